@@ -1,0 +1,157 @@
+"""Everything that differs between PyMC 5.28 and PyMC 6, and every use of PyMC's private names."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.utils import CheckParameterValue
+from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.tensor import special, subtensor
+
+PYMC_6 = int(pm.__version__.partition(".")[0]) >= 6
+
+if PYMC_6:
+    from pytensor.tensor.linalg.decomposition.cholesky import Cholesky
+    from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
+
+    TAKE_OPS: tuple[type, ...] = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
+    PUT_OPS: tuple[type, ...] = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
+    SOFTMAX_OPS: tuple[type, ...] = ()  # these have inner graphs
+else:
+    from pytensor.tensor.slinalg import Cholesky, SolveTriangular
+
+    TAKE_OPS = (subtensor.Subtensor, subtensor.AdvancedSubtensor, subtensor.AdvancedSubtensor1)
+    PUT_OPS = (
+        subtensor.IncSubtensor,
+        subtensor.AdvancedIncSubtensor,
+        subtensor.AdvancedIncSubtensor1,
+    )
+    SOFTMAX_OPS = (special.Softmax, special.LogSoftmax, special.SoftmaxGrad)
+
+__all__ = ["CheckParameterValue", "Cholesky", "SolveTriangular"]
+
+register_logp = _logprob.register
+register_support_point = _support_point.register
+
+
+def numpy_index(op: Op, entries: Sequence[Any]) -> tuple[Any, ...]:
+    """The NumPy index of an indexing operation, given the values of its index inputs."""
+    if not hasattr(op, "idx_list"):
+        return tuple(entries)
+    if not op.idx_list:
+        return ()
+    return tuple(subtensor.indices_from_subtensor(entries, op.idx_list))
+
+
+def join_arguments(op: Any, args: Sequence[Any], fixed: Callable[[Any], Any]) -> tuple[int, Any]:
+    """The axis and the parts of a concatenation."""
+    return (op.axis, args) if PYMC_6 else (int(fixed(args[0])), args[1:])
+
+
+def inner_graph(op: Any) -> tuple[list[Variable], list[Variable]]:
+    """The inputs and outputs of an OpFromGraph, as variables that new graphs may use."""
+    if PYMC_6:
+        inputs = [v.type() for v in op.inner_inputs]
+        return inputs, list(op.fgraph.bind(inputs))
+    return op.inner_inputs, op.inner_outputs
+
+
+def pytensor_function(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], quick: bool = False
+) -> Any:
+    """PyTensor's own function for a graph; a quick one runs in Python and compiles nothing."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return pm.compile(
+            list(inputs),
+            list(outputs),
+            mode=pytensor.compile.mode.Mode("py", "fast_compile") if quick else None,
+            on_unused_input="ignore",
+        )
+
+
+class DifferentiableOp(Op):
+    """An operation that states its vector-Jacobian product once, as ``pullback``."""
+
+    if not PYMC_6:
+
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
+            return self.pullback(inputs, outputs, output_grads)
+
+
+class RandomOp(Op):
+    """Gives a random variable the name that PyMC prints for its distribution."""
+
+    title: str
+
+    @property
+    def name(self) -> str:
+        return self.title
+
+    @property
+    def _print_name(self) -> tuple[str, str]:
+        return self.title, rf"\operatorname{{{self.title}}}"
+
+
+def register_step(step: type) -> None:
+    """Let ``pm.sample`` choose a step by its competence; it wins ties."""
+    if step not in STEP_METHODS:
+        STEP_METHODS.insert(0, step)
+
+
+def model_being_sampled() -> pm.Model | None:
+    """The model whose steps PyMC is now choosing.
+
+    ``competence`` is shown one variable, and ``pm.sample(model=...)`` enters no context. A tag on
+    the variable cannot stand in, since a variable may join the model after its last population.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code is assign_step_methods.__code__:
+            return frame.f_locals["model"]
+        frame = frame.f_back
+    return pm.Model.get_context(error_if_none=False)
+
+
+class Step(BlockedStep):
+    """A step method with one hook for the start of a chain, and public progress-bar hooks."""
+
+    #: Heading and format of each statistic that the progress bar shows.
+    progress_columns: tuple[tuple[str, str, str], ...] = ()
+
+    def start_chain(self) -> None:
+        """Forget the last chain. ``self.rng`` is already the new chain's generator."""
+
+    def set_rng(self, rng: np.random.Generator) -> None:  # PyMC 5
+        self.rng = pm.util.get_random_generator(rng, copy=False)
+        self.start_chain()
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:  # PyMC 6
+        self.set_rng(rng)
+
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
+        from rich.progress import TextColumn
+        from rich.table import Column
+
+        columns = [
+            TextColumn(f"{{task.fields[{stat}]:{spec}}}", table_column=Column(heading, ratio=1))
+            for stat, heading, spec in self.progress_columns
+        ]
+        return columns, {stat: [0] * n_chains for stat, _, _ in self.progress_columns}
+
+    def _make_progressbar_update_functions(self) -> tuple[Callable[..., dict[str, Any]]]:
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
+            shown = {stat: stats[stat] for stat, _, _ in self.progress_columns}
+            return shown | {"failing": stats.get("divergences", 0) > 0}
+
+        return (update,)

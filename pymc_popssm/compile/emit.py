@@ -1,0 +1,267 @@
+"""Write a scheduled tape as one LLVM function, ``void run(double *memory)``.
+
+The text holds numbers and fixed keywords only: no name from a model reaches it.
+"""
+
+import contextlib
+import itertools
+import struct
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pymc_popssm.compile.schedule import (
+    Nest,
+    Repeat,
+    Schedule,
+    Stage,
+    register_key,
+    yields_register,
+)
+from pymc_popssm.compile.tape import Addresses, Call, Statement, Tape
+
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "ne": "une"}
+
+
+def symbol_name(operation: str) -> str:
+    """The linker's name for the function that an operation such as ``@scipy:erf`` calls."""
+    library, colon, name = operation[1:].rpartition(":")
+    return f"popssm_{library}_{name}" if colon else name
+
+
+def _literal(value: float) -> str:
+    return f"0x{struct.unpack('<Q', struct.pack('<d', value))[0]:016X}"
+
+
+def _strides(addresses: Addresses) -> list[int] | None:
+    """The step along each axis, if the addresses form a regular grid."""
+    steps = [np.diff(addresses, axis=axis) for axis in range(addresses.ndim)]
+    if any(step.size and (step != step.flat[0]).any() for step in steps):
+        return None
+    return [int(step.flat[0]) if step.size else 0 for step in steps]
+
+
+class Emitter:
+    """``text`` is the module; ``calls`` maps each operation that it calls to its arity.
+
+    With ``exact`` false, LLVM may fuse multiplications with additions and reorder sums.
+    """
+
+    def __init__(self, tape: Tape, outputs: Addresses, exact: bool) -> None:
+        self.calls: dict[str, int] = {}
+        self._tape, self._schedule = tape, Schedule(tape, outputs)
+        self._flags = "" if exact else "contract arcp nsz "
+        self._lines: list[str] = []
+        self._globals: list[str] = []
+        self._declarations: dict[str, str] = {}
+        self._tags: dict[int, int] = {}
+        self._constants_read: set[int] = set()
+        self._names = itertools.count()
+        self._label = "start"
+        self._stages(self._schedule.stages, counter=None)
+        self.text = self._module()
+
+    def _module(self) -> str:
+        body, self._lines = self._lines, []
+        for block in sorted(self._constants_read):
+            values = self._tape.constants[block]
+            source = self._global("double", [_literal(v) for v in values])
+            self._lines.append(
+                f"call void @llvm.memcpy.p0.p0.i64(ptr {self._pointer(str(block))}, ptr {source}, "
+                f"i64 {8 * values.size}, i1 false)"
+            )
+        # One alias class for each block tells LLVM that different tensors never overlap.
+        metadata = ['!0 = !{!"memory"}']
+        for tag in self._tags.values():
+            metadata.append(f'!{tag + 1} = !{{!"{tag}", !0, i64 0}}')
+            metadata.append(f"!{tag} = !{{!{tag + 1}, !{tag + 1}, i64 0}}")
+        return "\n".join(
+            [
+                *self._globals,
+                *self._declarations.values(),
+                "declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)",
+                "define void @run(ptr noalias %memory) nounwind {",
+                "%flag = load double, ptr %memory",
+                "%loaded = fcmp one double %flag, 0.0",
+                "br i1 %loaded, label %start, label %load",
+                "load:",
+                *self._lines,
+                "store double 1.0, ptr %memory",
+                "br label %start",
+                "start:",
+                *body,
+                "ret void",
+                "}",
+                *metadata,
+            ]
+        )
+
+    def _value(self, instruction: str) -> str:
+        name = f"%v{next(self._names)}"
+        self._lines.append(f"{name} = {instruction}")
+        return name
+
+    def _global(self, element: str, values: Sequence[object]) -> str:
+        name = f"@table{len(self._globals)}"
+        entries = ", ".join(f"{element} {v}" for v in values)
+        self._globals.append(f"{name} = private constant [{len(values)} x {element}] [{entries}]")
+        return name
+
+    @contextlib.contextmanager
+    def _loop(self, length: int) -> Iterator[str]:
+        head, before = f"loop{next(self._names)}", self._label
+        self._lines += [f"br label %{head}", f"{head}:"]
+        self._lines.append(f"%{head}.i = phi i64 [0, %{before}], [%{head}.next, %{head}.latch]")
+        self._label = head
+        yield f"%{head}.i"
+        self._lines += [
+            f"br label %{head}.latch",
+            f"{head}.latch:",
+            f"%{head}.next = add nuw nsw i64 %{head}.i, 1",
+            f"%{head}.more = icmp ult i64 %{head}.next, {length}",
+            f"br i1 %{head}.more, label %{head}, label %{head}.end",
+            f"{head}.end:",
+        ]
+        self._label = f"{head}.end"
+
+    def _stages(self, stages: Sequence[Stage], counter: str | None) -> None:
+        for stage in stages:
+            if isinstance(stage, Repeat):
+                with self._loop(stage.length) as inner:
+                    self._stages(stage.body, inner)
+            elif isinstance(stage, Nest):
+                with contextlib.ExitStack() as loops:
+                    indices = [loops.enter_context(self._loop(n)) for n in stage.shape]
+                    registers: dict[object, str] = {}
+                    for statement in stage.statements:
+                        self._statement(statement, stage.shape, indices, counter, registers)
+            else:
+                self._matrix_call(stage)
+
+    def _matrix_call(self, call: Call) -> None:
+        name = symbol_name(call.symbol)
+        self.calls[call.symbol] = 5
+        self._declarations[name] = f"declare void @{name}(ptr, ptr, ptr, i64, i64) nounwind"
+        pointers = [f"ptr {self._pointer(str(a.flat[0]))}" for a in (call.out, *call.args)]
+        rows, columns = call.out.shape
+        self._lines.append(f"call void @{name}({', '.join(pointers)}, i64 {rows}, i64 {columns})")
+
+    def _pointer(self, offset: str) -> str:
+        return self._value(f"getelementptr inbounds double, ptr %memory, i64 {offset}")
+
+    def _linear(self, start: int, strides: Sequence[int], indices: Sequence[str]) -> str:
+        offset = str(start)
+        for stride, index in zip(strides, indices, strict=True):
+            if stride:
+                term = index if stride == 1 else self._value(f"mul nsw i64 {index}, {stride}")
+                offset = self._value(f"add nsw i64 {term}, {offset}")
+        return offset
+
+    def _location(self, addresses: Addresses, indices: Sequence[str]) -> str:
+        """The operand of a load or store of ``addresses[indices]``."""
+        blocks, strides = self._tape.blocks(addresses), _strides(addresses)
+        self._constants_read.update(b for b in blocks if b in self._tape.constants)
+        if strides is not None:
+            offset = self._linear(int(addresses.flat[0]), strides, indices)
+        else:
+            table = self._global("i64", addresses.ravel().tolist())
+            dense = [int(np.prod(addresses.shape[axis + 1 :])) for axis in range(addresses.ndim)]
+            position = self._linear(0, dense, indices)
+            entry = self._value(f"getelementptr inbounds i64, ptr {table}, i64 {position}")
+            offset = self._value(f"load i64, ptr {entry}")
+        if len(blocks) > 1:
+            return f"ptr {self._pointer(offset)}"
+        tag = self._tags.setdefault(blocks[0], 2 * len(self._tags) + 1)
+        return f"ptr {self._pointer(offset)}, !tbaa !{tag}"
+
+    def _statement(
+        self,
+        statement: Statement,
+        shape: tuple[int, ...],
+        indices: list[str],
+        counter: str | None,
+        registers: dict[object, str],
+    ) -> None:
+        def locate(addresses: Addresses, by_pass: bool = False) -> str:
+            if by_pass:
+                return self._location(addresses.reshape(-1, *shape), [str(counter), *indices])
+            return self._location(addresses.reshape(shape), indices)
+
+        def load(addresses: Addresses) -> str:
+            key, first = register_key(addresses), int(addresses.flat[0])
+            if key not in registers:
+                scalar = first in self._tape.constants and (addresses == first).all()
+                registers[key] = (
+                    _literal(self._tape.constants[first][0])
+                    if scalar
+                    else self._value(f"load double, {locate(addresses)}")
+                )
+            return registers[key]
+
+        operation, out = statement.operation, statement.out
+        if operation == "read":
+            value = self._value(f"load double, {locate(statement.args[0], by_pass=True)}")
+        elif statement.table is not None:
+            value = self._indirect(operation, statement.table, *map(load, statement.args))
+            if operation != "gather":
+                return
+        elif statement.accumulate:
+            total = self._value(f"load double, {locate(out)}")
+            value = self._compute(operation, [total, load(statement.args[0])], reorder=True)
+        else:
+            value = self._compute(operation, [load(a) for a in statement.args])
+        if yields_register(statement):
+            registers[register_key(out)] = value
+        if self._tape.blocks(out)[0] in self._schedule.stored:
+            self._lines.append(f"store double {value}, {locate(out, operation == 'write')}")
+
+    def _indirect(self, operation: str, table: Addresses, position: str, update: str = "") -> str:
+        """Read or update a table at a run-time position; a NaN position yields or leaves NaN."""
+        valid = self._value(f"fcmp ord double {position}, 0.0")
+        safe = self._value(f"select i1 {valid}, double {position}, double 0.0")
+        whole = self._value(f"fptosi double {safe} to i64")
+        pointer = self._pointer(self._value(f"add nsw i64 {whole}, {table.flat[0]}"))
+        value = update if operation == "scatter_set" else self._value(f"load double, ptr {pointer}")
+        if operation == "scatter_add":
+            value = self._compute("add", [value, update])
+        value = self._value(f"select i1 {valid}, double {value}, double {position}")
+        if operation != "gather":
+            self._lines.append(f"store double {value}, ptr {pointer}")
+        return value
+
+    def _compute(self, operation: str, args: list[str], reorder: bool = False) -> str:
+        if operation in ("copy", "write"):
+            return args[0]
+        if operation in _ARITHMETIC:
+            flags = self._flags + ("reassoc " if reorder and self._flags else "")
+            return self._value(f"{_ARITHMETIC[operation]} {flags}double {args[0]}, {args[1]}")
+        if operation == "neg":
+            return self._value(f"fneg double {args[0]}")
+        if operation in _COMPARISONS:
+            holds = self._value(f"fcmp {_COMPARISONS[operation]} double {args[0]}, {args[1]}")
+            return self._value(f"select i1 {holds}, double 1.0, double 0.0")
+        if operation == "select":
+            holds = self._value(f"fcmp une double {args[0]}, 0.0")
+            return self._value(f"select i1 {holds}, double {args[1]}, double {args[2]}")
+        if operation in ("max", "min"):  # NaN wins, as in NumPy
+            order = "ogt" if operation == "max" else "olt"
+            second = self._value(f"fcmp {order} double {args[1]}, {args[0]}")
+            missing = self._value(f"fcmp uno double {args[1]}, 0.0")
+            holds = self._value(f"or i1 {second}, {missing}")
+            return self._value(f"select i1 {holds}, double {args[1]}, double {args[0]}")
+        if operation in ("and", "or", "xor"):
+            a, b = (self._value(f"fptosi double {arg} to i64") for arg in args)
+            return self._value(f"sitofp i64 {self._value(f'{operation} i64 {a}, {b}')} to double")
+        return self._call(operation, args)
+
+    def _call(self, operation: str, args: list[str]) -> str:
+        name, operands = symbol_name(operation), [f"double {arg}" for arg in args]
+        if operation.startswith("@scipy:"):
+            operands.append("i32 0")
+        self.calls[operation] = len(args)
+        types = ", ".join(operand.split()[0] for operand in operands)
+        self._declarations[name] = (
+            f"declare double @{name}({types}) nounwind willreturn memory(none)"
+        )
+        return self._value(f"call double @{name}({', '.join(operands)})")

@@ -1,0 +1,66 @@
+"""Say which draw of a population has invalid parameters, in which year, and why."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_popssm.compile.dynamics import Dynamics
+from pymc_popssm.compile.graphs import Evaluator, used
+from pymc_popssm.compile.tracing import Closure
+from pymc_popssm.compile.year import Draw
+from pymc_popssm.kernels.quantiles import MAX_COUNT
+
+
+def _describe(dynamics: Dynamics, draw: Draw, year: int, fault: str) -> str:
+    labels = dynamics.years
+    when = f"from year {labels[year - 1]} to {labels[year]}" if year else f"in year {labels[0]}"
+    return f"Population {dynamics.name!r}: the {draw} is invalid {when}: {fault}."
+
+
+def _first_failure(holds: Any, value: Any, requirement: str) -> str | None:
+    holds, value = np.broadcast_arrays(holds, value)
+    return None if holds.all() else f"{requirement}, but it is {value[~holds][0]:g}"
+
+
+def check_fixed_parameters(dynamics: Dynamics, closure: Closure) -> None:
+    """Refuse a parameter that is invalid whatever the model's random variables are."""
+    for draw in dynamics.draws:
+        for holds, value, requirement in draw.law().conditions():
+            leaves = [v for v in ancestors([value]) if v.owner is None]
+            if not all(isinstance(v, Constant) or closure.is_data(v) for v in leaves):
+                continue
+            if used(dynamics.rows, [value]):
+                series = dict(zip(dynamics.rows, dynamics.series, strict=True))
+                arrays = map(closure.example, vectorize_graph([holds, value], series))
+                by_year = list(enumerate(zip(*arrays, strict=True), start=1))
+            else:
+                year = int(draw in dynamics.transition.draws)
+                by_year = [(year, (closure.example(holds), closure.example(value)))]
+            for year, results in by_year:
+                if fault := _first_failure(results[0], results[1], requirement):
+                    raise ValueError(_describe(dynamics, draw, year, fault))
+
+
+def explain_invalid_path(dynamics: Dynamics, values: Sequence[Any], inputs: Sequence[Any]) -> str:
+    """Describe the first invalid draw of a path, by running it again in Python."""
+    given = dict(zip(dynamics.inputs, inputs, strict=True))
+    value_of = dict(zip(dynamics.draws, values, strict=True))
+    for t in range(len(dynamics.years)):
+        year = dynamics.transition if t else dynamics.initial
+        rows = zip(dynamics.rows, dynamics.series, strict=True)
+        evaluate = Evaluator(given | {row: given[series][t - 1, ...] for row, series in rows})
+        for draw in year.draws:
+            value = value_of[draw][t - 1, ...] if t else value_of[draw]
+            for holds, offender, requirement in draw.law().conditions():
+                if fault := _first_failure(evaluate(holds), evaluate(offender), requirement):
+                    return _describe(dynamics, draw, t, fault)
+            if not np.isfinite(value).all():
+                return _describe(dynamics, draw, t, f"it exceeds the limit of {MAX_COUNT:.0e}")
+            evaluate.values[draw.value] = np.asarray(value, dtype=draw.value.dtype)
+        for symbol, stage in zip(dynamics.state, year.stages, strict=True):
+            given[symbol] = np.asarray(evaluate(stage), dtype=symbol.dtype)
+    return f"Population {dynamics.name!r} has a category or a small count that cannot occur."

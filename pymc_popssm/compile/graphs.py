@@ -1,0 +1,158 @@
+"""Walk, rebuild, evaluate and differentiate PyTensor graphs without compiling them."""
+
+import copy
+import warnings
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import DisconnectedType, grad
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_popssm import _compat
+
+Builder = Callable[[Apply, list[Variable]], Sequence[Variable]]
+
+
+def nodes_between(inputs: Collection[Variable], outputs: Iterable[Variable]) -> list[Apply]:
+    """The nodes that compute the outputs from the inputs, in an order that can be run."""
+    return list(toposort(list(outputs), blockers=list(inputs)))
+
+
+def used(candidates: Sequence[Variable], outputs: Iterable[Variable]) -> list[Variable]:
+    """The candidates that the outputs depend on."""
+    reached = set(ancestors(list(outputs), blockers=candidates))
+    return [v for v in candidates if v in reached]
+
+
+def is_random(variable: Variable) -> bool:
+    return variable.owner is not None and isinstance(
+        variable.owner.op, RandomVariable | MeasurableOp
+    )
+
+
+def is_real(variable: Variable) -> bool:
+    return getattr(variable.type, "dtype", "").startswith("float")
+
+
+def placeholder(dtype: str, shape: Sequence[int]) -> Variable:
+    return pt.tensor(dtype=dtype, shape=tuple(int(n) for n in shape))
+
+
+def same_operation(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+    return node.op.make_node(*inputs).outputs
+
+
+def rebuild(
+    outputs: Iterable[Variable], mapping: dict[Variable, Variable], build: Builder = same_operation
+) -> list[Variable]:
+    """The outputs with variables replaced. ``mapping`` also gains every variable rebuilt."""
+    outputs = list(outputs)
+    for node in nodes_between(mapping, outputs):
+        inputs = [mapping.get(v, v) for v in node.inputs]
+        if any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
+            for old, new in zip(node.outputs, build(node, inputs), strict=True):
+                mapping.setdefault(old, new)
+    return [mapping.get(v, v) for v in outputs]
+
+
+def _copied(outputs: Sequence[Variable], build: Builder) -> list[Variable]:
+    mapping: dict[Variable, Variable] = {}
+    for node in nodes_between((), outputs):
+        inputs = [mapping.get(v, v) for v in node.inputs]
+        mapping.update(zip(node.outputs, build(node, inputs), strict=True))
+    return [mapping.get(v, v) for v in outputs]
+
+
+def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
+    """Log-densities rewritten as PyMC does before it differentiates them."""
+
+    def without_checks(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+        if isinstance(node.op, _compat.CheckParameterValue):
+            return [pt.switch(pt.all(inputs[1:]), inputs[0], -np.inf).astype(inputs[0].dtype)]
+        return same_operation(node, inputs)
+
+    return list(rewrite_pregrad(_copied(outputs, without_checks)))
+
+
+def pull_back(
+    outputs: Sequence[Variable], cotangents: Sequence[Variable], inputs: Sequence[Variable]
+) -> list[Variable]:
+    """The vector-Jacobian product for each input: zero if it has no effect, null if undefined."""
+    if not outputs or not inputs:
+        return [pt.zeros_like(v) for v in inputs]
+    cost = pt.add(*((o * c).sum() for o, c in zip(outputs, cotangents, strict=True)))
+    return grad(cost, list(inputs), disconnected_inputs="ignore", null_gradients="return")
+
+
+def is_connected(cotangent: Variable) -> bool:
+    return not isinstance(cotangent.type, DisconnectedType)
+
+
+def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
+    """Run one node in Python."""
+    # A copy, because preparing a node leaves unpicklable functions on it.
+    node = Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
+    storage = {v: [value] for v, value in zip(node.inputs, values, strict=True)}
+    storage |= {v: [None] for v in node.outputs}
+    computed = {v: [v.owner is None] for v in storage}
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        node.op.make_thunk(node, storage, computed, no_recycling=[], impl="py")()
+    return [storage[v][0] for v in node.outputs]
+
+
+class Evaluator:
+    """Evaluates graphs in Python, with each random variable at its support point.
+
+    It finds shapes and checks arguments when a model is built, where compiling would be slow.
+    """
+
+    def __init__(self, given: dict[Variable, Any] | None = None) -> None:
+        self.values = dict(given or {})
+        self._in_progress: set[Variable] = set()
+
+    def __call__(self, variable: Variable) -> Any:
+        if variable not in self.values:
+            self._find(variable)
+        return self.values[variable]
+
+    def _find(self, variable: Variable) -> None:
+        if isinstance(variable, Constant):
+            self.values[variable] = variable.data
+        elif isinstance(variable, SharedVariable):
+            self.values[variable] = copy.copy(variable.get_value(borrow=True))
+        elif variable.owner is None:
+            raise ValueError(f"{variable} is a symbolic input that has no value in the model.")
+        elif not self._use_support_point(variable):
+            node = variable.owner
+            self.values.update(zip(node.outputs, self._run(node), strict=True))
+
+    def _use_support_point(self, variable: Variable) -> bool:
+        # A support point may refer to its own variable, for the shape: that one is then drawn.
+        if not is_random(variable) or variable in self._in_progress:
+            return False
+        self._in_progress.add(variable)
+        try:
+            self.values[variable] = self(support_point(variable))
+        except NotImplementedError:
+            return False
+        return True
+
+    def _run(self, node: Apply) -> list[Any]:
+        values = [self(v) for v in node.inputs]
+        if isinstance(node.op, CheckAndRaise):
+            return values[:1]
+        if isinstance(node.op, OpFromGraph):
+            inputs, outputs = _compat.inner_graph(node.op)
+            return list(map(Evaluator(dict(zip(inputs, values, strict=True))), outputs))
+        return perform(node, values)

@@ -1,0 +1,275 @@
+"""Walk a PyTensor graph and record it on a tape, for one set of input shapes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import DeepCopyOp, TypeCastingOp
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import Op
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import ScalarOp
+from pytensor.tensor import basic, blockwise, elemwise, extra_ops, math, special
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+
+from pymc_popssm import _compat
+from pymc_popssm.compile import indexing
+from pymc_popssm.compile.graphs import nodes_between, perform
+from pymc_popssm.compile.scalars import Unsupported, lower_scalar
+from pymc_popssm.compile.tape import Addresses, Call, Tape
+
+
+@dataclasses.dataclass
+class Known:
+    """A value fixed at compile time."""
+
+    value: Any
+
+
+Value = Addresses | Known
+
+
+class Lowering:
+    """Translates graphs onto one tape."""
+
+    def __init__(self) -> None:
+        self.tape = Tape()
+
+    def graph(self, outputs: Sequence[Variable], given: Mapping[Variable, Value]) -> list[Value]:
+        """Record what the outputs need, given the values of the graph's inputs."""
+        values = dict(given)
+        nodes = nodes_between(given, outputs)
+        needed = {v for node in nodes for v in node.inputs} | set(outputs)
+
+        def value_of(variable: Variable) -> Value:
+            if variable not in values and not isinstance(variable, Constant):
+                raise Unsupported(f"the free input {variable}")
+            return values[variable] if variable in values else Known(variable.data)
+
+        for node in nodes:
+            args = [value_of(v) for v in node.inputs]
+            wanted = [v in needed for v in node.outputs]
+            for variable, value in zip(node.outputs, self.node(node, args, wanted), strict=True):
+                values.setdefault(variable, value)
+        return [value_of(v) for v in outputs]
+
+    def node(self, node: Any, args: list[Value], wanted: Sequence[bool]) -> Sequence[Any]:
+        op = node.op
+        if hasattr(op, "record"):  # this package's own operations
+            return op.record(self, args, wanted)
+        if isinstance(op, OpFromGraph):
+            inputs, outputs = _compat.inner_graph(op)
+            return self.graph(outputs, dict(zip(inputs, args, strict=True)))
+        if all(isinstance(a, Known) for a in args) and not isinstance(op, CheckAndRaise):
+            return [Known(v) for v in perform(node, [self.fixed(a) for a in args])]
+        results = _rule(op, self, node, args)
+        results = results if isinstance(results, list) else [results]
+        return [self._settle(r, v) for r, v in zip(results, node.outputs, strict=True)]
+
+    def addresses(self, value: Value) -> Addresses:
+        return self.tape.constant(value.value) if isinstance(value, Known) else value
+
+    def fixed(self, value: Value) -> Any:
+        if not isinstance(value, Known):
+            raise Unsupported("a shape that changes at run time")
+        return value.value
+
+    def _settle(self, value: Any, variable: Variable) -> Value:
+        if isinstance(value, Known):
+            return value
+        value = np.asarray(value)
+        constant = self.tape.known(value)
+        if constant is None or (np.isnan(constant).any() and "float" not in variable.type.dtype):
+            return value
+        return Known(constant.astype(variable.type.dtype))
+
+
+@functools.singledispatch
+def _rule(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    raise Unsupported(f"the operation {type(op).__name__}")
+
+
+def _register(*op_types: type | None) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Register a rule for the operations that the installed PyTensor has."""
+
+    def decorate(rule: Callable[..., Any]) -> Callable[..., Any]:
+        for op_type in filter(None, op_types):
+            _rule.register(op_type, rule)
+        return rule
+
+    return decorate
+
+
+@_register(elemwise.Elemwise, ScalarOp)
+def _elementwise(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    scalar_op = getattr(op, "scalar_op", op)
+    return lower_scalar(lowering.tape, scalar_op, node, [lowering.addresses(a) for a in args])
+
+
+@_register(
+    TypeCastingOp, DeepCopyOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar
+)
+def _identity(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    return args[0]
+
+
+@_register(CheckAndRaise)
+def _check(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    """Compiled code cannot raise: a failed check gives NaN, or -inf for a parameter check."""
+    result, *conditions = map(lowering.addresses, args)
+    failure = -np.inf if isinstance(op, _compat.CheckParameterValue) else np.nan
+    for condition in conditions:
+        result = lowering.tape.apply("select", condition, result, failure)
+    return result
+
+
+@_register(Shape, Shape_i)
+def _shape(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    lengths = np.array(lowering.addresses(args[0]).shape, dtype=np.int64)
+    return Known(np.asarray(lengths[op.i]) if isinstance(op, Shape_i) else lengths)
+
+
+@_register(elemwise.DimShuffle, Reshape, basic.Split, basic.ExtractDiag, extra_ops.Repeat)
+def _rearrange(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    settings = [lowering.fixed(a) for a in args[1:]]
+    return perform(node, [lowering.addresses(args[0]), *settings])
+
+
+@_register(basic.Alloc)
+def _broadcast(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    return np.broadcast_to(lowering.addresses(args[0]), [int(lowering.fixed(a)) for a in args[1:]])
+
+
+@_register(basic.MakeVector)
+def _make_vector(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    return np.stack([lowering.addresses(a) for a in args])
+
+
+@_register(basic.Join)
+def _join(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    axis, parts = _compat.join_arguments(op, args, lowering.fixed)
+    return np.concatenate([lowering.addresses(part) for part in parts], axis=axis)
+
+
+def _index(op: Op, variables: Sequence[Variable], args: list[Value]) -> tuple[Any, ...]:
+    entries = []
+    for variable, arg in zip(variables, args, strict=True):
+        if isinstance(arg, Known):
+            entries.append(arg.value)
+        elif variable.type.dtype == "bool":
+            raise Unsupported("a mask that changes at run time")
+        else:
+            entries.append(indexing.RunTimeIndex(arg))
+    return _compat.numpy_index(op, entries)
+
+
+@_register(*_compat.TAKE_OPS)
+def _take(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    index = _index(op, node.inputs[1:], args[1:])
+    return indexing.take(lowering.tape, lowering.addresses(args[0]), index)
+
+
+@_register(*_compat.PUT_OPS)
+def _put(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:
+        raise Unsupported("an increment that ignores duplicate indices")
+    x, y = map(lowering.addresses, args[:2])
+    index = _index(op, node.inputs[2:], args[2:])
+    return indexing.put(lowering.tape, x, y, index, add=not op.set_instead_of_inc)
+
+
+_REDUCTIONS = {
+    "Add": ("add", 0.0),
+    "Mul": ("mul", 1.0),
+    "Maximum": ("max", -np.inf),
+    "Minimum": ("min", np.inf),
+    "AND": ("min", 1.0),
+    "OR": ("max", 0.0),
+}
+
+
+@_register(elemwise.CAReduce)
+def _reduce(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    tape, x = lowering.tape, lowering.addresses(args[0])
+    name = type(op.scalar_op).__name__
+    if name == "MulWithoutZeros":
+        name, x = "Mul", tape.apply("select", x, x, 1.0)
+    if name not in _REDUCTIONS or (name in ("AND", "OR") and node.outputs[0].dtype != "bool"):
+        raise Unsupported(f"a reduction by {name}")
+    if name in ("AND", "OR") and node.inputs[0].dtype != "bool":
+        x = tape.apply("ne", x, 0.0)
+    axes = range(x.ndim) if op.axis is None else [axis % x.ndim for axis in op.axis]
+    return tape.reduce(*_REDUCTIONS[name], x, tuple(axes))
+
+
+@_register(extra_ops.CumOp)
+def _cumulate(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    x = lowering.addresses(args[0])
+    x, axis = (x.ravel(), 0) if op.axis is None else (x, op.axis)
+    return lowering.tape.cumulate(*_REDUCTIONS[op.mode.capitalize()], x, axis)
+
+
+@_register(math.Dot)
+def _dot(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    a, b = map(lowering.addresses, args)
+    products = lowering.tape.apply("mul", a[..., :, :, None], b[..., None, :, :])
+    return lowering.tape.reduce("add", 0.0, products, (products.ndim - 2,))
+
+
+@_register(*_compat.SOFTMAX_OPS)
+def _softmax(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    inputs = [v.type() for v in node.inputs]
+    if len(inputs) == 2:  # the gradient, from the cotangent and the softmax
+        weighted = inputs[0] * inputs[1]
+        result = weighted - inputs[1] * weighted.sum(op.axis, keepdims=True)
+    else:
+        shifted = inputs[0] - inputs[0].max(op.axis, keepdims=True)
+        result = shifted - pt.log(pt.exp(shifted).sum(op.axis, keepdims=True))
+        result = pt.exp(result) if isinstance(op, special.Softmax) else result
+    return lowering.graph([result], dict(zip(inputs, args, strict=True)))
+
+
+@_register(blockwise.Blockwise)
+def _blockwise(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    if isinstance(op.core_op, math.Dot):
+        return _dot(op, lowering, node, args)
+    if not isinstance(op.core_op, _compat.Cholesky | _compat.SolveTriangular):
+        raise Unsupported(f"the operation {type(op.core_op).__name__}")
+    arrays, n_batch = [lowering.addresses(a) for a in args], op.batch_ndim(node)
+    batch = np.broadcast_shapes(*(a.shape[:n_batch] for a in arrays))
+    if not 0 < np.prod(batch) <= 200:
+        raise Unsupported("a batch of more than 200 matrix factorisations")
+    arrays = [np.broadcast_to(a, batch + a.shape[n_batch:]) for a in arrays]
+    parts = [
+        _rule(op.core_op, lowering, node, [a[i] for a in arrays]) for i in np.ndindex(*batch)
+    ]
+    return np.reshape(parts, batch + parts[0].shape)
+
+
+def _matrix_kernel(tape: Tape, name: str, matrix: Addresses, right: Addresses) -> Addresses:
+    args = (tape.copy(matrix), tape.copy(right.reshape(len(right), -1)))
+    out = tape.allocate(args[1].shape)
+    tape.items.append(Call(f"@kernel:{name}", out, args))
+    return out.reshape(right.shape)
+
+
+@_register(_compat.Cholesky)
+def _cholesky(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    matrix = lowering.addresses(args[0])
+    matrix = matrix if op.lower else matrix.T
+    factor = _matrix_kernel(lowering.tape, "cholesky", matrix, matrix)
+    return factor if op.lower else factor.T
+
+
+@_register(_compat.SolveTriangular)
+def _solve_triangular(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    matrix, right = map(lowering.addresses, args)
+    if op.unit_diagonal:
+        matrix = np.where(np.eye(len(matrix), dtype=bool), lowering.tape.one, matrix)
+    if op.lower:
+        return _matrix_kernel(lowering.tape, "solve_lower", matrix, right)
+    return _matrix_kernel(lowering.tape, "solve_lower", matrix[::-1, ::-1], right[::-1])[::-1]

@@ -1,0 +1,121 @@
+"""PyTensor operations that run our machine code, so that any PyMC function can use it."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_undefined
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.null_type import NullType
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import is_connected, is_real, pull_back, rebuild
+from pymc_popssm.compile.lowering import Lowering, Value
+from pymc_popssm.compile.program import Program, compile_program, compiled_kernel
+
+
+def check_shapes(outer: Sequence[Variable], inner: Sequence[Variable], values: Sequence[Any]) -> None:
+    """Refuse values whose shapes are not those that the inner graph was built for."""
+    for variable, symbol, value in zip(outer, inner, values, strict=True):
+        if np.shape(value) != symbol.type.shape:
+            raise ValueError(
+                f"{variable.name or 'An input'} has shape {np.shape(value)}, but had "
+                f"{symbol.type.shape} when its population was built. To change the number of "
+                "years or regions, build the model again."
+            )
+
+
+class PythonOp(_compat.DifferentiableOp):
+    """An operation that every backend runs through ``perform``. Reals alone carry gradients."""
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[is_real(i) and is_real(o) for o in node.outputs] for i in node.inputs]
+
+    def _gradients(self, inputs: Sequence[Variable], found: dict[int, Variable]) -> list[Variable]:
+        """A gradient for each input, where ``found`` lacks the real ones that are undefined."""
+        return [
+            found.get(i, grad_undefined(self, i, v)) if is_real(v) else DisconnectedType()()
+            for i, v in enumerate(inputs)
+        ]
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class Compiled(PythonOp):
+    """A graph as one node, whose inputs have fixed shapes. It is compiled when it first runs."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
+        self._program: Program | None = None
+        self._pullbacks: dict[tuple[int, ...], tuple[Compiled, list[int]]] = {}
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        tensors = [pt.as_tensor_variable(v) for v in inputs]
+        return Apply(self, tensors, [v.type() for v in self.outputs])
+
+    def infer_shape(self, *arguments: Any) -> list[tuple[int, ...]]:
+        shapes = [v.type.shape for v in self.outputs]
+        if any(None in shape for shape in shapes):
+            raise NotImplementedError
+        return shapes
+
+    def run(self, values: Sequence[Any]) -> list[Any]:
+        """The outputs as doubles, so NaN can mark a count that could not be computed."""
+        if self._program is None:
+            self._program = compile_program(self.inputs, self.outputs, values)
+        return self._program(*values)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        check_shapes(node.inputs, self.inputs, inputs)
+        for cell, value, output in zip(output_storage, self.run(inputs), self.outputs, strict=True):
+            cell[0] = (value if is_real(output) else np.nan_to_num(value)).astype(output.dtype)
+
+    def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
+        outputs = [v for v, keep in zip(self.outputs, wanted, strict=True) if keep]
+        results = iter(lowering.graph(outputs, dict(zip(self.inputs, args, strict=True))))
+        return [next(results) if keep else None for keep in wanted]
+
+    def relaxed(self, inputs: Sequence[Variable], relax: Any) -> Sequence[Variable]:
+        return rebuild(self.outputs, dict(zip(self.inputs, inputs, strict=True)), relax)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        active = tuple(i for i, c in enumerate(cotangents) if is_connected(c) and is_real(outputs[i]))
+        if active not in self._pullbacks:
+            seeds = [self.outputs[i].type() for i in active]
+            reals = [i for i, v in enumerate(self.inputs) if is_real(v)]
+            products = pull_back(
+                [self.outputs[i] for i in active], seeds, [self.inputs[i] for i in reals]
+            )
+            defined = {
+                i: pt.specify_shape(product, self.inputs[i].type.shape)
+                for i, product in zip(reals, products, strict=True)
+                if not isinstance(product.type, NullType)
+            }
+            self._pullbacks[active] = Compiled(self.inputs + seeds, [*defined.values()]), [*defined]
+        op, positions = self._pullbacks[active]
+        results = op(*inputs, *(cotangents[i] for i in active), return_list=True)
+        return self._gradients(inputs, dict(zip(positions, results, strict=True)))
+
+
+class KernelCall(PythonOp):
+    """A scalar kernel applied elementwise."""
+
+    __props__ = ("kernel",)
+
+    def __init__(self, kernel: str) -> None:
+        self.kernel = kernel
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(v).astype("float64") for v in inputs]
+        return Apply(self, tensors, [functools.reduce(pt.add, tensors).type()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        function = np.vectorize(compiled_kernel(self.kernel).ctypes, otypes=[float])
+        with np.errstate(all="ignore"):
+            output_storage[0][0] = np.asarray(function(*inputs))
+
+    def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
+        return [lowering.tape.apply(f"@kernel:{self.kernel}", *map(lowering.addresses, args))]

@@ -1,0 +1,118 @@
+"""PyTensor's scalar operations in terms of the few that the emitter knows."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_popssm.compile.tape import Addresses, Tape
+from pymc_popssm.kernels.special import scipy_symbol
+
+
+class Unsupported(Exception):
+    """Part of a graph has no compiled form. The message names it."""
+
+
+_DIRECT = {
+    "Sub": "sub", "TrueDiv": "div", "Neg": "neg", "Switch": "select",
+    "Maximum": "max", "Minimum": "min", "ScalarMaximum": "max", "ScalarMinimum": "min",
+    "LT": "lt", "LE": "le", "GT": "gt", "GE": "ge", "EQ": "eq", "NEQ": "ne",
+    "AND": "and", "OR": "or", "XOR": "xor",
+    "Abs": "@llvm.fabs.f64", "Sqrt": "@llvm.sqrt.f64", "Exp": "@llvm.exp.f64",
+    "Log": "@llvm.log.f64", "Floor": "@llvm.floor.f64", "Ceil": "@llvm.ceil.f64",
+    "Trunc": "@llvm.trunc.f64", "RoundHalfToEven": "@llvm.rint.f64",
+    "RoundHalfAwayFromZero": "@llvm.round.f64",
+    "Log1p": "@log1p", "Expm1": "@expm1", "Log2": "@log2", "Log10": "@log10", "Exp2": "@exp2",
+    "Sin": "@sin", "Cos": "@cos", "Tan": "@tan", "Sinh": "@sinh", "Cosh": "@cosh", "Tanh": "@tanh",
+    "ArcSin": "@asin", "ArcCos": "@acos", "ArcTan": "@atan", "ArcTan2": "@atan2",
+    "ArcSinh": "@asinh", "ArcCosh": "@acosh", "ArcTanh": "@atanh",
+}  # fmt: skip
+
+
+def _power(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
+    exponents = tape.known(y)
+    x = np.broadcast_arrays(x, y)[0]
+    if exponents is not None and len(np.unique(exponents)) == 1:
+        exponent = exponents.flat[0]
+        if exponent == 0.5:
+            return tape.apply(_DIRECT["Sqrt"], x)
+        if exponent in (-3, -2, -1, 1, 2, 3, 4):
+            product = _fold("mul", tape, *[x] * int(abs(exponent)))
+            return product if exponent > 0 else tape.apply("div", 1.0, product)
+    return tape.apply("@llvm.pow.f64", x, y)
+
+
+def _fold(operation: str, tape: Tape, *args: Addresses) -> Addresses:
+    return functools.reduce(lambda x, y: tape.apply(operation, x, y), args)
+
+
+def _sigmoid(tape: Tape, x: Addresses) -> Addresses:
+    decay = tape.apply(_DIRECT["Exp"], tape.apply("neg", x))
+    return tape.apply("div", 1.0, tape.apply("add", 1.0, decay))
+
+
+def _softplus(tape: Tape, x: Addresses) -> Addresses:
+    decay = tape.apply(_DIRECT["Exp"], tape.apply("neg", tape.apply(_DIRECT["Abs"], x)))
+    return tape.apply("add", tape.apply("max", x, 0.0), tape.apply("@log1p", decay))
+
+
+def _log1mexp(tape: Tape, x: Addresses) -> Addresses:
+    far = tape.apply("@log1p", tape.apply("neg", tape.apply(_DIRECT["Exp"], x)))
+    near = tape.apply(_DIRECT["Log"], tape.apply("neg", tape.apply("@expm1", x)))
+    return tape.apply("select", tape.apply("lt", x, -math.log(2)), far, near)
+
+
+def _floor_divide(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
+    return tape.apply(_DIRECT["Floor"], tape.apply("div", x, y))
+
+
+_DERIVED: dict[str, Callable[..., Addresses]] = {
+    "Add": functools.partial(_fold, "add"),
+    "Mul": functools.partial(_fold, "mul"),
+    "Pow": _power,
+    "Sigmoid": _sigmoid,
+    "Softplus": _softplus,
+    "Log1mexp": _log1mexp,
+    "IntDiv": _floor_divide,
+    "Identity": lambda t, x: x,
+    "Second": lambda t, x, y: np.broadcast_arrays(x, y)[1],
+    "Sqr": lambda t, x: t.apply("mul", x, x),
+    "Reciprocal": lambda t, x: t.apply("div", 1.0, x),
+    "Sign": lambda t, x: t.apply("sub", t.apply("gt", x, 0.0), t.apply("lt", x, 0.0)),
+    "Clip": lambda t, x, low, high: t.apply("min", t.apply("max", x, low), high),
+    "Mod": lambda t, x, y: t.apply("sub", x, t.apply("mul", y, _floor_divide(t, x, y))),
+    "IsNan": lambda t, x: t.apply("ne", x, x),
+    "IsInf": lambda t, x: t.apply("eq", t.apply(_DIRECT["Abs"], x), math.inf),
+}
+
+
+def _cast(tape: Tape, x: Addresses, source: np.dtype, target: np.dtype) -> Addresses:
+    if target.kind == "b" and source.kind != "b":
+        return tape.apply("ne", x, 0.0)
+    if target.kind in "iu" and source.kind == "f":
+        return tape.apply(_DIRECT["Trunc"], x)
+    return x
+
+
+def lower_scalar(tape: Tape, scalar_op: Any, node: Any, args: list[Addresses]) -> Addresses:
+    """Record the scalar operation of an elementwise node."""
+    name = type(scalar_op).__name__
+    source, target = np.dtype(node.inputs[0].dtype), np.dtype(node.outputs[0].dtype)
+    # A user's own operation may share a name with one of PyTensor's.
+    if type(scalar_op).__module__.startswith("pytensor.") and "c" not in (source.kind, target.kind):
+        if name == "Cast":
+            return _cast(tape, args[0], source, target)
+        if name == "Invert":
+            return tape.apply("sub", 1.0 if target.kind == "b" else -1.0, args[0])
+        if target.kind == "b" and name in ("Add", "AND", "OR"):
+            return _fold("min" if name == "AND" else "max", tape, *args)
+        if name in _DERIVED:
+            return _DERIVED[name](tape, *args)
+        if name in _DIRECT:
+            return tape.apply(_DIRECT[name], *args)
+        module, _, function = (getattr(scalar_op, "nfunc_spec", None) or [""])[0].rpartition(".")
+        if module == "scipy.special" and scipy_symbol(function, len(args)):
+            return tape.apply(f"@scipy:{function}", *args)
+    raise Unsupported(f"the operation {name}")

@@ -1,0 +1,223 @@
+"""The intermediate form between tensor graphs and machine code.
+
+A program works in one flat array of doubles, and a tensor is a NumPy array of *addresses* in it.
+Slicing, joining, transposing and broadcasting therefore cost nothing at run time: NumPy does them
+to the addresses, once. What remains is a tape of statements, each one scalar operation over
+arrays of addresses, whose length does not depend on the sizes of the tensors.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Addresses: TypeAlias = NDArray[np.int64]
+
+#: The most doubles that one program may use (400 MB).
+MAX_MEMORY = 50_000_000
+
+#: Address 0 says whether the constants are loaded; inputs start on the next cache line.
+FIRST_ADDRESS = 8
+
+
+@dataclasses.dataclass(eq=False)
+class Statement:
+    """``out[i] = operation(*args[i])`` for every index i, in row-major order.
+
+    An ``accumulate`` statement is ``out[i] = operation(out[i], args[0][i])``, and its ``out`` may
+    repeat addresses. ``gather`` and ``scatter_*`` take their first argument as a run-time position
+    in the contiguous ``table``. ``read`` and ``write`` copy into and out of a loop's body: the
+    outer side has a leading axis for the loop's counter.
+    """
+
+    operation: str
+    out: Addresses
+    args: tuple[Addresses, ...]
+    accumulate: bool = False
+    table: Addresses | None = None
+
+
+@dataclasses.dataclass(eq=False)
+class Call:
+    """A matrix kernel applied to contiguous arrays."""
+
+    symbol: str
+    out: Addresses
+    args: tuple[Addresses, ...]
+
+
+@dataclasses.dataclass(eq=False)
+class Loop:
+    length: int
+    body: list["Item"]
+
+
+Item: TypeAlias = Statement | Call | Loop
+
+
+class Tape:
+    """Allocates memory and records statements, simplifying and sharing them as they arrive."""
+
+    def __init__(self) -> None:
+        self.items: list[Item] = []
+        self.size = FIRST_ADDRESS
+        self.constants: dict[int, NDArray[np.float64]] = {}
+        self._starts: list[int] = []
+        self._start_array = np.empty(0, np.int64)
+        self._pool: dict[bytes, Addresses] = {}
+        self._shared: dict[tuple[Any, ...], Addresses] = {}
+        self._selections: dict[int, Statement] = {}
+        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+
+    def allocate(self, shape: Sequence[int]) -> Addresses:
+        """A fresh block of contiguous memory."""
+        start, count = self.size, int(np.prod(shape, dtype=np.int64))
+        if start + count > MAX_MEMORY:
+            raise ValueError(
+                f"The model is too large: one evaluation needs more than {MAX_MEMORY:,} numbers "
+                "of working memory. Use fewer years, stages or regions."
+            )
+        if count:
+            self._starts.append(start)
+        self.size += count
+        return np.arange(start, start + count, dtype=np.int64).reshape(shape)
+
+    def blocks(self, addresses: Addresses) -> list[int]:
+        """The first address of each block that the addresses touch."""
+        if len(self._start_array) != len(self._starts):
+            self._start_array = np.array(self._starts)
+        distinct = np.ravel(_without_broadcast(addresses))
+        positions = self._start_array.searchsorted(distinct, side="right") - 1
+        return self._start_array[sorted(set(positions.tolist()))].tolist()
+
+    def constant(self, value: ArrayLike) -> Addresses:
+        values = np.asarray(value, dtype=np.float64)
+        flat = values.ravel()
+        uniform = flat.size > 0 and bool((flat.view(np.int64) == flat.view(np.int64)[0]).all())
+        stored = flat[:1] if uniform else flat
+        key = stored.tobytes()
+        if key not in self._pool:
+            self._pool[key] = block = self.allocate(stored.shape)
+            if stored.size:
+                self.constants[int(block[0])] = stored
+        if uniform:
+            return np.broadcast_to(self._pool[key][0], values.shape)
+        return self._pool[key].reshape(values.shape)
+
+    def known(self, addresses: Addresses) -> NDArray[np.float64] | None:
+        """The values at the addresses, if they are all constants."""
+        blocks = self.blocks(addresses)
+        if not all(block in self.constants for block in blocks):
+            return None
+        values = np.empty(addresses.shape)
+        for block in blocks:
+            stored = self.constants[block]
+            inside = (addresses >= block) & (addresses < block + stored.size)
+            values[inside] = stored[addresses[inside] - block]
+        return values
+
+    def apply(self, operation: str, *operands: Addresses | float) -> Addresses:
+        """An elementwise operation, with NumPy's broadcasting."""
+        arrays = [self.constant(a) if isinstance(a, float) else a for a in operands]
+        shape = np.broadcast_shapes(*(np.shape(a) for a in arrays))
+        args = tuple(np.broadcast_to(a, shape) for a in arrays)
+        if 0 in shape:
+            return self.allocate(shape)
+        # Along an axis where every operand is broadcast, one result serves for all.
+        varies = [any(a.strides[axis] for a in args) for axis in range(len(shape))]
+        if shape:
+            args = tuple(a[tuple(slice(None if v else 1) for v in varies)] for a in args)
+        out = self._simplify(operation, args)
+        if out is None:
+            key = (operation, *map(fingerprint, args))
+            if key not in self._shared:
+                self._shared[key] = out = self.allocate(args[0].shape)
+                self.items.append(statement := Statement(operation, out, args))
+                if operation == "select":
+                    self._selections[int(out.flat[0])] = statement
+            out = self._shared[key]
+        return np.broadcast_to(out, shape)
+
+    def copy(self, source: Addresses, out: Addresses | None = None) -> Addresses:
+        out = self.allocate(source.shape) if out is None else out
+        self.items.append(Statement("copy", out, (np.broadcast_to(source, out.shape),)))
+        return out
+
+    def reduce(self, operation: str, identity: float, x: Addresses, axes: Sequence[int]) -> Any:
+        kept = tuple(n for axis, n in enumerate(x.shape) if axis not in axes)
+        if x.size == np.prod(kept, dtype=np.int64):
+            return x.reshape(kept)
+        key = (operation, tuple(axes), fingerprint(x))
+        if key not in self._shared:
+            self._shared[key] = out = self.copy(self.constant(identity), self.allocate(kept))
+            target = np.broadcast_to(np.expand_dims(out, tuple(axes)), x.shape)
+            self.items.append(Statement(operation, target, (x,), accumulate=True))
+        return self._shared[key]
+
+    def cumulate(self, operation: str, identity: float, x: Addresses, axis: int) -> Addresses:
+        x = np.moveaxis(x, axis, 0)
+        running = self.allocate((len(x) + 1, *x.shape[1:]))
+        self.copy(self.constant(identity), running[0, ...])
+        self.items.append(Statement(operation, running[1:], (running[:-1], x)))
+        return np.moveaxis(running[1:], 0, axis)
+
+    @contextlib.contextmanager
+    def loop(self, length: int) -> Iterator[None]:
+        """Record a loop's body. Its results live for one pass, so none is shared outside it."""
+        outer, shared = self.items, dict(self._shared)
+        self.items = []
+        yield
+        outer.append(Loop(length, self.items))
+        self.items, self._shared = outer, shared
+
+    def _simplify(self, operation: str, args: tuple[Addresses, ...]) -> Addresses | None:
+        if operation == "select":
+            condition = self.known(args[0])
+            return None if condition is None else np.where(condition != 0, args[1], args[2])
+        if operation not in ("add", "sub", "mul", "div", "neg"):
+            return None
+        zeros = [a == self.zero for a in args]
+        if operation == "add" and (zeros[0] | zeros[1]).all():
+            return np.where(zeros[0], args[1], args[0])
+        if operation == "sub" and zeros[1].all():
+            return args[0]
+        if operation in ("mul", "div") and (args[1] == self.one).all():
+            return args[0]
+        if operation == "mul" and (args[0] == self.one).all():
+            return args[1]
+        if operation == "mul" and (zeros[0] | zeros[1]).all():
+            return self.zero
+        return self._sink_into_selection(operation, args)
+
+    def _sink_into_selection(self, operation: str, args: tuple[Addresses, ...]) -> Any:
+        """Rewrite ``select(c, x, 0) * y`` as ``select(c, x * y, 0)``, as PyTensor's rewriter does.
+
+        The gradient of a branch not taken is such a product, and y may be NaN there.
+        """
+        for position in {"mul": (0, 1), "div": (0,), "neg": (0,)}.get(operation, ()):
+            blocks = self.blocks(args[position])
+            selection = self._selections.get(blocks[0]) if len(blocks) == 1 else None
+            if selection is None:
+                continue
+            offsets = args[position] - blocks[0]
+            condition, *branches = (np.asarray(a.ravel()[offsets]) for a in selection.args)
+            for live in (0, 1):
+                if (branches[1 - live] == self.zero).all():
+                    operands = (*args[:position], branches[live], *args[position + 1 :])
+                    branches[live] = self.apply(operation, *operands)
+                    return self.apply("select", condition, *branches)
+        return None
+
+
+def _without_broadcast(addresses: Addresses) -> Addresses:
+    return addresses[tuple(slice(None if stride else 1) for stride in addresses.strides)]
+
+
+def fingerprint(addresses: Addresses) -> tuple[tuple[int, ...], bytes]:
+    """Equal for equal arrays of addresses."""
+    data = addresses.tobytes()
+    return addresses.shape, data if len(data) < 256 else hashlib.sha256(data).digest()

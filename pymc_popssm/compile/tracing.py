@@ -1,0 +1,127 @@
+"""Call a user's function on symbols, and cut the graph it builds free of the model."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import basic, elemwise, extra_ops
+from pytensor.tensor.shape import Reshape, SpecifyShape
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, placeholder, rebuild
+
+
+def call_on_symbols(owner: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Call the function, refusing any variable that it tries to add to the model."""
+    with pm.Model(model=None) as scratch:
+        result = function(*args, **kwargs)
+    if scratch.named_vars:
+        raise ValueError(
+            f"{owner} creates the model variable {next(iter(scratch.named_vars))!r}. Write a draw "
+            "with `.dist`, as in `pm.Poisson.dist(mu)`, and define parameters outside the function."
+        )
+    return result
+
+
+def fixed_dim_lengths(model: pm.Model) -> dict[Variable, Variable]:
+    """Each dimension's length as a constant, since compiled code has fixed shapes."""
+    lengths = [v for v in model.dim_lengths.values() if isinstance(v, SharedVariable)]
+    return {v: pt.constant(v.get_value(), dtype=v.dtype) for v in lengths}
+
+
+class Closure:
+    """The symbols that stand for a model's variables inside one of its functions of a year.
+
+    ``arguments`` maps each symbol to the model's tensor. A *series* has one row for each year,
+    which its symbol in ``rows`` stands for; a *shared* input is the same in all years.
+    ``example`` evaluates any graph of these symbols, with the first row of each series.
+    """
+
+    def __init__(self, model: pm.Model) -> None:
+        self.arguments: dict[Variable, Variable] = {}
+        self.series: list[Variable] = []
+        self.rows: list[Variable] = []
+        self.shared: list[Variable] = []
+        self.example = Evaluator()
+        self._model_variables = set(model.root.named_vars.values())
+        self._symbols = fixed_dim_lengths(model.root)
+
+    def add_series(self, value: Variable) -> Variable:
+        """Add a series, and return the symbol for its row."""
+        self.series.append(self._symbol(value))
+        first = self.example(value)[0, ...]
+        self.rows.append(self.example_symbol(first, value.dtype))
+        return self.rows[-1]
+
+    def example_symbol(self, example: Any, dtype: str) -> Variable:
+        symbol = placeholder(dtype, np.shape(example))
+        with np.errstate(invalid="ignore"):
+            self.example.values[symbol] = np.asarray(example).astype(dtype)
+        return symbol
+
+    def detach(self, outputs: Sequence[Variable]) -> list[Variable]:
+        """The outputs with every model variable in them replaced by a symbol."""
+        for v in ancestors(outputs, blockers=self._model_variables):
+            outside = v in self._model_variables or isinstance(v, SharedVariable)
+            if outside and isinstance(v.type, pt.TensorType) and v not in self._symbols:
+                self._symbols[v] = self._symbol(v)
+                self.shared.append(self._symbols[v])
+        return rebuild(outputs, dict(self._symbols))
+
+    def is_data(self, symbol: Variable) -> bool:
+        """Whether a symbol stands for something that no random variable affects."""
+        if symbol in self.rows:
+            symbol = self.series[self.rows.index(symbol)]
+        return symbol in self.arguments and not any(
+            map(is_random, ancestors([self.arguments[symbol]]))
+        )
+
+    def _symbol(self, value: Variable) -> Variable:
+        symbol = self.example_symbol(self.example(value), value.dtype)
+        self.arguments[symbol] = value
+        return symbol
+
+
+_ROUNDING = (ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.Floor, ps.Ceil, ps.Trunc, ps.IntDiv)
+_KEEPS_WHOLE = (ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Abs, ps.Maximum, ps.Minimum, ps.Clip, ps.Cast)
+_MOVES_FIRST = (
+    *_compat.TAKE_OPS,
+    basic.Alloc,
+    elemwise.DimShuffle,
+    extra_ops.CumOp,
+    Reshape,
+    SpecifyShape,
+)
+
+
+def is_whole(variable: Variable, whole_symbols: Collection[Variable] = ()) -> bool:
+    """Whether a tensor is certain to hold whole numbers, even though its dtype may be real."""
+    pending, seen = [variable], set()
+    while pending:
+        v = pending.pop()
+        if v in seen or v in whole_symbols or not is_real(v):
+            continue
+        seen.add(v)
+        if isinstance(v, Constant):
+            if (np.round(v.data) != v.data).any():
+                return False
+            continue
+        op = v.owner and v.owner.op
+        scalar_op = getattr(op, "scalar_op", None)
+        if isinstance(scalar_op, ps.Switch | ps.Second):
+            pending += v.owner.inputs[1:]
+        elif isinstance(op, _MOVES_FIRST):
+            pending += v.owner.inputs[:1]
+        elif isinstance(scalar_op, _KEEPS_WHOLE) or isinstance(
+            op, (basic.Join, basic.MakeVector, *_compat.PUT_OPS)
+        ):
+            pending += v.owner.inputs
+        elif not isinstance(scalar_op, _ROUNDING):
+            return False
+    return True

@@ -1,0 +1,1 @@
+"""PyMC distributions for ecological data, usable with or without a population."""

@@ -1,0 +1,1 @@
+"""Numba code that knows nothing of PyMC: quantiles, linear algebra and trajectories."""

@@ -1,0 +1,206 @@
+"""One transition of the no-U-turn sampler, around a generated gradient function.
+
+This is the multinomial form (Hoffman and Gelman 2014; Betancourt 2017). It is reversible, which
+the exact correction that follows it requires. The inverse mass matrix is
+``diag(scale) (I + basis' diag(variances - 1) basis) diag(scale)``, with orthonormal basis rows.
+"""
+
+import math
+from typing import Any
+
+from pymc_popssm.kernels.jit import helper, kernel, run_program, vector_helper
+
+#: An energy error above this ends a trajectory as divergent.
+_MAX_ENERGY_ERROR = 1000.0
+
+# A point on a trajectory is five rows of the workspace. The first two are all that a U-turn needs.
+_POSITION, _MOMENTUM, _VELOCITY, _GRADIENT, _ACCELERATION = range(5)
+_BACK, _FRONT, _CANDIDATE, _OLD_EDGE, _SAVED = 0, 5, 10, 11, 13
+
+#: The entries of the report that `transition` fills.
+START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH = range(7)
+
+
+def workspace_rows(max_depth: int) -> int:
+    return _SAVED + 4 * (max_depth + 1)
+
+
+@vector_helper
+def _copy(source: Any, target: Any) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@vector_helper
+def _dot(a: Any, b: Any) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@vector_helper
+def _add(factor: float, source: Any, target: Any) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]
+
+
+@vector_helper
+def _stretch(x: Any, basis: Any, factors: Any) -> None:
+    """Multiply x along each basis vector by its factor, in place."""
+    for k in range(len(basis)):
+        _add((factors[k] - 1.0) * _dot(basis[k], x), basis[k], x)
+
+
+@vector_helper
+def _solve_mass(x: Any, out: Any, scale: Any, basis: Any, variances: Any) -> None:
+    for i in range(len(x)):
+        out[i] = scale[i] * x[i]
+    _stretch(out, basis, variances)
+    for i in range(len(x)):
+        out[i] *= scale[i]
+
+
+@helper
+def _evaluate(program: Any, position: Any, gradient: Any) -> float:
+    address, memory, inputs, outputs = program
+    _copy(position, memory[inputs : inputs + len(position)])
+    run_program(address, memory)
+    _copy(memory[outputs + 1 :], gradient)
+    return memory[outputs]
+
+
+@vector_helper
+def _turned(work: Any, early: int, late: int, direction: float) -> bool:
+    """Whether either of two points would close the gap between them by going on."""
+    first, last = work[early + _POSITION], work[late + _POSITION]
+    p_first, p_last = work[early + _MOMENTUM], work[late + _MOMENTUM]
+    along_first = along_last = 0.0
+    for i in range(len(first)):
+        gap = last[i] - first[i]
+        along_first += gap * p_first[i]
+        along_last += gap * p_last[i]
+    return direction * along_first <= 0.0 or direction * along_last <= 0.0
+
+
+@helper
+def _joined_turn(work: Any, first: int, end: int, start: int, last: int, direction: float) -> bool:
+    """The U-turn test on joining the stretch first..end to the stretch start..last.
+
+    The two offset spans catch a turn that the whole span misses when it is nearly a full orbit.
+    """
+    return (
+        _turned(work, first, last, direction)
+        or _turned(work, first, start, direction)
+        or _turned(work, end, last, direction)
+    )
+
+
+@helper
+def _slot(leaf: int, depth: int) -> int:
+    """Where a leaf is saved: by the largest subtree that it starts (even) or ends (odd)."""
+    boundary, level = leaf + leaf % 2, 0
+    while level < depth and boundary % (2 << level) == 0:
+        level += 1
+    return _SAVED + 4 * level + 2 * (leaf % 2)
+
+
+@helper
+def _save(work: Any, source: int, target: int) -> None:
+    _copy(work[source + _POSITION], work[target + _POSITION])
+    _copy(work[source + _MOMENTUM], work[target + _MOMENTUM])
+
+
+@kernel
+def transition(
+    program: Any,
+    position: Any,
+    scale: Any,
+    basis: Any,
+    variances: Any,
+    step_size: float,
+    max_depth: int,
+    normals: Any,
+    uniforms: Any,
+    work: Any,
+    report: Any,
+) -> None:
+    """Move ``position`` in place, and describe the move in ``report``.
+
+    ``program`` is (address, memory, first input, first output) of a function that gives the
+    log-density and then its gradient. ``uniforms`` holds ``2**max_depth + 2 * max_depth`` numbers.
+    """
+    _copy(position, work[_BACK + _POSITION])
+    report[START_LOGP] = report[END_LOGP] = _evaluate(program, position, work[_BACK + _GRADIENT])
+    momentum = work[_BACK + _MOMENTUM]
+    _copy(normals, momentum)
+    for k in range(len(basis)):
+        _add((variances[k] ** -0.5 - 1.0) * _dot(basis[k], momentum), basis[k], momentum)
+    for i in range(len(position)):
+        momentum[i] /= scale[i]
+    _solve_mass(momentum, work[_BACK + _VELOCITY], scale, basis, variances)
+    _solve_mass(work[_BACK + _GRADIENT], work[_BACK + _ACCELERATION], scale, basis, variances)
+    for row in range(5):
+        _copy(work[_BACK + row], work[_FRONT + row])
+    start_energy = 0.5 * _dot(momentum, work[_BACK + _VELOCITY]) - report[START_LOGP]
+
+    weight, acceptance, n_steps, depth = 1.0, 0.0, 0, 0
+    stopped = diverged = False
+    log_unit = 0.0  # weights are in units of exp(log_unit), so that they cannot overflow
+    while depth < max_depth and not stopped:
+        direction = 1.0 if uniforms[2 * depth] < 0.5 else -1.0
+        edge, far_edge = (_FRONT, _BACK) if direction > 0 else (_BACK, _FRONT)
+        q, p, v = work[edge + _POSITION], work[edge + _MOMENTUM], work[edge + _VELOCITY]
+        gradient, acceleration = work[edge + _GRADIENT], work[edge + _ACCELERATION]
+        half = 0.5 * direction * step_size
+        _save(work, edge, _OLD_EDGE)
+        new_weight = candidate_logp = 0.0
+        for leaf in range(1 << depth):
+            _add(half, gradient, p)
+            _add(half, acceleration, v)
+            _add(2.0 * half, v, q)
+            logp = _evaluate(program, q, gradient)
+            _solve_mass(gradient, acceleration, scale, basis, variances)
+            _add(half, gradient, p)
+            _add(half, acceleration, v)
+            n_steps += 1
+
+            error = 0.5 * _dot(p, v) - logp - start_energy
+            if not -math.inf < error < _MAX_ENERGY_ERROR:
+                stopped = diverged = True
+                break
+            acceptance += math.exp(min(-error, 0.0))
+            if -error > log_unit:
+                shrink, log_unit = math.exp(log_unit + error), -error
+                weight, new_weight = weight * shrink, new_weight * shrink
+            leaf_weight = math.exp(-error - log_unit)
+            new_weight += leaf_weight
+            if uniforms[2 * max_depth + n_steps] * new_weight <= leaf_weight:
+                _copy(q, work[_CANDIDATE])
+                candidate_logp = logp
+
+            _save(work, edge, _slot(leaf, depth))
+            size = 2
+            while (leaf + 1) % size == 0 and not stopped:
+                first, middle = leaf + 1 - size, leaf + 1 - size // 2
+                stopped = _joined_turn(
+                    work,
+                    _slot(first, depth),
+                    _slot(middle - 1, depth),
+                    _slot(middle, depth),
+                    edge,
+                    direction,
+                )
+                size *= 2
+            if stopped:
+                break
+        if not stopped:
+            if uniforms[2 * depth + 1] * weight < new_weight:
+                _copy(work[_CANDIDATE], position)
+                report[END_LOGP] = candidate_logp
+            weight += new_weight
+            stopped = _joined_turn(work, far_edge, _OLD_EDGE, _slot(0, depth), edge, direction)
+        depth += 1
+
+    report[ACCEPTANCE], report[N_STEPS], report[DEPTH] = acceptance / n_steps, n_steps, depth
+    report[DIVERGED], report[HIT_MAX_DEPTH] = diverged, not stopped

@@ -1,0 +1,1 @@
+"""Describing a population: its stages, its life cycle and its observations."""

@@ -1,0 +1,80 @@
+"""Check what users pass as inputs and data, and turn it into tensors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.tracing import Closure
+from pymc_popssm.kernels.quantiles import MAX_COUNT
+
+
+def _in_order(labels: pd.Index, wanted: Sequence[Any] | None) -> Any:
+    """The positions that sort labels like the model's coordinate, if they are the same labels."""
+    if wanted is not None and labels.is_unique and set(labels) == set(wanted):
+        return labels.get_indexer(list(wanted))
+    return slice(None)
+
+
+def as_tensor(
+    what: str, value: Any, years: Sequence[Any], columns: Sequence[Any] | None = None
+) -> Variable:
+    """A tensor for an array, a table or a tensor. Masked and absent cells become NaN."""
+    if isinstance(value, Variable):
+        return pt.as_tensor_variable(value)
+    if isinstance(value, list | tuple) and any(isinstance(v, Variable) for v in value):
+        return pt.stack(list(value))
+    if isinstance(value, pd.DataFrame):
+        value = value.iloc[:, _in_order(value.columns, columns)]
+    if isinstance(value, pd.DataFrame | pd.Series):
+        value = value.iloc[_in_order(value.index, years)].to_numpy()
+    try:
+        array = np.ma.asarray(value)
+        if array.dtype.kind not in "biu" or array.mask.any():
+            absent = np.ma.getmaskarray(array) | pd.isna(array.data)
+            array = np.where(absent, np.nan, array.data.astype(object)).astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must be an array of numbers: {error}") from error
+    return pt.constant(np.asarray(array, dtype="int64" if array.dtype.kind in "iu" else None))
+
+
+def check_rows(what: str, array: NDArray[Any], count: int, reason: str) -> None:
+    if array.ndim == 0 or len(array) != count:
+        found = f"{len(array)} rows" if array.ndim else "no rows, being a single value"
+        raise ValueError(f"{what} has {found}, but needs {count}: {reason}.")
+
+
+def refuse_cells(what: str, array: NDArray[Any], bad: Any, years: Sequence[Any], why: str) -> None:
+    """Raise for the first bad cell, naming its year."""
+    for index in np.argwhere(bad)[:1]:
+        raise ValueError(f"{what} is {array[tuple(index)]:g} in year {years[index[0]]}: {why}.")
+
+
+def add_inputs(
+    closure: Closure,
+    owner: str,
+    inputs: Mapping[str, Any] | None,
+    years: Sequence[Any],
+    reason: str,
+) -> dict[str, Variable]:
+    """Add named series with a row for each of ``years``, and return the symbols for their rows."""
+    rows = {}
+    for key, value in (inputs or {}).items():
+        what = f"Input {key!r} of {owner}"
+        tensor = as_tensor(what, value, years)
+        check_rows(what, np.asarray(closure.example(tensor)), len(years), reason)
+        rows[key] = closure.add_series(tensor)
+    return rows
+
+
+def check_counts(what: str, data: NDArray[Any], years: Sequence[Any], signed: bool) -> None:
+    """Refuse data that a distribution of whole numbers cannot give."""
+    missing = "counts cannot be negative; mark a missing survey with NaN"
+    refuse_cells(what, data, (data < 0) & (not signed), years, missing)
+    whole = "its distribution gives whole numbers only"
+    refuse_cells(what, data, np.nan_to_num(data) % 1 != 0, years, whole)
+    refuse_cells(what, data, abs(data) > MAX_COUNT, years, f"the limit is {MAX_COUNT:.0e}")

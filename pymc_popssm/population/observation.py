@@ -1,0 +1,107 @@
+"""Build the random variable for one stream of observations, after checking its data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_popssm.compile.families import counts, family_of
+from pymc_popssm.compile.graphs import is_random, is_real, used
+from pymc_popssm.compile.marginals import MARGINALS, marginal_of
+from pymc_popssm.compile.survey import Survey
+from pymc_popssm.compile.tracing import Closure, call_on_symbols
+from pymc_popssm.compile.year import distribution_name
+from pymc_popssm.population import arrays
+from pymc_popssm.population.stages import State, resized, shape_of
+from pymc_popssm.population.variables import SurveyRV
+
+
+def observation_variable(
+    model: pm.Model,
+    name: str,
+    paths: State,
+    years: tuple[Any, ...],
+    distribution: Callable[..., Variable],
+    observed: Variable | None,
+    inputs: Mapping[str, Any] | None,
+) -> Variable:
+    what, closure = f"Observation {name!r}", Closure(model)
+    data = None if observed is None else _checked_data(what, observed, years, closure)
+    # Only a stage's shape matters here, and finding its real values would compile the path.
+    closure.example.values |= {v: np.ones(v.type.shape, v.dtype) for v in paths.values()}
+    state = State(paths.population, {stage: closure.add_series(v) for stage, v in paths.items()})
+    rows = arrays.add_inputs(closure, f"observation {name!r}", inputs, years, "one for each year")
+
+    dist = call_on_symbols(what, distribution, state, **rows)
+    if isinstance(dist, Variable):
+        [dist] = closure.detach([dist])
+    if not isinstance(dist, Variable) or not any(map(is_random, ancestors([dist]))):
+        raise ValueError(
+            f"{what}: the function must return a distribution, such as `pm.Poisson.dist(mu)`."
+        )
+    shape = shape_of(what, dist, closure)
+    if data is not None and shape != data.shape[1:]:
+        if (dist := resized(dist, shape, data.shape[1:])) is None:
+            raise ValueError(
+                f"{what} has data of shape {data.shape[1:]} in each year, but its distribution "
+                f"has shape {shape}."
+            )
+        shape = data.shape[1:]
+
+    needed = used(closure.rows, [dist])
+    series = [closure.series[closure.rows.index(row)] for row in needed]
+    surveyed = [] if data is None else data[~np.isnan(data)]
+    filler = float(max(surveyed, default=1.0))
+    survey = Survey(name, years, dist, shape, series, needed, closure.shared, filler)
+    missing = np.ones((len(years), *shape), bool) if data is None else np.isnan(data)
+    if data is not None:
+        _check_support(what, data, survey)
+    for key, row in rows.items():
+        if row in needed and closure.is_data(row):
+            values = closure.example(closure.series[closure.rows.index(row)])
+            _check_covariate(f"Input {key!r} of observation {name!r}", values, missing, years)
+
+    title = distribution_name(dist) if is_random(dist) else "Observation"
+    op = SurveyRV(survey, title, "float64" if missing.any() else dist.dtype)
+    return op.variables([closure.arguments[symbol] for symbol in survey.inputs])[0]
+
+
+def _checked_data(
+    what: str, observed: Variable, years: Sequence[Any], closure: Closure
+) -> NDArray[np.float64]:
+    if any(map(is_random, ancestors([observed]))):
+        raise ValueError(f"{what}: the data cannot depend on a random variable.")
+    data = np.asarray(closure.example(observed), dtype=float)
+    arrays.check_rows(what, data, len(years), "one for each year, with NaN if it had no survey")
+    arrays.refuse_cells(what, data, np.isinf(data), years, "data must be finite, or NaN")
+    return data
+
+
+def _check_support(what: str, data: NDArray[np.float64], survey: Survey) -> None:
+    dist = survey.dist
+    if not is_real(dist):
+        user_defined = not is_random(dist) or "Custom" in distribution_name(dist)
+        signed = user_defined or family_of(dist) is counts.DiscreteUniform
+        arrays.check_counts(what, data, survey.years, signed)
+    if survey.event_axes and marginal_of(dist) is None:
+        missing = np.isnan(data)
+        partly = missing & ~missing.all(axis=survey.event_axes, keepdims=True)
+        names = ", ".join(op.__name__.removesuffix("RV") for op in MARGINALS)
+        why = f"a row may be partly missing only under {names}"
+        arrays.refuse_cells(what, data, partly, survey.years, why)
+
+
+def _check_covariate(what: str, values: Any, missing: NDArray[np.bool_], years: Any) -> None:
+    """A covariate may be NaN only where nothing that it describes was surveyed."""
+    if values.shape == missing.shape:
+        unused = missing
+    elif values.shape == missing.shape + missing.shape[-1:]:  # a covariance matrix
+        unused = missing[..., :, None] | missing[..., None, :]
+    else:
+        unused = missing.reshape(len(missing), -1).all(axis=1)
+        unused = unused.reshape((-1,) + (1,) * (values.ndim - 1))
+    arrays.refuse_cells(what, values, np.isnan(values) & ~unused, years, "that year has data")

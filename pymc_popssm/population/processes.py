@@ -1,0 +1,248 @@
+"""The built-in processes of a life cycle.
+
+Every rate is a number or tensor, the name of one of the population's inputs, a `BevertonHolt` or
+`Ricker` rate, or a function ``rate(n, **inputs)`` of the stages at the start of the year.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.distributions.movement import MovementMultinomial
+from pymc_popssm.population.life_cycle import Process
+from pymc_popssm.population.rates import Rate, Year, names
+
+Stages = Mapping[str, Variable]
+_process = dataclasses.dataclass(repr=False, eq=False)
+
+
+def _exactly_one(process: Process, *options: str) -> None:
+    if sum(getattr(process, option) is not None for option in options) != 1:
+        choices = " and ".join(f"`{option}`" for option in options)
+        raise ValueError(f"{type(process).__name__} takes exactly one of {choices}.")
+
+
+def _distinct(process: Process, stages: Sequence[str | None]) -> None:
+    if len(set(stages)) != len(stages):
+        raise ValueError(f"{process!r} names a stage twice.")
+
+
+@_process
+class Survival(Process):
+    """Each animal survives independently.
+
+    Parameters
+    ----------
+    rates : dict
+        The probability of surviving, by stage. Stages left out all survive.
+    """
+
+    rates: Mapping[str, Rate]
+
+    def apply(self, n: Stages, year: Year) -> dict[str, Any]:
+        return {s: pm.Binomial.dist(n[s], year.value(rate)) for s, rate in self.rates.items()}
+
+
+@_process
+class Ageing(Process):
+    """Every animal moves to the next age class. The first class empties and the last accumulates.
+
+    Parameters
+    ----------
+    stages : list of str
+        The age classes, youngest first.
+    last_dies : bool, default False
+        Whether animals leave the last class instead of staying in it.
+    """
+
+    stages: Sequence[str]
+    last_dies: bool = dataclasses.field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if len(names(self.stages)) < 2:
+            raise ValueError(f"Ageing needs two or more stages, not {self.stages!r}.")
+        _distinct(self, self.stages)
+
+    def apply(self, n: Stages, year: Year) -> dict[str, Any]:
+        first, *older = self.stages
+        aged = {new: n[old] for old, new in zip(self.stages, older, strict=False)}
+        if not self.last_dies:
+            aged[older[-1]] += n[older[-1]]
+        return {first: pt.zeros_like(n[first]), **aged}
+
+
+@_process
+class SexAssignment(Process):
+    """The animals of an unsexed stage each turn out female or male, and leave that stage.
+
+    Parameters
+    ----------
+    stage : str
+        The unsexed animals.
+    females : str
+        The stage that females join. It may be ``stage`` itself.
+    males : str, optional
+        The stage that males join. By default they leave the model.
+    female_share : rate, default 0.5
+        The probability of being female.
+    """
+
+    stage: str
+    females: str
+    males: str | None = None
+    female_share: Rate = dataclasses.field(default=0.5, kw_only=True)
+
+    def __post_init__(self) -> None:
+        _distinct(self, [self.females, self.males])
+
+    def apply(self, n: Stages, year: Year) -> dict[str, Any]:
+        females = pm.Binomial.dist(n[self.stage], year.value(self.female_share))
+        changes = {self.stage: pt.zeros_like(n[self.stage])}
+        for stage, animals in ((self.females, females), (self.males, n[self.stage] - females)):
+            if stage is not None:
+                changes[stage] = animals if stage == self.stage else n[stage] + animals
+        return changes
+
+
+@_process
+class Maturation(Process):
+    """Each animal of one stage moves to another with some probability.
+
+    Parameters
+    ----------
+    stage, into : str
+        The stage that maturing animals leave, and the one that they join.
+    probability : rate
+    """
+
+    stage: str
+    into: str
+    probability: Rate
+
+    def __post_init__(self) -> None:
+        _distinct(self, [self.stage, self.into])
+
+    def apply(self, n: Stages, year: Year) -> dict[str, Any]:
+        matured = pm.Binomial.dist(n[self.stage], year.value(self.probability))
+        return {self.stage: n[self.stage] - matured, self.into: n[self.into] + matured}
+
+
+@_process
+class Birth(Process):
+    """Young are added to a stage.
+
+    Parameters
+    ----------
+    parents : str or list of str
+        The stages that breed.
+    into : str
+        The stage that the young join.
+    rate : rate, optional
+        The mean number of young for each parent, whose total is Poisson.
+    probability : rate, optional
+        Instead of ``rate``: the probability that a parent has its single young.
+    """
+
+    parents: str | Sequence[str]
+    into: str
+    _: dataclasses.KW_ONLY
+    rate: Rate | None = None
+    probability: Rate | None = None
+
+    def __post_init__(self) -> None:
+        _exactly_one(self, "rate", "probability")
+
+    def apply(self, n: Stages, year: Year) -> dict[str, Any]:
+        parents = sum(n[stage] for stage in names(self.parents))
+        if self.rate is not None:
+            young = pm.Poisson.dist(parents * year.value(self.rate))
+        else:
+            young = pm.Binomial.dist(parents, year.value(self.probability))
+        return {self.into: n[self.into] + young}
+
+
+@_process
+class Immigration(Process):
+    """A Poisson number of animals arrives, independently in each element of the stage.
+
+    Parameters
+    ----------
+    into : str
+        The stage that immigrants join.
+    rate : rate
+        The mean number of arrivals.
+    per : str or list of str, optional
+        Makes ``rate`` the mean for each animal that these stages held at the start of the year.
+    """
+
+    into: str
+    rate: Rate
+    per: str | Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
+
+    def apply(self, n: Stages, year: Year) -> dict[str, Any]:
+        residents = 1 if self.per is None else sum(year.start[s] for s in names(self.per))
+        mean = residents * year.value(self.rate)
+        return {self.into: n[self.into] + pm.Poisson.dist(mean, shape=n[self.into].shape)}
+
+
+@_process
+class Harvest(Process):
+    """Animals are removed from a stage.
+
+    Parameters
+    ----------
+    stage : str
+    probability : rate, optional
+        The probability that each animal is taken.
+    number : rate, optional
+        Instead of ``probability``: the number to take, rounded. If there are fewer, all are taken.
+    record : str, optional
+        A stage that is set to the number taken, so that it can be observed.
+    """
+
+    stage: str
+    _: dataclasses.KW_ONLY
+    probability: Rate | None = None
+    number: Rate | None = None
+    record: str | None = None
+
+    def __post_init__(self) -> None:
+        _exactly_one(self, "probability", "number")
+        _distinct(self, [self.stage, self.record])
+
+    def apply(self, n: Stages, year: Year) -> dict[str, Any]:
+        present = n[self.stage]
+        if self.probability is not None:
+            taken = pm.Binomial.dist(present, year.value(self.probability))
+        else:
+            taken = pt.minimum(present, pt.round(1.0 * year.value(self.number)))
+            taken = taken.astype(present.dtype)
+        return {self.stage: present - taken} | ({self.record: taken} if self.record else {})
+
+
+@_process
+class Movement(Process):
+    """The animals of a stage move between regions, which are its last axis.
+
+    Parameters
+    ----------
+    stage : str
+    transition : rate
+        A matrix whose row i holds the probability of each destination from region i.
+    per_origin : bool, default False
+        Whether to draw one multinomial for each origin, or one for all; see `MovementMultinomial`.
+    """
+
+    stage: str
+    transition: Rate
+    per_origin: bool = dataclasses.field(default=False, kw_only=True)
+
+    def apply(self, n: Stages, year: Year) -> dict[str, Any]:
+        moved = MovementMultinomial.dist(
+            n[self.stage], year.value(self.transition), per_origin=self.per_origin
+        )
+        return {self.stage: moved.sum(axis=-2) if self.per_origin else moved}

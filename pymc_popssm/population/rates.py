@@ -1,0 +1,124 @@
+"""Vital rates that depend on the size of the population."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Constant, Variable
+
+
+@dataclasses.dataclass(frozen=True)
+class Year:
+    """What a process may consult besides the animals in front of it.
+
+    Attributes
+    ----------
+    start : dict
+        The stages as they were before the year's first process.
+    inputs : dict
+        This year's row of each of the population's inputs.
+    """
+
+    start: Mapping[str, Variable]
+    inputs: Mapping[str, Variable]
+
+    def value(self, rate: "Rate") -> Variable:
+        """This year's value of a rate.
+
+        A rate is a number or tensor, the name of an input, a density-dependent rate, or a
+        function ``rate(n, **inputs)`` of the stages at the start of the year and of whichever
+        inputs it names.
+        """
+        if isinstance(rate, str):
+            if rate not in self.inputs:
+                raise ValueError(
+                    f"The rate {rate!r} is not among the population's inputs {list(self.inputs)}."
+                )
+            return self.inputs[rate]
+        if isinstance(rate, _DensityDependence):
+            density = pt.add(0, 0, *(self.start[stage] for stage in names(rate.stages)))
+            return self.value(rate.maximum) * rate._decline(self.value(rate.strength) * density)
+        if callable(rate) and not isinstance(rate, Variable):
+            accepted = inspect.signature(rate).parameters
+            takes_all = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
+            wanted = {k: v for k, v in self.inputs.items() if takes_all or k in accepted}
+            rate = rate(self.start, **wanted)
+        return pt.as_tensor_variable(rate)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class _DensityDependence:
+    maximum: "Rate"
+    strength: "Rate"
+    stages: str | Sequence[str]
+
+    _formula: ClassVar[str]
+
+    def _decline(self, crowding: Variable) -> Variable:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        stages = names(self.stages)
+        density = stages[0] if len(stages) == 1 else f"({' + '.join(stages)})"
+        return self._formula.format(describe(self.maximum), describe(self.strength), density)
+
+
+class BevertonHolt(_DensityDependence):
+    """The rate ``maximum / (1 + strength * N)``.
+
+    Parameters
+    ----------
+    maximum, strength : rate
+        The rate in an empty habitat, and the effect of one animal.
+    stages : str or list of str
+        The stages whose sum, at the start of the year, is N.
+
+    Examples
+    --------
+    >>> ps.BevertonHolt(0.8, 0.001, "pups")
+    0.8 / (1 + 0.001 * pups)
+    """
+
+    _formula = "{} / (1 + {} * {})"
+
+    def _decline(self, crowding: Variable) -> Variable:
+        return 1 / (1 + crowding)
+
+
+class Ricker(_DensityDependence):
+    """The rate ``maximum * exp(-strength * N)``, with the parameters of `BevertonHolt`."""
+
+    _formula = "{} * exp(-{} * {})"
+
+    def _decline(self, crowding: Variable) -> Variable:
+        return pt.exp(-crowding)
+
+
+Rate: TypeAlias = ArrayLike | Variable | str | _DensityDependence | Callable[..., Any]
+
+
+def names(stages: str | Sequence[str]) -> list[str]:
+    return [stages] if isinstance(stages, str) else list(stages)
+
+
+def describe(value: Any) -> str:
+    """A short description of a rate, or of any other setting of a process."""
+    if isinstance(value, Constant):
+        value = value.data
+    if isinstance(value, Variable):
+        return value.name or "<expression>"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {describe(v)}" for key, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(describe, value)) + "]"
+    if isinstance(value, np.ndarray) and value.ndim:
+        return describe(value.tolist()) if value.size <= 6 else f"<array {value.shape}>"
+    if isinstance(value, float | np.ndarray):
+        return f"{value:g}"
+    if callable(value):
+        return getattr(value, "__name__", "<function>").replace("<lambda>", "<function>")
+    return str(value)

@@ -1,0 +1,164 @@
+"""Trace a population's first year and its transition, and settle each stage's shape and dtype."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_popssm.compile.dynamics import Dynamics
+from pymc_popssm.compile.families import family_of
+from pymc_popssm.compile.graphs import is_random
+from pymc_popssm.compile.tracing import Closure, call_on_symbols, is_whole
+from pymc_popssm.compile.year import split_year
+
+#: The most values that the draws of one population's path may hold.
+MAX_PATH_SIZE = 1_000_000
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+class State(dict[str, Variable]):
+    """One year's stages by name."""
+
+    def __init__(self, population: str, stages: Mapping[str, Variable]) -> None:
+        super().__init__(stages)
+        self.population = population
+
+    def __missing__(self, stage: str) -> NoReturn:
+        raise UnknownStage(
+            f"Population {self.population!r} has no stage {stage!r}. Its stages are {list(self)}."
+        )
+
+
+class UnknownStage(ValueError, KeyError):
+    __str__ = ValueError.__str__
+
+
+def shape_of(what: str, value: Variable, closure: Closure) -> tuple[int, ...]:
+    try:
+        return np.shape(closure.example(value))
+    except (ValueError, IndexError, AssertionError) as error:
+        raise ValueError(f"{what} cannot be computed: {error}") from error
+
+
+def resized(dist: Variable, shape: tuple[int, ...], wanted: tuple[int, ...]) -> Variable | None:
+    """A draw with independent elements of a larger shape, or None if there is none."""
+    n_core = getattr(dist.owner.op, "ndim_supp", 0) if is_random(dist) else None
+    if n_core is None or not _broadcasts(shape, wanted):
+        return None
+    n_batch = len(wanted) - n_core
+    same_core = shape[len(shape) - n_core :] == wanted[n_batch:]
+    return change_dist_size(dist, wanted[:n_batch]) if same_core else None
+
+
+def _broadcasts(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(wanted), strict=False)
+    return len(shape) <= len(wanted) and all(have in (1, want) for have, want in pairs)
+
+
+def _as_stages(owner: str, result: Any, closure: Closure) -> dict[str, Variable]:
+    if not isinstance(result, Mapping) or not result or not all(isinstance(k, str) for k in result):
+        raise ValueError(f"{owner} must give a dict from stage names to values, not {result!r}.")
+    tensors = []
+    for stage, value in result.items():
+        try:
+            tensors.append(pt.as_tensor_variable(value))
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise ValueError(f"{owner} gives stage {stage!r} the value {value!r}.") from error
+    return dict(zip(result, closure.detach(tensors), strict=True))
+
+
+def _conform(
+    owner: str, stages: dict[str, Variable], shapes: Shapes, closure: Closure
+) -> dict[str, Variable]:
+    """Spread a constant or a lone draw over its stage's shape, and refuse any other mismatch."""
+    conformed = {}
+    for stage, value in stages.items():
+        shape = shape_of(f"{owner}: stage {stage!r}", value, closure)
+        wanted = shapes.setdefault(stage, shape)
+        if shape != wanted:
+            others = [v for name, v in stages.items() if name != stage]
+            if not any(map(is_random, ancestors([value]))) and _broadcasts(shape, wanted):
+                value = pt.broadcast_to(value, wanted)
+            elif is_random(value) and family_of(value) and value not in set(ancestors(others)):
+                value = resized(value, shape, wanted)
+            else:
+                value = None
+        if value is None:
+            raise ValueError(
+                f"{owner} gives stage {stage!r} the shape {shape}, but the stage has shape "
+                f"{wanted}. Set `shape=` on its draws, or check the population's `dims`."
+            )
+        conformed[stage] = value
+    return conformed
+
+
+def trace_dynamics(
+    name: str,
+    years: tuple[Any, ...],
+    initial: Mapping[str, Any] | Callable[[], Mapping[str, Any]],
+    transition: Callable[..., Mapping[str, Any]],
+    rows: dict[str, Variable],
+    shapes_of: Callable[[list[str]], Shapes],
+    closure: Closure,
+) -> Dynamics:
+    """``shapes_of`` gives the shapes of those stages whose dims were declared."""
+    owner = f"The initial state of {name!r}"
+    result = call_on_symbols(owner, initial) if callable(initial) else initial
+    first = _as_stages(owner, result, closure)
+    shapes = shapes_of(list(first))
+    _check_size(name, len(years) * max((int(np.prod(s)) for s in shapes.values()), default=0))
+    first = _conform(owner, first, shapes, closure)
+    first_year = split_year(owner, first, closure.example)
+
+    # A stage is a count if it starts whole and stays whole while the other counts are whole.
+    owner = f"The transition of {name!r}"
+    whole_rows = [
+        row
+        for row, series in zip(closure.rows, closure.series, strict=True)
+        if isinstance(value := closure.arguments[series], Constant) and is_whole(value)
+    ]
+    counts, previous = {stage for stage, value in first.items() if is_whole(value)}, None
+    while counts != previous:
+        state = {
+            stage: closure.example_symbol(
+                closure.example(value), "int64" if stage in counts else "float64"
+            )
+            for stage, value in first.items()
+        }
+        result = call_on_symbols(owner, transition, State(name, state), **rows)
+        later = _as_stages(owner, result, closure)
+        for stage in [*first, *later]:
+            if stage not in later:
+                raise ValueError(f"{owner} does not return the stage {stage!r}.")
+            if stage not in first:
+                raise ValueError(f"{owner} returns the stage {stage!r}, which `initial` lacks.")
+        counts, previous = {s for s in counts if is_whole(later[s], whole_rows)}, counts
+
+    later_year = split_year(owner, _conform(owner, later, shapes, closure), closure.example)
+    later_year.stages = [later_year.stages[list(later).index(stage)] for stage in first]
+    dynamics = Dynamics(
+        name,
+        tuple(first),
+        years,
+        first_year,
+        later_year,
+        list(state.values()),
+        closure.series,
+        closure.rows,
+        closure.shared,
+    )
+    _check_size(name, sum(dynamics.part_sizes))
+    return dynamics
+
+
+def _check_size(name: str, size: int) -> None:
+    if size > MAX_PATH_SIZE:
+        raise ValueError(
+            f"Population {name!r} is too large: its path would hold {size:,} values or more, and "
+            f"the limit is {MAX_PATH_SIZE:,}. Use fewer years, stages or regions."
+        )

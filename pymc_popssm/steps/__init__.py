@@ -1,0 +1,1 @@
+"""PyMC step methods for models with populations."""

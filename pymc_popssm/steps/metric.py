@@ -1,0 +1,119 @@
+"""A mass matrix from the posterior's curvature, refined by warm-up draws.
+
+The scores of a path are standard normal a priori, and the data tighten only a few directions among
+them. So the curvature is the identity plus a matrix of low rank, which a randomised range finder
+(Halko, Martinsson and Tropp 2011) gets from differences of gradients. Where there are draws, the
+variance along each direction is the one that best matches both the draws and their gradients
+(their ratio of standard deviations), which needs no mode.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+_NEGLIGIBLE = np.log(1.6)  # a variance this close to one, in log, is not worth a basis vector
+_MAX_AXES = 300
+_MAX_ENTRIES = 4_000_000  # in a block of probes
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """The covariance ``diag(scale) (I + basis' diag(variances - 1) basis) diag(scale)``."""
+
+    scale: Array
+    basis: Array
+    variances: Array
+
+    @property
+    def sd(self) -> Array:
+        return self.scale * np.sqrt(1 + np.einsum("k,ki->i", self.variances - 1, self.basis**2))
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """A context in which linear algebra rounds alike however many cores PyMC was given."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def estimate_metric(
+    gradient: Callable[[Array], Array],
+    anchors: Array,
+    n_parameters: int,
+    rng: np.random.Generator,
+    draws: Array | None = None,
+) -> Metric:
+    """Average the curvature over the anchors. Positions may be longer than gradients."""
+    centres = [gradient(anchor) for anchor in anchors]
+    size = len(centres[0])
+
+    def curvature(directions: Array) -> Array:
+        products = np.zeros_like(directions)
+        for anchor, centre in zip(anchors, centres, strict=True):
+            moved = anchor.copy()
+            for product, direction in zip(products, directions, strict=True):
+                moved[:size] = anchor[:size] + 1e-5 * direction
+                product += centre - gradient(moved)
+        return np.nan_to_num(products, posinf=0, neginf=0) / (1e-5 * len(anchors))
+
+    n_axes = min(n_parameters, _MAX_AXES, _MAX_ENTRIES // (3 * size))
+    axes, scale = np.eye(n_axes, size), np.ones(size)
+    if draws is not None:
+        gradients = np.nan_to_num([gradient(draw) for draw in draws], posinf=0, neginf=0)
+        draws = draws[:, :size]
+        scale[:n_parameters] = _matched_variance(draws, gradients, 1.0)[:n_parameters] ** 0.5
+    along_axes = curvature(axes * scale)
+    if draws is None:
+        scale[:n_axes] = np.maximum(abs(along_axes.diagonal()), 1e-8) ** -0.5
+
+    with one_thread():
+        spanning = [axes, along_axes * scale, *_stiff_range(curvature, scale, n_axes, rng)]
+        rows = np.concatenate(spanning)
+        if len(rows) >= size:
+            space = np.eye(size)
+        else:
+            rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
+            space = np.linalg.qr(rows.T)[0].T
+        projected = (curvature(space * scale) * scale) @ space.T
+        stiffness, rotation = np.linalg.eigh(0.5 * (projected + projected.T))
+        basis = rotation.T @ space
+        variances = 1 / np.clip(abs(stiffness), 1e-6, 1e12)
+        if draws is not None:
+            along = (draws / scale) @ basis.T, (gradients * scale) @ basis.T
+            variances = _matched_variance(*along, variances)
+    keep = abs(np.log(variances)) > _NEGLIGIBLE
+    return Metric(scale, np.ascontiguousarray(basis[keep]), variances[keep])
+
+
+def _stiff_range(
+    curvature: Callable[[Array], Array], scale: Array, n_axes: int, rng: np.random.Generator
+) -> list[Array]:
+    """Vectors that span where the curvature differs from one, off the first axes."""
+    size, found, block = len(scale), [], 32
+    while True:
+        probes = rng.standard_normal((block, size))
+        probes[:, :n_axes] = 0
+        found.append(curvature(probes * scale) * scale - probes)
+        found[-1][:, :n_axes] = 0
+        rows = np.concatenate(found)
+        # Each direction appears in the rows about as strongly as its curvature differs from one.
+        weakest = np.linalg.eigvalsh(rows @ rows.T)[len(rows) // 8] / len(rows)
+        block = len(rows) // 2 if len(rows) > 32 else 32
+        if weakest < 0.1 or len(rows) >= size or (len(rows) + block) * size > _MAX_ENTRIES:
+            return found
+
+
+def _matched_variance(draws: Array, gradients: Array, otherwise: Any) -> Array:
+    spread, pull = draws.std(axis=0), gradients.std(axis=0)
+    usable = (spread > 1e-12 * abs(draws).max(axis=0)) & (pull > 0)
+    return np.where(usable, spread / np.where(usable, pull, 1), otherwise)
