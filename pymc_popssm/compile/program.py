@@ -99,7 +99,9 @@ class Frame:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.memory = np.zeros(program.outputs.span.stop)
+        size = program.outputs.span.stop
+        spare = np.zeros(size + 8)
+        self.memory = spare[-spare.ctypes.data % 64 // 8 :][:size]  # starts on a cache line
         self.inputs = program.inputs.views(self.memory)
         self.outputs = program.outputs.views(self.memory)
         self.address = program.address

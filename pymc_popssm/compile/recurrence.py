@@ -142,7 +142,10 @@ class Recurrence(PythonOp):
         return histories + emitted
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Tensors:
-        """Run backwards through the history, applying the body's own pullback in each pass."""
+        """Run backwards through the history, applying the body's own pullback in each pass.
+
+        Each pass computes the body again, which is as fast as storing its intermediate values.
+        """
         n_carried, n_varying = self.n_carried, self.n_varying
         carried = [i for i in range(n_carried) if is_real(outputs[i])]
         direct = [i for i, c in enumerate(cotangents) if is_connected(c) and is_real(outputs[i])]

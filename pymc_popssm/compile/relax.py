@@ -30,7 +30,6 @@ _ROUNDINGS = {
 _FLEXIBLE_FIRST = (
     *_compat.TAKE_OPS,
     TypeCastingOp,
-    CheckAndRaise,
     basic.Alloc,
     basic.ExtractDiag,
     basic.Split,
@@ -57,6 +56,8 @@ def relax(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
     if isinstance(op, OpFromGraph):
         inner_inputs, inner_outputs = _compat.inner_graph(op)
         return rebuild(inner_outputs, dict(zip(inner_inputs, inputs, strict=True)), relax)
+    if isinstance(op, CheckAndRaise):  # the exact model makes the check
+        return inputs[:1]
     if not any(map(is_real, inputs)):
         return same_operation(node, inputs)
     if isinstance(op, elemwise.Elemwise):

@@ -6,6 +6,7 @@ to the addresses, once. What remains is a tape of statements, each one scalar op
 arrays of addresses, whose length does not depend on the sizes of the tensors.
 """
 
+import bisect
 import contextlib
 import dataclasses
 import hashlib
@@ -67,7 +68,6 @@ class Tape:
         self.size = FIRST_ADDRESS
         self.constants: dict[int, NDArray[np.float64]] = {}
         self._starts: list[int] = []
-        self._start_array = np.empty(0, np.int64)
         self._pool: dict[bytes, Addresses] = {}
         self._shared: dict[tuple[Any, ...], Addresses] = {}
         self._selections: dict[int, Statement] = {}
@@ -88,11 +88,11 @@ class Tape:
 
     def blocks(self, addresses: Addresses) -> list[int]:
         """The first address of each block that the addresses touch."""
-        if len(self._start_array) != len(self._starts):
-            self._start_array = np.array(self._starts)
-        distinct = np.ravel(_without_broadcast(addresses))
-        positions = self._start_array.searchsorted(distinct, side="right") - 1
-        return self._start_array[sorted(set(positions.tolist()))].tolist()
+        remaining, found = _without_broadcast(addresses).ravel(), []
+        while remaining.size:
+            found.append(self._starts[bisect.bisect_right(self._starts, int(remaining.max())) - 1])
+            remaining = remaining[remaining < found[-1]]
+        return found
 
     def constant(self, value: ArrayLike) -> Addresses:
         values = np.asarray(value, dtype=np.float64)

@@ -21,7 +21,7 @@ class MovementRV(MultinomialRV):
 
 def _is_stochastic(transition: Any) -> Any:
     """Whether each row is a probability vector, for a tensor or an array."""
-    return (transition >= -1e-12).all(-1) & (abs(transition.sum(-1) - 1) <= 1e-6)
+    return (transition >= 0).all(-1) & (abs(transition.sum(-1) - 1) <= 1e-6)
 
 
 def _check(counts: Variable, transition: Variable) -> None:
@@ -75,16 +75,17 @@ class MovementMultinomial(pm.Discrete):
     def dist(cls, counts: Any, transition: Any, *, per_origin: bool = False, **kwargs: Any) -> Any:
         counts, transition = pt.as_tensor_variable(counts), pt.as_tensor_variable(transition)
         _check(counts, transition)
-        valid = _is_stochastic(transition) & (counts >= 0)
-        transition = pt.maximum(transition.astype("float64"), 0)
+        valid = _is_stochastic(transition).all() & (counts >= 0).all()
+        check = _compat.CheckParameterValue("counts >= 0, and rows of transition sum to 1", True)
+        transition = check(transition.astype("float64"), valid)
         if per_origin:
             n, weights = counts, transition
         else:
-            n, valid = counts.sum(-1), valid.all(-1)
+            n = counts.sum(-1)
             # With no animals at all, any probabilities will do.
             present = counts + pt.eq(n, 0)[..., None]
             weights = (present[..., :, None] * transition).sum(-2)
-        shares = pt.switch(valid[..., None], weights / weights.sum(-1, keepdims=True), np.nan)
+        shares = weights / weights.sum(-1, keepdims=True)
         return super().dist([n.astype("int64"), shares], **kwargs)
 
 

@@ -24,7 +24,8 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
-_OPTIONS = {"error_model": "numpy"}
+# Kernels work in arrays that their callers own, so they need no reference counting.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 
 def cache_folder() -> Path:

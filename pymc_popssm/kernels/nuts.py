@@ -62,12 +62,23 @@ def _solve_mass(x: Any, out: Any, scale: Any, basis: Any, variances: Any) -> Non
 
 
 @helper
-def _evaluate(program: Any, position: Any, gradient: Any) -> float:
+def _evaluate(program: Any, warp: Any, position: Any, gradient: Any) -> tuple[float, float]:
+    """The program's log-density, and the log Jacobian of the warp. The gradient is of their sum."""
     address, memory, inputs, outputs = program
     _copy(position, memory[inputs : inputs + len(position)])
+    for i in range(len(warp)):
+        centre, width, skew = warp[i, 0], warp[i, 1], warp[i, 2]
+        memory[inputs + i] += skew * (math.hypot(position[i] - centre, width) - width)
     run_program(address, memory)
     _copy(memory[outputs + 1 :], gradient)
-    return memory[outputs]
+    log_jacobian = 0.0
+    for i in range(len(warp)):
+        centre, width, skew = warp[i, 0], warp[i, 1], warp[i, 2]
+        radius = math.hypot(position[i] - centre, width)
+        slope = 1.0 + skew * (position[i] - centre) / radius
+        gradient[i] = gradient[i] * slope + skew * width * width / (radius**3 * slope)
+        log_jacobian += math.log(slope)
+    return memory[outputs], log_jacobian
 
 
 @vector_helper
@@ -115,10 +126,12 @@ def _save(work: Any, source: int, target: int) -> None:
 def transition(
     program: Any,
     position: Any,
+    warp: Any,
     scale: Any,
     basis: Any,
     variances: Any,
     step_size: float,
+    min_depth: int,
     max_depth: int,
     normals: Any,
     uniforms: Any,
@@ -129,9 +142,11 @@ def transition(
 
     ``program`` is (address, memory, first input, first output) of a function that gives the
     log-density and then its gradient. ``uniforms`` holds ``2**max_depth + 2 * max_depth`` numbers.
+    Stretches of fewer than ``2**min_depth`` points are not tested for a U-turn.
     """
     _copy(position, work[_BACK + _POSITION])
-    report[START_LOGP] = report[END_LOGP] = _evaluate(program, position, work[_BACK + _GRADIENT])
+    logp, log_jacobian = _evaluate(program, warp, position, work[_BACK + _GRADIENT])
+    report[START_LOGP] = report[END_LOGP] = logp
     momentum = work[_BACK + _MOMENTUM]
     _copy(normals, momentum)
     for k in range(len(basis)):
@@ -142,7 +157,7 @@ def transition(
     _solve_mass(work[_BACK + _GRADIENT], work[_BACK + _ACCELERATION], scale, basis, variances)
     for row in range(5):
         _copy(work[_BACK + row], work[_FRONT + row])
-    start_energy = 0.5 * _dot(momentum, work[_BACK + _VELOCITY]) - report[START_LOGP]
+    start_energy = 0.5 * _dot(momentum, work[_BACK + _VELOCITY]) - logp - log_jacobian
 
     weight, acceptance, n_steps, depth = 1.0, 0.0, 0, 0
     stopped = diverged = False
@@ -159,13 +174,13 @@ def transition(
             _add(half, gradient, p)
             _add(half, acceleration, v)
             _add(2.0 * half, v, q)
-            logp = _evaluate(program, q, gradient)
+            logp, log_jacobian = _evaluate(program, warp, q, gradient)
             _solve_mass(gradient, acceleration, scale, basis, variances)
             _add(half, gradient, p)
             _add(half, acceleration, v)
             n_steps += 1
 
-            error = 0.5 * _dot(p, v) - logp - start_energy
+            error = 0.5 * _dot(p, v) - logp - log_jacobian - start_energy
             if not -math.inf < error < _MAX_ENERGY_ERROR:
                 stopped = diverged = True
                 break
@@ -179,8 +194,9 @@ def transition(
                 _copy(q, work[_CANDIDATE])
                 candidate_logp = logp
 
-            _save(work, edge, _slot(leaf, depth))
-            size = 2
+            size = 1 << max(min_depth, 1)
+            if (leaf + leaf % 2) % (size // 2) == 0:
+                _save(work, edge, _slot(leaf, depth))
             while (leaf + 1) % size == 0 and not stopped:
                 first, middle = leaf + 1 - size, leaf + 1 - size // 2
                 stopped = _joined_turn(
@@ -199,7 +215,8 @@ def transition(
                 _copy(work[_CANDIDATE], position)
                 report[END_LOGP] = candidate_logp
             weight += new_weight
-            stopped = _joined_turn(work, far_edge, _OLD_EDGE, _slot(0, depth), edge, direction)
+            if depth + 1 >= min_depth:
+                stopped = _joined_turn(work, far_edge, _OLD_EDGE, _slot(0, depth), edge, direction)
         depth += 1
 
     report[ACCEPTANCE], report[N_STEPS], report[DEPTH] = acceptance / n_steps, n_steps, depth

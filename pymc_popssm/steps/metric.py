@@ -9,6 +9,7 @@ variance along each direction is the one that best matches both the draws and th
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,20 +17,33 @@ import numpy as np
 import threadpoolctl
 from numpy.typing import NDArray
 
+from pymc_popssm.steps.warp import Warp, fit_warp
+
 Array = NDArray[np.float64]
 
-_NEGLIGIBLE = np.log(1.6)  # a variance this close to one, in log, is not worth a basis vector
+_NEGLIGIBLE = np.log(1.3)  # a variance this close to one, in log, is not worth a basis vector
 _MAX_AXES = 300
 _MAX_ENTRIES = 4_000_000  # in a block of probes
 
 
 @dataclasses.dataclass(frozen=True)
 class Metric:
-    """The covariance ``diag(scale) (I + basis' diag(variances - 1) basis) diag(scale)``."""
+    """The covariance ``diag(scale) (I + basis' diag(variances - 1) basis) diag(scale)``.
+
+    Along a curved ridge, a parameter ranges more widely than any step that stays on the ridge
+    would suggest. ``reach`` is the largest such ratio.
+    """
 
     scale: Array
     basis: Array
     variances: Array
+    reach: float = 0.0
+    warp: Warp = dataclasses.field(default_factory=Warp)
+
+    def min_depth(self, step_size: float, max_depth: int) -> int:
+        """Doublings for half an orbit of the slowest parameter. The many scores turn sooner."""
+        steps = max(1.15 * math.pi * self.reach / step_size, 1.0)
+        return max(min(math.ceil(math.log2(steps)), max_depth - 2), 0)
 
     @property
     def sd(self) -> Array:
@@ -54,23 +68,30 @@ def estimate_metric(
     draws: Array | None = None,
 ) -> Metric:
     """Average the curvature over the anchors. Positions may be longer than gradients."""
-    centres = [gradient(anchor) for anchor in anchors]
+    warp = Warp()
+    if draws is not None:
+        gradients = np.nan_to_num([gradient(draw) for draw in draws], posinf=0, neginf=0)
+        warp = fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters])
+        anchors, draws = warp.straighten(anchors), warp.straighten(draws[:, : gradients.shape[1]])
+        gradients = warp.pull_back(draws, gradients)
+
+    def straight_gradients(points: Array) -> Array:
+        return warp.pull_back(points, np.array([gradient(x) for x in warp.bend(points)]))
+
+    centres = straight_gradients(anchors)
     size = len(centres[0])
 
     def curvature(directions: Array) -> Array:
         products = np.zeros_like(directions)
-        for anchor, centre in zip(anchors, centres, strict=True):
-            moved = anchor.copy()
-            for product, direction in zip(products, directions, strict=True):
-                moved[:size] = anchor[:size] + 1e-5 * direction
-                product += centre - gradient(moved)
+        for anchor, centre in zip(anchors if len(directions) else (), centres, strict=False):
+            moved = np.tile(anchor, (len(directions), 1))
+            moved[:, :size] += 1e-5 * directions
+            products += centre - straight_gradients(moved)
         return np.nan_to_num(products, posinf=0, neginf=0) / (1e-5 * len(anchors))
 
     n_axes = min(n_parameters, _MAX_AXES, _MAX_ENTRIES // (3 * size))
     axes, scale = np.eye(n_axes, size), np.ones(size)
     if draws is not None:
-        gradients = np.nan_to_num([gradient(draw) for draw in draws], posinf=0, neginf=0)
-        draws = draws[:, :size]
         scale[:n_parameters] = _matched_variance(draws, gradients, 1.0)[:n_parameters] ** 0.5
     along_axes = curvature(axes * scale)
     if draws is None:
@@ -92,7 +113,11 @@ def estimate_metric(
             along = (draws / scale) @ basis.T, (gradients * scale) @ basis.T
             variances = _matched_variance(*along, variances)
     keep = abs(np.log(variances)) > _NEGLIGIBLE
-    return Metric(scale, np.ascontiguousarray(basis[keep]), variances[keep])
+    metric = Metric(scale, np.ascontiguousarray(basis[keep]), variances[keep], warp=warp)
+    if draws is None:
+        return metric
+    ratios = (draws.std(axis=0) / metric.sd)[:n_parameters]
+    return dataclasses.replace(metric, reach=float(ratios.max(initial=0)))
 
 
 def _stiff_range(

@@ -29,14 +29,16 @@ class Walker:
         self, start: Vector, metric: Metric, step_size: float, rng: np.random.Generator
     ) -> Vector:
         """Where one NUTS transition on the smooth density leads. ``report`` describes it."""
-        end, size = start.copy(), len(metric.scale)
+        end, size = metric.warp.straighten(start), len(metric.scale)
         nuts.transition(
             self.surface.smooth_program(start),
             end[:size],
+            metric.warp.table,
             metric.scale,
             metric.basis,
             metric.variances,
             step_size,
+            metric.min_depth(step_size, self.max_depth),
             self.max_depth,
             rng.standard_normal(size),
             rng.random(2**self.max_depth + 2 * self.max_depth),
@@ -44,7 +46,7 @@ class Walker:
             self.report,
         )
         self.surface.target.smooth.raise_pending()
-        return end
+        return metric.warp.bend(end)
 
     def correct(self, proposal: Vector, rng: np.random.Generator) -> float:
         """Accept or reject the end of the last trajectory, and return the chance of accepting.
