@@ -1,6 +1,7 @@
 """A population's whole path as graphs, each derived from the same two years of draws."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -76,7 +77,7 @@ class Dynamics:
 
     @property
     def part_sizes(self) -> list[int]:
-        return [sum(int(np.prod(self.value_shape(d))) for d in part) for part in self.parts]
+        return [sum(math.prod(self.value_shape(d)) for d in part) for part in self.parts]
 
     def unpack(self, vectors: Sequence[Any]) -> list[Any]:
         """The draws in the stored vectors, which may be tensors or arrays."""
@@ -172,7 +173,7 @@ def split(vector: Any, shapes: Any) -> list[Any]:
     """Consecutive pieces of a vector, with the given shapes."""
     pieces, start = [], 0
     for shape in shapes:
-        size = int(np.prod(shape))
+        size = math.prod(shape)
         pieces.append(vector[start : start + size].reshape(shape))
         start += size
     return pieces

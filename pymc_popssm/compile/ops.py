@@ -48,16 +48,20 @@ class Compiled(PythonOp):
     """A graph as one node, whose inputs have fixed shapes. It is compiled when it first runs."""
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        self.inputs, self.outputs = list(inputs), list(outputs)
+        self.outputs = list(outputs)
+        self._describe(inputs, [v.type for v in outputs])
+
+    def _describe(self, inputs: Sequence[Variable], output_types: Sequence[Any]) -> None:
+        self.inputs, self._output_types = list(inputs), output_types
         self._program: Program | None = None
-        self._pullbacks: dict[tuple[int, ...], tuple[Compiled, list[int]]] = {}
+        self._pullbacks: dict[tuple[int, ...], Compiled] = {}
 
     def make_node(self, *inputs: Variable) -> Apply:
         tensors = [pt.as_tensor_variable(v) for v in inputs]
-        return Apply(self, tensors, [v.type() for v in self.outputs])
+        return Apply(self, tensors, [kind() for kind in self._output_types])
 
     def infer_shape(self, *arguments: Any) -> list[tuple[int, ...]]:
-        shapes = [v.type.shape for v in self.outputs]
+        shapes = [kind.shape for kind in self._output_types]
         if any(None in shape for shape in shapes):
             raise NotImplementedError
         return shapes
@@ -70,7 +74,7 @@ class Compiled(PythonOp):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         check_shapes(node.inputs, self.inputs, inputs)
-        for cell, value, output in zip(output_storage, self.run(inputs), self.outputs, strict=True):
+        for cell, value, output in zip(output_storage, self.run(inputs), node.outputs, strict=True):
             cell[0] = (value if is_real(output) else np.nan_to_num(value)).astype(output.dtype)
 
     def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
@@ -84,20 +88,31 @@ class Compiled(PythonOp):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         active = tuple(i for i, c in enumerate(cotangents) if is_connected(c) and is_real(outputs[i]))
         if active not in self._pullbacks:
-            seeds = [self.outputs[i].type() for i in active]
-            reals = [i for i, v in enumerate(self.inputs) if is_real(v)]
-            products = pull_back(
-                [self.outputs[i] for i in active], seeds, [self.inputs[i] for i in reals]
-            )
-            defined = {
-                i: pt.specify_shape(product, self.inputs[i].type.shape)
-                for i, product in zip(reals, products, strict=True)
-                if not isinstance(product.type, NullType)
-            }
-            self._pullbacks[active] = Compiled(self.inputs + seeds, [*defined.values()]), [*defined]
-        op, positions = self._pullbacks[active]
-        results = op(*inputs, *(cotangents[i] for i in active), return_list=True)
-        return self._gradients(inputs, dict(zip(positions, results, strict=True)))
+            self._pullbacks[active] = _Pullback(self, active)
+        results = self._pullbacks[active](*inputs, *(cotangents[i] for i in active), return_list=True)
+        reals = [i for i, v in enumerate(self.inputs) if is_real(v)]
+        return self._gradients(inputs, dict(zip(reals, results, strict=True)))
+
+
+class _Pullback(Compiled):
+    """The gradient of a compiled graph; NaN for an input that has none.
+
+    ``pm.sample`` asks for every gradient only to see that it exists, so the graph waits until used.
+    """
+
+    def __init__(self, forward: Compiled, active: Sequence[int]) -> None:
+        self._active = [forward.outputs[i] for i in active]
+        self._seeds = [v.type() for v in self._active]
+        self._reals = [v for v in forward.inputs if is_real(v)]
+        self._describe(forward.inputs + self._seeds, [v.type for v in self._reals])
+
+    @functools.cached_property
+    def outputs(self) -> list[Variable]:  # type: ignore[override]
+        products = pull_back(self._active, self._seeds, self._reals)
+        return [
+            pt.full_like(v, np.nan) if isinstance(product.type, NullType) else product
+            for v, product in zip(self._reals, products, strict=True)
+        ]
 
 
 class KernelCall(PythonOp):

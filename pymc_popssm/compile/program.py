@@ -24,7 +24,7 @@ from pymc_popssm.compile.emit import Emitter, symbol_name
 from pymc_popssm.compile.lowering import Lowering
 from pymc_popssm.compile.scalars import Unsupported
 from pymc_popssm.compile.tape import FIRST_ADDRESS
-from pymc_popssm.kernels import linalg, quantiles
+from pymc_popssm.kernels import cache, linalg, quantiles
 from pymc_popssm.kernels.jit import c_function
 from pymc_popssm.kernels.special import scipy_symbol
 
@@ -139,13 +139,17 @@ def _host() -> str:
 @functools.lru_cache(maxsize=256)
 @global_compiler_lock
 def _machine_code(text: str) -> bytes:
+    key = f"{_host()} {llvm.llvm_version_info} {text}"
+    if (code := cache.load(key)) is not None:
+        return code
     machine, module = _target_machine(), llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.slp_vectorization = options.loop_vectorization = True
     builder = llvm.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
-    return machine.emit_object(module)
+    cache.save(key, code := machine.emit_object(module))
+    return code
 
 
 @functools.cache

@@ -1,17 +1,13 @@
-"""Compile kernels with Numba, through a disk cache whose failures cost time only.
+"""Compile kernels with Numba, through our own disk cache.
 
 Numba's own cache raises on a damaged file or an unwritable folder, and does not notice when a
-function in another file changes. This one checks a digest before it loads machine code, and keys
-every entry on the source of all kernels.
+function in another file changes. Here every entry is keyed on the source of all kernels.
 """
 
-import contextlib
 import functools
 import hashlib
-import os
 import pickle
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -23,18 +19,10 @@ from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
 
-_DIGEST_SIZE = hashlib.sha256().digest_size
+from pymc_popssm.kernels import cache
+
 # Kernels work in arrays that their callers own, so they need no reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
-
-
-def cache_folder() -> Path:
-    """Where compiled kernels are kept."""
-    if folder := os.environ.get("POPSSM_CACHE_DIR"):
-        return Path(folder)
-    if folder := os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME"):
-        return Path(folder) / "pymc_popssm"
-    return Path.home() / ".cache" / "pymc_popssm"
 
 
 @functools.cache
@@ -48,36 +36,22 @@ class _CheckedCache(NullCache):
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def _file(self, signature: Any, codegen: Any) -> Path:
-        key = f"{_build_stamp()} {codegen.magic_tuple()} {signature}"
-        return cache_folder() / f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}"
+    def _key(self, signature: Any, codegen: Any) -> str:
+        return f"{self._name} {signature} {_build_stamp()} {codegen.magic_tuple()}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
-        try:
-            stored = self._file(sig, target_context.codegen()).read_bytes()
-        except (OSError, RuntimeError):  # RuntimeError: the account has no home folder
-            return None
-        digest, payload = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
-        if hashlib.sha256(payload).digest() != digest:
-            return None
-        return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        stored = cache.load(self._key(sig, target_context.codegen()))
+        return stored and CompileResult._rebuild(target_context, *pickle.loads(stored))
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        payload = serialize.dumps(data._reduce())
-        with contextlib.suppress(OSError, RuntimeError):
-            file = self._file(sig, data.codegen)
-            file.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
-                draft = Path(scratch) / file.name
-                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-                draft.replace(file)
+        cache.save(self._key(sig, data.codegen), serialize.dumps(data._reduce()))
 
 
 def kernel(function: Callable[..., Any], *, fastmath: Any = False) -> Any:
     """Compile a function that Python calls."""
     dispatcher = numba.njit(function, fastmath=fastmath, no_cfunc_wrapper=True, **_OPTIONS)
-    dispatcher._cache = _CheckedCache(function.__name__)
+    dispatcher._cache = _CheckedCache(f"{function.__module__}.{function.__name__}")
     return dispatcher
 
 
@@ -96,7 +70,7 @@ vector_helper = functools.partial(helper, fastmath={"reassoc", "contract"})
 def c_function(function: Callable[..., Any], signature: str) -> Any:
     """Compile a function with the C calling convention, for generated code to call."""
     compiled = CFunc(function, sigutils.normalize_signature(signature), {}, dict(_OPTIONS))
-    compiled._cache = _CheckedCache(function.__name__)
+    compiled._cache = _CheckedCache(f"{function.__module__}.{function.__name__}")
     compiled.compile()
     return compiled
 

@@ -41,6 +41,7 @@ class Surface:
                 if np.shape(value) != view.shape:
                     raise ValueError(f"{variable} has changed shape since this step was built.")
                 view[...] = value
+        self._exact.memory[self._exact.program.inputs.start] = np.nan  # its outputs are stale
         return True
 
     @staticmethod
@@ -68,8 +69,10 @@ class Surface:
         return self._run(self._exact, position)
 
     def values(self, position: Vector) -> dict[str, NDArray[Any]]:
-        """PyMC's values for the position that `exact` saw last."""
-        target = self.target
+        """PyMC's values for a position."""
+        target, start = self.target, self._exact.program.inputs.start
+        if self._exact.memory[start : start + len(position)].tobytes() != position.tobytes():
+            self.exact(position)
         arrays = split(position, self._shapes) + self._exact.outputs[1 : 1 + len(target.vectors)]
         pairs = zip(target.parameters + target.vectors, arrays, strict=True)
         return {v.name: array.astype(v.dtype) for v, array in pairs}

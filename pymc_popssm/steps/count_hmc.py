@@ -148,6 +148,7 @@ class CountHMC(_compat.Step):
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
         thorough = tuning.correction_rate < _POOR_CORRECTION if self.tune else self._thorough
         totals, correction = np.zeros_like(walker.report), 0.0
+        walker.shuffle(1, tuning.sd, rng)
         for _ in range(n_updates):
             if self._surface.target.n_smooth:
                 proposal = walker.trajectory(walker.position, tuning.metric, step_size, rng)
@@ -158,9 +159,7 @@ class CountHMC(_compat.Step):
                     tuning.learn(self._surface, *args, rng)
             walker.relabel(64, rng)
             walker.shuffle(20 if thorough else 0, tuning.sd, rng)
-        walker.shuffle(1, tuning.sd, rng)
 
-        self._surface.exact(walker.position)
         self._last = self._surface.values(walker.position)
         diverging = bool(totals[nuts.DIVERGED])
         self._n_divergent += diverging and not self.tune

@@ -86,7 +86,7 @@ class Tuning:
         return sum(self._corrections) / len(self._corrections) if self._corrections else 1.0
 
     def updates_per_draw(self) -> int:
-        """Enough updates to make draws about half as good as independent ones, within a budget.
+        """Enough updates to make draws nearly independent, within a budget.
 
         PyMC's cost for storing a draw rivals that of a short trajectory, so thinning here is cheap.
         """
@@ -96,7 +96,7 @@ class Tuning:
         batches = trace[len(trace) % 20 :].reshape(len(trace) // 20, 20, -1).mean(axis=1)
         spread = trace.var(axis=0)
         times = np.where(spread > 0, 20 * batches.var(axis=0) / (spread + 1e-300), 20)
-        wanted = max(times.max(initial=0) / 1.5, 1 / max(self.correction_rate, 0.01))
+        wanted = max(times.max(initial=0), 1 / max(self.correction_rate, 0.01))
         return int(np.clip(round(wanted), 1, np.clip(256 / np.mean(self._steps), 1, 12)))
 
 

@@ -1,0 +1,48 @@
+"""A disk cache of machine code whose failures cost time only.
+
+An entry is a SHA-256 digest and then its contents. A damaged entry counts as missing, and a folder
+that cannot be written is ignored. Deleting the folder is always safe.
+"""
+
+import contextlib
+import hashlib
+import os
+import tempfile
+from pathlib import Path
+
+_DIGEST_SIZE = hashlib.sha256().digest_size
+_MAX_ENTRIES = 2000
+
+# Finding the home folder raises RuntimeError for an account that has none.
+_FAILURES = (OSError, RuntimeError)
+
+
+def _file(key: str) -> Path:
+    folder = os.environ.get("POPSSM_CACHE_DIR")
+    if not folder:
+        parent = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+        folder = os.path.join(parent or Path.home() / ".cache", "pymc_popssm")
+    return Path(folder) / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.popssm"
+
+
+def load(key: str) -> bytes | None:
+    with contextlib.suppress(*_FAILURES):
+        stored = _file(key).read_bytes()
+        digest, contents = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
+        if hashlib.sha256(key.encode() + contents).digest() == digest:
+            return contents
+    return None
+
+
+def save(key: str, contents: bytes) -> None:
+    with contextlib.suppress(*_FAILURES):
+        file = _file(key)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
+            draft = Path(scratch) / "draft"
+            draft.write_bytes(hashlib.sha256(key.encode() + contents).digest() + contents)
+            draft.replace(file)
+        entries = list(file.parent.glob("*.popssm"))
+        if len(entries) > _MAX_ENTRIES:
+            for entry in sorted(entries, key=os.path.getatime)[: _MAX_ENTRIES // 2]:
+                entry.unlink(missing_ok=True)
