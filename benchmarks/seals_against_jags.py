@@ -64,7 +64,9 @@ def main():
         return idata, ess / seconds[0]
 
     def report(label, ess, r_hat, seconds):
-        print(f"{label:28} {seconds:6.1f} s  ESS {ess:7.1f}  R-hat {r_hat:.3f}  {ess / seconds:.4g}/s")
+        print(
+            f"{label:28} {seconds:6.1f} s  ESS {ess:7.1f}  R-hat {r_hat:.3f}  {ess / seconds:.4g}/s"
+        )
 
     idata, first = fit("first call, compiling", 0, chains=2)
     rates = [fit("compiled", seed, chains=2)[1] for seed in range(1, 6)]

@@ -133,7 +133,9 @@ class Dynamics:
         self, rule: Rule, arrays: list[Tensors], inputs: Tensors, smooth: bool = False
     ) -> tuple[Tensors, list[Tensors]]:
         """Apply a rule to every draw of every year. Returns the stages and what each emitted."""
-        inputs = [pt.specify_shape(v, s.type.shape) for v, s in zip(inputs, self.inputs, strict=True)]
+        inputs = [
+            pt.specify_shape(v, s.type.shape) for v, s in zip(inputs, self.inputs, strict=True)
+        ]
         n_series, n_first = len(self.series), len(self.initial.draws)
         shared = dict(zip(self.shared, inputs[n_series:], strict=True))
         given = list(zip(*arrays, strict=True))

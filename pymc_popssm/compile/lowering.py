@@ -110,9 +110,7 @@ def _elementwise(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> A
     return lower_scalar(lowering.tape, scalar_op, node, [lowering.addresses(a) for a in args])
 
 
-@_register(
-    TypeCastingOp, DeepCopyOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar
-)
+@_register(TypeCastingOp, DeepCopyOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
 def _identity(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     return args[0]
 
@@ -244,9 +242,7 @@ def _blockwise(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any
     if not 0 < np.prod(batch) <= 200:
         raise Unsupported("a batch of more than 200 matrix factorisations")
     arrays = [np.broadcast_to(a, batch + a.shape[n_batch:]) for a in arrays]
-    parts = [
-        _rule(op.core_op, lowering, node, [a[i] for a in arrays]) for i in np.ndindex(*batch)
-    ]
+    parts = [_rule(op.core_op, lowering, node, [a[i] for a in arrays]) for i in np.ndindex(*batch)]
     return np.reshape(parts, batch + parts[0].shape)
 
 

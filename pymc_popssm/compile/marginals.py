@@ -71,7 +71,9 @@ def _dirichlet_multinomial(y: Variable, seen: Variable, n: Variable, a: Variable
 def _dirichlet(y: Variable, seen: Variable, a: Variable) -> Variable:
     shares, weights = _lumped(y, seen, pt.ones(()), a)
     present = weights > 0
-    logp = pt.gammaln(a.sum(-1)) + _total(x_log_y(weights - 1, shares) - pt.gammaln(weights), present)
+    logp = pt.gammaln(a.sum(-1)) + _total(
+        x_log_y(weights - 1, shares) - pt.gammaln(weights), present
+    )
     inside = pt.switch(present, shares >= 0, abs(shares) < 1e-6).all(-1)
     return pt.switch((a > 0).all(-1) & inside, logp, -np.inf)
 

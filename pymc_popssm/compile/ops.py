@@ -16,7 +16,9 @@ from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.program import Program, compile_program, compiled_kernel
 
 
-def check_shapes(outer: Sequence[Variable], inner: Sequence[Variable], values: Sequence[Any]) -> None:
+def check_shapes(
+    outer: Sequence[Variable], inner: Sequence[Variable], values: Sequence[Any]
+) -> None:
     """Refuse values whose shapes are not those that the inner graph was built for."""
     for variable, symbol, value in zip(outer, inner, values, strict=True):
         if np.shape(value) != symbol.type.shape:
@@ -86,10 +88,14 @@ class Compiled(PythonOp):
         return rebuild(self.outputs, dict(zip(self.inputs, inputs, strict=True)), relax)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
-        active = tuple(i for i, c in enumerate(cotangents) if is_connected(c) and is_real(outputs[i]))
+        active = tuple(
+            i for i, c in enumerate(cotangents) if is_connected(c) and is_real(outputs[i])
+        )
         if active not in self._pullbacks:
             self._pullbacks[active] = _Pullback(self, active)
-        results = self._pullbacks[active](*inputs, *(cotangents[i] for i in active), return_list=True)
+        results = self._pullbacks[active](
+            *inputs, *(cotangents[i] for i in active), return_list=True
+        )
         reals = [i for i, v in enumerate(self.inputs) if is_real(v)]
         return self._gradients(inputs, dict(zip(reals, results, strict=True)))
 

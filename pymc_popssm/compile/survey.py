@@ -124,7 +124,9 @@ class Survey:
     def _each_year(
         self, year: Callable[..., Variable], array: Variable, inputs: Sequence[Variable]
     ) -> Variable:
-        inputs = [pt.specify_shape(v, s.type.shape) for v, s in zip(inputs, self.inputs, strict=True)]
+        inputs = [
+            pt.specify_shape(v, s.type.shape) for v, s in zip(inputs, self.inputs, strict=True)
+        ]
         n_series = len(self.series)
 
         def body(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:

@@ -1,8 +1,8 @@
 """One transition of the no-U-turn sampler, around a generated gradient function.
 
 This is the multinomial form (Hoffman and Gelman 2014; Betancourt 2017). It is reversible, which
-the exact correction that follows it requires. The inverse mass matrix is
-``diag(scale) (I + basis' diag(variances - 1) basis) diag(scale)``, with orthonormal basis rows.
+the exact correction that follows it requires. `steps.metric` defines the mass matrix, and
+`steps.warp` the change of variable that positions have been through.
 """
 
 import math
@@ -15,7 +15,7 @@ _MAX_ENERGY_ERROR = 1000.0
 
 # A point on a trajectory is five rows of the workspace. The first two are all that a U-turn needs.
 _POSITION, _MOMENTUM, _VELOCITY, _GRADIENT, _ACCELERATION = range(5)
-_BACK, _FRONT, _CANDIDATE, _OLD_EDGE, _SAVED = 0, 5, 10, 11, 13
+_BACK, _FRONT, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 5, 10, 11, 12, 14
 
 #: The entries of the report that `transition` fills.
 START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH = range(7)
@@ -46,17 +46,25 @@ def _add(factor: float, source: Any, target: Any) -> None:
 
 
 @vector_helper
-def _stretch(x: Any, basis: Any, factors: Any) -> None:
-    """Multiply x along each basis vector by its factor, in place."""
+def _stretch(x: Any, metric: Any, inverse_root: bool, scratch: Any) -> None:
+    """Multiply x along each basis vector by its variance, or that to the power -1/2, in place."""
+    _, support, basis, variances = metric
+    part = scratch[: len(support)]
+    for i in range(len(support)):
+        part[i] = x[support[i]]
     for k in range(len(basis)):
-        _add((factors[k] - 1.0) * _dot(basis[k], x), basis[k], x)
+        factor = 1.0 / math.sqrt(variances[k]) if inverse_root else variances[k]
+        _add((factor - 1.0) * _dot(basis[k], part), basis[k], part)
+    for i in range(len(support)):
+        x[support[i]] = part[i]
 
 
 @vector_helper
-def _solve_mass(x: Any, out: Any, scale: Any, basis: Any, variances: Any) -> None:
+def _solve_mass(x: Any, out: Any, metric: Any, scratch: Any) -> None:
+    scale = metric[0]
     for i in range(len(x)):
         out[i] = scale[i] * x[i]
-    _stretch(out, basis, variances)
+    _stretch(out, metric, False, scratch)
     for i in range(len(x)):
         out[i] *= scale[i]
 
@@ -127,9 +135,7 @@ def transition(
     program: Any,
     position: Any,
     warp: Any,
-    scale: Any,
-    basis: Any,
-    variances: Any,
+    metric: Any,
     step_size: float,
     min_depth: int,
     max_depth: int,
@@ -141,26 +147,25 @@ def transition(
     """Move ``position`` in place, and describe the move in ``report``.
 
     ``program`` is (address, memory, first input, first output) of a function that gives the
-    log-density and then its gradient. ``uniforms`` holds ``2**max_depth + 2 * max_depth`` numbers.
-    Stretches of fewer than ``2**min_depth`` points are not tested for a U-turn.
+    log-density and then its gradient. ``metric`` is (scale, support, basis, variances).
+    ``uniforms`` holds ``2**max_depth + 2 * max_depth`` numbers. A tree ends once it has ``2**min_depth`` points and holds a U-turn anywhere.
     """
     _copy(position, work[_BACK + _POSITION])
     logp, log_jacobian = _evaluate(program, warp, position, work[_BACK + _GRADIENT])
     report[START_LOGP] = report[END_LOGP] = logp
     momentum = work[_BACK + _MOMENTUM]
     _copy(normals, momentum)
-    for k in range(len(basis)):
-        _add((variances[k] ** -0.5 - 1.0) * _dot(basis[k], momentum), basis[k], momentum)
+    _stretch(momentum, metric, True, work[_SCRATCH])
     for i in range(len(position)):
-        momentum[i] /= scale[i]
-    _solve_mass(momentum, work[_BACK + _VELOCITY], scale, basis, variances)
-    _solve_mass(work[_BACK + _GRADIENT], work[_BACK + _ACCELERATION], scale, basis, variances)
+        momentum[i] /= metric[0][i]
+    _solve_mass(momentum, work[_BACK + _VELOCITY], metric, work[_SCRATCH])
+    _solve_mass(work[_BACK + _GRADIENT], work[_BACK + _ACCELERATION], metric, work[_SCRATCH])
     for row in range(5):
         _copy(work[_BACK + row], work[_FRONT + row])
     start_energy = 0.5 * _dot(momentum, work[_BACK + _VELOCITY]) - logp - log_jacobian
 
     weight, acceptance, n_steps, depth = 1.0, 0.0, 0, 0
-    stopped = diverged = False
+    stopped = turned = diverged = False
     log_unit = 0.0  # weights are in units of exp(log_unit), so that they cannot overflow
     while depth < max_depth and not stopped:
         direction = 1.0 if uniforms[2 * depth] < 0.5 else -1.0
@@ -175,7 +180,7 @@ def transition(
             _add(half, acceleration, v)
             _add(2.0 * half, v, q)
             logp, log_jacobian = _evaluate(program, warp, q, gradient)
-            _solve_mass(gradient, acceleration, scale, basis, variances)
+            _solve_mass(gradient, acceleration, metric, work[_SCRATCH])
             _add(half, gradient, p)
             _add(half, acceleration, v)
             n_steps += 1
@@ -194,12 +199,12 @@ def transition(
                 _copy(q, work[_CANDIDATE])
                 candidate_logp = logp
 
-            size = 1 << max(min_depth, 1)
-            if (leaf + leaf % 2) % (size // 2) == 0:
+            if not turned:
                 _save(work, edge, _slot(leaf, depth))
-            while (leaf + 1) % size == 0 and not stopped:
+            size = 2
+            while (leaf + 1) % size == 0 and not turned:
                 first, middle = leaf + 1 - size, leaf + 1 - size // 2
-                stopped = _joined_turn(
+                turned = _joined_turn(
                     work,
                     _slot(first, depth),
                     _slot(middle - 1, depth),
@@ -208,15 +213,17 @@ def transition(
                     direction,
                 )
                 size *= 2
-            if stopped:
+            if turned and depth >= min_depth:
+                stopped = True
                 break
         if not stopped:
             if uniforms[2 * depth + 1] * weight < new_weight:
                 _copy(work[_CANDIDATE], position)
                 report[END_LOGP] = candidate_logp
             weight += new_weight
-            if depth + 1 >= min_depth:
-                stopped = _joined_turn(work, far_edge, _OLD_EDGE, _slot(0, depth), edge, direction)
+            if not turned:
+                turned = _joined_turn(work, far_edge, _OLD_EDGE, _slot(0, depth), edge, direction)
+            stopped = turned and depth + 1 >= min_depth
         depth += 1
 
     report[ACCEPTANCE], report[N_STEPS], report[DEPTH] = acceptance / n_steps, n_steps, depth

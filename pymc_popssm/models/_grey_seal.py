@@ -98,7 +98,9 @@ def grey_seal(
 
             n = {"pups": blurred(pm.Normal.dist(first, first / np.sqrt(140)))}
             cohort = n["pups"]
-            for age, survival in zip(AGES[1:6], [female_pup_survival(n), *[phi_ad] * 4], strict=True):
+            for age, survival in zip(
+                AGES[1:6], [female_pup_survival(n), *[phi_ad] * 4], strict=True
+            ):
                 cohort = pm.Binomial.dist(cohort, survival)
                 n[age] = blurred(cohort)
             barren = pm.NegativeBinomial.dist(n=n["pups"], p=fecundity(n))
@@ -183,7 +185,9 @@ def simulate_grey_seal(
 def _checked_pups(pups: pd.DataFrame) -> pd.DataFrame:
     """The estimates as reals, with a row for every year."""
     if not isinstance(pups, pd.DataFrame) or pups.empty:
-        raise ValueError("`pups` must be a DataFrame with years as its index and regions as columns.")
+        raise ValueError(
+            "`pups` must be a DataFrame with years as its index and regions as columns."
+        )
     for column in pups.columns:
         if str(column).strip().lower() == "year":
             raise ValueError(f"`pups` has the column {column!r}: use `pups.set_index({column!r})`.")
@@ -208,7 +212,9 @@ def _checked_pups(pups: pd.DataFrame) -> pd.DataFrame:
 def _checked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     array = np.asarray(value, dtype=float)
     if array.shape != shape or not np.all(np.isfinite(array) & (array >= 0)):
-        raise ValueError(f"`{name}` must have shape {shape} and hold numbers that are not negative.")
+        raise ValueError(
+            f"`{name}` must have shape {shape} and hold numbers that are not negative."
+        )
     return array
 
 

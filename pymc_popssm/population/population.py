@@ -217,7 +217,9 @@ class Population:
             raise ValueError(f"Population {self._name!r}: `dims` names no stage: {stage!r}.")
         return {stage: self._without_time(names) for stage, names in dims.items()}
 
-    def _complete(self, dims: tuple[str, ...] | None, value: Variable, name: str) -> tuple[str, ...]:
+    def _complete(
+        self, dims: tuple[str, ...] | None, value: Variable, name: str
+    ) -> tuple[str, ...]:
         """All of a variable's dims. Undeclared ones are added to the model, named as ArviZ would."""
         if dims is None:
             dims = tuple(f"{self._model.name_for(name)}_dim_{i}" for i in range(1, value.ndim))

@@ -145,7 +145,9 @@ class Target:
         logps, draws = [], []
         for path in self._paths:
             inputs = rebuild(path.inputs, mapping, build)
-            stages, values, logp = path.dynamics.from_scores([*path.scores.values()], inputs, smooth)
+            stages, values, logp = path.dynamics.from_scores(
+                [*path.scores.values()], inputs, smooth
+            )
             stages_of[path.vectors[0]] = stages
             for vector, packed in zip(path.vectors, path.dynamics.pack(values), strict=True):
                 mapping[vector] = packed if smooth else packed.astype(vector.dtype)
@@ -194,7 +196,9 @@ class Target:
             later = [_by_year(v) for v in values[n_first:]]
             later.append(pt.zeros(len(path.dynamics.years) - 1))
             checks.append(pt.concatenate([_total(values[:n_first])[None], sum(later)]))
-        logps = [pt.switch(pt.isnan(c.sum()), np.nan, p) for p, c in zip(logps, checks, strict=True)]
+        logps = [
+            pt.switch(pt.isnan(c.sum()), np.nan, p) for p, c in zip(logps, checks, strict=True)
+        ]
         checks = [pt.inc_subtensor(c[-1], p) for p, c in zip(logps, checks, strict=True)]
         for term, check in zip(others, self.checks[len(checks) :], strict=True):
             checks.append(_by_year(term) if check.years else term.sum()[None])
@@ -250,7 +254,9 @@ def _check_input_shapes(model: pm.Model) -> None:
             outer, inner = rv.owner.inputs[1:], op.logp_op.inputs[len(op.output_types) :]
             if rv in model.observed_RVs:
                 outer, inner = [model.rvs_to_values[rv], *outer], op.logp_op.inputs
-            pairs = [(o, i) for o, i in zip(outer, inner, strict=True) if o.type.shape != i.type.shape]
+            pairs = [
+                (o, i) for o, i in zip(outer, inner, strict=True) if o.type.shape != i.type.shape
+            ]
             outer, inner = [o for o, _ in pairs], [i for _, i in pairs]
             check_shapes(outer, inner, [evaluate(v) for v in outer])
 

@@ -1,4 +1,4 @@
-"""The step that plain ``pm.sample()`` finds for a model with a population."""
+"""The steps that plain ``pm.sample()`` finds for our variables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm import _compat
 from pymc_popssm.population.target import is_path
 from pymc_popssm.steps.count_hmc import CountHMC
+from pymc_popssm.steps.transfer import TransferMetropolis
 
 
 class AutomaticStep(BlockedStep):
@@ -29,4 +30,5 @@ class AutomaticStep(BlockedStep):
         return Competence.IDEAL if is_path(var) or beside_path else Competence.INCOMPATIBLE
 
 
+_compat.register_step(TransferMetropolis)
 _compat.register_step(AutomaticStep)

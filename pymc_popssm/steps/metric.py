@@ -30,11 +30,15 @@ _MAX_ENTRIES = 4_000_000  # in a block of probes
 class Metric:
     """The covariance ``diag(scale) (I + basis' diag(variances - 1) basis) diag(scale)``.
 
+    It applies after the warp. The rows of the basis are orthonormal, and zero outside the entries
+    listed in ``support``, which are all that it stores.
+
     Along a curved ridge, a parameter ranges more widely than any step that stays on the ridge
     would suggest. ``reach`` is the largest such ratio.
     """
 
     scale: Array
+    support: NDArray[np.uint64]
     basis: Array
     variances: Array
     reach: float = 0.0
@@ -47,7 +51,9 @@ class Metric:
 
     @property
     def sd(self) -> Array:
-        return self.scale * np.sqrt(1 + np.einsum("k,ki->i", self.variances - 1, self.basis**2))
+        relative = np.ones_like(self.scale)
+        relative[self.support] += np.einsum("k,ki->i", self.variances - 1, self.basis**2)
+        return self.scale * np.sqrt(abs(relative))
 
 
 @functools.cache
@@ -112,8 +118,8 @@ def estimate_metric(
         if draws is not None:
             along = (draws / scale) @ basis.T, (gradients * scale) @ basis.T
             variances = _matched_variance(*along, variances)
-    keep = abs(np.log(variances)) > _NEGLIGIBLE
-    metric = Metric(scale, np.ascontiguousarray(basis[keep]), variances[keep], warp=warp)
+        keep = abs(np.log(variances)) > _NEGLIGIBLE
+        metric = Metric(scale, *_thinned(basis[keep], variances[keep]), variances[keep], warp=warp)
     if draws is None:
         return metric
     ratios = (draws.std(axis=0) / metric.sd)[:n_parameters]
@@ -136,6 +142,20 @@ def _stiff_range(
         block = len(rows) // 2 if len(rows) > 32 else 32
         if weakest < 0.1 or len(rows) >= size or (len(rows) + block) * size > _MAX_ENTRIES:
             return found
+
+
+def _thinned(basis: Array, variances: Array) -> tuple[NDArray[np.uint64], Array]:
+    """The entries that matter, and an orthonormal basis on them.
+
+    In a large population most scores barely touch the data, and leaving them out of the basis
+    makes a leapfrog step several times cheaper.
+    """
+    harm = (np.maximum(variances, 1 / variances) - 1)[:, None] * basis**2
+    order = np.argsort(harm.sum(axis=0))
+    n_dropped = np.searchsorted(np.cumsum(harm[:, order], axis=1).max(axis=0, initial=0), 0.05)
+    support = np.sort(order[min(n_dropped, len(order) - len(basis)) :])
+    left, _, right = np.linalg.svd(basis[:, support], full_matrices=False)
+    return support.astype(np.uint64), np.ascontiguousarray(left @ right)
 
 
 def _matched_variance(draws: Array, gradients: Array, otherwise: Any) -> Array:

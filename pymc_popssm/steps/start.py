@@ -67,7 +67,9 @@ def climb(surface: Surface, position: Vector) -> tuple[float, Vector]:
     return best, best_position
 
 
-def make_possible(surface: Surface, position: Vector, rng: np.random.Generator) -> tuple[bool, Vector]:
+def make_possible(
+    surface: Surface, position: Vector, rng: np.random.Generator
+) -> tuple[bool, Vector]:
     """Search for a position of positive exact density. On failure, give the one that came closest.
 
     A random change is kept unless it brings the first impossible year of some term forward.

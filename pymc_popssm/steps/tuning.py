@@ -107,6 +107,6 @@ def curvature_metric(
         return surface.smooth(position)[1]
 
     if not surface.target.n_smooth:
-        return Metric(np.empty(0), np.empty((0, 0)), np.empty(0))
+        return Metric(np.empty(0), np.empty(0, np.uint64), np.empty((0, 0)), np.empty(0))
     with np.errstate(all="ignore"):
         return estimate_metric(gradient, anchors, surface.target.n_parameters, rng, draws)

@@ -86,5 +86,3 @@ class Family:
 
     def _if_valid(self, value: Variable, otherwise: float) -> Variable:
         return pt.switch(self._valid(), value, otherwise)
-
-

@@ -240,5 +240,3 @@ class DiscreteUniform(Family):
     def smooth(self, z: Variable) -> Weighted:
         lower, upper = self.params
         return lower + soft_floor(phi(z) * (upper - lower + 1) - 0.5), None
-
-

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+from hypothesis import settings
+
+import pymc_popssm as ps
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _names_for_doctests(doctest_namespace):
+    doctest_namespace.update(np=np, pm=pm, ps=ps)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of field data, which is not ours to distribute."""
+    folder = Path(os.environ.get("POPSSM_DATA") or Path(__file__).parents[1] / "shared" / "data")
+    if not folder.is_dir():
+        pytest.skip("the field data are absent: set POPSSM_DATA to their folder")
+    return folder

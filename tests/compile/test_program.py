@@ -1,0 +1,124 @@
+"""Generated code against its slow twin: the same graph, run by PyTensor in Python."""
+
+import pickle
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from pymc_popssm.compile import program as programs
+from pymc_popssm.compile.graphs import Evaluator, stabilised
+from pymc_popssm.compile.program import NativeProgram, compile_program
+from pymc_popssm.compile.recurrence import recur
+
+s, v, m = pt.dscalar("s"), pt.dvector("v"), pt.dmatrix("m")
+i, picks = pt.lscalar("i"), pt.lvector("picks")
+VALUES = {
+    s: np.array(0.7),
+    v: np.array([0.4, 1.5, 0.9]),
+    m: np.array([[2.0, 0.3, -0.4], [0.1, 1.5, 0.6], [0.2, -0.7, 3.0]]),
+    i: np.array(-1),
+    picks: np.array([2, 0, 2, -2]),
+}
+cov = m @ m.T
+
+GRAPHS = {
+    "arithmetic": lambda: (v + s) * m - v[:, None] / s + v**2 + v**-1 + v**0.5 + v**s - abs(m),
+    "functions": lambda: pt.exp(m) + pt.log(v) + pt.log1p(v) + pt.expm1(s) + pt.tanh(m) + pt.sin(v),
+    "links": lambda: pt.sigmoid(m) + pt.softplus(40 * m) + pt.log1mexp(-v) + pm.math.invprobit(v),
+    "special": lambda: pt.gammaln(v) + pt.erfcx(v) + pt.erfinv(v / 2) + pt.gammainc(2.0, v),
+    "rounding": lambda: pt.round(m * 5) + pt.floor(m) + pt.ceil(m) + m // 0.3 + m % 0.7 + m,
+    "casts": lambda: (m * 3).astype("int64") + (m > 0.25).astype("int8") * s + pt.sign(m),
+    "logic": lambda: pt.switch((m > 0) & ~(m > 1) | pt.eq(m, 3) ^ pt.isnan(m), m, v),
+    "bounds": lambda: pt.clip(m, 0, s) + pt.maximum(m, v) + pt.minimum(v, s),
+    "reductions": lambda: m.sum(0) * m.prod(1) + m.max(1) - m.min() + m.mean() + (m > 0).all(0),
+    "running": lambda: pt.cumsum(m, 1) + pt.cumprod(m, 0) + pt.cumsum(v[::-1])[::-1],
+    "products": lambda: m @ v + v @ m + pt.dot(v, v) + pt.einsum("ij,ij->i", m, m),
+    "slices": lambda: m[1:, ::2].T.reshape((4,)) + m[[0, 2, 2, 1], [1, 1, 0, 2]] + m[0, 1],
+    "mask": lambda: m[np.eye(3, dtype=bool)] * v,
+    "joins": lambda: pt.concatenate([v, m[0], pt.stack([s, 2 * s])]) * pt.tile(v[:2], 4),
+    "moves": lambda: pt.roll(v, 1) + pt.diag(m) + pt.diag(v).sum(0) + pt.repeat(v, 2)[1:4],
+    "set": lambda: (
+        m[1:, 0].set(v[:2]) * m[[0, 0, 2], 1].inc(v) + pt.tril(m) + pt.zeros(3)[1].set(s)
+    ),
+    "gather": lambda: m[i] * v[i] + m[picks].sum(0) + m[:, picks].sum(1) + m[picks, picks].sum(),
+    "scatter": lambda: v[picks].inc(s * v[picks]) + m[i].set(v) + m[:, i].inc(s),
+    "softmax": lambda: pt.special.softmax(m, axis=1) * pt.special.log_softmax(v, axis=0),
+    "logsumexp": lambda: pt.logsumexp(m, axis=0),
+    "cholesky": lambda: pt.linalg.cholesky(cov) + pt.linalg.cholesky(cov, lower=False),
+    "solve": lambda: (
+        pt.linalg.solve_triangular(pt.triu(m), v)
+        + pt.linalg.solve_triangular(pt.tril(m), m, lower=True)
+    ),
+    "empty": lambda: v[:0].sum() + pt.concatenate([v[3:], v]),
+    "multivariate normal": lambda: stabilised([pm.logp(pm.MvNormal.dist(v, cov), m)])[0],
+    "dirichlet": lambda: stabilised([pm.logp(pm.Dirichlet.dist(v * s), v / v.sum())])[0],
+}
+
+
+def native(outputs):
+    shapes = [value.shape for value in VALUES.values()]
+    return NativeProgram(list(VALUES), outputs, shapes)(*VALUES.values())
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_values_and_gradients_match_pytensor(name):
+    output = GRAPHS[name]()
+    outputs = [output, *pt.grad(pt.sin(output).sum(), [s, v, m], disconnected_inputs="ignore")]
+    for result, expected in zip(native(outputs), map(Evaluator(VALUES), outputs), strict=True):
+        np.testing.assert_allclose(result, expected, rtol=1e-11, atol=1e-12)
+
+
+def test_a_branch_not_taken_does_not_spoil_the_gradient():
+    [gradient] = native([pt.grad(pt.switch(v > 1, pt.sqrt(v - 1), 0).sum(), v)])
+    np.testing.assert_allclose(gradient, [0, 0.5 / np.sqrt(0.5), 0])
+
+
+def test_an_index_out_of_range_gives_nan():
+    [result] = native([v[picks + 1]])
+    np.testing.assert_array_equal(result, [np.nan, 1.5, np.nan, 0.9])
+
+
+def test_a_nested_recurrence_matches_its_unrolled_graph():
+    def update(x, row):
+        return pt.tanh(x * s + row * v[::-1])
+
+    def outer(carried, rows):
+        [inner], _ = recur(lambda c, r: ([pt.sin(c[0] + r[0])], []), [s], [carried[0]], 3)
+        return [update(carried[0], rows[0])], [inner[-1] * rows[0]]
+
+    [history], [emitted] = recur(outer, [v], [m], 3)
+    x, total = v, (v**2).sum()
+    for t in range(3):
+        total += (pt.sin(pt.sin(pt.sin(s + x[0]) + x[1]) + x[2]) * m[t]).sum()
+        x = update(x, m[t])
+        total += (x**2).sum()
+    looped = (history**2).sum() + emitted.sum()
+    results = native([looped, *pt.grad(looped, [s, v, m])])
+    for result, expected in zip(results, [total, *pt.grad(total, [s, v, m])], strict=True):
+        np.testing.assert_allclose(result, Evaluator(VALUES)(expected), rtol=1e-12)
+
+
+def test_code_size_does_not_grow_with_the_tensors():
+    output = pt.exp(m @ v).sum() * m.T
+    small, large = (NativeProgram([m, v], [output], [(n, n), (n,)]) for n in (5, 500))
+    assert len(small._text.splitlines()) == len(large._text.splitlines())
+
+
+def test_a_program_unpickles_without_compiling(monkeypatch):
+    stored = pickle.dumps(NativeProgram([v], [pt.gammaln(v + 2)], [(2,)]))
+    monkeypatch.delattr(programs, "_machine_code")
+    np.testing.assert_allclose(pickle.loads(stored)([1, 2])[0], np.log([2, 6]))
+
+
+def test_an_unknown_operation_falls_back_to_pytensor():
+    program = compile_program([v], [pt.sort(v)], [VALUES[v]])
+    assert "Sort" in program.fallback_reason
+    np.testing.assert_array_equal(program([3, 1, 2])[0], [1, 2, 3])
+
+
+def test_an_error_in_a_fallback_reaches_the_caller():
+    program = compile_program([v, i], [pt.sort(v).reshape((i,))], [VALUES[v], np.array(3)])
+    with pytest.raises(ValueError, match="(?i)reshape|size"):
+        program([3, 1, 2], 5)
