@@ -18,7 +18,7 @@ from pymc_popssm.compile.schedule import (
     register_key,
     yields_register,
 )
-from pymc_popssm.compile.tape import Addresses, Call, Statement, Tape
+from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Addresses, Call, Statement, Tape
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "ne": "une"}
@@ -43,13 +43,15 @@ def _strides(addresses: Addresses) -> list[int] | None:
 
 
 class Emitter:
-    """``text`` is the module; ``calls`` maps each operation that it calls to its arity.
+    """``text`` is the module; ``calls`` maps each operation that it calls to its arity,
+    and ``callbacks`` holds the numbers of the callbacks that it makes.
 
     With ``exact`` false, LLVM may fuse multiplications with additions and reorder sums.
     """
 
     def __init__(self, tape: Tape, outputs: Addresses, exact: bool) -> None:
         self.calls: dict[str, int] = {}
+        self.callbacks: set[int] = set()
         self._tape, self._schedule = tape, Schedule(tape, outputs)
         self._flags = "" if exact else "contract arcp nsz "
         self._lines: list[str] = []
@@ -81,7 +83,7 @@ class Emitter:
                 *self._globals,
                 *self._declarations.values(),
                 "declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)",
-                "define void @run(ptr noalias %memory) nounwind {",
+                f"define void @run(ptr {'' if self.callbacks else 'noalias '}%memory) nounwind {{",
                 "%flag = load double, ptr %memory",
                 "%loaded = fcmp one double %flag, 0.0",
                 "br i1 %loaded, label %start, label %load",
@@ -136,12 +138,16 @@ class Emitter:
                     registers: dict[object, str] = {}
                     for statement in stage.statements:
                         self._statement(statement, stage.shape, indices, counter, registers)
+            elif isinstance(stage.function, str):
+                self._matrix_call(stage.function, stage)
             else:
-                self._matrix_call(stage)
+                self.callbacks.add(stage.function)
+                entry = self._value(f"load ptr, ptr {self._pointer(str(CALLBACK_ADDRESS))}")
+                self._lines.append(f"call void {entry}(i64 {stage.function})")
 
-    def _matrix_call(self, call: Call) -> None:
-        name = symbol_name(call.symbol)
-        self.calls[call.symbol] = 5
+    def _matrix_call(self, kernel: str, call: Call) -> None:
+        name = symbol_name(kernel)
+        self.calls[kernel] = 5
         self._declarations[name] = f"declare void @{name}(ptr, ptr, ptr, i64, i64) nounwind"
         pointers = [f"ptr {self._pointer(str(a.flat[0]))}" for a in (call.out, *call.args)]
         rows, columns = call.out.shape

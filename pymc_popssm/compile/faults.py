@@ -1,6 +1,6 @@
 """Say which draw of a population has invalid parameters, in which year, and why."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.dynamics import Dynamics
+from pymc_popssm.compile.families import Family
 from pymc_popssm.compile.graphs import Evaluator, used
 from pymc_popssm.compile.tracing import Closure
 from pymc_popssm.compile.year import Draw
@@ -22,27 +23,33 @@ def _describe(dynamics: Dynamics, draw: Draw, year: int, fault: str) -> str:
 
 
 def _first_failure(holds: Any, value: Any, requirement: str) -> str | None:
-    holds, value = np.broadcast_arrays(holds, value)
+    holds, value = np.broadcast_arrays(np.array(holds), np.array(value))
     return None if holds.all() else f"{requirement}, but it is {value[~holds][0]:g}"
 
 
+def fixed_faults(law: Family, closure: Closure) -> Iterator[tuple[int, str]]:
+    """The row and the fault of each parameter that is invalid whatever the random variables are."""
+    series = dict(zip(closure.rows, closure.series, strict=True))
+    for holds, value, requirement in law.conditions():
+        leaves = [v for v in ancestors([value]) if v.owner is None]
+        if not all(isinstance(v, Constant) or closure.is_data(v) for v in leaves):
+            continue
+        if rows := used(closure.rows, [value]):
+            graphs = vectorize_graph([holds, value], {row: series[row] for row in rows})
+            by_row = list(zip(*map(closure.example, graphs), strict=True))
+        else:
+            by_row = [(closure.example(holds), closure.example(value))]
+        for row, (valid, values) in enumerate(by_row):
+            # NaN comes from a covariate of a year with no survey.
+            if fault := _first_failure(valid | np.isnan(values), values, requirement):
+                yield row, fault
+
+
 def check_fixed_parameters(dynamics: Dynamics, closure: Closure) -> None:
-    """Refuse a parameter that is invalid whatever the model's random variables are."""
     for draw in dynamics.draws:
-        for holds, value, requirement in draw.law().conditions():
-            leaves = [v for v in ancestors([value]) if v.owner is None]
-            if not all(isinstance(v, Constant) or closure.is_data(v) for v in leaves):
-                continue
-            if used(dynamics.rows, [value]):
-                series = dict(zip(dynamics.rows, dynamics.series, strict=True))
-                arrays = map(closure.example, vectorize_graph([holds, value], series))
-                by_year = list(enumerate(zip(*arrays, strict=True), start=1))
-            else:
-                year = int(draw in dynamics.transition.draws)
-                by_year = [(year, (closure.example(holds), closure.example(value)))]
-            for year, results in by_year:
-                if fault := _first_failure(results[0], results[1], requirement):
-                    raise ValueError(_describe(dynamics, draw, year, fault))
+        for row, fault in fixed_faults(draw.law(), closure):
+            year = row + (draw in dynamics.transition.draws)
+            raise ValueError(_describe(dynamics, draw, year, fault))
 
 
 def explain_invalid_path(dynamics: Dynamics, values: Sequence[Any], inputs: Sequence[Any]) -> str:

@@ -139,7 +139,8 @@ class Evaluator:
 
     def _use_support_point(self, variable: Variable) -> bool:
         # A support point may refer to its own variable, for the shape: that one is then drawn.
-        if not is_random(variable) or variable in self._in_progress:
+        is_draw = is_random(variable) and isinstance(variable.type, pt.TensorType)
+        if not is_draw or variable in self._in_progress:
             return False
         self._in_progress.add(variable)
         try:

@@ -18,7 +18,8 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_popssm import _compat
 from pymc_popssm.compile import indexing
-from pymc_popssm.compile.graphs import nodes_between, perform
+from pymc_popssm.compile.fallback import Callback, Deferred
+from pymc_popssm.compile.graphs import nodes_between, perform, placeholder, same_operation, used
 from pymc_popssm.compile.scalars import Unsupported, lower_scalar
 from pymc_popssm.compile.tape import Addresses, Call, Tape
 
@@ -30,7 +31,7 @@ class Known:
     value: Any
 
 
-Value = Addresses | Known
+Value = Addresses | Known | Deferred
 
 
 class Lowering:
@@ -38,6 +39,8 @@ class Lowering:
 
     def __init__(self) -> None:
         self.tape = Tape()
+        self.callbacks: list[Callback] = []
+        self._leaves: dict[Variable, Addresses] = {}  # the inputs of deferred graphs
 
     def graph(self, outputs: Sequence[Variable], given: Mapping[Variable, Value]) -> list[Value]:
         """Record what the outputs need, given the values of the graph's inputs."""
@@ -47,7 +50,7 @@ class Lowering:
 
         def value_of(variable: Variable) -> Value:
             if variable not in values and not isinstance(variable, Constant):
-                raise Unsupported(f"the free input {variable}")
+                raise ValueError(f"{variable} is a symbolic input that has no value in the model.")
             return values[variable] if variable in values else Known(variable.data)
 
         for node in nodes:
@@ -66,20 +69,62 @@ class Lowering:
             return self.graph(outputs, dict(zip(inputs, args, strict=True)))
         if all(isinstance(a, Known) for a in args) and not isinstance(op, CheckAndRaise):
             return [Known(v) for v in perform(node, [self.fixed(a) for a in args])]
-        results = _rule(op, self, node, args)
+        for arg in args:
+            if isinstance(arg, Deferred):
+                return self._defer(node, args, arg.reason)
+        try:
+            results = _rule(op, self, node, args)
+        except Unsupported as reason:
+            return self._defer(node, args, str(reason))
         results = results if isinstance(results, list) else [results]
-        return [self._settle(r, v) for r, v in zip(results, node.outputs, strict=True)]
+        return [self.settle(r, v) for r, v in zip(results, node.outputs, strict=True)]
 
     def addresses(self, value: Value) -> Addresses:
+        if isinstance(value, Deferred):
+            return self._call_back(value)
         return self.tape.constant(value.value) if isinstance(value, Known) else value
+
+    def _defer(self, node: Any, args: list[Value], reason: str) -> list[Value]:
+        inputs = []
+        for variable, arg in zip(node.inputs, args, strict=True):
+            if isinstance(arg, Deferred):
+                inputs.append(arg.variable)
+            elif isinstance(arg, Known):
+                is_tensor = isinstance(variable.type, pt.TensorType)
+                make = pt.constant if is_tensor else variable.type.make_constant
+                inputs.append(
+                    make(np.asarray(arg.value, variable.dtype) if is_tensor else arg.value)
+                )
+            else:
+                inputs.append(placeholder(variable.type.dtype, arg.shape))
+                self._leaves[inputs[-1]] = arg
+                if not isinstance(variable.type, pt.TensorType):
+                    inputs[-1] = pt.scalar_from_tensor(inputs[-1])
+        outputs = [Deferred(v, reason) for v in same_operation(node, inputs)]
+        settled = [None not in getattr(d.variable.type, "shape", [None]) for d in outputs]
+        if isinstance(node.op, Shape | Shape_i):  # whatever uses a changing shape is deferred too
+            return [*outputs]
+        return [self._call_back(d) if s else d for d, s in zip(outputs, settled, strict=True)]
+
+    def _call_back(self, deferred: Deferred) -> Addresses:
+        inputs = used(list(self._leaves), [deferred.variable])
+        callback = Callback(deferred, inputs)
+        args = tuple(self.tape.copy(self._leaves[v]) for v in inputs)
+        callback.input_starts = [int(a.flat[0]) if a.size else 0 for a in args]
+        callback.output_start = self.tape.size
+        out = self.tape.allocate(callback.shape)
+        self.tape.items.append(Call(len(self.callbacks), out, args))
+        self.callbacks.append(callback)
+        return out
 
     def fixed(self, value: Value) -> Any:
         if not isinstance(value, Known):
             raise Unsupported("a shape that changes at run time")
         return value.value
 
-    def _settle(self, value: Any, variable: Variable) -> Value:
-        if isinstance(value, Known):
+    def settle(self, value: Any, variable: Variable) -> Value:
+        """The value as a known one, if all its addresses hold constants."""
+        if isinstance(value, Known | Deferred):
             return value
         value = np.asarray(value)
         constant = self.tape.known(value)
@@ -235,15 +280,20 @@ def _softmax(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
 def _blockwise(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     if isinstance(op.core_op, math.Dot):
         return _dot(op, lowering, node, args)
-    if not isinstance(op.core_op, _compat.Cholesky | _compat.SolveTriangular):
-        raise Unsupported(f"the operation {type(op.core_op).__name__}")
     arrays, n_batch = [lowering.addresses(a) for a in args], op.batch_ndim(node)
     batch = np.broadcast_shapes(*(a.shape[:n_batch] for a in arrays))
     if not 0 < np.prod(batch) <= 200:
-        raise Unsupported("a batch of more than 200 matrix factorisations")
+        raise Unsupported(f"the operation {type(op.core_op).__name__} on a large batch")
     arrays = [np.broadcast_to(a, batch + a.shape[n_batch:]) for a in arrays]
-    parts = [_rule(op.core_op, lowering, node, [a[i] for a in arrays]) for i in np.ndindex(*batch)]
-    return np.reshape(parts, batch + parts[0].shape)
+    inputs = [
+        placeholder(v.dtype, a.shape[n_batch:]) for v, a in zip(node.inputs, arrays, strict=True)
+    ]
+    outputs = op.core_op.make_node(*inputs).outputs
+    parts = []
+    for index in np.ndindex(*batch):
+        given = {v: lowering.settle(a[index], v) for v, a in zip(inputs, arrays, strict=True)}
+        parts.append([lowering.addresses(value) for value in lowering.graph(outputs, given)])
+    return [np.reshape(each, batch + each[0].shape) for each in zip(*parts, strict=True)]
 
 
 def _matrix_kernel(tape: Tape, name: str, matrix: Addresses, right: Addresses) -> Addresses:

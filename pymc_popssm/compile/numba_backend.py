@@ -11,19 +11,17 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch import basic
 
-from pymc_popssm.compile.ops import Compiled, PythonOp
-from pymc_popssm.compile.program import NativeProgram
-from pymc_popssm.compile.scalars import Unsupported
+from pymc_popssm.compile.ops import Compiled, OwnOp
 
 #: Part of the key under which PyTensor caches the wrapper below. Raise it when that changes.
-_WRAPPER_VERSION = 1
+_WRAPPER_VERSION = 2
 
 
 @numba.extending.register_jitable
 def _put(memory: Any, start: int, stop: int, array: Any) -> None:
     if array.size != stop - start:
         raise ValueError("An input has changed shape since its population was built.")
-    for value in array.flat:
+    for value in array.copy().reshape(array.size):  # Numba's `flat` skips a strided scalar
         memory[start] = value
         start += 1
 
@@ -36,8 +34,8 @@ def _take(memory: Any, start: int, array: Any) -> Any:
     return array
 
 
-@basic.register_funcify_and_cache_key(PythonOp)
-def _through_python(op: PythonOp, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], None]:
+@basic.register_funcify_and_cache_key(OwnOp)
+def _through_python(op: OwnOp, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         return basic.generate_fallback_impl(op, node), None
@@ -46,9 +44,8 @@ def _through_python(op: PythonOp, node: Apply, **kwargs: Any) -> tuple[Callable[
 @basic.register_funcify_and_cache_key(Compiled)
 def _natively(op: Compiled, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], str | None]:
     """Call the machine code through a symbol, which unlike an address can be cached on disk."""
-    try:
-        program = NativeProgram(op.inputs, op.outputs, [v.type.shape for v in op.inputs])
-    except Unsupported:
+    program = op.program
+    if program.callbacks:
         return _through_python(op, node)
     symbol = f"popssm_{program.digest}"
     llvm.add_symbol(symbol, program.address)

@@ -13,7 +13,7 @@ from pytensor.graph.null_type import NullType
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import is_connected, is_real, pull_back, rebuild
 from pymc_popssm.compile.lowering import Lowering, Value
-from pymc_popssm.compile.program import Program, compile_program, compiled_kernel
+from pymc_popssm.compile.program import Program
 
 
 def check_shapes(
@@ -29,8 +29,11 @@ def check_shapes(
             )
 
 
-class PythonOp(_compat.DifferentiableOp):
-    """An operation that every backend runs through ``perform``. Reals alone carry gradients."""
+class OwnOp(_compat.DifferentiableOp):
+    """An operation of this package. Reals alone carry gradients."""
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        raise NotImplementedError(f"{self} runs only as part of a compiled program.")
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[is_real(i) and is_real(o) for o in node.outputs] for i in node.inputs]
@@ -46,7 +49,7 @@ class PythonOp(_compat.DifferentiableOp):
         return type(self).__name__
 
 
-class Compiled(PythonOp):
+class Compiled(OwnOp):
     """A graph as one node, whose inputs have fixed shapes. It is compiled when it first runs."""
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
@@ -55,7 +58,6 @@ class Compiled(PythonOp):
 
     def _describe(self, inputs: Sequence[Variable], output_types: Sequence[Any]) -> None:
         self.inputs, self._output_types = list(inputs), output_types
-        self._program: Program | None = None
         self._pullbacks: dict[tuple[int, ...], Compiled] = {}
 
     def make_node(self, *inputs: Variable) -> Apply:
@@ -68,15 +70,16 @@ class Compiled(PythonOp):
             raise NotImplementedError
         return shapes
 
-    def run(self, values: Sequence[Any]) -> list[Any]:
-        """The outputs as doubles, so NaN can mark a count that could not be computed."""
-        if self._program is None:
-            self._program = compile_program(self.inputs, self.outputs, values)
-        return self._program(*values)
+    @functools.cached_property
+    def program(self) -> Program:
+        """Its outputs are doubles, so NaN can mark a count that could not be computed."""
+        return Program(self.inputs, self.outputs, [v.type.shape for v in self.inputs])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         check_shapes(node.inputs, self.inputs, inputs)
-        for cell, value, output in zip(output_storage, self.run(inputs), node.outputs, strict=True):
+        for cell, value, output in zip(
+            output_storage, self.program(*inputs), node.outputs, strict=True
+        ):
             cell[0] = (value if is_real(output) else np.nan_to_num(value)).astype(output.dtype)
 
     def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
@@ -121,7 +124,7 @@ class _Pullback(Compiled):
         ]
 
 
-class KernelCall(PythonOp):
+class KernelCall(OwnOp):
     """A scalar kernel applied elementwise."""
 
     __props__ = ("kernel",)
@@ -132,11 +135,6 @@ class KernelCall(PythonOp):
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(v).astype("float64") for v in inputs]
         return Apply(self, tensors, [functools.reduce(pt.add, tensors).type()])
-
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        function = np.vectorize(compiled_kernel(self.kernel).ctypes, otypes=[float])
-        with np.errstate(all="ignore"):
-            output_storage[0][0] = np.asarray(function(*inputs))
 
     def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
         return [lowering.tape.apply(f"@kernel:{self.kernel}", *map(lowering.addresses, args))]

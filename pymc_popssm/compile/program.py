@@ -1,16 +1,15 @@
 """Compiled functions of tensors.
 
 A program is machine code made by LLVM for one set of shapes. It pickles as that machine code, so
-a worker process never compiles it again. A graph with no compiled form is run by PyTensor behind
-the same interface.
+a worker process never compiles it again. It calls back to PyTensor for any part of its graph that
+has no compiled form.
 """
 
 import ctypes
 import dataclasses
 import functools
 import hashlib
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -19,16 +18,15 @@ from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_popssm import _compat
 from pymc_popssm.compile.emit import Emitter, symbol_name
 from pymc_popssm.compile.lowering import Lowering
-from pymc_popssm.compile.scalars import Unsupported
-from pymc_popssm.compile.tape import FIRST_ADDRESS
+from pymc_popssm.compile.tape import CALLBACK_ADDRESS
 from pymc_popssm.kernels import cache, linalg, quantiles
 from pymc_popssm.kernels.jit import c_function
 from pymc_popssm.kernels.special import scipy_symbol
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
 _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "count_quantile": (quantiles.count_quantile, f"float64({', '.join(['float64'] * 4)})"),
@@ -64,58 +62,6 @@ class Layout:
             memory[low:high].reshape(shape)
             for low, high, shape in zip(self.bounds, self.bounds[1:], self.shapes, strict=False)
         ]
-
-
-class Program:
-    """A function that reads its inputs from a flat array of doubles and writes its outputs there.
-
-    The program holds no memory of its own: callers make a `Frame`.
-    """
-
-    #: Why the graph is run by PyTensor, or None if it is machine code.
-    fallback_reason: str | None = None
-
-    inputs: Layout
-    outputs: Layout
-
-    @property
-    def address(self) -> int:
-        """The address of ``void run(double *memory)`` in this process."""
-        raise NotImplementedError
-
-    def raise_pending(self) -> None:
-        """Raise what the last run raised. Machine code cannot unwind, so it finishes first."""
-
-    def __call__(self, *values: ArrayLike) -> list[NDArray[np.float64]]:
-        frame = Frame(self)
-        for view, value in zip(frame.inputs, values, strict=True):
-            view[...] = value
-        frame.run()
-        return frame.outputs
-
-
-class Frame:
-    """The memory for one user of a program, with its inputs and outputs as views."""
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        size = program.outputs.span.stop
-        spare = np.zeros(size + 8)
-        self.memory = spare[-spare.ctypes.data % 64 // 8 :][:size]  # starts on a cache line
-        self.inputs = program.inputs.views(self.memory)
-        self.outputs = program.outputs.views(self.memory)
-        self.address = program.address
-        self._entry, self._pointer = _ENTRY(self.address), self.memory.ctypes.data
-
-    def run(self) -> None:
-        self._entry(self._pointer)
-        self.program.raise_pending()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Frame, (self.program,), self.memory
-
-    def __setstate__(self, memory: NDArray[np.float64]) -> None:
-        self.memory[:] = memory
 
 
 def _target_machine() -> Any:
@@ -168,8 +114,12 @@ def _load(code: bytes, calls: tuple[tuple[str, int], ...]) -> tuple[int, Any]:
     return engine.get_function_address("run"), engine
 
 
-class NativeProgram(Program):
-    """Machine code for a graph. Raises `Unsupported` if it has none."""
+class Program:
+    """Reads its inputs from a flat array of doubles, and writes its outputs there.
+
+    It holds no memory of its own: callers make a `Frame`. With ``exact`` false, results may differ
+    from PyTensor's in the last bits, for speed.
+    """
 
     def __init__(
         self,
@@ -187,89 +137,80 @@ class NativeProgram(Program):
         for result in results:
             tape.copy(result)
         emitter = Emitter(tape, np.arange(self.outputs.start, tape.size), exact)
+        self.callbacks = {i: lowering.callbacks[i] for i in sorted(emitter.callbacks)}
+        for callback in self.callbacks.values():
+            callback.compile()
         self._text, self._calls = emitter.text, tuple(emitter.calls.items())
         self._host, self._code = _host(), _machine_code(self._text)
 
     @property
     def digest(self) -> str:
-        """Identifies what the program computes, and its layout."""
+        """Identifies the machine code and its layout."""
         return hashlib.sha256(f"{self._text} {self.inputs} {self.outputs}".encode()).hexdigest()
 
     @property
     def address(self) -> int:
+        """The address of ``void run(double *memory)`` in this process."""
         if self._host != _host():  # unpickled on another kind of processor
             self._host, self._code = _host(), _machine_code(self._text)
         return _load(self._code, self._calls)[0]
 
+    def __call__(self, *values: ArrayLike) -> list[NDArray[np.float64]]:
+        frame = Frame(self)
+        for view, value in zip(frame.inputs, values, strict=True):
+            view[...] = value
+        frame.run()
+        return frame.outputs
 
-class FallbackProgram(Program):
-    """PyTensor's own function for a graph, behind a C entry point."""
 
-    def __init__(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        examples: Sequence[NDArray[Any]],
-        reason: str,
-    ) -> None:
-        self.fallback_reason = reason
-        self._function = _compat.pytensor_function(inputs, outputs)
-        self._dtypes = [v.type.dtype for v in inputs]
-        self.inputs = Layout(FIRST_ADDRESS, tuple(np.shape(e) for e in examples))
-        shapes = tuple(np.shape(result) for result in self._evaluate(examples))
-        self.outputs = Layout(self.inputs.span.stop, shapes)
-        self._start()
+class Frame:
+    """The memory for one user of a program, with its inputs and outputs as views."""
 
-    def _start(self) -> None:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        size = program.outputs.span.stop
+        spare = np.zeros(size + 8)
+        self.memory = spare[-spare.ctypes.data % 64 // 8 :][:size]  # starts on a cache line
+        self.inputs = program.inputs.views(self.memory)
+        self.outputs = program.outputs.views(self.memory)
+        self.address = program.address
+        self._entry, self._pointer = _ENTRY(self.address), self.memory.ctypes.data
         self._error: BaseException | None = None
-        self._lock = threading.Lock()
-        self._entry = _ENTRY(self._run)
+        if program.callbacks:
+            self._calls = self._serve_callbacks()
+            next(self._calls)
+            self._callback = _CALLBACK(self._calls.send)
+            pointer = ctypes.cast(self._callback, ctypes.c_void_p).value
+            self.memory.view(np.uint64)[CALLBACK_ADDRESS] = pointer
 
-    def _evaluate(self, values: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
-        with np.errstate(all="ignore"):
-            typed = [np.array(v, dtype) for v, dtype in zip(values, self._dtypes, strict=True)]
-            return self._function(*typed)
+    def _serve_callbacks(self) -> Generator[None, int, None]:
+        """Machine code cannot unwind, so an error is kept until the code has returned.
 
-    def _run(self, pointer: int) -> None:
-        buffer = (ctypes.c_double * self.outputs.span.stop).from_address(pointer)
-        memory = np.frombuffer(buffer)
-        memory[self.outputs.span] = np.nan
-        try:
-            with self._lock:
-                results = [] if self._error else self._evaluate(self.inputs.views(memory))
-            for view, result in zip(self.outputs.views(memory), results, strict=False):
-                view[...] = result
-        except BaseException as error:
-            self._error = error
+        This is a generator because it resumes inside ``try``, where a function would lose a Ctrl-C.
+        """
+        while True:
+            try:
+                while True:
+                    number = yield
+                    if self._error is None:
+                        self.program.callbacks[number](self.memory)
+            except GeneratorExit:
+                return
+            except BaseException as error:
+                self._error = error
 
-    @property
-    def address(self) -> int:
-        return ctypes.cast(self._entry, ctypes.c_void_p).value or 0
+    def run(self) -> None:
+        self._entry(self._pointer)
+        self.raise_pending()
 
     def raise_pending(self) -> None:
+        """Raise what a callback raised. A kernel that runs the program leaves this to its caller."""
         if self._error is not None:
             error, self._error = self._error, None
             raise error
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_error", "_lock", "_entry")}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Frame, (self.program,), [self.memory[self.program.inputs.span]]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._start()
-
-
-def compile_program(
-    inputs: Sequence[Variable],
-    outputs: Sequence[Variable],
-    examples: Sequence[NDArray[Any]],
-    exact: bool = True,
-) -> Program:
-    """Compile a graph for inputs shaped like the examples.
-
-    With ``exact`` false, results may differ from PyTensor's in the last bits, for speed.
-    """
-    try:
-        return NativeProgram(inputs, outputs, [np.shape(e) for e in examples], exact)
-    except Unsupported as reason:
-        return FallbackProgram(inputs, outputs, examples, str(reason))
+    def __setstate__(self, state: list[NDArray[np.float64]]) -> None:
+        self.memory[self.program.inputs.span] = state[0]

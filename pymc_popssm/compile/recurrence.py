@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.null_type import NullType
 
-from pymc_popssm import _compat
+from pymc_popssm.compile.fallback import Deferred
 from pymc_popssm.compile.graphs import (
     is_connected,
     is_real,
@@ -18,7 +17,7 @@ from pymc_popssm.compile.graphs import (
     used,
 )
 from pymc_popssm.compile.lowering import Known, Lowering, Value
-from pymc_popssm.compile.ops import PythonOp
+from pymc_popssm.compile.ops import OwnOp
 from pymc_popssm.compile.tape import Statement
 
 Tensors = list[Variable]
@@ -69,7 +68,7 @@ def _invariants(outputs: Tensors, varying: set[Variable]) -> Tensors:
     return list(found)
 
 
-class Recurrence(PythonOp):
+class Recurrence(OwnOp):
     """The node that `recur` makes. Inputs: initial values, sequences, invariants."""
 
     def __init__(
@@ -77,7 +76,6 @@ class Recurrence(PythonOp):
     ) -> None:
         self.inputs, self.outputs, self.length = carried + rows + invariants, outputs, length
         self.n_carried, self.n_varying = len(carried), len(carried) + len(rows)
-        self._function: Any = None
 
     def _split(self, values: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
         a, b = self.n_carried, self.n_varying
@@ -89,21 +87,9 @@ class Recurrence(PythonOp):
         outputs = [pt.tensor(dtype=v.dtype, shape=(n, *v.type.shape)) for v, n in histories]
         return Apply(self, list(inputs), outputs)
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        if self._function is None:
-            self._function = _compat.pytensor_function(self.inputs, self.outputs)
-        carried, sequences, invariants = self._split(inputs)
-        histories = [[v] for v in carried] + [[] for _ in self.outputs[self.n_carried :]]
-        for t in range(self.length):
-            results = self._function(*carried, *(s[t, ...] for s in sequences), *invariants)
-            carried = results[: self.n_carried]
-            for history, result in zip(histories, results, strict=True):
-                history.append(result)
-        for cell, history, output in zip(output_storage, histories, node.outputs, strict=True):
-            cell[0] = np.array(history, dtype=output.dtype)
-
     def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
         tape = lowering.tape
+        args = [lowering.addresses(a) if isinstance(a, Deferred) else a for a in args]
         initial, sequences, invariants = self._split(args)
         results: list[Any] = [None] * len(self.outputs)
         for i, value in enumerate(map(lowering.addresses, initial)):

@@ -46,7 +46,7 @@ def _leaves(items: Sequence[Item]) -> Iterator[Statement | Call]:
     for item in items:
         if isinstance(item, Loop):
             yield from _leaves(item.body) if item.length else ()
-        elif item.out.size and all(a.size for a in item.args):
+        elif item.out.size and (isinstance(item, Call) or all(a.size for a in item.args)):
             yield item
 
 

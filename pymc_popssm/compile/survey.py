@@ -47,7 +47,7 @@ class Survey:
         self.datum = placeholder("float64", shape)
         self._seen = ~pt.isnan(self.datum)
         self._filled = pt.switch(self._seen, disconnected_grad(self.datum), filler)
-        [self._logp] = stabilised([self._exact_logp()])
+        self._logp = self._exact_logp()
 
     @property
     def inputs(self) -> Tensors:
@@ -58,25 +58,27 @@ class Survey:
         """The last axes of the data, if the cells along them have only a joint density."""
         return tuple(range(self._logp.ndim - len(self.shape), 0))
 
-    def _params(self) -> list[Variable]:
+    @property
+    def params(self) -> list[Variable]:
         return list(self.dist.owner.op.dist_params(self.dist.owner))
 
     def _exact_logp(self) -> Variable:
         if marginal := marginal_of(self.dist):
-            logp = marginal(self._filled, self._seen, *self._params())
+            logp = marginal(self._filled, self._seen, *(p.astype("float64") for p in self.params))
         elif family_of(self.dist) is counts.NegativeBinomial:
-            logp = counts.NegativeBinomial(self.shape, *self._params()).logp(self._filled)
+            logp = counts.NegativeBinomial(self.shape, *self.params).logp(self._filled)
         else:
             try:
                 logp = pm.logp(self.dist, self._filled.astype(self.dist.dtype), warn_rvs=False)
             except NotImplementedError as error:
                 raise ValueError(f"Observation {self.name!r} has no density: {error}") from error
+        [logp] = stabilised([self._masked(logp)])
         if any(map(is_random, ancestors([logp]))):
             raise ValueError(
                 f"Observation {self.name!r} chains several draws, so it has no density. Make the "
                 "inner draw a stage of the population, or a variable of the model."
             )
-        return self._masked(logp)
+        return logp
 
     def _masked(self, logp: Variable) -> Variable:
         surveyed = self._seen.any(axis=tuple(range(logp.ndim, len(self.shape))))
@@ -86,11 +88,11 @@ class Survey:
         """A log-density that stays finite where a smooth count strays below what was seen."""
         family, y = family_of(self.dist), self._filled
         if family is counts.Poisson:
-            [mu] = self._params()
+            [mu] = self.params
             mu = soft_floor(100.0 * mu) / 100  # a rate may rightly be far below one animal
             return self._masked(y * pt.log(mu) - mu)
         if family is counts.Binomial:
-            n, p = self._params()
+            n, p = self.params
             missed = soft_floor(n - y + 0.5) - 0.5
             ways = pt.gammaln(y + missed + 1) - pt.gammaln(missed + 1)
             chances = y * pt.log(p + 1e-9) + missed * pt.log(1 - p + 1e-9)
@@ -117,7 +119,7 @@ class Survey:
         assert family is not None
 
         def year(mapping: dict[Variable, Variable], z: Variable) -> Variable:
-            return family(self.shape, *rebuild(self._params(), mapping)).quantile(z)
+            return family(self.shape, *rebuild(self.params, mapping)).quantile(z)
 
         return self._each_year(year, scores, inputs)
 

@@ -21,8 +21,9 @@ Addresses: TypeAlias = NDArray[np.int64]
 #: The most doubles that one program may use (400 MB).
 MAX_MEMORY = 50_000_000
 
-#: Address 0 says whether the constants are loaded; inputs start on the next cache line.
-FIRST_ADDRESS = 8
+#: Address 0 says whether the constants are loaded, and address 1 points to the code that makes
+#: callbacks. Blocks start on the next cache line.
+CALLBACK_ADDRESS, FIRST_ADDRESS = 1, 8
 
 
 @dataclasses.dataclass(eq=False)
@@ -44,9 +45,9 @@ class Statement:
 
 @dataclasses.dataclass(eq=False)
 class Call:
-    """A matrix kernel applied to contiguous arrays."""
+    """A matrix kernel by name, or a callback by number, applied to contiguous arrays."""
 
-    symbol: str
+    function: str | int
     out: Addresses
     args: tuple[Addresses, ...]
 

@@ -3,37 +3,33 @@
 import math
 from typing import Any
 
-import numba
-
 SIGNATURE = "void(CPointer(float64), CPointer(float64), CPointer(float64), int64, int64)"
 
 
-def cholesky(out: Any, matrix: Any, unused: Any, n: int, m: int) -> None:
+def cholesky(factor: Any, matrix: Any, unused: Any, n: int, m: int) -> None:
     """The lower Cholesky factor; all NaN unless the matrix is positive definite."""
-    a, factor = numba.carray(matrix, (n, n)), numba.carray(out, (n, n))
     for j in range(n):
         for i in range(j):
-            factor[i, j] = 0.0
+            factor[i * n + j] = 0.0
         for i in range(j, n):
-            rest = a[i, j]
+            rest = matrix[i * n + j]
             for k in range(j):
-                rest -= factor[i, k] * factor[j, k]
+                rest -= factor[i * n + k] * factor[j * n + k]
             if i > j:
-                factor[i, j] = rest / factor[j, j]
+                factor[i * n + j] = rest / factor[j * n + j]
             elif rest > 0.0:
-                factor[j, j] = math.sqrt(rest)
+                factor[j * n + j] = math.sqrt(rest)
             else:
                 for k in range(n * n):
-                    out[k] = math.nan
+                    factor[k] = math.nan
                 return
 
 
 def solve_lower(out: Any, matrix: Any, right: Any, n: int, m: int) -> None:
     """Solve a lower-triangular system for m right-hand sides."""
-    a, b, x = numba.carray(matrix, (n, n)), numba.carray(right, (n, m)), numba.carray(out, (n, m))
     for i in range(n):
         for j in range(m):
-            rest = b[i, j]
+            rest = right[i * m + j]
             for k in range(i):
-                rest -= a[i, k] * x[k, j]
-            x[i, j] = rest / a[i, i]
+                rest -= matrix[i * n + k] * out[k * m + j]
+            out[i * m + j] = rest / matrix[i * n + i]

@@ -180,7 +180,7 @@ def _beta_form(family: float, a: float, b: float) -> tuple[float, float, float]:
     """(size, x, 1 - x) for a family's parameters; the size is NaN if they are invalid."""
     if family == POISSON:
         return (_POISSON_SIZE if 0.0 <= a <= MAX_COUNT else math.nan), a / _POISSON_SIZE, 1.0
-    if a == 0.0:  # with no animals the probability is irrelevant, and is often 0 / 0
+    if a == 0.0 and (0.0 <= b <= 1.0 or not math.isfinite(b)):  # a share of no animals is 0 / 0
         return 0.0, 0.0, 1.0
     if family == BINOMIAL:
         valid = 0.0 <= a <= MAX_COUNT and a == np.floor(a) and 0.0 <= b <= 1.0

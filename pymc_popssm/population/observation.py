@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.families import counts, family_of
+from pymc_popssm.compile.faults import fixed_faults
 from pymc_popssm.compile.graphs import is_random, is_real, used
 from pymc_popssm.compile.marginals import MARGINALS, marginal_of
 from pymc_popssm.compile.survey import Survey
@@ -64,6 +65,11 @@ def observation_variable(
         if row in needed and closure.is_data(row):
             values = closure.example(closure.series[closure.rows.index(row)])
             _check_covariate(f"Input {key!r} of observation {name!r}", values, missing, years)
+
+    if family := family_of(dist):
+        for t, fault in fixed_faults(family(shape, *survey.params), closure):
+            if not missing[t].all():
+                raise ValueError(f"{what} is invalid in year {years[t]}: {fault}.")
 
     title = distribution_name(dist) if is_random(dist) else "Observation"
     op = SurveyRV(survey, title, "float64" if missing.any() else dist.dtype)

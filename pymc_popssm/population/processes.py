@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
@@ -213,13 +214,15 @@ class Harvest(Process):
     def __post_init__(self) -> None:
         _exactly_one(self, "probability", "number")
         _distinct(self, [self.stage, self.record])
+        if isinstance(self.number, int | float | list | np.ndarray) and np.min(self.number) < 0:
+            raise ValueError(f"{self!r}: the number to take cannot be negative.")
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
         present = n[self.stage]
         if self.probability is not None:
             taken = pm.Binomial.dist(present, year.value(self.probability))
         else:
-            taken = pt.minimum(present, pt.round(1.0 * year.value(self.number)))
+            taken = pt.minimum(present, pt.maximum(pt.round(1.0 * year.value(self.number)), 0))
             taken = taken.astype(present.dtype)
         return {self.stage: present - taken} | ({self.record: taken} if self.record else {})
 

@@ -64,6 +64,10 @@ class Surface:
         frame.memory[start : start + len(position)] = position
         return frame.address, frame.memory, start, frame.program.outputs.start
 
+    def raise_pending(self) -> None:
+        """Raise any error that a kernel met in the stand-in's callbacks."""
+        self._smooth.raise_pending()
+
     def exact(self, position: Vector) -> float:
         """The log-density of the posterior in these coordinates."""
         return self._run(self._exact, position)

@@ -29,7 +29,7 @@ from pymc_popssm.compile.graphs import (
     stabilised,
 )
 from pymc_popssm.compile.ops import check_shapes
-from pymc_popssm.compile.program import compile_program
+from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.compile.tracing import fixed_dim_lengths
 from pymc_popssm.compile.year import Draw
@@ -173,12 +173,10 @@ class Target:
 
     def _compile(self, terms: list[Variable], sources: list[Variable], point: Point) -> None:
         def program(leading: list[Variable], outputs: list[Variable], exact: bool = True) -> Any:
-            examples = [
-                point[v.name] if v.name in point else np.full(v.type.shape, 0.5) for v in leading
-            ]
+            shapes = [point[v.name].shape if v.name in point else v.type.shape for v in leading]
+            shapes += map(np.shape, self.context_values(point))
             context = [self._symbols.get(v, v) for v in self.context]
-            values = examples + self.context_values(point)
-            return compile_program(leading + context, outputs, values, exact)
+            return Program(leading + context, outputs, shapes, exact)
 
         position = self.parameters + self._scores
         logps, _, others = self._posterior(terms, smooth=True)

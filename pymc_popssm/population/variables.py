@@ -18,11 +18,11 @@ from pymc_popssm.compile.dynamics import Dynamics, split
 from pymc_popssm.compile.families import family_of
 from pymc_popssm.compile.faults import explain_invalid_path
 from pymc_popssm.compile.graphs import placeholder
-from pymc_popssm.compile.ops import Compiled, PythonOp, check_shapes
+from pymc_popssm.compile.ops import Compiled, OwnOp, check_shapes
 from pymc_popssm.compile.survey import Survey
 
 
-class _Random(MeasurableOp, RNGConsumerOp, _compat.RandomOp, PythonOp):
+class _Random(MeasurableOp, RNGConsumerOp, _compat.RandomOp, OwnOp):
     """Inputs: a generator, then parameters. Outputs: the next generator, then the draws."""
 
     output_types: list[Any]
@@ -85,7 +85,7 @@ class PathRV(_Random):
 
     def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         check_shapes(node.inputs[1:], self.dynamics.inputs, inputs)
-        vectors = self._at_scores.run([rng.standard_normal(self._n_scores), *inputs])
+        vectors = self._at_scores.program(rng.standard_normal(self._n_scores), *inputs)
         if any(np.isnan(vector).any() for vector in vectors):
             values = self.dynamics.unpack(vectors)
             raise ValueError(explain_invalid_path(self.dynamics, values, inputs))
@@ -160,7 +160,7 @@ class SurveyRV(_Random):
             unknown |= np.isnan(values).reshape(len(values), -1).any(axis=1)
         if self._at_scores is not None:
             scores = rng.standard_normal(self._at_scores.inputs[0].type.shape)
-            [data] = self._at_scores.run([scores, *inputs])
+            [data] = self._at_scores.program(scores, *inputs)
         else:
             function, data = self._draw_one_year, np.full(self.output_types[0].shape, np.nan)
             reseed_rngs(find_rng_nodes([survey.dist]), int(rng.integers(2**63)))

@@ -262,10 +262,10 @@ def _path_of(variable: Variable) -> Variable:
 
 
 def _give_notice(surface: Surface) -> None:
-    reasons = [p.fallback_reason for p in surface.programs if p.fallback_reason]
+    reasons = [c.reason for program in surface.programs for c in program.callbacks.values()]
     if reasons:
         warnings.warn(
-            f"The model uses {reasons[0]}, which the fast path cannot compile. It falls back to "
+            f"The model uses {reasons[0]}, which the fast path cannot compile. That part falls back to "
             "PyTensor's own function: the result is the same, but sampling is slower.",
             stacklevel=3,
         )

@@ -43,7 +43,7 @@ class Walker:
             self._work,
             self.report,
         )
-        self.surface.target.smooth.raise_pending()
+        self.surface.raise_pending()
         return metric.warp.bend(end)
 
     def correct(self, proposal: Vector, rng: np.random.Generator) -> float:

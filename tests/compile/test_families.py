@@ -5,7 +5,7 @@ from scipy import special, stats
 
 from pymc_popssm.compile.families import counts, reals
 from pymc_popssm.compile.graphs import placeholder
-from pymc_popssm.compile.program import NativeProgram
+from pymc_popssm.compile.program import Program
 
 SCORES = np.linspace(-3, 3, 24)
 UNIVARIATE = [
@@ -23,7 +23,7 @@ UNIVARIATE = [
 
 def run(build, scores=SCORES):
     z = placeholder("float64", scores.shape)
-    return NativeProgram([z], build(z), [scores.shape])(scores)
+    return Program([z], build(z), [scores.shape])(scores)
 
 
 def make(family, params, shape=SCORES.shape):

@@ -1,15 +1,18 @@
 """Generated code against its slow twin: the same graph, run by PyTensor in Python."""
 
 import pickle
+import re
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import wrap_py
 
 from pymc_popssm.compile import program as programs
 from pymc_popssm.compile.graphs import Evaluator, stabilised
-from pymc_popssm.compile.program import NativeProgram, compile_program
+from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import recur
 
 s, v, m = pt.dscalar("s"), pt.dvector("v"), pt.dmatrix("m")
@@ -59,7 +62,7 @@ GRAPHS = {
 
 def native(outputs):
     shapes = [value.shape for value in VALUES.values()]
-    return NativeProgram(list(VALUES), outputs, shapes)(*VALUES.values())
+    return Program(list(VALUES), outputs, shapes)(*VALUES.values())
 
 
 @pytest.mark.parametrize("name", GRAPHS)
@@ -102,23 +105,46 @@ def test_a_nested_recurrence_matches_its_unrolled_graph():
 
 def test_code_size_does_not_grow_with_the_tensors():
     output = pt.exp(m @ v).sum() * m.T
-    small, large = (NativeProgram([m, v], [output], [(n, n), (n,)]) for n in (5, 500))
+    small, large = (Program([m, v], [output], [(n, n), (n,)]) for n in (5, 500))
     assert len(small._text.splitlines()) == len(large._text.splitlines())
 
 
 def test_a_program_unpickles_without_compiling(monkeypatch):
-    stored = pickle.dumps(NativeProgram([v], [pt.gammaln(v + 2)], [(2,)]))
+    stored = pickle.dumps(Program([v], [pt.gammaln(v + 2)], [(2,)]))
     monkeypatch.delattr(programs, "_machine_code")
     np.testing.assert_allclose(pickle.loads(stored)([1, 2])[0], np.log([2, 6]))
 
 
-def test_an_unknown_operation_falls_back_to_pytensor():
-    program = compile_program([v], [pt.sort(v)], [VALUES[v]])
-    assert "Sort" in program.fallback_reason
-    np.testing.assert_array_equal(program([3, 1, 2])[0], [1, 2, 3])
+@pytest.mark.parametrize(
+    ("build", "reason"),
+    [
+        (lambda: pt.sort(m @ v) * v, "Sort"),
+        (lambda: pt.linalg.det(m * s) + pt.linalg.solve(m, v), "Det|Solve"),
+        (lambda: (v[v > s] ** 2).sum() * v, "mask"),
+        (lambda: v[: i + 3].prod() + pt.arange(picks[0]).sum(), "slice|ARange"),
+    ],
+)
+def test_what_has_no_compiled_form_is_called_back(build, reason):
+    outputs = [output := build(), pt.grad(output.sum(), v)]
+    program = Program(list(VALUES), outputs, [value.shape for value in VALUES.values()])
+    assert any(re.search(reason, callback.reason) for callback in program.callbacks.values())
+    results = pickle.loads(cloudpickle.dumps(program))(*VALUES.values())
+    for result, expected in zip(results, map(Evaluator(VALUES), outputs), strict=True):
+        np.testing.assert_allclose(result, expected, rtol=1e-12)
 
 
-def test_an_error_in_a_fallback_reaches_the_caller():
-    program = compile_program([v, i], [pt.sort(v).reshape((i,))], [VALUES[v], np.array(3)])
-    with pytest.raises(ValueError, match="(?i)reshape|size"):
-        program([3, 1, 2], 5)
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+def test_an_error_in_a_callback_reaches_the_caller_and_is_then_forgotten(error):
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
+    def fussy(x):
+        if x < 0:
+            raise error
+        return x
+
+    frame = programs.Frame(Program([s], [2 * fussy(s)], [()]))
+    frame.inputs[0][...] = -1
+    with pytest.raises(error):
+        frame.run()
+    frame.inputs[0][...] = 4
+    frame.run()
+    assert frame.outputs[0] == 8

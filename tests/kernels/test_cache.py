@@ -8,9 +8,9 @@ from pymc_popssm.kernels import cache
 
 SCRIPT = """
 import numpy as np, pytensor.tensor as pt
-from pymc_popssm.compile.program import NativeProgram, compiled_kernel
+from pymc_popssm.compile.program import Program, compiled_kernel
 x = pt.dmatrix()
-[factor] = NativeProgram([x], [pt.linalg.cholesky(x)], [(1, 1)])([[9.0]])
+[factor] = Program([x], [pt.linalg.cholesky(x)], [(1, 1)])([[9.0]])
 print(factor.item(), compiled_kernel("cholesky").cache_hits)
 """
 

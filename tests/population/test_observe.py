@@ -23,7 +23,7 @@ def observed(distribution, data, **options):
     assert len(model.free_RVs) == 1
     point = {"a_path_counts": N}
     target = target_for(model, model.value_vars, point)
-    assert target.smooth.fallback_reason is None
+    assert not target.smooth.callbacks
     scores = np.zeros(3)
     assert all(np.isfinite(output).all() for output in target.smooth(scores))
     logp = logp_at(model, rv, point)

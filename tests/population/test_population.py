@@ -13,7 +13,9 @@ from tests.helpers import draw, herd, logp_at, sample, years
 def test_the_path_has_the_exact_density_and_gradient():
     model, _ = herd(counts=[20, 18, 23])
     first, survivors, recruits = 19, np.array([12, 15]), np.array([7, 4])
-    path = np.array([first, *survivors, *recruits])
+    draws = model["herd_path_counts"].owner.op.dynamics.transition.draws
+    later = [survivors if d.family.__name__ == "Binomial" else recruits for d in draws]
+    path = np.concatenate([[first], *later])
     point = {"survival_logodds__": np.array(0.0), "herd_path_counts": path}
     expected = (
         stats.poisson.logpmf(first, 20)
@@ -22,7 +24,7 @@ def test_the_path_has_the_exact_density_and_gradient():
     )
     assert logp_at(model, model["herd_path_counts"], point) == pytest.approx(expected)
     assert model.compile_dlogp()(point) == pytest.approx((4 + 27) * 0.5 - (2 + 11) * 0.5)
-    path[1] = 20
+    path[path == 12] = 20
     assert logp_at(model, model["herd_path_counts"], point) == -np.inf
 
 

@@ -70,7 +70,8 @@ def fit(model, draws=14_000, **options):
 )
 def test_one_stage(data, observation, density):
     model, _ = one_stage(data, observation)
-    check(fit(model), one_stage_oracle(likelihoods(data, density)), {"a_n": K})
+    posterior = fit(model, draws=20_000)
+    check(posterior, one_stage_oracle(likelihoods(data, density)), {"a_n": K})
 
 
 def test_beside_a_stock_step_on_a_shared_parameter_and_with_a_potential():

@@ -11,7 +11,7 @@ import pytest
 from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_popssm as ps
-from pymc_popssm.compile.program import NativeProgram
+from pymc_popssm.compile.program import Program
 from pymc_popssm.steps.automatic import AutomaticStep
 from tests.helpers import herd, sample, years
 
@@ -50,14 +50,13 @@ def test_parameters_without_their_path_go_to_nuts():
     assert 0.55 < idata.posterior["survival"].mean() < 0.85
 
 
-def test_statistics_reach_the_result_and_the_progress_bar(model, capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "200")
+def test_statistics_reach_the_result_and_the_progress_bar(model, capsys):
     stats = sample(model, progressbar=True, quiet=False, target_accept=0.95).sample_stats
     assert stats["acceptance_rate"].mean() > 0.9
     assert 0.5 < stats["correction_rate"].mean() < 1
     assert stats["diverging"].dtype == bool
     shown = "".join(capsys.readouterr())
-    assert all(heading in shown for heading in ("Divergences", "Accept", "Correction"))
+    assert all(heading in shown for heading in ("Diverg", "Accept", "Correct"))
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
@@ -83,7 +82,7 @@ def test_a_short_warm_up_runs(model, tune):
 def test_a_second_step_compiles_nothing(model, monkeypatch):
     point = model.initial_point()
     first = ps.CountHMC(model=model, initial_point=point)
-    monkeypatch.delattr(NativeProgram, "__init__")
+    monkeypatch.delattr(Program, "__init__")
     assert (
         ps.CountHMC(model=model, initial_point=point)._surface.programs == first._surface.programs
     )

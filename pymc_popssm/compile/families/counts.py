@@ -26,19 +26,19 @@ def _count_condition(n: Variable) -> Condition:
     return Condition(whole, n, f"n must be a whole number from 0 to {MAX_COUNT:.0e}")
 
 
-def _probability_condition(p: Variable, irrelevant: Variable | bool = False) -> Condition:
-    return Condition(((p >= 0) & (p <= 1)) | irrelevant, p, "a probability must lie in [0, 1]")
+def _moot(n: Variable, p: Variable) -> Variable:
+    """Whether a probability is undefined only because it is a share of no animals."""
+    return pt.eq(n, 0) & ~(abs(p) < np.inf)
 
 
-def _simplex_conditions(p: Variable, irrelevant: Variable | bool = False) -> list[Condition]:
+def _simplex_conditions(p: Variable, n: Variable) -> list[Condition]:
     total = p.sum(-1)
     # A share found by subtraction may fall just below zero; the draws treat it as zero.
-    inside = ((p >= -1e-12) & (p <= 1 + _TOLERANCE)) | pt.as_tensor(irrelevant)[..., None]
+    inside = ((p >= -1e-12) & (p <= 1 + _TOLERANCE)) | _moot(n[..., None], p)
+    whole = (abs(total - 1) <= _TOLERANCE) | _moot(n, total)
     return [
         Condition(inside, p, "a probability must lie in [0, 1]"),
-        Condition(
-            (abs(total - 1) <= _TOLERANCE) | irrelevant, total, "probabilities must sum to 1"
-        ),
+        Condition(whole, total, "probabilities must sum to 1"),
     ]
 
 
@@ -79,7 +79,8 @@ class Binomial(_Count):
 
     def conditions(self) -> list[Condition]:
         n, p = self.params
-        return [_count_condition(n), _probability_condition(p, pt.eq(n, 0))]
+        inside = ((p >= 0) & (p <= 1)) | _moot(n, p)
+        return [_count_condition(n), Condition(inside, p, "a probability must lie in [0, 1]")]
 
     def _logp(self, x: Variable) -> Variable:
         n, p = self.params
@@ -117,7 +118,7 @@ class NegativeBinomial(_Count):
         n, p = self.params
         return [
             Condition((n >= 0) & (n < np.inf), n, "n (alpha) must be finite and not negative"),
-            Condition(((p > 0) & (p <= 1)) | pt.eq(n, 0), p, "a probability must lie in (0, 1]"),
+            Condition(((p > 0) & (p <= 1)) | _moot(n, p), p, "a probability must lie in (0, 1]"),
         ]
 
     def _logp(self, x: Variable) -> Variable:
@@ -150,7 +151,7 @@ class Multinomial(Family):
 
     def conditions(self) -> list[Condition]:
         n, p = self.params
-        return [_count_condition(n), *_simplex_conditions(p, pt.eq(n, 0))]
+        return [_count_condition(n), *_simplex_conditions(p, n)]
 
     def _valid(self) -> Variable:
         count, cells, total = (c.holds for c in self.conditions())
@@ -201,7 +202,7 @@ class Categorical(Family):
     discrete = True
 
     def conditions(self) -> list[Condition]:
-        return _simplex_conditions(self.params[0])
+        return _simplex_conditions(self.params[0], pt.constant(1))
 
     def _valid(self) -> Variable:
         cells, total = (c.holds for c in self.conditions())

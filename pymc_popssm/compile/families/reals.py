@@ -112,12 +112,13 @@ class Gamma(Family):
         return pt.switch(shape > 0, scale * x, 0.0)
 
     def smooth(self, z: Variable) -> Weighted:
-        shape, scale = self.params
+        present, scale = self.params[0] > 0, self.params[1]
+        shape = pt.switch(present, self.params[0], 1.0)
         mean, variance = _log_gamma_moments(shape)
         log_x = mean + pt.sqrt(variance) * z
         density = shape * log_x - pt.exp(log_x) - pt.gammaln(shape) + 0.5 * pt.log(variance)
         weight = density + 0.5 * z * z + _LOG_ROOT_TWO_PI
-        return pt.switch(shape > 0, scale * pt.exp(log_x), 0.0), pt.switch(shape > 0, weight, 0.0)
+        return present * scale * pt.exp(log_x), present * weight
 
     def from_score(self, z: Variable) -> Weighted:
         x, weight = self.smooth(z)

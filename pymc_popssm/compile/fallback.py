@@ -1,0 +1,62 @@
+"""The parts of a graph that have no compiled form, which PyTensor runs when called back."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import HasInnerGraph
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import is_real, nodes_between
+
+
+@dataclasses.dataclass(eq=False)
+class Deferred:
+    """A value left to PyTensor. It joins the tape as soon as its shape is certain."""
+
+    variable: Variable
+    reason: str
+
+
+class Callback:
+    """PyTensor's function for one deferred value, working on slices of a program's memory."""
+
+    def __init__(self, deferred: Deferred, inputs: Sequence[Variable]) -> None:
+        self.reason = deferred.reason
+        self.input_starts: list[int] = []
+        self.output_start = 0
+        self._inputs, self._output = list(inputs), deferred.variable
+        self._function: Any = None
+        self.shape = self._output.type.shape
+        if None in self.shape:
+            rng = np.random.default_rng(0)
+            trial = [
+                rng.random(v.type.shape) if is_real(v) else np.ones(v.type.shape) for v in inputs
+            ]
+            self.shape = np.shape(self._evaluate(trial))
+
+    def compile(self) -> None:
+        if self._function is None:
+            nodes = nodes_between(self._inputs, [self._output])
+            # A few plain operations run as fast in Python, and need no compiler.
+            quick = len(nodes) < 8 and not any(isinstance(n.op, HasInnerGraph) for n in nodes)
+            self._function = _compat.pytensor_function(self._inputs, [self._output], quick)
+
+    def _evaluate(self, values: Sequence[Any]) -> Any:
+        self.compile()
+        with np.errstate(all="ignore"):
+            pairs = zip(self._inputs, values, strict=True)
+            return self._function(*(np.array(value, v.type.dtype) for v, value in pairs))[0]
+
+    def __call__(self, memory: NDArray[np.float64]) -> None:
+        def view(start: int, shape: tuple[int, ...]) -> Any:
+            return np.ndarray(shape, buffer=memory, offset=8 * start)
+
+        shapes = [v.type.shape for v in self._inputs]
+        result = self._evaluate(list(map(view, self.input_starts, shapes)))
+        if np.shape(result) != self.shape:
+            raise ValueError(f"Through {self.reason}, a value has no fixed shape.")
+        view(self.output_start, self.shape)[...] = result

@@ -1,0 +1,19 @@
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from pymc_popssm.compile.graphs import placeholder
+from pymc_popssm.compile.ops import Compiled
+
+
+def test_strided_views_of_every_rank_pass_through():
+    inner = [placeholder("float64", ()), placeholder("int64", (2,)), placeholder("float64", (3, 2))]
+    op = Compiled(inner, [inner[0] + 1, inner[1] * 2, inner[2] * inner[0]])
+    one, counts, matrix = pt.tensor(shape=(1,)), pt.lvector(), pt.dmatrix()
+    outputs = op(one.squeeze(), counts[::-2], matrix.T)
+    function = pytensor.function([one, counts, matrix], outputs, mode="NUMBA")
+    values = np.arange(6.0).reshape(2, 3)
+    scalar, doubled, scaled = function([3.0], [1, 2, 3], values)
+    assert scalar == 4
+    assert doubled.tolist() == [6, 2]
+    np.testing.assert_array_equal(scaled, 3 * values.T)
