@@ -1,4 +1,4 @@
-"""How the cost of a gradient grows with years, and compile time with regions, on simulated seals."""
+"""How the cost of a gradient grows with years, and compile time with regions, on simulated data."""
 
 import os
 import tempfile

@@ -31,7 +31,8 @@ names = {SEAL_PARAMETERS}
 REPORT = """
 import resource, arviz as az
 ess = az.ess(idata, var_names=names)
-peak = max(resource.getrusage(w).ru_maxrss for w in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+processes = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+peak = max(resource.getrusage(who).ru_maxrss for who in processes)
 print(min(float(ess[name].min()) for name in names), peak / 1024)
 """
 

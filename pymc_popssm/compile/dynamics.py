@@ -81,7 +81,7 @@ class Dynamics:
 
     def unpack(self, vectors: Sequence[Any]) -> list[Any]:
         """The draws in the stored vectors, which may be tensors or arrays."""
-        values = {}
+        values: dict[Draw, Any] = {}
         for part, vector in zip(self.parts, vectors, strict=True):
             values.update(zip(part, split(vector, map(self.value_shape, part)), strict=True))
         return [values[draw] for draw in self.draws]

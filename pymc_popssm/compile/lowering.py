@@ -198,7 +198,7 @@ def _join(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     return np.concatenate([lowering.addresses(part) for part in parts], axis=axis)
 
 
-def _index(op: Op, variables: Sequence[Variable], args: list[Value]) -> tuple[Any, ...]:
+def _index(op: Op, variables: Sequence[Variable], args: list[Any]) -> tuple[Any, ...]:
     entries = []
     for variable, arg in zip(variables, args, strict=True):
         if isinstance(arg, Known):

@@ -180,7 +180,7 @@ class Frame:
             self._calls = self._serve_callbacks()
             next(self._calls)
             self._callback = _CALLBACK(self._calls.send)
-            pointer = ctypes.cast(self._callback, ctypes.c_void_p).value
+            pointer = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
             self.memory.view(np.uint64)[CALLBACK_ADDRESS] = pointer
 
     def _serve_callbacks(self) -> Generator[None, int, None]:
@@ -204,7 +204,7 @@ class Frame:
         self.raise_pending()
 
     def raise_pending(self) -> None:
-        """Raise what a callback raised. A kernel that runs the program leaves this to its caller."""
+        """Raise what a callback raised. Call this after a kernel has run the program."""
         if self._error is not None:
             error, self._error = self._error, None
             raise error

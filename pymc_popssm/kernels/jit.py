@@ -69,7 +69,7 @@ vector_helper = functools.partial(helper, fastmath={"reassoc", "contract"})
 @functools.cache
 def c_function(function: Callable[..., Any], signature: str) -> Any:
     """Compile a function with the C calling convention, for generated code to call."""
-    compiled = CFunc(function, sigutils.normalize_signature(signature), {}, dict(_OPTIONS))
+    compiled: Any = CFunc(function, sigutils.normalize_signature(signature), {}, dict(_OPTIONS))
     compiled._cache = _CheckedCache(f"{function.__module__}.{function.__name__}")
     compiled.compile()
     return compiled

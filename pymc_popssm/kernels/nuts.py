@@ -148,7 +148,8 @@ def transition(
 
     ``program`` is (address, memory, first input, first output) of a function that gives the
     log-density and then its gradient. ``metric`` is (scale, support, basis, variances).
-    ``uniforms`` holds ``2**max_depth + 2 * max_depth`` numbers. A tree ends once it has ``2**min_depth`` points and holds a U-turn anywhere.
+    ``uniforms`` holds ``2**max_depth + 2 * max_depth`` numbers.
+    A tree ends once it has ``2**min_depth`` points and holds a U-turn anywhere.
     """
     _copy(position, work[_BACK + _POSITION])
     logp, log_jacobian = _evaluate(program, warp, position, work[_BACK + _GRADIENT])

@@ -33,7 +33,7 @@ def as_tensor(
     if isinstance(value, pd.DataFrame | pd.Series):
         value = value.iloc[_in_order(value.index, years)].to_numpy()
     try:
-        array = np.ma.asarray(value)
+        array: Any = np.ma.asarray(value)
         if array.dtype.kind not in "biu" or array.mask.any():
             absent = np.ma.getmaskarray(array) | pd.isna(array.data)
             array = np.where(absent, np.nan, array.data.astype(object)).astype(float)

@@ -55,8 +55,7 @@ def observation_variable(
 
     needed = used(closure.rows, [dist])
     series = [closure.series[closure.rows.index(row)] for row in needed]
-    surveyed = [] if data is None else data[~np.isnan(data)]
-    filler = float(max(surveyed, default=1.0))
+    filler = float(max([] if data is None else data[~np.isnan(data)], default=1.0))
     survey = Survey(name, years, dist, shape, series, needed, closure.shared, filler)
     missing = np.ones((len(years), *shape), bool) if data is None else np.isnan(data)
     if data is not None:

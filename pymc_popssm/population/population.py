@@ -220,7 +220,7 @@ class Population:
     def _complete(
         self, dims: tuple[str, ...] | None, value: Variable, name: str
     ) -> tuple[str, ...]:
-        """All of a variable's dims. Undeclared ones are added to the model, named as ArviZ would."""
+        """All of a variable's dims. Undeclared ones are numbered and added to the model."""
         if dims is None:
             dims = tuple(f"{self._model.name_for(name)}_dim_{i}" for i in range(1, value.ndim))
             for dim, length in zip(dims, value.type.shape[1:], strict=True):

@@ -18,7 +18,6 @@ from pymc_popssm.population.life_cycle import Process
 from pymc_popssm.population.rates import Rate, Year, names
 
 Stages = Mapping[str, Variable]
-_process = dataclasses.dataclass(repr=False, eq=False)
 
 
 def _exactly_one(process: Process, *options: str) -> None:
@@ -32,7 +31,7 @@ def _distinct(process: Process, stages: Sequence[str | None]) -> None:
         raise ValueError(f"{process!r} names a stage twice.")
 
 
-@_process
+@dataclasses.dataclass(repr=False, eq=False)
 class Survival(Process):
     """Each animal survives independently.
 
@@ -48,7 +47,7 @@ class Survival(Process):
         return {s: pm.Binomial.dist(n[s], year.value(rate)) for s, rate in self.rates.items()}
 
 
-@_process
+@dataclasses.dataclass(repr=False, eq=False)
 class Ageing(Process):
     """Every animal moves to the next age class. The first class empties and the last accumulates.
 
@@ -76,7 +75,7 @@ class Ageing(Process):
         return {first: pt.zeros_like(n[first]), **aged}
 
 
-@_process
+@dataclasses.dataclass(repr=False, eq=False)
 class SexAssignment(Process):
     """The animals of an unsexed stage each turn out female or male, and leave that stage.
 
@@ -109,7 +108,7 @@ class SexAssignment(Process):
         return changes
 
 
-@_process
+@dataclasses.dataclass(repr=False, eq=False)
 class Maturation(Process):
     """Each animal of one stage moves to another with some probability.
 
@@ -132,7 +131,7 @@ class Maturation(Process):
         return {self.stage: n[self.stage] - matured, self.into: n[self.into] + matured}
 
 
-@_process
+@dataclasses.dataclass(repr=False, eq=False)
 class Birth(Process):
     """Young are added to a stage.
 
@@ -166,7 +165,7 @@ class Birth(Process):
         return {self.into: n[self.into] + young}
 
 
-@_process
+@dataclasses.dataclass(repr=False, eq=False)
 class Immigration(Process):
     """A Poisson number of animals arrives, independently in each element of the stage.
 
@@ -190,7 +189,7 @@ class Immigration(Process):
         return {self.into: n[self.into] + pm.Poisson.dist(mean, shape=n[self.into].shape)}
 
 
-@_process
+@dataclasses.dataclass(repr=False, eq=False)
 class Harvest(Process):
     """Animals are removed from a stage.
 
@@ -227,7 +226,7 @@ class Harvest(Process):
         return {self.stage: present - taken} | ({self.record: taken} if self.record else {})
 
 
-@_process
+@dataclasses.dataclass(repr=False, eq=False)
 class Movement(Process):
     """The animals of a stage move between regions, which are its last axis.
 

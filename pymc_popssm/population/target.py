@@ -202,7 +202,8 @@ class Target:
             checks.append(_by_year(term) if check.years else term.sum()[None])
         self.exact = program(position, [_total(logps + others), *vectors, *checks])
 
-        noise, scores = {z: z.type() for z in self._scores}, {}
+        noise = {z: z.type() for z in self._scores}
+        scores: dict[Variable, Variable] = {}
         for path in self._paths:
             values, symbols = path.dynamics.unpack(path.vectors), list(path.scores.values())
             found = path.dynamics.to_scores(values, [noise[z] for z in symbols], path.inputs)

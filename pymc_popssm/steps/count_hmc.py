@@ -265,8 +265,8 @@ def _give_notice(surface: Surface) -> None:
     reasons = [c.reason for program in surface.programs for c in program.callbacks.values()]
     if reasons:
         warnings.warn(
-            f"The model uses {reasons[0]}, which the fast path cannot compile. That part falls back to "
-            "PyTensor's own function: the result is the same, but sampling is slower.",
+            f"The model uses {reasons[0]}, which the fast path cannot compile. That part falls "
+            "back to PyTensor's own function: the result is the same, but sampling is slower.",
             stacklevel=3,
         )
     if terms := surface.target.without_gradient:

@@ -1,4 +1,4 @@
-"""What CountHMC learns during warm-up. PyMC 5 does not say how long that is, so any length works."""
+"""What CountHMC learns during warm-up. Any length works, as PyMC 5 does not announce it."""
 
 import collections
 import math
