@@ -3,6 +3,7 @@
 JAGS is started from our posterior, which spares it any burn-in and can only flatter it.
 """
 
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -13,33 +14,30 @@ import pymc_popssm as ps
 from pymc_popssm.models._grey_seal import _BETA_SCALES, _DISTANCES
 
 
-def jags_start(draw, first):
-    """A posterior draw in the JAGS model's variables, with first-year draws that lead to it."""
-    stage = {name[6:]: draw[name].values.astype(float) for name in draw if name[:6] == "seals_"}
-    pups, alpha, phi_ad = stage["pups"], float(draw["alpha"]), float(draw["phi_ad"])
-    young = np.stack([stage[f"age{a}"] for a in range(1, 5)], axis=1)
-    survival = 0.5 * float(draw["phi_j"]) / (1 + draw["beta"].values * pups[0])
+def jags_start(model, draw):
+    """A posterior draw, in the JAGS model's variables."""
+    dynamics = model["seals_path_counts"].owner.op.dynamics
+    values = dynamics.unpack([draw["seals_path_counts"].values, draw["seals_path_reals"].values])
+    first, later = defaultdict(list), defaultdict(list)
+    for d, value in zip(dynamics.draws, values, strict=True):
+        (first if d in dynamics.initial.draws else later)[d.family.__name__].append((d.stage, value))
 
-    blurred = np.vstack([young[0], stage["age5"][0]])
-    cohort = np.round(pups[0] * survival * phi_ad ** np.arange(5)[:, None])
-    cohort = np.clip(cohort, np.ceil(blurred / 1.2999), np.floor(blurred / 0.7001))
-    cohort = np.maximum.accumulate(cohort[::-1])[::-1]
-    first_pups = np.clip(first, pups[0] / 1.2999, pups[0] / 0.7001)
-    mothers = np.maximum(np.round(pups[0] / alpha), np.ceil(stage["age6plus"][0] / 1.2999))
-    blur = np.vstack([pups[0] / first_pups, blurred / cohort, stage["age6plus"][0] / mothers])
+    def by_year(values):  # the first year's row is not a draw
+        return np.concatenate([np.full_like(values[:1], np.nan, dtype=float), values])
 
-    # Share each year's deaths at age four among the regions, so that the totals match age five.
-    recruits = np.full_like(pups, np.nan)
-    for t in range(1, len(pups)):
-        before, total = young[t - 1, 3], stage["age5"][t].sum()
-        recruits[t] = np.diff(np.round(np.cumsum([0, *before]) * total / before.sum()))
-    start = {"young": young, "pups": pups, "adults": stage["age6plus"], "age5": stage["age5"]}
-    for values in start.values():
-        values[0] = np.nan
-    start["age5"][:, -1] = np.nan
-    start |= {"recruits": recruits, "cohort": cohort, "blur": blur, "first_pups": first_pups}
-    start["barren"] = mothers - draw["seals_pups"].values[0]
-    return start | {name: draw[name].values for name in SEAL_PARAMETERS}
+    survivors, moved = dict(later["Binomial"]), by_year(later["Multinomial"][0][1])
+    moved[:, -1] = np.nan
+    return {
+        "first_pups": first["Normal"][0][1],
+        "blur": [value for _, value in first["Uniform"]],
+        "cohort": [value for _, value in first["Binomial"]],
+        "barren": first["NegativeBinomial"][0][1],
+        "young": by_year(np.stack([survivors[f"age{a}"] for a in range(1, 5)], axis=1)),
+        "recruits": by_year(survivors["age5"]),
+        "age5": moved,
+        "adults": by_year(survivors["age6plus"]),
+        "pups": by_year(survivors["pups"]),
+    } | {name: draw[name].values for name in SEAL_PARAMETERS}
 
 
 def main():
@@ -80,7 +78,7 @@ def main():
         arguments.jags_seconds,
         Path(__file__).with_name("grey_seals.bug"),
         data,
-        [jags_start(draw, pups.iloc[0].to_numpy()) for draw in draws],
+        [jags_start(model, draw) for draw in draws],
         SEAL_PARAMETERS,
     )
     ess, r_hat = worst_mixing(nodes.values())

@@ -91,7 +91,12 @@ def split_year(owner: str, stages: Mapping[str, Variable], example: Evaluator) -
             mapping[rv] = value = placeholder(rv.dtype, np.shape(example(rv)))
             example.values[value] = example(rv)
             draws.append(Draw(family, params, value, stage, _levels(family, params, example)))
-    return Year(draws, rebuild(stages.values(), mapping))
+    outputs = rebuild(stages.values(), mapping)
+    for stage, output in reversed(list(zip(stages, outputs, strict=True))):
+        direct = set(ancestors([output]))
+        for draw in draws:  # name a draw after a stage that it enters without another draw between
+            draw.stage = stage if draw.value in direct else draw.stage
+    return Year(draws, outputs)
 
 
 def _levels(family: type[Family], params: list[Variable], example: Evaluator) -> range | None:
