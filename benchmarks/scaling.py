@@ -9,8 +9,9 @@ import pymc as pm
 from common import SEAL_PARAMETERS, wall_clock, worst_mixing
 
 import pymc_popssm as ps
+from pymc_popssm.population.conditional import compiled as compile_once
 from pymc_popssm.population.surface import Surface
-from pymc_popssm.population.target import target_for
+from pymc_popssm.population.target import Target
 
 
 def compiled(n_regions, n_years):
@@ -20,7 +21,7 @@ def compiled(n_regions, n_years):
     with wall_clock() as seconds:
         model = ps.models.grey_seal(pups)
         point = model.initial_point()
-        surface = Surface(target_for(model, model.value_vars, point), point)
+        surface = Surface(compile_once(Target, model, model.value_vars, point), point)
     position = surface.position(point, np.random.default_rng(0))
     return model, lambda: surface.smooth(position), seconds[0]
 

@@ -1,6 +1,8 @@
 """State-space models of wild populations, as a block of a PyMC model."""
 
 from pymc_popssm import models
+from pymc_popssm.distributions.external import ParticlesLikelihood
+from pymc_popssm.distributions.marray import CormackJollySeber, RingRecovery, by_age
 from pymc_popssm.distributions.movement import MovementMultinomial, movement_kernel
 from pymc_popssm.population.life_cycle import LifeCycle, Process
 from pymc_popssm.population.population import Population
@@ -15,15 +17,20 @@ from pymc_popssm.population.processes import (
     Survival,
 )
 from pymc_popssm.population.rates import BevertonHolt, Ricker
+from pymc_popssm.smc.particle_filter import ParticleFilter
 from pymc_popssm.steps import automatic as _automatic  # noqa: F401  (registers with pm.sample)
 from pymc_popssm.steps.count_hmc import CountHMC
+from pymc_popssm.steps.particle_gibbs import ParticleGibbs
+from pymc_popssm.steps.pmmh import PMMH
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "PMMH",
     "Ageing",
     "BevertonHolt",
     "Birth",
+    "CormackJollySeber",
     "CountHMC",
     "Harvest",
     "Immigration",
@@ -31,11 +38,16 @@ __all__ = [
     "Maturation",
     "Movement",
     "MovementMultinomial",
+    "ParticleFilter",
+    "ParticleGibbs",
+    "ParticlesLikelihood",
     "Population",
     "Process",
     "Ricker",
+    "RingRecovery",
     "SexAssignment",
     "Survival",
+    "by_age",
     "models",
     "movement_kernel",
 ]

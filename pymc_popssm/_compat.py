@@ -66,6 +66,18 @@ def inner_graph(op: Any) -> tuple[list[Variable], list[Variable]]:
     return op.inner_inputs, op.inner_outputs
 
 
+def float_operation(kind: type) -> Any:
+    """An instance of a scalar operation whose result is real."""
+    return kind() if PYMC_6 else kind(pytensor.scalar.upgrade_to_float, name=kind.__name__)
+
+
+def multinomial(n: Variable, p: Variable, size: Any, rng: Variable) -> Sequence[Variable]:
+    """The next generator, and a draw."""
+    if PYMC_6:
+        return pytensor.tensor.random.multinomial(n, p, size=size, rng=rng, return_next_rng=True)
+    return pytensor.tensor.random.multinomial(n, p, size=size, rng=rng).owner.outputs
+
+
 def pytensor_function(
     inputs: Sequence[Variable], outputs: Sequence[Variable], quick: bool = False
 ) -> Any:

@@ -5,11 +5,11 @@ The text holds numbers and fixed keywords only: no name from a model reaches it.
 
 import contextlib
 import itertools
-import struct
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pymc_popssm.compile.elementary import INLINE, MULTIPLY_ADD, literal
 from pymc_popssm.compile.schedule import (
     Nest,
     Repeat,
@@ -28,10 +28,6 @@ def symbol_name(operation: str) -> str:
     """The linker's name for the function that an operation such as ``@scipy:erf`` calls."""
     library, colon, name = operation[1:].rpartition(":")
     return f"popssm_{library}_{name}" if colon else name
-
-
-def _literal(value: float) -> str:
-    return f"0x{struct.unpack('<Q', struct.pack('<d', value))[0]:016X}"
 
 
 def _strides(addresses: Addresses) -> list[int] | None:
@@ -61,6 +57,7 @@ class Emitter:
         self._constants_read: set[int] = set()
         self._names = itertools.count()
         self._label = "start"
+        self._passes = 1  # how often the line being written will run
         self._stages(self._schedule.stages, counter=None)
         self.text = self._module()
 
@@ -68,7 +65,7 @@ class Emitter:
         body, self._lines = self._lines, []
         for block in sorted(self._constants_read):
             values = self._tape.constants[block]
-            source = self._global("double", [_literal(v) for v in values])
+            source = self._global("double", [literal(v) for v in values])
             self._lines.append(
                 f"call void @llvm.memcpy.p0.p0.i64(ptr {self._pointer(str(block))}, ptr {source}, "
                 f"i64 {8 * values.size}, i1 false)"
@@ -116,7 +113,9 @@ class Emitter:
         self._lines += [f"br label %{head}", f"{head}:"]
         self._lines.append(f"%{head}.i = phi i64 [0, %{before}], [%{head}.next, %{head}.latch]")
         self._label = head
+        self._passes *= length
         yield f"%{head}.i"
+        self._passes //= length
         self._lines += [
             f"br label %{head}.latch",
             f"{head}.latch:",
@@ -139,16 +138,17 @@ class Emitter:
                     for statement in stage.statements:
                         self._statement(statement, stage.shape, indices, counter, registers)
             elif isinstance(stage.function, str):
-                self._matrix_call(stage.function, stage)
+                self._kernel_call(stage.function, stage)
             else:
                 self.callbacks.add(stage.function)
                 entry = self._value(f"load ptr, ptr {self._pointer(str(CALLBACK_ADDRESS))}")
                 self._lines.append(f"call void {entry}(i64 {stage.function})")
 
-    def _matrix_call(self, kernel: str, call: Call) -> None:
+    def _kernel_call(self, kernel: str, call: Call) -> None:
         name = symbol_name(kernel)
-        self.calls[kernel] = 5
-        self._declarations[name] = f"declare void @{name}(ptr, ptr, ptr, i64, i64) nounwind"
+        self.calls[kernel] = len(call.args)
+        arrays = "ptr, " * (1 + len(call.args))
+        self._declarations[name] = f"declare void @{name}({arrays}i64, i64) nounwind"
         pointers = [f"ptr {self._pointer(str(a.flat[0]))}" for a in (call.out, *call.args)]
         rows, columns = call.out.shape
         self._lines.append(f"call void @{name}({', '.join(pointers)}, i64 {rows}, i64 {columns})")
@@ -199,7 +199,7 @@ class Emitter:
             if key not in registers:
                 scalar = first in self._tape.constants and (addresses == first).all()
                 registers[key] = (
-                    _literal(self._tape.constants[first][0])
+                    literal(self._tape.constants[first][0])
                     if scalar
                     else self._value(f"load double, {locate(addresses)}")
                 )
@@ -265,6 +265,10 @@ class Emitter:
         name, operands = symbol_name(operation), [f"double {arg}" for arg in args]
         if operation.startswith("@scipy:"):
             operands.append("i32 0")
+        if operation in INLINE and self._passes >= 16:
+            name, self._declarations[f"inline {operation}"] = INLINE[operation]
+            self._declarations["multiply-add"] = MULTIPLY_ADD
+            return self._value(f"call double @{name}({operands[0]})")
         self.calls[operation] = len(args)
         types = ", ".join(operand.split()[0] for operand in operands)
         self._declarations[name] = (

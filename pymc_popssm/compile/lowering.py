@@ -296,18 +296,17 @@ def _blockwise(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any
     return [np.reshape(each, batch + each[0].shape) for each in zip(*parts, strict=True)]
 
 
-def _matrix_kernel(tape: Tape, name: str, matrix: Addresses, right: Addresses) -> Addresses:
-    args = (tape.copy(matrix), tape.copy(right.reshape(len(right), -1)))
-    out = tape.allocate(args[1].shape)
-    tape.items.append(Call(f"@kernel:{name}", out, args))
-    return out.reshape(right.shape)
+def _matrix_kernel(tape: Tape, name: str, *matrices: Addresses) -> Addresses:
+    """A kernel whose result has the shape of its last argument."""
+    shape = matrices[-1].shape
+    return tape.call(f"@kernel:{name}", (shape[0], int(np.prod(shape[1:]))), *matrices).reshape(shape)
 
 
 @_register(_compat.Cholesky)
 def _cholesky(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     matrix = lowering.addresses(args[0])
     matrix = matrix if op.lower else matrix.T
-    factor = _matrix_kernel(lowering.tape, "cholesky", matrix, matrix)
+    factor = _matrix_kernel(lowering.tape, "cholesky", matrix)
     return factor if op.lower else factor.T
 
 

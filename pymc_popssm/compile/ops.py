@@ -1,6 +1,7 @@
 """PyTensor operations that run our machine code, so that any PyMC function can use it."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import is_connected, is_real, pull_back, rebuild
 from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.program import Program
+from pymc_popssm.kernels.blocks import LANES
+from pymc_popssm.kernels.variates import output_rows
 
 
 def check_shapes(
@@ -137,4 +140,10 @@ class KernelCall(OwnOp):
         return Apply(self, tensors, [functools.reduce(pt.add, tensors).type()])
 
     def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
-        return [lowering.tape.apply(f"@kernel:{self.kernel}", *map(lowering.addresses, args))]
+        tape, arrays = lowering.tape, [lowering.addresses(arg) for arg in args]
+        shape = np.broadcast_shapes(*(a.shape for a in arrays))
+        if self.kernel == "count_quantile" and (size := math.prod(shape)) >= LANES:
+            family, *rows = arrays[0], *(np.broadcast_to(a, shape) for a in arrays[1:])
+            counts = tape.call("@kernel:block_quantiles", (output_rows(size), size), *rows, family)[0]
+            return [counts.reshape(shape)]
+        return [tape.apply(f"@kernel:{self.kernel}", *arrays)]

@@ -9,6 +9,7 @@ import ctypes
 import dataclasses
 import functools
 import hashlib
+import math
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
@@ -21,18 +22,28 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.emit import Emitter, symbol_name
 from pymc_popssm.compile.lowering import Lowering
 from pymc_popssm.compile.tape import CALLBACK_ADDRESS
-from pymc_popssm.kernels import cache, linalg, quantiles
+from pymc_popssm.kernels import cache, linalg, quantiles, variates
 from pymc_popssm.kernels.jit import c_function
 from pymc_popssm.kernels.special import scipy_symbol
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
+def _of_scalars(count: int) -> str:
+    return f"float64({', '.join(['float64'] * count)})"
+
+
+def _of_arrays(count: int) -> str:
+    """The output and the inputs, and then the output's two lengths."""
+    return f"void({'CPointer(float64), ' * (1 + count)}int64, int64)"
+
+
 _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
-    "count_quantile": (quantiles.count_quantile, f"float64({', '.join(['float64'] * 4)})"),
-    "count_score": (quantiles.count_score, f"float64({', '.join(['float64'] * 5)})"),
-    "cholesky": (linalg.cholesky, linalg.SIGNATURE),
-    "solve_lower": (linalg.solve_lower, linalg.SIGNATURE),
+    "count_quantile": (quantiles.count_quantile, _of_scalars(4)),
+    "count_score": (quantiles.count_score, _of_scalars(5)),
+    "block_quantiles": (variates.block_quantiles, _of_arrays(4)),
+    "cholesky": (linalg.cholesky, _of_arrays(1)),
+    "solve_lower": (linalg.solve_lower, _of_arrays(2)),
 }
 
 
@@ -202,6 +213,23 @@ class Frame:
     def run(self) -> None:
         self._entry(self._pointer)
         self.raise_pending()
+
+    def run_at(self, leading: NDArray[np.float64]) -> None:
+        """Run with new values for the first inputs, given end to end."""
+        start = self.program.inputs.start
+        self.memory[start : start + len(leading)] = leading
+        self.run()
+
+    def log_density(self, leading: NDArray[np.float64]) -> float:
+        """The first output after `run_at`, as a log-density: -inf in place of NaN or inf."""
+        self.run_at(leading)
+        value = float(self.outputs[0])
+        return value if value < math.inf else -math.inf
+
+    @property
+    def handle(self) -> tuple[int, NDArray[np.float64], int, int]:
+        """The program as kernels take it: address, memory, first input, first output."""
+        return self.address, self.memory, self.program.inputs.start, self.program.outputs.start
 
     def raise_pending(self) -> None:
         """Raise what a callback raised. Call this after a kernel has run the program."""

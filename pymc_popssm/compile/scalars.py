@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 
 from pymc_popssm.compile.tape import Addresses, Tape
 from pymc_popssm.kernels.special import scipy_symbol
@@ -64,6 +65,24 @@ def _log1mexp(tape: Tape, x: Addresses) -> Addresses:
     return tape.apply("select", tape.apply("lt", x, -math.log(2)), far, near)
 
 
+class PositiveGammaLn(ps.GammaLn):
+    """The log of the gamma function, where only positive arguments matter."""
+
+
+def _positive_gammaln(tape: Tape, x: Addresses) -> Addresses:
+    """Stirling's series, eight steps up. Unlike a call to SciPy, it can use vector instructions."""
+    rising = _fold("mul", tape, x, *(tape.apply("add", x, float(i)) for i in range(1, 8)))
+    y = tape.apply("add", x, 8.0)
+    inverse = tape.apply("div", 1.0, y)
+    square, series = tape.apply("mul", inverse, inverse), tape.constant(1 / 156)
+    for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+        series = tape.apply("add", tape.apply("mul", series, square), coefficient)
+    leading = tape.apply("mul", tape.apply("sub", y, 0.5), tape.apply(_DIRECT["Log"], y))
+    gained = _fold("add", tape, leading, tape.apply("mul", series, inverse))
+    lost = _fold("add", tape, y, tape.apply(_DIRECT["Log"], rising))
+    return tape.apply("add", tape.apply("sub", gained, lost), 0.5 * math.log(2 * math.pi))
+
+
 def _floor_divide(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
     return tape.apply(_DIRECT["Floor"], tape.apply("div", x, y))
 
@@ -100,6 +119,8 @@ def lower_scalar(tape: Tape, scalar_op: Any, node: Any, args: list[Addresses]) -
     """Record the scalar operation of an elementwise node."""
     name = type(scalar_op).__name__
     source, target = np.dtype(node.inputs[0].dtype), np.dtype(node.outputs[0].dtype)
+    if isinstance(scalar_op, PositiveGammaLn):
+        return _positive_gammaln(tape, args[0])
     # A user's own operation may share a name with one of PyTensor's.
     if type(scalar_op).__module__.startswith("pytensor.") and "c" not in (source.kind, target.kind):
         if name == "Cast":

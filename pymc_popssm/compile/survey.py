@@ -1,5 +1,6 @@
 """One stream of observations of a population, as graphs of a single year."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,6 @@ from pymc_popssm.compile.graphs import (
     is_real,
     placeholder,
     rebuild,
-    same_operation,
     stabilised,
 )
 from pymc_popssm.compile.marginals import marginal_of
@@ -63,10 +63,11 @@ class Survey:
         return list(self.dist.owner.op.dist_params(self.dist.owner))
 
     def _exact_logp(self) -> Variable:
+        family = family_of(self.dist)
         if marginal := marginal_of(self.dist):
             logp = marginal(self._filled, self._seen, *(p.astype("float64") for p in self.params))
-        elif family_of(self.dist) is counts.NegativeBinomial:
-            logp = counts.NegativeBinomial(self.shape, *self.params).logp(self._filled)
+        elif family in (counts.Poisson, counts.NegativeBinomial):
+            logp = family(self.shape, *self.params).logp(self._filled)
         else:
             try:
                 logp = pm.logp(self.dist, self._filled.astype(self.dist.dtype), warn_rvs=False)
@@ -99,26 +100,26 @@ class Survey:
             return self._masked(ways + chances - 4 * pt.sqr(missed - (n - y)))
         return self._logp
 
+    def year_logp(self, datum: Variable, values: Sequence[Variable], smooth: bool) -> Variable:
+        """One year's log-density, given values for ``rows + shared``."""
+        mapping = dict(zip(self.rows + self.shared, values, strict=True)) | {self.datum: datum}
+        for row in filter(is_real, self.rows):  # a covariate may be NaN where there was no survey
+            mapping[row] = pt.switch(pt.isnan(mapping[row]), 1.0, mapping[row])
+        if smooth:
+            return rebuild([self._stand_in()], mapping, relax)[0]
+        return rebuild([self._logp], mapping)[0]
+
     def logp(self, data: Variable, inputs: Sequence[Variable], smooth: bool = False) -> Variable:
         """The log-density of each year's data, up to a constant if it is smooth."""
-        graph = self._stand_in() if smooth else self._logp
-
-        def year(mapping: dict[Variable, Variable], datum: Variable) -> Variable:
-            # A covariate may be NaN where there was no survey.
-            for row in self.rows:
-                if is_real(row):
-                    mapping[row] = pt.switch(pt.isnan(mapping[row]), 1.0, mapping[row])
-            mapping[self.datum] = datum
-            return rebuild([graph], mapping, relax if smooth else same_operation)[0]
-
-        return self._each_year(year, data, inputs)
+        return self._each_year(functools.partial(self.year_logp, smooth=smooth), data, inputs)
 
     def quantiles(self, scores: Variable, inputs: Sequence[Variable]) -> Variable:
         """The data at these normal scores, for a distribution that has a family."""
         family = family_of(self.dist)
         assert family is not None
 
-        def year(mapping: dict[Variable, Variable], z: Variable) -> Variable:
+        def year(z: Variable, values: Tensors) -> Variable:
+            mapping = dict(zip(self.rows + self.shared, values, strict=True))
             return family(self.shape, *rebuild(self.params, mapping)).quantile(z)
 
         return self._each_year(year, scores, inputs)
@@ -132,7 +133,6 @@ class Survey:
         n_series = len(self.series)
 
         def body(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            values = rows[1:] + inputs[n_series:]
-            return [], [year(dict(zip(self.rows + self.shared, values, strict=True)), rows[0])]
+            return [], [year(rows[0], rows[1:] + inputs[n_series:])]
 
         return recur(body, [], [array, *inputs[:n_series]], len(self.years))[1][0]

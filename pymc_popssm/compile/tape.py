@@ -45,7 +45,7 @@ class Statement:
 
 @dataclasses.dataclass(eq=False)
 class Call:
-    """A matrix kernel by name, or a callback by number, applied to contiguous arrays."""
+    """A kernel by name, or a callback by number, applied to contiguous arrays."""
 
     function: str | int
     out: Addresses
@@ -134,6 +134,8 @@ class Tape:
             args = tuple(a[tuple(slice(None if v else 1) for v in varies)] for a in args)
         out = self._simplify(operation, args)
         if out is None:
+            out = self._apply_to_distinct(operation, args)
+        if out is None:
             key = (operation, *map(fingerprint, args))
             if key not in self._shared:
                 self._shared[key] = out = self.allocate(args[0].shape)
@@ -146,6 +148,11 @@ class Tape:
     def copy(self, source: Addresses, out: Addresses | None = None) -> Addresses:
         out = self.allocate(source.shape) if out is None else out
         self.items.append(Statement("copy", out, (np.broadcast_to(source, out.shape),)))
+        return out
+
+    def call(self, kernel: str, shape: tuple[int, int], *args: Addresses) -> Addresses:
+        copies, out = tuple(map(self.copy, args)), self.allocate(shape)
+        self.items.append(Call(kernel, out, copies))
         return out
 
     def reduce(self, operation: str, identity: float, x: Addresses, axes: Sequence[int]) -> Any:
@@ -174,6 +181,16 @@ class Tape:
         yield
         outer.append(Loop(length, self.items))
         self.items, self._shared = outer, shared
+
+    def _apply_to_distinct(self, operation: str, args: tuple[Addresses, ...]) -> Any:
+        """Compute once for each distinct set of arguments, if indexing has repeated many."""
+        size = args[0].size
+        if size < 32 or any(2 * len(np.unique(a)) > size for a in args):
+            return None
+        distinct, places = np.unique(np.reshape(args, (-1, size)), axis=1, return_inverse=True)
+        if 2 * distinct.shape[1] > size:
+            return None
+        return self.apply(operation, *distinct)[places.reshape(args[0].shape)]
 
     def _simplify(self, operation: str, args: tuple[Addresses, ...]) -> Addresses | None:
         if operation == "select":

@@ -89,14 +89,19 @@ class MovementMultinomial(pm.Discrete):
         return super().dist([n.astype("int64"), shares], **kwargs)
 
 
-@_compat.register_support_point(MovementRV)
-def _support_point(op: Any, rv: Variable, rng: Any, size: Any, n: Variable, p: Variable) -> Any:
-    """Rounded running totals keep the sum, and put no animal where none can go."""
+def rounded_shares(n: Variable, p: Variable, size: Any) -> Variable:
+    """A multinomial's support point. Rounded running totals keep the sum, and put no animal where
+    none can go."""
     running = pt.round(n[..., None] * pt.cumsum(p, axis=-1))
     point = pt.concatenate([running[..., :1], pt.diff(running, axis=-1)], axis=-1)
     if rv_size_is_none(size):
         return point
     return pt.broadcast_to(point, (*size, p.shape[-1]))
+
+
+@_compat.register_support_point(MovementRV)
+def _support_point(op: Any, rv: Variable, rng: Any, size: Any, n: Variable, p: Variable) -> Any:
+    return rounded_shares(n, p, size)
 
 
 def movement_kernel(

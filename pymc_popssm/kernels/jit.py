@@ -21,7 +21,7 @@ from numba.core.compiler import CompileResult
 
 from pymc_popssm.kernels import cache
 
-# Kernels work in arrays that their callers own, so they need no reference counting.
+# Most kernels work in arrays that their callers own, so they need no reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 
@@ -48,22 +48,27 @@ class _CheckedCache(NullCache):
         cache.save(self._key(sig, data.codegen), serialize.dumps(data._reduce()))
 
 
-def kernel(function: Callable[..., Any], *, fastmath: Any = False) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that Python calls."""
-    dispatcher = numba.njit(function, fastmath=fastmath, no_cfunc_wrapper=True, **_OPTIONS)
+    dispatcher = numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS | options)
     dispatcher._cache = _CheckedCache(f"{function.__module__}.{function.__name__}")
     return dispatcher
 
 
-def helper(function: Callable[..., Any], *, fastmath: Any = False) -> Any:
+def helper(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only other kernels call; it is cached as part of them."""
-    return numba.extending.register_jitable(fastmath=fastmath, no_cfunc_wrapper=True, **_OPTIONS)(
-        function
-    )
+    return numba.extending.register_jitable(no_cfunc_wrapper=True, **_OPTIONS | options)(function)
 
 
 #: A helper whose sums may be reordered, which lets them use vector instructions.
 vector_helper = functools.partial(helper, fastmath={"reassoc", "contract"})
+#: A helper that becomes part of its caller's loop.
+inline_helper = functools.partial(helper, forceinline=True)
+#: A helper that returns a view, which without reference counting only its caller's body can make.
+view_helper = functools.partial(numba.njit, inline="always")
+#: For kernels that make arrays of their own.
+allocating_kernel = functools.partial(kernel, _nrt=True)
+allocating_helper = functools.partial(helper, _nrt=True)
 
 
 @functools.cache

@@ -3,10 +3,8 @@
 import math
 from typing import Any
 
-SIGNATURE = "void(CPointer(float64), CPointer(float64), CPointer(float64), int64, int64)"
 
-
-def cholesky(factor: Any, matrix: Any, unused: Any, n: int, m: int) -> None:
+def cholesky(factor: Any, matrix: Any, n: int, m: int) -> None:
     """The lower Cholesky factor; all NaN unless the matrix is positive definite."""
     for j in range(n):
         for i in range(j):

@@ -19,7 +19,7 @@ import math
 
 import numpy as np
 
-from pymc_popssm.kernels.jit import helper
+from pymc_popssm.kernels.jit import helper, inline_helper
 from pymc_popssm.kernels.special import gammaln, ndtr, ndtri_exp
 
 BINOMIAL, POISSON, NEGATIVE_BINOMIAL = 0.0, 1.0, 2.0
@@ -127,7 +127,7 @@ def _search(z: float, guess: float, size: float, x: float, y: float, bounded: bo
     return high if high <= MAX_COUNT else math.nan
 
 
-@helper
+@inline_helper
 def expansion(z: float, mean: float, dispersion: float) -> tuple[float, float]:
     """A real number that rounds to the quantile, and a bound on its error.
 
@@ -138,8 +138,6 @@ def expansion(z: float, mean: float, dispersion: float) -> tuple[float, float]:
     variance, skew = mean * dispersion, 2.0 * dispersion - 1.0
     w, s = z * z, skew * skew
     reach = max(s, 1.0)
-    if variance < reach * max(w, 3.0):
-        return mean, math.inf
     sd = math.sqrt(variance)
     inverse = 1.0 / sd
     third = z * (w * (s - 3.0) + 3.0 - 7.0 * s) * (1 / 144)
@@ -148,7 +146,8 @@ def expansion(z: float, mean: float, dispersion: float) -> tuple[float, float]:
     )
     value = mean + sd * z + skew * (w - 1.0) * (1 / 6) + inverse * (third + inverse * fourth)
     error = reach * reach * inverse * inverse * inverse * (0.04 + w * w * (0.02 + 0.005 * abs(z)))
-    return value, error + 1e-15 * value + 1e-9
+    trusted = variance >= reach * max(w, 3.0)
+    return (value, error + 1e-15 * value + 1e-9) if trusted else (mean, math.inf)
 
 
 @helper
@@ -188,6 +187,7 @@ def _beta_form(family: float, a: float, b: float) -> tuple[float, float, float]:
     return (a if 0.0 < a < math.inf and 0.0 < b <= 1.0 else math.nan), 1.0 - b, b
 
 
+@helper
 def count_quantile(family: float, z: float, a: float, b: float) -> float:
     """The count at score z. The parameters (a, b) are (n, p), or (mu, unused) for a Poisson."""
     size, x, y = _beta_form(family, a, b)

@@ -1,4 +1,4 @@
-"""SciPy's special functions as C symbols, for kernels and generated code to call."""
+"""Special functions for kernels and generated code: SciPy's, as C symbols, and a quick exp."""
 
 import ctypes
 import functools
@@ -7,7 +7,10 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+import numpy as np
 from scipy.special import cython_special
+
+from pymc_popssm.kernels.jit import inline_helper
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -40,3 +43,25 @@ def _unary(name: str) -> Any:
 gammaln = _unary("gammaln")
 ndtr = _unary("ndtr")
 ndtri_exp = _unary("ndtri_exp")
+
+
+@inline_helper
+def exp(x: float) -> float:
+    """exp(x) for x up to zero, to full precision and without branches; zero below -700."""
+    k = np.floor(max(x, -700.0) * 1.4426950408889634 + 0.5)
+    r = x - k * 6.93147180369123816490e-01 - k * 1.90821492927058770002e-10
+    total = 1.0
+    for i in range(13, 0, -1):
+        total = 1.0 + total * (r * (1.0 / i))
+    return total * np.int64((np.int64(k) + 1023) << 52).view(np.float64) if x > -700.0 else 0.0
+
+
+@inline_helper
+def log_add(a: float, b: float) -> float:
+    """log(exp(a) + exp(b)) for finite b, without branches."""
+    smaller = exp(-abs(a - b))
+    s = smaller / (2.0 + smaller)  # log(1 + smaller) = 2 atanh(s), and s is at most a third
+    total = 0.0
+    for odd in range(33, 0, -2):
+        total = 2.0 / odd + total * (s * s)
+    return max(a, b) + s * total

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc.distributions.moments.means import mean
 
 import pymc_popssm as ps
+from pymc_popssm.models import _shared
 
 AGES = ["pups", "age1", "age2", "age3", "age4", "age5", "age6plus"]
 
@@ -59,10 +60,7 @@ def grey_seal(
     """
     pups = _checked_pups(pups)
     first, n_regions = pups.iloc[0].to_numpy(), pups.shape[1]
-    if density_dependence not in ("survival", "fecundity"):
-        raise ValueError(
-            f"`density_dependence` must be 'survival' or 'fecundity', not {density_dependence!r}."
-        )
+    _shared.check_choice("density_dependence", density_dependence, ("survival", "fecundity"))
     if distances is None:
         distances = _DISTANCES if n_regions == 4 else 1 - np.eye(n_regions)
     if beta_scale is None:
@@ -138,7 +136,7 @@ def simulate_grey_seal(
     years: ArrayLike = range(1984, 2003),
     *,
     parameters: Mapping[str, ArrayLike] | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: _shared.Seed = None,
     **options: Any,
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """Simulate pup estimates from the grey seal model.
@@ -165,21 +163,12 @@ def simulate_grey_seal(
     pups = pd.DataFrame(np.nan, pd.Index(years, name="year"), first.index)
     pups.iloc[0] = first
     model = grey_seal(pups, **options)
-    priors = {rv.name: rv for rv in model.free_RVs if not rv.name.startswith("seals_")}
-    for name in (parameters or {}).keys() - priors.keys():
-        raise ValueError(f"The grey seal model has no parameter {name!r}, only {list(priors)}.")
-    means = pm.draw([mean(rv) for rv in priors.values()], mode="FAST_COMPILE")
-    truth = dict(zip(priors, means, strict=True))
-    for name, value in (parameters or {}).items():
-        truth[name] = np.broadcast_to(np.asarray(value, float), truth[name].shape)
-
-    fixed = pm.do(model, truth)
-    stages = [f"seals_{age}" for age in AGES]
-    surveys, *paths = pm.draw(
-        [fixed[name] for name in ["pups", *stages]], random_seed=random_seed, mode="FAST_COMPILE"
-    )
-    pups.iloc[1:] = np.round(surveys[1:])
-    return pups, truth | dict(zip(stages, paths, strict=True))
+    priors = [rv for rv in model.free_RVs if not rv.name.startswith("seals_")]
+    means = pm.draw([mean(rv) for rv in priors], mode="FAST_COMPILE")
+    defaults = {rv.name: value for rv, value in zip(priors, means, strict=True)}
+    data, truth = _shared.simulate(model, defaults, parameters, random_seed)
+    pups.iloc[1:] = np.round(data["pups"][1:])
+    return pups, truth
 
 
 def _checked_pups(pups: pd.DataFrame) -> pd.DataFrame:

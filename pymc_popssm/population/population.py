@@ -128,6 +128,10 @@ class Population:
         return self._name
 
     @property
+    def model(self) -> pm.Model:
+        return self._model
+
+    @property
     def stages(self) -> tuple[str, ...]:
         """The names of the stages."""
         return tuple(self._paths)

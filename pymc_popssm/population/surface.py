@@ -1,16 +1,13 @@
 """One sampler's working copy of a compiled target: NumPy arrays in, numbers out."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_popssm.compile.dynamics import split
-from pymc_popssm.compile.program import Frame, Program
-from pymc_popssm.population.target import Point, Target
-
-Vector = NDArray[np.float64]
+from pymc_popssm.compile.program import Frame
+from pymc_popssm.population.conditional import Context, Point, Vector
+from pymc_popssm.population.target import Target
 
 
 class Surface:
@@ -20,41 +17,13 @@ class Surface:
         self.target = target
         self._smooth, self._exact = Frame(target.smooth), Frame(target.exact)
         self._to_scores = Frame(target.to_scores)
-        self._shapes = [point[v.name].shape for v in target.parameters]
-        self._context: list[Any] = []
-        self.condition_on(point)
-
-    @property
-    def programs(self) -> list[Program]:
-        return [frame.program for frame in (self._smooth, self._exact, self._to_scores)]
-
-    def condition_on(self, point: Point) -> bool:
-        """Load what this sampler does not update, and say whether any of it has changed."""
-        values = self.target.context_values(point)
-        if len(values) == len(self._context) and all(map(np.array_equal, values, self._context)):
-            return False
-        self._context = [np.array(value) for value in values]
-        for frame in (self._smooth, self._exact, self._to_scores):
-            for variable, view, value in zip(
-                self.target.context[::-1], frame.inputs[::-1], values[::-1], strict=False
-            ):
-                if np.shape(value) != view.shape:
-                    raise ValueError(f"{variable} has changed shape since this step was built.")
-                view[...] = value
-        self._exact.memory[self._exact.program.inputs.start] = np.nan  # its outputs are stale
-        return True
-
-    @staticmethod
-    def _run(frame: Frame, position: Vector) -> float:
-        start = frame.program.inputs.start
-        frame.memory[start : start + len(position)] = position
-        frame.run()
-        logp = float(frame.outputs[0])
-        return logp if logp < math.inf else -math.inf  # NaN too
+        self.context = Context(target, [self._smooth, self._exact, self._to_scores])
+        self._evaluated: Vector | None = None  # positions are never changed in place
+        self.context.load(point)
 
     def smooth(self, position: Vector) -> tuple[float, Vector]:
         """The stand-in's log-density and its gradient."""
-        logp = self._run(self._smooth, position)
+        logp = self._smooth.log_density(position)
         outputs = self._smooth.program.outputs
         return logp, self._smooth.memory[outputs.start + 1 : outputs.span.stop].copy()
 
@@ -62,7 +31,7 @@ class Surface:
         """The stand-in as kernels take it, at this position's levels."""
         frame, start = self._smooth, self._smooth.program.inputs.start
         frame.memory[start : start + len(position)] = position
-        return frame.address, frame.memory, start, frame.program.outputs.start
+        return frame.handle
 
     def raise_pending(self) -> None:
         """Raise any error that a kernel met in the stand-in's callbacks."""
@@ -70,27 +39,26 @@ class Surface:
 
     def exact(self, position: Vector) -> float:
         """The log-density of the posterior in these coordinates."""
-        return self._run(self._exact, position)
+        self._evaluated = position
+        return self._exact.log_density(position)
 
     def values(self, position: Vector) -> dict[str, NDArray[Any]]:
         """PyMC's values for a position."""
-        target, start = self.target, self._exact.program.inputs.start
-        if self._exact.memory[start : start + len(position)].tobytes() != position.tobytes():
+        target, frame = self.target, self._exact
+        if position is not self._evaluated:
             self.exact(position)
-        arrays = split(position, self._shapes) + self._exact.outputs[1 : 1 + len(target.vectors)]
-        pairs = zip(target.parameters + target.vectors, arrays, strict=True)
-        return {v.name: array.astype(v.dtype) for v, array in pairs}
+        vectors = frame.memory[frame.program.outputs.start + 1 :]
+        return target.unflatten(target.parameters, position) | target.unflatten(target.vectors, vectors)
 
     def parameters(self, point: Point) -> Vector:
-        return np.concatenate([[], *(np.ravel(point[v.name]) for v in self.target.parameters)])
+        return self.target.flatten(self.target.parameters, point)
 
     def position(self, point: Point, rng: np.random.Generator) -> Vector:
         """A draw from the positions that lead to a point."""
         parameters, frame = self.parameters(point), self._to_scores
         noise = rng.uniform(np.finfo(float).tiny, 1.0, self.target.size - len(parameters))
-        inputs = np.concatenate([parameters, *(point[v.name] for v in self.target.vectors), noise])
-        frame.memory[frame.program.inputs.start :][: len(inputs)] = inputs
-        frame.run()
+        inputs = np.concatenate([parameters, self.target.flatten(self.target.vectors, point), noise])
+        frame.run_at(inputs)
         return np.concatenate([parameters, frame.memory[frame.program.outputs.span]])
 
     def failures(self) -> list[tuple[int, int, int]]:
@@ -108,8 +76,7 @@ class Surface:
         index, entry, _ = min(self.failures(), key=lambda failure: failure[1])
         check = self.target.checks[index]
         if check.path is not None:
-            names = [v.name for v in self.target.parameters]
-            parameters = dict(zip(names, split(position, self._shapes), strict=True))
+            parameters = self.target.unflatten(self.target.parameters, position)
             vectors = self._exact.outputs[1 : 1 + len(self.target.vectors)]
             return self.target.explain(check.path, {**point, **parameters}, vectors)
         if check.years is None:

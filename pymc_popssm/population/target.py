@@ -5,41 +5,28 @@ values of the draws that have only a few levels. Gradients are for all but that 
 """
 
 import dataclasses
-import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.null_type import NullType
-from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.dynamics import Dynamics
 from pymc_popssm.compile.faults import explain_invalid_path
 from pymc_popssm.compile.graphs import (
-    Evaluator,
     placeholder,
     pull_back,
     rebuild,
     same_operation,
-    stabilised,
 )
-from pymc_popssm.compile.ops import check_shapes
-from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.relax import relax
-from pymc_popssm.compile.tracing import fixed_dim_lengths
 from pymc_popssm.compile.year import Draw
-from pymc_popssm.population.variables import PathRV, Stages, SurveyRV
-
-Point = Mapping[str, NDArray[Any]]
-
-
-def is_path(rv: Variable) -> bool:
-    return rv.owner is not None and isinstance(rv.owner.op, PathRV)
+from pymc_popssm.population.conditional import Conditional, Point
+from pymc_popssm.population.variables import Stages, SurveyRV
 
 
 @dataclasses.dataclass
@@ -61,7 +48,7 @@ class Check(NamedTuple):
     path: int | None = None
 
 
-class Target:
+class Target(Conditional):
     """Three programs, whose inputs all end with the values of ``context``.
 
     ``smooth``
@@ -73,39 +60,26 @@ class Target:
     """
 
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
-        rvs = [model.values_to_rvs[v] for v in variables]
-        nodes = list(dict.fromkeys(rv.owner for rv in model.free_RVs if rv in rvs and is_path(rv)))
-        self.parameters = [v for v, rv in zip(variables, rvs, strict=True) if not is_path(rv)]
-        self.parameters.sort(key=lambda v: point[v.name].size)
-        sources = [v for v in model.basic_RVs if v.owner not in nodes] + model.potentials
-        terms = self._read_model(model, nodes, sources, point)
-
-        self.vectors = [v for path in self._paths for v in path.vectors]
-        self.context = [v for v in model.value_vars if v not in self.parameters + self.vectors]
-        self.context += self._data
+        super().__init__(model, variables, point)
+        terms = self._read_model(model)
         scores = [(p, d, z) for p in self._paths for d, z in p.scores.items()]
         scores.sort(key=lambda entry: entry[1].levels is not None)
         self._scores = [z for *_, z in scores]
-        self._lay_out(scores, point)
+        self._lay_out(scores)
 
         self.without_gradient: list[str] = []
         self.checks = [Check("", p.dynamics.years, i) for i, p in enumerate(self._paths)]
-        self.checks += map(_check_of, sources)
-        self._compile(terms, sources, point)
+        self.checks += map(_check_of, self.sources)
+        self._compile(terms)
 
-    def _read_model(
-        self, model: pm.Model, nodes: list[Apply], sources: list[Variable], point: Point
-    ) -> list[Variable]:
-        """Find the paths and the other terms, as graphs of value variables and data symbols."""
-        terms = model.logp(vars=sources, sum=False) if sources else []
-        inputs = model.replace_rvs_by_values([v for node in nodes for v in node.inputs[1:]])
-        graphs = rebuild([*terms, *inputs], fixed_dim_lengths(model))
-        self._data = [v for v in ancestors(graphs) if isinstance(v, SharedVariable)]
-        self._symbols = {v: v.type() for v in self._data}
-        remaining = iter(stabilised(rebuild(graphs, dict(self._symbols))))
+    def _read_model(self, model: pm.Model) -> list[Variable]:
+        """Find the paths, and return the other terms."""
+        terms = model.logp(vars=self.sources, sum=False) if self.sources else []
+        inputs = model.replace_rvs_by_values([v for node in self.nodes for v in node.inputs[1:]])
+        remaining = iter(self.lift([*terms, *inputs]))
         terms = [next(remaining) for _ in terms]
         self._paths = []
-        for node in nodes:
+        for node in self.nodes:
             dynamics = node.op.dynamics
             self._paths.append(
                 _Path(
@@ -117,8 +91,7 @@ class Target:
             )
         return terms
 
-    def _lay_out(self, scores: list[tuple[_Path, Draw, Variable]], point: Point) -> None:
-        self.n_parameters = sum(point[v.name].size for v in self.parameters)
+    def _lay_out(self, scores: list[tuple[_Path, Draw, Variable]]) -> None:
         years = [np.full(self.n_parameters, -1)]
         levels = [np.empty((0, 2))]
         for path, draw, _ in scores:
@@ -171,20 +144,14 @@ class Target:
         self.without_gradient = [s for s, keep in zip(labels, usable, strict=True) if not keep]
         return of([term for term, keep in zip(terms, usable, strict=True) if keep]) or []
 
-    def _compile(self, terms: list[Variable], sources: list[Variable], point: Point) -> None:
-        def program(leading: list[Variable], outputs: list[Variable], exact: bool = True) -> Any:
-            shapes = [point[v.name].shape if v.name in point else v.type.shape for v in leading]
-            shapes += map(np.shape, self.context_values(point))
-            context = [self._symbols.get(v, v) for v in self.context]
-            return Program(leading + context, outputs, shapes, exact)
-
+    def _compile(self, terms: list[Variable]) -> None:
         position = self.parameters + self._scores
         logps, _, others = self._posterior(terms, smooth=True)
         labels = [f"population {p.dynamics.name!r}" for p in self._paths]
         labels += [check.label for check in self.checks[len(labels) :]]
         held = [z for p in self._paths for d, z in p.scores.items() if d.levels is not None]
         gradient = self._gradient(logps + others, labels, [v for v in position if v not in held])
-        self.smooth = program(position, [_total(logps + others), *gradient], exact=False)
+        self.smooth = self.program(position, [_total(logps + others), *gradient], exact=False)
 
         logps, draws, others = self._posterior(terms, smooth=False)
         vectors, checks = [], []
@@ -200,7 +167,7 @@ class Target:
         checks = [pt.inc_subtensor(c[-1], p) for p, c in zip(logps, checks, strict=True)]
         for term, check in zip(others, self.checks[len(checks) :], strict=True):
             checks.append(_by_year(term) if check.years else term.sum()[None])
-        self.exact = program(position, [_total(logps + others), *vectors, *checks])
+        self.exact = self.program(position, [_total(logps + others), *vectors, *checks])
 
         noise = {z: z.type() for z in self._scores}
         scores: dict[Variable, Variable] = {}
@@ -208,27 +175,18 @@ class Target:
             values, symbols = path.dynamics.unpack(path.vectors), list(path.scores.values())
             found = path.dynamics.to_scores(values, [noise[z] for z in symbols], path.inputs)
             scores.update(zip(symbols, found, strict=True))
-        self.to_scores = program(
+        self.to_scores = self.program(
             [*self.parameters, *self.vectors, *noise.values()], [scores[z] for z in self._scores]
         )
-
-    def context_values(self, point: Point) -> list[NDArray[Any]]:
-        """The other steps' variables, and what each ``pm.Data`` holds now."""
-        return [
-            v.get_value(borrow=True) if isinstance(v, SharedVariable) else point[v.name]
-            for v in self.context
-        ]
 
     def explain(self, index: int, point: Point, vectors: Sequence[NDArray[Any]]) -> str:
         """Why a path is invalid at a point, given the exact program's vectors for all paths."""
         given = dict(zip(self.vectors, vectors, strict=True))
         path = self._paths[index]
         values = path.dynamics.unpack([given[v] for v in path.vectors])
-        given = {v: np.nan_to_num(value).astype(v.dtype) for v, value in given.items()}
-        given |= {v: point[v.name] for v in self.parameters}
-        for v, value in zip(self.context, self.context_values(point), strict=True):
-            given[self._symbols.get(v, v)] = value
-        return explain_invalid_path(path.dynamics, values, list(map(Evaluator(given), path.inputs)))
+        typed = {v.name: np.nan_to_num(value).astype(v.dtype) for v, value in given.items()}
+        inputs = list(map(self.evaluator({**point, **typed}), path.inputs))
+        return explain_invalid_path(path.dynamics, values, inputs)
 
 
 def _total(terms: Sequence[Variable]) -> Variable:
@@ -242,38 +200,3 @@ def _by_year(values: Variable) -> Variable:
 def _check_of(source: Variable) -> Check:
     op = source.owner.op if source.owner else None
     return Check(repr(source.name), op.survey.years if isinstance(op, SurveyRV) else None)
-
-
-def _check_input_shapes(model: pm.Model) -> None:
-    """Refuse a ``pm.Data`` that has changed its shape since its population was built."""
-    evaluate = Evaluator()
-    for rv in model.basic_RVs:
-        op = rv.owner.op
-        if isinstance(op, PathRV | SurveyRV):
-            outer, inner = rv.owner.inputs[1:], op.logp_op.inputs[len(op.output_types) :]
-            if rv in model.observed_RVs:
-                outer, inner = [model.rvs_to_values[rv], *outer], op.logp_op.inputs
-            pairs = [
-                (o, i) for o, i in zip(outer, inner, strict=True) if o.type.shape != i.type.shape
-            ]
-            outer, inner = [o for o, _ in pairs], [i for _, i in pairs]
-            check_shapes(outer, inner, [evaluate(v) for v in outer])
-
-
-_TARGETS: weakref.WeakKeyDictionary[pm.Model, tuple[Any, Target]] = weakref.WeakKeyDictionary()
-
-
-def target_for(model: pm.Model, variables: Sequence[Variable], point: Point) -> Target:
-    """The compiled target, which is reused until the model's terms or shapes change."""
-    terms = [*model.basic_RVs, *model.potentials]
-    values = [model.rvs_to_values[rv] for rv in model.basic_RVs]
-    shared = [v for v in ancestors(terms + values) if isinstance(v, SharedVariable)]
-    key = (
-        (*variables, *terms, *values),
-        [np.shape(v.get_value(borrow=True)) for v in shared if isinstance(v.type, pt.TensorType)],
-        [int(length.data) for length in fixed_dim_lengths(model).values()],
-    )
-    if model not in _TARGETS or _TARGETS[model][0] != key:
-        _check_input_shapes(model)
-        _TARGETS[model] = key, Target(model, variables, point)
-    return _TARGETS[model][1]

@@ -10,7 +10,9 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
+from pytensor.scalar import Identity
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_popssm import _compat
@@ -115,6 +117,22 @@ def _path_support_point(op: PathRV, rv: Variable, rng: Variable, *inputs: Variab
 
 class Stages(Compiled):
     """The stages that a path leads to. Its first inputs are the path's vectors."""
+
+
+def is_path(rv: Variable) -> bool:
+    return rv.owner is not None and isinstance(rv.owner.op, PathRV)
+
+
+def stage_source(variable: Variable) -> Variable | None:
+    """The output of a `Stages` node that the variable is a plain copy of, if there is one."""
+    while variable.owner is not None:
+        op = variable.owner.op
+        if isinstance(op, Stages):
+            return variable if variable.owner.inputs else None
+        if not isinstance(op, ViewOp) and not isinstance(getattr(op, "scalar_op", None), Identity):
+            break
+        variable = variable.owner.inputs[0]
+    return None
 
 
 class SurveyLogp(Compiled):

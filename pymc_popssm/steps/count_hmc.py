@@ -8,18 +8,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import Competence
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
-from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.kernels import nuts
-from pymc_popssm.population.surface import Surface, Vector
-from pymc_popssm.population.target import Point, is_path, target_for
-from pymc_popssm.population.variables import Stages
+from pymc_popssm.population.conditional import Point, Vector, compiled
+from pymc_popssm.population.surface import Surface
+from pymc_popssm.population.target import Target
 from pymc_popssm.steps import start
+from pymc_popssm.steps.base import PopulationStep, Values, check_updates, give_notice
 from pymc_popssm.steps.metric import Metric
 from pymc_popssm.steps.moves import Walker
 from pymc_popssm.steps.tuning import StepSize, Tuning, curvature_metric
@@ -38,7 +35,7 @@ class _Start:
     step_size: float
 
 
-class CountHMC(_compat.Step):
+class CountHMC(PopulationStep):
     """Sample populations' integer paths and the continuous parameters together, by gradients.
 
     Each draw of a path is written as the exact quantile of a normal score. NUTS moves the scores
@@ -69,6 +66,7 @@ class CountHMC(_compat.Step):
     """
 
     name = "count_hmc"
+    advice = "Warm up for longer, or try `ps.PMMH` or `ps.ParticleGibbs` if the counts are small."
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "acceptance_rate": (np.float64, []),
         "correction_rate": (np.float64, []),
@@ -103,50 +101,63 @@ class CountHMC(_compat.Step):
             raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept}.")
         if max_treedepth not in range(1, 16):
             raise ValueError(f"`max_treedepth` must be from 1 to 15, not {max_treedepth}.")
-        if updates_per_draw is not None and (updates_per_draw < 1 or updates_per_draw % 1):
-            raise ValueError(f"`updates_per_draw` must be 1 or more, not {updates_per_draw}.")
-        model = pm.modelcontext(model)
-        self.vars, self.rng = _value_variables(vars, model), get_random_generator(rng)
+        check_updates(updates_per_draw)
+        model, point = self._attach(vars, model, rng, initial_point)
+        self._need_path(model)
         self._target_accept, self._fixed_updates = target_accept, updates_per_draw
+        self._alone = True
 
-        point = dict(model.initial_point() if initial_point is None else initial_point)
-        self._surface = Surface(target_for(model, self.vars, point), point)
-        _give_notice(self._surface)
+        self._surface = Surface(compiled(Target, model, self.vars, point), point)
+        give_notice(frame.program for frame in self._surface.context.frames)
+        if terms := self._surface.target.without_gradient:
+            warnings.warn(
+                f"There is no gradient for {', '.join(terms)}. The result is still exact, but "
+                "CountHMC may mix slowly.",
+                stacklevel=2,
+            )
         self._walker = Walker(self._surface, int(max_treedepth))
         # Found here, so that impossible data raise in the caller's process and not in a worker.
-        self._default_point, self._pilot = point, self._run_pilot(point)
+        self._pilot = self._run_pilot(point)
         self.start_chain()
 
-    @staticmethod
-    def competence(var: Variable, has_grad: bool) -> Competence:
-        return Competence.PREFERRED if is_path(var) else Competence.INCOMPATIBLE
+    def take_turns(self) -> None:
+        super().take_turns()
+        self._fixed_updates, self._alone = 1, False
+
+    def trial(self, point: Point) -> tuple[float, float]:
+        """The correction's acceptance and the share of divergences in a short, seeded warm-up."""
+        self.set_rng(np.random.default_rng(0))
+        n_draws, stats = min(max(60_000 // self._surface.target.size, 20), 300), []
+        for _ in range(n_draws):
+            point, [each] = self.step(point)
+            stats.append((each["correction_rate"], each["diverging"]))
+        self.start_chain()
+        correction, divergent = np.mean(stats[n_draws // 3 :], axis=0)
+        return float(correction), float(divergent)
 
     def start_chain(self) -> None:
-        self.tune = True
-        self._last: dict[str, Any] | None = None
+        super().start_chain()
         self._n_updates, self._n_divergent, self._thorough = int(self._fixed_updates or 1), 0, False
         self._tuning = Tuning(self._pilot.metric, self._pilot.step_size, self._target_accept)
-        self._warning: SamplerWarning | None = None
 
     def stop_tuning(self) -> None:
         self.tune = False
         self._n_updates = int(self._fixed_updates or self._tuning.updates_per_draw())
         rate = self._tuning.correction_rate
-        self._thorough = rate < _POOR_CORRECTION
-        if rate < 0.1:
-            message = (
+        self._thorough = self._alone and rate < _POOR_CORRECTION
+        if self._alone and rate < 0.1:
+            self._warn(
                 f"CountHMC's exact correction accepted {rate:.0%} of proposals in warm-up, so this "
                 "chain will mix slowly: the data fix the counts to within a few animals, or rule "
-                "many out. Check R-hat, and raise `updates_per_draw` or `draws`."
+                "many out. Check R-hat, and try `ps.PMMH` or `ps.ParticleGibbs`."
             )
-            self._warning = SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
 
-    def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        self._follow(point)
+    def _update(self) -> tuple[Values, Values]:
         walker, tuning, rng = self._walker, self._tuning, self.rng
         n_updates = 1 if self.tune else self._n_updates
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
-        thorough = tuning.correction_rate < _POOR_CORRECTION if self.tune else self._thorough
+        if self.tune:
+            self._thorough = self._alone and tuning.correction_rate < _POOR_CORRECTION
         totals, correction = np.zeros_like(walker.report), 0.0
         walker.shuffle(1, tuning.sd, rng)
         for _ in range(n_updates):
@@ -157,13 +168,12 @@ class CountHMC(_compat.Step):
                 if self.tune:
                     args = proposal, walker.position, walker.report, correction
                     tuning.learn(self._surface, *args, rng)
-            walker.relabel(64, rng)
-            walker.shuffle(20 if thorough else 0, tuning.sd, rng)
+            walker.relabel(64 if self._alone else 8, rng)
+            walker.shuffle(20 if self._thorough else 0, tuning.sd, rng)
 
-        self._last = self._surface.values(walker.position)
         diverging = bool(totals[nuts.DIVERGED])
         self._n_divergent += diverging and not self.tune
-        stats = {
+        return self._surface.values(walker.position), {
             "acceptance_rate": totals[nuts.ACCEPTANCE] / n_updates,
             "correction_rate": correction / n_updates,
             "diverging": diverging,
@@ -172,26 +182,19 @@ class CountHMC(_compat.Step):
             "n_steps": totals[nuts.N_STEPS],
             "n_updates": n_updates,
             "step_size": step_size,
-            "warning": self._warning,
         }
-        self._warning = None
-        return {**point, **{name: value.copy() for name, value in self._last.items()}}, [stats]
 
-    def _follow(self, point: Point) -> None:
-        """Put the walker at the point. Its scores stay valid until something else moves it."""
-        context_changed = self._surface.condition_on(point)
-        if self._last is None:
-            self._begin(point)
-        elif context_changed or self._thorough or not self._matches(point, self._last):
-            self._walker.place(self._surface.position(point, self.rng))
+    def _context_changed(self, point: Point) -> bool:
+        # Fresh scores help a chain to leave a place where the stand-in is too low.
+        return self._surface.context.load(point) or self._thorough
 
-    def _matches(self, point: Point, other: Point) -> bool:
-        return all(point[v.name].tobytes() == other[v.name].tobytes() for v in self.vars)
+    def _move_to(self, point: Point) -> None:
+        self._walker.place(self._surface.position(point, self.rng))
 
     def _begin(self, point: Point) -> None:
         """Disperse a chain's start. A possible point that is given without warm-up is kept."""
         surface, walker, rng = self._surface, self._walker, self.rng
-        if not self.tune and not self._matches(point, self._default_point):
+        if not self.tune and not self._matches(point, self._default):
             walker.place(surface.position(point, rng))
             if walker.logp > -math.inf:
                 return
@@ -238,40 +241,29 @@ class CountHMC(_compat.Step):
         return _Start(height, position, metric, step_size)
 
 
-def _value_variables(vars: Any, model: pm.Model) -> list[Variable]:
-    """The value variables to update, in the model's order, with each path whole."""
-    if vars is None:
-        rvs = [rv for rv in model.free_RVs if is_path(rv) or is_real(rv)]
-    else:
-        given = [_path_of(v) for v in (vars if isinstance(vars, Sequence) else [vars])]
-        rvs = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(given, model)]
-    for rv in rvs:
-        if not is_path(rv) and not is_real(rv):
-            raise ValueError(f"CountHMC cannot update {rv.name!r}: it is discrete and not a path.")
-    if not any(map(is_path, rvs)):
-        raise ValueError("CountHMC needs the path of a Population. Without one, use `pm.NUTS`.")
-    nodes = {rv.owner for rv in rvs if is_path(rv)}
-    return [model.rvs_to_values[rv] for rv in model.free_RVs if rv in rvs or rv.owner in nodes]
+class ParameterNUTS(CountHMC):
+    """Compiled NUTS for the parameters with the paths held fixed, to take turns with other steps.
 
+    With no path to stand in for, the smooth density is the exact one and the correction accepts.
+    """
 
-def _path_of(variable: Variable) -> Variable:
-    """The path of a stage; any other variable is returned as it is."""
-    source = variable.owner.inputs[0] if variable.owner and variable.owner.inputs else variable
-    is_stage = source.owner is not None and isinstance(source.owner.op, Stages)
-    return source.owner.inputs[0] if is_stage else variable
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        name: kind for name, kind in CountHMC.stats_dtypes_shapes.items() if name != "correction_rate"
+    }
+    progress_columns = CountHMC.progress_columns[:2]
 
+    def _need_path(self, model: pm.Model) -> None:
+        pass
 
-def _give_notice(surface: Surface) -> None:
-    reasons = [c.reason for program in surface.programs for c in program.callbacks.values()]
-    if reasons:
-        warnings.warn(
-            f"The model uses {reasons[0]}, which the fast path cannot compile. That part falls "
-            "back to PyTensor's own function: the result is the same, but sampling is slower.",
-            stacklevel=3,
-        )
-    if terms := surface.target.without_gradient:
-        warnings.warn(
-            f"There is no gradient for {', '.join(terms)}. The result is still exact, but CountHMC "
-            "may mix slowly.",
-            stacklevel=3,
-        )
+    def _run_pilot(self, point: Point) -> _Start:
+        position, rng = self._surface.parameters(point), np.random.default_rng(0)
+        metric = curvature_metric(self._surface, position[None], rng)
+        return _Start(0.0, position, metric, self._settle(position, metric, 0.3, rng)[1])
+
+    def _begin(self, point: Point) -> None:
+        self._move_to(point)
+
+    def _update(self) -> tuple[Values, Values]:
+        values, stats = super()._update()
+        del stats["correction_rate"]
+        return values, stats

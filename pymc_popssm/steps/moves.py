@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from pymc_popssm.kernels import nuts
-from pymc_popssm.population.surface import Surface, Vector
+from pymc_popssm.population.conditional import Vector
+from pymc_popssm.population.surface import Surface
 from pymc_popssm.steps.metric import Metric
 
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import scipy.optimize
 
-from pymc_popssm.population.surface import Surface, Vector
+from pymc_popssm.population.conditional import Vector
+from pymc_popssm.population.surface import Surface
 from pymc_popssm.steps.metric import one_thread
 
 _PATIENCE = 4000  # tries without progress before the search for a possible path gives up

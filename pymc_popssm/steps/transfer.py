@@ -1,4 +1,4 @@
-"""The step for a `MovementMultinomial` that is a free variable outside any population."""
+"""The step for a `MovementMultinomial` or an m-array that is a free variable of the model."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import used
+from pymc_popssm.distributions.marray import MarrayRV
 from pymc_popssm.distributions.movement import MovementRV
 
 
@@ -38,7 +39,7 @@ class TransferMetropolis(_compat.Step):
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
-        return Competence.IDEAL if isinstance(var.owner.op, MovementRV) else Competence.INCOMPATIBLE
+        return Competence.IDEAL if isinstance(var.owner.op, MovementRV | MarrayRV) else Competence.INCOMPATIBLE
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         point, rng, accepted = dict(point), self.rng, []

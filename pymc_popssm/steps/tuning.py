@@ -6,7 +6,9 @@ import math
 import numpy as np
 
 from pymc_popssm.kernels import nuts
-from pymc_popssm.population.surface import Surface, Vector
+from pymc_popssm.population.conditional import Vector
+from pymc_popssm.population.surface import Surface
+from pymc_popssm.steps.base import autocorrelation_time
 from pymc_popssm.steps.metric import Metric, estimate_metric
 
 _FIRST_WINDOW = 25
@@ -92,11 +94,7 @@ class Tuning:
         """
         if len(self._parameters) < 100:
             return 1
-        trace = np.array(self._parameters)
-        batches = trace[len(trace) % 20 :].reshape(len(trace) // 20, 20, -1).mean(axis=1)
-        spread = trace.var(axis=0)
-        times = np.where(spread > 0, 20 * batches.var(axis=0) / (spread + 1e-300), 20)
-        wanted = max(times.max(initial=0), 1 / max(self.correction_rate, 0.01))
+        wanted = max(autocorrelation_time(self._parameters), 1 / max(self.correction_rate, 0.01))
         return int(np.clip(round(wanted), 1, np.clip(256 / np.mean(self._steps), 1, 12)))
 
 

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
-from pymc_popssm.population.target import target_for
+from pymc_popssm.population.conditional import compiled as compile_once
+from pymc_popssm.population.target import Target
 from tests.helpers import draw, logp_at, years
 
 N = np.array([30, 20, 10])
@@ -22,7 +23,7 @@ def observed(distribution, data, **options):
         rv = population.observe("y", lambda n, **kw: distribution(n["n"], **kw), data, **options)
     assert len(model.free_RVs) == 1
     point = {"a_path_counts": N}
-    target = target_for(model, model.value_vars, point)
+    target = compile_once(Target, model, model.value_vars, point)
     assert not target.smooth.callbacks
     scores = np.zeros(3)
     assert all(np.isfinite(output).all() for output in target.smooth(scores))

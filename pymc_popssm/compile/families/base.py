@@ -72,6 +72,10 @@ class Family:
         """A score for x. Given uniform noise, it is a draw from the scores that lead to x."""
         raise NotImplementedError
 
+    def quantile_score(self, x: Variable, uniform: Variable) -> Variable:
+        """As `to_score`, but for `quantile`."""
+        return self.to_score(x, uniform)
+
     def smooth(self, z: Variable) -> Weighted:
         return self._quantile(z), None
 

@@ -3,22 +3,26 @@
 from collections.abc import Sequence
 
 import numpy as np
+from pymc_popssm import _compat
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_popssm.compile.families.base import Condition, Family, Weighted, phi, phi_inverse, x_log_y
 from pymc_popssm.compile.ops import KernelCall
 from pymc_popssm.compile.recurrence import recur
 from pymc_popssm.compile.relax import soft_floor
+from pymc_popssm.compile.scalars import PositiveGammaLn
 from pymc_popssm.kernels import quantiles
 from pymc_popssm.kernels.quantiles import MAX_COUNT
 
 _count_quantile, _count_score = KernelCall("count_quantile"), KernelCall("count_score")
+_gammaln = Elemwise(_compat.float_operation(PositiveGammaLn))
 _TOLERANCE = 1e-6  # on a sum of probabilities
 
 
 def _log_factorial(x: Variable) -> Variable:
-    return pt.gammaln(x + 1.0)
+    return _gammaln(x + 1.0)
 
 
 def _count_condition(n: Variable) -> Condition:
@@ -123,7 +127,7 @@ class NegativeBinomial(_Count):
 
     def _logp(self, x: Variable) -> Variable:
         n, p = self.params
-        ways = pt.gammaln(n + x) - pt.gammaln(n) - _log_factorial(x)
+        ways = _gammaln(n + x) - _gammaln(n) - _log_factorial(x)
         living = pt.switch(x >= 0, ways + n * pt.log(p) + x_log_y(x, 1 - p), -np.inf)
         return pt.switch(pt.eq(n, 0), pt.switch(pt.eq(x, 0), 0.0, -np.inf), living)
 
@@ -216,6 +220,11 @@ class Categorical(Family):
         running = pt.cumsum(pt.maximum(self.params[0], 0), axis=-1)
         level = pt.maximum(phi(z), 1e-300)[..., None] * running[..., -1:]
         return (running < level).sum(-1).astype("float64")
+
+    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+        shares, cells = _shares(self.params[0]), pt.arange(self.params[0].shape[-1])
+        covered = (cells < x[..., None]) + uniform[..., None] * pt.eq(cells, x[..., None])
+        return phi_inverse((shares * covered).sum(-1))
 
 
 class DiscreteUniform(Family):

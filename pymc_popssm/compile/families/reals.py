@@ -130,6 +130,12 @@ class Gamma(Family):
         score = (pt.log(x / scale) - mean) / pt.sqrt(variance)
         return pt.switch(shape > 0, score, phi_inverse(uniform))
 
+    def quantile_score(self, x: Variable, uniform: Variable) -> Variable:
+        shape, scale = self.params
+        below, above = pt.gammainc(shape, x / scale), pt.gammaincc(shape, x / scale)
+        score = pt.switch(below < above, phi_inverse(below), -phi_inverse(above))
+        return pt.switch(shape > 0, score, phi_inverse(uniform))
+
 
 class Beta(Family):
     """The score is linear in logit x."""
@@ -169,3 +175,6 @@ class Beta(Family):
     def to_score(self, x: Variable, uniform: Variable) -> Variable:
         mean, sd = self._logit_moments()
         return (pt.log(x) - pt.log1p(-x) - mean) / sd
+
+    def quantile_score(self, x: Variable, uniform: Variable) -> Variable:
+        return phi_inverse(pt.betainc(*self.params, x))

@@ -1,0 +1,33 @@
+"""The owl, heron and hoopoe models for the benchmarks, on real or simulated data."""
+
+import argparse
+import runpy
+from pathlib import Path
+
+import pymc_popssm as ps
+
+EXAMPLES = {
+    name: runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{file}.py"))
+    for name, file in (("owls", "little_owls"), ("herons", "grey_herons"), ("hoopoes", "hoopoes"))
+}
+
+
+def data_arguments(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", metavar="FOLDER", help="the examples' files; simulated if omitted")
+    return parser
+
+
+def load(name, folder):
+    """A model, and its data as its example reads them."""
+    build, simulate = {
+        "owls": (ps.models.little_owl, lambda: ps.models.simulate_little_owl(random_seed=1)[:2]),
+        "herons": (ps.models.grey_heron, lambda: ps.models.simulate_grey_heron(random_seed=1)[:2]),
+        "hoopoes": (EXAMPLES["hoopoes"]["hoopoe_model"], EXAMPLES["hoopoes"]["simulate"]),
+    }[name]
+    data = EXAMPLES[name]["read"](folder) if folder else simulate()
+    return build(*data), data
+
+
+def parameter_names(model):
+    return [rv.name for rv in model.free_RVs if "_path_" not in rv.name]

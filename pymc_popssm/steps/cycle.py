@@ -1,0 +1,77 @@
+"""Several steps taken in turn, as often for each stored draw as their mixing needs."""
+
+import collections
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_popssm import _compat
+from pymc_popssm.population.conditional import Point, Vector
+from pymc_popssm.population.variables import is_path
+from pymc_popssm.steps.base import PopulationStep, Values, autocorrelation_time
+
+_MAX_ROUNDS = 10
+_SUMMED = ("n_steps", "n_updates", "n_proposals", "n_failed_filters")
+
+
+class Cycle(_compat.Step):
+    """Unlike PyMC's compound step it can go round several times, and it merges the statistics."""
+
+    name = "cycle"
+
+    def __init__(
+        self,
+        vars: Sequence[Variable],
+        *,
+        steps: Sequence[PopulationStep],
+        rounds: int | None,
+        model: pm.Model,
+        blocked: bool = True,
+    ) -> None:
+        self.vars, self.steps, self._fixed_rounds = list(vars), list(steps), rounds
+        self._parameters = [v.name for v in vars if not is_path(model.values_to_rvs[v])]
+        self.stats_dtypes_shapes = {k: v for s in steps for k, v in s.stats_dtypes_shapes.items()}
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        columns = {column[1]: column for step in steps[::-1] for column in step.progress_columns}
+        self.progress_columns = tuple(columns.values())
+        self.set_rng(np.random.default_rng())
+
+    def start_chain(self) -> None:
+        self.tune, self._rounds, self._n_divergent = True, 1, 0
+        self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
+        for step, seed in zip(self.steps, self.rng.integers(2**63, size=len(self.steps)), strict=True):
+            step.set_rng(np.random.default_rng(seed))
+
+    def stop_tuning(self) -> None:
+        self.tune = False
+        for step in self.steps:
+            step.stop_tuning()
+        wanted = autocorrelation_time(self._trace) if len(self._trace) >= 100 else 1
+        self._rounds = int(self._fixed_rounds or min(math.ceil(wanted / 1.5), _MAX_ROUNDS))
+
+    def step(self, point: Point) -> tuple[Values, list[Values]]:
+        gathered, values = collections.defaultdict(list), dict(point)
+        for _ in range(self._rounds):
+            for step in self.steps:
+                values, [stats] = step.step(values)
+                for name, value in stats.items():
+                    gathered[name].append(value)
+        if self.tune:
+            self._trace.append(np.concatenate([[], *(values[n].ravel() for n in self._parameters)]))
+        merged = {name: self._merge(name, each) for name, each in gathered.items()}
+        if "diverging" in merged:
+            self._n_divergent += merged["diverging"] and not self.tune
+            merged["divergences"] = self._n_divergent
+        return values, [merged]
+
+    @staticmethod
+    def _merge(name: str, values: list[Any]) -> Any:
+        if name in _SUMMED:
+            return sum(values)
+        if name.endswith(("_rate", "_acceptance")):
+            return sum(values) / len(values)
+        return next((value for value in reversed(values) if value), values[-1])

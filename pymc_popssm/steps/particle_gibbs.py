@@ -1,0 +1,151 @@
+"""Particle Gibbs (Andrieu, Doucet and Holenstein 2010), with ancestor sampling (Lindsten, Jordan
+and Schön 2014)."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.population.conditional import Point, compiled
+from pymc_popssm.population.variables import is_path
+from pymc_popssm.smc.marginal import Estimator, Marginal
+from pymc_popssm.smc.runner import METHODS, Settings
+from pymc_popssm.steps import particle_tuning
+from pymc_popssm.steps.base import PopulationStep, Values, give_notice
+
+_MAX_PARTICLES = 512
+
+
+class ParticleGibbs(PopulationStep):
+    """Draw each population's path given the parameters, by conditional SMC.
+
+    ``pm.sample(step=ps.ParticleGibbs())`` pairs it with NUTS for the parameters. A term that uses a
+    path outside ``observe`` enters through a Metropolis-Hastings test of the path drawn.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Paths, or stages that stand for them. The default is every path.
+    n_particles : int, optional
+        Two or more. By default warm-up picks from 64 to 512.
+    method : {"bootstrap", "guided", "auxiliary"}, optional
+        See `ParticleFilter`. By default warm-up picks the most efficient.
+    ancestor_sampling : bool, optional
+        Whether to redraw the ancestors of the present path, which refreshes its early years. It
+        needs each year's stages to follow from that year's draws alone, and is on where they do.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for `CountHMC`.
+    """
+
+    name = "particle_gibbs"
+    advice = "Raise `n_particles`, or use `ps.CountHMC` if the counts are large."
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "path_update_rate": (np.float64, []),
+        "warning": (SamplerWarning, None),
+    }
+    progress_columns = (("path_update_rate", "Path updated", ".2f"),)
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | Variable | None = None,
+        *,
+        n_particles: int | None = None,
+        method: str | None = None,
+        ancestor_sampling: bool | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        settings = Settings(64 if n_particles is None else n_particles, method or METHODS[0])
+        if settings.n_particles < 2:
+            raise ValueError("Particle Gibbs needs `n_particles` of two or more.")
+        model, point = self._attach(vars, model, rng, initial_point)
+        self._need_path(model)
+        self._most = _MAX_PARTICLES if n_particles is None else None
+        # One population at a time, so that any that it drives is among the terms outside its filter.
+        self._estimators, self._methods, pilot = [], [], np.random.default_rng(0)
+        for node in dict.fromkeys(model.values_to_rvs[v].owner for v in self.vars):
+            marginal = compiled(Marginal, model, [model.rvs_to_values[v] for v in node.outputs[1:]], point)
+            own, methods = _plan(marginal, settings, method, ancestor_sampling)
+            estimator = Estimator(marginal, own, point)
+            estimator.approximate(estimator.state(point))  # compiled here, and not in a worker
+            state = particle_tuning.find_paths(estimator, [estimator.state(point)], point, pilot)
+            estimator.estimate(state, pilot, keep=True)
+            point = {**point, **estimator.values(state)}
+            self._estimators.append(estimator)
+            self._methods.append((own, methods))
+        give_notice(program for estimator in self._estimators for program in estimator.programs)
+        self.start_chain()
+
+    def _takes(self, rv: Variable) -> bool:
+        return is_path(rv)
+
+    def start_chain(self) -> None:
+        super().start_chain()
+        self._n_tuned = 0
+        for estimator, (settings, _) in zip(self._estimators, self._methods, strict=True):
+            estimator.settings = settings
+
+    def _context_changed(self, point: Point) -> bool:
+        self._point = dict(point)
+        return False
+
+    def _begin(self, point: Point) -> None:
+        """Disperse the default path, and replace one that is impossible."""
+        for estimator in self._estimators:
+            estimator.context.load(self._point)
+            state = estimator.state(self._point)
+            possible = estimator.is_possible(state, self.rng)
+            if not possible or self._matches(point, self._default):
+                state = particle_tuning.find_paths(estimator, [state], self._point, self.rng)
+                self._point |= estimator.values(state)
+
+    def _move_to(self, point: Point) -> None:
+        """Nothing is kept between updates."""
+
+    def _update(self) -> tuple[Values, Values]:
+        changed, self._n_tuned = [], self._n_tuned + self.tune
+        for estimator, (_, methods) in zip(self._estimators, self._methods, strict=True):
+            estimator.context.load(self._point)
+            state = estimator.state(self._point)
+            if self.tune and self._n_tuned in (20, 100, 300):
+                particle_tuning.choose_filter(estimator, state, self.rng, methods, self._most)
+            log_likelihood, drawn = estimator.estimate(state, self.rng, keep=True)
+            log_ratio = estimator.rest(drawn) - estimator.rest(state)
+            accepted = log_likelihood > -math.inf and log_ratio > -self.rng.exponential()
+            self._point |= estimator.values(drawn if accepted else state)
+            places = estimator.marginal.parts[0].filtered.places
+            changed.append(accepted * (~np.isclose(drawn, state, 1e-12, 0))[places].any(axis=1).mean())
+        values = {v.name: self._point[v.name] for v in self.vars}
+        return values, {"path_update_rate": sum(changed) / len(changed)}
+
+
+def _plan(
+    marginal: Marginal, settings: Settings, method: str | None, ancestor_sampling: bool | None
+) -> tuple[Settings, Sequence[str]]:
+    """A population's settings, and the methods that warm-up may choose among."""
+    blocks = marginal.parts[0].filtered.blocks
+    if ancestor_sampling and not blocks.forgets_state:
+        raise ValueError(
+            f"Ancestor sampling needs each stage of {blocks.dynamics.name!r} to follow from the "
+            "year's draws alone, but one uses last year's stages directly."
+        )
+    # A Metropolis-Hastings test needs a reversible proposal. With ancestor sampling that is known
+    # for the bootstrap filter alone (Chopin and Singh 2015).
+    only_bootstrap = bool(marginal.rest_names)
+    clash = only_bootstrap and settings.method != METHODS[0]
+    if ancestor_sampling and clash:
+        names = ", ".join(map(repr, marginal.rest_names))
+        raise ValueError(f"With {names} in the model, ancestor sampling needs the bootstrap filter.")
+    if ancestor_sampling is False or clash or not blocks.forgets_state:
+        return settings, [method] if method else METHODS
+    every_year = {"resampling": "multinomial", "ess_threshold": 1.0, "sample_ancestors": True}
+    methods = [settings.method] if method or only_bootstrap else METHODS
+    return dataclasses.replace(settings, **every_year), methods

@@ -1,0 +1,239 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010)."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.distributions.external import external_node
+from pymc_popssm.population.conditional import Point, Vector, compiled
+from pymc_popssm.smc.marginal import Estimator, Marginal
+from pymc_popssm.smc.runner import METHODS, Settings
+from pymc_popssm.steps import particle_tuning
+from pymc_popssm.steps.base import (
+    PopulationStep,
+    Values,
+    autocorrelation_time,
+    check_updates,
+    give_notice,
+)
+from pymc_popssm.steps.proposals import Proposal, laplace
+
+_MAX_PARTICLES = 4096
+_WARM_UP_UPDATES = 5
+
+
+@dataclasses.dataclass
+class _Scored:
+    """A state with the parts of its log-density. ``screen`` approximates ``estimate``."""
+
+    state: Vector
+    cheap: float
+    screen: float = 0.0
+    estimate: float = -math.inf
+    rest: float = 0.0
+
+
+class PMMH(PopulationStep):
+    """Update the parameters with the paths summed out by a particle filter, and draw new paths.
+
+    The filter's likelihood estimate is unbiased, so the posterior is exact for any number of
+    particles. It stays exact beside other steps, and with terms that use a path directly.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        As for `CountHMC`.
+    n_particles : int, optional
+        By default warm-up picks from 64 to 4096, for a log-likelihood variance of about one.
+    method : {"bootstrap", "guided", "auxiliary"}, optional
+        See `ParticleFilter`. By default a pilot picks the most efficient.
+    resampling, ess_threshold
+        See `ParticleFilter`.
+    delayed_acceptance : bool, default True
+        Test a proposal on the priors and the other data before running the filter (Finke et al.
+        2019, Algorithm 3).
+    kalman_screen : bool, optional
+        Add a Gaussian approximation of the counts' likelihood to that first test. By default it
+        is added if a pilot finds it accurate.
+    updates_per_draw : int, optional
+        Proposals between stored draws. By default warm-up picks from 1 to 40.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for `CountHMC`.
+    """
+
+    name = "pmmh"
+    advice = "Raise `n_particles`, try another `method`, or warm up for longer."
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "pmmh_acceptance": (np.float64, []),
+        "filter_rate": (np.float64, []),
+        "log_likelihood_estimate": (np.float64, []),
+        "n_particles": (int, []),
+        "n_proposals": (int, []),
+        "n_failed_filters": (int, []),
+        "warning": (SamplerWarning, None),
+    }
+    progress_columns = (("pmmh_acceptance", "Accept", ".2f"), ("n_particles", "Particles", "d"))
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | Variable | None = None,
+        *,
+        n_particles: int | None = None,
+        method: str | None = None,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        delayed_acceptance: bool = True,
+        kalman_screen: bool | None = None,
+        updates_per_draw: int | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        check_updates(updates_per_draw)
+        size = 128 if n_particles is None else n_particles
+        settings = Settings(size, method or METHODS[0], resampling, ess_threshold)
+        model, point = self._attach(vars, model, rng, initial_point)
+        externals = list(filter(None, map(external_node, model.potentials)))
+        if not externals:
+            self._need_path(model)
+        elif len(self.vars) < len(model.value_vars):
+            externals[0].op.refuse()
+        self._delayed, self._fixed_updates = delayed_acceptance, updates_per_draw
+        self._most = _MAX_PARTICLES if n_particles is None else None
+        self._estimator = Estimator(compiled(Marginal, model, self.vars, point), settings, point)
+        self._n = self._estimator.marginal.n_parameters
+        methods = [method] if method else METHODS if self._estimator.runners else METHODS[:1]
+        self._run_pilot(point, methods, kalman_screen)
+        give_notice(self._estimator.programs)
+        self.start_chain()
+
+    def _with(self, parameters: Vector) -> Vector:
+        return np.concatenate([parameters, self._pilot_state[self._n :]])
+
+    def _run_pilot(self, point: Point, methods: Sequence[str], screen: bool | None) -> None:
+        """Find a start, a proposal and a filter. The seed is fixed, as in `CountHMC`."""
+        estimator, rng = self._estimator, np.random.default_rng(0)
+        self._pilot_state = default = estimator.state(point)
+
+        def surrogate(parameters: Vector) -> float:
+            cheap = estimator.cheap(state := self._with(parameters))
+            return cheap + estimator.approximate(state) if cheap > -math.inf else cheap
+
+        peak, self._pilot_covariance = laplace(surrogate, default[: self._n])
+        jitters = np.linspace(0, 3, 12)[:, None] * rng.uniform(-1, 1, (12, self._n))
+        candidates = [self._with(x) for x in (peak, *(default[: self._n] + jitters))]
+        self._pilot_state = particle_tuning.find_paths(estimator, candidates, point, rng)
+        particle_tuning.choose_filter(estimator, self._pilot_state, rng, methods, self._most)
+        self._pilot_settings = estimator.settings
+
+        if screen is None and self._delayed and estimator.runners:
+            proposal = Proposal(self._pilot_state[: self._n], self._pilot_covariance)
+            states = [self._with(proposal.mean + proposal.spread(rng)) for _ in range(24)]
+            errors = [estimator.estimate(s, rng)[0] - estimator.approximate(s) for s in states]
+            screen = bool(np.isfinite(errors).all() and np.var(errors) < 2.5)
+        self._screens = bool(screen) and self._delayed
+        estimator.estimate(self._pilot_state, rng, keep=True)  # compiled here, and not in a worker
+
+    def start_chain(self) -> None:
+        super().start_chain()
+        self._estimator.settings = self._pilot_settings
+        self._proposal = Proposal(self._pilot_state[: self._n], self._pilot_covariance)
+        self._n_updates = int(self._fixed_updates or _WARM_UP_UPDATES)
+        self._n_tuned, self._next_refit = 0, 20
+        self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
+
+    def take_turns(self) -> None:
+        super().take_turns()
+        self._fixed_updates = _WARM_UP_UPDATES
+
+    def stop_tuning(self) -> None:
+        self.tune = False
+        if not self._fixed_updates and len(self._trace) >= 100:
+            wanted = _WARM_UP_UPDATES * autocorrelation_time(self._trace) / 2
+            self._n_updates = min(math.ceil(wanted), 40)
+
+    def _context_changed(self, point: Point) -> bool:
+        return self._estimator.context.load(point)
+
+    def _begin(self, point: Point) -> None:
+        """Keep a possible point that the user or another step gave; else disperse the pilot's."""
+        given = self._estimator.state(point)
+        if not self._matches(point, self._default) and self._estimator.is_possible(given, self.rng):
+            self._refresh(given)
+            return
+        starts = [self._proposal.mean + by * self._proposal.spread(self.rng) for by in (1.5, 0.5, 0)]
+        candidates = [self._with(parameters) for parameters in starts]
+        self._refresh(particle_tuning.find_paths(self._estimator, candidates, point, self.rng))
+
+    def _move_to(self, point: Point) -> None:
+        self._refresh(self._estimator.state(point))
+
+    def _refresh(self, state: Vector) -> None:
+        """Score a state anew. Only a filter that is conditional on its paths keeps PMMH exact."""
+        estimator = self._estimator
+        self._current = _Scored(state, estimator.cheap(state), rest=estimator.rest(state))
+        self._current.screen = estimator.approximate(state) if self._screens else 0.0
+        if self._current.cheap > -math.inf:
+            self._current.estimate = estimator.estimate(state, self.rng, keep=True, draw=False)[0]
+
+    def _propose(self, counts: collections.Counter[str]) -> None:
+        estimator, rng, current = self._estimator, self.rng, self._current
+        parameters, independent, log_ratio = self._proposal.draw(current.state[: self._n], rng)
+        state = np.concatenate([parameters, current.state[self._n :]])
+        new = _Scored(state, estimator.cheap(state))
+        log_ratio += new.cheap - current.cheap
+        passed = new.cheap > -math.inf
+        # An independent proposal allows for the counts, so a first test without them would mislead.
+        if passed and self._delayed and (self._screens or not independent):
+            new.screen = estimator.approximate(state) if self._screens else 0.0
+            screened = new.screen - current.screen
+            screened = 0.0 if math.isnan(screened) else screened
+            passed, log_ratio = log_ratio + screened > -rng.exponential(), -screened
+        if passed:
+            new.estimate, new.state = estimator.estimate(state, rng)
+            counts.update(filters=1, failed=int(new.estimate == -math.inf))
+            if new.estimate > -math.inf:
+                new.rest = estimator.rest(new.state)
+                log_ratio += new.estimate + new.rest - current.estimate - current.rest
+                self._current = new if log_ratio > -rng.exponential() else current
+        counts["accepted"] += self._current is new
+        if self.tune:
+            ends = current.state[: self._n], self._current.state[: self._n].copy()
+            self._proposal.learn(*ends, independent, self._current is new)
+
+    def _adapt(self) -> None:
+        self._n_tuned += 1
+        self._trace.append(self._current.state[: self._n].copy())
+        if self._n_tuned == self._next_refit:
+            self._next_refit += min(self._next_refit // 2, 200)
+            self._proposal.refit()
+            if self._most:
+                estimator, state = self._estimator, self._current.state
+                typical = np.concatenate([self._proposal.mean, state[self._n :]])
+                variance = particle_tuning.noise(estimator, typical, self.rng, n_runs=16)
+                estimator.settings = particle_tuning.resized(estimator.settings, variance, self._most)
+                self._refresh(state)
+
+    def _update(self) -> tuple[Values, Values]:
+        counts: collections.Counter[str] = collections.Counter()
+        for _ in range(self._n_updates):
+            self._propose(counts)
+        if self.tune:
+            self._adapt()
+        return self._estimator.values(self._current.state), {
+            "pmmh_acceptance": counts["accepted"] / self._n_updates,
+            "filter_rate": counts["filters"] / self._n_updates,
+            "log_likelihood_estimate": self._current.estimate,
+            "n_particles": int(self._estimator.settings.n_particles),
+            "n_proposals": self._n_updates,
+            "n_failed_filters": counts["failed"],
+        }
