@@ -92,7 +92,9 @@ def growth():
     runs = {}
     for n_years, n_particles in itertools.product((50, 500), (1000, 10_000)):
         quiet = {"beta": 0.0}  # without frost the population stays steady for centuries
-        *data, truth = ps.models.simulate_grey_heron(range(n_years), parameters=quiet, random_seed=1)
+        *data, truth = ps.models.simulate_grey_heron(
+            range(n_years), parameters=quiet, random_seed=1
+        )
         ours = ps.ParticleFilter("herons", n_particles, model=ps.models.grey_heron(*data))
         runs[n_years, n_particles] = lambda f=ours, p=truth: f.log_likelihood(p, rng)
     ps.ParticleFilter("herons", 1, model=ps.models.grey_heron(*data)).log_likelihood(truth)

@@ -14,7 +14,9 @@ EXAMPLES = {
 
 def data_arguments(description):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--data", metavar="FOLDER", help="the examples' files; simulated if omitted")
+    parser.add_argument(
+        "--data", metavar="FOLDER", help="the examples' files; simulated if omitted"
+    )
     return parser
 
 

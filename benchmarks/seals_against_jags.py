@@ -20,7 +20,9 @@ def jags_start(model, draw):
     values = dynamics.unpack([draw["seals_path_counts"].values, draw["seals_path_reals"].values])
     first, later = defaultdict(list), defaultdict(list)
     for d, value in zip(dynamics.draws, values, strict=True):
-        (first if d in dynamics.initial.draws else later)[d.family.__name__].append((d.stage, value))
+        (first if d in dynamics.initial.draws else later)[d.family.__name__].append(
+            (d.stage, value)
+        )
 
     def by_year(values):  # the first year's row is not a draw
         return np.concatenate([np.full_like(values[:1], np.nan, dtype=float), values])

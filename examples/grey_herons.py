@@ -15,7 +15,9 @@ import pymc_popssm as ps
 
 
 def read(folder):
-    return [pd.read_csv(Path(folder) / f"heron_{n}.csv", index_col=0) for n in ("years", "recoveries")]
+    return [
+        pd.read_csv(Path(folder) / f"heron_{n}.csv", index_col=0) for n in ("years", "recoveries")
+    ]
 
 
 def main():

@@ -51,8 +51,13 @@ def hoopoe_model(years, juveniles, adults):
         hoopoes.observe("count", lambda n: pm.Normal.dist(sum(n.values()), sigma), years["count"])
         for parents, f in (("first_year", f1), ("older", f2)):
             broods, fledglings = years[f"broods_{parents}"], years[f"fledglings_{parents}"]
-            pm.Poisson(f"fledglings_{parents}", f * broods.to_numpy(), observed=fledglings, dims="year")
-        survival, recapture = ps.by_age([phi_j, phi_a], n_intervals), ps.by_age([p_j, p], n_intervals)
+            pm.Poisson(
+                f"fledglings_{parents}", f * broods.to_numpy(), observed=fledglings, dims="year"
+            )
+        survival, recapture = (
+            ps.by_age([phi_j, phi_a], n_intervals),
+            ps.by_age([p_j, p], n_intervals),
+        )
         ps.CormackJollySeber("juveniles", survival, recapture, observed=juveniles)
         ps.CormackJollySeber("adults", phi_a, p, observed=adults)
     return model
@@ -65,14 +70,28 @@ def read(folder):
 
 def simulate():
     """Draw the data from the model itself, with its parameters fixed."""
-    columns = [f"{what}_{who}" for what in ("broods", "fledglings") for who in ("first_year", "older")]
+    columns = [
+        f"{what}_{who}" for what in ("broods", "fledglings") for who in ("first_year", "older")
+    ]
     years = pd.DataFrame(35, range(2002, 2018), ["count", *columns])
     ringed = np.column_stack([np.zeros((15, 15)), np.full(15, 150)])
     truth = dict(zip(PARAMETERS, [0.12, 0.36, 0.3, 5.5, 6.0, 0.8, 0.6, 4.0], strict=True))
-    model = pm.do(hoopoe_model(years, ringed, ringed), truth | {f"{n}_sd": 0.2 for n in PARAMETERS[:5]})
+    model = pm.do(
+        hoopoe_model(years, ringed, ringed), truth | {f"{n}_sd": 0.2 for n in PARAMETERS[:5]}
+    )
     names = ["count", *columns[2:], "juveniles", "adults"]
-    draws = dict(zip(names, pm.draw([model[n] for n in names], random_seed=1, mode="FAST_COMPILE"), strict=True))
-    return years.assign(**{name: draws[name] for name in names[:3]}), draws["juveniles"], draws["adults"]
+    draws = dict(
+        zip(
+            names,
+            pm.draw([model[n] for n in names], random_seed=1, mode="FAST_COMPILE"),
+            strict=True,
+        )
+    )
+    return (
+        years.assign(**{name: draws[name] for name in names[:3]}),
+        draws["juveniles"],
+        draws["adults"],
+    )
 
 
 def main():

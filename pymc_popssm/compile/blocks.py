@@ -147,7 +147,9 @@ class Blocks:
                 scores = iter(split(z, self._score_shapes(year)))
 
                 def value_of(draw: Draw, law: Family) -> Variable:
-                    return law.quantile(next(scores)) if draw.levels else law.smooth(next(scores))[0]
+                    return (
+                        law.quantile(next(scores)) if draw.levels else law.smooth(next(scores))[0]
+                    )
 
                 stages = year.unroll(self._symbols(state, smooth=True), value_of, relax)
                 return [self._next_state(stages, smooth=True)]

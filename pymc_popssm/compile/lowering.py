@@ -299,7 +299,9 @@ def _blockwise(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any
 def _matrix_kernel(tape: Tape, name: str, *matrices: Addresses) -> Addresses:
     """A kernel whose result has the shape of its last argument."""
     shape = matrices[-1].shape
-    return tape.call(f"@kernel:{name}", (shape[0], int(np.prod(shape[1:]))), *matrices).reshape(shape)
+    return tape.call(f"@kernel:{name}", (shape[0], int(np.prod(shape[1:]))), *matrices).reshape(
+        shape
+    )
 
 
 @_register(_compat.Cholesky)

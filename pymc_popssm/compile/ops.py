@@ -144,6 +144,8 @@ class KernelCall(OwnOp):
         shape = np.broadcast_shapes(*(a.shape for a in arrays))
         if self.kernel == "count_quantile" and (size := math.prod(shape)) >= LANES:
             family, *rows = arrays[0], *(np.broadcast_to(a, shape) for a in arrays[1:])
-            counts = tape.call("@kernel:block_quantiles", (output_rows(size), size), *rows, family)[0]
+            counts = tape.call("@kernel:block_quantiles", (output_rows(size), size), *rows, family)[
+                0
+            ]
             return [counts.reshape(shape)]
         return [tape.apply(f"@kernel:{self.kernel}", *arrays)]

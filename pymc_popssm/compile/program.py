@@ -29,6 +29,7 @@ from pymc_popssm.kernels.special import scipy_symbol
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
+
 def _of_scalars(count: int) -> str:
     return f"float64({', '.join(['float64'] * count)})"
 

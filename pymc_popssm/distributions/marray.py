@@ -71,7 +71,9 @@ def by_age(rates: Sequence[Any], n_intervals: int) -> Variable:
     if isinstance(rates, Variable):
         rates = [rates[age] for age in range(_shape(rates)[0])] if rates.ndim else []
     if not hasattr(rates, "__len__") or not len(rates) or n_intervals < 1:
-        raise ValueError("`by_age` needs a list with a rate for each age, and one or more intervals.")
+        raise ValueError(
+            "`by_age` needs a list with a rate for each age, and one or more intervals."
+        )
     rows = [pt.as_tensor_variable(rate).astype("float64") for rate in rates]
     for age, row in enumerate(rows):
         if (row.ndim > 1 or _can_evaluate(row)) and _shape(row) not in ((), (n_intervals,)):
@@ -92,7 +94,9 @@ class MarrayRV(SymbolicRandomVariable):
     _print_name = ("Marray", r"\operatorname{Marray}")
 
     @classmethod
-    def rv_op(cls, released: Any, log_p: Any, valid: Any, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls, released: Any, log_p: Any, valid: Any, *, size: Any = None, rng: Any = None
+    ) -> Any:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         p = check_parameters(pt.exp(log_p), valid, msg="rates lie in [0, 1]")
         next_rng, draws = _compat.multinomial(released, p / p.sum(-1, keepdims=True), size, rng)
@@ -117,7 +121,9 @@ def _support_point(op: Any, rv: Any, rng: Any, size: Any, *params: Variable) -> 
 class _Marray(pm.Discrete):
     """PyMC does not let ``rv_type`` and ``rv_op`` be inherited, so each subclass sets them."""
 
-    def __new__(cls, name: str, *args: Any, released: Any = None, observed: Any = None, **kwargs: Any) -> Any:
+    def __new__(
+        cls, name: str, *args: Any, released: Any = None, observed: Any = None, **kwargs: Any
+    ) -> Any:
         if observed is not None:
             observed, released = _checked_marray(name, observed, released)
         try:
@@ -130,12 +136,16 @@ class _Marray(pm.Discrete):
         if released is None:
             raise ValueError("Without `observed`, an m-array needs the numbers `released`.")
         released = pt.as_tensor_variable(released)
-        if released.ndim != 1 or (isinstance(released, Constant) and not _are_counts(released.data).all()):
+        if released.ndim != 1 or (
+            isinstance(released, Constant) and not _are_counts(released.data).all()
+        ):
             raise ValueError("`released` must be a count for each release.")
         [size] = _shape(released)
         after_release = np.triu(np.ones((size, size), bool))
         checked = [_checked_rate(key, rate, after_release) for key, rate in rates.items()]
-        valid = pt.all([(((r >= 0) & (r <= 1)) | _ignored(r, after_release)).all() for r in checked])
+        valid = pt.all(
+            [(((r >= 0) & (r <= 1)) | _ignored(r, after_release)).all() for r in checked]
+        )
 
         passes, seen, lost = cls._fates(*checked)
         passes = pt.switch(after_release, passes, 0.0)

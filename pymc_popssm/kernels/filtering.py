@@ -15,7 +15,6 @@ from pymc_popssm.kernels.resampling import invert, resample
 from pymc_popssm.kernels.special import exp, log_add
 from pymc_popssm.kernels.variates import fill_normal, uniform
 
-
 #: A guide may be wrong. This share of moves and of resampling ignores it, which bounds the harm.
 _UNGUIDED = 0.04
 

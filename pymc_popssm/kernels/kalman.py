@@ -191,7 +191,9 @@ def _update(program: Any, predicted: Any, spread: Any, seen: Any) -> Any:
             log_likelihood += 0.5 * (gap[s, 0] * (gradient[s, 0] + pull[s, 0]))
             log_likelihood += 0.5 * pull[s, 0] * move[s, 0] - math.log(factor[s, s])
             change = max(change, step[s, 0] ** 2 / (abs(cov[s, s]) + 1e-300))
-        length = 1.0 if change < 1.0 else _step_length(program, mean, step, value, gradient, curvature)
+        length = (
+            1.0 if change < 1.0 else _step_length(program, mean, step, value, gradient, curvature)
+        )
         mean = _plus(mean, length, step)
         gradient = _plus(gradient, -length, _times(curvature, step))
         if not change > 1.0:

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from pymc_popssm.kernels.jit import helper, inline_helper, vector_helper
-from pymc_popssm.kernels.quantiles import BINOMIAL, MAX_COUNT, NEGATIVE_BINOMIAL, POISSON, count_quantile, expansion
+from pymc_popssm.kernels.quantiles import (
+    BINOMIAL,
+    MAX_COUNT,
+    NEGATIVE_BINOMIAL,
+    POISSON,
+    count_quantile,
+    expansion,
+)
 from pymc_popssm.kernels.special import ndtr
 
 
@@ -30,7 +37,9 @@ def _advance(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any, Any]:
 @inline_helper
 def uniform(stream: Any) -> float:
     """A uniform number strictly between zero and one."""
-    bits, stream[0], stream[1], stream[2], stream[3] = _advance(stream[0], stream[1], stream[2], stream[3])
+    bits, stream[0], stream[1], stream[2], stream[3] = _advance(
+        stream[0], stream[1], stream[2], stream[3]
+    )
     return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
@@ -105,9 +114,10 @@ def _rough_exp(x: float) -> float:
     r = x * (1 / 256)
     t = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040)))
     t = 1.0 + r * (1.0 + r * (0.5 + r * (1 / 6 + r * t)))
-    for _ in range(8):
-        t *= t
-    return t
+    t = (t * t) * (t * t)
+    t = (t * t) * (t * t)
+    t = (t * t) * (t * t)
+    return (t * t) * (t * t)
 
 
 @vector_helper
@@ -130,24 +140,22 @@ def _by_expansion(out: Any, z: Any, a: Any, b: Any, n: int, family: float) -> No
 def _by_summing(out: Any, z: Any, a: Any, b: Any, n: int, binomial: bool) -> None:
     """Add up the masses from zero, counting failures instead where successes are the likelier."""
     mass, left, rate, decline, nearest = n, 2 * n, 3 * n, 4 * n, 5 * n
-    last = log_miss = odds = math.nan
-    for i in range(n if binomial else 0):
-        if b[i] != last:  # most often every particle has the same probability
+    last, log_miss, odds = math.nan, -1.0, 1.0  # as for a Poisson
+    for i in range(n):
+        if binomial and b[i] != last:  # most often every particle has the same probability
             last, rarer = b[i], min(b[i], 1.0 - b[i])
-            log_miss, odds = math.log1p(-rarer), rarer / (1.0 - rarer)
+            log_miss, odds = math.log1p(-rarer) if rarer >= 0 else math.nan, rarer / (1.0 - rarer)
         out[mass + i], out[decline + i] = log_miss, odds
     for i in range(n):
-        if binomial:
-            log_mass, odds = a[i] * out[mass + i], out[decline + i]
-            valid = (a[i] == np.floor(a[i])) & (a[i] <= MAX_COUNT) & (b[i] >= 0) & (b[i] <= 1)
-            score, out[rate + i] = -z[i] if b[i] > 0.5 else z[i], a[i] * odds
-        else:
-            log_mass, valid, score = -a[i], True, z[i]
-            out[rate + i], out[decline + i] = a[i], 0.0
-        usable = valid & (a[i] >= 0) & (log_mass > -40.0) & (abs(score) < 4.7)
-        out[i], out[mass + i] = 0.0, _rough_exp(log_mass) if usable else 0.0
-        out[left + i] = _rough_phi(score) - out[mass + i] if usable else 0.0
-        out[nearest + i] = abs(out[left + i])
+        size, odds = a[i], out[decline + i]
+        log_mass, score = size * out[mass + i], z[i] * (-1.0 if binomial & (b[i] > 0.5) else 1.0)
+        valid = (size >= 0) & (size <= MAX_COUNT) & ((size == np.floor(size)) | (not binomial))
+        usable = valid & (log_mass > -40.0) & (abs(score) < 4.7)
+        first = _rough_exp(log_mass)
+        rest = _rough_phi(score) - first
+        first, rest = (first, rest) if usable else (0.0, 0.0)
+        out[rate + i], out[decline + i] = size * odds, odds * binomial
+        out[i], out[mass + i], out[left + i], out[nearest + i] = 0.0, first, rest, abs(rest)
     for k in range(0, 96, 6):
         going = 0
         for i in range(n):

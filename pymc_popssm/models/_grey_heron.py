@@ -63,11 +63,16 @@ def grey_heron(
         kappa = pm.math.invlogit(pm.Normal("omega", -2, 2))
         time = _shared.standardised(intervals)[ringed]
         recovery = pm.math.invlogit(pm.Normal("alpha0") + pm.Normal("beta0") * time)
-        phi = pm.math.invlogit(pm.Normal("alpha", dims="age") + pm.Normal("beta", dims="age") * frost[:, None])
+        phi = pm.math.invlogit(
+            pm.Normal("alpha", dims="age") + pm.Normal("beta", dims="age") * frost[:, None]
+        )
         rho = _productivity(productivity, n_levels, counts, table["frost_days_std"])
 
         means = [1000] * (n_ages - 1) + [5000 - 1000 * (n_ages - 1)]
-        initial = {age: pm.NegativeBinomial.dist(n=mean / 99, p=0.01) for age, mean in zip(ages, means, strict=True)}
+        initial = {
+            age: pm.NegativeBinomial.dist(n=mean / 99, p=0.01)
+            for age, mean in zip(ages, means, strict=True)
+        }
         if productivity == "regime":
             switching = pt.special.softmax(pm.Normal("varpi", dims=("level", "next_level")), axis=1)
             initial["regime"] = pm.Categorical.dist(np.full(n_levels, 1 / n_levels))
@@ -87,12 +92,21 @@ def grey_heron(
             return new
 
         herons = ps.Population(
-            "herons", initial, transition, inputs={"phi": phi, "rho": rho}, time="year", interval="interval"
+            "herons",
+            initial,
+            transition,
+            inputs={"phi": phi, "rho": rho},
+            time="year",
+            interval="interval",
         )
         herons.observe(
-            "count", lambda n: pm.NegativeBinomial.dist(n=kappa / (1 - kappa) * breeders(n), p=kappa), counts
+            "count",
+            lambda n: pm.NegativeBinomial.dist(n=kappa / (1 - kappa) * breeders(n), p=kappa),
+            counts,
         )
-        ps.RingRecovery("recoveries", ps.by_age(phi[ringed].T, len(time)), recovery, observed=recoveries)
+        ps.RingRecovery(
+            "recoveries", ps.by_age(phi[ringed].T, len(time)), recovery, observed=recoveries
+        )
     return model
 
 
@@ -119,7 +133,9 @@ def _productivity(kind: str, n_levels: int, counts: pd.Series, frost: pd.Series)
 
 
 def _ringing_intervals(recoveries: pd.DataFrame, intervals: pd.Index) -> slice:
-    released = list(getattr(recoveries, "index", [])) if isinstance(recoveries, pd.DataFrame) else []
+    released = (
+        list(getattr(recoveries, "index", [])) if isinstance(recoveries, pd.DataFrame) else []
+    )
     start = intervals.get_loc(released[0]) if released and released[0] in intervals else 0
     if not released or released != list(intervals[start : start + len(released)]):
         raise ValueError(

@@ -73,13 +73,21 @@ def little_owl(
 
         def survival(male: bool, adult: bool) -> Any:
             year = _shared.standardised(years.index[:-1])
-            return pm.math.invlogit(alpha0 + alpha1 * int(male) + alpha2 * int(adult) + alpha3 * year)
+            return pm.math.invlogit(
+                alpha0 + alpha1 * int(male) + alpha2 * int(adult) + alpha3 * year
+            )
 
         rho = pm.math.exp(gamma) * np.ones(len(years))
-        vole_years = _shared.complete("years", years["voles_high"].iloc[:-1]) if voles else np.zeros(n_intervals)
+        vole_years = (
+            _shared.complete("years", years["voles_high"].iloc[:-1])
+            if voles
+            else np.zeros(n_intervals)
+        )
         eta = pm.math.exp(delta0 + delta1 * vole_years)
 
-        def transition(n: Mapping[str, Any], recruitment: Any, phi: Any, eta: Any) -> dict[str, Any]:
+        def transition(
+            n: Mapping[str, Any], recruitment: Any, phi: Any, eta: Any
+        ) -> dict[str, Any]:
             females = n["juvenile"] + n["adult"]
             return {
                 "juvenile": pm.Poisson.dist(females * recruitment),
@@ -90,7 +98,11 @@ def little_owl(
             "owls",
             {stage: pm.DiscreteUniform.dist(0, 50) for stage in ("juvenile", "adult")},
             transition,
-            inputs={"recruitment": rho[:-1] * survival(False, False) / 2, "phi": survival(False, True), "eta": eta},
+            inputs={
+                "recruitment": rho[:-1] * survival(False, False) / 2,
+                "phi": survival(False, True),
+                "eta": eta,
+            },
             time="year",
             interval="interval",
         )
@@ -100,7 +112,9 @@ def little_owl(
             male = group.startswith("male")
             ps.CormackJollySeber(
                 group,
-                ps.by_age([survival(male, group.endswith("adult")), survival(male, True)], n_intervals),
+                ps.by_age(
+                    [survival(male, group.endswith("adult")), survival(male, True)], n_intervals
+                ),
                 pm.math.invlogit(beta + beta1 * int(male)),
                 observed=marrays[group],
             )
@@ -142,5 +156,7 @@ def simulate_little_owl(
     template = _shared.unrecovered(released, table.index[:-1])
     model = little_owl(table, dict.fromkeys(GROUPS, template), **options)
     data, truth = _shared.simulate(model, _SIMULATED, parameters, random_seed)
-    marrays = {g: pd.DataFrame(data[g], template.index, [*table.index[1:], "never"]) for g in GROUPS}
+    marrays = {
+        g: pd.DataFrame(data[g], template.index, [*table.index[1:], "never"]) for g in GROUPS
+    }
     return table.assign(count=data["count"], fledglings=data["fledglings"]), marrays, truth

@@ -19,7 +19,9 @@ def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
 def yearly_table(name: str, table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
     """These columns as reals, from a table indexed by consecutive years."""
     if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table.columns):
-        raise ValueError(f"`{name}` must be a DataFrame, indexed by year, with columns {list(columns)}.")
+        raise ValueError(
+            f"`{name}` must be a DataFrame, indexed by year, with columns {list(columns)}."
+        )
     years = table.index
     if not pd.api.types.is_integer_dtype(years) or len(years) < 2:
         raise ValueError(f"`{name}` must have two or more years as its index.")
@@ -40,7 +42,9 @@ def complete(name: str, values: pd.Series) -> np.ndarray:
 
 def counts(name: str, values: pd.Series) -> np.ndarray:
     for year in values.index[(values < 0) | (values % 1 != 0)]:
-        raise ValueError(f"`{name}` has {values[year]:g} {values.name} in year {year}: not a count.")
+        raise ValueError(
+            f"`{name}` has {values[year]:g} {values.name} in year {year}: not a count."
+        )
     return values.to_numpy(dtype=int)
 
 
@@ -68,7 +72,10 @@ def simulate(
     for name in (parameters or {}).keys() - shapes.keys():
         raise ValueError(f"This model has no parameter {name!r}, only {list(shapes)}.")
     given = {**defaults, **(parameters or {})}
-    truth = {name: np.broadcast_to(np.asarray(given[name], float), shapes[name]).copy() for name in shapes}
+    truth = {
+        name: np.broadcast_to(np.asarray(given[name], float), shapes[name]).copy()
+        for name in shapes
+    }
     fixed = pm.do(model, truth)
     names = [v.name for v in model.observed_RVs + model.deterministics]
     draws = pm.draw([fixed[name] for name in names], random_seed=random_seed, mode="FAST_COMPILE")

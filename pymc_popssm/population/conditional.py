@@ -58,7 +58,9 @@ class Conditional:
         """Graphs of value variables, made ready to compile."""
         return stabilised(rebuild(graphs, self._constants | self._symbols)) if graphs else []
 
-    def program(self, leading: list[Variable], outputs: list[Variable], exact: bool = True) -> Program:
+    def program(
+        self, leading: list[Variable], outputs: list[Variable], exact: bool = True
+    ) -> Program:
         """A program whose inputs are the leading ones and then the context."""
         inputs = leading + self.context
         shapes = [self._shapes.get(v, v.type.shape) for v in inputs]
@@ -123,7 +125,9 @@ Compiled = TypeVar("Compiled")
 _COMPILED: weakref.WeakKeyDictionary[pm.Model, tuple[Any, dict]] = weakref.WeakKeyDictionary()
 
 
-def compiled(kind: type[Compiled], model: pm.Model, variables: Sequence[Any], *rest: Any) -> Compiled:
+def compiled(
+    kind: type[Compiled], model: pm.Model, variables: Sequence[Any], *rest: Any
+) -> Compiled:
     """``kind(model, variables, *rest)``, reused until the model's terms or shapes change."""
     version = (
         [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()],

@@ -76,7 +76,9 @@ class Filtered:
         """The values that the block programs are given, in a row for each year."""
         n_years, columns = len(self.dynamics.years), []
         for values, symbol in zip(self._columns, self.blocks.given, strict=True):
-            columns.append(values.astype("float64").reshape((n_years, math.prod(symbol.type.shape))))
+            columns.append(
+                values.astype("float64").reshape((n_years, math.prod(symbol.type.shape)))
+            )
         return pt.concatenate([pt.zeros((n_years, 0)), *columns], axis=1)
 
     def path(self, inputs: list[Variable]) -> list[Variable]:

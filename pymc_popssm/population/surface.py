@@ -48,7 +48,9 @@ class Surface:
         if position is not self._evaluated:
             self.exact(position)
         vectors = frame.memory[frame.program.outputs.start + 1 :]
-        return target.unflatten(target.parameters, position) | target.unflatten(target.vectors, vectors)
+        return target.unflatten(target.parameters, position) | target.unflatten(
+            target.vectors, vectors
+        )
 
     def parameters(self, point: Point) -> Vector:
         return self.target.flatten(self.target.parameters, point)
@@ -57,7 +59,9 @@ class Surface:
         """A draw from the positions that lead to a point."""
         parameters, frame = self.parameters(point), self._to_scores
         noise = rng.uniform(np.finfo(float).tiny, 1.0, self.target.size - len(parameters))
-        inputs = np.concatenate([parameters, self.target.flatten(self.target.vectors, point), noise])
+        inputs = np.concatenate(
+            [parameters, self.target.flatten(self.target.vectors, point), noise]
+        )
         frame.run_at(inputs)
         return np.concatenate([parameters, frame.memory[frame.program.outputs.span]])
 

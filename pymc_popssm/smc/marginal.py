@@ -45,10 +45,17 @@ class Marginal(Conditional):
         self.parts = []
         for i, node in enumerate(self.nodes):
             filtered = Filtered(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
-            table, *inputs = self.lift(model.replace_rvs_by_values([filtered.table(), *filtered.inputs]))
+            table, *inputs = self.lift(
+                model.replace_rvs_by_values([filtered.table(), *filtered.inputs])
+            )
             span = slice(start, start := start + sum(filtered.dynamics.part_sizes))
-            programs = self.program(leading, [table]), self.program([*leading, filtered.scores], filtered.path(inputs))
-            self.parts.append(_Part(filtered, span, *programs, inputs, bool(used(self.vectors, [table]))))
+            programs = (
+                self.program(leading, [table]),
+                self.program([*leading, filtered.scores], filtered.path(inputs)),
+            )
+            self.parts.append(
+                _Part(filtered, span, *programs, inputs, bool(used(self.vectors, [table])))
+            )
         self.size = start
 
         self.externals = []
@@ -61,8 +68,13 @@ class Marginal(Conditional):
         terms = self.lift(model.logp(vars=sources, sum=False)) if sources else []
         unseen = [bool(used(self.vectors, [term])) for term in terms]
         self.rest_names = [v.name for v, hidden in zip(sources, unseen, strict=True) if hidden]
-        totals = [[t.sum() for t, hidden in zip(terms, unseen, strict=True) if hidden is kind] for kind in (False, True)]
-        self.cheap, self.rest = (self.program(leading, [pt.add(pt.zeros(()), 0, *t)]) for t in totals)
+        totals = [
+            [t.sum() for t, hidden in zip(terms, unseen, strict=True) if hidden is kind]
+            for kind in (False, True)
+        ]
+        self.cheap, self.rest = (
+            self.program(leading, [pt.add(pt.zeros(()), 0, *t)]) for t in totals
+        )
 
 
 class Estimator:
@@ -133,7 +145,9 @@ class Estimator:
             from pymc_popssm.smc.particles_package import estimate
 
             frame.run_at(state)
-            parameters = {name: v.copy()[()] for name, v in zip(op.names, frame.outputs, strict=True)}
+            parameters = {
+                name: v.copy()[()] for name, v in zip(op.names, frame.outputs, strict=True)
+            }
             total += estimate(op.build, parameters, op.data, self.settings, rng)
             self.failure = f"Every particle of {op.label!r} died."
         return total, state
@@ -151,11 +165,16 @@ class Estimator:
     def explain(self, state: Vector, point: Point) -> str:
         """Why no start was found at these parameters."""
         if self.cheap(state) == -math.inf:
-            return "The priors and the other data have zero probability at every start that was tried."
+            return (
+                "The priors and the other data have zero probability at every start that was tried."
+            )
         evaluate = self.marginal.evaluator({**point, **self.values(state)})
         for part, frame in zip(self.marginal.parts, self._paths, strict=True):
             frame.run_at(np.concatenate([state, np.zeros(part.filtered.scores.type.shape).ravel()]))
             if any(np.isnan(vector).any() for vector in frame.outputs):
-                values, inputs = part.filtered.dynamics.unpack(frame.outputs), map(evaluate, part.inputs)
+                values, inputs = (
+                    part.filtered.dynamics.unpack(frame.outputs),
+                    map(evaluate, part.inputs),
+                )
                 return explain_invalid_path(part.filtered.dynamics, values, list(inputs))
         return f"The sampler cannot start. {self.failure}"

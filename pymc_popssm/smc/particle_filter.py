@@ -54,13 +54,17 @@ class _AtParameters:
 
     def __init__(self, model: pm.Model, path: list[Variable]) -> None:
         self.filtered = filtered = Filtered(model, path[0].owner)
-        hidden = [v for v in model.basic_RVs + model.potentials if v not in path + filtered.observed]
+        hidden = [
+            v for v in model.basic_RVs + model.potentials if v not in path + filtered.observed
+        ]
         #: Terms that use the path but that a filter cannot weigh.
         self.unseen = [v.name for v in hidden if used(path, v.owner.inputs)]
         graphs = [filtered.table(), *filtered.inputs]
         self.variables = used(model.free_RVs + data_of(model), graphs)
         self.shapes = [np.shape(value) for value in map(Evaluator(), self.variables)]
-        symbols = [placeholder(v.dtype, s) for v, s in zip(self.variables, self.shapes, strict=True)]
+        symbols = [
+            placeholder(v.dtype, s) for v, s in zip(self.variables, self.shapes, strict=True)
+        ]
         mapping = fixed_dim_lengths(model) | dict(zip(self.variables, symbols, strict=True))
         self.inputs = Program(symbols, rebuild(graphs, mapping), self.shapes)
 
@@ -131,7 +135,9 @@ class ParticleFilter:
             )
         self._runner = Runner(self._compiled.filtered.blocks, settings)
 
-    def log_likelihood(self, parameters: Mapping[str, ArrayLike], random_seed: Seed = None) -> float:
+    def log_likelihood(
+        self, parameters: Mapping[str, ArrayLike], random_seed: Seed = None
+    ) -> float:
         """The log of an unbiased estimate of the likelihood. Memory does not grow with the years.
 
         ``parameters`` gives each free variable that the population depends on, by name and on its
@@ -161,16 +167,24 @@ class ParticleFilter:
             One of the ``paths`` of an earlier run, or one draw of a posterior. It makes this a run
             of conditional SMC, which keeps that path; its likelihood is then not unbiased.
         """
-        rng, inputs, runner = np.random.default_rng(random_seed), self._load(parameters), self._runner
+        rng, inputs, runner = (
+            np.random.default_rng(random_seed),
+            self._load(parameters),
+            self._runner,
+        )
         filtered, kept = self._compiled.filtered, None
         if reference is not None:
-            vectors = [_value("reference", reference, v.name, v.type.shape) for v in filtered.vectors]
+            vectors = [
+                _value("reference", reference, v.name, v.type.shape) for v in filtered.vectors
+            ]
             kept = np.concatenate(vectors)[filtered.places]
         log_likelihood = self._checked(runner.run(rng, kept, n_paths > 0, moments=True), inputs)
 
         record, dynamics = runner.record, filtered.dynamics
         if runner.failed_year >= 0:
-            record.increments[runner.failed_year + 1 :] = record.ess[runner.failed_year + 1 :] = np.nan
+            record.increments[runner.failed_year + 1 :] = record.ess[runner.failed_year + 1 :] = (
+                np.nan
+            )
             record.moments[runner.failed_year :], n_paths = np.nan, 0
         prefix = filtered.vectors[0].name.rpartition("_path_")[0]
         stages = [f"{prefix}_{stage}" for stage in dynamics.stages]
@@ -187,7 +201,10 @@ class ParticleFilter:
             for name, values in zip(names, zip(*draws, strict=True), strict=False)
         }
         time = self._model.named_vars_to_dims[stages[0]][0]
-        summaries = {"log_increment": (time, record.increments.copy()), "ess": (time, record.ess.copy())}
+        summaries = {
+            "log_increment": (time, record.increments.copy()),
+            "ess": (time, record.ess.copy()),
+        }
         by_year = xr.Dataset(summaries, {time: list(dynamics.years)})
         return FilterResult(log_likelihood, by_year, mean, sd, self._dataset(paths, "draw"))
 
@@ -223,7 +240,9 @@ class ParticleFilter:
         return log_likelihood
 
     def _dataset(self, arrays: dict[str, Any], *leading: str) -> xr.Dataset:
-        dims = {name: self._model.named_vars_to_dims.get(name, [f"{name}_dim_0"]) for name in arrays}
+        dims = {
+            name: self._model.named_vars_to_dims.get(name, [f"{name}_dim_0"]) for name in arrays
+        }
         labels = {dim: self._model.coords.get(dim) for names in dims.values() for dim in names}
         return xr.Dataset(
             {name: ((*leading, *dims[name]), array.copy()) for name, array in arrays.items()},

@@ -145,7 +145,9 @@ class Runner:
         )
         self._raise_pending()
         if math.isnan(log_likelihood):
-            raise ValueError(f"The density of the data is NaN or infinite {self.describe_failure()}.")
+            raise ValueError(
+                f"The density of the data is NaN or infinite {self.describe_failure()}."
+            )
         return log_likelihood
 
     def lineage(self, rng: np.random.Generator) -> Array:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 from pymc.step_methods.compound import BlockedStep, Competence
@@ -15,7 +16,7 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import is_real, nodes_between, used
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.population.conditional import Point
-from pymc_popssm.population.variables import PathRV, is_path
+from pymc_popssm.population.variables import PathRV, SurveyRV, is_path
 from pymc_popssm.steps.count_hmc import CountHMC, ParameterNUTS
 from pymc_popssm.steps.cycle import Cycle
 from pymc_popssm.steps.particle_gibbs import ParticleGibbs
@@ -23,6 +24,9 @@ from pymc_popssm.steps.pmmh import PMMH
 from pymc_popssm.steps.transfer import TransferMetropolis
 
 _log = logging.getLogger("pymc.popssm")
+
+#: PMMH proposes all parameters at once, which works up to about this many.
+_FEW_PARAMETERS = 24
 
 
 class AutomaticStep(BlockedStep):
@@ -61,7 +65,8 @@ def _choose(
     **options: Any,
 ) -> tuple[BlockedStep, str]:
     """The step for a model, and the reason. Every choice is exact; they differ in speed."""
-    shared = {"model": model, "initial_point": initial_point}
+    point = initial_point or model.initial_point()
+    shared = {"model": model, "initial_point": point}
     paths = [v for v in vars if is_path(model.values_to_rvs[v])]
     parameters = [v for v in vars if v not in paths]
     ops = [model.values_to_rvs[v].owner.op for v in paths]
@@ -69,34 +74,68 @@ def _choose(
     jumpy = [v for v in parameters if v in jumpy]
     has_regimes = any(draw.levels for op in ops for draw in op.dynamics.transition.draws)
 
-    hmc = CountHMC([v for v in vars if v not in jumpy], updates_per_draw=updates_per_draw, **shared, **options)
-    correction, divergent = hmc.trial(shared["initial_point"] or model.initial_point())
-    pilot = f"in a pilot the exact correction accepted {correction:.0%}"
-    pilot += f" and {divergent:.0%} of trajectories diverged" * (divergent > 0)
-    struggles = correction < 0.45 or divergent > 0.03
-    if not (jumpy or has_regimes or struggles):
-        return hmc, f"the model is smooth, and {pilot}"
-
-    steps: list[Any] = [hmc] if correction > 0.1 and divergent < 0.2 else []
-    try:
-        with warnings.catch_warnings():  # any notice has been given
-            warnings.simplefilter("ignore", UserWarning)
-            if jumpy or has_regimes:
-                steps.append(PMMH(vars, **shared))
-            if has_regimes or struggles:
-                steps.append(ParticleGibbs(paths, **shared))
-            if struggles and parameters:
-                steps.append(ParameterNUTS(parameters, **shared, **options))
-    except ValueError as error:
-        return CountHMC(vars, **shared, **options), f"particle methods failed ({error})"
-    for step in steps:
-        step.take_turns()
-    why = pilot
+    hmc = CountHMC(
+        [v for v in vars if v not in jumpy], updates_per_draw=updates_per_draw, **shared, **options
+    )
+    correction, divergent, hint = hmc._trial(point)
+    why = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
+    why += f" and {divergent:.0%} diverged" * (divergent > 0.005)
+    struggles = correction < 0.5 or (correction < 0.8 and divergent > 0.03)
     if jumpy:
         why = f"the counts jump with {', '.join(model.values_to_rvs[v].name for v in jumpy)}"
     elif has_regimes:
         why = "a category is drawn each year, which gradients cannot move"
-    return Cycle(vars, steps=steps, rounds=updates_per_draw, model=model), why
+    elif not struggles:
+        return hmc, why
+
+    sizes = {v: point[v.name].size for v in parameters}
+    few = sum(sizes.values()) <= _FEW_PARAMETERS and (struggles or not has_regimes)
+    block = parameters if few else jumpy or _informed_by_counts_alone(model, sizes) * struggles
+    steps: list[Any] = [] if struggles else [hmc]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*fast path|There is no gradient")  # already given
+        if block:
+            try:
+                screen = False if struggles else None  # a Gaussian suits small counts poorly
+                pmmh = PMMH._near(
+                    hint,
+                    paths + block,
+                    kalman_screen=screen,
+                    updates_per_draw=updates_per_draw,
+                    **shared,
+                )
+            except ValueError:  # every particle died
+                pmmh = None
+            if pmmh is None or pmmh._pilot_noise > 3:
+                why += ", but a particle filter is too noisy for these data"
+                return (CountHMC(vars, **shared, **options) if jumpy else hmc), why
+            if few:
+                return pmmh, f"{why}, and there are few parameters"
+            steps.append(pmmh)
+        if not block or has_regimes:
+            steps.append(ParticleGibbs(paths, model=model, initial_point=hint))
+        if struggles and (smooth := [v for v in parameters if v not in jumpy]):
+            steps.append(ParameterNUTS(smooth, model=model, initial_point=hint, **options))
+    for step in steps:
+        step._take_turns()
+    return Cycle(vars, steps=steps, starter=hmc, rounds=updates_per_draw, model=model), why
+
+
+def _informed_by_counts_alone(model: pm.Model, sizes: dict[Variable, int]) -> list[Variable]:
+    """A few parameters that no other data inform. They mix worst while the path is held fixed."""
+    own = [rv for rv in model.basic_RVs if isinstance(rv.owner.op, PathRV | SurveyRV)]
+    others = [rv for rv in model.observed_RVs if rv not in own]
+
+    def parents(rvs: Sequence[Variable]) -> set[Variable]:
+        inputs = [v for rv in rvs for v in rv.owner.inputs]
+        return {model.rvs_to_values[rv] for rv in used(model.free_RVs, inputs)}
+
+    alone = sorted((v for v in sizes if v in parents(own) - parents(others)), key=sizes.__getitem__)
+    return [
+        v
+        for v, total in zip(alone, np.cumsum([sizes[v] for v in alone]), strict=True)
+        if total <= 8
+    ]
 
 
 def _causing_jumps(model: pm.Model) -> list[Variable]:
@@ -105,7 +144,10 @@ def _causing_jumps(model: pm.Model) -> list[Variable]:
     for node in {rv.owner: None for rv in model.free_RVs if isinstance(rv.owner.op, PathRV)}:
         dynamics = node.op.dynamics
         outer = dict(zip(dynamics.rows + dynamics.shared, node.inputs[1:], strict=True))
-        inner = [*dynamics.transition.stages, *(p for d in dynamics.transition.draws for p in d.params)]
+        inner = [
+            *dynamics.transition.stages,
+            *(p for d in dynamics.transition.draws for p in d.params),
+        ]
         compared = [outer[v] for v in used(list(outer), _compared(inner, []))]
         found += used(model.free_RVs, compared + _compared(node.inputs[1:], model.free_RVs))
     return found

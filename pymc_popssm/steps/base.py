@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.compile.program import Program
-from pymc_popssm.population.conditional import Point, Vector
+from pymc_popssm.population.conditional import Point
 from pymc_popssm.population.variables import is_path, stage_source
 
 Values = dict[str, Any]
@@ -45,7 +45,9 @@ class PopulationStep(_compat.Step):
             rvs = list(filter(self._takes, model.free_RVs))
         else:
             given = vars if isinstance(vars, Sequence) else [vars]
-            given = [v if (stage := stage_source(v)) is None else stage.owner.inputs[0] for v in given]
+            given = [
+                v if (stage := stage_source(v)) is None else stage.owner.inputs[0] for v in given
+            ]
             rvs = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(given, model)]
         for rv in rvs:
             if not self._takes(rv):
@@ -64,7 +66,7 @@ class PopulationStep(_compat.Step):
         self._n_unchanged = 0
         self._warning: SamplerWarning | None = None
 
-    def take_turns(self) -> None:
+    def _take_turns(self) -> None:
         """Prepare to be one of several steps, which then decide together how much work to do."""
         self.advice = ""
 
@@ -101,7 +103,9 @@ class PopulationStep(_compat.Step):
         return {**point, **{name: value.copy() for name, value in self._last.items()}}, [stats]
 
     def _matches(self, point: Point, other: Point) -> bool:
-        return all(np.asarray(point[v.name]).tobytes() == other[v.name].tobytes() for v in self.vars)
+        return all(
+            np.asarray(point[v.name]).tobytes() == other[v.name].tobytes() for v in self.vars
+        )
 
     def _warn(self, message: str) -> None:
         """A worker's warnings are lost in a notebook, so PyMC logs those in the main process."""
@@ -116,7 +120,7 @@ def check_updates(updates_per_draw: int | None) -> None:
         raise ValueError(f"`updates_per_draw` must be 1 or more, not {updates_per_draw}.")
 
 
-def autocorrelation_time(trace: Sequence[Vector]) -> float:
+def autocorrelation_time(trace: Any) -> float:
     """That of the slowest column, summing each one's correlations until they fade."""
     values = np.array(trace)
     values -= values.mean(axis=0)
@@ -127,6 +131,8 @@ def autocorrelation_time(trace: Sequence[Vector]) -> float:
         correlation = np.divide(products, variance, out=np.ones_like(products), where=variance > 0)
         going &= correlation > 0.1
         times += 2 * correlation * going
+        if not going.any():
+            break
     return float(times.max(initial=1))
 
 

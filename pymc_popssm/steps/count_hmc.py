@@ -120,20 +120,31 @@ class CountHMC(PopulationStep):
         self._pilot = self._run_pilot(point)
         self.start_chain()
 
-    def take_turns(self) -> None:
-        super().take_turns()
+    def _take_turns(self) -> None:
+        super()._take_turns()
         self._fixed_updates, self._alone = 1, False
 
-    def trial(self, point: Point) -> tuple[float, float]:
-        """The correction's acceptance and the share of divergences in a short, seeded warm-up."""
+    def _trial(self, point: Point) -> tuple[float, float, Point]:
+        """The correction's acceptance, the share of divergences and the end of a seeded warm-up."""
         self.set_rng(np.random.default_rng(0))
+        self._alone = False  # no extra moves, which would only cost time
         n_draws, stats = min(max(60_000 // self._surface.target.size, 20), 300), []
         for _ in range(n_draws):
             point, [each] = self.step(point)
             stats.append((each["correction_rate"], each["diverging"]))
+            if len(stats) == 30 and np.mean(stats, axis=0)[0] < 0.2:
+                break
+        self._alone = True
         self.start_chain()
-        correction, divergent = np.mean(stats[n_draws // 3 :], axis=0)
-        return float(correction), float(divergent)
+        correction, divergent = np.mean(stats[len(stats) // 3 :], axis=0)
+        return float(correction), float(divergent), point
+
+    def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
+        """A start for a chain of other steps."""
+        self.set_rng(rng)
+        self._context_changed(point)
+        self._begin(point)
+        return {**point, **self._surface.values(self._walker.position)}
 
     def start_chain(self) -> None:
         super().start_chain()
@@ -154,6 +165,9 @@ class CountHMC(PopulationStep):
 
     def _update(self) -> tuple[Values, Values]:
         walker, tuning, rng = self._walker, self._tuning, self.rng
+        if tuning.metric.reach and not self._alone:
+            # Other steps' moves widen the parameters' range, which longer trajectories cannot help.
+            tuning.metric = dataclasses.replace(tuning.metric, reach=0.0)
         n_updates = 1 if self.tune else self._n_updates
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
         if self.tune:
@@ -168,7 +182,7 @@ class CountHMC(PopulationStep):
                 if self.tune:
                     args = proposal, walker.position, walker.report, correction
                     tuning.learn(self._surface, *args, rng)
-            walker.relabel(64 if self._alone else 8, rng)
+            walker.relabel(64 if self._alone else 16, rng)
             walker.shuffle(20 if self._thorough else 0, tuning.sd, rng)
 
         diverging = bool(totals[nuts.DIVERGED])
@@ -248,7 +262,9 @@ class ParameterNUTS(CountHMC):
     """
 
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        name: kind for name, kind in CountHMC.stats_dtypes_shapes.items() if name != "correction_rate"
+        name: kind
+        for name, kind in CountHMC.stats_dtypes_shapes.items()
+        if name != "correction_rate"
     }
     progress_columns = CountHMC.progress_columns[:2]
 

@@ -13,6 +13,7 @@ from pymc_popssm import _compat
 from pymc_popssm.population.conditional import Point, Vector
 from pymc_popssm.population.variables import is_path
 from pymc_popssm.steps.base import PopulationStep, Values, autocorrelation_time
+from pymc_popssm.steps.count_hmc import CountHMC
 
 _MAX_ROUNDS = 10
 _SUMMED = ("n_steps", "n_updates", "n_proposals", "n_failed_filters")
@@ -28,11 +29,13 @@ class Cycle(_compat.Step):
         vars: Sequence[Variable],
         *,
         steps: Sequence[PopulationStep],
+        starter: CountHMC,
         rounds: int | None,
         model: pm.Model,
         blocked: bool = True,
     ) -> None:
         self.vars, self.steps, self._fixed_rounds = list(vars), list(steps), rounds
+        self._starter = starter
         self._parameters = [v.name for v in vars if not is_path(model.values_to_rvs[v])]
         self.stats_dtypes_shapes = {k: v for s in steps for k, v in s.stats_dtypes_shapes.items()}
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
@@ -42,8 +45,11 @@ class Cycle(_compat.Step):
 
     def start_chain(self) -> None:
         self.tune, self._rounds, self._n_divergent = True, 1, 0
+        self._started = False
         self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
-        for step, seed in zip(self.steps, self.rng.integers(2**63, size=len(self.steps)), strict=True):
+        for step, seed in zip(
+            self.steps, self.rng.integers(2**63, size=len(self.steps)), strict=True
+        ):
             step.set_rng(np.random.default_rng(seed))
 
     def stop_tuning(self) -> None:
@@ -55,6 +61,9 @@ class Cycle(_compat.Step):
 
     def step(self, point: Point) -> tuple[Values, list[Values]]:
         gathered, values = collections.defaultdict(list), dict(point)
+        if not self._started and self._starter not in self.steps:
+            values = self._starter._disperse(point, self.rng)
+        self._started = True
         for _ in range(self._rounds):
             for step in self.steps:
                 values, [stats] = step.step(values)

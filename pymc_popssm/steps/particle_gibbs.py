@@ -18,7 +18,7 @@ from pymc_popssm.smc.runner import METHODS, Settings
 from pymc_popssm.steps import particle_tuning
 from pymc_popssm.steps.base import PopulationStep, Values, give_notice
 
-_MAX_PARTICLES = 512
+_MAX_PARTICLES, _MAX_WITH_ANCESTOR_SAMPLING = 1024, 128
 
 
 class ParticleGibbs(PopulationStep):
@@ -32,7 +32,7 @@ class ParticleGibbs(PopulationStep):
     vars : list of variables, optional
         Paths, or stages that stand for them. The default is every path.
     n_particles : int, optional
-        Two or more. By default warm-up picks from 64 to 512.
+        Two or more. By default warm-up picks from 64 to 1024, or to 128 with ancestor sampling.
     method : {"bootstrap", "guided", "auxiliary"}, optional
         See `ParticleFilter`. By default warm-up picks the most efficient.
     ancestor_sampling : bool, optional
@@ -68,11 +68,13 @@ class ParticleGibbs(PopulationStep):
             raise ValueError("Particle Gibbs needs `n_particles` of two or more.")
         model, point = self._attach(vars, model, rng, initial_point)
         self._need_path(model)
-        self._most = _MAX_PARTICLES if n_particles is None else None
+        self._tunes_size = n_particles is None
         # One population at a time, so that any that it drives is among the terms outside its filter.
         self._estimators, self._methods, pilot = [], [], np.random.default_rng(0)
         for node in dict.fromkeys(model.values_to_rvs[v].owner for v in self.vars):
-            marginal = compiled(Marginal, model, [model.rvs_to_values[v] for v in node.outputs[1:]], point)
+            marginal = compiled(
+                Marginal, model, [model.rvs_to_values[v] for v in node.outputs[1:]], point
+            )
             own, methods = _plan(marginal, settings, method, ancestor_sampling)
             estimator = Estimator(marginal, own, point)
             estimator.approximate(estimator.state(point))  # compiled here, and not in a worker
@@ -116,13 +118,22 @@ class ParticleGibbs(PopulationStep):
             estimator.context.load(self._point)
             state = estimator.state(self._point)
             if self.tune and self._n_tuned in (20, 100, 300):
-                particle_tuning.choose_filter(estimator, state, self.rng, methods, self._most)
+                most = (
+                    _MAX_WITH_ANCESTOR_SAMPLING
+                    if estimator.settings.sample_ancestors
+                    else _MAX_PARTICLES
+                )
+                particle_tuning.choose_filter(
+                    estimator, state, self.rng, methods, most if self._tunes_size else None
+                )
             log_likelihood, drawn = estimator.estimate(state, self.rng, keep=True)
             log_ratio = estimator.rest(drawn) - estimator.rest(state)
             accepted = log_likelihood > -math.inf and log_ratio > -self.rng.exponential()
             self._point |= estimator.values(drawn if accepted else state)
             places = estimator.marginal.parts[0].filtered.places
-            changed.append(accepted * (~np.isclose(drawn, state, 1e-12, 0))[places].any(axis=1).mean())
+            changed.append(
+                accepted * (~np.isclose(drawn, state, 1e-12, 0))[places].any(axis=1).mean()
+            )
         values = {v.name: self._point[v.name] for v in self.vars}
         return values, {"path_update_rate": sum(changed) / len(changed)}
 
@@ -143,7 +154,9 @@ def _plan(
     clash = only_bootstrap and settings.method != METHODS[0]
     if ancestor_sampling and clash:
         names = ", ".join(map(repr, marginal.rest_names))
-        raise ValueError(f"With {names} in the model, ancestor sampling needs the bootstrap filter.")
+        raise ValueError(
+            f"With {names} in the model, ancestor sampling needs the bootstrap filter."
+        )
     if ancestor_sampling is False or clash or not blocks.forgets_state:
         return settings, [method] if method else METHODS
     every_year = {"resampling": "multinomial", "ess_threshold": 1.0, "sample_ancestors": True}

@@ -9,10 +9,11 @@ import numpy as np
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.population.conditional import Point, Vector
 from pymc_popssm.smc.marginal import Estimator
-from pymc_popssm.smc.runner import METHODS, Settings
+from pymc_popssm.smc.runner import METHODS
 
-# A Gaussian approximation costs about as much as this many particles.
-_APPROXIMATION_COST = 100
+# In particle-years: what a proposal costs apart from its filter. In particles: what a Gaussian
+# approximation costs.
+_OVERHEAD, _APPROXIMATION_COST = 3000, 150
 
 
 def noise(estimator: Estimator, state: Vector, rng: np.random.Generator, n_runs: int = 24) -> float:
@@ -22,10 +23,31 @@ def noise(estimator: Estimator, state: Vector, rng: np.random.Generator, n_runs:
     return (alive.var(ddof=1) if len(alive) > 1 else 0.0) + 8 * (1 - len(alive) / n_runs)
 
 
-def resized(settings: Settings, variance: float, most: int) -> Settings:
-    """The size at which the variance would be about one (Doucet et al. 2015), in whole blocks."""
-    wanted = settings.n_particles * min(max(variance, 0.25), 4.0)
-    return dataclasses.replace(settings, n_particles=min(LANES * math.ceil(wanted / LANES), most))
+def height(estimator: Estimator, state: Vector, rng: np.random.Generator) -> float:
+    """Roughly the log-posterior of a state's parameters."""
+    cheap = estimator.cheap(state)
+    return (
+        cheap + max(estimator.estimate(state, rng)[0] for _ in range(5))
+        if cheap > -math.inf
+        else cheap
+    )
+
+
+def resize(estimator: Estimator, variance: float, most: int) -> float:
+    """Set the number of particles that gives most mixing for the work, and predict the variance.
+
+    Mixing is taken to slow as exp(1.7 variance). Where the filter is the whole cost, that puts the
+    variance at 0.6, a little below the one that Doucet et al. (2015) find best for a random walk.
+    """
+    settings = estimator.settings
+    n_years = sum(len(runner.table) for runner in estimator.runners) or 100
+    fixed = _OVERHEAD / n_years + _APPROXIMATION_COST * (settings.method != METHODS[0])
+    need = 1.7 * settings.n_particles * variance
+    best = (need + math.sqrt(need**2 + 4 * need * fixed)) / 2
+    best = min(max(best, settings.n_particles / 2), 4 * settings.n_particles)
+    size = min(LANES * math.ceil(best / LANES), most)
+    estimator.settings = dataclasses.replace(settings, n_particles=size)
+    return variance * settings.n_particles / size
 
 
 def choose_filter(
@@ -36,7 +58,7 @@ def choose_filter(
     most: int | None,
 ) -> float:
     """Set the method with the least work for a given variance, and, unless ``most`` is None, the
-    number of particles. Returns the variance that was last measured."""
+    number of particles. Returns the variance to expect at that number."""
     base, trials = estimator.settings, []
     for method in methods if len(methods) > 1 else ():
         estimator.settings = dataclasses.replace(base, method=method, n_particles=2 * LANES)
@@ -44,12 +66,10 @@ def choose_filter(
         trials.append((needed + _APPROXIMATION_COST * (method != METHODS[0]), method))
     estimator.settings = dataclasses.replace(base, method=min(trials)[1] if trials else methods[0])
     variance = noise(estimator, state, rng) if most else 0.0
-    while most and estimator.settings != (larger := resized(estimator.settings, variance, most)):
-        grows, estimator.settings = variance > 2, larger
-        if not grows:
-            break
+    while most and variance > 2 and estimator.settings.n_particles < most:
+        resize(estimator, variance, most)
         variance = noise(estimator, state, rng)
-    return variance
+    return resize(estimator, variance, most) if most else variance
 
 
 def find_paths(

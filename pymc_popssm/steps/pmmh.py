@@ -26,7 +26,7 @@ from pymc_popssm.steps.base import (
 from pymc_popssm.steps.proposals import Proposal, laplace
 
 _MAX_PARTICLES = 4096
-_WARM_UP_UPDATES = 5
+_RECHOOSE_AT = 120  # warm-up draws, by when the chain has left the pilot's start
 
 
 @dataclasses.dataclass
@@ -51,7 +51,7 @@ class PMMH(PopulationStep):
     vars : list of variables, optional
         As for `CountHMC`.
     n_particles : int, optional
-        By default warm-up picks from 64 to 4096, for a log-likelihood variance of about one.
+        By default warm-up picks from 64 to 4096, to get the most mixing for the work.
     method : {"bootstrap", "guided", "auxiliary"}, optional
         See `ParticleFilter`. By default a pilot picks the most efficient.
     resampling, ess_threshold
@@ -63,7 +63,7 @@ class PMMH(PopulationStep):
         Add a Gaussian approximation of the counts' likelihood to that first test. By default it
         is added if a pilot finds it accurate.
     updates_per_draw : int, optional
-        Proposals between stored draws. By default warm-up picks from 1 to 40.
+        Proposals between stored draws. By default warm-up picks from 1 to 60.
     model, rng, initial_point, compile_kwargs, blocked
         As for `CountHMC`.
     """
@@ -80,6 +80,9 @@ class PMMH(PopulationStep):
         "warning": (SamplerWarning, None),
     }
     progress_columns = (("pmmh_acceptance", "Accept", ".2f"), ("n_particles", "Particles", "d"))
+
+    _hint: Point | None = None
+    _one_at_a_time = False
 
     def __init__(
         self,
@@ -112,16 +115,19 @@ class PMMH(PopulationStep):
         self._estimator = Estimator(compiled(Marginal, model, self.vars, point), settings, point)
         self._n = self._estimator.marginal.n_parameters
         methods = [method] if method else METHODS if self._estimator.runners else METHODS[:1]
-        self._run_pilot(point, methods, kalman_screen)
+        #: The variance of the log-likelihood estimate that the pilot found.
+        self._methods = methods
+        self._pilot_noise = self._run_pilot(self._hint or point, methods, kalman_screen)
         give_notice(self._estimator.programs)
         self.start_chain()
 
     def _with(self, parameters: Vector) -> Vector:
         return np.concatenate([parameters, self._pilot_state[self._n :]])
 
-    def _run_pilot(self, point: Point, methods: Sequence[str], screen: bool | None) -> None:
+    def _run_pilot(self, point: Point, methods: Sequence[str], screen: bool | None) -> float:
         """Find a start, a proposal and a filter. The seed is fixed, as in `CountHMC`."""
         estimator, rng = self._estimator, np.random.default_rng(0)
+        self._estimator.context.load(point)
         self._pilot_state = default = estimator.state(point)
 
         def surrogate(parameters: Vector) -> float:
@@ -131,35 +137,45 @@ class PMMH(PopulationStep):
         peak, self._pilot_covariance = laplace(surrogate, default[: self._n])
         jitters = np.linspace(0, 3, 12)[:, None] * rng.uniform(-1, 1, (12, self._n))
         candidates = [self._with(x) for x in (peak, *(default[: self._n] + jitters))]
+        # The approximation's peak may be a poor one, so let the filter judge.
+        heights = [particle_tuning.height(estimator, state, rng) for state in candidates[:2]]
+        if heights[1] > heights[0]:
+            candidates = [candidates[1], candidates[0], *candidates[2:]]
         self._pilot_state = particle_tuning.find_paths(estimator, candidates, point, rng)
-        particle_tuning.choose_filter(estimator, self._pilot_state, rng, methods, self._most)
+        variance = particle_tuning.choose_filter(
+            estimator, self._pilot_state, rng, methods, self._most
+        )
         self._pilot_settings = estimator.settings
 
-        if screen is None and self._delayed and estimator.runners:
+        # The approximation costs as much as a small bootstrap filter; other filters make it anyway.
+        worthwhile = estimator.settings.method != METHODS[0] or estimator.settings.n_particles > 256
+        if screen is None and self._delayed and estimator.runners and worthwhile:
             proposal = Proposal(self._pilot_state[: self._n], self._pilot_covariance)
             states = [self._with(proposal.mean + proposal.spread(rng)) for _ in range(24)]
             errors = [estimator.estimate(s, rng)[0] - estimator.approximate(s) for s in states]
-            screen = bool(np.isfinite(errors).all() and np.var(errors) < 2.5)
+            screen = bool(np.isfinite(errors).all() and np.var(errors) < variance + 1)
         self._screens = bool(screen) and self._delayed
         estimator.estimate(self._pilot_state, rng, keep=True)  # compiled here, and not in a worker
+        return variance
 
     def start_chain(self) -> None:
         super().start_chain()
         self._estimator.settings = self._pilot_settings
         self._proposal = Proposal(self._pilot_state[: self._n], self._pilot_covariance)
-        self._n_updates = int(self._fixed_updates or _WARM_UP_UPDATES)
-        self._n_tuned, self._next_refit = 0, 20
+        self._n_updates = int(self._fixed_updates or max(2, self._n // 3))
+        self._n_tuned, self._next_refit = 0, _RECHOOSE_AT // 4
         self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
 
-    def take_turns(self) -> None:
-        super().take_turns()
-        self._fixed_updates = _WARM_UP_UPDATES
+    def _take_turns(self) -> None:
+        super()._take_turns()
+        # Given the other steps' variables, these few are too constrained for a joint draw alone.
+        self._fixed_updates, self._one_at_a_time = max(self._n, 2), True
 
     def stop_tuning(self) -> None:
         self.tune = False
         if not self._fixed_updates and len(self._trace) >= 100:
-            wanted = _WARM_UP_UPDATES * autocorrelation_time(self._trace) / 2
-            self._n_updates = min(math.ceil(wanted), 40)
+            wanted = self._n_updates * autocorrelation_time(self._trace) / 1.5
+            self._n_updates = min(math.ceil(wanted), 60)
 
     def _context_changed(self, point: Point) -> bool:
         return self._estimator.context.load(point)
@@ -170,7 +186,9 @@ class PMMH(PopulationStep):
         if not self._matches(point, self._default) and self._estimator.is_possible(given, self.rng):
             self._refresh(given)
             return
-        starts = [self._proposal.mean + by * self._proposal.spread(self.rng) for by in (1.5, 0.5, 0)]
+        starts = [
+            self._proposal.mean + by * self._proposal.spread(self.rng) for by in (1.5, 0.5, 0)
+        ]
         candidates = [self._with(parameters) for parameters in starts]
         self._refresh(particle_tuning.find_paths(self._estimator, candidates, point, self.rng))
 
@@ -185,9 +203,13 @@ class PMMH(PopulationStep):
         if self._current.cheap > -math.inf:
             self._current.estimate = estimator.estimate(state, self.rng, keep=True, draw=False)[0]
 
-    def _propose(self, counts: collections.Counter[str]) -> None:
+    def _propose(self, turn: int, counts: dict[str, int]) -> None:
         estimator, rng, current = self._estimator, self.rng, self._current
-        parameters, independent, log_ratio = self._proposal.draw(current.state[: self._n], rng)
+        parameters = current.state[: self._n]
+        if self._one_at_a_time and turn < self._n:
+            parameters, independent, log_ratio = self._proposal.draw_one(parameters, turn, rng)
+        else:
+            parameters, independent, log_ratio = self._proposal.draw(parameters, rng)
         state = np.concatenate([parameters, current.state[self._n :]])
         new = _Scored(state, estimator.cheap(state))
         log_ratio += new.cheap - current.cheap
@@ -200,7 +222,8 @@ class PMMH(PopulationStep):
             passed, log_ratio = log_ratio + screened > -rng.exponential(), -screened
         if passed:
             new.estimate, new.state = estimator.estimate(state, rng)
-            counts.update(filters=1, failed=int(new.estimate == -math.inf))
+            counts["filters"] += 1
+            counts["failed"] += new.estimate == -math.inf
             if new.estimate > -math.inf:
                 new.rest = estimator.rest(new.state)
                 log_ratio += new.estimate + new.rest - current.estimate - current.rest
@@ -214,19 +237,20 @@ class PMMH(PopulationStep):
         self._n_tuned += 1
         self._trace.append(self._current.state[: self._n].copy())
         if self._n_tuned == self._next_refit:
-            self._next_refit += min(self._next_refit // 2, 200)
+            self._next_refit += min(self._next_refit, 250)
             self._proposal.refit()
-            if self._most:
-                estimator, state = self._estimator, self._current.state
-                typical = np.concatenate([self._proposal.mean, state[self._n :]])
-                variance = particle_tuning.noise(estimator, typical, self.rng, n_runs=16)
-                estimator.settings = particle_tuning.resized(estimator.settings, variance, self._most)
-                self._refresh(state)
+            estimator, state = self._estimator, self._current.state
+            if self._n_tuned == _RECHOOSE_AT:
+                particle_tuning.choose_filter(estimator, state, self.rng, self._methods, self._most)
+            elif self._most:
+                variance = particle_tuning.noise(estimator, state, self.rng)
+                particle_tuning.resize(estimator, variance, self._most)
+            self._refresh(state)
 
     def _update(self) -> tuple[Values, Values]:
-        counts: collections.Counter[str] = collections.Counter()
-        for _ in range(self._n_updates):
-            self._propose(counts)
+        counts = {"accepted": 0, "filters": 0, "failed": 0}
+        for turn in range(self._n_updates):
+            self._propose(turn, counts)
         if self.tune:
             self._adapt()
         return self._estimator.values(self._current.state), {
@@ -237,3 +261,11 @@ class PMMH(PopulationStep):
             "n_proposals": self._n_updates,
             "n_failed_filters": counts["failed"],
         }
+
+    @classmethod
+    def _near(cls, hint: Point, *args: Any, **kwargs: Any) -> "PMMH":
+        """A step whose pilot starts from a point that another sampler has found."""
+        step = cls.__new__(cls, *args, **kwargs)
+        step._hint = hint
+        step.__init__(*args, **kwargs)
+        return step

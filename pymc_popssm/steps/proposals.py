@@ -7,9 +7,10 @@ import numpy as np
 import scipy.optimize
 
 from pymc_popssm.population.conditional import Vector
+from pymc_popssm.steps.base import autocorrelation_time
 from pymc_popssm.steps.metric import one_thread
 
-_DEGREES = 8  # of freedom, in the independent proposal
+_DEGREES = 15  # of freedom, in the independent proposal
 
 
 def laplace(log_density: Callable[[Vector], float], start: Vector) -> tuple[Vector, Vector]:
@@ -25,20 +26,26 @@ def laplace(log_density: Callable[[Vector], float], start: Vector) -> tuple[Vect
     with one_thread(), np.errstate(all="ignore"):
         options = {"maxiter": 80, "eps": 1e-5, "ftol": 1e-7}
         peak = scipy.optimize.minimize(objective, start, method="L-BFGS-B", options=options).x
-        steps, centre = 0.02 * np.eye(size), log_density(peak)
+        centre, widths = log_density(peak), np.full(size, 0.02)
 
         def bend(step: Vector) -> float:
-            return (2 * centre - log_density(peak + step) - log_density(peak - step)) / 0.02**2
+            return 2 * centre - log_density(peak + step) - log_density(peak - step)
 
+        # Steps of about one sd see past any roughness in the function.
+        for _ in range(2):
+            bends = np.nan_to_num([bend(step) for step in np.diag(widths)], nan=4, posinf=4)
+            widths = np.minimum(widths / np.sqrt(np.maximum(abs(bends), 0.01)), 1.0)
+        steps = np.diag(widths)
         curvature = np.diag([bend(step) for step in steps])
         for i in range(size if size <= 40 else 0):
             for j in range(i):
-                both = bend(steps[i] + steps[j]) - curvature[i, i] - curvature[j, j]
-                curvature[i, j] = curvature[j, i] = both / 2
+                across = bend(0.5 * (steps[i] + steps[j])) - bend(0.5 * (steps[i] - steps[j]))
+                curvature[i, j] = curvature[j, i] = across
         if not np.isfinite(curvature).all():
-            return peak, 0.01 * np.eye(size)
+            return peak, np.diag(0.1 * widths**2)
         stiffness, axes = np.linalg.eigh(curvature)
-        return peak, (axes / np.maximum(abs(stiffness), 1.0)) @ axes.T
+        axes *= widths[:, None]
+        return peak, (axes / np.maximum(abs(stiffness), 0.003)) @ axes.T
 
 
 class Proposal:
@@ -77,6 +84,17 @@ class Proposal:
         proposed = self.mean + self.spread(rng) * math.sqrt(_DEGREES / rng.chisquare(_DEGREES))
         return proposed, True, self._log_density(current) - self._log_density(proposed)
 
+    def draw_one(
+        self, current: Vector, i: int, rng: np.random.Generator
+    ) -> tuple[Vector, bool, float]:
+        """As `draw`, for one parameter: a heavy-tailed draw from its own fitted distribution."""
+        proposed, sd = current.copy(), math.sqrt(self._covariance[i, i])
+        proposed[i] = self.mean[i] + sd * rng.standard_t(4)
+        before, after = (
+            math.log1p(((x[i] - self.mean[i]) / sd) ** 2 / 4) for x in (current, proposed)
+        )
+        return proposed, True, 2.5 * (after - before)
+
     def learn(self, before: Vector, after: Vector, independent: bool, accepted: bool) -> None:
         self._draws.append(after)
         self._jumps[int(independent)] += self._distance(after - before) if accepted else 0.0, 1
@@ -89,12 +107,16 @@ class Proposal:
     def refit(self) -> None:
         """Take the mean and covariance from the later two thirds of the chain so far."""
         draws = np.array(self._draws[len(self._draws) // 3 :])
-        n_moves = int(np.diff(draws, axis=0).any(axis=1).sum())
-        trust = n_moves / (n_moves + 3 * len(self.mean) + 1)
+        effective = len(draws) / autocorrelation_time(draws) if np.ptp(draws, axis=0).any() else 0.0
+        trust = effective / (effective + 8 * len(self.mean) + 1)
         offsets = draws - draws.mean(axis=0)
         covariance = np.einsum("ni,nj->ij", offsets, offsets) / len(draws)
-        older = self._covariance * (1 if n_moves else 0.1)
-        self._fit(draws.mean(axis=0), trust * covariance + (1 - trust) * older)
+        # The old mean is dropped the sooner, the more clearly the chain disagrees with it.
+        shift = draws.mean(axis=0) - self.mean
+        surprise = self._distance(shift) * (effective + 1) / (len(shift) + 1)
+        moved = max(trust, 1 - 1.5 / max(surprise, 1.5))
+        older = self._covariance * (1 if effective else 0.1)
+        self._fit(self.mean + moved * shift, trust * covariance + (1 - trust) * older)
         walk, independent = self._jumps[:, 0] / self._jumps[:, 1]
         self._independent_share = min(max(independent / (walk + independent), 0.1), 0.8)
         self._jumps *= 0.2

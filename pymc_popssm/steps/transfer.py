@@ -39,7 +39,11 @@ class TransferMetropolis(_compat.Step):
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
-        return Competence.IDEAL if isinstance(var.owner.op, MovementRV | MarrayRV) else Competence.INCOMPATIBLE
+        return (
+            Competence.IDEAL
+            if isinstance(var.owner.op, MovementRV | MarrayRV)
+            else Competence.INCOMPATIBLE
+        )
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         point, rng, accepted = dict(point), self.rng, []

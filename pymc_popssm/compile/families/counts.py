@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from pymc_popssm import _compat
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_popssm import _compat
 from pymc_popssm.compile.families.base import Condition, Family, Weighted, phi, phi_inverse, x_log_y
 from pymc_popssm.compile.ops import KernelCall
 from pymc_popssm.compile.recurrence import recur
