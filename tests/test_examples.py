@@ -23,6 +23,15 @@ def test_the_seal_example_runs_from_any_folder(tmp_path):
         assert posterior["seals_pups"].shape == (4, 100, 9, 4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "row"), [("little_owls", "delta0"), ("grey_herons", "psi"), ("hoopoes", "sigma")]
+)
+def test_the_integrated_examples_run_on_simulated_data(name, row, tmp_path):
+    command = [sys.executable, ROOT / "examples" / f"{name}.py", "--draws", "50"]
+    assert row in subprocess.check_output(command, cwd=tmp_path, text=True)
+
+
 def read_pups(tmp_path, contents):
     (tmp_path / "pups.csv").write_bytes(contents)
     return runpy.run_path(str(SEALS))["read_pups"](tmp_path / "pups.csv")
@@ -50,7 +59,16 @@ def test_the_seal_example_does_not_guess_at_a_separator(tmp_path):
         read_pups(tmp_path, TABLE.replace("1000", "1.000").encode())
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/populations.md", "docs/life_cycles.md"])
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README.md",
+        "docs/populations.md",
+        "docs/life_cycles.md",
+        "docs/integrated_models.md",
+        "docs/filters.md",
+    ],
+)
 def test_the_code_in_the_manual_runs(page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     scope = {}

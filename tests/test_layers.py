@@ -6,7 +6,15 @@ import pytest
 import pymc_popssm as ps
 
 PACKAGE = Path(ps.__file__).parent
-DEPTH = {"models": 0, "steps": 1, "population": 2, "distributions": 2, "compile": 3, "kernels": 4}
+DEPTH = {
+    "models": 0,
+    "steps": 1,
+    "smc": 1,
+    "population": 2,
+    "distributions": 2,
+    "compile": 3,
+    "kernels": 4,
+}
 MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE]
 
 

@@ -78,6 +78,17 @@ def test_a_branch_not_taken_does_not_spoil_the_gradient():
     np.testing.assert_allclose(gradient, [0, 0.5 / np.sqrt(0.5), 0])
 
 
+def test_inline_functions_match_numpy_to_the_last_places():
+    rng = np.random.default_rng(1)
+    edges = [0, 1, -1, np.inf, -np.inf, np.nan, 5e-324, 1e-310, -745, -709.5, 709.7, 710, 1e308]
+    x = np.concatenate([edges, rng.uniform(-700, 700, 3000), 10 ** rng.uniform(-300, 300, 3000)])
+    x = np.concatenate([x, 1 + 10 ** rng.uniform(-15, 0, 3000) * rng.choice([-1, 1], 3000)])
+    program = Program([v], [pt.exp(v), pt.log(v)], [x.shape])
+    assert "inline_exp" in program._text
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(program(x), [np.exp(x), np.log(x)], rtol=5e-16, atol=1e-323)
+
+
 def test_an_index_out_of_range_gives_nan():
     [result] = native([v[picks + 1]])
     np.testing.assert_array_equal(result, [np.nan, 1.5, np.nan, 0.9])

@@ -10,60 +10,33 @@ from scipy import stats
 
 import pymc_popssm as ps
 from tests.helpers import assert_matches, enumerate_posterior, sample, years
-
-K = np.arange(45)
-PRIOR = stats.beta(3, 2).pdf
-
-
-def survive_and_recruit(p, recruits):
-    """The transition matrix of Binomial(n, p) + recruits, a matrix of probabilities by n."""
-    survivors = stats.binom.pmf(K, K[:, None], p)
-    recruits = np.broadcast_to(recruits, survivors.shape)
-    return np.array([np.convolve(a, b)[: len(K)] for a, b in zip(survivors, recruits, strict=True)])
-
-
-def likelihoods(data, density):
-    return np.array([np.ones(len(K)) if np.isnan(y) else density(y) for y in data])
+from tests.small_populations import (
+    PRIOR,
+    K,
+    check,
+    likelihoods,
+    one_stage,
+    one_stage_oracle,
+    survive_and_recruit,
+    with_potential,
+)
 
 
-def check(posterior, expected, stages, **options):
-    nodes, weights, states = expected
-    assert_matches(posterior["p"], nodes, weights, **options)
-    for name, values in stages.items():
-        assert posterior[name].dtype == np.int64
-        for t, state_weights in enumerate(states):
-            assert_matches(posterior[name][:, :, t], values, state_weights, **options)
-
-
-def one_stage(data, observation, recruits=lambda n: pm.Poisson.dist(0.2 * n + 1)):
-    with pm.Model(coords=years(len(data))) as model:
-        p = pm.Beta("p", 3, 2)
-        population = ps.Population(
-            "a",
-            {"n": pm.DiscreteUniform.dist(0, 14)},
-            lambda n: {"n": pm.Binomial.dist(n["n"], p) + recruits(n["n"])},
-            time="year",
-        )
-        population.observe("y", lambda n: observation(n["n"]), observed=data)
-    return model, population
-
-
-def one_stage_oracle(weights, recruits=None):
-    recruits = stats.poisson.pmf(K, 0.2 * K[:, None] + 1) if recruits is None else recruits
-    return enumerate_posterior(
-        PRIOR, lambda p: ((K <= 14) / 15, survive_and_recruit(p, recruits), weights)
-    )
-
-
-def fit(model, draws=14_000, **options):
-    return sample(model, draws, tune=500, **options).posterior
+def fit(model, draws=14_000, step=None, **options):
+    step = step or ps.CountHMC(model=model, **options)
+    return sample(model, draws, tune=500, step=step).posterior
 
 
 @pytest.mark.parametrize(
     ("data", "observation", "density"),
     [
         ([9, 4, np.nan, 1, 0], pm.Poisson.dist, lambda y: stats.poisson.pmf(y, K)),
-        ([9.2, 7.6, 10.1], lambda n: pm.Normal.dist(n, 0.5), lambda y: stats.norm.pdf(y, K, 0.5)),
+        pytest.param(
+            [9.2, 7.6, 10.1],
+            lambda n: pm.Normal.dist(n, 0.5),
+            lambda y: stats.norm.pdf(y, K, 0.5),
+            marks=pytest.mark.slow,
+        ),
         ([7, 9, 3], lambda n: pm.Binomial.dist(n, 0.85), lambda y: stats.binom.pmf(y, K, 0.85)),
     ],
     ids=["near extinction", "precise survey", "hard lower bound"],
@@ -75,14 +48,10 @@ def test_one_stage(data, observation, density):
 
 
 def test_beside_a_stock_step_on_a_shared_parameter_and_with_a_potential():
-    data = [9, 6, 8]
-    model, population = one_stage(data, pm.Poisson.dist)
+    model, expected = with_potential([9, 6, 8])
     with model:
-        pm.Potential("cap", pt.switch(population["n"][-1] % 3 > 0, 0.0, -1.5))
         steps = [ps.CountHMC(updates_per_draw=3), pm.Metropolis([model["p"]])]
-    weights = likelihoods(data, lambda y: stats.poisson.pmf(y, K))
-    weights[-1] *= np.where(K % 3 > 0, 1, np.exp(-1.5))
-    check(fit(model, step=steps), one_stage_oracle(weights), {"a_n": K})
+    check(fit(model, step=steps), expected, {"a_n": K})
 
 
 @pytest.mark.slow
@@ -134,7 +103,8 @@ def test_movement_between_three_regions(per_origin):
         assert_matches(posterior["a_n"][:, :, t, r], states[:, r], smoothed[t])
 
 
-def test_regimes():
+@pytest.mark.parametrize("automatic", [False, True])
+def test_regimes(automatic):
     data, switching, births = [8, 12, 7], np.array([[0.8, 0.2], [0.4, 0.6]]), np.array([1.0, 5.0])
     with pm.Model(coords=years(3)) as model:
         p = pm.Beta("p", 3, 2)
@@ -155,7 +125,10 @@ def test_regimes():
         return np.tile(stats.poisson.pmf(K, 9) / 2, 2), matrix, np.tile(weights, 2)
 
     stages = {"a_n": np.tile(K, 2), "a_regime": np.repeat([0, 1], len(K))}
-    posterior = fit(model, nuts={"updates_per_draw": 8})
+    if automatic:
+        posterior = sample(model, 12_000, 500, nuts={"updates_per_draw": 3}).posterior
+    else:
+        posterior = fit(model, updates_per_draw=8)
     check(posterior, enumerate_posterior(PRIOR, system), stages)
 
 

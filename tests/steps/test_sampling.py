@@ -18,7 +18,7 @@ from tests.helpers import herd, sample, years
 
 @pytest.fixture(scope="module")
 def model():
-    return herd()[0]
+    return herd((20, 18, 23))[0]
 
 
 def chosen(model, step=None):
@@ -84,7 +84,8 @@ def test_a_second_step_compiles_nothing(model, monkeypatch):
     first = ps.CountHMC(model=model, initial_point=point)
     monkeypatch.delattr(Program, "__init__")
     assert (
-        ps.CountHMC(model=model, initial_point=point)._surface.programs == first._surface.programs
+        ps.CountHMC(model=model, initial_point=point)._surface.target.exact
+        == first._surface.target.exact
     )
 
 
@@ -112,7 +113,7 @@ def test_new_data_take_effect_without_compiling_again():
         population.observe("y", lambda n: pm.Poisson.dist(n["n"]), observed=counts)
         step = ps.CountHMC()
         pm.set_data({"arrivals": [5.0, 500, 5], "counts": [5, 6, 700, 5]})
-        assert ps.CountHMC()._surface.programs == step._surface.programs
+        assert ps.CountHMC()._surface.target.exact == step._surface.target.exact
         assert 570 < sample(model, step=step).posterior["a_n"][0, :, 2].mean() < 610
         pm.set_data({"arrivals": [5.0, 5]})
         with pytest.raises(ValueError, match=r"arrivals has shape \(2,\)"):
@@ -156,7 +157,7 @@ def test_a_start_is_found_far_from_the_prior_when_the_data_rule_most_paths_out()
     assert posterior["growth"].mean() == pytest.approx(1.3, abs=0.03)
 
 
-def test_a_complete_census_is_sampled_with_a_warning(caplog):
+def test_a_complete_census_is_sampled_with_a_warning():
     with pm.Model(coords=years(6)) as model:
         survival = pm.Beta("survival", 2, 2)
         population = ps.Population(
@@ -164,10 +165,10 @@ def test_a_complete_census_is_sampled_with_a_warning(caplog):
         )
         counts = [60, 51, 38, 33, 24, 21]
         population.observe("y", lambda n: pm.DiracDelta.dist(n["n"]), observed=counts)
-    posterior = sample(model, quiet=False).posterior
+    with pytest.warns(UserWarning, match="mix slowly"):
+        posterior = sample(model, step=ps.CountHMC(model=model)).posterior
     assert (posterior["a_n"] == counts).all()
     assert posterior["survival"].std() > 0
-    assert "mix slowly" in caplog.text
 
 
 def test_what_cannot_be_compiled_falls_back_with_one_notice():
@@ -195,7 +196,10 @@ def test_names_never_reach_generated_code():
         )
         population.observe(f"y{name}", lambda n: pm.Poisson.dist(n[name]), observed=[5, 20, 22])
         step = ps.CountHMC()
-    assert not any("quit" in program._text for program in step._surface.programs)
+    assert not any(
+        "quit" in program._text
+        for program in (step._surface.target.exact, step._surface.target.smooth)
+    )
     assert sample(model, step=step).posterior[f"{name}_{name}"].shape == (1, 200, 3)
 
 
