@@ -77,9 +77,12 @@ class Blocks:
         self.seen = np.concatenate([np.empty(0, np.int64), *seen])
 
     @property
-    def forgets_state(self) -> bool:
-        """Whether a year's draws alone fix its stages, which ancestor sampling needs."""
-        return not used(self.dynamics.state, self.dynamics.transition.stages)
+    def allows_ancestor_sampling(self) -> bool:
+        """Whether a year's draws alone fix its stages, and have comparable densities after any
+        state. A real draw that some states shrink to a point has a mass there, not a density."""
+        year = self.dynamics.transition
+        spreads = [draw.params[i] for draw in year.draws for i in draw.family.collapsing]
+        return not used(self.dynamics.state, year.stages + spreads)
 
     @staticmethod
     def _score_shapes(year: Year) -> list[tuple[int, ...]]:

@@ -13,7 +13,6 @@ from pytensor.graph.traversal import ancestors
 from pymc_popssm.compile.families import counts, family_of
 from pymc_popssm.compile.graphs import (
     is_random,
-    is_real,
     placeholder,
     rebuild,
     stabilised,
@@ -28,7 +27,8 @@ class Survey:
 
     ``rows`` are symbols for a year of each of ``series``: stages and covariates alike. A NaN in
     the datum marks a cell that was not surveyed; ``filler`` stands in for it, so that the masked
-    term and its gradient stay finite.
+    term and its gradient stay finite. So does a one in the ``gappy`` rows, which are covariates
+    that are NaN where there was no survey.
     """
 
     def __init__(
@@ -41,9 +41,11 @@ class Survey:
         rows: Tensors,
         shared: Tensors,
         filler: float,
+        gappy: Tensors,
     ) -> None:
         self.name, self.years, self.dist, self.shape = name, years, dist, shape
         self.series, self.rows, self.shared = series, rows, shared
+        self._gappy = gappy
         self.datum = placeholder("float64", shape)
         self._seen = ~pt.isnan(self.datum)
         self._filled = pt.switch(self._seen, disconnected_grad(self.datum), filler)
@@ -103,7 +105,7 @@ class Survey:
     def year_logp(self, datum: Variable, values: Sequence[Variable], smooth: bool) -> Variable:
         """One year's log-density, given values for ``rows + shared``."""
         mapping = dict(zip(self.rows + self.shared, values, strict=True)) | {self.datum: datum}
-        for row in filter(is_real, self.rows):  # a covariate may be NaN where there was no survey
+        for row in self._gappy:
             mapping[row] = pt.switch(pt.isnan(mapping[row]), 1.0, mapping[row])
         if smooth:
             return rebuild([self._stand_in()], mapping, relax)[0]

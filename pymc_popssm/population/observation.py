@@ -56,15 +56,16 @@ def observation_variable(
     needed = used(closure.rows, [dist])
     series = [closure.series[closure.rows.index(row)] for row in needed]
     filler = float(max([] if data is None else data[~np.isnan(data)], default=1.0))
-    survey = Survey(name, years, dist, shape, series, needed, closure.shared, filler)
     missing = np.ones((len(years), *shape), bool) if data is None else np.isnan(data)
-    if data is not None:
-        _check_support(what, data, survey)
+    gappy = []
     for key, row in rows.items():
         if row in needed and closure.is_data(row):
             values = closure.example(closure.series[closure.rows.index(row)])
             _check_covariate(f"Input {key!r} of observation {name!r}", values, missing, years)
-
+            gappy += [row] if np.isnan(values).any() else []
+    survey = Survey(name, years, dist, shape, series, needed, closure.shared, filler, gappy)
+    if data is not None:
+        _check_support(what, data, survey)
     if family := family_of(dist):
         for t, fault in fixed_faults(family(shape, *survey.params), closure):
             if not missing[t].all():

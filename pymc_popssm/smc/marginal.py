@@ -104,7 +104,8 @@ class Estimator:
         return self.marginal.unflatten(self.marginal.parameters + self.marginal.vectors, state)
 
     def cheap(self, state: Vector) -> float:
-        return self._cheap.log_density(state)
+        # With no parameters to update, these terms are constant, and not this sampler's concern.
+        return self._cheap.log_density(state) if self.marginal.n_parameters else 0.0
 
     def rest(self, state: Vector) -> float:
         return self._rest.log_density(state) if self.marginal.rest_names else 0.0

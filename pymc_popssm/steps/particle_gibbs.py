@@ -37,7 +37,8 @@ class ParticleGibbs(PopulationStep):
         See `ParticleFilter`. By default warm-up picks the most efficient.
     ancestor_sampling : bool, optional
         Whether to redraw the ancestors of the present path, which refreshes its early years. It
-        needs each year's stages to follow from that year's draws alone, and is on where they do.
+        needs each year's stages to follow from that year's draws alone, and no real draw whose
+        spread depends on the stages. It is on wherever that holds.
     model, rng, initial_point, compile_kwargs, blocked
         As for `CountHMC`.
     """
@@ -71,16 +72,16 @@ class ParticleGibbs(PopulationStep):
         self._tunes_size = n_particles is None
         # One population at a time, so that any that it drives is among the terms outside its filter.
         self._estimators, self._methods, pilot = [], [], np.random.default_rng(0)
+        self._all = Estimator(compiled(Marginal, model, self.vars, point), Settings(128), point)
+        point = self._start(point, pilot, disperse=False)
         for node in dict.fromkeys(model.values_to_rvs[v].owner for v in self.vars):
-            marginal = compiled(
-                Marginal, model, [model.rvs_to_values[v] for v in node.outputs[1:]], point
-            )
+            vectors = [model.rvs_to_values[v] for v in node.outputs[1:]]
+            marginal = compiled(Marginal, model, vectors, point)
             own, methods = _plan(marginal, settings, method, ancestor_sampling)
             estimator = Estimator(marginal, own, point)
-            estimator.approximate(estimator.state(point))  # compiled here, and not in a worker
-            state = particle_tuning.find_paths(estimator, [estimator.state(point)], point, pilot)
-            estimator.estimate(state, pilot, keep=True)
-            point = {**point, **estimator.values(state)}
+            if methods != [METHODS[0]]:  # these two calls compile here, and not in a worker
+                estimator.approximate(estimator.state(point))
+            estimator.estimate(estimator.state(point), pilot, keep=True)
             self._estimators.append(estimator)
             self._methods.append((own, methods))
         give_notice(program for estimator in self._estimators for program in estimator.programs)
@@ -99,15 +100,21 @@ class ParticleGibbs(PopulationStep):
         self._point = dict(point)
         return False
 
+    def _start(self, point: Point, rng: np.random.Generator, disperse: bool) -> Values:
+        """The point with possible paths, which are fresh ones if asked for and if any are found."""
+        self._all.context.load(point)
+        state = self._all.state(point)
+        possible = self._all.is_possible(state, rng)
+        try:
+            if disperse or not possible:
+                state = particle_tuning.find_paths(self._all, [state], point, rng)
+        except ValueError:
+            if not possible:
+                raise
+        return {**point, **self._all.values(state)}
+
     def _begin(self, point: Point) -> None:
-        """Disperse the default path, and replace one that is impossible."""
-        for estimator in self._estimators:
-            estimator.context.load(self._point)
-            state = estimator.state(self._point)
-            possible = estimator.is_possible(state, self.rng)
-            if not possible or self._matches(point, self._default):
-                state = particle_tuning.find_paths(estimator, [state], self._point, self.rng)
-                self._point |= estimator.values(state)
+        self._point = self._start(point, self.rng, disperse=self._matches(point, self._default))
 
     def _move_to(self, point: Point) -> None:
         """Nothing is kept between updates."""
@@ -143,10 +150,10 @@ def _plan(
 ) -> tuple[Settings, Sequence[str]]:
     """A population's settings, and the methods that warm-up may choose among."""
     blocks = marginal.parts[0].filtered.blocks
-    if ancestor_sampling and not blocks.forgets_state:
+    if ancestor_sampling and not blocks.allows_ancestor_sampling:
         raise ValueError(
             f"Ancestor sampling needs each stage of {blocks.dynamics.name!r} to follow from the "
-            "year's draws alone, but one uses last year's stages directly."
+            "year's draws alone, and no real draw whose spread depends on the stages."
         )
     # A Metropolis-Hastings test needs a reversible proposal. With ancestor sampling that is known
     # for the bootstrap filter alone (Chopin and Singh 2015).
@@ -157,7 +164,7 @@ def _plan(
         raise ValueError(
             f"With {names} in the model, ancestor sampling needs the bootstrap filter."
         )
-    if ancestor_sampling is False or clash or not blocks.forgets_state:
+    if ancestor_sampling is False or clash or not blocks.allows_ancestor_sampling:
         return settings, [method] if method else METHODS
     every_year = {"resampling": "multinomial", "ess_threshold": 1.0, "sample_ancestors": True}
     methods = [settings.method] if method or only_bootstrap else METHODS

@@ -95,6 +95,15 @@ def test_degenerate_parameters_give_a_point_mass_and_a_finite_stand_in(family, p
     assert np.isfinite(smooth).all()
 
 
+@pytest.mark.parametrize(
+    ("family", "params"), [(reals.Beta, (0.01, 0.01)), (reals.Gamma, (0.001, 1))]
+)
+def test_a_draw_that_crowds_the_edge_of_its_support_keeps_a_finite_score(family, params):
+    law = make(family, params)
+    scores = run(lambda z: [law.to_score(x, 0.5) for x in (law.quantile(z), law.from_score(z)[0])])
+    assert np.isfinite(scores).all()
+
+
 def test_multinomial_draws_follow_their_mass_function():
     p, scores = (
         np.array([0.5, 0.0, 0.2, 0.3, 0.0]),

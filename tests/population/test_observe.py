@@ -111,6 +111,18 @@ def test_a_covariate_may_be_nan_where_there_was_no_survey():
     np.testing.assert_array_equal(np.isnan(draw(rv, 1)), np.isnan(cv))
 
 
+def test_a_stage_that_is_nan_is_not_taken_for_a_missing_covariate():
+    with pm.Model(coords=years(2)) as model:
+        population = ps.Population(
+            "a",
+            {"n": 0, "share": 0.5},
+            lambda n: {"n": n["n"], "share": n["n"] / n["n"].sum()},
+            time="year",
+        )
+        rv = population.observe("y", lambda n: pm.Binomial.dist(5, n["share"]), observed=[5, 5])
+    assert logp_at(model, rv, {})[1] == -np.inf
+
+
 def test_repeated_surveys_are_independent():
     rv, logp = observed(lambda n: pm.Poisson.dist(n.sum()), [[55, 61], [58, 70]])
     np.testing.assert_allclose(logp, stats.poisson(60).logpmf([[55, 61], [58, 70]]))

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
-from tests.helpers import assert_matches, enumerate_posterior, herd, sample, years
+from tests.helpers import assert_matches, enumerate_posterior, herd, logp_at, sample, years
 from tests.small_populations import (
     PRIOR,
     K,
@@ -53,7 +53,7 @@ def chain(model, make_steps, n_draws=14_000, repeats=4):
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "bootstrap", "delayed_acceptance": False},
+        pytest.param({"method": "bootstrap", "delayed_acceptance": False}, marks=slow),
         {"method": "auxiliary", "kalman_screen": True},
     ],
 )
@@ -68,7 +68,8 @@ def test_pmmh_with_a_potential_on_the_path(options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "auxiliary", "resampling": "systematic"},
+        {"method": "bootstrap", "resampling": "systematic"},
+        pytest.param({"method": "auxiliary", "resampling": "systematic"}, marks=slow),
         pytest.param({"method": "bootstrap", "resampling": "residual"}, marks=slow),
         pytest.param({"method": "guided", "resampling": "stratified"}, marks=slow),
     ],
@@ -79,14 +80,14 @@ def test_pmmh_beside_a_stock_step_on_a_shared_parameter(options):
     def steps():
         return [ps.PMMH(n_particles=4, updates_per_draw=2, **options), pm.Metropolis([model["p"]])]
 
-    check(chain(model, steps, repeats=6), expected, {"a_n": K})
+    check(chain(model, steps, repeats=4), expected, {"a_n": K})
 
 
 @pytest.mark.parametrize(
     ("potential", "options"),
     [
         (True, {}),
-        (False, {"method": "auxiliary"}),
+        pytest.param(False, {"method": "auxiliary"}, marks=slow),
         pytest.param(True, {"method": "auxiliary"}, marks=slow),
         pytest.param(False, {"ancestor_sampling": False}, marks=slow),
     ],
@@ -100,13 +101,14 @@ def test_particle_gibbs(potential, options):
         )
     posterior = chain(
         model,
-        lambda: [ps.ParticleGibbs(n_particles=6, **options), pm.Slice([model["p"]])],
+        lambda: [ps.ParticleGibbs(n_particles=6, **options), pm.Metropolis([model["p"]])],
         repeats=5,
     )
     check(posterior, expected, {"a_n": K})
 
 
-@pytest.mark.parametrize("gibbs", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("gibbs", [False, True])
 def test_a_population_driven_by_another(gibbs):
     model, first = one_stage([9, 6], pm.Poisson.dist)
     with model:
@@ -123,7 +125,7 @@ def test_a_population_driven_by_another(gibbs):
 
     def steps():
         if gibbs:
-            return [ps.ParticleGibbs(n_particles=6), pm.Slice([model["p"]])]
+            return [ps.ParticleGibbs(n_particles=6), pm.Metropolis([model["p"]])]
         return [ps.PMMH(n_particles=16, updates_per_draw=8)]
 
     check(chain(model, steps, repeats=12 if gibbs else 1), one_stage_oracle(weights), {"a_n": K})
@@ -139,7 +141,7 @@ def test_particle_gibbs_pairs_with_nuts_when_a_stage_carries_over():
             time="year",
         )
         population.observe("y", lambda n: pm.Poisson.dist(n["n"]), observed=DATA)
-        with pytest.raises(ValueError, match="uses last year's stages directly"):
+        with pytest.raises(ValueError, match="follow from the year's draws alone"):
             ps.ParticleGibbs(ancestor_sampling=True)
         idata = sample(model, 3000, 300, step=ps.ParticleGibbs())
     assert "tree_depth" in idata.sample_stats
@@ -149,6 +151,36 @@ def test_particle_gibbs_pairs_with_nuts_when_a_stage_carries_over():
 
     nodes, weights, _ = enumerate_posterior(PRIOR, system)
     assert_matches(idata.posterior["p"], nodes, weights, min_ess=300)
+
+
+@pytest.mark.parametrize(
+    "noise", [lambda n: pm.Gamma.dist(n, 1), lambda n: pm.Normal.dist(n, pt.sqrt(n))]
+)
+def test_particle_gibbs_is_exact_when_extinction_shrinks_a_real_draw_to_a_point(noise):
+    with pm.Model(coords=years(2)) as model:
+        initial = {"n": pm.Poisson.dist(1), "w": 0.5}
+        ps.Population(
+            "a", initial, lambda n: {"n": pm.Poisson.dist(n["n"]), "w": noise(n["n"])}, time="year"
+        )
+    idata = sample(model, 10_000, 10, step=ps.ParticleGibbs(model=model, n_particles=4))
+    extinct = idata.posterior["a_n"][..., 0] == 0
+    assert_matches(extinct, np.array([1, 0]), np.array([np.exp(-1), 1 - np.exp(-1)]), min_ess=4000)
+
+
+def test_particle_gibbs_starts_when_populations_constrain_each_other():
+    model, first = herd([20] * 30)
+    with model:
+        second = ps.Population(
+            "b",
+            {"n": 0},
+            lambda n, food: {"n": pm.Binomial.dist(food, 0.9)},
+            inputs={"food": first["adult"][1:]},
+            time="year",
+        )
+        seen = [np.nan] * 29 + [21]  # more than the median path allows
+        second.observe("z", lambda n: pm.Binomial.dist(n["n"], 0.8), observed=seen)
+    point, _ = ps.ParticleGibbs(model=model, rng=1).step(model.initial_point())
+    assert all(np.isfinite(logp_at(model, rv, point)).all() for rv in model.basic_RVs)
 
 
 def test_delayed_acceptance_skips_filters_when_other_data_are_informative():

@@ -48,6 +48,8 @@ class Family:
     """One draw, with its parameters broadcast to its shape."""
 
     discrete = False
+    #: For a real draw, the parameters that can shrink it to a point.
+    collapsing: tuple[int, ...] = ()
 
     def __init__(self, shape: tuple[int, ...], *params: Variable) -> None:
         self.shape, self.params = shape, [p.astype("float64") for p in params]

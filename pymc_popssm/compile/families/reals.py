@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.families.base import Condition, Family, Weighted, phi, phi_inverse, x_log_y
 
+_TINY = 1e-300  # a draw that rounded to the edge of its support would have no finite score
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -32,6 +33,8 @@ class _LocationScale(Family):
 
 
 class Uniform(_LocationScale):
+    collapsing = (0, 1)
+
     def conditions(self) -> list[Condition]:
         lower, upper = self.params
         valid = (lower <= upper) & (upper - lower < np.inf)
@@ -51,6 +54,8 @@ class Uniform(_LocationScale):
 
 
 class Normal(_LocationScale):
+    collapsing = (1,)
+
     def conditions(self) -> list[Condition]:
         mu, sigma = self.params
         return [
@@ -93,6 +98,8 @@ def _log_gamma_moments(shape: Variable) -> tuple[Variable, Variable]:
 class Gamma(Family):
     """The score is linear in log x. A shape of zero gives zero."""
 
+    collapsing = (0,)
+
     def conditions(self) -> list[Condition]:
         shape, scale = self.params
         return [
@@ -109,7 +116,7 @@ class Gamma(Family):
     def _quantile(self, z: Variable) -> Variable:
         shape, scale = self.params
         x = pt.switch(z < 0, pt.gammaincinv(shape, phi(z)), pt.gammainccinv(shape, phi(-z)))
-        return pt.switch(shape > 0, scale * x, 0.0)
+        return pt.switch(shape > 0, pt.maximum(scale * x, _TINY), 0.0)
 
     def smooth(self, z: Variable) -> Weighted:
         present, scale = self.params[0] > 0, self.params[1]
@@ -118,7 +125,7 @@ class Gamma(Family):
         log_x = mean + pt.sqrt(variance) * z
         density = shape * log_x - pt.exp(log_x) - pt.gammaln(shape) + 0.5 * pt.log(variance)
         weight = density + 0.5 * z * z + _LOG_ROOT_TWO_PI
-        return present * scale * pt.exp(log_x), present * weight
+        return present * pt.maximum(scale * pt.exp(log_x), _TINY), present * weight
 
     def from_score(self, z: Variable) -> Weighted:
         x, weight = self.smooth(z)
@@ -160,7 +167,7 @@ class Beta(Family):
         return pt.switch((x >= 0) & (x <= 1), density, -np.inf)
 
     def _quantile(self, z: Variable) -> Variable:
-        return pt.betaincinv(*self.params, phi(z))
+        return pt.clip(pt.betaincinv(*self.params, phi(z)), _TINY, 1 - 2**-53)
 
     def smooth(self, z: Variable) -> Weighted:
         (a, b), (mean, sd) = self.params, self._logit_moments()
@@ -170,7 +177,7 @@ class Beta(Family):
 
     def from_score(self, z: Variable) -> Weighted:
         x, weight = self.smooth(z)
-        return self._if_valid(x, np.nan), weight
+        return self._if_valid(pt.clip(x, _TINY, 1 - 2**-53), np.nan), weight
 
     def to_score(self, x: Variable, uniform: Variable) -> Variable:
         mean, sd = self._logit_moments()
