@@ -12,6 +12,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 import pymc_popssm as ps
 
@@ -50,6 +51,26 @@ def worst_mixing(draws):
         np.asarray(array)[(..., *index)] for array in draws for index in np.ndindex(array.shape[2:])
     ]
     return min(float(az.ess(c)) for c in columns), max(float(az.rhat(c)) for c in columns)
+
+
+def report(label, ess, r_hat, seconds):
+    print(f"{label:28} {seconds:6.1f} s  ESS {ess:7.1f}  R-hat {r_hat:.3f}  {ess / seconds:.4g}/s")
+
+
+def fit_rate(label, model, names, seed, **options):
+    """Sample two chains. Returns the result, and the worst ESS of ``names`` per CPU second."""
+    with clock() as seconds:
+        idata = pm.sample(
+            model=model,
+            chains=2,
+            random_seed=seed,
+            quiet=True,
+            compute_convergence_checks=False,  # JAGS makes none
+            **options,
+        )
+    ess, r_hat = worst_mixing(idata.posterior[name].values for name in names)
+    report(label, ess, r_hat, seconds[0])
+    return idata, ess / seconds[0]
 
 
 def _r_dump(values):
@@ -96,8 +117,8 @@ def run_jags(model_file, data, starts, monitors, warm_up, iterations, thin=1):
 
 def run_jags_for(seconds, model_file, data, starts, monitors):
     """Run JAGS for about this many CPU seconds, a fifth of them warm-up."""
-    short, long = (run_jags(model_file, data, starts, monitors, n, n)[1] for n in (100, 600))
-    total = int(seconds / max(long - short, 1e-3) * 1000)
+    short, long = (run_jags(model_file, data, starts, monitors, n, n)[1] for n in (50, 300))
+    total = int(seconds / max(long - short, 1e-3) * 500)
     thin = max(1, total // 10_000)
     return run_jags(model_file, data, starts, monitors, total // 5, total - total // 5, thin)
 

@@ -7,8 +7,15 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-import pymc as pm
-from common import SEAL_PARAMETERS, clock, load_pups, run_jags_for, seal_arguments, worst_mixing
+from common import (
+    SEAL_PARAMETERS,
+    fit_rate,
+    load_pups,
+    report,
+    run_jags_for,
+    seal_arguments,
+    worst_mixing,
+)
 
 import pymc_popssm as ps
 from pymc_popssm.models._grey_seal import _BETA_SCALES, _DISTANCES
@@ -49,28 +56,9 @@ def main():
     pups = load_pups(arguments)
     model = ps.models.grey_seal(pups)
 
-    def fit(label, seed, **options):
-        with clock() as seconds:
-            idata = pm.sample(
-                model=model,
-                random_seed=seed,
-                progressbar=False,
-                quiet=True,
-                compute_convergence_checks=False,  # JAGS makes none
-                **options,
-            )
-        ess, r_hat = worst_mixing(idata.posterior[name].values for name in SEAL_PARAMETERS)
-        report(label, ess, r_hat, seconds[0])
-        return idata, ess / seconds[0]
-
-    def report(label, ess, r_hat, seconds):
-        print(
-            f"{label:28} {seconds:6.1f} s  ESS {ess:7.1f}  R-hat {r_hat:.3f}  {ess / seconds:.4g}/s"
-        )
-
-    idata, first = fit("first call, compiling", 0, chains=2)
-    rates = [fit("compiled", seed, chains=2)[1] for seed in range(1, 6)]
-    fit("compiled, 5,000 draws", 6, chains=2, draws=5000)
+    idata, first = fit_rate("first call, compiling", model, SEAL_PARAMETERS, 0)
+    rates = [fit_rate("compiled", model, SEAL_PARAMETERS, seed)[1] for seed in range(1, 6)]
+    fit_rate("compiled, 5,000 draws", model, SEAL_PARAMETERS, 6, draws=5000)
 
     posterior = idata.posterior
     draws = [{name: posterior[name][chain, -1] for name in posterior.data_vars} for chain in (0, 1)]

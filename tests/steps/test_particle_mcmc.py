@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
+from pymc_popssm.steps.count_hmc import ParameterNUTS
 from tests.helpers import assert_matches, enumerate_posterior, herd, logp_at, sample, years
 from tests.small_populations import (
     PRIOR,
@@ -99,11 +100,11 @@ def test_particle_gibbs(potential, options):
             one_stage(DATA, pm.Poisson.dist)[0],
             one_stage_oracle(poisson_weights(DATA)),
         )
-    posterior = chain(
-        model,
-        lambda: [ps.ParticleGibbs(n_particles=6, **options), pm.Metropolis([model["p"]])],
-        repeats=5,
-    )
+
+    def steps():
+        return [ps.ParticleGibbs(n_particles=6, **options), ParameterNUTS([model["p"]])]
+
+    posterior = chain(model, steps, repeats=4)
     check(posterior, expected, {"a_n": K})
 
 
