@@ -14,8 +14,6 @@ if __name__ == "__main__":
             step = ps.PMMH(model=model, delayed_acceptance=delayed)
             label = f"{name}, delayed={delayed}"
             idata, rate = fit_rate(label, model, parameter_names(model), 1, step=step)
-            print(
-                f"  filters for each proposal: {float(idata.sample_stats['filter_rate'].mean()):.2f}"
-            )
+            print(f"  filters a proposal: {float(idata.sample_stats['filter_rate'].mean()):.2f}")
             rates.append(rate)
         print(f"{name}: gain {rates[0] / rates[1]:.2f}")

@@ -143,7 +143,7 @@ class Blocks:
 
     @functools.cached_property
     def smooth(self) -> list[Program]:
-        """As `advance` without the weights, under the stand-in; and third, states -> log-weights."""
+        """Under the stand-in: `advance` without its weights; and third, states -> weights."""
 
         def build(year: Year, n_scores: int) -> Program:
             def one(state: Variable, z: Variable) -> Tensors:
@@ -179,7 +179,7 @@ class Blocks:
 
     @functools.cached_property
     def scores(self) -> list[Program]:
-        """For one particle: its state, its draws and uniform noise -> scores that give those draws."""
+        """For one particle: its state, its draws and uniform noise -> scores for those draws."""
 
         def build(year: Year, n_scores: int) -> Program:
             state, noise = (placeholder("float64", [n]) for n in (self.n_states, n_scores))

@@ -297,7 +297,7 @@ def run_filter(
 
 @kernel
 def trace_back(record: Record, weights: Any, point: Any, chosen: Any, scores: Any) -> None:
-    """The scores, by year, of the lineage of the final particle that the uniform ``point`` picks."""
+    """The scores, by year, of the lineage that the uniform ``point`` picks."""
     invert(weights, point, chosen)
     particle = chosen[0]
     for t in range(len(scores) - 1, -1, -1):

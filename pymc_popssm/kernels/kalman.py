@@ -157,7 +157,7 @@ def _quadratic(program: Any, centre: Any, cov: Any, seen: Any) -> tuple[float, A
 
 @allocating_helper
 def _step_length(program: Any, start: Any, step: Any, value: float, slope: Any, bend: Any) -> float:
-    """How much of a long step to take before the data's log-density falls far below its quadratic."""
+    """How much of a step to take before the log-density falls far below its quadratic."""
     linear = _times(_turned(step), slope)[0, 0]
     quadratic = _times(_turned(step), _times(bend, step))[0, 0]
     length = 1.0

@@ -1,5 +1,6 @@
 """What the published models share: checks of their tables, and simulation."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,7 +26,7 @@ def yearly_table(name: str, table: pd.DataFrame, columns: Sequence[str]) -> pd.D
     years = table.index
     if not pd.api.types.is_integer_dtype(years) or len(years) < 2:
         raise ValueError(f"`{name}` must have two or more years as its index.")
-    for before, after in zip(years, years[1:], strict=False):
+    for before, after in itertools.pairwise(years):
         if after != before + 1:
             raise ValueError(f"`{name}` goes from year {before} to {after}. Give every year a row.")
     numbers = table[list(columns)].apply(pd.to_numeric, errors="coerce").astype(float)
@@ -53,7 +54,7 @@ def standardised(values: ArrayLike) -> np.ndarray:
     return (array - array.mean()) / array.std(ddof=1)
 
 
-def unrecovered(released: int, years: Sequence[int]) -> pd.DataFrame:
+def unrecovered(released: int, years: Any) -> pd.DataFrame:
     """An m-array in which no animal is seen again, as a template for simulation."""
     table = pd.DataFrame(0, pd.Index(years, name="released"), [*years, "never"])
     return table.assign(never=released)

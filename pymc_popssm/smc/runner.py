@@ -118,7 +118,7 @@ class Runner:
         history: bool = False,
         moments: bool = False,
     ) -> float:
-        """The log-likelihood estimate. ``reference`` holds, by year, the draws of a path to keep."""
+        """The log-likelihood estimate. ``reference`` is the draws, by year, of a path to keep."""
         settings, blocks = self.settings, self.blocks
         guided = settings.method != "bootstrap" and not math.isnan(self.approximate())
         first, later = self._handles(*blocks.advance)
@@ -126,8 +126,8 @@ class Runner:
             kept = filtering.Reference(np.empty((0, 0)), first, later, later, False)
         else:
             density = blocks.density if settings.sample_ancestors else blocks.scores[1]
-            programs = self._handles(*blocks.scores, density)
-            kept = filtering.Reference(reference, *programs, settings.sample_ancestors)
+            at_first, after, weigh = self._handles(*blocks.scores, density)
+            kept = filtering.Reference(reference, at_first, after, weigh, settings.sample_ancestors)
         memory = self._allocate(history, moments)
         log_likelihood, self.failed_year = filtering.run_filter(
             first,

@@ -78,7 +78,7 @@ class CountHMC(PopulationStep):
         "step_size": (np.float64, []),
         "warning": (SamplerWarning, None),
     }
-    progress_columns = (
+    progress_columns: tuple[tuple[str, str, str], ...] = (
         ("divergences", "Divergences", "d"),
         ("acceptance_rate", "Accept", ".2f"),
         ("correction_rate", "Correction", ".2f"),

@@ -70,10 +70,10 @@ class ParticleGibbs(PopulationStep):
         model, point = self._attach(vars, model, rng, initial_point)
         self._need_path(model)
         self._tunes_size = n_particles is None
-        # One population at a time, so that any that it drives is among the terms outside its filter.
         self._estimators, self._methods, pilot = [], [], np.random.default_rng(0)
         self._all = Estimator(compiled(Marginal, model, self.vars, point), Settings(128), point)
         point = self._start(point, pilot, disperse=False)
+        # One population at a time: any that it drives is then among the terms outside its filter.
         for node in dict.fromkeys(model.values_to_rvs[v].owner for v in self.vars):
             vectors = [model.rvs_to_values[v] for v in node.outputs[1:]]
             marginal = compiled(Marginal, model, vectors, point)
@@ -166,6 +166,10 @@ def _plan(
         )
     if ancestor_sampling is False or clash or not blocks.allows_ancestor_sampling:
         return settings, [method] if method else METHODS
-    every_year = {"resampling": "multinomial", "ess_threshold": 1.0, "sample_ancestors": True}
+    every_year: dict[str, Any] = {
+        "resampling": "multinomial",
+        "ess_threshold": 1.0,
+        "sample_ancestors": True,
+    }
     methods = [settings.method] if method or only_bootstrap else METHODS
     return dataclasses.replace(settings, **every_year), methods

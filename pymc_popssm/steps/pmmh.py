@@ -267,5 +267,5 @@ class PMMH(PopulationStep):
         """A step whose pilot starts from a point that another sampler has found."""
         step = cls.__new__(cls, *args, **kwargs)
         step._hint = hint
-        step.__init__(*args, **kwargs)
+        cls.__init__(step, *args, **kwargs)
         return step

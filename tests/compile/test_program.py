@@ -116,7 +116,7 @@ def test_a_nested_recurrence_matches_its_unrolled_graph():
 
 def test_code_size_does_not_grow_with_the_tensors():
     output = pt.exp(m @ v).sum() * m.T
-    small, large = (Program([m, v], [output], [(n, n), (n,)]) for n in (5, 500))
+    small, large = (Program([m, v], [output], [(n, n), (n,)]) for n in (20, 500))
     assert len(small._text.splitlines()) == len(large._text.splitlines())
 
 

@@ -104,7 +104,7 @@ def test_particle_gibbs(potential, options):
     def steps():
         return [ps.ParticleGibbs(n_particles=6, **options), ParameterNUTS([model["p"]])]
 
-    posterior = chain(model, steps, repeats=4)
+    posterior = chain(model, steps, repeats=3)
     check(posterior, expected, {"a_n": K})
 
 

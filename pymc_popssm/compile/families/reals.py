@@ -125,7 +125,7 @@ class Gamma(Family):
         log_x = mean + pt.sqrt(variance) * z
         density = shape * log_x - pt.exp(log_x) - pt.gammaln(shape) + 0.5 * pt.log(variance)
         weight = density + 0.5 * z * z + _LOG_ROOT_TWO_PI
-        return present * pt.maximum(scale * pt.exp(log_x), _TINY), present * weight
+        return present * pt.clip(scale * pt.exp(log_x), _TINY, 1 / _TINY), present * weight
 
     def from_score(self, z: Variable) -> Weighted:
         x, weight = self.smooth(z)
