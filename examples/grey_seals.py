@@ -23,7 +23,10 @@ def read_pups(path):
     """A table with years in its first column and a column for each region."""
     with open(path, "rb") as file:
         encoding = "utf-16" if file.read(2) in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    lines = Path(path).read_text(encoding).strip().splitlines() or [""]
+    try:
+        lines = Path(path).read_text(encoding).strip().splitlines() or [""]
+    except UnicodeDecodeError:
+        raise ValueError("the file is not UTF-8 or UTF-16; save it as 'CSV UTF-8'") from None
     separator = max([",", ";", "\t"], key=lines[0].count) if set(lines[0]) & set(",;\t") else r"\s+"
     table = pd.read_csv(path, sep=separator, encoding=encoding, header=None, dtype=str)
     table = table.apply(lambda column: column.str.strip()).replace("", None)

@@ -39,7 +39,7 @@ class AutomaticStep(BlockedStep):
         if any(map(external_node, model.potentials)):
             step, why = PMMH(vars, model=model, **kwargs), "a likelihood can only be estimated"
         elif any(is_path(model.values_to_rvs[v]) for v in vars):
-            step, why = _choose(vars, model, **kwargs)
+            step, why = _Chooser(vars, model, **kwargs).choose()
         else:
             return pm.NUTS(vars, model=model, **kwargs)
         names = [type(each).__name__ for each in getattr(step, "steps", [step])]
@@ -56,69 +56,92 @@ class AutomaticStep(BlockedStep):
         return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
 
 
-def _choose(
-    vars: Sequence[Variable],
-    model: pm.Model,
-    initial_point: Point | None = None,
-    compile_kwargs: Any = None,
-    updates_per_draw: int | None = None,
-    **options: Any,
-) -> tuple[BlockedStep, str]:
-    """The step for a model, and the reason. Every choice is exact; they differ in speed."""
-    point = initial_point or model.initial_point()
-    shared = {"model": model, "initial_point": point}
-    paths = [v for v in vars if is_path(model.values_to_rvs[v])]
-    parameters = [v for v in vars if v not in paths]
-    ops = [model.values_to_rvs[v].owner.op for v in paths]
-    jumpy = [model.rvs_to_values[rv] for rv in _causing_jumps(model)]
-    jumpy = [v for v in parameters if v in jumpy]
-    has_regimes = any(draw.levels for op in ops for draw in op.dynamics.transition.draws)
+class _Chooser:
+    """Picks the steps for a model. Every choice is exact; they differ in speed."""
 
-    hmc = CountHMC(
-        [v for v in vars if v not in jumpy], updates_per_draw=updates_per_draw, **shared, **options
-    )
-    correction, divergent, hint = hmc._trial(point)
-    why = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
-    why += f" and {divergent:.0%} diverged" * (divergent > 0.005)
-    struggles = correction < 0.5 or (correction < 0.8 and divergent > 0.03)
-    if jumpy:
-        why = f"the counts jump with {', '.join(model.values_to_rvs[v].name for v in jumpy)}"
-    elif has_regimes:
-        why = "a category is drawn each year, which gradients cannot move"
-    elif not struggles:
-        return hmc, why
+    def __init__(
+        self,
+        vars: Sequence[Variable],
+        model: pm.Model,
+        initial_point: Point | None = None,
+        compile_kwargs: Any = None,
+        updates_per_draw: int | None = None,
+        **gradient_options: Any,
+    ) -> None:
+        self._vars, self._model, self._updates = vars, model, updates_per_draw
+        self._point, self._options = initial_point or model.initial_point(), gradient_options
+        self._paths = [v for v in vars if is_path(model.values_to_rvs[v])]
+        self._sizes = {v: self._point[v.name].size for v in vars if v not in self._paths}
+        jumpy = _causing_jumps(model)
+        self._jumpy = [v for v in self._sizes if model.values_to_rvs[v] in jumpy]
+        ops = [model.values_to_rvs[v].owner.op for v in self._paths]
+        self._has_regimes = any(draw.levels for op in ops for draw in op.dynamics.transition.draws)
 
-    sizes = {v: point[v.name].size for v in parameters}
-    few = sum(sizes.values()) <= _FEW_PARAMETERS and (struggles or not has_regimes)
-    block = parameters if few else jumpy or _informed_by_counts_alone(model, sizes) * struggles
-    steps: list[Any] = [] if struggles else [hmc]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*fast path|There is no gradient")  # already given
+        self._hmc = self._count_hmc([v for v in vars if v not in self._jumpy])
+        correction, divergent, self._hint = self._hmc._trial(self._point)
+        self._small = correction < 0.5 or (correction < 0.8 and divergent > 0.03)
+        self._pilot = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
+        self._pilot += f" and {divergent:.0%} diverged" * (divergent > 0.005)
+
+    def choose(self) -> tuple[BlockedStep, str]:
+        """The step, and the reason."""
+        why = self._pilot
+        if self._jumpy:
+            names = [self._model.values_to_rvs[v].name for v in self._jumpy]
+            why = f"the counts jump with {', '.join(names)}"
+        elif self._has_regimes:
+            why = "a category is drawn each year, which gradients cannot move"
+        elif not self._small:
+            return self._hmc, why
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*fast path|There is no gradient")  # already given
+            return self._with_particles(why)
+
+    def _with_particles(self, why: str) -> tuple[BlockedStep, str]:
+        few = sum(self._sizes.values()) <= _FEW_PARAMETERS
+        alone = few and (self._small or not self._has_regimes)
+        block = list(self._sizes) if alone else self._jumpy
+        if self._small and not block:
+            block = _informed_by_counts_alone(self._model, self._sizes)
+
+        steps: list[Any] = [] if self._small else [self._hmc]
         if block:
-            try:
-                screen = False if struggles else None  # a Gaussian suits small counts poorly
-                pmmh = PMMH._near(
-                    hint,
-                    paths + block,
-                    kalman_screen=screen,
-                    updates_per_draw=updates_per_draw,
-                    **shared,
-                )
-            except ValueError:  # every particle died
-                pmmh = None
-            if pmmh is None or pmmh._pilot_noise > 3:
-                why += ", but a particle filter is too noisy for these data"
-                return (CountHMC(vars, **shared, **options) if jumpy else hmc), why
-            if few:
+            if (pmmh := self._pmmh(block)) is None:
+                hmc = self._count_hmc(self._vars) if self._jumpy else self._hmc
+                return hmc, f"{why}, but a particle filter is too noisy for these data"
+            if alone:
                 return pmmh, f"{why}, and there are few parameters"
             steps.append(pmmh)
-        if not block or has_regimes:
-            steps.append(ParticleGibbs(paths, model=model, initial_point=hint))
-        if struggles and (smooth := [v for v in parameters if v not in jumpy]):
-            steps.append(ParameterNUTS(smooth, model=model, initial_point=hint, **options))
-    for step in steps:
-        step._take_turns()
-    return Cycle(vars, steps=steps, starter=hmc, rounds=updates_per_draw, model=model), why
+        at_hint: dict[str, Any] = {"model": self._model, "initial_point": self._hint}
+        if self._has_regimes or not block:
+            steps.append(ParticleGibbs(self._paths, **at_hint))
+        if self._small and (smooth := [v for v in self._sizes if v not in self._jumpy]):
+            steps.append(ParameterNUTS(smooth, **at_hint, **self._options))
+        for step in steps:
+            step._take_turns()
+        options: dict[str, Any] = {"steps": steps, "starter": self._hmc, "rounds": self._updates}
+        return Cycle(self._vars, model=self._model, **options), why
+
+    def _shared(self) -> dict[str, Any]:
+        return {
+            "model": self._model,
+            "initial_point": self._point,
+            "updates_per_draw": self._updates,
+        }
+
+    def _count_hmc(self, vars: Sequence[Variable]) -> CountHMC:
+        return CountHMC(vars, **self._shared(), **self._options)
+
+    def _pmmh(self, block: list[Variable]) -> PMMH | None:
+        """PMMH for these parameters, unless its filter cannot follow the data."""
+        screen = False if self._small else None  # a Gaussian suits small counts poorly
+        try:
+            step = PMMH._near(
+                self._hint, self._paths + block, kalman_screen=screen, **self._shared()
+            )
+        except ValueError:  # every particle died
+            return None
+        return step if step._pilot_noise <= 3 else None
 
 
 def _informed_by_counts_alone(model: pm.Model, sizes: dict[Variable, int]) -> list[Variable]:

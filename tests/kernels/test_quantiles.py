@@ -95,7 +95,7 @@ def test_the_expansion_keeps_within_half_its_error_bound():
             )
             below, above = law.cdf(counts), law.sf(counts)
             edges = np.where(below < above, special.ndtri(below), -special.ndtri(above))
-            for count, z in zip(counts, edges, strict=True):
+            for count, z in np.column_stack([counts, edges])[np.isfinite(edges)]:
                 value, bound = expansion(z, centre, variance / centre)
                 if bound < 0.5:
                     assert abs(value - count - 0.5) < bound / 2

@@ -8,7 +8,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.families.base import Condition, Family, Weighted, phi, phi_inverse, x_log_y
 
-_TINY = 1e-300  # a draw that rounded to the edge of its support would have no finite score
+# A draw that rounded to the edge of its support would have no finite score.
+_TINY = np.float64(1e-300)
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
