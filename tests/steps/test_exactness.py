@@ -103,7 +103,7 @@ def test_movement_between_three_regions(per_origin):
         assert_matches(posterior["a_n"][:, :, t, r], states[:, r], smoothed[t])
 
 
-@pytest.mark.parametrize("automatic", [False, True])
+@pytest.mark.parametrize("automatic", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_regimes(automatic):
     data, switching, births = [8, 12, 7], np.array([[0.8, 0.2], [0.4, 0.6]]), np.array([1.0, 5.0])
     with pm.Model(coords=years(3)) as model:

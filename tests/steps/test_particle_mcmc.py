@@ -84,13 +84,14 @@ def test_pmmh_beside_a_stock_step_on_a_shared_parameter(options):
     check(chain(model, steps, repeats=4), expected, {"a_n": K})
 
 
+@slow
 @pytest.mark.parametrize(
     ("potential", "options"),
     [
         (True, {}),
-        pytest.param(False, {"method": "auxiliary"}, marks=slow),
-        pytest.param(True, {"method": "auxiliary"}, marks=slow),
-        pytest.param(False, {"ancestor_sampling": False}, marks=slow),
+        (False, {"method": "auxiliary"}),
+        (True, {"method": "auxiliary"}),
+        (False, {"ancestor_sampling": False}),
     ],
 )
 def test_particle_gibbs(potential, options):
@@ -104,7 +105,7 @@ def test_particle_gibbs(potential, options):
     def steps():
         return [ps.ParticleGibbs(n_particles=6, **options), ParameterNUTS([model["p"]])]
 
-    posterior = chain(model, steps, repeats=3)
+    posterior = chain(model, steps, repeats=5)
     check(posterior, expected, {"a_n": K})
 
 

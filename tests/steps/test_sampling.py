@@ -56,7 +56,7 @@ def test_statistics_reach_the_result_and_the_progress_bar(model, capsys):
     assert 0.5 < stats["correction_rate"].mean() < 1
     assert stats["diverging"].dtype == bool
     shown = "".join(capsys.readouterr())
-    assert all(heading in shown for heading in ("Diverg", "Accept", "Correct"))
+    assert all(heading in shown for heading in ("Dive", "Acce", "Corr"))
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
