@@ -174,7 +174,7 @@ class PMMH(PopulationStep):
     def stop_tuning(self) -> None:
         self.tune = False
         if not self._fixed_updates and len(self._trace) >= 100:
-            wanted = self._n_updates * autocorrelation_time(self._trace) / 1.5
+            wanted = self._n_updates * autocorrelation_time(self._trace) / 2
             self._n_updates = min(math.ceil(wanted), 60)
 
     def _context_changed(self, point: Point) -> bool:

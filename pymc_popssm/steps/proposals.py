@@ -1,5 +1,6 @@
 """PMMH's proposals for the unconstrained parameters, which adapt during warm-up."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -35,17 +36,18 @@ def laplace(log_density: Callable[[Vector], float], start: Vector) -> tuple[Vect
         for _ in range(2):
             bends = np.nan_to_num([bend(step) for step in np.diag(widths)], nan=4, posinf=4)
             widths = np.minimum(widths / np.sqrt(np.maximum(abs(bends), 0.01)), 1.0)
+        # Each pass measures along the axes that the last one found, where the errors are least.
         steps = np.diag(widths)
-        curvature = np.diag([bend(step) for step in steps])
-        for i in range(size if size <= 40 else 0):
-            for j in range(i):
-                across = bend(0.5 * (steps[i] + steps[j])) - bend(0.5 * (steps[i] - steps[j]))
-                curvature[i, j] = curvature[j, i] = across
-        if not np.isfinite(curvature).all():
-            return peak, np.diag(0.1 * widths**2)
-        stiffness, axes = np.linalg.eigh(curvature)
-        axes *= widths[:, None]
-        return peak, (axes / np.maximum(abs(stiffness), 0.003)) @ axes.T
+        for _ in range(3 if size <= 40 else 0):
+            curvature = np.diag([bend(step) for step in steps])
+            for i, j in itertools.combinations(range(size), 2):
+                across = bend(steps[i] + steps[j]) - bend(steps[i] - steps[j])
+                curvature[i, j] = curvature[j, i] = across / 4
+            if not np.isfinite(curvature).all():
+                break
+            stiffness, axes = np.linalg.eigh(curvature)
+            steps = (axes / np.sqrt(np.maximum(abs(stiffness), 0.1))).T @ steps
+        return peak, steps.T @ steps
 
 
 class Proposal:
@@ -108,7 +110,7 @@ class Proposal:
         """Take the mean and covariance from the later two thirds of the chain so far."""
         draws = np.array(self._draws[len(self._draws) // 3 :])
         effective = len(draws) / autocorrelation_time(draws) if np.ptp(draws, axis=0).any() else 0.0
-        trust = effective / (effective + 8 * len(self.mean) + 1)
+        trust = effective / (effective + 3 * len(self.mean) + 1)
         offsets = draws - draws.mean(axis=0)
         covariance = np.einsum("ni,nj->ij", offsets, offsets) / len(draws)
         # The old mean is dropped the sooner, the more clearly the chain disagrees with it.
