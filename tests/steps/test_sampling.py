@@ -1,5 +1,6 @@
 """CountHMC as a citizen of ``pm.sample``."""
 
+import io
 import os
 import signal
 import threading
@@ -9,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
+from rich.console import Console
 
 import pymc_popssm as ps
 from pymc_popssm.compile.program import Program
@@ -50,13 +52,18 @@ def test_parameters_without_their_path_go_to_nuts():
     assert 0.55 < idata.posterior["survival"].mean() < 0.85
 
 
-def test_statistics_reach_the_result_and_the_progress_bar(model, capsys):
+def test_statistics_reach_the_result_and_the_progress_bar(model, monkeypatch):
+    screen = io.StringIO()
+    monkeypatch.setattr(
+        "pymc.progress_bar.rich_progress.Console",
+        lambda theme=None, **_: Console(file=screen, width=200, theme=theme),
+    )
     stats = sample(model, progressbar=True, quiet=False, target_accept=0.95).sample_stats
     assert stats["acceptance_rate"].mean() > 0.9
     assert 0.5 < stats["correction_rate"].mean() < 1
     assert stats["diverging"].dtype == bool
-    shown = "".join(capsys.readouterr())
-    assert all(heading in shown for heading in ("Dive", "Acce", "Corr"))
+    shown = screen.getvalue()
+    assert all(heading in shown for heading in ("Divergences", "Accept", "Correction"))
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
