@@ -17,11 +17,13 @@ from pymc_popssm.population.processes import (
     Survival,
 )
 from pymc_popssm.population.rates import BevertonHolt, Ricker
+from pymc_popssm.smc.fitting import sample_smc
 from pymc_popssm.smc.particle_filter import ParticleFilter
 from pymc_popssm.steps import automatic as _automatic  # noqa: F401  (registers with pm.sample)
 from pymc_popssm.steps.count_hmc import CountHMC
 from pymc_popssm.steps.particle_gibbs import ParticleGibbs
 from pymc_popssm.steps.pmmh import PMMH
+from pymc_popssm.workflow.comparison import Comparison, compare_models
 
 __version__ = "0.1.0"
 
@@ -30,6 +32,7 @@ __all__ = [
     "Ageing",
     "BevertonHolt",
     "Birth",
+    "Comparison",
     "CormackJollySeber",
     "CountHMC",
     "Harvest",
@@ -48,6 +51,8 @@ __all__ = [
     "SexAssignment",
     "Survival",
     "by_age",
+    "compare_models",
     "models",
     "movement_kernel",
+    "sample_smc",
 ]

@@ -2,12 +2,13 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
+import xarray as xr
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import CheckParameterValue
@@ -79,7 +80,10 @@ def multinomial(n: Variable, p: Variable, size: Any, rng: Variable) -> Sequence[
 
 
 def pytensor_function(
-    inputs: Sequence[Variable], outputs: Sequence[Variable], quick: bool = False
+    inputs: Sequence[Variable],
+    outputs: Sequence[Variable],
+    quick: bool = False,
+    seed: int | None = None,
 ) -> Any:
     """PyTensor's own function for a graph; a quick one runs in Python and compiles nothing."""
     with warnings.catch_warnings():
@@ -88,8 +92,27 @@ def pytensor_function(
             list(inputs),
             list(outputs),
             mode=pytensor.compile.mode.Mode("py", "fast_compile") if quick else None,
+            random_seed=seed,
             on_unused_input="ignore",
         )
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The container that ``pm.sample`` returns."""
+    if PYMC_6:
+        return xr.DataTree.from_dict(dict(groups))
+    import arviz
+
+    return arviz.InferenceData(**groups)
+
+
+def groups(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of either container. One may have been saved under the other line."""
+    if hasattr(idata, "children"):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    if not hasattr(idata, "groups"):
+        raise TypeError(f"Expected what `pm.sample` returns, not a {type(idata).__name__}.")
+    return {name: idata[name] for name in idata.groups()}
 
 
 class DifferentiableOp(Op):

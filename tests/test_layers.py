@@ -8,6 +8,8 @@ import pymc_popssm as ps
 PACKAGE = Path(ps.__file__).parent
 DEPTH = {
     "models": 0,
+    "plots": 0,
+    "workflow": 0,
     "steps": 1,
     "smc": 1,
     "population": 2,

@@ -17,7 +17,7 @@ from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.compile.survey import Survey
 from pymc_popssm.compile.year import Draw, Year
-from pymc_popssm.kernels.blocks import LANES
+from pymc_popssm.kernels.blocks import FEW_LANES, LANES
 
 Symbols = dict[Variable, Variable]
 
@@ -40,7 +40,7 @@ def _size(shapes: Sequence[tuple[int, ...]]) -> int:
     return sum(map(math.prod, shapes))
 
 
-def _joined(parts: Sequence[Variable]) -> Variable:
+def joined(parts: Sequence[Variable]) -> Variable:
     return pt.concatenate([pt.zeros(0), *(part.astype("float64").ravel() for part in parts)])
 
 
@@ -50,7 +50,7 @@ def _unpacked(vector: Variable, symbols: Tensors, smooth: bool = False) -> Symbo
 
 
 def _over_lanes(function: Callable[..., Sequence[Variable]], *arrays: Variable) -> Tensors:
-    return recur(lambda _, rows: ([], function(*rows)), [], arrays, LANES)[1]
+    return recur(lambda _, rows: ([], function(*rows)), [], arrays, arrays[0].type.shape[0])[1]
 
 
 class Blocks:
@@ -88,24 +88,25 @@ class Blocks:
     def _score_shapes(year: Year) -> list[tuple[int, ...]]:
         return [draw.family.score_shape(draw.shape) for draw in year.draws]
 
-    def _program(self, inputs: Tensors, outputs: Tensors, exact: bool = True) -> Program:
+    def program(self, inputs: Tensors, outputs: Tensors, exact: bool = True) -> Program:
         inputs = [*inputs, self._year]
         return Program(inputs, outputs, [v.type.shape for v in inputs], exact)
 
-    def _symbols(self, state: Variable, smooth: bool = False) -> Symbols:
+    def symbols(self, state: Variable, smooth: bool = False) -> Symbols:
+        """The value of each symbol that a year is written in, given last year's state."""
         return _unpacked(self._year, self.given) | _unpacked(state, self.dynamics.state, smooth)
 
     def _log_weight(self, state: Variable, smooth: bool) -> Variable:
-        symbols, total = self._symbols(state, smooth), pt.constant(0.0, dtype="float64")
+        symbols, total = self.symbols(state, smooth), pt.constant(0.0, dtype="float64")
         for stream in self.streams:
             survey = stream.survey
             values = [symbols[stream.stages.get(v, v)] for v in survey.rows + survey.shared]
             total += survey.year_logp(symbols[survey.datum], values, smooth).sum()
         return total
 
-    def _next_state(self, stages: Tensors, smooth: bool = False) -> Variable:
+    def next_state(self, stages: Tensors, smooth: bool = False) -> Variable:
         typed = zip(stages, self.dynamics.state, strict=True)
-        state = _joined(stages if smooth else [value.astype(v.dtype) for value, v in typed])
+        state = joined(stages if smooth else [value.astype(v.dtype) for value, v in typed])
         return pt.specify_shape(state, self.n_states)
 
     @functools.cached_property
@@ -120,14 +121,14 @@ class Blocks:
             drawn: Tensors = []
 
             def at(targets: Tensors, state: Variable, *values: Variable) -> Tensors:
-                symbols = self._symbols(state)
+                symbols = self.symbols(state)
                 for draw, x in zip(year.draws, values, strict=False):
                     symbols[draw.value] = pt.switch(pt.isnan(x), 0, x).astype(draw.value.dtype)
                 return rebuild(targets, symbols)
 
             def finish(state: Variable, *values: Variable) -> Tensors:
-                new = self._next_state(at(year.stages, state, *values))
-                invalid = pt.isnan(_joined(values).sum())
+                new = self.next_state(at(year.stages, state, *values))
+                invalid = pt.isnan(joined(values).sum())
                 return [new, pt.switch(invalid, -np.inf, self._log_weight(new, smooth=False))]
 
             start = 0
@@ -137,13 +138,17 @@ class Blocks:
                 value = draw.family((LANES, *draw.shape), *params).quantile(z)
                 drawn.append(pt.specify_shape(value, (LANES, *draw.shape)))
             states, log_weights = _over_lanes(finish, self._states.T, *drawn)
-            return self._program([self._states, scores], [states.T, log_weights])
+            return self.program([self._states, scores], [states.T, log_weights])
 
         return list(map(build, self._years, self.n_scores))
 
     @functools.cached_property
     def smooth(self) -> list[Program]:
-        """Under the stand-in: `advance` without its weights; and third, states -> weights."""
+        """Under the stand-in: `advance` without its weights; and third, states -> weights.
+
+        These take `FEW_LANES` particles.
+        """
+        given = placeholder("float64", [self.n_states, FEW_LANES])
 
         def build(year: Year, n_scores: int) -> Program:
             def one(state: Variable, z: Variable) -> Tensors:
@@ -154,15 +159,15 @@ class Blocks:
                         law.quantile(next(scores)) if draw.levels else law.smooth(next(scores))[0]
                     )
 
-                stages = year.unroll(self._symbols(state, smooth=True), value_of, relax)
-                return [self._next_state(stages, smooth=True)]
+                stages = year.unroll(self.symbols(state, smooth=True), value_of, relax)
+                return [self.next_state(stages, smooth=True)]
 
-            scores = placeholder("float64", [n_scores, LANES])
-            [states] = _over_lanes(one, self._states.T, scores.T)
-            return self._program([self._states, scores], [states.T], exact=False)
+            scores = placeholder("float64", [n_scores, FEW_LANES])
+            [states] = _over_lanes(one, given.T, scores.T)
+            return self.program([given, scores], [states.T], exact=False)
 
-        weights = _over_lanes(lambda state: [self._log_weight(state, True)], self._states.T)
-        weigh = self._program([self._states], weights, exact=False)
+        weights = _over_lanes(lambda state: [self._log_weight(state, True)], given.T)
+        weigh = self.program([given], weights, exact=False)
         return [*map(build, self._years, self.n_scores), weigh]
 
     def _of_known_draws(
@@ -174,7 +179,7 @@ class Blocks:
             results.append(function(law, values[draw.value]))
             return values[draw.value]
 
-        year.unroll(self._symbols(state), value_of, same_operation)
+        year.unroll(self.symbols(state), value_of, same_operation)
         return results
 
     @functools.cached_property
@@ -187,7 +192,7 @@ class Blocks:
             scores = self._of_known_draws(
                 year, state, lambda law, x: law.quantile_score(x, next(uniforms))
             )
-            return self._program([state, self._values, noise], [_joined(scores)])
+            return self.program([state, self._values, noise], [joined(scores)])
 
         return list(map(build, self._years, self.n_scores))
 
@@ -197,6 +202,6 @@ class Blocks:
 
         def one(state: Variable) -> Tensors:
             terms = self._of_known_draws(self.dynamics.transition, state, Family.logp)
-            return [_joined(terms).sum()]
+            return [joined(terms).sum()]
 
-        return self._program([self._states, self._values], _over_lanes(one, self._states.T))
+        return self.program([self._states, self._values], _over_lanes(one, self._states.T))

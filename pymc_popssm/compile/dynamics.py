@@ -1,6 +1,7 @@
 """A population's whole path as graphs, each derived from the same two years of draws."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -75,7 +76,7 @@ class Dynamics:
             for part, size in zip(self.parts, self.part_sizes, strict=True)
         ]
 
-    @property
+    @functools.cached_property
     def part_sizes(self) -> list[int]:
         return [sum(math.prod(self.value_shape(d)) for d in part) for part in self.parts]
 

@@ -10,7 +10,8 @@ import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Generator, Sequence
+import warnings
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -22,7 +23,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.emit import Emitter, symbol_name
 from pymc_popssm.compile.lowering import Lowering
 from pymc_popssm.compile.tape import CALLBACK_ADDRESS
-from pymc_popssm.kernels import cache, linalg, quantiles, variates
+from pymc_popssm.kernels import blocks, cache, linalg, quantiles, variates
 from pymc_popssm.kernels.jit import c_function
 from pymc_popssm.kernels.special import scipy_symbol
 
@@ -221,6 +222,14 @@ class Frame:
         self.memory[start : start + len(leading)] = leading
         self.run()
 
+    def run_rows(self, rows: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The outputs, end to end, after `run_at` each row."""
+        span = self.program.outputs.span
+        out = np.empty((len(rows), span.stop - span.start))
+        blocks.run_rows(self.handle, np.ascontiguousarray(rows, float), out)
+        self.raise_pending()
+        return out
+
     def log_density(self, leading: NDArray[np.float64]) -> float:
         """The first output after `run_at`, as a log-density: -inf in place of NaN or inf."""
         self.run_at(leading)
@@ -243,3 +252,13 @@ class Frame:
 
     def __setstate__(self, state: list[NDArray[np.float64]]) -> None:
         self.memory[self.program.inputs.span] = state[0]
+
+
+def give_notice(programs: Iterable[Program]) -> None:
+    """Say, once, if any program must call back to PyTensor."""
+    for reason in [c.reason for program in programs for c in program.callbacks.values()][:1]:
+        warnings.warn(
+            f"The model uses {reason}, which the fast path cannot compile. That part falls back "
+            "to PyTensor's own function: the result is the same, but sampling is slower.",
+            stacklevel=3,
+        )

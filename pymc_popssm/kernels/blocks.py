@@ -7,9 +7,11 @@ outputs are such rows too.
 
 from typing import Any
 
-from pymc_popssm.kernels.jit import helper, run_program, view_helper
+from pymc_popssm.kernels.jit import helper, kernel, run_program, view_helper
 
 LANES = 64
+#: The width of the programs of a Gaussian approximation, which needs few points at a time.
+FEW_LANES = 16
 
 
 @view_helper
@@ -25,9 +27,9 @@ def output_row(program: Any, row: int) -> Any:
 
 
 @helper
-def set_year(program: Any, n_rows: int, year: Any) -> None:
-    """Load a year's covariates and data, after the program's ``n_rows`` rows of particles."""
-    start = program[2] + n_rows * LANES
+def set_year(program: Any, skipped: int, year: Any) -> None:
+    """Load a year's covariates and data, after the program's first ``skipped`` inputs."""
+    start = program[2] + skipped
     for i in range(len(year)):
         program[1][start + i] = year[i]
 
@@ -35,3 +37,15 @@ def set_year(program: Any, n_rows: int, year: Any) -> None:
 @helper
 def run(program: Any) -> None:
     run_program(program[0], program[1])
+
+
+@kernel
+def run_rows(program: Any, rows: Any, out: Any) -> None:
+    """Run any program once for each row of its first inputs, and keep its first outputs."""
+    memory, inputs, outputs = program[1], program[2], program[3]
+    for i in range(len(rows)):
+        for j in range(rows.shape[1]):
+            memory[inputs + j] = rows[i, j]
+        run(program)
+        for j in range(out.shape[1]):
+            out[i, j] = memory[outputs + j]

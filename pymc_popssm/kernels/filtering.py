@@ -161,7 +161,7 @@ def _sample_ancestor(
 ) -> int:
     """Redraw the reference's parent, by its weight and the density of the reference's draws."""
     program, n_states, n = reference.density, len(states), len(logs)
-    set_year(program, n_states, reference.draws[t])
+    set_year(program, n_states * LANES, reference.draws[t])
     at = program[2] + n_states * LANES + reference.draws.shape[1]
     for i in range(len(year)):
         program[1][at + i] = year[i]
@@ -242,7 +242,7 @@ def run_filter(
             parent = old[:, ancestors[slot]]
             kept = _reference_scores(finder, parent, reference.draws[t], years[t], size, stream)
 
-        set_year(program, n_states + size, years[t])
+        set_year(program, (n_states + size) * LANES, years[t])
         for start in range(0, n, LANES):
             count, lane, ratio = min(LANES, n - start), slot - start if slot >= 0 else -1, lanes[0]
             for s in range(n_states if t else 0):

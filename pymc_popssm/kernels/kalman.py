@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_popssm.kernels.blocks import LANES, input_row, output_row, run, set_year
+from pymc_popssm.kernels.blocks import FEW_LANES, run, set_year
 from pymc_popssm.kernels.filtering import Guide
 from pymc_popssm.kernels.jit import allocating_helper, allocating_kernel
 
@@ -80,18 +80,16 @@ def _whitener(inner: Any) -> tuple[Any, Any]:
 @allocating_helper
 def _evaluate(program: Any, points: Any, n_outputs: int) -> Any:
     """A block program at each column of points."""
-    count = points.shape[1]
+    count, memory = points.shape[1], program[1]
     out = np.zeros((n_outputs, count))
-    for start in range(0, count, LANES):
+    for start in range(0, count, FEW_LANES):
         for r in range(len(points)):
-            row = input_row(program, r)
-            for i in range(LANES):
-                row[i] = points[r, min(start + i, count - 1)]
+            for i in range(FEW_LANES):
+                memory[program[2] + r * FEW_LANES + i] = points[r, min(start + i, count - 1)]
         run(program)
         for r in range(n_outputs):
-            row = output_row(program, r)
-            for i in range(min(LANES, count - start)):
-                out[r, start + i] = row[i]
+            for i in range(min(FEW_LANES, count - start)):
+                out[r, start + i] = memory[program[3] + r * FEW_LANES + i]
     return out
 
 
@@ -221,8 +219,8 @@ def approximate(
     passes = []
     for t in range(n_years):
         program, size = (later, n_scores[1]) if t else (first, n_scores[0])
-        set_year(program, n + size, years[t])
-        set_year(survey, n, years[t])
+        set_year(program, (n + size) * FEW_LANES, years[t])
+        set_year(survey, n * FEW_LANES, years[t])
         predicted, by_state, by_score = _linearise(program, mean, cov, size)
         carried = _times(_times(by_state, cov), _turned(by_state))
         spread = _plus(carried, 1.0, _times(by_score, _turned(by_score)))

@@ -19,7 +19,8 @@ from pymc_popssm.kernels.special import ndtr
 
 def new_stream(rng: np.random.Generator) -> Any:
     """The state of a xoshiro256++ generator (Blackman and Vigna 2021), seeded from NumPy's."""
-    return rng.integers(1, 2**64, size=4, dtype=np.uint64)
+    # The odd factor fills all 64 bits even if NumPy's generator yields only 32.
+    return rng.bit_generator.random_raw(4) * np.uint64(0x9E3779B97F4A7C15)
 
 
 @inline_helper

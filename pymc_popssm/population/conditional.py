@@ -1,5 +1,6 @@
 """A model as one step sees it: some variables to update, and everything else held fixed."""
 
+import math
 import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
@@ -12,7 +13,6 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.dynamics import split
 from pymc_popssm.compile.graphs import Evaluator, rebuild, stabilised
 from pymc_popssm.compile.ops import check_shapes
 from pymc_popssm.compile.program import Frame, Program
@@ -21,6 +21,8 @@ from pymc_popssm.population.variables import PathRV, SurveyRV, is_path
 
 Point = Mapping[str, NDArray[Any]]
 Vector = NDArray[np.float64]
+
+_NOTHING = np.empty(0)
 
 
 def data_of(model: pm.Model) -> list[Variable]:
@@ -78,11 +80,16 @@ class Conditional:
         return Evaluator(given | {self._symbols.get(v, v): value for v, value in pairs})
 
     def flatten(self, variables: Sequence[Variable], point: Point) -> Vector:
-        return np.concatenate([[], *(np.ravel(point[v.name]) for v in variables)])
+        return np.concatenate([_NOTHING, *(point[v.name] for v in variables)], axis=None)
 
     def unflatten(self, variables: Sequence[Variable], vector: Vector) -> dict[str, NDArray[Any]]:
-        pieces = split(vector, [self._shapes[v] for v in variables])
-        return {v.name: piece.astype(v.dtype) for v, piece in zip(variables, pieces, strict=True)}
+        """Values by name. Any leading axes of ``vector`` lead each of them."""
+        values, start = {}, 0
+        for v in variables:
+            shape = self._shapes[v]
+            piece = vector[..., start : (start := start + math.prod(shape))]
+            values[v.name] = piece.reshape(vector.shape[:-1] + shape).astype(v.type.dtype)
+        return values
 
 
 class Context:
@@ -90,19 +97,23 @@ class Context:
 
     def __init__(self, conditional: Conditional, frames: Sequence[Frame]) -> None:
         self._conditional, self.frames = conditional, frames
-        self._loaded: list[bytes] | None = None
+        self._loaded: bytes | None = None
 
     def load(self, point: Point) -> bool:
         """Returns whether anything has changed."""
         values = self._conditional.context_values(point)
-        if (contents := [np.asarray(value).tobytes() for value in values]) == self._loaded:
+        vector = np.concatenate([_NOTHING, *values], axis=None)
+        if (contents := vector.tobytes()) == self._loaded:
             return False
+        shapes = self.frames[0].program.inputs.shapes[::-1]
+        for variable, value, shape in zip(
+            self._conditional.context[::-1], values[::-1], shapes, strict=False
+        ):
+            if np.shape(value) != shape:
+                raise ValueError(f"{variable} has changed shape since this step was built.")
         for frame in self.frames:
-            views = frame.inputs[len(frame.inputs) - len(values) :]
-            for variable, view, value in zip(self._conditional.context, views, values, strict=True):
-                if np.shape(value) != view.shape:
-                    raise ValueError(f"{variable} has changed shape since this step was built.")
-                view[...] = value
+            stop = frame.program.inputs.bounds[-1]
+            frame.memory[stop - len(vector) : stop] = vector
         self._loaded = contents
         return True
 

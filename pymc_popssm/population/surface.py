@@ -58,6 +58,8 @@ class Surface:
     def position(self, point: Point, rng: np.random.Generator) -> Vector:
         """A draw from the positions that lead to a point."""
         parameters, frame = self.parameters(point), self._to_scores
+        if not self.target.vectors:
+            return parameters
         noise = rng.uniform(np.finfo(float).tiny, 1.0, self.target.size - len(parameters))
         inputs = np.concatenate(
             [parameters, self.target.flatten(self.target.vectors, point), noise]

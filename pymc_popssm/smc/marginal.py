@@ -34,9 +34,10 @@ class _Part:
 class Marginal(Conditional):
     """Programs of a *state*: the parameters and then the paths' vectors, end to end.
 
-    ``cheap`` sums the terms that use none of the paths. Populations are filtered in the model's
-    order, each given the paths drawn before it. ``rest`` sums the terms that use a path but that
-    no filter sees; a sampler must weigh them at the paths it draws.
+    ``cheap`` sums the terms that use none of the paths, and then gives the priors and the data
+    among them apart. Populations are filtered in the model's order, each given the paths drawn
+    before it. ``rest`` sums the terms that use a path but that no filter sees; a sampler must
+    weigh them at the paths it draws.
     """
 
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
@@ -68,13 +69,15 @@ class Marginal(Conditional):
         terms = self.lift(model.logp(vars=sources, sum=False)) if sources else []
         unseen = [bool(used(self.vectors, [term])) for term in terms]
         self.rest_names = [v.name for v, hidden in zip(sources, unseen, strict=True) if hidden]
-        totals = [
-            [t.sum() for t, hidden in zip(terms, unseen, strict=True) if hidden is kind]
-            for kind in (False, True)
-        ]
-        self.cheap, self.rest = (
-            self.program(leading, [pt.add(pt.zeros(()), 0, *t)]) for t in totals
-        )
+
+        def total(among: Sequence[Variable], hidden: bool = False) -> Variable:
+            chosen = zip(sources, terms, unseen, strict=True)
+            sums = [term.sum() for v, term, kind in chosen if kind is hidden and v in among]
+            return pt.add(pt.zeros(()), 0, *sums)
+
+        prior, data = total(model.free_RVs), total(model.observed_RVs + model.potentials)
+        self.cheap = self.program(leading, [prior + data, prior, data])
+        self.rest = self.program(leading, [total(sources, hidden=True)])
 
 
 class Estimator:
@@ -83,11 +86,11 @@ class Estimator:
     def __init__(self, marginal: Marginal, settings: Settings, point: Point) -> None:
         self.marginal = marginal
         self.runners = [Runner(part.filtered.blocks, settings) for part in marginal.parts]
-        self._cheap, self._rest = Frame(marginal.cheap), Frame(marginal.rest)
+        self.cheap_frame, self._rest = Frame(marginal.cheap), Frame(marginal.rest)
         self._tables = [Frame(part.table) for part in marginal.parts]
         self._paths = [Frame(part.path) for part in marginal.parts]
         self._externals = [Frame(program) for _, program in marginal.externals]
-        frames = [self._cheap, self._rest, *self._tables, *self._paths, *self._externals]
+        frames = [self.cheap_frame, self._rest, *self._tables, *self._paths, *self._externals]
         self.context = Context(marginal, frames)
         self.context.load(point)
         self.settings, self.failure = settings, ""
@@ -105,12 +108,12 @@ class Estimator:
 
     def cheap(self, state: Vector) -> float:
         # With no parameters to update, these terms are constant, and not this sampler's concern.
-        return self._cheap.log_density(state) if self.marginal.n_parameters else 0.0
+        return self.cheap_frame.log_density(state) if self.marginal.n_parameters else 0.0
 
     def rest(self, state: Vector) -> float:
         return self._rest.log_density(state) if self.marginal.rest_names else 0.0
 
-    def _runner(self, index: int, state: Vector) -> Runner:
+    def runner_at(self, index: int, state: Vector) -> Runner:
         frame, runner = self._tables[index], self.runners[index]
         frame.run_at(state)
         if frame.outputs[0].tobytes() != runner.table.tobytes() or not len(runner.table):
@@ -121,7 +124,9 @@ class Estimator:
     def approximate(self, state: Vector) -> float:
         """The Gaussian log-likelihood of the populations that no other drives; NaN if it fails."""
         parts = enumerate(self.marginal.parts)
-        return sum(self._runner(i, state).approximate() for i, part in parts if not part.is_driven)
+        return sum(
+            self.runner_at(i, state).approximate() for i, part in parts if not part.is_driven
+        )
 
     def estimate(
         self, state: Vector, rng: np.random.Generator, keep: bool = False, draw: bool = True
@@ -132,7 +137,7 @@ class Estimator:
         """
         total, state = 0.0, state.copy()
         for i, part in enumerate(self.marginal.parts):
-            runner = self._runner(i, state)
+            runner = self.runner_at(i, state)
             reference = state[part.span][part.filtered.places] if keep else None
             total += runner.run(rng, reference, history=True)
             if total == -math.inf:
@@ -140,7 +145,7 @@ class Estimator:
                 return total, state
             if draw:
                 frame = self._paths[i]
-                frame.run_at(np.concatenate([state, runner.lineage(rng).ravel()]))
+                frame.run_at(np.concatenate([state, runner.lineage(rng)], axis=None))
                 state[part.span] = frame.memory[frame.program.outputs.span]
         for (op, _), frame in zip(self.marginal.externals, self._externals, strict=True):
             from pymc_popssm.smc.particles_package import estimate

@@ -19,6 +19,7 @@ from pymc_popssm.compile.tracing import fixed_dim_lengths
 from pymc_popssm.population.conditional import compiled, data_of
 from pymc_popssm.population.filtered import Filtered
 from pymc_popssm.population.population import Population
+from pymc_popssm.population.results import labelled
 from pymc_popssm.population.variables import is_path
 from pymc_popssm.smc.runner import Array, Runner, Settings
 
@@ -191,7 +192,10 @@ class ParticleFilter:
         shapes = [(*v.type.shape, len(dynamics.years)) for v in dynamics.state]
         by_stage = [split(record.moments[:, i].T.ravel(), shapes) for i in (0, 1)]
         mean, sd = (
-            self._dataset({s: np.moveaxis(a, -1, 0) for s, a in zip(stages, arrays, strict=True)})
+            labelled(
+                self._model,
+                {s: np.moveaxis(a, -1, 0).copy() for s, a in zip(stages, arrays, strict=True)},
+            )
             for arrays in by_stage
         )
         draws = [self._compiled.path(runner.lineage(rng), *inputs) for _ in range(n_paths)]
@@ -206,7 +210,9 @@ class ParticleFilter:
             "ess": (time, record.ess.copy()),
         }
         by_year = xr.Dataset(summaries, {time: list(dynamics.years)})
-        return FilterResult(log_likelihood, by_year, mean, sd, self._dataset(paths, "draw"))
+        return FilterResult(
+            log_likelihood, by_year, mean, sd, labelled(self._model, paths, ["draw"])
+        )
 
     def feynman_kac(self, parameters: Mapping[str, ArrayLike], random_seed: Seed = None) -> Any:
         """The bootstrap model as a ``particles.FeynmanKac``, for ``particles.SMC`` to run.
@@ -238,16 +244,6 @@ class ParticleFilter:
                 typed = [a.astype(v.dtype) for a, v in zip(inputs, filtered.inputs, strict=True)]
                 raise ValueError(explain_invalid_path(filtered.dynamics, values, typed))
         return log_likelihood
-
-    def _dataset(self, arrays: dict[str, Any], *leading: str) -> xr.Dataset:
-        dims = {
-            name: self._model.named_vars_to_dims.get(name, [f"{name}_dim_0"]) for name in arrays
-        }
-        labels = {dim: self._model.coords.get(dim) for names in dims.values() for dim in names}
-        return xr.Dataset(
-            {name: ((*leading, *dims[name]), array.copy()) for name, array in arrays.items()},
-            {dim: list(values) for dim, values in labels.items() if values is not None},
-        )
 
 
 def _value(what: str, values: Mapping[str, ArrayLike], name: str, shape: tuple[int, ...]) -> Array:

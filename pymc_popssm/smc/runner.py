@@ -23,6 +23,10 @@ METHODS = ("bootstrap", "guided", "auxiliary")
 MAX_NUMBERS = 100_000_000
 
 
+class UndefinedDensity(ValueError):
+    """A filter met a density that is neither a number nor zero."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     n_particles: int = 1000
@@ -51,6 +55,7 @@ class Runner:
     def __init__(self, blocks: Blocks, settings: Settings) -> None:
         self.blocks, self.settings = blocks, settings
         self._frames: dict[Program, Frame] = {}
+        self._no_draws = np.empty((0, 0))
         self._n_years, self._n_scores = len(blocks.dynamics.years), np.array(blocks.n_scores)
         self._guide, self._no_guide = self._empty_guide(self._n_years), self._empty_guide(0)
         self._memory: tuple[Any, ...] = (None,)
@@ -123,7 +128,7 @@ class Runner:
         guided = settings.method != "bootstrap" and not math.isnan(self.approximate())
         first, later = self._handles(*blocks.advance)
         if reference is None:
-            kept = filtering.Reference(np.empty((0, 0)), first, later, later, False)
+            kept = filtering.Reference(self._no_draws, first, later, later, False)
         else:
             density = blocks.density if settings.sample_ancestors else blocks.scores[1]
             at_first, after, weigh = self._handles(*blocks.scores, density)
@@ -145,7 +150,7 @@ class Runner:
         )
         self._raise_pending()
         if math.isnan(log_likelihood):
-            raise ValueError(
+            raise UndefinedDensity(
                 f"The density of the data is NaN or infinite {self.describe_failure()}."
             )
         return log_likelihood

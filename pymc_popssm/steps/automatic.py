@@ -153,7 +153,8 @@ def _informed_by_counts_alone(model: pm.Model, sizes: dict[Variable, int]) -> li
         inputs = [v for rv in rvs for v in rv.owner.inputs]
         return {model.rvs_to_values[rv] for rv in used(model.free_RVs, inputs)}
 
-    alone = sorted((v for v in sizes if v in parents(own) - parents(others)), key=sizes.__getitem__)
+    uninformed = parents(own) - parents(others)
+    alone = sorted((v for v in sizes if v in uninformed), key=sizes.__getitem__)
     return [
         v
         for v, total in zip(alone, np.cumsum([sizes[v] for v in alone]), strict=True)

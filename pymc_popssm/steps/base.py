@@ -2,7 +2,7 @@
 
 import multiprocessing
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import is_real
-from pymc_popssm.compile.program import Program
 from pymc_popssm.population.conditional import Point
 from pymc_popssm.population.variables import is_path, stage_source
 
@@ -134,13 +133,3 @@ def autocorrelation_time(trace: Any) -> float:
         if not going.any():
             break
     return float(times.max(initial=1))
-
-
-def give_notice(programs: Iterable[Program]) -> None:
-    """Say, once, if any program must call back to PyTensor."""
-    for reason in [c.reason for program in programs for c in program.callbacks.values()][:1]:
-        warnings.warn(
-            f"The model uses {reason}, which the fast path cannot compile. That part falls back "
-            "to PyTensor's own function: the result is the same, but sampling is slower.",
-            stacklevel=3,
-        )

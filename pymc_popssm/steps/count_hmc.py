@@ -11,12 +11,13 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
+from pymc_popssm.compile.program import give_notice
 from pymc_popssm.kernels import nuts
 from pymc_popssm.population.conditional import Point, Vector, compiled
 from pymc_popssm.population.surface import Surface
 from pymc_popssm.population.target import Target
 from pymc_popssm.steps import start
-from pymc_popssm.steps.base import PopulationStep, Values, check_updates, give_notice
+from pymc_popssm.steps.base import PopulationStep, Values, check_updates
 from pymc_popssm.steps.metric import Metric
 from pymc_popssm.steps.moves import Walker
 from pymc_popssm.steps.tuning import StepSize, Tuning, curvature_metric
@@ -173,7 +174,7 @@ class CountHMC(PopulationStep):
         if self.tune:
             self._thorough = self._alone and tuning.correction_rate < _POOR_CORRECTION
         totals, correction = np.zeros_like(walker.report), 0.0
-        walker.shuffle(1, tuning.sd, rng)
+        walker.shuffle(int(bool(self._surface.target.vectors)), tuning.sd, rng)
         for _ in range(n_updates):
             if self._surface.target.n_smooth:
                 proposal = walker.trajectory(walker.position, tuning.metric, step_size, rng)

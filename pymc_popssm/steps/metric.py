@@ -8,15 +8,14 @@ variance along each direction is the one that best matches both the draws and th
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 from numpy.typing import NDArray
 
+from pymc_popssm.kernels.threads import one_thread
 from pymc_popssm.steps.warp import Warp, fit_warp
 
 Array = NDArray[np.float64]
@@ -54,16 +53,6 @@ class Metric:
         relative = np.ones_like(self.scale)
         relative[self.support] += np.einsum("k,ki->i", self.variances - 1, self.basis**2)
         return self.scale * np.sqrt(abs(relative))
-
-
-@functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
-
-
-def one_thread() -> Any:
-    """A context in which linear algebra rounds alike however many cores PyMC was given."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def estimate_metric(

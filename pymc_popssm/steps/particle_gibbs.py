@@ -11,12 +11,13 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
+from pymc_popssm.compile.program import give_notice
 from pymc_popssm.population.conditional import Point, compiled
 from pymc_popssm.population.variables import is_path
+from pymc_popssm.smc import filter_tuning
 from pymc_popssm.smc.marginal import Estimator, Marginal
 from pymc_popssm.smc.runner import METHODS, Settings
-from pymc_popssm.steps import particle_tuning
-from pymc_popssm.steps.base import PopulationStep, Values, give_notice
+from pymc_popssm.steps.base import PopulationStep, Values
 
 _MAX_PARTICLES, _MAX_WITH_ANCESTOR_SAMPLING = 1024, 128
 
@@ -107,7 +108,7 @@ class ParticleGibbs(PopulationStep):
         possible = self._all.is_possible(state, rng)
         try:
             if disperse or not possible:
-                state = particle_tuning.find_paths(self._all, [state], point, rng)
+                state = filter_tuning.find_paths(self._all, [state], point, rng)
         except ValueError:
             if not possible:
                 raise
@@ -130,7 +131,7 @@ class ParticleGibbs(PopulationStep):
                     if estimator.settings.sample_ancestors
                     else _MAX_PARTICLES
                 )
-                particle_tuning.choose_filter(
+                filter_tuning.choose_filter(
                     estimator, state, self.rng, methods, most if self._tunes_size else None
                 )
             log_likelihood, drawn = estimator.estimate(state, self.rng, keep=True)

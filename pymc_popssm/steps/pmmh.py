@@ -11,17 +11,17 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
+from pymc_popssm.compile.program import give_notice
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.population.conditional import Point, Vector, compiled
+from pymc_popssm.smc import filter_tuning
 from pymc_popssm.smc.marginal import Estimator, Marginal
 from pymc_popssm.smc.runner import METHODS, Settings
-from pymc_popssm.steps import particle_tuning
 from pymc_popssm.steps.base import (
     PopulationStep,
     Values,
     autocorrelation_time,
     check_updates,
-    give_notice,
 )
 from pymc_popssm.steps.proposals import Proposal, laplace
 
@@ -82,7 +82,7 @@ class PMMH(PopulationStep):
     progress_columns = (("pmmh_acceptance", "Accept", ".2f"), ("n_particles", "Particles", "d"))
 
     _hint: Point | None = None
-    _one_at_a_time = False
+    _one_at_a_time, _harm = False, filter_tuning.STICKY
 
     def __init__(
         self,
@@ -138,11 +138,11 @@ class PMMH(PopulationStep):
         jitters = np.linspace(0, 3, 12)[:, None] * rng.uniform(-1, 1, (12, self._n))
         candidates = [self._with(x) for x in (peak, *(default[: self._n] + jitters))]
         # The approximation's peak may be a poor one, so let the filter judge.
-        heights = [particle_tuning.height(estimator, state, rng) for state in candidates[:2]]
+        heights = [filter_tuning.height(estimator, state, rng) for state in candidates[:2]]
         if heights[1] > heights[0]:
             candidates = [candidates[1], candidates[0], *candidates[2:]]
-        self._pilot_state = particle_tuning.find_paths(estimator, candidates, point, rng)
-        variance = particle_tuning.choose_filter(
+        self._pilot_state = filter_tuning.find_paths(estimator, candidates, point, rng)
+        variance = filter_tuning.choose_filter(
             estimator, self._pilot_state, rng, methods, self._most
         )
         self._pilot_settings = estimator.settings
@@ -170,6 +170,7 @@ class PMMH(PopulationStep):
         super()._take_turns()
         # Given the other steps' variables, these few are too constrained for a joint draw alone.
         self._fixed_updates, self._one_at_a_time = max(self._n, 2), True
+        self._harm = filter_tuning.RENEWED
 
     def stop_tuning(self) -> None:
         self.tune = False
@@ -190,7 +191,7 @@ class PMMH(PopulationStep):
             self._proposal.mean + by * self._proposal.spread(self.rng) for by in (1.5, 0.5, 0)
         ]
         candidates = [self._with(parameters) for parameters in starts]
-        self._refresh(particle_tuning.find_paths(self._estimator, candidates, point, self.rng))
+        self._refresh(filter_tuning.find_paths(self._estimator, candidates, point, self.rng))
 
     def _move_to(self, point: Point) -> None:
         self._refresh(self._estimator.state(point))
@@ -201,7 +202,11 @@ class PMMH(PopulationStep):
         self._current = _Scored(state, estimator.cheap(state), rest=estimator.rest(state))
         self._current.screen = estimator.approximate(state) if self._screens else 0.0
         if self._current.cheap > -math.inf:
-            self._current.estimate = estimator.estimate(state, self.rng, keep=True, draw=False)[0]
+            # Where the filter sees every term, a path drawn from it is a Gibbs update for free.
+            free = len(estimator.runners) == 1 and not estimator.marginal.rest_names
+            self._current.estimate, self._current.state = estimator.estimate(
+                state, self.rng, keep=True, draw=free
+            )
 
     def _propose(self, turn: int, counts: dict[str, int]) -> None:
         estimator, rng, current = self._estimator, self.rng, self._current
@@ -240,11 +245,14 @@ class PMMH(PopulationStep):
             self._next_refit += min(self._next_refit, 250)
             self._proposal.refit()
             estimator, state = self._estimator, self._current.state
+            recent = list(self._trace)[: -len(self._trace) // 2 : -max(len(self._trace) // 16, 1)]
+            probes = np.array([np.concatenate([x, state[self._n :]]) for x in recent[:8]])
             if self._n_tuned == _RECHOOSE_AT:
-                particle_tuning.choose_filter(estimator, state, self.rng, self._methods, self._most)
+                choices = self._methods, self._most, self._harm
+                filter_tuning.choose_filter(estimator, probes, self.rng, *choices)
             elif self._most:
-                variance = particle_tuning.noise(estimator, state, self.rng)
-                particle_tuning.resize(estimator, variance, self._most)
+                variance = filter_tuning.noise(estimator, probes, self.rng)
+                filter_tuning.resize(estimator, variance, self._most, self._harm)
             self._refresh(state)
 
     def _update(self) -> tuple[Values, Values]:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
+from pymc_popssm.kernels.threads import one_thread
 from pymc_popssm.population.conditional import Vector
 from pymc_popssm.steps.base import autocorrelation_time
-from pymc_popssm.steps.metric import one_thread
 
 _DEGREES = 15  # of freedom, in the independent proposal
 

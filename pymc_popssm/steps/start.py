@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy.optimize
 
+from pymc_popssm.kernels.threads import one_thread
 from pymc_popssm.population.conditional import Vector
 from pymc_popssm.population.surface import Surface
-from pymc_popssm.steps.metric import one_thread
 
 _PATIENCE = 4000  # tries without progress before the search for a possible path gives up
 

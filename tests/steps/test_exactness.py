@@ -97,7 +97,7 @@ def test_movement_between_three_regions(per_origin):
         return (states == [5, 2, 1]).all(axis=1) * 1.0, survival @ moved, weights
 
     nodes, node_weights, smoothed = enumerate_posterior(PRIOR, system, n_nodes=24)
-    posterior = fit(model)
+    posterior = fit(model, draws=40_000 if per_origin else 14_000)
     assert_matches(posterior["p"], nodes, node_weights)
     for t, r in itertools.product((1, 2), range(3)):
         assert_matches(posterior["a_n"][:, :, t, r], states[:, r], smoothed[t])

@@ -1,12 +1,13 @@
 """The distributions that a population may draw from, each as a function of normal scores.
 
-A family gives four views of one draw, all as PyTensor graphs:
+A family gives five views of one draw, all as PyTensor graphs:
 
 - ``logp``: its log-density;
 - ``quantile``: the value whose distribution function equals that of a standard normal score;
 - ``from_score`` and ``to_score``: an exact change of variables for gradient samplers. It is the
   quantile wherever that is cheap; elsewhere it comes with a log-weight;
-- ``smooth``: a differentiable stand-in for ``from_score``.
+- ``smooth``: a differentiable stand-in for ``from_score``;
+- ``gaussian``: the normal draw that the linear-Gaussian approximation puts in its place.
 
 Invalid parameters give a log-density of -inf and a value of NaN.
 """
@@ -80,6 +81,15 @@ class Family:
 
     def smooth(self, z: Variable) -> Weighted:
         return self._quantile(z), None
+
+    def moments(self) -> tuple[Variable, Variable]:
+        """The mean and the variance."""
+        raise NotImplementedError
+
+    def gaussian(self, z: Variable) -> Variable:
+        """A normal draw with the same moments."""
+        mean, variance = self.moments()
+        return mean + pt.sqrt(pt.maximum(variance, 0)) * z
 
     def _logp(self, x: Variable) -> Variable:
         raise NotImplementedError

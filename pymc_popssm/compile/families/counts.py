@@ -1,6 +1,6 @@
 """Draws of counts and categories."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -86,6 +86,10 @@ class Binomial(_Count):
         inside = ((p >= 0) & (p <= 1)) | _moot(n, p)
         return [_count_condition(n), Condition(inside, p, "a probability must lie in [0, 1]")]
 
+    def moments(self) -> tuple[Variable, Variable]:
+        n, p = self.params
+        return n * p, n * p * (1 - p)
+
     def _logp(self, x: Variable) -> Variable:
         n, p = self.params
         ways = _log_factorial(n) - _log_factorial(x) - _log_factorial(n - x)
@@ -104,6 +108,9 @@ class Poisson(_Count):
         [mu] = self.params
         valid = (mu >= 0) & (mu <= MAX_COUNT)
         return [Condition(valid, mu, f"mu must lie between 0 and {MAX_COUNT:.0e}")]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        return self.params[0], self.params[0]
 
     def _logp(self, x: Variable) -> Variable:
         [mu] = self.params
@@ -124,6 +131,10 @@ class NegativeBinomial(_Count):
             Condition((n >= 0) & (n < np.inf), n, "n (alpha) must be finite and not negative"),
             Condition(((p > 0) & (p <= 1)) | _moot(n, p), p, "a probability must lie in (0, 1]"),
         ]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        n, p = self.params
+        return n * (1 - p) / p, n * (1 - p) / (p * p)
 
     def _logp(self, x: Variable) -> Variable:
         n, p = self.params
@@ -173,26 +184,30 @@ class Multinomial(Family):
         rest = pt.cumsum(p[..., ::-1], axis=-1)[..., ::-1]
         return (p / (rest + 1e-150))[..., :-1]
 
-    def _split(self, n: Variable, z: Variable, smooth: bool) -> Weighted:
+    def _split(self, n: Variable, z: Variable, draw: Callable[..., Weighted]) -> Weighted:
+        """``draw(binomial, score)`` fills each cell but the last."""
         n = pt.specify_shape(pt.broadcast_to(n, self.shape[:-1]), self.shape[:-1])
         if self.shape[-1] == 1:
             return n[..., None], None
 
         def cell(left: Sequence[Variable], row: Sequence[Variable]) -> tuple[list, list]:
             binomial = Binomial(self.shape[:-1], left[0], row[0])
-            x, weight = binomial.smooth(row[1]) if smooth else binomial.from_score(row[1])
+            x, weight = draw(binomial, row[1])
             return [left[0] - x], [x] if weight is None else [x, weight]
 
         by_cell = [pt.moveaxis(v, -1, 0) for v in (self._chances(), z)]
         [left], [cells, *weights] = recur(cell, [n], by_cell, self.shape[-1] - 1)
-        last = soft_floor(left[-1:]) if smooth else left[-1:]
+        last = soft_floor(left[-1:]) if draw is Binomial.smooth else left[-1:]
         return pt.moveaxis(pt.concatenate([cells, last]), 0, -1), next(iter(weights), None)
 
     def quantile(self, z: Variable) -> Variable:
-        return self._split(self._if_valid(self.params[0], np.nan), z, smooth=False)[0]
+        return self._split(self._if_valid(self.params[0], np.nan), z, Binomial.from_score)[0]
 
     def smooth(self, z: Variable) -> Weighted:
-        return self._split(self.params[0], z, smooth=True)
+        return self._split(self.params[0], z, Binomial.smooth)
+
+    def gaussian(self, z: Variable) -> Variable:
+        return self._split(self.params[0], z, lambda law, score: (law.gaussian(score), None))[0]
 
     def to_score(self, x: Variable, uniform: Variable) -> Variable:
         left = pt.cumsum(x[..., ::-1], axis=-1)[..., ::-1]
@@ -234,6 +249,10 @@ class DiscreteUniform(Family):
         lower, upper = self.params
         valid = (lower <= upper) & (abs(lower) <= MAX_COUNT) & (abs(upper) <= MAX_COUNT)
         return [Condition(valid, upper, f"upper must lie between lower and {MAX_COUNT:.0e}")]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        lower, upper = self.params
+        return (lower + upper) / 2, (pt.sqr(upper - lower + 1) - 1) / 12
 
     def _logp(self, x: Variable) -> Variable:
         lower, upper = self.params

@@ -41,6 +41,10 @@ class Uniform(_LocationScale):
         valid = (lower <= upper) & (upper - lower < np.inf)
         return [Condition(valid, upper, "upper must be finite and at least lower")]
 
+    def moments(self) -> tuple[Variable, Variable]:
+        lower, upper = self.params
+        return (lower + upper) / 2, pt.sqr(upper - lower) / 12
+
     def _standardise(self, x: Variable) -> tuple[Variable, Variable]:
         lower, upper = self.params
         return phi_inverse((x - lower) / (upper - lower)), upper - lower
@@ -64,6 +68,9 @@ class Normal(_LocationScale):
             Condition((sigma >= 0) & (sigma < np.inf), sigma, "sigma must not be negative"),
         ]
 
+    def moments(self) -> tuple[Variable, Variable]:
+        return self.params[0], pt.sqr(self.params[1])
+
     def _standardise(self, x: Variable) -> tuple[Variable, Variable]:
         mu, sigma = self.params
         return (x - mu) / sigma, sigma
@@ -79,6 +86,11 @@ class LogNormal(Normal):
     def conditions(self) -> list[Condition]:
         mu = self.params[0]
         return [Condition(mu < np.inf, mu, "mu must be a number"), super().conditions()[1]]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        mu, variance = super().moments()
+        mean = pt.exp(mu + variance / 2)
+        return mean, mean * mean * pt.expm1(variance)
 
     def _standardise(self, x: Variable) -> tuple[Variable, Variable]:
         score, sigma = super()._standardise(pt.log(x))
@@ -107,6 +119,10 @@ class Gamma(Family):
             Condition((shape >= 0) & (shape < np.inf), shape, "alpha must not be negative"),
             Condition((scale > 0) & (scale < np.inf), 1 / scale, "beta must be positive"),
         ]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        shape, scale = self.params
+        return shape * scale, shape * scale * scale
 
     def _logp(self, x: Variable) -> Variable:
         shape, scale = self.params
@@ -153,6 +169,10 @@ class Beta(Family):
             Condition((p > 0) & (p < np.inf), p, f"{name} must be positive")
             for name, p in zip(("alpha", "beta"), self.params, strict=True)
         ]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        a, b = self.params
+        return a / (a + b), a * b / (pt.sqr(a + b) * (a + b + 1))
 
     def _log_beta(self) -> Variable:
         a, b = self.params

@@ -13,14 +13,28 @@ from pymc_popssm.smc.runner import METHODS
 
 # In particle-years: what a proposal costs apart from its filter. In particles: what a Gaussian
 # approximation costs.
-_OVERHEAD, _APPROXIMATION_COST = 3000, 150
+_OVERHEAD, _APPROXIMATION_COST = 3000, 100
+
+#: The harm of noise to a chain that keeps its estimate. Where the filter is the whole cost, this
+#: puts the variance at 0.6, a little below what Doucet et al. (2015) find best for a random walk.
+STICKY = 1.7
+#: The harm to a chain whose estimate is renewed every few proposals, so that it cannot stick.
+RENEWED = 0.5
 
 
-def noise(estimator: Estimator, state: Vector, rng: np.random.Generator, n_runs: int = 24) -> float:
-    """The variance of the log-likelihood estimate. A run in which all particles die counts high."""
-    estimates = np.array([estimator.estimate(state, rng)[0] for _ in range(n_runs)])
-    alive = estimates[np.isfinite(estimates)]
-    return (alive.var(ddof=1) if len(alive) > 1 else 0.0) + 8 * (1 - len(alive) / n_runs)
+def noise(estimator: Estimator, states: Vector, rng: np.random.Generator) -> float:
+    """The variance of the log-likelihood estimate at a state, or its mean over several.
+
+    A run in which all particles die counts high.
+    """
+    squares, n_alive, n_free, states = 0.0, 0, 0, np.atleast_2d(states)
+    n_runs = max(24 // len(states), 3)
+    for state in states:
+        estimates = np.array([estimator.estimate(state, rng)[0] for _ in range(n_runs)])
+        if len(alive := estimates[np.isfinite(estimates)]):
+            squares += float(np.square(alive - alive.mean()).sum())
+            n_alive, n_free = n_alive + len(alive), n_free + len(alive) - 1
+    return squares / max(n_free, 1) + 8 * (1 - n_alive / (n_runs * len(states)))
 
 
 def height(estimator: Estimator, state: Vector, rng: np.random.Generator) -> float:
@@ -33,17 +47,22 @@ def height(estimator: Estimator, state: Vector, rng: np.random.Generator) -> flo
     )
 
 
-def resize(estimator: Estimator, variance: float, most: int) -> float:
-    """Set the number of particles that gives most mixing for the work, and predict the variance.
+def _best_size(estimator: Estimator, variance: float, harm: float) -> tuple[float, float]:
+    """The number of particles that gives most mixing for the work, and the log of that work.
 
-    Mixing is taken to slow as exp(1.7 variance). Where the filter is the whole cost, that puts the
-    variance at 0.6, a little below the one that Doucet et al. (2015) find best for a random walk.
+    Mixing is taken to slow as exp(harm x variance).
     """
     settings = estimator.settings
     n_years = sum(len(runner.table) for runner in estimator.runners) or 100
     fixed = _OVERHEAD / n_years + _APPROXIMATION_COST * (settings.method != METHODS[0])
-    need = 1.7 * settings.n_particles * variance
-    best = (need + math.sqrt(need**2 + 4 * need * fixed)) / 2
+    need = harm * settings.n_particles * variance
+    best = max((need + math.sqrt(need**2 + 4 * need * fixed)) / 2, LANES)
+    return best, math.log(best + fixed) + need / best
+
+
+def resize(estimator: Estimator, variance: float, most: int, harm: float = STICKY) -> float:
+    """Move towards the best number of particles, and predict the variance there."""
+    settings, (best, _) = estimator.settings, _best_size(estimator, variance, harm)
     best = min(max(best, settings.n_particles / 2), 4 * settings.n_particles)
     size = min(LANES * math.ceil(best / LANES), most)
     estimator.settings = dataclasses.replace(settings, n_particles=size)
@@ -52,24 +71,28 @@ def resize(estimator: Estimator, variance: float, most: int) -> float:
 
 def choose_filter(
     estimator: Estimator,
-    state: Vector,
+    states: Vector,
     rng: np.random.Generator,
     methods: Sequence[str],
     most: int | None,
+    harm: float = STICKY,
 ) -> float:
-    """Set the method with the least work for a given variance, and, unless ``most`` is None, the
-    number of particles. Returns the variance to expect at that number."""
+    """Set the most efficient method and, unless ``most`` is None, the number of particles.
+
+    Returns the variance to expect at that number.
+    """
     base, trials = estimator.settings, []
     for method in methods if len(methods) > 1 else ():
         estimator.settings = dataclasses.replace(base, method=method, n_particles=2 * LANES)
-        needed = max(2 * LANES * noise(estimator, state, rng), LANES)
-        trials.append((needed + _APPROXIMATION_COST * (method != METHODS[0]), method))
-    estimator.settings = dataclasses.replace(base, method=min(trials)[1] if trials else methods[0])
-    variance = noise(estimator, state, rng) if most else 0.0
-    while most and variance > 2 and estimator.settings.n_particles < most:
-        resize(estimator, variance, most)
-        variance = noise(estimator, state, rng)
-    return resize(estimator, variance, most) if most else variance
+        trials.append((_best_size(estimator, noise(estimator, states, rng), harm)[1], method))
+    method = min(trials)[1] if trials else methods[0]
+    size = 2 * LANES if most and method != base.method else base.n_particles
+    estimator.settings = dataclasses.replace(base, method=method, n_particles=size)
+    variance = noise(estimator, states, rng) if most else 0.0
+    while most and harm * variance > 3.4 and estimator.settings.n_particles < most:
+        resize(estimator, variance, most, harm)
+        variance = noise(estimator, states, rng)
+    return resize(estimator, variance, most, harm) if most else variance
 
 
 def find_paths(

@@ -1,0 +1,1 @@
+"""Matplotlib plots. Each takes axes to draw on, and returns them."""

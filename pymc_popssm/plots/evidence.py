@@ -1,0 +1,21 @@
+"""The plot of a model comparison."""
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.axes import Axes
+
+
+def plot_evidence(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    if ax is None:
+        ax = plt.subplots(figsize=(7.5, 1.2 + 0.26 * len(table)), layout="constrained")[1]
+    rows = range(len(table))
+    ax.errorbar(table["log_evidence"], rows, xerr=2 * table["error"], fmt="o", color="black", ms=4)
+    ax.set_yticks(rows, table.index)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.grid(axis="y", color="0.9")
+    kind = " (linear-Gaussian approximation)" if "approximation" in table else ""
+    ax.set_xlabel(f"log evidence{kind}, with two Monte Carlo errors")
+    chances = ax.secondary_yaxis("right")
+    chances.set_yticks(rows, ["failed" if pd.isna(p) else f"{p:.2f}" for p in table["probability"]])
+    chances.set_ylabel("posterior probability")
+    return ax

@@ -1,0 +1,120 @@
+"""The terms of a model's log-density, for many parameter vectors at a time."""
+
+import math
+
+import numpy as np
+import pymc as pm
+
+from pymc_popssm.compile.graphs import is_real
+from pymc_popssm.compile.linearised import Linearised
+from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.kernels.switching import run_mixture
+from pymc_popssm.kernels.variates import new_stream
+from pymc_popssm.population.conditional import Vector, compiled
+from pymc_popssm.population.priors import Prior
+from pymc_popssm.population.results import Recorder
+from pymc_popssm.smc.marginal import Estimator, Marginal
+from pymc_popssm.smc.runner import Settings, UndefinedDensity
+
+
+class CompiledModel:
+    """All that a worker needs of a model, with nothing left to compile."""
+
+    def __init__(self, model: pm.Model, linear_gaussian: bool = False) -> None:
+        if not model.free_RVs:
+            raise ValueError("The model has no free variable to sample.")
+        self.prior = Prior(model)
+        self.marginal = marginal = compiled(Marginal, model, model.value_vars, self.prior.point)
+        self.recorder = compiled(Recorder, model, model.value_vars, self.prior.point)
+        #: Which entries of the parameters are whole numbers.
+        self.whole = np.array(
+            [not is_real(v) for v in marginal.parameters for _ in self.prior.point[v.name].flat],
+            bool,
+        )
+        self.programs: list[Program] = [marginal.cheap, marginal.rest]
+        for part in marginal.parts:
+            blocks = part.filtered.blocks
+            self.programs += [part.table, *blocks.advance, *blocks.smooth]
+        self.linearised = self._linearised() if linear_gaussian else None
+
+    def _linearised(self) -> list[Linearised]:
+        marginal = self.marginal
+        others = marginal.rest_names + [op.label for op, _ in marginal.externals]
+        others += [part.filtered.dynamics.name for part in marginal.parts if part.is_driven]
+        for name in others:
+            raise ValueError(
+                f"{name!r} is not a population's yearly observation, yet it depends on unseen "
+                "states. The linear-Gaussian approximation cannot include it."
+            )
+        return [Linearised(part.filtered.blocks) for part in marginal.parts]
+
+
+class Scorer:
+    """One worker's copy of a compiled model.
+
+    A parameter that is a whole number is held as any real that rounds to it, which changes no
+    integral.
+    """
+
+    def __init__(self, model: CompiledModel) -> None:
+        self.model, self.n = model, model.marginal.n_parameters
+        self.estimator = Estimator(model.marginal, Settings(), model.prior.point)
+        #: Whether a density of NaN counts as zero, as suits the overflows of a prior's far tail.
+        self.forgiving = False
+        self._steps = [[Frame(p) for p in each.programs] for each in model.linearised or ()]
+
+    def rounded(self, states: Vector) -> Vector:
+        states = states.copy()
+        states[:, : self.n][:, self.model.whole] = states[:, : self.n][:, self.model.whole].round()
+        return states
+
+    def with_paths(self, parameters: Vector) -> Vector:
+        """States whose paths are yet to be drawn."""
+        return np.pad(parameters, [(0, 0), (0, self.model.marginal.size - self.n)])
+
+    def from_prior(self, count: int, rng: np.random.Generator) -> Vector:
+        draws = self.model.prior.draw(self.model.marginal.parameters, count, rng)
+        return draws + self.model.whole * rng.uniform(-0.5, 0.5, draws.shape)
+
+    def cheap(self, states: Vector) -> Vector:
+        """Two columns: the log-prior, and the log-likelihood of the data that need no filter."""
+        rows = self.rounded(states[:, : self.n])
+        terms = self.estimator.cheap_frame.run_rows(rows)[:, 1:]
+        terms[~np.isfinite(terms).all(axis=1) | ~np.isfinite(rows).all(axis=1)] = -math.inf
+        return terms
+
+    def counts(self, states: Vector, rng: np.random.Generator) -> tuple[Vector, Vector]:
+        """Estimates of the rest of the log-likelihood, and the states with the paths drawn."""
+        estimator, estimates, drawn = self.estimator, np.zeros(len(states)), self.rounded(states)
+        for i, state in enumerate(drawn):
+            if self.model.linearised is not None:
+                estimates[i] = self._linear_gaussian(state, self.model.linearised, rng)
+                continue
+            try:
+                estimates[i], drawn[i] = estimator.estimate(state, rng)
+            except UndefinedDensity:
+                if not self.forgiving:
+                    raise
+                estimates[i] = -math.inf
+            estimates[i] += estimator.rest(drawn[i]) if estimates[i] > -math.inf else 0.0
+        drawn[:, : self.n] = states[:, : self.n]
+        return estimates, drawn
+
+    def _linear_gaussian(
+        self, state: Vector, parts: list[Linearised], rng: np.random.Generator
+    ) -> float:
+        total, n_kept = 0.0, int(self.estimator.settings.n_particles)
+        for i, (part, frames) in enumerate(zip(parts, self._steps, strict=True)):
+            size = frames[0].program.outputs.span.stop - frames[0].program.outputs.start
+            n_children = n_kept * max(map(len, part.choices))
+            total += run_mixture(
+                tuple(frame.handle for frame in frames),
+                tuple(part.choices),
+                self.estimator.runner_at(i, state).table,
+                np.empty((n_kept, size)),
+                np.empty((n_children, size)),
+                new_stream(rng),
+            )
+            for frame in frames:
+                frame.raise_pending()
+        return total
