@@ -19,6 +19,11 @@ def sample(model, draws=200, tune=200, **options):
     return pm.sample(draws, tune=tune, model=model, **options)
 
 
+def smc(model, draws=1000, **options):
+    options = {"cores": 1, "random_seed": 1, "progressbar": False} | options
+    return ps.sample_smc(draws, model=model, **options)
+
+
 def draw(variables, n, seed=1):
     return pm.draw(variables, n, random_seed=seed, mode="FAST_COMPILE")
 

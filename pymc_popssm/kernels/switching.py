@@ -31,15 +31,11 @@ def _thin(children: Any, count: int, parents: Any, stream: Any) -> int:
     return n_kept
 
 
-@kernel
-def run_mixture(
+@helper
+def _run_mixture(
     programs: Any, choices: Any, years: Any, parents: Any, children: Any, stream: Any
 ) -> float:
-    """The log of an unbiased estimate of the likelihood; the likelihood itself if none is dropped.
-
-    ``programs`` and ``choices`` are as `compile.linearised` makes them. A row of ``parents`` or
-    ``children`` is a mean, a covariance and a weight.
-    """
+    """The log of an unbiased estimate of the likelihood, which is exact if no child is dropped."""
     size, n_parents, total = parents.shape[1] - 1, 1, 0.0
     for j in range(size + 1):
         parents[0, j] = 1.0 if j == size else 0.0
@@ -71,3 +67,19 @@ def run_mixture(
             children[i, size] /= mass
         total, n_parents = total + top + math.log(mass), _thin(children, count, parents, stream)
     return total
+
+
+@kernel
+def add_likelihoods(
+    states: Any, table: Any, years: Any, steps: Any, choices: Any, work: Any, stream: Any, out: Any
+) -> None:
+    """Add a log-likelihood for each state, from which the program ``table`` fills ``years``.
+
+    ``steps`` and ``choices`` are as `compile.linearised` makes them. ``work`` is two arrays, for
+    the parents and their children, whose rows are a mean, a covariance and a weight.
+    """
+    for i in range(len(states)):
+        for j in range(states.shape[1]):
+            table[1][table[2] + j] = states[i, j]
+        run(table)
+        out[i] += _run_mixture(steps, choices, years, work[0], work[1], stream)

@@ -135,7 +135,7 @@ class _Fit:
         )
         approximation = "linear-Gaussian" if self.options.linear_gaussian else "none"
         stats.attrs = {"log_evidence": evidence, "log_evidence_error": error}
-        if error > 1 or not stats["mixed"].all():
+        if error * math.sqrt(len(outcomes)) > 0.7:
             warnings.warn(
                 f"The particles of {self.name} mixed poorly, so its evidence, {evidence:.1f}, may "
                 f"be off by more than its error, {error:.1f}. Raise `draws` or `n_particles`.",

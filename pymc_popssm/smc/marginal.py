@@ -87,10 +87,10 @@ class Estimator:
         self.marginal = marginal
         self.runners = [Runner(part.filtered.blocks, settings) for part in marginal.parts]
         self.cheap_frame, self._rest = Frame(marginal.cheap), Frame(marginal.rest)
-        self._tables = [Frame(part.table) for part in marginal.parts]
+        self.table_frames = [Frame(part.table) for part in marginal.parts]
         self._paths = [Frame(part.path) for part in marginal.parts]
         self._externals = [Frame(program) for _, program in marginal.externals]
-        frames = [self.cheap_frame, self._rest, *self._tables, *self._paths, *self._externals]
+        frames = [self.cheap_frame, self._rest, *self.table_frames, *self._paths, *self._externals]
         self.context = Context(marginal, frames)
         self.context.load(point)
         self.settings, self.failure = settings, ""
@@ -113,8 +113,8 @@ class Estimator:
     def rest(self, state: Vector) -> float:
         return self._rest.log_density(state) if self.marginal.rest_names else 0.0
 
-    def runner_at(self, index: int, state: Vector) -> Runner:
-        frame, runner = self._tables[index], self.runners[index]
+    def _runner(self, index: int, state: Vector) -> Runner:
+        frame, runner = self.table_frames[index], self.runners[index]
         frame.run_at(state)
         if frame.outputs[0].tobytes() != runner.table.tobytes() or not len(runner.table):
             runner.load(frame.outputs[0].copy())
@@ -124,9 +124,7 @@ class Estimator:
     def approximate(self, state: Vector) -> float:
         """The Gaussian log-likelihood of the populations that no other drives; NaN if it fails."""
         parts = enumerate(self.marginal.parts)
-        return sum(
-            self.runner_at(i, state).approximate() for i, part in parts if not part.is_driven
-        )
+        return sum(self._runner(i, state).approximate() for i, part in parts if not part.is_driven)
 
     def estimate(
         self, state: Vector, rng: np.random.Generator, keep: bool = False, draw: bool = True
@@ -137,7 +135,7 @@ class Estimator:
         """
         total, state = 0.0, state.copy()
         for i, part in enumerate(self.marginal.parts):
-            runner = self.runner_at(i, state)
+            runner = self._runner(i, state)
             reference = state[part.span][part.filtered.places] if keep else None
             total += runner.run(rng, reference, history=True)
             if total == -math.inf:

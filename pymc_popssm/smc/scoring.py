@@ -1,5 +1,6 @@
 """The terms of a model's log-density, for many parameter vectors at a time."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ import pymc as pm
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.compile.linearised import Linearised
 from pymc_popssm.compile.program import Frame, Program
-from pymc_popssm.kernels.switching import run_mixture
+from pymc_popssm.kernels.switching import add_likelihoods
 from pymc_popssm.kernels.variates import new_stream
 from pymc_popssm.population.conditional import Vector, compiled
 from pymc_popssm.population.priors import Prior
@@ -35,7 +36,13 @@ class CompiledModel:
         for part in marginal.parts:
             blocks = part.filtered.blocks
             self.programs += [part.table, *blocks.advance, *blocks.smooth]
-        self.linearised = self._linearised() if linear_gaussian else None
+        self.linearised = self._linearised() if linear_gaussian else []
+        blocks = [part.filtered.blocks for part in marginal.parts]
+        has_levels = any(draw.levels for b in blocks for draw in b.dynamics.transition.draws)
+        # Otherwise a Kalman filter is no cheaper than a particle filter, and is no use as a bridge.
+        if not (linear_gaussian or has_levels) and sum(b.n_states for b in blocks) <= 48:
+            with contextlib.suppress(ValueError):
+                self.linearised = self._linearised()
 
     def _linearised(self) -> list[Linearised]:
         marginal = self.marginal
@@ -61,7 +68,9 @@ class Scorer:
         self.estimator = Estimator(model.marginal, Settings(), model.prior.point)
         #: Whether a density of NaN counts as zero, as suits the overflows of a prior's far tail.
         self.forgiving = False
-        self._steps = [[Frame(p) for p in each.programs] for each in model.linearised or ()]
+        #: How many the discrete particle filter keeps. None is dropped on a bridge.
+        self.n_kalman_filters = 64
+        self._steps = [[Frame(p) for p in each.programs] for each in model.linearised]
 
     def rounded(self, states: Vector) -> Vector:
         states = states.copy()
@@ -87,9 +96,6 @@ class Scorer:
         """Estimates of the rest of the log-likelihood, and the states with the paths drawn."""
         estimator, estimates, drawn = self.estimator, np.zeros(len(states)), self.rounded(states)
         for i, state in enumerate(drawn):
-            if self.model.linearised is not None:
-                estimates[i] = self._linear_gaussian(state, self.model.linearised, rng)
-                continue
             try:
                 estimates[i], drawn[i] = estimator.estimate(state, rng)
             except UndefinedDensity:
@@ -100,21 +106,16 @@ class Scorer:
         drawn[:, : self.n] = states[:, : self.n]
         return estimates, drawn
 
-    def _linear_gaussian(
-        self, state: Vector, parts: list[Linearised], rng: np.random.Generator
-    ) -> float:
-        total, n_kept = 0.0, int(self.estimator.settings.n_particles)
-        for i, (part, frames) in enumerate(zip(parts, self._steps, strict=True)):
-            size = frames[0].program.outputs.span.stop - frames[0].program.outputs.start
-            n_children = n_kept * max(map(len, part.choices))
-            total += run_mixture(
-                tuple(frame.handle for frame in frames),
-                tuple(part.choices),
-                self.estimator.runner_at(i, state).table,
-                np.empty((n_kept, size)),
-                np.empty((n_children, size)),
-                new_stream(rng),
-            )
-            for frame in frames:
+    def kalman(self, states: Vector, rng: np.random.Generator) -> Vector:
+        """The linear-Gaussian approximation of what `counts` estimates."""
+        total, rows = np.zeros(len(states)), self.rounded(states[:, : self.n])
+        parts = zip(self.model.linearised, self._steps, self.estimator.table_frames, strict=False)
+        for part, steps, table in parts:
+            size = steps[0].program.outputs.span.stop - steps[0].program.outputs.start
+            n_children = self.n_kalman_filters * max(map(len, part.choices))
+            work = np.empty((self.n_kalman_filters, size)), np.empty((n_children, size))
+            programs = table.handle, table.outputs[0], tuple(step.handle for step in steps)
+            add_likelihoods(rows, *programs, tuple(part.choices), work, new_stream(rng), total)
+            for frame in (table, *steps):
                 frame.raise_pending()
         return total

@@ -3,6 +3,9 @@
 A run makes two passes. The *scout* tempers from the prior with few particles, and enlarges its
 filter as it goes; it only serves to fit a t distribution and to choose a filter. The second pass
 tempers from that distribution with that filter, and gives the draws and the evidence.
+
+Where the scout finds that a Kalman filter is close to the particle filter, both passes reach the
+exact posterior by way of the approximate one.
 """
 
 import dataclasses
@@ -15,17 +18,18 @@ from scipy.special import logsumexp
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.population.conditional import Vector
 from pymc_popssm.smc import filter_tuning
-from pymc_popssm.smc.cloud import COUNTS, PRIOR, Cloud, weighted
+from pymc_popssm.smc.cloud import COUNTS, KALMAN, PRIOR, Cloud, weighted
 from pymc_popssm.smc.runner import METHODS, Settings
 from pymc_popssm.smc.scoring import Scorer
 from pymc_popssm.smc.student import Student
 
-_REFERENCE, _PRIOR, _OTHER_DATA, _POSTERIOR = np.array(
-    [[1, 0, 0, 0], [0, 1, 0, 0], [0, 1, 1, 0], [0, 1, 1, 1]], float
+_REFERENCE, _PRIOR, _OTHER_DATA, _APPROXIMATE, _POSTERIOR = np.array(
+    [[1, 0, 0, 0, 0], [0, 1, 0, 0, 0], [0, 1, 1, 0, 0], [0, 1, 1, 1, 0], [0, 1, 1, 0, 1]], float
 )
 _CONDITIONAL_ESS = 0.5
 _MAX_PARTICLES, _MAX_STEPS = 8192, 2000
-_N_KALMAN_FILTERS = 32
+_N_KALMAN_FILTERS = 16
+_LONGEST_BRIDGE = 4  # steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,8 +65,8 @@ class Run:
         self.options = options
         self.outcome: Outcome | None = None
         self._rng, self._scouting = np.random.default_rng(seed), True
-        default = _N_KALMAN_FILTERS if options.linear_gaussian else LANES
-        self._settings = Settings(options.n_particles or default)
+        self._settings = Settings(options.n_particles or LANES)
+        self._bridges = options.importance_stage
         self._legs: list[tuple[Vector, Vector]] = []
         self._temperature, self._n_filters = 0.0, 0
 
@@ -71,19 +75,23 @@ class Run:
         """Roughly the share that is done, and what the run is doing."""
         if self.outcome is not None:
             return 1.0, "finished"
-        counts = bool(self._legs[0][1][COUNTS])
+        counts = bool(self._legs[0][1][KALMAN:].any())
         share = 0.5 * (not self._scouting) + counts * (0.1 + 0.4 * self._temperature**0.25)
         name = ("scouting the " if self._scouting else "") + ("counts" if counts else "other data")
         return share, f"{name}, temperature {self._temperature:.2g}"
 
     def step(self, scorer: Scorer) -> None:
         scorer.estimator.settings, scorer.forgiving = self._settings, self._scouting
+        if self.options.linear_gaussian:
+            scorer.n_kalman_filters = int(self.options.n_particles or _N_KALMAN_FILTERS)
         if not self._legs:
             self._begin(scorer, None)
         with np.errstate(over="ignore", invalid="ignore"):
-            self._temper(scorer)
+            if not self._temper(scorer):
+                self._bridges = False
+                self._begin(scorer, None)
         if self._temperature == 1:
-            self._legs, self._temperature = self._legs[1:], 0.0
+            self._legs, self._temperature, self._n_in_leg = self._legs[1:], 0.0, 0
         if not self._legs and self._scouting:
             self._end_scouting(scorer)
         elif not self._legs:
@@ -98,25 +106,37 @@ class Run:
             reference = Student(draws[np.isfinite(draws).all(axis=1)])
         if reference is None:
             parameters = scorer.from_prior(count, rng)
-            route = [_PRIOR, *[_OTHER_DATA] * (options.tempering == "refined"), _POSTERIOR]
+            route = [_PRIOR, _OTHER_DATA] if options.tempering == "refined" else [_PRIOR]
         else:
-            parameters, route = reference.draw(count, rng), [_REFERENCE, _POSTERIOR]
+            parameters, route = reference.draw(count, rng), [_REFERENCE]
+        self._bridges &= bool(scorer.model.linearised) and not options.linear_gaussian
+        route += [_APPROXIMATE] if self._bridges or options.linear_gaussian else []
+        route += [] if options.linear_gaussian else [_POSTERIOR]
         self._cloud, self._legs = Cloud(scorer, parameters, reference), [*itertools.pairwise(route)]
-        self._log_evidence, self._n_steps, self._mixed = 0.0, 0, True
+        self._log_evidence, self._temperature, self._n_steps, self._n_in_leg = 0.0, 0.0, 0, 0
         self._influence = np.zeros(count)
 
-    def _temper(self, scorer: Scorer) -> None:
+    def _temper(self, scorer: Scorer) -> bool:
+        """Reweight, resample and move. Returns False if the scout finds the bridge unsound."""
         cloud, rng, (start, end) = self._cloud, self._rng, self._legs[0]
-        if self._temperature == 0 and end[COUNTS]:
-            self._first_estimates(scorer)
+        if self._temperature == 0 and end[KALMAN]:
+            cloud.estimate(scorer, KALMAN, rng)
+        elif self._temperature == 0 and end[COUNTS]:
+            self._first_estimates(scorer, bool(start[KALMAN]))
         gain = weighted(cloud.terms, end - start)
         gain[~(gain < math.inf)] = -math.inf
-        self._n_steps += 1
-        if gain.max() == -math.inf:
-            best = scorer.rounded(cloud.states)[cloud.terms[:, PRIOR].argmax()]
-            scorer.forgiving = False
-            scorer.counts(best[None], rng)
-            raise ValueError(scorer.estimator.explain(best, scorer.model.prior.point))
+        self._n_steps, self._n_in_leg = self._n_steps + 1, self._n_in_leg + 1
+        if self._scouting and self._bridges:
+            # A Kalman filter that fails where the posterior has mass would hide that mass.
+            failing = end[KALMAN] and np.isinf(gain).mean() > 0.5
+            if (
+                failing
+                or (end[COUNTS] and self._n_in_leg > _LONGEST_BRIDGE)
+                or np.isinf(gain).all()
+            ):
+                return False
+        if np.isinf(gain).all():
+            self._explain(scorer)
         if self._n_steps > _MAX_STEPS:
             raise ValueError(f"Tempering has not ended after {_MAX_STEPS} steps. Check the priors.")
 
@@ -132,26 +152,37 @@ class Run:
         powers = start + self._temperature * (end - start)
         if self._scouting and powers[COUNTS] and self._tune_filter(scorer, powers[COUNTS] ** 2, 2):
             stale = cloud.terms[:, COUNTS].copy()
-            cloud.estimate(scorer, rng)
+            cloud.estimate(scorer, COUNTS, rng)
             np.copyto(cloud.terms[:, COUNTS], stale, where=cloud.terms[:, COUNTS] == -math.inf)
         is_last = self._temperature == 1 and len(self._legs) == 1
-        memory = (0.3 if is_last else 0.5) + 0.15 * (self._scouting and bool(powers[COUNTS]))
-        self._mixed &= cloud.mutate(scorer, powers, memory, rng)
+        # After a bridge the particles are already spread, and only their copies need to part.
+        hurried = (self._scouting and end[COUNTS]) or start[KALMAN]
+        cloud.mutate(scorer, powers, (0.3 if is_last else 0.5) + 0.2 * bool(hurried), rng)
+        return True
+
+    def _explain(self, scorer: Scorer) -> None:
+        best = scorer.rounded(self._cloud.states)[self._cloud.terms[:, PRIOR].argmax()]
+        scorer.forgiving = False
+        if scorer.counts(best[None], self._rng)[0] > -math.inf and self.options.linear_gaussian:
+            raise ValueError("The linear-Gaussian approximation fails at every draw of the prior.")
+        raise ValueError(scorer.estimator.explain(best, scorer.model.prior.point))
 
     @property
     def _tunes_filter(self) -> bool:
         return self.options.n_particles is None and not self.options.linear_gaussian
 
-    def _first_estimates(self, scorer: Scorer) -> None:
+    def _first_estimates(self, scorer: Scorer, on_bridge: bool) -> None:
         cloud, estimator = self._cloud, scorer.estimator
-        cloud.estimate(scorer, self._rng)
+        if self._scouting and on_bridge:
+            self._tune_filter(scorer, 1.0, 0.0)
+        cloud.estimate(scorer, COUNTS, self._rng)
         while (
             self._scouting and self._tunes_filter and np.isinf(cloud.terms[:, COUNTS]).mean() > 0.8
         ):
             if (size := 4 * estimator.settings.n_particles) > _MAX_PARTICLES:
                 return
             estimator.settings = dataclasses.replace(estimator.settings, n_particles=size)
-            cloud.estimate(scorer, self._rng)
+            cloud.estimate(scorer, COUNTS, self._rng)
 
     def _tune_filter(self, scorer: Scorer, weight: float, tolerated: float) -> bool:
         """Choose the filter afresh if the variance of its log-estimate, weighted, is too high."""
@@ -162,12 +193,13 @@ class Run:
         if weight * filter_tuning.noise(estimator, probes, self._rng) < tolerated:
             return False
         methods = METHODS if estimator.runners else METHODS[:1]
-        harm = weight * (filter_tuning.RENEWED if tolerated else filter_tuning.STICKY)
+        harm = weight * (0.5 if tolerated else 1.0)
         filter_tuning.choose_filter(estimator, probes, self._rng, methods, _MAX_PARTICLES, harm)
         return estimator.settings != before
 
     def _end_scouting(self, scorer: Scorer) -> None:
-        self._tune_filter(scorer, 1.0, 0.0)
+        if not self._bridges:
+            self._tune_filter(scorer, 1.0, 0.0)
         self._scouting, self._n_filters = False, self._cloud.n_filters
         fit = Student(self._cloud.states[:, : scorer.n])
         self._begin(scorer, fit if self.options.importance_stage else None)
@@ -176,6 +208,7 @@ class Run:
         estimator, rng = scorer.estimator, self._rng
         states, n_particles = scorer.rounded(self._cloud.states), estimator.settings.n_particles
         if self.options.linear_gaussian and estimator.runners:
+            n_particles = scorer.n_kalman_filters
             estimator.settings = Settings(LANES)
             filter_tuning.choose_filter(estimator, states[0], rng, METHODS, 1024)
             point = scorer.model.prior.point
@@ -192,7 +225,7 @@ class Run:
                 "n_temperatures": self._n_steps,
                 "n_particles": int(n_particles),
                 "n_filter_runs": self._n_filters + self._cloud.n_filters,
-                "mixed": self._mixed,
+                "bridged": int(self._bridges),
             },
         )
         del self._cloud

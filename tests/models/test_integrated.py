@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import pymc_popssm as ps
-from tests.helpers import assert_agrees, sample
+from tests.helpers import assert_agrees, sample, smc
 
 slow = pytest.mark.slow
 
@@ -156,3 +156,38 @@ def test_bad_tables_are_named(simulated_herons):
     ]:
         with pytest.raises(ValueError, match=message):
             ps.models.grey_heron(*arguments, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, -376.39),
+        pytest.param({"voles": True}, -376.89, marks=slow),
+        pytest.param(
+            {"recapture": "year", "productivity": "year", "voles": True}, -384.27, marks=slow
+        ),
+    ],
+)
+def test_the_evidence_of_owl_models(real_data, options, expected):
+    model = ps.models.little_owl(*example("little_owls")["read"](real_data), **options)
+    runs = smc(model).sample_stats["log_marginal_likelihood"]
+    assert abs(runs.mean() - expected) < 0.3
+    assert runs.std(ddof=1) <= 0.3
+
+
+@slow
+@pytest.mark.parametrize(
+    ("options", "expected", "allowed"),
+    [
+        ({}, -1340.52, 0.3),
+        ({"n_ages": 2}, -1373.76, 0.3),
+        ({"productivity": "regime", "n_levels": 1}, -1340.52, 0.3),
+        ({"productivity": "regime"}, -1314.6, 1),
+    ],
+    ids=["constant", "two ages", "one regime", "two regimes"],
+)
+def test_the_evidence_of_heron_models(real_data, options, expected, allowed):
+    model = ps.models.grey_heron(*example("grey_herons")["read"](real_data), **options)
+    runs = smc(model).sample_stats["log_marginal_likelihood"]
+    assert abs(runs.mean() - expected) < allowed
+    assert runs.std(ddof=1) <= allowed

@@ -1,0 +1,71 @@
+"""The cost and accuracy of `ps.sample_smc`, and the gain of refined over standard tempering.
+
+The peer is the CPU time that Finke et al. (2019) report for one run; their code is not run here.
+"""
+
+import numpy as np
+import pymc as pm
+from common import clock
+from integrated import EXAMPLES, data_arguments, load, parameter_names
+
+import pymc_popssm as ps
+
+PAPER_HOURS = {"constant": 29, "regime": 32}
+
+
+def against_the_paper(kind, folder):
+    data = EXAMPLES["herons"]["read"](folder) if folder else load("herons", None)[1]
+    with clock() as seconds:
+        model = ps.models.grey_heron(*data, productivity=kind)
+        stats = ps.sample_smc(model=model, cores=1, random_seed=1, progressbar=False).sample_stats
+    runs = stats["log_marginal_likelihood"].values
+    print(
+        f"herons, {kind}: mean of four runs {runs.mean():.2f}, sd {runs.std(ddof=1):.2f}; "
+        f"{seconds[0]:.0f} s with compiling, {3600 * PAPER_HOURS[kind] / seconds[0]:,.0f} times "
+        "less than the paper's one run"
+    )
+
+
+def tempering_gain(folder, repeats):
+    """The paper's equation 6: mean square error of the posterior means, times the time."""
+    model, _ = load("owls", folder)
+    names = parameter_names(model)
+
+    def means(idata):
+        return np.column_stack([idata.posterior[name].mean("draw") for name in names])
+
+    truth = means(pm.sample(10_000, chains=2, model=model, random_seed=1, quiet=True)).mean(axis=0)
+    options = {"model": model, "cores": 1, "random_seed": 1, "progressbar": False}
+    ps.sample_smc(50, chains=1, **options)  # compiles
+    for importance_stage in (False, True):
+        costs = {}
+        for tempering in ("standard", "refined"):
+            with clock() as seconds:
+                idata = ps.sample_smc(
+                    250,
+                    chains=repeats,
+                    tempering=tempering,
+                    importance_stage=importance_stage,
+                    **options,
+                )
+            error = np.mean((means(idata) - truth) ** 2)
+            spread = float(idata.sample_stats["log_marginal_likelihood"].std(ddof=1))
+            print(
+                f"owls, {tempering}, {importance_stage=}: {seconds[0] / repeats:.2f} s a run, "
+                f"MSE {error:.2g}, sd of the log evidence {spread:.2f}"
+            )
+            costs[tempering] = error * seconds[0]
+        print(f"  gain of refined tempering: {costs['standard'] / costs['refined']:.1f}")
+
+
+if __name__ == "__main__":
+    parser = data_arguments(__doc__)
+    parts = [*PAPER_HOURS, "tempering"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--repeats", type=int, default=20)
+    arguments = parser.parse_args()
+    for part in arguments.parts:
+        if part == "tempering":
+            tempering_gain(arguments.data, arguments.repeats)
+        else:
+            against_the_paper(part, arguments.data)
