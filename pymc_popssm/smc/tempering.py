@@ -154,11 +154,18 @@ class Run:
             stale = cloud.terms[:, COUNTS].copy()
             cloud.estimate(scorer, COUNTS, rng)
             np.copyto(cloud.terms[:, COUNTS], stale, where=cloud.terms[:, COUNTS] == -math.inf)
+        cloud.mutate(scorer, powers, self._memory(), rng)
+        return True
+
+    def _memory(self) -> float:
+        """How strongly the particles may stay correlated with where they were."""
+        start, end = self._legs[0]
+        if not self._scouting and not self.options.importance_stage:
+            return 0.2  # over many steps, any lag in the tails would add up
         is_last = self._temperature == 1 and len(self._legs) == 1
         # After a bridge the particles are already spread, and only their copies need to part.
         hurried = (self._scouting and end[COUNTS]) or start[KALMAN]
-        cloud.mutate(scorer, powers, (0.3 if is_last else 0.5) + 0.2 * bool(hurried), rng)
-        return True
+        return (0.3 if is_last else 0.5) + 0.2 * bool(hurried)
 
     def _explain(self, scorer: Scorer) -> None:
         best = scorer.rounded(self._cloud.states)[self._cloud.terms[:, PRIOR].argmax()]

@@ -64,7 +64,7 @@ def test_the_evidence_and_the_posterior_are_the_enumerated_ones(enumerated, opti
         assert_mean(idata.posterior["a_n"][:, :, t], expected)
 
 
-@pytest.mark.parametrize("importance_stage", [True, False])
+@pytest.mark.parametrize("importance_stage", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_reported_error_is_the_spread_of_runs(importance_stage):
     data = np.random.default_rng(1).gamma(3, 2, (15, 4))
     with pm.Model() as model:
