@@ -18,24 +18,36 @@ from pymc_popssm.population.processes import (
 )
 from pymc_popssm.population.rates import BevertonHolt, Ricker
 from pymc_popssm.smc.fitting import sample_smc
+from pymc_popssm.smc.liu_west import sample_liu_west
 from pymc_popssm.smc.particle_filter import ParticleFilter
 from pymc_popssm.steps import automatic as _automatic  # noqa: F401  (registers with pm.sample)
+from pymc_popssm.steps.ars import ARSGibbs
 from pymc_popssm.steps.count_hmc import CountHMC
+from pymc_popssm.steps.cycle import in_turn
 from pymc_popssm.steps.particle_gibbs import ParticleGibbs
 from pymc_popssm.steps.pmmh import PMMH
+from pymc_popssm.steps.t_metropolis import (
+    ContinuousTMetropolis,
+    DiscreteTMetropolis,
+    HybridMetropolis,
+)
 from pymc_popssm.workflow.comparison import Comparison, compare_models
 
 __version__ = "0.1.0"
 
 __all__ = [
     "PMMH",
+    "ARSGibbs",
     "Ageing",
     "BevertonHolt",
     "Birth",
     "Comparison",
+    "ContinuousTMetropolis",
     "CormackJollySeber",
     "CountHMC",
+    "DiscreteTMetropolis",
     "Harvest",
+    "HybridMetropolis",
     "Immigration",
     "LifeCycle",
     "Maturation",
@@ -52,7 +64,9 @@ __all__ = [
     "Survival",
     "by_age",
     "compare_models",
+    "in_turn",
     "models",
     "movement_kernel",
+    "sample_liu_west",
     "sample_smc",
 ]

@@ -80,10 +80,7 @@ def multinomial(n: Variable, p: Variable, size: Any, rng: Variable) -> Sequence[
 
 
 def pytensor_function(
-    inputs: Sequence[Variable],
-    outputs: Sequence[Variable],
-    quick: bool = False,
-    seed: int | None = None,
+    inputs: Sequence[Variable], outputs: Sequence[Variable], quick: bool = False
 ) -> Any:
     """PyTensor's own function for a graph; a quick one runs in Python and compiles nothing."""
     with warnings.catch_warnings():
@@ -92,7 +89,6 @@ def pytensor_function(
             list(inputs),
             list(outputs),
             mode=pytensor.compile.mode.Mode("py", "fast_compile") if quick else None,
-            random_seed=seed,
             on_unused_input="ignore",
         )
 

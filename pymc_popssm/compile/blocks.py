@@ -64,9 +64,9 @@ class Blocks:
         self._years = dynamics.initial, dynamics.transition
         self.given = [*dynamics.rows, *dynamics.shared, *(v for s in streams for v in s.given)]
         self.n_states = _size([v.type.shape for v in dynamics.state])
-        self.n_scores = [_size(self._score_shapes(year)) for year in self._years]
-        self.n_values = max(_size([d.shape for d in year.draws]) for year in self._years)
-        self._year = placeholder("float64", [_size([v.type.shape for v in self.given])])
+        self.n_scores = [_size(self.score_shapes(year)) for year in self._years]
+        self.n_values = dynamics.places.shape[1]
+        self.year = placeholder("float64", [_size([v.type.shape for v in self.given])])
         self._states = placeholder("float64", [self.n_states, LANES])
         self._values = placeholder("float64", [self.n_values])
 
@@ -85,18 +85,18 @@ class Blocks:
         return not used(self.dynamics.state, year.stages + spreads)
 
     @staticmethod
-    def _score_shapes(year: Year) -> list[tuple[int, ...]]:
+    def score_shapes(year: Year) -> list[tuple[int, ...]]:
         return [draw.family.score_shape(draw.shape) for draw in year.draws]
 
     def program(self, inputs: Tensors, outputs: Tensors, exact: bool = True) -> Program:
-        inputs = [*inputs, self._year]
+        inputs = [*inputs, self.year]
         return Program(inputs, outputs, [v.type.shape for v in inputs], exact)
 
     def symbols(self, state: Variable, smooth: bool = False) -> Symbols:
         """The value of each symbol that a year is written in, given last year's state."""
-        return _unpacked(self._year, self.given) | _unpacked(state, self.dynamics.state, smooth)
+        return _unpacked(self.year, self.given) | _unpacked(state, self.dynamics.state, smooth)
 
-    def _log_weight(self, state: Variable, smooth: bool) -> Variable:
+    def log_weight(self, state: Variable, smooth: bool) -> Variable:
         symbols, total = self.symbols(state, smooth), pt.constant(0.0, dtype="float64")
         for stream in self.streams:
             survey = stream.survey
@@ -129,10 +129,10 @@ class Blocks:
             def finish(state: Variable, *values: Variable) -> Tensors:
                 new = self.next_state(at(year.stages, state, *values))
                 invalid = pt.isnan(joined(values).sum())
-                return [new, pt.switch(invalid, -np.inf, self._log_weight(new, smooth=False))]
+                return [new, pt.switch(invalid, -np.inf, self.log_weight(new, smooth=False))]
 
             start = 0
-            for draw, shape in zip(year.draws, self._score_shapes(year), strict=True):
+            for draw, shape in zip(year.draws, self.score_shapes(year), strict=True):
                 z = scores[start : (start := start + math.prod(shape))].T.reshape((LANES, *shape))
                 params = _over_lanes(functools.partial(at, draw.params), self._states.T, *drawn)
                 value = draw.family((LANES, *draw.shape), *params).quantile(z)
@@ -152,7 +152,7 @@ class Blocks:
 
         def build(year: Year, n_scores: int) -> Program:
             def one(state: Variable, z: Variable) -> Tensors:
-                scores = iter(split(z, self._score_shapes(year)))
+                scores = iter(split(z, self.score_shapes(year)))
 
                 def value_of(draw: Draw, law: Family) -> Variable:
                     return (
@@ -166,7 +166,7 @@ class Blocks:
             [states] = _over_lanes(one, given.T, scores.T)
             return self.program([given, scores], [states.T], exact=False)
 
-        weights = _over_lanes(lambda state: [self._log_weight(state, True)], given.T)
+        weights = _over_lanes(lambda state: [self.log_weight(state, True)], given.T)
         weigh = self.program([given], weights, exact=False)
         return [*map(build, self._years, self.n_scores), weigh]
 
@@ -188,7 +188,7 @@ class Blocks:
 
         def build(year: Year, n_scores: int) -> Program:
             state, noise = (placeholder("float64", [n]) for n in (self.n_states, n_scores))
-            uniforms = iter(split(noise, self._score_shapes(year)))
+            uniforms = iter(split(noise, self.score_shapes(year)))
             scores = self._of_known_draws(
                 year, state, lambda law, x: law.quantile_score(x, next(uniforms))
             )

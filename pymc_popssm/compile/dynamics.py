@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -87,18 +88,33 @@ class Dynamics:
             values.update(zip(part, split(vector, map(self.value_shape, part)), strict=True))
         return [values[draw] for draw in self.draws]
 
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """Where each year's draws lie among the vectors, laid end to end. Rows end in zeros if the
+        first year and the later ones differ in their number of draws."""
+        ends = np.cumsum([0, *self.part_sizes])
+        arrays = self.unpack([np.arange(*pair) for pair in itertools.pairwise(ends)])
+        n_first, n_years = len(self.initial.draws), len(self.years)
+        first, later = (
+            np.concatenate([np.empty((n, 0), int), *(a.reshape(n, -1) for a in group)], axis=1)
+            for n, group in ((1, arrays[:n_first]), (n_years - 1, arrays[n_first:]))
+        )
+        table = np.zeros((n_years, max(first.shape[1], later.shape[1])), np.int64)
+        table[:1, : first.shape[1]], table[1:, : later.shape[1]] = first, later
+        return table
+
     def replay(self, values: Tensors, inputs: Tensors) -> Tensors:
         """The stages that the draws lead to."""
-        return self._run(lambda draw, law, x: [x], [values], inputs)[0]
+        return self.run(lambda draw, law, x: [x], [values], inputs)[0]
 
     def logp(self, values: Tensors, inputs: Tensors) -> Tensors:
         """The log-density of each draw."""
-        _, emitted = self._run(lambda draw, law, x: [x, law.logp(x).sum()], [values], inputs)
+        _, emitted = self.run(lambda draw, law, x: [x, law.logp(x).sum()], [values], inputs)
         return [logp.sum() for [logp] in emitted]
 
     def quantiles(self, scores: Tensors, inputs: Tensors) -> Tensors:
         """The draws at these normal scores: a sample of the path if the scores are random."""
-        _, emitted = self._run(lambda draw, law, z: [law.quantile(z)] * 2, [scores], inputs)
+        _, emitted = self.run(lambda draw, law, z: [law.quantile(z)] * 2, [scores], inputs)
         return [value for [value] in emitted]
 
     def from_scores(
@@ -116,7 +132,7 @@ class Dynamics:
                 value, weight = law.smooth(z) if smooth else law.from_score(z)
             return [value, value] + ([] if weight is None else [weight])
 
-        stages, emitted = self._run(rule, [scores], inputs, smooth)
+        stages, emitted = self.run(rule, [scores], inputs, smooth)
         terms = [weight.sum() for _, *weights in emitted for weight in weights]
         for draw, z in zip(self.draws, scores, strict=True):
             terms += [-0.5 * pt.sqr(z).sum()] if draw.levels is None else []
@@ -128,9 +144,9 @@ class Dynamics:
         def rule(draw: Draw, law: Family, x: Variable, u: Variable) -> Sequence[Variable]:
             return [x, x if draw.levels is not None else law.to_score(x, u)]
 
-        return [score for [score] in self._run(rule, [values, uniforms], inputs)[1]]
+        return [score for [score] in self.run(rule, [values, uniforms], inputs)[1]]
 
-    def _run(
+    def run(
         self, rule: Rule, arrays: list[Tensors], inputs: Tensors, smooth: bool = False
     ) -> tuple[Tensors, list[Tensors]]:
         """Apply a rule to every draw of every year. Returns the stages and what each emitted."""

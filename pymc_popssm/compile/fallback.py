@@ -1,7 +1,9 @@
 """The parts of a graph that have no compiled form, which PyTensor runs when called back."""
 
+import ctypes
 import dataclasses
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,3 +62,47 @@ class Callback:
         if np.shape(result) != self.shape:
             raise ValueError(f"Through {self.reason}, a value has no fixed shape.")
         view(self.output_start, self.shape)[...] = result
+
+
+class CallbackServer:
+    """A C function, at ``address``, that calls ``serve`` with its one argument.
+
+    Machine code cannot unwind, so an error is kept until the code has returned.
+    """
+
+    def __init__(self, argument_type: Any, serve: Callable[[Any], None]) -> None:
+        self._errors: list[BaseException] = []
+        self._calls = _serving(serve, self._errors)
+        next(self._calls)
+        self._function = ctypes.CFUNCTYPE(None, argument_type)(self._calls.send)
+        self.address = ctypes.cast(self._function, ctypes.c_void_p).value or 0
+
+    def raise_pending(self) -> None:
+        if self._errors:
+            raise self._errors.pop()
+
+
+def _serving(
+    serve: Callable[[Any], None], errors: list[BaseException]
+) -> Generator[None, Any, None]:
+    """A generator, because it resumes inside ``try``, where a function would lose a Ctrl-C."""
+    while True:
+        try:
+            while True:
+                argument = yield
+                if not errors:
+                    serve(argument)
+        except GeneratorExit:
+            return
+        except BaseException as error:
+            errors.append(error)
+
+
+def give_notice(users: Iterable[Any]) -> None:
+    """Say, once, if any of these programs or circuits must call back to PyTensor."""
+    for reason in [c.reason for user in users for c in user.callbacks.values()][:1]:
+        warnings.warn(
+            f"The model uses {reason}, which the fast path cannot compile. That part falls back "
+            "to PyTensor's own function: the result is the same, but sampling is slower.",
+            stacklevel=3,
+        )

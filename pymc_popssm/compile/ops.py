@@ -142,7 +142,8 @@ class KernelCall(OwnOp):
     def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
         tape, arrays = lowering.tape, [lowering.addresses(arg) for arg in args]
         shape = np.broadcast_shapes(*(a.shape for a in arrays))
-        if self.kernel == "count_quantile" and (size := math.prod(shape)) >= LANES:
+        size = math.prod(shape)
+        if self.kernel == "count_quantile" and size >= LANES and tape.vectorises:
             family, *rows = arrays[0], *(np.broadcast_to(a, shape) for a in arrays[1:])
             counts = tape.call("@kernel:block_quantiles", (output_rows(size), size), *rows, family)[
                 0

@@ -10,8 +10,7 @@ import dataclasses
 import functools
 import hashlib
 import math
-import warnings
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -21,14 +20,14 @@ from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.emit import Emitter, symbol_name
+from pymc_popssm.compile.fallback import CallbackServer
 from pymc_popssm.compile.lowering import Lowering
-from pymc_popssm.compile.tape import CALLBACK_ADDRESS
+from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Tape
 from pymc_popssm.kernels import blocks, cache, linalg, quantiles, variates
 from pymc_popssm.kernels.jit import c_function
 from pymc_popssm.kernels.special import scipy_symbol
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
 
 def _of_scalars(count: int) -> str:
@@ -153,6 +152,20 @@ class Program:
         self.callbacks = {i: lowering.callbacks[i] for i in sorted(emitter.callbacks)}
         for callback in self.callbacks.values():
             callback.compile()
+        self._assemble(emitter)
+
+    @classmethod
+    def of_operation(cls, operation: str, n_arguments: int) -> "Program":
+        """One scalar operation of the tape, laid out as `kernels.circuit` expects."""
+        program, tape = cls.__new__(cls), Tape()
+        program.inputs, program.outputs = Layout(tape.size, ((3,),)), Layout(tape.size + 3, ((),))
+        arguments, out = tape.allocate((3, 1)), tape.allocate((1,))
+        tape.copy(tape.apply(operation, *arguments[:n_arguments]), out)
+        program.callbacks = {}
+        program._assemble(Emitter(tape, out, exact=True))
+        return program
+
+    def _assemble(self, emitter: Emitter) -> None:
         self._text, self._calls = emitter.text, tuple(emitter.calls.items())
         self._host, self._code = _host(), _machine_code(self._text)
 
@@ -188,29 +201,11 @@ class Frame:
         self.outputs = program.outputs.views(self.memory)
         self.address = program.address
         self._entry, self._pointer = _ENTRY(self.address), self.memory.ctypes.data
-        self._error: BaseException | None = None
+        self._server = None
         if program.callbacks:
-            self._calls = self._serve_callbacks()
-            next(self._calls)
-            self._callback = _CALLBACK(self._calls.send)
-            pointer = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
-            self.memory.view(np.uint64)[CALLBACK_ADDRESS] = pointer
-
-    def _serve_callbacks(self) -> Generator[None, int, None]:
-        """Machine code cannot unwind, so an error is kept until the code has returned.
-
-        This is a generator because it resumes inside ``try``, where a function would lose a Ctrl-C.
-        """
-        while True:
-            try:
-                while True:
-                    number = yield
-                    if self._error is None:
-                        self.program.callbacks[number](self.memory)
-            except GeneratorExit:
-                return
-            except BaseException as error:
-                self._error = error
+            memory = self.memory
+            self._server = CallbackServer(ctypes.c_int64, lambda i: program.callbacks[i](memory))
+            memory.view(np.uint64)[CALLBACK_ADDRESS] = self._server.address
 
     def run(self) -> None:
         self._entry(self._pointer)
@@ -230,6 +225,16 @@ class Frame:
         self.raise_pending()
         return out
 
+    def run_each(self, rows: NDArray[np.float64]) -> list[NDArray[np.float64]]:
+        """As `run_rows`, with each output apart and in its own shape."""
+        out, layout = self.run_rows(rows), Layout(0, self.program.outputs.shapes)
+        return [
+            out[:, low:high].reshape(len(out), *shape)
+            for low, high, shape in zip(
+                layout.bounds, layout.bounds[1:], layout.shapes, strict=False
+            )
+        ]
+
     def log_density(self, leading: NDArray[np.float64]) -> float:
         """The first output after `run_at`, as a log-density: -inf in place of NaN or inf."""
         self.run_at(leading)
@@ -243,22 +248,11 @@ class Frame:
 
     def raise_pending(self) -> None:
         """Raise what a callback raised. Call this after a kernel has run the program."""
-        if self._error is not None:
-            error, self._error = self._error, None
-            raise error
+        if self._server is not None:
+            self._server.raise_pending()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Frame, (self.program,), [self.memory[self.program.inputs.span]]
 
     def __setstate__(self, state: list[NDArray[np.float64]]) -> None:
         self.memory[self.program.inputs.span] = state[0]
-
-
-def give_notice(programs: Iterable[Program]) -> None:
-    """Say, once, if any program must call back to PyTensor."""
-    for reason in [c.reason for program in programs for c in program.callbacks.values()][:1]:
-        warnings.warn(
-            f"The model uses {reason}, which the fast path cannot compile. That part falls back "
-            "to PyTensor's own function: the result is the same, but sampling is slower.",
-            stacklevel=3,
-        )

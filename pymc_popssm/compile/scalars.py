@@ -120,7 +120,9 @@ def lower_scalar(tape: Tape, scalar_op: Any, node: Any, args: list[Addresses]) -
     name = type(scalar_op).__name__
     source, target = np.dtype(node.inputs[0].dtype), np.dtype(node.outputs[0].dtype)
     if isinstance(scalar_op, PositiveGammaLn):
-        return _positive_gammaln(tape, args[0])
+        if tape.vectorises:
+            return _positive_gammaln(tape, args[0])
+        return tape.apply("@scipy:gammaln", args[0])
     # A user's own operation may share a name with one of PyTensor's.
     if type(scalar_op).__module__.startswith("pytensor.") and "c" not in (source.kind, target.kind):
         if name == "Cast":

@@ -59,7 +59,7 @@ class Schedule:
     def __init__(self, tape: Tape, outputs: Addresses) -> None:
         self._tape = tape
         self.stored = set(tape.blocks(outputs))
-        self._live = self._find_live()
+        self.live = self._find_live()
         self.stages = self._arrange(tape.items)
 
     def _reads(self, leaf: Statement | Call) -> list[Addresses]:
@@ -83,7 +83,7 @@ class Schedule:
         written: dict[int, int] = {}  # block -> the last stage that writes it
         registers: dict[tuple[Any, ...], int] = {}  # access -> the stage that computes it
         for item in items:
-            leaves = [leaf for leaf in _leaves([item]) if leaf in self._live]
+            leaves = [leaf for leaf in _leaves([item]) if leaf in self.live]
             if not leaves:
                 continue
             if isinstance(item, Statement):

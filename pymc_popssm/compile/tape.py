@@ -67,6 +67,8 @@ class Tape:
     def __init__(self) -> None:
         self.items: list[Item] = []
         self.size = FIRST_ADDRESS
+        #: Whether to prefer forms that suit vector instructions, though they take more statements.
+        self.vectorises = True
         self.constants: dict[int, NDArray[np.float64]] = {}
         self._starts: list[int] = []
         self._pool: dict[bytes, Addresses] = {}

@@ -1,12 +1,14 @@
 """Compile kernels with Numba, through our own disk cache.
 
 Numba's own cache raises on a damaged file or an unwritable folder, and does not notice when a
-function in another file changes. Here every entry is keyed on the source of all kernels.
+function in another file changes. Here every entry is keyed on the source of its module, and of
+the kernels that this imports.
 """
 
 import functools
 import hashlib
 import pickle
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -26,9 +28,14 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 
 @functools.cache
-def _build_stamp() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+def _build_stamp(module: str) -> str:
+    folder, names, sources = Path(__file__).parent, [module.rpartition(".")[2], "jit"], {}
+    while names:
+        if (name := names.pop()) not in sources and (folder / f"{name}.py").exists():
+            sources[name] = (folder / f"{name}.py").read_text("utf-8")
+            for line in re.findall(r"^from pymc_popssm.kernels(.*)", sources[name], re.MULTILINE):
+                names += re.findall(r"\w+", line)
+    digest = hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()
     return f"{digest} {sys.version} {numba.__version__} {llvmlite.__version__}"
 
 
@@ -37,7 +44,8 @@ class _CheckedCache(NullCache):
         self._name = name
 
     def _key(self, signature: Any, codegen: Any) -> str:
-        return f"{self._name} {signature} {_build_stamp()} {codegen.magic_tuple()}"
+        stamp = _build_stamp(self._name.rpartition(".")[0])
+        return f"{self._name} {signature} {stamp} {codegen.magic_tuple()}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()

@@ -35,14 +35,15 @@ def scipy_symbol(name: str, n_arguments: int) -> str | None:
     return None
 
 
-def _unary(name: str) -> Any:
-    signature = numba.float64(numba.float64, numba.intc)
-    return numba.types.ExternalFunction(scipy_symbol(name, 1), signature)
+def _external(name: str, n_arguments: int = 1) -> Any:
+    signature = numba.float64(*[numba.float64] * n_arguments, numba.intc)
+    return numba.types.ExternalFunction(scipy_symbol(name, n_arguments), signature)
 
 
-gammaln = _unary("gammaln")
-ndtr = _unary("ndtr")
-ndtri_exp = _unary("ndtri_exp")
+gammaln = _external("gammaln")
+ndtr = _external("ndtr")
+ndtri_exp = _external("ndtri_exp")
+stdtr = _external("stdtr", 2)
 
 
 @inline_helper

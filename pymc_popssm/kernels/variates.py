@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_popssm.kernels.jit import helper, inline_helper, vector_helper
+from pymc_popssm.kernels.jit import helper, inline_helper, kernel, vector_helper
 from pymc_popssm.kernels.quantiles import (
     BINOMIAL,
     MAX_COUNT,
@@ -88,6 +88,18 @@ def fill_normal(stream: Any, out: Any) -> None:
         out[i] = x
         i += 1
     stream[0], stream[1], stream[2], stream[3] = a, b, c, d
+
+
+@kernel
+def _fill(stream: Any, out: Any) -> None:
+    fill_normal(stream, out)
+
+
+def normals(shape: tuple[int, ...], rng: np.random.Generator) -> Any:
+    """As NumPy's ``standard_normal``, but a few times faster."""
+    out = np.empty(shape)
+    _fill(new_stream(rng), out.reshape(-1))
+    return out
 
 
 # What follows gives the same counts as `count_quantile`, several at a time. Each method is quick,

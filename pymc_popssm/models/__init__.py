@@ -1,13 +1,22 @@
 """Published models, each written with the public interface only."""
 
+from pymc_popssm.models._chinook_salmon import (
+    chinook_salmon,
+    chinook_salmon_steps,
+    simulate_chinook_salmon,
+)
 from pymc_popssm.models._grey_heron import grey_heron, simulate_grey_heron
-from pymc_popssm.models._grey_seal import grey_seal, simulate_grey_seal
+from pymc_popssm.models._grey_seal import grey_seal, grey_seal_steps, simulate_grey_seal
 from pymc_popssm.models._little_owl import little_owl, simulate_little_owl
 
 __all__ = [
+    "chinook_salmon",
+    "chinook_salmon_steps",
     "grey_heron",
     "grey_seal",
+    "grey_seal_steps",
     "little_owl",
+    "simulate_chinook_salmon",
     "simulate_grey_heron",
     "simulate_grey_seal",
     "simulate_little_owl",

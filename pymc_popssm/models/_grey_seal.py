@@ -131,6 +131,24 @@ def grey_seal(
     return model
 
 
+def grey_seal_steps(model: pm.Model, sweeps_per_draw: int = 10) -> Any:
+    """The paper's MCMC scheme for a `grey_seal` model, for ``pm.sample(step=...)``.
+
+    ``psi``, ``alpha`` and ages 1 to 4 are integrated out and drawn back, ``phi_j`` moves with
+    ``gamma_dd * phi_j`` held fixed, and the two survivals are drawn by adaptive rejection. It needs
+    the paper's own model: density-dependent survival, and no ``total``.
+    """
+    ages = [model[f"seals_{age}"] for age in AGES[1:5]]
+    survivals, gamma_m = [model["phi_ad"], model["phi_j"]], (model["gamma_dd"], model["phi_j"])
+    others = [model[name] for name in ("gamma_dd", "gamma_dist", "beta")]
+    steps = [
+        ps.DiscreteTMetropolis(integrate=[*ages, model["psi"], model["alpha"]], model=model),
+        ps.ARSGibbs(survivals, integrate=ages, products=[gamma_m], model=model),
+        ps.ContinuousTMetropolis(others, integrate=ages, model=model),
+    ]
+    return ps.in_turn(steps, sweeps_per_draw, model=model)
+
+
 def simulate_grey_seal(
     first_pups: ArrayLike | pd.Series = (1300, 1300, 7600, 4700),
     years: ArrayLike = range(1984, 2003),

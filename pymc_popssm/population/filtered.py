@@ -1,12 +1,10 @@
 """Find what a particle filter can see of a population: its dynamics, and its own observations."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_popssm.compile.blocks import Blocks, Stream
@@ -35,12 +33,9 @@ class Filtered:
         self.blocks = Blocks(dynamics, [stream for stream in streams if stream is not None])
 
         self.scores = placeholder("float64", (len(dynamics.years), max(self.blocks.n_scores)))
-        values = dynamics.unpack([np.arange(size) for size in dynamics.part_sizes])
-        offsets = np.cumsum([0, *dynamics.part_sizes])
-        start_of = {d: offsets[i] for i, part in enumerate(dynamics.parts) for d in part}
-        places = [v + start_of[d] for d, v in zip(dynamics.draws, values, strict=True)]
-        #: Where each year's draws lie among the path's vectors, laid end to end.
-        self.places = self._by_year(places)
+        self.places = dynamics.places
+        prefix = self.vectors[0].name.rpartition("_path_")[0]
+        self.stage_names = [f"{prefix}_{stage}" for stage in dynamics.stages]
 
     def _every_year(self, value: Variable) -> Variable:
         return pt.broadcast_to(value, (len(self.dynamics.years), *value.shape))
@@ -62,15 +57,6 @@ class Filtered:
         self._columns += [*rows, *map(self._every_year, shared), model.rvs_to_values[rv]]
         self.observed.append(rv)
         return Stream(op.survey, stages)
-
-    def _by_year(self, arrays: Sequence[NDArray[np.int64]]) -> NDArray[np.int64]:
-        n_first, n_years = len(self.dynamics.initial.draws), len(self.dynamics.years)
-        table = np.zeros((n_years, self.blocks.n_values), np.int64)
-        for rows, group in ((table[:1], arrays[:n_first]), (table[1:], arrays[n_first:])):
-            if group:
-                entries = np.concatenate([a.reshape(len(rows), -1) for a in group], axis=1)
-                rows[:, : entries.shape[1]] = entries
-        return table
 
     def table(self) -> Variable:
         """The values that the block programs are given, in a row for each year."""

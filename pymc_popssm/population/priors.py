@@ -1,13 +1,15 @@
 """Draws of a model's parameters from their prior, on the scale that samplers work on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import used
+from pymc_popssm.population.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.population.conditional import Point, Vector
 from pymc_popssm.population.variables import is_path
 
@@ -25,18 +27,23 @@ class Prior:
                     f"The prior of {rv.name!r} is improper, so it cannot be drawn from, and the "
                     "model has no evidence. Give it a prior that integrates to one."
                 )
-        paths = [rv for rv in model.free_RVs if is_path(rv)]
         #: Whether the parameters have a density of their own, whatever the paths and the data.
         self.stands_alone = not used(
-            paths + model.observed_RVs, [v for rv in rvs for v in rv.owner.inputs]
+            [v for v in model.basic_RVs if v not in rvs], [v for rv in rvs for v in rv.owner.inputs]
         )
-        self._graphs: dict[Variable, Variable] = {}
-        for rv in rvs:
-            transform = model.rvs_to_transforms[rv]
-            free = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-            self._graphs[model.rvs_to_values[rv]] = free
+        wanted = rvs if self.stands_alone else model.basic_RVs
+        order = [v for v in model.named_vars.values() if v in wanted]
+        self.redraws = {rv.name: Redraw(model, rv) for rv in order}
+        forward = [
+            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            for rv, transform in ((rv, model.rvs_to_transforms[rv]) for rv in rvs)
+        ]
+        self._values, self._forward = (
+            [model.rvs_to_values[rv] for rv in rvs],
+            Formulas(model, forward),
+        )
 
-        trial = self._draw(list(self._graphs), 50, np.random.default_rng(0))
+        trial = self._forward(self.natural(50, np.random.default_rng(0)), 50)
         for rv, values in zip(rvs, trial, strict=True):
             if np.isnan(values).any():
                 raise ValueError(
@@ -44,21 +51,23 @@ class Prior:
                     "own draws, so it does not integrate to one. Build the constraint into the "
                     "prior; for an order, add up positive steps."
                 )
-        self.point: Point = {
-            v.name: values[0] for v, values in zip(self._graphs, trial, strict=True)
-        } | {model.rvs_to_values[rv].name: np.zeros(rv.type.shape, rv.dtype) for rv in paths}
+        point = {v.name: values[0] for v, values in zip(self._values, trial, strict=True)}
+        for rv in filter(is_path, model.free_RVs):
+            point[model.rvs_to_values[rv].name] = np.zeros(rv.type.shape, rv.dtype)
+        self.point: Point = point
 
-    def _draw(self, variables: Sequence[Variable], n: int, rng: np.random.Generator) -> list:
-        if not variables:
-            return []
-        seed = int(rng.integers(2**63))
-        function = _compat.pytensor_function([], [self._graphs[v] for v in variables], True, seed)
-        with np.errstate(all="ignore"):
-            return [
-                np.array(values) for values in zip(*(function() for _ in range(n)), strict=True)
-            ]
+    def natural(self, n: int, rng: np.random.Generator) -> Draws:
+        draws: Draws = {}
+        for name, redraw in self.redraws.items():
+            draws[name] = redraw(draws, n, rng)
+        return draws
+
+    def unconstrained(
+        self, variables: Sequence[Variable], draws: Mapping[str, NDArray[Any]], n: int
+    ) -> Vector:
+        """A row for each draw, with these value variables end to end."""
+        values = dict(zip(self._values, self._forward(draws, n), strict=True))
+        return np.concatenate([np.empty((n, 0)), *(values[v].reshape(n, -1) for v in variables)], 1)
 
     def draw(self, variables: Sequence[Variable], n: int, rng: np.random.Generator) -> Vector:
-        """A row for each draw, with these value variables end to end."""
-        columns = [values.reshape(n, -1) for values in self._draw(variables, n, rng)]
-        return np.concatenate([np.empty((n, 0)), *columns], axis=1)
+        return self.unconstrained(variables, self.natural(n, rng), n)

@@ -13,7 +13,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.program import Frame, Layout
+from pymc_popssm.compile.program import Frame
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.population.conditional import Conditional, Context, Point, Vector
 
@@ -36,10 +36,8 @@ class Recorder(Conditional):
         """The variables and the log-density, each with the leading axes of ``states``."""
         frame, leading = Frame(self._program), states.shape[:-1]
         Context(self, [frame]).load(self._point)
-        rows = frame.run_rows(states.reshape(-1, states.shape[-1]))
-        layout, arrays = Layout(0, self._program.outputs.shapes), []
-        for low, high, shape in zip(layout.bounds, layout.bounds[1:], layout.shapes, strict=False):
-            arrays.append(rows[:, low:high].reshape(leading + shape))
+        outputs = frame.run_each(states.reshape(-1, states.shape[-1]))
+        arrays = [values.reshape(leading + values.shape[1:]) for values in outputs]
         typed = zip(self._types.items(), arrays, strict=False)
         return {name: array.astype(dtype) for (name, dtype), array in typed}, arrays[-1]
 

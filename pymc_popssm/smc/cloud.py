@@ -27,6 +27,14 @@ def weighted(terms: Vector, powers: Vector) -> Vector:
     return terms[:, powers != 0] @ powers[powers != 0]
 
 
+def systematic(log_weights: Vector, n: int, rng: np.random.Generator) -> NDArray[np.int64]:
+    """The particles that systematic resampling picks, in order."""
+    running = np.cumsum(np.exp(log_weights - log_weights.max()))
+    return np.searchsorted(
+        running, (np.arange(n) + 1 - rng.random()) / n * running[-1] * (1 - 1e-15)
+    )
+
+
 class Cloud:
     """Equally weighted states. ``reference`` is the density that they were drawn from, unless
     that is the prior."""

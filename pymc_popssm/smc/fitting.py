@@ -16,7 +16,7 @@ import pymc as pm
 import scipy.stats
 from scipy.special import logsumexp
 
-from pymc_popssm.compile.program import give_notice
+from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.population.conditional import Vector
 from pymc_popssm.population.results import inference_data, labelled, observed_data
 from pymc_popssm.smc.checkpoints import Checkpoints, Stored

@@ -20,8 +20,9 @@ from pymc_popssm.smc.runner import Runner, Settings
 
 
 @dataclasses.dataclass
-class _Part:
-    """One population's programs. ``span`` is where its path lies in a state."""
+class Part:
+    """One population's programs. ``span`` is where its path lies in a state, and ``rows`` is the
+    graph of its table."""
 
     filtered: Filtered
     span: slice
@@ -29,6 +30,7 @@ class _Part:
     path: Program
     inputs: list[Variable]
     is_driven: bool
+    rows: Variable
 
 
 class Marginal(Conditional):
@@ -55,7 +57,7 @@ class Marginal(Conditional):
                 self.program([*leading, filtered.scores], filtered.path(inputs)),
             )
             self.parts.append(
-                _Part(filtered, span, *programs, inputs, bool(used(self.vectors, [table])))
+                Part(filtered, span, *programs, inputs, bool(used(self.vectors, [table])), table)
             )
         self.size = start
 
@@ -75,6 +77,9 @@ class Marginal(Conditional):
             sums = [term.sum() for v, term, kind in chosen if kind is hidden and v in among]
             return pt.add(pt.zeros(()), 0, *sums)
 
+        self.has_other_data = any(
+            v not in model.free_RVs and v.name not in self.rest_names for v in sources
+        )
         prior, data = total(model.free_RVs), total(model.observed_RVs + model.potentials)
         self.cheap = self.program(leading, [prior + data, prior, data])
         self.rest = self.program(leading, [total(sources, hidden=True)])

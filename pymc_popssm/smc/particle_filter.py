@@ -187,8 +187,7 @@ class ParticleFilter:
                 np.nan
             )
             record.moments[runner.failed_year :], n_paths = np.nan, 0
-        prefix = filtered.vectors[0].name.rpartition("_path_")[0]
-        stages = [f"{prefix}_{stage}" for stage in dynamics.stages]
+        stages = filtered.stage_names
         shapes = [(*v.type.shape, len(dynamics.years)) for v in dynamics.state]
         by_stage = [split(record.moments[:, i].T.ravel(), shapes) for i in (0, 1)]
         mean, sd = (

@@ -21,7 +21,9 @@ from pymc_popssm.smc.runner import Settings, UndefinedDensity
 class CompiledModel:
     """All that a worker needs of a model, with nothing left to compile."""
 
-    def __init__(self, model: pm.Model, linear_gaussian: bool = False) -> None:
+    def __init__(
+        self, model: pm.Model, linear_gaussian: bool = False, filters: bool = True
+    ) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variable to sample.")
         self.prior = Prior(model)
@@ -33,14 +35,20 @@ class CompiledModel:
             bool,
         )
         self.programs: list[Program] = [marginal.cheap, marginal.rest]
+        self.linearised: list[Linearised] = []
+        if filters:
+            self._compile_filters(linear_gaussian)
+
+    def _compile_filters(self, linear_gaussian: bool) -> None:
+        marginal = self.marginal
         for part in marginal.parts:
             blocks = part.filtered.blocks
             self.programs += [part.table, *blocks.advance, *blocks.smooth]
         self.linearised = self._linearised() if linear_gaussian else []
-        blocks = [part.filtered.blocks for part in marginal.parts]
-        has_levels = any(draw.levels for b in blocks for draw in b.dynamics.transition.draws)
+        every = [part.filtered.blocks for part in marginal.parts]
+        has_levels = any(draw.levels for b in every for draw in b.dynamics.transition.draws)
         # Otherwise a Kalman filter is no cheaper than a particle filter, and is no use as a bridge.
-        if not (linear_gaussian or has_levels) and sum(b.n_states for b in blocks) <= 48:
+        if not (linear_gaussian or has_levels) and sum(b.n_states for b in every) <= 48:
             with contextlib.suppress(ValueError):
                 self.linearised = self._linearised()
 

@@ -18,7 +18,7 @@ from scipy.special import logsumexp
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.population.conditional import Vector
 from pymc_popssm.smc import filter_tuning
-from pymc_popssm.smc.cloud import COUNTS, KALMAN, PRIOR, Cloud, weighted
+from pymc_popssm.smc.cloud import COUNTS, KALMAN, PRIOR, Cloud, systematic, weighted
 from pymc_popssm.smc.runner import METHODS, Settings
 from pymc_popssm.smc.scoring import Scorer
 from pymc_popssm.smc.student import Student
@@ -146,8 +146,7 @@ class Run:
         weights = np.exp(rise * gain - total)
         self._log_evidence += total - math.log(n)
         self._influence += np.bincount(cloud.founders, weights - 1 / n, n)
-        running = np.cumsum(weights)
-        cloud.keep(np.searchsorted(running, (np.arange(n) + rng.random()) / n * running[-1]))
+        cloud.keep(systematic(rise * gain, n, rng))
 
         powers = start + self._temperature * (end - start)
         if self._scouting and powers[COUNTS] and self._tune_filter(scorer, powers[COUNTS] ** 2, 2):
@@ -236,6 +235,20 @@ class Run:
             },
         )
         del self._cloud
+
+
+def given_other_data(scorer: Scorer, rng: np.random.Generator) -> Vector:
+    """Draws of the parameters, given only the data that need no filter."""
+    cloud = Cloud(scorer, scorer.from_prior(max(2000, 40 * scorer.n), rng), None)
+    left = 1.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        while left > 0:
+            if np.isinf(gain := weighted(cloud.terms, _OTHER_DATA - _PRIOR)).all():
+                raise ValueError("The other data have zero probability at every draw of the prior.")
+            left -= (rise := _rise(gain, left))
+            cloud.keep(systematic(rise * gain, len(gain), rng))
+            cloud.mutate(scorer, _OTHER_DATA + left * (_PRIOR - _OTHER_DATA), 0.3, rng)
+    return cloud.states[:, : scorer.n]
 
 
 def _rise(gain: Vector, most: float) -> float:

@@ -114,9 +114,9 @@ class PopulationStep(_compat.Step):
             self._warning = SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
 
 
-def check_updates(updates_per_draw: int | None) -> None:
-    if updates_per_draw is not None and (updates_per_draw < 1 or updates_per_draw % 1):
-        raise ValueError(f"`updates_per_draw` must be 1 or more, not {updates_per_draw}.")
+def check_updates(count: int | None, name: str = "updates_per_draw") -> None:
+    if count is not None and (count < 1 or count % 1):
+        raise ValueError(f"`{name}` must be 1 or more, not {count}.")
 
 
 def autocorrelation_time(trace: Any) -> float:

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm import _compat
 from pymc_popssm.population.conditional import Point, Vector
 from pymc_popssm.population.variables import is_path
-from pymc_popssm.steps.base import PopulationStep, Values, autocorrelation_time
+from pymc_popssm.steps.base import PopulationStep, Values, autocorrelation_time, check_updates
 from pymc_popssm.steps.count_hmc import CountHMC
 
 _MAX_ROUNDS = 10
@@ -29,7 +29,7 @@ class Cycle(_compat.Step):
         vars: Sequence[Variable],
         *,
         steps: Sequence[PopulationStep],
-        starter: CountHMC,
+        starter: CountHMC | None,
         rounds: int | None,
         model: pm.Model,
         blocked: bool = True,
@@ -45,6 +45,8 @@ class Cycle(_compat.Step):
 
     def start_chain(self) -> None:
         self.tune, self._rounds, self._n_divergent = True, 1, 0
+        if self._starter is None:  # the user asked for these rounds, in warm-up too
+            self._rounds = int(self._fixed_rounds or 1)
         self._started = False
         self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
         for step, seed in zip(
@@ -61,7 +63,7 @@ class Cycle(_compat.Step):
 
     def step(self, point: Point) -> tuple[Values, list[Values]]:
         gathered, values = collections.defaultdict(list), dict(point)
-        if not self._started and self._starter not in self.steps:
+        if not self._started and self._starter is not None and self._starter not in self.steps:
             values = self._starter._disperse(point, self.rng)
         self._started = True
         for _ in range(self._rounds):
@@ -84,3 +86,22 @@ class Cycle(_compat.Step):
         if name.endswith(("_rate", "_acceptance")):
             return sum(values) / len(values)
         return next((value for value in reversed(values) if value), values[-1])
+
+
+def in_turn(steps: Sequence[Any], rounds: int = 1, *, model: pm.Model | None = None) -> Any:
+    """One step that runs several of this package's steps in turn, ``rounds`` times for each draw.
+
+    Slow chains of cheap updates need many rounds, and storing each would cost time and memory.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     p = pm.Beta("p", 4, 4)
+    ...     seen = pm.Binomial("seen", pm.Poisson("present", 90), p, observed=41)
+    ...     step = ps.in_turn([ps.DiscreteTMetropolis(), ps.ARSGibbs()], rounds=20)
+    """
+    check_updates(rounds, "rounds")
+    if not len(steps) or not all(isinstance(step, PopulationStep) for step in steps):
+        raise TypeError("`in_turn` takes a list of one or more of this package's steps.")
+    variables = list(dict.fromkeys(v for step in steps for v in step.vars))
+    return Cycle(variables, steps=steps, starter=None, rounds=rounds, model=pm.modelcontext(model))

@@ -11,7 +11,7 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.program import give_notice
+from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.population.conditional import Point, compiled
 from pymc_popssm.population.variables import is_path
 from pymc_popssm.smc import filter_tuning

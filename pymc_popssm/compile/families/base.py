@@ -97,8 +97,8 @@ class Family:
     def _quantile(self, z: Variable) -> Variable:
         raise NotImplementedError
 
-    def _valid(self) -> Variable:
+    def valid(self) -> Variable:
         return functools.reduce(pt.and_, [c.holds for c in self.conditions()])
 
     def _if_valid(self, value: Variable, otherwise: float) -> Variable:
-        return pt.switch(self._valid(), value, otherwise)
+        return pt.switch(self.valid(), value, otherwise)

@@ -81,6 +81,10 @@ class _Count(Family):
 class Binomial(_Count):
     code = quantiles.BINOMIAL
 
+    @property
+    def chances(self) -> Variable:
+        return self.params[1]
+
     def conditions(self) -> list[Condition]:
         n, p = self.params
         inside = ((p >= 0) & (p <= 1)) | _moot(n, p)
@@ -164,11 +168,15 @@ class Multinomial(Family):
     def score_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], shape[-1] - 1)
 
+    @property
+    def chances(self) -> Variable:
+        return _shares(self.params[1])
+
     def conditions(self) -> list[Condition]:
         n, p = self.params
         return [_count_condition(n), *_simplex_conditions(p, n)]
 
-    def _valid(self) -> Variable:
+    def valid(self) -> Variable:
         count, cells, total = (c.holds for c in self.conditions())
         return count & cells.all(-1) & total
 
@@ -178,7 +186,7 @@ class Multinomial(Family):
         possible = (x >= 0).all(-1) & pt.eq(x.sum(-1), n)
         return pt.switch(possible, _log_factorial(n) + cells, -np.inf)
 
-    def _chances(self) -> Variable:
+    def _hazards(self) -> Variable:
         """The chance of each cell but the last, for an animal that is in no earlier cell."""
         p = pt.maximum(self.params[1], 0)
         rest = pt.cumsum(p[..., ::-1], axis=-1)[..., ::-1]
@@ -195,7 +203,7 @@ class Multinomial(Family):
             x, weight = draw(binomial, row[1])
             return [left[0] - x], [x] if weight is None else [x, weight]
 
-        by_cell = [pt.moveaxis(v, -1, 0) for v in (self._chances(), z)]
+        by_cell = [pt.moveaxis(v, -1, 0) for v in (self._hazards(), z)]
         [left], [cells, *weights] = recur(cell, [n], by_cell, self.shape[-1] - 1)
         last = soft_floor(left[-1:]) if draw is Binomial.smooth else left[-1:]
         return pt.moveaxis(pt.concatenate([cells, last]), 0, -1), next(iter(weights), None)
@@ -211,7 +219,7 @@ class Multinomial(Family):
 
     def to_score(self, x: Variable, uniform: Variable) -> Variable:
         left = pt.cumsum(x[..., ::-1], axis=-1)[..., ::-1]
-        binomial = Binomial(self.score_shape(self.shape), left[..., :-1], self._chances())
+        binomial = Binomial(self.score_shape(self.shape), left[..., :-1], self._hazards())
         return binomial.to_score(x[..., :-1], uniform)
 
 
@@ -223,7 +231,7 @@ class Categorical(Family):
     def conditions(self) -> list[Condition]:
         return _simplex_conditions(self.params[0], pt.constant(1))
 
-    def _valid(self) -> Variable:
+    def valid(self) -> Variable:
         cells, total = (c.holds for c in self.conditions())
         return cells.all(-1) & total
 

@@ -1,0 +1,90 @@
+"""Draw variables from their priors, many at a time, given draws of the other variables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, used
+from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.compile.tracing import fixed_dim_lengths
+from pymc_popssm.population.conditional import data_of
+
+#: Values by variable name. The first axis is the draws.
+Draws = dict[str, NDArray[Any]]
+
+
+class Formulas:
+    """Graphs of a model's variables on their natural scale, compiled to run for many draws.
+
+    ``names`` are the variables that they need; by default those are random variables, and data are
+    fixed at their present values.
+    """
+
+    def __init__(
+        self, model: pm.Model, graphs: Sequence[Variable], leaves: Sequence[Variable] | None = None
+    ) -> None:
+        example = Evaluator()
+        self.leaves = used(model.basic_RVs if leaves is None else leaves, graphs)
+        self.names = [v.name for v in self.leaves]
+        self.symbols = [placeholder(v.dtype, shape_of(v, example)) for v in self.leaves]
+        mapping = fixed_dim_lengths(model)
+        mapping |= {v: v.type.make_constant(v.get_value()) for v in data_of(model)}
+        self.graphs = rebuild(graphs, mapping | dict(zip(self.leaves, self.symbols, strict=True)))
+        self._program: Program | None = None
+
+    @property
+    def program(self) -> Program:
+        if self._program is None:
+            shapes = [v.type.shape for v in self.symbols]
+            self._program = Program(self.symbols, self.graphs, shapes)
+        return self._program
+
+    def __call__(self, given: Mapping[str, NDArray[Any]], n: int) -> list[NDArray[Any]]:
+        if not self.leaves:
+            return [np.broadcast_to(x, (n, *np.shape(x))) for x in map(Evaluator(), self.graphs)]
+        rows = np.concatenate([np.reshape(given[name], (n, -1)) for name in self.names], axis=1)
+        outputs = Frame(self.program).run_each(rows)
+        return [
+            (x if v.dtype.startswith("float") else np.nan_to_num(x)).astype(v.dtype)
+            for x, v in zip(outputs, self.graphs, strict=True)
+        ]
+
+
+def shape_of(variable: Variable, example: Evaluator) -> tuple[int, ...]:
+    return np.shape(example(variable)) if None in variable.type.shape else variable.type.shape
+
+
+class Redraw:
+    """Draws one random variable given its parents."""
+
+    def __init__(self, model: pm.Model, rv: Variable) -> None:
+        op, self.name, self.shape = rv.owner.op, rv.name, shape_of(rv, Evaluator())
+        self._op, self._dtype = op if isinstance(op, RandomVariable) else None, rv.dtype
+        parents = [v for v in model.basic_RVs if v.owner is not rv.owner]
+        self._formulas = Formulas(model, op.dist_params(rv.owner) if self._op else [rv], parents)
+        self.is_elementwise = getattr(op, "ndim_supp", 1) == 0
+        self.parents = self._formulas.names
+        if self._op and self.parents:
+            _ = self._formulas.program  # compiled here, and not in a worker
+
+    def __call__(
+        self, given: Mapping[str, NDArray[Any]], n: int, rng: np.random.Generator
+    ) -> NDArray[Any]:
+        op, formulas = self._op, self._formulas
+        if op is None:  # PyMC's composite distributions are drawn by PyTensor, one at a time
+            function = _compat.pytensor_function(formulas.symbols, formulas.graphs, quick=True)
+            reseed_rngs(find_rng_nodes(formulas.graphs), int(rng.integers(2**63)))
+            parents = [given[name] for name in self.parents]
+            return np.array([function(*(np.asarray(v[i]) for v in parents))[0] for i in range(n)])
+        size, params = (n, *self.shape[: len(self.shape) - op.ndim_supp]), []
+        for value, n_core in zip(formulas(given, n), op.ndims_params, strict=True):
+            missing = range(1, 1 + len(size) + n_core - value.ndim)
+            params.append(np.expand_dims(value, tuple(missing)))
+        return np.asarray(op.rng_fn(rng, *params, size), self._dtype)
