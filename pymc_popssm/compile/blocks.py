@@ -49,7 +49,7 @@ def _unpacked(vector: Variable, symbols: Tensors, smooth: bool = False) -> Symbo
     return {v: p if smooth else p.astype(v.dtype) for v, p in zip(symbols, pieces, strict=True)}
 
 
-def _over_lanes(function: Callable[..., Sequence[Variable]], *arrays: Variable) -> Tensors:
+def over_lanes(function: Callable[..., Sequence[Variable]], *arrays: Variable) -> Tensors:
     return recur(lambda _, rows: ([], function(*rows)), [], arrays, arrays[0].type.shape[0])[1]
 
 
@@ -109,36 +109,48 @@ class Blocks:
         state = joined(stages if smooth else [value.astype(v.dtype) for value, v in typed])
         return pt.specify_shape(state, self.n_states)
 
-    @functools.cached_property
-    def advance(self) -> list[Program]:
-        """States and scores -> next states and their log-weights.
+    def move(
+        self, year: Year, states: Variable, scores: Variable, given: Variable | None = None
+    ) -> tuple[Variable, Variable]:
+        """The next states and the draws. Every array has a row for each particle of a block, and
+        ``given`` is each one's own values for the year, if they do not share them.
 
         Each draw is made for the whole block at once, where its quantile is quickest.
         """
+        drawn: Tensors = []
+        leading = [states] if given is None else [states, given]
+
+        def at(targets: Tensors, *rows: Variable) -> Tensors:
+            symbols = self.symbols(rows[0])
+            symbols |= {} if given is None else _unpacked(rows[1], self.given)
+            for draw, x in zip(year.draws, rows[len(leading) :], strict=False):
+                symbols[draw.value] = pt.switch(pt.isnan(x), 0, x).astype(draw.value.dtype)
+            return rebuild(targets, symbols)
+
+        def finish(*rows: Variable) -> Tensors:
+            return [self.next_state(at(year.stages, *rows)), joined(rows[len(leading) :])]
+
+        start = 0
+        for draw, shape in zip(year.draws, self.score_shapes(year), strict=True):
+            z = scores[:, start : (start := start + math.prod(shape))].reshape((LANES, *shape))
+            params = over_lanes(functools.partial(at, draw.params), *leading, *drawn)
+            value = draw.family((LANES, *draw.shape), *params).quantile(z)
+            drawn.append(pt.specify_shape(value, (LANES, *draw.shape)))
+        new, values = over_lanes(finish, *leading, *drawn)
+        return new, values
+
+    @functools.cached_property
+    def advance(self) -> list[Program]:
+        """States and scores -> next states and their log-weights."""
+
+        def weigh(state: Variable, values: Variable) -> Tensors:
+            return [pt.switch(pt.isnan(values.sum()), -np.inf, self.log_weight(state, False))]
 
         def build(year: Year, n_scores: int) -> Program:
             scores = placeholder("float64", [n_scores, LANES])
-            drawn: Tensors = []
-
-            def at(targets: Tensors, state: Variable, *values: Variable) -> Tensors:
-                symbols = self.symbols(state)
-                for draw, x in zip(year.draws, values, strict=False):
-                    symbols[draw.value] = pt.switch(pt.isnan(x), 0, x).astype(draw.value.dtype)
-                return rebuild(targets, symbols)
-
-            def finish(state: Variable, *values: Variable) -> Tensors:
-                new = self.next_state(at(year.stages, state, *values))
-                invalid = pt.isnan(joined(values).sum())
-                return [new, pt.switch(invalid, -np.inf, self.log_weight(new, smooth=False))]
-
-            start = 0
-            for draw, shape in zip(year.draws, self.score_shapes(year), strict=True):
-                z = scores[start : (start := start + math.prod(shape))].T.reshape((LANES, *shape))
-                params = _over_lanes(functools.partial(at, draw.params), self._states.T, *drawn)
-                value = draw.family((LANES, *draw.shape), *params).quantile(z)
-                drawn.append(pt.specify_shape(value, (LANES, *draw.shape)))
-            states, log_weights = _over_lanes(finish, self._states.T, *drawn)
-            return self.program([self._states, scores], [states.T, log_weights])
+            states, values = self.move(year, self._states.T, scores.T)
+            outputs = [states.T, *over_lanes(weigh, states, values)]
+            return self.program([self._states, scores], outputs)
 
         return list(map(build, self._years, self.n_scores))
 
@@ -163,10 +175,10 @@ class Blocks:
                 return [self.next_state(stages, smooth=True)]
 
             scores = placeholder("float64", [n_scores, FEW_LANES])
-            [states] = _over_lanes(one, given.T, scores.T)
+            [states] = over_lanes(one, given.T, scores.T)
             return self.program([given, scores], [states.T], exact=False)
 
-        weights = _over_lanes(lambda state: [self.log_weight(state, True)], given.T)
+        weights = over_lanes(lambda state: [self.log_weight(state, True)], given.T)
         weigh = self.program([given], weights, exact=False)
         return [*map(build, self._years, self.n_scores), weigh]
 
@@ -204,4 +216,4 @@ class Blocks:
             terms = self._of_known_draws(self.dynamics.transition, state, Family.logp)
             return [joined(terms).sum()]
 
-        return self.program([self._states, self._values], _over_lanes(one, self._states.T))
+        return self.program([self._states, self._values], over_lanes(one, self._states.T))

@@ -7,6 +7,8 @@ outputs are such rows too.
 
 from typing import Any
 
+import numpy as np
+
 from pymc_popssm.kernels.jit import helper, kernel, run_program, view_helper
 
 LANES = 64
@@ -49,3 +51,26 @@ def run_rows(program: Any, rows: Any, out: Any) -> None:
         run(program)
         for j in range(out.shape[1]):
             out[i, j] = memory[outputs + j]
+
+
+@kernel
+def run_blocks(program: Any, skipped: int, given: Any, results: Any) -> None:
+    """Run a program whose inputs, after some, and whose outputs are matrices of `LANES` rows, for
+    every row of the matrices given."""
+    memory, n = program[1], len(given[0])
+    for start in range(0, n, LANES):
+        at = program[2] + skipped
+        for matrix in given:
+            for i in range(LANES):  # spare lanes repeat the last row
+                row = matrix[min(start + i, n - 1)]
+                for j in range(len(row)):
+                    memory[np.uint64(at + j)] = row[j]
+                at += len(row)
+        run(program)
+        at = program[3]
+        for matrix in results:
+            for i in range(min(LANES, n - start)):
+                row = matrix[start + i]
+                for j in range(len(row)):
+                    row[j] = memory[np.uint64(at + i * len(row) + j)]
+            at += LANES * matrix.shape[1]

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
-from pymc_popssm.compile.blocks import Blocks, Stream
+from pymc_popssm.compile.blocks import Blocks, Stream, joined
 from pymc_popssm.compile.dynamics import Dynamics, split
 from pymc_popssm.compile.graphs import placeholder, used
 from pymc_popssm.population.variables import SurveyRV, stage_source
@@ -28,7 +28,7 @@ class Filtered:
         dynamics, n_series = self.dynamics, len(self.dynamics.series)
         # Year t's row holds what takes year t - 1 to year t.
         self._columns = [pt.concatenate([v[:1], v]) for v in self.inputs[:n_series]]
-        self._columns += map(self._every_year, self.inputs[n_series:])
+        self._columns += self.inputs[n_series:]
         streams = [self._stream(model, rv, [*self.vectors, *later]) for rv in model.observed_RVs]
         self.blocks = Blocks(dynamics, [stream for stream in streams if stream is not None])
 
@@ -36,9 +36,6 @@ class Filtered:
         self.places = dynamics.places
         prefix = self.vectors[0].name.rpartition("_path_")[0]
         self.stage_names = [f"{prefix}_{stage}" for stage in dynamics.stages]
-
-    def _every_year(self, value: Variable) -> Variable:
-        return pt.broadcast_to(value, (len(self.dynamics.years), *value.shape))
 
     def _stream(self, model: pm.Model, rv: Variable, hidden: list[Variable]) -> Stream | None:
         op = rv.owner.op
@@ -54,7 +51,7 @@ class Filtered:
         shared = rv.owner.inputs[1 + len(op.survey.rows) :]
         if not stages or used(hidden, rows + shared):
             return None
-        self._columns += [*rows, *map(self._every_year, shared), model.rvs_to_values[rv]]
+        self._columns += [*rows, *shared, model.rvs_to_values[rv]]
         self.observed.append(rv)
         return Stream(op.survey, stages)
 
@@ -62,10 +59,14 @@ class Filtered:
         """The values that the block programs are given, in a row for each year."""
         n_years, columns = len(self.dynamics.years), []
         for values, symbol in zip(self._columns, self.blocks.given, strict=True):
-            columns.append(
-                values.astype("float64").reshape((n_years, math.prod(symbol.type.shape)))
-            )
+            values = pt.broadcast_to(values.astype("float64"), (n_years, *symbol.type.shape))
+            columns.append(values.reshape((n_years, math.prod(symbol.type.shape))))
         return pt.concatenate([pt.zeros((n_years, 0)), *columns], axis=1)
+
+    def row(self, t: Variable) -> Variable:
+        """One row of the table, without the work of the others."""
+        pairs = zip(self._columns, self.blocks.given, strict=True)
+        return joined([values[t] if values.ndim > v.ndim else values for values, v in pairs])
 
     def path(self, inputs: list[Variable]) -> list[Variable]:
         """The path's vectors at ``scores``, which has a row for each year."""

@@ -87,6 +87,7 @@ class Batch:
         self.n_founders: dict[int, int] = {}
         self.final: Sample | None = None
         self.failed: Step | None = None
+        self._reach = 1.0  # of a move
         # For each step: its draws (its scores, if there are moves), and each row's row before.
         self._history: list[tuple[Vector, Index]] = []
 
@@ -169,7 +170,7 @@ class Batch:
         swarm.log_weights += self._gain(swarm, sums)
         swarm.states[:, step.columns], swarm.sums = stages, swarm.sums + sums
         swarm.lineage = np.arange(n)
-        return scores if self._design.n_moves else np.ascontiguousarray(draws), before
+        return scores if self._design.n_moves else draws, before
 
     def _gain(self, swarm: _Swarm, sums: Vector) -> Vector:
         likelihood = self._propagator.log_likelihood
@@ -211,7 +212,7 @@ class Batch:
         if self._design.n_moves:
             # A move must start from the posterior so far, so it cannot follow a look ahead.
             swarm = self._resampled(swarm, np.zeros(len(swarm.lineage)), n)
-            self._move(swarm, index)
+            self._move(swarm)
             return swarm
         kernel = self._moments(swarm, index)
         swarm = self._resampled(swarm, self._look_ahead(swarm, step), n)
@@ -271,24 +272,35 @@ class Batch:
             drawn.append(draws)
         return states, np.asarray(total), drawn
 
-    def _move(self, swarm: _Swarm, index: int) -> None:
-        """Resample-move (Gilks and Berzuini 2001), for the parameters and the path's scores."""
+    def _move(self, swarm: _Swarm) -> None:
+        """Resample-move (Gilks and Berzuini 2001), for the parameters and the path's scores.
+
+        The first year's scores are as static as the parameters, and as tightly tied to them, so one
+        fitted distribution proposes both. Later scores take a step that keeps their prior.
+        """
         rng, n, likelihood = self._rng, len(swarm.lineage), self._propagator.log_likelihood
         scores, real = self._traced(swarm.lineage)[0], ~self._model.whole
-        fit = Student(swarm.parameters[:, real])
-        height = self._cheap(swarm.parameters) + likelihood(swarm.sums)
+        static = np.column_stack([swarm.parameters[:, real], scores[0]])
+
+        def log_density(parameters: Vector, first: Vector, sums: Vector) -> Vector:
+            return self._cheap(parameters) + likelihood(sums) - 0.5 * np.square(first).sum(axis=1)
+
+        height = log_density(swarm.parameters, scores[0], swarm.sums)
         for _ in range(self._design.n_moves):
-            sizes = 10 ** rng.uniform(-1.5, 0, (2, n))
-            parameters, before = swarm.parameters.copy(), swarm.parameters[:, real]
-            parameters[:, real] = after = fit.step(before, sizes[0], rng)
-            kept, lost = np.sqrt(1 - sizes[1, :, None] ** 2), sizes[1, :, None]
-            proposed = [kept * z + lost * normals(z.shape, rng) for z in scores]
+            fit = Student(static[:: max(n // 5000, 1)])
+            sizes = np.minimum(self._reach * 4 ** rng.uniform(-1, 1, n), 1)
+            parameters, after = swarm.parameters.copy(), fit.step(static, sizes, rng)
+            parameters[:, real], first = np.split(after, [real.sum()], axis=1)
+            kept, lost = np.sqrt(1 - sizes[:, None] ** 2), sizes[:, None]
+            proposed = [first, *(kept * z + lost * normals(z.shape, rng) for z in scores[1:])]
             states, sums, _ = self._replay(parameters, proposed)
-            new = self._cheap(parameters) + likelihood(sums)
-            log_ratio = new - height + fit.log_density(before) - fit.log_density(after)
+            new = log_density(parameters, first, sums)
+            log_ratio = new - height + fit.log_density(static) - fit.log_density(after)
             accepted = log_ratio > -rng.exponential(size=n)
-            olds = swarm.parameters, swarm.states, swarm.sums, height, *scores
-            for old, values in zip(olds, (parameters, states, sums, new, *proposed), strict=True):
+            self._reach = min(self._reach * math.exp(2 * (accepted.mean() - 0.35)), 2.0)
+            olds = swarm.parameters, static, swarm.states, swarm.sums, height, *scores
+            news = parameters, after, states, sums, new, *proposed
+            for old, values in zip(olds, news, strict=True):
                 old[accepted] = values[accepted]
         self._history, swarm.lineage = [(z, np.arange(n)) for z in scores], np.arange(n)
 

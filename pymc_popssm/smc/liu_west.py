@@ -26,7 +26,7 @@ from pymc_popssm.smc.workers import Parcel, Task, Workers
 
 _log = logging.getLogger("pymc.popssm")
 
-_BATCH_NUMBERS, _MIN_BATCHES = 60_000_000, 8  # a batch holds about 500 MB at most
+_BATCH_NUMBERS, _MIN_BATCHES = 120_000_000, 8  # a batch holds about 1 GB at most
 _FEW_FOUNDERS = 100
 
 

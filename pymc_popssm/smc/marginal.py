@@ -21,8 +21,7 @@ from pymc_popssm.smc.runner import Runner, Settings
 
 @dataclasses.dataclass
 class Part:
-    """One population's programs. ``span`` is where its path lies in a state, and ``rows`` is the
-    graph of its table."""
+    """One population's programs. ``span`` is where its path lies in a state."""
 
     filtered: Filtered
     span: slice
@@ -30,7 +29,6 @@ class Part:
     path: Program
     inputs: list[Variable]
     is_driven: bool
-    rows: Variable
 
 
 class Marginal(Conditional):
@@ -57,7 +55,7 @@ class Marginal(Conditional):
                 self.program([*leading, filtered.scores], filtered.path(inputs)),
             )
             self.parts.append(
-                Part(filtered, span, *programs, inputs, bool(used(self.vectors, [table])), table)
+                Part(filtered, span, *programs, inputs, bool(used(self.vectors, [table])))
             )
         self.size = start
 

@@ -9,14 +9,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.blocks import joined
+from pymc_popssm.compile.blocks import over_lanes
 from pymc_popssm.compile.conjugacy import Conjugate
 from pymc_popssm.compile.dynamics import split
 from pymc_popssm.compile.families import Family
 from pymc_popssm.compile.graphs import Evaluator, is_real, placeholder, rebuild, used
 from pymc_popssm.compile.program import Frame, Program
 from pymc_popssm.compile.relax import relax
-from pymc_popssm.compile.year import Draw, Year
+from pymc_popssm.compile.year import Draw
+from pymc_popssm.kernels.blocks import LANES, run_blocks
 from pymc_popssm.population.conditional import Context, Vector, compiled
 from pymc_popssm.population.priors import Prior
 from pymc_popssm.population.results import Recorder
@@ -46,7 +47,7 @@ class Step:
 
 
 class SequentialModel:
-    """The programs of a particle: its parameters, its stages and the year's number come first.
+    """A model as a sequence of steps, with the programs that take particles through them.
 
     The data's log-density is given as *sums*: c, and then a and b for each of ``integrated``.
     """
@@ -79,7 +80,7 @@ class SequentialModel:
         self.steps.sort(key=lambda step: (self.years.index(step.year), step.part))
 
         self.integrated: list[Integrated] = []
-        self._compile()
+        self._compile(model)
         rng = np.random.default_rng(0)
         trial = Propagator(self).trial(prior.draw(marginal.parameters, 64, rng), rng)
         found: list[Integrated] = []
@@ -87,65 +88,14 @@ class SequentialModel:
             found += [candidate] if self._is_conjugate([*found, candidate], trial) else []
         if found:
             self.integrated = found
-            self._compile()
+            self._compile(model)
         self.first_use = self._first_uses(model, trial[0][0])
 
-    def _compile(self) -> None:
-        parts = self.marginal.parts
-        self.advance = [[self._advance(part, first) for first in (True, False)] for part in parts]
-        self.expect = [self._expect(part) for part in parts]
-        self.weigh = [self._program(part, [], lambda state: [], False) for part in parts]
-
-    def _program(self, part: Part, extra: list[Variable], moved: Any, smooth: bool) -> Program:
-        """``moved(state)`` gives a new state and other outputs, or nothing. The sums come last."""
-        marginal, blocks = self.marginal, part.filtered.blocks
-        state, t = placeholder("float64", [blocks.n_states]), placeholder("int64", ())
-        outputs = rebuild(moved(state), {blocks.year: part.rows[t]})
-        given = placeholder("float64", [blocks.n_states])
-        weight, at = blocks.log_weight(given, smooth), []
-        probes, solver = _design(self.integrated)
-        by_column = {start: rv for rv, start in self._starts.items()}
-        value_of = dict(zip(self._starts, marginal.parameters, strict=True))
-        for row in probes:
-            fixed = {
-                value_of[by_column[each.column]]: pt.constant(np.log(x), dtype="float64")
-                for each, x in zip(self.integrated, row, strict=True)
-            }
-            year = rebuild([part.rows], fixed)[0][t]
-            at += rebuild([weight], {blocks.year: year, given: outputs[0] if outputs else state})
-        sums = (solver * pt.stack(at)).sum(axis=1)
-        return marginal.program([*marginal.parameters, state, t, *extra], [*outputs, sums])
-
-    def _advance(self, part: Part, first: bool) -> Program:
-        """Given scores: the next state, and the draws."""
-        blocks = part.filtered.blocks
-        year: Year = blocks.dynamics.initial if first else blocks.dynamics.transition
-        scores = placeholder("float64", [blocks.n_scores[not first]])
-
-        def moved(state: Variable) -> list[Variable]:
-            remaining, drawn = iter(split(scores, blocks.score_shapes(year))), []
-
-            def value_of(draw: Draw, law: Family) -> Variable:
-                drawn.append(x := law.quantile(next(remaining)))
-                return pt.switch(pt.isnan(x), 0, x).astype(draw.value.dtype)
-
-            return [blocks.next_state(year.unroll(blocks.symbols(state), value_of)), joined(drawn)]
-
-        return self._program(part, [scores], moved, False)
-
-    def _expect(self, part: Part) -> Program:
-        """The next state if every draw were at its mean."""
-        blocks = part.filtered.blocks
-
-        def value_of(draw: Draw, law: Family) -> Variable:
-            zeros = pt.zeros(draw.family.score_shape(draw.shape))
-            return law.quantile(zeros) if draw.levels else law.gaussian(zeros)
-
-        def moved(state: Variable) -> list[Variable]:
-            stages = blocks.dynamics.transition.unroll(blocks.symbols(state, True), value_of, relax)
-            return [blocks.next_state(stages, smooth=True)]
-
-        return self._program(part, [], moved, True)
+    def _compile(self, model: pm.Model) -> None:
+        programs = [_Programs(model, self, part) for part in self.marginal.parts]
+        self.advance = [[each.advance(first) for first in (True, False)] for each in programs]
+        self.expect = [each.expect() for each in programs]
+        self.weigh = [each.weigh() for each in programs]
 
     def _candidates(self, model: pm.Model) -> list[Integrated]:
         """Positive scalars with a fixed, conjugate prior, which only the observations use."""
@@ -215,6 +165,67 @@ class SequentialModel:
         return first
 
 
+class _Programs:
+    """Builds one population's programs, each for a block of particles and one year's number."""
+
+    def __init__(self, model: pm.Model, owner: SequentialModel, part: Part) -> None:
+        self._owner, self._blocks, marginal = owner, part.filtered.blocks, owner.marginal
+        self._t = placeholder("int64", ())
+        [self._row] = marginal.lift(model.replace_rvs_by_values([part.filtered.row(self._t)]))
+        self._parameters = placeholder("float64", (LANES, owner.n))
+        self._states = placeholder("float64", (LANES, self._blocks.n_states))
+
+    def _given(self, parameters: Variable) -> Variable:
+        variables, point = self._owner.marginal.parameters, self._owner.prior.point
+        pieces = split(parameters, [point[v.name].shape for v in variables])
+        mapping = {v: piece.astype(v.dtype) for v, piece in zip(variables, pieces, strict=True)}
+        return pt.specify_shape(rebuild([self._row], mapping)[0], self._blocks.year.type.shape)
+
+    def _sums(self, parameters: Variable, state: Variable, smooth: bool = False) -> Variable:
+        integrated, blocks = self._owner.integrated, self._blocks
+        (probes, solver), weight, at = _design(integrated), blocks.log_weight(state, smooth), []
+        for row in probes:
+            for each, x in zip(integrated, row, strict=True):
+                parameters = pt.set_subtensor(parameters[each.column], np.log(x))
+            at += rebuild([weight], {blocks.year: self._given(parameters)})
+        return (solver * pt.stack(at)).sum(axis=1)
+
+    def _program(self, outputs: list[Variable], *more: Variable, exact: bool = True) -> Program:
+        inputs = [self._t, self._parameters, self._states, *more]
+        return self._owner.marginal.program(inputs, outputs, exact)
+
+    def advance(self, first: bool) -> Program:
+        """Given scores too: the next states, the draws and the sums."""
+        blocks = self._blocks
+        year = blocks.dynamics.initial if first else blocks.dynamics.transition
+        scores = placeholder("float64", (LANES, blocks.n_scores[not first]))
+        [given] = over_lanes(lambda row: [self._given(row)], self._parameters)
+        states, draws = blocks.move(year, self._states, scores, given)
+        sums = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, states)
+        return self._program([states, draws, *sums], scores)
+
+    def expect(self) -> Program:
+        """The sums, if every draw were at its mean."""
+        blocks = self._blocks
+
+        def value_of(draw: Draw, law: Family) -> Variable:
+            zeros = pt.zeros(draw.family.score_shape(draw.shape))
+            return law.quantile(zeros) if draw.levels else law.gaussian(zeros)
+
+        def one(parameters: Variable, state: Variable) -> list[Variable]:
+            stages = blocks.dynamics.transition.unroll(blocks.symbols(state, True), value_of, relax)
+            mapping = {blocks.year: self._given(parameters)}
+            [expected] = rebuild([blocks.next_state(stages, smooth=True)], mapping)
+            return [self._sums(parameters, expected, smooth=True)]
+
+        return self._program(over_lanes(one, self._parameters, self._states), exact=False)
+
+    def weigh(self) -> Program:
+        """The sums at the given states."""
+        sums = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, self._states)
+        return self._program(sums)
+
+
 def _check_sequential(marginal: Marginal, prior: Prior) -> None:
     if not marginal.parts:
         raise ValueError("The model has no Population with draws. Use `ps.sample_smc`.")
@@ -250,17 +261,25 @@ class Propagator:
         self.model = model
         self._frames: dict[Program, Frame] = {}
 
-    def run(self, program: Program, *columns: Any) -> list[Vector]:
+    def _frame(self, program: Program) -> Frame:
         if program not in self._frames:
             self._frames[program] = Frame(program)
             Context(self.model.marginal, [self._frames[program]]).load(self.model.prior.point)
-        return self._frames[program].run_each(np.concatenate(columns, axis=1))
+        return self._frames[program]
+
+    def run(self, program: Program, rows: Vector) -> list[Vector]:
+        return self._frame(program).run_each(rows)
 
     def _at(
-        self, program: Program, step: Step, parameters: Vector, states: Vector, *more: Any
-    ) -> Any:
-        t = np.full((len(states), 1), float(step.t))
-        return self.run(program, parameters, states[:, step.columns], t, *more)
+        self, program: Program, step: Step, parameters: Vector, states: Vector, *more: Vector
+    ) -> list[Vector]:
+        frame = self._frame(program)
+        frame.inputs[0][...] = step.t
+        given = tuple(map(np.ascontiguousarray, (parameters, states[:, step.columns], *more)))
+        results = tuple(np.empty((len(states), shape[1])) for shape in program.outputs.shapes)
+        run_blocks(frame.handle, 1, given, results)
+        frame.raise_pending()
+        return list(results)
 
     def advance(
         self, step: Step, parameters: Vector, states: Vector, scores: Vector
