@@ -19,6 +19,17 @@ def sample(model, draws=200, tune=200, **options):
     return pm.sample(draws, tune=tune, model=model, **options)
 
 
+def run_chain(step, model, n, tune=100):
+    """A step's draws of the value variables, without `pm.sample`."""
+    point, points = model.initial_point(), []
+    step.set_rng(np.random.default_rng(1))
+    for i in range(tune + n):
+        if i == tune:
+            step.stop_tuning()
+        points.append(point := step.step(point)[0])
+    return {name: np.array([[each[name] for each in points[tune:]]]) for name in point}
+
+
 def smc(model, draws=1000, **options):
     options = {"cores": 1, "random_seed": 1, "progressbar": False} | options
     return ps.sample_smc(draws, model=model, **options)

@@ -1,5 +1,7 @@
 """Populations of about ten animals, and their posteriors by enumeration."""
 
+import itertools
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -64,3 +66,69 @@ def with_potential(data):
     weights = poisson_weights(data)
     weights[-1] *= np.where(K % 3 > 0, 1, np.exp(-1.5))
     return model, one_stage_oracle(weights)
+
+
+def moving_population(per_origin):
+    """Three regions, and a check of a posterior."""
+    data = np.array([[np.nan] * 3, [2, 4, 0], [1, np.nan, 3]])
+    moves = np.array([[0.5, 0.4, 0.1], [0.0, 0.7, 0.3], [0.2, 0.0, 0.8]])
+    with pm.Model(coords=years(3) | {"region": list("abc")}) as model:
+        p = pm.Beta("p", 3, 2)
+        cycle = [ps.Survival({"n": p}), ps.Movement("n", moves, per_origin=per_origin)]
+        population = ps.Population(
+            "a", {"n": np.array([5, 2, 1])}, ps.LifeCycle(["n"], cycle), time="year", dims="region"
+        )
+        population.observe("y", lambda n: pm.Poisson.dist(n["n"] + 0.2), observed=data)
+
+    states = np.array([s for s in itertools.product(range(9), repeat=3) if sum(s) <= 8])
+    index = {tuple(s): i for i, s in enumerate(states)}
+    moved = np.zeros((len(states), len(states)))
+    for i, state in enumerate(states):
+        pooled = [state @ moves / max(state.sum(), 1)] * 3
+        spread = {(0, 0, 0): 1.0}
+        for origin in np.repeat(range(3), state):  # place the animals one at a time
+            chances, previous, spread = (moves if per_origin else pooled)[origin], spread, {}
+            for (placed, chance), r in itertools.product(previous.items(), range(3)):
+                key = tuple(np.add(placed, np.eye(3, dtype=int)[r]))
+                spread[key] = spread.get(key, 0) + chance * chances[r]
+        moved[i, [index[key] for key in spread]] = list(spread.values())
+    weights = np.nanprod(stats.poisson.pmf(data[:, None], states + 0.2), axis=-1)
+
+    def system(p):
+        survival = stats.binom.pmf(states, states[:, None], p).prod(axis=-1)
+        return (states == [5, 2, 1]).all(axis=1) * 1.0, survival @ moved, weights
+
+    nodes, node_weights, smoothed = enumerate_posterior(PRIOR, system, n_nodes=24)
+
+    def check_posterior(posterior):
+        assert_matches(posterior["p"], nodes, node_weights)
+        for t, r in itertools.product((1, 2), range(3)):
+            assert_matches(posterior["a_n"][:, :, t, r], states[:, r], smoothed[t])
+
+    return model, check_posterior
+
+
+def regime_population():
+    """Two regimes of births, and a check of a posterior."""
+    data, switching, births = [8, 12, 7], np.array([[0.8, 0.2], [0.4, 0.6]]), np.array([1.0, 5.0])
+    with pm.Model(coords=years(3)) as model:
+        p = pm.Beta("p", 3, 2)
+
+        def transition(n):
+            regime = pm.Categorical.dist(pt.as_tensor(switching)[n["regime"]])
+            young = pm.Poisson.dist(pt.as_tensor(births)[regime])
+            return {"n": pm.Binomial.dist(n["n"], p) + young, "regime": regime}
+
+        initial = {"n": pm.Poisson.dist(9), "regime": pm.DiscreteUniform.dist(0, 1)}
+        population = ps.Population("a", initial, transition, time="year")
+        population.observe("y", lambda n: pm.Poisson.dist(n["n"]), observed=data)
+
+    def system(p):
+        given = [survive_and_recruit(p, stats.poisson.pmf(K, b)) for b in births]
+        matrix = np.block([[switching[r, s] * given[s] for s in (0, 1)] for r in (0, 1)])
+        weights = likelihoods(data, lambda y: stats.poisson.pmf(y, K))
+        return np.tile(stats.poisson.pmf(K, 9) / 2, 2), matrix, np.tile(weights, 2)
+
+    stages = {"a_n": np.tile(K, 2), "a_regime": np.repeat([0, 1], len(K))}
+    expected = enumerate_posterior(PRIOR, system)
+    return model, lambda posterior, **options: check(posterior, expected, stages, **options)

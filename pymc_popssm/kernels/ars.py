@@ -128,7 +128,7 @@ def _spread_out(line: Line, k: float, widely: bool) -> float:
             if not found and (peak - value > 1 or at == edge):
                 found = (abs(at - k) + 1e-3) / math.sqrt(2 * min(max(peak - value, 0.5), 1e4))
             is_low = found and (value < last or value == -math.inf)
-            if at == edge or (is_low and (not widely or reach > 1000)):
+            if at == edge or (is_low and reach > (1000 if widely else 1)):
                 break
             if reach > 1e15:
                 return math.inf
@@ -212,18 +212,23 @@ def ars_sweep(
         before, (low, high) = current(plan, machine, move), allowed(plan, machine, move, False)
         if before == -math.inf or not low < high:
             continue
-        memo[0, 0], n_possible = 0, 0
-        spacing, first, last = lattice(low, high, tuning[site, 0], False)
-        line = Line(plan, machine, move, memo, spacing, first, last)
-        k, sd = climb(line, tuning[site, 1]), 0.1 * spacing
-        if height(line, k) > -math.inf:
-            sd = _spread_out(line, k, tunes or not strict or uniform(stream) < 0.05)
+        widely, spacing = tunes or not strict or uniform(stream) < 0.05, tuning[site, 0]
+        for _ in range(12):
+            memo[0, 0], n_possible = 0, 0
+            spacing, first, last = lattice(low, high, spacing, False)
+            line = Line(plan, machine, move, memo, spacing, first, last)
+            k, sd = climb(line, tuning[site, 1]), spacing
+            if height(line, k) > -math.inf:
+                sd = _spread_out(line, k, widely)
+            for i in range(1, int(memo[0, 0]) + 1):
+                n_possible += memo[i, 1] > -math.inf
+            if n_possible >= 3:
+                break
+            spacing /= 8
         if sd == math.inf:
             return NOT_PROPER, site
-        for i in range(1, int(memo[0, 0]) + 1):
-            n_possible += memo[i, 1] > -math.inf
-        if n_possible < 3:  # the lattice has missed the support
-            walk(plan, machine, move, x, before, jump(x, spacing, False, stream), stream)
+        if n_possible < 3:  # the support has moved away from the site's usual value
+            walk(plan, machine, move, x, before, jump(x, tuning[site, 0], False, stream), stream)
         else:
             n_evaluations = _sample(line, low, high, x, before, strict, work, stream)
             if n_evaluations < 0:

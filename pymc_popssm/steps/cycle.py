@@ -84,7 +84,8 @@ class Cycle(_compat.Step):
         if name in _SUMMED:
             return sum(values)
         if name.endswith(("_rate", "_acceptance")):
-            return sum(values) / len(values)
+            known = [value for value in values if not math.isnan(value)]
+            return sum(known) / len(known) if known else math.nan
         return next((value for value in reversed(values) if value), values[-1])
 
 

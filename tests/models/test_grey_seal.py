@@ -84,3 +84,16 @@ def test_the_first_row_and_skipped_years_are_not_observations():
 def test_bad_input_is_named(pups, options, message):
     with pytest.raises(ValueError, match=message):
         ps.models.grey_seal(pups, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The particles are depleted")
+@pytest.mark.parametrize(("n_particles", "within"), [(None, 1.0), (10_000_000, 0.5)])
+def test_liu_west_is_near_the_reference(pups, n_particles, within):
+    model = ps.models.grey_seal(pups.loc[:2002])
+    means = ps.sample_liu_west(n_particles, model=model, random_seed=1).posterior.mean(
+        ["chain", "draw"]
+    )
+    found = [*(means[name].item() for name in REFERENCE), *(1e4 * means["beta"].values)]
+    expected, sds = np.transpose([each[:2] for each in [*REFERENCE.values(), *REFERENCE_BETA]])
+    assert abs((found - expected) / sds).max() < within

@@ -1,0 +1,147 @@
+"""The Liu-West filter against enumeration and closed forms."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import pymc_popssm as ps
+from tests.helpers import enumerate_posterior, smooth_exactly, years
+from tests.small_populations import (
+    PRIOR,
+    K,
+    one_stage,
+    one_stage_oracle,
+    poisson_weights,
+    survive_and_recruit,
+    with_potential,
+)
+
+DATA = [9, 12, np.nan, 5, 7]
+RECRUITS = stats.poisson.pmf(K, 0.2 * K[:, None] + 1)
+
+
+def liu_west(model, n_particles=80_000, **options):
+    options = {"cores": 1, "random_seed": 1, "progressbar": False, "draws": 3000} | options
+    return ps.sample_liu_west(n_particles, model=model, **options)
+
+
+def assert_close(draws, values, weights, within=0.05):
+    """The mean and the sd, in units of the sd."""
+    mean = weights @ values
+    sd = np.sqrt(weights @ (values - mean) ** 2)
+    assert abs(np.mean(draws) - mean) < within * sd
+    assert abs(np.std(draws) - sd) < within * sd
+
+
+def evidence(weights, prior=PRIOR):
+    nodes = np.linspace(0.005, 0.995, 100)
+    totals = [
+        smooth_exactly((K <= 14) / 15, survive_and_recruit(p, RECRUITS), weights)[0] for p in nodes
+    ]
+    return np.log(np.mean(prior(nodes) * totals))
+
+
+@pytest.mark.parametrize(
+    ("options", "approximation"),
+    [({}, "kernel smoothing"), ({"resample_move": 2}, "none")],
+)
+def test_the_posterior_and_the_evidence_of_every_year(options, approximation):
+    idata = liu_west(one_stage(DATA, pm.Poisson.dist)[0], **options)
+    weights = poisson_weights(DATA)
+    nodes, node_weights, states = one_stage_oracle(weights)
+    assert idata.posterior.attrs["approximation"] == approximation
+    assert idata.posterior["a_n"].dtype == np.int64
+    assert np.isfinite(idata.sample_stats["lp"]).all()
+    assert_close(idata.posterior["p"].values, nodes, node_weights)
+    for t, year in enumerate(idata.filtered["through"].values):
+        assert_close(idata.posterior["a_n"].values[:, :, t], K, states[t])
+        then, (_, node_weights, so_far) = (
+            idata.filtered.sel(through=year),
+            one_stage_oracle(weights[: t + 1]),
+        )
+        assert_close(then["p"].values, nodes, node_weights, 0.2)
+        assert_close(then["a_n"].values, K, so_far[-1], 0.2)
+        assert then["log_evidence"] == pytest.approx(evidence(weights[: t + 1]), abs=0.03)
+    assert (np.diff(idata.filtered["n_ancestors"]) <= 0).all()
+    assert 1e-4 < idata.monte_carlo_error["p"] < 0.005
+
+
+def test_other_data_and_a_potential_are_weighed():
+    model, _ = with_potential(DATA)
+    with model:
+        pm.Binomial("ringed", 20, model["p"], observed=15)
+    weights = poisson_weights(DATA)
+    weights[-1] *= np.where(K % 3 > 0, 1, np.exp(-1.5))
+
+    def prior(p):
+        return PRIOR(p) * stats.binom.pmf(15, 20, p)
+
+    nodes, node_weights, states = enumerate_posterior(
+        prior, lambda p: ((K <= 14) / 15, survive_and_recruit(p, RECRUITS), weights)
+    )
+    idata = liu_west(model)
+    assert_close(idata.posterior["p"].values, nodes, node_weights)
+    assert_close(idata.posterior["a_n"].values[:, :, -1], K, states[-1])
+    assert idata.sample_stats.attrs["log_evidence"] == pytest.approx(
+        evidence(weights, prior), abs=0.03
+    )
+
+
+SERIES = np.array([0.4, 1.9, np.nan, -0.8, 2.5, 0.1])
+
+
+def yearly_effects(n_years):
+    """Each year is its own effect plus a little noise, seen with an unknown precision."""
+    with pm.Model(coords=years(n_years) | {"interval": range(n_years - 1)}) as model:
+        effect, precision = (
+            pm.Normal("effect", 0, 0.6, dims="interval"),
+            pm.Gamma("precision", 3, 2),
+        )
+        walk = ps.Population(
+            "a",
+            {"x": pm.Normal.dist()},
+            lambda n, effect: {"x": pm.Normal.dist(effect, 0.8)},
+            inputs={"effect": effect},
+            time="year",
+            interval="interval",
+        )
+        walk.observe(
+            "y", lambda n: pm.Normal.dist(n["x"], 1 / pt.sqrt(precision)), SERIES[:n_years]
+        )
+    return model
+
+
+@pytest.mark.parametrize("continued", [False, True])
+def test_a_precision_is_integrated_out_and_new_years_can_be_added(continued):
+    start = liu_west(yearly_effects(4)) if continued else None
+    idata = liu_west(yearly_effects(6), start=start)
+    grid, seen = np.linspace(0.005, 9.995, 1000), SERIES[~np.isnan(SERIES)]
+    spread = np.sqrt(1 + 1 / grid)
+    logs = stats.gamma.logpdf(grid, 3, 0, 0.5) + stats.norm.logpdf(seen[:, None], 0, spread).sum(0)
+    weights = special.softmax(logs)
+    assert_close(idata.posterior["precision"].values, grid, weights)
+    assert len(np.unique(idata.posterior["precision"])) == 12_000  # each was drawn back
+    shrunk = weights @ spread**-2
+    for t in (1, 4):
+        assert idata.posterior["a_x"][:, :, t].mean() == pytest.approx(SERIES[t] * shrunk, abs=0.04)
+    assert idata.posterior["effect"][:, :, 3].mean() == pytest.approx(0.36 * 2.5 * shrunk, abs=0.03)
+    exact = special.logsumexp(logs) + np.log(0.01)
+    assert idata.sample_stats.attrs["log_evidence"] == pytest.approx(exact, abs=0.03)
+
+
+def test_workers_do_not_matter_and_faults_are_named():
+    model = one_stage(DATA, pm.Poisson.dist)[0]
+    one, other = (liu_west(model, 8000, cores=cores) for cores in (1, 2))
+    assert one.posterior["a_n"].equals(other.posterior["a_n"])
+    with pytest.raises(ValueError, match="The data 'y' are not those of `start`"):
+        liu_west(one_stage([1, *DATA], pm.Poisson.dist)[0], start=one)
+    with pytest.raises(ValueError, match="one or more new ones"):
+        liu_west(model, start=one)
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="depleted"):
+        liu_west(one_stage([3, 2, 30, 2], pm.Poisson.dist)[0], 1000)
+    with pytest.raises(ValueError, match="Every particle died in year 2001 of 'a'"):
+        liu_west(one_stage([5, 90], lambda n: pm.Binomial.dist(n, 0.5))[0], 1000)
