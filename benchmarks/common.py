@@ -11,7 +11,6 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
-import pandas as pd
 import pymc as pm
 
 import pymc_popssm as ps
@@ -29,7 +28,7 @@ def seal_arguments(description):
 def load_pups(arguments):
     if arguments.pups is None:
         return ps.models.simulate_grey_seal(random_seed=1)[0]
-    return pd.read_csv(arguments.pups, index_col=0).loc[: arguments.until]
+    return ps.read_table(arguments.pups).loc[: arguments.until]
 
 
 def cpu_seconds():

@@ -8,16 +8,14 @@ import argparse
 from pathlib import Path
 
 import arviz as az
-import pandas as pd
 import pymc as pm
 
 import pymc_popssm as ps
 
 
 def read(folder):
-    return [
-        pd.read_csv(Path(folder) / f"heron_{n}.csv", index_col=0) for n in ("years", "recoveries")
-    ]
+    years = ps.read_table(Path(folder) / "heron_years.csv")
+    return years, ps.read_marray(Path(folder) / "heron_recoveries.csv")
 
 
 def main():

@@ -19,33 +19,6 @@ PARAMETERS = ["alpha", "phi_ad", "phi_j", "gamma_dd", "gamma_dist", "beta", "psi
 FIRST_PUPS = {"North Sea": 1300, "Inner Hebrides": 1300, "Outer Hebrides": 7600, "Orkney": 4700}
 
 
-def read_pups(path):
-    """A table with years in its first column and a column for each region."""
-    with open(path, "rb") as file:
-        encoding = "utf-16" if file.read(2) in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    try:
-        lines = Path(path).read_text(encoding).strip().splitlines() or [""]
-    except UnicodeDecodeError:
-        raise ValueError("the file is not UTF-8 or UTF-16; save it as 'CSV UTF-8'") from None
-    separator = max([",", ";", "\t"], key=lines[0].count) if set(lines[0]) & set(",;\t") else r"\s+"
-    table = pd.read_csv(path, sep=separator, encoding=encoding, header=None, dtype=str)
-    table = table.apply(lambda column: column.str.strip()).replace("", None)
-    table = table.dropna(how="all").dropna(how="all", axis="columns")
-    header, cells = table.iloc[0], table.iloc[1:]
-    if len(header) < 2 or pd.to_numeric(header.iloc[1:], errors="coerce").gt(100).any():
-        raise ValueError("the first line must name the year column and then each region")
-    # Whole numbers only: 1.325 could be a decimal or a thousand and more.
-    unclear = cells.notna() & ~cells.apply(lambda c: c.str.fullmatch(r"-?\d+(\.0{1,2})?", na=False))
-    unclear.iloc[:, 0] |= cells.iloc[:, 0].isna()
-    for row, column in zip(*unclear.to_numpy().nonzero(), strict=True):
-        raise ValueError(
-            f"{cells.iat[row, column]!r} in row {row + 1} of column {header.iloc[column]!r} must "
-            "be a whole number without separators; leave a count empty if there was no survey"
-        )
-    pups = cells.astype(float).set_axis(["year", *header.iloc[1:]], axis="columns")
-    return pups.astype({"year": int}).set_index("year").sort_index()
-
-
 def plot_pups(pups, posterior):
     low, median, high = posterior["seals_pups"].quantile([0.025, 0.5, 0.975], ("chain", "draw"))
     n_columns = math.ceil(math.sqrt(pups.shape[1]))
@@ -74,7 +47,7 @@ def main():
         if arguments.pups is None:
             pups, _ = ps.models.simulate_grey_seal(pd.Series(FIRST_PUPS), random_seed=1)
         else:
-            pups = read_pups(arguments.pups)
+            pups = ps.read_table(arguments.pups)
         pups = pups.loc[: arguments.until]
         if len(pups) < 2:
             raise ValueError("two or more years are needed; check the file and --until")

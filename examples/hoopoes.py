@@ -64,8 +64,9 @@ def hoopoe_model(years, juveniles, adults):
 
 
 def read(folder):
-    names = ["years", "marray_juvenile", "marray_adult"]
-    return [pd.read_csv(Path(folder) / f"hoopoe_{name}.csv", index_col=0) for name in names]
+    ages = ["juvenile", "adult"]
+    marrays = [ps.read_marray(Path(folder) / f"hoopoe_marray_{age}.csv") for age in ages]
+    return ps.read_table(Path(folder) / "hoopoe_years.csv"), *marrays
 
 
 def simulate():

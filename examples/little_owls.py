@@ -8,7 +8,6 @@ import argparse
 from pathlib import Path
 
 import arviz as az
-import pandas as pd
 import pymc as pm
 
 import pymc_popssm as ps
@@ -16,8 +15,8 @@ import pymc_popssm as ps
 
 def read(folder):
     groups = [f"{sex}_{age}" for sex in ("female", "male") for age in ("juvenile", "adult")]
-    marrays = {g: pd.read_csv(Path(folder) / f"owl_marray_{g}.csv", index_col=0) for g in groups}
-    return pd.read_csv(Path(folder) / "owl_years.csv", index_col=0), marrays
+    marrays = {g: ps.read_marray(Path(folder) / f"owl_marray_{g}.csv") for g in groups}
+    return ps.read_table(Path(folder) / "owl_years.csv"), marrays
 
 
 def main():

@@ -1,9 +1,16 @@
 """State-space models of wild populations, as a block of a PyMC model."""
 
 from pymc_popssm import models
+from pymc_popssm.distributions.complete_data import CompleteJollySeber
 from pymc_popssm.distributions.external import ParticlesLikelihood
+from pymc_popssm.distributions.individuals import IndividualCormackJollySeber
+from pymc_popssm.distributions.jolly_seber import JollySeber
 from pymc_popssm.distributions.marray import CormackJollySeber, RingRecovery, by_age
 from pymc_popssm.distributions.movement import MovementMultinomial, movement_kernel
+from pymc_popssm.io.captures import read_capture_histories
+from pymc_popssm.io.histories import CaptureHistories
+from pymc_popssm.io.marrays import read_marray
+from pymc_popssm.io.tables import read_table
 from pymc_popssm.population.life_cycle import LifeCycle, Process
 from pymc_popssm.population.population import Population
 from pymc_popssm.population.processes import (
@@ -24,6 +31,7 @@ from pymc_popssm.steps import automatic as _automatic  # noqa: F401  (registers 
 from pymc_popssm.steps.ars import ARSGibbs
 from pymc_popssm.steps.count_hmc import CountHMC
 from pymc_popssm.steps.cycle import in_turn
+from pymc_popssm.steps.jolly_seber_gibbs import JollySeberGibbs
 from pymc_popssm.steps.particle_gibbs import ParticleGibbs
 from pymc_popssm.steps.pmmh import PMMH
 from pymc_popssm.steps.t_metropolis import (
@@ -32,6 +40,7 @@ from pymc_popssm.steps.t_metropolis import (
     HybridMetropolis,
 )
 from pymc_popssm.workflow.comparison import Comparison, compare_models
+from pymc_popssm.workflow.jolly_seber import jolly_seber_mle, jolly_seber_posterior
 
 __version__ = "0.1.0"
 
@@ -41,7 +50,9 @@ __all__ = [
     "Ageing",
     "BevertonHolt",
     "Birth",
+    "CaptureHistories",
     "Comparison",
+    "CompleteJollySeber",
     "ContinuousTMetropolis",
     "CormackJollySeber",
     "CountHMC",
@@ -49,6 +60,9 @@ __all__ = [
     "Harvest",
     "HybridMetropolis",
     "Immigration",
+    "IndividualCormackJollySeber",
+    "JollySeber",
+    "JollySeberGibbs",
     "LifeCycle",
     "Maturation",
     "Movement",
@@ -65,8 +79,13 @@ __all__ = [
     "by_age",
     "compare_models",
     "in_turn",
+    "jolly_seber_mle",
+    "jolly_seber_posterior",
     "models",
     "movement_kernel",
+    "read_capture_histories",
+    "read_marray",
+    "read_table",
     "sample_liu_west",
     "sample_smc",
 ]

@@ -1,6 +1,5 @@
 import os
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +9,6 @@ import xarray as xr
 
 ROOT = Path(__file__).parents[1]
 SEALS = ROOT / "examples" / "grey_seals.py"
-TABLE = "year,north,south\n1990,900,400\n1991,950,\n1992,1000,450\n"
 
 
 def test_the_seal_example_runs_from_any_folder(tmp_path):
@@ -25,38 +23,20 @@ def test_the_seal_example_runs_from_any_folder(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "row"), [("little_owls", "delta0"), ("grey_herons", "psi"), ("hoopoes", "sigma")]
-)
-def test_the_integrated_examples_run_on_simulated_data(name, row, tmp_path):
-    command = [sys.executable, ROOT / "examples" / f"{name}.py", "--draws", "50"]
-    assert row in subprocess.check_output(command, cwd=tmp_path, text=True)
-
-
-def read_pups(tmp_path, contents):
-    (tmp_path / "pups.csv").write_bytes(contents)
-    return runpy.run_path(str(SEALS))["read_pups"](tmp_path / "pups.csv")
-
-
-@pytest.mark.parametrize(
-    "contents",
+    ("name", "row"),
     [
-        TABLE.encode("utf-8-sig"),
-        TABLE.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-        (TABLE.replace(",", " ; ") + ";;\n").encode(),
+        ("little_owls", "delta0"),
+        ("grey_herons", "psi"),
+        ("hoopoes", "sigma"),
+        ("chinook_salmon", "30 years"),
+        ("meadow_voles", "slope"),
+        ("fisheries", "deriso_schnute"),
+        ("tree_mortality", "light"),
     ],
 )
-def test_the_seal_example_reads_a_table_however_it_was_saved(tmp_path, contents):
-    pups = read_pups(tmp_path, contents).fillna(0)
-    assert pups.to_dict("index") == {
-        1990: {"north": 900, "south": 400},
-        1991: {"north": 950, "south": 0},
-        1992: {"north": 1000, "south": 450},
-    }
-
-
-def test_the_seal_example_does_not_guess_at_a_separator(tmp_path):
-    with pytest.raises(ValueError, match=r"'1\.000' in row 3 of column 'north'"):
-        read_pups(tmp_path, TABLE.replace("1000", "1.000").encode())
+def test_the_examples_run_on_simulated_data(name, row, tmp_path):
+    command = [sys.executable, ROOT / "examples" / f"{name}.py", "--draws", "50"]
+    assert row in subprocess.check_output(command, cwd=tmp_path, text=True)
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ DEPTH = {
     "distributions": 2,
     "compile": 3,
     "kernels": 4,
+    "io": 5,
 }
 MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE]
 
@@ -33,7 +34,7 @@ def test_imports_point_down_the_layers(layer):
     names = [n for path in (PACKAGE / layer).rglob("*.py") for n in imports(path)]
     ours = {n[1] for n in names if n[0] == "pymc_popssm" and len(n) > 1} - {"_compat"}
     assert all(DEPTH[other] >= DEPTH[layer] for other in ours)
-    if layer == "kernels":
+    if layer in ("kernels", "io"):
         assert not {"pymc", "pytensor"} & {n[0] for n in names}
     if layer == "models":
         assert ours <= {"models"}

@@ -9,40 +9,26 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import normalize_rng_param
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.distributions.movement import rounded_shares
+from pymc_popssm.distributions.rates import (
+    LOG_ZERO,
+    can_evaluate,
+    checked_rate,
+    log,
+    log_complement,
+    shape_of,
+    waiting,
+)
 
 _LAYOUT = (
     "An m-array has a row for each of K releases, a column for each of the K intervals that "
     "follow, with zeros below the diagonal, and a last column of animals never seen again"
 )
-
-# The logarithm of zero, kept finite so that no sum or gradient is NaN. A cell's log-probability is
-# below half of it only if the cell is impossible.
-_LOG_ZERO = -1e30
-
-
-def _log(p: Variable) -> Variable:
-    return pt.switch(p > 0, pt.log(p), _LOG_ZERO)
-
-
-def _log_complement(p: Variable) -> Variable:
-    return pt.switch(p < 1, pt.log1p(-p), _LOG_ZERO)
-
-
-def _can_evaluate(value: Variable) -> bool:
-    """False if it depends on a bare symbolic input, as when a user builds a function by hand."""
-    return all(v.owner or isinstance(v, Constant | SharedVariable) for v in ancestors([value]))
-
-
-def _shape(value: Variable) -> tuple[int, ...]:
-    return value.type.shape if None not in value.type.shape else np.shape(Evaluator()(value))
 
 
 def by_age(rates: Sequence[Any], n_intervals: int) -> Variable:
@@ -69,16 +55,16 @@ def by_age(rates: Sequence[Any], n_intervals: int) -> Variable:
            [0.2, 0.2, 0.2]])
     """
     if isinstance(rates, Variable):
-        rates = [rates[age] for age in range(_shape(rates)[0])] if rates.ndim else []
+        rates = [rates[age] for age in range(shape_of(rates)[0])] if rates.ndim else []
     if not hasattr(rates, "__len__") or not len(rates) or n_intervals < 1:
         raise ValueError(
             "`by_age` needs a list with a rate for each age, and one or more intervals."
         )
     rows = [pt.as_tensor_variable(rate).astype("float64") for rate in rates]
     for age, row in enumerate(rows):
-        if (row.ndim > 1 or _can_evaluate(row)) and _shape(row) not in ((), (n_intervals,)):
+        if (row.ndim > 1 or can_evaluate(row)) and shape_of(row) not in ((), (n_intervals,)):
             raise ValueError(
-                f"`by_age`: the rate for age class {age} has shape {_shape(row)}, but must be a "
+                f"`by_age`: the rate for age class {age} has shape {shape_of(row)}, but must be a "
                 f"scalar or {n_intervals} values."
             )
     releases, intervals = np.indices((n_intervals, n_intervals))
@@ -109,7 +95,7 @@ def _logp(op: Any, values: Any, rng: Any, size: Any, *params: Variable, **kwargs
     [counts], (released, log_p, valid) = values, params
     ways = pt.gammaln(released + 1.0) - pt.gammaln(counts.astype("float64") + 1).sum(-1)
     fit = (counts * log_p).sum(-1)
-    possible = (fit > _LOG_ZERO / 2) & (counts >= 0).all(-1) & pt.eq(counts.sum(-1), released)
+    possible = (fit > LOG_ZERO / 2) & (counts >= 0).all(-1) & pt.eq(counts.sum(-1), released)
     return check_parameters(pt.switch(possible, ways + fit, -np.inf), valid, msg="rates in [0, 1]")
 
 
@@ -140,7 +126,7 @@ class _Marray(pm.Discrete):
             isinstance(released, Constant) and not _are_counts(released.data).all()
         ):
             raise ValueError("`released` must be a count for each release.")
-        [size] = _shape(released)
+        [size] = shape_of(released)
         after_release = np.triu(np.ones((size, size), bool))
         checked = [_checked_rate(key, rate, after_release) for key, rate in rates.items()]
         valid = pt.all(
@@ -148,12 +134,8 @@ class _Marray(pm.Discrete):
         )
 
         passes, seen, lost = cls._fates(*checked)
-        passes = pt.switch(after_release, passes, 0.0)
-        waited = pt.cumsum(pt.concatenate([pt.zeros((size, 1)), passes], axis=1), axis=1)
-        cells = pt.switch(after_release, waited[:, :-1] + seen, _LOG_ZERO)
-        # Adding up the ways to go unseen keeps the precision that one less the rest would lose.
-        unseen = pt.switch(after_release, pt.exp(waited[:, :-1]) * lost, 0.0).sum(axis=1)
-        never = _log(unseen + pt.exp(waited[:, -1]))
+        waited, never = waiting(passes, lost, after_release)
+        cells = pt.switch(after_release, waited + seen, LOG_ZERO)
         log_p = pt.concatenate([cells, never[:, None]], axis=1)
         return super().dist([released.astype("int64"), log_p, valid], **kwargs)
 
@@ -196,8 +178,8 @@ class CormackJollySeber(_Marray):
 
     @staticmethod
     def _fates(survival: Variable, detection: Variable) -> tuple[Variable, Variable, Variable]:
-        alive = _log(survival)
-        return alive + _log_complement(detection), alive + _log(detection), 1 - survival
+        alive = log(survival)
+        return alive + log_complement(detection), alive + log(detection), 1 - survival
 
 
 class RingRecovery(_Marray):
@@ -228,8 +210,8 @@ class RingRecovery(_Marray):
 
     @staticmethod
     def _fates(survival: Variable, detection: Variable) -> tuple[Variable, Variable, Variable]:
-        seen = _log_complement(survival) + _log(detection)
-        return _log(survival), seen, (1 - survival) * (1 - detection)
+        seen = log_complement(survival) + log(detection)
+        return log(survival), seen, (1 - survival) * (1 - detection)
 
 
 def _are_counts(values: Any) -> Any:
@@ -241,20 +223,12 @@ def _ignored(rate: Variable, after_release: Any) -> Any:
 
 
 def _checked_rate(name: str, value: Any, after_release: Any) -> Variable:
-    rate, size = pt.as_tensor_variable(value).astype("float64"), len(after_release)
-    if None in rate.type.shape and not _can_evaluate(rate):
-        rate = pt.specify_shape(rate, (size,) * rate.ndim)
-    if (shape := _shape(rate)) not in ((), (size,), (size, size)):
-        raise ValueError(
-            f"`{name}` has shape {shape}, but with {size} releases it must be a scalar, {size} "
-            f"values by interval, or a {size} x {size} matrix by release and interval."
-        )
-    if all(isinstance(v, Constant) for v in ancestors([rate]) if v.owner is None):
-        values = np.asarray(Evaluator()(rate))
-        outside = ~((values >= 0) & (values <= 1) | _ignored(rate, after_release))
-        if outside.any():
-            raise ValueError(f"`{name}` must lie in [0, 1], but it is {values[outside][0]:g}.")
-    return pt.specify_shape(rate, shape) if rate.type.shape != shape else rate
+    size = len(after_release)
+    advice = (
+        f"with {size} releases it must be a scalar, {size} values by interval, or a {size} x "
+        f"{size} matrix by release and interval"
+    )
+    return checked_rate(name, value, [(), (size,), (size, size)], advice, ~after_release)
 
 
 def _checked_marray(name: str, observed: Any, released: Any) -> tuple[Any, Any]:

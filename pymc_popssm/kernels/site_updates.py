@@ -16,7 +16,7 @@ from pymc_popssm.kernels.special import stdtr
 from pymc_popssm.kernels.variates import fill_normal, uniform
 
 #: The share of updates that are random walks, which reach what a fitted proposal all but misses.
-_WALKS = 0.02
+_WALKS = 0.04
 #: A range of up to this many whole numbers costs no more to draw from exactly than to fit.
 _NARROW = 6
 
@@ -80,7 +80,7 @@ def _fit(line: Line, start: float, low: float, high: float, degrees: float) -> t
     centre = min(max((k + min(max(slope / bend, -1.0), 1.0)) * spacing, low), high)
     # Any slope that remains at the centre makes the density fall off like an exponential.
     falling = abs(slope - bend * (centre / spacing - k))
-    sharpness = math.sqrt(bend * degrees / (degrees + 1)) + 0.7 * falling
+    sharpness = math.sqrt(bend * degrees / (degrees + 1)) + 0.55 * falling
     return centre, min(spacing / max(sharpness, 0.01), 3 * (high - low))
 
 

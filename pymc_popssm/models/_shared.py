@@ -19,6 +19,8 @@ def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
 
 def yearly_table(name: str, table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
     """These columns as reals, from a table indexed by consecutive years."""
+    if isinstance(table, pd.DataFrame):
+        table = table.rename(columns=lambda c: c if str(c).lower() in table else str(c).lower())
     if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table.columns):
         raise ValueError(
             f"`{name}` must be a DataFrame, indexed by year, with columns {list(columns)}."

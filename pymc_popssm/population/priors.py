@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import used
+from pymc_popssm.distributions.complete_data import CompleteDataRV
+from pymc_popssm.distributions.jolly_seber import JollySeberRV
 from pymc_popssm.population.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.population.conditional import Point, Vector
 from pymc_popssm.population.variables import is_path
 
-_IMPROPER = (pm.Flat.rv_type, pm.HalfFlat.rv_type, pm.ICAR.rv_type)
+_IMPROPER = (pm.Flat.rv_type, pm.HalfFlat.rv_type, pm.ICAR.rv_type, CompleteDataRV)
 
 
 class Prior:
@@ -26,6 +28,12 @@ class Prior:
                 raise ValueError(
                     f"The prior of {rv.name!r} is improper, so it cannot be drawn from, and the "
                     "model has no evidence. Give it a prior that integrates to one."
+                )
+        for rv in model.observed_RVs:
+            if isinstance(rv.owner.op, JollySeberRV) and f"{rv.name}_superpopulation" in model:
+                raise ValueError(
+                    f"The superpopulation of {rv.name!r} has a flat prior, which is improper. Give "
+                    "it a prior of your own, or pass `superpopulation=None`."
                 )
         #: Whether the parameters have a density of their own, whatever the paths and the data.
         self.stands_alone = not used(

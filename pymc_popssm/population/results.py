@@ -60,6 +60,16 @@ def labelled(
     )
 
 
+def stored_draws(idata: Any) -> tuple[Arrays, xr.Dataset]:
+    """A posterior's variables with the chains end to end, and its chain and draw coordinates."""
+    posterior = _compat.groups(idata).get("posterior")
+    if posterior is None:
+        raise ValueError("The result has no posterior.")
+    arrays = {k: v.transpose("chain", "draw", ...).values for k, v in posterior.data_vars.items()}
+    flat = {str(name): array.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
+    return flat, xr.Dataset(coords={dim: posterior[dim].values for dim in ("chain", "draw")})
+
+
 def observed_data(model: pm.Model) -> Arrays:
     """Every data set that the model's likelihood is of, by name."""
     data = dict(find_observations(model))

@@ -24,7 +24,7 @@ from pymc_popssm.compile.ops import Compiled, OwnOp, check_shapes
 from pymc_popssm.compile.survey import Survey
 
 
-class _Random(MeasurableOp, RNGConsumerOp, _compat.RandomOp, OwnOp):
+class Random(MeasurableOp, RNGConsumerOp, _compat.RandomOp, OwnOp):
     """Inputs: a generator, then parameters. Outputs: the next generator, then the draws."""
 
     output_types: list[Any]
@@ -54,7 +54,7 @@ class _Random(MeasurableOp, RNGConsumerOp, _compat.RandomOp, OwnOp):
             cell[0] = np.array(value, dtype=kind.dtype)
 
 
-class PathRV(_Random):
+class PathRV(Random):
     """Every draw of every year: a vector of the integer ones, and a vector of the real ones."""
 
     title = "PopulationPath"
@@ -146,7 +146,7 @@ class SurveyLogp(Compiled):
         return [self.survey.logp(data, inputs[1:], smooth=True)]
 
 
-class SurveyRV(_Random):
+class SurveyRV(Random):
     """One stream's data for all years. It is real-valued if it must hold NaN."""
 
     def __init__(self, survey: Survey, title: str, dtype: str) -> None:

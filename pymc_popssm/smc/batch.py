@@ -13,7 +13,7 @@ from pymc_popssm.kernels.variates import normals
 from pymc_popssm.population.conditional import Vector
 from pymc_popssm.smc.cloud import systematic
 from pymc_popssm.smc.propagation import Propagator, Step
-from pymc_popssm.smc.student import Student
+from pymc_popssm.smc.student import Student, cross_fits
 
 Index = NDArray[np.int64]
 
@@ -287,15 +287,17 @@ class Batch:
 
         height = log_density(swarm.parameters, scores[0], swarm.sums)
         for _ in range(self._design.n_moves):
-            fit = Student(static[:: max(n // 5000, 1)])
             sizes = np.minimum(self._reach * 4 ** rng.uniform(-1, 1, n), 1)
-            parameters, after = swarm.parameters.copy(), fit.step(static, sizes, rng)
+            parameters, after, log_ratio = swarm.parameters.copy(), static.copy(), np.zeros(n)
+            for fold, fit in cross_fits(static):
+                after[fold] = fit.step(static[fold], sizes[fold], rng)
+                log_ratio[fold] = fit.log_density(static[fold]) - fit.log_density(after[fold])
             parameters[:, real], first = np.split(after, [real.sum()], axis=1)
             kept, lost = np.sqrt(1 - sizes[:, None] ** 2), sizes[:, None]
             proposed = [first, *(kept * z + lost * normals(z.shape, rng) for z in scores[1:])]
             states, sums, _ = self._replay(parameters, proposed)
             new = log_density(parameters, first, sums)
-            log_ratio = new - height + fit.log_density(static) - fit.log_density(after)
+            log_ratio += new - height
             accepted = log_ratio > -rng.exponential(size=n)
             self._reach = min(self._reach * math.exp(2 * (accepted.mean() - 0.35)), 2.0)
             olds = swarm.parameters, static, swarm.states, swarm.sums, height, *scores

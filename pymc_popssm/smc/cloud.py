@@ -10,14 +10,13 @@ from numpy.typing import NDArray
 
 from pymc_popssm.population.conditional import Vector
 from pymc_popssm.smc.scoring import Scorer
-from pymc_popssm.smc.student import Student
+from pymc_popssm.smc.student import Student, cross_fits
 
 REFERENCE, PRIOR, OTHER_DATA, KALMAN, COUNTS = range(5)
 
 # The kinds of move: autoregressive steps of these sizes, and then random walks of these scales.
 _SIZES = np.array([1.0, 0.75, 0.5, 0.3, 0.15, 1.2, 0.6, 0.2])
 _IS_WALK = np.arange(len(_SIZES)) >= 5
-_N_FOLDS = 4
 # In runs of a particle filter: the cost of a proposal, and of its Kalman filter. The budget is for
 # one particle at one temperature.
 _CHEAP_COST, _KALMAN_COST, _BUDGET = 0.05, 0.2, 10
@@ -86,10 +85,7 @@ class Cloud:
         budget = n * (_BUDGET + scorer.n / 4)
         while budget > 0:
             self._record *= 0.6
-            # A proposal fitted to a particle's own family would favour it, and bias the evidence.
-            # Resampling keeps families together, so each fold is moved by a fit to the others.
-            for fold in np.array_split(np.arange(n), _N_FOLDS):
-                fit = Student(np.delete(self.states[:, : scorer.n], fold, axis=0))
+            for fold, fit in cross_fits(self.states[:, : scorer.n]):
                 budget -= self._move(scorer, fold, fit, powers, rng)
             if (start * summaries()).mean(axis=0).max() < memory + 1 / math.sqrt(n):
                 return

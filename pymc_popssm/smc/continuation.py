@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_popssm import _compat
 from pymc_popssm.population.ancestral import Draws
-from pymc_popssm.population.results import observed_data
+from pymc_popssm.population.results import observed_data, stored_draws
 from pymc_popssm.smc.batch import Start
 from pymc_popssm.smc.propagation import SequentialModel
 
@@ -20,10 +20,7 @@ def earlier_posterior(
     """The start, and the log evidence of its data if that is known."""
     groups, marginal = _compat.groups(idata), sequential.marginal
     _check_data(groups, model, sequential)
-    stored = {
-        name: values.transpose("chain", "draw", ...).values.reshape(-1, *values.shape[2:])
-        for name, values in groups["posterior"].data_vars.items()
-    }
+    stored, _ = stored_draws(idata)
     stages, draws = {}, {}
     for i, part in enumerate(marginal.parts):
         dynamics, vectors = part.filtered.dynamics, part.filtered.vectors

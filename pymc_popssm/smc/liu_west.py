@@ -180,9 +180,9 @@ def sample_liu_west(
     *,
     draws: int = 1000,
     chains: int = 4,
-    shrinkage: float = 0.98,
+    shrinkage: float = 0.997,
     resample_move: int = 0,
-    oversampling: float = 4,
+    oversampling: float = 6,
     start: Any = None,
     cores: int | None = None,
     executor: concurrent.futures.Executor | None = None,
@@ -197,15 +197,15 @@ def sample_liu_west(
     Parameters
     ----------
     n_particles : int, optional
-        In all batches together. The default is two million, or 200,000 with ``resample_move``.
+        In all batches together. The default is three million, or 200,000 with ``resample_move``.
     draws, chains : int
         The shape of the posterior that is returned.
-    shrinkage : float, default 0.98
+    shrinkage : float, default 0.997
         The weight of a particle's own parameters in the kernel's mean; one turns smoothing off.
     resample_move : int, default 0
         Metropolis moves of each particle in each year, in place of smoothing (Gilks and Berzuini
         2001). They are exact, and each costs as much as filtering the years so far.
-    oversampling : float, default 4
+    oversampling : float, default 6
         Rejection control makes this many particles for each that it keeps, up to the first data.
     start : InferenceData or DataTree, optional
         Any sampler's result for the same model with fewer years. Only the new years are filtered.
@@ -221,7 +221,7 @@ def sample_liu_west(
         ``log_evidence``, ``log_evidence_error``, ``n_ancestors`` and ``effective_ancestors``.
     """
     if n_particles is None:
-        n_particles = 200_000 if resample_move else 2_000_000
+        n_particles = 200_000 if resample_move else 3_000_000
     wholes = {"n_particles": (n_particles, 1000), "draws": (draws, 1), "chains": (chains, 1)}
     for name, (value, least) in (wholes | {"resample_move": (resample_move, 0)}).items():
         if not value >= least or value % 1:

@@ -1,8 +1,10 @@
 """A multivariate t distribution fitted to particles, and proposals that leave it unchanged."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_popssm.population.conditional import Vector
 
@@ -66,3 +68,14 @@ class Student:
         spread = sizes * np.sqrt(scale / rng.chisquare(self.degrees + self.size, len(points)))
         kept = np.sqrt(1 - sizes**2)
         return self.mean + kept[:, None] * offsets + spread[:, None] * self.noise(len(points), rng)
+
+
+def cross_fits(points: Vector) -> Iterator[tuple[NDArray[np.int64], Student]]:
+    """Consecutive folds of the points, each with a fit to the others as they then are.
+
+    A proposal that is fitted to a particle's own family favours it, which biases the move.
+    Resampling keeps families together, so a fold's fit is nearly free of its own.
+    """
+    for fold in np.array_split(np.arange(len(points)), 4):
+        others = np.delete(np.arange(len(points)), fold)
+        yield fold, Student(points[others[:: 1 + len(others) // 8000]])

@@ -20,7 +20,7 @@ PUPS = pd.DataFrame({"north": [900, 950, 1000], "south": [400, np.nan, 450]}, [1
 
 @pytest.fixture
 def pups(real_data):
-    return pd.read_csv(real_data / "grey_seal_pups.csv", index_col=0)
+    return ps.read_table(real_data / "grey_seal_pups.csv")
 
 
 def test_the_real_fit_agrees_with_the_reference(pups):

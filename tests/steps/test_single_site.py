@@ -53,7 +53,7 @@ def test_a_path_with_a_potential(make):
 def test_movement(kind, per_origin):
     model, check_posterior = moving_population(per_origin)
     with model:
-        step = ps.in_turn([kind(updates_per_draw=9), ps.ARSGibbs()], 2)
+        step = ps.in_turn([kind(updates_per_draw=15), ps.ARSGibbs()], 3)
     check_posterior(sample(model, 12_000, step=step).posterior)
 
 
@@ -128,7 +128,7 @@ def test_an_operation_that_is_not_compiled_is_called_back():
     with pm.Model() as model:
         pm.Potential("larger", -0.3 * pt.sort(pm.Poisson("pair", 9, shape=2))[1])
         with pytest.warns(UserWarning, match="falls back"):
-            step = ps.DiscreteTMetropolis()
+            step = ps.DiscreteTMetropolis(updates_per_draw=3)
     draws = run_chain(pickle.loads(cloudpickle.dumps(step)), model, 1500)
     pairs = np.array(list(itertools.product(K, K)))
     pair = stats.poisson.logpmf(pairs, 9).sum(axis=1) - 0.3 * pairs.max(axis=1)

@@ -1,0 +1,199 @@
+"""The Crosbie-Manly-Arnason-Schwarz model of an open population (Barker and Schofield 2007)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.distributions import open_population
+from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate, log, log_complement, shape_of
+from pymc_popssm.population.variables import Random
+
+Rates = tuple[Variable, Variable, Variable]
+
+
+def checked_rates(k: int, survival: Any, capture: Any, entry: Any, intervals: Any) -> Rates:
+    """Survival over each interval, capture at each occasion, and the shares that enter before
+    it."""
+    survival, capture = (
+        pt.broadcast_to(checked_rate(name, rate, [(), (n,)]), (n,))
+        for name, rate, n in (("survival", survival, k - 1), ("capture", capture, k))
+    )
+    if intervals is not None:
+        lengths = np.asarray(intervals, float)
+        if lengths.shape != (k - 1,) or not (lengths > 0).all():
+            raise ValueError(f"`intervals` must be {k - 1} positive lengths of time.")
+        survival = survival**lengths
+    entry = checked_rate("entry", entry, [(k,), (k - 1,)])
+    if shape_of(entry) == (k - 1,):
+        waiting = pt.exp(pt.cumsum(pt.concatenate([[0.0], log_complement(entry)])))
+        entry = waiting * pt.concatenate([entry, [1.0]])
+    return survival, capture, pt.specify_shape(entry, k)
+
+
+def chances(survival: Variable, capture: Variable, entry: Variable, k: int) -> list[Variable]:
+    """By occasion: the chance of being first caught then, and of being caught again if released."""
+    later = np.triu(np.ones((k, k), bool), 1)
+    passes = pt.concatenate([[0.0], log(survival) + log_complement(capture[:-1])])
+    # From being present at one occasion to being present, and still uncaught, at another.
+    unseen = pt.switch(later.T, 0.0, pt.exp(pt.cumsum(pt.switch(later, passes, 0.0), axis=1)))
+    again = survival * (unseen[1:] * capture).sum(axis=1)
+    return [(entry[:, None] * unseen).sum(axis=0) * capture, pt.concatenate([again, [0.0]])]
+
+
+def log_binomial(x: Any, n: Any, p: Variable) -> Variable:
+    x, n = pt.as_tensor(x).astype("float64"), pt.as_tensor(n).astype("float64")
+    ways = pt.gammaln(n + 1) - pt.gammaln(x + 1) - pt.gammaln(n - x + 1)
+    return pt.switch((x >= 0) & (x <= n), ways + x * log(p) + (n - x) * log_complement(p), LOG_ZERO)
+
+
+def checked_logp(logp: Variable, rates: Rates) -> Variable:
+    inside = [((rate >= 0) & (rate <= 1)).all() for rate in rates]
+    logp = pt.switch(logp > LOG_ZERO / 2, logp, -np.inf)
+    return check_parameters(logp, *inside, abs(rates[2].sum() - 1) < 1e-6, msg="rates in [0, 1]")
+
+
+def log_likelihood(counts: Variable, rates: Rates, k: int) -> tuple[Variable, Variable]:
+    """Given the total caught and the numbers released; and the chance of ever being caught.
+
+    The statistics are one multinomial and a chain of binomials, whatever the number of animals.
+    """
+    unmarked, marked, released, recaptured = (counts[:, i].astype("float64") for i in range(4))
+    (first, again), capture = chances(*rates, k), rates[1]
+    logp = pt.gammaln(unmarked.sum() + 1) - pt.gammaln(unmarked + 1).sum()
+    logp += (unmarked * log(first / first.sum())).sum()
+    # The marked animals that will be caught again, now or later.
+    due = pt.cumsum(recaptured - marked) - recaptured + marked
+    now = capture / (capture + (1 - capture) * again + 1e-150)
+    logp += (log_binomial(recaptured, released, again) + log_binomial(marked, due, now)).sum()
+    return logp, first.sum()
+
+
+class JollySeberRV(Random):
+    """Inputs: the three rates, the chance of release, and the total caught or the
+    superpopulation."""
+
+    title, ndim_supp = "JollySeber", 2
+
+    def __init__(self, k: int, counts_the_unseen: bool) -> None:
+        self.k, self.counts_the_unseen = k, counts_the_unseen
+        self.output_types = [pt.TensorType("int64", (k, 4))]
+
+    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        survival, capture, entry, release, total = inputs
+        first, again, now = open_population.cell_chances(survival, capture, entry)
+        total = (
+            rng.binomial(round(float(total)), min(first.sum(), 1))
+            if self.counts_the_unseen
+            else total
+        )
+        counts, due = np.zeros((self.k, 4), np.int64), 0
+        for j, unmarked in enumerate(rng.multinomial(int(total), first / first.sum())):
+            marked = rng.binomial(due, now[j])
+            released = rng.binomial(unmarked + marked, release[j])
+            counts[j] = unmarked, marked, released, rng.binomial(released, again[j])
+            due += counts[j, 3] - marked
+        return [counts]
+
+
+@_compat.register_logp(JollySeberRV)
+def _logp(op: JollySeberRV, values: Any, rng: Any, *inputs: Variable, **kwargs: Any) -> Variable:
+    [counts], (survival, capture, entry, release, total) = values, inputs
+    logp, caught = log_likelihood(counts, (survival, capture, entry), op.k)
+    logp += log_binomial(counts[:, 2], counts[:, 0] + counts[:, 1], release).sum()
+    if op.counts_the_unseen:
+        logp += log_binomial(counts[:, 0].sum(), total, caught)
+    else:
+        logp = pt.switch(pt.eq(counts[:, 0].sum(), total), logp, -np.inf)
+    return checked_logp(logp, (survival, capture, entry))
+
+
+class JollySeber:
+    """The statistics of a study of an open population, with births and deaths summed out.
+
+    Its value has a row for each of k occasions, as from `CaptureHistories.jolly_seber_statistics`.
+    NUTS can sample its rates, which may be any tensors.
+
+    Parameters
+    ----------
+    name : str
+    survival : tensor_like, scalar or shape (k - 1,)
+        Over each interval; or over one unit of time, if ``intervals`` are given.
+    capture : tensor_like, scalar or shape (k,)
+    entry : tensor_like, shape (k,) or (k - 1,)
+        The share of the superpopulation that enters just before each occasion. With k - 1 values,
+        the share of those that have not yet entered.
+    superpopulation : tensor_like or "flat", default "flat"
+        The number of animals that are ever present, which may be a real number. ``"flat"`` sums it
+        out under a flat prior, and None conditions on the number caught.
+    intervals : array_like, shape (k - 1,), optional
+        The times between occasions.
+    observed : CaptureHistories or DataFrame
+        Histories, or the columns ``unmarked``, ``marked``, ``recaptured`` and, if there were losses
+        on capture, ``released``. Predictions lose animals at the observed rates.
+    model : pymc.Model, optional
+
+    Examples
+    --------
+    >>> counts = ps.JollySeber.dist(0.8, 0.5, [0.6, 0.2, 0.2], superpopulation=100, n_occasions=3)
+    >>> pm.draw(counts, mode="FAST_COMPILE").shape
+    (3, 4)
+    """
+
+    def __new__(  # type: ignore[misc]
+        cls,
+        name: str,
+        survival: Any,
+        capture: Any,
+        entry: Any,
+        *,
+        superpopulation: Any = "flat",
+        intervals: Any = None,
+        observed: Any,
+        model: pm.Model | None = None,
+    ) -> Variable:
+        model, counts = (
+            pm.modelcontext(model),
+            open_population.checked_statistics(observed).to_numpy(),
+        )
+        flat, k = isinstance(superpopulation, str), len(counts)
+        if flat and superpopulation != "flat":
+            raise ValueError(
+                f"`superpopulation` is a number, 'flat' or None, not {superpopulation!r}."
+            )
+        rates = checked_rates(k, survival, capture, entry, intervals)
+        given = not flat and superpopulation is not None
+        if given and not Evaluator()(pt.as_tensor(superpopulation)).ndim == 0:
+            raise ValueError("`superpopulation` must be one number.")
+        release = counts[:, 2] / np.maximum(counts[:, :2].sum(axis=1), 1)
+        release[counts[:, :2].sum(axis=1) == 0] = 1
+        total = pt.as_tensor(superpopulation if given else counts[:, 0].sum())
+        [rv] = JollySeberRV(k, given).variables([*rates, pt.as_tensor(release), total])
+        rv = model.register_rv(rv, name, observed=counts)
+        if flat:
+            pm.Potential(
+                f"{name}_superpopulation", -pt.log(chances(*rates, k)[0].sum()), model=model
+            )
+        return rv
+
+    @classmethod
+    def dist(
+        cls,
+        survival: Any,
+        capture: Any,
+        entry: Any,
+        *,
+        superpopulation: Any,
+        n_occasions: int,
+        intervals: Any = None,
+    ) -> Variable:
+        """The distribution alone, for a study with no losses on capture."""
+        rates = checked_rates(n_occasions, survival, capture, entry, intervals)
+        inputs = [*rates, pt.ones(n_occasions), pt.as_tensor(superpopulation)]
+        return JollySeberRV(n_occasions, True).variables(inputs)[0]

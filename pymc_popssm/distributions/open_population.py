@@ -1,0 +1,125 @@
+"""The arithmetic of an open population on arrays, whose last axis is the occasions or intervals.
+
+The complete data are three rows of counts: the animals that enter before each occasion, and the
+unmarked and the marked ones that die after it (zero for the last).
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_popssm.io.histories import STATISTICS, CaptureHistories
+
+Array = NDArray[Any]
+
+
+def checked_statistics(data: Any) -> pd.DataFrame:
+    if isinstance(data, CaptureHistories):
+        data = data.jolly_seber_statistics()
+    table = data.rename(columns=lambda c: str(c).lower()) if isinstance(data, pd.DataFrame) else {}
+    if not {"unmarked", "marked", "recaptured"} <= set(table) or len(data) < 2:
+        raise ValueError(
+            "The data must be CaptureHistories, or a DataFrame with a row for each of two or more "
+            f"occasions and the columns {STATISTICS}, of which 'released' is optional."
+        )
+    table = pd.DataFrame(table).reindex(columns=STATISTICS).astype(float)
+    for row, column in ((0, 1), (-1, 3)):  # tables in print leave these zeros blank
+        table.iloc[row, column] = np.nan_to_num(table.iloc[row, column])
+    if table["released"].isna().all():
+        table["released"] = table["unmarked"] + table["marked"]
+    unmarked, marked, released, recaptured = counts = table.to_numpy().T
+    missed = np.cumsum(recaptured - marked) - recaptured
+    for bad, why in (
+        (~((counts >= 0) & (counts % 1 == 0)).all(axis=0), "a value is not a count"),
+        (released > unmarked + marked, "more were released than caught"),
+        (recaptured > released, "more were recaptured than released"),
+        (missed < 0, "more marked animals have been caught than were ever recaptured"),
+        (
+            (missed + recaptured > 0) & (np.arange(len(table)) == len(table) - 1),
+            "`marked` and `recaptured` must have the same total",
+        ),
+    ):
+        for row in np.flatnonzero(bad)[:1]:
+            raise ValueError(
+                f"The statistics are impossible at occasion {table.index[row]}: {why}."
+            )
+    return table.astype(np.int64)
+
+
+def _present(survival: Array, capture: Array, entry: Array) -> Array:
+    """The chance of being present and not yet caught."""
+    present = entry.copy()
+    for j in range(survival.shape[-1]):
+        present[..., j + 1] += present[..., j] * (1 - capture[..., j]) * survival[..., j]
+    return present
+
+
+def _never_again(survival: Array, capture: Array) -> Array:
+    never = np.ones_like(capture)
+    for j in reversed(range(survival.shape[-1])):
+        never[..., j] = 1 - survival[..., j] * (1 - (1 - capture[..., j + 1]) * never[..., j + 1])
+    return never
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return np.clip(part / np.maximum(whole, 1e-300), 0, 1)
+
+
+def cell_chances(survival: Array, capture: Array, entry: Array) -> tuple[Array, Array, Array]:
+    """All that the data can tell: the chances of being first caught at each occasion, of being
+    caught again after it, and of being caught at it if that is to happen then or later."""
+    again = 1 - _never_again(survival, capture)
+    now = _share(capture, capture + (1 - capture) * again)
+    return _present(survival, capture, entry) * capture, again, now
+
+
+def expected_sizes(survival: Array, entry: Array) -> Array:
+    """The share of the superpopulation that is present, if none is lost on capture."""
+    return _present(survival, np.zeros_like(entry), entry)
+
+
+def draw_complete_data(
+    counts: Array,
+    survival: Array,
+    capture: Array,
+    entry: Array,
+    rng: np.random.Generator,
+    total: Array | None = None,
+) -> Array:
+    """From their conditional given the rates, and the superpopulation or else a flat prior on it.
+
+    Animals with the same first, or last, capture share one distribution of their time of birth, or
+    of death, so they are drawn together and the cost does not grow with their number.
+    """
+    unmarked, _, released, recaptured = counts.T
+    present, never = _present(survival, capture, entry), _never_again(survival, capture)
+    unseen = entry * (1 - capture) * never
+    chance = unseen.sum(axis=-1, keepdims=True)
+    n_unseen = rng.negative_binomial(unmarked.sum() + 1, 1 - chance[..., 0])
+    n_unseen = n_unseen if total is None else total - unmarked.sum()
+    hidden = rng.multinomial(n_unseen, _share(unseen, chance * (1 + 1e-12)))
+    complete = np.zeros((*entry.shape[:-1], 3, len(counts)), np.int64)
+
+    waiting, newly = 0, _share(entry, present)
+    for j in reversed(range(len(counts))):
+        born = rng.binomial(
+            waiting + unmarked[j], newly[..., j] if j else np.ones_like(chance[..., 0])
+        )
+        complete[..., 0, j], waiting = born + hidden[..., j], waiting + unmarked[j] - born
+    alive, dying = np.zeros_like(complete[..., 1:, 0]), _share(1 - survival, never[..., :-1])
+    for j in range(len(counts) - 1):
+        alive[..., 0] += hidden[..., j]
+        alive[..., 1] += released[j] - recaptured[j]
+        complete[..., 1:, j] = rng.binomial(alive, dying[..., j, None])
+        alive -= complete[..., 1:, j]
+    return complete
+
+
+def abundance(counts: Array, complete: Any) -> Any:
+    """The animals present at each occasion, for arrays or tensors."""
+    leaving = (
+        complete[..., 1, :] + complete[..., 2, :] + (counts[:, 0] + counts[:, 1] - counts[:, 2])
+    )
+    return (complete[..., 0, :] - leaving).cumsum(axis=-1) + leaving

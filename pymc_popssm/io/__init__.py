@@ -1,0 +1,1 @@
+"""Field data files, read into tables and arrays."""

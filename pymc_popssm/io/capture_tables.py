@@ -1,0 +1,256 @@
+"""Capture histories in tables: RMark's, E-SURGE's, a column for each occasion, a row for each
+capture."""
+
+import collections
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_popssm.io.encounters import (
+    CAUGHT,
+    MISSED,
+    UNSAMPLED,
+    Encounters,
+    events_of,
+    unknown_event,
+)
+from pymc_popssm.io.grid import Grid
+from pymc_popssm.io.mark import Names
+from pymc_popssm.io.numbers import Numbers
+
+_USUAL = {
+    "history": ["ch", "history", "capture_history"],
+    "frequency": ["freq", "frequency", "s:"],
+    "lost": ["not_released", "lost", "removed", "rc:"],
+    "animal": ["animal", "id", "individual", "ring", "band", "tag", "animal_id", "ring_number"],
+    "occasion": ["occasion", "occ", "session", "year", "time"],
+    "caught": ["caught", "captured", "seen", "detected"],
+}
+_TRUTHS = {"true": 1, "yes": 1, "y": 1, "false": 0, "no": 0, "n": 0}
+
+
+class CaptureTable:
+    """``columns`` names the column for any of the roles above. What has no role is a covariate."""
+
+    def __init__(
+        self, grid: Grid, numbers: Numbers, columns: dict[str, str], occasions: Any
+    ) -> None:
+        for role in columns.keys() - _USUAL.keys():
+            raise ValueError(f"`columns` has the role {role!r}, but the roles are {list(_USUAL)}.")
+        self._grid, self._numbers, self._occasions = grid, numbers, occasions
+        self._roles = {role: grid.find(columns.get(role), usual) for role, usual in _USUAL.items()}
+        self._taken = {self._roles["frequency"], self._roles["lost"]}
+        self._marked_groups = [i for i, n in enumerate(grid.names) if n.lower().startswith("$cov:")]
+        grid.names = [re.sub(r"^\$?cov:(?=.)", "", name, flags=re.I) for name in grid.names]
+
+    def encounters(self, groups: Names, covariates: Names, blank: str | None) -> Encounters:
+        grid, roles = self._grid, self._roles
+        rows, labels, lost = np.arange(len(grid.codes)), None, self._flags(roles["lost"])
+        is_long = roles["animal"] is not None and roles["occasion"] is not None
+        if roles["history"] is not None:
+            events = self._words(roles["history"])
+        elif (wide := self._occasion_columns()) and not (
+            is_long and self._repeats(roles["animal"])
+        ):
+            events, labels = self._wide(wide, blank)
+        elif is_long:
+            events, labels, rows, lost = self._long(lost)
+        else:
+            raise grid.document.error(
+                None,
+                f"no histories were found among its columns {grid.names}. Name them with "
+                "`columns=` (a 'history', or an 'animal' and an 'occasion'), or list them as "
+                "`occasions=`.",
+            )
+        frequency = self._frequency(covariates)[rows]
+        table = pd.DataFrame(
+            {
+                name or "label": self._numbers.labels(i)
+                if i == roles["animal"]
+                else self._numbers.typed(i)
+                for i, name in enumerate(grid.names)
+                if i not in self._taken
+            },
+            range(len(grid.codes)),
+        )
+        group = self._groups(groups)[rows]
+        names = list(dict.fromkeys(group.tolist()))
+        if isinstance(groups, int) and groups != len(names):
+            raise grid.document.error(
+                None, "in a table, `groups=` names the columns that hold them."
+            )
+        return Encounters(
+            grid.document,
+            lambda row: int(grid.lines[rows[row]]),
+            events,
+            np.where(lost, -abs(frequency), frequency),
+            group,
+            names,
+            table.iloc[rows].reset_index(drop=True),
+            labels,
+        )
+
+    def _repeats(self, column: Any) -> bool:
+        return pd.Index(self._grid.codes[:, column]).has_duplicates
+
+    def _flags(self, column: int | None) -> NDArray[np.bool_]:
+        grid = self._grid
+        if column is None:
+            return np.zeros(len(grid.codes), bool)
+        present, places = np.unique(grid.codes[:, column], return_inverse=True)
+        known = _TRUTHS | {"": 0, "0": 0, "0.0": 0, "1": 1, "1.0": 1, "-1": 1}
+        flags = np.array([known.get(word.lower(), -1) for word in grid.text(present)])[places]
+        for row in np.flatnonzero(flags < 0)[:1]:
+            raise grid.error(row, f"{grid.names[column]!r} must be 1 or 0, or yes or no.")
+        return flags == 1
+
+    def _frequency(self, covariates: Names) -> NDArray[np.float64]:
+        grid, column = self._grid, self._roles["frequency"]
+        stated = [covariates] if isinstance(covariates, str) else covariates
+        stated = [grid.find(name) for name in stated] if isinstance(stated, Sequence) else []
+        if column is not None:
+            return self._numbers.column(column)
+        if (doubtful := grid.find(None, ["count", "n", "number", "effectif"])) not in (
+            None,
+            *stated,
+        ):
+            name = grid.names[doubtful or 0]
+            raise grid.error(
+                0,
+                f"{name!r} could be the number of animals, or a covariate. Say which with "
+                f"`columns={{'frequency': {name!r}}}` or `covariates=[{name!r}]`.",
+            )
+        return np.ones(len(grid.codes))
+
+    def _groups(self, groups: Names) -> NDArray[Any]:
+        """By default there is one, except for the columns that an E-SURGE file marks."""
+        grid = self._grid
+        if groups is None or isinstance(groups, int):
+            columns = self._marked_groups
+        else:
+            columns = [
+                grid.find(name) or 0 for name in ([groups] if isinstance(groups, str) else groups)
+            ]
+        for column in columns:
+            for row in np.flatnonzero(self._numbers.is_missing[grid.codes[:, column]])[:1]:
+                raise grid.error(row, f"there is no {grid.names[column]!r}, which is a group.")
+        parts = [self._numbers.typed(column).astype(object) for column in columns]
+        if len(parts) > 1:
+            return np.fromiter(zip(*parts, strict=True), object, len(grid.codes))
+        return parts[0] if parts else np.ones(len(grid.codes), object)
+
+    def _words(self, column: int) -> NDArray[np.int8]:
+        grid = self._grid
+        self._taken.add(column)
+        present, places = np.unique(grid.codes[:, column], return_inverse=True)
+
+        def line(i: int) -> int:
+            return int(grid.lines[(places == i).argmax()])
+
+        words = [word.lstrip("'") for word in grid.text(present)]
+        for i, (value, word) in enumerate(zip(grid.values[present], words, strict=True)):
+            if (not isinstance(value, str) and len(word) > 15) or re.fullmatch(
+                r"[\d.,]+e\+?\d+", word, re.I
+            ):
+                raise grid.document.error(
+                    line(i), f"the history {word} was stored as a number, and has lost digits."
+                )
+        if self._occasions is not None:
+            words = [word.zfill(len(self._occasions)) for word in words]
+        elif len({*map(len, words)}) > 1:  # name the first of the short ones
+            longest = max(map(len, words))
+            i = min((i for i, word in enumerate(words) if len(word) < longest), key=line)
+            events_of([words[i], "0" * longest, "0" * longest], grid.document, lambda _: line(i))
+        return events_of(words, grid.document, line)[places]
+
+    def _occasion_columns(self) -> list[int]:
+        """Those that the user lists; or E-SURGE's; or the largest set like ``occ1, occ2, ...``."""
+        grid = self._grid
+        lowered = [name.lower() for name in grid.names]
+        if self._occasions is not None and all(str(o).lower() in lowered for o in self._occasions):
+            return [lowered.index(str(o).lower()) for o in self._occasions]
+        if headed := [i for i, name in enumerate(lowered) if name.startswith("h:")]:
+            return headed
+        families = collections.defaultdict(list)
+        for i, name in enumerate(lowered):
+            if re.search(r"\d", name):
+                families[re.sub(r"\d+", "0", name)].append(i)
+        return max((family for family in families.values() if len(family) > 1), key=len, default=[])
+
+    def _wide(self, columns: list[int], blank: str | None) -> tuple[NDArray[np.int8], list[Any]]:
+        grid, numbers = self._grid, self._numbers
+        self._taken.update(columns)
+        meanings = {"0": MISSED, "1": CAUGHT, "0.0": MISSED, "1.0": CAUGHT} | _TRUTHS
+        table = np.array([meanings.get(str(v).lower(), -1) for v in grid.values], np.int8)
+        table[numbers.is_missing] = UNSAMPLED
+        table[0] = MISSED if blank == "missed" else UNSAMPLED
+        codes = grid.codes[:, columns]
+        if blank is None:
+            for row, j in np.argwhere((codes == 0) & codes.any(axis=0))[:1]:
+                raise grid.error(
+                    row,
+                    f"{grid.names[columns[j]]!r} is empty. Say what that means with "
+                    "`blank='missed'` or `blank='unsampled'`.",
+                )
+        for row, j in np.argwhere((events := table[codes]) < 0)[:1]:
+            raise grid.error(row, unknown_event(str(grid.values[codes[row, j]])))
+        numbered = [re.fullmatch(r"\D*(\d+)\D*", grid.names[i]) for i in columns]
+        labels: list[Any] = [
+            int(n[1]) if n else grid.names[i] for n, i in zip(numbered, columns, strict=True)
+        ]
+        if len(set(labels)) < len(labels):
+            return events, list(range(1, len(labels) + 1))
+        order = (
+            np.argsort(labels)
+            if all(numbered) and self._occasions is None
+            else np.arange(len(labels))
+        )
+        return events[:, order], [labels[i] for i in order]
+
+    def _long(self, lost: NDArray[np.bool_]) -> tuple[NDArray[np.int8], list[Any], Any, Any]:
+        """Also each animal's first row, and whether it was lost."""
+        grid, numbers, roles = self._grid, self._numbers, self._roles
+        animal, occasion = roles["animal"] or 0, roles["occasion"] or 0
+        self._taken |= {occasion, roles["caught"]}
+        for row, _ in np.argwhere(numbers.is_missing[grid.codes[:, [animal, occasion]]])[:1]:
+            raise grid.error(row, "a capture needs an animal and an occasion.")
+        if self._occasions is None:
+            times = numbers.column(occasion, " List the `occasions=`, in order.")
+            if (times % 1).any() or np.ptp(times) > 1000:
+                raise grid.error(
+                    0, "the occasions are not consecutive numbers. List the `occasions=`."
+                )
+            labels, when = (
+                list(range(int(times.min()), int(times.max()) + 1)),
+                (times - times.min()).astype(int),
+            )
+        else:
+            labels = list(self._occasions)
+            when = pd.Index(map(str, labels)).get_indexer(numbers.labels(occasion))
+            for row in np.flatnonzero(when < 0)[:1]:
+                raise grid.error(row, "this occasion is not among `occasions=`.")
+        who = pd.factorize(pd.Series(numbers.labels(animal)).str.casefold())[0]
+        seen = np.ones(len(who), bool) if roles["caught"] is None else self._flags(roles["caught"])
+        events = np.zeros((who.max() + 1, len(labels)), np.int8)
+        events[who[seen], when[seen]] = CAUGHT
+        if n_repeats := int(seen.sum() - events.sum(dtype=int)):
+            grid.document.warn(
+                f"{n_repeats} captures repeat an animal within an occasion, and count once."
+            )
+        last = len(labels) - 1 - events[:, ::-1].argmax(axis=1)
+        for row in np.flatnonzero(lost & (when < last[who]))[:1]:
+            raise grid.error(row, "this animal was not released, but is caught again later.")
+
+        order = np.lexsort((when, ~seen, who))
+        first = order[np.flatnonzero(np.diff(who[order], prepend=-1))]
+        varying = (grid.codes != grid.codes[first[who]]).any(axis=0)
+        others = set(np.flatnonzero(varying)) - self._taken - {animal}
+        if names := [grid.names[i] for i in sorted(others) if grid.names[i]]:
+            grid.document.warn(
+                f"{names} change between captures; each animal keeps its first value."
+            )
+        return events, labels, first, np.bincount(who, lost) > 0

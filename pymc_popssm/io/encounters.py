@@ -1,0 +1,114 @@
+"""Check encounter histories as a file gives them, and turn them into records."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_popssm.io.histories import CaptureHistories, Records
+from pymc_popssm.io.sources import Document
+
+MISSED, CAUGHT, UNSAMPLED = 0, 1, 2
+
+
+@dataclasses.dataclass
+class Encounters:
+    """``events`` has a row for each record. ``frequency`` is negative for animals not released.
+    ``line`` gives a row's place in the document."""
+
+    document: Document
+    line: Callable[[int], int]
+    events: NDArray[np.int8]
+    frequency: NDArray[np.float64]
+    group: NDArray[Any]
+    groups: list[Any]
+    covariates: pd.DataFrame
+    occasions: Sequence[Any] | None = None
+
+    def refuse(self, bad: NDArray[np.bool_], why: str) -> None:
+        for row in np.flatnonzero(bad & (self.frequency != 0))[:1]:
+            raise self.document.error(self.line(int(row)), why)
+
+    def histories(
+        self, live_dead: bool | None, occasions: Sequence[Any] | None
+    ) -> CaptureHistories:
+        self.refuse(~(self.frequency % 1 == 0), "the frequency must be a whole number of animals.")
+        caught, sampled, found = self.events == CAUGHT, self.events != UNSAMPLED, None
+        self.refuse(
+            ~caught.any(axis=1), "this animal was never caught. Remove it, or mend its history."
+        )
+        labels = self.occasions if occasions is None else occasions
+        if self._is_live_dead(caught) if live_dead is None else live_dead:
+            self.refuse(
+                ~_fits_live_dead(caught),
+                "this is not a history of live-dead pairs, in which a marked animal dies once. For "
+                "live captures, pass `live_dead=False`.",
+            )
+            found = np.where(caught[:, 1::2].any(axis=1), caught[:, 1::2].argmax(axis=1), -1)
+            caught, sampled = caught[:, ::2], sampled[:, ::2]
+            labels = occasions
+        k = caught.shape[1]
+        if k < 2 and found is None:
+            raise self.document.error(None, "the histories must have two or more occasions.")
+        if labels is not None and len(labels) != k:
+            raise self.document.error(
+                None, f"it has {k} occasions, but `occasions=` has {len(labels)}."
+            )
+        count = abs(np.nan_to_num(self.frequency)).astype(np.int64)
+        records = Records(
+            caught, sampled, count, self.frequency < 0, self.group, self.covariates, found
+        )
+        return CaptureHistories(
+            records[count > 0], range(1, k + 1) if labels is None else labels, self.groups
+        )
+
+    def _is_live_dead(self, caught: NDArray[np.bool_]) -> bool:
+        """Among many live histories, some would start on an even occasion or go on after one."""
+        caught = caught[self.frequency != 0]
+        if self.occasions is not None or not _fits_live_dead(caught).all():
+            return False
+        n_deaths = len(np.unique(caught[caught[:, 1::2].any(axis=1)], axis=0))
+        if 3 < n_deaths < 10:
+            raise self.document.error(
+                self.line(0),
+                "the histories could be live captures or live-dead pairs. Say which with "
+                "`live_dead=False` or `live_dead=True`.",
+            )
+        return n_deaths >= 10
+
+
+def _fits_live_dead(caught: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    if caught.shape[1] % 2:
+        return np.zeros(len(caught), bool)
+    later = np.maximum.accumulate(caught[:, ::-1], axis=1)[:, ::-1]
+    return (caught.argmax(axis=1) % 2 == 0) & ~(caught[:, 1:-1:2] & later[:, 2::2]).any(axis=1)
+
+
+def events_of(
+    texts: Sequence[str], document: Document, line: Callable[[int], int]
+) -> NDArray[np.int8]:
+    """Histories that are written as one word each."""
+    lengths = np.fromiter(map(len, texts), int, len(texts))
+    for row in np.flatnonzero(lengths != (usual := np.bincount(lengths).argmax()))[:1]:
+        raise document.error(
+            line(int(row)),
+            f"the history {texts[row]!r} has {lengths[row]} occasions, but others have {usual}. If "
+            "a spreadsheet has dropped leading zeros, list the `occasions=` to restore them.",
+        )
+    symbols = np.frombuffer("".join(texts).encode("ascii", "replace"), np.uint8)
+    table = np.full(256, -1, np.int8)
+    table[list(b"01.")] = MISSED, CAUGHT, UNSAMPLED
+    events = table[symbols].reshape(len(texts), -1)
+    for row in np.flatnonzero((events < 0).any(axis=1))[:1]:
+        raise document.error(line(int(row)), unknown_event(texts[row]))
+    return events
+
+
+def unknown_event(text: str) -> str:
+    return (
+        f"{text!r} is not made of 0, 1 and dots. Multistate and multievent data are a kind that "
+        "this package does not fit."
+    )

@@ -1,0 +1,167 @@
+"""Capture histories, and the summaries that models take."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_popssm.io.marrays import marray_frame
+
+STATISTICS = ["unmarked", "marked", "released", "recaptured"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Records:
+    """A row for each set of like animals. ``found`` is the interval in which they were found dead,
+    or -1; it is None if the study did not record that."""
+
+    caught: NDArray[np.bool_]
+    sampled: NDArray[np.bool_]
+    count: NDArray[np.int64]
+    lost: NDArray[np.bool_]
+    group: NDArray[Any]
+    covariates: pd.DataFrame
+    found: NDArray[np.int64] | None = None
+
+    def __getitem__(self, rows: Any) -> "Records":
+        arrays = (v[rows] for v in (self.caught, self.sampled, self.count, self.lost, self.group))
+        found = None if self.found is None else self.found[rows]
+        return Records(*arrays, self.covariates.iloc[rows].reset_index(drop=True), found)  # type: ignore[call-arg]
+
+
+class CaptureHistories:
+    """What `read_capture_histories` returns. ``len`` is the number of animals.
+
+    Attributes
+    ----------
+    occasions : list
+        Their labels.
+    groups : list
+        Their names, in the file's order.
+    """
+
+    def __init__(self, records: Records, occasions: Sequence[Any], groups: Sequence[Any]) -> None:
+        self._records, self.occasions, self.groups = records, list(occasions), list(groups)
+
+    def __len__(self) -> int:
+        return int(self._records.count.sum())
+
+    def __repr__(self) -> str:
+        kind = "live" if self._records.found is None else "live-dead"
+        return (
+            f"CaptureHistories({len(self):,} animals, {len(self.occasions)} {kind} occasions, "
+            f"groups: {self.groups}, covariates: {list(self._records.covariates)})"
+        )
+
+    def _each_animal(self, values: NDArray[Any]) -> NDArray[Any]:
+        return np.repeat(values, self._records.count, axis=0)
+
+    @property
+    def caught(self) -> NDArray[np.int64]:
+        """One or zero, by animal and occasion."""
+        return self._each_animal(self._records.caught).astype(np.int64)
+
+    @property
+    def sampled(self) -> NDArray[np.bool_]:
+        """By animal and occasion; false where the file has a dot."""
+        return self._each_animal(self._records.sampled)
+
+    @property
+    def lost(self) -> NDArray[np.bool_]:
+        """Whether each animal was not released after its last capture."""
+        return self._each_animal(self._records.lost)
+
+    @property
+    def group(self) -> NDArray[Any]:
+        """Each animal's group."""
+        return self._each_animal(self._records.group)
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """A row for each animal."""
+        rows = self._each_animal(np.arange(len(self._records.count)))
+        return self._records.covariates.iloc[rows].reset_index(drop=True)
+
+    def _members(self, group: Any) -> NDArray[np.bool_]:
+        wanted = group if isinstance(group, list) else [group]
+        for name in wanted:
+            if name not in self.groups:
+                raise ValueError(f"There is no group {name!r}, only {self.groups}.")
+        return pd.Series(self._records.group).isin(wanted).to_numpy()
+
+    def select(self, group: Any) -> "CaptureHistories":
+        """The animals of one group, or of a list of groups."""
+        records = self._records[self._members(group)]
+        return CaptureHistories(
+            records, self.occasions, group if isinstance(group, list) else [group]
+        )
+
+    def _poolable(self, group: Any) -> Records:
+        records = self._records if group is None else self.select(group)._records
+        if not records.sampled.all():
+            at_risk = np.maximum.accumulate(records.caught, axis=1) & ~records.caught
+            mixed = (at_risk & ~records.sampled).any(axis=0) & records.sampled.any(axis=0)
+            for j in np.flatnonzero(mixed)[:1]:
+                raise ValueError(
+                    f"Occasion {self.occasions[j]} was sampled for some of these animals and not "
+                    "for others, so they cannot be pooled. Take a `group` at a time, or use "
+                    "`IndividualCormackJollySeber`."
+                )
+        return records
+
+    def _tally(self, records: Records, kept: Any = None) -> pd.DataFrame:
+        """The m-array of all releases, or of those that ``kept(row, is_first)`` allows."""
+        k, (rows, when) = len(self.occasions), np.nonzero(records.caught)
+        again = np.append(rows[1:] == rows[:-1], False)
+        columns = np.where(again, np.roll(when, -1) - 1, k - 1)
+        released = again | ~records.lost[rows]
+        released &= True if kept is None else kept(rows, ~np.roll(again, 1))
+        cells = np.bincount(when * k + columns, records.count[rows] * released, k * k)
+        return marray_frame(cells.reshape(k, k)[:-1], self.occasions[:-1], self.occasions[1:])
+
+    def marray(self, group: Any = None) -> pd.DataFrame:
+        """Live recaptures, for `CormackJollySeber`: of all animals, or of a group or list of
+        them."""
+        return self._tally(self._poolable(group))
+
+    def marrays_by_age(self, young: Any) -> dict[str, pd.DataFrame]:
+        """The m-arrays ``"young"`` and ``"adult"``, given the group or groups marked as young.
+
+        An animal is young at its first release only; its later releases count as an adult's.
+        """
+        records, is_young = self._poolable(None), self._members(young)
+        return {
+            "young": self._tally(records, lambda rows, first: is_young[rows] & first),
+            "adult": self._tally(records, lambda rows, first: ~(is_young[rows] & first)),
+        }
+
+    def recoveries(self, group: Any = None) -> pd.DataFrame:
+        """Animals found dead, by occasion of marking, for `RingRecovery`."""
+        records, k = (
+            self._records if group is None else self.select(group)._records,
+            len(self.occasions),
+        )
+        if records.found is None:
+            raise ValueError(
+                "These are live captures only. For live-dead pairs, read with `live_dead=True`."
+            )
+        if records.lost.any():
+            raise ValueError("Some animals were not released, which a recovery array cannot show.")
+        places = records.caught.argmax(axis=1) * (k + 1) + records.found % (k + 1)
+        cells = np.bincount(places, records.count, k * (k + 1)).reshape(k, k + 1)
+        return marray_frame(cells, self.occasions, self.occasions)
+
+    def jolly_seber_statistics(self, group: Any = None) -> pd.DataFrame:
+        """By occasion: the ``unmarked`` and ``marked`` animals caught, those ``released``, and how
+        many of those were ever ``recaptured``."""
+        records, k = self._poolable(group), len(self.occasions)
+        first, last = records.caught.argmax(axis=1), k - 1 - records.caught[:, ::-1].argmax(axis=1)
+        caught, unmarked = records.count @ records.caught, np.bincount(first, records.count, k)
+        lost, ended = (np.bincount(last, records.count * w, k) for w in (records.lost, 1))
+        columns = np.column_stack([unmarked, caught - unmarked, caught - lost, caught - ended])
+        return pd.DataFrame(
+            columns.astype(np.int64), pd.Index(self.occasions, name="occasion"), STATISTICS
+        )
