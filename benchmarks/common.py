@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import os
+import resource
 import shutil
 import subprocess
 import tempfile
@@ -120,6 +121,10 @@ def run_jags_for(seconds, model_file, data, starts, monitors):
     total = int(seconds / max(long - short, 1e-3) * 500)
     thin = max(1, total // 10_000)
     return run_jags(model_file, data, starts, monitors, total // 5, total - total // 5, thin)
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def wall_clock():

@@ -122,7 +122,9 @@ def read_marray(
             0, "more than one layout fits. Say which with `releases_first=` and `never_seen_last=`."
         )
 
-    array, _, skipped, released, _ = square[0]
+    array, _, skipped, released, never = square[0]
+    for row in np.flatnonzero((never and not released) & numbers.is_missing[grid.codes[:, -1]])[:1]:
+        raise grid.error(row, "the number never seen again is missing. Write 0 if there were none.")
     n_intervals, start = array.shape[1] - 1, int(labelled) + skipped + released
     releases = (
         list(labels)

@@ -111,14 +111,10 @@ def read_table(
 
 
 def _index_column(grid: Grid, numbers: Numbers) -> int:
-    """The first, unless that holds regions or unnamed row numbers and another is named for
-    years."""
-    first, year = grid.codes[:, 0], grid.find(None, ["year", "years", "yr"])
-    if year is not None and not grid.names[0] and not numbers.is_text(first).any():
-        return year
-    if not grid.names[0] and numbers.is_text(first).all():
+    """The first, unless another is named for years. R's unnamed row numbers are then left out."""
+    if not grid.names[0] and numbers.is_text(grid.codes[:, 0]).all():
         grid.names[0] = "label"
-    return year if year is not None and numbers.is_text(first).all() else 0
+    return grid.find(None, ["year", "years", "yr"]) or 0
 
 
 def _refuse_codes(grid: Grid, columns: dict[str, np.ndarray]) -> None:
