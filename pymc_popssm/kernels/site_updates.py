@@ -17,6 +17,8 @@ from pymc_popssm.kernels.variates import fill_normal, uniform
 
 #: The share of updates that are random walks, which reach what a fitted proposal all but misses.
 _WALKS = 0.04
+#: In sds. At this spacing, a search from anywhere in the bulk starts at or beside the mode.
+_SPACING = 1.7
 #: A range of up to this many whole numbers costs no more to draw from exactly than to fit.
 _NARROW = 6
 
@@ -146,7 +148,7 @@ def t_sweep(
             continue
 
         memo[0, 0] = 0
-        spacing, first, last = lattice(low, high, tuning[site, 0], whole)
+        spacing, first, last = lattice(low, high, _SPACING * tuning[site, 0], whole)
         line = Line(plan, machine, move, memo, spacing, first, last)
         low, high = low - 0.5 * whole, high + 0.5 * whole
         fit, y = _fit(line, x, low, high, nu), math.nan
