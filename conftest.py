@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import settings
 
 import pymc_popssm as ps
 
+plt.switch_backend("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -24,3 +26,9 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the field data are absent: set POPSSM_DATA to their folder")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _no_open_figures():
+    yield
+    plt.close("all")

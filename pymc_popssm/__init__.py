@@ -1,6 +1,6 @@
 """State-space models of wild populations, as a block of a PyMC model."""
 
-from pymc_popssm import models
+from pymc_popssm import models, plots
 from pymc_popssm.distributions.complete_data import CompleteJollySeber
 from pymc_popssm.distributions.external import ParticlesLikelihood
 from pymc_popssm.distributions.individuals import IndividualCormackJollySeber
@@ -39,8 +39,13 @@ from pymc_popssm.steps.t_metropolis import (
     DiscreteTMetropolis,
     HybridMetropolis,
 )
+from pymc_popssm.workflow.calibration import Calibration, calibrate
+from pymc_popssm.workflow.checks import predictive_check, prior_overlap
 from pymc_popssm.workflow.comparison import Comparison, compare_models
+from pymc_popssm.workflow.demography import demography
+from pymc_popssm.workflow.forecast import forecast, quasi_extinction
 from pymc_popssm.workflow.jolly_seber import jolly_seber_mle, jolly_seber_posterior
+from pymc_popssm.workflow.residuals import one_step_residuals
 
 __version__ = "0.1.0"
 
@@ -50,6 +55,7 @@ __all__ = [
     "Ageing",
     "BevertonHolt",
     "Birth",
+    "Calibration",
     "CaptureHistories",
     "Comparison",
     "CompleteJollySeber",
@@ -77,12 +83,20 @@ __all__ = [
     "SexAssignment",
     "Survival",
     "by_age",
+    "calibrate",
     "compare_models",
+    "demography",
+    "forecast",
     "in_turn",
     "jolly_seber_mle",
     "jolly_seber_posterior",
     "models",
     "movement_kernel",
+    "one_step_residuals",
+    "plots",
+    "predictive_check",
+    "prior_overlap",
+    "quasi_extinction",
     "read_capture_histories",
     "read_marray",
     "read_table",

@@ -38,6 +38,9 @@ class Dynamics:
     series: Tensors
     rows: Tensors
     shared: Tensors
+    #: What users call the series, and the dim that their year effects carry.
+    input_names: tuple[str, ...] = ()
+    interval: str | None = None
 
     @property
     def inputs(self) -> Tensors:

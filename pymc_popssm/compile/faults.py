@@ -12,7 +12,7 @@ from pymc_popssm.compile.dynamics import Dynamics
 from pymc_popssm.compile.families import Family
 from pymc_popssm.compile.graphs import Evaluator, used
 from pymc_popssm.compile.tracing import Closure
-from pymc_popssm.compile.year import Draw
+from pymc_popssm.compile.year import Draw, Year
 from pymc_popssm.kernels.quantiles import MAX_COUNT
 
 
@@ -50,6 +50,16 @@ def check_fixed_parameters(dynamics: Dynamics, closure: Closure) -> None:
         for row, fault in fixed_faults(draw.law(), closure):
             year = row + (draw in dynamics.transition.draws)
             raise ValueError(_describe(dynamics, draw, year, fault))
+
+
+def first_fault(year: Year, example: Evaluator) -> str:
+    """As a clause, for the draws whose parameters follow from the example's symbols alone."""
+    for draw in year.draws:
+        if not used([d.value for d in year.draws], draw.params):
+            for holds, value, requirement in draw.law().conditions():
+                if fault := _first_failure(example(holds), example(value), requirement):
+                    return f" in the {draw}: {fault}"
+    return ""
 
 
 def explain_invalid_path(dynamics: Dynamics, values: Sequence[Any], inputs: Sequence[Any]) -> str:

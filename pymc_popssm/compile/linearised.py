@@ -69,7 +69,7 @@ class Linearised:
 
         centre = pt.concatenate([mean, pt.zeros(n_scores)])
         steps = pt.concatenate([_steps(mean, cov), pt.full(n_scores, 1e-3)])
-        (predicted, chance), slopes = _linearise(advance, centre, steps, n + n_scores)
+        (predicted, chance), slopes = linearise(advance, centre, steps, n + n_scores)
         spread = slopes[:, :n] @ cov @ slopes[:, :n].T
         spread += slopes[:, n:] @ slopes[:, n:].T if n_scores else 0.0
         for stream in blocks.streams:
@@ -97,7 +97,7 @@ class Linearised:
             expected, variance = (pt.broadcast_to(m, survey.shape).ravel() for m in moments)
             return [], [expected, pt.switch(np.eye(size), pt.maximum(variance, 0), 0.0)]
 
-        (expected, noise), slopes = _linearise(expect, mean, _steps(mean, cov), blocks.n_states)
+        (expected, noise), slopes = linearise(expect, mean, _steps(mean, cov), blocks.n_states)
         datum = blocks.symbols(mean)[survey.datum].ravel()
         seen = ~pt.isnan(datum)
         slopes = pt.switch(seen[:, None], slopes, 0.0)
@@ -116,7 +116,7 @@ def _steps(mean: Variable, cov: Variable) -> Variable:
     return pt.switch(variance > 0, 1e-4 * (abs(mean) + pt.sqrt(variance)), 0.0)
 
 
-def _linearise(body: Body, centre: Variable, steps: Variable, n: int) -> tuple[Tensors, Variable]:
+def linearise(body: Body, centre: Variable, steps: Variable, n: int) -> tuple[Tensors, Variable]:
     """What the body emits at the centre, and the slopes of the first by central differences."""
     signs = np.concatenate([np.zeros((1, n)), np.eye(n), -np.eye(n)])
     points = pt.specify_shape(centre + signs * steps, signs.shape)

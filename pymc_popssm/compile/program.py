@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -256,3 +256,23 @@ class Frame:
 
     def __setstate__(self, state: list[NDArray[np.float64]]) -> None:
         self.memory[self.program.inputs.span] = state[0]
+
+
+class RowProgram:
+    """Graphs of symbols with fixed shapes, run for many values of them. The first axis of every
+    array is those values. It is compiled when it first runs."""
+
+    def __init__(self, symbols: Sequence[Variable], graphs: Sequence[Variable]) -> None:
+        self.symbols, self.graphs = list(symbols), list(graphs)
+
+    @functools.cached_property
+    def program(self) -> Program:
+        return Program(self.symbols, self.graphs, [v.type.shape for v in self.symbols])
+
+    def __call__(self, values: Mapping[Variable, ArrayLike], n: int) -> list[NDArray[Any]]:
+        columns = [np.reshape(values[v], (n, -1)) for v in self.symbols]
+        outputs = Frame(self.program).run_each(np.concatenate([np.empty((n, 0)), *columns], axis=1))
+        return [
+            (x if v.dtype.startswith("float") else np.nan_to_num(x)).astype(v.dtype)
+            for x, v in zip(outputs, self.graphs, strict=True)
+        ]

@@ -1,1 +1,7 @@
-"""Matplotlib plots. Each takes axes to draw on, and returns them."""
+"""Matplotlib plots. Each draws on the axes that it is given, or on new ones, and returns them."""
+
+from pymc_popssm.plots._diagnostics import filter_health, prior_posterior
+from pymc_popssm.plots._life_cycle import life_cycle
+from pymc_popssm.plots._trajectories import forecast, trajectory
+
+__all__ = ["filter_health", "forecast", "life_cycle", "prior_posterior", "trajectory"]

@@ -12,7 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, used
-from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.compile.tracing import fixed_dim_lengths
 from pymc_popssm.population.conditional import data_of
 
@@ -20,11 +20,11 @@ from pymc_popssm.population.conditional import data_of
 Draws = dict[str, NDArray[Any]]
 
 
-class Formulas:
-    """Graphs of a model's variables on their natural scale, compiled to run for many draws.
+class Formulas(RowProgram):
+    """Graphs of a model's variables on their natural scale, to run for many draws.
 
-    ``names`` are the variables that they need; by default those are random variables, and data are
-    fixed at their present values.
+    ``names`` are the ``leaves`` that they need, and a leaf with no name stands for itself. By
+    default those are random variables, and data are fixed at their present values.
     """
 
     def __init__(
@@ -32,29 +32,25 @@ class Formulas:
     ) -> None:
         example = Evaluator()
         self.leaves = used(model.basic_RVs if leaves is None else leaves, graphs)
-        self.names = [v.name for v in self.leaves]
-        self.symbols = [placeholder(v.dtype, shape_of(v, example)) for v in self.leaves]
+        self.names = [v.name or v for v in self.leaves]
+        symbols = [placeholder(v.dtype, shape_of(v, example)) for v in self.leaves]
         mapping = fixed_dim_lengths(model)
-        mapping |= {v: v.type.make_constant(v.get_value()) for v in data_of(model)}
-        self.graphs = rebuild(graphs, mapping | dict(zip(self.leaves, self.symbols, strict=True)))
-        self._program: Program | None = None
+        mapping |= {
+            v: v.type.make_constant(v.get_value()) for v in [*data_of(model), *model.data_vars]
+        }
+        super().__init__(
+            symbols, rebuild(graphs, mapping | dict(zip(self.leaves, symbols, strict=True)))
+        )
 
-    @property
-    def program(self) -> Program:
-        if self._program is None:
-            shapes = [v.type.shape for v in self.symbols]
-            self._program = Program(self.symbols, self.graphs, shapes)
-        return self._program
-
-    def __call__(self, given: Mapping[str, NDArray[Any]], n: int) -> list[NDArray[Any]]:
+    def __call__(self, given: Mapping[Any, Any], n: int) -> list[NDArray[Any]]:
         if not self.leaves:
             return [np.broadcast_to(x, (n, *np.shape(x))) for x in map(Evaluator(), self.graphs)]
-        rows = np.concatenate([np.reshape(given[name], (n, -1)) for name in self.names], axis=1)
-        outputs = Frame(self.program).run_each(rows)
-        return [
-            (x if v.dtype.startswith("float") else np.nan_to_num(x)).astype(v.dtype)
-            for x, v in zip(outputs, self.graphs, strict=True)
-        ]
+        for name in self.names:
+            if name not in given:
+                raise ValueError(f"The posterior has no {name!r}, which this model needs.")
+        return super().__call__(
+            {v: given[k] for v, k in zip(self.symbols, self.names, strict=True)}, n
+        )
 
 
 def shape_of(variable: Variable, example: Evaluator) -> tuple[int, ...]:
@@ -62,13 +58,26 @@ def shape_of(variable: Variable, example: Evaluator) -> tuple[int, ...]:
 
 
 class Redraw:
-    """Draws one random variable given its parents."""
+    """Draws one random variable given its ``parents``, which are among the ``leaves``."""
 
-    def __init__(self, model: pm.Model, rv: Variable) -> None:
-        op, self.name, self.shape = rv.owner.op, rv.name, shape_of(rv, Evaluator())
-        self._op, self._dtype = op if isinstance(op, RandomVariable) else None, rv.dtype
-        parents = [v for v in model.basic_RVs if v.owner is not rv.owner]
-        self._formulas = Formulas(model, op.dist_params(rv.owner) if self._op else [rv], parents)
+    def __init__(
+        self, model: pm.Model, rv: Variable, leaves: Sequence[Variable] | None = None
+    ) -> None:
+        op, self._dtype = rv.owner.op, rv.dtype
+        self._op = op if isinstance(op, RandomVariable) else None
+        others = [
+            v for v in (model.basic_RVs if leaves is None else leaves) if v.owner is not rv.owner
+        ]
+        example = Evaluator(
+            {
+                v: np.ones(v.type.shape, v.dtype)
+                for v in others
+                if v.owner is None and None not in v.type.shape
+            }
+        )
+        self.shape = shape_of(rv, example)
+        self.params = list(op.dist_params(rv.owner)) if hasattr(op, "dist_params") else []
+        self._formulas = Formulas(model, self.params if self._op else [rv], others)
         self.is_elementwise = getattr(op, "ndim_supp", 1) == 0
         self.parents = self._formulas.names
         if self._op and self.parents:

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_popssm.compile.blocks import Blocks, Stream, joined
 from pymc_popssm.compile.dynamics import Dynamics, split
 from pymc_popssm.compile.graphs import placeholder, used
-from pymc_popssm.population.variables import SurveyRV, stage_source
+from pymc_popssm.population.variables import SurveyRV, stage_names, stage_source
 
 
 class Filtered:
@@ -34,8 +34,7 @@ class Filtered:
 
         self.scores = placeholder("float64", (len(dynamics.years), max(self.blocks.n_scores)))
         self.places = dynamics.places
-        prefix = self.vectors[0].name.rpartition("_path_")[0]
-        self.stage_names = [f"{prefix}_{stage}" for stage in dynamics.stages]
+        self.stage_names = stage_names(self.vectors[0])
 
     def _stream(self, model: pm.Model, rv: Variable, hidden: list[Variable]) -> Stream | None:
         op = rv.owner.op

@@ -77,7 +77,7 @@ class Population:
         model: pm.Model | None = None,
     ) -> None:
         self._model = model = pm.modelcontext(model)
-        self._name, self._time, self._interval = name, time, interval
+        self._name, self._time = name, time
         self._years = years = self._coordinate(time)
         if len(years) < 2:
             raise ValueError(f"Population {name!r} needs two or more years in {time!r}.")
@@ -102,6 +102,7 @@ class Population:
             return {stage: self._shape(names) for stage, names in self._dims.items()}
 
         dynamics = trace_dynamics(name, years, initial, transition, rows, shapes_of, closure)
+        dynamics.input_names, dynamics.interval = tuple(rows), interval
         check_fixed_parameters(dynamics, closure)
 
         path = PathRV(dynamics)

@@ -18,13 +18,28 @@ from pymc_popssm.population.variables import is_path
 _IMPROPER = (pm.Flat.rv_type, pm.HalfFlat.rv_type, pm.ICAR.rv_type, CompleteDataRV)
 
 
+def is_improper(rv: Variable) -> bool:
+    return isinstance(rv.owner.op, _IMPROPER)
+
+
+def prior_draws(model: pm.Model, n: int, rng: np.random.Generator) -> Draws:
+    """Of each parameter that has a proper prior of its own."""
+    found: Draws = {}
+    for rv in model.free_RVs:
+        if not is_path(rv) and not is_improper(rv):
+            redraw = Redraw(model, rv)
+            if found.keys() >= set(redraw.parents):
+                found[rv.name] = redraw(found, n, rng)
+    return found
+
+
 class Prior:
     """``point`` has a value of the right shape for every value variable of the model."""
 
     def __init__(self, model: pm.Model) -> None:
         rvs = [rv for rv in model.free_RVs if not is_path(rv)]
         for rv in rvs:
-            if isinstance(rv.owner.op, _IMPROPER):
+            if is_improper(rv):
                 raise ValueError(
                     f"The prior of {rv.name!r} is improper, so it cannot be drawn from, and the "
                     "model has no evidence. Give it a prior that integrates to one."

@@ -1,7 +1,8 @@
 """Turn arrays of draws into the object that ``pm.sample`` returns."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from pymc_popssm.distributions.external import external_node
 from pymc_popssm.population.conditional import Conditional, Context, Point, Vector
 
 Arrays = dict[str, NDArray[Any]]
+#: A variable, several to add up, or a function of a group of a result.
+Quantity = str | Sequence[str] | Callable[[xr.Dataset], xr.DataArray]
 
 
 class Recorder(Conditional):
@@ -68,6 +71,39 @@ def stored_draws(idata: Any) -> tuple[Arrays, xr.Dataset]:
     arrays = {k: v.transpose("chain", "draw", ...).values for k, v in posterior.data_vars.items()}
     flat = {str(name): array.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
     return flat, xr.Dataset(coords={dim: posterior[dim].values for dim in ("chain", "draw")})
+
+
+def thinned(draws: Arrays, most: int) -> tuple[Arrays, int]:
+    """Evenly spaced draws, and their number."""
+    total = len(next(iter(draws.values())))
+    if not most >= 1:
+        raise ValueError(f"`draws` must be 1 or more, not {most}.")
+    rows = np.linspace(0, total - 1, min(int(most), total)).astype(int)
+    return {name: values[rows] for name, values in draws.items()}, len(rows)
+
+
+def total_of(dataset: xr.Dataset, quantity: Quantity) -> xr.DataArray:
+    if callable(quantity):
+        return quantity(dataset)
+    names = [quantity] if isinstance(quantity, str) else list(quantity)
+    for name in names:
+        if name not in dataset:
+            raise ValueError(f"There is no variable {name!r}, only {list(dataset.data_vars)}.")
+    if len({dataset[name].dims for name in names}) != 1:
+        raise ValueError(
+            f"{names} must have the same dims to be added up. Pass a function instead."
+        )
+    return sum((dataset[name] for name in names[1:]), dataset[names[0]]).rename(" + ".join(names))
+
+
+def entry_labels(
+    model: pm.Model, name: str, label: str, shape: tuple[int, ...], skipped: int = 0
+) -> list[str]:
+    """Such as ``beta[Orkney]``, for each entry of a variable after its first ``skipped`` dims."""
+    dims = list(model.named_vars_to_dims.get(name, ()))[skipped:] or [None] * len(shape)
+    coords = [model.coords.get(dim) or range(n) for dim, n in zip(dims, shape, strict=True)]
+    entries = [", ".join(map(str, at)) for at in itertools.product(*coords)]
+    return [f"{label}[{entry}]" if shape else label for entry in entries]
 
 
 def observed_data(model: pm.Model) -> Arrays:

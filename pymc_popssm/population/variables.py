@@ -123,6 +123,12 @@ def is_path(rv: Variable) -> bool:
     return rv.owner is not None and isinstance(rv.owner.op, PathRV)
 
 
+def stage_names(vector: Variable) -> list[str]:
+    """The names in the model of the stages that a path leads to."""
+    prefix = vector.name.rpartition("_path_")[0]
+    return [f"{prefix}_{stage}" for stage in vector.owner.op.dynamics.stages]
+
+
 def stage_source(variable: Variable) -> Variable | None:
     """The output of a `Stages` node that the variable is a plain copy of, if there is one."""
     while variable.owner is not None:

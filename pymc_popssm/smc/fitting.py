@@ -4,7 +4,6 @@ import concurrent.futures
 import logging
 import math
 import os
-import threading
 import time
 import warnings
 import zlib
@@ -23,10 +22,9 @@ from pymc_popssm.smc.checkpoints import Checkpoints, Stored
 from pymc_popssm.smc.progress import Report, progress_bar
 from pymc_popssm.smc.scoring import CompiledModel, Scorer
 from pymc_popssm.smc.tempering import Options, Outcome, Run
-from pymc_popssm.smc.workers import Parcel, Task, Workers
+from pymc_popssm.smc.workers import Parcel, Task, Workers, compiling
 
 _log = logging.getLogger("pymc.popssm")
-_compiling = threading.Lock()  # PyTensor's graphs are not safe to build in two threads
 
 _SLICE = 1.0  # seconds of work between reports of progress
 
@@ -43,7 +41,7 @@ def combined(estimates: Vector, errors: Vector) -> tuple[float, float]:
 
 
 def _compile(model: Parcel[pm.Model], linear_gaussian: bool) -> Parcel[CompiledModel]:
-    with _compiling:
+    with compiling:
         return Parcel(CompiledModel(model.open(), linear_gaussian))
 
 

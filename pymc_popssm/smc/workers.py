@@ -23,6 +23,9 @@ Contents = TypeVar("Contents")
 #: and is resumed with the result, or with the exception.
 Task = Generator[tuple[Any, ...], Any, None]
 
+#: PyTensor's graphs are not safe to build in two threads.
+compiling = threading.Lock()
+
 _opened = threading.local()
 
 

@@ -14,6 +14,7 @@ import xarray as xr
 from scipy.special import softmax
 
 from pymc_popssm import _compat
+from pymc_popssm.plots._evidence import plot_evidence
 from pymc_popssm.population.priors import Prior
 from pymc_popssm.population.results import observed_data
 from pymc_popssm.smc.checkpoints import digest
@@ -57,8 +58,6 @@ class Comparison:
 
     def plot(self, ax: Any = None) -> Any:
         """Each model's log evidence, with two Monte Carlo errors each way. Returns the axes."""
-        from pymc_popssm.plots.evidence import plot_evidence
-
         return plot_evidence(self.table, ax)
 
     def average(

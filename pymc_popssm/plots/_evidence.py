@@ -1,13 +1,14 @@
 """The plot of a model comparison."""
 
-import matplotlib.pyplot as plt
+from typing import Any
+
 import pandas as pd
-from matplotlib.axes import Axes
+
+from pymc_popssm.plots._axes import panels
 
 
-def plot_evidence(table: pd.DataFrame, ax: Axes | None) -> Axes:
-    if ax is None:
-        ax = plt.subplots(figsize=(7.5, 1.2 + 0.26 * len(table)), layout="constrained")[1]
+def plot_evidence(table: pd.DataFrame, ax: Any) -> Any:
+    [ax] = panels(ax, 1, (8, 1.2 + 0.26 * len(table)))
     rows = range(len(table))
     ax.errorbar(table["log_evidence"], rows, xerr=2 * table["error"], fmt="o", color="black", ms=4)
     ax.set_yticks(rows, table.index)

@@ -1,0 +1,279 @@
+"""Forecasts, scenarios and the risk of falling low."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.faults import first_fault
+from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.compile.tracing import Closure, call_on_symbols
+from pymc_popssm.compile.year import split_year
+from pymc_popssm.population.ancestral import Draws
+from pymc_popssm.population.fitted import Fitted, Simulator
+from pymc_popssm.population.life_cycle import LifeCycle, Process
+from pymc_popssm.population.results import Quantity, labelled, stored_draws, total_of
+from pymc_popssm.population.stages import State, UnknownStage
+from pymc_popssm.workflow.future import Calendar, Future, Unknown, checked_inputs
+
+
+class _Action:
+    """Processes that act on a population at the end of each future year."""
+
+    def __init__(self, model: pm.Model, population: Fitted, processes: list[Process]) -> None:
+        dynamics, self.closure = population.dynamics, Closure(model)
+        self.state = [
+            self.closure.example_symbol(np.ones(v.type.shape), v.dtype) for v in dynamics.state
+        ]
+        stages = State(dynamics.name, dict(zip(dynamics.stages, self.state, strict=True)))
+        after = call_on_symbols("A scenario", LifeCycle(dynamics.stages, processes), stages)
+        after = dict(zip(after, self.closure.detach(list(after.values())), strict=True))
+        year = split_year("A scenario", after, self.closure.example)
+        self.simulate = Simulator(year, self.state + self.closure.shared)
+
+
+class _Forecaster:
+    def __init__(self, model: pm.Model, idata: Any, n_years: int, seed: int) -> None:
+        self._model, self._n_years, self._seed = model, n_years, seed
+        self._populations = Fitted.all_of(model)
+        self._draws, self.leading = stored_draws(idata)
+        self._shape = self.leading.sizes["chain"], self.leading.sizes["draw"], n_years
+        self._calendar, self._n = (
+            Calendar(model, self._populations),
+            self._shape[0] * self._shape[1],
+        )
+        self._simulators, self._input_shapes = [], {}
+        for data in model.data_vars:
+            shape, axis = data.get_value().shape, self._calendar.axes.get(data.name)
+            self._input_shapes[data.name] = tuple(n for i, n in enumerate(shape) if i != axis)
+        for each in self._populations:
+            each.check(self._draws)
+            dynamics = each.dynamics
+            symbols = dynamics.state + dynamics.rows + dynamics.shared
+            self._simulators.append(Simulator(dynamics.transition, symbols))
+            shapes = (row.type.shape for row in dynamics.rows)
+            self._input_shapes |= dict(zip(dynamics.input_names, shapes, strict=True))
+
+    def coords(self) -> dict[str, Any]:
+        found = {}
+        for each in self._populations:
+            found[each.time] = _carried_on(each.dynamics.years, self._n_years)
+            if (interval := each.dynamics.interval) is not None:
+                labels = self._model.coords[interval] or range(len(each.dynamics.years) - 1)
+                found[interval] = _carried_on(labels, self._n_years)
+        return found
+
+    def _actions(self, processes: list[Process]) -> list[_Action | None]:
+        """They act on each population that has their stages."""
+        actions: list[_Action | None] = [None] * len(self._populations)
+        for i, each in enumerate(self._populations if processes else ()):
+            try:
+                actions[i] = _Action(self._model, each, processes)
+            except UnknownStage:
+                if i + 1 == len(actions) and not any(actions):
+                    raise
+        return actions
+
+    def run(self, inputs: Mapping[str, Any], processes: list[Process]) -> Draws:
+        given, actions = (
+            checked_inputs(inputs, self._input_shapes, self._shape),
+            self._actions(processes),
+        )
+        data = {v.name: given[v.name] for v in self._model.data_vars if v.name in given}
+        future = Future(self._calendar, self._draws, data, self._n, self._seed)
+        for year in range(1, self._n_years + 1):
+            for each, simulate, action in zip(
+                self._populations, self._simulators, actions, strict=True
+            ):
+                stages = self._next(
+                    future, year, each, simulate, self._inputs(future, year, each, given)
+                )
+                if action is not None:
+                    values = dict(zip(action.state, stages, strict=True))
+                    for symbol in action.closure.shared:
+                        values[symbol] = future.value(
+                            action.closure.arguments[symbol], year, None, ""
+                        )
+                    *stages, invalid = action.simulate(
+                        values, self._n, future.rng("scenario", year)
+                    )
+                    if invalid.any():
+                        raise ValueError(f"A rate of {processes} is invalid in future year {year}.")
+                for name, values_ in zip(each.stages, stages, strict=True):
+                    future.drawn[name].append(values_.astype(self._model[name].dtype))
+
+        for variable in self._model.deterministics:
+            axis = self._calendar.axes.get(variable.name)
+            if axis is not None and variable.name not in future.drawn:
+                with contextlib.suppress(Unknown):
+                    years = range(1, self._n_years + 1)
+                    future.drawn[variable.name] = [
+                        future.value(variable, y, axis, "") for y in years
+                    ]
+        found = {
+            name: np.stack(rows, 1 + self._calendar.axes[name])
+            for name, rows in future.drawn.items()
+            if len(rows) == self._n_years and (name in self._calendar.stages or name not in given)
+        }
+        return {
+            name: array.reshape(self._shape[:2] + array.shape[1:]) for name, array in found.items()
+        }
+
+    def _inputs(
+        self, future: Future, year: int, population: Fitted, given: Draws
+    ) -> dict[Any, Any]:
+        dynamics, values, faults = population.dynamics, {}, []
+        for name, row, graph in zip(
+            dynamics.input_names, dynamics.rows, population.inputs, strict=False
+        ):
+            try:
+                known = name in given
+                values[row] = (
+                    given[name][:, year - 1] if known else future.value(graph, year, 0, "it")
+                )
+            except Unknown as why:
+                faults.append(f"{name!r} ({why})")
+        if faults:
+            raise ValueError(
+                f"The future is not known for these inputs of {dynamics.name!r}: "
+                f"{', '.join(faults)}. Give it in `inputs`, under the name of the input or of "
+                "the data."
+            )
+        for symbol, graph in zip(
+            dynamics.shared, population.inputs[len(dynamics.rows) :], strict=True
+        ):
+            values[symbol] = future.value(graph, year, None, "")
+        return values
+
+    def _next(
+        self, future: Future, year: int, population: Fitted, simulate: Simulator, values: Any
+    ) -> list[Any]:
+        dynamics = population.dynamics
+        for name, symbol in zip(population.stages, dynamics.state, strict=True):
+            values[symbol] = future.drawn[name][-1] if year > 1 else self._draws[name][:, -1]
+        *stages, invalid = simulate(values, self._n, future.rng(population.stages[0], year))
+        if invalid.any():
+            example = Evaluator(
+                {symbol: array[invalid.argmax()] for symbol, array in values.items()}
+            )
+            raise ValueError(
+                f"In future year {year}, {invalid.sum()} draws of {dynamics.name!r} have invalid "
+                f"parameters{first_fault(dynamics.transition, example)}."
+            )
+        return stages
+
+
+def _carried_on(labels: Sequence[Any], n: int) -> list[Any]:
+    index = pd.Index(list(labels))
+    if (
+        isinstance(index, pd.DatetimeIndex)
+        and len(index) > 2
+        and (frequency := pd.infer_freq(index))
+    ):
+        return list(pd.date_range(index[-1], periods=n + 1, freq=frequency)[1:])
+    try:
+        step = index[-1] - index[-2] if len(index) > 1 else 1
+        return [index[-1] + step * i for i in range(1, n + 1)]
+    except TypeError:
+        return [f"{index[-1]} + {i}" for i in range(1, n + 1)]
+
+
+def _parts(name: str, scenario: Any) -> tuple[dict[str, Any], list[Process]]:
+    inputs, processes = {}, []
+    for part in scenario if isinstance(scenario, list | tuple) else [scenario]:
+        if isinstance(part, Process):
+            processes.append(part)
+        elif isinstance(part, Mapping):
+            inputs.update(part)
+        elif part is not None:
+            raise TypeError(
+                f"Scenario {name!r} must be a dict of inputs, a Process, or a list of those."
+            )
+    return inputs, processes
+
+
+def forecast(
+    idata: Any,
+    years: int = 10,
+    *,
+    model: pm.Model | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    scenarios: Mapping[str, Any] | None = None,
+    random_seed: int | np.random.Generator | None = None,
+) -> Any:
+    """Continue each posterior draw's own path, with its own parameters.
+
+    A variable that carries the time or the interval dim is a year effect, and is drawn afresh from
+    its prior, given that draw's other parameters.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        From any sampler. It is not changed.
+    years : int, default 10
+    model : pymc.Model, optional
+    inputs : dict, optional
+        Future values, by the name of a population's input or of a ``pm.Data``. Each is one number,
+        or has shape (years, ...) or (chain, draw, years, ...).
+    scenarios : dict, optional
+        By name: a dict of inputs that replace some of ``inputs``, a `Process` that acts at the end
+        of every future year, or a list of those. All scenarios share their random numbers.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A copy, whose ``predictions`` group has the future stages, the year effects, and any yearly
+        Deterministic that follows from them. With ``scenarios`` they have the dim ``scenario``.
+    """
+    if not years >= 1 or years % 1:
+        raise ValueError(f"`years` must be 1 or more, and whole, not {years}.")
+    model, seed = (
+        pm.modelcontext(model).root,
+        int(np.random.default_rng(random_seed).integers(2**63)),
+    )
+    forecaster, datasets = _Forecaster(model, idata, int(years), seed), []
+    coords = forecaster.coords() | {
+        dim: forecaster.leading[dim].values for dim in ("chain", "draw")
+    }
+    for name, scenario in (scenarios or {"": None}).items():
+        changes, processes = _parts(name, scenario)
+        arrays = forecaster.run({**(inputs or {}), **changes}, processes)
+        datasets.append(labelled(model, arrays, ("chain", "draw"), coords))
+    predictions = datasets[0]
+    if scenarios:
+        common = [name for name in predictions.data_vars if all(name in each for each in datasets)]
+        stacked = xr.concat(
+            [each[common] for each in datasets], pd.Index(list(scenarios), object, name="scenario")
+        )
+        predictions = stacked.transpose("chain", "draw", "scenario", ...)
+    predictions.attrs["time_dim"] = Fitted.all_of(model)[0].time
+    return _compat.inference_data(_compat.groups(idata) | {"predictions": predictions})
+
+
+def quasi_extinction(idata: Any, quantity: Quantity, threshold: float) -> xr.DataArray:
+    """The probability that a forecast has been at or below a threshold, by year and scenario.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `forecast` returned.
+    quantity : str, list of str or callable
+        Variables, which are added up over each other and over any regions; or a function of the
+        ``predictions``, whose other dims are kept.
+    threshold : float
+    """
+    if (predictions := _compat.groups(idata).get("predictions")) is None:
+        raise ValueError("The result has no predictions. Pass it through `ps.forecast` first.")
+    time, values = predictions.attrs["time_dim"], total_of(predictions, quantity)
+    if not callable(quantity):
+        values = values.sum(set(values.dims) - {"chain", "draw", "scenario", time})
+    has_fallen = (values <= threshold).cumsum(time) > 0
+    return (
+        has_fallen.mean(["chain", "draw"]).assign_coords({time: values[time]}).rename("probability")
+    )
