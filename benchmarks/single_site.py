@@ -17,7 +17,7 @@ def sweeps(model):
     step = ps.models.grey_seal_steps(model, sweeps_per_draw=20)
     with clock() as seconds:
         idata = pm.sample(
-            200,
+            600,
             tune=20,
             chains=1,
             step=step,
@@ -25,7 +25,7 @@ def sweeps(model):
             quiet=True,
             compute_convergence_checks=False,
         )
-    rate = 20 * 220 / seconds[0]
+    rate = 20 * 620 / seconds[0]
     accepted = float(idata.sample_stats["state_acceptance"].mean())
     print(
         f"{rate:.0f} sweeps a second, {rate / PAPER_SWEEPS:.1f} times the paper's; "

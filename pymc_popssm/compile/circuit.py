@@ -122,7 +122,9 @@ class Circuit:
     def code(self, nodes: Iterable[int]) -> list[tuple[int, ...]]:
         """The instructions that compute these nodes."""
         rows = self.rows
-        return [(rows[n][0], n, *rows[n][1:]) for n in nodes if rows[n][0] > ops.CONSTANT]
+        return interleaved(
+            [(rows[n][0], n, *rows[n][1:]) for n in nodes if rows[n][0] > ops.CONSTANT]
+        )
 
     def substitute(self, roots: Sequence[int], replaced: Mapping[int, int]) -> list[int]:
         new = dict(replaced)
@@ -221,6 +223,21 @@ class Memory:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, (self.values.copy(), self.functions, self.callbacks, self.spill_size)
+
+
+def interleaved(code: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The same code, with like operations together and each as far as can be from its arguments.
+
+    The processor can then predict the interpreter's branches, and overlap its operations.
+    """
+    if any(row[0] in _HAS_EFFECTS for row in code):
+        return list(code)
+    depth: dict[int, int] = {}
+    keys = []
+    for op, out, a, b, c in code:
+        depth[out] = 1 + max(depth.get(a, 0), depth.get(b, 0), depth.get(c, 0))
+        keys.append((depth[out], op))
+    return [code[i] for i in sorted(range(len(code)), key=keys.__getitem__)]
 
 
 def as_code(instructions: Sequence[tuple[int, ...]]) -> NDArray[np.uint32]:

@@ -153,9 +153,7 @@ class CaptureTable:
 
         words = [word.lstrip("'") for word in grid.text(present)]
         for i, (value, word) in enumerate(zip(grid.values[present], words, strict=True)):
-            if (not isinstance(value, str) and len(word) > 15) or re.fullmatch(
-                r"[\d.,]+e\+?\d+", word, re.I
-            ):
+            if len(word) > 15 if not isinstance(value, str) else "e+" in word.lower():
                 raise grid.document.error(
                     line(i), f"the history {word} was stored as a number, and has lost digits."
                 )

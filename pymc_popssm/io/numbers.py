@@ -41,6 +41,8 @@ def parse(value: Any, decimal: str) -> float:
     """NaN if the value is not a number that is written with this decimal mark."""
     if not isinstance(value, str):
         return float(value) if isinstance(value, int | float | np.number | np.bool_) else math.nan
+    if value.isascii() and value.isdigit():
+        return float(value)
     match = _pattern(decimal).fullmatch(value.replace("\u2212", "-").replace("\u2013", "-"))
     if match is None or not (match[2] or match[3]):
         return math.nan

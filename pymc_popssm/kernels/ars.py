@@ -207,8 +207,9 @@ def ars_sweep(
     stream: Any,
 ) -> tuple[int, int]:
     """Returns `DRAWN`, or what went wrong and at which site. ``tally`` counts evaluations."""
+    choice = uniform(stream)
     for site in range(len(plan.sites)):
-        move, x = pick_move(plan, machine, site, stream)
+        move, x = pick_move(plan, machine, site, choice)
         before, (low, high) = current(plan, machine, move), allowed(plan, machine, move, False)
         if before == -math.inf or not low < high:
             continue
@@ -236,7 +237,7 @@ def ars_sweep(
             tally[0, 0], tally[0, 1] = tally[0, 0] + n_evaluations, tally[0, 1] + 1
             # A point of zero density cuts the envelope short, so a walk must reach past it.
             if not strict:
-                move, y = pick_move(plan, machine, site, stream)
+                move, y = pick_move(plan, machine, site, choice)
                 now = current(plan, machine, move)
                 walk(plan, machine, move, y, now, jump(y, spacing, False, stream), stream)
         if tunes:

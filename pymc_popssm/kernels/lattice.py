@@ -93,9 +93,9 @@ def walk(
 
 
 @inline_helper
-def pick_move(plan: Plan, machine: Machine, site: int, stream: Any) -> tuple[int, float]:
-    """One of a site's moves, and the site's value."""
-    move = plan.sites[site, 0] + int(uniform(stream) * plan.sites[site, 1])
+def pick_move(plan: Plan, machine: Machine, site: int, choice: float) -> tuple[int, float]:
+    """The move that a sweep's uniform ``choice`` picks for a site, and the site's value."""
+    move = plan.sites[site, 0] + int(choice * plan.sites[site, 1])
     return move, machine.values[plan.moves[move, NODE]]
 
 

@@ -129,8 +129,9 @@ def t_sweep(
     The fit is made again from the proposed value. It differs only if the conditional has several
     modes, and then the ratio allows for that. ``degrees`` is for real and for whole sites.
     """
+    choice = uniform(stream)
     for site in range(len(plan.sites)):
-        move, x = pick_move(plan, machine, site, stream)
+        move, x = pick_move(plan, machine, site, choice)
         kind, before = plan.sites[site, 2], current(plan, machine, move)
         whole, nu = kind == 1, degrees[kind]
         if before == -math.inf:
@@ -177,8 +178,9 @@ def _result(plan: Plan, machine: Machine, move: int, node_column: int) -> float:
 @kernel
 def hybrid_sweep(plan: Plan, machine: Machine, noise: Any, tally: Any, stream: Any) -> None:
     """Proposals from each draw's own distribution. ``noise`` is a view of the score they use."""
+    choice = uniform(stream)
     for site in range(len(plan.sites)):
-        move, x = pick_move(plan, machine, site, stream)
+        move, x = pick_move(plan, machine, site, choice)
         kind, before = plan.sites[site, 2], current(plan, machine, move)
         if before == -math.inf:
             _repair(plan, machine, move, x, kind == 1, stream)

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_popssm.compile.circuit import Scalar, as_code
+from pymc_popssm.compile.circuit import Scalar, as_code, interleaved
 from pymc_popssm.kernels import circuit as ops
 from pymc_popssm.population.factors import Factors
 from pymc_popssm.population.splits import binomial_draw, multinomial_terms
@@ -49,17 +49,20 @@ class Planner:
         self._n_code = 0
         self._terms: list[int] = []
         self._bounds: list[tuple[int, int, bool, float]] = []
-        sites, moves, self.names = [], [], []
-        for site, name in factors.sites.items():
-            own = self._moves(site, from_transition)
-            if own:
-                sites.append((len(moves), len(own), site in factors.circuit.whole))
-                self.names.append(name)
-                moves += own
+        found = {site: own for site in factors.sites if (own := self._moves(site, from_transition))}
+        code = np.concatenate([as_code([]), *self._code])
+        # Sites with like code follow each other, so that the interpreter's branches are predicted.
+        order = sorted(
+            found, key=lambda s: code[slice(*found[s][0][ops.CODE : ops.CODE + 2]), 0].tobytes()
+        )
+        sites, moves, self.names = [], [], [factors.sites[site] for site in order]
+        for site in order:
+            sites.append((len(moves), len(found[site]), site in factors.circuit.whole))
+            moves += found[site]
         bounds = np.array(self._bounds, float).reshape(-1, 4)
         self.terms = sorted(set(self._terms))
         self.plan = ops.Plan(
-            np.concatenate([as_code([]), *self._code]),
+            code.astype(np.uint16) if code.max(initial=0) < 2**16 else code,  # to fit in the cache
             np.array(sites, np.int64).reshape(-1, 3),
             np.array(moves, np.int64).reshape(-1, ops.N_COLUMNS),
             np.array(self._terms, np.uint32),
@@ -179,7 +182,7 @@ class Planner:
             else:
                 code.append((self._rows[node][0], node, *self._rows[node][1:]))
             changed(node, slope)
-        return code, slopes, partners
+        return interleaved(code), slopes, partners
 
     def _slope(self, node: int, slopes: Mapping[int, float | None]) -> float | None:
         op, a, b, _ = self._rows[node]

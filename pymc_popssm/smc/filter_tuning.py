@@ -1,6 +1,7 @@
 """Choose a particle filter and its size from the spread of its estimates."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -13,28 +14,29 @@ from pymc_popssm.smc.runner import METHODS
 
 # In particle-years: what a proposal costs apart from its filter. In particles: what a Gaussian
 # approximation costs.
-_OVERHEAD, _APPROXIMATION_COST = 3000, 100
+_OVERHEAD, _APPROXIMATION_COST = 3000, 120
+_PARTICLE_COSTS = dict(zip(METHODS, (1.0, 1.6, 1.8), strict=True))
 
 #: The harm of noise to a chain that keeps its estimate. Where the filter is the whole cost, this
 #: puts the variance at 0.6, a little below what Doucet et al. (2015) find best for a random walk.
 STICKY = 1.7
 #: The harm to a chain whose estimate is renewed every few proposals, so that it cannot stick.
-RENEWED = 0.5
+RENEWED = 0.35
 
 
-def noise(estimator: Estimator, states: Vector, rng: np.random.Generator) -> float:
-    """The variance of the log-likelihood estimate at a state, or its mean over several.
-
-    A run in which all particles die counts high.
-    """
-    squares, n_alive, n_free, states = 0.0, 0, 0, np.atleast_2d(states)
-    n_runs = max(24 // len(states), 3)
+def noise(
+    estimator: Estimator, states: Vector, rng: np.random.Generator, typical: bool = False
+) -> float:
+    """The variance of the log-likelihood estimate at a state; or over several, its mean or else
+    its ``typical`` value. A run in which all particles die counts high."""
+    variances, states = [], np.atleast_2d(states)
+    n_runs = max(24 // len(states), 4)
     for state in states:
         estimates = np.array([estimator.estimate(state, rng)[0] for _ in range(n_runs)])
-        if len(alive := estimates[np.isfinite(estimates)]):
-            squares += float(np.square(alive - alive.mean()).sum())
-            n_alive, n_free = n_alive + len(alive), n_free + len(alive) - 1
-    return squares / max(n_free, 1) + 8 * (1 - n_alive / (n_runs * len(states)))
+        alive = estimates[np.isfinite(estimates)]
+        spread = alive.var(ddof=1) if len(alive) > 1 else 0.0
+        variances.append(spread + 8 * (1 - len(alive) / n_runs))
+    return float(np.median(variances) if typical else np.mean(variances))
 
 
 def height(estimator: Estimator, state: Vector, rng: np.random.Generator) -> float:
@@ -54,10 +56,11 @@ def _best_size(estimator: Estimator, variance: float, harm: float) -> tuple[floa
     """
     settings = estimator.settings
     n_years = sum(len(runner.table) for runner in estimator.runners) or 100
-    fixed = _OVERHEAD / n_years + _APPROXIMATION_COST * (settings.method != METHODS[0])
+    each = _PARTICLE_COSTS[settings.method]
+    fixed = (_OVERHEAD / n_years + _APPROXIMATION_COST * (settings.method != METHODS[0])) / each
     need = harm * settings.n_particles * variance
     best = max((need + math.sqrt(need**2 + 4 * need * fixed)) / 2, LANES)
-    return best, math.log(best + fixed) + need / best
+    return best, math.log(each * (best + fixed)) + need / best
 
 
 def resize(estimator: Estimator, variance: float, most: int, harm: float = STICKY) -> float:
@@ -82,16 +85,18 @@ def choose_filter(
     Returns the variance to expect at that number.
     """
     base, trials = estimator.settings, []
+    # A chain that cannot stick loses little at the few states where the filter is poor.
+    noise_now = functools.partial(noise, estimator, states, rng, typical=harm == RENEWED)
     for method in methods if len(methods) > 1 else ():
         estimator.settings = dataclasses.replace(base, method=method, n_particles=2 * LANES)
-        trials.append((_best_size(estimator, noise(estimator, states, rng), harm)[1], method))
+        trials.append((_best_size(estimator, noise_now(), harm)[1], method))
     method = min(trials)[1] if trials else methods[0]
     size = 2 * LANES if most and method != base.method else base.n_particles
     estimator.settings = dataclasses.replace(base, method=method, n_particles=size)
-    variance = noise(estimator, states, rng) if most else 0.0
+    variance = noise_now() if most else 0.0
     while most and harm * variance > 3.4 and estimator.settings.n_particles < most:
         resize(estimator, variance, most, harm)
-        variance = noise(estimator, states, rng)
+        variance = noise_now()
     return resize(estimator, variance, most, harm) if most else variance
 
 

@@ -251,7 +251,7 @@ class PMMH(PopulationStep):
                 choices = self._methods, self._most, self._harm
                 filter_tuning.choose_filter(estimator, probes, self.rng, *choices)
             elif self._most:
-                variance = filter_tuning.noise(estimator, probes, self.rng)
+                variance = filter_tuning.noise(estimator, probes, self.rng, self._one_at_a_time)
                 filter_tuning.resize(estimator, variance, self._most, self._harm)
             self._refresh(state)
 
