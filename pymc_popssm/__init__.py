@@ -40,7 +40,7 @@ from pymc_popssm.steps.t_metropolis import (
     HybridMetropolis,
 )
 from pymc_popssm.workflow.calibration import Calibration, calibrate
-from pymc_popssm.workflow.checks import predictive_check, prior_overlap
+from pymc_popssm.workflow.checks import compute_log_likelihood, predictive_check, prior_overlap
 from pymc_popssm.workflow.comparison import Comparison, compare_models
 from pymc_popssm.workflow.demography import demography
 from pymc_popssm.workflow.forecast import forecast, quasi_extinction
@@ -85,6 +85,7 @@ __all__ = [
     "by_age",
     "calibrate",
     "compare_models",
+    "compute_log_likelihood",
     "demography",
     "forecast",
     "in_turn",

@@ -119,7 +119,7 @@ class _Run:
                 done = circuit.apply(ops.STORE, done, node, circuit.constant(address))
             done = circuit.apply(ops.CALL, done, circuit.constant(call.function))
             for address in call.out.ravel():
-                at[address] = circuit.apply(ops.LOAD, done, circuit.constant(address))
+                at[address] = circuit.apply(ops.LOAD, done, circuit.constant(int(address)))
             self.called.add(call.function)
             return
         n, m = call.out.shape

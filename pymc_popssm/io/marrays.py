@@ -99,7 +99,8 @@ def read_marray(
     if never_seen_last is None and _NEVER.search(last_name):
         never_seen_last = True
 
-    fits, faults = [], []
+    fits: list[tuple[Any, ...]] = []
+    faults: list[tuple[Any, ...]] = []
     options = [
         [True, False] if stated is None else [stated]
         for stated in (releases_first, never_seen_last)
@@ -107,7 +108,7 @@ def read_marray(
     skips = [0] if labelled or not in_sequence else [1] if len(first) > 2 else [1, 0]
     for skipped, released, never in itertools.product(skips, *options):
         if released or never:
-            array, fault = _arranged(cells[:, skipped:], released, never)
+            array, fault = _arranged(cells[:, skipped:], bool(released), bool(never))
             (faults if fault else fits).append((array, fault, skipped, released, never))
     square = [fit for fit in fits if fit[0].shape[1] == len(cells) + 1] or fits
     if not square:

@@ -45,6 +45,7 @@ def open_document(source: Source, encoding: str | None, sheet: str | int | None)
         table = source.reset_index() if any(source.index.names) else source
         cells = table.astype(object).where(table.notna(), "NA")
         return Document("The DataFrame", rows=[list(table.columns), *cells.to_numpy().tolist()])
+    contents: str | bytes
     if isinstance(source, str | os.PathLike):
         name, contents = os.fspath(source), Path(source).expanduser().read_bytes()
     elif hasattr(source, "read"):

@@ -32,7 +32,7 @@ def prior_posterior(
     prior = prior_draws(model, 50_000, np.random.default_rng(0))
     names = [var_names] if isinstance(var_names, str) else var_names
     names = [name for name in prior if prior[name].ndim == 1] if names is None else names
-    entries = []
+    entries: list[tuple[Any, ...]] = []
     for name in names:
         if name not in prior or name not in posterior:
             raise ValueError(

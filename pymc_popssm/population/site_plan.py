@@ -55,7 +55,8 @@ class Planner:
         order = sorted(
             found, key=lambda s: code[slice(*found[s][0][ops.CODE : ops.CODE + 2]), 0].tobytes()
         )
-        sites, moves, self.names = [], [], [factors.sites[site] for site in order]
+        self.names, sites = [factors.sites[site] for site in order], []
+        moves: list[list[int]] = []
         for site in order:
             sites.append((len(moves), len(found[site]), site in factors.circuit.whole))
             moves += found[site]
@@ -133,7 +134,8 @@ class Planner:
             n_choices = max([n_choices, *(len(self._others(t, site)) for t in partners)])
             choice += 1
             move = [site, *self._keep(code), *self._note_terms(slopes)]
-            proposal = self._proposal(site, partners.get(tie)) if from_transition else []
+            partner = None if tie is None else partners.get(tie)
+            proposal = self._proposal(site, partner) if from_transition else []
             moves.append(move + (proposal or [0] * 6))
         return moves
 

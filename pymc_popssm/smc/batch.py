@@ -139,7 +139,8 @@ class Batch:
         design, steps = self._design, self._model.steps
         if (start := design.start) is not None:
             pairs = zip(steps, start.states, strict=False)
-            self._start_sums = sum(self._propagator.weigh(s, start.parameters, x) for s, x in pairs)
+            sums = [self._propagator.weigh(s, start.parameters, x) for s, x in pairs]
+            self._start_sums = np.sum(sums, axis=0)
 
         def chunks(total: int) -> Iterator[tuple[_Swarm, list[tuple[Vector, Index]]]]:
             for done in range(0, total, _CHUNK):
@@ -263,14 +264,15 @@ class Batch:
     def _replay(
         self, parameters: Vector, scores: list[Vector]
     ) -> tuple[Vector, Vector, list[Vector]]:
-        states, total, drawn = np.zeros((len(parameters), self._model.n_states)), 0.0, []
+        states, drawn = np.zeros((len(parameters), self._model.n_states)), []
+        total = np.zeros((len(parameters), 1 + 2 * len(self._model.integrated)))
         for step, z in zip(self._model.steps, scores, strict=False):
             states[:, step.columns], draws, sums = self._propagator.advance(
                 step, parameters, states, z
             )
             total = total + sums
             drawn.append(draws)
-        return states, np.asarray(total), drawn
+        return states, total, drawn
 
     def _move(self, swarm: _Swarm) -> None:
         """Resample-move (Gilks and Berzuini 2001), for the parameters and the path's scores.

@@ -65,7 +65,9 @@ class _Study:
         """Change the point in place, and say whether the births and deaths were accepted."""
         self._context.load(point)
         old = self._rates_at(before := point[self._name])
-        complete, accepted = open_population.draw_complete_data(self._counts, *old[:3], rng), True
+        survival, capture, entry = old[:3]
+        complete = open_population.draw_complete_data(self._counts, survival, capture, entry, rng)
+        accepted = True
         if self._feeds_back:
             new = self._rates_at(complete)
             log_ratio = new[3] - old[3] + self._log_proposal(before, *new[:3])[0]

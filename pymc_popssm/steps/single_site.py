@@ -119,7 +119,8 @@ class SingleSiteStep(PopulationStep):
         raise NotImplementedError
 
     def _context_changed(self, point: Point) -> bool:
-        self._point, self._start = point, {}
+        self._point = point
+        self._start: dict[str, Any] = {}
         return False
 
     def _move_to(self, point: Point) -> None:

@@ -107,7 +107,7 @@ class _Trials:
             )
         draws = self._chain(model, step, point, rng) if step else self._fit(model, rng)
 
-        ranks = {}
+        ranks: dict[str, float] = {}
         stages = [v for v in model.deterministics if stage_source(v) is not None]
         for v in [rv for rv in model.free_RVs if not is_path(rv)] + stages:
             picks = np.linspace(

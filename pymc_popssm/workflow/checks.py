@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
+from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import placeholder
 from pymc_popssm.distributions.marray import MarrayRV
 from pymc_popssm.population.ancestral import Formulas, Redraw
@@ -71,6 +73,37 @@ def predictive_check(
         rows[rv.name] = kind, real.mean(), again.mean(), chance, abs(chance - 0.5) > 0.475
     columns = ["discrepancy", "observed", "replicated", "p_value", "flagged"]
     return pd.DataFrame.from_dict(rows, "index", columns=columns)
+
+
+def compute_log_likelihood(idata: Any, *, model: pm.Model | None = None) -> Any:
+    """Add a ``log_likelihood`` group that has no empty terms, for ArviZ's ``loo`` and ``compare``.
+
+    ``pm.compute_log_likelihood`` gives a term of zero for a year with no survey or no releases.
+    ArviZ counts those as observations, or from version 1 refuses them. Here a variable that has any
+    gets one dim, ``<name>_term``, of the rest, labelled as in ``"2003, Orkney"``.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A new result, which shares the other groups with ``idata``.
+    """
+    groups = _compat.groups(idata)
+    posterior = _compat.inference_data({"posterior": groups["posterior"]})
+    terms = pm.compute_log_likelihood(posterior, model=model, progressbar=False)
+    kept = {}
+    for name, array in _compat.groups(terms)["log_likelihood"].items():
+        informative = (array != 0).any(["chain", "draw"])
+        if informative.all():
+            kept[name] = array
+        elif informative.any():
+            cells = np.nonzero(informative.to_numpy())
+            axes = [
+                array[dim].to_numpy()[i] for dim, i in zip(informative.dims, cells, strict=True)
+            ]
+            labels = [", ".join(map(str, cell)) for cell in zip(*axes, strict=True)]
+            coords = {"chain": array.chain, "draw": array.draw, f"{name}_term": labels}
+            kept[name] = xr.DataArray(array.to_numpy()[:, :, *cells], coords, list(coords))
+    return _compat.inference_data(groups | {"log_likelihood": xr.Dataset(kept)})
 
 
 def prior_overlap(

@@ -184,7 +184,8 @@ def _carried_on(labels: Sequence[Any], n: int) -> list[Any]:
 
 
 def _parts(name: str, scenario: Any) -> tuple[dict[str, Any], list[Process]]:
-    inputs, processes = {}, []
+    inputs: dict[str, Any] = {}
+    processes = []
     for part in scenario if isinstance(scenario, list | tuple) else [scenario]:
         if isinstance(part, Process):
             processes.append(part)

@@ -149,7 +149,8 @@ def jolly_seber_posterior(
         rates, total = [np.array(rate) for rate in formulas(draws, n)], None
         if op.counts_the_unseen:
             total = np.round(Formulas(model, rv.owner.inputs[5:])(draws, n)[0]).astype(np.int64)
-        complete = open_population.draw_complete_data(counts, *rates, rng, total)
+        survival, capture, entry = rates
+        complete = open_population.draw_complete_data(counts, survival, capture, entry, rng, total)
 
     arrays = _demography(*rates) | {
         "abundance": open_population.abundance(counts, complete),

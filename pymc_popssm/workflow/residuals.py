@@ -90,13 +90,15 @@ def one_step_residuals(
         A variable for each of the populations' observations, with NaN where there was no survey.
     """
     model, rng = pm.modelcontext(model).root, np.random.default_rng(random_seed)
-    (given, n), found = thinned(stored_draws(idata)[0], draws), {}
+    given, n = thinned(stored_draws(idata)[0], draws)
+    found: dict[str, Any] = {}
     for fitted in Fitted.all_of(model):
         dynamics, filtered = fitted.dynamics, Filtered(model, fitted.node)
         pairs = zip(filtered.observed, filtered.blocks.streams, strict=True)
         surveys = [_Survey(model, *pair, given, n, n_particles) for pair in pairs]
         inputs = Formulas(model, fitted.inputs)(given, n)
-        symbols, state = dynamics.rows + dynamics.shared, {}
+        symbols = dynamics.rows + dynamics.shared
+        state: dict[Variable, Any] = {}
         first = Simulator(dynamics.initial, symbols)
         later = Simulator(dynamics.transition, symbols + dynamics.state)
         for t in range(len(dynamics.years)):

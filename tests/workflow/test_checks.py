@@ -83,7 +83,8 @@ def test_residuals_are_the_kalman_filters_innovations():
             0.8 * (mean + gain * np.nan_to_num(y - mean)),
             0.64 * variance * (1 - gain) + 0.25,
         )
-    found = ps.one_step_residuals(posterior(model, rho=0.8), model=model, random_seed=1)
+    idata = posterior(model, rho=0.8)
+    found = ps.one_step_residuals(idata, n_particles=20_000, model=model, random_seed=1)
     np.testing.assert_allclose(found["y"], expected, atol=0.03)
 
 
@@ -126,11 +127,12 @@ def test_arviz_works_on_a_result_with_a_missing_year(right):
     model, idata = right
     for result in (idata.copy(), smc(model, 200, chains=2)):
         with model:
-            pm.compute_log_likelihood(result, progressbar=False)
+            result = ps.compute_log_likelihood(result)
             pm.sample_posterior_predictive(result, extend_inferencedata=True, progressbar=False)
         assert len(az.summary(result, ["p", "birds_adult"])) == 41
         az.plot_trace(result, var_names=["p"])
         (az.plot_ppc_dist if _compat.PYMC_6 else az.plot_ppc)(result, var_names=["count"])
+        assert list(result.log_likelihood["count_term"][4:6]) == ["2004", "2006"]
         for name in ("count", "ringed"):
             loo = az.loo(result, var_name=name)
             assert np.isfinite(loo.elpd if _compat.PYMC_6 else loo.elpd_loo)
