@@ -1,0 +1,91 @@
+"""Simulation-based calibration of each exact sampler, on a small and on a large population."""
+
+import argparse
+import functools
+import warnings
+
+import numpy as np
+import pymc as pm
+from common import wall_clock
+
+import pymc_popssm as ps
+
+SIZES = {"small": 8, "large": 800}
+
+
+def population(size):
+    """Two stages over six years, with density-dependent births and one year unsurveyed."""
+    with pm.Model(coords={"year": range(2000, 2006)}) as model:
+        survival, brood = pm.Beta("survival", 12, 8), pm.Gamma("brood", 16, 20)
+
+        def transition(n):
+            total = n["young"] + n["adult"]
+            return {
+                "young": pm.Poisson.dist(brood * total / (1 + 0.5 * total / size)),
+                "adult": pm.Binomial.dist(total, survival),
+            }
+
+        first = {"young": pm.Poisson.dist(size), "adult": pm.Poisson.dist(size)}
+        birds = ps.Population("birds", first, transition, time="year")
+        counts = np.where(np.arange(6) == 2, np.nan, size)
+        birds.observe("count", lambda n: pm.Poisson.dist(n["adult"] + 0.5), counts)
+    return model
+
+
+def alone(kind, model):
+    return kind(model=model)
+
+
+def paired(path_step, parameter_step, rounds, model):
+    return ps.in_turn([path_step(model=model), parameter_step(model=model)], rounds, model=model)
+
+
+def smc(model, seed):
+    options = {"chains": 1, "cores": 1, "progressbar": False}
+    return ps.sample_smc(200, model=model, random_seed=seed, **options)
+
+
+def resample_move(model, seed):
+    options = {"draws": 100, "chains": 1, "cores": 1, "progressbar": False}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The particles are depleted")
+        return ps.sample_liu_west(8000, resample_move=2, model=model, random_seed=seed, **options)
+
+
+def samplers(size):
+    """The arguments of `ps.calibrate`. Steps that hold the path fixed need more rounds if large."""
+    rounds = 3 if size == "small" else 10
+    pairs = {
+        "ParticleGibbs": (ps.ParticleGibbs, ps.ContinuousTMetropolis),
+        "DiscreteTMetropolis": (ps.DiscreteTMetropolis, ps.ARSGibbs),
+        "HybridMetropolis": (ps.HybridMetropolis, ps.ContinuousTMetropolis),
+    }
+    return (
+        {kind.__name__: {"step": functools.partial(alone, kind)} for kind in (ps.CountHMC, ps.PMMH)}
+        | {name: {"step": functools.partial(paired, *pair, rounds)} for name, pair in pairs.items()}
+        | {"sample_smc": {"sampler": smc}, "resample_move": {"sampler": resample_move}}
+        | {"default": {}}
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--samplers", nargs="+", choices=samplers("small"))
+    parser.add_argument("--sizes", nargs="+", choices=SIZES, default=list(SIZES))
+    parser.add_argument("--cores", type=int)
+    arguments = parser.parse_args()
+    for size in arguments.sizes:
+        model = population(SIZES[size])
+        for seed, (name, options) in enumerate(samplers(size).items()):
+            if name in (arguments.samplers or [name]):
+                with wall_clock() as seconds:
+                    result = ps.calibrate(
+                        arguments.replicates,
+                        cores=arguments.cores,
+                        model=model,
+                        random_seed=seed,
+                        progressbar=False,
+                        **options,
+                    )
+                print(f"{size:6} {name:20} {seconds[0]:5.0f} s  {result}", flush=True)
