@@ -2,7 +2,8 @@
 
 A run makes two passes. The *scout* tempers from the prior with few particles, and enlarges its
 filter as it goes; it only serves to fit a t distribution and to choose a filter. The second pass
-tempers from that distribution with that filter, and gives the draws and the evidence.
+tempers from that distribution with that filter, and gives the draws and the evidence. If it
+ends far from where it began, it counts as more scouting and is made again.
 
 Where the scout finds that a Kalman filter is close to the particle filter, both passes reach the
 exact posterior by way of the approximate one.
@@ -30,6 +31,7 @@ _CONDITIONAL_ESS = 0.5
 _MAX_PARTICLES, _MAX_STEPS = 8192, 2000
 _N_KALMAN_FILTERS = 16
 _LONGEST_BRIDGE = 4  # steps
+_FURTHEST_MISS = 1.0  # in squared scales of the t distribution, beyond Monte Carlo noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Run:
         self._settings = Settings(options.n_particles or LANES)
         self._bridges = options.importance_stage
         self._legs: list[tuple[Vector, Vector]] = []
-        self._temperature, self._n_filters = 0.0, 0
+        self._temperature, self._n_filters, self._n_fits = 0.0, 0, 0
 
     @property
     def progress(self) -> tuple[float, str]:
@@ -92,7 +94,7 @@ class Run:
                 self._begin(scorer, None)
         if self._temperature == 1:
             self._legs, self._temperature, self._n_in_leg = self._legs[1:], 0.0, 0
-        if not self._legs and self._scouting:
+        if not self._legs and (self._scouting or self._missed(scorer)):
             self._end_scouting(scorer)
         elif not self._legs:
             self._finish(scorer)
@@ -203,10 +205,21 @@ class Run:
         filter_tuning.choose_filter(estimator, probes, self._rng, methods, _MAX_PARTICLES, harm)
         return estimator.settings != before
 
+    def _missed(self, scorer: Scorer) -> bool:
+        """Whether the second pass ended far from its t distribution. The scout must then have
+        lagged behind its target, and weights from a fit that misses the posterior are too low."""
+        cloud = self._cloud
+        if not self.options.importance_stage or cloud.reference is None:
+            return False
+        shift = cloud.states[:, : scorer.n].mean(axis=0) - cloud.reference.mean
+        distance = float(cloud.reference.squared_length(shift[None])[0])
+        return distance > _FURTHEST_MISS + 10 * scorer.n / len(cloud.states) and self._n_fits < 3
+
     def _end_scouting(self, scorer: Scorer) -> None:
         if not self._bridges:
             self._tune_filter(scorer, 1.0, 0.0)
-        self._scouting, self._n_filters = False, self._cloud.n_filters
+        self._scouting, self._n_fits = False, self._n_fits + 1
+        self._n_filters += self._cloud.n_filters
         fit = Student(self._cloud.states[:, : scorer.n])
         self._begin(scorer, fit if self.options.importance_stage else None)
 
