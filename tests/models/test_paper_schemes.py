@@ -41,7 +41,7 @@ def test_seal_chains_keep_the_distribution_of_count_hmc_draws():
 def test_the_salmon_simulator_and_scheme_fit_together():
     *data, truth = ps.models.simulate_chinook_salmon(6, random_seed=1)
     assert data[0].shape == (6, 7)
-    model = ps.models.chinook_salmon(*data)
+    model = ps.models.chinook_salmon(*data, first_females=[300, 400, 350, 500])
     idata = sample(model, 200, 50, step=ps.models.chinook_salmon_steps(model))
     assert idata.sample_stats["state_acceptance"].mean() > 0.95
     for name in ("salmon_ocean3", "salmon_spawners4", "phi2"):

@@ -97,7 +97,10 @@ def test_a_second_step_compiles_nothing(model, monkeypatch):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-def test_ctrl_c_returns_the_draws_so_far(model, cores):
+def test_ctrl_c_returns_the_draws_so_far(model, cores, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def interrupt_soon(trace, draw):
         if (draw.chain, draw.draw_idx) == (0, 80):
             threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()
