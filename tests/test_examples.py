@@ -1,5 +1,6 @@
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,13 @@ import xarray as xr
 
 ROOT = Path(__file__).parents[1]
 SEALS = ROOT / "examples" / "grey_seals.py"
+
+
+def code_in(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_in(page)]
 
 
 def test_the_seal_example_runs_from_any_folder(tmp_path):
@@ -39,18 +47,12 @@ def test_the_examples_run_on_simulated_data(name, row, tmp_path):
     assert row in subprocess.check_output(command, cwd=tmp_path, text=True)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        "docs/populations.md",
-        "docs/life_cycles.md",
-        "docs/integrated_models.md",
-        "docs/filters.md",
-    ],
-)
-def test_the_code_in_the_manual_runs(page):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "docs/notebooks/data", tmp_path / "docs/notebooks/data")
+    monkeypatch.chdir(tmp_path)
     scope = {}
-    exec("\n".join(blocks).replace("pm.sample(", "pm.sample(20, tune=20, cores=1, "), scope)
-    assert any(name.endswith("_adult") for name in scope["idata"].posterior.data_vars)
+    exec(code_in(page).replace("pm.sample(", "pm.sample(20, tune=20, cores=1, "), scope)
+    assert any(
+        name.endswith(("_adult", "superpopulation")) for name in scope["idata"].posterior.data_vars
+    )
