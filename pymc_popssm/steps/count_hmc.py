@@ -215,7 +215,7 @@ class CountHMC(PopulationStep):
                 return
         jittered = start.jittered(surface, surface.parameters(point), rng, by=1.0)
         height, position = start.climb(surface, jittered)
-        if height < self._pilot.height - 25:  # a minor peak, far below the best one known
+        if height < self._pilot.height - start.MINOR_PEAK:
             position = self._pilot.position
         walker.place(self._settle(position, self._pilot.metric, self._pilot.step_size, rng)[0])
         if walker.logp == -math.inf:
@@ -239,12 +239,7 @@ class CountHMC(PopulationStep):
     def _run_pilot(self, point: Point) -> _Start:
         """A start for any chain. Its seed is fixed, so it is a function of the model and data."""
         surface, rng = self._surface, np.random.default_rng(0)
-        peaks: list[tuple[float, Vector]] = []
-        for by in [0.0, 1.0, 1.0, *np.linspace(1, 5, 50)]:
-            if sum(height > -math.inf for height, _ in peaks) < 3:
-                position = start.jittered(surface, surface.parameters(point), rng, by)
-                peaks.append(start.climb(surface, position))
-        height, peak = max(peaks, key=lambda entry: entry[0])
+        height, peak = start.highest_peak(surface, surface.parameters(point), rng)
         metric = curvature_metric(surface, peak[None], rng)
         position, step_size = self._settle(peak, metric, 0.5 * surface.target.size**-0.25, rng)
         found, position = start.make_possible(surface, position, rng)

@@ -9,6 +9,8 @@ from pymc_popssm.kernels.threads import one_thread
 from pymc_popssm.population.conditional import Vector
 from pymc_popssm.population.surface import Surface
 
+#: A peak this far below another, in log units, is of no account.
+MINOR_PEAK = 25
 _PATIENCE = 4000  # tries without progress before the search for a possible path gives up
 
 
@@ -29,7 +31,7 @@ def jittered(surface: Surface, parameters: Vector, rng: np.random.Generator, by:
     )
 
 
-def climb(surface: Surface, position: Vector) -> tuple[float, Vector]:
+def climb(surface: Surface, position: Vector, units: Vector | float = 1.0) -> tuple[float, Vector]:
     """Go uphill on the smooth density until progress is slow, and return the height reached.
 
     Stopping early keeps a model with centred year effects out of its funnel, which has no mode.
@@ -42,14 +44,14 @@ def climb(surface: Surface, position: Vector) -> tuple[float, Vector]:
 
     def objective(x: Vector) -> tuple[float, Vector]:
         nonlocal best, best_position
-        position[:size] = x
+        position[:size] = x * units
         logp, gradient = surface.smooth(position)
         if not math.isfinite(logp + gradient.sum()):
             return 1e4 * math.asinh(-best / 1e4) + 1e3, np.zeros(size)
         if logp > best:
             best, best_position = logp, position.copy()
         # A population that grows at the wrong rate misses its data by many orders of magnitude.
-        return 1e4 * math.asinh(-logp / 1e4), -gradient / math.hypot(1, logp / 1e4)
+        return 1e4 * math.asinh(-logp / 1e4), -gradient * units / math.hypot(1, logp / 1e4)
 
     def stop_when_slow(x: Vector) -> None:
         heights.append(best)
@@ -59,13 +61,42 @@ def climb(surface: Surface, position: Vector) -> tuple[float, Vector]:
     with one_thread(), np.errstate(all="ignore"):
         for _ in range(5):  # a line search that fails ends a run early
             before = best
-            start = best_position[:size].copy()
+            start = best_position[:size] / units
             scipy.optimize.minimize(
                 objective, start, jac=True, method="L-BFGS-B", callback=stop_when_slow
             )
             if best - before < 1 or len(heights) > 30:
                 break
     return best, best_position
+
+
+def highest_peak(
+    surface: Surface, parameters: Vector, rng: np.random.Generator
+) -> tuple[float, Vector]:
+    """The best of three climbs, unless one in `_even_units` ends far higher."""
+    peaks: list[tuple[float, Vector]] = []
+    for by in [0.0, 1.0, 1.0, *np.linspace(1, 5, 50)]:
+        if sum(height > -math.inf for height, _ in peaks) < 3:
+            peaks.append(climb(surface, jittered(surface, parameters, rng, by)))
+    best, centre = (
+        max(peaks, key=lambda entry: entry[0]),
+        jittered(surface, parameters, rng.spawn(1)[0], 0.0),
+    )
+    careful = climb(surface, centre, _even_units(surface, centre, len(parameters)))
+    return careful if careful[0] > best[0] + MINOR_PEAK else best
+
+
+def _even_units(surface: Surface, position: Vector, n_parameters: int) -> Vector:
+    """Smaller units for the parameters that the density bends most sharply in.
+
+    The slope of a large covariate otherwise leaps to where its rate saturates, and stays there.
+    """
+    units, gradient = np.ones(surface.target.n_smooth), surface.smooth(position)[1].copy()
+    for i in range(n_parameters):
+        (moved := position.copy())[i] += 1e-5
+        bend = abs(float(surface.smooth(moved)[1][i]) - float(gradient[i])) / 1e-5
+        units[i] = bend**-0.5 if 1 < bend < math.inf else 1.0
+    return np.minimum(units / np.median(units[:n_parameters] if n_parameters else 1.0), 1.0)
 
 
 def make_possible(

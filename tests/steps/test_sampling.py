@@ -229,3 +229,27 @@ def test_bad_options_are_named(model, options, message):
 def test_the_step_needs_a_path(model):
     with pytest.raises(ValueError, match="needs the path"):
         ps.CountHMC([model["survival"]], model=model)
+
+
+def test_chains_do_not_start_where_a_large_covariate_saturates_a_rate():
+    rng = np.random.default_rng(1)
+    snow, counts = rng.integers(6, 53, 19), [500]
+    for days in snow:
+        recruits = rng.binomial(counts[-1], 0.2 / (1 + np.exp(0.04 * days - 1.6)))
+        counts.append(rng.binomial(counts[-1], 0.89) + recruits)
+    with pm.Model(coords={"year": range(20)}) as model:
+        adult, slope = pm.Beta("adult", 1, 1), pm.Normal("slope")
+        young = pm.math.invlogit(pm.Normal("intercept", 0, 1.5) + slope * snow)
+
+        def transition(n, young):
+            return {"n": pm.Binomial.dist(n["n"], adult) + pm.Binomial.dist(n["n"], 0.2 * young)}
+
+        first = {"n": pm.Poisson.dist(500)}
+        deer = ps.Population("deer", first, transition, inputs={"young": young}, time="year")
+        deer.observe("count", lambda n: pm.Poisson.dist(n["n"]), rng.poisson(counts))
+        tagged = rng.binomial(60, 0.5 / (1 + np.exp(0.04 * snow - 1.6)))
+        seen = pm.Beta("seen", 1, 1)
+        pm.Binomial("calves", 60, young * seen, observed=tagged)
+        pm.Binomial("hinds", 900, adult * seen, observed=400)
+    idata = sample(model, 20, 30, chains=6, step=ps.CountHMC(model=model))
+    assert (abs(idata.posterior["slope"].mean("draw") + 0.04) < 0.04).all()
