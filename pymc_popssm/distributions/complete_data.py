@@ -23,8 +23,8 @@ class CompleteDataRV(Random):
 
     title, ndim_supp = "CompleteData", 2
 
-    def __init__(self, counts: np.ndarray, prefix: str) -> None:
-        self.counts, self.prefix = counts, prefix
+    def __init__(self, counts: np.ndarray, sampled: np.ndarray, prefix: str) -> None:
+        self.counts, self.sampled, self.prefix = counts, sampled, prefix
         self.output_types = [pt.TensorType("int64", (3, len(counts)))]
         self.given: dict[str, str] = {}
 
@@ -59,10 +59,10 @@ def complete_logp(counts: np.ndarray, complete: Variable, rates: Rates) -> Varia
     logp += log_binomial(unmarked, left + unmarked, capture).sum()
     for alive, died in ((left, died_unmarked), (ghosts, died_marked)):
         logp += log_binomial(alive[:-1] - died[:-1], alive[:-1], survival).sum()
-    due = np.cumsum(recaptured - marked)
-    missed = ghosts - (released - recaptured) + (due - recaptured)
+    due = open_population.due(marked, recaptured)
+    missed = ghosts - (released - recaptured) + (due - marked)
     logp += (marked * log(capture) + missed * log_complement(capture)).sum()
-    logp += (due[:-1] * log(survival)).sum()
+    logp += (due[1:] * log(survival)).sum()
     return checked_logp(pt.switch(pt.eq(complete[1:, -1], 0).all(), logp, -np.inf), rates)
 
 
@@ -95,13 +95,15 @@ def CompleteJollySeber(
         The abundance.
     """
     model, counts = pm.modelcontext(model), open_population.checked_statistics(observed).to_numpy()
-    op = CompleteDataRV(counts, model.name_for(name))
+    op = CompleteDataRV(counts, open_population.sampled_occasions(observed), model.name_for(name))
     [complete] = op.variables([])
     abundance = open_population.abundance(counts, complete)
     given = dict(zip(RATES, (survival, capture, entry), strict=True))
     for key, sizes in (("survival", abundance[:-1]), ("capture", abundance)):
         given[key] = given[key](sizes) if callable(given[key]) else given[key]
-    rates = checked_rates(len(counts), given["survival"], given["capture"], entry, intervals)
+    rates = checked_rates(
+        len(counts), given["survival"], given["capture"], entry, intervals, op.sampled
+    )
     for key, rate in given.items():
         if any(rate is rv for rv in model.free_RVs) and (key != "survival" or intervals is None):
             op.given[key] = rate.name

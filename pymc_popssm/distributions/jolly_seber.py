@@ -18,18 +18,17 @@ from pymc_popssm.population.variables import Random
 Rates = tuple[Variable, Variable, Variable]
 
 
-def checked_rates(k: int, survival: Any, capture: Any, entry: Any, intervals: Any) -> Rates:
-    """Survival over each interval, capture at each occasion, and the shares that enter before
-    it."""
+def checked_rates(
+    k: int, survival: Any, capture: Any, entry: Any, intervals: Any, sampled: Any = True
+) -> Rates:
+    """Survival over each interval; capture at, and the share entering before, each occasion."""
     survival, capture = (
         pt.broadcast_to(checked_rate(name, rate, [(), (n,)]), (n,))
         for name, rate, n in (("survival", survival, k - 1), ("capture", capture, k))
     )
     if intervals is not None:
-        lengths = np.asarray(intervals, float)
-        if lengths.shape != (k - 1,) or not (lengths > 0).all():
-            raise ValueError(f"`intervals` must be {k - 1} positive lengths of time.")
-        survival = survival**lengths
+        survival = survival ** open_population.checked_intervals(intervals, k)
+    capture = capture if np.all(sampled) else capture * sampled
     entry = checked_rate("entry", entry, [(k,), (k - 1,)])
     if shape_of(entry) == (k - 1,):
         waiting = pt.exp(pt.cumsum(pt.concatenate([[0.0], log_complement(entry)])))
@@ -68,8 +67,7 @@ def log_likelihood(counts: Variable, rates: Rates, k: int) -> tuple[Variable, Va
     (first, again), capture = chances(*rates, k), rates[1]
     logp = pt.gammaln(unmarked.sum() + 1) - pt.gammaln(unmarked + 1).sum()
     logp += (unmarked * log(first / first.sum())).sum()
-    # The marked animals that will be caught again, now or later.
-    due = pt.cumsum(recaptured - marked) - recaptured + marked
+    due = open_population.due(marked, recaptured)
     now = capture / (capture + (1 - capture) * again + 1e-150)
     logp += (log_binomial(recaptured, released, again) + log_binomial(marked, due, now)).sum()
     return logp, first.sum()
@@ -136,7 +134,8 @@ class JollySeber:
         The times between occasions.
     observed : CaptureHistories or DataFrame
         Histories, or the columns ``unmarked``, ``marked``, ``recaptured`` and, if there were losses
-        on capture, ``released``. Predictions lose animals at the observed rates.
+        on capture, ``released``. Predictions lose animals at the observed rates. An occasion that
+        the histories mark as not sampled has a capture probability of zero.
     model : pymc.Model, optional
 
     Examples
@@ -167,7 +166,8 @@ class JollySeber:
             raise ValueError(
                 f"`superpopulation` is a number, 'flat' or None, not {superpopulation!r}."
             )
-        rates = checked_rates(k, survival, capture, entry, intervals)
+        sampled = open_population.sampled_occasions(observed)
+        rates = checked_rates(k, survival, capture, entry, intervals, sampled)
         given = not flat and superpopulation is not None
         if given and not Evaluator()(pt.as_tensor(superpopulation)).ndim == 0:
             raise ValueError("`superpopulation` must be one number.")

@@ -4,6 +4,7 @@ The complete data are three rows of counts: the animals that enter before each o
 unmarked and the marked ones that die after it (zero for the last).
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ Array = NDArray[Any]
 
 def checked_statistics(data: Any) -> pd.DataFrame:
     if isinstance(data, CaptureHistories):
-        data = data.jolly_seber_statistics()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "A summary cannot show")  # see `sampled_occasions`
+            data = data.jolly_seber_statistics()
     table = data.rename(columns=lambda c: str(c).lower()) if isinstance(data, pd.DataFrame) else {}
     if not {"unmarked", "marked", "recaptured"} <= set(table) or len(data) < 2:
         raise ValueError(
@@ -30,7 +33,7 @@ def checked_statistics(data: Any) -> pd.DataFrame:
     if table["released"].isna().all():
         table["released"] = table["unmarked"] + table["marked"]
     unmarked, marked, released, recaptured = counts = table.to_numpy().T
-    missed = np.cumsum(recaptured - marked) - recaptured
+    missed = due(marked, recaptured) - marked
     for bad, why in (
         (~((counts >= 0) & (counts % 1 == 0)).all(axis=0), "a value is not a count"),
         (released > unmarked + marked, "more were released than caught"),
@@ -46,6 +49,24 @@ def checked_statistics(data: Any) -> pd.DataFrame:
                 f"The statistics are impossible at occasion {table.index[row]}: {why}."
             )
     return table.astype(np.int64)
+
+
+def sampled_occasions(data: Any) -> Array:
+    return (
+        data.sampled.any(axis=0) if isinstance(data, CaptureHistories) else np.ones(len(data), bool)
+    )
+
+
+def checked_intervals(intervals: Any, k: int) -> Array:
+    lengths = np.ones(k - 1) if intervals is None else np.asarray(intervals, float)
+    if lengths.shape != (k - 1,) or not (lengths > 0).all():
+        raise ValueError(f"`intervals` must be {k - 1} positive lengths of time.")
+    return lengths
+
+
+def due(marked: Any, recaptured: Any) -> Any:
+    """The marked animals that will be caught again, now or later, for arrays or tensors."""
+    return (recaptured - marked).cumsum(axis=0) - recaptured + marked
 
 
 def _present(survival: Array, capture: Array, entry: Array) -> Array:

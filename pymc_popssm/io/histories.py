@@ -1,6 +1,7 @@
 """Capture histories, and the summaries that models take."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -109,6 +110,12 @@ class CaptureHistories:
                     f"Occasion {self.occasions[j]} was sampled for some of these animals and not "
                     "for others, so they cannot be pooled. Take a `group` at a time, or use "
                     "`IndividualCormackJollySeber`."
+                )
+            if skipped := [self.occasions[j] for j in np.flatnonzero(~records.sampled.any(axis=0))]:
+                warnings.warn(
+                    f"A summary cannot show that occasions {skipped} were not sampled. Give them a "
+                    "capture probability of zero, or fit the histories themselves.",
+                    stacklevel=3,
                 )
         return records
 

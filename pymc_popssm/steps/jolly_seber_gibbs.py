@@ -27,13 +27,16 @@ class _Study:
         self, model: pm.Model, rv: Variable, updated: list[Variable], point: Point
     ) -> None:
         op = rv.owner.op
-        self._counts, self._name = op.counts, model.rvs_to_values[rv].name
+        self._counts, self._sampled, self._name = (
+            op.counts,
+            op.sampled,
+            model.rvs_to_values[rv].name,
+        )
         self._layout = layout = Conditional(model, [model.rvs_to_values[rv]], point)
         rates = [model[f"{op.prefix}_{key}"] for key in RATES]
-        others = [v for v in model.basic_RVs + model.potentials if v.name != op.prefix]
         graphs = layout.lift(model.replace_rvs_by_values(rates))
         #: Whether anything but the study's own counting depends on the births and deaths.
-        self._feeds_back = bool(used([rv], rates + [i for v in others for i in v.owner.inputs]))
+        self._feeds_back = bool(used([rv], rates + _other_inputs(model, op)))
         graphs += layout.lift([model.logp()]) if self._feeds_back else []
         self._frame = Frame(layout.program(layout.parameters, graphs))
         self._context = Context(layout, [self._frame])
@@ -80,7 +83,8 @@ class _Study:
                 drawn = rng.dirichlet(params[0] + hits)
             else:
                 n = forward.inputs[0].size
-                hits, misses = (x[:n] if n > 1 else x.sum() for x in (hits, misses))
+                shared = n == 1 and key != "entry"
+                hits, misses = (x.sum() if shared else x[:n] for x in (hits, misses))
                 drawn = np.clip(rng.beta(params[0] + hits, params[1] + misses), 1e-300, 1 - 2**-53)
             forward.run_at(np.ravel(drawn))
             point[name] = forward.outputs[0].copy()
@@ -95,22 +99,27 @@ class _Study:
             self._counts[:, :2].sum(1),
         )
         if key == "capture":
-            return caught, present - caught
+            return caught, (present - caught) * self._sampled
         return present[1:] - complete[0, 1:], complete[1:, :-1].sum(axis=0)
+
+
+def _other_inputs(model: pm.Model, op: CompleteDataRV) -> list[Variable]:
+    """Those of every term but the study's own."""
+    others = [v for v in model.basic_RVs + model.potentials if v.name != op.prefix]
+    return [i for v in others for i in v.owner.inputs]
 
 
 def conjugate_rates(model: pm.Model, rv: Variable) -> dict[str, Variable]:
     """The rates that are Beta or Dirichlet variables with fixed priors, and that serve nothing
     else."""
     op, found = rv.owner.op, {}
-    others = [v for v in model.basic_RVs + model.potentials if v.name != op.prefix]
     for key, name in op.given.items():
         rate, k = model[name], len(op.counts)
         shares = key == "entry" and np.shape(Evaluator()(rate)) == (k,)
         if type(rate.owner.op) is not (pm.Dirichlet if shares else pm.Beta).rv_type:
             continue
         users = [model[f"{op.prefix}_{other}"] for other in RATES if other != key]
-        users += [i for v in others for i in v.owner.inputs]
+        users += _other_inputs(model, op)
         if not used([rate], users) and not used(
             model.basic_RVs + model.data_vars, rate.owner.inputs
         ):

@@ -14,6 +14,7 @@ import xarray as xr
 from scipy.special import softmax
 
 from pymc_popssm import _compat
+from pymc_popssm.distributions.jolly_seber import JollySeberRV
 from pymc_popssm.plots._evidence import plot_evidence
 from pymc_popssm.population.priors import Prior
 from pymc_popssm.population.results import observed_data
@@ -169,6 +170,16 @@ def _check_comparable(models: Mapping[str, pm.Model]) -> None:
                 f"Models {first!r} and {name!r} are fitted to different data, so their evidence "
                 f"cannot be compared: {why}."
             )
+        if _n_conditioned(models[first]) != _n_conditioned(models[name]):
+            raise ValueError(
+                f"Models {first!r} and {name!r} cannot be compared: one takes the number of "
+                "animals caught as given (`superpopulation=None`), and the other explains it."
+            )
+
+
+def _n_conditioned(model: pm.Model) -> int:
+    ops = [rv.owner.op for rv in model.observed_RVs]
+    return sum(isinstance(op, JollySeberRV) and not op.counts_the_unseen for op in ops)
 
 
 def _unmatched(owner: str, data: Mapping[str, Any], other: str, theirs: Mapping[str, Any]) -> str:

@@ -48,7 +48,9 @@ def jolly_seber_mle(data: Any, *, intervals: Any = None) -> pd.DataFrame:
     DataFrame
         Indexed by quantity and occasion, with an interval named by the occasion that starts it. The
         columns are ``estimate``, its large-sample standard error ``se``, and ``identifiable``. What
-        the data cannot identify is NaN. Survival may exceed one, and births may be negative.
+        the data cannot identify is NaN. Survival may exceed one, and births may be negative. The
+        errors of the abundance and the births are those of their expected values, so they are wider
+        than the posterior sds of the realised numbers.
 
     Examples
     --------
@@ -63,10 +65,8 @@ def jolly_seber_mle(data: Any, *, intervals: Any = None) -> pd.DataFrame:
     """
     table = open_population.checked_statistics(data)
     (unmarked, marked, released, recaptured), k = table.to_numpy(float).T, len(table)
-    lengths = np.ones(k - 1) if intervals is None else np.asarray(intervals, float)
-    if lengths.shape != (k - 1,) or not (lengths > 0).all():
-        raise ValueError(f"`intervals` must be {k - 1} positive lengths of time.")
-    due, lost = np.cumsum(recaptured - marked) - recaptured + marked, unmarked + marked - released
+    lengths = open_population.checked_intervals(intervals, k)
+    due, lost = open_population.due(marked, recaptured), unmarked + marked - released
 
     def estimates(again: Array, now: Array, first: Array) -> dict[str, Array]:
         capture = now * again / (1 - now + now * again)

@@ -144,6 +144,36 @@ def test_rates_that_depend_on_abundance():
     assert abs(gibbs.std() / single_site.std() - 1) < 0.08
 
 
+def test_an_occasion_that_was_not_sampled_says_nothing_of_capture():
+    data = ps.read_capture_histories(io.StringIO("1.1 30; 1.0 20; 0.1 25;"))
+    with pytest.warns(UserWarning, match=r"occasions \[2\] were not sampled"):
+        table = data.jolly_seber_statistics()
+    logps, grid = [], np.linspace(0.005, 0.995, 100)
+    for observed, effort in ((data, 1), (table, np.array([1, 0, 1]))):
+        with pm.Model() as model:
+            p = pm.Beta("p", 1, 1, default_transform=None)
+            ps.JollySeber("y", 0.9, p * effort, ENTRY, observed=observed)
+        logp = model.compile_logp(mode="FAST_COMPILE")
+        logps.append([logp({"p": x}) for x in grid])
+    np.testing.assert_allclose(*logps)
+    with pm.Model() as model:
+        ps.CompleteJollySeber("y", 0.9, pm.Beta("p", 1, 1), ENTRY, observed=data)
+    drawn = run_chain(ps.JollySeberGibbs(model=model, updates_per_draw=4), model, 1000)
+    mean = special.expit(drawn["p_logodds__"]).mean()
+    assert mean == pytest.approx(special.softmax(logps[0]) @ grid, abs=0.01)
+
+
+def test_with_two_occasions_a_beta_entry_is_a_dirichlet():
+    data, means = pd.DataFrame({"unmarked": [80, 90], "marked": [0, 58], "recaptured": [58, 0]}), []
+    for kind, parameters in ((pm.Beta, ([1], [1])), (pm.Dirichlet, [np.ones(2)])):
+        with pm.Model() as model:
+            ps.CompleteJollySeber(
+                "y", 0.8, 0.9, kind("e", *parameters, default_transform=None), observed=data
+            )
+        means.append(run_chain(ps.JollySeberGibbs(model=model), model, 500)["e"][..., 0].mean())
+    assert means[0] == pytest.approx(means[1], abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

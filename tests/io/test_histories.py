@@ -88,7 +88,8 @@ def test_covariates_dots_and_leading_zeros(tmp_path):
     birds = read("1.1 2 3.5;\n0.1 -1 -2e1;", covariates=["mass"], occasions=[2001, 2002, 2003])
     assert birds.covariates["mass"].tolist() == [3.5, 3.5, -20]
     assert birds.lost.tolist() == [False, False, True]
-    assert birds.marray().loc[2001].to_dict() == {2002: 0, 2003: 2, "never": 0}
+    with pytest.warns(UserWarning, match=r"occasions \[2002\] were not sampled"):
+        assert birds.marray().loc[2001].to_dict() == {2002: 0, 2003: 2, "never": 0}
     with pytest.raises(ValueError, match="Occasion 2 was sampled for some"):
         read("1.1 1; 111 1;").marray()
 
