@@ -79,6 +79,11 @@ class Redraw:
         self.params = list(op.dist_params(rv.owner)) if hasattr(op, "dist_params") else []
         self._formulas = Formulas(model, self.params if self._op else [rv], others)
         self.is_elementwise = getattr(op, "ndim_supp", 1) == 0
+        #: How many leading axes hold independent draws, and the other axes of each parameter.
+        self.n_independent, self.core_ndims = len(self.shape), [0] * len(self.params)
+        if not self.is_elementwise:
+            self.n_independent = len(self.shape) - op.ndim_supp if self._op else 0
+            self.core_ndims = list(op.ndims_params) if self._op else []
         self.parents = self._formulas.names
         if self._op and self.parents:
             _ = self._formulas.program  # compiled here, and not in a worker

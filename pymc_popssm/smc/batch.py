@@ -31,6 +31,12 @@ class Start:
     states: list[Vector]
     draws: list[Vector]
 
+    def share(self, index: int, count: int) -> "Start":
+        """One of ``count`` runs of the draws. Batches that shared draws would hide their error."""
+        rows = np.array_split(np.arange(len(self.parameters)), count)[index]
+        states, draws = ([array[rows] for array in each] for each in (self.states, self.draws))
+        return Start(self.n_steps, self.parameters[rows], states, draws)
+
 
 @dataclasses.dataclass(frozen=True)
 class Design:

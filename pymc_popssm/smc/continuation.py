@@ -16,8 +16,8 @@ from pymc_popssm.smc.propagation import SequentialModel
 
 def earlier_posterior(
     idata: Any, model: pm.Model, sequential: SequentialModel, rng: np.random.Generator
-) -> tuple[Start, float]:
-    """The start, and the log evidence of its data if that is known."""
+) -> tuple[Start, tuple[float, float]]:
+    """The start, and the log evidence of its data with its error, if those are known."""
     groups, marginal = _compat.groups(idata), sequential.marginal
     _check_data(groups, model, sequential)
     stored, _ = stored_draws(idata)
@@ -52,7 +52,7 @@ def earlier_posterior(
     parameters = sequential.prior.unconstrained(marginal.parameters, natural, len(path))
     start = Start(len(done), parameters, states[1:], [draws[s.part, s.t] for s in done])
     attrs = groups["sample_stats"].attrs if "sample_stats" in groups else {}
-    return start, float(attrs.get("log_evidence", np.nan))
+    return start, (attrs.get("log_evidence", np.nan), attrs.get("log_evidence_error", np.nan))
 
 
 def _lengthened(
@@ -63,7 +63,8 @@ def _lengthened(
     for name, redraw in sequential.prior.redraws.items():
         natural[name] = old = stored[name]
         if old.shape[1:] != redraw.shape:
-            if not redraw.is_elementwise or old.ndim != len(redraw.shape) + 1:
+            joint = redraw.shape[redraw.n_independent :]
+            if old.ndim != len(redraw.shape) + 1 or old.shape[1 + redraw.n_independent :] != joint:
                 raise ValueError(
                     f"{name!r} has a joint prior, so it cannot be extended to new years."
                 )

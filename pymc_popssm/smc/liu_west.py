@@ -27,7 +27,7 @@ from pymc_popssm.smc.workers import Parcel, Task, Workers
 _log = logging.getLogger("pymc.popssm")
 
 _BATCH_NUMBERS, _MIN_BATCHES = 120_000_000, 8  # a batch holds about 1 GB at most
-_FEW_FOUNDERS = 100
+_FEW_FOUNDERS, _LEAST_SHARE = 100, 10
 
 
 @dataclasses.dataclass
@@ -41,9 +41,13 @@ class _Outcome:
 
 
 def _run_batch(
-    parcel: Parcel[tuple[SequentialModel, Design]], seed: np.random.SeedSequence
+    parcel: Parcel[tuple[SequentialModel, Design]],
+    seed: np.random.SeedSequence,
+    index: int,
+    count: int,
 ) -> _Outcome:
     (model, design), rng = parcel.open(), np.random.default_rng(seed)
+    design = dataclasses.replace(design, start=design.start and design.start.share(index, count))
     batch = Batch(Propagator(model), design, rng)
     batch.run()
     samples, means = dict(batch.yearly), {}
@@ -74,7 +78,7 @@ class _Pool:
         self._failure = ""
 
     def task(self, index: int, parcel: Any, seed: np.random.SeedSequence, report: Report) -> Task:
-        outcome: _Outcome = yield _run_batch, parcel, seed
+        outcome: _Outcome = yield _run_batch, parcel, seed, index, len(self._log_evidence)
         for i, (sample, keys) in outcome.samples.items():
             self._log_evidence[index, i] = sample.log_evidence
             arrays = [keys, np.full(len(keys), index), *sample.arrays]
@@ -86,7 +90,9 @@ class _Pool:
         self._means[index], self._failure = outcome.means, outcome.failure
         report(index, 1.0, "")
 
-    def result(self, model: pm.Model, chains: int, design: Design, earlier: float) -> Any:
+    def result(
+        self, model: pm.Model, chains: int, design: Design, earlier: tuple[float, float]
+    ) -> Any:
         sequential, last = self._model, len(self._model.years)
         if last not in self._kept:
             raise ValueError(
@@ -100,15 +106,16 @@ class _Pool:
         stats = labelled(model, {"lp": lp}, ("chain", "draw"))
 
         n_batches, years = len(self._log_evidence), sorted(self._kept)[:-1]
-        evidence = earlier + logsumexp(self._log_evidence, axis=0) - math.log(n_batches)
+        evidence = earlier[0] + logsumexp(self._log_evidence, axis=0) - math.log(n_batches)
         shares = softmax(self._log_evidence[:, -1])
         stats["batch_weight"] = "batch", shares
-        families = np.column_stack([batches * (design.start is None), founders])
+        families = np.column_stack([batches, founders])
         sizes = np.unique(families, axis=0, return_counts=True)[1]
         effective = len(founders) ** 2 / float(sizes @ sizes)
+        spread = float(shares.std(ddof=1)) * math.sqrt(n_batches)
         stats.attrs = {
             "log_evidence": float(evidence[-1]),
-            "log_evidence_error": float(shares.std(ddof=1)) * math.sqrt(n_batches),
+            "log_evidence_error": math.hypot(spread, earlier[1]),
             "n_ancestors": len(sizes),
             "effective_ancestors": effective,
         }
@@ -118,7 +125,7 @@ class _Pool:
                 "of the first particles. Raise `n_particles`, or use `pm.sample`.",
                 stacklevel=3,
             )
-        elif stats.attrs["log_evidence_error"] > 0.5:
+        elif spread > 0.5:
             warnings.warn(
                 f"The particles are depleted: one batch has {shares.max():.0%} of the weight. "
                 "Raise `n_particles`, or use `pm.sample`.",
@@ -244,12 +251,12 @@ def sample_liu_west(
     width += 4 * sum(step.n_scores for step in sequential.steps) if resample_move else 0
     n_batches = max(math.ceil(n_particles * width / _BATCH_NUMBERS), _MIN_BATCHES)
     size = math.ceil(n_particles / n_batches)
-    design, earlier = (
-        Design(size, int(draws * chains), shrinkage, int(resample_move), oversampling),
-        0.0,
-    )
+    design = Design(size, int(draws * chains), shrinkage, int(resample_move), oversampling)
+    earlier = 0.0, 0.0
     if start is not None:
         begun, earlier = earlier_posterior(start, model, sequential, rng)
+        if len(begun.parameters) < _LEAST_SHARE * n_batches:
+            raise ValueError(f"`start` needs {_LEAST_SHARE * n_batches} draws or more.")
         design = dataclasses.replace(design, start=begun)
     elif sequential.marginal.has_other_data:
         points = given_other_data(Scorer(CompiledModel(model, filters=False)), rng)

@@ -74,9 +74,7 @@ class SequentialModel:
             for t, year in enumerate(blocks.dynamics.years):
                 seen = any(not np.isnan(rows[t]).all() for rows in data)
                 self.steps.append(Step(i, t, year, columns, blocks.n_scores[bool(t)], seen))
-        self.years = list(dict.fromkeys(step.year for step in self.steps))
-        if all(isinstance(year, int | float | np.number) for year in self.years):
-            self.years.sort()
+        self.years = _common_years([part.filtered.dynamics.years for part in marginal.parts])
         self.steps.sort(key=lambda step: (self.years.index(step.year), step.part))
 
         self.integrated: list[Integrated] = []
@@ -224,6 +222,16 @@ class _Programs:
         """The sums at the given states."""
         sums = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, self._states)
         return self._program(sums)
+
+
+def _common_years(each: list[tuple[Any, ...]]) -> list[Any]:
+    """Every label once, in an order that keeps each population's own."""
+    labels = list(dict.fromkeys(year for years in each for year in years))
+    numeric = all(isinstance(year, int | float | np.number) for year in labels)
+    for order in [sorted(labels), labels] if numeric else [labels]:
+        if all((np.diff([order.index(year) for year in years]) > 0).all() for years in each):
+            return order
+    raise ValueError("The years must have distinct labels, in the same order in every population.")
 
 
 def _check_sequential(marginal: Marginal, prior: Prior) -> None:

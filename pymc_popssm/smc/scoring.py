@@ -26,6 +26,12 @@ class CompiledModel:
     ) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variable to sample.")
+        for rv in model.free_RVs:
+            if getattr(model.rvs_to_transforms[rv], "name", "") == "circular":
+                raise ValueError(
+                    f"The circular transform repeats the density of {rv.name!r} without end, so "
+                    "it has no evidence. Give that variable `default_transform=None`."
+                )
         self.prior = Prior(model)
         self.marginal = marginal = compiled(Marginal, model, model.value_vars, self.prior.point)
         self.recorder = compiled(Recorder, model, model.value_vars, self.prior.point)

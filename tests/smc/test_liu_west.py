@@ -133,6 +133,31 @@ def test_a_precision_is_integrated_out_and_new_years_can_be_added(continued):
     assert idata.sample_stats.attrs["log_evidence"] == pytest.approx(exact, abs=0.03)
 
 
+def test_the_error_of_a_continued_run_includes_that_of_its_start():
+    start = liu_west(yearly_effects(4), 8000, draws=100)
+    idata = liu_west(yearly_effects(6), start=start)
+    sampling_error = start.posterior["a_x"][..., 0].std() / np.sqrt(400)
+    assert 0.4 < idata.monte_carlo_error["a_x"][0] / sampling_error < 2.5
+    errors = [each.sample_stats.attrs["log_evidence_error"] for each in (start, idata)]
+    assert errors[0] < errors[1]
+
+
+def test_years_keep_their_order_whatever_their_labels():
+    def fit(labels):
+        with pm.Model(coords={"month": labels}) as model:
+            p = pm.Beta("p", 8, 2)
+            first = {"n": pm.Poisson.dist(90)}
+            herd = ps.Population(
+                "a", first, lambda n: {"n": pm.Binomial.dist(n["n"], p)}, time="month"
+            )
+            herd.observe("y", lambda n: pm.Poisson.dist(n["n"]), [88, 70, 61, 45])
+        return liu_west(model, 8000).posterior["a_n"].values
+
+    np.testing.assert_array_equal(fit([11, 12, 1, 2]), fit([1, 2, 3, 4]))
+    with pytest.raises(ValueError, match="distinct labels"):
+        fit([1, 2, 1, 2])
+
+
 def test_workers_do_not_matter_and_faults_are_named():
     model = one_stage(DATA, pm.Poisson.dist)[0]
     one, other = (liu_west(model, 8000, cores=cores) for cores in (1, 2))

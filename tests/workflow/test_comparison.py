@@ -78,6 +78,17 @@ def test_models_that_cannot_be_compared_are_refused():
             kind("x", **options)
         with pytest.raises(ValueError, match=r"'b' cannot be compared.*prior of 'x' is improper"):
             compare({"a": coin(1, 1), "b": improper})
+    studies = {}
+    for name, size in (("given", None), ("explained", 400)):
+        with pm.Model() as studies[name]:
+            rates = 0.7, pm.Beta("p", 1, 1), np.ones(6) / 6
+            ps.JollySeber("y", *rates, superpopulation=size, observed=ps.models.meadow_voles())
+    with pytest.raises(ValueError, match="number of animals caught as given"):
+        compare(studies)
+    with coin(1, 1) as circular:
+        pm.VonMises("phase", 0, 1)
+    with pytest.raises(ValueError, match=r"circular transform.*'phase'"):
+        smc(circular)
 
 
 def test_one_model_that_fails_loses_none_of_the_others():
