@@ -16,6 +16,7 @@ from pytensor.gradient import DisconnectedType, grad
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.basic import BinomialRV
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_popssm import _compat
@@ -111,6 +112,14 @@ def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
     return [storage[v][0] for v in node.outputs]
 
 
+def _with_real_parameters(draw: Variable) -> Variable:
+    """PyMC cannot find a binomial's support point if its probability is written as 0 or 1."""
+    if not isinstance(op := draw.owner.op, BinomialRV) or is_real(draw.owner.inputs[-1]):
+        return draw
+    *others, p = draw.owner.inputs
+    return op.make_node(*others, p.astype("float64")).outputs[1]
+
+
 class Evaluator:
     """Evaluates graphs in Python, with each random variable at its support point.
 
@@ -144,7 +153,7 @@ class Evaluator:
             return False
         self._in_progress.add(variable)
         try:
-            self.values[variable] = self(support_point(variable))
+            self.values[variable] = self(support_point(_with_real_parameters(variable)))
         except NotImplementedError:
             return False
         return True

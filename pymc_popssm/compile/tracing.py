@@ -48,7 +48,7 @@ class Closure:
         self.series: list[Variable] = []
         self.rows: list[Variable] = []
         self.shared: list[Variable] = []
-        self.example = Evaluator()
+        self.example, self.coords = Evaluator(), dict(model.root.coords)
         self._model_variables = set(model.root.named_vars.values())
         self._symbols = fixed_dim_lengths(model.root)
 

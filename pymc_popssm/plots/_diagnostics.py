@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_popssm.plots._axes import label_years, panels, returned
+from pymc_popssm.population.fitted import fitted_model
 from pymc_popssm.population.priors import prior_draws
 from pymc_popssm.population.results import entry_labels, stored_draws
 
@@ -28,7 +29,7 @@ def prior_posterior(
     model : pymc.Model, optional
     ax : Axes or array of Axes, optional
     """
-    model, posterior = pm.modelcontext(model).root, stored_draws(idata)[0]
+    model, posterior = fitted_model(model), stored_draws(idata)[0]
     prior = prior_draws(model, 50_000, np.random.default_rng(0))
     names = [var_names] if isinstance(var_names, str) else var_names
     names = [name for name in prior if prior[name].ndim == 1] if names is None else names
@@ -70,6 +71,8 @@ def filter_health(result: Any, *, ax: Any = None) -> Any:
 
     A year that is low in both holds a datum that the model did not expect.
     """
+    if not hasattr(result, "by_year"):
+        raise TypeError("`filter_health` takes the result of running a `ps.ParticleFilter`.")
     axes, by_year = panels(ax, 2), result.by_year
     years = by_year[by_year["ess"].dims[0]]
     for panel, name, label in zip(

@@ -1,6 +1,7 @@
 """Check what users pass as inputs and data, and turn it into tensors."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,25 +14,44 @@ from pymc_popssm.compile.tracing import Closure
 from pymc_popssm.kernels.quantiles import MAX_COUNT
 
 
-def _in_order(labels: pd.Index, wanted: Sequence[Any] | None) -> Any:
-    """The positions that sort labels like the model's coordinate, if they are the same labels."""
-    if wanted is not None and labels.is_unique and set(labels) == set(wanted):
-        return labels.get_indexer(list(wanted))
+def _in_order(labels: pd.Index, coordinates: Iterable[Sequence[Any] | None]) -> Any:
+    """The positions that sort labels like the first coordinate that has the same labels."""
+    for wanted in coordinates:
+        if wanted is not None and len(labels) == len(set(wanted)) and set(labels) == set(wanted):
+            return labels.get_indexer(list(wanted))
     return slice(None)
 
 
-def as_tensor(
-    what: str, value: Any, years: Sequence[Any], columns: Sequence[Any] | None = None
-) -> Variable:
+def aligned(value: Any, coordinates: Sequence[Sequence[Any] | None]) -> Any:
+    """A pandas object as an array, with each axis in the model's order. Anything else as it is."""
+    if isinstance(value, pd.DataFrame):
+        value = value.iloc[:, _in_order(value.columns, coordinates)]
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return value.iloc[_in_order(value.index, coordinates)].to_numpy()
+    return value
+
+
+def warn_of_other_years(what: str, value: Any, *expected: Sequence[Any]) -> None:
+    """If a table has the right number of calendar years, but not the right ones."""
+    if not isinstance(value, pd.DataFrame | pd.Series) or len(value) != len(expected[0]):
+        return
+    theirs, ours = value.index, pd.Index(list(expected[0]))
+    dated = all(years.dtype.kind in "iu" and years.min() > 1000 for years in (theirs, ours))
+    if dated and all(set(theirs) != set(years) for years in expected):
+        warnings.warn(
+            f"{what} is labelled {theirs[0]} to {theirs[-1]}, but is used for {ours[0]} to "
+            f"{ours[-1]}. If that is meant, pass its `.to_numpy()`.",
+            stacklevel=3,
+        )
+
+
+def as_tensor(what: str, value: Any, coordinates: Sequence[Sequence[Any] | None] = ()) -> Variable:
     """A tensor for an array, a table or a tensor. Masked and absent cells become NaN."""
     if isinstance(value, Variable):
         return pt.as_tensor_variable(value)
     if isinstance(value, list | tuple) and any(isinstance(v, Variable) for v in value):
         return pt.stack(list(value))
-    if isinstance(value, pd.DataFrame):
-        value = value.iloc[:, _in_order(value.columns, columns)]
-    if isinstance(value, pd.DataFrame | pd.Series):
-        value = value.iloc[_in_order(value.index, years)].to_numpy()
+    value = aligned(value, coordinates)
     try:
         array: Any = np.ma.asarray(value)
         if array.dtype.kind not in "biu" or array.mask.any():
@@ -58,15 +78,16 @@ def add_inputs(
     closure: Closure,
     owner: str,
     inputs: Mapping[str, Any] | None,
-    years: Sequence[Any],
+    labellings: Sequence[Sequence[Any]],
     reason: str,
 ) -> dict[str, Variable]:
-    """Add named series with a row for each of ``years``, and return the symbols for their rows."""
+    """Add named series whose rows have one of these labellings, and return the rows' symbols."""
     rows = {}
     for key, value in (inputs or {}).items():
         what = f"Input {key!r} of {owner}"
-        tensor = as_tensor(what, value, years)
-        check_rows(what, np.asarray(closure.example(tensor)), len(years), reason)
+        warn_of_other_years(what, value, *labellings)
+        tensor = as_tensor(what, value, [*labellings, *closure.coords.values()])
+        check_rows(what, np.asarray(closure.example(tensor)), len(labellings[0]), reason)
         rows[key] = closure.add_series(tensor)
     return rows
 

@@ -21,6 +21,12 @@ from pymc_popssm.population.variables import is_path, stage_names
 Values = Mapping[Variable, NDArray[Any]]
 
 
+def fitted_model(model: pm.Model | None) -> pm.Model:
+    if model is None and pm.Model.get_context(error_if_none=False) is None:
+        raise TypeError("Pass `model=`, the model that was fitted, or call this inside its block.")
+    return pm.modelcontext(model).root
+
+
 class Fitted:
     """``inputs`` are the model's graphs for the symbols ``dynamics.inputs``."""
 

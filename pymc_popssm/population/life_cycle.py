@@ -90,7 +90,7 @@ class LifeCycle:
             lacking = "life cycle" if stage in n else "initial state"
             raise ValueError(f"The {lacking} of {population!r} lacks the stage {stage!r}.")
         state = State(population, {s: pt.as_tensor_variable(n[s]) for s in self.stages})
-        year = Year(State(population, state), inputs)
+        year = Year(State(population, state), inputs, getattr(n, "coordinates", ()))
         for process in self.processes:
             changes = process.apply(State(population, state), year)
             if not isinstance(changes, Mapping):

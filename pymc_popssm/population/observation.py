@@ -35,7 +35,7 @@ def observation_variable(
     # Only a stage's shape matters here, and finding its real values would compile the path.
     closure.example.values |= {v: np.ones(v.type.shape, v.dtype) for v in paths.values()}
     state = State(paths.population, {stage: closure.add_series(v) for stage, v in paths.items()})
-    rows = arrays.add_inputs(closure, f"observation {name!r}", inputs, years, "one for each year")
+    rows = arrays.add_inputs(closure, f"observation {name!r}", inputs, [years], "one for each year")
 
     dist = call_on_symbols(what, distribution, state, **rows)
     if isinstance(dist, Variable):

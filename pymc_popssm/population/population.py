@@ -91,7 +91,8 @@ class Population:
 
         closure = Closure(model)
         reason = f"one for each interval between the {len(years)} years"
-        rows = arrays.add_inputs(closure, f"population {name!r}", inputs, years[:-1], reason)
+        labellings = [years[:-1], years[1:], *([self._coordinate(interval)] if interval else [])]
+        rows = arrays.add_inputs(closure, f"population {name!r}", inputs, labellings, reason)
         for key, series in zip(rows, closure.series, strict=True):
             if closure.is_data(series):
                 values, what = closure.example(series), f"Input {key!r} of population {name!r}"
@@ -180,10 +181,11 @@ class Population:
         declared = None if dims is None else self._without_time(dims)
         candidates = set(self._dims.values()) if declared is None else {declared}
         shapes = {names: self._shape(names) for names in candidates}
-        vectors = [names[0] for names in candidates if len(names) == 1]
-        columns = self._coordinate(vectors[0]) if len(vectors) == 1 else None
         if observed is not None:
-            observed = arrays.as_tensor(f"Observation {name!r}", observed, self._years, columns)
+            own = [self._coordinate(names[0]) for names in sorted(candidates) if len(names) == 1]
+            what, coordinates = f"Observation {name!r}", [*own, *self._model.coords.values()]
+            arrays.warn_of_other_years(what, observed, self._years)
+            observed = arrays.as_tensor(what, observed, [self._years, *coordinates])
         rv = observation_variable(
             self._model, name, self._paths, self._years, distribution, observed, inputs
         )
@@ -194,7 +196,7 @@ class Population:
                 f"{declared} have shape {shapes[declared]}."
             )
         if observed is None:
-            observed = arrays.as_tensor(name, np.full(rv.type.shape, np.nan), self._years)
+            observed = arrays.as_tensor(name, np.full(rv.type.shape, np.nan))
         rv_dims = self._complete(matches[0] if len(matches) == 1 else None, rv, name)
         return self._model.register_rv(rv, name, observed=observed, dims=rv_dims)
 

@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Constant, Variable
 
+from pymc_popssm.population.arrays import aligned
+
 
 @dataclasses.dataclass(frozen=True)
 class Year:
@@ -25,13 +27,14 @@ class Year:
 
     start: Mapping[str, Variable]
     inputs: Mapping[str, Variable]
+    _coordinates: Sequence[Any] = dataclasses.field(default=(), repr=False)
 
     def value(self, rate: "Rate") -> Variable:
         """This year's value of a rate.
 
         A rate is a number or tensor, the name of an input, a density-dependent rate, or a
         function ``rate(n, **inputs)`` of the stages at the start of the year and of whichever
-        inputs it names.
+        inputs it names. A pandas object is put in the order of the model's coordinates.
         """
         if isinstance(rate, str):
             if rate not in self.inputs:
@@ -47,7 +50,7 @@ class Year:
             takes_all = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
             wanted = {k: v for k, v in self.inputs.items() if takes_all or k in accepted}
             rate = rate(self.start, **wanted)
-        return pt.as_tensor_variable(rate)
+        return pt.as_tensor_variable(aligned(rate, self._coordinates))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -14,6 +14,7 @@ from pymc_popssm.compile.families import family_of
 from pymc_popssm.compile.graphs import is_random
 from pymc_popssm.compile.tracing import Closure, call_on_symbols, is_whole
 from pymc_popssm.compile.year import split_year
+from pymc_popssm.population.arrays import aligned
 
 #: The most values that the draws of one population's path may hold.
 MAX_PATH_SIZE = 1_000_000
@@ -22,11 +23,16 @@ Shapes = dict[str, tuple[int, ...]]
 
 
 class State(dict[str, Variable]):
-    """One year's stages by name."""
+    """One year's stages by name, and the model's coordinates, by which to order labelled rates."""
 
-    def __init__(self, population: str, stages: Mapping[str, Variable]) -> None:
+    def __init__(
+        self,
+        population: str,
+        stages: Mapping[str, Variable],
+        coords: Mapping[str, Any] | None = None,
+    ) -> None:
         super().__init__(stages)
-        self.population = population
+        self.population, self.coordinates = population, list((coords or {}).values())
 
     def __missing__(self, stage: str) -> NoReturn:
         raise UnknownStage(
@@ -66,7 +72,7 @@ def _as_stages(owner: str, result: Any, closure: Closure) -> dict[str, Variable]
     tensors = []
     for stage, value in result.items():
         try:
-            tensors.append(pt.as_tensor_variable(value))
+            tensors.append(pt.as_tensor_variable(aligned(value, list(closure.coords.values()))))
         except (TypeError, ValueError, NotImplementedError) as error:
             raise ValueError(f"{owner} gives stage {stage!r} the value {value!r}.") from error
     return dict(zip(result, closure.detach(tensors), strict=True))
@@ -91,7 +97,8 @@ def _conform(
         if value is None:
             raise ValueError(
                 f"{owner} gives stage {stage!r} the shape {shape}, but the stage has shape "
-                f"{wanted}. Set `shape=` on its draws, or check the population's `dims`."
+                f"{wanted}. Anything that changes by year goes in `inputs`. Otherwise set `shape=` "
+                "on its draws, or check the population's `dims`."
             )
         conformed[stage] = value
     return conformed
@@ -130,7 +137,7 @@ def trace_dynamics(
             )
             for stage, value in first.items()
         }
-        result = call_on_symbols(owner, transition, State(name, state), **rows)
+        result = call_on_symbols(owner, transition, State(name, state, closure.coords), **rows)
         later = _as_stages(owner, result, closure)
         for stage in [*first, *later]:
             if stage not in later:

@@ -89,5 +89,6 @@ class Surface:
             return f"No path was found at which {check.label} has a positive probability."
         return (
             f"No path was found that can produce the data of {check.label} in year "
-            f"{check.years[entry]}. Check that datum, and the parameters of its distribution."
+            f"{check.years[entry]}. Check that datum, the parameters of its distribution, and "
+            "any input that removes animals before then."
         )

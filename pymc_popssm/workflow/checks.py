@@ -12,6 +12,7 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import placeholder
 from pymc_popssm.distributions.marray import MarrayRV
 from pymc_popssm.population.ancestral import Formulas, Redraw
+from pymc_popssm.population.fitted import fitted_model
 from pymc_popssm.population.priors import prior_draws
 from pymc_popssm.population.results import entry_labels, observed_data, stored_draws, thinned
 from pymc_popssm.population.variables import is_path, stage_source
@@ -47,7 +48,7 @@ def predictive_check(
         ``p_value`` that a replicate is the further, and ``flagged`` if that is within 0.025 of zero
         or one.
     """
-    model, rng = pm.modelcontext(model).root, np.random.default_rng(random_seed)
+    model, rng = fitted_model(model), np.random.default_rng(random_seed)
     (given, n), rows = thinned(stored_draws(idata)[0], draws), {}
     stages = [v for v in model.deterministics if stage_source(v) is not None]
     leaves = model.free_RVs + stages
@@ -120,7 +121,7 @@ def prior_overlap(
         By parameter: the ``overlap``, and ``flagged`` if that is over 35%, which suggests that the
         data say little about it. An improper prior has NaN.
     """
-    model, rng = pm.modelcontext(model).root, np.random.default_rng(random_seed)
+    model, rng = fitted_model(model), np.random.default_rng(random_seed)
     posterior, prior, rows = stored_draws(idata)[0], prior_draws(model, 20_000, rng), {}
     for name in (rv.name for rv in model.free_RVs if not is_path(rv) and rv.name in posterior):
         draws = posterior[name].reshape(len(posterior[name]), -1)

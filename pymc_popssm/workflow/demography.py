@@ -19,7 +19,7 @@ from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.compile.year import Draw
 from pymc_popssm.population.ancestral import Formulas
-from pymc_popssm.population.fitted import Fitted
+from pymc_popssm.population.fitted import Fitted, fitted_model
 from pymc_popssm.population.population import Population
 from pymc_popssm.population.results import entry_labels, stored_draws
 
@@ -45,10 +45,13 @@ def _slopes(dynamics: Dynamics, chosen: list[int], regimes: list[Draw]) -> RowPr
 
 
 def _dominant(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The largest modulus of an eigenvalue, and its vector; NaN if changes oscillate."""
     values, vectors = np.linalg.eig(matrices)
-    rows, largest = np.arange(len(matrices)), values.real.argmax(axis=1)
-    vector = vectors[rows, :, largest].real
-    return values[rows, largest].real, vector / vector.sum(axis=1, keepdims=True)
+    # Among roots of one modulus, as in a life cycle of fixed length, the positive one wins.
+    rows, largest = np.arange(len(matrices)), (abs(values) + 1e-6 * values.real).argmax(axis=1)
+    root, vector = values[rows, largest], vectors[rows, :, largest].real
+    vector[~np.isclose(root, abs(root))] = np.nan
+    return abs(root), vector / vector.sum(axis=1, keepdims=True)
 
 
 def demography(
@@ -62,8 +65,8 @@ def demography(
     """The projection matrix of every posterior draw, and what follows from it.
 
     The matrix holds the slopes of next year's expected stages in this year's, at the draw's own
-    state. That is the usual matrix if no rate depends on density. Otherwise it describes small
-    changes from that state.
+    state, with each of the transition's draws at its mean. That is the usual matrix if no rate
+    depends on density. Otherwise it describes small changes from that state.
 
     Parameters
     ----------
@@ -84,7 +87,7 @@ def demography(
         ``reproductive_value``, whose mean over those is one; and the ``realised_growth`` of the
         total, by ``from_year``.
     """
-    model = pm.modelcontext(model or getattr(population, "model", None)).root
+    model = fitted_model(model or getattr(population, "model", None))
     fitted, (draws, result) = Fitted.one_of(model, population), stored_draws(idata)
     fitted.check(draws)
     dynamics, n = fitted.dynamics, len(draws[fitted.stages[0]])

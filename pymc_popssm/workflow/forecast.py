@@ -1,6 +1,7 @@
 """Forecasts, scenarios and the risk of falling low."""
 
 import contextlib
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,8 @@ from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.compile.tracing import Closure, call_on_symbols
 from pymc_popssm.compile.year import split_year
 from pymc_popssm.population.ancestral import Draws
-from pymc_popssm.population.fitted import Fitted, Simulator
+from pymc_popssm.population.arrays import aligned
+from pymc_popssm.population.fitted import Fitted, Simulator, fitted_model
 from pymc_popssm.population.life_cycle import LifeCycle, Process
 from pymc_popssm.population.results import Quantity, labelled, stored_draws, total_of
 from pymc_popssm.population.stages import State, UnknownStage
@@ -30,7 +32,9 @@ class _Action:
         self.state = [
             self.closure.example_symbol(np.ones(v.type.shape), v.dtype) for v in dynamics.state
         ]
-        stages = State(dynamics.name, dict(zip(dynamics.stages, self.state, strict=True)))
+        stages = State(
+            dynamics.name, dict(zip(dynamics.stages, self.state, strict=True)), model.coords
+        )
         after = call_on_symbols("A scenario", LifeCycle(dynamics.stages, processes), stages)
         after = dict(zip(after, self.closure.detach(list(after.values())), strict=True))
         year = split_year("A scenario", after, self.closure.example)
@@ -79,11 +83,25 @@ class _Forecaster:
                     raise
         return actions
 
+    def _check_names(self, inputs: Mapping[str, Any]) -> None:
+        data = {v.name: v for v in self._model.data_vars if v.name in inputs}
+        for each in self._populations:
+            for name, graph in zip(each.dynamics.input_names, each.inputs, strict=False):
+                if name in data and (
+                    self._calendar.formulas(graph).names != [name]
+                    or not np.array_equal(Evaluator()(graph), data[name].get_value())
+                ):
+                    raise ValueError(
+                        f"{name!r} names both a pm.Data and an input of {each.dynamics.name!r} "
+                        "that differs from it. Rename the input; there is no need to fit again."
+                    )
+
     def run(self, inputs: Mapping[str, Any], processes: list[Process]) -> Draws:
-        given, actions = (
-            checked_inputs(inputs, self._input_shapes, self._shape),
-            self._actions(processes),
-        )
+        self._check_names(inputs)
+        coordinates = [*self.coords().values(), *self._model.coords.values()]
+        inputs = {name: aligned(values, coordinates) for name, values in inputs.items()}
+        given = checked_inputs(inputs, self._input_shapes, self._shape)
+        actions = self._actions(processes)
         data = {v.name: given[v.name] for v in self._model.data_vars if v.name in given}
         future = Future(self._calendar, self._draws, data, self._n, self._seed)
         for year in range(1, self._n_years + 1):
@@ -100,7 +118,7 @@ class _Forecaster:
                             action.closure.arguments[symbol], year, None, ""
                         )
                     *stages, invalid = action.simulate(
-                        values, self._n, future.rng("scenario", year)
+                        values, self._n, future.rng(f"scenario {each.stages[0]}", year)
                     )
                     if invalid.any():
                         raise ValueError(f"A rate of {processes} is invalid in future year {year}.")
@@ -139,10 +157,15 @@ class _Forecaster:
             except Unknown as why:
                 faults.append(f"{name!r} ({why})")
         if faults:
+            hint = (
+                ""
+                if dynamics.interval
+                else " If they have a dim of intervals, name it in `interval=`."
+            )
             raise ValueError(
                 f"The future is not known for these inputs of {dynamics.name!r}: "
                 f"{', '.join(faults)}. Give it in `inputs`, under the name of the input or of "
-                "the data."
+                f"the data.{hint}"
             )
         for symbol, graph in zip(
             dynamics.shared, population.inputs[len(dynamics.rows) :], strict=True
@@ -220,7 +243,7 @@ def forecast(
     model : pymc.Model, optional
     inputs : dict, optional
         Future values, by the name of a population's input or of a ``pm.Data``. Each is one number,
-        or has shape (years, ...) or (chain, draw, years, ...).
+        or one year's values, or has shape (years, ...) or (chain, draw, years, ...).
     scenarios : dict, optional
         By name: a dict of inputs that replace some of ``inputs``, a `Process` that acts at the end
         of every future year, or a list of those. All scenarios share their random numbers.
@@ -232,12 +255,9 @@ def forecast(
         A copy, whose ``predictions`` group has the future stages, the year effects, and any yearly
         Deterministic that follows from them. With ``scenarios`` they have the dim ``scenario``.
     """
-    if not years >= 1 or years % 1:
-        raise ValueError(f"`years` must be 1 or more, and whole, not {years}.")
-    model, seed = (
-        pm.modelcontext(model).root,
-        int(np.random.default_rng(random_seed).integers(2**63)),
-    )
+    if not isinstance(years, numbers.Real) or not 1 <= years <= 1000 or years % 1:
+        raise ValueError(f"`years` is how many years to forecast, from 1 to 1,000, not {years!r}.")
+    model, seed = fitted_model(model), int(np.random.default_rng(random_seed).integers(2**63))
     forecaster, datasets = _Forecaster(model, idata, int(years), seed), []
     coords = forecaster.coords() | {
         dim: forecaster.leading[dim].values for dim in ("chain", "draw")
@@ -253,7 +273,7 @@ def forecast(
             [each[common] for each in datasets], pd.Index(list(scenarios), object, name="scenario")
         )
         predictions = stacked.transpose("chain", "draw", "scenario", ...)
-    predictions.attrs["time_dim"] = Fitted.all_of(model)[0].time
+    predictions.attrs["time_dims"] = list(forecaster.coords())
     return _compat.inference_data(_compat.groups(idata) | {"predictions": predictions})
 
 
@@ -271,7 +291,11 @@ def quasi_extinction(idata: Any, quantity: Quantity, threshold: float) -> xr.Dat
     """
     if (predictions := _compat.groups(idata).get("predictions")) is None:
         raise ValueError("The result has no predictions. Pass it through `ps.forecast` first.")
-    time, values = predictions.attrs["time_dim"], total_of(predictions, quantity)
+    values = total_of(predictions, quantity)
+    times = [dim for dim in values.dims if dim in np.atleast_1d(predictions.attrs["time_dims"])]
+    if len(times) != 1:
+        raise ValueError(f"The quantity must have one dim of years, but has dims {values.dims}.")
+    [time] = times
     if not callable(quantity):
         values = values.sum(set(values.dims) - {"chain", "draw", "scenario", time})
     has_fallen = (values <= threshold).cumsum(time) > 0

@@ -70,7 +70,6 @@ class Future:
                 data.get_value(), (n, *data.get_value().shape)
             )
         self.drawn: dict[str, list[NDArray[Any]]] = {name: [] for name in calendar.stages}
-        self._checked: set[Any] = set()
 
     def rng(self, name: str, year: int) -> np.random.Generator:
         """The same in every scenario."""
@@ -94,20 +93,15 @@ class Future:
             return rows[year - 1]
         if model[name] in model.data_vars:
             raise Unknown(f"the data {name!r} have no future values")
-        if (
-            model[name] not in model.free_RVs
-            or not (redraw := self._calendar.redraw(name)).is_elementwise
-        ):
+        axis = self._calendar.axes[name]
+        redraw = self._calendar.redraw(name) if model[name] in model.free_RVs else None
+        if redraw is None or axis >= redraw.n_independent:
             raise Unknown(f"the years of {name!r} cannot be drawn one at a time")
-        axis, n_years = (
-            self._calendar.axes[name],
-            self._present[name].shape[self._calendar.axes[name] + 1],
-        )
-        for param in redraw.params if year == 1 else ():
-            own = param.ndim - (len(redraw.shape) - axis)  # parameters line up from the right
-            formulas = self._calendar.formulas(param)
-            if own >= 0 and self._values(formulas, 0).shape[own + 1] == n_years:
-                self._check_slides(param, own, f"the prior of {name!r}")
+        for param, n_core in zip(redraw.params, redraw.core_ndims, strict=True):
+            own = param.ndim - n_core - redraw.n_independent + axis  # they line up from the right
+            shape = self._values(self._calendar.formulas(param), 0).shape[1:]
+            yearly = own >= 0 and shape[own] == redraw.shape[axis]
+            self._check_slides(param, year, own if yearly else None, f"the prior of {name!r}")
         parents = {parent: self._window(parent, year) for parent in redraw.parents}
         drawn = np.take(redraw(parents, self._n, self.rng(name, year)), -1, axis + 1)
         self.drawn.setdefault(name, []).append(drawn)
@@ -116,18 +110,23 @@ class Future:
     def _values(self, formulas: Formulas, year: int) -> NDArray[Any]:
         return formulas({name: self._window(name, year) for name in formulas.names}, self._n)[0]
 
-    def _check_slides(self, graph: Variable, axis: int, what: str) -> None:
-        if graph in self._checked:
-            return
+    def _check_slides(self, graph: Variable, year: int, axis: int | None, what: str) -> None:
+        """From the year before to this one. A graph with no ``axis`` of years must not change."""
         formulas, axes = self._calendar.formulas(graph), self._calendar.axes
-        now = {name: self._window(name, 0) for name in formulas.names}
-        then = {name: self._window(name, 1) if name in axes else now[name] for name in now}
-        before, after = (np.moveaxis(formulas(v, self._n)[0], axis + 1, 0) for v in (now, then))
-        # The first rows may hold the start of a lag.
-        start = 2 if len(before) > 5 and axes.keys() & now.keys() else 0
-        if not np.allclose(before[start + 1 :], after[start:-1], 1e-9, 1e-12, equal_nan=True):
-            raise Unknown(f"{what} changes by year, other than through year effects or a pm.Data")
-        self._checked.add(graph)
+        before, after = (
+            formulas({k: self._window(k, y * (k in axes)) for k in formulas.names}, self._n)[0]
+            for y in (year - 1, year)
+        )
+        if axis is not None:
+            before, after = (np.moveaxis(values, axis + 1, 0) for values in (before, after))
+            # The first rows may hold the start of a lag.
+            start = 2 if len(before) > 5 and axes.keys() & formulas.names else 0
+            before, after = before[start + 1 :], after[start:-1]
+        if not np.allclose(before, after, 1e-9, 1e-12, equal_nan=True):
+            raise Unknown(
+                f"{what} changes by year other than through year effects or a pm.Data, or uses a "
+                "sum, mean or maximum over the years"
+            )
 
     def value(self, graph: Variable, year: int, axis: int | None, what: str) -> NDArray[Any]:
         """A graph in a future year: its row for that year, if it has an ``axis`` of years."""
@@ -140,7 +139,7 @@ class Future:
             return formulas(fixed, self._n)[0]
         if not formulas.names:
             raise Unknown(f"{what} was given for past years only")
-        self._check_slides(graph, axis, what)
+        self._check_slides(graph, year, axis, what)
         return np.take(self._values(formulas, year), -1, axis + 1)
 
 
@@ -153,9 +152,11 @@ def checked_inputs(
         if name not in shapes:
             raise ValueError(f"`inputs` has {name!r}, but the inputs and data are {list(shapes)}.")
         array, shape = np.asarray(values, float), shapes[name]
-        if array.shape not in ((), leading[2:] + shape, leading + shape) or np.isnan(array).any():
+        if np.isnan(array).any():
+            raise ValueError(f"The future of {name!r} holds NaN, but must be numbers.")
+        if array.shape not in ((), shape, leading[2:] + shape, leading + shape):
             raise ValueError(
-                f"The future of {name!r} must be one number, or numbers of shape "
+                f"The future of {name!r} must be one number, or one year's values, or have shape "
                 f"{leading[2:] + shape} or {leading + shape}; it has shape {array.shape}."
             )
         given[name] = np.broadcast_to(array, leading + shape).reshape(-1, leading[2], *shape)

@@ -12,7 +12,7 @@ from pymc_popssm.compile.blocks import Stream
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.population.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.population.filtered import Filtered
-from pymc_popssm.population.fitted import Fitted, Simulator
+from pymc_popssm.population.fitted import Fitted, Simulator, fitted_model
 from pymc_popssm.population.results import labelled, observed_data, stored_draws, thinned
 from pymc_popssm.smc.cloud import systematic
 
@@ -71,8 +71,9 @@ def one_step_residuals(
     """How surprising each count was, given the earlier years and the fitted parameters.
 
     Each is the normal quantile of the datum's rank among a particle filter's predictions, with ties
-    broken at random. Under the right model they are close to independent standard normals, though a
-    little narrower because the parameters were fitted to the same data.
+    broken at random. Under the right model they are close to standard normals, though a little
+    narrower because the parameters were fitted to the same data. They are independent between
+    years, but not within one.
 
     Parameters
     ----------
@@ -89,7 +90,7 @@ def one_step_residuals(
     xarray.Dataset
         A variable for each of the populations' observations, with NaN where there was no survey.
     """
-    model, rng = pm.modelcontext(model).root, np.random.default_rng(random_seed)
+    model, rng = fitted_model(model), np.random.default_rng(random_seed)
     given, n = thinned(stored_draws(idata)[0], draws)
     found: dict[str, Any] = {}
     for fitted in Fitted.all_of(model):

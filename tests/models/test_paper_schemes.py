@@ -58,11 +58,5 @@ def test_three_samplers_agree_on_salmon():
     filtered = ps.sample_liu_west(model=model, random_seed=1, progressbar=False).posterior
     for name in SALMON:
         mean, sd = float(plain[name].mean()), float(plain[name].std())
-        print(
-            name,
-            mean,
-            sd,
-            *(f(p[name].values) for p in (tailored.posterior, filtered) for f in (np.mean, np.std)),
-        )
         assert_agrees(tailored.posterior[name], mean, sd)
         assert abs(filtered[name].mean() - mean) < 0.5 * sd

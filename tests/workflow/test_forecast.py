@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -10,7 +11,7 @@ from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm.population.results import inference_data
-from tests.helpers import years
+from tests.helpers import draw, years
 
 N = 20_000
 COORDS = years(4) | {"interval": [2000, 2001, 2002]}
@@ -121,6 +122,7 @@ def test_a_future_that_is_not_known_is_named():
     for inputs, message in (
         ({}, r"'survival' \(the data 'cold' have no future.*'arrivals' \(it was given for past"),
         ({"survival": 0.5, "arrivals": [1, 2]}, r"'arrivals' must be one number, or .*\(3,\)"),
+        ({"cold": np.nan}, "'cold' holds NaN"),
         ({"rain": 1}, "'rain', but the inputs and data are"),
         (
             {"survival": [0.5, 1.5, 0.5], "arrivals": 1},
@@ -129,6 +131,11 @@ def test_a_future_that_is_not_known_is_named():
     ):
         with pytest.raises(ValueError, match=message):
             ps.forecast(idata, 3, model=model, inputs=inputs)
+    for n_years in (range(2004, 2009), 2035, 0):
+        with pytest.raises(ValueError, match="how many years"):
+            ps.forecast(idata, n_years, model=model)
+    with pytest.raises(TypeError, match="Pass `model=`"):
+        ps.forecast(idata)
 
     with pm.Model(coords=COORDS) as model:
         slope, steps = pm.Normal("slope"), pm.Normal("steps", dims="interval")
@@ -142,6 +149,98 @@ def test_a_future_that_is_not_known_is_named():
     idata = posterior(model, slope=1.0, steps=np.ones(3), sloping=np.ones(3), a_x=np.ones(4))
     with pytest.raises(ValueError, match=r"'trend' \(it changes.*'walk'.*the prior of 'sloping'"):
         ps.forecast(idata, model=model)
+
+
+def driven_by(covariate, name, function):
+    """Each year's state is its input."""
+    coords = years(8) | {"interval": range(7)}
+    with pm.Model(coords=coords) as model:
+        inputs = {"r": function(pm.Data(name, np.array(covariate, float), dims="interval"))}
+
+        def transition(n, r):
+            return {"x": pm.Normal.dist(r, 1e-9)}
+
+        ps.Population("a", {"x": 0.0}, transition, inputs=inputs, time="year", interval="interval")
+    idata = inference_data(model, {"a_x": np.zeros((1, 2, 8)), "e": np.zeros((1, 2, 7))}, {})
+    return lambda future: ps.forecast(idata, 8, model=model, inputs={name: future}).predictions
+
+
+@pytest.mark.parametrize(
+    ("covariate", "function", "future"),
+    [
+        ([2, 10, 3, 4, 1, 2, 3], lambda x: x / x.max(), 2),
+        ([0, 5, 5, 5, 5, 5, 5], pt.cumsum, 5),
+        ([0, 0, 0, 1, 1, 1, 1], lambda x: x - x.mean(), 0),
+        ([0, 0, 0, 1, 1, 1, 1], lambda x: pm.Normal("e", x.mean(), dims="interval"), 0),
+    ],
+)
+def test_a_summary_of_the_years_is_refused_even_if_it_holds_at_first(covariate, function, future):
+    with pytest.raises(ValueError, match="a sum, mean or maximum over the years"):
+        driven_by(covariate, "x", function)(future)
+
+
+def test_a_name_that_is_both_data_and_input_must_mean_one_thing():
+    np.testing.assert_allclose(driven_by(range(7), "x", lambda x: x - 3)(5)["a_x"], 2)
+    np.testing.assert_allclose(driven_by(range(7), "r", lambda x: x)(5)["a_x"], 5)
+    with pytest.raises(ValueError, match=r"'r' names both a pm\.Data and an input"):
+        driven_by(range(7), "r", lambda x: x - 3)(5)
+
+
+def test_populations_are_culled_independently_and_keep_their_own_years():
+    with pm.Model(coords=years(4) | {"season": range(4)}) as model:
+        for name, time in (("a", "year"), ("b", "season")):
+            ps.Population(name, {"n": 9}, lambda n: {"n": pm.Binomial.dist(n["n"], 1.0)}, time=time)
+    idata, cull = posterior(model, a_n=[99] * 4, b_n=[99] * 4), ps.Harvest("n", probability=0.3)
+    result = ps.forecast(idata, 1, model=model, scenarios={"cull": cull}, random_seed=1)
+    total = result.predictions["a_n"].values + result.predictions["b_n"].values
+    assert_moments(total, 198 * 0.7, 198 * 0.7 * 0.3)
+    assert ps.quasi_extinction(result, "b_n", 50).dims == ("scenario", "season")
+
+
+def test_labelled_rates_and_inputs_reach_their_own_sites():
+    cull = pd.Series({"east": 0, "north": 30})
+    table = pd.DataFrame([cull] * 3, index=COORDS["interval"])
+    processes = [ps.Harvest("n", number="cull"), ps.Harvest("n", number=cull // 10)]
+    cycle = ps.LifeCycle(["n"], [ps.Survival({"n": 1}), *processes])
+    first, options = {"n": 200 + cull}, {"time": "year", "dims": "site"}
+    with pm.Model(coords=COORDS | {"site": ["north", "east"]}) as model:
+        herd = ps.Population("a", first, cycle, inputs={"cull": table}, **options)
+    path = draw(herd["n"], 1)
+    assert path[-1].tolist() == [131, 200]
+    scenarios = {
+        "table": {"cull": table.set_axis([2003, 2004, 2005])},
+        "series": {"cull": cull},
+        "process": [{"cull": 0}, ps.Harvest("n", number=cull), ps.Harvest("n", probability=0)],
+    }
+    future = ps.forecast(posterior(model, a_n=path), 3, model=model, scenarios=scenarios)
+    assert (future.predictions["a_n"].values[..., -1, :] == [32, 200]).all()
+    with pytest.warns(UserWarning, match="labelled 2001 to 2004, but is used for 2000 to 2003"):
+        herd.observe("y", lambda n: pm.Poisson.dist(n["n"].sum()), pd.Series(9, range(2001, 2005)))
+
+
+def test_correlated_year_effects_are_drawn_afresh():
+    with pm.Model(coords=COORDS | {"rate": ["survival", "births"]}) as model:
+        effect = pm.MvNormal("effect", [1, 2], [[1, 0.5], [0.5, 2]], dims=("interval", "rate"))
+
+        def transition(n, effect):
+            return {"x": pm.Normal.dist(effect.sum(), 1)}
+
+        options = {"inputs": {"effect": effect}, "time": "year", "interval": "interval"}
+        ps.Population("a", {"x": 0.0}, transition, **options)
+    idata = posterior(model, effect=np.zeros((3, 2)), a_x=np.zeros(4))
+    assert_moments(ps.forecast(idata, 2, model=model, random_seed=1).predictions["a_x"], 3, 5)
+
+
+def test_a_disturbance_that_oscillates_grows_by_the_modulus():
+    def transition(n):
+        return {"x": pm.Normal.dist(n["x"] * pt.exp(1.2 - 0.012 * n["lag"]), 1), "lag": n["x"]}
+
+    with pm.Model(coords=COORDS) as model:
+        ps.Population("a", {"x": 100.0, "lag": 100.0}, transition, time="year")
+    found = ps.demography(posterior(model, a_x=[100.0] * 4, a_lag=[100.0] * 4), model=model)
+    np.testing.assert_allclose(found["growth_rate"], np.sqrt(1.2), 1e-4)
+    assert found["elasticity"].isnull().all()
+    assert {"1", "-1.2"} <= {text.get_text() for text in ps.plots.life_cycle(found).texts}
 
 
 def forecast_and_plot(idata):
