@@ -54,10 +54,8 @@ def hoopoe_model(years, juveniles, adults):
             pm.Poisson(
                 f"fledglings_{parents}", f * broods.to_numpy(), observed=fledglings, dims="year"
             )
-        survival, recapture = (
-            ps.by_age([phi_j, phi_a], n_intervals),
-            ps.by_age([p_j, p], n_intervals),
-        )
+        survival = ps.by_age([phi_j, phi_a], n_intervals)
+        recapture = ps.by_age([p_j, p], n_intervals)
         ps.CormackJollySeber("juveniles", survival, recapture, observed=juveniles)
         ps.CormackJollySeber("adults", phi_a, p, observed=adults)
     return model

@@ -211,10 +211,13 @@ class Frame:
         self._entry(self._pointer)
         self.raise_pending()
 
-    def run_at(self, leading: NDArray[np.float64]) -> None:
-        """Run with new values for the first inputs, given end to end."""
+    def load(self, leading: NDArray[np.float64]) -> None:
+        """Set the first inputs, given end to end."""
         start = self.program.inputs.start
         self.memory[start : start + len(leading)] = leading
+
+    def run_at(self, leading: NDArray[np.float64]) -> None:
+        self.load(leading)
         self.run()
 
     def run_rows(self, rows: NDArray[np.float64]) -> NDArray[np.float64]:

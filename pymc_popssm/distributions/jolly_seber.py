@@ -157,10 +157,8 @@ class JollySeber:
         observed: Any,
         model: pm.Model | None = None,
     ) -> Variable:
-        model, counts = (
-            pm.modelcontext(model),
-            open_population.checked_statistics(observed).to_numpy(),
-        )
+        model = pm.modelcontext(model)
+        counts = open_population.checked_statistics(observed).to_numpy()
         flat, k = isinstance(superpopulation, str), len(counts)
         if flat and superpopulation != "flat":
             raise ValueError(

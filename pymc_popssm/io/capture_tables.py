@@ -222,10 +222,8 @@ class CaptureTable:
                 raise grid.error(
                     0, "the occasions are not consecutive numbers. List the `occasions=`."
                 )
-            labels, when = (
-                list(range(int(times.min()), int(times.max()) + 1)),
-                (times - times.min()).astype(int),
-            )
+            labels = list(range(int(times.min()), int(times.max()) + 1))
+            when = (times - times.min()).astype(int)
         else:
             labels = list(self._occasions)
             when = pd.Index(map(str, labels)).get_indexer(numbers.labels(occasion))

@@ -147,10 +147,8 @@ class CaptureHistories:
 
     def recoveries(self, group: Any = None) -> pd.DataFrame:
         """Animals found dead, by occasion of marking, for `RingRecovery`."""
-        records, k = (
-            self._records if group is None else self.select(group)._records,
-            len(self.occasions),
-        )
+        records = self._records if group is None else self.select(group)._records
+        k = len(self.occasions)
         if records.found is None:
             raise ValueError(
                 "These are live captures only. For live-dead pairs, read with `live_dead=True`."

@@ -28,10 +28,8 @@ class _Stock:
         table = _shared.yearly_table(
             "catch", pd.DataFrame({"catch": catch, "index": index}), ["catch", "index"]
         )
-        self._catches, self._index = (
-            _shared.complete("catch", table["catch"].iloc[:-1]),
-            table["index"],
-        )
+        self._catches = _shared.complete("catch", table["catch"].iloc[:-1])
+        self._index = table["index"]
         for year in table.index[(table["catch"] < 0) | (table["index"] <= 0)]:
             raise ValueError(f"In year {year} the catch is negative, or the index is not positive.")
         self._priors = dict(priors or {})

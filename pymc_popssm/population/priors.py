@@ -61,10 +61,8 @@ class Prior:
             rv if transform is None else transform.forward(rv, *rv.owner.inputs)
             for rv, transform in ((rv, model.rvs_to_transforms[rv]) for rv in rvs)
         ]
-        self._values, self._forward = (
-            [model.rvs_to_values[rv] for rv in rvs],
-            Formulas(model, forward),
-        )
+        self._values = [model.rvs_to_values[rv] for rv in rvs]
+        self._forward = Formulas(model, forward)
 
         trial = self._forward(self.natural(50, np.random.default_rng(0)), 50)
         for rv, values in zip(rvs, trial, strict=True):

@@ -190,11 +190,9 @@ class Planner:
         op, a, b, _ = self._rows[node]
         if op > ops.NEG:
             return None
-        of_a, of_b, constants = (
-            slopes.get(a, 0.0),
-            slopes.get(b, 0.0),
-            self._factors.circuit.constants,
-        )
+        of_a = slopes.get(a, 0.0)
+        of_b = slopes.get(b, 0.0)
+        constants = self._factors.circuit.constants
         if of_a is None or of_b is None:
             return None
         if op in (ops.ADD, ops.SUB, ops.NEG):

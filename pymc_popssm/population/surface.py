@@ -29,9 +29,8 @@ class Surface:
 
     def smooth_program(self, position: Vector) -> tuple[int, Vector, int, int]:
         """The stand-in as kernels take it, at this position's levels."""
-        frame, start = self._smooth, self._smooth.program.inputs.start
-        frame.memory[start : start + len(position)] = position
-        return frame.handle
+        self._smooth.load(position)
+        return self._smooth.handle
 
     def raise_pending(self) -> None:
         """Raise any error that a kernel met in the stand-in's callbacks."""

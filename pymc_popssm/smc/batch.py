@@ -83,12 +83,10 @@ class Batch:
     """
 
     def __init__(self, propagator: Propagator, design: Design, rng: np.random.Generator) -> None:
-        self._propagator, self._model, self._design, self._rng = (
-            propagator,
-            propagator.model,
-            design,
-            rng,
-        )
+        self._propagator = propagator
+        self._model = propagator.model
+        self._design = design
+        self._rng = rng
         self.yearly: dict[int, Sample] = {}
         self.n_founders: dict[int, int] = {}
         self.final: Sample | None = None

@@ -238,10 +238,8 @@ def sample_liu_west(
     if resample_move and start is not None:
         raise ValueError("`resample_move` moves whole paths, so it cannot continue from `start`.")
 
-    model, seeds = (
-        pm.modelcontext(model).root,
-        np.random.default_rng(random_seed).integers(2**63, size=2),
-    )
+    model = pm.modelcontext(model).root
+    seeds = np.random.default_rng(random_seed).integers(2**63, size=2)
     sequential, rng = SequentialModel(model), np.random.default_rng(seeds[0])
     give_notice(
         [sequential.marginal.cheap, *(program for pair in sequential.advance for program in pair)]

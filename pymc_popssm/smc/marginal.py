@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.faults import explain_invalid_path
-from pymc_popssm.compile.graphs import used
+from pymc_popssm.compile.graphs import is_real, used
 from pymc_popssm.compile.program import Frame, Program
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.population.conditional import Conditional, Context, Point, Vector
@@ -58,6 +58,10 @@ class Marginal(Conditional):
                 Part(filtered, span, *programs, inputs, bool(used(self.vectors, [table])))
             )
         self.size = start
+        #: Which entries of the parameters are whole numbers.
+        self.whole = np.array(
+            [not is_real(v) for v in self.parameters for _ in point[v.name].flat], bool
+        )
 
         self.externals = []
         for node in filter(None, map(external_node, model.potentials)):
@@ -65,6 +69,8 @@ class Marginal(Conditional):
             self.externals.append((node.op, self.program(leading, inputs)))
         weighed = [rv for part in self.parts for rv in part.filtered.observed]
         sources = [v for v in self.sources if v not in weighed]
+        #: The free variables that some term uses, other than the filters' own.
+        self.used_elsewhere = used(model.free_RVs, [i for v in sources for i in v.owner.inputs])
         sources = [v for v in sources if v not in model.potentials or not external_node(v)]
         terms = self.lift(model.logp(vars=sources, sum=False)) if sources else []
         unseen = [bool(used(self.vectors, [term])) for term in terms]
@@ -179,9 +185,7 @@ class Estimator:
         for part, frame in zip(self.marginal.parts, self._paths, strict=True):
             frame.run_at(np.concatenate([state, np.zeros(part.filtered.scores.type.shape).ravel()]))
             if any(np.isnan(vector).any() for vector in frame.outputs):
-                values, inputs = (
-                    part.filtered.dynamics.unpack(frame.outputs),
-                    map(evaluate, part.inputs),
-                )
+                values = part.filtered.dynamics.unpack(frame.outputs)
+                inputs = map(evaluate, part.inputs)
                 return explain_invalid_path(part.filtered.dynamics, values, list(inputs))
         return f"The sampler cannot start. {self.failure}"

@@ -168,11 +168,9 @@ class ParticleFilter:
             One of the ``paths`` of an earlier run, or one draw of a posterior. It makes this a run
             of conditional SMC, which keeps that path; its likelihood is then not unbiased.
         """
-        rng, inputs, runner = (
-            np.random.default_rng(random_seed),
-            self._load(parameters),
-            self._runner,
-        )
+        rng = np.random.default_rng(random_seed)
+        inputs = self._load(parameters)
+        runner = self._runner
         filtered, kept = self._compiled.filtered, None
         if reference is not None:
             vectors = [

@@ -13,7 +13,7 @@ from pymc_popssm.compile.blocks import over_lanes
 from pymc_popssm.compile.conjugacy import Conjugate
 from pymc_popssm.compile.dynamics import split
 from pymc_popssm.compile.families import Family
-from pymc_popssm.compile.graphs import Evaluator, is_real, placeholder, rebuild, used
+from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, used
 from pymc_popssm.compile.program import Frame, Program
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.compile.year import Draw
@@ -63,7 +63,7 @@ class SequentialModel:
         self.natural = marginal.program(marginal.parameters, natural)
         sizes = [prior.point[v.name].size for v in marginal.parameters]
         self.n, self._starts = sum(sizes), dict(zip(rvs, np.cumsum([0, *sizes]), strict=False))
-        self.whole = np.repeat([not is_real(v) for v in rvs], sizes).astype(bool)
+        self.whole = marginal.whole
 
         self.steps, self.n_states = [], 0
         for i, part in enumerate(marginal.parts):
@@ -87,7 +87,7 @@ class SequentialModel:
         if found:
             self.integrated = found
             self._compile(model)
-        self.first_use = self._first_uses(model, trial[0][0])
+        self.first_use = self._first_uses(trial[0][0])
 
     def _compile(self, model: pm.Model) -> None:
         programs = [_Programs(model, self, part) for part in self.marginal.parts]
@@ -97,10 +97,8 @@ class SequentialModel:
 
     def _candidates(self, model: pm.Model) -> list[Integrated]:
         """Positive scalars with a fixed, conjugate prior, which only the observations use."""
-        weighed = [rv for part in self.marginal.parts for rv in part.filtered.observed]
-        others = [v for v in model.basic_RVs + model.potentials if v not in weighed]
-        taken = used(model.free_RVs, [i for v in others for i in v.owner.inputs])
-        found = []
+        inputs = [v for node in self.marginal.nodes for v in node.inputs]
+        taken, found = self.marginal.used_elsewhere + used(model.free_RVs, inputs), []
         for rv, column in self._starts.items():
             logged = getattr(model.rvs_to_transforms[rv], "name", "") == "log"
             if rv.ndim or rv in taken or not logged or self.prior.redraws[rv.name].parents:
@@ -129,7 +127,7 @@ class SequentialModel:
             n_checked += len(actual) * step.has_data
         return n_checked > 0
 
-    def _first_uses(self, model: pm.Model, parameters: Vector) -> Vector:
+    def _first_uses(self, parameters: Vector) -> Vector:
         """For each entry of the parameters, the step before which it is still just a prior draw.
 
         That is found for year effects that have a fixed prior and no other data.
@@ -138,14 +136,15 @@ class SequentialModel:
         lengths = {
             len(part.filtered.dynamics.years) - i for part in self.marginal.parts for i in (0, 1)
         }
-        weighed = [rv for part in self.marginal.parts for rv in part.filtered.observed]
-        others = [v for v in self.marginal.sources if v not in weighed]
-        taken = used(model.free_RVs, [i for v in others for i in v.owner.inputs])
         parameters = parameters[:8]
         tables = propagator.tables(parameters)
         for rv, start in self._starts.items():
             redraw = self.prior.redraws[rv.name]
-            alone = rv not in taken and not redraw.parents and redraw.is_elementwise
+            alone = (
+                rv not in self.marginal.used_elsewhere
+                and not redraw.parents
+                and redraw.is_elementwise
+            )
             yearly = redraw.shape and redraw.shape[0] in lengths
             for column in range(
                 start, start + np.prod(redraw.shape, dtype=int) * bool(alone and yearly)

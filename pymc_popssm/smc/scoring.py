@@ -6,7 +6,6 @@ import math
 import numpy as np
 import pymc as pm
 
-from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.compile.linearised import Linearised
 from pymc_popssm.compile.program import Frame, Program
 from pymc_popssm.kernels.switching import add_likelihoods
@@ -35,11 +34,7 @@ class CompiledModel:
         self.prior = Prior(model)
         self.marginal = marginal = compiled(Marginal, model, model.value_vars, self.prior.point)
         self.recorder = compiled(Recorder, model, model.value_vars, self.prior.point)
-        #: Which entries of the parameters are whole numbers.
-        self.whole = np.array(
-            [not is_real(v) for v in marginal.parameters for _ in self.prior.point[v.name].flat],
-            bool,
-        )
+        self.whole = marginal.whole
         self.programs: list[Program] = [marginal.cheap, marginal.rest]
         self.linearised: list[Linearised] = []
         if filters:

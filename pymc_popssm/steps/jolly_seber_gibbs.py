@@ -27,11 +27,9 @@ class _Study:
         self, model: pm.Model, rv: Variable, updated: list[Variable], point: Point
     ) -> None:
         op = rv.owner.op
-        self._counts, self._sampled, self._name = (
-            op.counts,
-            op.sampled,
-            model.rvs_to_values[rv].name,
-        )
+        self._counts = op.counts
+        self._sampled = op.sampled
+        self._name = model.rvs_to_values[rv].name
         self._layout = layout = Conditional(model, [model.rvs_to_values[rv]], point)
         rates = [model[f"{op.prefix}_{key}"] for key in RATES]
         graphs = layout.lift(model.replace_rvs_by_values(rates))
@@ -94,10 +92,8 @@ class _Study:
         """The successes and the failures that inform a rate."""
         if key == "entry":
             return complete[0], complete[0].sum() - np.cumsum(complete[0])
-        present, caught = (
-            open_population.abundance(self._counts, complete),
-            self._counts[:, :2].sum(1),
-        )
+        present = open_population.abundance(self._counts, complete)
+        caught = self._counts[:, :2].sum(1)
         if key == "capture":
             return caught, (present - caught) * self._sampled
         return present[1:] - complete[0, 1:], complete[1:, :-1].sum(axis=0)

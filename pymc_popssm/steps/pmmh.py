@@ -115,8 +115,8 @@ class PMMH(PopulationStep):
         self._estimator = Estimator(compiled(Marginal, model, self.vars, point), settings, point)
         self._n = self._estimator.marginal.n_parameters
         methods = [method] if method else METHODS if self._estimator.runners else METHODS[:1]
-        #: The variance of the log-likelihood estimate that the pilot found.
         self._methods = methods
+        #: The variance of the log-likelihood estimate that the pilot found.
         self._pilot_noise = self._run_pilot(self._hint or point, methods, kalman_screen)
         give_notice(self._estimator.programs)
         self.start_chain()

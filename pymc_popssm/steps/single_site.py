@@ -94,11 +94,9 @@ class SingleSiteStep(PopulationStep):
         self._load(point)
 
         planner = Planner(factors, self._memory.values, self._from_transition)
-        self._plan, self._names, self._terms = (
-            planner.plan,
-            planner.names,
-            np.array(planner.terms, int),
-        )
+        self._plan = planner.plan
+        self._names = planner.names
+        self._terms = np.array(planner.terms, int)
         # A move also recomputes nodes that only the terms of other steps use.
         live = circuit.ancestors([*planner.terms, *np.unique(self._plan.code[:, 1]).tolist()])
         self._entering = as_code(entering + circuit.code(live))

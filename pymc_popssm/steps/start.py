@@ -78,10 +78,8 @@ def highest_peak(
     for by in [0.0, 1.0, 1.0, *np.linspace(1, 5, 50)]:
         if sum(height > -math.inf for height, _ in peaks) < 3:
             peaks.append(climb(surface, jittered(surface, parameters, rng, by)))
-    best, centre = (
-        max(peaks, key=lambda entry: entry[0]),
-        jittered(surface, parameters, rng.spawn(1)[0], 0.0),
-    )
+    best = max(peaks, key=lambda entry: entry[0])
+    centre = jittered(surface, parameters, rng.spawn(1)[0], 0.0)
     careful = climb(surface, centre, _even_units(surface, centre, len(parameters)))
     return careful if careful[0] > best[0] + MINOR_PEAK else best
 

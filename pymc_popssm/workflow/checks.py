@@ -90,7 +90,7 @@ def compute_log_likelihood(idata: Any, *, model: pm.Model | None = None) -> Any:
     """
     groups = _compat.groups(idata)
     posterior = _compat.inference_data({"posterior": groups["posterior"]})
-    terms = pm.compute_log_likelihood(posterior, model=model, progressbar=False)
+    terms = pm.compute_log_likelihood(posterior, model=fitted_model(model), progressbar=False)
     kept = {}
     for name, array in _compat.groups(terms)["log_likelihood"].items():
         informative = (array != 0).any(["chain", "draw"])

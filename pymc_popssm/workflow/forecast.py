@@ -47,10 +47,8 @@ class _Forecaster:
         self._populations = Fitted.all_of(model)
         self._draws, self.leading = stored_draws(idata)
         self._shape = self.leading.sizes["chain"], self.leading.sizes["draw"], n_years
-        self._calendar, self._n = (
-            Calendar(model, self._populations),
-            self._shape[0] * self._shape[1],
-        )
+        self._calendar = Calendar(model, self._populations)
+        self._n = self._shape[0] * self._shape[1]
         self._simulators, self._input_shapes = [], {}
         for data in model.data_vars:
             shape, axis = data.get_value().shape, self._calendar.axes.get(data.name)

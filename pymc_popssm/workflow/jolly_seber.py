@@ -136,16 +136,12 @@ def jolly_seber_posterior(
     op, (draws, leading) = rv.owner.op, stored_draws(idata)
     n = leading.sizes["chain"] * leading.sizes["draw"]
     if isinstance(op, CompleteDataRV):
-        counts, formulas = (
-            op.counts,
-            Formulas(model, [model[f"{op.prefix}_{key}"] for key in RATES]),
-        )
+        counts = op.counts
+        formulas = Formulas(model, [model[f"{op.prefix}_{key}"] for key in RATES])
         rates, complete = formulas(draws, n), draws[rv.name]
     else:
-        counts, formulas = (
-            Evaluator()(model.rvs_to_values[rv]),
-            Formulas(model, rv.owner.inputs[1:4]),
-        )
+        counts = Evaluator()(model.rvs_to_values[rv])
+        formulas = Formulas(model, rv.owner.inputs[1:4])
         rates, total = [np.array(rate) for rate in formulas(draws, n)], None
         if op.counts_the_unseen:
             total = np.round(Formulas(model, rv.owner.inputs[5:])(draws, n)[0]).astype(np.int64)
@@ -161,10 +157,8 @@ def jolly_seber_posterior(
     occasions = list(
         occasions if len(occasions or ()) == len(counts) else range(1, len(counts) + 1)
     )
-    result, known = (
-        leading.assign_coords(occasion=occasions, interval=occasions[:-1]),
-        _identifiable(formulas, draws),
-    )
+    result = leading.assign_coords(occasion=occasions, interval=occasions[:-1])
+    known = _identifiable(formulas, draws)
     for key, values in arrays.items():
         dims = ["occasion" if key in _BY_OCCASION else "interval"][: values.ndim - 1]
         shape = leading.sizes["chain"], leading.sizes["draw"], *values.shape[1:]
