@@ -28,7 +28,7 @@ def test_albacore_agree_with_the_reference(real_data, step, caplog):
 @pytest.mark.parametrize(
     ("build", "parameters", "options"),
     [
-        pytest.param(ps.models.ricker, {"a": 0.45, "K": 1000}, {}, marks=pytest.mark.slow),
+        (ps.models.ricker, {"a": 0.45, "K": 700}, {}),  # fished down far enough to reveal K
         (ps.models.deriso_schnute, {"recruitment": 0.15, "K": 750}, DERISO),
     ],
 )
