@@ -54,7 +54,7 @@ def test_the_salmon_simulator_and_scheme_fit_together():
 def test_three_samplers_agree_on_salmon():
     model = ps.models.chinook_salmon(*ps.models.simulate_chinook_salmon(10, random_seed=1)[:3])
     plain = sample(model, 2000, 1000, chains=2).posterior
-    tailored = sample(model, 2500, 100, chains=2, step=ps.models.chinook_salmon_steps(model, 20))
+    tailored = sample(model, 2500, 100, chains=2, step=ps.models.chinook_salmon_steps(model, 80))
     filtered = ps.sample_liu_west(model=model, random_seed=1, progressbar=False).posterior
     for name in SALMON:
         mean, sd = float(plain[name].mean()), float(plain[name].std())
