@@ -55,7 +55,9 @@ def test_three_samplers_agree_on_salmon():
     model = ps.models.chinook_salmon(*ps.models.simulate_chinook_salmon(10, random_seed=1)[:3])
     plain = sample(model, 2000, 1000, chains=2).posterior
     tailored = sample(model, 2500, 100, chains=2, step=ps.models.chinook_salmon_steps(model, 80))
-    filtered = ps.sample_liu_west(model=model, random_seed=1, progressbar=False).posterior
+    # The model is the true one, so more smoothing does no harm, and it eases the depletion.
+    options = {"shrinkage": 0.98, "random_seed": 1, "progressbar": False}
+    filtered = ps.sample_liu_west(model=model, **options).posterior
     for name in SALMON:
         mean, sd = float(plain[name].mean()), float(plain[name].std())
         assert_agrees(tailored.posterior[name], mean, sd)
