@@ -52,9 +52,9 @@ def checked_statistics(data: Any) -> pd.DataFrame:
 
 
 def sampled_occasions(data: Any) -> Array:
-    return (
-        data.sampled.any(axis=0) if isinstance(data, CaptureHistories) else np.ones(len(data), bool)
-    )
+    if isinstance(data, CaptureHistories):
+        return data._records.sampled.any(axis=0)  # `data.sampled` would list every animal
+    return np.ones(len(data), bool)
 
 
 def checked_intervals(intervals: Any, k: int) -> Array:

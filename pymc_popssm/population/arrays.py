@@ -17,7 +17,7 @@ from pymc_popssm.kernels.quantiles import MAX_COUNT
 def _in_order(labels: pd.Index, coordinates: Iterable[Sequence[Any] | None]) -> Any:
     """The positions that sort labels like the first coordinate that has the same labels."""
     for wanted in coordinates:
-        if wanted is not None and len(wanted) == len(set(labels) & set(wanted)) == len(labels):
+        if wanted is not None and len(wanted) == len(labels) == len(set(labels) & set(wanted)):
             return labels.get_indexer(list(wanted))
     return slice(None)
 

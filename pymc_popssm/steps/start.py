@@ -89,7 +89,7 @@ def _even_units(surface: Surface, position: Vector, n_parameters: int) -> Vector
 
     The slope of a large covariate otherwise leaps to where its rate saturates, and stays there.
     """
-    units, gradient = np.ones(surface.target.n_smooth), surface.smooth(position)[1].copy()
+    units, gradient = np.ones(surface.target.n_smooth), surface.smooth(position)[1]
     for i in range(n_parameters):
         (moved := position.copy())[i] += 1e-5
         bend = abs(float(surface.smooth(moved)[1][i]) - float(gradient[i])) / 1e-5
