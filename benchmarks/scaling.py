@@ -9,9 +9,9 @@ import pymc as pm
 from common import SEAL_PARAMETERS, wall_clock, worst_mixing
 
 import pymc_popssm as ps
-from pymc_popssm.population.conditional import compiled as compile_once
-from pymc_popssm.population.surface import Surface
-from pymc_popssm.population.target import Target
+from pymc_popssm.samplers.hmc.evaluator import Surface
+from pymc_popssm.samplers.hmc.target import Target
+from pymc_popssm.samplers.shared.conditional import compiled as compile_once
 
 
 def compiled(n_regions, n_years):

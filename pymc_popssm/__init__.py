@@ -24,17 +24,17 @@ from pymc_popssm.population.processes import (
     Survival,
 )
 from pymc_popssm.population.rates import BevertonHolt, Ricker
-from pymc_popssm.smc.fitting import sample_smc
-from pymc_popssm.smc.liu_west import sample_liu_west
-from pymc_popssm.smc.particle_filter import ParticleFilter
-from pymc_popssm.steps import automatic as _automatic  # noqa: F401  (registers with pm.sample)
-from pymc_popssm.steps.ars import ARSGibbs
-from pymc_popssm.steps.count_hmc import CountHMC
-from pymc_popssm.steps.cycle import in_turn
-from pymc_popssm.steps.jolly_seber_gibbs import JollySeberGibbs
-from pymc_popssm.steps.particle_gibbs import ParticleGibbs
-from pymc_popssm.steps.pmmh import PMMH
-from pymc_popssm.steps.t_metropolis import (
+from pymc_popssm.samplers import automatic as _automatic  # noqa: F401  (registers with pm.sample)
+from pymc_popssm.samplers.evidence.fitting import sample_smc
+from pymc_popssm.samplers.filters.particle_filter import ParticleFilter
+from pymc_popssm.samplers.hmc.count_hmc import CountHMC
+from pymc_popssm.samplers.liu_west.liu_west import sample_liu_west
+from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
+from pymc_popssm.samplers.pmcmc.pmmh import PMMH
+from pymc_popssm.samplers.shared.cycle import in_turn
+from pymc_popssm.samplers.single_site.ars import ARSGibbs
+from pymc_popssm.samplers.single_site.jolly_seber_gibbs import JollySeberGibbs
+from pymc_popssm.samplers.single_site.t_metropolis import (
     ContinuousTMetropolis,
     DiscreteTMetropolis,
     HybridMetropolis,

@@ -1,1 +1,1 @@
-"""From PyTensor graphs, and a population's one-year graph above all, to machine code."""
+"""From a PyTensor graph to machine code. Nothing here knows what the graph means."""

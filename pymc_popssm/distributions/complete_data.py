@@ -12,7 +12,7 @@ from pymc_popssm import _compat
 from pymc_popssm.distributions import open_population
 from pymc_popssm.distributions.jolly_seber import Rates, checked_logp, checked_rates, log_binomial
 from pymc_popssm.distributions.rates import log, log_complement
-from pymc_popssm.population.variables import Random
+from pymc_popssm.dynamics.variables import Random
 
 RATES = ("survival", "capture", "entry")
 

@@ -11,8 +11,8 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_popssm import _compat
 from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate, log, log_complement, waiting
+from pymc_popssm.dynamics.variables import Random
 from pymc_popssm.io.histories import CaptureHistories
-from pymc_popssm.population.variables import Random
 
 
 class HistoriesRV(Random):

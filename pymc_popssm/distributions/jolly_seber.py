@@ -13,7 +13,7 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.distributions import open_population
 from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate, log, log_complement, shape_of
-from pymc_popssm.population.variables import Random
+from pymc_popssm.dynamics.variables import Random
 
 Rates = tuple[Variable, Variable, Variable]
 

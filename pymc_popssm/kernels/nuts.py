@@ -1,8 +1,8 @@
 """One transition of the no-U-turn sampler, around a generated gradient function.
 
 This is the multinomial form (Hoffman and Gelman 2014; Betancourt 2017). It is reversible, which
-the exact correction that follows it requires. `steps.metric` defines the mass matrix, and
-`steps.warp` the change of variable that positions have been through.
+the exact correction that follows it requires. `samplers.hmc.metric` defines the mass matrix, and
+`samplers.hmc.warp` the change of variable that positions have been through.
 """
 
 import math

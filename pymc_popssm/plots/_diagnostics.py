@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_popssm.plots._axes import label_years, panels, returned
-from pymc_popssm.population.fitted import fitted_model
-from pymc_popssm.population.priors import prior_draws
-from pymc_popssm.population.results import entry_labels, stored_draws
+from pymc_popssm.samplers.shared.priors import prior_draws
+from pymc_popssm.samplers.shared.results import entry_labels, stored_draws
+from pymc_popssm.workflow.fitted import fitted_model
 
 
 def prior_posterior(

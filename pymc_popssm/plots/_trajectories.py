@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_popssm import _compat
 from pymc_popssm.plots._axes import STYLES, label_years, panels, returned
-from pymc_popssm.population.results import Quantity, total_of
+from pymc_popssm.samplers.shared.results import Quantity, total_of
 
 
 def _bands(ax: Any, values: xr.DataArray, style: Any, levels: list[float], label: str) -> None:

@@ -1,1 +1,1 @@
-"""Describing a population: its stages, its life cycle and its observations."""
+"""What a user writes: a `Population`, its life cycle and its observations."""

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.families import counts, family_of
-from pymc_popssm.compile.faults import fixed_faults
 from pymc_popssm.compile.graphs import is_random, is_real, used
-from pymc_popssm.compile.marginals import MARGINALS, marginal_of
-from pymc_popssm.compile.survey import Survey
-from pymc_popssm.compile.tracing import Closure, call_on_symbols
-from pymc_popssm.compile.year import distribution_name
-from pymc_popssm.population import arrays
+from pymc_popssm.dynamics import arrays
+from pymc_popssm.dynamics.families import counts, family_of
+from pymc_popssm.dynamics.faults import fixed_faults
+from pymc_popssm.dynamics.marginals import MARGINALS, marginal_of
+from pymc_popssm.dynamics.survey import Survey
+from pymc_popssm.dynamics.tracing import Closure, call_on_symbols
+from pymc_popssm.dynamics.variables import SurveyRV
+from pymc_popssm.dynamics.year import distribution_name
 from pymc_popssm.population.stages import State, resized, shape_of
-from pymc_popssm.population.variables import SurveyRV
 
 
 def observation_variable(

@@ -8,13 +8,13 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile import numba_backend  # noqa: F401  (registers our operations)
-from pymc_popssm.compile.faults import check_fixed_parameters
 from pymc_popssm.compile.graphs import Evaluator, is_real, used
-from pymc_popssm.compile.tracing import Closure
-from pymc_popssm.population import arrays
+from pymc_popssm.dynamics import arrays
+from pymc_popssm.dynamics.faults import check_fixed_parameters
+from pymc_popssm.dynamics.tracing import Closure
+from pymc_popssm.dynamics.variables import PathRV, Stages
 from pymc_popssm.population.observation import observation_variable
 from pymc_popssm.population.stages import State, trace_dynamics
-from pymc_popssm.population.variables import PathRV, Stages
 
 Dims = str | Sequence[str] | None
 

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Constant, Variable
 
-from pymc_popssm.population.arrays import aligned
+from pymc_popssm.dynamics.arrays import aligned
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,12 +9,12 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.dynamics import Dynamics
-from pymc_popssm.compile.families import family_of
 from pymc_popssm.compile.graphs import is_random
-from pymc_popssm.compile.tracing import Closure, call_on_symbols, is_whole
-from pymc_popssm.compile.year import split_year
-from pymc_popssm.population.arrays import aligned
+from pymc_popssm.dynamics.arrays import aligned
+from pymc_popssm.dynamics.dynamics import Dynamics
+from pymc_popssm.dynamics.families import family_of
+from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
+from pymc_popssm.dynamics.year import split_year
 
 #: The most values that the draws of one population's path may hold.
 MAX_PATH_SIZE = 1_000_000

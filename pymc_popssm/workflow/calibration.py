@@ -16,18 +16,18 @@ import scipy.stats
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
 from pymc_popssm import _compat
-from pymc_popssm.population.conditional import compiled
-from pymc_popssm.population.priors import Prior
-from pymc_popssm.population.results import (
+from pymc_popssm.dynamics.variables import is_path, stage_source
+from pymc_popssm.samplers.shared.conditional import compiled
+from pymc_popssm.samplers.shared.priors import Prior
+from pymc_popssm.samplers.shared.progress import progress_bar
+from pymc_popssm.samplers.shared.results import (
     Arrays,
     Recorder,
     entry_labels,
     observed_data,
     stored_draws,
 )
-from pymc_popssm.population.variables import is_path, stage_source
-from pymc_popssm.smc.progress import progress_bar
-from pymc_popssm.smc.workers import Parcel, Task, Workers, compiling
+from pymc_popssm.samplers.shared.workers import Parcel, Task, Workers, compiling
 
 _N_RANKED = 39  # evenly spaced draws
 

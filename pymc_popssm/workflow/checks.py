@@ -11,11 +11,11 @@ import xarray as xr
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import placeholder
 from pymc_popssm.distributions.marray import MarrayRV
-from pymc_popssm.population.ancestral import Formulas, Redraw
-from pymc_popssm.population.fitted import fitted_model
-from pymc_popssm.population.priors import prior_draws
-from pymc_popssm.population.results import entry_labels, observed_data, stored_draws, thinned
-from pymc_popssm.population.variables import is_path, stage_source
+from pymc_popssm.dynamics.variables import is_path, stage_source
+from pymc_popssm.samplers.shared.ancestral import Formulas, Redraw
+from pymc_popssm.samplers.shared.priors import prior_draws
+from pymc_popssm.samplers.shared.results import entry_labels, observed_data, stored_draws, thinned
+from pymc_popssm.workflow.fitted import fitted_model
 
 _WEAKLY_INFORMED = 0.35  # Garrett and Zeger (2000)
 

@@ -9,19 +9,19 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.blocks import joined
-from pymc_popssm.compile.dynamics import Dynamics, split
-from pymc_popssm.compile.families import Family, counts
 from pymc_popssm.compile.graphs import placeholder
-from pymc_popssm.compile.linearised import linearise
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax
-from pymc_popssm.compile.year import Draw
-from pymc_popssm.population.ancestral import Formulas
-from pymc_popssm.population.fitted import Fitted, fitted_model
+from pymc_popssm.dynamics.dynamics import Dynamics, split
+from pymc_popssm.dynamics.families import Family, counts
+from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.population.population import Population
-from pymc_popssm.population.results import entry_labels, stored_draws
+from pymc_popssm.samplers.filters.blocks import joined
+from pymc_popssm.samplers.filters.linearised import linearise
+from pymc_popssm.samplers.shared.ancestral import Formulas
+from pymc_popssm.samplers.shared.results import entry_labels, stored_draws
+from pymc_popssm.workflow.fitted import Fitted, fitted_model
 
 
 def _slopes(dynamics: Dynamics, chosen: list[int], regimes: list[Draw]) -> RowProgram:

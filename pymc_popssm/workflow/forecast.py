@@ -11,16 +11,16 @@ import pymc as pm
 import xarray as xr
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.faults import first_fault
 from pymc_popssm.compile.graphs import Evaluator
-from pymc_popssm.compile.tracing import Closure, call_on_symbols
-from pymc_popssm.compile.year import split_year
-from pymc_popssm.population.ancestral import Draws
-from pymc_popssm.population.arrays import aligned
-from pymc_popssm.population.fitted import Fitted, Simulator, fitted_model
+from pymc_popssm.dynamics.arrays import aligned
+from pymc_popssm.dynamics.faults import first_fault
+from pymc_popssm.dynamics.tracing import Closure, call_on_symbols
+from pymc_popssm.dynamics.year import split_year
 from pymc_popssm.population.life_cycle import LifeCycle, Process
-from pymc_popssm.population.results import Quantity, labelled, stored_draws, total_of
 from pymc_popssm.population.stages import State, UnknownStage
+from pymc_popssm.samplers.shared.ancestral import Draws
+from pymc_popssm.samplers.shared.results import Quantity, labelled, stored_draws, total_of
+from pymc_popssm.workflow.fitted import Fitted, Simulator, fitted_model
 from pymc_popssm.workflow.future import Calendar, Future, Unknown, checked_inputs
 
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import used
-from pymc_popssm.population.ancestral import Draws, Formulas, Redraw
-from pymc_popssm.population.fitted import Fitted
+from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
+from pymc_popssm.workflow.fitted import Fitted
 
 
 class Unknown(ValueError):

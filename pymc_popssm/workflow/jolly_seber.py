@@ -13,8 +13,8 @@ from pymc_popssm.distributions import open_population
 from pymc_popssm.distributions.complete_data import RATES, CompleteDataRV
 from pymc_popssm.distributions.jolly_seber import JollySeberRV
 from pymc_popssm.distributions.open_population import Array
-from pymc_popssm.population.ancestral import Draws, Formulas
-from pymc_popssm.population.results import stored_draws
+from pymc_popssm.samplers.shared.ancestral import Draws, Formulas
+from pymc_popssm.samplers.shared.results import stored_draws
 
 _BY_OCCASION = ("capture", "abundance")
 

@@ -8,13 +8,13 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from scipy.special import ndtri
 
-from pymc_popssm.compile.blocks import Stream
 from pymc_popssm.compile.program import RowProgram
-from pymc_popssm.population.ancestral import Draws, Formulas, Redraw
-from pymc_popssm.population.filtered import Filtered
-from pymc_popssm.population.fitted import Fitted, Simulator, fitted_model
-from pymc_popssm.population.results import labelled, observed_data, stored_draws, thinned
-from pymc_popssm.smc.cloud import systematic
+from pymc_popssm.samplers.filters.blocks import Stream
+from pymc_popssm.samplers.filters.filtered import Filtered
+from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
+from pymc_popssm.samplers.shared.results import labelled, observed_data, stored_draws, thinned
+from pymc_popssm.samplers.shared.tempered_particles import systematic
+from pymc_popssm.workflow.fitted import Fitted, Simulator, fitted_model
 
 
 class _Survey:

@@ -5,7 +5,7 @@ from scipy import stats
 
 from pymc_popssm.compile.program import Frame, Program
 from pymc_popssm.kernels import nuts
-from pymc_popssm.steps.warp import Warp
+from pymc_popssm.samplers.hmc.warp import Warp
 
 
 @pytest.mark.parametrize(("step_size", "min_depth"), [(0.15, 0), (0.7, 0), (0.5, 4)])

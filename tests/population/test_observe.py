@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
-from pymc_popssm.population.conditional import compiled as compile_once
-from pymc_popssm.population.target import Target
+from pymc_popssm.samplers.hmc.target import Target
+from pymc_popssm.samplers.shared.conditional import compiled as compile_once
 from tests.helpers import draw, logp_at, years
 
 N = np.array([30, 20, 10])

@@ -14,8 +14,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_popssm as ps
-from pymc_popssm.smc import tempering
-from pymc_popssm.smc.workers import Workers
+from pymc_popssm.samplers.evidence import tempering
+from pymc_popssm.samplers.shared.workers import Workers
 from tests.helpers import herd, smc
 
 OPTIONS = {"draws": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}

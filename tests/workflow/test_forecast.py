@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_popssm as ps
-from pymc_popssm.population.results import inference_data
+from pymc_popssm.samplers.shared.results import inference_data
 from tests.helpers import draw, years
 
 N = 20_000

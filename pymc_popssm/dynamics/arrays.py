@@ -1,0 +1,101 @@
+"""Check what users pass as inputs and data, and turn it into tensors."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.dynamics.tracing import Closure
+from pymc_popssm.kernels.quantiles import MAX_COUNT
+
+
+def _in_order(labels: pd.Index, coordinates: Iterable[Sequence[Any] | None]) -> Any:
+    """The positions that sort labels like the first coordinate that has the same labels."""
+    for wanted in coordinates:
+        if wanted is not None and len(wanted) == len(labels) == len(set(labels) & set(wanted)):
+            return labels.get_indexer(list(wanted))
+    return slice(None)
+
+
+def aligned(value: Any, coordinates: Sequence[Sequence[Any] | None]) -> Any:
+    """A pandas object as an array, with each axis in the model's order. Anything else as it is."""
+    if isinstance(value, pd.DataFrame):
+        value = value.iloc[:, _in_order(value.columns, coordinates)]
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return value.iloc[_in_order(value.index, coordinates)].to_numpy()
+    return value
+
+
+def warn_of_other_years(what: str, value: Any, *expected: Sequence[Any]) -> None:
+    """If a table has the right number of calendar years, but not the right ones."""
+    if not isinstance(value, pd.DataFrame | pd.Series) or len(value) != len(expected[0]):
+        return
+    theirs, ours = value.index, pd.Index(list(expected[0]))
+    dated = all(years.dtype.kind in "iu" and years.min() > 1000 for years in (theirs, ours))
+    if dated and all(set(theirs) != set(years) for years in expected):
+        warnings.warn(
+            f"{what} is labelled {theirs[0]} to {theirs[-1]}, but is used for {ours[0]} to "
+            f"{ours[-1]}. If that is meant, pass its `.to_numpy()`.",
+            stacklevel=3,
+        )
+
+
+def as_tensor(what: str, value: Any, coordinates: Sequence[Sequence[Any] | None] = ()) -> Variable:
+    """A tensor for an array, a table or a tensor. Masked and absent cells become NaN."""
+    if isinstance(value, Variable):
+        return pt.as_tensor_variable(value)
+    if isinstance(value, list | tuple) and any(isinstance(v, Variable) for v in value):
+        return pt.stack(list(value))
+    value = aligned(value, coordinates)
+    try:
+        array: Any = np.ma.asarray(value)
+        if array.dtype.kind not in "biu" or array.mask.any():
+            absent = np.ma.getmaskarray(array) | pd.isna(array.data)
+            array = np.where(absent, np.nan, array.data.astype(object)).astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must be an array of numbers: {error}") from error
+    return pt.constant(np.asarray(array, dtype="int64" if array.dtype.kind in "iu" else None))
+
+
+def check_rows(what: str, array: NDArray[Any], count: int, reason: str) -> None:
+    if array.ndim == 0 or len(array) != count:
+        found = f"{len(array)} rows" if array.ndim else "no rows, being a single value"
+        raise ValueError(f"{what} has {found}, but needs {count}: {reason}.")
+
+
+def refuse_cells(what: str, array: NDArray[Any], bad: Any, years: Sequence[Any], why: str) -> None:
+    """Raise for the first bad cell, naming its year."""
+    for index in np.argwhere(bad)[:1]:
+        raise ValueError(f"{what} is {array[tuple(index)]:g} in year {years[index[0]]}: {why}.")
+
+
+def add_inputs(
+    closure: Closure,
+    owner: str,
+    inputs: Mapping[str, Any] | None,
+    labellings: Sequence[Sequence[Any]],
+    reason: str,
+) -> dict[str, Variable]:
+    """Add named series whose rows have one of these labellings, and return the rows' symbols."""
+    rows = {}
+    for key, value in (inputs or {}).items():
+        what = f"Input {key!r} of {owner}"
+        warn_of_other_years(what, value, *labellings)
+        tensor = as_tensor(what, value, [*labellings, *closure.coords.values()])
+        check_rows(what, np.asarray(closure.example(tensor)), len(labellings[0]), reason)
+        rows[key] = closure.add_series(tensor)
+    return rows
+
+
+def check_counts(what: str, data: NDArray[Any], years: Sequence[Any], signed: bool) -> None:
+    """Refuse data that a distribution of whole numbers cannot give."""
+    missing = "counts cannot be negative; mark a missing survey with NaN"
+    refuse_cells(what, data, (data < 0) & (not signed), years, missing)
+    whole = "its distribution gives whole numbers only"
+    refuse_cells(what, data, np.nan_to_num(data) % 1 != 0, years, whole)
+    refuse_cells(what, data, abs(data) > MAX_COUNT, years, f"the limit is {MAX_COUNT:.0e}")

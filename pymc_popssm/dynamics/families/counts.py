@@ -1,0 +1,286 @@
+"""Draws of counts and categories."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor.elemwise import Elemwise
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.ops import KernelCall
+from pymc_popssm.compile.recurrence import recur
+from pymc_popssm.compile.relax import soft_floor
+from pymc_popssm.compile.scalars import PositiveGammaLn
+from pymc_popssm.dynamics.families.base import (
+    Condition,
+    Family,
+    Weighted,
+    phi,
+    phi_inverse,
+    x_log_y,
+)
+from pymc_popssm.kernels import quantiles
+from pymc_popssm.kernels.quantiles import MAX_COUNT
+
+_count_quantile, _count_score = KernelCall("count_quantile"), KernelCall("count_score")
+_gammaln = Elemwise(_compat.float_operation(PositiveGammaLn))
+_TOLERANCE = 1e-6  # on a sum of probabilities
+
+
+def _log_factorial(x: Variable) -> Variable:
+    return _gammaln(x + 1.0)
+
+
+def _count_condition(n: Variable) -> Condition:
+    whole = pt.eq(n, pt.floor(n)) & (n >= 0) & (n <= MAX_COUNT)
+    return Condition(whole, n, f"n must be a whole number from 0 to {MAX_COUNT:.0e}")
+
+
+def _moot(n: Variable, p: Variable) -> Variable:
+    """Whether a probability is undefined only because it is a share of no animals."""
+    return pt.eq(n, 0) & ~(abs(p) < np.inf)
+
+
+def _simplex_conditions(p: Variable, n: Variable) -> list[Condition]:
+    total = p.sum(-1)
+    # A share found by subtraction may fall just below zero; the draws treat it as zero.
+    inside = ((p >= -1e-12) & (p <= 1 + _TOLERANCE)) | _moot(n[..., None], p)
+    whole = (abs(total - 1) <= _TOLERANCE) | _moot(n, total)
+    return [
+        Condition(inside, p, "a probability must lie in [0, 1]"),
+        Condition(whole, total, "probabilities must sum to 1"),
+    ]
+
+
+def _shares(p: Variable) -> Variable:
+    p = pt.maximum(p, 0)
+    return p / p.sum(-1, keepdims=True)
+
+
+def _smooth_count(z: Variable, mean: Variable, dispersion: Variable) -> Weighted:
+    """Three terms of the Cornish-Fisher series, fading to the mean as the variance vanishes.
+
+    The variance is negative just where the parameters are invalid, and the weight steers away.
+    """
+    variance = mean * dispersion
+    excess = pt.minimum(variance, 0)
+    variance = variance - excess
+    scale = 1 / pt.sqrt(variance + 0.1)
+    skew = (2 * dispersion - 1) / 6
+    spread = variance * scale * (z + skew * scale * (z * z - 1))
+    return soft_floor(mean + spread), -4 * excess * excess
+
+
+class _Count(Family):
+    """A family whose quantile is a kernel, which checks the parameters itself."""
+
+    discrete = True
+    code: float
+
+    def quantile(self, z: Variable) -> Variable:
+        return _count_quantile(self.code, z, self.params[0], self.params[-1])
+
+    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+        return _count_score(self.code, uniform, x, self.params[0], self.params[-1])
+
+
+class Binomial(_Count):
+    code = quantiles.BINOMIAL
+
+    @property
+    def chances(self) -> Variable:
+        return self.params[1]
+
+    def conditions(self) -> list[Condition]:
+        n, p = self.params
+        inside = ((p >= 0) & (p <= 1)) | _moot(n, p)
+        return [_count_condition(n), Condition(inside, p, "a probability must lie in [0, 1]")]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        n, p = self.params
+        return n * p, n * p * (1 - p)
+
+    def _logp(self, x: Variable) -> Variable:
+        n, p = self.params
+        ways = _log_factorial(n) - _log_factorial(x) - _log_factorial(n - x)
+        misses = pt.switch(pt.eq(n, x), 0.0, (n - x) * pt.log1p(-p))
+        return pt.switch((x >= 0) & (x <= n), ways + x_log_y(x, p) + misses, -np.inf)
+
+    def smooth(self, z: Variable) -> Weighted:
+        n, p = self.params
+        return _smooth_count(z, n * p, 1 - p)
+
+
+class Poisson(_Count):
+    code = quantiles.POISSON
+
+    def conditions(self) -> list[Condition]:
+        [mu] = self.params
+        valid = (mu >= 0) & (mu <= MAX_COUNT)
+        return [Condition(valid, mu, f"mu must lie between 0 and {MAX_COUNT:.0e}")]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        return self.params[0], self.params[0]
+
+    def _logp(self, x: Variable) -> Variable:
+        [mu] = self.params
+        return pt.switch(x >= 0, x_log_y(x, mu) - mu - _log_factorial(x), -np.inf)
+
+    def smooth(self, z: Variable) -> Weighted:
+        return _smooth_count(z, self.params[0], pt.constant(1.0, dtype="float64"))
+
+
+class NegativeBinomial(_Count):
+    """Failures before the n-th success. Unlike PyMC's, it allows n = 0: an extinct population."""
+
+    code = quantiles.NEGATIVE_BINOMIAL
+
+    def conditions(self) -> list[Condition]:
+        n, p = self.params
+        return [
+            Condition((n >= 0) & (n < np.inf), n, "n (alpha) must be finite and not negative"),
+            Condition(((p > 0) & (p <= 1)) | _moot(n, p), p, "a probability must lie in (0, 1]"),
+        ]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        n, p = self.params
+        return n * (1 - p) / p, n * (1 - p) / (p * p)
+
+    def _logp(self, x: Variable) -> Variable:
+        n, p = self.params
+        ways = _gammaln(n + x) - _gammaln(n) - _log_factorial(x)
+        living = pt.switch(x >= 0, ways + n * pt.log(p) + x_log_y(x, 1 - p), -np.inf)
+        return pt.switch(pt.eq(n, 0), pt.switch(pt.eq(x, 0), 0.0, -np.inf), living)
+
+    def smooth(self, z: Variable) -> Weighted:
+        """A log-normal with the same mean and variance, as a series fails for a heavy tail."""
+        n, p = self.params
+        mean = n * (1 - p) / p
+        centre = soft_floor(mean) + 0.5
+        spread = pt.log1p((centre - 0.5) / (p * centre * centre))
+        excess = pt.minimum(mean, 0)
+        value = centre * pt.exp(pt.sqrt(spread) * z - 0.5 * spread) - 0.5
+        series, _ = _smooth_count(z, mean, 1 / p)
+        weight = n / (n + 2)  # the series is the better of the two once n is more than a few
+        return weight * series + (1 - weight) * soft_floor(value), -4 * excess * excess
+
+
+class Multinomial(Family):
+    """Successive binomials along the last axis, which need one score fewer than there are cells."""
+
+    discrete = True
+
+    @staticmethod
+    def score_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], shape[-1] - 1)
+
+    @property
+    def chances(self) -> Variable:
+        return _shares(self.params[1])
+
+    def conditions(self) -> list[Condition]:
+        n, p = self.params
+        return [_count_condition(n), *_simplex_conditions(p, n)]
+
+    def valid(self) -> Variable:
+        count, cells, total = (c.holds for c in self.conditions())
+        return count & cells.all(-1) & total
+
+    def _logp(self, x: Variable) -> Variable:
+        n, p = self.params
+        cells = (x_log_y(x, _shares(p)) - _log_factorial(x)).sum(-1)
+        possible = (x >= 0).all(-1) & pt.eq(x.sum(-1), n)
+        return pt.switch(possible, _log_factorial(n) + cells, -np.inf)
+
+    def _hazards(self) -> Variable:
+        """The chance of each cell but the last, for an animal that is in no earlier cell."""
+        p = pt.maximum(self.params[1], 0)
+        rest = pt.cumsum(p[..., ::-1], axis=-1)[..., ::-1]
+        return (p / (rest + 1e-150))[..., :-1]
+
+    def _split(self, n: Variable, z: Variable, draw: Callable[..., Weighted]) -> Weighted:
+        """``draw(binomial, score)`` fills each cell but the last."""
+        n = pt.specify_shape(pt.broadcast_to(n, self.shape[:-1]), self.shape[:-1])
+        if self.shape[-1] == 1:
+            return n[..., None], None
+
+        def cell(left: Sequence[Variable], row: Sequence[Variable]) -> tuple[list, list]:
+            binomial = Binomial(self.shape[:-1], left[0], row[0])
+            x, weight = draw(binomial, row[1])
+            return [left[0] - x], [x] if weight is None else [x, weight]
+
+        by_cell = [pt.moveaxis(v, -1, 0) for v in (self._hazards(), z)]
+        [left], [cells, *weights] = recur(cell, [n], by_cell, self.shape[-1] - 1)
+        last = soft_floor(left[-1:]) if draw is Binomial.smooth else left[-1:]
+        return pt.moveaxis(pt.concatenate([cells, last]), 0, -1), next(iter(weights), None)
+
+    def quantile(self, z: Variable) -> Variable:
+        return self._split(self._if_valid(self.params[0], np.nan), z, Binomial.from_score)[0]
+
+    def smooth(self, z: Variable) -> Weighted:
+        return self._split(self.params[0], z, Binomial.smooth)
+
+    def gaussian(self, z: Variable) -> Variable:
+        return self._split(self.params[0], z, lambda law, score: (law.gaussian(score), None))[0]
+
+    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+        left = pt.cumsum(x[..., ::-1], axis=-1)[..., ::-1]
+        binomial = Binomial(self.score_shape(self.shape), left[..., :-1], self._hazards())
+        return binomial.to_score(x[..., :-1], uniform)
+
+
+class Categorical(Family):
+    """Categories have no order, so no smooth stand-in: samplers hold their values directly."""
+
+    discrete = True
+
+    def conditions(self) -> list[Condition]:
+        return _simplex_conditions(self.params[0], pt.constant(1))
+
+    def valid(self) -> Variable:
+        cells, total = (c.holds for c in self.conditions())
+        return cells.all(-1) & total
+
+    def _logp(self, x: Variable) -> Variable:
+        [p] = self.params
+        return pt.log((_shares(p) * pt.eq(x[..., None], pt.arange(p.shape[-1]))).sum(-1))
+
+    def _quantile(self, z: Variable) -> Variable:
+        running = pt.cumsum(pt.maximum(self.params[0], 0), axis=-1)
+        level = pt.maximum(phi(z), 1e-300)[..., None] * running[..., -1:]
+        return (running < level).sum(-1).astype("float64")
+
+    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+        shares, cells = _shares(self.params[0]), pt.arange(self.params[0].shape[-1])
+        covered = (cells < x[..., None]) + uniform[..., None] * pt.eq(cells, x[..., None])
+        return phi_inverse((shares * covered).sum(-1))
+
+
+class DiscreteUniform(Family):
+    discrete = True
+
+    def conditions(self) -> list[Condition]:
+        lower, upper = self.params
+        valid = (lower <= upper) & (abs(lower) <= MAX_COUNT) & (abs(upper) <= MAX_COUNT)
+        return [Condition(valid, upper, f"upper must lie between lower and {MAX_COUNT:.0e}")]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        lower, upper = self.params
+        return (lower + upper) / 2, (pt.sqr(upper - lower + 1) - 1) / 12
+
+    def _logp(self, x: Variable) -> Variable:
+        lower, upper = self.params
+        return pt.switch((x >= lower) & (x <= upper), -pt.log(upper - lower + 1), -np.inf)
+
+    def _quantile(self, z: Variable) -> Variable:
+        lower, upper = self.params
+        return lower + pt.maximum(pt.ceil(phi(z) * (upper - lower + 1)) - 1, 0)
+
+    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+        lower, upper = self.params
+        return phi_inverse((x - lower + uniform) / (upper - lower + 1))
+
+    def smooth(self, z: Variable) -> Weighted:
+        lower, upper = self.params
+        return lower + soft_floor(phi(z) * (upper - lower + 1) - 0.5), None

@@ -1,0 +1,215 @@
+"""Draws of real numbers."""
+
+import math
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.dynamics.families.base import (
+    Condition,
+    Family,
+    Weighted,
+    phi,
+    phi_inverse,
+    x_log_y,
+)
+
+# A draw that rounded to the edge of its support would have no finite score.
+_TINY = np.float64(1e-300)
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class _LocationScale(Family):
+    """A real draw that becomes a point mass when its scale is zero."""
+
+    def _standardise(self, x: Variable) -> tuple[Variable, Variable]:
+        """The score of x, and the scale."""
+        raise NotImplementedError
+
+    def _spread_logp(self, x: Variable) -> Variable:
+        score, scale = self._standardise(x)
+        return -0.5 * score * score - pt.log(scale) - _LOG_ROOT_TWO_PI
+
+    def _logp(self, x: Variable) -> Variable:
+        at_centre = pt.switch(pt.eq(x, self._quantile(pt.zeros(()))), 0.0, -np.inf)
+        return pt.switch(self._standardise(x)[1] > 0, self._spread_logp(x), at_centre)
+
+    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+        score, scale = self._standardise(x)
+        return pt.switch(scale > 0, score, phi_inverse(uniform))
+
+
+class Uniform(_LocationScale):
+    collapsing = (0, 1)
+
+    def conditions(self) -> list[Condition]:
+        lower, upper = self.params
+        valid = (lower <= upper) & (upper - lower < np.inf)
+        return [Condition(valid, upper, "upper must be finite and at least lower")]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        lower, upper = self.params
+        return (lower + upper) / 2, pt.sqr(upper - lower) / 12
+
+    def _standardise(self, x: Variable) -> tuple[Variable, Variable]:
+        lower, upper = self.params
+        return phi_inverse((x - lower) / (upper - lower)), upper - lower
+
+    def _spread_logp(self, x: Variable) -> Variable:
+        lower, upper = self.params
+        return pt.switch((x >= lower) & (x <= upper), -pt.log(upper - lower), -np.inf)
+
+    def _quantile(self, z: Variable) -> Variable:
+        lower, upper = self.params
+        return lower + (upper - lower) * phi(z)
+
+
+class Normal(_LocationScale):
+    collapsing = (1,)
+
+    def conditions(self) -> list[Condition]:
+        mu, sigma = self.params
+        return [
+            Condition(abs(mu) < np.inf, mu, "mu must be finite"),
+            Condition((sigma >= 0) & (sigma < np.inf), sigma, "sigma must not be negative"),
+        ]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        return self.params[0], pt.sqr(self.params[1])
+
+    def _standardise(self, x: Variable) -> tuple[Variable, Variable]:
+        mu, sigma = self.params
+        return (x - mu) / sigma, sigma
+
+    def _quantile(self, z: Variable) -> Variable:
+        mu, sigma = self.params
+        return mu + sigma * z
+
+
+class LogNormal(Normal):
+    """A mu of -inf, which is the logarithm of an extinct population, gives zero."""
+
+    def conditions(self) -> list[Condition]:
+        mu = self.params[0]
+        return [Condition(mu < np.inf, mu, "mu must be a number"), super().conditions()[1]]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        mu, variance = super().moments()
+        mean = pt.exp(mu + variance / 2)
+        return mean, mean * mean * pt.expm1(variance)
+
+    def _standardise(self, x: Variable) -> tuple[Variable, Variable]:
+        score, sigma = super()._standardise(pt.log(x))
+        return score, pt.switch(self.params[0] > -np.inf, sigma, 0.0)
+
+    def _spread_logp(self, x: Variable) -> Variable:
+        return pt.switch(x > 0, super()._spread_logp(x) - pt.log(x), -np.inf)
+
+    def _quantile(self, z: Variable) -> Variable:
+        return pt.exp(super()._quantile(z))
+
+
+def _log_gamma_moments(shape: Variable) -> tuple[Variable, Variable]:
+    """Roughly the mean and variance of the logarithm of a standard gamma variable."""
+    return pt.log(shape) - 0.5 / shape, (1 + 0.5 / shape) / shape
+
+
+class Gamma(Family):
+    """The score is linear in log x. A shape of zero gives zero."""
+
+    collapsing = (0,)
+
+    def conditions(self) -> list[Condition]:
+        shape, scale = self.params
+        return [
+            Condition((shape >= 0) & (shape < np.inf), shape, "alpha must not be negative"),
+            Condition((scale > 0) & (scale < np.inf), 1 / scale, "beta must be positive"),
+        ]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        shape, scale = self.params
+        return shape * scale, shape * scale * scale
+
+    def _logp(self, x: Variable) -> Variable:
+        shape, scale = self.params
+        density = x_log_y(shape - 1, x / scale) - x / scale - pt.gammaln(shape) - pt.log(scale)
+        at_zero = pt.switch(pt.eq(x, 0), 0.0, -np.inf)
+        return pt.switch(shape > 0, pt.switch(x >= 0, density, -np.inf), at_zero)
+
+    def _quantile(self, z: Variable) -> Variable:
+        shape, scale = self.params
+        x = pt.switch(z < 0, pt.gammaincinv(shape, phi(z)), pt.gammainccinv(shape, phi(-z)))
+        return pt.switch(shape > 0, pt.maximum(scale * x, _TINY), 0.0)
+
+    def smooth(self, z: Variable) -> Weighted:
+        present, scale = self.params[0] > 0, self.params[1]
+        shape = pt.switch(present, self.params[0], 1.0)
+        mean, variance = _log_gamma_moments(shape)
+        log_x = mean + pt.sqrt(variance) * z
+        density = shape * log_x - pt.exp(log_x) - pt.gammaln(shape) + 0.5 * pt.log(variance)
+        weight = density + 0.5 * z * z + _LOG_ROOT_TWO_PI
+        return present * pt.clip(scale * pt.exp(log_x), _TINY, 1 / _TINY), present * weight
+
+    def from_score(self, z: Variable) -> Weighted:
+        x, weight = self.smooth(z)
+        return self._if_valid(x, np.nan), weight
+
+    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+        shape, scale = self.params
+        mean, variance = _log_gamma_moments(shape)
+        score = (pt.log(x / scale) - mean) / pt.sqrt(variance)
+        return pt.switch(shape > 0, score, phi_inverse(uniform))
+
+    def quantile_score(self, x: Variable, uniform: Variable) -> Variable:
+        shape, scale = self.params
+        below, above = pt.gammainc(shape, x / scale), pt.gammaincc(shape, x / scale)
+        score = pt.switch(below < above, phi_inverse(below), -phi_inverse(above))
+        return pt.switch(shape > 0, score, phi_inverse(uniform))
+
+
+class Beta(Family):
+    """The score is linear in logit x."""
+
+    def conditions(self) -> list[Condition]:
+        return [
+            Condition((p > 0) & (p < np.inf), p, f"{name} must be positive")
+            for name, p in zip(("alpha", "beta"), self.params, strict=True)
+        ]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        a, b = self.params
+        return a / (a + b), a * b / (pt.sqr(a + b) * (a + b + 1))
+
+    def _log_beta(self) -> Variable:
+        a, b = self.params
+        return pt.gammaln(a) + pt.gammaln(b) - pt.gammaln(a + b)
+
+    def _logit_moments(self) -> tuple[Variable, Variable]:
+        (mean_a, variance_a), (mean_b, variance_b) = map(_log_gamma_moments, self.params)
+        return mean_a - mean_b, pt.sqrt(variance_a + variance_b)
+
+    def _logp(self, x: Variable) -> Variable:
+        a, b = self.params
+        density = x_log_y(a - 1, x) + x_log_y(b - 1, 1 - x) - self._log_beta()
+        return pt.switch((x >= 0) & (x <= 1), density, -np.inf)
+
+    def _quantile(self, z: Variable) -> Variable:
+        return pt.clip(pt.betaincinv(*self.params, phi(z)), _TINY, 1 - 2**-53)
+
+    def smooth(self, z: Variable) -> Weighted:
+        (a, b), (mean, sd) = self.params, self._logit_moments()
+        logit = mean + sd * z
+        density = -a * pt.softplus(-logit) - b * pt.softplus(logit) - self._log_beta() + pt.log(sd)
+        return pt.sigmoid(logit), density + 0.5 * z * z + _LOG_ROOT_TWO_PI
+
+    def from_score(self, z: Variable) -> Weighted:
+        x, weight = self.smooth(z)
+        return self._if_valid(pt.clip(x, _TINY, 1 - 2**-53), np.nan), weight
+
+    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+        mean, sd = self._logit_moments()
+        return (pt.log(x) - pt.log1p(-x) - mean) / sd
+
+    def quantile_score(self, x: Variable, uniform: Variable) -> Variable:
+        return phi_inverse(pt.betainc(*self.params, x))

@@ -1,0 +1,202 @@
+"""A population's latent path and its observations, as PyMC random variables."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply, Variable
+from pytensor.scalar import Identity
+from pytensor.tensor.random.op import RNGConsumerOp
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import placeholder
+from pymc_popssm.compile.ops import Compiled, OwnOp, check_shapes
+from pymc_popssm.dynamics.dynamics import Dynamics, split
+from pymc_popssm.dynamics.families import family_of
+from pymc_popssm.dynamics.faults import explain_invalid_path
+from pymc_popssm.dynamics.survey import Survey
+
+
+class Random(MeasurableOp, RNGConsumerOp, _compat.RandomOp, OwnOp):
+    """Inputs: a generator, then parameters. Outputs: the next generator, then the draws."""
+
+    output_types: list[Any]
+
+    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        raise NotImplementedError
+
+    def variables(self, inputs: Sequence[Variable]) -> list[Variable]:
+        return self(pytensor.shared(np.random.default_rng()), *inputs, return_list=True)[1:]
+
+    def make_node(self, rng: Variable, *inputs: Variable) -> Apply:
+        return Apply(self, [rng, *inputs], [rng.type(), *(t() for t in self.output_types)])
+
+    def update(self, node: Apply) -> dict[Variable, Variable]:
+        return {node.inputs[0]: node.outputs[0]}
+
+    def dist_params(self, node: Apply) -> list[Variable]:
+        return node.inputs[1:]
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [None, *(t.shape for t in self.output_types)]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        output_storage[0][0] = rng = copy.deepcopy(inputs[0])
+        draws = self.draw(rng, node, list(inputs[1:]))
+        for cell, value, kind in zip(output_storage[1:], draws, self.output_types, strict=True):
+            cell[0] = np.array(value, dtype=kind.dtype)
+
+
+class PathRV(Random):
+    """Every draw of every year: a vector of the integer ones, and a vector of the real ones."""
+
+    title = "PopulationPath"
+    ndim_supp = 1
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+        self.output_types = [
+            pt.TensorType(part[0].value.dtype, (size,))
+            for part, size in zip(dynamics.parts, dynamics.part_sizes, strict=True)
+        ]
+        self._n_scores = sum(int(np.prod(dynamics.score_shape(d))) for d in dynamics.draws)
+
+    @functools.cached_property
+    def _at_scores(self) -> Compiled:
+        dynamics, scores = self.dynamics, placeholder("float64", [self._n_scores])
+        by_draw = split(scores, map(dynamics.score_shape, dynamics.draws))
+        vectors = dynamics.pack(dynamics.quantiles(by_draw, dynamics.inputs))
+        return Compiled([scores, *dynamics.inputs], vectors)
+
+    @functools.cached_property
+    def logp_op(self) -> Compiled:
+        dynamics, vectors = self.dynamics, [t() for t in self.output_types]
+        terms = dynamics.logp(dynamics.unpack(vectors), dynamics.inputs)
+        term_of = dict(zip(dynamics.draws, terms, strict=True))
+        totals = [pt.sum([term_of[draw] for draw in part]) for part in dynamics.parts]
+        # After an impossible draw, later terms may be NaN.
+        totals = [pt.switch(pt.isnan(total), -np.inf, total) for total in totals]
+        return Compiled(vectors + dynamics.inputs, totals)
+
+    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        check_shapes(node.inputs[1:], self.dynamics.inputs, inputs)
+        vectors = self._at_scores.program(rng.standard_normal(self._n_scores), *inputs)
+        if any(np.isnan(vector).any() for vector in vectors):
+            values = self.dynamics.unpack(vectors)
+            raise ValueError(explain_invalid_path(self.dynamics, values, inputs))
+        return vectors
+
+    def median_path(self, inputs: Sequence[Variable]) -> list[Variable]:
+        """Each draw at its median, given those before it."""
+        vectors = self._at_scores(np.zeros(self._n_scores), *inputs, return_list=True)
+        return [pt.switch(pt.isnan(vector), 0, vector) for vector in vectors]
+
+
+@_compat.register_logp(PathRV)
+def _path_logp(op: PathRV, values: Any, rng: Variable, *inputs: Variable, **kwargs: Any) -> Any:
+    if len(values) != len(op.output_types):
+        raise ValueError(
+            f"The integer and the real part of the path of {op.dynamics.name!r} have only a joint "
+            "density. Use `model.logp`, and fix both parts or neither."
+        )
+    vectors = [v.astype(t.dtype) for v, t in zip(values, op.output_types, strict=True)]
+    return op.logp_op(*vectors, *inputs)
+
+
+@_compat.register_support_point(PathRV)
+def _path_support_point(op: PathRV, rv: Variable, rng: Variable, *inputs: Variable) -> Variable:
+    return op.median_path(inputs)[rv.index - 1]
+
+
+class Stages(Compiled):
+    """The stages that a path leads to. Its first inputs are the path's vectors."""
+
+
+def is_path(rv: Variable) -> bool:
+    return rv.owner is not None and isinstance(rv.owner.op, PathRV)
+
+
+def stage_names(vector: Variable) -> list[str]:
+    """The names in the model of the stages that a path leads to."""
+    prefix = vector.name.rpartition("_path_")[0]
+    return [f"{prefix}_{stage}" for stage in vector.owner.op.dynamics.stages]
+
+
+def stage_source(variable: Variable) -> Variable | None:
+    """The output of a `Stages` node that the variable is a plain copy of, if there is one."""
+    while variable.owner is not None:
+        op = variable.owner.op
+        if isinstance(op, Stages):
+            return variable if variable.owner.inputs else None
+        if not isinstance(op, ViewOp) and not isinstance(getattr(op, "scalar_op", None), Identity):
+            break
+        variable = variable.owner.inputs[0]
+    return None
+
+
+class SurveyLogp(Compiled):
+    def __init__(self, survey: Survey) -> None:
+        data = placeholder("float64", (len(survey.years), *survey.shape))
+        super().__init__([data, *survey.inputs], [survey.logp(data, survey.inputs)])
+        self.survey = survey
+
+    def relaxed(self, inputs: Sequence[Variable], relax: Any) -> Sequence[Variable]:
+        data = pt.specify_shape(inputs[0], self.inputs[0].type.shape)
+        return [self.survey.logp(data, inputs[1:], smooth=True)]
+
+
+class SurveyRV(Random):
+    """One stream's data for all years. It is real-valued if it must hold NaN."""
+
+    def __init__(self, survey: Survey, title: str, dtype: str) -> None:
+        self.survey, self.title = survey, title
+        self.output_types = [pt.TensorType(dtype, (len(survey.years), *survey.shape))]
+        self.logp_op = SurveyLogp(survey)
+        self.ndim_supp = len(survey.event_axes)
+
+    @functools.cached_property
+    def _at_scores(self) -> Compiled | None:
+        survey, family = self.survey, family_of(self.survey.dist)
+        if family is None:
+            return None
+        scores = placeholder("float64", (len(survey.years), *family.score_shape(survey.shape)))
+        return Compiled([scores, *survey.inputs], [survey.quantiles(scores, survey.inputs)])
+
+    @functools.cached_property
+    def _draw_one_year(self) -> Any:
+        survey = self.survey
+        return _compat.pytensor_function(survey.rows + survey.shared, [survey.dist], quick=True)
+
+    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        survey = self.survey
+        check_shapes(node.inputs[1:], survey.inputs, inputs)
+        series, shared = inputs[: len(survey.series)], inputs[len(survey.series) :]
+        # A covariate that is NaN in an unsurveyed year leaves that year's prediction unknown.
+        unknown = np.zeros(len(survey.years), bool)
+        for values in series:
+            unknown |= np.isnan(values).reshape(len(values), -1).any(axis=1)
+        if self._at_scores is not None:
+            scores = rng.standard_normal(self._at_scores.inputs[0].type.shape)
+            [data] = self._at_scores.program(scores, *inputs)
+        else:
+            function, data = self._draw_one_year, np.full(self.output_types[0].shape, np.nan)
+            reseed_rngs(find_rng_nodes([survey.dist]), int(rng.integers(2**63)))
+            for t in np.flatnonzero(~unknown):
+                [data[t]] = function(*(values[t, ...] for values in series), *shared)
+        for t in np.flatnonzero(np.isnan(data).reshape(len(data), -1).any(axis=1) & ~unknown):
+            raise ValueError(
+                f"Observation {survey.name!r} has invalid parameters in year {survey.years[t]}."
+            )
+        return [data]
+
+
+@_compat.register_logp(SurveyRV)
+def _survey_logp(op: SurveyRV, values: Any, rng: Variable, *inputs: Variable, **kwargs: Any) -> Any:
+    return op.logp_op(values[0].astype("float64"), *inputs)

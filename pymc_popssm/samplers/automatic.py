@@ -1,0 +1,192 @@
+"""The steps that plain ``pm.sample()`` finds for our variables."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+from pymc.step_methods.compound import BlockedStep, Competence
+from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import is_real, nodes_between, used
+from pymc_popssm.distributions.external import external_node
+from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
+from pymc_popssm.samplers.hmc.count_hmc import CountHMC, ParameterNUTS
+from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
+from pymc_popssm.samplers.pmcmc.pmmh import PMMH
+from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.cycle import Cycle
+from pymc_popssm.samplers.single_site.transfer import TransferMetropolis
+
+_log = logging.getLogger("pymc.popssm")
+
+#: PMMH proposes all parameters at once, which works up to about this many.
+_FEW_PARAMETERS = 24
+
+
+class AutomaticStep(BlockedStep):
+    """Claims a population model's paths and continuous variables, and builds the step for them."""
+
+    # Under this name, `pm.sample(target_accept=...)` and `nuts={...}` reach the step.
+    name = "nuts"
+
+    def __new__(cls, vars: Sequence[Variable], *, model: pm.Model, **kwargs: Any) -> Any:
+        if any(map(external_node, model.potentials)):
+            step, why = PMMH(vars, model=model, **kwargs), "a likelihood can only be estimated"
+        elif any(is_path(model.values_to_rvs[v]) for v in vars):
+            step, why = _Chooser(vars, model, **kwargs).choose()
+        else:
+            return pm.NUTS(vars, model=model, **kwargs)
+        names = [type(each).__name__ for each in getattr(step, "steps", [step])]
+        _log.info("Chose %s, because %s.", " + ".join(names), why)
+        return step
+
+    @staticmethod
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        model = _compat.model_being_sampled()
+        claimed = is_path(var)
+        if model is not None and is_real(var):
+            claimed |= has_grad and any(map(is_path, model.free_RVs))
+            claimed |= any(map(external_node, model.potentials))
+        return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
+
+
+class _Chooser:
+    """Picks the steps for a model. Every choice is exact; they differ in speed."""
+
+    def __init__(
+        self,
+        vars: Sequence[Variable],
+        model: pm.Model,
+        initial_point: Point | None = None,
+        compile_kwargs: Any = None,
+        updates_per_draw: int | None = None,
+        **gradient_options: Any,
+    ) -> None:
+        self._vars, self._model, self._updates = vars, model, updates_per_draw
+        self._point, self._options = initial_point or model.initial_point(), gradient_options
+        self._paths = [v for v in vars if is_path(model.values_to_rvs[v])]
+        self._sizes = {v: self._point[v.name].size for v in vars if v not in self._paths}
+        jumpy = _causing_jumps(model)
+        self._jumpy = [v for v in self._sizes if model.values_to_rvs[v] in jumpy]
+        ops = [model.values_to_rvs[v].owner.op for v in self._paths]
+        self._has_regimes = any(draw.levels for op in ops for draw in op.dynamics.transition.draws)
+
+        self._hmc = self._count_hmc([v for v in vars if v not in self._jumpy])
+        correction, divergent, self._hint = self._hmc._trial(self._point)
+        self._small = correction < 0.5 or (correction < 0.8 and divergent > 0.03)
+        self._pilot = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
+        self._pilot += f" and {divergent:.0%} diverged" * (divergent > 0.005)
+
+    def choose(self) -> tuple[BlockedStep, str]:
+        """The step, and the reason."""
+        why = self._pilot
+        if self._jumpy:
+            names = [self._model.values_to_rvs[v].name for v in self._jumpy]
+            why = f"the counts jump with {', '.join(names)}"
+        elif self._has_regimes:
+            why = "a category is drawn each year, which gradients cannot move"
+        elif not self._small:
+            return self._hmc, why
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*fast path|There is no gradient")  # already given
+            return self._with_particles(why)
+
+    def _with_particles(self, why: str) -> tuple[BlockedStep, str]:
+        few = sum(self._sizes.values()) <= _FEW_PARAMETERS
+        alone = few and (self._small or not self._has_regimes)
+        block = list(self._sizes) if alone else self._jumpy
+        if self._small and not block:
+            block = _informed_by_counts_alone(self._model, self._sizes)
+
+        steps: list[Any] = [] if self._small else [self._hmc]
+        if block:
+            if (pmmh := self._pmmh(block)) is None:
+                hmc = self._count_hmc(self._vars) if self._jumpy else self._hmc
+                return hmc, f"{why}, but a particle filter is too noisy for these data"
+            if alone:
+                return pmmh, f"{why}, and there are few parameters"
+            steps.append(pmmh)
+        at_hint: dict[str, Any] = {"model": self._model, "initial_point": self._hint}
+        if self._has_regimes or not block:
+            steps.append(ParticleGibbs(self._paths, **at_hint))
+        if self._small and (smooth := [v for v in self._sizes if v not in self._jumpy]):
+            steps.append(ParameterNUTS(smooth, **at_hint, **self._options))
+        for step in steps:
+            step._take_turns()
+        options: dict[str, Any] = {"steps": steps, "starter": self._hmc, "rounds": self._updates}
+        return Cycle(self._vars, model=self._model, **options), why
+
+    def _shared(self) -> dict[str, Any]:
+        return {
+            "model": self._model,
+            "initial_point": self._point,
+            "updates_per_draw": self._updates,
+        }
+
+    def _count_hmc(self, vars: Sequence[Variable]) -> CountHMC:
+        return CountHMC(vars, **self._shared(), **self._options)
+
+    def _pmmh(self, block: list[Variable]) -> PMMH | None:
+        """PMMH for these parameters, unless its filter cannot follow the data."""
+        screen = False if self._small else None  # a Gaussian suits small counts poorly
+        try:
+            step = PMMH._near(
+                self._hint, self._paths + block, kalman_screen=screen, **self._shared()
+            )
+        except ValueError:  # every particle died
+            return None
+        return step if step._pilot_noise <= 3 else None
+
+
+def _informed_by_counts_alone(model: pm.Model, sizes: dict[Variable, int]) -> list[Variable]:
+    """A few parameters that no other data inform. They mix worst while the path is held fixed."""
+    own = [rv for rv in model.basic_RVs if isinstance(rv.owner.op, PathRV | SurveyRV)]
+    others = [rv for rv in model.observed_RVs if rv not in own]
+
+    def parents(rvs: Sequence[Variable]) -> set[Variable]:
+        inputs = [v for rv in rvs for v in rv.owner.inputs]
+        return {model.rvs_to_values[rv] for rv in used(model.free_RVs, inputs)}
+
+    uninformed = parents(own) - parents(others)
+    alone = sorted((v for v in sizes if v in uninformed), key=sizes.__getitem__)
+    return [
+        v
+        for v, total in zip(alone, np.cumsum([sizes[v] for v in alone]), strict=True)
+        if total <= 8
+    ]
+
+
+def _causing_jumps(model: pm.Model) -> list[Variable]:
+    """The variables that reach a population through a comparison, as a threshold does."""
+    found = []
+    for node in {rv.owner: None for rv in model.free_RVs if isinstance(rv.owner.op, PathRV)}:
+        dynamics = node.op.dynamics
+        outer = dict(zip(dynamics.rows + dynamics.shared, node.inputs[1:], strict=True))
+        inner = [
+            *dynamics.transition.stages,
+            *(p for d in dynamics.transition.draws for p in d.params),
+        ]
+        compared = [outer[v] for v in used(list(outer), _compared(inner, []))]
+        found += used(model.free_RVs, compared + _compared(node.inputs[1:], model.free_RVs))
+    return found
+
+
+def _compared(outputs: Sequence[Variable], leaves: Sequence[Variable]) -> list[Variable]:
+    """The operands of the inequalities that affect the outputs' values."""
+    operands, needed = [], set(outputs)
+    for node in reversed(nodes_between(leaves, outputs)):
+        if not needed.isdisjoint(node.outputs):
+            needed.update(node.inputs[:1] if isinstance(node.op, CheckAndRaise) else node.inputs)
+            if isinstance(getattr(node.op, "scalar_op", None), ps.LT | ps.LE | ps.GT | ps.GE):
+                operands += node.inputs
+    return operands
+
+
+_compat.register_step(TransferMetropolis)
+_compat.register_step(AutomaticStep)

@@ -1,0 +1,1 @@
+"""Tempered SMC, for the posterior and the evidence, with its checkpoints."""

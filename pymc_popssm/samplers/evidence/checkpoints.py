@@ -1,0 +1,117 @@
+"""Finished runs on disk. `docs/comparing_models.md` gives the format."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import re
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_popssm.samplers.evidence.tempering import Options, Outcome
+
+FORMAT_VERSION = 1
+
+
+class CheckpointError(ValueError):
+    """A stored run cannot be used. Its file is left as it is."""
+
+
+def digest(array: Any) -> str:
+    """Identifies a data set's values, whatever their type, and whichever NaN marks a gap."""
+    values = np.asarray(array, "<f8") + 0.0
+    return hashlib.sha256(np.where(np.isnan(values), np.nan, values).tobytes()).hexdigest()
+
+
+@dataclasses.dataclass
+class Stored:
+    outcome: Outcome
+    seed: int
+    log_density: NDArray[np.float64]
+
+
+class Checkpoints:
+    """The runs of one model in a folder, which other models may share."""
+
+    def __init__(
+        self, folder: str | os.PathLike[str], name: str, options: Options, data: Mapping[str, Any]
+    ) -> None:
+        self._folder, self._name = Path(folder), name
+        self._options = json.loads(json.dumps(dataclasses.asdict(options), default=int))
+        self._data = {key: digest(values) for key, values in data.items()}
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self._folder).close()
+        except OSError as error:
+            raise CheckpointError(f"Checkpoints cannot be written in {folder}: {error}") from None
+
+    def _file(self, run: int) -> Path:
+        readable = re.sub(r"[^A-Za-z0-9]+", "_", self._name)[:60]
+        unique = hashlib.sha256(self._name.encode()).hexdigest()[:8]
+        return self._folder / f"{readable}-{unique}-run{run}.npz"
+
+    def refusal(self, run: int, why: str) -> CheckpointError:
+        return CheckpointError(
+            f"The checkpoint {self._file(run)} {why}. Use another folder, or delete that file."
+        )
+
+    def load(self, run: int, seed: int | None) -> Stored | None:
+        """A stored run, if there is one. With no ``seed``, one from any seed will do."""
+        if not self._file(run).exists():
+            return None
+        try:
+            with self._file(run).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                header = json.loads(str(archive["header"]))
+                if (version := header["format_version"]) != FORMAT_VERSION:
+                    raise self.refusal(run, f"has format {version}, from a later pymc_popssm")
+                values = {
+                    name: archive[f"values_{i}"] for i, name in enumerate(header["variables"])
+                }
+                outcome = Outcome(values, dict(header["statistics"]))
+                stored = Stored(outcome, int(header["seed"]), archive["log_density"])
+                data, options = dict(header["data"]), dict(header["options"])
+        except CheckpointError:
+            raise
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise self.refusal(run, f"is damaged, or is not one of ours ({error})") from None
+        for key in sorted(data.keys() | self._data.keys()):
+            if data.get(key) != self._data.get(key):
+                raise self.refusal(run, f"is of another data set: {key!r} differs")
+        for key, value in options.items():
+            if value != self._options.get(key):
+                raise self.refusal(run, f"was made with {key}={value!r}")
+        if seed not in (None, stored.seed):
+            raise self.refusal(run, "was made with another `random_seed`")
+        return stored
+
+    def save(self, run: int, stored: Stored) -> None:
+        values = stored.outcome.values
+        header = {
+            "format_version": FORMAT_VERSION,
+            "model": self._name,
+            "run": run,
+            "seed": stored.seed,
+            "options": self._options,
+            "data": self._data,
+            "variables": list(values),
+            "statistics": stored.outcome.statistics,
+        }
+        arrays: dict[str, Any] = {f"values_{i}": array for i, array in enumerate(values.values())}
+        draft = self._file(run).with_suffix(f".{os.getpid()}.partial")
+        try:
+            with draft.open("wb") as file:
+                np.savez_compressed(
+                    file, header=json.dumps(header), log_density=stored.log_density, **arrays
+                )
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._file(run))
+        finally:
+            draft.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Particle and Kalman filters, and the likelihoods that samplers get from them."""

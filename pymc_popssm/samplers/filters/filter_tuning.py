@@ -1,0 +1,123 @@
+"""Choose a particle filter and its size from the spread of its estimates."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_popssm.kernels.blocks import LANES
+from pymc_popssm.samplers.filters.marginal import Estimator
+from pymc_popssm.samplers.filters.runner import METHODS
+from pymc_popssm.samplers.shared.conditional import Point, Vector
+
+# In particle-years: what a proposal costs apart from its filter. In particles: what a Gaussian
+# approximation costs.
+_OVERHEAD, _APPROXIMATION_COST = 3000, 120
+_PARTICLE_COSTS = dict(zip(METHODS, (1.0, 1.6, 1.8), strict=True))
+
+#: The harm of noise to a chain that keeps its estimate. Where the filter is the whole cost, this
+#: puts the variance at 0.6, a little below what Doucet et al. (2015) find best for a random walk.
+STICKY = 1.7
+#: The harm to a chain whose estimate is renewed every few proposals, so that it cannot stick.
+RENEWED = 0.35
+
+
+def noise(
+    estimator: Estimator, states: Vector, rng: np.random.Generator, typical: bool = False
+) -> float:
+    """The variance of the log-likelihood estimate at a state; or over several, its mean or else
+    its ``typical`` value. A run in which all particles die counts high."""
+    variances, states = [], np.atleast_2d(states)
+    n_runs = max(24 // len(states), 4)
+    for state in states:
+        estimates = np.array([estimator.estimate(state, rng)[0] for _ in range(n_runs)])
+        alive = estimates[np.isfinite(estimates)]
+        spread = alive.var(ddof=1) if len(alive) > 1 else 0.0
+        variances.append(spread + 8 * (1 - len(alive) / n_runs))
+    return float(np.median(variances) if typical else np.mean(variances))
+
+
+def height(estimator: Estimator, state: Vector, rng: np.random.Generator) -> float:
+    """Roughly the log-posterior of a state's parameters."""
+    cheap = estimator.cheap(state)
+    return (
+        cheap + max(estimator.estimate(state, rng)[0] for _ in range(5))
+        if cheap > -math.inf
+        else cheap
+    )
+
+
+def _best_size(estimator: Estimator, variance: float, harm: float) -> tuple[float, float]:
+    """The number of particles that gives most mixing for the work, and the log of that work.
+
+    Mixing is taken to slow as exp(harm x variance).
+    """
+    settings = estimator.settings
+    n_years = sum(len(runner.table) for runner in estimator.runners) or 100
+    each = _PARTICLE_COSTS[settings.method]
+    fixed = (_OVERHEAD / n_years + _APPROXIMATION_COST * (settings.method != METHODS[0])) / each
+    need = harm * settings.n_particles * variance
+    best = max((need + math.sqrt(need**2 + 4 * need * fixed)) / 2, LANES)
+    return best, math.log(each * (best + fixed)) + need / best
+
+
+def resize(estimator: Estimator, variance: float, most: int, harm: float = STICKY) -> float:
+    """Move towards the best number of particles, and predict the variance there."""
+    settings, (best, _) = estimator.settings, _best_size(estimator, variance, harm)
+    best = min(max(best, settings.n_particles / 2), 4 * settings.n_particles)
+    size = min(LANES * math.ceil(best / LANES), most)
+    estimator.settings = dataclasses.replace(settings, n_particles=size)
+    return variance * settings.n_particles / size
+
+
+def choose_filter(
+    estimator: Estimator,
+    states: Vector,
+    rng: np.random.Generator,
+    methods: Sequence[str],
+    most: int | None,
+    harm: float = STICKY,
+) -> float:
+    """Set the most efficient method and, unless ``most`` is None, the number of particles.
+
+    Returns the variance to expect at that number.
+    """
+    base, trials = estimator.settings, []
+    # A chain that cannot stick loses little at the few states where the filter is poor.
+    noise_now = functools.partial(noise, estimator, states, rng, typical=harm == RENEWED)
+    for method in methods if len(methods) > 1 else ():
+        estimator.settings = dataclasses.replace(base, method=method, n_particles=2 * LANES)
+        trials.append((_best_size(estimator, noise_now(), harm)[1], method))
+    method = min(trials)[1] if trials else methods[0]
+    size = 2 * LANES if most and method != base.method else base.n_particles
+    estimator.settings = dataclasses.replace(base, method=method, n_particles=size)
+    variance = noise_now() if most else 0.0
+    while most and harm * variance > 3.4 and estimator.settings.n_particles < most:
+        resize(estimator, variance, most, harm)
+        variance = noise_now()
+    return resize(estimator, variance, most, harm) if most else variance
+
+
+def find_paths(
+    estimator: Estimator, candidates: Sequence[Vector], point: Point, rng: np.random.Generator
+) -> Vector:
+    """A state of positive density at the first of these parameters that allows one."""
+    settings = estimator.settings
+    sizes = [settings.n_particles, *(n for n in (1024, 16384) if n > settings.n_particles)]
+    try:
+        for n_particles in sizes:
+            estimator.settings = dataclasses.replace(settings, n_particles=n_particles)
+            possible = [state for state in candidates if estimator.cheap(state) > -math.inf]
+            for state in (possible * 20)[: max(3, 20 * 1024 // n_particles)]:
+                log_likelihood, drawn = estimator.estimate(state, rng)
+                if log_likelihood > -math.inf:
+                    if estimator.rest(drawn) > -math.inf:
+                        return drawn
+                    names = ", ".join(map(repr, estimator.marginal.rest_names))
+                    estimator.failure = f"Every path drawn has zero probability under {names}."
+        estimator.estimate(candidates[0], rng)  # so that the error describes the first choice
+    finally:
+        estimator.settings = settings
+    raise ValueError(estimator.explain(candidates[0], point))

@@ -1,0 +1,252 @@
+"""Particle filters that users call at parameter values of their choice."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, used
+from pymc_popssm.compile.program import Program
+from pymc_popssm.dynamics.dynamics import split
+from pymc_popssm.dynamics.faults import explain_invalid_path
+from pymc_popssm.dynamics.tracing import fixed_dim_lengths
+from pymc_popssm.dynamics.variables import is_path
+from pymc_popssm.population.population import Population
+from pymc_popssm.samplers.filters.filtered import Filtered
+from pymc_popssm.samplers.filters.runner import Array, Runner, Settings
+from pymc_popssm.samplers.shared.conditional import compiled, data_of
+from pymc_popssm.samplers.shared.results import labelled
+
+Seed = int | np.random.Generator | None
+
+
+@dataclasses.dataclass(frozen=True)
+class FilterResult:
+    """One run of a particle filter.
+
+    Attributes
+    ----------
+    log_likelihood : float
+        The log of an unbiased estimate of the likelihood; -inf if every particle died.
+    by_year : xarray.Dataset
+        ``log_increment``, which sums to the log-likelihood, and ``ess``, the effective number of
+        particles. Years after every particle has died are NaN.
+    mean, sd : xarray.Dataset
+        Of each stage, given the data up to and including each year.
+    paths : xarray.Dataset
+        Draws of the whole path given all the data, named as in a posterior.
+    """
+
+    log_likelihood: float
+    by_year: xr.Dataset
+    mean: xr.Dataset
+    sd: xr.Dataset
+    paths: xr.Dataset
+
+
+class _AtParameters:
+    """A population's filter programs, as functions of variables on their natural scale."""
+
+    def __init__(self, model: pm.Model, path: list[Variable]) -> None:
+        self.filtered = filtered = Filtered(model, path[0].owner)
+        hidden = [
+            v for v in model.basic_RVs + model.potentials if v not in path + filtered.observed
+        ]
+        #: Terms that use the path but that a filter cannot weigh.
+        self.unseen = [v.name for v in hidden if used(path, v.owner.inputs)]
+        graphs = [filtered.table(), *filtered.inputs]
+        self.variables = used(model.free_RVs + data_of(model), graphs)
+        self.shapes = [np.shape(value) for value in map(Evaluator(), self.variables)]
+        symbols = [
+            placeholder(v.dtype, s) for v, s in zip(self.variables, self.shapes, strict=True)
+        ]
+        mapping = fixed_dim_lengths(model) | dict(zip(self.variables, symbols, strict=True))
+        self.inputs = Program(symbols, rebuild(graphs, mapping), self.shapes)
+
+        dynamics = filtered.dynamics
+        vectors = filtered.path(dynamics.inputs)
+        typed = [v.astype(rv.dtype) for v, rv in zip(vectors, path, strict=True)]
+        stages = dynamics.replay(dynamics.unpack(typed), dynamics.inputs)
+        leading = [filtered.scores, *dynamics.inputs]
+        self.path = Program(leading, vectors + stages, [v.type.shape for v in leading])
+
+
+class ParticleFilter:
+    """A compiled particle filter for one population and its observations.
+
+    Parameters
+    ----------
+    population : Population or str
+        A population, or the name of one in the model.
+    n_particles : int, default 1000
+    method : {"bootstrap", "guided", "auxiliary"}
+        The bootstrap filter moves particles by the transition. The guided filter leans each move
+        towards that year's data, by a Gaussian approximation. The auxiliary filter leans both the
+        moves and the resampling towards all the data still to come. All weights are exact.
+    resampling : {"systematic", "stratified", "residual", "multinomial"}
+    ess_threshold : float, default 0.5
+        Resample when the effective number of particles falls below this share: 0 is never, and 1
+        is every year.
+    model : pymc.Model, optional
+        Needed only if ``population`` is a name and no model is in context.
+
+    Examples
+    --------
+    >>> with pm.Model(coords={"year": [2001, 2002]}):
+    ...     survival = pm.Beta("survival", 8, 2)
+    ...     deer = ps.Population(
+    ...         "deer", {"n": 50}, lambda n: {"n": pm.Binomial.dist(n["n"], survival)}, time="year"
+    ...     )
+    ...     count = deer.observe("count", lambda n: pm.Poisson.dist(n["n"]), observed=[48, 41])
+    >>> result = ps.ParticleFilter(deer).run({"survival": 0.8}, random_seed=1)
+    >>> round(result.log_likelihood, 1)
+    -5.8
+    """
+
+    def __init__(
+        self,
+        population: Population | str,
+        n_particles: int = 1000,
+        *,
+        method: str = "bootstrap",
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        model: pm.Model | None = None,
+    ) -> None:
+        settings = Settings(n_particles, method, resampling, ess_threshold)
+        if isinstance(population, Population):
+            model, population = model or population.model, population.name
+        self._model = model = pm.modelcontext(model).root
+        paths = [rv for rv in model.free_RVs if is_path(rv)]
+        path = [rv for rv in paths if rv.owner.op.dynamics.name == population]
+        if len({rv.owner for rv in path}) != 1:
+            raise ValueError(f"The model must have one population with draws named {population!r}.")
+        self._compiled = compiled(_AtParameters, model, path)
+        if self._compiled.unseen:
+            warnings.warn(
+                f"{', '.join(map(repr, self._compiled.unseen))} uses the path of {population!r} "
+                "other than as a yearly observation, so the filter's likelihood leaves it out.",
+                stacklevel=2,
+            )
+        self._runner = Runner(self._compiled.filtered.blocks, settings)
+
+    def log_likelihood(
+        self, parameters: Mapping[str, ArrayLike], random_seed: Seed = None
+    ) -> float:
+        """The log of an unbiased estimate of the likelihood. Memory does not grow with the years.
+
+        ``parameters`` gives each free variable that the population depends on, by name and on its
+        natural scale. One draw of a posterior will do.
+        """
+        inputs = self._load(parameters)
+        return self._checked(self._runner.run(np.random.default_rng(random_seed)), inputs)
+
+    def run(
+        self,
+        parameters: Mapping[str, ArrayLike],
+        random_seed: Seed = None,
+        *,
+        n_paths: int = 0,
+        reference: Mapping[str, ArrayLike] | None = None,
+    ) -> FilterResult:
+        """Filter the population, and keep a summary of each year.
+
+        Parameters
+        ----------
+        parameters : dict
+            As for `log_likelihood`.
+        random_seed : int or Generator, optional
+        n_paths : int, default 0
+            How many smoothed paths to trace back. Their early years share few ancestors.
+        reference : xarray.Dataset, optional
+            One of the ``paths`` of an earlier run, or one draw of a posterior. It makes this a run
+            of conditional SMC, which keeps that path; its likelihood is then not unbiased.
+        """
+        rng = np.random.default_rng(random_seed)
+        inputs = self._load(parameters)
+        runner = self._runner
+        filtered, kept = self._compiled.filtered, None
+        if reference is not None:
+            vectors = [
+                _value("reference", reference, v.name, v.type.shape) for v in filtered.vectors
+            ]
+            kept = np.concatenate(vectors)[filtered.places]
+        log_likelihood = self._checked(runner.run(rng, kept, n_paths > 0, moments=True), inputs)
+
+        record, dynamics = runner.record, filtered.dynamics
+        if runner.failed_year >= 0:
+            record.increments[runner.failed_year + 1 :] = record.ess[runner.failed_year + 1 :] = (
+                np.nan
+            )
+            record.moments[runner.failed_year :], n_paths = np.nan, 0
+        stages = filtered.stage_names
+        shapes = [(*v.type.shape, len(dynamics.years)) for v in dynamics.state]
+        by_stage = [split(record.moments[:, i].T.ravel(), shapes) for i in (0, 1)]
+        mean, sd = (
+            labelled(
+                self._model,
+                {s: np.moveaxis(a, -1, 0).copy() for s, a in zip(stages, arrays, strict=True)},
+            )
+            for arrays in by_stage
+        )
+        draws = [self._compiled.path(runner.lineage(rng), *inputs) for _ in range(n_paths)]
+        names = [v.name for v in filtered.vectors] + stages
+        paths = {
+            name: np.array(values, self._model[name].dtype)
+            for name, values in zip(names, zip(*draws, strict=True), strict=False)
+        }
+        time = self._model.named_vars_to_dims[stages[0]][0]
+        summaries = {
+            "log_increment": (time, record.increments.copy()),
+            "ess": (time, record.ess.copy()),
+        }
+        by_year = xr.Dataset(summaries, {time: list(dynamics.years)})
+        return FilterResult(
+            log_likelihood, by_year, mean, sd, labelled(self._model, paths, ["draw"])
+        )
+
+    def feynman_kac(self, parameters: Mapping[str, ArrayLike], random_seed: Seed = None) -> Any:
+        """The bootstrap model as a ``particles.FeynmanKac``, for ``particles.SMC`` to run.
+
+        A particle is a row: the stages end to end, and last its log-weight.
+        """
+        from pymc_popssm.samplers.filters.particles_package import PopulationFeynmanKac
+
+        self._load(parameters)
+        runner = self._runner
+        return PopulationFeynmanKac(runner.blocks, runner.table, np.random.default_rng(random_seed))
+
+    def _load(self, parameters: Mapping[str, ArrayLike]) -> list[Array]:
+        values = [
+            _value("parameters", parameters, v.name, shape) if v.owner else v.get_value(borrow=True)
+            for v, shape in zip(self._compiled.variables, self._compiled.shapes, strict=True)
+        ]
+        table, *inputs = self._compiled.inputs(*values)
+        self._runner.load(table)
+        return inputs
+
+    def _checked(self, log_likelihood: float, inputs: list[Array]) -> float:
+        """Tell invalid parameters, which are an error, from bad luck, which is not."""
+        if log_likelihood == -np.inf:
+            filtered = self._compiled.filtered
+            medians = self._compiled.path(np.zeros(filtered.scores.type.shape), *inputs)
+            values = filtered.dynamics.unpack(medians[: len(filtered.vectors)])
+            if any(np.isnan(value).any() for value in values):
+                typed = [a.astype(v.dtype) for a, v in zip(inputs, filtered.inputs, strict=True)]
+                raise ValueError(explain_invalid_path(filtered.dynamics, values, typed))
+        return log_likelihood
+
+
+def _value(what: str, values: Mapping[str, ArrayLike], name: str, shape: tuple[int, ...]) -> Array:
+    if name not in values:
+        raise ValueError(f"`{what}` needs a value for {name!r}.")
+    value = np.asarray(values[name], dtype=float)
+    if value.shape not in ((), shape) or np.isnan(value).any():
+        raise ValueError(f"`{what}` must give {name!r} numbers of shape {shape}, not {value}.")
+    return np.broadcast_to(value, shape)

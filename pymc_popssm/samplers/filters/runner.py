@@ -1,0 +1,176 @@
+"""Run the filter kernel for one population, in memory that is reused from run to run."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.dynamics.dynamics import split
+from pymc_popssm.kernels import filtering, kalman
+from pymc_popssm.kernels.blocks import LANES
+from pymc_popssm.kernels.resampling import SCHEMES
+from pymc_popssm.kernels.variates import new_stream
+from pymc_popssm.samplers.filters.blocks import Blocks
+
+Array = NDArray[np.float64]
+
+METHODS = ("bootstrap", "guided", "auxiliary")
+
+#: The most numbers that a filter may hold, its history included (800 MB).
+MAX_NUMBERS = 100_000_000
+
+
+class UndefinedDensity(ValueError):
+    """A filter met a density that is neither a number nor zero."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    n_particles: int = 1000
+    method: str = "bootstrap"
+    resampling: str = "systematic"
+    ess_threshold: float = 0.5
+    sample_ancestors: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.n_particles >= 1 or self.n_particles % 1:
+            raise ValueError(f"`n_particles` must be 1 or more, and whole, not {self.n_particles}.")
+        for name, choices in (("method", METHODS), ("resampling", SCHEMES)):
+            if getattr(self, name) not in choices:
+                raise ValueError(f"`{name}` must be one of {choices}, not {getattr(self, name)!r}.")
+        if not 0 <= self.ess_threshold <= 1:
+            raise ValueError(f"`ess_threshold` must lie in [0, 1], not {self.ess_threshold}.")
+
+
+class Runner:
+    """Call `load` with a table of the years' values, and then `run` as often as needed.
+
+    A filter that is not the bootstrap filter falls back to it wherever its Gaussian approximation
+    fails. That depends on the table alone, so it keeps every sampler exact.
+    """
+
+    def __init__(self, blocks: Blocks, settings: Settings) -> None:
+        self.blocks, self.settings = blocks, settings
+        self._frames: dict[Program, Frame] = {}
+        self._no_draws = np.empty((0, 0))
+        self._n_years, self._n_scores = len(blocks.dynamics.years), np.array(blocks.n_scores)
+        self._guide, self._no_guide = self._empty_guide(self._n_years), self._empty_guide(0)
+        self._memory: tuple[Any, ...] = (None,)
+        self.load(np.empty((0, 0)))
+
+    def _empty_guide(self, n: int) -> filtering.Guide:
+        s, z = self.blocks.n_states, max(self.blocks.n_scores)
+        shapes = (n, s), (n, z), (n, z, s), (n, z, z), (n, s), (n, s, s)
+        return filtering.Guide(*map(np.zeros, shapes))
+
+    def _handles(self, *programs: Program) -> list[Any]:
+        for program in programs:
+            if program not in self._frames:
+                self._frames[program] = Frame(program)
+        return [self._frames[program].handle for program in programs]
+
+    @property
+    def programs(self) -> list[Program]:
+        """Those that have been run."""
+        return list(self._frames)
+
+    def _raise_pending(self) -> None:
+        for frame in self._frames.values():
+            frame.raise_pending()
+
+    def load(self, table: Array) -> None:
+        self.table = table
+        self._approximations: dict[bool, float] = {}
+
+    def approximate(self) -> float:
+        """The Gaussian approximation's log-likelihood, up to a constant; NaN if it fails."""
+        looks_ahead = self.settings.method == "auxiliary"
+        if looks_ahead not in self._approximations:
+            programs = self._handles(*self.blocks.smooth)
+            arguments = self._n_scores, self.blocks.seen, self.table, looks_ahead, self._guide
+            self._approximations = {looks_ahead: kalman.approximate(*programs, *arguments)}
+            self._raise_pending()
+        return self._approximations[looks_ahead]
+
+    def _allocate(self, history: bool, moments: bool) -> tuple[Any, ...]:
+        n, n_states, n_scores = int(self.settings.n_particles), self.blocks.n_states, self._n_scores
+        if self._memory[0] != (n, history, moments):
+            kept = self._n_years * history
+            if n * (2 * n_states + 8 + kept * (int(n_scores.max()) + 1)) > MAX_NUMBERS:
+                raise ValueError(
+                    f"{n:,} particles of {self.blocks.dynamics.name!r} would need more than "
+                    f"{MAX_NUMBERS:,} numbers of memory. Use fewer particles."
+                )
+            self.record = filtering.Record(
+                np.empty(self._n_years),
+                np.empty(self._n_years),
+                np.empty((self._n_years * moments, 2, n_states)),
+                np.zeros((kept, n_scores.max(), n)),
+                np.empty((kept, n), np.int64),
+            )
+            lanes = np.zeros((2 + 2 * n_scores.max(), LANES))
+            work = np.zeros((2, n_states, n)), np.zeros((5, n)), lanes, np.zeros(n, np.int64)
+            self._memory = (n, history, moments), *work
+        return self._memory[1:]
+
+    def run(
+        self,
+        rng: np.random.Generator,
+        reference: Array | None = None,
+        history: bool = False,
+        moments: bool = False,
+    ) -> float:
+        """The log-likelihood estimate. ``reference`` is the draws, by year, of a path to keep."""
+        settings, blocks = self.settings, self.blocks
+        guided = settings.method != "bootstrap" and not math.isnan(self.approximate())
+        first, later = self._handles(*blocks.advance)
+        if reference is None:
+            kept = filtering.Reference(self._no_draws, first, later, later, False)
+        else:
+            density = blocks.density if settings.sample_ancestors else blocks.scores[1]
+            at_first, after, weigh = self._handles(*blocks.scores, density)
+            kept = filtering.Reference(reference, at_first, after, weigh, settings.sample_ancestors)
+        memory = self._allocate(history, moments)
+        log_likelihood, self.failed_year = filtering.run_filter(
+            first,
+            later,
+            self._n_scores,
+            self.table,
+            self._guide if guided else self._no_guide,
+            guided and settings.method == "auxiliary",
+            SCHEMES.index(settings.resampling),
+            float(settings.ess_threshold),
+            kept,
+            self.record,
+            *memory,
+            new_stream(rng),
+        )
+        self._raise_pending()
+        if math.isnan(log_likelihood):
+            raise UndefinedDensity(
+                f"The density of the data is NaN or infinite {self.describe_failure()}."
+            )
+        return log_likelihood
+
+    def lineage(self, rng: np.random.Generator) -> Array:
+        """The scores, by year, of one path drawn from the last run, which must have a history."""
+        scores = np.empty(self.record.scores.shape[:2])
+        weights = self._memory[2][0]
+        filtering.trace_back(self.record, weights, rng.random(1), np.zeros(1, np.int64), scores)
+        return scores
+
+    def describe_failure(self) -> str:
+        """The year in which the last run ended early, and that year's data."""
+        blocks, t = self.blocks, self.failed_year
+        pieces = split(self.table[t], [v.type.shape for v in blocks.given])
+        value_of = dict(zip(blocks.given, pieces, strict=True))
+        data = [
+            f"{stream.survey.name!r} is {np.array2string(datum, formatter={'all': '{:g}'.format})}"
+            for stream in blocks.streams
+            if not np.isnan(datum := value_of[stream.survey.datum]).all()
+        ]
+        where = f"in year {blocks.dynamics.years[t]} of population {blocks.dynamics.name!r}"
+        return f"{where}, where {' and '.join(data)}" if data else where

@@ -1,0 +1,130 @@
+"""The terms of a model's log-density, for many parameter vectors at a time."""
+
+import contextlib
+import math
+
+import numpy as np
+import pymc as pm
+
+from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.kernels.switching import add_likelihoods
+from pymc_popssm.kernels.variates import new_stream
+from pymc_popssm.samplers.filters.linearised import Linearised
+from pymc_popssm.samplers.filters.marginal import Estimator, Marginal
+from pymc_popssm.samplers.filters.runner import Settings, UndefinedDensity
+from pymc_popssm.samplers.shared.conditional import Vector, compiled
+from pymc_popssm.samplers.shared.priors import Prior
+from pymc_popssm.samplers.shared.results import Recorder
+
+
+class CompiledModel:
+    """All that a worker needs of a model, with nothing left to compile."""
+
+    def __init__(
+        self, model: pm.Model, linear_gaussian: bool = False, filters: bool = True
+    ) -> None:
+        if not model.free_RVs:
+            raise ValueError("The model has no free variable to sample.")
+        for rv in model.free_RVs:
+            if getattr(model.rvs_to_transforms[rv], "name", "") == "circular":
+                raise ValueError(
+                    f"The circular transform repeats the density of {rv.name!r} without end, so "
+                    "it has no evidence. Give that variable `default_transform=None`."
+                )
+        self.prior = Prior(model)
+        self.marginal = marginal = compiled(Marginal, model, model.value_vars, self.prior.point)
+        self.recorder = compiled(Recorder, model, model.value_vars, self.prior.point)
+        self.whole = marginal.whole
+        self.programs: list[Program] = [marginal.cheap, marginal.rest]
+        self.linearised: list[Linearised] = []
+        if filters:
+            self._compile_filters(linear_gaussian)
+
+    def _compile_filters(self, linear_gaussian: bool) -> None:
+        marginal = self.marginal
+        for part in marginal.parts:
+            blocks = part.filtered.blocks
+            self.programs += [part.table, *blocks.advance, *blocks.smooth]
+        self.linearised = self._linearised() if linear_gaussian else []
+        every = [part.filtered.blocks for part in marginal.parts]
+        has_levels = any(draw.levels for b in every for draw in b.dynamics.transition.draws)
+        # Otherwise a Kalman filter is no cheaper than a particle filter, and is no use as a bridge.
+        if not (linear_gaussian or has_levels) and sum(b.n_states for b in every) <= 48:
+            with contextlib.suppress(ValueError):
+                self.linearised = self._linearised()
+
+    def _linearised(self) -> list[Linearised]:
+        marginal = self.marginal
+        others = marginal.rest_names + [op.label for op, _ in marginal.externals]
+        others += [part.filtered.dynamics.name for part in marginal.parts if part.is_driven]
+        for name in others:
+            raise ValueError(
+                f"{name!r} is not a population's yearly observation, yet it depends on unseen "
+                "states. The linear-Gaussian approximation cannot include it."
+            )
+        return [Linearised(part.filtered.blocks) for part in marginal.parts]
+
+
+class Scorer:
+    """One worker's copy of a compiled model.
+
+    A parameter that is a whole number is held as any real that rounds to it, which changes no
+    integral.
+    """
+
+    def __init__(self, model: CompiledModel) -> None:
+        self.model, self.n = model, model.marginal.n_parameters
+        self.estimator = Estimator(model.marginal, Settings(), model.prior.point)
+        #: Whether a density of NaN counts as zero, as suits the overflows of a prior's far tail.
+        self.forgiving = False
+        #: How many the discrete particle filter keeps. None is dropped on a bridge.
+        self.n_kalman_filters = 64
+        self._steps = [[Frame(p) for p in each.programs] for each in model.linearised]
+
+    def rounded(self, states: Vector) -> Vector:
+        states = states.copy()
+        states[:, : self.n][:, self.model.whole] = states[:, : self.n][:, self.model.whole].round()
+        return states
+
+    def with_paths(self, parameters: Vector) -> Vector:
+        """States whose paths are yet to be drawn."""
+        return np.pad(parameters, [(0, 0), (0, self.model.marginal.size - self.n)])
+
+    def from_prior(self, count: int, rng: np.random.Generator) -> Vector:
+        draws = self.model.prior.draw(self.model.marginal.parameters, count, rng)
+        return draws + self.model.whole * rng.uniform(-0.5, 0.5, draws.shape)
+
+    def cheap(self, states: Vector) -> Vector:
+        """Two columns: the log-prior, and the log-likelihood of the data that need no filter."""
+        rows = self.rounded(states[:, : self.n])
+        terms = self.estimator.cheap_frame.run_rows(rows)[:, 1:]
+        terms[~np.isfinite(terms).all(axis=1) | ~np.isfinite(rows).all(axis=1)] = -math.inf
+        return terms
+
+    def counts(self, states: Vector, rng: np.random.Generator) -> tuple[Vector, Vector]:
+        """Estimates of the rest of the log-likelihood, and the states with the paths drawn."""
+        estimator, estimates, drawn = self.estimator, np.zeros(len(states)), self.rounded(states)
+        for i, state in enumerate(drawn):
+            try:
+                estimates[i], drawn[i] = estimator.estimate(state, rng)
+            except UndefinedDensity:
+                if not self.forgiving:
+                    raise
+                estimates[i] = -math.inf
+            estimates[i] += estimator.rest(drawn[i]) if estimates[i] > -math.inf else 0.0
+        drawn[:, : self.n] = states[:, : self.n]
+        return estimates, drawn
+
+    def kalman(self, states: Vector, rng: np.random.Generator) -> Vector:
+        """The linear-Gaussian approximation of what `counts` estimates."""
+        total, rows = np.zeros(len(states)), self.rounded(states[:, : self.n])
+        parts = zip(self.model.linearised, self._steps, self.estimator.table_frames, strict=False)
+        for part, steps, table in parts:
+            size = steps[0].program.outputs.span.stop - steps[0].program.outputs.start
+            n_children = self.n_kalman_filters * max(map(len, part.choices))
+            work = np.empty((self.n_kalman_filters, size)), np.empty((n_children, size))
+            programs = table.handle, table.outputs[0], tuple(step.handle for step in steps)
+            add_likelihoods(rows, *programs, tuple(part.choices), work, new_stream(rng), total)
+            for frame in (table, *steps):
+                frame.raise_pending()
+        return total

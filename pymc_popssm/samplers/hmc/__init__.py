@@ -1,0 +1,1 @@
+"""CountHMC: gradients move the parameters and the normal scores of a path."""

@@ -1,0 +1,281 @@
+"""Hamiltonian Monte Carlo for integer counts, with no approximation in the result."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.fallback import give_notice
+from pymc_popssm.kernels import nuts
+from pymc_popssm.samplers.hmc import start
+from pymc_popssm.samplers.hmc.evaluator import Surface
+from pymc_popssm.samplers.hmc.metric import Metric
+from pymc_popssm.samplers.hmc.moves import Walker
+from pymc_popssm.samplers.hmc.target import Target
+from pymc_popssm.samplers.hmc.tuning import StepSize, Tuning, curvature_metric
+from pymc_popssm.samplers.shared.base import PopulationStep, Values, check_updates
+from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
+
+#: Below this acceptance of the exact correction, a draw also gets many moves that need no stand-in.
+_POOR_CORRECTION = 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class _Start:
+    """A position of positive density, near a peak of the given height, and how to leave it."""
+
+    height: float
+    position: Vector
+    metric: Metric
+    step_size: float
+
+
+class CountHMC(PopulationStep):
+    """Sample populations' integer paths and the continuous parameters together, by gradients.
+
+    Each draw of a path is written as the exact quantile of a normal score. NUTS moves the scores
+    and the parameters under a smooth stand-in for the quantiles, and a Metropolis-Hastings test
+    with the exact ones then accepts or rejects the move. The posterior is therefore exact.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Continuous variables, and paths; a stage such as ``birds["adult"]`` stands for its whole
+        path. The default is every path and every continuous variable.
+    target_accept : float, default 0.8
+        The mean acceptance along a smooth trajectory, which sets the step size.
+    max_treedepth : int, default 9
+        A trajectory has fewer than ``2**max_treedepth`` steps.
+    updates_per_draw : int, optional
+        Trajectories between stored draws. By default warm-up picks from 1 to 12.
+    model : pymc.Model, optional
+    rng : int or Generator, optional
+    initial_point, compile_kwargs, blocked
+        Passed by ``pm.sample``. The step compiles its own code, so it ignores ``compile_kwargs``.
+
+    Examples
+    --------
+    >>> pups, truth = ps.models.simulate_grey_seal(random_seed=1)
+    >>> with ps.models.grey_seal(pups):
+    ...     step = ps.CountHMC(target_accept=0.9)
+    """
+
+    name = "count_hmc"
+    advice = "Warm up for longer, or try `ps.PMMH` or `ps.ParticleGibbs` if the counts are small."
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "acceptance_rate": (np.float64, []),
+        "correction_rate": (np.float64, []),
+        "diverging": (bool, []),
+        "divergences": (int, []),
+        "reached_max_treedepth": (bool, []),
+        "n_steps": (np.float64, []),
+        "n_updates": (int, []),
+        "step_size": (np.float64, []),
+        "warning": (SamplerWarning, None),
+    }
+    progress_columns: tuple[tuple[str, str, str], ...] = (
+        ("divergences", "Divergences", "d"),
+        ("acceptance_rate", "Accept", ".2f"),
+        ("correction_rate", "Correction", ".2f"),
+    )
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | Variable | None = None,
+        *,
+        target_accept: float = 0.8,
+        max_treedepth: int = 9,
+        updates_per_draw: int | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        if not 0 < target_accept < 1:
+            raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept}.")
+        if max_treedepth not in range(1, 16):
+            raise ValueError(f"`max_treedepth` must be from 1 to 15, not {max_treedepth}.")
+        check_updates(updates_per_draw)
+        model, point = self._attach(vars, model, rng, initial_point)
+        self._need_path(model)
+        self._target_accept, self._fixed_updates = target_accept, updates_per_draw
+        self._alone = True
+
+        self._surface = Surface(compiled(Target, model, self.vars, point), point)
+        give_notice(frame.program for frame in self._surface.context.frames)
+        if terms := self._surface.target.without_gradient:
+            warnings.warn(
+                f"There is no gradient for {', '.join(terms)}. The result is still exact, but "
+                "CountHMC may mix slowly.",
+                stacklevel=2,
+            )
+        self._walker = Walker(self._surface, int(max_treedepth))
+        # Found here, so that impossible data raise in the caller's process and not in a worker.
+        self._pilot = self._run_pilot(point)
+        self.start_chain()
+
+    def _take_turns(self) -> None:
+        super()._take_turns()
+        self._fixed_updates, self._alone = 1, False
+
+    def _trial(self, point: Point) -> tuple[float, float, Point]:
+        """The correction's acceptance, the share of divergences and the end of a seeded warm-up."""
+        self.set_rng(np.random.default_rng(0))
+        self._alone = False  # no extra moves, which would only cost time
+        n_draws, stats = min(max(60_000 // self._surface.target.size, 20), 300), []
+        for _ in range(n_draws):
+            point, [each] = self.step(point)
+            stats.append((each["correction_rate"], each["diverging"]))
+            if len(stats) == 30 and np.mean(stats, axis=0)[0] < 0.2:
+                break
+        self._alone = True
+        self.start_chain()
+        correction, divergent = np.mean(stats[len(stats) // 3 :], axis=0)
+        return float(correction), float(divergent), point
+
+    def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
+        """A start for a chain of other steps."""
+        self.set_rng(rng)
+        self._context_changed(point)
+        self._begin(point)
+        return {**point, **self._surface.values(self._walker.position)}
+
+    def start_chain(self) -> None:
+        super().start_chain()
+        self._n_updates, self._n_divergent, self._thorough = int(self._fixed_updates or 1), 0, False
+        self._tuning = Tuning(self._pilot.metric, self._pilot.step_size, self._target_accept)
+
+    def stop_tuning(self) -> None:
+        self.tune = False
+        self._n_updates = int(self._fixed_updates or self._tuning.updates_per_draw())
+        rate = self._tuning.correction_rate
+        self._thorough = self._alone and rate < _POOR_CORRECTION
+        if self._alone and rate < 0.1:
+            self._warn(
+                f"CountHMC's exact correction accepted {rate:.0%} of proposals in warm-up, so this "
+                "chain will mix slowly: the data fix the counts to within a few animals, or rule "
+                "many out. Check R-hat, and try `ps.PMMH` or `ps.ParticleGibbs`."
+            )
+
+    def _update(self) -> tuple[Values, Values]:
+        walker, tuning, rng = self._walker, self._tuning, self.rng
+        if tuning.metric.reach and not self._alone:
+            # Other steps' moves widen the parameters' range, which longer trajectories cannot help.
+            tuning.metric = dataclasses.replace(tuning.metric, reach=0.0)
+        n_updates = 1 if self.tune else self._n_updates
+        step_size = tuning.step_size.current if self.tune else tuning.step_size.average
+        if self.tune:
+            self._thorough = self._alone and tuning.correction_rate < _POOR_CORRECTION
+        totals, correction = np.zeros_like(walker.report), 0.0
+        walker.shuffle(int(bool(self._surface.target.vectors)), tuning.sd, rng)
+        for _ in range(n_updates):
+            if self._surface.target.n_smooth:
+                proposal = walker.trajectory(walker.position, tuning.metric, step_size, rng)
+                correction += walker.correct(proposal, rng)
+                totals[nuts.ACCEPTANCE :] += walker.report[nuts.ACCEPTANCE :]
+                if self.tune:
+                    args = proposal, walker.position, walker.report, correction
+                    tuning.learn(self._surface, *args, rng)
+            walker.relabel(64 if self._alone else 16, rng)
+            walker.shuffle(20 if self._thorough else 0, tuning.sd, rng)
+
+        diverging = bool(totals[nuts.DIVERGED])
+        self._n_divergent += diverging and not self.tune
+        return self._surface.values(walker.position), {
+            "acceptance_rate": totals[nuts.ACCEPTANCE] / n_updates,
+            "correction_rate": correction / n_updates,
+            "diverging": diverging,
+            "divergences": self._n_divergent,
+            "reached_max_treedepth": bool(totals[nuts.HIT_MAX_DEPTH]),
+            "n_steps": totals[nuts.N_STEPS],
+            "n_updates": n_updates,
+            "step_size": step_size,
+        }
+
+    def _context_changed(self, point: Point) -> bool:
+        # Fresh scores help a chain to leave a place where the stand-in is too low.
+        return self._surface.context.load(point) or self._thorough
+
+    def _move_to(self, point: Point) -> None:
+        self._walker.place(self._surface.position(point, self.rng))
+
+    def _begin(self, point: Point) -> None:
+        """Disperse a chain's start. A possible point that is given without warm-up is kept."""
+        surface, walker, rng = self._surface, self._walker, self.rng
+        if not self.tune and not self._matches(point, self._default):
+            walker.place(surface.position(point, rng))
+            if walker.logp > -math.inf:
+                return
+        jittered = start.jittered(surface, surface.parameters(point), rng, by=1.0)
+        height, position = start.climb(surface, jittered)
+        if height < self._pilot.height - start.MINOR_PEAK:
+            position = self._pilot.position
+        walker.place(self._settle(position, self._pilot.metric, self._pilot.step_size, rng)[0])
+        if walker.logp == -math.inf:
+            walker.place(self._pilot.position)
+        if walker.logp == -math.inf:  # the data or another step's variables have changed
+            walker.place(self._run_pilot(point).position)
+
+    def _settle(
+        self, position: Vector, metric: Metric, initial: float, rng: np.random.Generator
+    ) -> tuple[Vector, float]:
+        """Spread from a peak into the bulk of the smooth density, and find a step size for it."""
+        step_size, possible = StepSize(initial, self._target_accept), None
+        for _ in range(20 if len(metric.scale) else 0):
+            position = self._walker.trajectory(position, metric, step_size.current, rng)
+            if not math.isfinite(self._walker.report[nuts.START_LOGP]):
+                break
+            step_size.update(self._walker.report[nuts.ACCEPTANCE])
+            possible = position if self._surface.exact(position) > -math.inf else possible
+        return position if possible is None else possible, step_size.average
+
+    def _run_pilot(self, point: Point) -> _Start:
+        """A start for any chain. Its seed is fixed, so it is a function of the model and data."""
+        surface, rng = self._surface, np.random.default_rng(0)
+        height, peak = start.highest_peak(surface, surface.parameters(point), rng)
+        metric = curvature_metric(surface, peak[None], rng)
+        position, step_size = self._settle(peak, metric, 0.5 * surface.target.size**-0.25, rng)
+        found, position = start.make_possible(surface, position, rng)
+        if not found:  # the data may have pulled the stand-in far from anything possible
+            prior = start.jittered(surface, surface.parameters(point), rng, by=0.0)
+            found, position = start.make_possible(surface, prior, rng)
+        if not found:
+            raise ValueError(surface.explain(position, point))
+        return _Start(height, position, metric, step_size)
+
+
+class ParameterNUTS(CountHMC):
+    """Compiled NUTS for the parameters with the paths held fixed, to take turns with other steps.
+
+    With no path to stand in for, the smooth density is the exact one and the correction accepts.
+    """
+
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        name: kind
+        for name, kind in CountHMC.stats_dtypes_shapes.items()
+        if name != "correction_rate"
+    }
+    progress_columns = CountHMC.progress_columns[:2]
+
+    def _need_path(self, model: pm.Model) -> None:
+        pass
+
+    def _run_pilot(self, point: Point) -> _Start:
+        position, rng = self._surface.parameters(point), np.random.default_rng(0)
+        metric = curvature_metric(self._surface, position[None], rng)
+        return _Start(0.0, position, metric, self._settle(position, metric, 0.3, rng)[1])
+
+    def _begin(self, point: Point) -> None:
+        self._move_to(point)
+
+    def _update(self) -> tuple[Values, Values]:
+        values, stats = super()._update()
+        del stats["correction_rate"]
+        return values, stats

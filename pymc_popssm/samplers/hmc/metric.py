@@ -1,0 +1,153 @@
+"""A mass matrix from the posterior's curvature, refined by warm-up draws.
+
+The scores of a path are standard normal a priori, and the data tighten only a few directions among
+them. So the curvature is the identity plus a matrix of low rank, which a randomised range finder
+(Halko, Martinsson and Tropp 2011) gets from differences of gradients. Where there are draws, the
+variance along each direction is the one that best matches both the draws and their gradients
+(their ratio of standard deviations), which needs no mode.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_popssm.kernels.threads import one_thread
+from pymc_popssm.samplers.hmc.warp import Warp, fit_warp
+
+Array = NDArray[np.float64]
+
+_NEGLIGIBLE = np.log(1.3)  # a variance this close to one, in log, is not worth a basis vector
+_MAX_AXES = 300
+_MAX_ENTRIES = 4_000_000  # in a block of probes
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """The covariance ``diag(scale) (I + basis' diag(variances - 1) basis) diag(scale)``.
+
+    It applies after the warp. The rows of the basis are orthonormal, and zero outside the entries
+    listed in ``support``, which are all that it stores.
+
+    Along a curved ridge, a parameter ranges more widely than any step that stays on the ridge
+    would suggest. ``reach`` is the largest such ratio.
+    """
+
+    scale: Array
+    support: NDArray[np.uint64]
+    basis: Array
+    variances: Array
+    reach: float = 0.0
+    warp: Warp = dataclasses.field(default_factory=Warp)
+
+    def min_depth(self, step_size: float, max_depth: int) -> int:
+        """Doublings for half an orbit of the slowest parameter. The many scores turn sooner."""
+        steps = max(1.15 * math.pi * self.reach / step_size, 1.0)
+        return max(min(math.ceil(math.log2(steps)), max_depth - 2), 0)
+
+    @property
+    def sd(self) -> Array:
+        relative = np.ones_like(self.scale)
+        relative[self.support] += np.einsum("k,ki->i", self.variances - 1, self.basis**2)
+        return self.scale * np.sqrt(abs(relative))
+
+
+def estimate_metric(
+    gradient: Callable[[Array], Array],
+    anchors: Array,
+    n_parameters: int,
+    rng: np.random.Generator,
+    draws: Array | None = None,
+) -> Metric:
+    """Average the curvature over the anchors. Positions may be longer than gradients."""
+    warp = Warp()
+    if draws is not None:
+        gradients = np.nan_to_num([gradient(draw) for draw in draws], posinf=0, neginf=0)
+        warp = fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters])
+        anchors, draws = warp.straighten(anchors), warp.straighten(draws[:, : gradients.shape[1]])
+        gradients = warp.pull_back(draws, gradients)
+
+    def straight_gradients(points: Array) -> Array:
+        return warp.pull_back(points, np.array([gradient(x) for x in warp.bend(points)]))
+
+    centres = straight_gradients(anchors)
+    size = len(centres[0])
+
+    def curvature(directions: Array) -> Array:
+        products = np.zeros_like(directions)
+        for anchor, centre in zip(anchors if len(directions) else (), centres, strict=False):
+            moved = np.tile(anchor, (len(directions), 1))
+            moved[:, :size] += 1e-5 * directions
+            products += centre - straight_gradients(moved)
+        return np.nan_to_num(products, posinf=0, neginf=0) / (1e-5 * len(anchors))
+
+    n_axes = min(n_parameters, _MAX_AXES, _MAX_ENTRIES // (3 * size))
+    axes, scale = np.eye(n_axes, size), np.ones(size)
+    if draws is not None:
+        scale[:n_parameters] = _matched_variance(draws, gradients, 1.0)[:n_parameters] ** 0.5
+    along_axes = curvature(axes * scale)
+    if draws is None:
+        scale[:n_axes] = np.maximum(abs(along_axes.diagonal()), 1e-8) ** -0.5
+
+    with one_thread():
+        spanning = [axes, along_axes * scale, *_stiff_range(curvature, scale, n_axes, rng)]
+        rows = np.concatenate(spanning)
+        if len(rows) >= size:
+            space = np.eye(size)
+        else:
+            rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
+            space = np.linalg.qr(rows.T)[0].T
+        projected = (curvature(space * scale) * scale) @ space.T
+        stiffness, rotation = np.linalg.eigh(0.5 * (projected + projected.T))
+        basis = rotation.T @ space
+        variances = 1 / np.clip(abs(stiffness), 1e-6, 1e12)
+        if draws is not None:
+            along = (draws / scale) @ basis.T, (gradients * scale) @ basis.T
+            variances = _matched_variance(*along, variances)
+        keep = abs(np.log(variances)) > _NEGLIGIBLE
+        metric = Metric(scale, *_thinned(basis[keep], variances[keep]), variances[keep], warp=warp)
+    if draws is None:
+        return metric
+    ratios = (draws.std(axis=0) / metric.sd)[:n_parameters]
+    return dataclasses.replace(metric, reach=float(ratios.max(initial=0)))
+
+
+def _stiff_range(
+    curvature: Callable[[Array], Array], scale: Array, n_axes: int, rng: np.random.Generator
+) -> list[Array]:
+    """Vectors that span where the curvature differs from one, off the first axes."""
+    size, found, block = len(scale), [], 32
+    while True:
+        probes = rng.standard_normal((block, size))
+        probes[:, :n_axes] = 0
+        found.append(curvature(probes * scale) * scale - probes)
+        found[-1][:, :n_axes] = 0
+        rows = np.concatenate(found)
+        # Each direction appears in the rows about as strongly as its curvature differs from one.
+        weakest = np.linalg.eigvalsh(rows @ rows.T)[len(rows) // 8] / len(rows)
+        block = len(rows) // 2 if len(rows) > 32 else 32
+        if weakest < 0.1 or len(rows) >= size or (len(rows) + block) * size > _MAX_ENTRIES:
+            return found
+
+
+def _thinned(basis: Array, variances: Array) -> tuple[NDArray[np.uint64], Array]:
+    """The entries that matter, and an orthonormal basis on them.
+
+    In a large population most scores barely touch the data, and leaving them out of the basis
+    makes a leapfrog step several times cheaper.
+    """
+    harm = (np.maximum(variances, 1 / variances) - 1)[:, None] * basis**2
+    order = np.argsort(harm.sum(axis=0))
+    n_dropped = np.searchsorted(np.cumsum(harm[:, order], axis=1).max(axis=0, initial=0), 0.05)
+    support = np.sort(order[min(n_dropped, len(order) - len(basis)) :])
+    left, _, right = np.linalg.svd(basis[:, support], full_matrices=False)
+    return support.astype(np.uint64), np.ascontiguousarray(left @ right)
+
+
+def _matched_variance(draws: Array, gradients: Array, otherwise: Any) -> Array:
+    spread, pull = draws.std(axis=0), gradients.std(axis=0)
+    usable = (spread > 1e-12 * abs(draws).max(axis=0)) & (pull > 0)
+    return np.where(usable, spread / np.where(usable, pull, 1), otherwise)

@@ -1,0 +1,88 @@
+"""The moves of CountHMC, each of which leaves the exact posterior unchanged."""
+
+import math
+
+import numpy as np
+
+from pymc_popssm.kernels import nuts
+from pymc_popssm.samplers.hmc.evaluator import Surface
+from pymc_popssm.samplers.hmc.metric import Metric
+from pymc_popssm.samplers.shared.conditional import Vector
+
+
+class Walker:
+    """A position with its exact log-density, and the ways to move it."""
+
+    def __init__(self, surface: Surface, max_depth: int) -> None:
+        self.surface, self.max_depth = surface, max_depth
+        target = surface.target
+        self.position, self.logp = np.zeros(target.size), -math.inf
+        self.report = np.zeros(7)
+        self._work = np.zeros((nuts.workspace_rows(max_depth), target.n_smooth))
+        years = target.years[: target.n_smooth]
+        self._blocks = [np.array([i]) for i in range(target.n_parameters)]
+        self._blocks += [np.flatnonzero(years == year) for year in np.unique(years[years >= 0])]
+
+    def place(self, position: Vector) -> None:
+        self.position, self.logp = position, self.surface.exact(position)
+
+    def trajectory(
+        self, start: Vector, metric: Metric, step_size: float, rng: np.random.Generator
+    ) -> Vector:
+        """Where one NUTS transition on the smooth density leads. ``report`` describes it."""
+        end, size = metric.warp.straighten(start), len(metric.scale)
+        nuts.transition(
+            self.surface.smooth_program(start),
+            end[:size],
+            metric.warp.table,
+            (metric.scale, metric.support, metric.basis, metric.variances),
+            step_size,
+            metric.min_depth(step_size, self.max_depth),
+            self.max_depth,
+            rng.standard_normal(size),
+            rng.random(2**self.max_depth + 2 * self.max_depth),
+            self._work,
+            self.report,
+        )
+        self.surface.raise_pending()
+        return metric.warp.bend(end)
+
+    def correct(self, proposal: Vector, rng: np.random.Generator) -> float:
+        """Accept or reject the end of the last trajectory, and return the chance of accepting.
+
+        NUTS is reversible for the smooth density, so the Metropolis-Hastings ratio is the change
+        in the exact log-density less the change in the smooth one.
+        """
+        smooth_change = self.report[nuts.END_LOGP].item() - self.report[nuts.START_LOGP].item()
+        return self._consider(proposal, rng, smooth_change) if math.isfinite(smooth_change) else 0.0
+
+    def relabel(self, n_moves: int, rng: np.random.Generator) -> None:
+        """Metropolis moves of single draws that have only a few levels."""
+        target = self.surface.target
+        for site in rng.permutation(len(target.levels))[:n_moves]:
+            lowest, count = target.levels[site]
+            # Proposing the present level too keeps a chain on two equal levels from alternating.
+            level = lowest + math.floor(count * rng.random())
+            if level != self.position[target.n_smooth + site]:
+                proposal = self.position.copy()
+                proposal[target.n_smooth + site] = level
+                self._consider(proposal, rng)
+
+    def shuffle(self, n_moves: int, sd: Vector, rng: np.random.Generator) -> None:
+        """Random-walk moves of one parameter or one year's scores.
+
+        They use the exact density alone, so they reach whatever the stand-in wrongly rules out.
+        """
+        for _ in range(n_moves if self._blocks else 0):
+            block = self._blocks[int(len(self._blocks) * rng.random())]
+            reach = 10 ** rng.uniform(-1, 0.5) / math.sqrt(len(block))
+            proposal = self.position.copy()
+            proposal[block] += reach * sd[block] * rng.standard_normal(len(block))
+            self._consider(proposal, rng)
+
+    def _consider(self, proposal: Vector, rng: np.random.Generator, offset: float = 0.0) -> float:
+        logp = self.surface.exact(proposal)
+        chance = math.exp(min(logp - self.logp - offset, 0.0)) if logp > -math.inf else 0.0
+        if rng.random() < chance:
+            self.position, self.logp = proposal, logp
+        return chance

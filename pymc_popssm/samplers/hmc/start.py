@@ -1,0 +1,132 @@
+"""Find where a chain can start: near the bulk of the posterior, on a path that the data allow."""
+
+import math
+
+import numpy as np
+import scipy.optimize
+
+from pymc_popssm.kernels.threads import one_thread
+from pymc_popssm.samplers.hmc.evaluator import Surface
+from pymc_popssm.samplers.shared.conditional import Vector
+
+#: A peak this far below another, in log units, is of no account.
+MINOR_PEAK = 25
+_PATIENCE = 4000  # tries without progress before the search for a possible path gives up
+
+
+def _random_levels(surface: Surface, rng: np.random.Generator) -> Vector:
+    lowest, count = surface.target.levels.T
+    return lowest + np.floor(count * rng.random(len(count)))
+
+
+def jittered(surface: Surface, parameters: Vector, rng: np.random.Generator, by: float) -> Vector:
+    """A position with parameters moved by up to ``by``, small scores and random levels."""
+    target = surface.target
+    return np.concatenate(
+        [
+            parameters + by * rng.uniform(-1, 1, len(parameters)),
+            0.1 * rng.standard_normal(target.n_smooth - len(parameters)),
+            _random_levels(surface, rng),
+        ]
+    )
+
+
+def climb(surface: Surface, position: Vector, units: Vector | float = 1.0) -> tuple[float, Vector]:
+    """Go uphill on the smooth density until progress is slow, and return the height reached.
+
+    Stopping early keeps a model with centred year effects out of its funnel, which has no mode.
+    """
+    size, position = surface.target.n_smooth, position.copy()
+    best, best_position = surface.smooth(position)[0], position.copy()
+    if not size or best == -math.inf:
+        return best, position
+    heights: list[float] = []
+
+    def objective(x: Vector) -> tuple[float, Vector]:
+        nonlocal best, best_position
+        position[:size] = x * units
+        logp, gradient = surface.smooth(position)
+        if not math.isfinite(logp + gradient.sum()):
+            return 1e4 * math.asinh(-best / 1e4) + 1e3, np.zeros(size)
+        if logp > best:
+            best, best_position = logp, position.copy()
+        # A population that grows at the wrong rate misses its data by many orders of magnitude.
+        return 1e4 * math.asinh(-logp / 1e4), -gradient * units / math.hypot(1, logp / 1e4)
+
+    def stop_when_slow(x: Vector) -> None:
+        heights.append(best)
+        if len(heights) > 30 and best - heights[-30] < 1:
+            raise StopIteration
+
+    with one_thread(), np.errstate(all="ignore"):
+        for _ in range(5):  # a line search that fails ends a run early
+            before = best
+            start = best_position[:size] / units
+            scipy.optimize.minimize(
+                objective, start, jac=True, method="L-BFGS-B", callback=stop_when_slow
+            )
+            if best - before < 1 or len(heights) > 30:
+                break
+    return best, best_position
+
+
+def highest_peak(
+    surface: Surface, parameters: Vector, rng: np.random.Generator
+) -> tuple[float, Vector]:
+    """The best of three climbs, unless one in `_even_units` ends far higher."""
+    peaks: list[tuple[float, Vector]] = []
+    for by in [0.0, 1.0, 1.0, *np.linspace(1, 5, 50)]:
+        if sum(height > -math.inf for height, _ in peaks) < 3:
+            peaks.append(climb(surface, jittered(surface, parameters, rng, by)))
+    best = max(peaks, key=lambda entry: entry[0])
+    centre = jittered(surface, parameters, rng.spawn(1)[0], 0.0)
+    careful = climb(surface, centre, _even_units(surface, centre, len(parameters)))
+    return careful if careful[0] > best[0] + MINOR_PEAK else best
+
+
+def _even_units(surface: Surface, position: Vector, n_parameters: int) -> Vector:
+    """Smaller units for the parameters that the density bends most sharply in.
+
+    The slope of a large covariate otherwise leaps to where its rate saturates, and stays there.
+    """
+    units, gradient = np.ones(surface.target.n_smooth), surface.smooth(position)[1]
+    for i in range(n_parameters):
+        (moved := position.copy())[i] += 1e-5
+        bend = abs(float(surface.smooth(moved)[1][i]) - float(gradient[i])) / 1e-5
+        units[i] = bend**-0.5 if 1 < bend < math.inf else 1.0
+    return np.minimum(units / np.median(units[:n_parameters] if n_parameters else 1.0), 1.0)
+
+
+def make_possible(
+    surface: Surface, position: Vector, rng: np.random.Generator
+) -> tuple[bool, Vector]:
+    """Search for a position of positive exact density. On failure, give the one that came closest.
+
+    A random change is kept unless it brings the first impossible year of some term forward.
+    """
+    target = surface.target
+
+    def distance(candidate: Vector) -> tuple[int, int]:
+        if surface.exact(candidate) > -math.inf:
+            return 0, 0
+        failures = surface.failures()
+        remaining = sum(entries - entry for _, entry, entries in failures)
+        years = [entry for _, entry, entries in failures if entries > 1]
+        return max(remaining, 1), min(years, default=int(rng.integers(target.years.max() + 1)))
+
+    (gap, year), idle, origin = distance(position), 0, position
+    while gap and idle < _PATIENCE:
+        window = (target.years <= year) & (target.years > year - rng.geometric(0.4))
+        chosen = (target.years < 0) if rng.random() < 0.25 else window & (target.years >= 0)
+        chosen &= rng.random(target.size) < rng.choice([0.3, 1.0])
+        # Pulling towards the origin stops the search from drifting off to absurd values.
+        spread, kept = 10 ** rng.uniform(-1.3, 0.6), rng.choice([0.0, 0.9, 1.0])
+        noise = rng.standard_normal(target.size) + rng.standard_normal()
+        changed = origin + kept * (position - origin) + spread * noise
+        changed[target.n_smooth :] = _random_levels(surface, rng)
+        candidate = np.where(chosen, changed, position)
+        new_gap, new_year = distance(candidate)
+        idle = 0 if new_gap < gap else idle + 1
+        if new_gap < gap or (new_gap == gap and abs(candidate - origin).max() < 8):
+            position, gap, year = candidate, new_gap, new_year
+    return not gap, position

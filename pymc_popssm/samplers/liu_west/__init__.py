@@ -1,0 +1,1 @@
+"""Learning states and parameters a year at a time (Liu and West 2001)."""

@@ -1,0 +1,363 @@
+"""One batch of the auxiliary particle filter for states and parameters (Liu and West 2001)."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+
+from pymc_popssm.kernels.variates import normals
+from pymc_popssm.samplers.liu_west.propagation import Propagator, Step
+from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.student import Student, cross_fits
+from pymc_popssm.samplers.shared.tempered_particles import systematic
+
+Index = NDArray[np.int64]
+
+#: Draws of the posterior that are kept for each year.
+YEARLY_DRAWS = 500
+_CHUNK = 20_000
+
+
+@dataclasses.dataclass
+class Start:
+    """Draws of an earlier posterior, which covers the first ``n_steps``."""
+
+    n_steps: int
+    parameters: Vector
+    states: list[Vector]
+    draws: list[Vector]
+
+    def share(self, index: int, count: int) -> "Start":
+        """One of ``count`` runs of the draws. Batches that shared draws would hide their error."""
+        rows = np.array_split(np.arange(len(self.parameters)), count)[index]
+        states, draws = ([array[rows] for array in each] for each in (self.states, self.draws))
+        return Start(self.n_steps, self.parameters[rows], states, draws)
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """``proposal`` stands in for the prior if there are other data. With ``n_moves``, Metropolis
+    moves take the place of kernel smoothing."""
+
+    n_particles: int
+    n_draws: int
+    shrinkage: float
+    n_moves: int
+    oversampling: float
+    proposal: Student | None = None
+    start: Start | None = None
+
+
+@dataclasses.dataclass
+class Sample:
+    """Equally weighted draws, and the log evidence of what they are conditional on."""
+
+    log_evidence: float
+    arrays: list[NDArray[Any]]
+
+
+@dataclasses.dataclass
+class _Swarm:
+    """``lineage`` is each particle's row in the last entry of the batch's history."""
+
+    parameters: Vector
+    states: Vector
+    sums: Vector
+    log_weights: Vector
+    founders: Index
+    lineage: Index
+
+    def __getitem__(self, chosen: Any) -> "_Swarm":
+        return _Swarm(*(array[chosen] for array in vars(self).values()))
+
+
+class Batch:
+    """Weights are never normalised: their sum is the estimate of the evidence so far.
+
+    After `run`, ``yearly`` has the parameters and states of each year that the batch survived, and
+    ``final`` has whole states and their founders, if it survived them all.
+    """
+
+    def __init__(self, propagator: Propagator, design: Design, rng: np.random.Generator) -> None:
+        self._propagator = propagator
+        self._model = propagator.model
+        self._design = design
+        self._rng = rng
+        self.yearly: dict[int, Sample] = {}
+        self.n_founders: dict[int, int] = {}
+        self.final: Sample | None = None
+        self.failed: Step | None = None
+        self._reach = 1.0  # of a move
+        # For each step: its draws (its scores, if there are moves), and each row's row before.
+        self._history: list[tuple[Vector, Index]] = []
+
+    def run(self) -> None:
+        steps = self._model.steps
+        n_done = self._design.start.n_steps if self._design.start else 0
+        # Rejection control needs weights, so it covers the steps up to the first data.
+        stop = next((i + 1 for i in range(n_done, len(steps)) if steps[i].has_data), len(steps))
+        with np.errstate(all="ignore"):
+            swarm = self._controlled(range(n_done, stop))
+            for i in range(stop - 1, len(steps)):
+                if i >= stop:
+                    swarm = self._rejuvenated(swarm, i)
+                    self._history.append(self._advance(swarm, steps[i]))
+                if not (swarm.log_weights > -math.inf).any():
+                    self.failed = steps[i]
+                    return
+                if i + 1 == len(steps) or steps[i + 1].year != steps[i].year:
+                    self._summarise(swarm, self._model.years.index(steps[i].year))
+            self._finish(swarm)
+
+    def _fresh(self, n: int) -> _Swarm:
+        model, rng, start = self._model, self._rng, self._design.start
+        sums, log_weights = np.zeros((n, 1 + 2 * len(model.integrated))), np.zeros(n)
+        if start is not None:
+            rows = rng.integers(len(start.parameters), size=n)
+            swarm = _Swarm(
+                start.parameters[rows], start.states[-1][rows], sums, log_weights, rows, rows
+            )
+            swarm.sums += self._start_sums[rows]
+            self._smooth(swarm, *self._moments(swarm, start.n_steps))
+            self._renew(swarm, start.n_steps)
+            return swarm
+        parameters = model.prior.draw(model.marginal.parameters, n, rng)
+        if (proposal := self._design.proposal) is not None:
+            parameters = proposal.draw(n, rng)
+            log_weights -= proposal.log_density(parameters)
+            parameters[:, model.whole] = parameters[:, model.whole].round()
+            log_weights += self._cheap(parameters)
+        rows = np.arange(n)
+        return _Swarm(parameters, np.zeros((n, model.n_states)), sums, log_weights, rows, rows)
+
+    def _cheap(self, parameters: Vector) -> Vector:
+        total = self._propagator.run(self._model.marginal.cheap, parameters)[0]
+        return np.where(total < math.inf, total, -math.inf)
+
+    def _controlled(self, indices: range) -> _Swarm:
+        """Liu's (2001) rejection control: make too many particles, and thin out the light ones."""
+        design, steps = self._design, self._model.steps
+        if (start := design.start) is not None:
+            pairs = zip(steps, start.states, strict=False)
+            sums = [self._propagator.weigh(s, start.parameters, x) for s, x in pairs]
+            self._start_sums = np.sum(sums, axis=0)
+
+        def chunks(total: int) -> Iterator[tuple[_Swarm, list[tuple[Vector, Index]]]]:
+            for done in range(0, total, _CHUNK):
+                swarm = self._fresh(min(_CHUNK, total - done))
+                swarm.founders = swarm.founders + (0 if start else done)
+                yield swarm, [self._advance(swarm, steps[i]) for i in indices]
+
+        total = round(design.n_particles * design.oversampling)
+        level = _cutoff(next(chunks(min(total, 4000)))[0].log_weights, 1 / design.oversampling)
+        kept, records = [], []
+        for swarm, history in chunks(total):
+            chosen = swarm.log_weights > level + np.log(self._rng.random(len(swarm.log_weights)))
+            kept.append(swarm[chosen])
+            records.append([(values[chosen], before[chosen]) for values, before in history])
+        swarm = _Swarm(*map(np.concatenate, zip(*(vars(s).values() for s in kept), strict=True)))
+        swarm.log_weights = np.maximum(swarm.log_weights, level) - math.log(total)
+        swarm.lineage = np.arange(len(swarm.lineage))
+        for i, parts in enumerate(zip(*records, strict=True)):
+            values, before = map(np.concatenate, zip(*parts, strict=True))
+            self._history.append((values, swarm.lineage if i else before))
+        return swarm
+
+    def _advance(self, swarm: _Swarm, step: Step) -> tuple[Vector, Index]:
+        """Draw the next year, in place. Returns its entry of the history."""
+        propagator, n, before = self._propagator, len(swarm.lineage), swarm.lineage
+        scores = normals((n, step.n_scores), self._rng)
+        stages, draws, sums = propagator.advance(step, swarm.parameters, swarm.states, scores)
+        swarm.log_weights += self._gain(swarm, sums)
+        swarm.states[:, step.columns], swarm.sums = stages, swarm.sums + sums
+        swarm.lineage = np.arange(n)
+        return scores if self._design.n_moves else draws, before
+
+    def _gain(self, swarm: _Swarm, sums: Vector) -> Vector:
+        likelihood = self._propagator.log_likelihood
+        gain = likelihood(swarm.sums + sums) - likelihood(swarm.sums)
+        return np.where(gain < math.inf, gain, -math.inf)
+
+    def _renew(self, swarm: _Swarm, index: int) -> None:
+        """A year effect that nothing has used yet is a prior draw, so it can be drawn again."""
+        model = self._model
+        if len(columns := np.flatnonzero((model.first_use >= index) & (model.first_use > 0))):
+            fresh = model.prior.draw(model.marginal.parameters, len(swarm.lineage), self._rng)
+            swarm.parameters[:, columns] = fresh[:, columns]
+
+    def _moments(self, swarm: _Swarm, index: int) -> tuple[Index, Vector]:
+        """Shrink the parameters towards their mean. Returns the columns that are smoothed, and the
+        root of the covariance that this took away."""
+        model, shrinkage = self._model, self._design.shrinkage
+        smoothed = ~model.whole & (model.first_use < index)
+        smoothed[[each.column for each in model.integrated]] = False
+        columns = np.flatnonzero(smoothed & (not self._design.n_moves))
+        weights = np.exp(swarm.log_weights - logsumexp(swarm.log_weights))
+        values = np.where(weights[:, None] > 0, swarm.parameters[:, columns], 0.0)
+        offsets = values - (mean := weights @ values)
+        variances, axes = np.linalg.eigh((weights * offsets.T) @ offsets)
+        swarm.parameters[:, columns] = mean + shrinkage * offsets
+        return columns, axes * np.sqrt((1 - shrinkage**2) * np.maximum(variances, 0))
+
+    def _smooth(self, swarm: _Swarm, columns: Index, root: Vector) -> None:
+        swarm.parameters[:, columns] += (
+            normals((len(swarm.lineage), len(columns)), self._rng) @ root.T
+        )
+
+    def _rejuvenated(self, swarm: _Swarm, index: int) -> _Swarm:
+        """Resample, leaning towards the next year's data, and give the copies new parameters."""
+        step, n = self._model.steps[index], self._design.n_particles
+        self._renew(swarm, index)
+        if not step.has_data:
+            return swarm
+        if self._design.n_moves:
+            # A move must start from the posterior so far, so it cannot follow a look ahead.
+            swarm = self._resampled(swarm, np.zeros(len(swarm.lineage)), n)
+            self._move(swarm)
+            return swarm
+        kernel = self._moments(swarm, index)
+        swarm = self._resampled(swarm, self._look_ahead(swarm, step), n)
+        self._smooth(swarm, *kernel)
+        return swarm
+
+    def _look_ahead(self, swarm: _Swarm, step: Step) -> Vector:
+        """The data's log-density at the expected state, to the power that a pilot finds best."""
+        if not step.t:
+            return np.zeros(len(swarm.lineage))
+        ahead = self._gain(swarm, self._propagator.expect(step, swarm.parameters, swarm.states))
+        # The guess may be wrong, so no particle is ruled out by it.
+        floor = logsumexp(swarm.log_weights + ahead) - logsumexp(swarm.log_weights) + math.log(0.02)
+        ahead = np.logaddexp(ahead, floor) if math.isfinite(floor) else np.zeros_like(ahead)
+        pilot = swarm[rows := systematic(swarm.log_weights, 3000, self._rng)]
+        pilot.log_weights[:] = 0.0
+        self._advance(pilot, step)
+        costs = [
+            logsumexp(power * ahead[rows]) + logsumexp(2 * pilot.log_weights - power * ahead[rows])
+            for power in (0, 0.5, 1)
+        ]
+        return 0.5 * int(np.argmin(costs)) * ahead
+
+    def _resampled(self, swarm: _Swarm, ahead: Vector, n: int) -> _Swarm:
+        tilted = swarm.log_weights + ahead
+        swarm = swarm[chosen := systematic(tilted, n, self._rng)]
+        swarm.log_weights = logsumexp(tilted) - math.log(n) - ahead[chosen]
+        # Forget the rows of the history that no particle descends from.
+        wanted = swarm.lineage
+        for i in reversed(range(len(self._history))):
+            values, before = self._history[i]
+            alive = np.zeros(len(values), bool)
+            alive[wanted] = True
+            if alive.mean() > 0.9:
+                break
+            wanted[:] = (np.cumsum(alive) - 1)[wanted]
+            self._history[i] = values[alive], (wanted := before[alive])
+        return swarm
+
+    def _traced(self, lineage: Index) -> tuple[list[Vector], Index]:
+        """Each step's history for these particles, and their rows in the start."""
+        found = []
+        for values, before in reversed(self._history):
+            found.append(values[lineage])
+            lineage = before[lineage]
+        return found[::-1], lineage
+
+    def _replay(
+        self, parameters: Vector, scores: list[Vector]
+    ) -> tuple[Vector, Vector, list[Vector]]:
+        states, drawn = np.zeros((len(parameters), self._model.n_states)), []
+        total = np.zeros((len(parameters), 1 + 2 * len(self._model.integrated)))
+        for step, z in zip(self._model.steps, scores, strict=False):
+            states[:, step.columns], draws, sums = self._propagator.advance(
+                step, parameters, states, z
+            )
+            total = total + sums
+            drawn.append(draws)
+        return states, total, drawn
+
+    def _move(self, swarm: _Swarm) -> None:
+        """Resample-move (Gilks and Berzuini 2001), for the parameters and the path's scores.
+
+        The first year's scores are as static as the parameters, and as tightly tied to them, so one
+        fitted distribution proposes both. Later scores take a step that keeps their prior.
+        """
+        rng, n, likelihood = self._rng, len(swarm.lineage), self._propagator.log_likelihood
+        scores, real = self._traced(swarm.lineage)[0], ~self._model.whole
+        static = np.column_stack([swarm.parameters[:, real], scores[0]])
+
+        def log_density(parameters: Vector, first: Vector, sums: Vector) -> Vector:
+            return self._cheap(parameters) + likelihood(sums) - 0.5 * np.square(first).sum(axis=1)
+
+        height = log_density(swarm.parameters, scores[0], swarm.sums)
+        for _ in range(self._design.n_moves):
+            sizes = np.minimum(self._reach * 4 ** rng.uniform(-1, 1, n), 1)
+            parameters, after, log_ratio = swarm.parameters.copy(), static.copy(), np.zeros(n)
+            for fold, fit in cross_fits(static):
+                after[fold] = fit.step(static[fold], sizes[fold], rng)
+                log_ratio[fold] = fit.log_density(static[fold]) - fit.log_density(after[fold])
+            parameters[:, real], first = np.split(after, [real.sum()], axis=1)
+            kept, lost = np.sqrt(1 - sizes[:, None] ** 2), sizes[:, None]
+            proposed = [first, *(kept * z + lost * normals(z.shape, rng) for z in scores[1:])]
+            states, sums, _ = self._replay(parameters, proposed)
+            new = log_density(parameters, first, sums)
+            log_ratio += new - height
+            accepted = log_ratio > -rng.exponential(size=n)
+            self._reach = min(self._reach * math.exp(2 * (accepted.mean() - 0.35)), 2.0)
+            olds = swarm.parameters, static, swarm.states, swarm.sums, height, *scores
+            news = parameters, after, states, sums, new, *proposed
+            for old, values in zip(olds, news, strict=True):
+                old[accepted] = values[accepted]
+        self._history, swarm.lineage = [(z, np.arange(n)) for z in scores], np.arange(n)
+
+    def _picked(self, swarm: _Swarm, n: int) -> _Swarm:
+        swarm = swarm[self._rng.permutation(systematic(swarm.log_weights, n, self._rng))]
+        swarm.parameters = self._propagator.drawn_back(swarm.parameters, swarm.sums, self._rng)
+        return swarm
+
+    def _summarise(self, swarm: _Swarm, year: int) -> None:
+        few = self._picked(swarm, YEARLY_DRAWS)
+        self.yearly[year] = Sample(
+            float(logsumexp(swarm.log_weights)), [few.parameters, few.states]
+        )
+        self.n_founders[year] = len(np.unique(swarm.founders[swarm.log_weights > -math.inf]))
+
+    def _finish(self, swarm: _Swarm) -> None:
+        marginal, n = self._model.marginal, self._design.n_draws
+        log_evidence = float(logsumexp(swarm.log_weights))
+        # A term that no year sees is weighed at whole paths, so more of those are made.
+        few = self._picked(swarm, 8 * n if marginal.rest_names else n)
+        drawn, rows = self._traced(few.lineage)
+        if self._design.n_moves:
+            drawn = self._replay(few.parameters, drawn)[2]
+        if self._design.start is not None:
+            drawn = [draws[rows] for draws in self._design.start.draws] + drawn
+        states = np.pad(few.parameters, [(0, 0), (0, marginal.size - self._model.n)])
+        for step, draws in zip(self._model.steps, drawn, strict=True):
+            part = marginal.parts[step.part]
+            states[:, part.span][:, part.filtered.places[step.t, : draws.shape[1]]] = draws
+        chosen = np.arange(n)
+        if marginal.rest_names:
+            rest = np.nan_to_num(
+                self._propagator.run(marginal.rest, states)[0], nan=-math.inf, neginf=-math.inf
+            )
+            if rest.max() == -math.inf:
+                return
+            log_evidence += float(logsumexp(rest)) - math.log(len(rest))
+            chosen = self._rng.permutation(systematic(rest, n, self._rng))
+        self.final = Sample(log_evidence, [states[chosen], few.founders[chosen]])
+
+
+def _cutoff(log_weights: Vector, share: float) -> float:
+    """The level at which rejection control keeps this share of the particles."""
+    alive = log_weights[log_weights > -math.inf]
+    if len(alive) <= share * len(log_weights):
+        return -math.inf
+    low, high = np.quantile(alive, 1 - share * len(log_weights) / len(alive)), alive.max() + 50
+    for _ in range(60):
+        middle = 0.5 * (low + high)
+        kept = np.exp(np.minimum(alive - middle, 0)).sum() / len(log_weights)
+        low, high = (middle, high) if kept > share else (low, middle)
+    return float(low)

@@ -1,0 +1,271 @@
+"""Sequential importance sampling of states and parameters, in batches (Newman et al. 2009)."""
+
+import concurrent.futures
+import dataclasses
+import logging
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp, softmax
+
+from pymc_popssm.compile.fallback import give_notice
+from pymc_popssm.dynamics.dynamics import split
+from pymc_popssm.samplers.evidence.tempering import given_other_data
+from pymc_popssm.samplers.filters.scoring import CompiledModel, Scorer
+from pymc_popssm.samplers.liu_west.batch import Batch, Design, Sample
+from pymc_popssm.samplers.liu_west.continuation import earlier_posterior
+from pymc_popssm.samplers.liu_west.propagation import Propagator, SequentialModel
+from pymc_popssm.samplers.shared.progress import Report, progress_bar
+from pymc_popssm.samplers.shared.results import inference_data, labelled
+from pymc_popssm.samplers.shared.student import Student
+from pymc_popssm.samplers.shared.workers import Parcel, Task, Workers
+
+_log = logging.getLogger("pymc.popssm")
+
+_BATCH_NUMBERS, _MIN_BATCHES = 120_000_000, 8  # a batch holds about 1 GB at most
+_FEW_FOUNDERS, _LEAST_SHARE = 100, 10
+
+
+@dataclasses.dataclass
+class _Outcome:
+    """Samples by the position of a year, and last the final one. Each has keys; see `_Pool`."""
+
+    samples: dict[int, tuple[Sample, np.ndarray]]
+    n_founders: dict[int, int]
+    means: dict[str, np.ndarray]
+    failure: str
+
+
+def _run_batch(
+    parcel: Parcel[tuple[SequentialModel, Design]],
+    seed: np.random.SeedSequence,
+    index: int,
+    count: int,
+) -> _Outcome:
+    (model, design), rng = parcel.open(), np.random.default_rng(seed)
+    design = dataclasses.replace(design, start=design.start and design.start.share(index, count))
+    batch = Batch(Propagator(model), design, rng)
+    batch.run()
+    samples, means = dict(batch.yearly), {}
+    if batch.final is not None:
+        samples[len(model.years)] = batch.final
+        record = model.recorder.record(batch.final.arrays[0])[0]
+        means = {name: values.mean(axis=0) for name, values in record.items()}
+    failure = f"at the terms {model.marginal.rest_names}"
+    if step := batch.failed:
+        failure = (
+            f"in year {step.year} of {model.marginal.parts[step.part].filtered.dynamics.name!r}"
+        )
+    keyed = {i: (s, s.log_evidence + rng.gumbel(size=len(s.arrays[0]))) for i, s in samples.items()}
+    return _Outcome(keyed, batch.n_founders, means, failure)
+
+
+class _Pool:
+    """Each draw comes from the batch with the largest key for it: the log evidence plus a Gumbel
+    variable. That weighs batches by their evidence in whatever order they arrive, in fixed
+    memory."""
+
+    def __init__(self, model: SequentialModel, n_batches: int) -> None:
+        self._model, n_samples = model, len(model.years) + 1
+        self._log_evidence = np.full((n_batches, n_samples), -math.inf)
+        self._n_founders = np.zeros(len(model.years), int)
+        self._means: dict[int, dict[str, np.ndarray]] = {}
+        self._kept: dict[int, list[np.ndarray]] = {}
+        self._failure = ""
+
+    def task(self, index: int, parcel: Any, seed: np.random.SeedSequence, report: Report) -> Task:
+        outcome: _Outcome = yield _run_batch, parcel, seed, index, len(self._log_evidence)
+        for i, (sample, keys) in outcome.samples.items():
+            self._log_evidence[index, i] = sample.log_evidence
+            arrays = [keys, np.full(len(keys), index), *sample.arrays]
+            better = keys > self._kept.setdefault(i, arrays)[0]
+            for old, new in zip(self._kept[i], arrays, strict=True):
+                old[better] = new[better]
+        for i, count in outcome.n_founders.items():
+            self._n_founders[i] += count
+        self._means[index], self._failure = outcome.means, outcome.failure
+        report(index, 1.0, "")
+
+    def result(
+        self, model: pm.Model, chains: int, design: Design, earlier: tuple[float, float]
+    ) -> Any:
+        sequential, last = self._model, len(self._model.years)
+        if last not in self._kept:
+            raise ValueError(
+                f"Every particle died {self._failure}. Check those data, or add particles."
+            )
+        _, batches, states, founders = self._kept[last]
+        order = np.argsort(batches, kind="stable")  # so that chains share few ancestors
+        posterior, lp = sequential.recorder.record(
+            states[order].reshape(chains, -1, states.shape[1])
+        )
+        stats = labelled(model, {"lp": lp}, ("chain", "draw"))
+
+        n_batches, years = len(self._log_evidence), sorted(self._kept)[:-1]
+        evidence = earlier[0] + logsumexp(self._log_evidence, axis=0) - math.log(n_batches)
+        shares = softmax(self._log_evidence[:, -1])
+        stats["batch_weight"] = "batch", shares
+        families = np.column_stack([batches, founders])
+        sizes = np.unique(families, axis=0, return_counts=True)[1]
+        effective = len(founders) ** 2 / float(sizes @ sizes)
+        spread = float(shares.std(ddof=1)) * math.sqrt(n_batches)
+        stats.attrs = {
+            "log_evidence": float(evidence[-1]),
+            "log_evidence_error": math.hypot(spread, earlier[1]),
+            "n_ancestors": len(sizes),
+            "effective_ancestors": effective,
+        }
+        if effective < _FEW_FOUNDERS and not design.n_moves:
+            warnings.warn(
+                f"The particles are depleted: the draws descend, in effect, from {effective:.0f} "
+                "of the first particles. Raise `n_particles`, or use `pm.sample`.",
+                stacklevel=3,
+            )
+        elif spread > 0.5:
+            warnings.warn(
+                f"The particles are depleted: one batch has {shares.max():.0%} of the weight. "
+                "Raise `n_particles`, or use `pm.sample`.",
+                stacklevel=3,
+            )
+        filtered = self._filtered(model, years)
+        filtered["log_evidence"] = "through", evidence[years]
+        filtered["n_ancestors"] = "through", self._n_founders[years]
+        attrs = {
+            "sampler": "liu_west",
+            "approximation": "none" if design.n_moves else "kernel smoothing",
+        }
+        errors = labelled(model, self._errors(shares))
+        return inference_data(
+            model, posterior, attrs, sample_stats=stats, filtered=filtered, monte_carlo_error=errors
+        )
+
+    def _errors(self, shares: np.ndarray) -> dict[str, np.ndarray]:
+        """The between-batch standard error of each posterior mean."""
+        alive = sorted(index for index, means in self._means.items() if means)
+        errors, weights = {}, shares[alive]
+        for name in self._means[alive[0]]:
+            means = np.array([self._means[index][name] for index in alive])
+            squares = np.square(means - np.tensordot(weights, means, 1))
+            with np.errstate(all="ignore"):  # one batch alone has no error to show
+                spread = np.tensordot(weights**2, squares, 1) / (1 - weights @ weights)
+            errors[name] = np.sqrt(spread)
+        return errors
+
+    def _filtered(self, model: pm.Model, years: list[int]) -> xr.Dataset:
+        sequential, through = self._model, [self._model.years[i] for i in years]
+        parameters, states = (np.array([self._kept[i][j] for i in years]) for j in (2, 3))
+        rows = parameters.reshape(len(years) * parameters.shape[1], -1)
+        natural = Propagator(sequential).run(sequential.natural, rows)
+        arrays = {
+            name: values.reshape(parameters.shape[:2] + values.shape[1:])
+            for name, values in zip(sequential.names, natural, strict=True)
+        }
+        dataset = labelled(model, arrays, ("through", "draw"), {"through": through})
+        columns = iter(np.moveaxis(states, 2, 0))
+        for part in sequential.marginal.parts:
+            dynamics = part.filtered.dynamics
+            absent = np.where([year in dynamics.years for year in through], 0, np.nan)[:, None]
+            block = np.array([next(columns) + absent for _ in range(part.filtered.blocks.n_states)])
+            shapes = [v.type.shape + block.shape[1:] for v in dynamics.state]
+            for name, values in zip(
+                part.filtered.stage_names, split(block.ravel(), shapes), strict=True
+            ):
+                dims = model.named_vars_to_dims[name][1:]
+                dataset[name] = ("through", "draw", *dims), np.moveaxis(values, (-2, -1), (0, 1))
+                dataset = dataset.assign_coords(
+                    {d: list(model.coords[d] or range(dataset.sizes[d])) for d in dims}
+                )
+        return dataset
+
+
+def sample_liu_west(
+    n_particles: int | None = None,
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    shrinkage: float = 0.997,
+    resample_move: int = 0,
+    oversampling: float = 6,
+    start: Any = None,
+    cores: int | None = None,
+    executor: concurrent.futures.Executor | None = None,
+    model: pm.Model | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+) -> Any:
+    """Learn the states and the parameters a year at a time, by the filter of Liu and West (2001).
+
+    Kernel smoothing makes the result approximate, unless ``resample_move`` replaces it.
+
+    Parameters
+    ----------
+    n_particles : int, optional
+        In all batches together. The default is three million, or 200,000 with ``resample_move``.
+    draws, chains : int
+        The shape of the posterior that is returned.
+    shrinkage : float, default 0.997
+        The weight of a particle's own parameters in the kernel's mean; one turns smoothing off.
+    resample_move : int, default 0
+        Metropolis moves of each particle in each year, in place of smoothing (Gilks and Berzuini
+        2001). They are exact, and each costs as much as filtering the years so far.
+    oversampling : float, default 6
+        Rejection control makes this many particles for each that it keeps, up to the first data.
+    start : InferenceData or DataTree, optional
+        Any sampler's result for the same model with fewer years. Only the new years are filtered.
+    cores, executor, model, random_seed, progressbar
+        As for `sample_smc`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        As from ``pm.sample``, with two more groups. ``filtered`` has the posterior, the log
+        evidence and the number of distinct ancestors after each year. ``monte_carlo_error`` has the
+        between-batch error of each posterior mean. ``sample_stats`` has the attributes
+        ``log_evidence``, ``log_evidence_error``, ``n_ancestors`` and ``effective_ancestors``.
+    """
+    if n_particles is None:
+        n_particles = 200_000 if resample_move else 3_000_000
+    wholes = {"n_particles": (n_particles, 1000), "draws": (draws, 1), "chains": (chains, 1)}
+    for name, (value, least) in (wholes | {"resample_move": (resample_move, 0)}).items():
+        if not value >= least or value % 1:
+            raise ValueError(f"`{name}` must be {least} or more, and whole, not {value}.")
+    if not 0 <= shrinkage <= 1 or not 1 <= oversampling < math.inf:
+        raise ValueError("`shrinkage` must lie in [0, 1], and `oversampling` must be 1 or more.")
+    if resample_move and start is not None:
+        raise ValueError("`resample_move` moves whole paths, so it cannot continue from `start`.")
+
+    model = pm.modelcontext(model).root
+    seeds = np.random.default_rng(random_seed).integers(2**63, size=2)
+    sequential, rng = SequentialModel(model), np.random.default_rng(seeds[0])
+    give_notice(
+        [sequential.marginal.cheap, *(program for pair in sequential.advance for program in pair)]
+    )
+    widest = max(part.filtered.blocks.n_values for part in sequential.marginal.parts)
+    width = 4 * (sequential.n + sequential.n_states) + 6 * widest + 20
+    width += 4 * sum(step.n_scores for step in sequential.steps) if resample_move else 0
+    n_batches = max(math.ceil(n_particles * width / _BATCH_NUMBERS), _MIN_BATCHES)
+    size = math.ceil(n_particles / n_batches)
+    design = Design(size, int(draws * chains), shrinkage, int(resample_move), oversampling)
+    earlier = 0.0, 0.0
+    if start is not None:
+        begun, earlier = earlier_posterior(start, model, sequential, rng)
+        if len(begun.parameters) < _LEAST_SHARE * n_batches:
+            raise ValueError(f"`start` needs {_LEAST_SHARE * n_batches} draws or more.")
+        design = dataclasses.replace(design, start=begun)
+    elif sequential.marginal.has_other_data:
+        points = given_other_data(Scorer(CompiledModel(model, filters=False)), rng)
+        design = dataclasses.replace(design, proposal=Student(points))
+    if not resample_move:
+        _log.info("Kernel smoothing makes the result approximate; `resample_move` is exact.")
+
+    pool, parcel = _Pool(sequential, n_batches), Parcel((sequential, design))
+    workers = Workers(executor, cores, n_batches)
+    with progress_bar("Liu-West", n_batches, progressbar) as report:
+        for index, seed in enumerate(np.random.SeedSequence(int(seeds[1])).spawn(n_batches)):
+            workers.add(pool.task(index, parcel, seed, report))
+        workers.run()
+    return pool.result(model, int(chains), design, earlier)

@@ -1,0 +1,332 @@
+"""Move particles that each have their own parameters, one year of one population at a time."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, used
+from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.compile.relax import relax
+from pymc_popssm.dynamics.dynamics import split
+from pymc_popssm.dynamics.families import Family
+from pymc_popssm.dynamics.year import Draw
+from pymc_popssm.kernels.blocks import LANES, run_blocks
+from pymc_popssm.samplers.filters.blocks import over_lanes
+from pymc_popssm.samplers.filters.marginal import Marginal, Part
+from pymc_popssm.samplers.shared.conditional import Context, Vector, compiled
+from pymc_popssm.samplers.shared.conjugacy import Conjugate
+from pymc_popssm.samplers.shared.priors import Prior
+from pymc_popssm.samplers.shared.results import Recorder
+
+
+@dataclasses.dataclass
+class Integrated:
+    """An observation's precision or variance. ``prior`` is its c, a and b."""
+
+    name: str
+    column: int
+    form: Conjugate
+    prior: Vector
+
+
+@dataclasses.dataclass
+class Step:
+    """Year ``t`` of a population, whose stages are the ``columns`` of a particle's state."""
+
+    part: int
+    t: int
+    year: Any
+    columns: slice
+    n_scores: int
+    has_data: bool
+
+
+class SequentialModel:
+    """A model as a sequence of steps, with the programs that take particles through them.
+
+    The data's log-density is given as *sums*: c, and then a and b for each of ``integrated``.
+    """
+
+    def __init__(self, model: pm.Model) -> None:
+        self.prior = prior = Prior(model)
+        self.marginal = marginal = compiled(Marginal, model, model.value_vars, prior.point)
+        self.recorder = compiled(Recorder, model, model.value_vars, prior.point)
+        _check_sequential(marginal, prior)
+        rvs = [model.values_to_rvs[v] for v in marginal.parameters]
+        self.names = [rv.name for rv in rvs]
+        natural = marginal.lift(model.replace_rvs_by_values(rvs))
+        self.natural = marginal.program(marginal.parameters, natural)
+        sizes = [prior.point[v.name].size for v in marginal.parameters]
+        self.n, self._starts = sum(sizes), dict(zip(rvs, np.cumsum([0, *sizes]), strict=False))
+        self.whole = marginal.whole
+
+        self.steps, self.n_states = [], 0
+        for i, part in enumerate(marginal.parts):
+            blocks = part.filtered.blocks
+            columns = slice(self.n_states, self.n_states + blocks.n_states)
+            self.n_states = columns.stop
+            data = [Evaluator()(model.rvs_to_values[rv]) for rv in part.filtered.observed]
+            for t, year in enumerate(blocks.dynamics.years):
+                seen = any(not np.isnan(rows[t]).all() for rows in data)
+                self.steps.append(Step(i, t, year, columns, blocks.n_scores[bool(t)], seen))
+        self.years = _common_years([part.filtered.dynamics.years for part in marginal.parts])
+        self.steps.sort(key=lambda step: (self.years.index(step.year), step.part))
+
+        self.integrated: list[Integrated] = []
+        self._compile(model)
+        rng = np.random.default_rng(0)
+        trial = Propagator(self).trial(prior.draw(marginal.parameters, 64, rng), rng)
+        found: list[Integrated] = []
+        for candidate in self._candidates(model):
+            found += [candidate] if self._is_conjugate([*found, candidate], trial) else []
+        if found:
+            self.integrated = found
+            self._compile(model)
+        self.first_use = self._first_uses(trial[0][0])
+
+    def _compile(self, model: pm.Model) -> None:
+        programs = [_Programs(model, self, part) for part in self.marginal.parts]
+        self.advance = [[each.advance(first) for first in (True, False)] for each in programs]
+        self.expect = [each.expect() for each in programs]
+        self.weigh = [each.weigh() for each in programs]
+
+    def _candidates(self, model: pm.Model) -> list[Integrated]:
+        """Positive scalars with a fixed, conjugate prior, which only the observations use."""
+        inputs = [v for node in self.marginal.nodes for v in node.inputs]
+        taken, found = self.marginal.used_elsewhere + used(model.free_RVs, inputs), []
+        for rv, column in self._starts.items():
+            logged = getattr(model.rvs_to_transforms[rv], "name", "") == "log"
+            if rv.ndim or rv in taken or not logged or self.prior.redraws[rv.name].parents:
+                continue
+            if (form := Conjugate.of(rv, float(Evaluator()(rv)))) is not None and form.power:
+                prior = form.solver @ Evaluator()(pm.logp(rv, form.probes))
+                found.append(Integrated(rv.name, int(column), form, prior))
+        return found
+
+    def _is_conjugate(
+        self, variables: list[Integrated], trial: list[tuple[Vector, Vector]]
+    ) -> bool:
+        """Whether the sums predict the data's density at another value, in every year."""
+        propagator, (probes, solver) = Propagator(self), _design(variables)
+        other = np.array([each.form.typical * (1.3 + 0.2 * i) for i, each in enumerate(variables)])
+        columns, n_checked = [each.column for each in variables], 0
+        for step, (parameters, states) in zip(self.steps, trial, strict=True):
+            at = []
+            for values in [*probes, other]:
+                (parameters := parameters.copy())[:, columns] = np.log(values)
+                at.append(propagator.weigh(step, parameters, states)[:, 0])
+            *known, actual = np.array(at)[:, np.isfinite(at).all(axis=0)]
+            predicted = _statistics(variables, other) @ solver @ known
+            if not np.allclose(predicted, actual, 1e-8, 1e-8):
+                return False
+            n_checked += len(actual) * step.has_data
+        return n_checked > 0
+
+    def _first_uses(self, parameters: Vector) -> Vector:
+        """For each entry of the parameters, the step before which it is still just a prior draw.
+
+        That is found for year effects that have a fixed prior and no other data.
+        """
+        propagator, first = Propagator(self), np.zeros(self.n)
+        lengths = {
+            len(part.filtered.dynamics.years) - i for part in self.marginal.parts for i in (0, 1)
+        }
+        parameters = parameters[:8]
+        tables = propagator.tables(parameters)
+        for rv, start in self._starts.items():
+            redraw = self.prior.redraws[rv.name]
+            alone = (
+                rv not in self.marginal.used_elsewhere
+                and not redraw.parents
+                and redraw.is_elementwise
+            )
+            yearly = redraw.shape and redraw.shape[0] in lengths
+            for column in range(
+                start, start + np.prod(redraw.shape, dtype=int) * bool(alone and yearly)
+            ):
+                changed = [np.zeros(table.shape[1], bool) for table in tables]
+                for shift in (np.nan, -5, 5):
+                    (moved := parameters.copy())[:, column] += shift
+                    for flags, old, new in zip(
+                        changed, tables, propagator.tables(moved), strict=True
+                    ):
+                        flags |= ~np.isclose(old, new, 0, 0, equal_nan=True).all(axis=(0, 2))
+                first[column] = next(
+                    (i for i, s in enumerate(self.steps) if changed[s.part][s.t]), 0
+                )
+        return first
+
+
+class _Programs:
+    """Builds one population's programs, each for a block of particles and one year's number."""
+
+    def __init__(self, model: pm.Model, owner: SequentialModel, part: Part) -> None:
+        self._owner, self._blocks, marginal = owner, part.filtered.blocks, owner.marginal
+        self._t = placeholder("int64", ())
+        [self._row] = marginal.lift(model.replace_rvs_by_values([part.filtered.row(self._t)]))
+        self._parameters = placeholder("float64", (LANES, owner.n))
+        self._states = placeholder("float64", (LANES, self._blocks.n_states))
+
+    def _given(self, parameters: Variable) -> Variable:
+        variables, point = self._owner.marginal.parameters, self._owner.prior.point
+        pieces = split(parameters, [point[v.name].shape for v in variables])
+        mapping = {v: piece.astype(v.dtype) for v, piece in zip(variables, pieces, strict=True)}
+        return pt.specify_shape(rebuild([self._row], mapping)[0], self._blocks.year.type.shape)
+
+    def _sums(self, parameters: Variable, state: Variable, smooth: bool = False) -> Variable:
+        integrated, blocks = self._owner.integrated, self._blocks
+        (probes, solver), weight, at = _design(integrated), blocks.log_weight(state, smooth), []
+        for row in probes:
+            for each, x in zip(integrated, row, strict=True):
+                parameters = pt.set_subtensor(parameters[each.column], np.log(x))
+            at += rebuild([weight], {blocks.year: self._given(parameters)})
+        return (solver * pt.stack(at)).sum(axis=1)
+
+    def _program(self, outputs: list[Variable], *more: Variable, exact: bool = True) -> Program:
+        inputs = [self._t, self._parameters, self._states, *more]
+        return self._owner.marginal.program(inputs, outputs, exact)
+
+    def advance(self, first: bool) -> Program:
+        """Given scores too: the next states, the draws and the sums."""
+        blocks = self._blocks
+        year = blocks.dynamics.initial if first else blocks.dynamics.transition
+        scores = placeholder("float64", (LANES, blocks.n_scores[not first]))
+        [given] = over_lanes(lambda row: [self._given(row)], self._parameters)
+        states, draws = blocks.move(year, self._states, scores, given)
+        sums = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, states)
+        return self._program([states, draws, *sums], scores)
+
+    def expect(self) -> Program:
+        """The sums, if every draw were at its mean."""
+        blocks = self._blocks
+
+        def value_of(draw: Draw, law: Family) -> Variable:
+            zeros = pt.zeros(draw.family.score_shape(draw.shape))
+            return law.quantile(zeros) if draw.levels else law.gaussian(zeros)
+
+        def one(parameters: Variable, state: Variable) -> list[Variable]:
+            stages = blocks.dynamics.transition.unroll(blocks.symbols(state, True), value_of, relax)
+            mapping = {blocks.year: self._given(parameters)}
+            [expected] = rebuild([blocks.next_state(stages, smooth=True)], mapping)
+            return [self._sums(parameters, expected, smooth=True)]
+
+        return self._program(over_lanes(one, self._parameters, self._states), exact=False)
+
+    def weigh(self) -> Program:
+        """The sums at the given states."""
+        sums = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, self._states)
+        return self._program(sums)
+
+
+def _common_years(each: list[tuple[Any, ...]]) -> list[Any]:
+    """Every label once, in an order that keeps each population's own."""
+    labels = list(dict.fromkeys(year for years in each for year in years))
+    numeric = all(isinstance(year, int | float | np.number) for year in labels)
+    for order in [sorted(labels), labels] if numeric else [labels]:
+        if all((np.diff([order.index(year) for year in years]) > 0).all() for years in each):
+            return order
+    raise ValueError("The years must have distinct labels, in the same order in every population.")
+
+
+def _check_sequential(marginal: Marginal, prior: Prior) -> None:
+    if not marginal.parts:
+        raise ValueError("The model has no Population with draws. Use `ps.sample_smc`.")
+    faults = [f"{op.label!r} can only be estimated" for op, _ in marginal.externals]
+    faults += [] if prior.stands_alone else ["a parameter's prior depends on a path or on data"]
+    for part in marginal.parts:
+        name = part.filtered.dynamics.name
+        faults += [f"population {name!r} is driven by another"] * part.is_driven
+    for fault in faults:
+        raise ValueError(
+            f"The model cannot be taken a year at a time: {fault}. Use `ps.sample_smc`."
+        )
+
+
+def _statistics(variables: list[Integrated], values: Any) -> Vector:
+    pairs = (each.form.statistics(x) for each, x in zip(variables, values, strict=True))
+    return np.array([1.0, *itertools.chain(*pairs)])
+
+
+def _design(variables: list[Integrated]) -> tuple[Vector, Vector]:
+    """Values at which to evaluate the data's density, and the matrix that takes those to the
+    sums."""
+    probes = np.tile([each.form.probes[0] for each in variables], (1 + 2 * len(variables), 1))
+    for i, each in enumerate(variables):
+        probes[1 + 2 * i : 3 + 2 * i, i] = each.form.probes[1:]
+    return probes, np.linalg.inv([_statistics(variables, row) for row in probes])
+
+
+class Propagator:
+    """One worker's copy of a `SequentialModel`. Every array has a row for each particle."""
+
+    def __init__(self, model: SequentialModel) -> None:
+        self.model = model
+        self._frames: dict[Program, Frame] = {}
+
+    def _frame(self, program: Program) -> Frame:
+        if program not in self._frames:
+            self._frames[program] = Frame(program)
+            Context(self.model.marginal, [self._frames[program]]).load(self.model.prior.point)
+        return self._frames[program]
+
+    def run(self, program: Program, rows: Vector) -> list[Vector]:
+        return self._frame(program).run_each(rows)
+
+    def _at(
+        self, program: Program, step: Step, parameters: Vector, states: Vector, *more: Vector
+    ) -> list[Vector]:
+        frame = self._frame(program)
+        frame.inputs[0][...] = step.t
+        given = tuple(map(np.ascontiguousarray, (parameters, states[:, step.columns], *more)))
+        results = tuple(np.empty((len(states), shape[1])) for shape in program.outputs.shapes)
+        run_blocks(frame.handle, 1, given, results)
+        frame.raise_pending()
+        return list(results)
+
+    def advance(
+        self, step: Step, parameters: Vector, states: Vector, scores: Vector
+    ) -> list[Vector]:
+        """The population's next stages, its draws, and the sums; NaN if a draw was invalid."""
+        program = self.model.advance[step.part][bool(step.t)]
+        stages, draws, sums = self._at(program, step, parameters, states, scores)
+        sums[np.isnan(draws.sum(axis=1))] = np.nan
+        return [stages, draws, sums]
+
+    def expect(self, step: Step, parameters: Vector, states: Vector) -> Vector:
+        return self._at(self.model.expect[step.part], step, parameters, states)[-1]
+
+    def weigh(self, step: Step, parameters: Vector, states: Vector) -> Vector:
+        return self._at(self.model.weigh[step.part], step, parameters, states)[-1]
+
+    def tables(self, parameters: Vector) -> list[Vector]:
+        states = np.pad(parameters, [(0, 0), (0, self.model.marginal.size - self.model.n)])
+        return [self.run(part.table, states)[0] for part in self.model.marginal.parts]
+
+    def trial(self, parameters: Vector, rng: np.random.Generator) -> list[tuple[Vector, Vector]]:
+        """The parameters and the states after each step, with no regard to the data."""
+        states, history = np.zeros((len(parameters), self.model.n_states)), []
+        for step in self.model.steps:
+            scores, states = rng.standard_normal((len(states), step.n_scores)), states.copy()
+            states[:, step.columns] = self.advance(step, parameters, states, scores)[0]
+            history.append((parameters, states))
+        return history
+
+    def log_likelihood(self, sums: Vector) -> Vector:
+        """From the sums over some years, with the conjugate variables integrated out."""
+        total = sums[:, 0].copy()
+        for i, each in enumerate(self.model.integrated):
+            a, b = (sums[:, 1 + 2 * i : 3 + 2 * i] + each.prior[1:]).T
+            total += each.prior[0] + each.form.log_integral(a, b)
+        return np.where(total < np.inf, total, -np.inf)
+
+    def drawn_back(self, parameters: Vector, sums: Vector, rng: np.random.Generator) -> Vector:
+        parameters = parameters.copy()
+        for i, each in enumerate(self.model.integrated):
+            a, b = (sums[:, 1 + 2 * i : 3 + 2 * i] + each.prior[1:]).T
+            parameters[:, each.column] = np.log(each.form.quantile(a, b, rng.random(len(a))))
+        return parameters

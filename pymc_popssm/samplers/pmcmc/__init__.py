@@ -1,0 +1,1 @@
+"""Particle MCMC: PMMH and particle Gibbs."""

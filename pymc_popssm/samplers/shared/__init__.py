@@ -1,0 +1,1 @@
+"""What several algorithms need: a step's view of a model, priors, results and workers."""

@@ -1,0 +1,113 @@
+"""Several steps taken in turn, as often for each stored draw as their mixing needs."""
+
+import collections
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_popssm import _compat
+from pymc_popssm.dynamics.variables import is_path
+from pymc_popssm.samplers.hmc.count_hmc import CountHMC
+from pymc_popssm.samplers.shared.base import (
+    PopulationStep,
+    Values,
+    autocorrelation_time,
+    check_updates,
+)
+from pymc_popssm.samplers.shared.conditional import Point, Vector
+
+_MAX_ROUNDS = 10
+_SUMMED = ("n_steps", "n_updates", "n_proposals", "n_failed_filters")
+
+
+class Cycle(_compat.Step):
+    """Unlike PyMC's compound step it can go round several times, and it merges the statistics."""
+
+    name = "cycle"
+
+    def __init__(
+        self,
+        vars: Sequence[Variable],
+        *,
+        steps: Sequence[PopulationStep],
+        starter: CountHMC | None,
+        rounds: int | None,
+        model: pm.Model,
+        blocked: bool = True,
+    ) -> None:
+        self.vars, self.steps, self._fixed_rounds = list(vars), list(steps), rounds
+        self._starter = starter
+        self._parameters = [v.name for v in vars if not is_path(model.values_to_rvs[v])]
+        self.stats_dtypes_shapes = {k: v for s in steps for k, v in s.stats_dtypes_shapes.items()}
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        columns = {column[1]: column for step in steps[::-1] for column in step.progress_columns}
+        self.progress_columns = tuple(columns.values())
+        self.set_rng(np.random.default_rng())
+
+    def start_chain(self) -> None:
+        self.tune, self._rounds, self._n_divergent = True, 1, 0
+        if self._starter is None:  # the user asked for these rounds, in warm-up too
+            self._rounds = int(self._fixed_rounds or 1)
+        self._started = False
+        self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
+        for step, seed in zip(
+            self.steps, self.rng.integers(2**63, size=len(self.steps)), strict=True
+        ):
+            step.set_rng(np.random.default_rng(seed))
+
+    def stop_tuning(self) -> None:
+        self.tune = False
+        for step in self.steps:
+            step.stop_tuning()
+        wanted = autocorrelation_time(self._trace) if len(self._trace) >= 100 else 1
+        self._rounds = int(self._fixed_rounds or min(math.ceil(wanted / 1.5), _MAX_ROUNDS))
+
+    def step(self, point: Point) -> tuple[Values, list[Values]]:
+        gathered, values = collections.defaultdict(list), dict(point)
+        if not self._started and self._starter is not None and self._starter not in self.steps:
+            values = self._starter._disperse(point, self.rng)
+        self._started = True
+        for _ in range(self._rounds):
+            for step in self.steps:
+                values, [stats] = step.step(values)
+                for name, value in stats.items():
+                    gathered[name].append(value)
+        if self.tune:
+            self._trace.append(np.concatenate([[], *(values[n].ravel() for n in self._parameters)]))
+        merged = {name: self._merge(name, each) for name, each in gathered.items()}
+        if "diverging" in merged:
+            self._n_divergent += merged["diverging"] and not self.tune
+            merged["divergences"] = self._n_divergent
+        return values, [merged]
+
+    @staticmethod
+    def _merge(name: str, values: list[Any]) -> Any:
+        if name in _SUMMED:
+            return sum(values)
+        if name.endswith(("_rate", "_acceptance")):
+            known = [value for value in values if not math.isnan(value)]
+            return sum(known) / len(known) if known else math.nan
+        return next((value for value in reversed(values) if value), values[-1])
+
+
+def in_turn(steps: Sequence[Any], rounds: int = 1, *, model: pm.Model | None = None) -> Any:
+    """One step that runs several of this package's steps in turn, ``rounds`` times for each draw.
+
+    Slow chains of cheap updates need many rounds, and storing each would cost time and memory.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     p = pm.Beta("p", 4, 4)
+    ...     seen = pm.Binomial("seen", pm.Poisson("present", 90), p, observed=41)
+    ...     step = ps.in_turn([ps.DiscreteTMetropolis(), ps.ARSGibbs()], rounds=20)
+    """
+    check_updates(rounds, "rounds")
+    if not len(steps) or not all(isinstance(step, PopulationStep) for step in steps):
+        raise TypeError("`in_turn` takes a list of one or more of this package's steps.")
+    variables = list(dict.fromkeys(v for step in steps for v in step.vars))
+    return Cycle(variables, steps=steps, starter=None, rounds=rounds, model=pm.modelcontext(model))

@@ -1,1 +1,0 @@
-"""Particle filters for populations."""

@@ -1,1 +1,0 @@
-"""PyMC step methods for models with populations."""

@@ -1,0 +1,84 @@
+"""A model's populations, as the tools that work on a posterior see them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.graphs import placeholder
+from pymc_popssm.compile.program import RowProgram
+from pymc_popssm.dynamics.dynamics import Dynamics
+from pymc_popssm.dynamics.families import Family
+from pymc_popssm.dynamics.variables import is_path, stage_names
+from pymc_popssm.dynamics.year import Draw, Year
+from pymc_popssm.population.population import Population
+from pymc_popssm.samplers.filters.blocks import joined
+
+Values = Mapping[Variable, NDArray[Any]]
+
+
+def fitted_model(model: pm.Model | None) -> pm.Model:
+    if model is None and pm.Model.get_context(error_if_none=False) is None:
+        raise TypeError("Pass `model=`, the model that was fitted, or call this inside its block.")
+    return pm.modelcontext(model).root
+
+
+class Fitted:
+    """``inputs`` are the model's graphs for the symbols ``dynamics.inputs``."""
+
+    def __init__(self, model: pm.Model, vectors: Sequence[Variable]) -> None:
+        self.node = vectors[0].owner
+        self.dynamics: Dynamics = self.node.op.dynamics
+        self.inputs: list[Variable] = self.node.inputs[1:]
+        self.stages = stage_names(vectors[0])
+        self.time: str = model.named_vars_to_dims[self.stages[0]][0]
+
+    @classmethod
+    def all_of(cls, model: pm.Model) -> list["Fitted"]:
+        nodes = dict.fromkeys(rv.owner for rv in model.free_RVs if is_path(rv))
+        if not nodes:
+            raise ValueError("The model has no Population with any random draw.")
+        return [cls(model, node.outputs[1:]) for node in nodes]
+
+    @classmethod
+    def one_of(cls, model: pm.Model, population: Population | str | None) -> "Fitted":
+        found = {each.dynamics.name: each for each in cls.all_of(model)}
+        name = population.name if isinstance(population, Population) else population
+        if name not in found and (name is not None or len(found) > 1):
+            raise ValueError(f"`population` must be one of {list(found)}.")
+        return found[name or next(iter(found))]
+
+    def check(self, draws: Mapping[str, NDArray[Any]]) -> None:
+        n_years = len(self.dynamics.years)
+        for name, symbol in zip(self.stages, self.dynamics.state, strict=True):
+            if name not in draws or draws[name].shape[1:] != (n_years, *symbol.type.shape):
+                raise ValueError(
+                    f"The posterior has no {name!r} of {n_years} years, as the model has."
+                )
+
+
+class Simulator:
+    """One year's draws, for many sets of values of the symbols that the year is written in."""
+
+    def __init__(self, year: Year, symbols: Sequence[Variable]) -> None:
+        self._scores = [placeholder("float64", d.family.score_shape(d.shape)) for d in year.draws]
+        remaining, drawn = iter(self._scores), []
+
+        def value_of(draw: Draw, law: Family) -> Variable:
+            drawn.append(x := law.quantile(next(remaining)))
+            return pt.switch(pt.isnan(x), 0, x).astype(draw.value.dtype)
+
+        stages = year.unroll({}, value_of)
+        self._program = RowProgram(
+            [*symbols, *self._scores], [*stages, pt.isnan(joined(drawn).sum())]
+        )
+
+    def __call__(self, values: Values, n: int, rng: np.random.Generator) -> list[NDArray[Any]]:
+        """The stages, and last whether any draw was invalid. The same generator gives the same
+        scores, whatever the values."""
+        scores = {z: rng.standard_normal((n, *z.type.shape)) for z in self._scores}
+        return self._program({**values, **scores}, n)
