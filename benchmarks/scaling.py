@@ -9,7 +9,7 @@ import pymc as pm
 from common import SEAL_PARAMETERS, wall_clock, worst_mixing
 
 import pymc_popssm as ps
-from pymc_popssm.samplers.hmc.evaluator import Surface
+from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.target import Target
 from pymc_popssm.samplers.shared.conditional import compiled as compile_once
 
@@ -21,9 +21,9 @@ def compiled(n_regions, n_years):
     with wall_clock() as seconds:
         model = ps.models.grey_seal(pups)
         point = model.initial_point()
-        surface = Surface(compile_once(Target, model, model.value_vars, point), point)
-    position = surface.position(point, np.random.default_rng(0))
-    return model, lambda: surface.smooth(position), seconds[0]
+        evaluator = TargetEvaluator(compile_once(Target, model, model.value_vars, point), point)
+    position = evaluator.position(point, np.random.default_rng(0))
+    return model, lambda: evaluator.smooth(position), seconds[0]
 
 
 def main():

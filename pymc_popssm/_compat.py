@@ -154,7 +154,7 @@ def model_being_sampled() -> pm.Model | None:
     return pm.Model.get_context(error_if_none=False)
 
 
-class Step(BlockedStep):
+class StepMethod(BlockedStep):
     """A step method with one hook for the start of a chain, and public progress-bar hooks."""
 
     #: Heading and format of each statistic that the progress bar shows.

@@ -6,18 +6,22 @@ import pytest
 import pymc_popssm as ps
 
 PACKAGE = Path(ps.__file__).parent
-DEPTH = {
-    "models": 0,
-    "plots": 0,
-    "workflow": 0,
-    "steps": 1,
-    "smc": 1,
-    "population": 2,
-    "distributions": 2,
-    "compile": 3,
-    "kernels": 4,
-    "io": 5,
-}
+# Imports point down this list. Within a row, only the first row's folders import each other.
+ALGORITHMS = ["hmc", "pmcmc", "single_site", "evidence", "liu_west"]
+ROWS = [
+    ["workflow", "plots"],
+    ["samplers.automatic"],
+    [f"samplers.{name}" for name in ALGORITHMS],
+    ["samplers.filters"],
+    ["samplers.shared"],
+    ["population"],
+    ["distributions"],
+    ["dynamics"],
+    ["compile"],
+    ["kernels"],
+    ["io"],
+]
+DEPTH = {"models": -1} | {layer: depth for depth, row in enumerate(ROWS) for layer in row}
 MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE]
 
 
@@ -29,11 +33,26 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
+def layer_of(parts):
+    return ".".join(parts[: 2 if parts[0] == "samplers" else 1])
+
+
+def layer_of_file(path):
+    return layer_of(path.relative_to(PACKAGE).with_suffix("").parts)
+
+
+def test_every_folder_has_a_layer_and_says_what_belongs_in_it():
+    assert set(map(layer_of_file, MODULES)) - {"samplers.__init__"} == set(DEPTH)
+    for folder in {path.parent for path in MODULES}:
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), folder
+
+
 @pytest.mark.parametrize("layer", DEPTH)
 def test_imports_point_down_the_layers(layer):
-    names = [n for path in (PACKAGE / layer).rglob("*.py") for n in imports(path)]
-    ours = {n[1] for n in names if n[0] == "pymc_popssm" and len(n) > 1} - {"_compat"}
-    assert all(DEPTH[other] >= DEPTH[layer] for other in ours)
+    names = [n for path in MODULES if layer_of_file(path) == layer for n in imports(path)]
+    ours = {layer_of(n[1:]) for n in names if n[0] == "pymc_popssm" and len(n) > 1} - {"_compat"}
+    beside = ROWS[0] if layer in ROWS[0] else [layer]
+    assert not [other for other in ours if DEPTH[other] <= DEPTH[layer] and other not in beside]
     if layer in ("kernels", "io"):
         assert not {"pymc", "pytensor"} & {n[0] for n in names}
     if layer == "models":

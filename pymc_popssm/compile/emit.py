@@ -11,10 +11,10 @@ import numpy as np
 
 from pymc_popssm.compile.elementary import INLINE, MULTIPLY_ADD, literal
 from pymc_popssm.compile.schedule import (
-    Nest,
-    Repeat,
+    FusedLoop,
+    Phase,
     Schedule,
-    Stage,
+    SerialLoop,
     register_key,
     yields_register,
 )
@@ -58,7 +58,7 @@ class Emitter:
         self._names = itertools.count()
         self._label = "start"
         self._passes = 1  # how often the line being written will run
-        self._stages(self._schedule.stages, counter=None)
+        self._phases(self._schedule.phases, counter=None)
         self.text = self._module()
 
     def _module(self) -> str:
@@ -126,23 +126,23 @@ class Emitter:
         ]
         self._label = f"{head}.end"
 
-    def _stages(self, stages: Sequence[Stage], counter: str | None) -> None:
-        for stage in stages:
-            if isinstance(stage, Repeat):
-                with self._loop(stage.length) as inner:
-                    self._stages(stage.body, inner)
-            elif isinstance(stage, Nest):
+    def _phases(self, phases: Sequence[Phase], counter: str | None) -> None:
+        for phase in phases:
+            if isinstance(phase, SerialLoop):
+                with self._loop(phase.length) as inner:
+                    self._phases(phase.body, inner)
+            elif isinstance(phase, FusedLoop):
                 with contextlib.ExitStack() as loops:
-                    indices = [loops.enter_context(self._loop(n)) for n in stage.shape]
+                    indices = [loops.enter_context(self._loop(n)) for n in phase.shape]
                     registers: dict[object, str] = {}
-                    for statement in stage.statements:
-                        self._statement(statement, stage.shape, indices, counter, registers)
-            elif isinstance(stage.function, str):
-                self._kernel_call(stage.function, stage)
+                    for statement in phase.statements:
+                        self._statement(statement, phase.shape, indices, counter, registers)
+            elif isinstance(phase.function, str):
+                self._kernel_call(phase.function, phase)
             else:
-                self.callbacks.add(stage.function)
+                self.callbacks.add(phase.function)
                 entry = self._value(f"load ptr, ptr {self._pointer(str(CALLBACK_ADDRESS))}")
-                self._lines.append(f"call void {entry}(i64 {stage.function})")
+                self._lines.append(f"call void {entry}(i64 {phase.function})")
 
     def _kernel_call(self, kernel: str, call: Call) -> None:
         name = symbol_name(kernel)

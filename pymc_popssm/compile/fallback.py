@@ -15,6 +15,10 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import is_real, nodes_between
 
 
+class SlowPathWarning(UserWarning):
+    """Part of a model gets no help from the compiler, which costs time only."""
+
+
 @dataclasses.dataclass(eq=False)
 class Deferred:
     """A value left to PyTensor. It joins the tape as soon as its shape is certain."""
@@ -104,5 +108,6 @@ def give_notice(users: Iterable[Any]) -> None:
         warnings.warn(
             f"The model uses {reason}, which the fast path cannot compile. That part falls back "
             "to PyTensor's own function: the result is the same, but sampling is slower.",
+            SlowPathWarning,
             stacklevel=3,
         )

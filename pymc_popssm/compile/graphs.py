@@ -1,6 +1,7 @@
 """Walk, rebuild, evaluate and differentiate PyTensor graphs without compiling them."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
@@ -47,6 +48,22 @@ def is_real(variable: Variable) -> bool:
 
 def placeholder(dtype: str, shape: Sequence[int]) -> Variable:
     return pt.tensor(dtype=dtype, shape=tuple(int(n) for n in shape))
+
+
+def split(vector: Any, shapes: Any) -> list[Any]:
+    """Consecutive pieces of a vector, with the given shapes."""
+    pieces, start = [], 0
+    for shape in shapes:
+        size = math.prod(shape)
+        pieces.append(vector[start : start + size].reshape(shape))
+        start += size
+    return pieces
+
+
+def joined(parts: Sequence[Variable]) -> Variable:
+    return pt.concatenate(
+        [pt.zeros(0), *(population.astype("float64").ravel() for population in parts)]
+    )
 
 
 def same_operation(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:

@@ -129,8 +129,8 @@ def _load(code: bytes, calls: tuple[tuple[str, int], ...]) -> tuple[int, Any]:
 class Program:
     """Reads its inputs from a flat array of doubles, and writes its outputs there.
 
-    It holds no memory of its own: callers make a `Frame`. With ``exact`` false, results may differ
-    from PyTensor's in the last bits, for speed.
+    It holds no memory of its own: callers make a `Workspace`. With ``exact`` false, results may
+    differ from PyTensor's in the last bits, for speed.
     """
 
     def __init__(
@@ -182,14 +182,14 @@ class Program:
         return _load(self._code, self._calls)[0]
 
     def __call__(self, *values: ArrayLike) -> list[NDArray[np.float64]]:
-        frame = Frame(self)
-        for view, value in zip(frame.inputs, values, strict=True):
+        workspace = Workspace(self)
+        for view, value in zip(workspace.inputs, values, strict=True):
             view[...] = value
-        frame.run()
-        return frame.outputs
+        workspace.run()
+        return workspace.outputs
 
 
-class Frame:
+class Workspace:
     """The memory for one user of a program, with its inputs and outputs as views."""
 
     def __init__(self, program: Program) -> None:
@@ -255,7 +255,7 @@ class Frame:
             self._server.raise_pending()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Frame, (self.program,), [self.memory[self.program.inputs.span]]
+        return Workspace, (self.program,), [self.memory[self.program.inputs.span]]
 
     def __setstate__(self, state: list[NDArray[np.float64]]) -> None:
         self.memory[self.program.inputs.span] = state[0]
@@ -274,7 +274,9 @@ class RowProgram:
 
     def __call__(self, values: Mapping[Variable, ArrayLike], n: int) -> list[NDArray[Any]]:
         columns = [np.reshape(values[v], (n, -1)) for v in self.symbols]
-        outputs = Frame(self.program).run_each(np.concatenate([np.empty((n, 0)), *columns], axis=1))
+        outputs = Workspace(self.program).run_each(
+            np.concatenate([np.empty((n, 0)), *columns], axis=1)
+        )
         return [
             (x if v.dtype.startswith("float") else np.nan_to_num(x)).astype(v.dtype)
             for x, v in zip(outputs, self.graphs, strict=True)

@@ -9,7 +9,7 @@ from pymc_popssm.compile.tape import Addresses, Call, Item, Loop, Statement, Tap
 
 
 @dataclasses.dataclass
-class Nest:
+class FusedLoop:
     """Statements that share one loop nest, and pass values to each other in registers."""
 
     shape: tuple[int, ...]
@@ -17,12 +17,12 @@ class Nest:
 
 
 @dataclasses.dataclass
-class Repeat:
+class SerialLoop:
     length: int
-    body: list["Stage"]
+    body: list["Phase"]
 
 
-Stage: TypeAlias = Nest | Repeat | Call
+Phase: TypeAlias = FusedLoop | SerialLoop | Call
 
 
 def loop_shape(statement: Statement) -> tuple[int, ...]:
@@ -60,7 +60,7 @@ class Schedule:
         self._tape = tape
         self.stored = set(tape.blocks(outputs))
         self.live = self._find_live()
-        self.stages = self._arrange(tape.items)
+        self.phases = self._arrange(tape.items)
 
     def _reads(self, leaf: Statement | Call) -> list[Addresses]:
         table = getattr(leaf, "table", None)
@@ -77,9 +77,9 @@ class Schedule:
                 pending += [block for a in self._reads(leaf) for block in self._tape.blocks(a)]
         return live
 
-    def _arrange(self, items: Sequence[Item]) -> list[Stage]:
+    def _arrange(self, items: Sequence[Item]) -> list[Phase]:
         """Put each item in the earliest stage that follows all it depends on."""
-        stages: list[Stage] = []
+        phases: list[Phase] = []
         written: dict[int, int] = {}  # block -> the last stage that writes it
         registers: dict[tuple[Any, ...], int] = {}  # access -> the stage that computes it
         for item in items:
@@ -87,21 +87,21 @@ class Schedule:
             if not leaves:
                 continue
             if isinstance(item, Statement):
-                position = self._place(item, stages, written, registers)
+                position = self._place(item, phases, written, registers)
             else:
-                position = len(stages)
+                position = len(phases)
                 if isinstance(item, Loop):
-                    stages.append(Repeat(item.length, self._arrange(item.body)))
+                    phases.append(SerialLoop(item.length, self._arrange(item.body)))
                 else:
-                    stages.append(item)
+                    phases.append(item)
                     self.stored.update(b for a in item.args for b in self._tape.blocks(a))
             written.update((self._tape.blocks(leaf.out)[0], position) for leaf in leaves)
-        return stages
+        return phases
 
     def _place(
         self,
         statement: Statement,
-        stages: list[Stage],
+        phases: list[Phase],
         written: dict[int, int],
         registers: dict[tuple[Any, ...], int],
     ) -> int:
@@ -117,12 +117,12 @@ class Schedule:
             accesses.append((blocks, last if in_register else None))
 
         shape = loop_shape(statement)
-        for position in range(earliest, len(stages) + 1):
-            if position == len(stages):
-                stages.append(Nest(shape))
-            nest = stages[position]
-            if isinstance(nest, Nest) and nest.shape == shape:
-                nest.statements.append(statement)
+        for position in range(earliest, len(phases) + 1):
+            if position == len(phases):
+                phases.append(FusedLoop(shape))
+            fused = phases[position]
+            if isinstance(fused, FusedLoop) and fused.shape == shape:
+                fused.statements.append(statement)
                 break
         for blocks, source in accesses:
             if source != position:

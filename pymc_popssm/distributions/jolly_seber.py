@@ -36,16 +36,6 @@ def checked_rates(
     return survival, capture, pt.specify_shape(entry, k)
 
 
-def chances(survival: Variable, capture: Variable, entry: Variable, k: int) -> list[Variable]:
-    """By occasion: the chance of being first caught then, and of being caught again if released."""
-    later = np.triu(np.ones((k, k), bool), 1)
-    passes = pt.concatenate([[0.0], log(survival) + log_complement(capture[:-1])])
-    # From being present at one occasion to being present, and still uncaught, at another.
-    unseen = pt.switch(later.T, 0.0, pt.exp(pt.cumsum(pt.switch(later, passes, 0.0), axis=1)))
-    again = survival * (unseen[1:] * capture).sum(axis=1)
-    return [(entry[:, None] * unseen).sum(axis=0) * capture, pt.concatenate([again, [0.0]])]
-
-
 def log_binomial(x: Any, n: Any, p: Variable) -> Variable:
     x, n = pt.as_tensor(x).astype("float64"), pt.as_tensor(n).astype("float64")
     ways = pt.gammaln(n + 1) - pt.gammaln(x + 1) - pt.gammaln(n - x + 1)
@@ -58,17 +48,16 @@ def checked_logp(logp: Variable, rates: Rates) -> Variable:
     return check_parameters(logp, *inside, abs(rates[2].sum() - 1) < 1e-6, msg="rates in [0, 1]")
 
 
-def log_likelihood(counts: Variable, rates: Rates, k: int) -> tuple[Variable, Variable]:
+def log_likelihood(counts: Variable, rates: Rates) -> tuple[Variable, Variable]:
     """Given the total caught and the numbers released; and the chance of ever being caught.
 
     The statistics are one multinomial and a chain of binomials, whatever the number of animals.
     """
     unmarked, marked, released, recaptured = (counts[:, i].astype("float64") for i in range(4))
-    (first, again), capture = chances(*rates, k), rates[1]
+    first, again, now = open_population.cell_chances(*rates)
     logp = pt.gammaln(unmarked.sum() + 1) - pt.gammaln(unmarked + 1).sum()
     logp += (unmarked * log(first / first.sum())).sum()
     due = open_population.due(marked, recaptured)
-    now = capture / (capture + (1 - capture) * again + 1e-150)
     logp += (log_binomial(recaptured, released, again) + log_binomial(marked, due, now)).sum()
     return logp, first.sum()
 
@@ -95,7 +84,7 @@ class JollySeberRV(Random):
         for j, unmarked in enumerate(rng.multinomial(int(total), first / first.sum())):
             marked = rng.binomial(due, now[j])
             released = rng.binomial(unmarked + marked, release[j])
-            counts[j] = unmarked, marked, released, rng.binomial(released, again[j])
+            counts[j] = unmarked, marked, released, rng.binomial(released, min(again[j], 1))
             due += counts[j, 3] - marked
         return [counts]
 
@@ -103,7 +92,7 @@ class JollySeberRV(Random):
 @_compat.register_logp(JollySeberRV)
 def _logp(op: JollySeberRV, values: Any, rng: Any, *inputs: Variable, **kwargs: Any) -> Variable:
     [counts], (survival, capture, entry, release, total) = values, inputs
-    logp, caught = log_likelihood(counts, (survival, capture, entry), op.k)
+    logp, caught = log_likelihood(counts, (survival, capture, entry))
     logp += log_binomial(counts[:, 2], counts[:, 0] + counts[:, 1], release).sum()
     if op.counts_the_unseen:
         logp += log_binomial(counts[:, 0].sum(), total, caught)
@@ -176,7 +165,9 @@ class JollySeber:
         rv = model.register_rv(rv, name, observed=counts)
         if flat:
             pm.Potential(
-                f"{name}_superpopulation", -pt.log(chances(*rates, k)[0].sum()), model=model
+                f"{name}_superpopulation",
+                -pt.log(open_population.cell_chances(*rates)[0].sum()),
+                model=model,
             )
         return rv
 

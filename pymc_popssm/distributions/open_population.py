@@ -4,13 +4,14 @@ The complete data are three rows of counts: the animals that enter before each o
 unmarked and the marked ones that die after it (zero for the last).
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 
+from pymc_popssm.distributions.rates import log, log_complement, shape_of
 from pymc_popssm.io.histories import STATISTICS, CaptureHistories
 
 Array = NDArray[Any]
@@ -18,9 +19,7 @@ Array = NDArray[Any]
 
 def checked_statistics(data: Any) -> pd.DataFrame:
     if isinstance(data, CaptureHistories):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "A summary cannot show")  # see `sampled_occasions`
-            data = data.jolly_seber_statistics()
+        data = data._statistics(data._poolable(None, warn=False))  # see `sampled_occasions`
     table = data.rename(columns=lambda c: str(c).lower()) if isinstance(data, pd.DataFrame) else {}
     if not {"unmarked", "marked", "recaptured"} <= set(table) or len(data) < 2:
         raise ValueError(
@@ -69,36 +68,33 @@ def due(marked: Any, recaptured: Any) -> Any:
     return (recaptured - marked).cumsum(axis=0) - recaptured + marked
 
 
-def _present(survival: Array, capture: Array, entry: Array) -> Array:
-    """The chance of being present and not yet caught."""
-    present = entry.copy()
-    for j in range(survival.shape[-1]):
-        present[..., j + 1] += present[..., j] * (1 - capture[..., j]) * survival[..., j]
-    return present
-
-
-def _never_again(survival: Array, capture: Array) -> Array:
-    never = np.ones_like(capture)
-    for j in reversed(range(survival.shape[-1])):
-        never[..., j] = 1 - survival[..., j] * (1 - (1 - capture[..., j + 1]) * never[..., j + 1])
-    return never
+def _present_and_again(survival: Any, capture: Any, entry: Any) -> tuple[Any, Any]:
+    """By occasion, for arrays or tensors: the chance of being present and not yet caught, and that
+    of being caught again if released."""
+    xp, k = (np, entry.shape[-1]) if isinstance(entry, np.ndarray) else (pt, shape_of(entry)[-1])
+    later, none = np.triu(np.ones((k, k), bool), 1), xp.zeros_like(survival[..., :1])
+    passes = xp.concatenate([none, log(survival) + log_complement(capture[..., :-1])], axis=-1)
+    # From being present at one occasion to being present, and still uncaught, at another.
+    logs = xp.cumsum(xp.where(later, passes[..., None, :], 0.0), axis=-1)
+    unseen = xp.where(later.T, 0.0, xp.exp(logs))
+    again = survival * (unseen[..., 1:, :] * capture[..., None, :]).sum(axis=-1)
+    return (entry[..., None] * unseen).sum(axis=-2), xp.concatenate([again, none], axis=-1)
 
 
 def _share(part: Array, whole: Array) -> Array:
     return np.clip(part / np.maximum(whole, 1e-300), 0, 1)
 
 
-def cell_chances(survival: Array, capture: Array, entry: Array) -> tuple[Array, Array, Array]:
+def cell_chances(survival: Any, capture: Any, entry: Any) -> tuple[Any, Any, Any]:
     """All that the data can tell: the chances of being first caught at each occasion, of being
     caught again after it, and of being caught at it if that is to happen then or later."""
-    again = 1 - _never_again(survival, capture)
-    now = _share(capture, capture + (1 - capture) * again)
-    return _present(survival, capture, entry) * capture, again, now
+    present, again = _present_and_again(survival, capture, entry)
+    return present * capture, again, capture / (capture + (1 - capture) * again + 1e-150)
 
 
 def expected_sizes(survival: Array, entry: Array) -> Array:
     """The share of the superpopulation that is present, if none is lost on capture."""
-    return _present(survival, np.zeros_like(entry), entry)
+    return _present_and_again(survival, np.zeros_like(entry), entry)[0]
 
 
 def draw_complete_data(
@@ -115,7 +111,8 @@ def draw_complete_data(
     of death, so they are drawn together and the cost does not grow with their number.
     """
     unmarked, _, released, recaptured = counts.T
-    present, never = _present(survival, capture, entry), _never_again(survival, capture)
+    present, again = _present_and_again(survival, capture, entry)
+    never = np.maximum(1 - again, 0)
     unseen = entry * (1 - capture) * never
     chance = unseen.sum(axis=-1, keepdims=True)
     n_unseen = rng.negative_binomial(unmarked.sum() + 1, 1 - chance[..., 0])

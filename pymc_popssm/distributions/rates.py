@@ -16,11 +16,16 @@ from pymc_popssm.compile.graphs import Evaluator
 LOG_ZERO = -1e30
 
 
-def log(p: Variable) -> Variable:
+def log(p: Any) -> Any:
+    """Of an array or a tensor."""
+    if isinstance(p, np.ndarray):
+        return np.log(p, out=np.full(p.shape, LOG_ZERO), where=p > 0)
     return pt.switch(p > 0, pt.log(p), LOG_ZERO)
 
 
-def log_complement(p: Variable) -> Variable:
+def log_complement(p: Any) -> Any:
+    if isinstance(p, np.ndarray):
+        return np.log1p(-p, out=np.full(p.shape, LOG_ZERO), where=p < 1)
     return pt.switch(p < 1, pt.log1p(-p), LOG_ZERO)
 
 

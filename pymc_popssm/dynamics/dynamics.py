@@ -11,11 +11,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import same_operation
+from pymc_popssm.compile.graphs import same_operation, split
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.families import Family
-from pymc_popssm.dynamics.year import Draw, Year
+from pymc_popssm.dynamics.year import Draw, YearGraph
 
 #: (draw, its distribution this year, its slice of each array given) -> (value, *what to emit)
 Rule = Callable[..., Sequence[Any]]
@@ -32,8 +32,8 @@ class Dynamics:
     name: str
     stages: tuple[str, ...]
     years: tuple[Any, ...]
-    initial: Year
-    transition: Year
+    initial: YearGraph
+    transition: YearGraph
     state: Tensors
     series: Tensors
     rows: Tensors
@@ -161,7 +161,7 @@ class Dynamics:
         given = list(zip(*arrays, strict=True))
         emitted: dict[Draw, Tensors] = {}
 
-        def one_year(year: Year, mapping: dict[Variable, Variable], rows: Tensors) -> Tensors:
+        def one_year(year: YearGraph, mapping: dict[Variable, Variable], rows: Tensors) -> Tensors:
             remaining = iter(rows)
 
             def value_of(draw: Draw, law: Family) -> Variable:
@@ -189,13 +189,3 @@ class Dynamics:
         for draw in self.transition.draws:
             emitted[draw] = [next(by_year) for _ in emitted[draw]]
         return stages, [emitted[draw] for draw in self.draws]
-
-
-def split(vector: Any, shapes: Any) -> list[Any]:
-    """Consecutive pieces of a vector, with the given shapes."""
-    pieces, start = [], 0
-    for shape in shapes:
-        size = math.prod(shape)
-        pieces.append(vector[start : start + size].reshape(shape))
-        start += size
-    return pieces

@@ -12,7 +12,7 @@ from pymc_popssm.compile.graphs import Evaluator, used
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.tracing import Closure
-from pymc_popssm.dynamics.year import Draw, Year
+from pymc_popssm.dynamics.year import Draw, YearGraph
 from pymc_popssm.kernels.quantiles import MAX_COUNT
 
 
@@ -52,7 +52,7 @@ def check_fixed_parameters(dynamics: Dynamics, closure: Closure) -> None:
             raise ValueError(_describe(dynamics, draw, year, fault))
 
 
-def first_fault(year: Year, example: Evaluator) -> str:
+def first_fault(year: YearGraph, example: Evaluator) -> str:
     """As a clause, for the draws whose parameters follow from the example's symbols alone."""
     for draw in year.draws:
         if not used([d.value for d in year.draws], draw.params):

@@ -16,9 +16,9 @@ from pytensor.scalar import Identity
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import placeholder
+from pymc_popssm.compile.graphs import placeholder, split
 from pymc_popssm.compile.ops import Compiled, OwnOp, check_shapes
-from pymc_popssm.dynamics.dynamics import Dynamics, split
+from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import family_of
 from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.dynamics.survey import Survey

@@ -48,7 +48,7 @@ class Draw:
 
 
 @dataclasses.dataclass
-class Year:
+class YearGraph:
     draws: list[Draw]
     stages: list[Variable]
 
@@ -68,7 +68,7 @@ def distribution_name(draw: Variable) -> str:
     return type(draw.owner.op).__name__.removesuffix("RV")
 
 
-def split_year(owner: str, stages: Mapping[str, Variable], example: Evaluator) -> Year:
+def split_year(owner: str, stages: Mapping[str, Variable], example: Evaluator) -> YearGraph:
     """Separate the draws from the stages' graphs. ``example`` gains a value for each draw."""
     mapping: dict[Variable, Variable] = {}
     draws = []
@@ -96,7 +96,7 @@ def split_year(owner: str, stages: Mapping[str, Variable], example: Evaluator) -
         direct = set(ancestors([output]))
         for draw in draws:  # name a draw after a stage that it enters without another draw between
             draw.stage = stage if draw.value in direct else draw.stage
-    return Year(draws, outputs)
+    return YearGraph(draws, outputs)
 
 
 def _levels(family: type[Family], params: list[Variable], example: Evaluator) -> range | None:

@@ -100,7 +100,7 @@ class CaptureHistories:
             records, self.occasions, group if isinstance(group, list) else [group]
         )
 
-    def _poolable(self, group: Any) -> Records:
+    def _poolable(self, group: Any, warn: bool = True) -> Records:
         records = self._records if group is None else self.select(group)._records
         if not records.sampled.all():
             at_risk = np.maximum.accumulate(records.caught, axis=1) & ~records.caught
@@ -111,7 +111,8 @@ class CaptureHistories:
                     "for others, so they cannot be pooled. Take a `group` at a time, or use "
                     "`IndividualCormackJollySeber`."
                 )
-            if skipped := [self.occasions[j] for j in np.flatnonzero(~records.sampled.any(axis=0))]:
+            skipped = [self.occasions[j] for j in np.flatnonzero(~records.sampled.any(axis=0))]
+            if skipped and warn:
                 warnings.warn(
                     f"A summary cannot show that occasions {skipped} were not sampled. Give them a "
                     "capture probability of zero, or fit the histories themselves.",
@@ -162,7 +163,10 @@ class CaptureHistories:
     def jolly_seber_statistics(self, group: Any = None) -> pd.DataFrame:
         """By occasion: the ``unmarked`` and ``marked`` animals caught, those ``released``, and how
         many of those were ever ``recaptured``."""
-        records, k = self._poolable(group), len(self.occasions)
+        return self._statistics(self._poolable(group))
+
+    def _statistics(self, records: Records) -> pd.DataFrame:
+        k = len(self.occasions)
         first, last = records.caught.argmax(axis=1), k - 1 - records.caught[:, ::-1].argmax(axis=1)
         caught, unmarked = records.count @ records.caught, np.bincount(first, records.count, k)
         lost, ended = (np.bincount(last, records.count * w, k) for w in (records.lost, 1))

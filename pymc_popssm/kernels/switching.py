@@ -75,8 +75,8 @@ def add_likelihoods(
 ) -> None:
     """Add a log-likelihood for each state, from which the program ``table`` fills ``years``.
 
-    ``steps`` and ``choices`` are as `samplers.filters.linearised` makes them. ``work`` is two arrays, for
-    the parents and their children, whose rows are a mean, a covariance and a weight.
+    ``steps`` and ``choices`` are as `KalmanPrograms` makes them. ``work`` is two arrays, for the
+    parents and their children, whose rows are a mean, a covariance and a weight.
     """
     for i in range(len(states)):
         for j in range(states.shape[1]):

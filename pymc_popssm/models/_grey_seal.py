@@ -204,8 +204,8 @@ def _checked_pups(pups: pd.DataFrame) -> pd.DataFrame:
         for year in pups.index[pups.index % 1 != 0]:
             raise ValueError(f"`pups` has the year {year}, which is not a whole number.")
         pups = pups.reindex(range(int(pups.index.min()), int(pups.index.max()) + 1))
-    numbers = pups.apply(pd.to_numeric, errors="coerce").astype(float)
-    bad = (pups.notna() & ~(numbers >= 0)).to_numpy(copy=True)
+    numbers = _shared.as_numbers("pups", pups)
+    bad = (numbers < 0).to_numpy(copy=True)
     bad[0] = ~(numbers.iloc[0] > 0)
     for row, column in np.argwhere(bad)[:1]:
         rule = "a number, not negative, or NaN" if row else "positive, to set the initial state"

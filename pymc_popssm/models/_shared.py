@@ -31,9 +31,16 @@ def yearly_table(name: str, table: pd.DataFrame, columns: Sequence[str]) -> pd.D
     for before, after in itertools.pairwise(years):
         if after != before + 1:
             raise ValueError(f"`{name}` goes from year {before} to {after}. Give every year a row.")
-    numbers = table[list(columns)].apply(pd.to_numeric, errors="coerce").astype(float)
-    for row, column in np.argwhere(numbers.isna() & table[list(columns)].notna())[:1]:
-        raise ValueError(f"`{name}` has no number for {columns[column]!r} in year {years[row]}.")
+    return as_numbers(name, table[list(columns)])
+
+
+def as_numbers(name: str, table: pd.DataFrame) -> pd.DataFrame:
+    """A table by year as reals. Only its empty cells become NaN."""
+    numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
+    for row, column in np.argwhere(numbers.isna() & table.notna())[:1]:
+        raise ValueError(
+            f"`{name}` has no number for {table.columns[column]!r} in year {table.index[row]}."
+        )
     return numbers
 
 

@@ -13,12 +13,14 @@ from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_popssm import _compat
+from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.compile.graphs import is_real, nodes_between, used
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC, ParameterNUTS
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
+from pymc_popssm.samplers.shared.candidate import Candidate
 from pymc_popssm.samplers.shared.conditional import Point
 from pymc_popssm.samplers.shared.cycle import Cycle
 from pymc_popssm.samplers.single_site.transfer import TransferMetropolis
@@ -78,10 +80,8 @@ class _Chooser:
         self._has_regimes = any(draw.levels for op in ops for draw in op.dynamics.transition.draws)
 
         self._hmc = self._count_hmc([v for v in vars if v not in self._jumpy])
-        correction, divergent, self._hint = self._hmc._trial(self._point)
-        self._small = correction < 0.5 or (correction < 0.8 and divergent > 0.03)
-        self._pilot = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
-        self._pilot += f" and {divergent:.0%} diverged" * (divergent > 0.005)
+        trial = self._hmc.trial()
+        self._small, self._pilot, self._hint = not trial.suits, trial.finding, trial.point
 
     def choose(self) -> tuple[BlockedStep, str]:
         """The step, and the reason."""
@@ -92,9 +92,9 @@ class _Chooser:
         elif self._has_regimes:
             why = "a category is drawn each year, which gradients cannot move"
         elif not self._small:
-            return self._hmc, why
+            return self._hmc.step, why
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*fast path|There is no gradient")  # already given
+            warnings.simplefilter("ignore", SlowPathWarning)  # already given
             return self._with_particles(why)
 
     def _with_particles(self, why: str) -> tuple[BlockedStep, str]:
@@ -104,21 +104,20 @@ class _Chooser:
         if self._small and not block:
             block = _informed_by_counts_alone(self._model, self._sizes)
 
-        steps: list[Any] = [] if self._small else [self._hmc]
+        candidates = [] if self._small else [self._hmc]
         if block:
             if (pmmh := self._pmmh(block)) is None:
                 hmc = self._count_hmc(self._vars) if self._jumpy else self._hmc
-                return hmc, f"{why}, but a particle filter is too noisy for these data"
+                return hmc.step, f"{why}, but a particle filter is too noisy for these data"
             if alone:
-                return pmmh, f"{why}, and there are few parameters"
-            steps.append(pmmh)
+                return pmmh.step, f"{why}, and there are few parameters"
+            candidates.append(pmmh)
         at_hint: dict[str, Any] = {"model": self._model, "initial_point": self._hint}
         if self._has_regimes or not block:
-            steps.append(ParticleGibbs(self._paths, **at_hint))
+            candidates.append(Candidate(ParticleGibbs, self._paths, **at_hint))
         if self._small and (smooth := [v for v in self._sizes if v not in self._jumpy]):
-            steps.append(ParameterNUTS(smooth, **at_hint, **self._options))
-        for step in steps:
-            step._take_turns()
+            candidates.append(Candidate(ParameterNUTS, smooth, **at_hint, **self._options))
+        steps = [candidate.taking_turns() for candidate in candidates]
         options: dict[str, Any] = {"steps": steps, "starter": self._hmc, "rounds": self._updates}
         return Cycle(self._vars, model=self._model, **options), why
 
@@ -129,19 +128,19 @@ class _Chooser:
             "updates_per_draw": self._updates,
         }
 
-    def _count_hmc(self, vars: Sequence[Variable]) -> CountHMC:
-        return CountHMC(vars, **self._shared(), **self._options)
+    def _count_hmc(self, vars: Sequence[Variable]) -> Candidate:
+        return Candidate(CountHMC, vars, **self._shared(), **self._options)
 
-    def _pmmh(self, block: list[Variable]) -> PMMH | None:
+    def _pmmh(self, block: list[Variable]) -> Candidate | None:
         """PMMH for these parameters, unless its filter cannot follow the data."""
         screen = False if self._small else None  # a Gaussian suits small counts poorly
         try:
-            step = PMMH._near(
-                self._hint, self._paths + block, kalman_screen=screen, **self._shared()
+            pmmh = Candidate(
+                PMMH, self._paths + block, self._hint, kalman_screen=screen, **self._shared()
             )
         except ValueError:  # every particle died
             return None
-        return step if step._pilot_noise <= 3 else None
+        return pmmh if pmmh.trial().suits else None
 
 
 def _informed_by_counts_alone(model: pm.Model, sizes: dict[Variable, int]) -> list[Variable]:
@@ -188,5 +187,6 @@ def _compared(outputs: Sequence[Variable], leaves: Sequence[Variable]) -> list[V
     return operands
 
 
+Candidate.starter = CountHMC
 _compat.register_step(TransferMetropolis)
 _compat.register_step(AutomaticStep)

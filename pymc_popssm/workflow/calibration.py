@@ -27,7 +27,7 @@ from pymc_popssm.samplers.shared.results import (
     observed_data,
     stored_draws,
 )
-from pymc_popssm.samplers.shared.workers import Parcel, Task, Workers, compiling
+from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, compiling
 
 _N_RANKED = 39  # evenly spaced draws
 
@@ -148,7 +148,7 @@ class _Trials:
         return recorder.record(np.array(states[self._tune :]))[0]
 
 
-def _replicate(trials: Parcel[_Trials], seed: np.random.SeedSequence) -> dict[str, float]:
+def _replicate(trials: Cloudpickled[_Trials], seed: np.random.SeedSequence) -> dict[str, float]:
     log = logging.getLogger("pymc.popssm")
     level = log.level
     log.setLevel(logging.WARNING)
@@ -198,7 +198,9 @@ def calibrate(
         raise ValueError(
             "`replicates` must be 10 or more, and only one of `step` and `sampler` given."
         )
-    trials = Parcel(_Trials(pm.modelcontext(model).root, step, sampler, int(draws), int(tune)))
+    trials = Cloudpickled(
+        _Trials(pm.modelcontext(model).root, step, sampler, int(draws), int(tune))
+    )
     seeds = np.random.SeedSequence(int(np.random.default_rng(random_seed).integers(2**63)))
     workers, ranks, failures = Workers(executor, cores, int(replicates)), {}, {}
     with progress_bar("Calibration", int(replicates), progressbar) as report:

@@ -18,7 +18,7 @@ from pymc_popssm.distributions.jolly_seber import JollySeberRV
 from pymc_popssm.plots._evidence import plot_evidence
 from pymc_popssm.samplers.evidence.checkpoints import digest
 from pymc_popssm.samplers.evidence.fitting import fit_models
-from pymc_popssm.samplers.evidence.tempering import Options
+from pymc_popssm.samplers.evidence.tempering import SMCOptions
 from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.results import observed_data
 
@@ -135,7 +135,9 @@ def compare_models(
     -------
     Comparison
     """
-    options = Options(draws, tempering, bool(importance_stage), n_particles, bool(linear_gaussian))
+    options = SMCOptions(
+        draws, tempering, bool(importance_stage), n_particles, bool(linear_gaussian)
+    )
     _check_comparable(models)
     prior = dict.fromkeys(models, 1.0) if prior is None else prior
     if set(prior.keys()) != set(models) or not all(0 < prior[k] < math.inf for k in models):

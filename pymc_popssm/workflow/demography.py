@@ -9,19 +9,18 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import placeholder
+from pymc_popssm.compile.graphs import joined, placeholder, split
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax
-from pymc_popssm.dynamics.dynamics import Dynamics, split
+from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.population.population import Population
-from pymc_popssm.samplers.filters.blocks import joined
 from pymc_popssm.samplers.filters.linearised import linearise
 from pymc_popssm.samplers.shared.ancestral import Formulas
 from pymc_popssm.samplers.shared.results import entry_labels, stored_draws
-from pymc_popssm.workflow.fitted import Fitted, fitted_model
+from pymc_popssm.workflow.fitted import FittedPopulation, fitted_model
 
 
 def _slopes(dynamics: Dynamics, chosen: list[int], regimes: list[Draw]) -> RowProgram:
@@ -88,7 +87,7 @@ def demography(
         total, by ``from_year``.
     """
     model = fitted_model(model or getattr(population, "model", None))
-    fitted, (draws, result) = Fitted.one_of(model, population), stored_draws(idata)
+    fitted, (draws, result) = FittedPopulation.one_of(model, population), stored_draws(idata)
     fitted.check(draws)
     dynamics, n = fitted.dynamics, len(draws[fitted.stages[0]])
     regimes = [draw for draw in dynamics.transition.draws if draw.family is counts.Categorical]

@@ -9,14 +9,13 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import placeholder
+from pymc_popssm.compile.graphs import joined, placeholder
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.variables import is_path, stage_names
-from pymc_popssm.dynamics.year import Draw, Year
+from pymc_popssm.dynamics.year import Draw, YearGraph
 from pymc_popssm.population.population import Population
-from pymc_popssm.samplers.filters.blocks import joined
 
 Values = Mapping[Variable, NDArray[Any]]
 
@@ -27,7 +26,7 @@ def fitted_model(model: pm.Model | None) -> pm.Model:
     return pm.modelcontext(model).root
 
 
-class Fitted:
+class FittedPopulation:
     """``inputs`` are the model's graphs for the symbols ``dynamics.inputs``."""
 
     def __init__(self, model: pm.Model, vectors: Sequence[Variable]) -> None:
@@ -38,14 +37,14 @@ class Fitted:
         self.time: str = model.named_vars_to_dims[self.stages[0]][0]
 
     @classmethod
-    def all_of(cls, model: pm.Model) -> list["Fitted"]:
+    def all_of(cls, model: pm.Model) -> list["FittedPopulation"]:
         nodes = dict.fromkeys(rv.owner for rv in model.free_RVs if is_path(rv))
         if not nodes:
             raise ValueError("The model has no Population with any random draw.")
         return [cls(model, node.outputs[1:]) for node in nodes]
 
     @classmethod
-    def one_of(cls, model: pm.Model, population: Population | str | None) -> "Fitted":
+    def one_of(cls, model: pm.Model, population: Population | str | None) -> "FittedPopulation":
         found = {each.dynamics.name: each for each in cls.all_of(model)}
         name = population.name if isinstance(population, Population) else population
         if name not in found and (name is not None or len(found) > 1):
@@ -64,7 +63,7 @@ class Fitted:
 class Simulator:
     """One year's draws, for many sets of values of the symbols that the year is written in."""
 
-    def __init__(self, year: Year, symbols: Sequence[Variable]) -> None:
+    def __init__(self, year: YearGraph, symbols: Sequence[Variable]) -> None:
         self._scores = [placeholder("float64", d.family.score_shape(d.shape)) for d in year.draws]
         remaining, drawn = iter(self._scores), []
 

@@ -20,14 +20,16 @@ from pymc_popssm.population.life_cycle import LifeCycle, Process
 from pymc_popssm.population.stages import State, UnknownStage
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.results import Quantity, labelled, stored_draws, total_of
-from pymc_popssm.workflow.fitted import Fitted, Simulator, fitted_model
+from pymc_popssm.workflow.fitted import FittedPopulation, Simulator, fitted_model
 from pymc_popssm.workflow.future import Calendar, Future, Unknown, checked_inputs
 
 
 class _Action:
     """Processes that act on a population at the end of each future year."""
 
-    def __init__(self, model: pm.Model, population: Fitted, processes: list[Process]) -> None:
+    def __init__(
+        self, model: pm.Model, population: FittedPopulation, processes: list[Process]
+    ) -> None:
         dynamics, self.closure = population.dynamics, Closure(model)
         self.state = [
             self.closure.example_symbol(np.ones(v.type.shape), v.dtype) for v in dynamics.state
@@ -44,7 +46,7 @@ class _Action:
 class _Forecaster:
     def __init__(self, model: pm.Model, idata: Any, n_years: int, seed: int) -> None:
         self._model, self._n_years, self._seed = model, n_years, seed
-        self._populations = Fitted.all_of(model)
+        self._populations = FittedPopulation.all_of(model)
         self._draws, self.leading = stored_draws(idata)
         self._shape = self.leading.sizes["chain"], self.leading.sizes["draw"], n_years
         self._calendar = Calendar(model, self._populations)
@@ -141,7 +143,7 @@ class _Forecaster:
         }
 
     def _inputs(
-        self, future: Future, year: int, population: Fitted, given: Draws
+        self, future: Future, year: int, population: FittedPopulation, given: Draws
     ) -> dict[Any, Any]:
         dynamics, values, faults = population.dynamics, {}, []
         for name, row, graph in zip(
@@ -172,7 +174,12 @@ class _Forecaster:
         return values
 
     def _next(
-        self, future: Future, year: int, population: Fitted, simulate: Simulator, values: Any
+        self,
+        future: Future,
+        year: int,
+        population: FittedPopulation,
+        simulate: Simulator,
+        values: Any,
     ) -> list[Any]:
         dynamics = population.dynamics
         for name, symbol in zip(population.stages, dynamics.state, strict=True):

@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import used
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
-from pymc_popssm.workflow.fitted import Fitted
+from pymc_popssm.workflow.fitted import FittedPopulation
 
 
 class Unknown(ValueError):
@@ -25,7 +25,7 @@ class Unknown(ValueError):
 class Calendar:
     """What in a model changes by year, and the compiled graphs that every scenario shares."""
 
-    def __init__(self, model: pm.Model, populations: Sequence[Fitted]) -> None:
+    def __init__(self, model: pm.Model, populations: Sequence[FittedPopulation]) -> None:
         self.model, self.stages = model, [name for each in populations for name in each.stages]
         self.dims = {d for each in populations for d in (each.time, each.dynamics.interval)} - {
             None

@@ -9,20 +9,20 @@ from pytensor.graph.basic import Variable
 from scipy.special import ndtri
 
 from pymc_popssm.compile.program import RowProgram
-from pymc_popssm.samplers.filters.blocks import Stream
-from pymc_popssm.samplers.filters.filtered import Filtered
+from pymc_popssm.samplers.filters.blocks import FilteredSurvey
+from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.samplers.shared.results import labelled, observed_data, stored_draws, thinned
 from pymc_popssm.samplers.shared.tempered_particles import systematic
-from pymc_popssm.workflow.fitted import Fitted, Simulator, fitted_model
+from pymc_popssm.workflow.fitted import FittedPopulation, Simulator, fitted_model
 
 
-class _Survey:
+class _SurveyResiduals:
     """One stream's density and replicates for particles, ``each`` of which share a posterior
     draw."""
 
     def __init__(
-        self, model: pm.Model, rv: Variable, stream: Stream, draws: Draws, n: int, each: int
+        self, model: pm.Model, rv: Variable, stream: FilteredSurvey, draws: Draws, n: int, each: int
     ) -> None:
         survey, self._stream, self._each = stream.survey, stream, each
         self.name, self.data = rv.name, np.asarray(observed_data(model)[rv.name], float)
@@ -93,10 +93,10 @@ def one_step_residuals(
     model, rng = fitted_model(model), np.random.default_rng(random_seed)
     given, n = thinned(stored_draws(idata)[0], draws)
     found: dict[str, Any] = {}
-    for fitted in Fitted.all_of(model):
-        dynamics, filtered = fitted.dynamics, Filtered(model, fitted.node)
+    for fitted in FittedPopulation.all_of(model):
+        dynamics, filtered = fitted.dynamics, FilterView(model, fitted.node)
         pairs = zip(filtered.observed, filtered.blocks.streams, strict=True)
-        surveys = [_Survey(model, *pair, given, n, n_particles) for pair in pairs]
+        surveys = [_SurveyResiduals(model, *pair, given, n, n_particles) for pair in pairs]
         inputs = Formulas(model, fitted.inputs)(given, n)
         symbols = dynamics.rows + dynamics.shared
         state: dict[Variable, Any] = {}

@@ -152,7 +152,7 @@ def test_an_error_in_a_callback_reaches_the_caller_and_is_then_forgotten(error):
             raise error
         return x
 
-    frame = programs.Frame(Program([s], [2 * fussy(s)], [()]))
+    frame = programs.Workspace(Program([s], [2 * fussy(s)], [()]))
     frame.inputs[0][...] = -1
     with pytest.raises(error):
         frame.run()

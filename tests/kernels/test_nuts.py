@@ -3,7 +3,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.kernels import nuts
 from pymc_popssm.samplers.hmc.warp import Warp
 
@@ -12,8 +12,13 @@ from pymc_popssm.samplers.hmc.warp import Warp
 def test_a_transition_is_reversible_and_keeps_its_target(step_size, min_depth):
     x = pt.tensor(shape=(3,), dtype="float64")
     logp = (2 * x - pt.exp(x)).sum()  # logarithms of Gamma(2) variables
-    frame = Frame(Program([x], [logp, pt.grad(logp, x)], [(3,)]))
-    program = (frame.address, frame.memory, frame.program.inputs.start, frame.program.outputs.start)
+    workspace = Workspace(Program([x], [logp, pt.grad(logp, x)], [(3,)]))
+    program = (
+        workspace.address,
+        workspace.memory,
+        workspace.program.inputs.start,
+        workspace.program.outputs.start,
+    )
     support, basis = np.array([0, 2], np.uint64), np.array([[0.6, 0.8]])
     metric = (np.array([0.7, 1.0, 0.5]), support, basis, np.array([2.5]))
     warp = Warp(np.array([[0.3, 1.0, -0.5]]))

@@ -133,21 +133,21 @@ def test_a_dask_cluster_gives_the_same_result(herds):
 
 def test_a_killed_comparison_resumes_where_it_stopped(herds, tmp_path, monkeypatch):
     models, expected = herds
-    step, started = tempering.Run.step, set()
+    step, started = tempering.TemperingRun.step, set()
 
     def fatal_step(run, scorer):
         if len(list(tmp_path.glob("*.npz"))) == 3:
             os.kill(os.getpid(), signal.SIGKILL)
         step(run, scorer)
 
-    monkeypatch.setattr(tempering.Run, "step", fatal_step)
+    monkeypatch.setattr(tempering.TemperingRun, "step", fatal_step)
     context = multiprocessing.get_context("fork")
     process = context.Process(target=compare, args=[models], kwargs={"checkpoint": tmp_path})
     process.start()
     process.join()
     assert process.exitcode == -signal.SIGKILL
 
-    monkeypatch.setattr(tempering.Run, "step", lambda *a: (started.add(a[0]), step(*a)))
+    monkeypatch.setattr(tempering.TemperingRun, "step", lambda *a: (started.add(a[0]), step(*a)))
     assert_same(compare(models, checkpoint=tmp_path), expected)
     assert len(started) == 1
 

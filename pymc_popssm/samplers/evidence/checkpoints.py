@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_popssm.samplers.evidence.tempering import Options, Outcome
+from pymc_popssm.samplers.evidence.tempering import FinishedRun, SMCOptions
 
 FORMAT_VERSION = 1
 
@@ -31,8 +31,8 @@ def digest(array: Any) -> str:
 
 
 @dataclasses.dataclass
-class Stored:
-    outcome: Outcome
+class StoredRun:
+    outcome: FinishedRun
     seed: int
     log_density: NDArray[np.float64]
 
@@ -41,7 +41,11 @@ class Checkpoints:
     """The runs of one model in a folder, which other models may share."""
 
     def __init__(
-        self, folder: str | os.PathLike[str], name: str, options: Options, data: Mapping[str, Any]
+        self,
+        folder: str | os.PathLike[str],
+        name: str,
+        options: SMCOptions,
+        data: Mapping[str, Any],
     ) -> None:
         self._folder, self._name = Path(folder), name
         self._options = json.loads(json.dumps(dataclasses.asdict(options), default=int))
@@ -62,7 +66,7 @@ class Checkpoints:
             f"The checkpoint {self._file(run)} {why}. Use another folder, or delete that file."
         )
 
-    def load(self, run: int, seed: int | None) -> Stored | None:
+    def load(self, run: int, seed: int | None) -> StoredRun | None:
         """A stored run, if there is one. With no ``seed``, one from any seed will do."""
         if not self._file(run).exists():
             return None
@@ -74,8 +78,8 @@ class Checkpoints:
                 values = {
                     name: archive[f"values_{i}"] for i, name in enumerate(header["variables"])
                 }
-                outcome = Outcome(values, dict(header["statistics"]))
-                stored = Stored(outcome, int(header["seed"]), archive["log_density"])
+                outcome = FinishedRun(values, dict(header["statistics"]))
+                stored = StoredRun(outcome, int(header["seed"]), archive["log_density"])
                 data, options = dict(header["data"]), dict(header["options"])
         except CheckpointError:
             raise
@@ -91,7 +95,7 @@ class Checkpoints:
             raise self.refusal(run, "was made with another `random_seed`")
         return stored
 
-    def save(self, run: int, stored: Stored) -> None:
+    def save(self, run: int, stored: StoredRun) -> None:
         values = stored.outcome.values
         header = {
             "format_version": FORMAT_VERSION,

@@ -16,13 +16,13 @@ import scipy.stats
 from scipy.special import logsumexp
 
 from pymc_popssm.compile.fallback import give_notice
-from pymc_popssm.samplers.evidence.checkpoints import Checkpoints, Stored
-from pymc_popssm.samplers.evidence.tempering import Options, Outcome, Run
-from pymc_popssm.samplers.filters.scoring import CompiledModel, Scorer
+from pymc_popssm.samplers.evidence.checkpoints import Checkpoints, StoredRun
+from pymc_popssm.samplers.evidence.tempering import FinishedRun, SMCOptions, TemperingRun
+from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
 from pymc_popssm.samplers.shared.conditional import Vector
 from pymc_popssm.samplers.shared.progress import Report, progress_bar
 from pymc_popssm.samplers.shared.results import inference_data, labelled, observed_data
-from pymc_popssm.samplers.shared.workers import Parcel, Task, Workers, compiling
+from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, compiling
 
 _log = logging.getLogger("pymc.popssm")
 
@@ -40,13 +40,13 @@ def combined(estimates: Vector, errors: Vector) -> tuple[float, float]:
     return float(logsumexp(estimates)) - math.log(n), math.sqrt(variance / n)
 
 
-def _compile(model: Parcel[pm.Model], linear_gaussian: bool) -> Parcel[CompiledModel]:
+def _compile(model: Cloudpickled[pm.Model], linear_gaussian: bool) -> Cloudpickled[CompiledModel]:
     with compiling:
-        return Parcel(CompiledModel(model.open(), linear_gaussian))
+        return Cloudpickled(CompiledModel(model.open(), linear_gaussian))
 
 
-def _advance(model: Parcel[CompiledModel], run: Run) -> Run:
-    scorer, deadline = Scorer(model.open()), time.monotonic() + _SLICE
+def _advance(model: Cloudpickled[CompiledModel], run: TemperingRun) -> TemperingRun:
+    scorer, deadline = TermEvaluator(model.open()), time.monotonic() + _SLICE
     run.step(scorer)
     while run.outcome is None and time.monotonic() < deadline:
         run.step(scorer)
@@ -57,12 +57,12 @@ class _Fit:
     """One model's runs. It ends with a ``result``, or with the ``error`` that stopped it."""
 
     def __init__(
-        self, name: str, model: pm.Model, options: Options, chains: int, folder: Any, seed: Any
+        self, name: str, model: pm.Model, options: SMCOptions, chains: int, folder: Any, seed: Any
     ) -> None:
         self.name, self.model, self.options = name, model, options
         self.result: Any = None
         self.error: Exception | None = None
-        self._runs: list[Stored | None] = [None] * chains
+        self._runs: list[StoredRun | None] = [None] * chains
         self._checkpoints = None
         if folder is not None:
             self._checkpoints = Checkpoints(folder, name, options, observed_data(model))
@@ -71,10 +71,10 @@ class _Fit:
 
     def task(self, workers: Workers, rank: int, report: Report, here: bool) -> Task:
         """With ``here``, the model is compiled in this process, which then keeps the code."""
-        arguments = Parcel(self.model), self.options.linear_gaussian
+        arguments = Cloudpickled(self.model), self.options.linear_gaussian
         try:
-            self._parcel = _compile(*arguments) if here else (yield _compile, *arguments)
-            self._compiled = self._parcel.open()
+            self._pickled = _compile(*arguments) if here else (yield _compile, *arguments)
+            self._compiled = self._pickled.open()
         except Exception as error:
             self.error = error
             return
@@ -85,13 +85,13 @@ class _Fit:
         for run in range(len(self._runs)):
             workers.add(self._run(run, report), rank)
 
-    def _record(self, outcome: Outcome) -> tuple[dict[str, np.ndarray], Vector]:
+    def _record(self, outcome: FinishedRun) -> tuple[dict[str, np.ndarray], Vector]:
         marginal = self._compiled.marginal
         arrays = [outcome.values[v.name] for v in marginal.parameters + marginal.vectors]
         states = np.concatenate([a.reshape(len(a), -1) for a in arrays], axis=1, dtype=float)
         return self._compiled.recorder.record(states)
 
-    def _verify(self, run: int, stored: Stored) -> None:
+    def _verify(self, run: int, stored: StoredRun) -> None:
         """Only the same model has the same density at all of the stored draws."""
         assert self._checkpoints is not None
         shapes = {name: array.shape[1:] for name, array in stored.outcome.values.items()}
@@ -102,17 +102,17 @@ class _Fit:
 
     def _run(self, index: int, report: Report) -> Task:
         key = zlib.crc32(self.name.encode()), index
-        run = Run(self.options, np.random.SeedSequence(self._seed, spawn_key=key))
+        run = TemperingRun(self.options, np.random.SeedSequence(self._seed, spawn_key=key))
         while self._runs[index] is None and self.error is None:
             try:
-                run = yield _advance, self._parcel, run
+                run = yield _advance, self._pickled, run
             except Exception as error:
                 self.error = error
                 return
             share, words = run.progress
             report((self.name, index), share, f"{self.name}, run {index + 1}: {words}")
             if run.outcome is not None:
-                self._runs[index] = stored = Stored(
+                self._runs[index] = stored = StoredRun(
                     run.outcome, self._seed, self._record(run.outcome)[1]
                 )
                 if self._checkpoints is not None:
@@ -122,7 +122,7 @@ class _Fit:
         if len(finished) == len(self._runs) and self.result is None:
             self.result = self._assemble(finished)
 
-    def _assemble(self, outcomes: list[Outcome]) -> Any:
+    def _assemble(self, outcomes: list[FinishedRun]) -> Any:
         records, densities = zip(*map(self._record, outcomes), strict=True)
         posterior = {name: np.array([record[name] for record in records]) for name in records[0]}
         stats = labelled(self.model, {"lp": np.array(densities)}, ("chain", "draw"))
@@ -145,7 +145,7 @@ class _Fit:
 
 def fit_models(
     models: Mapping[str, pm.Model],
-    options: Options,
+    options: SMCOptions,
     chains: int,
     cores: int | None,
     executor: concurrent.futures.Executor | None,
@@ -228,7 +228,9 @@ def sample_smc(
     >>> round(np.exp(idata.sample_stats.attrs["log_evidence"]).item(), 2)
     0.1
     """
-    options = Options(draws, tempering, bool(importance_stage), n_particles, bool(linear_gaussian))
+    options = SMCOptions(
+        draws, tempering, bool(importance_stage), n_particles, bool(linear_gaussian)
+    )
     models = {"model": pm.modelcontext(model).root}
     [result] = fit_models(
         models, options, chains, cores, executor, checkpoint, random_seed, progressbar

@@ -9,21 +9,21 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import placeholder, rebuild, same_operation, used
+from pymc_popssm.compile.graphs import joined, placeholder, rebuild, same_operation, split, used
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.compile.relax import relax
-from pymc_popssm.dynamics.dynamics import Dynamics, split
+from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.survey import Survey
-from pymc_popssm.dynamics.year import Draw, Year
+from pymc_popssm.dynamics.year import Draw, YearGraph
 from pymc_popssm.kernels.blocks import FEW_LANES, LANES
 
 Symbols = dict[Variable, Variable]
 
 
 @dataclasses.dataclass
-class Stream:
+class FilteredSurvey:
     """A survey, and for each of its rows that is a stage, that stage's symbol."""
 
     survey: Survey
@@ -40,10 +40,6 @@ def _size(shapes: Sequence[tuple[int, ...]]) -> int:
     return sum(map(math.prod, shapes))
 
 
-def joined(parts: Sequence[Variable]) -> Variable:
-    return pt.concatenate([pt.zeros(0), *(part.astype("float64").ravel() for part in parts)])
-
-
 def _unpacked(vector: Variable, symbols: Tensors, smooth: bool = False) -> Symbols:
     pieces = split(vector, [v.type.shape for v in symbols])
     return {v: p if smooth else p.astype(v.dtype) for v, p in zip(symbols, pieces, strict=True)}
@@ -53,13 +49,13 @@ def over_lanes(function: Callable[..., Sequence[Variable]], *arrays: Variable) -
     return recur(lambda _, rows: ([], function(*rows)), [], arrays, arrays[0].type.shape[0])[1]
 
 
-class Blocks:
+class BlockPrograms:
     """The programs are compiled when first asked for. Pairs are for the first year and later ones.
 
     Every program's last input is the year's values for the symbols in ``given``, end to end.
     """
 
-    def __init__(self, dynamics: Dynamics, streams: Sequence[Stream]) -> None:
+    def __init__(self, dynamics: Dynamics, streams: Sequence[FilteredSurvey]) -> None:
         self.dynamics, self.streams = dynamics, streams
         self._years = dynamics.initial, dynamics.transition
         self.given = [*dynamics.rows, *dynamics.shared, *(v for s in streams for v in s.given)]
@@ -85,7 +81,7 @@ class Blocks:
         return not used(self.dynamics.state, year.stages + spreads)
 
     @staticmethod
-    def score_shapes(year: Year) -> list[tuple[int, ...]]:
+    def score_shapes(year: YearGraph) -> list[tuple[int, ...]]:
         return [draw.family.score_shape(draw.shape) for draw in year.draws]
 
     def program(self, inputs: Tensors, outputs: Tensors, exact: bool = True) -> Program:
@@ -110,7 +106,7 @@ class Blocks:
         return pt.specify_shape(state, self.n_states)
 
     def move(
-        self, year: Year, states: Variable, scores: Variable, given: Variable | None = None
+        self, year: YearGraph, states: Variable, scores: Variable, given: Variable | None = None
     ) -> tuple[Variable, Variable]:
         """The next states and the draws. Every array has a row for each particle of a block, and
         ``given`` is each one's own values for the year, if they do not share them.
@@ -146,7 +142,7 @@ class Blocks:
         def weigh(state: Variable, values: Variable) -> Tensors:
             return [pt.switch(pt.isnan(values.sum()), -np.inf, self.log_weight(state, False))]
 
-        def build(year: Year, n_scores: int) -> Program:
+        def build(year: YearGraph, n_scores: int) -> Program:
             scores = placeholder("float64", [n_scores, LANES])
             states, values = self.move(year, self._states.T, scores.T)
             outputs = [states.T, *over_lanes(weigh, states, values)]
@@ -162,7 +158,7 @@ class Blocks:
         """
         given = placeholder("float64", [self.n_states, FEW_LANES])
 
-        def build(year: Year, n_scores: int) -> Program:
+        def build(year: YearGraph, n_scores: int) -> Program:
             def one(state: Variable, z: Variable) -> Tensors:
                 scores = iter(split(z, self.score_shapes(year)))
 
@@ -183,7 +179,7 @@ class Blocks:
         return [*map(build, self._years, self.n_scores), weigh]
 
     def _of_known_draws(
-        self, year: Year, state: Variable, function: Callable[[Family, Variable], Variable]
+        self, year: YearGraph, state: Variable, function: Callable[[Family, Variable], Variable]
     ) -> Tensors:
         values, results = _unpacked(self._values, [d.value for d in year.draws]), []
 
@@ -198,7 +194,7 @@ class Blocks:
     def scores(self) -> list[Program]:
         """For one particle: its state, its draws and uniform noise -> scores for those draws."""
 
-        def build(year: Year, n_scores: int) -> Program:
+        def build(year: YearGraph, n_scores: int) -> Program:
             state, noise = (placeholder("float64", [n]) for n in (self.n_states, n_scores))
             uniforms = iter(split(noise, self.score_shapes(year)))
             scores = self._of_known_draws(

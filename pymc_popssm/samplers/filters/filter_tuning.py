@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_popssm.kernels.blocks import LANES
-from pymc_popssm.samplers.filters.marginal import Estimator
+from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator
 from pymc_popssm.samplers.filters.runner import METHODS
 from pymc_popssm.samplers.shared.conditional import Point, Vector
 
@@ -25,7 +25,7 @@ RENEWED = 0.35
 
 
 def noise(
-    estimator: Estimator, states: Vector, rng: np.random.Generator, typical: bool = False
+    estimator: LikelihoodEstimator, states: Vector, rng: np.random.Generator, typical: bool = False
 ) -> float:
     """The variance of the log-likelihood estimate at a state; or over several, its mean or else
     its ``typical`` value. A run in which all particles die counts high."""
@@ -39,7 +39,7 @@ def noise(
     return float(np.median(variances) if typical else np.mean(variances))
 
 
-def height(estimator: Estimator, state: Vector, rng: np.random.Generator) -> float:
+def height(estimator: LikelihoodEstimator, state: Vector, rng: np.random.Generator) -> float:
     """Roughly the log-posterior of a state's parameters."""
     cheap = estimator.cheap(state)
     return (
@@ -49,7 +49,7 @@ def height(estimator: Estimator, state: Vector, rng: np.random.Generator) -> flo
     )
 
 
-def _best_size(estimator: Estimator, variance: float, harm: float) -> tuple[float, float]:
+def _best_size(estimator: LikelihoodEstimator, variance: float, harm: float) -> tuple[float, float]:
     """The number of particles that gives most mixing for the work, and the log of that work.
 
     Mixing is taken to slow as exp(harm x variance).
@@ -63,7 +63,9 @@ def _best_size(estimator: Estimator, variance: float, harm: float) -> tuple[floa
     return best, math.log(each * (best + fixed)) + need / best
 
 
-def resize(estimator: Estimator, variance: float, most: int, harm: float = STICKY) -> float:
+def resize(
+    estimator: LikelihoodEstimator, variance: float, most: int, harm: float = STICKY
+) -> float:
     """Move towards the best number of particles, and predict the variance there."""
     settings, (best, _) = estimator.settings, _best_size(estimator, variance, harm)
     best = min(max(best, settings.n_particles / 2), 4 * settings.n_particles)
@@ -73,7 +75,7 @@ def resize(estimator: Estimator, variance: float, most: int, harm: float = STICK
 
 
 def choose_filter(
-    estimator: Estimator,
+    estimator: LikelihoodEstimator,
     states: Vector,
     rng: np.random.Generator,
     methods: Sequence[str],
@@ -101,7 +103,10 @@ def choose_filter(
 
 
 def find_paths(
-    estimator: Estimator, candidates: Sequence[Vector], point: Point, rng: np.random.Generator
+    estimator: LikelihoodEstimator,
+    candidates: Sequence[Vector],
+    point: Point,
+    rng: np.random.Generator,
 ) -> Vector:
     """A state of positive density at the first of these parameters that allows one."""
     settings = estimator.settings

@@ -7,13 +7,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
-from pymc_popssm.compile.graphs import placeholder, used
-from pymc_popssm.dynamics.dynamics import Dynamics, split
+from pymc_popssm.compile.graphs import joined, placeholder, split, used
+from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.variables import SurveyRV, stage_names, stage_source
-from pymc_popssm.samplers.filters.blocks import Blocks, Stream, joined
+from pymc_popssm.samplers.filters.blocks import BlockPrograms, FilteredSurvey
 
 
-class Filtered:
+class FilterView:
     """One population of a model, with the observations that its filter weighs.
 
     Those are the streams that use its path only through this year's stages, and use no path that
@@ -30,13 +30,15 @@ class Filtered:
         self._columns = [pt.concatenate([v[:1], v]) for v in self.inputs[:n_series]]
         self._columns += self.inputs[n_series:]
         streams = [self._stream(model, rv, [*self.vectors, *later]) for rv in model.observed_RVs]
-        self.blocks = Blocks(dynamics, [stream for stream in streams if stream is not None])
+        self.blocks = BlockPrograms(dynamics, [stream for stream in streams if stream is not None])
 
         self.scores = placeholder("float64", (len(dynamics.years), max(self.blocks.n_scores)))
         self.places = dynamics.places
         self.stage_names = stage_names(self.vectors[0])
 
-    def _stream(self, model: pm.Model, rv: Variable, hidden: list[Variable]) -> Stream | None:
+    def _stream(
+        self, model: pm.Model, rv: Variable, hidden: list[Variable]
+    ) -> FilteredSurvey | None:
         op = rv.owner.op
         if not isinstance(op, SurveyRV) or len(op.survey.years) != len(self.dynamics.years):
             return None
@@ -52,7 +54,7 @@ class Filtered:
             return None
         self._columns += [*rows, *shared, model.rvs_to_values[rv]]
         self.observed.append(rv)
-        return Stream(op.survey, stages)
+        return FilteredSurvey(op.survey, stages)
 
     def table(self) -> Variable:
         """The values that the block programs are given, in a row for each year."""

@@ -12,32 +12,31 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import placeholder, rebuild
+from pymc_popssm.compile.graphs import joined, placeholder, rebuild, split
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import Body, Tensors, recur
 from pymc_popssm.compile.relax import relax
-from pymc_popssm.dynamics.dynamics import split
 from pymc_popssm.dynamics.families import Family, counts, family_of
-from pymc_popssm.dynamics.year import Draw, Year, distribution_name
-from pymc_popssm.samplers.filters.blocks import Blocks, Stream, joined
+from pymc_popssm.dynamics.year import Draw, YearGraph, distribution_name
+from pymc_popssm.samplers.filters.blocks import BlockPrograms, FilteredSurvey
 
 _MAX_CHOICES = 64
 
 
-class Linearised:
+class KalmanPrograms:
     """For the first year and for later ones, a program and the levels that it may be given.
 
     A program takes a mean, a covariance, one row of ``choices`` and the year's values. It gives
     the next mean and covariance, and the log-density of that choice and of the year's data.
     """
 
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(self, blocks: BlockPrograms) -> None:
         self._blocks = blocks
         years = blocks.dynamics.initial, blocks.dynamics.transition
         self.choices = [self._choices(year) for year in years]
         self.programs = [self._step(*pair) for pair in zip(years, self.choices, strict=True)]
 
-    def _choices(self, year: Year) -> np.ndarray:
+    def _choices(self, year: YearGraph) -> np.ndarray:
         levels = [d.levels for d in year.draws if d.levels for _ in range(math.prod(d.shape))]
         if math.prod(map(len, levels)) > _MAX_CHOICES:
             raise ValueError(
@@ -46,7 +45,7 @@ class Linearised:
             )
         return np.array(list(itertools.product(*levels)), float)
 
-    def _step(self, year: Year, choices: np.ndarray) -> Program:
+    def _step(self, year: YearGraph, choices: np.ndarray) -> Program:
         blocks, n = self._blocks, self._blocks.n_states
         mean, cov = placeholder("float64", [n]), placeholder("float64", [n, n])
         choice = placeholder("float64", choices.shape[1:])
@@ -77,7 +76,7 @@ class Linearised:
             chance += logp
         return blocks.program([mean, cov, choice], [predicted, spread, chance], exact=False)
 
-    def _update(self, stream: Stream, mean: Variable, cov: Variable) -> Tensors:
+    def _update(self, stream: FilteredSurvey, mean: Variable, cov: Variable) -> Tensors:
         blocks, survey = self._blocks, stream.survey
         size, family = math.prod(survey.shape), family_of(survey.dist)
         jointly = isinstance(survey.dist.owner.op, pm.MvNormal.rv_type) and len(survey.shape) == 1

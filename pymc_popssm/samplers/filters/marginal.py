@@ -11,19 +11,19 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import is_real, used
-from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.dynamics.faults import explain_invalid_path
-from pymc_popssm.samplers.filters.filtered import Filtered
-from pymc_popssm.samplers.filters.runner import Runner, Settings
-from pymc_popssm.samplers.shared.conditional import Conditional, Context, Point, Vector
+from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.runner import FilterRunner, FilterSettings
+from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
 
 
 @dataclasses.dataclass
-class Part:
+class FilteredPath:
     """One population's programs. ``span`` is where its path lies in a state."""
 
-    filtered: Filtered
+    filtered: FilterView
     span: slice
     table: Program
     path: Program
@@ -31,7 +31,7 @@ class Part:
     is_driven: bool
 
 
-class Marginal(Conditional):
+class SplitDensity(ConditionalModel):
     """Programs of a *state*: the parameters and then the paths' vectors, end to end.
 
     ``cheap`` sums the terms that use none of the paths, and then gives the priors and the data
@@ -43,9 +43,9 @@ class Marginal(Conditional):
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         super().__init__(model, variables, point)
         leading, start = self.parameters + self.vectors, self.n_parameters
-        self.parts = []
+        self.populations = []
         for i, node in enumerate(self.nodes):
-            filtered = Filtered(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
+            filtered = FilterView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
             table, *inputs = self.lift(
                 model.replace_rvs_by_values([filtered.table(), *filtered.inputs])
             )
@@ -54,8 +54,8 @@ class Marginal(Conditional):
                 self.program(leading, [table]),
                 self.program([*leading, filtered.scores], filtered.path(inputs)),
             )
-            self.parts.append(
-                Part(filtered, span, *programs, inputs, bool(used(self.vectors, [table])))
+            self.populations.append(
+                FilteredPath(filtered, span, *programs, inputs, bool(used(self.vectors, [table])))
             )
         self.size = start
         #: Which entries of the parameters are whole numbers.
@@ -67,7 +67,7 @@ class Marginal(Conditional):
         for node in filter(None, map(external_node, model.potentials)):
             inputs = self.lift(model.replace_rvs_by_values(node.inputs))
             self.externals.append((node.op, self.program(leading, inputs)))
-        weighed = [rv for part in self.parts for rv in part.filtered.observed]
+        weighed = [rv for population in self.populations for rv in population.filtered.observed]
         sources = [v for v in self.sources if v not in weighed]
         #: The free variables that some term uses, other than the filters' own.
         self.used_elsewhere = used(model.free_RVs, [i for v in sources for i in v.owner.inputs])
@@ -89,25 +89,34 @@ class Marginal(Conditional):
         self.rest = self.program(leading, [total(sources, hidden=True)])
 
 
-class Estimator:
-    """One sampler's working copy of a `Marginal`. ``settings`` apply to all of its filters."""
+class LikelihoodEstimator:
+    """One sampler's working copy of a `SplitDensity`. ``settings`` apply to all of its filters."""
 
-    def __init__(self, marginal: Marginal, settings: Settings, point: Point) -> None:
+    def __init__(self, marginal: SplitDensity, settings: FilterSettings, point: Point) -> None:
         self.marginal = marginal
-        self.runners = [Runner(part.filtered.blocks, settings) for part in marginal.parts]
-        self.cheap_frame, self._rest = Frame(marginal.cheap), Frame(marginal.rest)
-        self.table_frames = [Frame(part.table) for part in marginal.parts]
-        self._paths = [Frame(part.path) for part in marginal.parts]
-        self._externals = [Frame(program) for _, program in marginal.externals]
-        frames = [self.cheap_frame, self._rest, *self.table_frames, *self._paths, *self._externals]
-        self.context = Context(marginal, frames)
+        self.runners = [
+            FilterRunner(population.filtered.blocks, settings)
+            for population in marginal.populations
+        ]
+        self.cheap_workspace, self._rest = Workspace(marginal.cheap), Workspace(marginal.rest)
+        self.table_workspaces = [Workspace(population.table) for population in marginal.populations]
+        self._paths = [Workspace(population.path) for population in marginal.populations]
+        self._externals = [Workspace(program) for _, program in marginal.externals]
+        workspaces = [
+            self.cheap_workspace,
+            self._rest,
+            *self.table_workspaces,
+            *self._paths,
+            *self._externals,
+        ]
+        self.context = ContextLoader(marginal, workspaces)
         self.context.load(point)
         self.settings, self.failure = settings, ""
 
     @property
     def programs(self) -> list[Program]:
         filters = [program for runner in self.runners for program in runner.programs]
-        return [frame.program for frame in self.context.frames] + filters
+        return [workspace.program for workspace in self.context.workspaces] + filters
 
     def state(self, point: Point) -> Vector:
         return self.marginal.flatten(self.marginal.parameters + self.marginal.vectors, point)
@@ -117,23 +126,27 @@ class Estimator:
 
     def cheap(self, state: Vector) -> float:
         # With no parameters to update, these terms are constant, and not this sampler's concern.
-        return self.cheap_frame.log_density(state) if self.marginal.n_parameters else 0.0
+        return self.cheap_workspace.log_density(state) if self.marginal.n_parameters else 0.0
 
     def rest(self, state: Vector) -> float:
         return self._rest.log_density(state) if self.marginal.rest_names else 0.0
 
-    def _runner(self, index: int, state: Vector) -> Runner:
-        frame, runner = self.table_frames[index], self.runners[index]
-        frame.run_at(state)
-        if frame.outputs[0].tobytes() != runner.table.tobytes() or not len(runner.table):
-            runner.load(frame.outputs[0].copy())
+    def _runner(self, index: int, state: Vector) -> FilterRunner:
+        workspace, runner = self.table_workspaces[index], self.runners[index]
+        workspace.run_at(state)
+        if workspace.outputs[0].tobytes() != runner.table.tobytes() or not len(runner.table):
+            runner.load(workspace.outputs[0].copy())
         runner.settings = self.settings
         return runner
 
     def approximate(self, state: Vector) -> float:
         """The Gaussian log-likelihood of the populations that no other drives; NaN if it fails."""
-        parts = enumerate(self.marginal.parts)
-        return sum(self._runner(i, state).approximate() for i, part in parts if not part.is_driven)
+        parts = enumerate(self.marginal.populations)
+        return sum(
+            self._runner(i, state).approximate()
+            for i, population in parts
+            if not population.is_driven
+        )
 
     def estimate(
         self, state: Vector, rng: np.random.Generator, keep: bool = False, draw: bool = True
@@ -143,23 +156,23 @@ class Estimator:
         With ``keep`` the filters are conditional on the state's paths.
         """
         total, state = 0.0, state.copy()
-        for i, part in enumerate(self.marginal.parts):
+        for i, population in enumerate(self.marginal.populations):
             runner = self._runner(i, state)
-            reference = state[part.span][part.filtered.places] if keep else None
+            reference = state[population.span][population.filtered.places] if keep else None
             total += runner.run(rng, reference, history=True)
             if total == -math.inf:
                 self.failure = f"Every particle died {runner.describe_failure()}."
                 return total, state
             if draw:
-                frame = self._paths[i]
-                frame.run_at(np.concatenate([state, runner.lineage(rng)], axis=None))
-                state[part.span] = frame.memory[frame.program.outputs.span]
-        for (op, _), frame in zip(self.marginal.externals, self._externals, strict=True):
+                workspace = self._paths[i]
+                workspace.run_at(np.concatenate([state, runner.lineage(rng)], axis=None))
+                state[population.span] = workspace.memory[workspace.program.outputs.span]
+        for (op, _), workspace in zip(self.marginal.externals, self._externals, strict=True):
             from pymc_popssm.samplers.filters.particles_package import estimate
 
-            frame.run_at(state)
+            workspace.run_at(state)
             parameters = {
-                name: v.copy()[()] for name, v in zip(op.names, frame.outputs, strict=True)
+                name: v.copy()[()] for name, v in zip(op.names, workspace.outputs, strict=True)
             }
             total += estimate(op.build, parameters, op.data, self.settings, rng)
             self.failure = f"Every particle of {op.label!r} died."
@@ -182,10 +195,12 @@ class Estimator:
                 "The priors and the other data have zero probability at every start that was tried."
             )
         evaluate = self.marginal.evaluator({**point, **self.values(state)})
-        for part, frame in zip(self.marginal.parts, self._paths, strict=True):
-            frame.run_at(np.concatenate([state, np.zeros(part.filtered.scores.type.shape).ravel()]))
-            if any(np.isnan(vector).any() for vector in frame.outputs):
-                values = part.filtered.dynamics.unpack(frame.outputs)
-                inputs = map(evaluate, part.inputs)
-                return explain_invalid_path(part.filtered.dynamics, values, list(inputs))
+        for population, workspace in zip(self.marginal.populations, self._paths, strict=True):
+            workspace.run_at(
+                np.concatenate([state, np.zeros(population.filtered.scores.type.shape).ravel()])
+            )
+            if any(np.isnan(vector).any() for vector in workspace.outputs):
+                values = population.filtered.dynamics.unpack(workspace.outputs)
+                inputs = map(evaluate, population.inputs)
+                return explain_invalid_path(population.filtered.dynamics, values, list(inputs))
         return f"The sampler cannot start. {self.failure}"

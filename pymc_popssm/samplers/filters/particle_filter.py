@@ -11,15 +11,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, used
+from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, split, used
 from pymc_popssm.compile.program import Program
-from pymc_popssm.dynamics.dynamics import split
 from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.dynamics.tracing import fixed_dim_lengths
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.population.population import Population
-from pymc_popssm.samplers.filters.filtered import Filtered
-from pymc_popssm.samplers.filters.runner import Array, Runner, Settings
+from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.runner import Array, FilterRunner, FilterSettings
 from pymc_popssm.samplers.shared.conditional import compiled, data_of
 from pymc_popssm.samplers.shared.results import labelled
 
@@ -54,7 +53,7 @@ class _AtParameters:
     """A population's filter programs, as functions of variables on their natural scale."""
 
     def __init__(self, model: pm.Model, path: list[Variable]) -> None:
-        self.filtered = filtered = Filtered(model, path[0].owner)
+        self.filtered = filtered = FilterView(model, path[0].owner)
         hidden = [
             v for v in model.basic_RVs + model.potentials if v not in path + filtered.observed
         ]
@@ -119,7 +118,7 @@ class ParticleFilter:
         ess_threshold: float = 0.5,
         model: pm.Model | None = None,
     ) -> None:
-        settings = Settings(n_particles, method, resampling, ess_threshold)
+        settings = FilterSettings(n_particles, method, resampling, ess_threshold)
         if isinstance(population, Population):
             model, population = model or population.model, population.name
         self._model = model = pm.modelcontext(model).root
@@ -134,7 +133,7 @@ class ParticleFilter:
                 "other than as a yearly observation, so the filter's likelihood leaves it out.",
                 stacklevel=2,
             )
-        self._runner = Runner(self._compiled.filtered.blocks, settings)
+        self._runner = FilterRunner(self._compiled.filtered.blocks, settings)
 
     def log_likelihood(
         self, parameters: Mapping[str, ArrayLike], random_seed: Seed = None

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_popssm.compile.program import Frame
+from pymc_popssm.compile.program import Workspace
 from pymc_popssm.kernels.blocks import LANES
-from pymc_popssm.samplers.filters.blocks import Blocks
-from pymc_popssm.samplers.filters.runner import Array, Settings
+from pymc_popssm.samplers.filters.blocks import BlockPrograms
+from pymc_popssm.samplers.filters.runner import Array, FilterSettings
 
 try:
     import particles
@@ -22,24 +22,24 @@ except ImportError as error:
 class PopulationFeynmanKac(particles.FeynmanKac):
     """A population's bootstrap filter. Its moves use its own generator, not NumPy's global one."""
 
-    def __init__(self, blocks: Blocks, table: Array, rng: np.random.Generator) -> None:
+    def __init__(self, blocks: BlockPrograms, table: Array, rng: np.random.Generator) -> None:
         super().__init__(T=len(table))
-        self._frames = [Frame(program) for program in blocks.advance]
+        self._workspaces = [Workspace(program) for program in blocks.advance]
         self._table, self._rng, self._n_states = table, rng, blocks.n_states
 
     def M0(self, N: int) -> Array:
         return self.M(0, np.zeros((N, self._n_states + 1)))
 
     def M(self, t: int, xp: Array) -> Array:
-        frame, moved = self._frames[t > 0], np.empty_like(xp)
-        states, scores, year = frame.inputs
+        workspace, moved = self._workspaces[t > 0], np.empty_like(xp)
+        states, scores, year = workspace.inputs
         year[...] = self._table[t]
         for start in range(0, len(xp), LANES):
             block = xp[start : start + LANES, :-1]
             states[:, : len(block)] = block.T
             self._rng.standard_normal(out=scores)
-            frame.run()
-            moved[start : start + LANES] = np.vstack(frame.outputs).T[: len(block)]
+            workspace.run()
+            moved[start : start + LANES] = np.vstack(workspace.outputs).T[: len(block)]
         return moved
 
     def logG(self, t: int, xp: Array, x: Array) -> Array:
@@ -50,7 +50,7 @@ def estimate(
     build: Callable[..., Any],
     parameters: Mapping[str, Any],
     data: Any,
-    settings: Settings,
+    settings: FilterSettings,
     rng: np.random.Generator,
 ) -> float:
     """One run of a user's own state-space model, seeded from ``rng``."""

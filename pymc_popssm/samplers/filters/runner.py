@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_popssm.compile.program import Frame, Program
-from pymc_popssm.dynamics.dynamics import split
+from pymc_popssm.compile.graphs import split
+from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.kernels import filtering, kalman
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.kernels.resampling import SCHEMES
 from pymc_popssm.kernels.variates import new_stream
-from pymc_popssm.samplers.filters.blocks import Blocks
+from pymc_popssm.samplers.filters.blocks import BlockPrograms
 
 Array = NDArray[np.float64]
 
@@ -28,7 +28,7 @@ class UndefinedDensity(ValueError):
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class FilterSettings:
     n_particles: int = 1000
     method: str = "bootstrap"
     resampling: str = "systematic"
@@ -45,16 +45,16 @@ class Settings:
             raise ValueError(f"`ess_threshold` must lie in [0, 1], not {self.ess_threshold}.")
 
 
-class Runner:
+class FilterRunner:
     """Call `load` with a table of the years' values, and then `run` as often as needed.
 
     A filter that is not the bootstrap filter falls back to it wherever its Gaussian approximation
     fails. That depends on the table alone, so it keeps every sampler exact.
     """
 
-    def __init__(self, blocks: Blocks, settings: Settings) -> None:
+    def __init__(self, blocks: BlockPrograms, settings: FilterSettings) -> None:
         self.blocks, self.settings = blocks, settings
-        self._frames: dict[Program, Frame] = {}
+        self._workspaces: dict[Program, Workspace] = {}
         self._no_draws = np.empty((0, 0))
         self._n_years, self._n_scores = len(blocks.dynamics.years), np.array(blocks.n_scores)
         self._guide, self._no_guide = self._empty_guide(self._n_years), self._empty_guide(0)
@@ -68,18 +68,18 @@ class Runner:
 
     def _handles(self, *programs: Program) -> list[Any]:
         for program in programs:
-            if program not in self._frames:
-                self._frames[program] = Frame(program)
-        return [self._frames[program].handle for program in programs]
+            if program not in self._workspaces:
+                self._workspaces[program] = Workspace(program)
+        return [self._workspaces[program].handle for program in programs]
 
     @property
     def programs(self) -> list[Program]:
         """Those that have been run."""
-        return list(self._frames)
+        return list(self._workspaces)
 
     def _raise_pending(self) -> None:
-        for frame in self._frames.values():
-            frame.raise_pending()
+        for workspace in self._workspaces.values():
+            workspace.raise_pending()
 
     def load(self, table: Array) -> None:
         self.table = table

@@ -6,12 +6,12 @@ import math
 import numpy as np
 import pymc as pm
 
-from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.kernels.switching import add_likelihoods
 from pymc_popssm.kernels.variates import new_stream
-from pymc_popssm.samplers.filters.linearised import Linearised
-from pymc_popssm.samplers.filters.marginal import Estimator, Marginal
-from pymc_popssm.samplers.filters.runner import Settings, UndefinedDensity
+from pymc_popssm.samplers.filters.linearised import KalmanPrograms
+from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
+from pymc_popssm.samplers.filters.runner import FilterSettings, UndefinedDensity
 from pymc_popssm.samplers.shared.conditional import Vector, compiled
 from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.results import Recorder
@@ -32,40 +32,44 @@ class CompiledModel:
                     "it has no evidence. Give that variable `default_transform=None`."
                 )
         self.prior = Prior(model)
-        self.marginal = marginal = compiled(Marginal, model, model.value_vars, self.prior.point)
+        self.marginal = marginal = compiled(SplitDensity, model, model.value_vars, self.prior.point)
         self.recorder = compiled(Recorder, model, model.value_vars, self.prior.point)
         self.whole = marginal.whole
         self.programs: list[Program] = [marginal.cheap, marginal.rest]
-        self.linearised: list[Linearised] = []
+        self.linearised: list[KalmanPrograms] = []
         if filters:
             self._compile_filters(linear_gaussian)
 
     def _compile_filters(self, linear_gaussian: bool) -> None:
         marginal = self.marginal
-        for part in marginal.parts:
-            blocks = part.filtered.blocks
-            self.programs += [part.table, *blocks.advance, *blocks.smooth]
+        for population in marginal.populations:
+            blocks = population.filtered.blocks
+            self.programs += [population.table, *blocks.advance, *blocks.smooth]
         self.linearised = self._linearised() if linear_gaussian else []
-        every = [part.filtered.blocks for part in marginal.parts]
+        every = [population.filtered.blocks for population in marginal.populations]
         has_levels = any(draw.levels for b in every for draw in b.dynamics.transition.draws)
         # Otherwise a Kalman filter is no cheaper than a particle filter, and is no use as a bridge.
         if not (linear_gaussian or has_levels) and sum(b.n_states for b in every) <= 48:
             with contextlib.suppress(ValueError):
                 self.linearised = self._linearised()
 
-    def _linearised(self) -> list[Linearised]:
+    def _linearised(self) -> list[KalmanPrograms]:
         marginal = self.marginal
         others = marginal.rest_names + [op.label for op, _ in marginal.externals]
-        others += [part.filtered.dynamics.name for part in marginal.parts if part.is_driven]
+        others += [
+            population.filtered.dynamics.name
+            for population in marginal.populations
+            if population.is_driven
+        ]
         for name in others:
             raise ValueError(
                 f"{name!r} is not a population's yearly observation, yet it depends on unseen "
                 "states. The linear-Gaussian approximation cannot include it."
             )
-        return [Linearised(part.filtered.blocks) for part in marginal.parts]
+        return [KalmanPrograms(population.filtered.blocks) for population in marginal.populations]
 
 
-class Scorer:
+class TermEvaluator:
     """One worker's copy of a compiled model.
 
     A parameter that is a whole number is held as any real that rounds to it, which changes no
@@ -74,12 +78,12 @@ class Scorer:
 
     def __init__(self, model: CompiledModel) -> None:
         self.model, self.n = model, model.marginal.n_parameters
-        self.estimator = Estimator(model.marginal, Settings(), model.prior.point)
+        self.estimator = LikelihoodEstimator(model.marginal, FilterSettings(), model.prior.point)
         #: Whether a density of NaN counts as zero, as suits the overflows of a prior's far tail.
         self.forgiving = False
         #: How many the discrete particle filter keeps. None is dropped on a bridge.
         self.n_kalman_filters = 64
-        self._steps = [[Frame(p) for p in each.programs] for each in model.linearised]
+        self._steps = [[Workspace(p) for p in each.programs] for each in model.linearised]
 
     def rounded(self, states: Vector) -> Vector:
         states = states.copy()
@@ -97,7 +101,7 @@ class Scorer:
     def cheap(self, states: Vector) -> Vector:
         """Two columns: the log-prior, and the log-likelihood of the data that need no filter."""
         rows = self.rounded(states[:, : self.n])
-        terms = self.estimator.cheap_frame.run_rows(rows)[:, 1:]
+        terms = self.estimator.cheap_workspace.run_rows(rows)[:, 1:]
         terms[~np.isfinite(terms).all(axis=1) | ~np.isfinite(rows).all(axis=1)] = -math.inf
         return terms
 
@@ -118,13 +122,17 @@ class Scorer:
     def kalman(self, states: Vector, rng: np.random.Generator) -> Vector:
         """The linear-Gaussian approximation of what `counts` estimates."""
         total, rows = np.zeros(len(states)), self.rounded(states[:, : self.n])
-        parts = zip(self.model.linearised, self._steps, self.estimator.table_frames, strict=False)
-        for part, steps, table in parts:
+        parts = zip(
+            self.model.linearised, self._steps, self.estimator.table_workspaces, strict=False
+        )
+        for population, steps, table in parts:
             size = steps[0].program.outputs.span.stop - steps[0].program.outputs.start
-            n_children = self.n_kalman_filters * max(map(len, part.choices))
+            n_children = self.n_kalman_filters * max(map(len, population.choices))
             work = np.empty((self.n_kalman_filters, size)), np.empty((n_children, size))
             programs = table.handle, table.outputs[0], tuple(step.handle for step in steps)
-            add_likelihoods(rows, *programs, tuple(part.choices), work, new_stream(rng), total)
-            for frame in (table, *steps):
-                frame.raise_pending()
+            add_likelihoods(
+                rows, *programs, tuple(population.choices), work, new_stream(rng), total
+            )
+            for workspace in (table, *steps):
+                workspace.raise_pending()
         return total

@@ -11,15 +11,15 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.fallback import give_notice
+from pymc_popssm.compile.fallback import SlowPathWarning, give_notice
 from pymc_popssm.kernels import nuts
 from pymc_popssm.samplers.hmc import start
-from pymc_popssm.samplers.hmc.evaluator import Surface
+from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric
-from pymc_popssm.samplers.hmc.moves import Walker
+from pymc_popssm.samplers.hmc.moves import ChainState
 from pymc_popssm.samplers.hmc.target import Target
 from pymc_popssm.samplers.hmc.tuning import StepSize, Tuning, curvature_metric
-from pymc_popssm.samplers.shared.base import PopulationStep, Values, check_updates
+from pymc_popssm.samplers.shared.base import PopulationStep, Trial, Values, check_updates
 from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
 
 #: Below this acceptance of the exact correction, a draw also gets many moves that need no stand-in.
@@ -27,7 +27,7 @@ _POOR_CORRECTION = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
-class _Start:
+class _PilotStart:
     """A position of positive density, near a peak of the given height, and how to leave it."""
 
     height: float
@@ -108,15 +108,16 @@ class CountHMC(PopulationStep):
         self._target_accept, self._fixed_updates = target_accept, updates_per_draw
         self._alone = True
 
-        self._surface = Surface(compiled(Target, model, self.vars, point), point)
-        give_notice(frame.program for frame in self._surface.context.frames)
-        if terms := self._surface.target.without_gradient:
+        self._evaluator = TargetEvaluator(compiled(Target, model, self.vars, point), point)
+        give_notice(workspace.program for workspace in self._evaluator.context.workspaces)
+        if terms := self._evaluator.target.without_gradient:
             warnings.warn(
                 f"There is no gradient for {', '.join(terms)}. The result is still exact, but "
                 "CountHMC may mix slowly.",
+                SlowPathWarning,
                 stacklevel=2,
             )
-        self._walker = Walker(self._surface, int(max_treedepth))
+        self._chain = ChainState(self._evaluator, int(max_treedepth))
         # Found here, so that impossible data raise in the caller's process and not in a worker.
         self._pilot = self._run_pilot(point)
         self.start_chain()
@@ -125,11 +126,12 @@ class CountHMC(PopulationStep):
         super()._take_turns()
         self._fixed_updates, self._alone = 1, False
 
-    def _trial(self, point: Point) -> tuple[float, float, Point]:
-        """The correction's acceptance, the share of divergences and the end of a seeded warm-up."""
+    def _trial(self) -> Trial:
+        """A short warm-up. The counts are too small if the correction often rejects."""
+        point = self._default
         self.set_rng(np.random.default_rng(0))
         self._alone = False  # no extra moves, which would only cost time
-        n_draws, stats = min(max(60_000 // self._surface.target.size, 20), 300), []
+        n_draws, stats = min(max(60_000 // self._evaluator.target.size, 20), 300), []
         for _ in range(n_draws):
             point, [each] = self.step(point)
             stats.append((each["correction_rate"], each["diverging"]))
@@ -138,14 +140,15 @@ class CountHMC(PopulationStep):
         self._alone = True
         self.start_chain()
         correction, divergent = np.mean(stats[len(stats) // 3 :], axis=0)
-        return float(correction), float(divergent), point
+        finding = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
+        finding += f" and {divergent:.0%} diverged" * bool(divergent > 0.005)
+        return Trial(correction >= (0.8 if divergent > 0.03 else 0.5), finding, point)
 
     def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
-        """A start for a chain of other steps."""
         self.set_rng(rng)
         self._context_changed(point)
         self._begin(point)
-        return {**point, **self._surface.values(self._walker.position)}
+        return {**point, **self._evaluator.values(self._chain.position)}
 
     def start_chain(self) -> None:
         super().start_chain()
@@ -165,7 +168,7 @@ class CountHMC(PopulationStep):
             )
 
     def _update(self) -> tuple[Values, Values]:
-        walker, tuning, rng = self._walker, self._tuning, self.rng
+        chain, tuning, rng = self._chain, self._tuning, self.rng
         if tuning.metric.reach and not self._alone:
             # Other steps' moves widen the parameters' range, which longer trajectories cannot help.
             tuning.metric = dataclasses.replace(tuning.metric, reach=0.0)
@@ -173,22 +176,22 @@ class CountHMC(PopulationStep):
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
         if self.tune:
             self._thorough = self._alone and tuning.correction_rate < _POOR_CORRECTION
-        totals, correction = np.zeros_like(walker.report), 0.0
-        walker.shuffle(int(bool(self._surface.target.vectors)), tuning.sd, rng)
+        totals, correction = np.zeros_like(chain.report), 0.0
+        chain.shuffle(int(bool(self._evaluator.target.vectors)), tuning.sd, rng)
         for _ in range(n_updates):
-            if self._surface.target.n_smooth:
-                proposal = walker.trajectory(walker.position, tuning.metric, step_size, rng)
-                correction += walker.correct(proposal, rng)
-                totals[nuts.ACCEPTANCE :] += walker.report[nuts.ACCEPTANCE :]
+            if self._evaluator.target.n_smooth:
+                proposal = chain.trajectory(chain.position, tuning.metric, step_size, rng)
+                correction += chain.correct(proposal, rng)
+                totals[nuts.ACCEPTANCE :] += chain.report[nuts.ACCEPTANCE :]
                 if self.tune:
-                    args = proposal, walker.position, walker.report, correction
-                    tuning.learn(self._surface, *args, rng)
-            walker.relabel(64 if self._alone else 16, rng)
-            walker.shuffle(20 if self._thorough else 0, tuning.sd, rng)
+                    args = proposal, chain.position, chain.report, correction
+                    tuning.learn(self._evaluator, *args, rng)
+            chain.relabel(64 if self._alone else 16, rng)
+            chain.shuffle(20 if self._thorough else 0, tuning.sd, rng)
 
         diverging = bool(totals[nuts.DIVERGED])
         self._n_divergent += diverging and not self.tune
-        return self._surface.values(walker.position), {
+        return self._evaluator.values(chain.position), {
             "acceptance_rate": totals[nuts.ACCEPTANCE] / n_updates,
             "correction_rate": correction / n_updates,
             "diverging": diverging,
@@ -201,27 +204,27 @@ class CountHMC(PopulationStep):
 
     def _context_changed(self, point: Point) -> bool:
         # Fresh scores help a chain to leave a place where the stand-in is too low.
-        return self._surface.context.load(point) or self._thorough
+        return self._evaluator.context.load(point) or self._thorough
 
     def _move_to(self, point: Point) -> None:
-        self._walker.place(self._surface.position(point, self.rng))
+        self._chain.place(self._evaluator.position(point, self.rng))
 
     def _begin(self, point: Point) -> None:
         """Disperse a chain's start. A possible point that is given without warm-up is kept."""
-        surface, walker, rng = self._surface, self._walker, self.rng
+        evaluator, chain, rng = self._evaluator, self._chain, self.rng
         if not self.tune and not self._matches(point, self._default):
-            walker.place(surface.position(point, rng))
-            if walker.logp > -math.inf:
+            chain.place(evaluator.position(point, rng))
+            if chain.logp > -math.inf:
                 return
-        jittered = start.jittered(surface, surface.parameters(point), rng, by=1.0)
-        height, position = start.climb(surface, jittered)
+        jittered = start.jittered(evaluator, evaluator.parameters(point), rng, by=1.0)
+        height, position = start.climb(evaluator, jittered)
         if height < self._pilot.height - start.MINOR_PEAK:
             position = self._pilot.position
-        walker.place(self._settle(position, self._pilot.metric, self._pilot.step_size, rng)[0])
-        if walker.logp == -math.inf:
-            walker.place(self._pilot.position)
-        if walker.logp == -math.inf:  # the data or another step's variables have changed
-            walker.place(self._run_pilot(point).position)
+        chain.place(self._settle(position, self._pilot.metric, self._pilot.step_size, rng)[0])
+        if chain.logp == -math.inf:
+            chain.place(self._pilot.position)
+        if chain.logp == -math.inf:  # the data or another step's variables have changed
+            chain.place(self._run_pilot(point).position)
 
     def _settle(
         self, position: Vector, metric: Metric, initial: float, rng: np.random.Generator
@@ -229,26 +232,26 @@ class CountHMC(PopulationStep):
         """Spread from a peak into the bulk of the smooth density, and find a step size for it."""
         step_size, possible = StepSize(initial, self._target_accept), None
         for _ in range(20 if len(metric.scale) else 0):
-            position = self._walker.trajectory(position, metric, step_size.current, rng)
-            if not math.isfinite(self._walker.report[nuts.START_LOGP]):
+            position = self._chain.trajectory(position, metric, step_size.current, rng)
+            if not math.isfinite(self._chain.report[nuts.START_LOGP]):
                 break
-            step_size.update(self._walker.report[nuts.ACCEPTANCE])
-            possible = position if self._surface.exact(position) > -math.inf else possible
+            step_size.update(self._chain.report[nuts.ACCEPTANCE])
+            possible = position if self._evaluator.exact(position) > -math.inf else possible
         return position if possible is None else possible, step_size.average
 
-    def _run_pilot(self, point: Point) -> _Start:
+    def _run_pilot(self, point: Point) -> _PilotStart:
         """A start for any chain. Its seed is fixed, so it is a function of the model and data."""
-        surface, rng = self._surface, np.random.default_rng(0)
-        height, peak = start.highest_peak(surface, surface.parameters(point), rng)
-        metric = curvature_metric(surface, peak[None], rng)
-        position, step_size = self._settle(peak, metric, 0.5 * surface.target.size**-0.25, rng)
-        found, position = start.make_possible(surface, position, rng)
+        evaluator, rng = self._evaluator, np.random.default_rng(0)
+        height, peak = start.highest_peak(evaluator, evaluator.parameters(point), rng)
+        metric = curvature_metric(evaluator, peak[None], rng)
+        position, step_size = self._settle(peak, metric, 0.5 * evaluator.target.size**-0.25, rng)
+        found, position = start.make_possible(evaluator, position, rng)
         if not found:  # the data may have pulled the stand-in far from anything possible
-            prior = start.jittered(surface, surface.parameters(point), rng, by=0.0)
-            found, position = start.make_possible(surface, prior, rng)
+            prior = start.jittered(evaluator, evaluator.parameters(point), rng, by=0.0)
+            found, position = start.make_possible(evaluator, prior, rng)
         if not found:
-            raise ValueError(surface.explain(position, point))
-        return _Start(height, position, metric, step_size)
+            raise ValueError(evaluator.explain(position, point))
+        return _PilotStart(height, position, metric, step_size)
 
 
 class ParameterNUTS(CountHMC):
@@ -267,10 +270,10 @@ class ParameterNUTS(CountHMC):
     def _need_path(self, model: pm.Model) -> None:
         pass
 
-    def _run_pilot(self, point: Point) -> _Start:
-        position, rng = self._surface.parameters(point), np.random.default_rng(0)
-        metric = curvature_metric(self._surface, position[None], rng)
-        return _Start(0.0, position, metric, self._settle(position, metric, 0.3, rng)[1])
+    def _run_pilot(self, point: Point) -> _PilotStart:
+        position, rng = self._evaluator.parameters(point), np.random.default_rng(0)
+        metric = curvature_metric(self._evaluator, position[None], rng)
+        return _PilotStart(0.0, position, metric, self._settle(position, metric, 0.3, rng)[1])
 
     def _begin(self, point: Point) -> None:
         self._move_to(point)

@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_popssm.compile.program import Frame
+from pymc_popssm.compile.program import Workspace
 from pymc_popssm.samplers.hmc.target import Target
-from pymc_popssm.samplers.shared.conditional import Context, Point, Vector
+from pymc_popssm.samplers.shared.conditional import ContextLoader, Point, Vector
 
 
-class Surface:
+class TargetEvaluator:
     """Evaluates a target at positions, with the other steps' variables and the data held fixed."""
 
     def __init__(self, target: Target, point: Point) -> None:
         self.target = target
-        self._smooth, self._exact = Frame(target.smooth), Frame(target.exact)
-        self._to_scores = Frame(target.to_scores)
-        self.context = Context(target, [self._smooth, self._exact, self._to_scores])
+        self._smooth, self._exact = Workspace(target.smooth), Workspace(target.exact)
+        self._to_scores = Workspace(target.to_scores)
+        self.context = ContextLoader(target, [self._smooth, self._exact, self._to_scores])
         self._evaluated: Vector | None = None  # positions are never changed in place
         self.context.load(point)
 
@@ -43,10 +43,10 @@ class Surface:
 
     def values(self, position: Vector) -> dict[str, NDArray[Any]]:
         """PyMC's values for a position."""
-        target, frame = self.target, self._exact
+        target, workspace = self.target, self._exact
         if position is not self._evaluated:
             self.exact(position)
-        vectors = frame.memory[frame.program.outputs.start + 1 :]
+        vectors = workspace.memory[workspace.program.outputs.start + 1 :]
         return target.unflatten(target.parameters, position) | target.unflatten(
             target.vectors, vectors
         )
@@ -56,15 +56,15 @@ class Surface:
 
     def position(self, point: Point, rng: np.random.Generator) -> Vector:
         """A draw from the positions that lead to a point."""
-        parameters, frame = self.parameters(point), self._to_scores
+        parameters, workspace = self.parameters(point), self._to_scores
         if not self.target.vectors:
             return parameters
         noise = rng.uniform(np.finfo(float).tiny, 1.0, self.target.size - len(parameters))
         inputs = np.concatenate(
             [parameters, self.target.flatten(self.target.vectors, point), noise]
         )
-        frame.run_at(inputs)
-        return np.concatenate([parameters, frame.memory[frame.program.outputs.span]])
+        workspace.run_at(inputs)
+        return np.concatenate([parameters, workspace.memory[workspace.program.outputs.span]])
 
     def failures(self) -> list[tuple[int, int, int]]:
         """For each check that failed when `exact` last ran: (check, first bad entry, entries)."""

@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from pymc_popssm.kernels import nuts
-from pymc_popssm.samplers.hmc.evaluator import Surface
+from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric
 from pymc_popssm.samplers.shared.conditional import Vector
 
 
-class Walker:
+class ChainState:
     """A position with its exact log-density, and the ways to move it."""
 
-    def __init__(self, surface: Surface, max_depth: int) -> None:
-        self.surface, self.max_depth = surface, max_depth
-        target = surface.target
+    def __init__(self, evaluator: TargetEvaluator, max_depth: int) -> None:
+        self.evaluator, self.max_depth = evaluator, max_depth
+        target = evaluator.target
         self.position, self.logp = np.zeros(target.size), -math.inf
         self.report = np.zeros(7)
         self._work = np.zeros((nuts.workspace_rows(max_depth), target.n_smooth))
@@ -24,7 +24,7 @@ class Walker:
         self._blocks += [np.flatnonzero(years == year) for year in np.unique(years[years >= 0])]
 
     def place(self, position: Vector) -> None:
-        self.position, self.logp = position, self.surface.exact(position)
+        self.position, self.logp = position, self.evaluator.exact(position)
 
     def trajectory(
         self, start: Vector, metric: Metric, step_size: float, rng: np.random.Generator
@@ -32,7 +32,7 @@ class Walker:
         """Where one NUTS transition on the smooth density leads. ``report`` describes it."""
         end, size = metric.warp.straighten(start), len(metric.scale)
         nuts.transition(
-            self.surface.smooth_program(start),
+            self.evaluator.smooth_program(start),
             end[:size],
             metric.warp.table,
             (metric.scale, metric.support, metric.basis, metric.variances),
@@ -44,7 +44,7 @@ class Walker:
             self._work,
             self.report,
         )
-        self.surface.raise_pending()
+        self.evaluator.raise_pending()
         return metric.warp.bend(end)
 
     def correct(self, proposal: Vector, rng: np.random.Generator) -> float:
@@ -58,7 +58,7 @@ class Walker:
 
     def relabel(self, n_moves: int, rng: np.random.Generator) -> None:
         """Metropolis moves of single draws that have only a few levels."""
-        target = self.surface.target
+        target = self.evaluator.target
         for site in rng.permutation(len(target.levels))[:n_moves]:
             lowest, count = target.levels[site]
             # Proposing the present level too keeps a chain on two equal levels from alternating.
@@ -81,7 +81,7 @@ class Walker:
             self._consider(proposal, rng)
 
     def _consider(self, proposal: Vector, rng: np.random.Generator, offset: float = 0.0) -> float:
-        logp = self.surface.exact(proposal)
+        logp = self.evaluator.exact(proposal)
         chance = math.exp(min(logp - self.logp - offset, 0.0)) if logp > -math.inf else 0.0
         if rng.random() < chance:
             self.position, self.logp = proposal, logp

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 
 from pymc_popssm.kernels.threads import one_thread
-from pymc_popssm.samplers.hmc.evaluator import Surface
+from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.shared.conditional import Vector
 
 #: A peak this far below another, in log units, is of no account.
@@ -14,30 +14,34 @@ MINOR_PEAK = 25
 _PATIENCE = 4000  # tries without progress before the search for a possible path gives up
 
 
-def _random_levels(surface: Surface, rng: np.random.Generator) -> Vector:
-    lowest, count = surface.target.levels.T
+def _random_levels(evaluator: TargetEvaluator, rng: np.random.Generator) -> Vector:
+    lowest, count = evaluator.target.levels.T
     return lowest + np.floor(count * rng.random(len(count)))
 
 
-def jittered(surface: Surface, parameters: Vector, rng: np.random.Generator, by: float) -> Vector:
+def jittered(
+    evaluator: TargetEvaluator, parameters: Vector, rng: np.random.Generator, by: float
+) -> Vector:
     """A position with parameters moved by up to ``by``, small scores and random levels."""
-    target = surface.target
+    target = evaluator.target
     return np.concatenate(
         [
             parameters + by * rng.uniform(-1, 1, len(parameters)),
             0.1 * rng.standard_normal(target.n_smooth - len(parameters)),
-            _random_levels(surface, rng),
+            _random_levels(evaluator, rng),
         ]
     )
 
 
-def climb(surface: Surface, position: Vector, units: Vector | float = 1.0) -> tuple[float, Vector]:
+def climb(
+    evaluator: TargetEvaluator, position: Vector, units: Vector | float = 1.0
+) -> tuple[float, Vector]:
     """Go uphill on the smooth density until progress is slow, and return the height reached.
 
     Stopping early keeps a model with centred year effects out of its funnel, which has no mode.
     """
-    size, position = surface.target.n_smooth, position.copy()
-    best, best_position = surface.smooth(position)[0], position.copy()
+    size, position = evaluator.target.n_smooth, position.copy()
+    best, best_position = evaluator.smooth(position)[0], position.copy()
     if not size or best == -math.inf:
         return best, position
     heights: list[float] = []
@@ -45,7 +49,7 @@ def climb(surface: Surface, position: Vector, units: Vector | float = 1.0) -> tu
     def objective(x: Vector) -> tuple[float, Vector]:
         nonlocal best, best_position
         position[:size] = x * units
-        logp, gradient = surface.smooth(position)
+        logp, gradient = evaluator.smooth(position)
         if not math.isfinite(logp + gradient.sum()):
             return 1e4 * math.asinh(-best / 1e4) + 1e3, np.zeros(size)
         if logp > best:
@@ -71,45 +75,45 @@ def climb(surface: Surface, position: Vector, units: Vector | float = 1.0) -> tu
 
 
 def highest_peak(
-    surface: Surface, parameters: Vector, rng: np.random.Generator
+    evaluator: TargetEvaluator, parameters: Vector, rng: np.random.Generator
 ) -> tuple[float, Vector]:
     """The best of three climbs, unless one in `_even_units` ends far higher."""
     peaks: list[tuple[float, Vector]] = []
     for by in [0.0, 1.0, 1.0, *np.linspace(1, 5, 50)]:
         if sum(height > -math.inf for height, _ in peaks) < 3:
-            peaks.append(climb(surface, jittered(surface, parameters, rng, by)))
+            peaks.append(climb(evaluator, jittered(evaluator, parameters, rng, by)))
     best = max(peaks, key=lambda entry: entry[0])
-    centre = jittered(surface, parameters, rng.spawn(1)[0], 0.0)
-    careful = climb(surface, centre, _even_units(surface, centre, len(parameters)))
+    centre = jittered(evaluator, parameters, rng.spawn(1)[0], 0.0)
+    careful = climb(evaluator, centre, _even_units(evaluator, centre, len(parameters)))
     return careful if careful[0] > best[0] + MINOR_PEAK else best
 
 
-def _even_units(surface: Surface, position: Vector, n_parameters: int) -> Vector:
+def _even_units(evaluator: TargetEvaluator, position: Vector, n_parameters: int) -> Vector:
     """Smaller units for the parameters that the density bends most sharply in.
 
     The slope of a large covariate otherwise leaps to where its rate saturates, and stays there.
     """
-    units, gradient = np.ones(surface.target.n_smooth), surface.smooth(position)[1]
+    units, gradient = np.ones(evaluator.target.n_smooth), evaluator.smooth(position)[1]
     for i in range(n_parameters):
         (moved := position.copy())[i] += 1e-5
-        bend = abs(float(surface.smooth(moved)[1][i]) - float(gradient[i])) / 1e-5
+        bend = abs(float(evaluator.smooth(moved)[1][i]) - float(gradient[i])) / 1e-5
         units[i] = bend**-0.5 if 1 < bend < math.inf else 1.0
     return np.minimum(units / np.median(units[:n_parameters] if n_parameters else 1.0), 1.0)
 
 
 def make_possible(
-    surface: Surface, position: Vector, rng: np.random.Generator
+    evaluator: TargetEvaluator, position: Vector, rng: np.random.Generator
 ) -> tuple[bool, Vector]:
     """Search for a position of positive exact density. On failure, give the one that came closest.
 
     A random change is kept unless it brings the first impossible year of some term forward.
     """
-    target = surface.target
+    target = evaluator.target
 
     def distance(candidate: Vector) -> tuple[int, int]:
-        if surface.exact(candidate) > -math.inf:
+        if evaluator.exact(candidate) > -math.inf:
             return 0, 0
-        failures = surface.failures()
+        failures = evaluator.failures()
         remaining = sum(entries - entry for _, entry, entries in failures)
         years = [entry for _, entry, entries in failures if entries > 1]
         return max(remaining, 1), min(years, default=int(rng.integers(target.years.max() + 1)))
@@ -123,7 +127,7 @@ def make_possible(
         spread, kept = 10 ** rng.uniform(-1.3, 0.6), rng.choice([0.0, 0.9, 1.0])
         noise = rng.standard_normal(target.size) + rng.standard_normal()
         changed = origin + kept * (position - origin) + spread * noise
-        changed[target.n_smooth :] = _random_levels(surface, rng)
+        changed[target.n_smooth :] = _random_levels(evaluator, rng)
         candidate = np.where(chosen, changed, position)
         new_gap, new_year = distance(candidate)
         idle = 0 if new_gap < gap else idle + 1

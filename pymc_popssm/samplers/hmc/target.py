@@ -26,7 +26,7 @@ from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.dynamics.variables import Stages, SurveyRV
 from pymc_popssm.dynamics.year import Draw
-from pymc_popssm.samplers.shared.conditional import Conditional, Point
+from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
 
 
 @dataclasses.dataclass
@@ -48,7 +48,7 @@ class Check(NamedTuple):
     path: int | None = None
 
 
-class Target(Conditional):
+class Target(ConditionalModel):
     """Three programs, whose inputs all end with the values of ``context``.
 
     ``smooth``

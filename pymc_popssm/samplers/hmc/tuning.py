@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from pymc_popssm.kernels import nuts
-from pymc_popssm.samplers.hmc.evaluator import Surface
+from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric, estimate_metric
 from pymc_popssm.samplers.shared.base import autocorrelation_time
 from pymc_popssm.samplers.shared.conditional import Vector
@@ -56,7 +56,7 @@ class Tuning:
 
     def learn(
         self,
-        surface: Surface,
+        evaluator: TargetEvaluator,
         proposal: Vector,
         position: Vector,
         report: Vector,
@@ -70,7 +70,7 @@ class Tuning:
             return
         self.step_size.update(report[nuts.ACCEPTANCE])
         self._steps.append(report[nuts.N_STEPS])
-        self._parameters.append(position[: surface.target.n_parameters].copy())
+        self._parameters.append(position[: evaluator.target.n_parameters].copy())
 
         self._in_window += 1
         if self._in_window % math.ceil(self._window_length * len(proposal) / _MAX_STORED) == 0:
@@ -78,7 +78,7 @@ class Tuning:
         if self._in_window == self._window_length:
             draws = np.array(self._window)
             anchors = draws[np.linspace(len(draws) // 3, len(draws) - 1, _N_ANCHORS, dtype=int)]
-            self.metric = curvature_metric(surface, anchors, rng, draws)
+            self.metric = curvature_metric(evaluator, anchors, rng, draws)
             self.sd = self.metric.sd
             self.step_size.restart(self.step_size.average)
             self._window, self._in_window, self._window_length = [], 0, 2 * self._window_length
@@ -99,12 +99,15 @@ class Tuning:
 
 
 def curvature_metric(
-    surface: Surface, anchors: Vector, rng: np.random.Generator, draws: Vector | None = None
+    evaluator: TargetEvaluator,
+    anchors: Vector,
+    rng: np.random.Generator,
+    draws: Vector | None = None,
 ) -> Metric:
     def gradient(position: Vector) -> Vector:
-        return surface.smooth(position)[1]
+        return evaluator.smooth(position)[1]
 
-    if not surface.target.n_smooth:
+    if not evaluator.target.n_smooth:
         return Metric(np.empty(0), np.empty(0, np.uint64), np.empty((0, 0)), np.empty(0))
     with np.errstate(all="ignore"):
-        return estimate_metric(gradient, anchors, surface.target.n_parameters, rng, draws)
+        return estimate_metric(gradient, anchors, evaluator.target.n_parameters, rng, draws)

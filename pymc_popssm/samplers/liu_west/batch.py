@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from pymc_popssm.kernels.variates import normals
-from pymc_popssm.samplers.liu_west.propagation import Propagator, Step
+from pymc_popssm.samplers.liu_west.propagation import PopulationYear, Propagator
 from pymc_popssm.samplers.shared.conditional import Vector
 from pymc_popssm.samplers.shared.student import Student, cross_fits
 from pymc_popssm.samplers.shared.tempered_particles import systematic
@@ -23,7 +23,7 @@ _CHUNK = 20_000
 
 
 @dataclasses.dataclass
-class Start:
+class EarlierPosterior:
     """Draws of an earlier posterior, which covers the first ``n_steps``."""
 
     n_steps: int
@@ -31,15 +31,15 @@ class Start:
     states: list[Vector]
     draws: list[Vector]
 
-    def share(self, index: int, count: int) -> "Start":
+    def share(self, index: int, count: int) -> "EarlierPosterior":
         """One of ``count`` runs of the draws. Batches that shared draws would hide their error."""
         rows = np.array_split(np.arange(len(self.parameters)), count)[index]
         states, draws = ([array[rows] for array in each] for each in (self.states, self.draws))
-        return Start(self.n_steps, self.parameters[rows], states, draws)
+        return EarlierPosterior(self.n_steps, self.parameters[rows], states, draws)
 
 
 @dataclasses.dataclass(frozen=True)
-class Design:
+class LiuWestSettings:
     """``proposal`` stands in for the prior if there are other data. With ``n_moves``, Metropolis
     moves take the place of kernel smoothing."""
 
@@ -49,11 +49,11 @@ class Design:
     n_moves: int
     oversampling: float
     proposal: Student | None = None
-    start: Start | None = None
+    start: EarlierPosterior | None = None
 
 
 @dataclasses.dataclass
-class Sample:
+class DrawsAndEvidence:
     """Equally weighted draws, and the log evidence of what they are conditional on."""
 
     log_evidence: float
@@ -61,7 +61,7 @@ class Sample:
 
 
 @dataclasses.dataclass
-class _Swarm:
+class _Particles:
     """``lineage`` is each particle's row in the last entry of the batch's history."""
 
     parameters: Vector
@@ -71,26 +71,28 @@ class _Swarm:
     founders: Index
     lineage: Index
 
-    def __getitem__(self, chosen: Any) -> "_Swarm":
-        return _Swarm(*(array[chosen] for array in vars(self).values()))
+    def __getitem__(self, chosen: Any) -> "_Particles":
+        return _Particles(*(array[chosen] for array in vars(self).values()))
 
 
-class Batch:
+class LiuWestFilter:
     """Weights are never normalised: their sum is the estimate of the evidence so far.
 
     After `run`, ``yearly`` has the parameters and states of each year that the batch survived, and
     ``final`` has whole states and their founders, if it survived them all.
     """
 
-    def __init__(self, propagator: Propagator, design: Design, rng: np.random.Generator) -> None:
+    def __init__(
+        self, propagator: Propagator, design: LiuWestSettings, rng: np.random.Generator
+    ) -> None:
         self._propagator = propagator
         self._model = propagator.model
         self._design = design
         self._rng = rng
-        self.yearly: dict[int, Sample] = {}
+        self.yearly: dict[int, DrawsAndEvidence] = {}
         self.n_founders: dict[int, int] = {}
-        self.final: Sample | None = None
-        self.failed: Step | None = None
+        self.final: DrawsAndEvidence | None = None
+        self.failed: PopulationYear | None = None
         self._reach = 1.0  # of a move
         # For each step: its draws (its scores, if there are moves), and each row's row before.
         self._history: list[tuple[Vector, Index]] = []
@@ -101,30 +103,30 @@ class Batch:
         # Rejection control needs weights, so it covers the steps up to the first data.
         stop = next((i + 1 for i in range(n_done, len(steps)) if steps[i].has_data), len(steps))
         with np.errstate(all="ignore"):
-            swarm = self._controlled(range(n_done, stop))
+            particles = self._controlled(range(n_done, stop))
             for i in range(stop - 1, len(steps)):
                 if i >= stop:
-                    swarm = self._rejuvenated(swarm, i)
-                    self._history.append(self._advance(swarm, steps[i]))
-                if not (swarm.log_weights > -math.inf).any():
+                    particles = self._rejuvenated(particles, i)
+                    self._history.append(self._advance(particles, steps[i]))
+                if not (particles.log_weights > -math.inf).any():
                     self.failed = steps[i]
                     return
                 if i + 1 == len(steps) or steps[i + 1].year != steps[i].year:
-                    self._summarise(swarm, self._model.years.index(steps[i].year))
-            self._finish(swarm)
+                    self._summarise(particles, self._model.years.index(steps[i].year))
+            self._finish(particles)
 
-    def _fresh(self, n: int) -> _Swarm:
+    def _fresh(self, n: int) -> _Particles:
         model, rng, start = self._model, self._rng, self._design.start
         sums, log_weights = np.zeros((n, 1 + 2 * len(model.integrated))), np.zeros(n)
         if start is not None:
             rows = rng.integers(len(start.parameters), size=n)
-            swarm = _Swarm(
+            particles = _Particles(
                 start.parameters[rows], start.states[-1][rows], sums, log_weights, rows, rows
             )
-            swarm.sums += self._start_sums[rows]
-            self._smooth(swarm, *self._moments(swarm, start.n_steps))
-            self._renew(swarm, start.n_steps)
-            return swarm
+            particles.sums += self._start_sums[rows]
+            self._smooth(particles, *self._moments(particles, start.n_steps))
+            self._renew(particles, start.n_steps)
+            return particles
         parameters = model.prior.draw(model.marginal.parameters, n, rng)
         if (proposal := self._design.proposal) is not None:
             parameters = proposal.draw(n, rng)
@@ -132,13 +134,13 @@ class Batch:
             parameters[:, model.whole] = parameters[:, model.whole].round()
             log_weights += self._cheap(parameters)
         rows = np.arange(n)
-        return _Swarm(parameters, np.zeros((n, model.n_states)), sums, log_weights, rows, rows)
+        return _Particles(parameters, np.zeros((n, model.n_states)), sums, log_weights, rows, rows)
 
     def _cheap(self, parameters: Vector) -> Vector:
         total = self._propagator.run(self._model.marginal.cheap, parameters)[0]
         return np.where(total < math.inf, total, -math.inf)
 
-    def _controlled(self, indices: range) -> _Swarm:
+    def _controlled(self, indices: range) -> _Particles:
         """Liu's (2001) rejection control: make too many particles, and thin out the light ones."""
         design, steps = self._design, self._model.steps
         if (start := design.start) is not None:
@@ -146,93 +148,105 @@ class Batch:
             sums = [self._propagator.weigh(s, start.parameters, x) for s, x in pairs]
             self._start_sums = np.sum(sums, axis=0)
 
-        def chunks(total: int) -> Iterator[tuple[_Swarm, list[tuple[Vector, Index]]]]:
+        def chunks(total: int) -> Iterator[tuple[_Particles, list[tuple[Vector, Index]]]]:
             for done in range(0, total, _CHUNK):
-                swarm = self._fresh(min(_CHUNK, total - done))
-                swarm.founders = swarm.founders + (0 if start else done)
-                yield swarm, [self._advance(swarm, steps[i]) for i in indices]
+                particles = self._fresh(min(_CHUNK, total - done))
+                particles.founders = particles.founders + (0 if start else done)
+                yield particles, [self._advance(particles, steps[i]) for i in indices]
 
         total = round(design.n_particles * design.oversampling)
         level = _cutoff(next(chunks(min(total, 4000)))[0].log_weights, 1 / design.oversampling)
         kept, records = [], []
-        for swarm, history in chunks(total):
-            chosen = swarm.log_weights > level + np.log(self._rng.random(len(swarm.log_weights)))
-            kept.append(swarm[chosen])
+        for particles, history in chunks(total):
+            chosen = particles.log_weights > level + np.log(
+                self._rng.random(len(particles.log_weights))
+            )
+            kept.append(particles[chosen])
             records.append([(values[chosen], before[chosen]) for values, before in history])
-        swarm = _Swarm(*map(np.concatenate, zip(*(vars(s).values() for s in kept), strict=True)))
-        swarm.log_weights = np.maximum(swarm.log_weights, level) - math.log(total)
-        swarm.lineage = np.arange(len(swarm.lineage))
+        particles = _Particles(
+            *map(np.concatenate, zip(*(vars(s).values() for s in kept), strict=True))
+        )
+        particles.log_weights = np.maximum(particles.log_weights, level) - math.log(total)
+        particles.lineage = np.arange(len(particles.lineage))
         for i, parts in enumerate(zip(*records, strict=True)):
             values, before = map(np.concatenate, zip(*parts, strict=True))
-            self._history.append((values, swarm.lineage if i else before))
-        return swarm
+            self._history.append((values, particles.lineage if i else before))
+        return particles
 
-    def _advance(self, swarm: _Swarm, step: Step) -> tuple[Vector, Index]:
+    def _advance(self, particles: _Particles, step: PopulationYear) -> tuple[Vector, Index]:
         """Draw the next year, in place. Returns its entry of the history."""
-        propagator, n, before = self._propagator, len(swarm.lineage), swarm.lineage
+        propagator, n, before = self._propagator, len(particles.lineage), particles.lineage
         scores = normals((n, step.n_scores), self._rng)
-        stages, draws, sums = propagator.advance(step, swarm.parameters, swarm.states, scores)
-        swarm.log_weights += self._gain(swarm, sums)
-        swarm.states[:, step.columns], swarm.sums = stages, swarm.sums + sums
-        swarm.lineage = np.arange(n)
+        stages, draws, sums = propagator.advance(
+            step, particles.parameters, particles.states, scores
+        )
+        particles.log_weights += self._gain(particles, sums)
+        particles.states[:, step.columns], particles.sums = stages, particles.sums + sums
+        particles.lineage = np.arange(n)
         return scores if self._design.n_moves else draws, before
 
-    def _gain(self, swarm: _Swarm, sums: Vector) -> Vector:
+    def _gain(self, particles: _Particles, sums: Vector) -> Vector:
         likelihood = self._propagator.log_likelihood
-        gain = likelihood(swarm.sums + sums) - likelihood(swarm.sums)
+        gain = likelihood(particles.sums + sums) - likelihood(particles.sums)
         return np.where(gain < math.inf, gain, -math.inf)
 
-    def _renew(self, swarm: _Swarm, index: int) -> None:
+    def _renew(self, particles: _Particles, index: int) -> None:
         """A year effect that nothing has used yet is a prior draw, so it can be drawn again."""
         model = self._model
         if len(columns := np.flatnonzero((model.first_use >= index) & (model.first_use > 0))):
-            fresh = model.prior.draw(model.marginal.parameters, len(swarm.lineage), self._rng)
-            swarm.parameters[:, columns] = fresh[:, columns]
+            fresh = model.prior.draw(model.marginal.parameters, len(particles.lineage), self._rng)
+            particles.parameters[:, columns] = fresh[:, columns]
 
-    def _moments(self, swarm: _Swarm, index: int) -> tuple[Index, Vector]:
+    def _moments(self, particles: _Particles, index: int) -> tuple[Index, Vector]:
         """Shrink the parameters towards their mean. Returns the columns that are smoothed, and the
         root of the covariance that this took away."""
         model, shrinkage = self._model, self._design.shrinkage
         smoothed = ~model.whole & (model.first_use < index)
         smoothed[[each.column for each in model.integrated]] = False
         columns = np.flatnonzero(smoothed & (not self._design.n_moves))
-        weights = np.exp(swarm.log_weights - logsumexp(swarm.log_weights))
-        values = np.where(weights[:, None] > 0, swarm.parameters[:, columns], 0.0)
+        weights = np.exp(particles.log_weights - logsumexp(particles.log_weights))
+        values = np.where(weights[:, None] > 0, particles.parameters[:, columns], 0.0)
         offsets = values - (mean := weights @ values)
         variances, axes = np.linalg.eigh((weights * offsets.T) @ offsets)
-        swarm.parameters[:, columns] = mean + shrinkage * offsets
+        particles.parameters[:, columns] = mean + shrinkage * offsets
         return columns, axes * np.sqrt((1 - shrinkage**2) * np.maximum(variances, 0))
 
-    def _smooth(self, swarm: _Swarm, columns: Index, root: Vector) -> None:
-        swarm.parameters[:, columns] += (
-            normals((len(swarm.lineage), len(columns)), self._rng) @ root.T
+    def _smooth(self, particles: _Particles, columns: Index, root: Vector) -> None:
+        particles.parameters[:, columns] += (
+            normals((len(particles.lineage), len(columns)), self._rng) @ root.T
         )
 
-    def _rejuvenated(self, swarm: _Swarm, index: int) -> _Swarm:
+    def _rejuvenated(self, particles: _Particles, index: int) -> _Particles:
         """Resample, leaning towards the next year's data, and give the copies new parameters."""
         step, n = self._model.steps[index], self._design.n_particles
-        self._renew(swarm, index)
+        self._renew(particles, index)
         if not step.has_data:
-            return swarm
+            return particles
         if self._design.n_moves:
             # A move must start from the posterior so far, so it cannot follow a look ahead.
-            swarm = self._resampled(swarm, np.zeros(len(swarm.lineage)), n)
-            self._move(swarm)
-            return swarm
-        kernel = self._moments(swarm, index)
-        swarm = self._resampled(swarm, self._look_ahead(swarm, step), n)
-        self._smooth(swarm, *kernel)
-        return swarm
+            particles = self._resampled(particles, np.zeros(len(particles.lineage)), n)
+            self._move(particles)
+            return particles
+        kernel = self._moments(particles, index)
+        particles = self._resampled(particles, self._look_ahead(particles, step), n)
+        self._smooth(particles, *kernel)
+        return particles
 
-    def _look_ahead(self, swarm: _Swarm, step: Step) -> Vector:
+    def _look_ahead(self, particles: _Particles, step: PopulationYear) -> Vector:
         """The data's log-density at the expected state, to the power that a pilot finds best."""
         if not step.t:
-            return np.zeros(len(swarm.lineage))
-        ahead = self._gain(swarm, self._propagator.expect(step, swarm.parameters, swarm.states))
+            return np.zeros(len(particles.lineage))
+        ahead = self._gain(
+            particles, self._propagator.expect(step, particles.parameters, particles.states)
+        )
         # The guess may be wrong, so no particle is ruled out by it.
-        floor = logsumexp(swarm.log_weights + ahead) - logsumexp(swarm.log_weights) + math.log(0.02)
+        floor = (
+            logsumexp(particles.log_weights + ahead)
+            - logsumexp(particles.log_weights)
+            + math.log(0.02)
+        )
         ahead = np.logaddexp(ahead, floor) if math.isfinite(floor) else np.zeros_like(ahead)
-        pilot = swarm[rows := systematic(swarm.log_weights, 3000, self._rng)]
+        pilot = particles[rows := systematic(particles.log_weights, 3000, self._rng)]
         pilot.log_weights[:] = 0.0
         self._advance(pilot, step)
         costs = [
@@ -241,12 +255,12 @@ class Batch:
         ]
         return 0.5 * int(np.argmin(costs)) * ahead
 
-    def _resampled(self, swarm: _Swarm, ahead: Vector, n: int) -> _Swarm:
-        tilted = swarm.log_weights + ahead
-        swarm = swarm[chosen := systematic(tilted, n, self._rng)]
-        swarm.log_weights = logsumexp(tilted) - math.log(n) - ahead[chosen]
+    def _resampled(self, particles: _Particles, ahead: Vector, n: int) -> _Particles:
+        tilted = particles.log_weights + ahead
+        particles = particles[chosen := systematic(tilted, n, self._rng)]
+        particles.log_weights = logsumexp(tilted) - math.log(n) - ahead[chosen]
         # Forget the rows of the history that no particle descends from.
-        wanted = swarm.lineage
+        wanted = particles.lineage
         for i in reversed(range(len(self._history))):
             values, before = self._history[i]
             alive = np.zeros(len(values), bool)
@@ -255,7 +269,7 @@ class Batch:
                 break
             wanted[:] = (np.cumsum(alive) - 1)[wanted]
             self._history[i] = values[alive], (wanted := before[alive])
-        return swarm
+        return particles
 
     def _traced(self, lineage: Index) -> tuple[list[Vector], Index]:
         """Each step's history for these particles, and their rows in the start."""
@@ -278,23 +292,23 @@ class Batch:
             drawn.append(draws)
         return states, total, drawn
 
-    def _move(self, swarm: _Swarm) -> None:
+    def _move(self, particles: _Particles) -> None:
         """Resample-move (Gilks and Berzuini 2001), for the parameters and the path's scores.
 
         The first year's scores are as static as the parameters, and as tightly tied to them, so one
         fitted distribution proposes both. Later scores take a step that keeps their prior.
         """
-        rng, n, likelihood = self._rng, len(swarm.lineage), self._propagator.log_likelihood
-        scores, real = self._traced(swarm.lineage)[0], ~self._model.whole
-        static = np.column_stack([swarm.parameters[:, real], scores[0]])
+        rng, n, likelihood = self._rng, len(particles.lineage), self._propagator.log_likelihood
+        scores, real = self._traced(particles.lineage)[0], ~self._model.whole
+        static = np.column_stack([particles.parameters[:, real], scores[0]])
 
         def log_density(parameters: Vector, first: Vector, sums: Vector) -> Vector:
             return self._cheap(parameters) + likelihood(sums) - 0.5 * np.square(first).sum(axis=1)
 
-        height = log_density(swarm.parameters, scores[0], swarm.sums)
+        height = log_density(particles.parameters, scores[0], particles.sums)
         for _ in range(self._design.n_moves):
             sizes = np.minimum(self._reach * 4 ** rng.uniform(-1, 1, n), 1)
-            parameters, after, log_ratio = swarm.parameters.copy(), static.copy(), np.zeros(n)
+            parameters, after, log_ratio = particles.parameters.copy(), static.copy(), np.zeros(n)
             for fold, fit in cross_fits(static):
                 after[fold] = fit.step(static[fold], sizes[fold], rng)
                 log_ratio[fold] = fit.log_density(static[fold]) - fit.log_density(after[fold])
@@ -306,29 +320,35 @@ class Batch:
             log_ratio += new - height
             accepted = log_ratio > -rng.exponential(size=n)
             self._reach = min(self._reach * math.exp(2 * (accepted.mean() - 0.35)), 2.0)
-            olds = swarm.parameters, static, swarm.states, swarm.sums, height, *scores
+            olds = particles.parameters, static, particles.states, particles.sums, height, *scores
             news = parameters, after, states, sums, new, *proposed
             for old, values in zip(olds, news, strict=True):
                 old[accepted] = values[accepted]
-        self._history, swarm.lineage = [(z, np.arange(n)) for z in scores], np.arange(n)
+        self._history, particles.lineage = [(z, np.arange(n)) for z in scores], np.arange(n)
 
-    def _picked(self, swarm: _Swarm, n: int) -> _Swarm:
-        swarm = swarm[self._rng.permutation(systematic(swarm.log_weights, n, self._rng))]
-        swarm.parameters = self._propagator.drawn_back(swarm.parameters, swarm.sums, self._rng)
-        return swarm
-
-    def _summarise(self, swarm: _Swarm, year: int) -> None:
-        few = self._picked(swarm, YEARLY_DRAWS)
-        self.yearly[year] = Sample(
-            float(logsumexp(swarm.log_weights)), [few.parameters, few.states]
+    def _picked(self, particles: _Particles, n: int) -> _Particles:
+        particles = particles[
+            self._rng.permutation(systematic(particles.log_weights, n, self._rng))
+        ]
+        particles.parameters = self._propagator.drawn_back(
+            particles.parameters, particles.sums, self._rng
         )
-        self.n_founders[year] = len(np.unique(swarm.founders[swarm.log_weights > -math.inf]))
+        return particles
 
-    def _finish(self, swarm: _Swarm) -> None:
+    def _summarise(self, particles: _Particles, year: int) -> None:
+        few = self._picked(particles, YEARLY_DRAWS)
+        self.yearly[year] = DrawsAndEvidence(
+            float(logsumexp(particles.log_weights)), [few.parameters, few.states]
+        )
+        self.n_founders[year] = len(
+            np.unique(particles.founders[particles.log_weights > -math.inf])
+        )
+
+    def _finish(self, particles: _Particles) -> None:
         marginal, n = self._model.marginal, self._design.n_draws
-        log_evidence = float(logsumexp(swarm.log_weights))
+        log_evidence = float(logsumexp(particles.log_weights))
         # A term that no year sees is weighed at whole paths, so more of those are made.
-        few = self._picked(swarm, 8 * n if marginal.rest_names else n)
+        few = self._picked(particles, 8 * n if marginal.rest_names else n)
         drawn, rows = self._traced(few.lineage)
         if self._design.n_moves:
             drawn = self._replay(few.parameters, drawn)[2]
@@ -336,8 +356,10 @@ class Batch:
             drawn = [draws[rows] for draws in self._design.start.draws] + drawn
         states = np.pad(few.parameters, [(0, 0), (0, marginal.size - self._model.n)])
         for step, draws in zip(self._model.steps, drawn, strict=True):
-            part = marginal.parts[step.part]
-            states[:, part.span][:, part.filtered.places[step.t, : draws.shape[1]]] = draws
+            population = marginal.populations[step.population]
+            states[:, population.span][:, population.filtered.places[step.t, : draws.shape[1]]] = (
+                draws
+            )
         chosen = np.arange(n)
         if marginal.rest_names:
             rest = np.nan_to_num(
@@ -347,7 +369,7 @@ class Batch:
                 return
             log_evidence += float(logsumexp(rest)) - math.log(len(rest))
             chosen = self._rng.permutation(systematic(rest, n, self._rng))
-        self.final = Sample(log_evidence, [states[chosen], few.founders[chosen]])
+        self.final = DrawsAndEvidence(log_evidence, [states[chosen], few.founders[chosen]])
 
 
 def _cutoff(log_weights: Vector, share: float) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_popssm import _compat
-from pymc_popssm.samplers.liu_west.batch import Start
+from pymc_popssm.samplers.liu_west.batch import EarlierPosterior
 from pymc_popssm.samplers.liu_west.propagation import SequentialModel
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.results import observed_data, stored_draws
@@ -16,15 +16,15 @@ from pymc_popssm.samplers.shared.results import observed_data, stored_draws
 
 def earlier_posterior(
     idata: Any, model: pm.Model, sequential: SequentialModel, rng: np.random.Generator
-) -> tuple[Start, tuple[float, float]]:
+) -> tuple[EarlierPosterior, tuple[float, float]]:
     """The start, and the log evidence of its data with its error, if those are known."""
     groups, marginal = _compat.groups(idata), sequential.marginal
     _check_data(groups, model, sequential)
     stored, _ = stored_draws(idata)
     stages, draws = {}, {}
-    for i, part in enumerate(marginal.parts):
-        dynamics, vectors = part.filtered.dynamics, part.filtered.vectors
-        names = part.filtered.stage_names
+    for i, population in enumerate(marginal.populations):
+        dynamics, vectors = population.filtered.dynamics, population.filtered.vectors
+        names = population.filtered.stage_names
         for name in {*names, *(v.name for v in vectors), *sequential.names} - stored.keys():
             raise ValueError(f"`start` has no variable {name!r}, so it is not of this model.")
         years = tuple(groups["posterior"][model.named_vars_to_dims[names[0]][0]].values.tolist())
@@ -41,16 +41,18 @@ def earlier_posterior(
             year = dynamics.transition if t else dynamics.initial
             draws[i, t] = path[:, places[: sum(math.prod(draw.shape) for draw in year.draws)]]
 
-    done = [step for step in sequential.steps if (step.part, step.t) in draws]
+    done = [step for step in sequential.steps if (step.population, step.t) in draws]
     if done != sequential.steps[: len(done)] or len(done) == len(sequential.steps):
         raise ValueError("The model must have the years of `start`, and then one or more new ones.")
     states = [np.zeros((len(path), sequential.n_states))]
     for step in done:
         states.append(states[-1].copy())
-        states[-1][:, step.columns] = stages[step.part, step.t]
+        states[-1][:, step.columns] = stages[step.population, step.t]
     natural = _lengthened(stored, sequential, len(path), rng)
     parameters = sequential.prior.unconstrained(marginal.parameters, natural, len(path))
-    start = Start(len(done), parameters, states[1:], [draws[s.part, s.t] for s in done])
+    start = EarlierPosterior(
+        len(done), parameters, states[1:], [draws[s.population, s.t] for s in done]
+    )
     attrs = groups["sample_stats"].attrs if "sample_stats" in groups else {}
     return start, (attrs.get("log_evidence", np.nan), attrs.get("log_evidence_error", np.nan))
 
@@ -75,7 +77,11 @@ def _lengthened(
 
 def _check_data(groups: Any, model: pm.Model, sequential: SequentialModel) -> None:
     """All that is new must be the later rows of the populations' observations."""
-    yearly = {rv.name for part in sequential.marginal.parts for rv in part.filtered.observed}
+    yearly = {
+        rv.name
+        for population in sequential.marginal.populations
+        for rv in population.filtered.observed
+    }
     old, new = groups.get("observed_data", {}), observed_data(model)
     for name in sequential.marginal.rest_names:
         raise ValueError(

@@ -13,16 +13,16 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 from pymc_popssm.compile.fallback import give_notice
-from pymc_popssm.dynamics.dynamics import split
-from pymc_popssm.samplers.evidence.tempering import given_other_data
-from pymc_popssm.samplers.filters.scoring import CompiledModel, Scorer
-from pymc_popssm.samplers.liu_west.batch import Batch, Design, Sample
+from pymc_popssm.compile.graphs import split
+from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
+from pymc_popssm.samplers.liu_west.batch import DrawsAndEvidence, LiuWestFilter, LiuWestSettings
 from pymc_popssm.samplers.liu_west.continuation import earlier_posterior
 from pymc_popssm.samplers.liu_west.propagation import Propagator, SequentialModel
 from pymc_popssm.samplers.shared.progress import Report, progress_bar
 from pymc_popssm.samplers.shared.results import inference_data, labelled
 from pymc_popssm.samplers.shared.student import Student
-from pymc_popssm.samplers.shared.workers import Parcel, Task, Workers
+from pymc_popssm.samplers.shared.tempered_particles import given_other_data
+from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers
 
 _log = logging.getLogger("pymc.popssm")
 
@@ -31,24 +31,24 @@ _FEW_FOUNDERS, _LEAST_SHARE = 100, 10
 
 
 @dataclasses.dataclass
-class _Outcome:
-    """Samples by the position of a year, and last the final one. Each has keys; see `_Pool`."""
+class _BatchResult:
+    """Draws by the position of a year, and last the final ones, with `_PooledBatches`' keys."""
 
-    samples: dict[int, tuple[Sample, np.ndarray]]
+    samples: dict[int, tuple[DrawsAndEvidence, np.ndarray]]
     n_founders: dict[int, int]
     means: dict[str, np.ndarray]
     failure: str
 
 
 def _run_batch(
-    parcel: Parcel[tuple[SequentialModel, Design]],
+    pickled: Cloudpickled[tuple[SequentialModel, LiuWestSettings]],
     seed: np.random.SeedSequence,
     index: int,
     count: int,
-) -> _Outcome:
-    (model, design), rng = parcel.open(), np.random.default_rng(seed)
+) -> _BatchResult:
+    (model, design), rng = pickled.open(), np.random.default_rng(seed)
     design = dataclasses.replace(design, start=design.start and design.start.share(index, count))
-    batch = Batch(Propagator(model), design, rng)
+    batch = LiuWestFilter(Propagator(model), design, rng)
     batch.run()
     samples, means = dict(batch.yearly), {}
     if batch.final is not None:
@@ -57,14 +57,13 @@ def _run_batch(
         means = {name: values.mean(axis=0) for name, values in record.items()}
     failure = f"at the terms {model.marginal.rest_names}"
     if step := batch.failed:
-        failure = (
-            f"in year {step.year} of {model.marginal.parts[step.part].filtered.dynamics.name!r}"
-        )
+        dynamics = model.marginal.populations[step.population].filtered.dynamics
+        failure = f"in year {step.year} of {dynamics.name!r}"
     keyed = {i: (s, s.log_evidence + rng.gumbel(size=len(s.arrays[0]))) for i, s in samples.items()}
-    return _Outcome(keyed, batch.n_founders, means, failure)
+    return _BatchResult(keyed, batch.n_founders, means, failure)
 
 
-class _Pool:
+class _PooledBatches:
     """Each draw comes from the batch with the largest key for it: the log evidence plus a Gumbel
     variable. That weighs batches by their evidence in whatever order they arrive, in fixed
     memory."""
@@ -77,8 +76,8 @@ class _Pool:
         self._kept: dict[int, list[np.ndarray]] = {}
         self._failure = ""
 
-    def task(self, index: int, parcel: Any, seed: np.random.SeedSequence, report: Report) -> Task:
-        outcome: _Outcome = yield _run_batch, parcel, seed, index, len(self._log_evidence)
+    def task(self, index: int, pickled: Any, seed: np.random.SeedSequence, report: Report) -> Task:
+        outcome: _BatchResult = yield _run_batch, pickled, seed, index, len(self._log_evidence)
         for i, (sample, keys) in outcome.samples.items():
             self._log_evidence[index, i] = sample.log_evidence
             arrays = [keys, np.full(len(keys), index), *sample.arrays]
@@ -91,7 +90,7 @@ class _Pool:
         report(index, 1.0, "")
 
     def result(
-        self, model: pm.Model, chains: int, design: Design, earlier: tuple[float, float]
+        self, model: pm.Model, chains: int, design: LiuWestSettings, earlier: tuple[float, float]
     ) -> Any:
         sequential, last = self._model, len(self._model.years)
         if last not in self._kept:
@@ -166,13 +165,15 @@ class _Pool:
         }
         dataset = labelled(model, arrays, ("through", "draw"), {"through": through})
         columns = iter(np.moveaxis(states, 2, 0))
-        for part in sequential.marginal.parts:
-            dynamics = part.filtered.dynamics
+        for population in sequential.marginal.populations:
+            dynamics = population.filtered.dynamics
             absent = np.where([year in dynamics.years for year in through], 0, np.nan)[:, None]
-            block = np.array([next(columns) + absent for _ in range(part.filtered.blocks.n_states)])
+            block = np.array(
+                [next(columns) + absent for _ in range(population.filtered.blocks.n_states)]
+            )
             shapes = [v.type.shape + block.shape[1:] for v in dynamics.state]
             for name, values in zip(
-                part.filtered.stage_names, split(block.ravel(), shapes), strict=True
+                population.filtered.stage_names, split(block.ravel(), shapes), strict=True
             ):
                 dims = model.named_vars_to_dims[name][1:]
                 dataset[name] = ("through", "draw", *dims), np.moveaxis(values, (-2, -1), (0, 1))
@@ -244,12 +245,14 @@ def sample_liu_west(
     give_notice(
         [sequential.marginal.cheap, *(program for pair in sequential.advance for program in pair)]
     )
-    widest = max(part.filtered.blocks.n_values for part in sequential.marginal.parts)
+    widest = max(
+        population.filtered.blocks.n_values for population in sequential.marginal.populations
+    )
     width = 4 * (sequential.n + sequential.n_states) + 6 * widest + 20
     width += 4 * sum(step.n_scores for step in sequential.steps) if resample_move else 0
     n_batches = max(math.ceil(n_particles * width / _BATCH_NUMBERS), _MIN_BATCHES)
     size = math.ceil(n_particles / n_batches)
-    design = Design(size, int(draws * chains), shrinkage, int(resample_move), oversampling)
+    design = LiuWestSettings(size, int(draws * chains), shrinkage, int(resample_move), oversampling)
     earlier = 0.0, 0.0
     if start is not None:
         begun, earlier = earlier_posterior(start, model, sequential, rng)
@@ -257,15 +260,15 @@ def sample_liu_west(
             raise ValueError(f"`start` needs {_LEAST_SHARE * n_batches} draws or more.")
         design = dataclasses.replace(design, start=begun)
     elif sequential.marginal.has_other_data:
-        points = given_other_data(Scorer(CompiledModel(model, filters=False)), rng)
+        points = given_other_data(TermEvaluator(CompiledModel(model, filters=False)), rng)
         design = dataclasses.replace(design, proposal=Student(points))
     if not resample_move:
         _log.info("Kernel smoothing makes the result approximate; `resample_move` is exact.")
 
-    pool, parcel = _Pool(sequential, n_batches), Parcel((sequential, design))
+    pool, pickled = _PooledBatches(sequential, n_batches), Cloudpickled((sequential, design))
     workers = Workers(executor, cores, n_batches)
     with progress_bar("Liu-West", n_batches, progressbar) as report:
         for index, seed in enumerate(np.random.SeedSequence(int(seeds[1])).spawn(n_batches)):
-            workers.add(pool.task(index, parcel, seed, report))
+            workers.add(pool.task(index, pickled, seed, report))
         workers.run()
     return pool.result(model, int(chains), design, earlier)

@@ -9,23 +9,22 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, used
-from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, split, used
+from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.compile.relax import relax
-from pymc_popssm.dynamics.dynamics import split
 from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.kernels.blocks import LANES, run_blocks
 from pymc_popssm.samplers.filters.blocks import over_lanes
-from pymc_popssm.samplers.filters.marginal import Marginal, Part
-from pymc_popssm.samplers.shared.conditional import Context, Vector, compiled
+from pymc_popssm.samplers.filters.marginal import FilteredPath, SplitDensity
+from pymc_popssm.samplers.shared.conditional import ContextLoader, Vector, compiled
 from pymc_popssm.samplers.shared.conjugacy import Conjugate
 from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.results import Recorder
 
 
 @dataclasses.dataclass
-class Integrated:
+class IntegratedVariable:
     """An observation's precision or variance. ``prior`` is its c, a and b."""
 
     name: str
@@ -35,10 +34,10 @@ class Integrated:
 
 
 @dataclasses.dataclass
-class Step:
+class PopulationYear:
     """Year ``t`` of a population, whose stages are the ``columns`` of a particle's state."""
 
-    part: int
+    population: int
     t: int
     year: Any
     columns: slice
@@ -54,7 +53,7 @@ class SequentialModel:
 
     def __init__(self, model: pm.Model) -> None:
         self.prior = prior = Prior(model)
-        self.marginal = marginal = compiled(Marginal, model, model.value_vars, prior.point)
+        self.marginal = marginal = compiled(SplitDensity, model, model.value_vars, prior.point)
         self.recorder = compiled(Recorder, model, model.value_vars, prior.point)
         _check_sequential(marginal, prior)
         rvs = [model.values_to_rvs[v] for v in marginal.parameters]
@@ -66,22 +65,26 @@ class SequentialModel:
         self.whole = marginal.whole
 
         self.steps, self.n_states = [], 0
-        for i, part in enumerate(marginal.parts):
-            blocks = part.filtered.blocks
+        for i, population in enumerate(marginal.populations):
+            blocks = population.filtered.blocks
             columns = slice(self.n_states, self.n_states + blocks.n_states)
             self.n_states = columns.stop
-            data = [Evaluator()(model.rvs_to_values[rv]) for rv in part.filtered.observed]
+            data = [Evaluator()(model.rvs_to_values[rv]) for rv in population.filtered.observed]
             for t, year in enumerate(blocks.dynamics.years):
                 seen = any(not np.isnan(rows[t]).all() for rows in data)
-                self.steps.append(Step(i, t, year, columns, blocks.n_scores[bool(t)], seen))
-        self.years = _common_years([part.filtered.dynamics.years for part in marginal.parts])
-        self.steps.sort(key=lambda step: (self.years.index(step.year), step.part))
+                self.steps.append(
+                    PopulationYear(i, t, year, columns, blocks.n_scores[bool(t)], seen)
+                )
+        self.years = _common_years(
+            [population.filtered.dynamics.years for population in marginal.populations]
+        )
+        self.steps.sort(key=lambda step: (self.years.index(step.year), step.population))
 
-        self.integrated: list[Integrated] = []
+        self.integrated: list[IntegratedVariable] = []
         self._compile(model)
         rng = np.random.default_rng(0)
         trial = Propagator(self).trial(prior.draw(marginal.parameters, 64, rng), rng)
-        found: list[Integrated] = []
+        found: list[IntegratedVariable] = []
         for candidate in self._candidates(model):
             found += [candidate] if self._is_conjugate([*found, candidate], trial) else []
         if found:
@@ -90,12 +93,12 @@ class SequentialModel:
         self.first_use = self._first_uses(trial[0][0])
 
     def _compile(self, model: pm.Model) -> None:
-        programs = [_Programs(model, self, part) for part in self.marginal.parts]
+        programs = [_Programs(model, self, population) for population in self.marginal.populations]
         self.advance = [[each.advance(first) for first in (True, False)] for each in programs]
         self.expect = [each.expect() for each in programs]
         self.weigh = [each.weigh() for each in programs]
 
-    def _candidates(self, model: pm.Model) -> list[Integrated]:
+    def _candidates(self, model: pm.Model) -> list[IntegratedVariable]:
         """Positive scalars with a fixed, conjugate prior, which only the observations use."""
         inputs = [v for node in self.marginal.nodes for v in node.inputs]
         taken, found = self.marginal.used_elsewhere + used(model.free_RVs, inputs), []
@@ -105,11 +108,11 @@ class SequentialModel:
                 continue
             if (form := Conjugate.of(rv, float(Evaluator()(rv)))) is not None and form.power:
                 prior = form.solver @ Evaluator()(pm.logp(rv, form.probes))
-                found.append(Integrated(rv.name, int(column), form, prior))
+                found.append(IntegratedVariable(rv.name, int(column), form, prior))
         return found
 
     def _is_conjugate(
-        self, variables: list[Integrated], trial: list[tuple[Vector, Vector]]
+        self, variables: list[IntegratedVariable], trial: list[tuple[Vector, Vector]]
     ) -> bool:
         """Whether the sums predict the data's density at another value, in every year."""
         propagator, (probes, solver) = Propagator(self), _design(variables)
@@ -134,7 +137,9 @@ class SequentialModel:
         """
         propagator, first = Propagator(self), np.zeros(self.n)
         lengths = {
-            len(part.filtered.dynamics.years) - i for part in self.marginal.parts for i in (0, 1)
+            len(population.filtered.dynamics.years) - i
+            for population in self.marginal.populations
+            for i in (0, 1)
         }
         parameters = parameters[:8]
         tables = propagator.tables(parameters)
@@ -157,7 +162,7 @@ class SequentialModel:
                     ):
                         flags |= ~np.isclose(old, new, 0, 0, equal_nan=True).all(axis=(0, 2))
                 first[column] = next(
-                    (i for i, s in enumerate(self.steps) if changed[s.part][s.t]), 0
+                    (i for i, s in enumerate(self.steps) if changed[s.population][s.t]), 0
                 )
         return first
 
@@ -165,10 +170,10 @@ class SequentialModel:
 class _Programs:
     """Builds one population's programs, each for a block of particles and one year's number."""
 
-    def __init__(self, model: pm.Model, owner: SequentialModel, part: Part) -> None:
-        self._owner, self._blocks, marginal = owner, part.filtered.blocks, owner.marginal
+    def __init__(self, model: pm.Model, owner: SequentialModel, population: FilteredPath) -> None:
+        self._owner, self._blocks, marginal = owner, population.filtered.blocks, owner.marginal
         self._t = placeholder("int64", ())
-        [self._row] = marginal.lift(model.replace_rvs_by_values([part.filtered.row(self._t)]))
+        [self._row] = marginal.lift(model.replace_rvs_by_values([population.filtered.row(self._t)]))
         self._parameters = placeholder("float64", (LANES, owner.n))
         self._states = placeholder("float64", (LANES, self._blocks.n_states))
 
@@ -233,26 +238,26 @@ def _common_years(each: list[tuple[Any, ...]]) -> list[Any]:
     raise ValueError("The years must have distinct labels, in the same order in every population.")
 
 
-def _check_sequential(marginal: Marginal, prior: Prior) -> None:
-    if not marginal.parts:
+def _check_sequential(marginal: SplitDensity, prior: Prior) -> None:
+    if not marginal.populations:
         raise ValueError("The model has no Population with draws. Use `ps.sample_smc`.")
     faults = [f"{op.label!r} can only be estimated" for op, _ in marginal.externals]
     faults += [] if prior.stands_alone else ["a parameter's prior depends on a path or on data"]
-    for part in marginal.parts:
-        name = part.filtered.dynamics.name
-        faults += [f"population {name!r} is driven by another"] * part.is_driven
+    for population in marginal.populations:
+        name = population.filtered.dynamics.name
+        faults += [f"population {name!r} is driven by another"] * population.is_driven
     for fault in faults:
         raise ValueError(
             f"The model cannot be taken a year at a time: {fault}. Use `ps.sample_smc`."
         )
 
 
-def _statistics(variables: list[Integrated], values: Any) -> Vector:
+def _statistics(variables: list[IntegratedVariable], values: Any) -> Vector:
     pairs = (each.form.statistics(x) for each, x in zip(variables, values, strict=True))
     return np.array([1.0, *itertools.chain(*pairs)])
 
 
-def _design(variables: list[Integrated]) -> tuple[Vector, Vector]:
+def _design(variables: list[IntegratedVariable]) -> tuple[Vector, Vector]:
     """Values at which to evaluate the data's density, and the matrix that takes those to the
     sums."""
     probes = np.tile([each.form.probes[0] for each in variables], (1 + 2 * len(variables), 1))
@@ -266,46 +271,55 @@ class Propagator:
 
     def __init__(self, model: SequentialModel) -> None:
         self.model = model
-        self._frames: dict[Program, Frame] = {}
+        self._workspaces: dict[Program, Workspace] = {}
 
-    def _frame(self, program: Program) -> Frame:
-        if program not in self._frames:
-            self._frames[program] = Frame(program)
-            Context(self.model.marginal, [self._frames[program]]).load(self.model.prior.point)
-        return self._frames[program]
+    def _workspace(self, program: Program) -> Workspace:
+        if program not in self._workspaces:
+            self._workspaces[program] = Workspace(program)
+            ContextLoader(self.model.marginal, [self._workspaces[program]]).load(
+                self.model.prior.point
+            )
+        return self._workspaces[program]
 
     def run(self, program: Program, rows: Vector) -> list[Vector]:
-        return self._frame(program).run_each(rows)
+        return self._workspace(program).run_each(rows)
 
     def _at(
-        self, program: Program, step: Step, parameters: Vector, states: Vector, *more: Vector
+        self,
+        program: Program,
+        step: PopulationYear,
+        parameters: Vector,
+        states: Vector,
+        *more: Vector,
     ) -> list[Vector]:
-        frame = self._frame(program)
-        frame.inputs[0][...] = step.t
+        workspace = self._workspace(program)
+        workspace.inputs[0][...] = step.t
         given = tuple(map(np.ascontiguousarray, (parameters, states[:, step.columns], *more)))
         results = tuple(np.empty((len(states), shape[1])) for shape in program.outputs.shapes)
-        run_blocks(frame.handle, 1, given, results)
-        frame.raise_pending()
+        run_blocks(workspace.handle, 1, given, results)
+        workspace.raise_pending()
         return list(results)
 
     def advance(
-        self, step: Step, parameters: Vector, states: Vector, scores: Vector
+        self, step: PopulationYear, parameters: Vector, states: Vector, scores: Vector
     ) -> list[Vector]:
         """The population's next stages, its draws, and the sums; NaN if a draw was invalid."""
-        program = self.model.advance[step.part][bool(step.t)]
+        program = self.model.advance[step.population][bool(step.t)]
         stages, draws, sums = self._at(program, step, parameters, states, scores)
         sums[np.isnan(draws.sum(axis=1))] = np.nan
         return [stages, draws, sums]
 
-    def expect(self, step: Step, parameters: Vector, states: Vector) -> Vector:
-        return self._at(self.model.expect[step.part], step, parameters, states)[-1]
+    def expect(self, step: PopulationYear, parameters: Vector, states: Vector) -> Vector:
+        return self._at(self.model.expect[step.population], step, parameters, states)[-1]
 
-    def weigh(self, step: Step, parameters: Vector, states: Vector) -> Vector:
-        return self._at(self.model.weigh[step.part], step, parameters, states)[-1]
+    def weigh(self, step: PopulationYear, parameters: Vector, states: Vector) -> Vector:
+        return self._at(self.model.weigh[step.population], step, parameters, states)[-1]
 
     def tables(self, parameters: Vector) -> list[Vector]:
         states = np.pad(parameters, [(0, 0), (0, self.model.marginal.size - self.model.n)])
-        return [self.run(part.table, states)[0] for part in self.model.marginal.parts]
+        return [
+            self.run(population.table, states)[0] for population in self.model.marginal.populations
+        ]
 
     def trial(self, parameters: Vector, rng: np.random.Generator) -> list[tuple[Vector, Vector]]:
         """The parameters and the states after each step, with no regard to the data."""

@@ -14,8 +14,8 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.filters import filter_tuning
-from pymc_popssm.samplers.filters.marginal import Estimator, Marginal
-from pymc_popssm.samplers.filters.runner import METHODS, Settings
+from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
+from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
 from pymc_popssm.samplers.shared.base import PopulationStep, Values
 from pymc_popssm.samplers.shared.conditional import Point, compiled
 
@@ -65,21 +65,23 @@ class ParticleGibbs(PopulationStep):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        settings = Settings(64 if n_particles is None else n_particles, method or METHODS[0])
+        settings = FilterSettings(64 if n_particles is None else n_particles, method or METHODS[0])
         if settings.n_particles < 2:
             raise ValueError("Particle Gibbs needs `n_particles` of two or more.")
         model, point = self._attach(vars, model, rng, initial_point)
         self._need_path(model)
         self._tunes_size = n_particles is None
         self._estimators, self._methods, pilot = [], [], np.random.default_rng(0)
-        self._all = Estimator(compiled(Marginal, model, self.vars, point), Settings(128), point)
+        self._all = LikelihoodEstimator(
+            compiled(SplitDensity, model, self.vars, point), FilterSettings(128), point
+        )
         point = self._start(point, pilot, disperse=False)
         # One population at a time: any that it drives is then among the terms outside its filter.
         for node in dict.fromkeys(model.values_to_rvs[v].owner for v in self.vars):
             vectors = [model.rvs_to_values[v] for v in node.outputs[1:]]
-            marginal = compiled(Marginal, model, vectors, point)
+            marginal = compiled(SplitDensity, model, vectors, point)
             own, methods = _plan(marginal, settings, method, ancestor_sampling)
-            estimator = Estimator(marginal, own, point)
+            estimator = LikelihoodEstimator(marginal, own, point)
             if methods != [METHODS[0]]:  # these two calls compile here, and not in a worker
                 estimator.approximate(estimator.state(point))
             estimator.estimate(estimator.state(point), pilot, keep=True)
@@ -138,7 +140,7 @@ class ParticleGibbs(PopulationStep):
             log_ratio = estimator.rest(drawn) - estimator.rest(state)
             accepted = log_likelihood > -math.inf and log_ratio > -self.rng.exponential()
             self._point |= estimator.values(drawn if accepted else state)
-            places = estimator.marginal.parts[0].filtered.places
+            places = estimator.marginal.populations[0].filtered.places
             changed.append(
                 accepted * (~np.isclose(drawn, state, 1e-12, 0))[places].any(axis=1).mean()
             )
@@ -147,10 +149,13 @@ class ParticleGibbs(PopulationStep):
 
 
 def _plan(
-    marginal: Marginal, settings: Settings, method: str | None, ancestor_sampling: bool | None
-) -> tuple[Settings, Sequence[str]]:
+    marginal: SplitDensity,
+    settings: FilterSettings,
+    method: str | None,
+    ancestor_sampling: bool | None,
+) -> tuple[FilterSettings, Sequence[str]]:
     """A population's settings, and the methods that warm-up may choose among."""
-    blocks = marginal.parts[0].filtered.blocks
+    blocks = marginal.populations[0].filtered.blocks
     if ancestor_sampling and not blocks.allows_ancestor_sampling:
         raise ValueError(
             f"Ancestor sampling needs each stage of {blocks.dynamics.name!r} to follow from the "

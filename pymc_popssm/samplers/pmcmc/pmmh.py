@@ -14,11 +14,12 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.samplers.filters import filter_tuning
-from pymc_popssm.samplers.filters.marginal import Estimator, Marginal
-from pymc_popssm.samplers.filters.runner import METHODS, Settings
+from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
+from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
 from pymc_popssm.samplers.pmcmc.proposals import Proposal, laplace
 from pymc_popssm.samplers.shared.base import (
     PopulationStep,
+    Trial,
     Values,
     autocorrelation_time,
     check_updates,
@@ -81,7 +82,6 @@ class PMMH(PopulationStep):
     }
     progress_columns = (("pmmh_acceptance", "Accept", ".2f"), ("n_particles", "Particles", "d"))
 
-    _hint: Point | None = None
     _one_at_a_time, _harm = False, filter_tuning.STICKY
 
     def __init__(
@@ -103,7 +103,7 @@ class PMMH(PopulationStep):
     ) -> None:
         check_updates(updates_per_draw)
         size = 128 if n_particles is None else n_particles
-        settings = Settings(size, method or METHODS[0], resampling, ess_threshold)
+        settings = FilterSettings(size, method or METHODS[0], resampling, ess_threshold)
         model, point = self._attach(vars, model, rng, initial_point)
         externals = list(filter(None, map(external_node, model.potentials)))
         if not externals:
@@ -112,12 +112,14 @@ class PMMH(PopulationStep):
             externals[0].op.refuse()
         self._delayed, self._fixed_updates = delayed_acceptance, updates_per_draw
         self._most = _MAX_PARTICLES if n_particles is None else None
-        self._estimator = Estimator(compiled(Marginal, model, self.vars, point), settings, point)
+        self._estimator = LikelihoodEstimator(
+            compiled(SplitDensity, model, self.vars, point), settings, point
+        )
         self._n = self._estimator.marginal.n_parameters
         methods = [method] if method else METHODS if self._estimator.runners else METHODS[:1]
         self._methods = methods
         #: The variance of the log-likelihood estimate that the pilot found.
-        self._pilot_noise = self._run_pilot(self._hint or point, methods, kalman_screen)
+        self._pilot_noise = self._run_pilot(self._near or point, methods, kalman_screen)
         give_notice(self._estimator.programs)
         self.start_chain()
 
@@ -165,6 +167,11 @@ class PMMH(PopulationStep):
         self._n_updates = int(self._fixed_updates or max(2, self._n // 3))
         self._n_tuned, self._next_refit = 0, _RECHOOSE_AT // 4
         self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
+
+    def _trial(self) -> Trial:
+        suits = self._pilot_noise <= 3
+        finding = f"a particle filter {'can follow' if suits else 'is too noisy for'} these data"
+        return Trial(suits, finding, {**self._default, **self._estimator.values(self._pilot_state)})
 
     def _take_turns(self) -> None:
         super()._take_turns()
@@ -269,11 +276,3 @@ class PMMH(PopulationStep):
             "n_proposals": self._n_updates,
             "n_failed_filters": counts["failed"],
         }
-
-    @classmethod
-    def _near(cls, hint: Point, *args: Any, **kwargs: Any) -> "PMMH":
-        """A step whose pilot starts from a point that another sampler has found."""
-        step = cls.__new__(cls, *args, **kwargs)
-        step._hint = hint
-        cls.__init__(step, *args, **kwargs)
-        return step

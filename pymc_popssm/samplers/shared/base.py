@@ -1,5 +1,6 @@
 """What the step methods for populations have in common."""
 
+import dataclasses
 import multiprocessing
 import warnings
 from collections.abc import Sequence
@@ -21,11 +22,26 @@ Values = dict[str, Any]
 _STUCK_AFTER = 100  # identical draws
 
 
-class PopulationStep(_compat.Step):
-    """A subclass defines `_begin`, `_move_to` and `_update`."""
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """Whether a step suits a model; what showed that, as a clause; and a point that it reached."""
+
+    suits: bool
+    finding: str
+    point: Point
+
+
+class PopulationStep(_compat.StepMethod):
+    """A subclass defines `_begin`, `_move_to` and `_update`.
+
+    To be chosen by plain ``pm.sample()``, it also defines the hooks that a `Candidate` calls:
+    `_trial`, and if it needs them `_take_turns` and `_disperse`.
+    """
 
     #: What to try when a chain has stopped moving.
     advice = ""
+    #: A point that another sampler has found, if a `Candidate` built this step.
+    _near: Point | None = None
 
     def _attach(
         self, vars: Any, model: pm.Model | None, rng: Any, initial_point: Point | None
@@ -64,6 +80,12 @@ class PopulationStep(_compat.Step):
         self._last: Values | None = None
         self._n_unchanged = 0
         self._warning: SamplerWarning | None = None
+
+    def _trial(self) -> Trial:
+        raise NotImplementedError
+
+    def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
+        raise NotImplementedError
 
     def _take_turns(self) -> None:
         """Prepare to be one of several steps, which then decide together how much work to do."""

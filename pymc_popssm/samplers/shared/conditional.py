@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.graphs import Evaluator, rebuild, stabilised
 from pymc_popssm.compile.ops import check_shapes
-from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.dynamics.tracing import fixed_dim_lengths
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 
@@ -33,7 +33,7 @@ def data_of(model: pm.Model) -> list[Variable]:
     return [v for v in shared if isinstance(v.type, pt.TensorType)]
 
 
-class Conditional:
+class ConditionalModel:
     """``parameters`` and the paths' ``vectors`` are value variables that the step updates.
 
     ``context`` is the other value variables and the data. ``sources`` are the variables and
@@ -92,11 +92,11 @@ class Conditional:
         return values
 
 
-class Context:
-    """Keeps the context inputs of some frames up to date."""
+class ContextLoader:
+    """Keeps the context inputs of some workspaces up to date."""
 
-    def __init__(self, conditional: Conditional, frames: Sequence[Frame]) -> None:
-        self._conditional, self.frames = conditional, frames
+    def __init__(self, conditional: ConditionalModel, workspaces: Sequence[Workspace]) -> None:
+        self._conditional, self.workspaces = conditional, workspaces
         self._loaded: bytes | None = None
 
     def load(self, point: Point) -> bool:
@@ -105,15 +105,15 @@ class Context:
         vector = np.concatenate([_NOTHING, *values], axis=None)
         if (contents := vector.tobytes()) == self._loaded:
             return False
-        shapes = self.frames[0].program.inputs.shapes[::-1]
+        shapes = self.workspaces[0].program.inputs.shapes[::-1]
         for variable, value, shape in zip(
             self._conditional.context[::-1], values[::-1], shapes, strict=False
         ):
             if np.shape(value) != shape:
                 raise ValueError(f"{variable} has changed shape since this step was built.")
-        for frame in self.frames:
-            stop = frame.program.inputs.bounds[-1]
-            frame.memory[stop - len(vector) : stop] = vector
+        for workspace in self.workspaces:
+            stop = workspace.program.inputs.bounds[-1]
+            workspace.memory[stop - len(vector) : stop] = vector
         self._loaded = contents
         return True
 

@@ -13,19 +13,22 @@ import scipy.special
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.kernels import circuit as ops
-from pymc_popssm.samplers.single_site.circuit import Scalar
+
+
+def _is_node(x: Any) -> bool:
+    return hasattr(x, "circuit")
 
 
 def _log(x: Any) -> Any:
-    return x.apply(ops.LOG) if isinstance(x, Scalar) else np.log(x)
+    return x.apply(ops.LOG) if _is_node(x) else np.log(x)
 
 
 def _gammaln(x: Any) -> Any:
-    return x.apply(ops.GAMMALN) if isinstance(x, Scalar) else scipy.special.gammaln(x)
+    return x.apply(ops.GAMMALN) if _is_node(x) else scipy.special.gammaln(x)
 
 
 def _special(name: str, x: Any, *others: Any) -> Any:
-    if isinstance(x, Scalar):
+    if _is_node(x):
         return x.apply(f"@scipy:{name}", *others)
     return getattr(scipy.special, name)(x, *others)
 

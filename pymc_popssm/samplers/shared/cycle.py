@@ -11,20 +11,20 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
 from pymc_popssm.dynamics.variables import is_path
-from pymc_popssm.samplers.hmc.count_hmc import CountHMC
 from pymc_popssm.samplers.shared.base import (
     PopulationStep,
     Values,
     autocorrelation_time,
     check_updates,
 )
+from pymc_popssm.samplers.shared.candidate import Candidate
 from pymc_popssm.samplers.shared.conditional import Point, Vector
 
 _MAX_ROUNDS = 10
 _SUMMED = ("n_steps", "n_updates", "n_proposals", "n_failed_filters")
 
 
-class Cycle(_compat.Step):
+class Cycle(_compat.StepMethod):
     """Unlike PyMC's compound step it can go round several times, and it merges the statistics."""
 
     name = "cycle"
@@ -34,7 +34,7 @@ class Cycle(_compat.Step):
         vars: Sequence[Variable],
         *,
         steps: Sequence[PopulationStep],
-        starter: CountHMC | None,
+        starter: Candidate | None,
         rounds: int | None,
         model: pm.Model,
         blocked: bool = True,
@@ -68,8 +68,8 @@ class Cycle(_compat.Step):
 
     def step(self, point: Point) -> tuple[Values, list[Values]]:
         gathered, values = collections.defaultdict(list), dict(point)
-        if not self._started and self._starter is not None and self._starter not in self.steps:
-            values = self._starter._disperse(point, self.rng)
+        if not self._started and self._starter is not None and self._starter.step not in self.steps:
+            values = self._starter.start(point, self.rng)
         self._started = True
         for _ in range(self._rounds):
             for step in self.steps:

@@ -14,17 +14,17 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.program import Frame
+from pymc_popssm.compile.program import Workspace
 from pymc_popssm.distributions.external import external_node
-from pymc_popssm.samplers.shared.conditional import Conditional, Context, Point, Vector
+from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
 
 Arrays = dict[str, NDArray[Any]]
 #: A variable, several to add up, or a function of a group of a result.
 Quantity = str | Sequence[str] | Callable[[xr.Dataset], xr.DataArray]
 
 
-class Recorder(Conditional):
-    """From states, as `Marginal` lays them out, to the variables that a posterior holds."""
+class Recorder(ConditionalModel):
+    """From states, as `SplitDensity` lays them out, to the variables that a posterior holds."""
 
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         super().__init__(model, variables, point)
@@ -37,9 +37,9 @@ class Recorder(Conditional):
 
     def record(self, states: Vector) -> tuple[Arrays, Vector]:
         """The variables and the log-density, each with the leading axes of ``states``."""
-        frame, leading = Frame(self._program), states.shape[:-1]
-        Context(self, [frame]).load(self._point)
-        outputs = frame.run_each(states.reshape(-1, states.shape[-1]))
+        workspace, leading = Workspace(self._program), states.shape[:-1]
+        ContextLoader(self, [workspace]).load(self._point)
+        outputs = workspace.run_each(states.reshape(-1, states.shape[-1]))
         arrays = [values.reshape(leading + values.shape[1:]) for values in outputs]
         typed = zip(self._types.items(), arrays, strict=False)
         return {name: array.astype(dtype) for (name, dtype), array in typed}, arrays[-1]

@@ -1,14 +1,15 @@
-"""The particles of the SMC sampler, and the Metropolis-Hastings moves that spread them out.
+"""Particles that are tempered from one density to another, and the moves that spread them out.
 
 A target is a weighted sum of five log-terms, so it is given as five powers.
 """
 
 import math
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import logsumexp
 
-from pymc_popssm.samplers.filters.scoring import Scorer
 from pymc_popssm.samplers.shared.conditional import Vector
 from pymc_popssm.samplers.shared.student import Student, cross_fits
 
@@ -20,6 +21,29 @@ _IS_WALK = np.arange(len(_SIZES)) >= 5
 # In runs of a particle filter: the cost of a proposal, and of its Kalman filter. The budget is for
 # one particle at one temperature.
 _CHEAP_COST, _KALMAN_COST, _BUDGET = 0.05, 0.2, 10
+
+
+_CONDITIONAL_ESS = 0.5
+
+
+class Density:
+    """The powers of the densities that tempering passes through."""
+
+    REFERENCE, PRIOR, GIVEN_OTHER_DATA, APPROXIMATE, POSTERIOR = np.array(
+        [[1, 0, 0, 0, 0], [0, 1, 0, 0, 0], [0, 1, 1, 0, 0], [0, 1, 1, 1, 0], [0, 1, 1, 0, 1]], float
+    )
+
+
+class Terms(Protocol):
+    """A model's log-terms for rows of states, which begin with ``n`` parameters."""
+
+    n: int
+
+    def from_prior(self, count: int, rng: np.random.Generator) -> Vector: ...
+    def with_paths(self, parameters: Vector) -> Vector: ...
+    def cheap(self, states: Vector) -> Vector: ...
+    def kalman(self, states: Vector, rng: np.random.Generator) -> Vector: ...
+    def counts(self, states: Vector, rng: np.random.Generator) -> tuple[Vector, Vector]: ...
 
 
 def weighted(terms: Vector, powers: Vector) -> Vector:
@@ -34,29 +58,31 @@ def systematic(log_weights: Vector, n: int, rng: np.random.Generator) -> NDArray
     )
 
 
-class Cloud:
+class TemperedParticles:
     """Equally weighted states. ``reference`` is the density that they were drawn from, unless
     that is the prior."""
 
-    def __init__(self, scorer: Scorer, parameters: Vector, reference: Student | None) -> None:
+    def __init__(self, scorer: Terms, parameters: Vector, reference: Student | None) -> None:
         self.reference = reference
         self.states = scorer.with_paths(parameters)
         self.terms = self._cheap_terms(scorer, self.states)
         #: The first particle that each descends from.
         self.founders = np.arange(len(parameters))
+        #: Of the tempering so far, and each first particle's share in its error.
+        self.log_evidence, self.influence = 0.0, np.zeros(len(parameters))
         self.n_filters = 0
         #: Whether the Kalman terms are up to date, and so can screen proposals.
         self.screens = False
         self._record = np.full((2, len(_SIZES)), 1e-9)  # for each kind: distance moved, and cost
 
-    def _cheap_terms(self, scorer: Scorer, states: Vector) -> Vector:
+    def _cheap_terms(self, scorer: Terms, states: Vector) -> Vector:
         terms = np.zeros((len(states), 5))
         terms[:, PRIOR:KALMAN] = scorer.cheap(states)
         if self.reference is not None:
             terms[:, REFERENCE] = self.reference.log_density(states[:, : scorer.n])
         return terms
 
-    def estimate(self, scorer: Scorer, term: int, rng: np.random.Generator) -> None:
+    def estimate(self, scorer: Terms, term: int, rng: np.random.Generator) -> None:
         """Run a Kalman filter or a particle filter for every particle that the prior allows."""
         live = self.terms[:, PRIOR] > -math.inf
         if term == KALMAN:
@@ -66,12 +92,24 @@ class Cloud:
             self.terms[live, COUNTS], self.states[live] = scorer.counts(self.states[live], rng)
             self.n_filters += int(live.sum())
 
-    def keep(self, chosen: NDArray[np.int64]) -> None:
+    def gain(self, start: Vector, end: Vector) -> Vector:
+        """Each particle's log-weight for going the whole way between two densities."""
+        gain = weighted(self.terms, end - start)
+        return np.where(gain < math.inf, gain, -math.inf)
+
+    def reweight(self, gain: Vector, temperature: float, rng: np.random.Generator) -> float:
+        """Go as far as the weights allow, and resample. Returns the new temperature."""
+        rise = _rise(gain, 1 - temperature)
+        n, total = len(gain), float(logsumexp(rise * gain))
+        self.log_evidence += total - math.log(n)
+        self.influence += np.bincount(self.founders, np.exp(rise * gain - total) - 1 / n, n)
+        chosen = systematic(rise * gain, n, rng)
         self.states, self.terms = self.states[chosen], self.terms[chosen]
         self.founders = self.founders[chosen]
+        return 1.0 if rise == 1 - temperature else temperature + rise
 
     def mutate(
-        self, scorer: Scorer, powers: Vector, memory: float, rng: np.random.Generator
+        self, scorer: Terms, powers: Vector, memory: float, rng: np.random.Generator
     ) -> None:
         """Move until no parameter, nor the density, has a correlation above ``memory`` with where
         it began. Separate modes may never get there, so there is also a budget."""
@@ -98,7 +136,7 @@ class Cloud:
 
     def _move(
         self,
-        scorer: Scorer,
+        scorer: Terms,
         fold: NDArray[np.int64],
         fit: Student,
         powers: Vector,
@@ -137,3 +175,33 @@ class Cloud:
         for row, amounts in zip(self._record, (moved, cost), strict=True):
             row += np.bincount(kinds, amounts, len(_SIZES))
         return float(cost.sum())
+
+
+def given_other_data(scorer: Terms, rng: np.random.Generator) -> Vector:
+    """Draws of the parameters, given only the data that need no filter."""
+    particles = TemperedParticles(scorer, scorer.from_prior(max(2000, 40 * scorer.n), rng), None)
+    start, end, temperature = Density.PRIOR, Density.GIVEN_OTHER_DATA, 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        while temperature < 1:
+            if np.isinf(gain := particles.gain(start, end)).all():
+                raise ValueError("The other data have zero probability at every draw of the prior.")
+            temperature = particles.reweight(gain, temperature, rng)
+            particles.mutate(scorer, start + temperature * (end - start), 0.3, rng)
+    return particles.states[:, : scorer.n]
+
+
+def _rise(gain: Vector, most: float) -> float:
+    """The rise in temperature that leaves the wanted ESS among the particles that survive."""
+    gain = gain[gain > -math.inf] - gain.max()
+
+    def too_far(rise: float) -> bool:
+        weights = np.exp(rise * gain)
+        return bool(weights.sum() ** 2 < _CONDITIONAL_ESS * len(gain) * np.square(weights).sum())
+
+    if not too_far(most):
+        return most
+    low, high = math.log(0.1 / -gain.min()), math.log(most)
+    while high - low > 1e-3:
+        middle = (low + high) / 2
+        low, high = (low, middle) if too_far(math.exp(middle)) else (middle, high)
+    return math.exp(low)

@@ -29,7 +29,7 @@ compiling = threading.Lock()
 _opened = threading.local()
 
 
-class Parcel(Generic[Contents]):
+class Cloudpickled(Generic[Contents]):
     """Carries to workers what plain pickle cannot, such as a notebook's functions.
 
     Each worker thread opens its own copy once, and keeps the last few.
@@ -79,7 +79,7 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @dataclasses.dataclass(order=True)
-class _Request:
+class _PendingCall:
     rank: tuple[int, int]
     task: Task = dataclasses.field(compare=False)
     call: tuple[Any, ...] = dataclasses.field(compare=False)
@@ -99,16 +99,16 @@ class Workers:
         self._executor = getattr(executor, "get_executor", lambda: executor)()
         self._owns_executor = executor is None
         self._width = min(int(cores or available_cores()), most) if executor is None else most
-        self._waiting: list[_Request] = []
-        self._running: dict[futures.Future[Any], _Request] = {}
+        self._waiting: list[_PendingCall] = []
+        self._running: dict[futures.Future[Any], _PendingCall] = {}
         self._numbers = itertools.count()
 
     def add(self, task: Task, rank: int = 0) -> None:
-        self._resume(_Request((rank, next(self._numbers)), task, ()), task.send, None)
+        self._resume(_PendingCall((rank, next(self._numbers)), task, ()), task.send, None)
 
-    def _resume(self, request: _Request, how: Callable[[Any], Any], value: Any) -> None:
+    def _resume(self, request: _PendingCall, how: Callable[[Any], Any], value: Any) -> None:
         with contextlib.suppress(StopIteration):
-            heapq.heappush(self._waiting, _Request(request.rank, request.task, how(value)))
+            heapq.heappush(self._waiting, _PendingCall(request.rank, request.task, how(value)))
 
     def run(self) -> None:
         """Finish every task. An exception that a task does not catch stops them all."""

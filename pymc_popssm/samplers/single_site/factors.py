@@ -16,7 +16,7 @@ from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.variables import is_path, stage_source
 from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.kernels import circuit as ops
-from pymc_popssm.samplers.shared.conditional import Conditional, Point
+from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
 from pymc_popssm.samplers.shared.conjugacy import Conjugate
 from pymc_popssm.samplers.single_site.circuit import Circuit, Scalar, Terms
 from pymc_popssm.samplers.single_site.splits import Cohorts, Split, hideable
@@ -26,7 +26,7 @@ _SPLITTING = (counts.Binomial, counts.Multinomial)
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class UpdateRequest:
     """What a step asks for. ``updated`` are random variables, and the rest are as users give
     them."""
 
@@ -43,7 +43,7 @@ class Request:
         return [rv for rv in model.free_RVs if rv in rvs or rv.owner in paths]
 
 
-class Factors(Conditional):
+class DensityCircuit(ConditionalModel):
     """The step's real variables are on their natural scale here, with no Jacobian.
 
     ``loaded`` are the nodes of all value variables and data, end to end. ``entering`` then gives
@@ -51,7 +51,7 @@ class Factors(Conditional):
     ``changed``, which may use the standard normal ``scores`` and the ``uniforms``.
     """
 
-    def __init__(self, model: pm.Model, request: Request, point: Point) -> None:
+    def __init__(self, model: pm.Model, request: UpdateRequest, point: Point) -> None:
         super().__init__(model, model.value_vars, point)
         self.circuit = circuit = Circuit()
         self.variables = self.parameters + self.vectors

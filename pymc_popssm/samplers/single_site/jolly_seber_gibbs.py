@@ -12,12 +12,12 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, placeholder, used
-from pymc_popssm.compile.program import Frame, Program
+from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.distributions import open_population
 from pymc_popssm.distributions.complete_data import RATES, CompleteDataRV, complete_logp
 from pymc_popssm.distributions.jolly_seber import log_likelihood
 from pymc_popssm.samplers.shared.base import PopulationStep, Values, check_updates
-from pymc_popssm.samplers.shared.conditional import Conditional, Context, Point
+from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point
 
 
 class _Study:
@@ -30,18 +30,18 @@ class _Study:
         self._counts = op.counts
         self._sampled = op.sampled
         self._name = model.rvs_to_values[rv].name
-        self._layout = layout = Conditional(model, [model.rvs_to_values[rv]], point)
+        self._layout = layout = ConditionalModel(model, [model.rvs_to_values[rv]], point)
         rates = [model[f"{op.prefix}_{key}"] for key in RATES]
         graphs = layout.lift(model.replace_rvs_by_values(rates))
         #: Whether anything but the study's own counting depends on the births and deaths.
         self._feeds_back = bool(used([rv], rates + _other_inputs(model, op)))
         graphs += layout.lift([model.logp()]) if self._feeds_back else []
-        self._frame = Frame(layout.program(layout.parameters, graphs))
-        self._context = Context(layout, [self._frame])
+        self._workspace = Workspace(layout.program(layout.parameters, graphs))
+        self._context = ContextLoader(layout, [self._workspace])
         if self._feeds_back:
             complete, k = rv.type(), len(op.counts)
             symbols: Any = tuple(placeholder("float64", [n]) for n in (k - 1, k, k))
-            logp, caught = log_likelihood(pt.as_tensor(op.counts), symbols, k)
+            logp, caught = log_likelihood(pt.as_tensor(op.counts), symbols)
             proposal = complete_logp(op.counts, complete, symbols) - logp + pt.log(caught)
             inputs = [complete, *symbols]
             self._log_proposal = Program(inputs, [proposal], [v.type.shape for v in inputs])
@@ -55,12 +55,12 @@ class _Study:
                 free = (
                     natural if transform is None else transform.forward(natural, *rate.owner.inputs)
                 )
-                forward = Frame(Program([natural], [free], [natural.type.shape]))
+                forward = Workspace(Program([natural], [free], [natural.type.shape]))
                 self._priors[key] = model.rvs_to_values[rate].name, params, forward
 
     def _rates_at(self, complete: np.ndarray) -> list[np.ndarray]:
-        self._frame.run_at(complete.ravel())
-        return [values.copy() for values in self._frame.outputs]
+        self._workspace.run_at(complete.ravel())
+        return [values.copy() for values in self._workspace.outputs]
 
     def update(self, point: Values, rng: np.random.Generator) -> bool:
         """Change the point in place, and say whether the births and deaths were accepted."""

@@ -9,17 +9,17 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.fallback import give_notice
+from pymc_popssm.compile.fallback import SlowPathWarning, give_notice
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics.variables import is_path, stage_source
 from pymc_popssm.kernels import circuit as ops
 from pymc_popssm.kernels.lattice import MEMO_SIZE
 from pymc_popssm.kernels.variates import new_stream
-from pymc_popssm.samplers.hmc.count_hmc import CountHMC
 from pymc_popssm.samplers.shared.base import PopulationStep, Values, check_updates
-from pymc_popssm.samplers.shared.conditional import Conditional, Point
+from pymc_popssm.samplers.shared.candidate import Candidate
+from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
 from pymc_popssm.samplers.single_site.circuit import as_code
-from pymc_popssm.samplers.single_site.factors import Factors, Request
+from pymc_popssm.samplers.single_site.factors import DensityCircuit, UpdateRequest
 from pymc_popssm.samplers.single_site.site_plan import Planner
 
 _REPAIR_SWEEPS = 2000
@@ -45,9 +45,9 @@ class SingleSiteStep(PopulationStep):
         model, point = self._attach(vars, model, rng, initial_point)
         self._n_sweeps = int(updates_per_draw)
         request = self._request(model, vars is None, integrate, products)
-        factors = Factors(model, request, point)
+        factors = DensityCircuit(model, request, point)
         self.vars = [model.rvs_to_values[rv] for rv in factors.changed]
-        self._layout = Conditional(model, model.value_vars, point)
+        self._layout = ConditionalModel(model, model.value_vars, point)
         self._prepare(factors, point)
         give_notice([self._memory])
 
@@ -56,15 +56,17 @@ class SingleSiteStep(PopulationStep):
         if self._paths:
             # One site at a time, a chain could take hours to find the bulk of the posterior.
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*fast path|There is no gradient")
-                self._starter = CountHMC(model=model, initial_point=point)
+                warnings.simplefilter("ignore", SlowPathWarning)
+                self._starter = Candidate.for_starting(model, point)
         # A trial finds errors, and compiles, here and not in a worker.
         own, self.rng = self.rng, np.random.default_rng(0)
         self.start_chain()
         self.step(point)
         self.set_rng(own)
 
-    def _request(self, model: pm.Model, defaulted: bool, integrate: Any, products: Any) -> Request:
+    def _request(
+        self, model: pm.Model, defaulted: bool, integrate: Any, products: Any
+    ) -> UpdateRequest:
         integrate = [integrate] if isinstance(integrate, Variable) else list(integrate)
         for v in integrate + [v for pair in products for v in pair]:
             is_stage = isinstance(v, Variable) and stage_source(v) is not None
@@ -82,9 +84,9 @@ class SingleSiteStep(PopulationStep):
                 )
         if not updated:
             raise ValueError(f"{type(self).__name__} has no variable to update.")
-        return Request(updated, integrate, list(products), self._from_transition)
+        return UpdateRequest(updated, integrate, list(products), self._from_transition)
 
-    def _prepare(self, factors: Factors, point: Point) -> None:
+    def _prepare(self, factors: DensityCircuit, point: Point) -> None:
         circuit = factors.circuit
         self._loaded, self._sources = factors.loaded, factors.variables
         self._scores, self._uniforms = factors.scores, factors.uniforms
@@ -128,7 +130,7 @@ class SingleSiteStep(PopulationStep):
         self._load(point)
         untouched = all(np.array_equal(point[name], self._default[name]) for name in self._paths)
         if self._starter is not None and (untouched or not self._is_possible()):
-            self._point = self._start = self._starter._disperse(point, self.rng)
+            self._point = self._start = self._starter.start(point, self.rng)
             self._load(self._point)
         plan = self._plan
         values = self._memory.values[plan.moves[plan.sites[:, 0], ops.NODE]]

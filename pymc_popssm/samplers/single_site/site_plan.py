@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_popssm.kernels import circuit as ops
 from pymc_popssm.samplers.single_site.circuit import Scalar, as_code, interleaved
-from pymc_popssm.samplers.single_site.factors import Factors
+from pymc_popssm.samplers.single_site.factors import DensityCircuit
 from pymc_popssm.samplers.single_site.splits import binomial_draw, multinomial_terms
 
 _MAX_CODE = 40_000_000
@@ -31,7 +31,7 @@ class Planner:
     the sites'. ``values`` are the nodes' at some point, which only ranks the partners."""
 
     def __init__(
-        self, factors: Factors, values: NDArray[np.float64], from_transition: bool
+        self, factors: DensityCircuit, values: NDArray[np.float64], from_transition: bool
     ) -> None:
         self._factors, self._rows = factors, factors.circuit.rows
         self._live = set(factors.circuit.ancestors(factors.terms))

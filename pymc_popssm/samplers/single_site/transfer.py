@@ -16,7 +16,7 @@ from pymc_popssm.distributions.marray import MarrayRV
 from pymc_popssm.distributions.movement import MovementRV
 
 
-class TransferMetropolis(_compat.Step):
+class TransferMetropolis(_compat.StepMethod):
     """Moves animals between two regions at a time.
 
     PyMC's Metropolis changes one count at a time, which a fixed total forbids, so it never moves.

@@ -35,7 +35,7 @@ def unroll(
     tape.vectorises = False
     inputs = {v: tape.allocate(nodes.shape) for v, nodes in given.items()}
     results = [lowering.addresses(value) for value in lowering.graph(outputs, inputs)]
-    run = _Run(circuit, tape.size, Schedule(tape, np.concatenate(results, axis=None)).live)
+    run = _TapeReplay(circuit, tape.size, Schedule(tape, np.concatenate(results, axis=None)).live)
     for start, values in tape.constants.items():
         run.at[start : start + len(values)] = [circuit.constant(v) for v in values]
     for v, addresses in inputs.items():
@@ -48,7 +48,7 @@ def unroll(
     return [np.asarray(run.at[addresses]) for addresses in results]
 
 
-class _Run:
+class _TapeReplay:
     def __init__(self, circuit: Circuit, size: int, live: set[Statement | Call]) -> None:
         self.circuit, self.at, self._live = circuit, np.zeros(size, np.int64), live
         self.called: set[int] = set()

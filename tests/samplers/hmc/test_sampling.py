@@ -91,8 +91,8 @@ def test_a_second_step_compiles_nothing(model, monkeypatch):
     first = ps.CountHMC(model=model, initial_point=point)
     monkeypatch.delattr(Program, "__init__")
     assert (
-        ps.CountHMC(model=model, initial_point=point)._surface.target.exact
-        == first._surface.target.exact
+        ps.CountHMC(model=model, initial_point=point)._evaluator.target.exact
+        == first._evaluator.target.exact
     )
 
 
@@ -123,7 +123,7 @@ def test_new_data_take_effect_without_compiling_again():
         population.observe("y", lambda n: pm.Poisson.dist(n["n"]), observed=counts)
         step = ps.CountHMC()
         pm.set_data({"arrivals": [5.0, 500, 5], "counts": [5, 6, 700, 5]})
-        assert ps.CountHMC()._surface.target.exact == step._surface.target.exact
+        assert ps.CountHMC()._evaluator.target.exact == step._evaluator.target.exact
         assert 570 < sample(model, step=step).posterior["a_n"][0, :, 2].mean() < 610
         pm.set_data({"arrivals": [5.0, 5]})
         with pytest.raises(ValueError, match=r"arrivals has shape \(2,\)"):
@@ -208,7 +208,7 @@ def test_names_never_reach_generated_code():
         step = ps.CountHMC()
     assert not any(
         "quit" in program._text
-        for program in (step._surface.target.exact, step._surface.target.smooth)
+        for program in (step._evaluator.target.exact, step._evaluator.target.smooth)
     )
     assert sample(model, step=step).posterior[f"{name}_{name}"].shape == (1, 200, 3)
 
