@@ -23,7 +23,7 @@ from pymc_popssm.compile.emit import Emitter, symbol_name
 from pymc_popssm.compile.fallback import CallbackServer
 from pymc_popssm.compile.lowering import Lowering
 from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Tape
-from pymc_popssm.kernels import blocks, cache, linalg, quantiles, variates
+from pymc_popssm.kernels import blocks, cache, cells, linalg, quantiles, variates
 from pymc_popssm.kernels.jit import c_function
 from pymc_popssm.kernels.special import scipy_symbol
 
@@ -42,6 +42,9 @@ def _of_arrays(count: int) -> str:
 _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "count_quantile": (quantiles.count_quantile, _of_scalars(4)),
     "count_score": (quantiles.count_score, _of_scalars(5)),
+    "count_edge": (cells.count_edge, _of_scalars(4)),
+    "normal_log_mass": (cells.normal_log_mass, _of_scalars(2)),
+    "normal_within": (cells.normal_within, _of_scalars(3)),
     "block_quantiles": (variates.block_quantiles, _of_arrays(4)),
     "cholesky": (linalg.cholesky, _of_arrays(1)),
     "solve_lower": (linalg.solve_lower, _of_arrays(2)),

@@ -41,6 +41,8 @@ class Dynamics:
     #: What users call the series, and the dim that their year effects carry.
     input_names: tuple[str, ...] = ()
     interval: str | None = None
+    #: A plausible value for each symbol.
+    examples: dict[Variable, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def inputs(self) -> Tensors:
@@ -163,9 +165,10 @@ class Dynamics:
 
         def one_year(year: YearGraph, mapping: dict[Variable, Variable], rows: Tensors) -> Tensors:
             remaining = iter(rows)
+            own = {draw: [next(remaining) for _ in arrays] for draw in year.draws}
 
             def value_of(draw: Draw, law: Family) -> Variable:
-                value, *emitted[draw] = rule(draw, law, *(next(remaining) for _ in arrays))
+                value, *emitted[draw] = rule(draw, law, *own[draw])
                 if not smooth and value.dtype != draw.value.dtype:
                     # The emitted value keeps a NaN, which marks the whole path as invalid.
                     value = pt.switch(pt.isnan(value), 0, value).astype(draw.value.dtype)

@@ -1,9 +1,12 @@
 """One stream of observations of a population, as graphs of a single year."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
@@ -14,12 +17,39 @@ from pymc_popssm.compile.graphs import (
     is_random,
     placeholder,
     rebuild,
+    same_operation,
     stabilised,
 )
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.compile.relax import relax, soft_floor
 from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.marginals import marginal_of
+from pymc_popssm.dynamics.tracing import is_affine
+
+#: The variance that stands in for a count with no error. The next count is eight sds away.
+EXACT_VARIANCE = 0.004
+
+
+def missed_moments(seen: Variable, p: Variable) -> tuple[Variable, Variable]:
+    """The mean and variance of the animals that a binomial survey missed, given it alone."""
+    p = pt.clip(p, 1e-12, 1.0)
+    return (seen + 1) * (1 - p) / p, (seen + 1) * (1 - p) / (p * p)
+
+
+def _log_normal(gap: Variable, variance: Variable | float) -> Variable:
+    return -0.5 * (gap * gap / variance + pt.log(2 * math.pi * variance))
+
+
+def _binomial_stand_in(y: Variable, n: Variable, p: Variable) -> Variable:
+    """The mass function, extended to real n. Where hardly any animal is missed, that has the wrong
+    area and no upper bound, so a normal curve of the right area takes over."""
+    missed, (mean, variance) = soft_floor(n - y + 0.5) - 0.5, missed_moments(y, p)
+    ways = pt.gammaln(y + missed + 1) - pt.gammaln(missed + 1) - pt.gammaln(y + 1)
+    chances = y * pt.log(pt.maximum(p, 1e-300)) + missed * pt.log(pt.maximum(1 - p, 1e-300))
+    extended = ways + chances - 4 * pt.sqr(missed - (n - y))
+    # With 0.16 more variance, the curve's height is at most one.
+    normal = _log_normal(n - y - mean, variance + 0.16 + EXACT_VARIANCE) - pt.log(p + 1e-12)
+    return normal + (extended - normal) * (1 - 1 / (1 + pt.sqr(mean * mean)))
 
 
 class Survey:
@@ -42,14 +72,21 @@ class Survey:
         shared: Tensors,
         filler: float,
         gappy: Tensors,
+        examples: dict[Variable, Any],
     ) -> None:
         self.name, self.years, self.dist, self.shape = name, years, dist, shape
         self.series, self.rows, self.shared = series, rows, shared
         self._gappy = gappy
         self.datum = placeholder("float64", shape)
-        self._seen = ~pt.isnan(self.datum)
-        self._filled = pt.switch(self._seen, disconnected_grad(self.datum), filler)
+        self.seen = ~pt.isnan(self.datum)
+        self.filled = pt.switch(self.seen, disconnected_grad(self.datum), filler)
         self._logp = self._exact_logp()
+        #: A plausible value for each symbol.
+        self.examples = examples | {self.datum: np.full(shape, filler)}
+        #: The count that the data equal, if they have no error.
+        self.counted: Variable | None = None
+        if is_random(dist) and isinstance(dist.owner.op, pm.DiracDelta.rv_type):
+            self.counted = self.params[0]
 
     @property
     def inputs(self) -> Tensors:
@@ -67,12 +104,12 @@ class Survey:
     def _exact_logp(self) -> Variable:
         family = family_of(self.dist)
         if marginal := marginal_of(self.dist):
-            logp = marginal(self._filled, self._seen, *(p.astype("float64") for p in self.params))
+            logp = marginal(self.filled, self.seen, *(p.astype("float64") for p in self.params))
         elif family in (counts.Poisson, counts.NegativeBinomial):
-            logp = family(self.shape, *self.params).logp(self._filled)
+            logp = family(self.shape, *self.params).logp(self.filled)
         else:
             try:
-                logp = pm.logp(self.dist, self._filled.astype(self.dist.dtype), warn_rvs=False)
+                logp = pm.logp(self.dist, self.filled.astype(self.dist.dtype), warn_rvs=False)
             except NotImplementedError as error:
                 raise ValueError(f"Observation {self.name!r} has no density: {error}") from error
         [logp] = stabilised([self._masked(logp)])
@@ -84,32 +121,40 @@ class Survey:
         return logp
 
     def _masked(self, logp: Variable) -> Variable:
-        surveyed = self._seen.any(axis=tuple(range(logp.ndim, len(self.shape))))
+        surveyed = self.seen.any(axis=tuple(range(logp.ndim, len(self.shape))))
         return pt.specify_shape(pt.switch(surveyed, logp, 0.0), self.shape[: logp.ndim])
 
     def _stand_in(self) -> Variable:
         """A log-density that stays finite where a smooth count strays below what was seen."""
-        family, y = family_of(self.dist), self._filled
+        family, y = family_of(self.dist), self.filled
         if family is counts.Poisson:
             [mu] = self.params
             mu = soft_floor(100.0 * mu) / 100  # a rate may rightly be far below one animal
             return self._masked(y * pt.log(mu) - mu)
         if family is counts.Binomial:
             n, p = self.params
-            missed = soft_floor(n - y + 0.5) - 0.5
-            ways = pt.gammaln(y + missed + 1) - pt.gammaln(missed + 1)
-            chances = y * pt.log(p + 1e-9) + missed * pt.log(1 - p + 1e-9)
+            outside = pt.sqr(pt.minimum(p, 0)) + pt.sqr(pt.maximum(p - 1, 0))
+            return self._masked(_binomial_stand_in(y, n, p) - 1e4 * outside)
+        if self.counted is not None:
+            variance = EXACT_VARIANCE if is_affine(self.counted, self.rows) else 1.0
+            return self._masked(_log_normal(self.counted - y, variance))
+        if is_random(self.dist) and isinstance(self.dist.owner.op, pm.BetaBinomial.rv_type):
+            n, a, b = self.params
+            missed = soft_floor(n - y + 0.2) - 0.2
+            ways = pt.gammaln(y + missed + 1) - pt.gammaln(missed + 1) - pt.gammaln(y + 1)
+            chances = pt.betaln(y + a, soft_floor(10 * (missed + b)) / 10) - pt.betaln(a, b)
             return self._masked(ways + chances - 4 * pt.sqr(missed - (n - y)))
         return self._logp
+
+    def without_gaps(self, graphs: Sequence[Variable]) -> Tensors:
+        """Graphs of this survey's symbols, with a one in place of each covariate that is NaN."""
+        return rebuild(graphs, {row: pt.switch(pt.isnan(row), 1.0, row) for row in self._gappy})
 
     def year_logp(self, datum: Variable, values: Sequence[Variable], smooth: bool) -> Variable:
         """One year's log-density, given values for ``rows + shared``."""
         mapping = dict(zip(self.rows + self.shared, values, strict=True)) | {self.datum: datum}
-        for row in self._gappy:
-            mapping[row] = pt.switch(pt.isnan(mapping[row]), 1.0, mapping[row])
-        if smooth:
-            return rebuild([self._stand_in()], mapping, relax)[0]
-        return rebuild([self._logp], mapping)[0]
+        graphs = self.without_gaps([self._stand_in() if smooth else self._logp])
+        return rebuild(graphs, mapping, relax if smooth else same_operation)[0]
 
     def logp(self, data: Variable, inputs: Sequence[Variable], smooth: bool = False) -> Variable:
         """The log-density of each year's data, up to a constant if it is smooth."""
@@ -138,3 +183,17 @@ class Survey:
             return [], [year(rows[0], rows[1:] + inputs[n_series:])]
 
         return recur(body, [], [array, *inputs[:n_series]], len(self.years))[1][0]
+
+
+@dataclasses.dataclass
+class FilteredSurvey:
+    """A survey, and for each of its rows that is a stage, that stage's symbol."""
+
+    survey: Survey
+    stages: dict[Variable, Variable]
+
+    @property
+    def given(self) -> Tensors:
+        """The symbols whose values come with the year, and not from a particle."""
+        rows = [row for row in self.survey.rows if row not in self.stages]
+        return [*rows, *self.survey.shared, self.survey.datum]

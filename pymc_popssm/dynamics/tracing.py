@@ -7,14 +7,22 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import basic, elemwise, extra_ops
-from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor import basic, elemwise, extra_ops, math
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, placeholder, rebuild
+from pymc_popssm.compile.graphs import (
+    Evaluator,
+    is_random,
+    is_real,
+    nodes_between,
+    placeholder,
+    rebuild,
+)
 
 
 def call_on_symbols(owner: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -50,6 +58,7 @@ class Closure:
         self.shared: list[Variable] = []
         self.example, self.coords = Evaluator(), dict(model.root.coords)
         self._model_variables = set(model.root.named_vars.values())
+        self._made: set[Variable] = set()
         self._symbols = fixed_dim_lengths(model.root)
 
     def add_series(self, value: Variable) -> Variable:
@@ -60,7 +69,7 @@ class Closure:
         return self.rows[-1]
 
     def example_symbol(self, example: Any, dtype: str) -> Variable:
-        symbol = placeholder(dtype, np.shape(example))
+        self._made.add(symbol := placeholder(dtype, np.shape(example)))
         with np.errstate(invalid="ignore"):
             self.example.values[symbol] = np.asarray(example).astype(dtype)
         return symbol
@@ -73,6 +82,10 @@ class Closure:
                 self._symbols[v] = self._symbol(v)
                 self.shared.append(self._symbols[v])
         return rebuild(outputs, dict(self._symbols))
+
+    def examples(self) -> dict[Variable, Any]:
+        """The example of each symbol."""
+        return {v: x for v, x in self.example.values.items() if v in self._made}
 
     def is_data(self, symbol: Variable) -> bool:
         """Whether a symbol stands for something that no random variable affects."""
@@ -124,4 +137,37 @@ def is_whole(variable: Variable, whole_symbols: Collection[Variable] = ()) -> bo
             pending += v.owner.inputs
         elif not isinstance(scalar_op, _ROUNDING):
             return False
+    return True
+
+
+def is_affine(variable: Variable, symbols: Sequence[Variable]) -> bool:
+    """Whether a tensor is certain to be a constant plus multiples of these symbols."""
+    varying = set(symbols)
+    for node in nodes_between(symbols, [variable]):
+        if not (n_varying := sum(v in varying for v in node.inputs)):
+            continue
+        op, scalar_op = node.op, getattr(node.op, "scalar_op", None)
+        if isinstance(op, Shape | Shape_i):
+            continue
+        only_first = n_varying == 1 and node.inputs[0] in varying
+        if not (
+            isinstance(scalar_op, ps.Add | ps.Sub | ps.Neg | ps.Identity | ps.Second)
+            or isinstance(op, basic.Join | basic.MakeVector)
+            or (isinstance(op, (*_MOVES_FIRST, TypeCastingOp)) and only_first)
+            or (isinstance(op, _compat.PUT_OPS) and varying.isdisjoint(node.inputs[2:]))
+            or (
+                isinstance(op, elemwise.Elemwise)
+                and isinstance(scalar_op, ps.Mul)
+                and n_varying == 1
+            )
+            or (isinstance(getattr(op, "core_op", op), math.Dot) and n_varying == 1)
+            or (isinstance(scalar_op, ps.Switch) and node.inputs[0] not in varying)
+            or (
+                isinstance(scalar_op, ps.Cast)
+                and node.outputs[0].dtype != "bool"
+                and is_whole(node.inputs[0])
+            )
+        ):
+            return False
+        varying.update(node.outputs)
     return True

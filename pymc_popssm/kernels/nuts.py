@@ -18,7 +18,7 @@ _POSITION, _MOMENTUM, _VELOCITY, _GRADIENT, _ACCELERATION = range(5)
 _BACK, _FRONT, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 5, 10, 11, 12, 14
 
 #: The entries of the report that `transition` fills.
-START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH = range(7)
+START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH, WORST_ERROR = range(8)
 
 
 def workspace_rows(max_depth: int) -> int:
@@ -76,17 +76,21 @@ def _evaluate(program: Any, warp: Any, position: Any, gradient: Any) -> tuple[fl
     _copy(position, memory[inputs : inputs + len(position)])
     for i in range(len(warp)):
         centre, width, skew = warp[i, 0], warp[i, 1], warp[i, 2]
-        memory[inputs + i] += skew * (math.hypot(position[i] - centre, width) - width)
+        offset = position[i] - centre
+        memory[inputs + i] += skew * (math.sqrt(offset * offset + width * width) - width)
     run_program(address, memory)
     _copy(memory[outputs + 1 :], gradient)
-    log_jacobian = 0.0
+    log_jacobian, jacobian = 0.0, 1.0
     for i in range(len(warp)):
         centre, width, skew = warp[i, 0], warp[i, 1], warp[i, 2]
-        radius = math.hypot(position[i] - centre, width)
-        slope = 1.0 + skew * (position[i] - centre) / radius
-        gradient[i] = gradient[i] * slope + skew * width * width / (radius**3 * slope)
-        log_jacobian += math.log(slope)
-    return memory[outputs], log_jacobian
+        offset = position[i] - centre
+        inverse = 1.0 / math.sqrt(offset * offset + width * width)
+        slope = 1.0 + skew * offset * inverse
+        gradient[i] = gradient[i] * slope + skew * width * width * inverse**3 / slope
+        jacobian *= slope
+        if i % 128 == 127:  # before the product can overflow
+            log_jacobian, jacobian = log_jacobian + math.log(jacobian), 1.0
+    return memory[outputs], log_jacobian + math.log(jacobian)
 
 
 @vector_helper
@@ -167,6 +171,7 @@ def transition(
 
     weight, acceptance, n_steps, depth = 1.0, 0.0, 0, 0
     stopped = turned = diverged = False
+    report[WORST_ERROR] = 0.0
     log_unit = 0.0  # weights are in units of exp(log_unit), so that they cannot overflow
     while depth < max_depth and not stopped:
         direction = 1.0 if uniforms[2 * depth] < 0.5 else -1.0
@@ -189,7 +194,9 @@ def transition(
             error = 0.5 * _dot(p, v) - logp - log_jacobian - start_energy
             if not -math.inf < error < _MAX_ENERGY_ERROR:
                 stopped = diverged = True
+                report[WORST_ERROR] = _MAX_ENERGY_ERROR
                 break
+            report[WORST_ERROR] = max(report[WORST_ERROR], error)
             acceptance += math.exp(min(-error, 0.0))
             if -error > log_unit:
                 shrink, log_unit = math.exp(log_unit + error), -error

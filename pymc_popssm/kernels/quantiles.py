@@ -104,7 +104,7 @@ def _log_tails(k: float, size: float, x: float, y: float, bounded: bool) -> tupl
 
 
 @helper
-def _upper_edge(k: float, size: float, x: float, y: float, bounded: bool) -> float:
+def upper_edge(k: float, size: float, x: float, y: float, bounded: bool) -> float:
     """The largest score whose quantile is at most k."""
     below, above = _log_tails(k, size, x, y, bounded)
     return ndtri_exp(below, 0) if below < above else -ndtri_exp(above, 0)
@@ -119,7 +119,7 @@ def _search(z: float, guess: float, size: float, x: float, y: float, bounded: bo
     while high - low > 1.0:
         if not low < probe < high:
             probe, stride = np.floor(0.5 * (low + high)), math.inf
-        if z <= _upper_edge(probe, size, x, y, bounded):
+        if z <= upper_edge(probe, size, x, y, bounded):
             high, probe = probe, probe - stride
         else:
             low, probe = probe, probe + stride
@@ -175,7 +175,7 @@ def _quantile(z: float, size: float, x: float, y: float, bounded: bool) -> float
 
 
 @helper
-def _beta_form(family: float, a: float, b: float) -> tuple[float, float, float]:
+def beta_form(family: float, a: float, b: float) -> tuple[float, float, float]:
     """(size, x, 1 - x) for a family's parameters; the size is NaN if they are invalid."""
     if family == POISSON:
         return (_POISSON_SIZE if 0.0 <= a <= MAX_COUNT else math.nan), a / _POISSON_SIZE, 1.0
@@ -190,7 +190,7 @@ def _beta_form(family: float, a: float, b: float) -> tuple[float, float, float]:
 @helper
 def count_quantile(family: float, z: float, a: float, b: float) -> float:
     """The count at score z. The parameters (a, b) are (n, p), or (mu, unused) for a Poisson."""
-    size, x, y = _beta_form(family, a, b)
+    size, x, y = beta_form(family, a, b)
     if math.isnan(size) or not math.isfinite(z):
         return math.nan
     bounded = family == BINOMIAL
@@ -203,7 +203,7 @@ def count_quantile(family: float, z: float, a: float, b: float) -> float:
 
 def count_score(family: float, uniform: float, count: float, a: float, b: float) -> float:
     """A score whose quantile is ``count``, a fraction ``uniform`` of the way through its mass."""
-    size, x, y = _beta_form(family, a, b)
+    size, x, y = beta_form(family, a, b)
     if math.isnan(size) or math.isnan(count):
         return math.nan
     below, from_here = _log_tails(count - 1.0, size, x, y, family == BINOMIAL)

@@ -15,7 +15,7 @@ from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.faults import fixed_faults
 from pymc_popssm.dynamics.marginals import MARGINALS, marginal_of
 from pymc_popssm.dynamics.survey import Survey
-from pymc_popssm.dynamics.tracing import Closure, call_on_symbols
+from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
 from pymc_popssm.dynamics.variables import SurveyRV
 from pymc_popssm.dynamics.year import distribution_name
 from pymc_popssm.population.stages import State, resized, shape_of
@@ -41,9 +41,12 @@ def observation_variable(
     if isinstance(dist, Variable):
         [dist] = closure.detach([dist])
     if not isinstance(dist, Variable) or not any(map(is_random, ancestors([dist]))):
-        raise ValueError(
-            f"{what}: the function must return a distribution, such as `pm.Poisson.dist(mu)`."
-        )
+        if not isinstance(dist, Variable) or not _is_count(dist, state):
+            raise ValueError(
+                f"{what}: the function must return a distribution, such as `pm.Poisson.dist(mu)`, "
+                "or a whole number of animals that was counted without error."
+            )
+        dist = pm.DiracDelta.dist(dist)
     shape = shape_of(what, dist, closure)
     if data is not None and shape != data.shape[1:]:
         if (dist := resized(dist, shape, data.shape[1:])) is None:
@@ -63,7 +66,9 @@ def observation_variable(
             values = closure.example(closure.series[closure.rows.index(row)])
             _check_covariate(f"Input {key!r} of observation {name!r}", values, missing, years)
             gappy += [row] if np.isnan(values).any() else []
-    survey = Survey(name, years, dist, shape, series, needed, closure.shared, filler, gappy)
+    survey = Survey(
+        name, years, dist, shape, series, needed, closure.shared, filler, gappy, closure.examples()
+    )
     if data is not None:
         _check_support(what, data, survey)
     if family := family_of(dist):
@@ -74,6 +79,11 @@ def observation_variable(
     title = distribution_name(dist) if is_random(dist) else "Observation"
     op = SurveyRV(survey, title, "float64" if missing.any() else dist.dtype)
     return op.variables([closure.arguments[symbol] for symbol in survey.inputs])[0]
+
+
+def _is_count(value: Variable, state: State) -> bool:
+    stages = used(list(state.values()), [value])
+    return bool(stages) and (is_whole(value) or not any(map(is_real, stages)))
 
 
 def _checked_data(

@@ -104,6 +104,7 @@ class Population:
 
         dynamics = trace_dynamics(name, years, initial, transition, rows, shapes_of, closure)
         dynamics.input_names, dynamics.interval = tuple(rows), interval
+        dynamics.examples = closure.examples()
         check_fixed_parameters(dynamics, closure)
 
         path = PathRV(dynamics)

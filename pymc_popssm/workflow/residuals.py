@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from scipy.special import ndtri
 
 from pymc_popssm.compile.program import RowProgram
-from pymc_popssm.samplers.filters.blocks import FilteredSurvey
+from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.samplers.shared.results import labelled, observed_data, stored_draws, thinned

@@ -22,7 +22,7 @@ def test_a_transition_is_reversible_and_keeps_its_target(step_size, min_depth):
     support, basis = np.array([0, 2], np.uint64), np.array([[0.6, 0.8]])
     metric = (np.array([0.7, 1.0, 0.5]), support, basis, np.array([2.5]))
     warp = Warp(np.array([[0.3, 1.0, -0.5]]))
-    rng, work, report = np.random.default_rng(1), np.zeros((nuts.workspace_rows(6), 3)), np.zeros(7)
+    rng, work, report = np.random.default_rng(1), np.zeros((nuts.workspace_rows(6), 3)), np.zeros(8)
 
     before = np.log(rng.gamma(2, size=(60_000, 3)))
     after = warp.straighten(before)

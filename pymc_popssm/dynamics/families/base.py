@@ -1,13 +1,14 @@
 """The distributions that a population may draw from, each as a function of normal scores.
 
-A family gives five views of one draw, all as PyTensor graphs:
+A family gives these views of one draw, all as PyTensor graphs:
 
 - ``logp``: its log-density;
 - ``quantile``: the value whose distribution function equals that of a standard normal score;
 - ``from_score`` and ``to_score``: an exact change of variables for gradient samplers. It is the
   quantile wherever that is cheap; elsewhere it comes with a log-weight;
 - ``smooth``: a differentiable stand-in for ``from_score``;
-- ``gaussian``: the normal draw that the linear-Gaussian approximation puts in its place.
+- ``gaussian``: the normal draw that the linear-Gaussian approximation puts in its place;
+- ``reach``, ``aimed`` and, for a count, ``edge``: what `dynamics.guide` needs to aim it at data.
 
 Invalid parameters give a log-density of -inf and a value of NaN.
 """
@@ -39,6 +40,20 @@ def phi(z: Variable) -> Variable:
 
 def phi_inverse(u: Variable) -> Variable:
     return -math.sqrt(2) * pt.erfcinv(2 * pt.clip(u, 1e-300, 1 - 1e-16))
+
+
+def above_zero(x: Variable, width: Variable | float) -> Variable:
+    """A smooth max(x, 0), which is ``width`` at zero."""
+    return 0.5 * (x + pt.sqrt(x * x + 4 * width * width))
+
+
+def within_unit(x: Variable, width: Variable | float) -> Variable:
+    """x, kept smoothly between zero and one."""
+    return above_zero(x, width) - above_zero(x - 1, width)
+
+
+def normal_density(z: Variable) -> Variable:
+    return pt.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 
 
 def x_log_y(x: Variable, y: Variable) -> Variable:
@@ -90,6 +105,29 @@ class Family:
         """A normal draw with the same moments."""
         mean, variance = self.moments()
         return mean + pt.sqrt(pt.maximum(variance, 0)) * z
+
+    def bulk(self) -> tuple[Variable, Variable]:
+        """The stand-in's value at a score of zero, and roughly its variance."""
+        return self.smooth(pt.zeros(()))[0], self.moments()[1]
+
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+        """The score that takes the stand-in this far from its value at zero, or as near as the
+        support allows; and the stand-in's slope there."""
+        raise NotImplementedError
+
+    def aimed(self, z: Variable, shift: Variable, freedom: Variable) -> Weighted:
+        """The stand-in that `reach` inverts. ``freedom`` is the share of the score's variance that
+        the data leave. Where that is small, a count must pass its bounds to meet its aim, and
+        be steered back by its weight: held at a bound, it would put a cliff in the density."""
+        return self.smooth(z)
+
+    def edge(self, x: Variable) -> Variable:
+        """For a count: the largest score whose quantile is at most x."""
+        raise NotImplementedError
+
+    def bounds(self) -> tuple[Variable | float, Variable | float]:
+        """For a count: its least and greatest values."""
+        return 0.0, np.inf
 
     def _logp(self, x: Variable) -> Variable:
         raise NotImplementedError

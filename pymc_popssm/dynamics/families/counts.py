@@ -1,5 +1,6 @@
 """Draws of counts and categories."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,14 +17,17 @@ from pymc_popssm.dynamics.families.base import (
     Condition,
     Family,
     Weighted,
+    normal_density,
     phi,
     phi_inverse,
+    within_unit,
     x_log_y,
 )
 from pymc_popssm.kernels import quantiles
 from pymc_popssm.kernels.quantiles import MAX_COUNT
 
 _count_quantile, _count_score = KernelCall("count_quantile"), KernelCall("count_score")
+_count_edge = KernelCall("count_edge")
 _gammaln = Elemwise(_compat.float_operation(PositiveGammaLn))
 _TOLERANCE = 1e-6  # on a sum of probabilities
 
@@ -84,6 +88,46 @@ class _Count(Family):
     def to_score(self, x: Variable, uniform: Variable) -> Variable:
         return _count_score(self.code, uniform, x, self.params[0], self.params[-1])
 
+    def edge(self, x: Variable) -> Variable:
+        return _count_edge(self.code, x, self.params[0], self.params[-1])
+
+    def dispersion(self) -> Variable:
+        """The variance over the mean."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def _hyperbola(self) -> tuple[Variable, Variable, Variable, Variable]:
+        """The centre, scale and bend of the aimed stand-in, and any negative part of the variance.
+
+        A hyperbola takes the place of the series' parabola, as it can be inverted everywhere.
+        """
+        mean, variance = self.moments()
+        excess = pt.minimum(variance, 0)
+        variance = variance - excess
+        inverse = 1 / pt.sqrt(variance + 0.1)
+        sd, skew = (variance + 0.03) * inverse, (2 * self.dispersion() - 1) / 6 * inverse
+        return mean - sd * skew, sd, skew / 0.4, excess
+
+    def bulk(self) -> tuple[Variable, Variable]:
+        centre, sd, _, _ = self._hyperbola
+        return centre, sd * sd
+
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+        _, sd, bend, _ = self._hyperbola
+        lean = bend * (distance := shift / sd) + 0.8
+        root = pt.sqrt(lean * lean + 0.36)
+        z = distance * (1 - 0.8 * (lean + 0.8) / (root + 1)) * (1 / 0.36)
+        return z, 0.36 * sd * root / (root - 0.8 * lean)
+
+    def aimed(self, z: Variable, shift: Variable, freedom: Variable) -> Weighted:
+        centre, sd, bend, excess = self._hyperbola
+        bent = bend * z
+        x = centre + sd * z * (1 + 0.8 * bent / (1 + pt.sqrt(1 + bent * bent)))
+        return x + freedom * (self._unaimed(z, x) - x), -4 * excess * excess
+
+    def _unaimed(self, z: Variable, x: Variable) -> Variable:
+        return soft_floor(x)
+
 
 class Binomial(_Count):
     code = quantiles.BINOMIAL
@@ -100,6 +144,12 @@ class Binomial(_Count):
     def moments(self) -> tuple[Variable, Variable]:
         n, p = self.params
         return n * p, n * p * (1 - p)
+
+    def dispersion(self) -> Variable:
+        return 1 - self.params[1]
+
+    def bounds(self) -> tuple[Variable | float, Variable | float]:
+        return 0.0, self.params[0]
 
     def _logp(self, x: Variable) -> Variable:
         n, p = self.params
@@ -123,12 +173,15 @@ class Poisson(_Count):
     def moments(self) -> tuple[Variable, Variable]:
         return self.params[0], self.params[0]
 
+    def dispersion(self) -> Variable:
+        return pt.constant(1.0, dtype="float64")
+
     def _logp(self, x: Variable) -> Variable:
         [mu] = self.params
         return pt.switch(x >= 0, x_log_y(x, mu) - mu - _log_factorial(x), -np.inf)
 
     def smooth(self, z: Variable) -> Weighted:
-        return _smooth_count(z, self.params[0], pt.constant(1.0, dtype="float64"))
+        return _smooth_count(z, self.params[0], self.dispersion())
 
 
 class NegativeBinomial(_Count):
@@ -146,6 +199,12 @@ class NegativeBinomial(_Count):
     def moments(self) -> tuple[Variable, Variable]:
         n, p = self.params
         return n * (1 - p) / p, n * (1 - p) / (p * p)
+
+    def dispersion(self) -> Variable:
+        return 1 / self.params[1]
+
+    def _unaimed(self, z: Variable, x: Variable) -> Variable:
+        return self.smooth(z)[0]
 
     def _logp(self, x: Variable) -> Variable:
         n, p = self.params
@@ -193,7 +252,7 @@ class Multinomial(Family):
         possible = (x >= 0).all(-1) & pt.eq(x.sum(-1), n)
         return pt.switch(possible, _log_factorial(n) + cells, -np.inf)
 
-    def _hazards(self) -> Variable:
+    def hazards(self) -> Variable:
         """The chance of each cell but the last, for an animal that is in no earlier cell."""
         p = pt.maximum(self.params[1], 0)
         rest = pt.cumsum(p[..., ::-1], axis=-1)[..., ::-1]
@@ -210,7 +269,7 @@ class Multinomial(Family):
             x, weight = draw(binomial, row[1])
             return [left[0] - x], [x] if weight is None else [x, weight]
 
-        by_cell = [pt.moveaxis(v, -1, 0) for v in (self._hazards(), z)]
+        by_cell = [pt.moveaxis(v, -1, 0) for v in (self.hazards(), z)]
         [left], [cells, *weights] = recur(cell, [n], by_cell, self.shape[-1] - 1)
         last = soft_floor(left[-1:]) if draw is Binomial.smooth else left[-1:]
         return pt.moveaxis(pt.concatenate([cells, last]), 0, -1), next(iter(weights), None)
@@ -221,12 +280,23 @@ class Multinomial(Family):
     def smooth(self, z: Variable) -> Weighted:
         return self._split(self.params[0], z, Binomial.smooth)
 
+    def expected(self, nudges: Variable | None) -> tuple[Variable, Variable]:
+        """The mean, if each binomial is moved by its nudge; and the variance of each binomial."""
+        n, shares = self.params[0][..., None], _shares(self.params[1])
+        rest = pt.cumsum(shares[..., ::-1], axis=-1)[..., ::-1][..., 1:]
+        x = pt.broadcast_to(n * shares, self.shape)
+        if nudges is not None:
+            none = pt.zeros((*self.shape[:-1], 1))
+            taken = pt.concatenate([none, pt.cumsum(nudges / (rest + 1e-150), axis=-1)], axis=-1)
+            x += pt.concatenate([nudges, none], axis=-1) - shares * taken
+        return x, n * rest * self.hazards()
+
     def gaussian(self, z: Variable) -> Variable:
         return self._split(self.params[0], z, lambda law, score: (law.gaussian(score), None))[0]
 
     def to_score(self, x: Variable, uniform: Variable) -> Variable:
         left = pt.cumsum(x[..., ::-1], axis=-1)[..., ::-1]
-        binomial = Binomial(self.score_shape(self.shape), left[..., :-1], self._hazards())
+        binomial = Binomial(self.score_shape(self.shape), left[..., :-1], self.hazards())
         return binomial.to_score(x[..., :-1], uniform)
 
 
@@ -284,3 +354,29 @@ class DiscreteUniform(Family):
     def smooth(self, z: Variable) -> Weighted:
         lower, upper = self.params
         return lower + soft_floor(phi(z) * (upper - lower + 1) - 0.5), None
+
+    def bounds(self) -> tuple[Variable | float, Variable | float]:
+        return self.params[0], self.params[1]
+
+    def edge(self, x: Variable) -> Variable:
+        lower, upper = self.params
+        inside = phi_inverse((x - lower + 1) / (upper - lower + 1))
+        return pt.switch(x < lower, -np.inf, pt.switch(x < upper, inside, np.inf))
+
+    def bulk(self) -> tuple[Variable, Variable]:
+        return self.moments()
+
+    def _share(self, shift: Variable) -> tuple[Variable, Variable]:
+        """How far through the range a shift from its middle leads, and the range's width."""
+        width = self.params[1] - self.params[0] + 1
+        return within_unit(0.5 + shift / width, 0.2 / width), width
+
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+        share, width = self._share(shift)
+        return (z := phi_inverse(share)), width * normal_density(z)
+
+    def aimed(self, z: Variable, shift: Variable, freedom: Variable) -> Weighted:
+        share, width = self._share(shift)
+        beyond = shift - (share - 0.5) * width
+        x = self.params[0] + phi(z) * width - 0.5 + beyond
+        return x + freedom * (soft_floor(x - self.params[0]) + self.params[0] - x), -beyond * beyond

@@ -10,14 +10,23 @@ from pymc_popssm.dynamics.families.base import (
     Condition,
     Family,
     Weighted,
+    above_zero,
+    normal_density,
     phi,
     phi_inverse,
+    within_unit,
     x_log_y,
 )
 
 # A draw that rounded to the edge of its support would have no finite score.
 _TINY = np.float64(1e-300)
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def _log_reach(shift: Variable, centre: Variable, sd: Variable) -> tuple[Variable, Variable]:
+    """`Family.reach` for a draw whose logarithm is linear in its score."""
+    ratio = above_zero(1 + shift / (centre + 1e-100), 1e-3)
+    return pt.switch(sd > 0, pt.log(ratio) / (sd + 1e-100), 0.0), sd * centre * ratio
 
 
 class _LocationScale(Family):
@@ -64,6 +73,11 @@ class Uniform(_LocationScale):
         lower, upper = self.params
         return lower + (upper - lower) * phi(z)
 
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+        width = self.params[1] - self.params[0]
+        z = phi_inverse(within_unit(0.5 + shift / (width + 1e-100), 1e-3))
+        return z, width * normal_density(z)
+
 
 class Normal(_LocationScale):
     collapsing = (1,)
@@ -85,6 +99,9 @@ class Normal(_LocationScale):
     def _quantile(self, z: Variable) -> Variable:
         mu, sigma = self.params
         return mu + sigma * z
+
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+        return shift / (self.params[1] + 1e-100), self.params[1]
 
 
 class LogNormal(Normal):
@@ -108,6 +125,13 @@ class LogNormal(Normal):
 
     def _quantile(self, z: Variable) -> Variable:
         return pt.exp(super()._quantile(z))
+
+    def bulk(self) -> tuple[Variable, Variable]:
+        median, variance = pt.exp(self.params[0]), pt.minimum(pt.sqr(self.params[1]), 20.0)
+        return median, median * median * pt.expm1(variance)
+
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+        return _log_reach(shift, pt.exp(self.params[0]), self.params[1])
 
 
 def _log_gamma_moments(shape: Variable) -> tuple[Variable, Variable]:
@@ -150,6 +174,10 @@ class Gamma(Family):
         density = shape * log_x - pt.exp(log_x) - pt.gammaln(shape) + 0.5 * pt.log(variance)
         weight = density + 0.5 * z * z + _LOG_ROOT_TWO_PI
         return present * pt.clip(scale * pt.exp(log_x), _TINY, 1 / _TINY), present * weight
+
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+        variance = _log_gamma_moments(pt.switch(self.params[0] > 0, self.params[0], 1.0))[1]
+        return _log_reach(shift, self.bulk()[0], pt.sqrt(variance))
 
     def from_score(self, z: Variable) -> Weighted:
         x, weight = self.smooth(z)
@@ -202,6 +230,11 @@ class Beta(Family):
         logit = mean + sd * z
         density = -a * pt.softplus(-logit) - b * pt.softplus(logit) - self._log_beta() + pt.log(sd)
         return pt.sigmoid(logit), density + 0.5 * z * z + _LOG_ROOT_TWO_PI
+
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+        mean, sd = self._logit_moments()
+        x = within_unit(pt.sigmoid(mean) + shift, 1e-3 * pt.sigmoid(mean) * pt.sigmoid(-mean))
+        return (pt.log(x) - pt.log1p(-x) - mean) / sd, sd * x * (1 - x)
 
     def from_score(self, z: Variable) -> Weighted:
         x, weight = self.smooth(z)

@@ -1,6 +1,5 @@
 """A population's year as programs over a block of particles, as `kernels.blocks` lays them out."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -15,25 +14,11 @@ from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
-from pymc_popssm.dynamics.survey import Survey
+from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.year import Draw, YearGraph
 from pymc_popssm.kernels.blocks import FEW_LANES, LANES
 
 Symbols = dict[Variable, Variable]
-
-
-@dataclasses.dataclass
-class FilteredSurvey:
-    """A survey, and for each of its rows that is a stage, that stage's symbol."""
-
-    survey: Survey
-    stages: Symbols
-
-    @property
-    def given(self) -> Tensors:
-        """The symbols whose values come with the year, and not from a particle."""
-        rows = [row for row in self.survey.rows if row not in self.stages]
-        return [*rows, *self.survey.shared, self.survey.datum]
 
 
 def _size(shapes: Sequence[tuple[int, ...]]) -> int:

@@ -9,8 +9,9 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_popssm.compile.graphs import joined, placeholder, split, used
 from pymc_popssm.dynamics.dynamics import Dynamics
+from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.variables import SurveyRV, stage_names, stage_source
-from pymc_popssm.samplers.filters.blocks import BlockPrograms, FilteredSurvey
+from pymc_popssm.samplers.filters.blocks import BlockPrograms
 
 
 class FilterView:
@@ -25,6 +26,8 @@ class FilterView:
         self.vectors: list[Variable] = node.outputs[1:]
         self.inputs: list[Variable] = node.inputs[1:]
         self.observed: list[Variable] = []
+        #: The model's graph for each symbol that the surveys are given.
+        self.surveyed: dict[Variable, Variable] = {}
         dynamics, n_series = self.dynamics, len(self.dynamics.series)
         # Year t's row holds what takes year t - 1 to year t.
         self._columns = [pt.concatenate([v[:1], v]) for v in self.inputs[:n_series]]
@@ -52,9 +55,14 @@ class FilterView:
         shared = rv.owner.inputs[1 + len(op.survey.rows) :]
         if not stages or used(hidden, rows + shared):
             return None
-        self._columns += [*rows, *shared, model.rvs_to_values[rv]]
+        stream, columns = (
+            FilteredSurvey(op.survey, stages),
+            [*rows, *shared, model.rvs_to_values[rv]],
+        )
+        self._columns += columns
+        self.surveyed.update(zip(stream.given, columns, strict=True))
         self.observed.append(rv)
-        return FilteredSurvey(op.survey, stages)
+        return stream
 
     def table(self) -> Variable:
         """The values that the block programs are given, in a row for each year."""

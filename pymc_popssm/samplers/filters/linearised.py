@@ -17,8 +17,9 @@ from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import Body, Tensors, recur
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.families import Family, counts, family_of
+from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.year import Draw, YearGraph, distribution_name
-from pymc_popssm.samplers.filters.blocks import BlockPrograms, FilteredSurvey
+from pymc_popssm.samplers.filters.blocks import BlockPrograms
 
 _MAX_CHOICES = 64
 

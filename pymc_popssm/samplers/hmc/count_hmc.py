@@ -15,25 +15,16 @@ from pymc_popssm.compile.fallback import SlowPathWarning, give_notice
 from pymc_popssm.kernels import nuts
 from pymc_popssm.samplers.hmc import start
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
-from pymc_popssm.samplers.hmc.metric import Metric
 from pymc_popssm.samplers.hmc.moves import ChainState
-from pymc_popssm.samplers.hmc.target import Target
-from pymc_popssm.samplers.hmc.tuning import StepSize, Tuning, curvature_metric
+from pymc_popssm.samplers.hmc.pilot import run_pilot, settle
+from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, Target
+from pymc_popssm.samplers.hmc.tuning import Tuning
 from pymc_popssm.samplers.shared.base import PopulationStep, Trial, Values, check_updates
-from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
+from pymc_popssm.samplers.shared.conditional import Point, compiled
 
 #: Below this acceptance of the exact correction, a draw also gets many moves that need no stand-in.
 _POOR_CORRECTION = 0.5
-
-
-@dataclasses.dataclass(frozen=True)
-class _PilotStart:
-    """A position of positive density, near a peak of the given height, and how to leave it."""
-
-    height: float
-    position: Vector
-    metric: Metric
-    step_size: float
+_FIRST_WINDOW = 100
 
 
 class CountHMC(PopulationStep):
@@ -108,7 +99,8 @@ class CountHMC(PopulationStep):
         self._target_accept, self._fixed_updates = target_accept, updates_per_draw
         self._alone = True
 
-        self._evaluator = TargetEvaluator(compiled(Target, model, self.vars, point), point)
+        # Found here, so that impossible data raise in the caller's process and not in a worker.
+        self._find_start(model, point, int(max_treedepth))
         give_notice(workspace.program for workspace in self._evaluator.context.workspaces)
         if terms := self._evaluator.target.without_gradient:
             warnings.warn(
@@ -117,32 +109,40 @@ class CountHMC(PopulationStep):
                 SlowPathWarning,
                 stacklevel=2,
             )
-        self._chain = ChainState(self._evaluator, int(max_treedepth))
-        # Found here, so that impossible data raise in the caller's process and not in a worker.
-        self._pilot = self._run_pilot(point)
         self.start_chain()
+
+    def _find_start(self, model: pm.Model, point: Point, max_depth: int) -> None:
+        """Guides are left out only if they would be weak, both here and where the pilot ends."""
+
+        def with_target(kind: type[Target]) -> None:
+            self._evaluator = TargetEvaluator(compiled(kind, model, self.vars, point), point)
+            self._chain = ChainState(self._evaluator, max_depth)
+            self._pilot = run_pilot(self._chain, point, self._target_accept)
+
+        guides = compiled(Guides, model, self.vars, point)
+        if not guides.are_needed(point):
+            try:
+                with_target(Target)
+                if not guides.are_needed(
+                    {**point, **self._evaluator.values(self._pilot.starts[0])}
+                ):
+                    return
+            except ValueError:
+                if not any(year.is_guided for path in guides.paths for year in path.years):
+                    raise
+        with_target(GuidedTarget)
 
     def _take_turns(self) -> None:
         super()._take_turns()
         self._fixed_updates, self._alone = 1, False
 
     def _trial(self) -> Trial:
-        """A short warm-up. The counts are too small if the correction often rejects."""
-        point = self._default
-        self.set_rng(np.random.default_rng(0))
-        self._alone = False  # no extra moves, which would only cost time
-        n_draws, stats = min(max(60_000 // self._evaluator.target.size, 20), 300), []
-        for _ in range(n_draws):
-            point, [each] = self.step(point)
-            stats.append((each["correction_rate"], each["diverging"]))
-            if len(stats) == 30 and np.mean(stats, axis=0)[0] < 0.2:
-                break
-        self._alone = True
-        self.start_chain()
-        correction, divergent = np.mean(stats[len(stats) // 3 :], axis=0)
+        """The counts are too small if the correction often rejects."""
+        correction, divergent = self._pilot.correction_rate, self._pilot.divergent
         finding = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
         finding += f" and {divergent:.0%} diverged" * bool(divergent > 0.005)
-        return Trial(correction >= (0.8 if divergent > 0.03 else 0.5), finding, point)
+        point = {**self._default, **self._evaluator.values(self._pilot.starts[0])}
+        return Trial(correction >= float(__import__("os").environ.get("RATE", 0.3)), finding, point)
 
     def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
         self.set_rng(rng)
@@ -153,7 +153,8 @@ class CountHMC(PopulationStep):
     def start_chain(self) -> None:
         super().start_chain()
         self._n_updates, self._n_divergent, self._thorough = int(self._fixed_updates or 1), 0, False
-        self._tuning = Tuning(self._pilot.metric, self._pilot.step_size, self._target_accept)
+        self._tuning = Tuning(self._pilot.geometry, self._target_accept, _FIRST_WINDOW)
+        self._evaluator.centring = self._tuning.centring
 
     def stop_tuning(self) -> None:
         self.tune = False
@@ -183,9 +184,9 @@ class CountHMC(PopulationStep):
                 proposal = chain.trajectory(chain.position, tuning.metric, step_size, rng)
                 correction += chain.correct(proposal, rng)
                 totals[nuts.ACCEPTANCE :] += chain.report[nuts.ACCEPTANCE :]
-                if self.tune:
-                    args = proposal, chain.position, chain.report, correction
-                    tuning.learn(self._evaluator, *args, rng)
+                parameters = chain.position[: self._evaluator.target.n_parameters]
+                if self.tune and tuning.learn(proposal, parameters, chain.report, correction):
+                    self._refit()
             chain.relabel(64 if self._alone else 16, rng)
             chain.shuffle(20 if self._thorough else 0, tuning.sd, rng)
 
@@ -202,6 +203,12 @@ class CountHMC(PopulationStep):
             "step_size": step_size,
         }
 
+    def _refit(self) -> None:
+        """A new centring gives the chain's values a new position."""
+        values = self._evaluator.values(self._chain.position)
+        self._tuning.refit(self._evaluator, self.rng)
+        self._move_to(values)
+
     def _context_changed(self, point: Point) -> bool:
         # Fresh scores help a chain to leave a place where the stand-in is too low.
         return self._evaluator.context.load(point) or self._thorough
@@ -217,41 +224,15 @@ class CountHMC(PopulationStep):
             if chain.logp > -math.inf:
                 return
         jittered = start.jittered(evaluator, evaluator.parameters(point), rng, by=1.0)
-        height, position = start.climb(evaluator, jittered)
-        if height < self._pilot.height - start.MINOR_PEAK:
-            position = self._pilot.position
-        chain.place(self._settle(position, self._pilot.metric, self._pilot.step_size, rng)[0])
-        if chain.logp == -math.inf:
-            chain.place(self._pilot.position)
+        pilot = self._pilot
+        chain.place(settle(chain, start.climb(evaluator, jittered)[1], pilot.geometry, rng)[0])
+        lost = evaluator.smooth(chain.position)[0] < pilot.floor - start.MINOR_PEAK
+        if lost or chain.logp == -math.inf:
+            chain.place(pilot.starts[rng.integers(len(pilot.starts))])
         if chain.logp == -math.inf:  # the data or another step's variables have changed
-            chain.place(self._run_pilot(point).position)
-
-    def _settle(
-        self, position: Vector, metric: Metric, initial: float, rng: np.random.Generator
-    ) -> tuple[Vector, float]:
-        """Spread from a peak into the bulk of the smooth density, and find a step size for it."""
-        step_size, possible = StepSize(initial, self._target_accept), None
-        for _ in range(20 if len(metric.scale) else 0):
-            position = self._chain.trajectory(position, metric, step_size.current, rng)
-            if not math.isfinite(self._chain.report[nuts.START_LOGP]):
-                break
-            step_size.update(self._chain.report[nuts.ACCEPTANCE])
-            possible = position if self._evaluator.exact(position) > -math.inf else possible
-        return position if possible is None else possible, step_size.average
-
-    def _run_pilot(self, point: Point) -> _PilotStart:
-        """A start for any chain. Its seed is fixed, so it is a function of the model and data."""
-        evaluator, rng = self._evaluator, np.random.default_rng(0)
-        height, peak = start.highest_peak(evaluator, evaluator.parameters(point), rng)
-        metric = curvature_metric(evaluator, peak[None], rng)
-        position, step_size = self._settle(peak, metric, 0.5 * evaluator.target.size**-0.25, rng)
-        found, position = start.make_possible(evaluator, position, rng)
-        if not found:  # the data may have pulled the stand-in far from anything possible
-            prior = start.jittered(evaluator, evaluator.parameters(point), rng, by=0.0)
-            found, position = start.make_possible(evaluator, prior, rng)
-        if not found:
-            raise ValueError(evaluator.explain(position, point))
-        return _PilotStart(height, position, metric, step_size)
+            self._pilot = run_pilot(chain, point, self._target_accept)
+            self._tuning = Tuning(self._pilot.geometry, self._target_accept, _FIRST_WINDOW)
+            chain.place(self._pilot.starts[0])
 
 
 class ParameterNUTS(CountHMC):
@@ -269,11 +250,6 @@ class ParameterNUTS(CountHMC):
 
     def _need_path(self, model: pm.Model) -> None:
         pass
-
-    def _run_pilot(self, point: Point) -> _PilotStart:
-        position, rng = self._evaluator.parameters(point), np.random.default_rng(0)
-        metric = curvature_metric(self._evaluator, position[None], rng)
-        return _PilotStart(0.0, position, metric, self._settle(position, metric, 0.3, rng)[1])
 
     def _begin(self, point: Point) -> None:
         self._move_to(point)

@@ -20,12 +20,30 @@ class TargetEvaluator:
         self.context = ContextLoader(target, [self._smooth, self._exact, self._to_scores])
         self._evaluated: Vector | None = None  # positions are never changed in place
         self.context.load(point)
+        self.centring = np.zeros((2, len(target.effect_entries)))
+
+    @property
+    def centring(self) -> Vector:
+        """The effects' pulls and precisions. What a position means depends on them."""
+        return self._centring
+
+    @centring.setter
+    def centring(self, centring: Vector) -> None:
+        self._centring, self._evaluated = centring, None
+        for workspace in self.context.workspaces:
+            stop = workspace.program.inputs.bounds[-1 - len(self.target.context)]
+            workspace.memory[stop - centring.size : stop] = centring.ravel()
+
+    def effects(self, positions: Vector) -> list[Vector]:
+        """By position: the gradient in the effects' entries, the effects, and their slopes."""
+        outputs, entries = self._smooth.run_rows(positions)[:, 1:], self.target.effect_entries
+        return [outputs[:, entries], *np.split(outputs[:, self.target.n_smooth :], 2, axis=1)]
 
     def smooth(self, position: Vector) -> tuple[float, Vector]:
         """The stand-in's log-density and its gradient."""
         logp = self._smooth.log_density(position)
-        outputs = self._smooth.program.outputs
-        return logp, self._smooth.memory[outputs.start + 1 : outputs.span.stop].copy()
+        start = self._smooth.program.outputs.start + 1
+        return logp, self._smooth.memory[start : start + self.target.n_smooth].copy()
 
     def smooth_program(self, position: Vector) -> tuple[int, Vector, int, int]:
         """The stand-in as kernels take it, at this position's levels."""
@@ -46,48 +64,60 @@ class TargetEvaluator:
         target, workspace = self.target, self._exact
         if position is not self._evaluated:
             self.exact(position)
-        vectors = workspace.memory[workspace.program.outputs.start + 1 :]
-        return target.unflatten(target.parameters, position) | target.unflatten(
-            target.vectors, vectors
-        )
+        outputs = workspace.memory[workspace.program.outputs.start + 1 :]
+        return target.unflatten(target.parameters + target.vectors, outputs)
+
+    def converted(self, positions: Vector, effects: Vector) -> Vector:
+        """The positions, moved until they give nearly these effects."""
+        positions = positions.copy()
+        for _ in range(8):  # more than one pass is needed where an effect's guide reads others
+            _, now, slopes = self.effects(positions)
+            change = np.nan_to_num((effects - now) / slopes, posinf=0, neginf=0)
+            positions[:, self.target.effect_entries] += change
+            if abs(change).max() < 0.05:
+                break
+        return positions
 
     def parameters(self, point: Point) -> Vector:
         return self.target.flatten(self.target.parameters, point)
 
     def position(self, point: Point, rng: np.random.Generator) -> Vector:
         """A draw from the positions that lead to a point."""
-        parameters, workspace = self.parameters(point), self._to_scores
-        if not self.target.vectors:
-            return parameters
-        noise = rng.uniform(np.finfo(float).tiny, 1.0, self.target.size - len(parameters))
-        inputs = np.concatenate(
-            [parameters, self.target.flatten(self.target.vectors, point), noise]
+        target, workspace = self.target, self._to_scores
+        noise = rng.uniform(np.finfo(float).tiny, 1.0, target.size - target.n_parameters)
+        workspace.run_at(
+            np.append(target.flatten(target.parameters + target.vectors, point), noise)
         )
-        workspace.run_at(inputs)
-        return np.concatenate([parameters, workspace.memory[workspace.program.outputs.span]])
+        return workspace.memory[workspace.program.outputs.span].copy()
 
-    def failures(self) -> list[tuple[int, int, int]]:
-        """For each check that failed when `exact` last ran: (check, first bad entry, entries)."""
-        outputs = self._exact.outputs[1 + len(self.target.vectors) :]
+    def failures(self) -> list[tuple[int, tuple[int, ...], int]]:
+        """For each check that failed when `exact` last ran: (check, first bad entry, rows)."""
+        outputs = self._exact.outputs[-len(self.target.checks) :]
         return [
-            (i, int(finite.argmin()), len(finite))
+            (i, tuple(np.argwhere(~finite)[0].tolist()), len(finite))
             for i, finite in enumerate(map(np.isfinite, outputs))
             if not finite.all()
         ]
 
     def explain(self, position: Vector, point: Point) -> str:
         """Why the posterior is zero at a position."""
+        target = self.target
         self.exact(position)
-        index, entry, _ = min(self.failures(), key=lambda failure: failure[1])
-        check = self.target.checks[index]
+        index, (row, *cell), _ = min(self.failures(), key=lambda failure: failure[1][0])
+        check = target.checks[index]
         if check.path is not None:
-            parameters = self.target.unflatten(self.target.parameters, position)
-            vectors = self._exact.outputs[1 : 1 + len(self.target.vectors)]
-            return self.target.explain(check.path, {**point, **parameters}, vectors)
+            outputs = self._exact.outputs[1:]
+            parameters = {v.name: x for v, x in zip(target.parameters, outputs, strict=False)}
+            vectors = outputs[len(parameters) :][: len(target.vectors)]
+            return target.explain(check.path, {**point, **parameters}, vectors)
         if check.years is None:
             return f"No path was found at which {check.label} has a positive probability."
+        places = [
+            f", {dim} {i if labels is None else labels[i]}"
+            for (dim, labels), i in zip(check.cells, cell, strict=False)
+        ]
         return (
             f"No path was found that can produce the data of {check.label} in year "
-            f"{check.years[entry]}. Check that datum, the parameters of its distribution, and "
-            "any input that removes animals before then."
+            f"{check.years[row]}{''.join(places)}. Check that datum, the parameters of its "
+            "distribution, and any input that removes animals before then."
         )

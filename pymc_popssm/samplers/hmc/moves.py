@@ -17,7 +17,7 @@ class ChainState:
         self.evaluator, self.max_depth = evaluator, max_depth
         target = evaluator.target
         self.position, self.logp = np.zeros(target.size), -math.inf
-        self.report = np.zeros(7)
+        self.report = np.zeros(8)
         self._work = np.zeros((nuts.workspace_rows(max_depth), target.n_smooth))
         years = target.years[: target.n_smooth]
         self._blocks = [np.array([i]) for i in range(target.n_parameters)]

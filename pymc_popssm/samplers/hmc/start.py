@@ -24,9 +24,11 @@ def jittered(
 ) -> Vector:
     """A position with parameters moved by up to ``by``, small scores and random levels."""
     target = evaluator.target
+    parameters = parameters + by * rng.uniform(-1, 1, len(parameters))
+    parameters[target.effect_entries] = 0.1 * rng.standard_normal(len(target.effect_entries))
     return np.concatenate(
         [
-            parameters + by * rng.uniform(-1, 1, len(parameters)),
+            parameters,
             0.1 * rng.standard_normal(target.n_smooth - len(parameters)),
             _random_levels(evaluator, rng),
         ]
@@ -36,10 +38,7 @@ def jittered(
 def climb(
     evaluator: TargetEvaluator, position: Vector, units: Vector | float = 1.0
 ) -> tuple[float, Vector]:
-    """Go uphill on the smooth density until progress is slow, and return the height reached.
-
-    Stopping early keeps a model with centred year effects out of its funnel, which has no mode.
-    """
+    """Go uphill on the smooth density until progress is slow, and return the height reached."""
     size, position = evaluator.target.n_smooth, position.copy()
     best, best_position = evaluator.smooth(position)[0], position.copy()
     if not size or best == -math.inf:
@@ -103,8 +102,9 @@ def _even_units(evaluator: TargetEvaluator, position: Vector, n_parameters: int)
 
 def make_possible(
     evaluator: TargetEvaluator, position: Vector, rng: np.random.Generator
-) -> tuple[bool, Vector]:
-    """Search for a position of positive exact density. On failure, give the one that came closest.
+) -> tuple[int, Vector]:
+    """Search for a position of positive exact density. Returns how many years are still
+    impossible, which is zero on success, and the position that came closest.
 
     A random change is kept unless it brings the first impossible year of some term forward.
     """
@@ -114,8 +114,8 @@ def make_possible(
         if evaluator.exact(candidate) > -math.inf:
             return 0, 0
         failures = evaluator.failures()
-        remaining = sum(entries - entry for _, entry, entries in failures)
-        years = [entry for _, entry, entries in failures if entries > 1]
+        remaining = sum(entries - entry[0] for _, entry, entries in failures)
+        years = [entry[0] for _, entry, entries in failures if entries > 1]
         return max(remaining, 1), min(years, default=int(rng.integers(target.years.max() + 1)))
 
     (gap, year), idle, origin = distance(position), 0, position
@@ -133,4 +133,4 @@ def make_possible(
         idle = 0 if new_gap < gap else idle + 1
         if new_gap < gap or (new_gap == gap and abs(candidate - origin).max() < 8):
             position, gap, year = candidate, new_gap, new_year
-    return not gap, position
+    return gap, position

@@ -5,7 +5,8 @@ values of the draws that have only a few levels. Gradients are for all but that 
 """
 
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,48 +21,133 @@ from pymc_popssm.compile.graphs import (
     pull_back,
     rebuild,
     same_operation,
+    split,
+    used,
 )
+from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.dynamics.variables import Stages, SurveyRV
 from pymc_popssm.dynamics.year import Draw
-from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
+from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.hmc.effects import Effect, find_effects
+from pymc_popssm.samplers.hmc.guided_path import GuidedPath
+from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point, Vector, compiled
+
+#: Below this ratio of a year's variance to a survey's, a guide costs more than it gains.
+_WEAK_GUIDE = 0.25
 
 
 @dataclasses.dataclass
 class _Path:
+    """``dynamics`` and ``inputs`` are the guide's, if there is one. ``scores`` has no entry for its
+    draw of year effects, whose positions are among the parameters."""
+
+    stored: Dynamics
     dynamics: Dynamics
     vectors: list[Variable]  # PyMC's value variables
     inputs: list[Variable]
+    stored_inputs: list[Variable]
+    guide: GuidedPath | None
     scores: dict[Draw, Variable]
+
+    @property
+    def effects(self) -> list[Effect]:
+        return self.guide.effects if self.guide else []
+
+    def with_effects(self, arrays: list[Variable], of_effects: Mapping[Effect, Variable]) -> list:
+        """An array for each draw, from those for each stored draw and for each effect."""
+        n = len(self.stored.initial.draws)
+        drawn = [self.guide.gather(of_effects)] if self.guide and self.effects else []
+        return arrays[:n] + drawn + arrays[n:]
+
+    def without_effects(
+        self, arrays: list[Variable], of_effects: Mapping[Effect, Variable]
+    ) -> tuple[list[Variable], dict[Effect, Variable]]:
+        """The inverse. ``of_effects`` gives the entries that no year reads."""
+        if not self.guide or not self.effects:
+            return arrays, {}
+        n = len(self.stored.initial.draws)
+        return arrays[:n] + arrays[n + 1 :], self.guide.scatter(arrays[n], of_effects)
+
+
+class _Posterior(NamedTuple):
+    """Graphs of a position. ``logps`` and ``draws`` are by path."""
+
+    parameters: list[Variable]
+    logps: list[Variable]
+    draws: list[list[Variable]]
+    terms: list[Variable]
+    log_jacobian: Variable
+    effects: list[Variable]
+    slopes: list[Variable]
 
 
 class Check(NamedTuple):
     """An output of the exact program that is finite wherever the posterior is positive.
 
-    It has an entry for each of ``years``, or else just one.
+    It has a row for each of ``years``, or else just one entry. ``cells`` labels a row's axes.
     """
 
     label: str
     years: tuple[Any, ...] | None = None
     path: int | None = None
+    cells: tuple[tuple[str, Any], ...] = ()
 
 
-class Target(ConditionalModel):
-    """Three programs, whose inputs all end with the values of ``context``.
-
-    ``smooth``
-        position -> the stand-in's log-density, its gradient
-    ``exact``
-        position -> the log-density, the paths' vectors, the ``checks``
-    ``to_scores``
-        parameters, the paths' vectors, uniform noise -> the position after its parameters
-    """
+class Guides(ConditionalModel):
+    """A model's effects, and for each path the guide that it would have."""
 
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         super().__init__(model, variables, point)
-        terms = self._read_model(model)
+        self.effects = find_effects(model, self.parameters, point)
+        self.paths: list[GuidedPath] = []
+        self._graphs = []
+        for i, node in enumerate(self.nodes):
+            view = FilterView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
+            earlier = [v for path in self.paths for v in path.inputs] + list(view.surveyed.values())
+            taken = [effect for path in self.paths for effect in path.effects]
+            unused = [e for e in self.effects if e not in taken and not used([e.rv], earlier)]
+            self.paths.append(path := GuidedPath(view, unused))
+            stages = [model[name] for name in view.stage_names]
+            self._graphs.append(
+                [self.plain(model.replace_rvs_by_values(g)) for g in (path.inputs, stages)]
+            )
+        self._has_counted = any(
+            isinstance(rv.owner.op, SurveyRV) and rv.owner.op.survey.counted is not None
+            for rv in model.observed_RVs
+        )
+
+    def are_needed(self, point: Point) -> bool:
+        """Whether some survey is precise, beside what a year's draws add to the population."""
+        evaluate = self.evaluator(point)
+        for effect in self.effects:
+            evaluate.values |= dict.fromkeys(
+                (effect.pull, effect.precision), np.zeros(effect.shape)
+            )
+        return self._has_counted or any(
+            path.strength(*([evaluate(v) for v in each] for each in graphs)) > _WEAK_GUIDE
+            for path, graphs in zip(self.paths, self._graphs, strict=True)
+        )
+
+
+class Target(ConditionalModel):
+    """Three programs, whose inputs all end with a centring and then the values of ``context``.
+
+    ``smooth``
+        position -> the stand-in's log-density, its gradient, the effects, their slopes
+    ``exact``
+        position -> the log-density, the parameters, the paths' vectors, the ``checks``
+    ``to_scores``
+        parameters, the paths' vectors, uniform noise -> the position
+    """
+
+    is_guided = False
+
+    def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
+        super().__init__(model, variables, point)
+        terms = self._read_model(model, compiled(Guides, model, variables, point))
         scores = [(p, d, z) for p in self._paths for d, z in p.scores.items()]
         scores.sort(key=lambda entry: entry[1].levels is not None)
         self._scores = [z for *_, z in scores]
@@ -69,33 +155,42 @@ class Target(ConditionalModel):
 
         self.without_gradient: list[str] = []
         self.checks = [Check("", p.dynamics.years, i) for i, p in enumerate(self._paths)]
-        self.checks += map(_check_of, self.sources)
-        self._compile(terms)
+        self.checks += [_check_of(model, source) for source in self.sources]
+        positions = {effect.value: effect.position for effect in self._effects}
+        self._position = [positions.get(v, v) for v in self.parameters] + self._scores
+        self._centring = [e.pull for e in self._effects] + [e.precision for e in self._effects]
+        self.smooth, self.exact = self._smooth(terms), self._exact(terms)
+        self.to_scores = self._to_scores()
 
-    def _read_model(self, model: pm.Model) -> list[Variable]:
-        """Find the paths, and return the other terms."""
+    def _read_model(self, model: pm.Model, guides: Guides) -> list[Variable]:
+        """Find the paths and the effects, and return the other terms."""
+        guided = guides.paths if self.is_guided else [None] * len(self.nodes)
+        inside = [effect for path in filter(None, guided) for effect in path.effects]
+        self._effects = [e for e in guides.effects if e.is_hierarchical and e not in inside]
+        self._effects += inside
+        groups = [e.graphs for e in self._effects]
+        for node, guide in zip(self.nodes, guided, strict=True):
+            groups += [node.inputs[1:], guide.inputs if guide else []]
         terms = model.logp(vars=self.sources, sum=False) if self.sources else []
-        inputs = model.replace_rvs_by_values([v for node in self.nodes for v in node.inputs[1:]])
-        remaining = iter(self.lift([*terms, *inputs]))
-        terms = [next(remaining) for _ in terms]
+        graphs = model.replace_rvs_by_values([v for group in groups for v in group])
+        remaining = iter(self.lift([*terms, *graphs]))
+        terms, *groups = ([next(remaining) for _ in group] for group in (terms, *groups))
+        self._graphs = {effect: groups.pop(0) for effect in self._effects}
+        self._affine = {e: e.affine(self._graphs[e]) for e in self._effects if not e.is_correlated}
         self._paths = []
-        for node in self.nodes:
-            dynamics = node.op.dynamics
-            self._paths.append(
-                _Path(
-                    dynamics,
-                    [model.rvs_to_values[rv] for rv in node.outputs[1:]],
-                    [next(remaining) for _ in dynamics.inputs],
-                    {d: placeholder("float64", dynamics.score_shape(d)) for d in dynamics.draws},
-                )
-            )
+        for node, guide in zip(self.nodes, guided, strict=True):
+            stored, own, inputs = node.op.dynamics, groups.pop(0), groups.pop(0)
+            scores = {d: placeholder("float64", stored.score_shape(d)) for d in stored.draws}
+            vectors = [model.rvs_to_values[rv] for rv in node.outputs[1:]]
+            dynamics, inputs = (guide.dynamics, inputs) if guide else (stored, own)
+            self._paths.append(_Path(stored, dynamics, vectors, inputs, own, guide, scores))
         return terms
 
     def _lay_out(self, scores: list[tuple[_Path, Draw, Variable]]) -> None:
         years = [np.full(self.n_parameters, -1)]
         levels = [np.empty((0, 2))]
         for path, draw, _ in scores:
-            years.append(path.dynamics.score_years(draw).ravel())
+            years.append(path.stored.score_years(draw).ravel())
             if draw.levels is not None:
                 levels.append(np.tile([draw.levels.start, len(draw.levels)], (years[-1].size, 1)))
         #: The year that each entry of a position belongs to; -1 for parameters.
@@ -104,9 +199,19 @@ class Target(ConditionalModel):
         self.levels = np.concatenate(levels)
         self.size = len(self.years)
         self.n_smooth = self.size - len(self.levels)
+        shapes = [self._shapes[v] for v in self.parameters]
+        places = dict(
+            zip(self.parameters, split(np.arange(self.n_parameters), shapes), strict=True)
+        )
+        #: Where each element of each effect lies in a position, and which effect it is of.
+        self.effect_entries = np.array(
+            [i for e in self._effects for i in places[e.value].flat], int
+        )
+        self.effect_groups = np.repeat(
+            range(len(self._effects)), [math.prod(e.shape) for e in self._effects]
+        )
 
-    def _posterior(self, terms: list[Variable], smooth: bool) -> tuple[list, list, list]:
-        """The paths' log-densities and draws, and the other terms, as functions of the scores."""
+    def _posterior(self, terms: list[Variable], smooth: bool) -> _Posterior:
         mapping: dict[Variable, Variable] = {}
         stages_of: dict[Variable, list[Variable]] = {}
 
@@ -115,18 +220,40 @@ class Target(ConditionalModel):
                 return stages_of[node.inputs[0]]
             return relax(node, inputs) if smooth else same_operation(node, inputs)
 
-        logps, draws = [], []
+        positions = {effect: effect.position for effect in self._effects}
+        logps, draws, scores = [], [], dict(positions)
         for path in self._paths:
             inputs = rebuild(path.inputs, mapping, build)
-            stages, values, logp = path.dynamics.from_scores(
-                [*path.scores.values()], inputs, smooth
-            )
+            given = path.with_effects([*path.scores.values()], positions)
+            stages, values, logp = path.dynamics.from_scores(given, inputs, smooth)
+            if path.effects:  # their priors are among the other terms
+                logp += 0.5 * pt.sqr(values[len(path.stored.initial.draws)]).sum()
+            values, drawn = path.without_effects(values, positions)
+            scores |= drawn
             stages_of[path.vectors[0]] = stages
-            for vector, packed in zip(path.vectors, path.dynamics.pack(values), strict=True):
+            for vector, packed in zip(path.vectors, path.stored.pack(values), strict=True):
                 mapping[vector] = packed if smooth else packed.astype(vector.dtype)
             logps.append(logp)
             draws.append(values)
-        return logps, draws, rebuild(terms, mapping, build)
+        terms = rebuild(terms, mapping, build)
+
+        natural: dict[Variable, Variable] = {}
+        effects, slopes, jacobian = [], [], []
+        for effect, graphs in self._graphs.items():
+            if effect.is_correlated:
+                value, slope = effect.correlated(graphs, inverse=False)
+            else:
+                base, slope = self._affine[effect]
+                value = base + slope * scores[effect]
+            natural[effect.value] = pt.specify_shape(rebuild([value], natural)[0], effect.shape)
+            effects.append(graphs[2] + graphs[3] * value)
+            slopes.append(graphs[3] * slope)
+            jacobian.append(pt.log(slope))
+        groups = [self.parameters, logps, terms, [_total(jacobian)], effects, slopes, *draws]
+        parameters, logps, terms, [log_jacobian], effects, slopes, *draws = (
+            rebuild(group, natural) for group in groups
+        )
+        return _Posterior(parameters, logps, draws, terms, log_jacobian, effects, slopes)
 
     def _gradient(self, terms: list[Variable], labels: list[str], wrt: list[Variable]) -> list[Any]:
         """The gradient of the terms that have one. Leaving one out costs acceptance only."""
@@ -144,49 +271,72 @@ class Target(ConditionalModel):
         self.without_gradient = [s for s, keep in zip(labels, usable, strict=True) if not keep]
         return of([term for term, keep in zip(terms, usable, strict=True) if keep]) or []
 
-    def _compile(self, terms: list[Variable]) -> None:
-        position = self.parameters + self._scores
-        logps, _, others = self._posterior(terms, smooth=True)
+    def _smooth(self, terms: list[Variable]) -> Program:
+        posterior = self._posterior(terms, smooth=True)
         labels = [f"population {p.dynamics.name!r}" for p in self._paths]
         labels += [check.label for check in self.checks[len(labels) :]]
         held = [z for p in self._paths for d, z in p.scores.items() if d.levels is not None]
-        gradient = self._gradient(logps + others, labels, [v for v in position if v not in held])
-        self.smooth = self.program(position, [_total(logps + others), *gradient], exact=False)
-
-        logps, draws, others = self._posterior(terms, smooth=False)
-        vectors, checks = [], []
-        for path, values in zip(self._paths, draws, strict=True):
-            vectors += path.dynamics.pack(values)
-            n_first = len(path.dynamics.initial.draws)
-            later = [_by_year(v) for v in values[n_first:]]
-            later.append(pt.zeros(len(path.dynamics.years) - 1))
-            checks.append(pt.concatenate([_total(values[:n_first])[None], sum(later)]))
-        logps = [
-            pt.switch(pt.isnan(c.sum()), np.nan, p) for p, c in zip(logps, checks, strict=True)
-        ]
-        checks = [pt.inc_subtensor(c[-1], p) for p, c in zip(logps, checks, strict=True)]
-        for term, check in zip(others, self.checks[len(checks) :], strict=True):
-            checks.append(_by_year(term) if check.years else term.sum()[None])
-        self.exact = self.program(position, [_total(logps + others), *vectors, *checks])
-
-        noise = {z: z.type() for z in self._scores}
-        scores: dict[Variable, Variable] = {}
-        for path in self._paths:
-            values, symbols = path.dynamics.unpack(path.vectors), list(path.scores.values())
-            found = path.dynamics.to_scores(values, [noise[z] for z in symbols], path.inputs)
-            scores.update(zip(symbols, found, strict=True))
-        self.to_scores = self.program(
-            [*self.parameters, *self.vectors, *noise.values()], [scores[z] for z in self._scores]
+        terms = [*posterior.logps, *posterior.terms, posterior.log_jacobian]
+        gradient = self._gradient(
+            terms, [*labels, ""], [v for v in self._position if v not in held]
         )
+        outputs = [_total(terms), *gradient, *posterior.effects, *posterior.slopes]
+        return self.program(self._position + self._centring, outputs, exact=False)
+
+    def _exact(self, terms: list[Variable]) -> Program:
+        posterior = self._posterior(terms, smooth=False)
+        vectors, checks = [], []
+        for path, values in zip(self._paths, posterior.draws, strict=True):
+            vectors += path.stored.pack(values)
+            n_first = len(path.stored.initial.draws)
+            later = [_by_year(v) for v in values[n_first:]]
+            later.append(pt.zeros(len(path.stored.years) - 1))
+            checks.append(pt.concatenate([_total(values[:n_first])[None], sum(later)]))
+        pairs = zip(posterior.logps, checks, strict=True)
+        logps = [pt.switch(pt.isnan(c.sum()), np.nan, p) for p, c in pairs]
+        checks = [pt.inc_subtensor(c[-1], p) for p, c in zip(logps, checks, strict=True)]
+        for term, check in zip(posterior.terms, self.checks[len(checks) :], strict=True):
+            checks.append(term if check.years else term.sum()[None])
+        total = _total([*logps, *posterior.terms, posterior.log_jacobian])
+        outputs = [total, *posterior.parameters, *vectors, *checks]
+        return self.program(self._position + self._centring, outputs)
+
+    def _to_scores(self) -> Program:
+        standard = {
+            effect: (effect.value - self._affine[effect][0]) / self._affine[effect][1]
+            if effect in self._affine
+            else effect.correlated(graphs, inverse=True)[0]
+            for effect, graphs in self._graphs.items()
+        }
+        noise = {z: z.type() for z in self._scores}
+        found = {effect.position: score for effect, score in standard.items()}
+        for path in self._paths:
+            values = path.with_effects(path.stored.unpack(path.vectors), standard)
+            uniforms = path.with_effects([noise[z] for z in path.scores.values()], standard)
+            scores = path.dynamics.to_scores(values, uniforms, path.inputs)
+            scores, drawn = path.without_effects(scores, standard)
+            found.update(zip(path.scores.values(), scores, strict=True))
+            found |= {effect.position: score for effect, score in drawn.items()}
+        inputs = [*self.parameters, *self.vectors, *noise.values(), *self._centring]
+        return self.program(inputs, [found.get(v, v) for v in self._position])
+
+    def effects_at(self, point: Point) -> Vector:
+        evaluate = self.evaluator(point)
+        effects = [evaluate(g[2] + g[3] * e.value) for e, g in self._graphs.items()]
+        return np.concatenate([[], *effects], axis=None)
 
     def explain(self, index: int, point: Point, vectors: Sequence[NDArray[Any]]) -> str:
         """Why a path is invalid at a point, given the exact program's vectors for all paths."""
         given = dict(zip(self.vectors, vectors, strict=True))
         path = self._paths[index]
-        values = path.dynamics.unpack([given[v] for v in path.vectors])
+        values = path.stored.unpack([given[v] for v in path.vectors])
         typed = {v.name: np.nan_to_num(value).astype(v.dtype) for v, value in given.items()}
-        inputs = list(map(self.evaluator({**point, **typed}), path.inputs))
-        return explain_invalid_path(path.dynamics, values, inputs)
+        inputs = list(map(self.evaluator({**point, **typed}), path.stored_inputs))
+        return explain_invalid_path(path.stored, values, inputs)
+
+
+class GuidedTarget(Target):
+    is_guided = True
 
 
 def _total(terms: Sequence[Variable]) -> Variable:
@@ -197,6 +347,9 @@ def _by_year(values: Variable) -> Variable:
     return values.sum(axis=tuple(range(1, values.ndim)))
 
 
-def _check_of(source: Variable) -> Check:
-    op = source.owner.op if source.owner else None
-    return Check(repr(source.name), op.survey.years if isinstance(op, SurveyRV) else None)
+def _check_of(model: pm.Model, source: Variable) -> Check:
+    if not isinstance(op := source.owner.op if source.owner else None, SurveyRV):
+        return Check(repr(source.name))
+    dims = model.named_vars_to_dims.get(source.name, ())[1:]
+    cells = tuple((dim, model.coords.get(dim)) for dim in dims)
+    return Check(repr(source.name), op.survey.years, cells=cells)

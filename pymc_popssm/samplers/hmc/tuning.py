@@ -1,35 +1,47 @@
 """What CountHMC learns during warm-up. Any length works, as PyMC 5 does not announce it."""
 
 import collections
+import dataclasses
 import math
 
 import numpy as np
 
 from pymc_popssm.kernels import nuts
+from pymc_popssm.samplers.hmc.effects import learn_centring
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric, estimate_metric
 from pymc_popssm.samplers.shared.base import autocorrelation_time
 from pymc_popssm.samplers.shared.conditional import Vector
 
-_FIRST_WINDOW = 25
 _N_ANCHORS = 6
+# The share of trajectories whose energy may stray this far. Most of those do not go on to diverge.
+_WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
 _MAX_STORED = 8_000_000  # numbers, among the draws of one window
 
 
 class StepSize:
-    """Robbins-Monro adaptation of the log step size, averaged over its recent values."""
+    """Robbins-Monro adaptation of the log step size, averaged over its recent values.
 
-    def __init__(self, value: float, target: float) -> None:
-        self.target = target
+    A trajectory that diverges, or nearly does, raises the ``caution``, and each calm one lowers it
+    a little. It scales the rate of rejection that is aimed at by exp(-caution).
+    """
+
+    def __init__(self, value: float, target: float, caution: float = 0.0) -> None:
+        self._rejection, self.caution = 1 - target, caution
         self.restart(value)
 
     def restart(self, value: float) -> None:
         self._log = self._log_average = math.log(value)
         self._count = 0
 
-    def update(self, acceptance: float) -> None:
+    def update(self, acceptance: float, worst_error: float = 0.0) -> None:
         self._count += 1
-        self._log += 2.0 * (acceptance - self.target) / (self._count + 1) ** 0.6
+        if self._count > 10:  # until then, the step size is still being found
+            self.caution += 0.2 * ((worst_error > _WILD_ERROR) - _WILD_SHARE)
+            self.caution = min(max(self.caution, 0.0), _MAX_CAUTION)
+        rejection = self._rejection * math.exp(-self.caution)
+        gain = 2.0 * math.exp(0.5 * self.caution) / (self._count + 1) ** 0.6
+        self._log += gain * (rejection - (1 - acceptance))
         self._log = min(max(self._log, -20.0), 1.0)
         self._log_average += (self._log - self._log_average) * 3 / (self._count + 2)
 
@@ -42,46 +54,69 @@ class StepSize:
         return math.exp(self._log_average)
 
 
-class Tuning:
-    """One chain's metric, step size and amount of work for each draw."""
+@dataclasses.dataclass(frozen=True)
+class Geometry:
+    """What a trajectory needs to know of the posterior."""
 
-    def __init__(self, metric: Metric, step_size: float, target_accept: float) -> None:
-        self.metric, self.sd = metric, metric.sd
-        self.step_size = StepSize(step_size, target_accept)
-        self._window_length, self._in_window = _FIRST_WINDOW, 0
+    centring: Vector
+    metric: Metric
+    step_size: float
+    #: How far the target acceptance has been raised to avoid divergences; see `StepSize`.
+    caution: float = 0.0
+
+
+class Tuning:
+    """One chain's centring, metric, step size and amount of work for each draw."""
+
+    def __init__(self, start: Geometry, target_accept: float, first_window: int) -> None:
+        self.centring, self.metric, self.sd = start.centring, start.metric, start.metric.sd
+        self.step_size = StepSize(start.step_size, target_accept, start.caution)
+        self._window_length, self._in_window = first_window, 0
         self._window: list[Vector] = []
         self._parameters: collections.deque[Vector] = collections.deque(maxlen=400)
         self._steps: collections.deque[float] = collections.deque(maxlen=100)
         self._corrections: collections.deque[float] = collections.deque(maxlen=400)
 
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.centring, self.metric, self.step_size.average, self.step_size.caution)
+
     def learn(
-        self,
-        evaluator: TargetEvaluator,
-        proposal: Vector,
-        position: Vector,
-        report: Vector,
-        correction: float,
-        rng: np.random.Generator,
-    ) -> None:
-        """Take in one transition. Only the smooth energy sets the step size: the exact one has
-        rounding noise that no step is small enough to remove."""
+        self, proposal: Vector, parameters: Vector, report: Vector, correction: float
+    ) -> bool:
+        """Take in one transition, and say whether it is time to `refit`.
+
+        Only the smooth energy sets the step size: the exact one has rounding noise that no step is
+        small enough to remove.
+        """
         self._corrections.append(correction)
         if not math.isfinite(report[nuts.START_LOGP]):
-            return
-        self.step_size.update(report[nuts.ACCEPTANCE])
+            return False
+        self.step_size.update(report[nuts.ACCEPTANCE], report[nuts.WORST_ERROR])
         self._steps.append(report[nuts.N_STEPS])
-        self._parameters.append(position[: evaluator.target.n_parameters].copy())
-
+        self._parameters.append(parameters.copy())
         self._in_window += 1
         if self._in_window % math.ceil(self._window_length * len(proposal) / _MAX_STORED) == 0:
             self._window.append(proposal)  # unlike the chain's own states, these seldom repeat
-        if self._in_window == self._window_length:
-            draws = np.array(self._window)
-            anchors = draws[np.linspace(len(draws) // 3, len(draws) - 1, _N_ANCHORS, dtype=int)]
-            self.metric = curvature_metric(evaluator, anchors, rng, draws)
-            self.sd = self.metric.sd
-            self.step_size.restart(self.step_size.average)
-            self._window, self._in_window, self._window_length = [], 0, 2 * self._window_length
+        return self._in_window == self._window_length
+
+    def refit(self, evaluator: TargetEvaluator, rng: np.random.Generator) -> Vector:
+        """End a window. Returns its last position, in the evaluator's new centring."""
+        draws, target = np.array(self._window), evaluator.target
+        if len(target.effect_entries):
+            with np.errstate(all="ignore"):
+                gradients, effects, slopes = evaluator.effects(draws)
+                residuals = gradients + draws[:, target.effect_entries]
+                found = effects, slopes, residuals, target.effect_groups
+                evaluator.centring = self.centring = learn_centring(self.centring, *found)
+                draws = evaluator.converted(draws, effects)
+            self._parameters.clear()
+        anchors = draws[np.linspace(len(draws) // 3, len(draws) - 1, _N_ANCHORS, dtype=int)]
+        self.metric = curvature_metric(evaluator, anchors, rng, draws)
+        self.sd = self.metric.sd
+        self.step_size.restart(self.step_size.average)
+        self._window, self._in_window, self._window_length = [], 0, 2 * self._window_length
+        return draws[-1]
 
     @property
     def correction_rate(self) -> float:

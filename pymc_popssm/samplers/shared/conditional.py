@@ -56,9 +56,13 @@ class ConditionalModel:
         self._shapes = {v: point[v.name].shape for v in model.value_vars}
         self._shapes |= {v: v.get_value(borrow=True).shape for v in self._symbols}
 
+    def plain(self, graphs: Sequence[Variable]) -> list[Variable]:
+        """Graphs of value variables, made ready for `evaluator`."""
+        return rebuild(graphs, self._constants | self._symbols)
+
     def lift(self, graphs: Sequence[Variable]) -> list[Variable]:
         """Graphs of value variables, made ready to compile."""
-        return stabilised(rebuild(graphs, self._constants | self._symbols)) if graphs else []
+        return stabilised(self.plain(graphs)) if graphs else []
 
     def program(
         self, leading: list[Variable], outputs: list[Variable], exact: bool = True

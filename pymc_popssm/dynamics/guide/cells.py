@@ -1,0 +1,119 @@
+"""A survey's cells as Gaussian readings of the stages: a forecast, a datum and its variance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, nodes_between, rebuild, used
+from pymc_popssm.compile.relax import relax
+from pymc_popssm.dynamics.families import counts, family_of
+from pymc_popssm.dynamics.survey import EXACT_VARIANCE, FilteredSurvey, Survey, missed_moments
+
+#: The variance of a cell that says nothing.
+UNSEEN = 1e100
+
+Moments = tuple[Variable, Variable]
+
+
+class Cells(NamedTuple):
+    """Vectors in a survey's symbols. The stand-in for a survey may be wider than the survey, so
+    the smooth map has a variance of its own."""
+
+    forecast: Variable
+    datum: Variable
+    variance: Variable
+    smooth_variance: Variable
+
+
+def _beta_binomial(n: Variable, a: Variable, b: Variable) -> Moments:
+    p = a / (a + b)
+    return n * p, n * p * (1 - p) * (a + b + n) / (a + b + 1)
+
+
+#: For distributions with no family. Heavy tails count as extra variance, so that an outlier does
+#: not drag a draw with it.
+_MOMENTS: dict[type, Callable[..., Moments]] = {
+    pm.StudentT.rv_type: lambda nu, mu, sigma: (mu, sigma**2 * (1 + 8 / nu)),
+    pm.Cauchy.rv_type: lambda mu, scale: (mu, 9 * scale**2),
+    pm.Laplace.rv_type: lambda mu, scale: (mu, 2 * scale**2),
+    pm.Logistic.rv_type: lambda mu, scale: (mu, 3.3 * scale**2),
+    pm.TruncatedNormal.rv_type: lambda mu, sigma, *_: (mu, sigma**2),
+    pm.Wald.rv_type: lambda mu, lam, shift: (mu + shift, mu**3 / lam),
+    pm.MvNormal.rv_type: lambda mu, cov: (mu, pt.diagonal(cov, axis1=-2, axis2=-1)),
+    pm.BetaBinomial.rv_type: _beta_binomial,
+    pm.Multinomial.rv_type: lambda n, p: (n[..., None] * p,) * 2,
+}
+
+
+def _moments(draw: Variable, shape: tuple[int, ...]) -> Moments | None:
+    node, family = draw.owner, family_of(draw)
+    if type(node.op) in _MOMENTS:
+        return _MOMENTS[type(node.op)](*(p.astype("float64") for p in node.op.dist_params(node)))
+    if family in (None, counts.Categorical, counts.Multinomial):
+        return None
+    return family(shape, *node.op.dist_params(node)).moments()
+
+
+def _reading(survey: Survey) -> tuple[Variable, Variable, Variable] | None:
+    """The forecast, the datum and the variance, on the data's own scale or their logarithm's."""
+    dist, y, family = survey.dist, survey.filled, family_of(survey.dist)
+    if survey.counted is not None:
+        return survey.counted, y, pt.constant(EXACT_VARIANCE, dtype="float64")
+    if family is counts.Binomial:
+        n, p = survey.params
+        missed, variance = missed_moments(y, p)
+        return n * p, (y + missed) * p, (variance + EXACT_VARIANCE) * p * p
+    if is_random(dist) and type(dist.owner.op) is pm.LogNormal.rv_type:
+        return survey.params[0], pt.log(y), pt.sqr(survey.params[1])
+    # Arithmetic on one draw, such as `n + 2 * pm.Normal.dist()`, is followed to first order.
+    nodes: list[Apply] = [n for n in nodes_between((), [dist]) if is_random(n.outputs[-1])]
+    if len(nodes) != 1 or (moments := _moments(draw := nodes[0].outputs[-1], survey.shape)) is None:
+        return None
+    mean, variance = moments
+    if draw is not dist:
+        at = [rebuild([dist], {draw: x}, relax)[0] for x in (mean, mean + pt.sqrt(variance))]
+        return at[0], y, pt.sqr(at[1] - at[0])
+    if is_real(dist) or family is counts.DiscreteUniform:
+        return mean, y, variance
+    # A count's variance follows its mean, and the datum is a safer guess at that than a forecast.
+    return mean, y + 0.5, (y + 0.5) * (variance + 1e-9) / (mean + 1e-9)
+
+
+def _straightest_link(forecast: Variable, stream: FilteredSurvey) -> str:
+    """The function of a forecast that is most nearly linear in the stages."""
+    values = []
+    for size in (5, 7, 9):
+        stages = {row: np.full(row.type.shape, size, row.dtype) for row in stream.stages}
+        values.append(np.asarray(Evaluator(stream.survey.examples | stages)(forecast), float))
+    bends = {}
+    with np.errstate(all="ignore"):
+        for name, link in (("identity", np.asarray), ("exp", np.exp), ("log", np.log)):
+            low, middle, high = map(link, values)
+            bend = np.nansum(abs(high - 2 * middle + low)) / np.nansum(abs(high - low))
+            bends[name] = bend + 0.01 * len(bends) if np.isfinite(bend) else np.inf
+    return min(bends, key=bends.__getitem__)
+
+
+def cells_of(stream: FilteredSurvey) -> Cells | None:
+    """None if the survey has no mean and variance, or its mean does not depend on a stage."""
+    survey = stream.survey
+    if (reading := _reading(survey)) is None or not used(list(stream.stages), reading[:1]):
+        return None
+    (forecast, datum, variance), seen = reading, survey.seen
+    widening = 0.16 * pt.sqr(survey.params[1]) if family_of(survey.dist) is counts.Binomial else 0
+    variances = [variance, variance + widening]
+    link = "identity" if survey.counted is not None else _straightest_link(forecast, stream)
+    if link == "exp":
+        forecast, datum = pt.exp(forecast), pt.exp(datum)
+        variances = [datum * datum * pt.expm1(pt.minimum(v, 20.0)) for v in variances]
+    elif link == "log":
+        seen, datum = seen & (datum > 0), pt.switch(datum > 0, datum, 1.0)
+        variances = [v / (datum * datum) for v in variances]
+        forecast, datum = pt.log(forecast), pt.log(datum)
+    graphs = [forecast, datum, *(pt.switch(seen, v + 1e-100, UNSEEN) for v in variances)]
+    graphs = [pt.broadcast_to(v.astype("float64"), survey.shape).ravel() for v in graphs]
+    return Cells(*survey.without_gaps(graphs))

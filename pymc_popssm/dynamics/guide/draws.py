@@ -1,0 +1,155 @@
+"""One draw, aimed at the data: its stand-in, its exact map and that map's inverse."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.ops import KernelCall
+from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.dynamics.families import Family, counts
+from pymc_popssm.dynamics.families.base import Weighted
+from pymc_popssm.dynamics.guide.layout import Rounds
+
+_log_mass, _within = KernelCall("normal_log_mass"), KernelCall("normal_within")
+
+
+class _Aim:
+    """Elements of a family, where the data's log-density is ``pull d - precision d^2 / 2`` at a
+    distance d from their mean. Each method gives the value first."""
+
+    def __init__(self, law: Family, pull: Variable, precision: Variable) -> None:
+        self.law, self._pull, self._precision = law, pull, precision
+        self.mean = law.moments()[0] if law.discrete else None
+        centre, variance = law.bulk()
+        if self.mean is None:  # a real draw is forecast at its centre, as its mean may be remote
+            self.mean = centre
+        else:
+            pull = pull - precision * (centre - self.mean)
+        self._shift = variance * pull / (1 + variance * precision)
+        self._a, slope = law.reach(self._shift)
+        self._freedom = 1 / (1 + precision * slope * slope)
+        self._b = pt.sqrt(self._freedom)
+
+    def _weighted(self, e: Variable, draw: Callable[[Variable], Weighted]) -> Tensors:
+        x, weight = draw(z := self._a + self._b * e)
+        change = 0.5 * (e * e - z * z)
+        return [x, change if weight is None else change + weight, self._b]
+
+    def smooth(self, e: Variable) -> Tensors:
+        """The value, and a log-weight and a factor that multiplies the weight."""
+        return self._weighted(e, lambda z: self.law.aimed(z, self._shift, self._freedom))
+
+    @functools.cached_property
+    def _rounding(self) -> Tensors:
+        """Whether the data fix a count so closely that it is best made by rounding a normal
+        variable, and that variable's mean and sd. Its quantile could miss the one right count."""
+        variance, precision = self.law.moments()[1], self._precision
+        tight = (variance > 0) & ((variance + 0.3) * precision > 4)
+        variance = variance + 0.3 + pt.sqr(precision / 100)
+        variance = variance / (1 + variance * precision)
+        # Rounding adds up to 1/12 to the variance.
+        sd = pt.sqrt(variance - variance / (12 * variance + 4 / 3))
+        return [tight, self.mean + variance * self._pull, sd]
+
+    def _cell(self, x: Variable) -> Tensors:
+        """The bounds of a count's cell: among its own scores, and among the guided ones."""
+        (tight, aim, sd), (least, most) = self._rounding, self.law.bounds()
+        low, high = self.law.edge(x - 1), self.law.edge(x)
+        below = pt.switch(x > least, (x - 0.5 - aim) / sd, -np.inf)
+        above = pt.switch(x < most, (x + 0.5 - aim) / sd, np.inf)
+        own = [(edge - self._a) / self._b for edge in (low, high)]
+        return [low, high, pt.switch(tight, below, own[0]), pt.switch(tight, above, own[1])]
+
+    def exact(self, e: Variable) -> Tensors:
+        """As `smooth`. A count's weight is its probability over that of its guided scores."""
+        if not self.law.discrete:
+            return self._weighted(e, self.law.from_score)
+        tight, aim, sd = self._rounding
+        x = self.law.quantile(pt.switch(tight, 0.0, self._a + self._b * e))
+        rounded = pt.clip(pt.floor(aim + sd * e + 0.5), *self.law.bounds())
+        x = pt.switch(tight & ~pt.isnan(x), rounded, x)
+        low, high, below, above = self._cell(x)
+        return [x, _log_mass(low, high) - _log_mass(below, above), pt.ones_like(x)]
+
+    def score(self, x: Variable, uniform: Variable) -> Tensors:
+        if self.law.discrete:
+            return [x, _within(uniform, *self._cell(x)[2:])]
+        return [x, (self.law.to_score(x, uniform) - self._a) / self._b]
+
+
+@dataclasses.dataclass
+class GuidedDraw:
+    """Takes the place of a `Family` for samplers. Elements that share a cell are drawn in turn.
+
+    ``gaps`` are the data less their forecasts. For each element and each of its cells, ``slopes``
+    has the forecast's slope, and ``gains`` that times the precision of all that is still to come.
+    """
+
+    law: Family
+    rounds: Rounds
+    gaps: Variable
+    slopes: Variable
+    gains: Variable
+
+    def smooth(self, e: Variable) -> Weighted:
+        return self._weighted(_Aim.smooth, e)
+
+    def from_score(self, e: Variable) -> Weighted:
+        x, weight = self._weighted(_Aim.exact, e)
+        if isinstance(self.law, counts.Multinomial):
+            x = pt.switch(self.law.valid()[..., None], x, np.nan)
+        return x, weight
+
+    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+        x = x[..., :-1] if isinstance(self.law, counts.Multinomial) else x
+        return self._each(_Aim.score, x.astype("float64"), uniform)[1]
+
+    quantile_score = to_score
+
+    def _weighted(self, method: Callable[..., Tensors], e: Variable) -> Weighted:
+        x, weight, factor = self._each(method, e)
+        if isinstance(self.law, counts.Multinomial):
+            x = pt.concatenate([x, (self.law.params[0] - x.sum(-1))[..., None]], axis=-1)
+        return x, weight + pt.log(factor)
+
+    def _each(self, method: Callable[..., Tensors], *arrays: Variable) -> Tensors:
+        """The ledger holds the gaps, a spare entry, and the animals that a multinomial has left."""
+        law, rounds = self.law, self.rounds
+        shape, splits = law.score_shape(law.shape), isinstance(law, counts.Multinomial)
+        ledger, params = [self.gaps, pt.zeros(1)], law.params
+        if isinstance(law, counts.Multinomial):
+            ledger, params = (
+                [*ledger, pt.broadcast_to(params[0], shape[:-1]).ravel()],
+                [law.hazards()],
+            )
+        entries = pt.specify_shape(pt.concatenate(ledger), rounds.ledger_size)
+        by_element = [
+            pt.broadcast_to(v, shape).ravel()[rounds.elements] for v in (*params, *arrays)
+        ]
+        tables = [pt.constant(rounds.cells), pt.constant(rounds.totals), self.slopes, self.gains]
+        tables = [pt.specify_shape(v, rounds.elements.shape) for v in by_element] + tables
+
+        def one_round(carried: Tensors, rows: Sequence[Variable]) -> tuple[Tensors, Tensors]:
+            [ledger], (*rows, cells, totals, slopes, gains) = carried, rows
+            width, own = rounds.elements.shape[1:], rows[: len(params)]
+            each = (
+                counts.Binomial(width, ledger[totals], *own) if splits else type(law)(width, *own)
+            )
+            aim = _Aim(each, (gains * ledger[cells]).sum(-1), (gains * slopes).sum(-1))
+            results = [pt.specify_shape(v, width) for v in method(aim, *rows[len(params) :])]
+            ledger = pt.inc_subtensor(ledger[cells], (aim.mean - results[0])[:, None] * slopes)
+            if splits:
+                ledger = pt.inc_subtensor(ledger[totals], -results[0])
+            return [pt.specify_shape(ledger, rounds.ledger_size)], results
+
+        if len(rounds.elements) == 1:
+            results = one_round([entries], [v[0] for v in tables])[1]
+        else:
+            results = recur(one_round, [entries], tables, len(rounds.elements))[1]
+        assert len(rounds.places) == math.prod(shape)
+        return [pt.specify_shape(v.ravel()[rounds.places].reshape(shape), shape) for v in results]

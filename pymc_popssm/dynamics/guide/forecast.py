@@ -1,0 +1,144 @@
+"""What a year's surveys are expected to show, part of the way through the year's draws."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_popssm.compile.graphs import is_real, joined, placeholder, rebuild, used
+from pymc_popssm.compile.program import Program, Workspace
+from pymc_popssm.compile.recurrence import Tensors
+from pymc_popssm.compile.relax import relax
+from pymc_popssm.dynamics.families import counts
+from pymc_popssm.dynamics.guide.cells import Cells, cells_of
+from pymc_popssm.dynamics.survey import FilteredSurvey
+from pymc_popssm.dynamics.tracing import is_affine
+from pymc_popssm.dynamics.year import Draw, YearGraph
+
+Array = NDArray[np.float64]
+
+
+def n_scores(draw: Draw) -> int:
+    return math.prod(draw.family.score_shape(draw.shape))
+
+
+class Forecast:
+    """Graphs of ``leaves``, which are real symbols that stand for the year's own.
+
+    ``settled`` are the draws with few levels that can be made before all others. ``draws`` are
+    those with a stand-in that some cell depends on, and each has a vector of ``nudges``, which are
+    added to its elements.
+    """
+
+    def __init__(self, year: YearGraph, state: Tensors, streams: Sequence[FilteredSurvey]) -> None:
+        self.settled: list[Draw] = []
+        for draw in year.draws:
+            others = [d.value for d in year.draws if d not in self.settled]
+            self.settled += [draw] if draw.levels and not used(others, draw.params) else []
+        later = [d for d in year.draws if d not in self.settled]
+        stages = dict(zip(state, year.stages, strict=True))
+        found = [cells for stream in streams if (cells := _usable(stream, stages, later))]
+        self._cells = Cells(*(joined([cells[i] for cells in found]) for i in range(4)))
+        self.draws = _read_by(self._cells.forecast, later)
+        self._spread = _read_by(pt.add(*self._cells), later)
+
+        graphs = [*self._cells, *(p for d in self._spread for p in (*d.params, d.value))]
+        roots = [v for v in ancestors(graphs) if v.owner is None and not isinstance(v, Constant)]
+        self.leaves = {v: placeholder("float64", v.type.shape) for v in roots}
+        self.nudges = {d: placeholder("float64", [n_scores(d)]) for d in self.draws}
+        unknown = {d.value for d in self._spread}
+        self._known = {v: leaf for v, leaf in self.leaves.items() if v not in unknown}
+        self.start, self.variances = self.given((), nudged=True)
+
+    def given(self, drawn: Collection[Draw], nudged: bool = False) -> tuple[Cells, Variable]:
+        """The cells with all other draws at their centres, and the variance of each element."""
+        mapping = self._known | {d.value: self.leaves[d.value] for d in self._spread if d in drawn}
+        variances = {}
+        for draw in (d for d in self._spread if d not in drawn):
+            law = draw.law(rebuild(draw.params, mapping, relax))
+            shape = draw.family.score_shape(draw.shape)
+            nudge = self.nudges[draw].reshape(shape) if nudged and draw in self.nudges else None
+            if isinstance(law, counts.Multinomial):
+                x, variance = law.expected(nudge)
+            else:
+                x, variance = law.moments() if law.discrete else law.bulk()
+                x = x if nudge is None else x + nudge
+            mapping[draw.value] = pt.specify_shape(pt.broadcast_to(x, draw.shape), draw.shape)
+            variances[draw] = pt.broadcast_to(pt.maximum(variance, 0), shape)
+        cells = Cells(*rebuild(self._cells, mapping, relax))
+        return cells, joined([variances[d] for d in self.draws if d not in drawn])
+
+    def probe(self) -> "Probe":
+        return Probe(self._known, self.nudges, [*self.start, self.variances])
+
+
+def _read_by(graph: Variable, draws: Sequence[Draw]) -> list[Draw]:
+    """The draws that a graph depends on, directly or through others."""
+    graphs, found = [graph], []
+    for draw in reversed(draws):
+        if used([draw.value], graphs):
+            found.append(draw)
+            graphs += draw.params
+    return found[::-1]
+
+
+def _usable(
+    stream: FilteredSurvey, stages: Mapping[Variable, Variable], draws: Sequence[Draw]
+) -> Cells | None:
+    """A survey's cells in the year's symbols, unless aiming at them could hide possible paths."""
+    if (cells := cells_of(stream)) is None:
+        return None
+    mapping = {row: stages[s].astype(row.dtype) for row, s in stream.stages.items()}
+    cells = Cells(*rebuild(cells, mapping))
+    if any(d.levels for d in _read_by(pt.add(*cells), draws)):
+        return None
+    if stream.survey.counted is not None:
+        direct = [d for d in draws if used([d.value], [cells.forecast])]
+        values = [d.value for d in direct]
+        if not is_affine(cells.forecast, values) or any(map(is_real, values)):
+            return None
+    return cells
+
+
+class Probe:
+    """A forecast as a program, for finding its form and its slopes by differences."""
+
+    def __init__(
+        self, leaves: Mapping[Variable, Variable], nudges: Mapping[Draw, Variable], outputs: Tensors
+    ) -> None:
+        self.symbols, inputs = list(leaves), [*nudges.values(), *leaves.values()]
+        self._size = sum(v.type.shape[0] for v in nudges.values())
+        self._program = Program(inputs, outputs, [v.type.shape for v in inputs])
+
+    def at(self, values: Mapping[Variable, Any]) -> tuple[Array, Array, Array, Array]:
+        """The cells' variances and the elements'; and by cell and element, the forecast's slope and
+        whether its logarithm is straighter than it is."""
+        workspace = Workspace(self._program)
+        for view, symbol in zip(workspace.inputs[::-1], self.symbols[::-1], strict=False):
+            view[...] = values[symbol]
+        workspace.run()
+        centre, _, noise, _, variances = (v.copy() for v in workspace.outputs)
+        steps = np.clip(0.1 * np.sqrt(np.nan_to_num(variances)), 1e-3, 0.1)
+        up, down = (workspace.run_rows(np.diag(sign * steps))[:, : len(centre)] for sign in (1, -1))
+        with np.errstate(all="ignore"):
+            change = np.where(abs(up - down) > 1e-13 * abs(centre), up - down, 0.0)
+            bend = abs(up + down - 2 * centre) / centre
+            in_logs = (abs(np.log(up * down / centre**2)) < bend) & (bend > 1e-9) & (down > 0)
+        return noise, variances, (np.nan_to_num(change) / (2 * steps[:, None])).T, in_logs.T
+
+    def generic(self, examples: Mapping[Variable, Any], rng: np.random.Generator) -> list[Any]:
+        """`at` near the examples, and again with their zeros and gaps filled, which could hide a
+        dependence."""
+
+        def near(symbol: Variable, filled: bool) -> Array:
+            value = np.asarray(examples[symbol], float)
+            fill = 0.1 if is_real(symbol) else 1.0
+            value = np.where(np.isnan(value) | ((value == 0) & filled), fill, value)
+            return value * rng.uniform(0.95, 1, value.shape) if is_real(symbol) else value
+
+        return [self.at({v: near(v, filled) for v in self.symbols}) for filled in (False, True)]

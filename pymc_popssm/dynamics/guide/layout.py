@@ -1,0 +1,112 @@
+"""Index tables that keep a guide's cost in proportion to the cells and the draws that they read.
+
+An *element* is one score of a draw. ``reads[cell, element]`` says whether a forecast depends on it.
+"""
+
+import collections
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
+
+Index = NDArray[np.int64]
+Pattern = NDArray[np.bool_]
+
+_MAX_GROUP = 6
+
+
+def colours(reads: Pattern) -> Index:
+    """A colour for each cell. Cells of one colour share no element, so one gradient serves all."""
+    found, taken = [], []
+    for row in reads:
+        colour = next((i for i, used in enumerate(taken) if not (used & row).any()), len(taken))
+        if colour == len(taken):
+            taken.append(np.zeros_like(row))
+        taken[colour] |= row
+        found.append(colour)
+    return np.array(found)
+
+
+def _groups(reads: Pattern) -> Iterator[list[int]]:
+    """Cells that are weighed jointly. In a large tangle, only those that read the same elements
+    are: the rest count as independent, which costs speed only."""
+    matrix = scipy.sparse.csr_array(reads, dtype=float)
+    labels = connected_components(matrix @ matrix.T)[1]
+    sizes, groups = np.bincount(labels), collections.defaultdict(list)
+    for cell in np.flatnonzero(reads.any(axis=1)):
+        large = sizes[labels[cell]] > _MAX_GROUP
+        groups[labels[cell], reads[cell].tobytes() if large else b""].append(int(cell))
+    yield from groups.values()
+
+
+def _padded(rows: list[list[int]], filler: int) -> Index:
+    table = np.full((len(rows), max(1, *map(len, rows))), filler)
+    for i, row in enumerate(rows):
+        table[i, : len(row)] = row
+    return table
+
+
+@dataclasses.dataclass
+class Groups:
+    """Groups of about one size: ``cells`` by group, and ``elements`` by turn and group.
+
+    An element of -1 is padding.
+    """
+
+    cells: Index
+    elements: Index
+
+
+def grouped(reads: Pattern, order: Index) -> list[Groups]:
+    """``order`` lists the elements as they are drawn."""
+    alike = collections.defaultdict(list)
+    for cells in _groups(reads):
+        elements = order[reads[cells].any(axis=0)[order]].tolist()
+        alike[len(cells), (len(elements) - 1).bit_length()].append((cells, elements))
+    return [
+        Groups(np.array([cells for cells, _ in each]), _padded([e for _, e in each], -1).T)
+        for each in alike.values()
+    ]
+
+
+@dataclasses.dataclass
+class Rounds:
+    """A draw's elements, by round and place in it. No two in a round share a cell.
+
+    ``cells`` and ``totals`` are positions in the ledger, where padding has the spare entry.
+    ``pairs`` are positions among the slopes and gains, or -1. ``places`` undoes ``elements``.
+    """
+
+    elements: Index
+    cells: Index
+    totals: Index
+    pairs: Index
+    places: Index
+    ledger_size: int
+
+
+def in_rounds(
+    order: Index, pairs: list[list[tuple[int, int]]], rows: Index | None, n_cells: int
+) -> Rounds:
+    """``pairs`` has each element's cells, with their positions. ``rows`` says which total each
+    element of a multinomial is split from."""
+    totals = np.full(len(order), n_cells) if rows is None else n_cells + 1 + rows
+    rounds: list[list[int]] = [[]]
+    last: dict[int, int] = {}
+    for element in sorted(order.tolist(), key=lambda e: rows is None and not pairs[e]):
+        needs = [cell for cell, _ in pairs[element]] + ([] if rows is None else [totals[element]])
+        turn = 1 + max((last.get(entry, -1) for entry in needs), default=-1)
+        if not needs:
+            turn = int(np.argmin(list(map(len, rounds))))
+        rounds += [[]] if turn == len(rounds) else []
+        rounds[turn].append(element)
+        last |= dict.fromkeys(needs, turn)
+    table = _padded(rounds, -1)
+    cells = _padded([*([cell for cell, _ in each] for each in pairs), []], n_cells)[table]
+    positions = _padded([*([at for _, at in each] for each in pairs), []], -1)[table]
+    places = np.argsort(table, axis=None, kind="stable")[(table < 0).sum() :]
+    size = int(totals.max()) + 1
+    return Rounds(table.clip(0), cells, np.append(totals, n_cells)[table], positions, places, size)

@@ -1,0 +1,34 @@
+"""The cell of normal scores that leads to one count, and the normal distribution within a cell."""
+
+import math
+
+from pymc_popssm.kernels.quantiles import BINOMIAL, beta_form, upper_edge
+from pymc_popssm.kernels.special import log_ndtr, ndtri_exp
+
+
+def count_edge(family: float, count: float, a: float, b: float) -> float:
+    """The largest score whose quantile is at most ``count``."""
+    size, x, y = beta_form(family, a, b)
+    if math.isnan(size) or math.isnan(count):
+        return math.nan
+    return upper_edge(count, size, x, y, family == BINOMIAL)
+
+
+def normal_log_mass(low: float, high: float) -> float:
+    """The log of the chance that a standard normal variable lies between two bounds."""
+    if not low < high:
+        return -math.inf if low >= high else math.nan
+    if low > -high:
+        low, high = -high, -low
+    through = log_ndtr(high, 0)
+    return through + math.log(-math.expm1(log_ndtr(low, 0) - through))
+
+
+def normal_within(uniform: float, low: float, high: float) -> float:
+    """A standard normal draw between two bounds."""
+    sign = -1.0 if low > -high else 1.0
+    if sign < 0:
+        low, high = -high, -low
+    through = log_ndtr(high, 0)
+    share = uniform + (1.0 - uniform) * math.exp(log_ndtr(low, 0) - through)
+    return sign * ndtri_exp(through + math.log(share), 0)

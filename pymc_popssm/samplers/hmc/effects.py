@@ -1,0 +1,183 @@
+"""Hierarchical effects, in coordinates that suit them whether their sd is large or near zero.
+
+Data that bear on an effect u act roughly like a Gaussian, ``pull u - precision u^2 / 2``. A sampler
+moves the standard score of u under that and its prior together. This is the non-centred form where
+the sd is small, and the centred one where it is large (Papaspiliopoulos, Roberts and Sköld 2007),
+whichever the user wrote. Warm-up learns the Gaussians; any will give the exact posterior.
+"""
+
+import collections
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_popssm.compile.graphs import Evaluator, nodes_between, placeholder, used
+from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.dynamics.variables import is_path
+from pymc_popssm.samplers.shared.conditional import Point, Vector
+
+#: The transform that makes a distribution one of location and scale, which are its last parameters.
+_TRANSFORMS = {
+    pm.Normal.rv_type: None,
+    pm.StudentT.rv_type: None,
+    pm.Laplace.rv_type: None,
+    pm.Logistic.rv_type: None,
+    pm.MvNormal.rv_type: None,
+    pm.LogNormal.rv_type: "log",
+}
+
+
+@dataclasses.dataclass(eq=False)
+class Effect:
+    """``graphs`` are the prior mean and sd of the value variable, and then the offset and factor
+    that make the effect from it. A correlated effect has a covariance for an sd."""
+
+    rv: Variable
+    value: Variable
+    shape: tuple[int, ...]
+    graphs: Tensors
+    is_hierarchical: bool
+
+    def __post_init__(self) -> None:
+        self.is_correlated = isinstance(self.rv.owner.op, pm.MvNormal.rv_type)
+        self.position, self.pull, self.precision = (
+            placeholder("float64", self.shape) for _ in range(3)
+        )
+
+    def affine(self, graphs: Tensors) -> tuple[Variable, Variable]:
+        """The value at a position of zero, and its slope, for independent elements."""
+        mean, sd, offset, factor = graphs
+        a, b = _narrowed(offset + factor * mean, factor * sd, self.pull, self.precision)
+        return self._shaped(mean + sd * a), self._shaped(sd * b)
+
+    def _shaped(self, graph: Variable) -> Variable:
+        return pt.specify_shape(pt.broadcast_to(graph, self.shape), self.shape)
+
+    def correlated(self, graphs: Tensors, inverse: bool) -> tuple[Variable, Variable]:
+        """The value at the position, or the position at the value; and each element's slope.
+
+        Along the last axis, each element's prior is its conditional given those before it.
+        """
+        mean, root, size = self._shaped(graphs[0]), pt.linalg.cholesky(graphs[1]), self.shape[-1]
+        root = pt.specify_shape(root, (size, size))
+
+        def one(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
+            [means], (given, pull, precision, column, which) = carried, rows
+            mean, sd = (means * which).sum(-1), (column * which).sum()
+            a, b = _narrowed(mean, sd, pull, precision)
+            z = (given - mean) / sd if inverse else a + b * given
+            result = (z - a) / b if inverse else mean + sd * z
+            return [means + z[..., None] * column], [result, sd * b]
+
+        given = self._shaped(self.value) if inverse else self.position
+        rows = [pt.moveaxis(v, -1, 0) for v in (given, self.pull, self.precision)]
+        results = recur(one, [mean], [*rows, root.T, pt.constant(np.eye(size))], size)[1]
+        return pt.moveaxis(results[0], 0, -1), pt.moveaxis(results[1], 0, -1)
+
+
+def _narrowed(
+    mean: Variable, sd: Variable, pull: Variable, precision: Variable
+) -> tuple[Variable, Variable]:
+    """The mean and sd of an effect's prior score, given a Gaussian for its data."""
+    variance = 1 / (1 + sd * sd * precision)
+    return sd * (pull - precision * mean) * variance, pt.sqrt(variance)
+
+
+def find_effects(model: pm.Model, parameters: Sequence[Variable], point: Point) -> list[Effect]:
+    """The arrays among the parameters that have a prior of location and scale, in model order."""
+    paths, found = list(filter(is_path, model.free_RVs)), []
+    for rv in model.free_RVs:
+        value, op = model.rvs_to_values[rv], rv.owner.op
+        transform = getattr(model.rvs_to_transforms[rv], "name", None)
+        if value not in parameters or _TRANSFORMS.get(type(op), "") != transform:
+            continue
+        mean, sd = op.dist_params(rv.owner)[-2:]
+        if isinstance(op, pm.MvNormal.rv_type):
+            if not all(sd.type.broadcastable[:-2]) or not used(model.free_RVs, [sd]):
+                continue
+            sd = sd[(0,) * (sd.ndim - 2)]
+        if point[value.name].size > 1 and not used(paths, [mean, sd]):
+            graphs = [v.astype("float64") for v in (mean, sd, pt.zeros(()), pt.ones(()))]
+            hierarchical = bool(used(model.free_RVs, [sd]))
+            found.append(Effect(rv, value, point[value.name].shape, graphs, hierarchical))
+
+    users = collections.defaultdict(list)
+    for node in nodes_between((), model.basic_RVs + model.potentials):
+        for v in node.inputs:
+            users[v].append(node)
+    others, example = paths + [effect.rv for effect in found], Evaluator()
+    for effect in found:
+        if type(effect.rv.owner.op) is pm.Normal.rv_type and not effect.is_hierarchical:
+            _find_scaling(effect, users, others, model.free_RVs, example)
+    return found
+
+
+def _find_scaling(
+    effect: Effect,
+    users: Mapping[Variable, list[Apply]],
+    others: Tensors,
+    parameters: Tensors,
+    example: Evaluator,
+) -> None:
+    """Recognise ``offset + factor * z``, which is how a non-centred effect is written."""
+
+    def operands(v: Variable, kind: type) -> tuple[Variable | None, Tensors]:
+        """The one use of v, if it is of this kind, and those of its operands that can serve."""
+        if len(users[v]) != 1 or not isinstance(getattr(users[v][0].op, "scalar_op", None), kind):
+            return None, []
+        free = [x for x in users[v][0].inputs if not used(others, [x])]
+        fit = [x for x in free if np.broadcast_shapes(np.shape(example(x)), shape) == shape]
+        return users[v][0].outputs[0], [x for x in fit if x.ndim == len(shape)]
+
+    shape = effect.shape
+    product, factors = operands(effect.rv, ps.Mul)
+    if product is None or len(factors) + 1 != len(product.owner.inputs):
+        return
+    if used(parameters, factors):
+        offsets, total = [], product
+        while total is not None:
+            total, terms = operands(total, ps.Add)
+            offsets += terms
+        effect.graphs[2:] = (
+            pt.add(effect.graphs[2], 0.0, *offsets),
+            pt.mul(effect.graphs[3], *factors),
+        )
+        effect.is_hierarchical = True
+
+
+def first_centring(effects: Vector) -> Vector:
+    """Keeps each effect within a unit or so of these values, however wide its prior starts."""
+    return np.array([np.nan_to_num(effects), np.ones_like(effects)])
+
+
+def learn_centring(
+    old: Vector, effects: Vector, slopes: Vector, residuals: Vector, groups: np.ndarray
+) -> Vector:
+    """New pulls and precisions, from warm-up draws in rows.
+
+    ``slopes`` are the effects' slopes in their positions, and ``residuals`` the gradient in those
+    positions less a standard normal's. That is what the old Gaussians left unexplained, and a
+    straight line through it gives the new ones. Poorly fitted lines lean on their group's.
+    """
+    pull, precision = old
+    weights = slopes * slopes + 1e-300
+    gradients = residuals * slopes / weights + pull - precision * effects
+    weights /= weights.sum(axis=0)
+    centre, level = ((weights * v).sum(axis=0) for v in (effects, gradients))
+    x, y = effects - centre, gradients - level
+    spread = (weights * x * x).sum(axis=0) + 1e-300
+    found = -(weights * x * y).sum(axis=0) / spread
+    noise = (weights * np.square(y + found * x)).sum(axis=0) / spread * 2 / len(effects)
+    for group in np.unique(groups):
+        own = groups == group
+        between = max(found[own].var() - noise[own].mean(), 0.1 * noise[own].mean(), 1e-300)
+        typical = np.average(found[own], weights=1 / (noise[own] + between))
+        found[own] += (typical - found[own]) * noise[own] / (noise[own] + between)
+    found = np.maximum(found, 0)
+    new = np.array([level + found * centre, found])
+    return np.where(np.isfinite(new).all(axis=0), new, old)
