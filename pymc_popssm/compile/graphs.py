@@ -1,12 +1,15 @@
 """Walk, rebuild, evaluate and differentiate PyTensor graphs without compiling them."""
 
+import contextlib
 import copy
+import gc
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
@@ -17,6 +20,7 @@ from pytensor.gradient import DisconnectedType, grad
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.basic import BinomialRV
 from pytensor.tensor.random.op import RandomVariable
 
@@ -67,7 +71,26 @@ def joined(parts: Sequence[Variable]) -> Variable:
 
 
 def same_operation(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+    if type(node.op) in (Elemwise, DimShuffle) and all(
+        new.type.dtype == old.type.dtype and getattr(new.type, "shape", 0) == old.type.shape
+        for new, old in zip(inputs, node.inputs, strict=True)
+    ):  # the outputs' types need not be worked out again
+        return Apply(node.op, inputs, [v.type() for v in node.outputs]).outputs
     return node.op.make_node(*inputs).outputs
+
+
+@contextlib.contextmanager
+def building_quickly() -> Iterator[None]:
+    """Spare PyTensor from keeping a traceback for each variable, and Python from searching a
+    growing graph for garbage. Together those take a third of the time to build a large one."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with pytensor.config.change_flags(traceback__limit=0):
+            yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def rebuild(
@@ -118,6 +141,9 @@ def is_connected(cotangent: Variable) -> bool:
 
 def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
     """Run one node in Python."""
+    if type(op := node.op) is DimShuffle:
+        kept = np.transpose(values[0], [*op.shuffle, *op.drop])
+        return [np.expand_dims(kept.reshape(kept.shape[: len(op.shuffle)]), tuple(op.augment))]
     # A copy, because preparing a node leaves unpicklable functions on it.
     node = Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
     storage = {v: [value] for v, value in zip(node.inputs, values, strict=True)}

@@ -10,6 +10,7 @@ import bisect
 import contextlib
 import dataclasses
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -78,7 +79,7 @@ class Tape:
 
     def allocate(self, shape: Sequence[int]) -> Addresses:
         """A fresh block of contiguous memory."""
-        start, count = self.size, int(np.prod(shape, dtype=np.int64))
+        start, count = self.size, int(math.prod(shape))
         if start + count > MAX_MEMORY:
             raise ValueError(
                 f"The model is too large: one evaluation needs more than {MAX_MEMORY:,} numbers "
@@ -91,6 +92,8 @@ class Tape:
 
     def blocks(self, addresses: Addresses) -> list[int]:
         """The first address of each block that the addresses touch."""
+        if addresses.size == 1:
+            return [self._starts[bisect.bisect_right(self._starts, addresses.item()) - 1]]
         remaining, found = _without_broadcast(addresses).ravel(), []
         while remaining.size:
             found.append(self._starts[bisect.bisect_right(self._starts, int(remaining.max())) - 1])
@@ -108,7 +111,7 @@ class Tape:
             if stored.size:
                 self.constants[int(block[0])] = stored
         if uniform:
-            return np.broadcast_to(self._pool[key][0], values.shape)
+            return _spread(self._pool[key].reshape(()), values.shape)
         return self._pool[key].reshape(values.shape)
 
     def known(self, addresses: Addresses) -> NDArray[np.float64] | None:
@@ -126,13 +129,14 @@ class Tape:
     def apply(self, operation: str, *operands: Addresses | float) -> Addresses:
         """An elementwise operation, with NumPy's broadcasting."""
         arrays = [self.constant(a) if isinstance(a, float) else a for a in operands]
-        shape = np.broadcast_shapes(*(np.shape(a) for a in arrays))
-        args = tuple(np.broadcast_to(a, shape) for a in arrays)
+        shapes = {np.shape(a) for a in arrays}
+        shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
+        args = tuple(_spread(a, shape) for a in arrays)
         if 0 in shape:
             return self.allocate(shape)
         # Along an axis where every operand is broadcast, one result serves for all.
         varies = [any(a.strides[axis] for a in args) for axis in range(len(shape))]
-        if shape:
+        if not all(varies):
             args = tuple(a[tuple(slice(None if v else 1) for v in varies)] for a in args)
         out = self._simplify(operation, args)
         if out is None:
@@ -145,7 +149,7 @@ class Tape:
                 if operation == "select":
                     self._selections[int(out.flat[0])] = statement
             out = self._shared[key]
-        return np.broadcast_to(out, shape)
+        return _spread(out, shape)
 
     def copy(self, source: Addresses, out: Addresses | None = None) -> Addresses:
         out = self.allocate(source.shape) if out is None else out
@@ -231,6 +235,11 @@ class Tape:
                     branches[live] = self.apply(operation, *operands)
                     return self.apply("select", condition, *branches)
         return None
+
+
+def _spread(addresses: Addresses, shape: tuple[int, ...]) -> Addresses:
+    fits = isinstance(addresses, np.ndarray) and addresses.shape == shape
+    return addresses if fits else np.broadcast_to(addresses, shape)
 
 
 def _without_broadcast(addresses: Addresses) -> Addresses:

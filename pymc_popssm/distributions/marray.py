@@ -9,11 +9,14 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.random.utils import normalize_size_param
+from pytensor.tensor.shape import SpecifyShape
+from scipy.special import gammaln
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.distributions.movement import rounded_shares
 from pymc_popssm.distributions.rates import (
     LOG_ZERO,
@@ -25,6 +28,7 @@ from pymc_popssm.distributions.rates import (
     waiting,
 )
 
+_FEW_CLASSES = 12
 _LAYOUT = (
     "An m-array has a row for each of K releases, a column for each of the K intervals that "
     "follow, with zeros below the diagonal, and a last column of animals never seen again"
@@ -69,30 +73,69 @@ def by_age(rates: Sequence[Any], n_intervals: int) -> Variable:
             )
     releases, intervals = np.indices((n_intervals, n_intervals))
     table = pt.stack([pt.broadcast_to(row, (n_intervals,)) for row in rows])
-    return table[np.clip(intervals - releases, 0, len(rows) - 1), intervals]
+    matrix = table[np.clip(intervals - releases, 0, len(rows) - 1), intervals]
+    matrix.tag.n_age_classes = len(rows)
+    return matrix
 
 
 class MarrayRV(SymbolicRandomVariable):
-    """A multinomial in each row, given the logarithms of its probabilities."""
+    """A multinomial in each row, given the logarithms of its probabilities.
+
+    ``by_class`` restates the rates by age class and interval, if they take that form: the three
+    arrays of `_Marray._fates`, stacked. Otherwise it has no classes.
+    """
 
     name = "m_array"
-    extended_signature = "[rng],[size],(),(k),()->[rng],(k)"
+    extended_signature = "[rng],[size],(),(k),(),(f,a,j)->[rng],(k)"
     _print_name = ("Marray", r"\operatorname{Marray}")
 
     @classmethod
     def rv_op(
-        cls, released: Any, log_p: Any, valid: Any, *, size: Any = None, rng: Any = None
+        cls,
+        released: Any,
+        log_p: Any,
+        valid: Any,
+        by_class: Any,
+        *,
+        size: Any = None,
+        rng: Any = None,
     ) -> Any:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         p = check_parameters(pt.exp(log_p), valid, msg="rates lie in [0, 1]")
         next_rng, draws = _compat.multinomial(released, p / p.sum(-1, keepdims=True), size, rng)
-        inputs = [rng, size, released, log_p, valid]
+        inputs = [rng, size, released, log_p, valid, by_class]
         return cls(inputs=inputs, outputs=[next_rng, draws])(*inputs)
+
+    def total_logp(self, node: Apply, counts: Any) -> Variable | None:
+        """The log-density of all rows, at a cost linear in the intervals, for compiled code."""
+        released, _, valid, by_class = self.dist_params(node)
+        n_classes, k = by_class.type.shape[-2:]
+        if counts.ndim != 2 or not n_classes:
+            return None
+        passes, seen, lost = (by_class[(0,) * (by_class.ndim - 3) + (i,)] for i in range(3))
+        releases, intervals = np.triu_indices(k)
+        places = np.minimum(intervals - releases, n_classes - 1), intervals
+        later = np.cumsum(counts[:, -2::-1], axis=1)[:, ::-1] - counts[:, :-1]
+        n_passed, n_seen = np.zeros((2, n_classes, k))
+        np.add.at(n_passed, places, later[releases, intervals])
+        np.add.at(n_seen, places, counts[releases, intervals])
+
+        def earlier(never: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
+            return [rows[0] + rows[1] * never[0]], []
+
+        unseen, one = pt.exp(passes), pt.ones((), "float64")
+        never = recur(earlier, [one], [lost[-1, ::-1], unseen[-1, ::-1]], k)[0][0][::-1]
+        for age in reversed(range(n_classes - 1)):
+            never = pt.concatenate([lost[age] + unseen[age] * never[1:], one[None]])
+        fit = (n_passed * passes + n_seen * seen).sum() + (counts[:, -1] * log(never[:-1])).sum()
+        ways = gammaln(counts.sum(axis=1) + 1).sum() - gammaln(counts + 1).sum()
+        possible = (fit > LOG_ZERO / 2) & pt.eq(released, counts.sum(axis=1)).all()
+        return pt.switch(possible & valid.all(), ways + fit, -np.inf)
 
 
 @_compat.register_logp(MarrayRV)
 def _logp(op: Any, values: Any, rng: Any, size: Any, *params: Variable, **kwargs: Any) -> Variable:
-    [counts], (released, log_p, valid) = values, params
+    [counts], (released, log_p, valid, _) = values, params
     ways = pt.gammaln(released + 1.0) - pt.gammaln(counts.astype("float64") + 1).sum(-1)
     fit = (counts * log_p).sum(-1)
     possible = (fit > LOG_ZERO / 2) & (counts >= 0).all(-1) & pt.eq(counts.sum(-1), released)
@@ -129,15 +172,20 @@ class _Marray(pm.Discrete):
         [size] = shape_of(released)
         after_release = np.triu(np.ones((size, size), bool))
         checked = [_checked_rate(key, rate, after_release) for key, rate in rates.items()]
+        tables = _class_tables(checked, size)
+        used = after_release if tables is None else after_release[: tables[0].type.shape[0]]
         valid = pt.all(
-            [(((r >= 0) & (r <= 1)) | _ignored(r, after_release)).all() for r in checked]
+            [(((r >= 0) & (r <= 1)) | _ignored(r, used)).all() for r in tables or checked]
         )
+        by_class = pt.zeros((3, 0, size))
+        if tables is not None:  # a class is reached only from its own interval on
+            by_class = pt.stack(cls._fates(*(pt.switch(used, table, 0.5) for table in tables)))
 
         passes, seen, lost = cls._fates(*checked)
         waited, never = waiting(passes, lost, after_release)
         cells = pt.switch(after_release, waited + seen, LOG_ZERO)
         log_p = pt.concatenate([cells, never[:, None]], axis=1)
-        return super().dist([released.astype("int64"), log_p, valid], **kwargs)
+        return super().dist([released.astype("int64"), log_p, valid, by_class], **kwargs)
 
     @staticmethod
     def _fates(survival: Variable, detection: Variable) -> tuple[Variable, Variable, Variable]:
@@ -212,6 +260,22 @@ class RingRecovery(_Marray):
     def _fates(survival: Variable, detection: Variable) -> tuple[Variable, Variable, Variable]:
         seen = log_complement(survival) + log(detection)
         return log(survival), seen, (1 - survival) * (1 - detection)
+
+
+def _class_tables(rates: Sequence[Variable], k: int) -> list[Variable] | None:
+    """The rates by age class and interval, if each is by interval or is what `by_age` makes."""
+    tables = []
+    for rate in rates:
+        while rate.ndim == 2 and rate.owner and isinstance(rate.owner.op, SpecifyShape):
+            rate = rate.owner.inputs[0]
+        if rate.ndim < 2:
+            tables.append(pt.broadcast_to(rate, (1, k)))
+        elif (n_classes := getattr(rate.tag, "n_age_classes", np.inf)) <= _FEW_CLASSES:
+            tables.append(pt.specify_shape(rate.owner.inputs[0], (n_classes, k)))
+        else:
+            return None
+    ages = np.arange(min(max(table.type.shape[0] for table in tables), k))
+    return [pt.specify_shape(t[ages.clip(0, t.type.shape[0] - 1)], (len(ages), k)) for t in tables]
 
 
 def _are_counts(values: Any) -> Any:

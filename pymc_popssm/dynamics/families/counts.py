@@ -112,14 +112,14 @@ class _Count(Family):
         centre, sd, _, _ = self._hyperbola
         return centre, sd * sd
 
-    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+    def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
         _, sd, bend, _ = self._hyperbola
         lean = bend * (distance := shift / sd) + 0.8
         root = pt.sqrt(lean * lean + 0.36)
         z = distance * (1 - 0.8 * (lean + 0.8) / (root + 1)) * (1 / 0.36)
         return z, 0.36 * sd * root / (root - 0.8 * lean)
 
-    def aimed(self, z: Variable, shift: Variable, freedom: Variable) -> Weighted:
+    def aimed(self, z: Variable, shift: Variable, size: Variable, freedom: Variable) -> Weighted:
         centre, sd, bend, excess = self._hyperbola
         bent = bend * z
         x = centre + sd * z * (1 + 0.8 * bent / (1 + pt.sqrt(1 + bent * bent)))
@@ -366,17 +366,19 @@ class DiscreteUniform(Family):
     def bulk(self) -> tuple[Variable, Variable]:
         return self.moments()
 
-    def _share(self, shift: Variable) -> tuple[Variable, Variable]:
-        """How far through the range a shift from its middle leads, and the range's width."""
+    def _share(self, shift: Variable, size: Variable) -> tuple[Variable, Variable, Variable]:
+        """How far through the range a shift leads, the range's width, and a blur for its bounds."""
         width = self.params[1] - self.params[0] + 1
-        return within_unit(0.5 + shift / width, 0.2 / width), width
+        blur = 0.1 + 1 / (30 / width + 30 / (size + 1))
+        return within_unit(0.5 + shift / width, 3 * blur / width), width, blur
 
-    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
-        share, width = self._share(shift)
+    def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
+        share, width, _ = self._share(shift, size)
         return (z := phi_inverse(share)), width * normal_density(z)
 
-    def aimed(self, z: Variable, shift: Variable, freedom: Variable) -> Weighted:
-        share, width = self._share(shift)
-        beyond = shift - (share - 0.5) * width
-        x = self.params[0] + phi(z) * width - 0.5 + beyond
-        return x + freedom * (soft_floor(x - self.params[0]) + self.params[0] - x), -beyond * beyond
+    def aimed(self, z: Variable, shift: Variable, size: Variable, freedom: Variable) -> Weighted:
+        share, width, blur = self._share(shift, size)
+        x = phi(z) * width + (1 - freedom) * (shift - (share - 0.5) * width)
+        outside = pt.softplus(-x / blur) + pt.softplus((x - width) / blur)
+        x = x - 0.5 + freedom * (soft_floor(x - 0.5) - x + 0.5)
+        return self.params[0] + x, (freedom - 1) * outside

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.ops import KernelCall
+from pymc_popssm.compile.pointwise import Pointwise
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.families.base import Weighted
@@ -20,10 +20,12 @@ _log_mass, _within = KernelCall("normal_log_mass"), KernelCall("normal_within")
 
 class _Aim:
     """Elements of a family, where the data's log-density is ``pull d - precision d^2 / 2`` at a
-    distance d from their mean. Each method gives the value first."""
+    distance d from their mean. ``extent`` is the pull if the forecasts were zero. Each method gives
+    the value first."""
 
-    def __init__(self, law: Family, pull: Variable, precision: Variable) -> None:
+    def __init__(self, law: Family, pull: Variable, precision: Variable, extent: Variable) -> None:
         self.law, self._pull, self._precision = law, pull, precision
+        self._size = abs(extent) / (precision + 1e-50)
         self.mean = law.moments()[0] if law.discrete else None
         centre, variance = law.bulk()
         if self.mean is None:  # a real draw is forecast at its centre, as its mean may be remote
@@ -31,7 +33,7 @@ class _Aim:
         else:
             pull = pull - precision * (centre - self.mean)
         self._shift = variance * pull / (1 + variance * precision)
-        self._a, slope = law.reach(self._shift)
+        self._a, slope = law.reach(self._shift, self._size)
         self._freedom = 1 / (1 + precision * slope * slope)
         self._b = pt.sqrt(self._freedom)
 
@@ -42,7 +44,9 @@ class _Aim:
 
     def smooth(self, e: Variable) -> Tensors:
         """The value, and a log-weight and a factor that multiplies the weight."""
-        return self._weighted(e, lambda z: self.law.aimed(z, self._shift, self._freedom))
+        return self._weighted(
+            e, lambda z: self.law.aimed(z, self._shift, self._size, self._freedom)
+        )
 
     @functools.cached_property
     def _rounding(self) -> Tensors:
@@ -82,17 +86,32 @@ class _Aim:
         return [x, (self.law.to_score(x, uniform) - self._a) / self._b]
 
 
+@functools.cache
+def _formula(
+    family: type[Family], n_params: int, method: Callable[..., Tensors], n_others: int
+) -> Pointwise:
+    """The parameters, pull, precision, extent and the method's arguments -> the mean and its results."""
+
+    def apply(*values: Variable) -> Tensors:
+        aim = _Aim(family((), *values[:n_params]), *values[n_params : n_params + 3])
+        return [aim.mean, *method(aim, *values[n_params + 3 :])]
+
+    return Pointwise.of(apply, n_params + n_others)
+
+
 @dataclasses.dataclass
 class GuidedDraw:
     """Takes the place of a `Family` for samplers. Elements that share a cell are drawn in turn.
 
     ``gaps`` are the data less their forecasts. For each element and each of its cells, ``slopes``
     has the forecast's slope, and ``gains`` that times the precision of all that is still to come.
+    ``extents`` are the sums of the gains times the data.
     """
 
     law: Family
     rounds: Rounds
     gaps: Variable
+    extents: Variable
     slopes: Variable
     gains: Variable
 
@@ -131,18 +150,30 @@ class GuidedDraw:
         by_element = [
             pt.broadcast_to(v, shape).ravel()[rounds.elements] for v in (*params, *arrays)
         ]
-        tables = [pt.constant(rounds.cells), pt.constant(rounds.totals), self.slopes, self.gains]
+        tables = [
+            pt.constant(rounds.cells),
+            pt.constant(rounds.totals),
+            self.extents,
+            self.slopes,
+            self.gains,
+        ]
         tables = [pt.specify_shape(v, rounds.elements.shape) for v in by_element] + tables
 
         def one_round(carried: Tensors, rows: Sequence[Variable]) -> tuple[Tensors, Tensors]:
-            [ledger], (*rows, cells, totals, slopes, gains) = carried, rows
+            [ledger], (*rows, cells, totals, extents, slopes, gains) = carried, rows
             width, own = rounds.elements.shape[1:], rows[: len(params)]
-            each = (
-                counts.Binomial(width, ledger[totals], *own) if splits else type(law)(width, *own)
+            own = [ledger[totals], *own] if splits else own
+            given = [
+                (gains * ledger[cells]).sum(-1),
+                (gains * slopes).sum(-1),
+                extents,
+                *rows[len(params) :],
+            ]
+            formula = _formula(
+                counts.Binomial if splits else type(law), len(own), method, len(given)
             )
-            aim = _Aim(each, (gains * ledger[cells]).sum(-1), (gains * slopes).sum(-1))
-            results = [pt.specify_shape(v, width) for v in method(aim, *rows[len(params) :])]
-            ledger = pt.inc_subtensor(ledger[cells], (aim.mean - results[0])[:, None] * slopes)
+            mean, *results = formula(*(pt.specify_shape(v, width) for v in own + given))
+            ledger = pt.inc_subtensor(ledger[cells], (mean - results[0])[:, None] * slopes)
             if splits:
                 ledger = pt.inc_subtensor(ledger[totals], -results[0])
             return [pt.specify_shape(ledger, rounds.ledger_size)], results
@@ -151,5 +182,4 @@ class GuidedDraw:
             results = one_round([entries], [v[0] for v in tables])[1]
         else:
             results = recur(one_round, [entries], tables, len(rounds.elements))[1]
-        assert len(rounds.places) == math.prod(shape)
         return [pt.specify_shape(v.ravel()[rounds.places].reshape(shape), shape) for v in results]

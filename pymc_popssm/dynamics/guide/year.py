@@ -101,7 +101,7 @@ class GuidedYear(YearGraph):
         )
         return joined([*slopes[1], pt.zeros(1)]), colours
 
-    def _gains(self, noise: Variable) -> tuple[Variable, Variable, list[list[tuple[int, int]]]]:
+    def _gains(self) -> tuple[Variable, Variable, list[list[tuple[int, int]]]]:
         """Slopes and gains, each ending in a zero; and each element's cells and places in them."""
         (flat, colours), start, size = self._slopes, self._forecast.start, self._reads.shape[1]
         order = np.concatenate(
@@ -123,7 +123,7 @@ class GuidedYear(YearGraph):
                 slopes *= pt.switch(in_logs, ratio[cells], 1.0)
             all_slopes.append(slopes := pt.specify_shape(slopes, cells.shape))
             spreads = pt.specify_shape(variances[groups.elements], groups.elements.shape)
-            all_gains.append(_backwards(slopes, spreads, noise[groups.cells]))
+            all_gains.append(_backwards(slopes, spreads, start.variance[groups.cells]))
             for at in np.flatnonzero(elements >= 0):
                 pairs[elements.flat[at]].append((int(cells.flat[at]), n_pairs + int(at)))
             n_pairs += cells.size
@@ -131,10 +131,10 @@ class GuidedYear(YearGraph):
 
     @functools.cached_property
     def _guides(self) -> dict[Draw, tuple[layout.Rounds, Tensors]]:
-        """For each guided draw: its gaps, its slopes, and its exact and smooth gains."""
+        """For each guided draw: its gaps, extents and slopes, and its exact and smooth gains."""
         forecast, guides = self._forecast, {}
-        slopes, exact, pairs = self._gains(forecast.start.variance)
-        _, smooth, _ = self._gains(forecast.start.smooth_variance)
+        slopes, exact, pairs = self._gains()
+        [smooth] = rebuild([exact], {forecast.start.variance: forecast.start.smooth_variance})
         for i, draw in enumerate(self._order):
             elements = self._elements.get(draw, np.empty(0, int))
             if not self._reads[:, elements].any():
@@ -153,7 +153,8 @@ class GuidedYear(YearGraph):
                 pt.specify_shape(v[rounds.pairs], rounds.pairs.shape)
                 for v in (slopes, exact, smooth)
             ]
-            guides[draw] = rounds, [gaps, *tables]
+            data = joined([cells.datum, pt.zeros(1)])[rounds.cells]
+            guides[draw] = rounds, [gaps, (tables[2] * data).sum(-1), *tables]
         return guides
 
     def unroll(
@@ -171,8 +172,8 @@ class GuidedYear(YearGraph):
             if draw in self._guides and isinstance(law, Family):
                 for v in forecast.leaves.keys() & mapping.keys():
                     reals.setdefault(forecast.leaves[v], mapping[v].astype("float64"))
-                rounds, (gaps, slopes, *gains) = self._guides[draw]
-                parts = rebuild([gaps, slopes, gains[smooth]], reals)
+                rounds, (gaps, extents, slopes, *gains) = self._guides[draw]
+                parts = rebuild([gaps, extents, slopes, gains[smooth]], reals)
                 if not smooth:  # a forecast that fails must not rule out a possible path
                     parts = [pt.switch(abs(v) < 1e100, v, 0.0) for v in parts]
                 law = GuidedDraw(law, rounds, *parts)

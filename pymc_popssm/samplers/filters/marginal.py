@@ -72,7 +72,7 @@ class SplitDensity(ConditionalModel):
         #: The free variables that some term uses, other than the filters' own.
         self.used_elsewhere = used(model.free_RVs, [i for v in sources for i in v.owner.inputs])
         sources = [v for v in sources if v not in model.potentials or not external_node(v)]
-        terms = self.lift(model.logp(vars=sources, sum=False)) if sources else []
+        terms = self.lift(self.log_terms(model, sources))
         unseen = [bool(used(self.vectors, [term])) for term in terms]
         self.rest_names = [v.name for v, hidden in zip(sources, unseen, strict=True) if hidden]
 

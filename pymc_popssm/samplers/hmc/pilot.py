@@ -1,4 +1,4 @@
-"""A short warm-up on the stand-in alone, which finds where chains can start and how they will do."""
+"""A short warm-up on the stand-in alone, to find where chains can start and how they will do."""
 
 import dataclasses
 import math
@@ -91,7 +91,7 @@ def run_pilot(chain: ChainState, point: Point, target_accept: float) -> Pilot:
 def _repaired(
     chain: ChainState, positions: Vector, point: Point, rng: np.random.Generator
 ) -> Vector:
-    """The data may have pulled the stand-in far from anything possible, so the prior is tried too."""
+    """The data may have pulled the stand-in far from anything possible, so try the prior too."""
     evaluator = chain.evaluator
     prior = start.jittered(evaluator, evaluator.parameters(point), rng, by=0.0)
     ends = []

@@ -171,7 +171,7 @@ class Target(ConditionalModel):
         groups = [e.graphs for e in self._effects]
         for node, guide in zip(self.nodes, guided, strict=True):
             groups += [node.inputs[1:], guide.inputs if guide else []]
-        terms = model.logp(vars=self.sources, sum=False) if self.sources else []
+        terms = self.log_terms(model, self.sources)
         graphs = model.replace_rvs_by_values([v for group in groups for v in group])
         remaining = iter(self.lift([*terms, *graphs]))
         terms, *groups = ([next(remaining) for _ in group] for group in (terms, *groups))

@@ -10,10 +10,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.graphs import Evaluator, rebuild, stabilised
+from pymc_popssm.compile.graphs import Evaluator, building_quickly, rebuild, stabilised
 from pymc_popssm.compile.ops import check_shapes
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.dynamics.tracing import fixed_dim_lengths
@@ -59,6 +59,19 @@ class ConditionalModel:
     def plain(self, graphs: Sequence[Variable]) -> list[Variable]:
         """Graphs of value variables, made ready for `evaluator`."""
         return rebuild(graphs, self._constants | self._symbols)
+
+    @staticmethod
+    def log_terms(model: pm.Model, sources: Sequence[Variable]) -> list[Variable]:
+        """Each source's term. A distribution that has a quicker form of its total gives that."""
+        totals = {}
+        for rv in (v for v in sources if v in model.observed_RVs):
+            data, quick = model.rvs_to_values[rv], getattr(rv.owner.op, "total_logp", None)
+            total = quick(rv.owner, data.data) if quick and isinstance(data, Constant) else None
+            totals |= {} if total is None else {rv: total}
+        terms = dict(zip(totals, model.replace_rvs_by_values(list(totals.values())), strict=True))
+        if others := [v for v in sources if v not in totals]:
+            terms.update(zip(others, model.logp(vars=others, sum=False), strict=True))
+        return [terms[v] for v in sources]
 
     def lift(self, graphs: Sequence[Variable]) -> list[Variable]:
         """Graphs of value variables, made ready to compile."""
@@ -154,5 +167,6 @@ def compiled(
         _COMPILED[model] = version, {}
     known, key = _COMPILED[model][1], (kind, *variables)
     if key not in known:
-        known[key] = kind(model, variables, *rest)  # type: ignore[call-arg]
+        with building_quickly():
+            known[key] = kind(model, variables, *rest)  # type: ignore[call-arg]
     return known[key]
