@@ -19,6 +19,7 @@ def code_in(page):
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_in(page)]
 
 
+@pytest.mark.long
 def test_the_seal_example_runs_from_any_folder(tmp_path):
     command = [sys.executable, SEALS, "--until", "1992", "--draws", "100"]
     environment = os.environ | {"MPLBACKEND": "agg"}

@@ -10,6 +10,7 @@ FOLDER = Path(__file__).parents[1] / "docs" / "notebooks"
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.ipynb")))
+@pytest.mark.long
 def test_the_notebook_runs_and_draws_a_figure(name, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)

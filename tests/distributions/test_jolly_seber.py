@@ -109,6 +109,7 @@ TABLE_2_3 = {
 
 
 @pytest.mark.parametrize("complete_data", [False, True])
+@pytest.mark.long
 def test_table_2_3(complete_data):
     model = ps.models.jolly_seber(complete_data=complete_data)
     step = ps.JollySeberGibbs(model=model, updates_per_draw=4) if complete_data else None
@@ -132,6 +133,7 @@ def test_constant_rates_identify_everything():
     assert all(posterior[f"{name}_identifiable"].all() for name in posterior.data_vars)
 
 
+@pytest.mark.long
 def test_rates_that_depend_on_abundance():
     data = statistics([(1, 1, 0), (1, 0, 1), (0, 1, 0), (1, 0, 0), (0, 0, 1)])
     with pm.Model() as model:

@@ -79,6 +79,7 @@ def test_gradients_are_right_even_with_a_year_of_no_effort(kind):
     assert Evaluator()(logp(kind, 0.5, 0.4 * effort))[0] == -np.inf
 
 
+@pytest.mark.long
 def test_it_is_sampled_by_nuts_with_no_population():
     with pm.Model() as model:
         ps.CormackJollySeber("ringed", pm.Beta("phi", 1, 1), 0.5, observed=MARRAY)

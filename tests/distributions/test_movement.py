@@ -39,6 +39,7 @@ def test_the_support_point_is_possible(counts, per_origin):
     assert np.isfinite(logp(dist, Evaluator()(dist))).all()
 
 
+@pytest.mark.long
 def test_observed_movement_informs_a_parameter():
     with pm.Model() as model:
         p = pm.Beta("p", 1, 1)

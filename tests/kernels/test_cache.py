@@ -44,6 +44,7 @@ def test_the_cache_does_not_grow_without_end(folder, monkeypatch):
     assert 0 < len(list(folder.iterdir())) <= 4
 
 
+@pytest.mark.long
 def test_a_new_process_reuses_sound_code_and_recompiles_damaged_code(folder):
     def run():
         command = [sys.executable, "-c", SCRIPT]

@@ -15,6 +15,7 @@ ALBACORE = {"K": (272.6, 60), "r": (0.302, 0.086), "q": (0.245, 0.057), "msy": (
 
 
 @pytest.mark.parametrize("step", [None, pytest.param(ps.PMMH, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_albacore_agree_with_the_reference(real_data, step, caplog):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "fisheries.py"))
     model = example["albacore"](ps.read_table(real_data / "albacore.csv"))
@@ -32,6 +33,7 @@ def test_albacore_agree_with_the_reference(real_data, step, caplog):
         (ps.models.deriso_schnute, {"recruitment": 0.15, "K": 750}, DERISO),
     ],
 )
+@pytest.mark.long
 def test_simulated_truth_is_recovered(build, parameters, options):
     index, truth = ps.models.simulate_fishery(build, CATCH, parameters, random_seed=1, **options)
     model = build(CATCH, index, **options)

@@ -23,6 +23,7 @@ def pups(real_data):
     return ps.read_table(real_data / "grey_seal_pups.csv")
 
 
+@pytest.mark.long
 def test_the_real_fit_agrees_with_the_reference(pups):
     posterior = sample(ps.models.grey_seal(pups.loc[:2002]), 1000, 1000, chains=2).posterior
     for name, reference in REFERENCE.items():
@@ -33,6 +34,7 @@ def test_the_real_fit_agrees_with_the_reference(pups):
     assert posterior["seals_pups"].dims == ("chain", "draw", "year", "region")
 
 
+@pytest.mark.long
 def test_the_series_with_missing_years_converges(pups):
     posterior = sample(ps.models.grey_seal(pups), 1000, 1000, chains=2).posterior
     r_hat = az.rhat(posterior, var_names=[*REFERENCE, "beta"])
@@ -43,6 +45,7 @@ def test_the_series_with_missing_years_converges(pups):
     ("first", "density_dependence"),
     [([2000, 900, 4000], "fecundity"), pytest.param([2000], "survival", marks=pytest.mark.slow)],
 )
+@pytest.mark.long
 def test_simulated_truth_is_recovered_and_a_total_narrows_it(first, density_dependence):
     options = {"density_dependence": density_dependence}
     pups, truth = ps.models.simulate_grey_seal(

@@ -88,11 +88,13 @@ def herons(folder, **options):
     ],
     ids=["owls", "herons", "voles", "58 parameters", "two ages", "threshold"],
 )
+@pytest.mark.long
 def test_plain_sampling(real_data, build, options, reference):
     check(build(real_data, **options), reference)
 
 
 @slow
+@pytest.mark.long
 def test_regimes(real_data):
     omega = check(herons(real_data, productivity="regime"), {})["omega"]
     assert abs(omega.mean() + 2.1) < 0.5 * omega.std()  # the reference is only "about -2.1"
@@ -168,6 +170,7 @@ def test_bad_tables_are_named(simulated_herons):
         ),
     ],
 )
+@pytest.mark.long
 def test_the_evidence_of_owl_models(real_data, options, expected):
     model = ps.models.little_owl(*example("little_owls")["read"](real_data), **options)
     runs = smc(model).sample_stats["log_marginal_likelihood"]

@@ -10,6 +10,7 @@ from tests.helpers import assert_agrees, sample
 SALMON = ["alpha", "beta", "phi3", "phi4"]
 
 
+@pytest.mark.long
 def test_seal_chains_keep_the_distribution_of_count_hmc_draws():
     pups, _ = ps.models.simulate_grey_seal(years=range(1984, 1992), random_seed=1)
     model = ps.models.grey_seal(pups)
@@ -38,6 +39,7 @@ def test_seal_chains_keep_the_distribution_of_count_hmc_draws():
         assert abs(stats.ttest_rel(before**power, after**power).statistic).max() < 4.6
 
 
+@pytest.mark.long
 def test_the_salmon_simulator_and_scheme_fit_together():
     *data, truth = ps.models.simulate_chinook_salmon(6, random_seed=1)
     assert data[0].shape == (6, 7)

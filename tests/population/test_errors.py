@@ -66,7 +66,7 @@ def test_a_bad_population_is_refused_and_adds_nothing(model, options, message):
         (count, [5, 4, 2.5, np.nan], "'seen' is 2.5 in year 2002"),
         (count, [5, 4, 3, np.inf], "'seen' is inf in year 2003"),
         (count, [5, 4, 3, 1e16], "year 2003: the limit is 1e\\+15"),
-        (lambda n: n["adult"], [5, 4, 3, 2], "'seen'.* must return a distribution"),
+        (lambda n: 4, [5, 4, 3, 2], "'seen'.* must return a distribution"),
         (lambda n: pm.Poisson.dist(n["adult"], shape=2), [5, 4, 3, 2], r"'seen'.*shape \(2,\)"),
         (lambda n: pm.Poisson.dist(count(n)), [5, 4, 3, 2], "'seen' chains several draws"),
         (lambda n: pm.Binomial.dist(n["adult"], 1.5), [5, 4, 3, 2], r"'seen'.*\[0, 1\].* 1.5"),

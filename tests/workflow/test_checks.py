@@ -123,6 +123,7 @@ def test_the_plots_have_labels_and_real_years(right):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
+@pytest.mark.long
 def test_arviz_works_on_a_result_with_a_missing_year(right):
     model, idata = right
     for result in (idata.copy(), smc(model, 200, chains=2)):
@@ -138,6 +139,7 @@ def test_arviz_works_on_a_result_with_a_missing_year(right):
             assert np.isfinite(loo.elpd if _compat.PYMC_6 else loo.elpd_loo)
 
 
+@pytest.mark.long
 def test_calibration_passes_an_exact_sampler_and_fails_a_biased_one():
     model = herd([20, np.nan, 23, 19])[0]
     options = {

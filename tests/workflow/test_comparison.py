@@ -123,6 +123,7 @@ def test_the_result_does_not_depend_on_the_workers(herds):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_result(herds):
     distributed = pytest.importorskip("distributed")
     models, expected = herds

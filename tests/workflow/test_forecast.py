@@ -251,6 +251,7 @@ def forecast_and_plot(idata):
     return result, np.concatenate([line.get_xydata() for line in ax.lines])
 
 
+@pytest.mark.long
 def test_a_saved_result_forecasts_and_plots_the_same_in_a_new_process(tmp_path):
     _, idata = linear()
     idata.to_netcdf(str(tmp_path / "fit.nc"))

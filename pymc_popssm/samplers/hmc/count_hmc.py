@@ -142,7 +142,7 @@ class CountHMC(PopulationStep):
         finding = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
         finding += f" and {divergent:.0%} diverged" * bool(divergent > 0.005)
         point = {**self._default, **self._evaluator.values(self._pilot.starts[0])}
-        return Trial(correction >= float(__import__("os").environ.get("RATE", 0.3)), finding, point)
+        return Trial(correction >= 0.3, finding, point)
 
     def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
         self.set_rng(rng)

@@ -65,6 +65,7 @@ def test_the_evidence_and_the_posterior_are_the_enumerated_ones(enumerated, opti
 
 
 @pytest.mark.parametrize("importance_stage", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_the_reported_error_is_the_spread_of_runs(importance_stage):
     data = np.random.default_rng(1).gamma(3, 2, (15, 4))
     with pm.Model() as model:

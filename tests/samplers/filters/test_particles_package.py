@@ -63,6 +63,7 @@ def external():
     return model
 
 
+@pytest.mark.long
 def test_a_model_of_the_users_own_is_sampled_exactly_and_leaves_the_global_generator_alone(
     external,
 ):

@@ -44,6 +44,7 @@ def test_one_stage(data, observation, density):
     check(posterior, one_stage_oracle(likelihoods(data, density)), {"a_n": K})
 
 
+@pytest.mark.long
 def test_beside_a_stock_step_on_a_shared_parameter_and_with_a_potential():
     model, expected = with_potential([9, 6, 8])
     with model:
@@ -64,12 +65,14 @@ def test_a_gamma_mixture_of_poissons_and_a_negative_binomial_give_the_same_poste
 
 
 @pytest.mark.parametrize("per_origin", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_movement_between_three_regions(per_origin):
     model, check_posterior = moving_population(per_origin)
     check_posterior(fit(model, draws=40_000 if per_origin else 14_000))
 
 
 @pytest.mark.parametrize("automatic", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_regimes(automatic):
     model, check_posterior = regime_population()
     if automatic:

@@ -181,6 +181,7 @@ def test_a_complete_census_is_sampled_with_a_warning():
     assert posterior["survival"].std() > 0
 
 
+@pytest.mark.long
 def test_what_cannot_be_compiled_falls_back_with_one_notice():
     with pm.Model(coords=years(3)) as model:
         rate = pm.Gamma("rate", 20, 1)

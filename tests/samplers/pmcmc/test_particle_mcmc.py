@@ -58,6 +58,7 @@ def chain(model, make_steps, n_draws=14_000, repeats=4):
         {"method": "auxiliary", "kalman_screen": True},
     ],
 )
+@pytest.mark.long
 def test_pmmh_with_a_potential_on_the_path(options):
     model, expected = with_potential(DATA)
     posterior = chain(
@@ -75,6 +76,7 @@ def test_pmmh_with_a_potential_on_the_path(options):
         pytest.param({"method": "guided", "resampling": "stratified"}, marks=slow),
     ],
 )
+@pytest.mark.long
 def test_pmmh_beside_a_stock_step_on_a_shared_parameter(options):
     model, expected = with_potential(DATA)
 
@@ -133,6 +135,7 @@ def test_a_population_driven_by_another(gibbs):
     check(chain(model, steps, repeats=12 if gibbs else 1), one_stage_oracle(weights), {"a_n": K})
 
 
+@pytest.mark.long
 def test_particle_gibbs_pairs_with_nuts_when_a_stage_carries_over():
     with pm.Model(coords=years(3)) as model:
         p = pm.Beta("p", 3, 2)
@@ -158,6 +161,7 @@ def test_particle_gibbs_pairs_with_nuts_when_a_stage_carries_over():
 @pytest.mark.parametrize(
     "noise", [lambda n: pm.Gamma.dist(n, 1), lambda n: pm.Normal.dist(n, pt.sqrt(n))]
 )
+@pytest.mark.long
 def test_particle_gibbs_is_exact_when_extinction_shrinks_a_real_draw_to_a_point(noise):
     with pm.Model(coords=years(2)) as model:
         initial = {"n": pm.Poisson.dist(1), "w": 0.5}

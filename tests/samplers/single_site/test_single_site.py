@@ -41,6 +41,7 @@ slow = pytest.mark.slow
     ],
     ids=["conjugate", "t and ARS", "hybrid and t"],
 )
+@pytest.mark.long
 def test_a_path_with_a_potential(make):
     model, expected = with_potential([9, 12, np.nan, 5])
     with model:
@@ -50,6 +51,7 @@ def test_a_path_with_a_potential(make):
 
 @pytest.mark.parametrize("kind", [ps.DiscreteTMetropolis, ps.HybridMetropolis])
 @pytest.mark.parametrize("per_origin", [False, pytest.param(True, marks=slow)])
+@pytest.mark.long
 def test_movement(kind, per_origin):
     model, check_posterior = moving_population(per_origin)
     with model:
@@ -64,6 +66,7 @@ def test_regimes_beside_nuts():
     check_posterior(sample(model, 12_000, step=step).posterior, min_ess=1000)
 
 
+@pytest.mark.long
 def test_a_cohort_is_integrated_out_and_drawn_back():
     def transition(n):
         fates = pm.Multinomial.dist(n["young"], [0.5, 0.2, 0.3])
@@ -186,6 +189,7 @@ def test_ars_draws_are_independent_draws_of_known_densities(tune):
     ],
     ids=["heavy tails", "pole", "two modes"],
 )
+@pytest.mark.long
 def test_a_density_that_is_not_log_concave_is_refused_or_corrected(make, cdf):
     with pm.Model() as model:
         make()
