@@ -146,12 +146,21 @@ def model_being_sampled() -> pm.Model | None:
     ``competence`` is shown one variable, and ``pm.sample(model=...)`` enters no context. A tag on
     the variable cannot stand in, since a variable may join the model after its last population.
     """
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code is assign_step_methods.__code__:
-            return frame.f_locals["model"]
+    model = _local_of(assign_step_methods, "model")
+    return pm.Model.get_context(error_if_none=False) if model is None else model
+
+
+def is_sampling_aloud() -> bool:
+    """Whether this is within a call of ``pm.sample`` that was not told to be quiet."""
+    return _local_of(pm.sample, "quiet") is False
+
+
+def _local_of(function: Callable[..., Any], name: str) -> Any:
+    """A variable of the innermost running call of a function; None if there is none."""
+    frame, code = inspect.currentframe(), inspect.unwrap(function).__code__
+    while frame is not None and frame.f_code is not code:
         frame = frame.f_back
-    return pm.Model.get_context(error_if_none=False)
+    return frame and frame.f_locals.get(name)
 
 
 class StepMethod(BlockedStep):

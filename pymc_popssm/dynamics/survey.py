@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import betaln
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -28,6 +29,8 @@ from pymc_popssm.dynamics.tracing import is_affine
 
 #: The variance that stands in for a count with no error. The next count is eight sds away.
 EXACT_VARIANCE = 0.004
+#: A normal density with this variance is nowhere above one.
+WIDENING = 0.16
 
 
 def missed_moments(seen: Variable, p: Variable) -> tuple[Variable, Variable]:
@@ -40,6 +43,11 @@ def _log_normal(gap: Variable, variance: Variable | float) -> Variable:
     return -0.5 * (gap * gap / variance + pt.log(2 * math.pi * variance))
 
 
+def skewed_share(missed: Variable) -> Variable:
+    """How much of a binomial survey's stand-in is its mass function, by the mean number missed."""
+    return 1 - 1 / (1 + pt.sqr(missed * missed))
+
+
 def _binomial_stand_in(y: Variable, n: Variable, p: Variable) -> Variable:
     """The mass function, extended to real n. Where hardly any animal is missed, that has the wrong
     area and no upper bound, so a normal curve of the right area takes over."""
@@ -47,9 +55,8 @@ def _binomial_stand_in(y: Variable, n: Variable, p: Variable) -> Variable:
     ways = pt.gammaln(y + missed + 1) - pt.gammaln(missed + 1) - pt.gammaln(y + 1)
     chances = y * pt.log(pt.maximum(p, 1e-300)) + missed * pt.log(pt.maximum(1 - p, 1e-300))
     extended = ways + chances - 4 * pt.sqr(missed - (n - y))
-    # With 0.16 more variance, the curve's height is at most one.
-    normal = _log_normal(n - y - mean, variance + 0.16 + EXACT_VARIANCE) - pt.log(p + 1e-12)
-    return normal + (extended - normal) * (1 - 1 / (1 + pt.sqr(mean * mean)))
+    normal = _log_normal(n - y - mean, variance + WIDENING + EXACT_VARIANCE) - pt.log(p + 1e-12)
+    return normal + (extended - normal) * skewed_share(mean)
 
 
 class Survey:
@@ -142,7 +149,7 @@ class Survey:
             n, a, b = self.params
             missed = soft_floor(n - y + 0.2) - 0.2
             ways = pt.gammaln(y + missed + 1) - pt.gammaln(missed + 1) - pt.gammaln(y + 1)
-            chances = pt.betaln(y + a, soft_floor(10 * (missed + b)) / 10) - pt.betaln(a, b)
+            chances = betaln(y + a, soft_floor(10 * (missed + b)) / 10) - betaln(a, b)
             return self._masked(ways + chances - 4 * pt.sqr(missed - (n - y)))
         return self._logp
 

@@ -140,8 +140,13 @@ def is_whole(variable: Variable, whole_symbols: Collection[Variable] = ()) -> bo
     return True
 
 
+def is_constant(*variables: Variable) -> bool:
+    return all(isinstance(v, Constant) for v in ancestors(variables) if v.owner is None)
+
+
 def is_affine(variable: Variable, symbols: Sequence[Variable]) -> bool:
-    """Whether a tensor is certain to be a constant plus multiples of these symbols."""
+    """Whether a tensor is certain to be a constant plus multiples of these symbols, with the
+    same entries of them whatever its other inputs are."""
     varying = set(symbols)
     for node in nodes_between(symbols, [variable]):
         if not (n_varying := sum(v in varying for v in node.inputs)):
@@ -150,18 +155,19 @@ def is_affine(variable: Variable, symbols: Sequence[Variable]) -> bool:
         if isinstance(op, Shape | Shape_i):
             continue
         only_first = n_varying == 1 and node.inputs[0] in varying
+        indices = node.inputs[2 if isinstance(op, _compat.PUT_OPS) else 1 :]
+        if isinstance(op, _compat.TAKE_OPS + _compat.PUT_OPS) and not is_constant(*indices):
+            return False
         if not (
             isinstance(scalar_op, ps.Add | ps.Sub | ps.Neg | ps.Identity | ps.Second)
-            or isinstance(op, basic.Join | basic.MakeVector)
+            or isinstance(op, (basic.Join, basic.MakeVector, math.Sum, *_compat.PUT_OPS))
             or (isinstance(op, (*_MOVES_FIRST, TypeCastingOp)) and only_first)
-            or (isinstance(op, _compat.PUT_OPS) and varying.isdisjoint(node.inputs[2:]))
             or (
                 isinstance(op, elemwise.Elemwise)
                 and isinstance(scalar_op, ps.Mul)
                 and n_varying == 1
             )
             or (isinstance(getattr(op, "core_op", op), math.Dot) and n_varying == 1)
-            or (isinstance(scalar_op, ps.Switch) and node.inputs[0] not in varying)
             or (
                 isinstance(scalar_op, ps.Cast)
                 and node.outputs[0].dtype != "bool"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.graphs import (
@@ -18,6 +18,7 @@ from pymc_popssm.compile.graphs import (
     same_operation,
 )
 from pymc_popssm.dynamics.families import FAMILIES, Family, counts, family_of
+from pymc_popssm.dynamics.tracing import is_constant
 
 #: A draw with at most this many possible values is a label rather than a count.
 _FEW_LEVELS = 5
@@ -100,14 +101,11 @@ def split_year(owner: str, stages: Mapping[str, Variable], example: Evaluator) -
 
 
 def _levels(family: type[Family], params: list[Variable], example: Evaluator) -> range | None:
-    def constant(v: Variable) -> bool:
-        return all(isinstance(a, Constant) for a in ancestors([v]) if a.owner is None)
-
     if family is counts.Categorical:
         return range(params[0].type.shape[-1])
-    if family is counts.Binomial and constant(params[0]) and np.all(example(params[0]) <= 1):
+    if family is counts.Binomial and is_constant(params[0]) and np.all(example(params[0]) <= 1):
         return range(2)
-    if family is counts.DiscreteUniform and all(map(constant, params)):
+    if family is counts.DiscreteUniform and is_constant(*params):
         low, high = np.min(example(params[0])), np.max(example(params[1]))
         if 0 <= high - low < _FEW_LEVELS:
             return range(int(low), int(high) + 1)

@@ -20,9 +20,11 @@ from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC, ParameterNUTS
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
+from pymc_popssm.samplers.shared.base import NoStart, Trial
 from pymc_popssm.samplers.shared.candidate import Candidate
 from pymc_popssm.samplers.shared.conditional import Point
 from pymc_popssm.samplers.shared.cycle import Cycle
+from pymc_popssm.samplers.shared.progress import announce
 from pymc_popssm.samplers.single_site.transfer import TransferMetropolis
 
 _log = logging.getLogger("pymc.popssm")
@@ -59,7 +61,11 @@ class AutomaticStep(BlockedStep):
 
 
 class _Chooser:
-    """Picks the steps for a model. Every choice is exact; they differ in speed."""
+    """Picks the steps for a model. Every choice is exact; they differ in speed.
+
+    The model's structure comes first: a threshold or a regime needs particles. Otherwise CountHMC
+    is taken if its pilot goes well, and if not, whichever is cheaper for an effective draw.
+    """
 
     def __init__(
         self,
@@ -74,52 +80,75 @@ class _Chooser:
         self._point, self._options = initial_point or model.initial_point(), gradient_options
         self._paths = [v for v in vars if is_path(model.values_to_rvs[v])]
         self._sizes = {v: self._point[v.name].size for v in vars if v not in self._paths}
+        self._has_few_parameters = sum(self._sizes.values()) <= _FEW_PARAMETERS
         jumpy = _causing_jumps(model)
         self._jumpy = [v for v in self._sizes if model.values_to_rvs[v] in jumpy]
         ops = [model.values_to_rvs[v].owner.op for v in self._paths]
         self._has_regimes = any(draw.levels for op in ops for draw in op.dynamics.transition.draws)
 
-        self._hmc = self._count_hmc([v for v in vars if v not in self._jumpy])
-        trial = self._hmc.trial()
-        self._small, self._pilot, self._hint = not trial.suits, trial.finding, trial.point
-
     def choose(self) -> tuple[BlockedStep, str]:
         """The step, and the reason."""
-        why = self._pilot
+        announce("Choosing a sampler for the population")
+        try:
+            hmc = self._count_hmc([v for v in self._vars if v not in self._jumpy])
+        except NoStart as failure:
+            return self._without_gradients(failure), "CountHMC found no path that the data allow"
+        trial = hmc.trial()
+        why = trial.finding
         if self._jumpy:
             names = [self._model.values_to_rvs[v].name for v in self._jumpy]
             why = f"the counts jump with {', '.join(names)}"
         elif self._has_regimes:
             why = "a category is drawn each year, which gradients cannot move"
-        elif not self._small:
-            return self._hmc.step, why
+        elif trial.suits:
+            return hmc.step, why
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SlowPathWarning)  # already given
-            return self._with_particles(why)
+            return self._with_particles(hmc, trial, why)
 
-    def _with_particles(self, why: str) -> tuple[BlockedStep, str]:
-        few = sum(self._sizes.values()) <= _FEW_PARAMETERS
-        alone = few and (self._small or not self._has_regimes)
+    def _with_particles(self, hmc: Candidate, trial: Trial, why: str) -> tuple[BlockedStep, str]:
+        small = not trial.suits
+        alone = self._has_few_parameters and (small or not self._has_regimes)
         block = list(self._sizes) if alone else self._jumpy
-        if self._small and not block:
+        if small and not block:
             block = _informed_by_counts_alone(self._model, self._sizes)
 
-        candidates = [] if self._small else [self._hmc]
-        if block:
-            if (pmmh := self._pmmh(block)) is None:
-                hmc = self._count_hmc(self._vars) if self._jumpy else self._hmc
-                return hmc.step, f"{why}, but a particle filter is too noisy for these data"
-            if alone:
+        pmmh = self._pmmh(block, trial.point, small) if block else None
+        if pmmh is not None and not pmmh.trial().suits:
+            pmmh = None
+        if pmmh is None and (self._jumpy or alone):
+            hmc = self._count_hmc(self._vars) if self._jumpy else hmc
+            return hmc.step, f"{why}, but a particle filter is too noisy for these data"
+        if pmmh is not None and alone:
+            if self._jumpy or self._has_regimes or pmmh.trial().cost < trial.cost:
                 return pmmh.step, f"{why}, and there are few parameters"
-            candidates.append(pmmh)
-        at_hint: dict[str, Any] = {"model": self._model, "initial_point": self._hint}
-        if self._has_regimes or not block:
-            candidates.append(Candidate(ParticleGibbs, self._paths, **at_hint))
-        if self._small and (smooth := [v for v in self._sizes if v not in self._jumpy]):
-            candidates.append(Candidate(ParameterNUTS, smooth, **at_hint, **self._options))
+            return hmc.step, f"{why}, but a particle filter would be slower still"
+        candidates = [hmc] * (not small) + ([] if pmmh is None else [pmmh])
+        return self._in_turn(candidates, hmc, trial.point, small), why
+
+    def _in_turn(
+        self, candidates: list[Candidate], starter: Candidate, near: Point, small: bool
+    ) -> BlockedStep:
+        """These steps, and whichever others the paths and the parameters then need."""
+        options: dict[str, Any] = {"model": self._model, "initial_point": near}
+        if self._has_regimes or not any(isinstance(c.step, PMMH) for c in candidates):
+            candidates.append(Candidate(ParticleGibbs, self._paths, **options))
+        if small and (smooth := [v for v in self._sizes if v not in self._jumpy]):
+            candidates.append(Candidate(ParameterNUTS, smooth, **options, **self._options))
         steps = [candidate.taking_turns() for candidate in candidates]
-        options: dict[str, Any] = {"steps": steps, "starter": self._hmc, "rounds": self._updates}
-        return Cycle(self._vars, model=self._model, **options), why
+        options = {"steps": steps, "starter": starter, "rounds": self._updates}
+        return Cycle(self._vars, model=self._model, **options)
+
+    def _without_gradients(self, failure: NoStart) -> BlockedStep:
+        """A filter may find a path where CountHMC's search did not."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SlowPathWarning)
+            block = list(self._sizes) if self._has_few_parameters else self._jumpy
+            if (pmmh := self._pmmh(block, failure.nearest, small=True)) is None:
+                raise failure
+            if self._has_few_parameters:
+                return pmmh.step
+            return self._in_turn([pmmh], pmmh, pmmh.trial().point, small=True)
 
     def _shared(self) -> dict[str, Any]:
         return {
@@ -131,16 +160,15 @@ class _Chooser:
     def _count_hmc(self, vars: Sequence[Variable]) -> Candidate:
         return Candidate(CountHMC, vars, **self._shared(), **self._options)
 
-    def _pmmh(self, block: list[Variable]) -> Candidate | None:
-        """PMMH for these parameters, unless its filter cannot follow the data."""
-        screen = False if self._small else None  # a Gaussian suits small counts poorly
+    def _pmmh(self, block: list[Variable], near: Point, small: bool) -> Candidate | None:
+        """PMMH for these parameters, unless every particle dies."""
+        screen = False if small else None  # a Gaussian suits small counts poorly
         try:
-            pmmh = Candidate(
-                PMMH, self._paths + block, self._hint, kalman_screen=screen, **self._shared()
+            return Candidate(
+                PMMH, self._paths + block, near, kalman_screen=screen, **self._shared()
             )
-        except ValueError:  # every particle died
+        except ValueError:
             return None
-        return pmmh if pmmh.trial().suits else None
 
 
 def _informed_by_counts_alone(model: pm.Model, sizes: dict[Variable, int]) -> list[Variable]:

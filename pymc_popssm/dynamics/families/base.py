@@ -52,6 +52,19 @@ def within_unit(x: Variable, width: Variable | float) -> Variable:
     return above_zero(x, width) - above_zero(x - 1, width)
 
 
+def hyperbola(z: Variable, bend: Variable) -> tuple[Variable, Variable]:
+    """``z + bend z^2`` near zero, but rising everywhere; and its slope."""
+    root = pt.sqrt(1 + pt.sqr(bent := bend * z * 2.5))
+    return z * (1 + 0.8 * bent / (1 + root)), 1 + 0.8 * bent / root
+
+
+def inverse_hyperbola(x: Variable, bend: Variable) -> tuple[Variable, Variable]:
+    """The z at which `hyperbola` is x, and its slope there."""
+    root = pt.sqrt(pt.sqr(lean := bend * x * 2.5 + 0.8) + 0.36)
+    z = x * (1 - 0.8 * (lean + 0.8) / (root + 1)) * (1 / 0.36)
+    return z, 0.36 * root / (root - 0.8 * lean)
+
+
 def normal_density(z: Variable) -> Variable:
     return pt.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 

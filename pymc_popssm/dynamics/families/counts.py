@@ -17,6 +17,8 @@ from pymc_popssm.dynamics.families.base import (
     Condition,
     Family,
     Weighted,
+    hyperbola,
+    inverse_hyperbola,
     normal_density,
     phi,
     phi_inverse,
@@ -106,7 +108,7 @@ class _Count(Family):
         variance = variance - excess
         inverse = 1 / pt.sqrt(variance + 0.1)
         sd, skew = (variance + 0.03) * inverse, (2 * self.dispersion() - 1) / 6 * inverse
-        return mean - sd * skew, sd, skew / 0.4, excess
+        return mean - sd * skew, sd, skew, excess
 
     def bulk(self) -> tuple[Variable, Variable]:
         centre, sd, _, _ = self._hyperbola
@@ -114,15 +116,12 @@ class _Count(Family):
 
     def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
         _, sd, bend, _ = self._hyperbola
-        lean = bend * (distance := shift / sd) + 0.8
-        root = pt.sqrt(lean * lean + 0.36)
-        z = distance * (1 - 0.8 * (lean + 0.8) / (root + 1)) * (1 / 0.36)
-        return z, 0.36 * sd * root / (root - 0.8 * lean)
+        z, slope = inverse_hyperbola(shift / sd, bend)
+        return z, sd * slope
 
     def aimed(self, z: Variable, shift: Variable, size: Variable, freedom: Variable) -> Weighted:
         centre, sd, bend, excess = self._hyperbola
-        bent = bend * z
-        x = centre + sd * z * (1 + 0.8 * bent / (1 + pt.sqrt(1 + bent * bent)))
+        x = centre + sd * hyperbola(z, bend)[0]
         return x + freedom * (self._unaimed(z, x) - x), -4 * excess * excess
 
     def _unaimed(self, z: Variable, x: Variable) -> Variable:

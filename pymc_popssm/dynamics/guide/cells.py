@@ -11,22 +11,34 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, nodes_between, rebuild, used
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.families import counts, family_of
-from pymc_popssm.dynamics.survey import EXACT_VARIANCE, FilteredSurvey, Survey, missed_moments
+from pymc_popssm.dynamics.survey import (
+    EXACT_VARIANCE,
+    WIDENING,
+    FilteredSurvey,
+    Survey,
+    missed_moments,
+    skewed_share,
+)
 
 #: The variance of a cell that says nothing.
-UNSEEN = 1e100
+UNSEEN = np.float64(1e100)
 
 Moments = tuple[Variable, Variable]
 
 
+#: Stands for one in the smooth map, and for zero in the exact one.
+IS_SMOOTH = pt.dscalar("is_smooth")
+
+
 class Cells(NamedTuple):
-    """Vectors in a survey's symbols. The stand-in for a survey may be wider than the survey, so
-    the smooth map has a variance of its own."""
+    """Vectors in a survey's symbols. ``skew`` is the third cumulant of what the data say of the
+    forecast, and no forecast is possible that lies more than ``slack`` below the datum."""
 
     forecast: Variable
     datum: Variable
     variance: Variable
-    smooth_variance: Variable
+    skew: Variable
+    slack: Variable
 
 
 def _beta_binomial(n: Variable, a: Variable, b: Variable) -> Moments:
@@ -63,10 +75,6 @@ def _reading(survey: Survey) -> tuple[Variable, Variable, Variable] | None:
     dist, y, family = survey.dist, survey.filled, family_of(survey.dist)
     if survey.counted is not None:
         return survey.counted, y, pt.constant(EXACT_VARIANCE, dtype="float64")
-    if family is counts.Binomial:
-        n, p = survey.params
-        missed, variance = missed_moments(y, p)
-        return n * p, (y + missed) * p, (variance + EXACT_VARIANCE) * p * p
     if is_random(dist) and type(dist.owner.op) is pm.LogNormal.rv_type:
         return survey.params[0], pt.log(y), pt.sqr(survey.params[1])
     # Arithmetic on one draw, such as `n + 2 * pm.Normal.dist()`, is followed to first order.
@@ -98,22 +106,39 @@ def _straightest_link(forecast: Variable, stream: FilteredSurvey) -> str:
     return min(bends, key=bends.__getitem__)
 
 
-def cells_of(stream: FilteredSurvey) -> Cells | None:
-    """None if the survey has no mean and variance, or its mean does not depend on a stage."""
+def _of_binomial(survey: Survey) -> Cells:
+    (n, p), y = survey.params, survey.filled
+    missed, variance = missed_moments(y, p)
+    variance += EXACT_VARIANCE + WIDENING * IS_SMOOTH
+    skew = (y + 1) * (1 - p) * (2 - p) * (1 + IS_SMOOTH * (skewed_share(missed) - 1))
+    return Cells(n * p, (y + missed) * p, variance * p * p, skew, missed * p)
+
+
+def _of_any(stream: FilteredSurvey) -> Cells | None:
     survey = stream.survey
     if (reading := _reading(survey)) is None or not used(list(stream.stages), reading[:1]):
         return None
-    (forecast, datum, variance), seen = reading, survey.seen
-    widening = 0.16 * pt.sqr(survey.params[1]) if family_of(survey.dist) is counts.Binomial else 0
-    variances = [variance, variance + widening]
+    forecast, datum, variance = reading
     link = "identity" if survey.counted is not None else _straightest_link(forecast, stream)
     if link == "exp":
         forecast, datum = pt.exp(forecast), pt.exp(datum)
-        variances = [datum * datum * pt.expm1(pt.minimum(v, 20.0)) for v in variances]
+        variance = datum * datum * pt.expm1(pt.minimum(variance, 20.0))
     elif link == "log":
-        seen, datum = seen & (datum > 0), pt.switch(datum > 0, datum, 1.0)
-        variances = [v / (datum * datum) for v in variances]
+        usable, datum = datum > 0, pt.switch(datum > 0, datum, 1.0)
+        variance = pt.switch(usable, variance / (datum * datum), UNSEEN)
         forecast, datum = pt.log(forecast), pt.log(datum)
-    graphs = [forecast, datum, *(pt.switch(seen, v + 1e-100, UNSEEN) for v in variances)]
-    graphs = [pt.broadcast_to(v.astype("float64"), survey.shape).ravel() for v in graphs]
-    return Cells(*survey.without_gaps(graphs))
+    return Cells(forecast, datum, variance, pt.zeros(()), pt.constant(UNSEEN))
+
+
+def cells_of(stream: FilteredSurvey) -> Cells | None:
+    """None if the survey has no mean and variance, or its mean does not depend on a stage."""
+    survey = stream.survey
+    cells = _of_binomial(survey) if family_of(survey.dist) is counts.Binomial else _of_any(stream)
+    if cells is None:
+        return None
+    variance, slack = (
+        pt.switch(survey.seen, v + 1e-100, UNSEEN) for v in (cells.variance, cells.slack)
+    )
+    graphs = cells._replace(variance=variance, slack=slack)
+    flat = [pt.broadcast_to(v.astype("float64"), survey.shape).ravel() for v in graphs]
+    return Cells(*survey.without_gaps(flat))

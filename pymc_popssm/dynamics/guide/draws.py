@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,41 +13,88 @@ from pymc_popssm.compile.ops import KernelCall
 from pymc_popssm.compile.pointwise import Pointwise
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.dynamics.families import Family, counts
-from pymc_popssm.dynamics.families.base import Weighted
+from pymc_popssm.dynamics.families.base import Weighted, hyperbola, inverse_hyperbola
+from pymc_popssm.dynamics.guide.cells import UNSEEN
 from pymc_popssm.dynamics.guide.layout import Rounds
 
 _log_mass, _within = KernelCall("normal_log_mass"), KernelCall("normal_within")
 
 
-class _Aim:
-    """Elements of a family, where the data's log-density is ``pull d - precision d^2 / 2`` at a
-    distance d from their mean. ``extent`` is the pull if the forecasts were zero. Each method gives
-    the value first."""
+class Evidence(NamedTuple):
+    """What the data say of one draw. ``gaps`` are the data less their forecasts, by cell. The rest
+    are by round and element, and some then by that element's cells.
 
-    def __init__(self, law: Family, pull: Variable, precision: Variable, extent: Variable) -> None:
-        self.law, self._pull, self._precision = law, pull, precision
+    ``gains`` are the forecasts' ``slopes`` times the precision of all that is still to come.
+    ``extents`` and ``skews`` are as `_Aim` takes them, and ``slacks`` as `Cells` has them.
+    """
+
+    gaps: Variable
+    slopes: Variable
+    gains: Variable
+    extents: Variable
+    skews: Variable
+    slacks: Variable
+
+
+class _Aim:
+    """One element of a draw. At a distance d from its mean, the data's log-density is near
+    ``pull d - precision d^2 / 2 + skew d^3 / 6``, and is -inf below ``wall``. ``extent`` is the
+    pull if the forecasts were zero. Each method gives the value first."""
+
+    def __init__(
+        self,
+        law: Family,
+        pull: Variable,
+        precision: Variable,
+        extent: Variable,
+        skew: Variable | None = None,
+        wall: Variable | None = None,
+    ) -> None:
+        self.law, self._pull, self._precision, self._wall = law, pull, precision, wall
         self._size = abs(extent) / (precision + 1e-50)
-        self.mean = law.moments()[0] if law.discrete else None
         centre, variance = law.bulk()
-        if self.mean is None:  # a real draw is forecast at its centre, as its mean may be remote
-            self.mean = centre
-        else:
-            pull = pull - precision * (centre - self.mean)
+        # A real draw is forecast at its centre, as its mean may be remote.
+        self.mean = law.moments()[0] if law.discrete else centre
+        pull = pull - precision * (centre - self.mean) if law.discrete else pull
         self._shift = variance * pull / (1 + variance * precision)
         self._a, slope = law.reach(self._shift, self._size)
         self._freedom = 1 / (1 + precision * slope * slope)
         self._b = pt.sqrt(self._freedom)
+        self._bend = None if skew is None else skew * (self._b * slope) ** 3 / 6
+
+    def _skewed(self, e: Variable) -> tuple[Variable, Variable | float]:
+        """A guided score with the data's skew, and its slope."""
+        if self._bend is None:
+            return e, 1.0
+        value, slope = hyperbola(e, self._bend)
+        return value - self._bend / pt.sqrt(1 + 2.4 * self._bend**2), slope
+
+    def _unskewed(self, x: Variable) -> Variable:
+        if self._bend is None:
+            return x
+        e = inverse_hyperbola(x - self._skewed(pt.zeros(()))[0], self._bend)[0]
+        return pt.switch(abs(x) < UNSEEN, e, x)
 
     def _weighted(self, e: Variable, draw: Callable[[Variable], Weighted]) -> Tensors:
-        x, weight = draw(z := self._a + self._b * e)
+        skewed, slope = self._skewed(e)
+        x, weight = draw(z := self._a + self._b * skewed)
         change = 0.5 * (e * e - z * z)
-        return [x, change if weight is None else change + weight, self._b]
+        return [x, change if weight is None else change + weight, self._b * slope]
 
     def smooth(self, e: Variable) -> Tensors:
         """The value, and a log-weight and a factor that multiplies the weight."""
         return self._weighted(
             e, lambda z: self.law.aimed(z, self._shift, self._size, self._freedom)
         )
+
+    @functools.cached_property
+    def _bounds(self) -> tuple[Variable | float, Variable | float]:
+        """Scores that would lead beyond these lead to them."""
+        least, most = self.law.bounds()
+        if self._wall is not None:
+            wall = self.mean + self._wall
+            least = pt.clip(pt.ceil(wall - 1e-6 - 1e-9 * abs(wall)), least, most)
+        return least, most
 
     @functools.cached_property
     def _rounding(self) -> Tensors:
@@ -62,58 +110,52 @@ class _Aim:
 
     def _cell(self, x: Variable) -> Tensors:
         """The bounds of a count's cell: among its own scores, and among the guided ones."""
-        (tight, aim, sd), (least, most) = self._rounding, self.law.bounds()
-        low, high = self.law.edge(x - 1), self.law.edge(x)
-        below = pt.switch(x > least, (x - 0.5 - aim) / sd, -np.inf)
-        above = pt.switch(x < most, (x + 0.5 - aim) / sd, np.inf)
-        own = [(edge - self._a) / self._b for edge in (low, high)]
-        return [low, high, pt.switch(tight, below, own[0]), pt.switch(tight, above, own[1])]
+        (tight, aim, sd), (least, most) = self._rounding, self._bounds
+        edges = self.law.edge(x - 1), self.law.edge(x)
+        below, above = (
+            self._unskewed(pt.switch(tight, (x + half - aim) / sd, (edge - self._a) / self._b))
+            for half, edge in zip((-0.5, 0.5), edges, strict=True)
+        )
+        return [*edges, pt.switch(x > least, below, -np.inf), pt.switch(x < most, above, np.inf)]
 
     def exact(self, e: Variable) -> Tensors:
         """As `smooth`. A count's weight is its probability over that of its guided scores."""
         if not self.law.discrete:
             return self._weighted(e, self.law.from_score)
-        tight, aim, sd = self._rounding
+        (tight, aim, sd), e = self._rounding, self._skewed(e)[0]
         x = self.law.quantile(pt.switch(tight, 0.0, self._a + self._b * e))
-        rounded = pt.clip(pt.floor(aim + sd * e + 0.5), *self.law.bounds())
-        x = pt.switch(tight & ~pt.isnan(x), rounded, x)
+        x = pt.clip(pt.switch(tight & ~pt.isnan(x), pt.floor(aim + sd * e + 0.5), x), *self._bounds)
         low, high, below, above = self._cell(x)
         return [x, _log_mass(low, high) - _log_mass(below, above), pt.ones_like(x)]
 
     def score(self, x: Variable, uniform: Variable) -> Tensors:
         if self.law.discrete:
             return [x, _within(uniform, *self._cell(x)[2:])]
-        return [x, (self.law.to_score(x, uniform) - self._a) / self._b]
+        return [x, self._unskewed((self.law.to_score(x, uniform) - self._a) / self._b)]
 
 
 @functools.cache
 def _formula(
-    family: type[Family], n_params: int, method: Callable[..., Tensors], n_others: int
+    family: type[Family], method: Callable[..., Tensors], n_params: int, n_aim: int, n_method: int
 ) -> Pointwise:
-    """The parameters, pull, precision, extent and the method's arguments -> the mean and its results."""
+    """The arguments of `_Aim` and then of its method -> the mean, and the method's results."""
 
     def apply(*values: Variable) -> Tensors:
-        aim = _Aim(family((), *values[:n_params]), *values[n_params : n_params + 3])
-        return [aim.mean, *method(aim, *values[n_params + 3 :])]
+        aim = _Aim(family((), *values[:n_params]), *values[n_params : n_params + n_aim])
+        return [aim.mean, *method(aim, *values[-n_method:])]
 
-    return Pointwise.of(apply, n_params + n_others)
+    return Pointwise.of(apply, n_params + n_aim + n_method)
 
 
 @dataclasses.dataclass
 class GuidedDraw:
-    """Takes the place of a `Family` for samplers. Elements that share a cell are drawn in turn.
-
-    ``gaps`` are the data less their forecasts. For each element and each of its cells, ``slopes``
-    has the forecast's slope, and ``gains`` that times the precision of all that is still to come.
-    ``extents`` are the sums of the gains times the data.
-    """
+    """Takes the place of a `Family` for samplers. Elements that share a cell are drawn in turn."""
 
     law: Family
     rounds: Rounds
-    gaps: Variable
-    extents: Variable
-    slopes: Variable
-    gains: Variable
+    evidence: Evidence
+    #: Whether any cell has a skew or a slack.
+    has_binomial: bool
 
     def smooth(self, e: Variable) -> Weighted:
         return self._weighted(_Aim.smooth, e)
@@ -140,7 +182,7 @@ class GuidedDraw:
         """The ledger holds the gaps, a spare entry, and the animals that a multinomial has left."""
         law, rounds = self.law, self.rounds
         shape, splits = law.score_shape(law.shape), isinstance(law, counts.Multinomial)
-        ledger, params = [self.gaps, pt.zeros(1)], law.params
+        ledger, params = [self.evidence.gaps, pt.zeros(1)], law.params
         if isinstance(law, counts.Multinomial):
             ledger, params = (
                 [*ledger, pt.broadcast_to(params[0], shape[:-1]).ravel()],
@@ -153,26 +195,22 @@ class GuidedDraw:
         tables = [
             pt.constant(rounds.cells),
             pt.constant(rounds.totals),
-            self.extents,
-            self.slopes,
-            self.gains,
+            *self.evidence[1:],
         ]
         tables = [pt.specify_shape(v, rounds.elements.shape) for v in by_element] + tables
 
         def one_round(carried: Tensors, rows: Sequence[Variable]) -> tuple[Tensors, Tensors]:
-            [ledger], (*rows, cells, totals, extents, slopes, gains) = carried, rows
+            [ledger], (*rows, cells, totals, slopes, gains, extents, skews, slacks) = carried, rows
             width, own = rounds.elements.shape[1:], rows[: len(params)]
             own = [ledger[totals], *own] if splits else own
-            given = [
-                (gains * ledger[cells]).sum(-1),
-                (gains * slopes).sum(-1),
-                extents,
-                *rows[len(params) :],
-            ]
-            formula = _formula(
-                counts.Binomial if splits else type(law), len(own), method, len(given)
-            )
-            mean, *results = formula(*(pt.specify_shape(v, width) for v in own + given))
+            aim = [(gains * ledger[cells]).sum(-1), (gains * slopes).sum(-1), extents]
+            aim += [skews] * self.has_binomial
+            if self.has_binomial and law.discrete and method is not _Aim.smooth:
+                walls = (ledger[cells] - slacks) / slopes
+                aim.append(pt.switch((slopes > 0) & (slacks < UNSEEN), walls, -UNSEEN).max(-1))
+            family, rest = counts.Binomial if splits else type(law), rows[len(params) :]
+            formula = _formula(family, method, len(own), len(aim), len(rest))
+            mean, *results = formula(*(pt.specify_shape(v, width) for v in (*own, *aim, *rest)))
             ledger = pt.inc_subtensor(ledger[cells], (mean - results[0])[:, None] * slopes)
             if splits:
                 ledger = pt.inc_subtensor(ledger[totals], -results[0])

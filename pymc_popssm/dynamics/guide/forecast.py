@@ -14,8 +14,8 @@ from pymc_popssm.compile.graphs import is_real, joined, placeholder, rebuild, us
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax
-from pymc_popssm.dynamics.families import counts
-from pymc_popssm.dynamics.guide.cells import Cells, cells_of
+from pymc_popssm.dynamics.families import counts, family_of
+from pymc_popssm.dynamics.guide.cells import IS_SMOOTH, Cells, cells_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.tracing import is_affine
 from pymc_popssm.dynamics.year import Draw, YearGraph
@@ -28,11 +28,12 @@ def n_scores(draw: Draw) -> int:
 
 
 class Forecast:
-    """Graphs of ``leaves``, which are real symbols that stand for the year's own.
+    """Graphs of the year's own symbols, in which only what is still to be drawn is made real.
 
     ``settled`` are the draws with few levels that can be made before all others. ``draws`` are
     those with a stand-in that some cell depends on, and each has a vector of ``nudges``, which are
-    added to its elements.
+    added to its elements. ``is_hard`` marks the cells that rule counts out, and are known to be
+    affine in the draws.
     """
 
     def __init__(self, year: YearGraph, state: Tensors, streams: Sequence[FilteredSurvey]) -> None:
@@ -43,21 +44,18 @@ class Forecast:
         later = [d for d in year.draws if d not in self.settled]
         stages = dict(zip(state, year.stages, strict=True))
         found = [cells for stream in streams if (cells := _usable(stream, stages, later))]
-        self._cells = Cells(*(joined([cells[i] for cells in found]) for i in range(4)))
+        self._cells = Cells(*(joined([cells[i] for cells, _ in found]) for i in range(5)))
+        self.is_hard = np.concatenate([np.empty(0, bool), *(hard for _, hard in found)])
+        self.has_binomial = any(family_of(s.survey.dist) is counts.Binomial for s in streams)
         self.draws = _read_by(self._cells.forecast, later)
         self._spread = _read_by(pt.add(*self._cells), later)
 
-        graphs = [*self._cells, *(p for d in self._spread for p in (*d.params, d.value))]
-        roots = [v for v in ancestors(graphs) if v.owner is None and not isinstance(v, Constant)]
-        self.leaves = {v: placeholder("float64", v.type.shape) for v in roots}
         self.nudges = {d: placeholder("float64", [n_scores(d)]) for d in self.draws}
-        unknown = {d.value for d in self._spread}
-        self._known = {v: leaf for v, leaf in self.leaves.items() if v not in unknown}
         self.start, self.variances = self.given((), nudged=True)
 
     def given(self, drawn: Collection[Draw], nudged: bool = False) -> tuple[Cells, Variable]:
         """The cells with all other draws at their centres, and the variance of each element."""
-        mapping = self._known | {d.value: self.leaves[d.value] for d in self._spread if d in drawn}
+        mapping: dict[Variable, Variable] = {}
         variances = {}
         for draw in (d for d in self._spread if d not in drawn):
             law = draw.law(rebuild(draw.params, mapping, relax))
@@ -74,7 +72,9 @@ class Forecast:
         return cells, joined([variances[d] for d in self.draws if d not in drawn])
 
     def probe(self) -> "Probe":
-        return Probe(self._known, self.nudges, [*self.start, self.variances])
+        return Probe(
+            list(self.nudges.values()), [self.start.forecast, self.start.variance, self.variances]
+        )
 
 
 def _read_by(graph: Variable, draws: Sequence[Draw]) -> list[Draw]:
@@ -89,7 +89,7 @@ def _read_by(graph: Variable, draws: Sequence[Draw]) -> list[Draw]:
 
 def _usable(
     stream: FilteredSurvey, stages: Mapping[Variable, Variable], draws: Sequence[Draw]
-) -> Cells | None:
+) -> tuple[Cells, NDArray[np.bool_]] | None:
     """A survey's cells in the year's symbols, unless aiming at them could hide possible paths."""
     if (cells := cells_of(stream)) is None:
         return None
@@ -97,32 +97,32 @@ def _usable(
     cells = Cells(*rebuild(cells, mapping))
     if any(d.levels for d in _read_by(pt.add(*cells), draws)):
         return None
-    if stream.survey.counted is not None:
-        direct = [d for d in draws if used([d.value], [cells.forecast])]
-        values = [d.value for d in direct]
-        if not is_affine(cells.forecast, values) or any(map(is_real, values)):
-            return None
-    return cells
+    values = used([d.value for d in draws], [cells.forecast])
+    is_hard = stream.survey.counted is not None or family_of(stream.survey.dist) is counts.Binomial
+    is_hard &= is_affine(cells.forecast, values) and not any(map(is_real, values))
+    is_hard &= not used(values, cells[1:])
+    if stream.survey.counted is not None and not is_hard:
+        return None
+    return cells, np.full(math.prod(stream.survey.shape), is_hard)
 
 
 class Probe:
     """A forecast as a program, for finding its form and its slopes by differences."""
 
-    def __init__(
-        self, leaves: Mapping[Variable, Variable], nudges: Mapping[Draw, Variable], outputs: Tensors
-    ) -> None:
-        self.symbols, inputs = list(leaves), [*nudges.values(), *leaves.values()]
-        self._size = sum(v.type.shape[0] for v in nudges.values())
-        self._program = Program(inputs, outputs, [v.type.shape for v in inputs])
+    def __init__(self, nudges: Tensors, outputs: Tensors) -> None:
+        roots = [v for v in ancestors(outputs) if v.owner is None and not isinstance(v, Constant)]
+        self.symbols = [v for v in roots if v not in nudges]
+        self._size, inputs = sum(v.type.shape[0] for v in nudges), nudges + self.symbols
+        self._workspace = Workspace(Program(inputs, outputs, [v.type.shape for v in inputs]))
 
     def at(self, values: Mapping[Variable, Any]) -> tuple[Array, Array, Array, Array]:
         """The cells' variances and the elements'; and by cell and element, the forecast's slope and
         whether its logarithm is straighter than it is."""
-        workspace = Workspace(self._program)
+        workspace = self._workspace
         for view, symbol in zip(workspace.inputs[::-1], self.symbols[::-1], strict=False):
-            view[...] = values[symbol]
-        workspace.run()
-        centre, _, noise, _, variances = (v.copy() for v in workspace.outputs)
+            view[...] = 0.0 if symbol is IS_SMOOTH else values[symbol]
+        workspace.run_at(np.zeros(self._size))
+        centre, noise, variances = (v.copy() for v in workspace.outputs)
         steps = np.clip(0.1 * np.sqrt(np.nan_to_num(variances)), 1e-3, 0.1)
         up, down = (workspace.run_rows(np.diag(sign * steps))[:, : len(centre)] for sign in (1, -1))
         with np.errstate(all="ignore"):
@@ -130,6 +130,13 @@ class Probe:
             bend = abs(up + down - 2 * centre) / centre
             in_logs = (abs(np.log(up * down / centre**2)) < bend) & (bend > 1e-9) & (down > 0)
         return noise, variances, (np.nan_to_num(change) / (2 * steps[:, None])).T, in_logs.T
+
+    def spoiled(self) -> NDArray[np.bool_]:
+        """By cell and element, whether NaN passes from one to the other, as it does through a
+        coefficient that happens to be zero."""
+        n_cells = len(self._workspace.outputs[0])
+        rows = self._workspace.run_rows(np.diag(np.full(self._size, np.nan)))
+        return np.isnan(rows[:, :n_cells]).T
 
     def generic(self, examples: Mapping[Variable, Any], rng: np.random.Generator) -> list[Any]:
         """`at` near the examples, and again with their zeros and gaps filled, which could hide a
@@ -141,4 +148,7 @@ class Probe:
             value = np.where(np.isnan(value) | ((value == 0) & filled), fill, value)
             return value * rng.uniform(0.95, 1, value.shape) if is_real(symbol) else value
 
-        return [self.at({v: near(v, filled) for v in self.symbols}) for filled in (False, True)]
+        return [
+            self.at({v: near(v, filled) for v in self.symbols if v is not IS_SMOOTH})
+            for filled in (False, True)
+        ]

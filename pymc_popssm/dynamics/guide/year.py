@@ -14,8 +14,8 @@ from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.guide import layout
-from pymc_popssm.dynamics.guide.cells import Cells
-from pymc_popssm.dynamics.guide.draws import GuidedDraw
+from pymc_popssm.dynamics.guide.cells import IS_SMOOTH, UNSEEN, Cells
+from pymc_popssm.dynamics.guide.draws import Evidence, GuidedDraw
 from pymc_popssm.dynamics.guide.forecast import Forecast, n_scores
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.year import Draw, YearGraph
@@ -37,13 +37,14 @@ class GuidedYear(YearGraph):
     ) -> None:
         super().__init__(year.draws, year.stages)
         self._forecast = forecast = Forecast(year, state, streams)
-        self.is_guided = False
+        self.is_guided, self._examples = False, examples
         if not forecast.draws:
             return
         self._probe = forecast.probe()
         found = self._probe.generic(examples, np.random.default_rng(0))
         _, variances, slopes, in_logs = map(np.array, zip(*found, strict=True))
         self._reads, self._in_logs = (slopes != 0).any(axis=0), in_logs.any(axis=0)
+        self._reads |= self._probe.spoiled() & forecast.is_hard[:, None]
         self._room = np.nan_to_num(variances[-1]) * np.square(slopes[-1]).max(axis=0)
         ends = np.cumsum([0, *map(n_scores, forecast.draws)])
         self._elements = {d: np.arange(*ends[i : i + 2]) for i, d in enumerate(forecast.draws)}
@@ -55,7 +56,7 @@ class GuidedYear(YearGraph):
         """How much more the draws vary than the surveys do, in the cell where that is most."""
         if not self.is_guided:
             return 0.0
-        noise, variances, slopes, _ = self._probe.at(values)
+        noise, variances, slopes, _ = self._probe.at({**self._examples, **values})
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(np.square(slopes) @ variances / noise).max())
 
@@ -75,6 +76,11 @@ class GuidedYear(YearGraph):
         """The order of a draw's elements, counted from its first."""
         room = self._room[self._elements[draw]]
         return np.argsort(room * (draw.family is not counts.Multinomial), kind="stable")
+
+    @functools.cached_property
+    def _element_order(self) -> np.ndarray:
+        draws = [d for d in self._order if d in self._elements]
+        return np.concatenate([self._elements[d][self._turns(d)] for d in draws])
 
     @functools.cached_property
     def _slopes(self) -> tuple[Variable, np.ndarray]:
@@ -104,9 +110,6 @@ class GuidedYear(YearGraph):
     def _gains(self) -> tuple[Variable, Variable, list[list[tuple[int, int]]]]:
         """Slopes and gains, each ending in a zero; and each element's cells and places in them."""
         (flat, colours), start, size = self._slopes, self._forecast.start, self._reads.shape[1]
-        order = np.concatenate(
-            [self._elements[d][self._turns(d)] for d in self._order if d in self._elements]
-        )
         whole = np.concatenate([[d.family.discrete] * len(e) for d, e in self._elements.items()])
         variances = self._forecast.variances
         # A rare count has a longer tail than its variance suggests.
@@ -115,7 +118,7 @@ class GuidedYear(YearGraph):
         ratio = pt.switch(_positive(start), start.datum / start.forecast, 1.0)
         all_slopes, all_gains, n_pairs = [], [], 0
         pairs: list[list[tuple[int, int]]] = [[] for _ in range(size)]
-        for groups in layout.grouped(self._reads, order):
+        for groups in layout.grouped(self._reads, self._element_order):
             cells, elements = np.broadcast_arrays(groups.cells, groups.elements[..., None])
             read = self._reads[cells, elements] & (elements >= 0)
             slopes = flat[np.where(read, colours[cells] * size + elements, -1)]
@@ -130,11 +133,12 @@ class GuidedYear(YearGraph):
         return joined([*all_slopes, pt.zeros(1)]), joined([*all_gains, pt.zeros(1)]), pairs
 
     @functools.cached_property
-    def _guides(self) -> dict[Draw, tuple[layout.Rounds, Tensors]]:
-        """For each guided draw: its gaps, extents and slopes, and its exact and smooth gains."""
-        forecast, guides = self._forecast, {}
-        slopes, exact, pairs = self._gains()
-        [smooth] = rebuild([exact], {forecast.start.variance: forecast.start.smooth_variance})
+    def _guides(self) -> dict[Draw, tuple[layout.Rounds, Evidence]]:
+        forecast, guides, order = self._forecast, {}, self._element_order
+        all_slopes, all_gains, pairs = self._gains()
+        # A cell bounds only the last element that it reads.
+        last = order[::-1][self._reads[:, order[::-1]].argmax(axis=1)]
+        last = np.append(np.where(forecast.is_hard & self._reads.any(axis=1), last, -1), -1)
         for i, draw in enumerate(self._order):
             elements = self._elements.get(draw, np.empty(0, int))
             if not self._reads[:, elements].any():
@@ -149,12 +153,24 @@ class GuidedYear(YearGraph):
             rows = np.arange(len(elements)) // (draw.shape[-1] - 1) if splits else None
             own = [pairs[element] for element in elements]
             rounds = layout.in_rounds(self._turns(draw), own, rows, len(self._reads))
-            tables = [
+            slopes, gains = (
                 pt.specify_shape(v[rounds.pairs], rounds.pairs.shape)
-                for v in (slopes, exact, smooth)
-            ]
-            data = joined([cells.datum, pt.zeros(1)])[rounds.cells]
-            guides[draw] = rounds, [gaps, (tables[2] * data).sum(-1), *tables]
+                for v in (all_slopes, all_gains)
+            )
+            data, skews, slacks = (
+                pt.specify_shape(joined([v, pt.zeros(1)])[rounds.cells], rounds.cells.shape)
+                for v in (cells.datum, cells.skew, cells.slack)
+            )
+            bounds = last[rounds.cells] == elements[rounds.elements][..., None]
+            evidence = Evidence(
+                gaps,
+                slopes,
+                gains,
+                (gains * data).sum(-1),
+                (gains * gains * gains * skews).sum(-1),
+                pt.specify_shape(pt.switch(bounds, slacks, UNSEEN), bounds.shape),
+            )
+            guides[draw] = rounds, evidence
         return guides
 
     def unroll(
@@ -165,18 +181,19 @@ class GuidedYear(YearGraph):
     ) -> list[Variable]:
         if not self.is_guided:
             return super().unroll(mapping, value_of, build)
-        forecast, smooth = self._forecast, build is relax
-        reals = {v: pt.zeros(v.type.shape) for v in forecast.nudges.values()}
+        smooth = build is relax
+        mapping |= {v: pt.zeros(v.type.shape) for v in self._forecast.nudges.values()}
+        mapping[IS_SMOOTH] = pt.constant(np.float64(smooth))
         for draw in self._order:
             law: Family | GuidedDraw = draw.law(rebuild(draw.params, mapping, build))
             if draw in self._guides and isinstance(law, Family):
-                for v in forecast.leaves.keys() & mapping.keys():
-                    reals.setdefault(forecast.leaves[v], mapping[v].astype("float64"))
-                rounds, (gaps, extents, slopes, *gains) = self._guides[draw]
-                parts = rebuild([gaps, extents, slopes, gains[smooth]], reals)
+                rounds, evidence = self._guides[draw]
+                parts = rebuild(evidence, mapping, build)
                 if not smooth:  # a forecast that fails must not rule out a possible path
-                    parts = [pt.switch(abs(v) < 1e100, v, 0.0) for v in parts]
-                law = GuidedDraw(law, rounds, *parts)
+                    known = pt.all([(abs(v) < UNSEEN).all() for v in parts[:2]])
+                    parts[:-1] = [pt.switch(abs(v) < UNSEEN, v, 0.0) for v in parts[:-1]]
+                    parts[-1] = pt.switch(known, parts[-1], UNSEEN)
+                law = GuidedDraw(law, rounds, Evidence(*parts), self._forecast.has_binomial)
             mapping[draw.value] = value_of(draw, law)
         return rebuild(self.stages, mapping, build)
 

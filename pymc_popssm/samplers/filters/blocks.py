@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,6 +15,7 @@ from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
+from pymc_popssm.dynamics.guide import GuidedDraw, GuidedYear
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.year import Draw, YearGraph
 from pymc_popssm.kernels.blocks import FEW_LANES, LANES
@@ -64,6 +66,39 @@ class BlockPrograms:
         year = self.dynamics.transition
         spreads = [draw.params[i] for draw in year.draws for i in draw.family.collapsing]
         return not used(self.dynamics.state, year.stages + spreads)
+
+    @functools.cached_property
+    def aimed(self) -> list[GuidedYear]:
+        """The two years with their draws aimed at the counts that have no error, if there are any.
+
+        A particle could meet those only by chance. Its scores are then the guided ones throughout.
+        """
+        counted = [stream for stream in self.streams if stream.survey.counted is not None]
+        examples = dict(self.dynamics.examples)
+        for stream in counted:
+            examples |= stream.survey.examples
+        state = self.dynamics.state
+        years = [GuidedYear(year, state, counted, examples) for year in self._years if counted]
+        return years if any(year.is_guided for year in years) else []
+
+    def aimed_move(self, year: GuidedYear, state: Variable, scores: Variable) -> Tensors:
+        """For one particle: its next state, its draws end to end, and their log-weight."""
+        score_of = dict(zip(year.draws, split(scores, self.score_shapes(year)), strict=True))
+        drawn, weights = {}, []
+
+        def value_of(draw: Draw, law: Family | GuidedDraw) -> Variable:
+            if isinstance(law, GuidedDraw):
+                x, weight = law.from_score(score_of[draw])
+                weights.append(weight)
+            else:
+                x = law.quantile(score_of[draw])
+            drawn[draw] = x = pt.specify_shape(x, draw.shape)
+            return pt.switch(pt.isnan(x), 0, x).astype(draw.value.dtype)
+
+        state = self.next_state(year.unroll(self.symbols(state), value_of))
+        weight = joined(weights).sum()
+        weight = pt.switch(weight < np.inf, weight, -np.inf)
+        return [state, joined([drawn[draw] for draw in year.draws]), weight]
 
     @staticmethod
     def score_shapes(year: YearGraph) -> list[tuple[int, ...]]:
@@ -129,11 +164,15 @@ class BlockPrograms:
 
         def build(year: YearGraph, n_scores: int) -> Program:
             scores = placeholder("float64", [n_scores, LANES])
-            states, values = self.move(year, self._states.T, scores.T)
-            outputs = [states.T, *over_lanes(weigh, states, values)]
-            return self.program([self._states, scores], outputs)
+            if isinstance(year, GuidedYear):
+                move = functools.partial(self.aimed_move, year)
+                states, values, aiming = over_lanes(move, self._states.T, scores.T)
+            else:
+                (states, values), aiming = self.move(year, self._states.T, scores.T), 0.0
+            [weights] = over_lanes(weigh, states, values)
+            return self.program([self._states, scores], [states.T, weights + aiming])
 
-        return list(map(build, self._years, self.n_scores))
+        return list(map(build, self.aimed or self._years, self.n_scores))
 
     @functools.cached_property
     def smooth(self) -> list[Program]:
@@ -164,16 +203,16 @@ class BlockPrograms:
         return [*map(build, self._years, self.n_scores), weigh]
 
     def _of_known_draws(
-        self, year: YearGraph, state: Variable, function: Callable[[Family, Variable], Variable]
+        self, year: YearGraph, state: Variable, function: Callable[[Draw, Any, Variable], Variable]
     ) -> Tensors:
-        values, results = _unpacked(self._values, [d.value for d in year.draws]), []
+        values, results = _unpacked(self._values, [d.value for d in year.draws]), {}
 
         def value_of(draw: Draw, law: Family) -> Variable:
-            results.append(function(law, values[draw.value]))
+            results[draw] = function(draw, law, values[draw.value])
             return values[draw.value]
 
         year.unroll(self.symbols(state), value_of, same_operation)
-        return results
+        return [results[draw] for draw in year.draws]
 
     @functools.cached_property
     def scores(self) -> list[Program]:
@@ -181,20 +220,22 @@ class BlockPrograms:
 
         def build(year: YearGraph, n_scores: int) -> Program:
             state, noise = (placeholder("float64", [n]) for n in (self.n_states, n_scores))
-            uniforms = iter(split(noise, self.score_shapes(year)))
+            uniforms = dict(zip(year.draws, split(noise, self.score_shapes(year)), strict=True))
             scores = self._of_known_draws(
-                year, state, lambda law, x: law.quantile_score(x, next(uniforms))
+                year, state, lambda draw, law, x: law.quantile_score(x, uniforms[draw])
             )
             return self.program([state, self._values, noise], [joined(scores)])
 
-        return list(map(build, self._years, self.n_scores))
+        return list(map(build, self.aimed or self._years, self.n_scores))
 
     @functools.cached_property
     def density(self) -> Program:
         """States, and one set of draws -> the log-density of those draws after each state."""
 
         def one(state: Variable) -> Tensors:
-            terms = self._of_known_draws(self.dynamics.transition, state, Family.logp)
+            terms = self._of_known_draws(
+                self.dynamics.transition, state, lambda _, law, x: law.logp(x)
+            )
             return [joined(terms).sum()]
 
         return self.program([self._states, self._values], over_lanes(one, self._states.T))

@@ -52,7 +52,7 @@ class SplitDensity(ConditionalModel):
             span = slice(start, start := start + sum(filtered.dynamics.part_sizes))
             programs = (
                 self.program(leading, [table]),
-                self.program([*leading, filtered.scores], filtered.path(inputs)),
+                self.program([*leading, filtered.scores], filtered.path(inputs, table)),
             )
             self.populations.append(
                 FilteredPath(filtered, span, *programs, inputs, bool(used(self.vectors, [table])))

@@ -69,10 +69,11 @@ class _AtParameters:
         self.inputs = Program(symbols, rebuild(graphs, mapping), self.shapes)
 
         dynamics = filtered.dynamics
-        vectors = filtered.path(dynamics.inputs)
+        table = placeholder("float64", (len(dynamics.years), *filtered.blocks.year.type.shape))
+        vectors = filtered.path(dynamics.inputs, table)
         typed = [v.astype(rv.dtype) for v, rv in zip(vectors, path, strict=True)]
         stages = dynamics.replay(dynamics.unpack(typed), dynamics.inputs)
-        leading = [filtered.scores, *dynamics.inputs]
+        leading = [filtered.scores, *dynamics.inputs, table]
         self.path = Program(leading, vectors + stages, [v.type.shape for v in leading])
 
 
@@ -228,7 +229,7 @@ class ParticleFilter:
         ]
         table, *inputs = self._compiled.inputs(*values)
         self._runner.load(table)
-        return inputs
+        return [*inputs, table]
 
     def _checked(self, log_likelihood: float, inputs: list[Array]) -> float:
         """Tell invalid parameters, which are an error, from bad luck, which is not."""
@@ -237,7 +238,7 @@ class ParticleFilter:
             medians = self._compiled.path(np.zeros(filtered.scores.type.shape), *inputs)
             values = filtered.dynamics.unpack(medians[: len(filtered.vectors)])
             if any(np.isnan(value).any() for value in values):
-                typed = [a.astype(v.dtype) for a, v in zip(inputs, filtered.inputs, strict=True)]
+                typed = [a.astype(v.dtype) for a, v in zip(inputs, filtered.inputs, strict=False)]
                 raise ValueError(explain_invalid_path(filtered.dynamics, values, typed))
         return log_likelihood
 

@@ -125,7 +125,8 @@ class FilterRunner:
     ) -> float:
         """The log-likelihood estimate. ``reference`` is the draws, by year, of a path to keep."""
         settings, blocks = self.settings, self.blocks
-        guided = settings.method != "bootstrap" and not math.isnan(self.approximate())
+        guided = settings.method != "bootstrap" and not blocks.aimed
+        guided = guided and not math.isnan(self.approximate())
         first, later = self._handles(*blocks.advance)
         if reference is None:
             kept = filtering.Reference(self._no_draws, first, later, later, False)

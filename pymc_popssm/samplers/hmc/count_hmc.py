@@ -12,6 +12,7 @@ from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.fallback import SlowPathWarning, give_notice
+from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.kernels import nuts
 from pymc_popssm.samplers.hmc import start
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
@@ -19,20 +20,24 @@ from pymc_popssm.samplers.hmc.moves import ChainState
 from pymc_popssm.samplers.hmc.pilot import run_pilot, settle
 from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, Target
 from pymc_popssm.samplers.hmc.tuning import Tuning
-from pymc_popssm.samplers.shared.base import PopulationStep, Trial, Values, check_updates
+from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Trial, Values, check_updates
 from pymc_popssm.samplers.shared.conditional import Point, compiled
+from pymc_popssm.samplers.shared.progress import announce
 
-#: Below this acceptance of the exact correction, a draw also gets many moves that need no stand-in.
+#: Below this acceptance of the exact correction, each draw begins with fresh scores for its counts.
 _POOR_CORRECTION = 0.5
+_CORRECTION_COST = 6  # in gradients
 _FIRST_WINDOW = 100
 
 
 class CountHMC(PopulationStep):
     """Sample populations' integer paths and the continuous parameters together, by gradients.
 
-    Each draw of a path is written as the exact quantile of a normal score. NUTS moves the scores
-    and the parameters under a smooth stand-in for the quantiles, and a Metropolis-Hastings test
-    with the exact ones then accepts or rejects the move. The posterior is therefore exact.
+    Each draw of a path is written as the exact quantile of a normal score, which is aimed at that
+    year's data. Hierarchical effects get coordinates that suit them, centred or not. NUTS moves
+    the scores and the parameters under a smooth stand-in for the quantiles, and a
+    Metropolis-Hastings test with the exact ones then accepts or rejects the move. The posterior is
+    therefore exact.
 
     Parameters
     ----------
@@ -40,7 +45,8 @@ class CountHMC(PopulationStep):
         Continuous variables, and paths; a stage such as ``birds["adult"]`` stands for its whole
         path. The default is every path and every continuous variable.
     target_accept : float, default 0.8
-        The mean acceptance along a smooth trajectory, which sets the step size.
+        The mean acceptance along a smooth trajectory, which sets the step size. Warm-up raises it
+        if trajectories diverge.
     max_treedepth : int, default 9
         A trajectory has fewer than ``2**max_treedepth`` steps.
     updates_per_draw : int, optional
@@ -98,6 +104,12 @@ class CountHMC(PopulationStep):
         self._need_path(model)
         self._target_accept, self._fixed_updates = target_accept, updates_per_draw
         self._alone = True
+        names = {
+            rv.owner.op.dynamics.name: 0
+            for rv in map(model.values_to_rvs.get, self.vars)
+            if is_path(rv)
+        }
+        self._names = " and ".join(map(repr, names))
 
         # Found here, so that impossible data raise in the caller's process and not in a worker.
         self._find_start(model, point, int(max_treedepth))
@@ -115,8 +127,10 @@ class CountHMC(PopulationStep):
         """Guides are left out only if they would be weak, both here and where the pilot ends."""
 
         def with_target(kind: type[Target]) -> None:
+            announce("Compiling the model" + " with guided scores" * kind.is_guided)
             self._evaluator = TargetEvaluator(compiled(kind, model, self.vars, point), point)
             self._chain = ChainState(self._evaluator, max_depth)
+            announce("Finding a start, and running a pilot")
             self._pilot = run_pilot(self._chain, point, self._target_accept)
 
         guides = compiled(Guides, model, self.vars, point)
@@ -127,7 +141,7 @@ class CountHMC(PopulationStep):
                     {**point, **self._evaluator.values(self._pilot.starts[0])}
                 ):
                     return
-            except ValueError:
+            except NoStart:
                 if not any(year.is_guided for path in guides.paths for year in path.years):
                     raise
         with_target(GuidedTarget)
@@ -142,7 +156,9 @@ class CountHMC(PopulationStep):
         finding = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
         finding += f" and {divergent:.0%} diverged" * bool(divergent > 0.005)
         point = {**self._default, **self._evaluator.values(self._pilot.starts[0])}
-        return Trial(correction >= 0.3, finding, point)
+        # Rejections come in runs, so they cost more than in proportion.
+        cost = 2 * (self._pilot.n_steps + _CORRECTION_COST) / max(correction, 1e-3) ** 1.3
+        return Trial(correction >= 0.25, cost, finding, point)
 
     def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
         self.set_rng(rng)
@@ -152,7 +168,11 @@ class CountHMC(PopulationStep):
 
     def start_chain(self) -> None:
         super().start_chain()
-        self._n_updates, self._n_divergent, self._thorough = int(self._fixed_updates or 1), 0, False
+        self._n_updates, self._n_divergent, self._refreshes = (
+            int(self._fixed_updates or 1),
+            0,
+            False,
+        )
         self._tuning = Tuning(self._pilot.geometry, self._target_accept, _FIRST_WINDOW)
         self._evaluator.centring = self._tuning.centring
 
@@ -160,12 +180,12 @@ class CountHMC(PopulationStep):
         self.tune = False
         self._n_updates = int(self._fixed_updates or self._tuning.updates_per_draw())
         rate = self._tuning.correction_rate
-        self._thorough = self._alone and rate < _POOR_CORRECTION
+        self._refreshes = self._alone and rate < _POOR_CORRECTION
         if self._alone and rate < 0.1:
             self._warn(
                 f"CountHMC's exact correction accepted {rate:.0%} of proposals in warm-up, so this "
-                "chain will mix slowly: the data fix the counts to within a few animals, or rule "
-                "many out. Check R-hat, and try `ps.PMMH` or `ps.ParticleGibbs`."
+                f"chain will mix slowly. The counts of {self._names} are probably too small for "
+                "their stand-ins. Check R-hat; `pm.sample(step=ps.ParticleGibbs())` needs none."
             )
 
     def _update(self) -> tuple[Values, Values]:
@@ -176,9 +196,10 @@ class CountHMC(PopulationStep):
         n_updates = 1 if self.tune else self._n_updates
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
         if self.tune:
-            self._thorough = self._alone and tuning.correction_rate < _POOR_CORRECTION
+            self._refreshes = self._alone and tuning.correction_rate < _POOR_CORRECTION
         totals, correction = np.zeros_like(chain.report), 0.0
-        chain.shuffle(int(bool(self._evaluator.target.vectors)), tuning.sd, rng)
+        if self._evaluator.target.vectors:
+            chain.walk(tuning.sd, rng)
         for _ in range(n_updates):
             if self._evaluator.target.n_smooth:
                 proposal = chain.trajectory(chain.position, tuning.metric, step_size, rng)
@@ -188,7 +209,6 @@ class CountHMC(PopulationStep):
                 if self.tune and tuning.learn(proposal, parameters, chain.report, correction):
                     self._refit()
             chain.relabel(64 if self._alone else 16, rng)
-            chain.shuffle(20 if self._thorough else 0, tuning.sd, rng)
 
         diverging = bool(totals[nuts.DIVERGED])
         self._n_divergent += diverging and not self.tune
@@ -211,7 +231,7 @@ class CountHMC(PopulationStep):
 
     def _context_changed(self, point: Point) -> bool:
         # Fresh scores help a chain to leave a place where the stand-in is too low.
-        return self._evaluator.context.load(point) or self._thorough
+        return self._evaluator.context.load(point) or self._refreshes
 
     def _move_to(self, point: Point) -> None:
         self._chain.place(self._evaluator.position(point, self.rng))

@@ -68,12 +68,12 @@ class ChainState:
                 proposal[target.n_smooth + site] = level
                 self._consider(proposal, rng)
 
-    def shuffle(self, n_moves: int, sd: Vector, rng: np.random.Generator) -> None:
-        """Random-walk moves of one parameter or one year's scores.
+    def walk(self, sd: Vector, rng: np.random.Generator) -> None:
+        """A random-walk move of one parameter or one year's scores.
 
-        They use the exact density alone, so they reach whatever the stand-in wrongly rules out.
+        It uses the exact density alone, so it reaches whatever the stand-in wrongly rules out.
         """
-        for _ in range(n_moves if self._blocks else 0):
+        if self._blocks:
             block = self._blocks[int(len(self._blocks) * rng.random())]
             reach = 10 ** rng.uniform(-1, 0.5) / math.sqrt(len(block))
             proposal = self.position.copy()

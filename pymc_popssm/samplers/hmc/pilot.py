@@ -10,6 +10,7 @@ from pymc_popssm.samplers.hmc import start
 from pymc_popssm.samplers.hmc.effects import first_centring
 from pymc_popssm.samplers.hmc.moves import ChainState
 from pymc_popssm.samplers.hmc.tuning import Geometry, StepSize, Tuning, curvature_metric
+from pymc_popssm.samplers.shared.base import NoStart
 from pymc_popssm.samplers.shared.conditional import Point, Vector
 
 _FIRST_WINDOW = 25
@@ -47,7 +48,7 @@ def settle(
 def run_pilot(chain: ChainState, point: Point, target_accept: float) -> Pilot:
     """Its seed is fixed, so it is a function of the model and the data.
 
-    Raises a ``ValueError`` that says why, if a search finds nothing that the data allow.
+    Raises `NoStart` if a search finds nothing that the data allow.
     """
     evaluator, target, rng = chain.evaluator, chain.evaluator.target, np.random.default_rng(0)
     evaluator.centring = first_centring(target.effects_at(point))
@@ -100,4 +101,9 @@ def _repaired(
         if not gap:
             return position
         ends.append((gap, position))
-    raise ValueError(evaluator.explain(min(ends, key=lambda end: end[0])[1], point))
+    position = min(ends, key=lambda end: end[0])[1]
+    with np.errstate(invalid="ignore"):  # an impossible count may be NaN
+        values = evaluator.values(position)
+    nearest = {v.name: values[v.name] for v in evaluator.target.parameters}
+    nearest = {name: x for name, x in nearest.items() if np.isfinite(x).all()}
+    raise NoStart(evaluator.explain(position, point), {**point, **nearest})

@@ -25,6 +25,7 @@ from pymc_popssm.samplers.shared.base import (
     check_updates,
 )
 from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
+from pymc_popssm.samplers.shared.progress import announce
 
 _MAX_PARTICLES = 4096
 _RECHOOSE_AT = 120  # warm-up draws, by when the chain has left the pilot's start
@@ -112,6 +113,7 @@ class PMMH(PopulationStep):
             externals[0].op.refuse()
         self._delayed, self._fixed_updates = delayed_acceptance, updates_per_draw
         self._most = _MAX_PARTICLES if n_particles is None else None
+        announce("Compiling and trying a particle filter")
         self._estimator = LikelihoodEstimator(
             compiled(SplitDensity, model, self.vars, point), settings, point
         )
@@ -171,7 +173,19 @@ class PMMH(PopulationStep):
     def _trial(self) -> Trial:
         suits = self._pilot_noise <= 3
         finding = f"a particle filter {'can follow' if suits else 'is too noisy for'} these data"
-        return Trial(suits, finding, {**self._default, **self._estimator.values(self._pilot_state)})
+        # A gradient takes as long as about 15 particles, or one whose draws are aimed.
+        aimed = any(runner.blocks.aimed for runner in self._estimator.runners)
+        each = 10 + self._pilot_settings.n_particles / (1 if aimed else 15)
+        cost = each * 3 * (self._n + 1) * math.exp(min(self._pilot_noise, 50))
+        return Trial(
+            suits,
+            cost,
+            finding,
+            {**(self._near or self._default), **self._estimator.values(self._pilot_state)},
+        )
+
+    def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
+        return dict(self._trial().point)
 
     def _take_turns(self) -> None:
         super()._take_turns()

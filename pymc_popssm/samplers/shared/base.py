@@ -22,11 +22,25 @@ Values = dict[str, Any]
 _STUCK_AFTER = 100  # identical draws
 
 
+class NoStart(ValueError):
+    """A search found nothing that the data allow. ``nearest`` is the point that came closest."""
+
+    def __init__(self, message: str, nearest: Point | None = None) -> None:
+        super().__init__(message)
+        self.nearest = nearest or {}
+
+
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """Whether a step suits a model; what showed that, as a clause; and a point that it reached."""
+    """What a step's pilot showed, also as a clause; and a possible point that it reached.
+
+    ``cost`` is the work for an effective draw, in gradients of the whole path. It is counted and
+    not timed, so that a seed gives the same draws on every run. A step that ``suits`` the model is
+    good enough not to look further.
+    """
 
     suits: bool
+    cost: float
     finding: str
     point: Point
 

@@ -1,12 +1,20 @@
-"""One progress bar for work that comes in many parts."""
+"""Tell the user of progress: a line for a step of setting up, or one bar for work in many parts."""
 
 import contextlib
+import logging
 from collections.abc import Callable, Hashable, Iterator
 
 from rich import progress
 
+from pymc_popssm import _compat
+
 #: Takes a part, the share of it that is done, and a few words to show.
 Report = Callable[[Hashable, float, str], None]
+
+
+def announce(words: str) -> None:
+    if _compat.is_sampling_aloud():
+        logging.getLogger("pymc.popssm").info("%s...", words)
 
 
 @contextlib.contextmanager
