@@ -123,16 +123,16 @@ class Family:
         """The stand-in's value at a score of zero, and roughly its variance."""
         return self.smooth(pt.zeros(()))[0], self.moments()[1]
 
-    def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
         """The score that takes the stand-in this far from its value at zero, or as near as the
-        support allows; and the stand-in's slope there. ``size`` is that of the data, in the draw's
-        units, and says how sharp a bound need be."""
+        support allows; and the stand-in's slope there."""
         raise NotImplementedError
 
     def aimed(self, z: Variable, shift: Variable, size: Variable, freedom: Variable) -> Weighted:
         """The stand-in that `reach` inverts. ``freedom`` is the share of the score's variance that
         the data leave. Where that is small, a count must pass its bounds to meet its aim, and
-        be steered back by its weight: held at a bound, it would put a cliff in the density."""
+        be steered back by its weight: held at a bound, it would put a cliff in the density.
+        ``size`` is that of the data, in the draw's units, and says how sharp a bound need be."""
         return self.smooth(z)
 
     def edge(self, x: Variable) -> Variable:
@@ -140,7 +140,7 @@ class Family:
         raise NotImplementedError
 
     def bounds(self) -> tuple[Variable | float, Variable | float]:
-        """For a count: its least and greatest values."""
+        """For a count: the values at which it is held, if it is aimed beyond them."""
         return 0.0, np.inf
 
     def _logp(self, x: Variable) -> Variable:

@@ -114,7 +114,7 @@ class _Count(Family):
         centre, sd, _, _ = self._hyperbola
         return centre, sd * sd
 
-    def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
         _, sd, bend, _ = self._hyperbola
         z, slope = inverse_hyperbola(shift / sd, bend)
         return z, sd * slope
@@ -355,7 +355,7 @@ class DiscreteUniform(Family):
         return lower + soft_floor(phi(z) * (upper - lower + 1) - 0.5), None
 
     def bounds(self) -> tuple[Variable | float, Variable | float]:
-        return self.params[0], self.params[1]
+        return -np.inf, np.inf  # its stand-in crosses the bounds, and is steered back
 
     def edge(self, x: Variable) -> Variable:
         lower, upper = self.params
@@ -365,19 +365,20 @@ class DiscreteUniform(Family):
     def bulk(self) -> tuple[Variable, Variable]:
         return self.moments()
 
-    def _share(self, shift: Variable, size: Variable) -> tuple[Variable, Variable, Variable]:
-        """How far through the range a shift leads, the range's width, and a blur for its bounds."""
+    def _share(self, shift: Variable) -> tuple[Variable, Variable]:
+        """How far through the range a shift leads, kept well clear of the ends, where the stand-in
+        would have no slope; and the range's width."""
         width = self.params[1] - self.params[0] + 1
-        blur = 0.1 + 1 / (30 / width + 30 / (size + 1))
-        return within_unit(0.5 + shift / width, 3 * blur / width), width, blur
+        return within_unit(0.5 + shift / width, 0.12), width
 
-    def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
-        share, width, _ = self._share(shift, size)
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+        share, width = self._share(shift)
         return (z := phi_inverse(share)), width * normal_density(z)
 
     def aimed(self, z: Variable, shift: Variable, size: Variable, freedom: Variable) -> Weighted:
-        share, width, blur = self._share(shift, size)
-        x = phi(z) * width + (1 - freedom) * (shift - (share - 0.5) * width)
+        (share, width), held = self._share(shift), pt.sqr(1 - freedom)
+        x = phi(z) * width + held * (shift - (share - 0.5) * width)
+        blur = 0.1 + 1 / (30 / width + 30 / (size + 1))
         outside = pt.softplus(-x / blur) + pt.softplus((x - width) / blur)
         x = x - 0.5 + freedom * (soft_floor(x - 0.5) - x + 0.5)
-        return self.params[0] + x, (freedom - 1) * outside
+        return self.params[0] + x, -held * outside

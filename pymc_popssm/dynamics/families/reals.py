@@ -73,7 +73,7 @@ class Uniform(_LocationScale):
         lower, upper = self.params
         return lower + (upper - lower) * phi(z)
 
-    def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
         width = self.params[1] - self.params[0]
         z = phi_inverse(within_unit(0.5 + shift / (width + 1e-100), 1e-3))
         return z, width * normal_density(z)
@@ -100,7 +100,7 @@ class Normal(_LocationScale):
         mu, sigma = self.params
         return mu + sigma * z
 
-    def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
         return shift / (self.params[1] + 1e-100), self.params[1]
 
 
@@ -130,7 +130,7 @@ class LogNormal(Normal):
         median, variance = pt.exp(self.params[0]), pt.minimum(pt.sqr(self.params[1]), 20.0)
         return median, median * median * pt.expm1(variance)
 
-    def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
         return _log_reach(shift, pt.exp(self.params[0]), self.params[1])
 
 
@@ -175,7 +175,7 @@ class Gamma(Family):
         weight = density + 0.5 * z * z + _LOG_ROOT_TWO_PI
         return present * pt.clip(scale * pt.exp(log_x), _TINY, 1 / _TINY), present * weight
 
-    def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
         variance = _log_gamma_moments(pt.switch(self.params[0] > 0, self.params[0], 1.0))[1]
         return _log_reach(shift, self.bulk()[0], pt.sqrt(variance))
 
@@ -231,7 +231,7 @@ class Beta(Family):
         density = -a * pt.softplus(-logit) - b * pt.softplus(logit) - self._log_beta() + pt.log(sd)
         return pt.sigmoid(logit), density + 0.5 * z * z + _LOG_ROOT_TWO_PI
 
-    def reach(self, shift: Variable, size: Variable) -> tuple[Variable, Variable]:
+    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
         mean, sd = self._logit_moments()
         x = within_unit(pt.sigmoid(mean) + shift, 1e-3 * pt.sigmoid(mean) * pt.sigmoid(-mean))
         return (pt.log(x) - pt.log1p(-x) - mean) / sd, sd * x * (1 - x)

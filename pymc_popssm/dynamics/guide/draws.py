@@ -57,7 +57,7 @@ class _Aim:
         self.mean = law.moments()[0] if law.discrete else centre
         pull = pull - precision * (centre - self.mean) if law.discrete else pull
         self._shift = variance * pull / (1 + variance * precision)
-        self._a, slope = law.reach(self._shift, self._size)
+        self._a, slope = law.reach(self._shift)
         self._freedom = 1 / (1 + precision * slope * slope)
         self._b = pt.sqrt(self._freedom)
         self._bend = None if skew is None else skew * (self._b * slope) ** 3 / 6

@@ -24,8 +24,9 @@ from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Trial, Val
 from pymc_popssm.samplers.shared.conditional import Point, compiled
 from pymc_popssm.samplers.shared.progress import announce
 
-#: Below this acceptance of the exact correction, each draw begins with fresh scores for its counts.
-_POOR_CORRECTION = 0.5
+#: Below this acceptance of the exact correction, each update begins with fresh scores for its
+#: counts, which frees a chain from any corner of a cell where the stand-in is too low.
+_POOR_CORRECTION = 0.7
 _CORRECTION_COST = 6  # in gradients
 _FIRST_WINDOW = 100
 
@@ -168,11 +169,7 @@ class CountHMC(PopulationStep):
 
     def start_chain(self) -> None:
         super().start_chain()
-        self._n_updates, self._n_divergent, self._refreshes = (
-            int(self._fixed_updates or 1),
-            0,
-            False,
-        )
+        self._n_updates, self._n_divergent = int(self._fixed_updates or 1), 0
         self._tuning = Tuning(self._pilot.geometry, self._target_accept, _FIRST_WINDOW)
         self._evaluator.centring = self._tuning.centring
 
@@ -180,7 +177,6 @@ class CountHMC(PopulationStep):
         self.tune = False
         self._n_updates = int(self._fixed_updates or self._tuning.updates_per_draw())
         rate = self._tuning.correction_rate
-        self._refreshes = self._alone and rate < _POOR_CORRECTION
         if self._alone and rate < 0.1:
             self._warn(
                 f"CountHMC's exact correction accepted {rate:.0%} of proposals in warm-up, so this "
@@ -195,12 +191,13 @@ class CountHMC(PopulationStep):
             tuning.metric = dataclasses.replace(tuning.metric, reach=0.0)
         n_updates = 1 if self.tune else self._n_updates
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
-        if self.tune:
-            self._refreshes = self._alone and tuning.correction_rate < _POOR_CORRECTION
+        refreshes = self._alone and tuning.correction_rate < _POOR_CORRECTION
         totals, correction = np.zeros_like(chain.report), 0.0
         if self._evaluator.target.vectors:
             chain.walk(tuning.sd, rng)
         for _ in range(n_updates):
+            if refreshes:
+                chain.refresh(rng)
             if self._evaluator.target.n_smooth:
                 proposal = chain.trajectory(chain.position, tuning.metric, step_size, rng)
                 correction += chain.correct(proposal, rng)
@@ -230,8 +227,7 @@ class CountHMC(PopulationStep):
         self._move_to(values)
 
     def _context_changed(self, point: Point) -> bool:
-        # Fresh scores help a chain to leave a place where the stand-in is too low.
-        return self._evaluator.context.load(point) or self._refreshes
+        return self._evaluator.context.load(point)
 
     def _move_to(self, point: Point) -> None:
         self._chain.place(self._evaluator.position(point, self.rng))

@@ -26,6 +26,10 @@ class ChainState:
     def place(self, position: Vector) -> None:
         self.position, self.logp = position, self.evaluator.exact(position)
 
+    def refresh(self, rng: np.random.Generator) -> None:
+        """Draw the scores again, given the values that they lead to."""
+        self.place(self.evaluator.position(self.evaluator.values(self.position), rng))
+
     def trajectory(
         self, start: Vector, metric: Metric, step_size: float, rng: np.random.Generator
     ) -> Vector:

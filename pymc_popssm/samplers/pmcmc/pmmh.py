@@ -184,9 +184,6 @@ class PMMH(PopulationStep):
             {**(self._near or self._default), **self._estimator.values(self._pilot_state)},
         )
 
-    def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
-        return dict(self._trial().point)
-
     def _take_turns(self) -> None:
         super()._take_turns()
         # Given the other steps' variables, these few are too constrained for a joint draw alone.

@@ -68,7 +68,7 @@ class Cycle(_compat.StepMethod):
 
     def step(self, point: Point) -> tuple[Values, list[Values]]:
         gathered, values = collections.defaultdict(list), dict(point)
-        if not self._started and self._starter is not None:
+        if not self._started and self._starter is not None and self._starter.step not in self.steps:
             values = self._starter.start(point, self.rng)
         self._started = True
         for _ in range(self._rounds):
