@@ -22,6 +22,9 @@ def data_arguments(description):
 
 def load(name, folder):
     """A model, and its data as its example reads them."""
+    if name == "voles":
+        data = load("owls", folder)[1]
+        return ps.models.little_owl(*data, voles=True), data
     build, simulate = {
         "owls": (ps.models.little_owl, lambda: ps.models.simulate_little_owl(random_seed=1)[:2]),
         "herons": (ps.models.grey_heron, lambda: ps.models.simulate_grey_heron(random_seed=1)[:2]),

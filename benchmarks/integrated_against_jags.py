@@ -1,4 +1,4 @@
-"""Worst-parameter bulk ESS per CPU second on owls, herons and hoopoes, against JAGS.
+"""Worst-parameter bulk ESS per CPU second on owls (and with voles), herons and hoopoes, against JAGS.
 
 JAGS starts from our posterior. Year effects are left out of the comparison on both sides, but
 their standard deviations are in it.
@@ -23,9 +23,11 @@ def owls(data, draw):
     given = {"K": len(years) - 1, "year": standardised(len(years) - 1), "flat": np.ones(51)}
     given |= {"m": m, "released": m.sum(-1), "y": years["count"]}
     given |= {"nests": years["breeding_females"], "fledglings": years["fledglings"]}
+    given["voles"] = years["voles_high"].iloc[:-1] * ("delta1" in draw)
     survivors = np.minimum(np.round(0.7 * draw["owls_adult"][1:]), total[:-1])
     start = {"first": [draw["owls_juvenile"][0] + 1, draw["owls_adult"][0] + 1]}
     start |= {"recruits": draw["owls_juvenile"][1:], "survivors": survivors}
+    given |= {} if "delta1" in draw else {"delta1": 0}
     return "little_owls.bug", given, start | {"immigrants": draw["owls_adult"][1:] - survivors}
 
 
@@ -74,11 +76,11 @@ def compare(name, for_jags, arguments):
 
 
 if __name__ == "__main__":
-    peers = {"owls": owls, "herons": herons, "hoopoes": hoopoes}
+    peers = {"owls": owls, "voles": owls, "herons": herons, "hoopoes": hoopoes}
     parser = data_arguments(__doc__)
     parser.add_argument("--models", nargs="+", choices=peers, default=list(peers))
     parser.add_argument("--jags-seconds", type=float, default=60)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     for name in arguments.models:
         compare(name, peers[name], arguments)

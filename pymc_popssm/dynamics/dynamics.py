@@ -124,8 +124,8 @@ class Dynamics:
 
     def from_scores(
         self, scores: Tensors, inputs: Tensors, smooth: bool
-    ) -> tuple[Tensors, Tensors, Variable]:
-        """The stages, the draws, and the log-density of the scores.
+    ) -> tuple[Tensors, Tensors, list[Tensors]]:
+        """The stages, the draws, and for each draw the terms of its scores' log-density.
 
         A draw with ``levels`` has its value in place of a score.
         """
@@ -138,10 +138,18 @@ class Dynamics:
             return [value, value] + ([] if weight is None else [weight])
 
         stages, emitted = self.run(rule, [scores], inputs, smooth)
-        terms = [weight.sum() for _, *weights in emitted for weight in weights]
-        for draw, z in zip(self.draws, scores, strict=True):
-            terms += [-0.5 * pt.sqr(z).sum()] if draw.levels is None else []
-        return stages, [value for value, *_ in emitted], pt.add(0.0, 0.0, *terms)
+        terms = [
+            weights + [-0.5 * pt.sqr(z)] * (draw.levels is None)
+            for draw, z, (_, *weights) in zip(self.draws, scores, emitted, strict=True)
+        ]
+        return stages, [value for value, *_ in emitted], terms
+
+    def by_year(self, arrays: Sequence[Tensors]) -> Variable:
+        """Each year's total, given some arrays for each draw."""
+        n_first, zeros = len(self.initial.draws), pt.zeros(len(self.years) - 1)
+        first = sum((v.sum() for group in arrays[:n_first] for v in group), pt.zeros(()))
+        later = (v.sum(axis=tuple(range(1, v.ndim))) for group in arrays[n_first:] for v in group)
+        return pt.concatenate([first[None], sum(later, zeros)])
 
     def to_scores(self, values: Tensors, uniforms: Tensors, inputs: Tensors) -> Tensors:
         """A draw from the scores that `from_scores` maps to these values."""

@@ -63,7 +63,12 @@ def first_fault(year: YearGraph, example: Evaluator) -> str:
 
 
 def explain_invalid_path(dynamics: Dynamics, values: Sequence[Any], inputs: Sequence[Any]) -> str:
-    """Describe the first invalid draw of a path, by running it again in Python."""
+    fault = invalid_draw(dynamics, values, inputs)
+    return fault or f"Population {dynamics.name!r} has a draw that cannot occur."
+
+
+def invalid_draw(dynamics: Dynamics, values: Sequence[Any], inputs: Sequence[Any]) -> str | None:
+    """Describe the first invalid draw of a path, if any, by running it again in Python."""
     given = dict(zip(dynamics.inputs, inputs, strict=True))
     value_of = dict(zip(dynamics.draws, values, strict=True))
     for t in range(len(dynamics.years)):
@@ -80,4 +85,4 @@ def explain_invalid_path(dynamics: Dynamics, values: Sequence[Any], inputs: Sequ
             evaluate.values[draw.value] = np.asarray(value, dtype=draw.value.dtype)
         for symbol, stage in zip(dynamics.state, year.stages, strict=True):
             given[symbol] = np.asarray(evaluate(stage), dtype=symbol.dtype)
-    return f"Population {dynamics.name!r} has a category or a small count that cannot occur."
+    return None

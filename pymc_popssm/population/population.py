@@ -164,7 +164,8 @@ class Population:
             The name of the observed variable.
         distribution : callable
             ``distribution(n, **inputs)`` takes one year's stages and returns the distribution of
-            that year's data, such as ``pm.Normal.dist(n["adult"], 10)``.
+            that year's data, such as ``pm.Normal.dist(n["adult"], 10)``. For a count with no
+            error it returns the count itself, such as ``n["young"] + n["adult"]``.
         observed : array_like, pandas object or pymc.Data, optional
             T rows. NaN marks a cell that was not surveyed. The default is no survey in any year,
             which leaves a variable for predictive sampling.

@@ -44,7 +44,8 @@ def phi_inverse(u: Variable) -> Variable:
 
 def above_zero(x: Variable, width: Variable | float) -> Variable:
     """A smooth max(x, 0), which is ``width`` at zero."""
-    return 0.5 * (x + pt.sqrt(x * x + 4 * width * width))
+    far = 0.5 * (abs(x) + pt.sqrt(x * x + 4 * width * width))
+    return pt.switch(x >= 0, far, width * width / far)
 
 
 def within_unit(x: Variable, width: Variable | float) -> Variable:
@@ -77,6 +78,8 @@ class Family:
     """One draw, with its parameters broadcast to its shape."""
 
     discrete = False
+    #: Whether a count that is aimed beyond its bounds is held at them, or else is impossible.
+    is_held = True
     #: For a real draw, the parameters that can shrink it to a point.
     collapsing: tuple[int, ...] = ()
 
@@ -89,6 +92,10 @@ class Family:
 
     def conditions(self) -> list[Condition]:
         raise NotImplementedError
+
+    def defined(self) -> "Family":
+        """The same distribution, with a number for any parameter that is moot and undefined."""
+        return self
 
     def logp(self, x: Variable) -> Variable:
         return self._if_valid(self._logp(x.astype("float64")), -np.inf)
@@ -140,7 +147,7 @@ class Family:
         raise NotImplementedError
 
     def bounds(self) -> tuple[Variable | float, Variable | float]:
-        """For a count: the values at which it is held, if it is aimed beyond them."""
+        """For a count: its least and greatest values."""
         return 0.0, np.inf
 
     def _logp(self, x: Variable) -> Variable:

@@ -93,6 +93,12 @@ class _Count(Family):
     def edge(self, x: Variable) -> Variable:
         return _count_edge(self.code, x, self.params[0], self.params[-1])
 
+    def defined(self) -> Family:
+        if len(self.params) == 1:
+            return self
+        n, p = self.params
+        return type(self)(self.shape, n, pt.switch(_moot(n, p), 0.5, p))
+
     def dispersion(self) -> Variable:
         """The variance over the mean."""
         raise NotImplementedError
@@ -241,6 +247,10 @@ class Multinomial(Family):
         n, p = self.params
         return [_count_condition(n), *_simplex_conditions(p, n)]
 
+    def defined(self) -> Family:
+        n, p = self.params
+        return Multinomial(self.shape, n, pt.switch(_moot(n[..., None], p), 1 / self.shape[-1], p))
+
     def valid(self) -> Variable:
         count, cells, total = (c.holds for c in self.conditions())
         return count & cells.all(-1) & total
@@ -328,6 +338,7 @@ class Categorical(Family):
 
 class DiscreteUniform(Family):
     discrete = True
+    is_held = False  # its stand-in crosses the bounds, and is steered back
 
     def conditions(self) -> list[Condition]:
         lower, upper = self.params
@@ -355,7 +366,7 @@ class DiscreteUniform(Family):
         return lower + soft_floor(phi(z) * (upper - lower + 1) - 0.5), None
 
     def bounds(self) -> tuple[Variable | float, Variable | float]:
-        return -np.inf, np.inf  # its stand-in crosses the bounds, and is steered back
+        return self.params[0], self.params[1]
 
     def edge(self, x: Variable) -> Variable:
         lower, upper = self.params

@@ -88,7 +88,8 @@ def _reading(survey: Survey) -> tuple[Variable, Variable, Variable] | None:
     if is_real(dist) or family is counts.DiscreteUniform:
         return mean, y, variance
     # A count's variance follows its mean, and the datum is a safer guess at that than a forecast.
-    return mean, y + 0.5, (y + 0.5) * (variance + 1e-9) / (mean + 1e-9)
+    # A small count's likelihood has a long tail.
+    return mean, y + 0.5, (y + 2) * (variance + 1e-9) / (mean + 1e-9)
 
 
 def _straightest_link(forecast: Variable, stream: FilteredSurvey) -> str:
@@ -111,7 +112,8 @@ def _of_binomial(survey: Survey) -> Cells:
     missed, variance = missed_moments(y, p)
     variance += EXACT_VARIANCE + WIDENING * IS_SMOOTH
     skew = (y + 1) * (1 - p) * (2 - p) * (1 + IS_SMOOTH * (skewed_share(missed) - 1))
-    return Cells(n * p, (y + missed) * p, variance * p * p, skew, missed * p)
+    slack = missed * p + 1e-11 * (y + 1)  # so that no rounding error rules a count out
+    return Cells(n * p, (y + missed) * p, variance * p * p, skew, slack)
 
 
 def _of_any(stream: FilteredSurvey) -> Cells | None:

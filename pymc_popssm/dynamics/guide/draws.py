@@ -39,28 +39,39 @@ class Evidence(NamedTuple):
 class _Aim:
     """One element of a draw. At a distance d from its mean, the data's log-density is near
     ``pull d - precision d^2 / 2 + skew d^3 / 6``, and is -inf below ``wall``. ``extent`` is the
-    pull if the forecasts were zero. Each method gives the value first."""
+    pull if the forecasts were zero. Each method gives the value first.
+
+    An aim that fails must not rule out a possible path, so the exact map then goes without it.
+    """
 
     def __init__(
         self,
         law: Family,
+        is_exact: bool,
         pull: Variable,
         precision: Variable,
         extent: Variable,
         skew: Variable | None = None,
         wall: Variable | None = None,
     ) -> None:
-        self.law, self._pull, self._precision, self._wall = law, pull, precision, wall
+        def safe(value: Variable, otherwise: float) -> Variable:
+            return pt.switch(abs(value) < UNSEEN, value, otherwise) if is_exact else value
+
+        if is_exact:
+            known = abs(pull) + abs(precision) < UNSEEN
+            law, pull, precision = law.defined(), *(pt.switch(known, v, 0) for v in (pull, precision))
+        self.law, self._pull, self._precision = law, pull, precision
+        self._wall = None if wall is None else safe(wall, -UNSEEN)
         self._size = abs(extent) / (precision + 1e-50)
         centre, variance = law.bulk()
         # A real draw is forecast at its centre, as its mean may be remote.
         self.mean = law.moments()[0] if law.discrete else centre
         pull = pull - precision * (centre - self.mean) if law.discrete else pull
         self._shift = variance * pull / (1 + variance * precision)
-        self._a, slope = law.reach(self._shift)
+        self._a, slope = (safe(v, 0.0) for v in law.reach(self._shift))
         self._freedom = 1 / (1 + precision * slope * slope)
         self._b = pt.sqrt(self._freedom)
-        self._bend = None if skew is None else skew * (self._b * slope) ** 3 / 6
+        self._bend = None if skew is None else safe(skew * (self._b * slope) ** 3 / 6, 0.0)
 
     def _skewed(self, e: Variable) -> tuple[Variable, Variable | float]:
         """A guided score with the data's skew, and its slope."""
@@ -90,7 +101,7 @@ class _Aim:
     @functools.cached_property
     def _bounds(self) -> tuple[Variable | float, Variable | float]:
         """Scores that would lead beyond these lead to them."""
-        least, most = self.law.bounds()
+        least, most = self.law.bounds() if self.law.is_held else (-np.inf, np.inf)
         if self._wall is not None:
             wall = self.mean + self._wall
             least = pt.clip(pt.ceil(wall - 1e-6 - 1e-9 * abs(wall)), least, most)
@@ -126,7 +137,8 @@ class _Aim:
         x = self.law.quantile(pt.switch(tight, 0.0, self._a + self._b * e))
         x = pt.clip(pt.switch(tight & ~pt.isnan(x), pt.floor(aim + sd * e + 0.5), x), *self._bounds)
         low, high, below, above = self._cell(x)
-        return [x, _log_mass(low, high) - _log_mass(below, above), pt.ones_like(x)]
+        weight = _log_mass(low, high) - _log_mass(below, above)
+        return [pt.clip(x, *self.law.bounds()), weight, pt.ones_like(x)]
 
     def score(self, x: Variable, uniform: Variable) -> Tensors:
         if self.law.discrete:
@@ -141,7 +153,8 @@ def _formula(
     """The arguments of `_Aim` and then of its method -> the mean, and the method's results."""
 
     def apply(*values: Variable) -> Tensors:
-        aim = _Aim(family((), *values[:n_params]), *values[n_params : n_params + n_aim])
+        law = family((), *values[:n_params])
+        aim = _Aim(law, method is not _Aim.smooth, *values[n_params : n_params + n_aim])
         return [aim.mean, *method(aim, *values[-n_method:])]
 
     return Pointwise.of(apply, n_params + n_aim + n_method)

@@ -58,7 +58,7 @@ class Forecast:
         mapping: dict[Variable, Variable] = {}
         variances = {}
         for draw in (d for d in self._spread if d not in drawn):
-            law = draw.law(rebuild(draw.params, mapping, relax))
+            law = draw.law(rebuild(draw.params, mapping, relax)).defined()
             shape = draw.family.score_shape(draw.shape)
             nudge = self.nudges[draw].reshape(shape) if nudged and draw in self.nudges else None
             if isinstance(law, counts.Multinomial):

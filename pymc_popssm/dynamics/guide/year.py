@@ -37,11 +37,12 @@ class GuidedYear(YearGraph):
     ) -> None:
         super().__init__(year.draws, year.stages)
         self._forecast = forecast = Forecast(year, state, streams)
-        self.is_guided, self._examples = False, examples
+        levels = {d.value: np.full(d.shape, d.levels[0]) for d in year.draws if d.levels}
+        self.is_guided, self._examples = False, {**examples, **levels}
         if not forecast.draws:
             return
         self._probe = forecast.probe()
-        found = self._probe.generic(examples, np.random.default_rng(0))
+        found = self._probe.generic(self._examples, np.random.default_rng(0))
         _, variances, slopes, in_logs = map(np.array, zip(*found, strict=True))
         self._reads, self._in_logs = (slopes != 0).any(axis=0), in_logs.any(axis=0)
         self._reads |= self._probe.spoiled() & forecast.is_hard[:, None]
@@ -82,8 +83,7 @@ class GuidedYear(YearGraph):
         draws = [d for d in self._order if d in self._elements]
         return np.concatenate([self._elements[d][self._turns(d)] for d in draws])
 
-    @functools.cached_property
-    def _slopes(self) -> tuple[Variable, np.ndarray]:
+    def _slopes(self, start: Cells) -> tuple[Variable, np.ndarray]:
         """By colour and element, end to end and then a zero; and each cell's colour."""
         forecast, colours = self._forecast, layout.colours(self._reads)
         nudges, seeds = (
@@ -91,7 +91,7 @@ class GuidedYear(YearGraph):
             np.arange(colours.max() + 1)[:, None] == colours,
         )
         seed = pt.tensor(dtype="float64", shape=(len(colours),))
-        products = pull_back([forecast.start.forecast], [seed], nudges)
+        products = pull_back([start.forecast], [seed], nudges)
         pairs = zip(products, nudges, strict=True)
         row = joined([pt.zeros_like(v) if isinstance(p.type, NullType) else p for p, v in pairs])
         row = pt.specify_shape(row, self._reads.shape[1])
@@ -107,9 +107,9 @@ class GuidedYear(YearGraph):
         )
         return joined([*slopes[1], pt.zeros(1)]), colours
 
-    def _gains(self) -> tuple[Variable, Variable, list[list[tuple[int, int]]]]:
+    def _gains(self, start: Cells) -> tuple[Variable, Variable, list[list[tuple[int, int]]]]:
         """Slopes and gains, each ending in a zero; and each element's cells and places in them."""
-        (flat, colours), start, size = self._slopes, self._forecast.start, self._reads.shape[1]
+        (flat, colours), size = self._slopes(start), self._reads.shape[1]
         whole = np.concatenate([[d.family.discrete] * len(e) for d, e in self._elements.items()])
         variances = self._forecast.variances
         # A rare count has a longer tail than its variance suggests.
@@ -135,7 +135,7 @@ class GuidedYear(YearGraph):
     @functools.cached_property
     def _guides(self) -> dict[Draw, tuple[layout.Rounds, Evidence]]:
         forecast, guides, order = self._forecast, {}, self._element_order
-        all_slopes, all_gains, pairs = self._gains()
+        at_start = self._gains(forecast.start)
         # A cell bounds only the last element that it reads.
         last = order[::-1][self._reads[:, order[::-1]].argmax(axis=1)]
         last = np.append(np.where(forecast.is_hard & self._reads.any(axis=1), last, -1), -1)
@@ -150,6 +150,10 @@ class GuidedYear(YearGraph):
                 ratio = pt.switch(_positive(cells), cells.datum / cells.forecast, 1.0)
                 gaps = pt.switch(in_logs & _positive(cells), cells.datum * pt.log(ratio), gaps)
             splits = draw.family is counts.Multinomial
+            # How one share of a split bears on the rest depends on the chances as drawn.
+            anew = splits and used([d.value for d in drawn], draw.params[1:])
+            found = self._gains(forecast.given(drawn, nudged=True)[0]) if anew else at_start
+            all_slopes, all_gains, pairs = found
             rows = np.arange(len(elements)) // (draw.shape[-1] - 1) if splits else None
             own = [pairs[element] for element in elements]
             rounds = layout.in_rounds(self._turns(draw), own, rows, len(self._reads))
@@ -189,10 +193,6 @@ class GuidedYear(YearGraph):
             if draw in self._guides and isinstance(law, Family):
                 rounds, evidence = self._guides[draw]
                 parts = rebuild(evidence, mapping, build)
-                if not smooth:  # a forecast that fails must not rule out a possible path
-                    known = pt.all([(abs(v) < UNSEEN).all() for v in parts[:2]])
-                    parts[:-1] = [pt.switch(abs(v) < UNSEEN, v, 0.0) for v in parts[:-1]]
-                    parts[-1] = pt.switch(known, parts[-1], UNSEEN)
                 law = GuidedDraw(law, rounds, Evidence(*parts), self._forecast.has_binomial)
             mapping[draw.value] = value_of(draw, law)
         return rebuild(self.stages, mapping, build)

@@ -103,21 +103,13 @@ class TargetEvaluator:
         """Why the posterior is zero at a position."""
         target = self.target
         self.exact(position)
-        index, (row, *cell), _ = min(self.failures(), key=lambda failure: failure[1][0])
-        check = target.checks[index]
-        if check.path is not None:
-            outputs = self._exact.outputs[1:]
-            parameters = {v.name: x for v, x in zip(target.parameters, outputs, strict=False)}
-            vectors = outputs[len(parameters) :][: len(target.vectors)]
-            return target.explain(check.path, {**point, **parameters}, vectors)
-        if check.years is None:
-            return f"No path was found at which {check.label} has a positive probability."
-        places = [
-            f", {dim} {i if labels is None else labels[i]}"
-            for (dim, labels), i in zip(check.cells, cell, strict=False)
-        ]
-        return (
-            f"No path was found that can produce the data of {check.label} in year "
-            f"{check.years[row]}{''.join(places)}. Check that datum, the parameters of its "
-            "distribution, and any input that removes animals before then."
-        )
+        failures = sorted(self.failures(), key=lambda failure: failure[1][0])
+        outputs = self._exact.outputs[1:]
+        parameters = {v.name: x for v, x in zip(target.parameters, outputs, strict=False)}
+        vectors = outputs[len(parameters) :][: len(target.vectors)]
+        for index, (row, *cell), _ in failures:
+            if (check := target.checks[index]).path is None:
+                return check.blame(row, cell)
+            if fault := target.explain(check.path, {**point, **parameters}, vectors):
+                return fault
+        return target.checks[failures[0][0]].blame(failures[0][1][0], ())

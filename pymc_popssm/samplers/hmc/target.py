@@ -27,7 +27,7 @@ from pymc_popssm.compile.graphs import (
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.dynamics import Dynamics
-from pymc_popssm.dynamics.faults import explain_invalid_path
+from pymc_popssm.dynamics.faults import invalid_draw
 from pymc_popssm.dynamics.variables import Stages, SurveyRV
 from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.samplers.filters.filtered import FilterView
@@ -73,7 +73,7 @@ class _Path:
 
 
 class _Posterior(NamedTuple):
-    """Graphs of a position. ``logps`` and ``draws`` are by path."""
+    """Graphs of a position. ``logps`` and ``draws`` are by path; exact ``logps`` are then by year."""
 
     parameters: list[Variable]
     logps: list[Variable]
@@ -94,6 +94,21 @@ class Check(NamedTuple):
     years: tuple[Any, ...] | None = None
     path: int | None = None
     cells: tuple[tuple[str, Any], ...] = ()
+
+    def blame(self, row: int, cell: Sequence[int]) -> str:
+        if self.years is None:
+            return f"No path was found at which {self.label} has a positive probability."
+        if self.path is not None:
+            return f"In year {self.years[row]}, {self.label} has a draw that cannot occur."
+        places = [
+            f", {dim} {i if labels is None else labels[i]}"
+            for (dim, labels), i in zip(self.cells, cell, strict=False)
+        ]
+        return (
+            f"No path was found that can produce the data of {self.label} in year "
+            f"{self.years[row]}{''.join(places)}. Check that datum, the parameters of its "
+            "distribution, and any input that removes animals before then."
+        )
 
 
 class Guides(ConditionalModel):
@@ -154,7 +169,10 @@ class Target(ConditionalModel):
         self._lay_out(scores)
 
         self.without_gradient: list[str] = []
-        self.checks = [Check("", p.dynamics.years, i) for i, p in enumerate(self._paths)]
+        self.checks = [
+            Check(f"population {p.stored.name!r}", p.stored.years, i)
+            for i, p in enumerate(self._paths)
+        ]
         self.checks += [_check_of(model, source) for source in self.sources]
         positions = {effect.value: effect.position for effect in self._effects}
         self._position = [positions.get(v, v) for v in self.parameters] + self._scores
@@ -225,15 +243,20 @@ class Target(ConditionalModel):
         for path in self._paths:
             inputs = rebuild(path.inputs, mapping, build)
             given = path.with_effects([*path.scores.values()], positions)
-            stages, values, logp = path.dynamics.from_scores(given, inputs, smooth)
+            stages, values, parts = path.dynamics.from_scores(given, inputs, smooth)
             if path.effects:  # their priors are among the other terms
-                logp += 0.5 * pt.sqr(values[len(path.stored.initial.draws)]).sum()
+                n = len(path.stored.initial.draws)
+                parts[n].append(0.5 * pt.sqr(values[n]))
+            if smooth:
+                logps.append(_total([term for part in parts for term in part]))
+            else:  # an invalid draw is NaN
+                pairs = zip(parts, values, strict=True)
+                logps.append(path.dynamics.by_year([[*part, x - x] for part, x in pairs]))
             values, drawn = path.without_effects(values, positions)
             scores |= drawn
             stages_of[path.vectors[0]] = stages
             for vector, packed in zip(path.vectors, path.stored.pack(values), strict=True):
                 mapping[vector] = packed if smooth else packed.astype(vector.dtype)
-            logps.append(logp)
             draws.append(values)
         terms = rebuild(terms, mapping, build)
 
@@ -273,8 +296,7 @@ class Target(ConditionalModel):
 
     def _smooth(self, terms: list[Variable]) -> Program:
         posterior = self._posterior(terms, smooth=True)
-        labels = [f"population {p.dynamics.name!r}" for p in self._paths]
-        labels += [check.label for check in self.checks[len(labels) :]]
+        labels = [check.label for check in self.checks]
         held = [z for p in self._paths for d, z in p.scores.items() if d.levels is not None]
         terms = [*posterior.logps, *posterior.terms, posterior.log_jacobian]
         gradient = self._gradient(
@@ -285,19 +307,12 @@ class Target(ConditionalModel):
 
     def _exact(self, terms: list[Variable]) -> Program:
         posterior = self._posterior(terms, smooth=False)
-        vectors, checks = [], []
-        for path, values in zip(self._paths, posterior.draws, strict=True):
-            vectors += path.stored.pack(values)
-            n_first = len(path.stored.initial.draws)
-            later = [_by_year(v) for v in values[n_first:]]
-            later.append(pt.zeros(len(path.stored.years) - 1))
-            checks.append(pt.concatenate([_total(values[:n_first])[None], sum(later)]))
-        pairs = zip(posterior.logps, checks, strict=True)
-        logps = [pt.switch(pt.isnan(c.sum()), np.nan, p) for p, c in pairs]
-        checks = [pt.inc_subtensor(c[-1], p) for p, c in zip(logps, checks, strict=True)]
+        pairs = zip(self._paths, posterior.draws, strict=True)
+        vectors = [vector for path, values in pairs for vector in path.stored.pack(values)]
+        checks = list(posterior.logps)
         for term, check in zip(posterior.terms, self.checks[len(checks) :], strict=True):
             checks.append(term if check.years else term.sum()[None])
-        total = _total([*logps, *posterior.terms, posterior.log_jacobian])
+        total = _total([*posterior.logps, *posterior.terms, posterior.log_jacobian])
         outputs = [total, *posterior.parameters, *vectors, *checks]
         return self.program(self._position + self._centring, outputs)
 
@@ -325,14 +340,14 @@ class Target(ConditionalModel):
         effects = [evaluate(g[2] + g[3] * e.value) for e, g in self._graphs.items()]
         return np.concatenate([[], *effects], axis=None)
 
-    def explain(self, index: int, point: Point, vectors: Sequence[NDArray[Any]]) -> str:
-        """Why a path is invalid at a point, given the exact program's vectors for all paths."""
+    def explain(self, index: int, point: Point, vectors: Sequence[NDArray[Any]]) -> str | None:
+        """Which draw of a path is invalid, given the exact program's vectors for all paths."""
         given = dict(zip(self.vectors, vectors, strict=True))
         path = self._paths[index]
         values = path.stored.unpack([given[v] for v in path.vectors])
         typed = {v.name: np.nan_to_num(value).astype(v.dtype) for v, value in given.items()}
         inputs = list(map(self.evaluator({**point, **typed}), path.stored_inputs))
-        return explain_invalid_path(path.stored, values, inputs)
+        return invalid_draw(path.stored, values, inputs)
 
 
 class GuidedTarget(Target):
@@ -341,10 +356,6 @@ class GuidedTarget(Target):
 
 def _total(terms: Sequence[Variable]) -> Variable:
     return pt.add(pt.constant(0.0, dtype="float64"), 0.0, *(term.sum() for term in terms))
-
-
-def _by_year(values: Variable) -> Variable:
-    return values.sum(axis=tuple(range(1, values.ndim)))
 
 
 def _check_of(model: pm.Model, source: Variable) -> Check:

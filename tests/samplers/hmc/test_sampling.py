@@ -11,11 +11,12 @@ import pytensor.tensor as pt
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
 from rich.console import Console
+from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm.compile.program import Program
 from pymc_popssm.samplers.automatic import AutomaticStep
-from tests.helpers import herd, sample, years
+from tests.helpers import assert_matches, herd, sample, years
 
 
 @pytest.fixture(scope="module")
@@ -58,10 +59,10 @@ def test_statistics_reach_the_result_and_the_progress_bar(model, monkeypatch):
         "pymc.progress_bar.rich_progress.Console",
         lambda theme=None, **_: Console(file=screen, width=200, theme=theme),
     )
-    stats = sample(model, progressbar=True, quiet=False, target_accept=0.95).sample_stats
-    assert stats["acceptance_rate"].mean() > 0.9
-    assert 0.5 < stats["correction_rate"].mean() < 1
-    assert stats["diverging"].dtype == bool
+    found = sample(model, progressbar=True, quiet=False, target_accept=0.95).sample_stats
+    assert found["acceptance_rate"].mean() > 0.9
+    assert 0.5 < found["correction_rate"].mean() < 1
+    assert found["diverging"].dtype == bool
     shown = screen.getvalue()
     assert all(heading in shown for heading in ("Divergences", "Accept", "Correction"))
 
@@ -167,7 +168,7 @@ def test_a_start_is_found_far_from_the_prior_when_the_data_rule_most_paths_out()
     assert posterior["growth"].mean() == pytest.approx(1.3, abs=0.03)
 
 
-def test_a_complete_census_is_sampled_with_a_warning():
+def test_a_complete_census_leaves_the_conjugate_posterior():
     with pm.Model(coords=years(6)) as model:
         survival = pm.Beta("survival", 2, 2)
         population = ps.Population(
@@ -175,10 +176,11 @@ def test_a_complete_census_is_sampled_with_a_warning():
         )
         counts = [60, 51, 38, 33, 24, 21]
         population.observe("y", lambda n: pm.DiracDelta.dist(n["n"]), observed=counts)
-    with pytest.warns(UserWarning, match="mix slowly"):
-        posterior = sample(model, step=ps.CountHMC(model=model)).posterior
+    posterior = sample(model, 2000).posterior
     assert (posterior["a_n"] == counts).all()
-    assert posterior["survival"].std() > 0
+    exact = stats.beta(2 + sum(counts[1:]), 2 + 60 - 21)
+    nodes = exact.ppf((np.arange(2000) + 0.5) / 2000)
+    assert_matches(posterior["survival"], nodes, np.full(2000, 1 / 2000), min_ess=1000)
 
 
 @pytest.mark.long
