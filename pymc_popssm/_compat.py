@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import CheckParameterValue
 from pymc.sampling.mcmc import assign_step_methods
@@ -195,3 +196,8 @@ class StepMethod(BlockedStep):
             return shown | {"failing": stats.get("divergences", 0) > 0}
 
         return (update,)
+
+
+def default_transform(rv: Variable) -> Any:
+    """The transform that PyMC would give a free variable with this distribution, if any."""
+    return _default_transform(rv.owner.op, rv)

@@ -31,6 +31,7 @@ from pymc_popssm.dynamics.faults import invalid_draw
 from pymc_popssm.dynamics.variables import Stages, SurveyRV
 from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.hmc.covariances import find_covariances
 from pymc_popssm.samplers.hmc.effects import Effect, find_effects
 from pymc_popssm.samplers.hmc.guided_path import GuidedPath
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point, Vector, compiled
@@ -174,7 +175,8 @@ class Target(ConditionalModel):
             for i, p in enumerate(self._paths)
         ]
         self.checks += [_check_of(model, source) for source in self.sources]
-        positions = {effect.value: effect.position for effect in self._effects}
+        self._covariances = find_covariances(model, self.parameters, point)
+        positions = {each.value: each.position for each in (*self._effects, *self._covariances)}
         self._position = [positions.get(v, v) for v in self.parameters] + self._scores
         self._centring = [e.pull for e in self._effects] + [e.precision for e in self._effects]
         self.smooth, self.exact = self._smooth(terms), self._exact(terms)
@@ -262,6 +264,9 @@ class Target(ConditionalModel):
 
         natural: dict[Variable, Variable] = {}
         effects, slopes, jacobian = [], [], []
+        for covariance in self._covariances:
+            natural[covariance.value], log_jacobian = covariance.at_position()
+            jacobian.append(log_jacobian)
         for effect, graphs in self._graphs.items():
             if effect.is_correlated:
                 value, slope = effect.correlated(graphs, inverse=False)
@@ -325,6 +330,7 @@ class Target(ConditionalModel):
         }
         noise = {z: z.type() for z in self._scores}
         found = {effect.position: score for effect, score in standard.items()}
+        found |= {covariance.position: covariance.at_value() for covariance in self._covariances}
         for path in self._paths:
             values = path.with_effects(path.stored.unpack(path.vectors), standard)
             uniforms = path.with_effects([noise[z] for z in path.scores.values()], standard)
