@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -128,12 +128,18 @@ class _Pullback(Compiled):
 
 
 class KernelCall(OwnOp):
-    """A scalar kernel applied elementwise."""
+    """A scalar kernel applied elementwise. ``slopes(result, *arguments)`` is its gradient, for
+    arguments of one shape."""
 
     __props__ = ("kernel",)
 
-    def __init__(self, kernel: str) -> None:
-        self.kernel = kernel
+    def __init__(self, kernel: str, slopes: Callable[..., list[Variable]] | None = None) -> None:
+        self.kernel, self._slopes = kernel, slopes
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        if self._slopes is None:
+            raise NotImplementedError(f"{self.kernel} has no gradient.")
+        return [cotangents[0] * slope for slope in self._slopes(*outputs, *inputs)]
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(v).astype("float64") for v in inputs]

@@ -45,6 +45,8 @@ _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "count_edge": (cells.count_edge, _of_scalars(4)),
     "normal_log_mass": (cells.normal_log_mass, _of_scalars(2)),
     "normal_within": (cells.normal_within, _of_scalars(3)),
+    "truncated_quantile": (cells.truncated_quantile, _of_scalars(3)),
+    "truncated_score": (cells.truncated_score, _of_scalars(3)),
     "block_quantiles": (variates.block_quantiles, _of_arrays(4)),
     "cholesky": (linalg.cholesky, _of_arrays(1)),
     "solve_lower": (linalg.solve_lower, _of_arrays(2)),

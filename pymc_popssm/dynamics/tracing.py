@@ -147,7 +147,12 @@ def is_constant(*variables: Variable) -> bool:
 def is_affine(variable: Variable, symbols: Sequence[Variable]) -> bool:
     """Whether a tensor is certain to be a constant plus multiples of these symbols, with the
     same entries of them whatever its other inputs are."""
-    varying = set(symbols)
+    return kinks_of(variable, symbols) == []
+
+
+def kinks_of(variable: Variable, symbols: Sequence[Variable]) -> list[Variable] | None:
+    """For a tensor that is affine but for minima and maxima: how far each is from switching."""
+    varying, kinks = set(symbols), []
     for node in nodes_between(symbols, [variable]):
         if not (n_varying := sum(v in varying for v in node.inputs)):
             continue
@@ -157,8 +162,10 @@ def is_affine(variable: Variable, symbols: Sequence[Variable]) -> bool:
         only_first = n_varying == 1 and node.inputs[0] in varying
         indices = node.inputs[2 if isinstance(op, _compat.PUT_OPS) else 1 :]
         if isinstance(op, _compat.TAKE_OPS + _compat.PUT_OPS) and not is_constant(*indices):
-            return False
-        if not (
+            return None
+        if isinstance(op, elemwise.Elemwise) and isinstance(scalar_op, ps.Minimum | ps.Maximum):
+            kinks.append(abs(node.inputs[0] - node.inputs[1]))
+        elif not (
             isinstance(scalar_op, ps.Add | ps.Sub | ps.Neg | ps.Identity | ps.Second)
             or isinstance(op, (basic.Join, basic.MakeVector, math.Sum, *_compat.PUT_OPS))
             or (isinstance(op, (*_MOVES_FIRST, TypeCastingOp)) and only_first)
@@ -174,6 +181,6 @@ def is_affine(variable: Variable, symbols: Sequence[Variable]) -> bool:
                 and is_whole(node.inputs[0])
             )
         ):
-            return False
+            return None
         varying.update(node.outputs)
-    return True
+    return kinks

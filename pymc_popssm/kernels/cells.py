@@ -2,6 +2,7 @@
 
 import math
 
+from pymc_popssm.kernels.jit import helper
 from pymc_popssm.kernels.quantiles import BINOMIAL, beta_form, upper_edge
 from pymc_popssm.kernels.special import log_ndtr, ndtri_exp
 
@@ -14,14 +15,19 @@ def count_edge(family: float, count: float, a: float, b: float) -> float:
     return upper_edge(count, size, x, y, family == BINOMIAL)
 
 
-def normal_log_mass(low: float, high: float) -> float:
-    """The log of the chance that a standard normal variable lies between two bounds."""
+@helper
+def _log_mass(low: float, high: float) -> float:
     if not low < high:
         return -math.inf if low >= high else math.nan
     if low > -high:
         low, high = -high, -low
     through = log_ndtr(high, 0)
     return through + math.log(-math.expm1(log_ndtr(low, 0) - through))
+
+
+def normal_log_mass(low: float, high: float) -> float:
+    """The log of the chance that a standard normal variable lies between two bounds."""
+    return _log_mass(low, high)
 
 
 def normal_within(uniform: float, low: float, high: float) -> float:
@@ -32,3 +38,24 @@ def normal_within(uniform: float, low: float, high: float) -> float:
     through = log_ndtr(high, 0)
     share = uniform + (1.0 - uniform) * math.exp(log_ndtr(low, 0) - through)
     return sign * ndtri_exp(through + math.log(share), 0)
+
+
+@helper
+def _log_sum(a: float, b: float) -> float:
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+
+
+def truncated_quantile(score: float, low: float, high: float) -> float:
+    """The quantile, at a normal score, of a standard normal variable kept between two bounds."""
+    before, after = log_ndtr(score, 0), log_ndtr(-score, 0)
+    below = _log_sum(after + log_ndtr(low, 0), before + log_ndtr(high, 0))
+    if below < -0.7:
+        return ndtri_exp(below, 0)
+    return -ndtri_exp(_log_sum(after + log_ndtr(-low, 0), before + log_ndtr(-high, 0)), 0)
+
+
+def truncated_score(x: float, low: float, high: float) -> float:
+    """The inverse of `truncated_quantile`."""
+    below, above = _log_mass(low, x), _log_mass(x, high)
+    score = ndtri_exp(min(below, above) - _log_sum(below, above), 0)
+    return score if below < above else -score

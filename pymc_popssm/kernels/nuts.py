@@ -19,6 +19,8 @@ _BACK, _FRONT, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 5, 10, 11, 12, 14
 
 #: The entries of the report that `transition` fills.
 START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH, WORST_ERROR = range(8)
+#: These two follow: the tree's ends, in steps from the start.
+EARLIEST, LATEST, REPORT_SIZE = range(8, 11)
 
 
 def workspace_rows(max_depth: int) -> int:
@@ -134,6 +136,14 @@ def _save(work: Any, source: int, target: int) -> None:
     _copy(work[source + _MOMENTUM], work[target + _MOMENTUM])
 
 
+@helper
+def _record(leaves: Any, index: int, log_weight: float, logp: float, position: Any) -> None:
+    if len(leaves):
+        leaf = leaves[index + len(leaves) if index < 0 else index]
+        leaf[0], leaf[1] = log_weight, logp
+        _copy(position, leaf[2:])
+
+
 @kernel
 def transition(
     program: Any,
@@ -146,6 +156,7 @@ def transition(
     normals: Any,
     uniforms: Any,
     work: Any,
+    leaves: Any,
     report: Any,
 ) -> None:
     """Move ``position`` in place, and describe the move in ``report``.
@@ -154,6 +165,8 @@ def transition(
     log-density and then its gradient. ``metric`` is (scale, support, basis, variances).
     ``uniforms`` holds ``2**max_depth + 2 * max_depth`` numbers.
     A tree ends once it has ``2**min_depth`` points and holds a U-turn anywhere.
+    If ``leaves`` has ``2**max_depth`` rows, row i is left with the point that lies i steps from the
+    start, where i may be negative: its log-weight in the tree, its log-density and its position.
     """
     _copy(position, work[_BACK + _POSITION])
     logp, log_jacobian = _evaluate(program, warp, position, work[_BACK + _GRADIENT])
@@ -171,13 +184,15 @@ def transition(
 
     weight, acceptance, n_steps, depth = 1.0, 0.0, 0, 0
     stopped = turned = diverged = False
-    report[WORST_ERROR] = 0.0
+    report[WORST_ERROR] = report[EARLIEST] = report[LATEST] = 0.0
+    _record(leaves, 0, 0.0, logp, position)
     log_unit = 0.0  # weights are in units of exp(log_unit), so that they cannot overflow
     while depth < max_depth and not stopped:
         direction = 1.0 if uniforms[2 * depth] < 0.5 else -1.0
         edge, far_edge = (_FRONT, _BACK) if direction > 0 else (_BACK, _FRONT)
         q, p, v = work[edge + _POSITION], work[edge + _MOMENTUM], work[edge + _VELOCITY]
         gradient, acceleration = work[edge + _GRADIENT], work[edge + _ACCELERATION]
+        end = LATEST if direction > 0 else EARLIEST
         half = 0.5 * direction * step_size
         _save(work, edge, _OLD_EDGE)
         new_weight = candidate_logp = 0.0
@@ -197,6 +212,7 @@ def transition(
                 report[WORST_ERROR] = _MAX_ENERGY_ERROR
                 break
             report[WORST_ERROR] = max(report[WORST_ERROR], error)
+            _record(leaves, int(report[end] + direction * (leaf + 1)), -error, logp, q)
             acceptance += math.exp(min(-error, 0.0))
             if -error > log_unit:
                 shrink, log_unit = math.exp(log_unit + error), -error
@@ -229,6 +245,7 @@ def transition(
                 _copy(work[_CANDIDATE], position)
                 report[END_LOGP] = candidate_logp
             weight += new_weight
+            report[end] += direction * (1 << depth)
             if not turned:
                 turned = _joined_turn(work, far_edge, _OLD_EDGE, _slot(0, depth), edge, direction)
             stopped = turned and depth + 1 >= min_depth

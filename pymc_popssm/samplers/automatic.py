@@ -123,7 +123,7 @@ class _Chooser:
             if self._jumpy or self._has_regimes or pmmh.trial().cost < trial.cost:
                 return pmmh.step, f"{why}, and there are few parameters"
             return hmc.step, f"{why}, but a particle filter would be slower still"
-        candidates = [hmc] * (not small) + ([] if pmmh is None else [pmmh])
+        candidates = ([hmc] if trial.cost < np.inf else []) + ([] if pmmh is None else [pmmh])
         return self._in_turn(candidates, hmc, trial.point, small), why
 
     def _in_turn(

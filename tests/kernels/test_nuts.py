@@ -22,14 +22,15 @@ def test_a_transition_is_reversible_and_keeps_its_target(step_size, min_depth):
     support, basis = np.array([0, 2], np.uint64), np.array([[0.6, 0.8]])
     metric = (np.array([0.7, 1.0, 0.5]), support, basis, np.array([2.5]))
     warp = Warp(np.array([[0.3, 1.0, -0.5]]))
-    rng, work, report = np.random.default_rng(1), np.zeros((nuts.workspace_rows(6), 3)), np.zeros(8)
+    rng, report = np.random.default_rng(1), np.zeros(nuts.REPORT_SIZE)
+    memory = np.zeros((nuts.workspace_rows(6), 3)), np.zeros((2**6, 5)), report
 
     before = np.log(rng.gamma(2, size=(60_000, 3)))
     after = warp.straighten(before)
     for position in after:
         noise = rng.normal(size=3), rng.random(2**6 + 12)
         nuts.transition(
-            program, position, warp.table, metric, step_size, min_depth, 6, *noise, work, report
+            program, position, warp.table, metric, step_size, min_depth, 6, *noise, *memory
         )
     after = warp.bend(after)
 

@@ -78,8 +78,6 @@ class Family:
     """One draw, with its parameters broadcast to its shape."""
 
     discrete = False
-    #: Whether a count that is aimed beyond its bounds is held at them, or else is impossible.
-    is_held = True
     #: For a real draw, the parameters that can shrink it to a point.
     collapsing: tuple[int, ...] = ()
 
@@ -135,11 +133,10 @@ class Family:
         support allows; and the stand-in's slope there."""
         raise NotImplementedError
 
-    def aimed(self, z: Variable, shift: Variable, size: Variable, freedom: Variable) -> Weighted:
+    def aimed(self, z: Variable, freedom: Variable) -> Weighted:
         """The stand-in that `reach` inverts. ``freedom`` is the share of the score's variance that
         the data leave. Where that is small, a count must pass its bounds to meet its aim, and
-        be steered back by its weight: held at a bound, it would put a cliff in the density.
-        ``size`` is that of the data, in the draw's units, and says how sharp a bound need be."""
+        be steered back by its weight: held at a bound, it would put a cliff in the density."""
         return self.smooth(z)
 
     def edge(self, x: Variable) -> Variable:

@@ -19,10 +19,8 @@ from pymc_popssm.dynamics.families.base import (
     Weighted,
     hyperbola,
     inverse_hyperbola,
-    normal_density,
     phi,
     phi_inverse,
-    within_unit,
     x_log_y,
 )
 from pymc_popssm.kernels import quantiles
@@ -125,7 +123,7 @@ class _Count(Family):
         z, slope = inverse_hyperbola(shift / sd, bend)
         return z, sd * slope
 
-    def aimed(self, z: Variable, shift: Variable, size: Variable, freedom: Variable) -> Weighted:
+    def aimed(self, z: Variable, freedom: Variable) -> Weighted:
         centre, sd, bend, excess = self._hyperbola
         x = centre + sd * hyperbola(z, bend)[0]
         return x + freedom * (self._unaimed(z, x) - x), -4 * excess * excess
@@ -338,7 +336,6 @@ class Categorical(Family):
 
 class DiscreteUniform(Family):
     discrete = True
-    is_held = False  # its stand-in crosses the bounds, and is steered back
 
     def conditions(self) -> list[Condition]:
         lower, upper = self.params
@@ -368,28 +365,5 @@ class DiscreteUniform(Family):
     def bounds(self) -> tuple[Variable | float, Variable | float]:
         return self.params[0], self.params[1]
 
-    def edge(self, x: Variable) -> Variable:
-        lower, upper = self.params
-        inside = phi_inverse((x - lower + 1) / (upper - lower + 1))
-        return pt.switch(x < lower, -np.inf, pt.switch(x < upper, inside, np.inf))
-
     def bulk(self) -> tuple[Variable, Variable]:
         return self.moments()
-
-    def _share(self, shift: Variable) -> tuple[Variable, Variable]:
-        """How far through the range a shift leads, kept well clear of the ends, where the stand-in
-        would have no slope; and the range's width."""
-        width = self.params[1] - self.params[0] + 1
-        return within_unit(0.5 + shift / width, 0.12), width
-
-    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
-        share, width = self._share(shift)
-        return (z := phi_inverse(share)), width * normal_density(z)
-
-    def aimed(self, z: Variable, shift: Variable, size: Variable, freedom: Variable) -> Weighted:
-        (share, width), held = self._share(shift), pt.sqr(1 - freedom)
-        x = phi(z) * width + held * (shift - (share - 0.5) * width)
-        blur = 0.1 + 1 / (30 / width + 30 / (size + 1))
-        outside = pt.softplus(-x / blur) + pt.softplus((x - width) / blur)
-        x = x - 0.5 + freedom * (soft_floor(x - 0.5) - x + 0.5)
-        return self.params[0] + x, -held * outside

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,9 +15,9 @@ from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.families import counts, family_of
-from pymc_popssm.dynamics.guide.cells import IS_SMOOTH, Cells, cells_of
+from pymc_popssm.dynamics.guide.cells import IS_SMOOTH, UNSEEN, Cells, cells_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
-from pymc_popssm.dynamics.tracing import is_affine
+from pymc_popssm.dynamics.tracing import kinks_of
 from pymc_popssm.dynamics.year import Draw, YearGraph
 
 Array = NDArray[np.float64]
@@ -33,7 +33,7 @@ class Forecast:
     ``settled`` are the draws with few levels that can be made before all others. ``draws`` are
     those with a stand-in that some cell depends on, and each has a vector of ``nudges``, which are
     added to its elements. ``is_hard`` marks the cells that rule counts out, and are known to be
-    affine in the draws.
+    affine in the draws, or to be so between kinks, as after a cull that may take every animal.
     """
 
     def __init__(self, year: YearGraph, state: Tensors, streams: Sequence[FilteredSurvey]) -> None:
@@ -44,8 +44,10 @@ class Forecast:
         later = [d for d in year.draws if d not in self.settled]
         stages = dict(zip(state, year.stages, strict=True))
         found = [cells for stream in streams if (cells := _usable(stream, stages, later))]
-        self._cells = Cells(*(joined([cells[i] for cells, _ in found]) for i in range(5)))
-        self.is_hard = np.concatenate([np.empty(0, bool), *(hard for _, hard in found)])
+        self._cells = Cells(*(joined([each.cells[i] for each in found]) for i in range(5)))
+        self.is_hard = np.concatenate([np.empty(0, bool), *(each.is_hard for each in found)])
+        self._margins = [margin for each in found for margin in each.margins]
+        self._is_kinked = np.array([bool(each.margins) for each in found for _ in each.is_hard])
         self.has_binomial = any(family_of(s.survey.dist) is counts.Binomial for s in streams)
         self.draws = _read_by(self._cells.forecast, later)
         self._spread = _read_by(pt.add(*self._cells), later)
@@ -69,7 +71,15 @@ class Forecast:
             mapping[draw.value] = pt.specify_shape(pt.broadcast_to(x, draw.shape), draw.shape)
             variances[draw] = pt.broadcast_to(pt.maximum(variance, 0), shape)
         cells = Cells(*rebuild(self._cells, mapping, relax))
-        return cells, joined([variances[d] for d in self.draws if d not in drawn])
+        remaining = joined([variances[d] for d in self.draws if d not in drawn])
+        if self._margins:
+            # Where a kink is within reach, an aim along one straight line would hide paths.
+            spread, gaps = remaining.sum() + 1, abs(cells.datum - cells.forecast)
+            gap = pt.switch(self._is_kinked & (cells.variance < UNSEEN), gaps, 0.0).sum()
+            margins = pt.maximum(joined(rebuild(self._margins, mapping, relax)) - gap, 0)
+            doubt = 4 * spread * pt.exp(-margins * margins / (6 * spread)).sum()
+            cells = cells._replace(variance=cells.variance + self._is_kinked * doubt)
+        return cells, remaining
 
     def probe(self) -> "Probe":
         return Probe(
@@ -87,9 +97,15 @@ def _read_by(graph: Variable, draws: Sequence[Draw]) -> list[Draw]:
     return found[::-1]
 
 
+class _Usable(NamedTuple):
+    cells: Cells
+    is_hard: NDArray[np.bool_]
+    margins: Tensors
+
+
 def _usable(
     stream: FilteredSurvey, stages: Mapping[Variable, Variable], draws: Sequence[Draw]
-) -> tuple[Cells, NDArray[np.bool_]] | None:
+) -> _Usable | None:
     """A survey's cells in the year's symbols, unless aiming at them could hide possible paths."""
     if (cells := cells_of(stream)) is None:
         return None
@@ -98,12 +114,14 @@ def _usable(
     if any(d.levels for d in _read_by(pt.add(*cells), draws)):
         return None
     values = used([d.value for d in draws], [cells.forecast])
-    is_hard = stream.survey.counted is not None or family_of(stream.survey.dist) is counts.Binomial
-    is_hard &= is_affine(cells.forecast, values) and not any(map(is_real, values))
-    is_hard &= not used(values, cells[1:])
-    if stream.survey.counted is not None and not is_hard:
+    kinks, is_counted = kinks_of(cells.forecast, values), stream.survey.counted is not None
+    is_binomial = family_of(stream.survey.dist) is counts.Binomial
+    is_hard = kinks is not None if is_counted else is_binomial and kinks == []
+    is_hard &= not any(map(is_real, values)) and not used(values, cells[1:])
+    if is_counted and not is_hard:
         return None
-    return cells, np.full(math.prod(stream.survey.shape), is_hard)
+    size = math.prod(stream.survey.shape)
+    return _Usable(cells, np.full(size, is_hard), kinks if kinks and is_counted else [])
 
 
 class Probe:

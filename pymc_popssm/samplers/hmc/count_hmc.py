@@ -158,14 +158,14 @@ class CountHMC(PopulationStep):
         finding += f" and {divergent:.0%} diverged" * bool(divergent > 0.005)
         point = {**self._default, **self._evaluator.values(self._pilot.starts[0])}
         # Rejections come in runs, so they cost more than in proportion.
-        cost = 2 * (self._pilot.n_steps + _CORRECTION_COST) / max(correction, 1e-3) ** 1.3
-        return Trial(correction >= 0.25, cost, finding, point)
+        cost = 2 * (self._pilot.n_steps + _CORRECTION_COST) / max(correction, 0.01) ** 1.3
+        return Trial(correction >= 0.25, cost if correction > 0.01 else math.inf, finding, point)
 
     def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
         self.set_rng(rng)
         self._context_changed(point)
         self._begin(point)
-        return {**point, **self._evaluator.values(self._chain.position)}
+        return {**point, **self._evaluator.named(self._chain.reached)}
 
     def start_chain(self) -> None:
         super().start_chain()
@@ -191,7 +191,11 @@ class CountHMC(PopulationStep):
             tuning.metric = dataclasses.replace(tuning.metric, reach=0.0)
         n_updates = 1 if self.tune else self._n_updates
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
-        refreshes = self._alone and tuning.correction_rate < _POOR_CORRECTION
+        rate = self._pilot.correction_rate
+        refreshes = self._alone and rate < _POOR_CORRECTION
+        # Tries cost up to as much as the trajectory, where hardly one in itself would be accepted.
+        n_tries = round(tuning.n_steps * (1 - rate) ** 2 / 3)
+        n_tries = n_tries if n_tries > 1 and chain.keep_leaves() else 1
         totals, correction = np.zeros_like(chain.report), 0.0
         if self._evaluator.target.vectors:
             chain.walk(tuning.sd, rng)
@@ -200,7 +204,10 @@ class CountHMC(PopulationStep):
                 chain.refresh(rng)
             if self._evaluator.target.n_smooth:
                 proposal = chain.trajectory(chain.position, tuning.metric, step_size, rng)
-                correction += chain.correct(proposal, rng)
+                if n_tries > 1:
+                    correction += chain.correct_among(n_tries, tuning.metric.warp, rng)
+                else:
+                    correction += chain.correct(proposal, rng)
                 totals[nuts.ACCEPTANCE :] += chain.report[nuts.ACCEPTANCE :]
                 parameters = chain.position[: self._evaluator.target.n_parameters]
                 if self.tune and tuning.learn(proposal, parameters, chain.report, correction):
@@ -209,7 +216,7 @@ class CountHMC(PopulationStep):
 
         diverging = bool(totals[nuts.DIVERGED])
         self._n_divergent += diverging and not self.tune
-        return self._evaluator.values(chain.position), {
+        return self._evaluator.named(chain.reached), {
             "acceptance_rate": totals[nuts.ACCEPTANCE] / n_updates,
             "correction_rate": correction / n_updates,
             "diverging": diverging,
@@ -222,7 +229,7 @@ class CountHMC(PopulationStep):
 
     def _refit(self) -> None:
         """A new centring gives the chain's values a new position."""
-        values = self._evaluator.values(self._chain.position)
+        values = self._evaluator.named(self._chain.reached)
         self._tuning.refit(self._evaluator, self.rng)
         self._move_to(values)
 

@@ -18,7 +18,6 @@ class TargetEvaluator:
         self._smooth, self._exact = Workspace(target.smooth), Workspace(target.exact)
         self._to_scores = Workspace(target.to_scores)
         self.context = ContextLoader(target, [self._smooth, self._exact, self._to_scores])
-        self._evaluated: Vector | None = None  # positions are never changed in place
         self.context.load(point)
         self.centring = np.zeros((2, len(target.effect_entries)))
 
@@ -29,7 +28,7 @@ class TargetEvaluator:
 
     @centring.setter
     def centring(self, centring: Vector) -> None:
-        self._centring, self._evaluated = centring, None
+        self._centring = centring
         for workspace in self.context.workspaces:
             stop = workspace.program.inputs.bounds[-1 - len(self.target.context)]
             workspace.memory[stop - centring.size : stop] = centring.ravel()
@@ -56,16 +55,20 @@ class TargetEvaluator:
 
     def exact(self, position: Vector) -> float:
         """The log-density of the posterior in these coordinates."""
-        self._evaluated = position
         return self._exact.log_density(position)
+
+    def reached(self) -> Vector:
+        """The parameters and the paths, end to end, where `exact` last ran."""
+        layout = self._exact.program.outputs
+        return self._exact.memory[layout.start + 1 : layout.bounds[-1 - len(self.target.checks)]].copy()
+
+    def named(self, reached: Vector) -> dict[str, NDArray[Any]]:
+        return self.target.unflatten(self.target.parameters + self.target.vectors, reached)
 
     def values(self, position: Vector) -> dict[str, NDArray[Any]]:
         """PyMC's values for a position."""
-        target, workspace = self.target, self._exact
-        if position is not self._evaluated:
-            self.exact(position)
-        outputs = workspace.memory[workspace.program.outputs.start + 1 :]
-        return target.unflatten(target.parameters + target.vectors, outputs)
+        self.exact(position)
+        return self.named(self.reached())
 
     def converted(self, positions: Vector, effects: Vector) -> Vector:
         """The positions, moved until they give nearly these effects."""
@@ -83,11 +86,12 @@ class TargetEvaluator:
 
     def position(self, point: Point, rng: np.random.Generator) -> Vector:
         """A draw from the positions that lead to a point."""
-        target, workspace = self.target, self._to_scores
-        noise = rng.uniform(np.finfo(float).tiny, 1.0, target.size - target.n_parameters)
-        workspace.run_at(
-            np.append(target.flatten(target.parameters + target.vectors, point), noise)
-        )
+        variables = self.target.parameters + self.target.vectors
+        return self.leading_to(self.target.flatten(variables, point), rng)
+
+    def leading_to(self, reached: Vector, rng: np.random.Generator) -> Vector:
+        workspace, noise = self._to_scores, rng.random(self.target.size - self.target.n_parameters)
+        workspace.run_at(np.concatenate([reached, noise + 1e-300]))
         return workspace.memory[workspace.program.outputs.span].copy()
 
     def failures(self) -> list[tuple[int, tuple[int, ...], int]]:

@@ -122,6 +122,10 @@ class Tuning:
     def correction_rate(self) -> float:
         return sum(self._corrections) / len(self._corrections) if self._corrections else 1.0
 
+    @property
+    def n_steps(self) -> float:
+        return sum(self._steps) / max(len(self._steps), 1)
+
     def updates_per_draw(self) -> int:
         """Enough updates to make draws nearly independent, within a budget.
 
@@ -130,7 +134,7 @@ class Tuning:
         if len(self._parameters) < 100:
             return 1
         wanted = max(autocorrelation_time(self._parameters), 1 / max(self.correction_rate, 0.01))
-        return int(np.clip(round(wanted), 1, np.clip(256 / np.mean(self._steps), 1, 12)))
+        return int(np.clip(round(wanted), 1, np.clip(256 / self.n_steps, 1, 12)))
 
 
 def curvature_metric(

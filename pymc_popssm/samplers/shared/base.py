@@ -35,7 +35,8 @@ class Trial:
     """What a step's pilot showed, also as a clause; and a possible point that it reached.
 
     ``cost`` is the work for an effective draw, in gradients of the whole path. It is counted and
-    not timed, so that a seed gives the same draws on every run. A step that ``suits`` the model is
+    not timed, so that a seed gives the same draws on every run. It is infinite for a step that is
+    of no use even beside others. A step that ``suits`` the model is
     good enough not to look further.
     """
 

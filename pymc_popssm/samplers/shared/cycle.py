@@ -64,7 +64,9 @@ class Cycle(_compat.StepMethod):
         for step in self.steps:
             step.stop_tuning()
         wanted = autocorrelation_time(self._trace) if len(self._trace) >= 100 else 1
-        self._rounds = int(self._fixed_rounds or min(math.ceil(wanted / 1.5), _MAX_ROUNDS))
+        # Nearly independent draws if they come cheaply, and otherwise about one in three.
+        rounds = min(wanted / 1.5, max(wanted / 3.5, 4), _MAX_ROUNDS)
+        self._rounds = int(self._fixed_rounds or math.ceil(rounds))
 
     def step(self, point: Point) -> tuple[Values, list[Values]]:
         gathered, values = collections.defaultdict(list), dict(point)
