@@ -12,7 +12,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.null_type import NullType
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import is_connected, is_real, pull_back, rebuild
+from pymc_popssm.compile.graphs import is_connected, is_real, placeholder, pull_back, rebuild
 from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.program import Program
 from pymc_popssm.kernels.blocks import LANES
@@ -36,7 +36,9 @@ class OwnOp(_compat.DifferentiableOp):
     """An operation of this package. Reals alone carry gradients."""
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        raise NotImplementedError(f"{self} runs only as part of a compiled program.")
+        """Compiles on each call, so it is for a rare look at a value."""
+        symbols = [placeholder(v.dtype, np.shape(x)) for v, x in zip(node.inputs, inputs, strict=True)]
+        Compiled(symbols, self.make_node(*symbols).outputs).perform(node, inputs, output_storage)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[is_real(i) and is_real(o) for o in node.outputs] for i in node.inputs]

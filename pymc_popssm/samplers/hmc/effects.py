@@ -8,7 +8,9 @@ whichever the user wrote. Warm-up learns the Gaussians; any will give the exact 
 
 import collections
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -35,22 +37,34 @@ _TRANSFORMS = {
 @dataclasses.dataclass(eq=False)
 class Effect:
     """``graphs`` are the prior mean and sd of the value variable, and then the offset and factor
-    that make the effect from it. A correlated effect has a covariance for an sd."""
+    that make the effect from it. A correlated effect has a covariance for an sd.
+
+    Any other prior, such as an autoregression, is not ``described``. Its graphs are those of a
+    vague normal one, and its Gaussian is as wide as its elements are spread.
+    """
 
     rv: Variable
     value: Variable
     shape: tuple[int, ...]
     graphs: Tensors
     is_hierarchical: bool
+    in_logs: bool
+    described: bool
 
     def __post_init__(self) -> None:
-        self.is_correlated = isinstance(self.rv.owner.op, pm.MvNormal.rv_type)
+        self.is_correlated = self.described and isinstance(self.rv.owner.op, pm.MvNormal.rv_type)
         self.position, self.pull, self.precision = (
             placeholder("float64", self.shape) for _ in range(3)
         )
 
     def affine(self, graphs: Tensors) -> tuple[Variable, Variable]:
-        """The value at a position of zero, and its slope, for independent elements."""
+        """The value at a position of zero, and its slope. A correlated effect's slopes have one
+        more axis, for the position's last."""
+        if self.is_correlated:
+            size = self.shape[-1]
+            probes = np.eye(size + 1, size).reshape(-1, *[1] * (len(self.shape) - 1), size)
+            values = self.correlated(graphs, pt.constant(probes + np.zeros(self.shape)))[0]
+            return values[-1], pt.moveaxis(values[:-1] - values[-1], 0, -1)
         mean, sd, offset, factor = graphs
         a, b = _narrowed(offset + factor * mean, factor * sd, self.pull, self.precision)
         return self._shaped(mean + sd * a), self._shaped(sd * b)
@@ -58,13 +72,16 @@ class Effect:
     def _shaped(self, graph: Variable) -> Variable:
         return pt.specify_shape(pt.broadcast_to(graph, self.shape), self.shape)
 
-    def correlated(self, graphs: Tensors, inverse: bool) -> tuple[Variable, Variable]:
-        """The value at the position, or the position at the value; and each element's slope.
+    def correlated(
+        self, graphs: Tensors, given: Variable, inverse: bool = False
+    ) -> tuple[Variable, Variable]:
+        """The value at a position, or the position at a value; and each element's slope.
 
         Along the last axis, each element's prior is its conditional given those before it.
         """
-        mean, root, size = self._shaped(graphs[0]), pt.linalg.cholesky(graphs[1]), self.shape[-1]
-        root = pt.specify_shape(root, (size, size))
+        shape, size = (*given.type.shape[: -len(self.shape)], *self.shape), self.shape[-1]
+        mean, given = (pt.specify_shape(pt.broadcast_to(v, shape), shape) for v in (graphs[0], given))
+        root = pt.specify_shape(pt.linalg.cholesky(graphs[1]), (size, size))
 
         def one(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
             [means], (given, pull, precision, column, which) = carried, rows
@@ -74,7 +91,6 @@ class Effect:
             result = (z - a) / b if inverse else mean + sd * z
             return [means + z[..., None] * column], [result, sd * b]
 
-        given = self._shaped(self.value) if inverse else self.position
         rows = [pt.moveaxis(v, -1, 0) for v in (given, self.pull, self.precision)]
         results = recur(one, [mean], [*rows, root.T, pt.constant(np.eye(size))], size)[1]
         return pt.moveaxis(results[0], 0, -1), pt.moveaxis(results[1], 0, -1)
@@ -89,32 +105,39 @@ def _narrowed(
 
 
 def find_effects(model: pm.Model, parameters: Sequence[Variable], point: Point) -> list[Effect]:
-    """The arrays among the parameters that have a prior of location and scale, in model order."""
+    """The arrays among the parameters that have a prior of location and scale, or no transform."""
     paths, found = list(filter(is_path, model.free_RVs)), []
     for rv in model.free_RVs:
-        value, op = model.rvs_to_values[rv], rv.owner.op
-        transform = getattr(model.rvs_to_transforms[rv], "name", None)
-        if value not in parameters or _TRANSFORMS.get(type(op), "") != transform:
+        value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
+        if value not in parameters or point[value.name].size < 2 or used(paths, rv.owner.inputs):
             continue
-        mean, sd = op.dist_params(rv.owner)[-2:]
-        if isinstance(op, pm.MvNormal.rv_type):
-            if not all(sd.type.broadcastable[:-2]) or not used(model.free_RVs, [sd]):
-                continue
-            sd = sd[(0,) * (sd.ndim - 2)]
-        if point[value.name].size > 1 and not used(paths, [mean, sd]):
-            graphs = [v.astype("float64") for v in (mean, sd, pt.zeros(()), pt.ones(()))]
-            hierarchical = bool(used(model.free_RVs, [sd]))
-            found.append(Effect(rv, value, point[value.name].shape, graphs, hierarchical))
+        if (prior := _location_and_scale(rv, transform, model)) is None and transform is not None:
+            continue
+        graphs = [pt.as_tensor(v).astype("float64") for v in (*(prior or (0.0, 10.0)), 0.0, 1.0)]
+        hierarchical, shape = bool(used(model.free_RVs, graphs[1:2])), point[value.name].shape
+        found.append(Effect(rv, value, shape, graphs, hierarchical, transform is not None, bool(prior)))
 
     users = collections.defaultdict(list)
     for node in nodes_between((), model.basic_RVs + model.potentials):
         for v in node.inputs:
             users[v].append(node)
-    others, example = paths + [effect.rv for effect in found], Evaluator()
+    others, example = paths + [effect.rv for effect in found if effect.described], Evaluator()
     for effect in found:
-        if type(effect.rv.owner.op) is pm.Normal.rv_type and not effect.is_hierarchical:
+        is_normal = effect.described and type(effect.rv.owner.op) is pm.Normal.rv_type
+        if is_normal and not effect.is_hierarchical:
             _find_scaling(effect, users, others, model.free_RVs, example)
     return found
+
+
+def _location_and_scale(rv: Variable, transform: Any, model: pm.Model) -> Tensors | None:
+    op = rv.owner.op
+    if _TRANSFORMS.get(type(op), "") != getattr(transform, "name", None):
+        return None
+    mean, sd = op.dist_params(rv.owner)[-2:]
+    if not isinstance(op, pm.MvNormal.rv_type):
+        return [mean, sd]
+    is_shared = all(sd.type.broadcastable[:-2]) and used(model.free_RVs, [sd])
+    return [mean, sd[(0,) * (sd.ndim - 2)]] if is_shared else None
 
 
 def _find_scaling(
@@ -156,7 +179,7 @@ def first_centring(effects: Vector) -> Vector:
 
 
 def learn_centring(
-    old: Vector, effects: Vector, slopes: Vector, residuals: Vector, groups: np.ndarray
+    old: Vector, effects: Vector, slopes: Vector, residuals: Vector, groups: Sequence[Effect]
 ) -> Vector:
     """New pulls and precisions, from warm-up draws in rows.
 
@@ -173,8 +196,12 @@ def learn_centring(
     spread = (weights * x * x).sum(axis=0) + 1e-300
     found = -(weights * x * y).sum(axis=0) / spread
     noise = (weights * np.square(y + found * x)).sum(axis=0) / spread * 2 / len(effects)
-    for group in np.unique(groups):
-        own = groups == group
+    start = 0
+    for effect in groups:
+        own = slice(start, start := start + math.prod(effect.shape))
+        if not effect.described:
+            found[own], level[own] = 1 / (effects[:, own].var() + 1e-100), 0.0
+            continue
         between = max(found[own].var() - noise[own].mean(), 0.1 * noise[own].mean(), 1e-300)
         typical = np.average(found[own], weights=1 / (noise[own] + between))
         found[own] += (typical - found[own]) * noise[own] / (noise[own] + between)

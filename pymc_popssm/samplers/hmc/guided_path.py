@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant, Variable
@@ -62,12 +61,11 @@ class _OneYear:
                 raise _NotYearly(*effects)
             return result
         effect = self._effects[v]
-        if self.places.setdefault(effect, (axis, first)) != (axis, first):
+        is_across = effect.is_correlated and axis == v.ndim - 1
+        if is_across or self.places.setdefault(effect, (axis, first)) != (axis, first):
             raise _NotYearly(v)
         row = self.rows.setdefault(effect, placeholder("float64", np.delete(shape, axis)))
-        return pt.expand_dims(
-            row if type(v.owner.op) is not pm.LogNormal.rv_type else pt.exp(row), axis
-        )
+        return pt.expand_dims(pt.exp(row) if effect.in_logs else row, axis)
 
     def _through(self, v: Variable, axis: int, first: int) -> Variable | None:
         node = v.owner
@@ -122,7 +120,7 @@ class GuidedPath:
             self._series |= {symbol: graph[1:]} if yearly else {}
 
         elsewhere = [*self._shared.values(), *(v for e in effects for v in e.graphs)]
-        effects = [e for e in effects if not e.is_correlated and not used([e.rv], elsewhere)]
+        effects = [e for e in effects if not used([e.rv], elsewhere)]
         while True:
             one_year = _OneYear(effects, n, example)
             try:
@@ -166,12 +164,15 @@ class GuidedPath:
             return year
         mapping = {}
         for effect, z in zip(self.effects, split(value, shapes), strict=True):
-            base, slope = (placeholder("float64", rows[effect].type.shape) for _ in range(2))
-            mapping[rows[effect]] = base + slope * z
+            shape = z.type.shape
+            slopes = (*shape, shape[-1]) if effect.is_correlated else shape
+            base, slope = placeholder("float64", shape), placeholder("float64", slopes)
+            moved = (slope * z[..., None, :]).sum(-1) if effect.is_correlated else slope * z
+            mapping[rows[effect]] = base + moved
             for symbol, graph in zip((base, slope), effect.affine(effect.graphs), strict=True):
                 self._series[symbol] = self.by_year(effect, graph)
             typical = Evaluator()(effect.graphs[0]).mean()
-            examples |= {base: np.full(z.type.shape, typical), slope: np.full(z.type.shape, 0.01)}
+            examples |= {base: np.full(shape, typical), slope: np.full(slopes, 0.01)}
         mapping = dict(zip(inside, rebuild(inside.values(), mapping), strict=True))
         draws = [dataclasses.replace(d, params=rebuild(d.params, mapping)) for d in year.draws]
         return YearGraph([self.effect_draw, *draws], rebuild(year.stages, mapping))

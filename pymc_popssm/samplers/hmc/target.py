@@ -5,7 +5,6 @@ values of the draws that have only a few levels. Gradients are for all but that 
 """
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -38,6 +37,8 @@ from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point, Vec
 
 #: Below this ratio of a year's variance to a survey's, a guide costs more than it gains.
 _WEAK_GUIDE = 0.25
+#: Assumed of a year effect whose prior does not say, when judging that.
+_TYPICAL_PRECISION = 100.0
 
 
 @dataclasses.dataclass
@@ -139,9 +140,9 @@ class Guides(ConditionalModel):
         """Whether some survey is precise, beside what a year's draws add to the population."""
         evaluate = self.evaluator(point)
         for effect in self.effects:
-            evaluate.values |= dict.fromkeys(
-                (effect.pull, effect.precision), np.zeros(effect.shape)
-            )
+            precision = np.full(effect.shape, 0.0 if effect.described else _TYPICAL_PRECISION)
+            pull = precision * point[effect.value.name]
+            evaluate.values |= {effect.pull: pull, effect.precision: precision}
         return self._has_counted or any(
             path.strength(*([evaluate(v) for v in each] for each in graphs)) > _WEAK_GUIDE
             for path, graphs in zip(self.paths, self._graphs, strict=True)
@@ -176,9 +177,9 @@ class Target(ConditionalModel):
         ]
         self.checks += [_check_of(model, source) for source in self.sources]
         self._covariances = find_covariances(model, self.parameters, point)
-        positions = {each.value: each.position for each in (*self._effects, *self._covariances)}
+        positions = {each.value: each.position for each in (*self.effects, *self._covariances)}
         self._position = [positions.get(v, v) for v in self.parameters] + self._scores
-        self._centring = [e.pull for e in self._effects] + [e.precision for e in self._effects]
+        self._centring = [e.pull for e in self.effects] + [e.precision for e in self.effects]
         self.smooth, self.exact = self._smooth(terms), self._exact(terms)
         self.to_scores = self._to_scores()
 
@@ -186,17 +187,17 @@ class Target(ConditionalModel):
         """Find the paths and the effects, and return the other terms."""
         guided = guides.paths if self.is_guided else [None] * len(self.nodes)
         inside = [effect for path in filter(None, guided) for effect in path.effects]
-        self._effects = [e for e in guides.effects if e.is_hierarchical and e not in inside]
-        self._effects += inside
-        groups = [e.graphs for e in self._effects]
+        self.effects = [e for e in guides.effects if e.is_hierarchical and e not in inside]
+        self.effects += inside
+        groups = [e.graphs for e in self.effects]
         for node, guide in zip(self.nodes, guided, strict=True):
             groups += [node.inputs[1:], guide.inputs if guide else []]
         terms = self.log_terms(model, self.sources)
         graphs = model.replace_rvs_by_values([v for group in groups for v in group])
         remaining = iter(self.lift([*terms, *graphs]))
         terms, *groups = ([next(remaining) for _ in group] for group in (terms, *groups))
-        self._graphs = {effect: groups.pop(0) for effect in self._effects}
-        self._affine = {e: e.affine(self._graphs[e]) for e in self._effects if not e.is_correlated}
+        self._graphs = {effect: groups.pop(0) for effect in self.effects}
+        self._affine = {e: e.affine(self._graphs[e]) for e in self.effects if not e.is_correlated}
         self._paths = []
         for node, guide in zip(self.nodes, guided, strict=True):
             stored, own, inputs = node.op.dynamics, groups.pop(0), groups.pop(0)
@@ -223,13 +224,8 @@ class Target(ConditionalModel):
         places = dict(
             zip(self.parameters, split(np.arange(self.n_parameters), shapes), strict=True)
         )
-        #: Where each element of each effect lies in a position, and which effect it is of.
-        self.effect_entries = np.array(
-            [i for e in self._effects for i in places[e.value].flat], int
-        )
-        self.effect_groups = np.repeat(
-            range(len(self._effects)), [math.prod(e.shape) for e in self._effects]
-        )
+        #: Where each element of each effect lies in a position.
+        self.effect_entries = np.array([i for e in self.effects for i in places[e.value].flat], int)
 
     def _posterior(self, terms: list[Variable], smooth: bool) -> _Posterior:
         mapping: dict[Variable, Variable] = {}
@@ -240,7 +236,7 @@ class Target(ConditionalModel):
                 return stages_of[node.inputs[0]]
             return relax(node, inputs) if smooth else same_operation(node, inputs)
 
-        positions = {effect: effect.position for effect in self._effects}
+        positions = {effect: effect.position for effect in self.effects}
         logps, draws, scores = [], [], dict(positions)
         for path in self._paths:
             inputs = rebuild(path.inputs, mapping, build)
@@ -269,7 +265,7 @@ class Target(ConditionalModel):
             jacobian.append(log_jacobian)
         for effect, graphs in self._graphs.items():
             if effect.is_correlated:
-                value, slope = effect.correlated(graphs, inverse=False)
+                value, slope = effect.correlated(graphs, scores[effect])
             else:
                 base, slope = self._affine[effect]
                 value = base + slope * scores[effect]
@@ -325,7 +321,7 @@ class Target(ConditionalModel):
         standard = {
             effect: (effect.value - self._affine[effect][0]) / self._affine[effect][1]
             if effect in self._affine
-            else effect.correlated(graphs, inverse=True)[0]
+            else effect.correlated(graphs, effect.value, inverse=True)[0]
             for effect, graphs in self._graphs.items()
         }
         noise = {z: z.type() for z in self._scores}

@@ -107,7 +107,7 @@ class Tuning:
             with np.errstate(all="ignore"):
                 gradients, effects, slopes = evaluator.effects(draws)
                 residuals = gradients + draws[:, target.effect_entries]
-                found = effects, slopes, residuals, target.effect_groups
+                found = effects, slopes, residuals, target.effects
                 evaluator.centring = self.centring = learn_centring(self.centring, *found)
                 draws = evaluator.converted(draws, effects)
             self._parameters.clear()
