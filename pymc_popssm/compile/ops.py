@@ -37,7 +37,9 @@ class OwnOp(_compat.DifferentiableOp):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         """Compiles on each call, so it is for a rare look at a value."""
-        symbols = [placeholder(v.dtype, np.shape(x)) for v, x in zip(node.inputs, inputs, strict=True)]
+        symbols = [
+            placeholder(v.dtype, np.shape(x)) for v, x in zip(node.inputs, inputs, strict=True)
+        ]
         Compiled(symbols, self.make_node(*symbols).outputs).perform(node, inputs, output_storage)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:

@@ -27,6 +27,9 @@ from pymc_popssm.samplers.shared.progress import announce
 #: Below this acceptance of the exact correction, each update begins with fresh scores for its
 #: counts, which frees a chain from any corner of a cell where the stand-in is too low.
 _POOR_CORRECTION = 0.7
+#: Below this, it needs other steps beside it, and long trajectories would be wasted.
+_FAILING_CORRECTION, _SHORT_DEPTH = 0.25, 5
+_MAX_TRIES = 6
 _CORRECTION_COST = 6  # in gradients
 _FIRST_WINDOW = 100
 
@@ -150,6 +153,8 @@ class CountHMC(PopulationStep):
     def _take_turns(self) -> None:
         super()._take_turns()
         self._fixed_updates, self._alone = 1, False
+        if self._pilot.correction_rate < _FAILING_CORRECTION:
+            self._chain.max_depth = min(self._chain.max_depth, _SHORT_DEPTH)
 
     def _trial(self) -> Trial:
         """The counts are too small if the correction often rejects."""
@@ -159,7 +164,8 @@ class CountHMC(PopulationStep):
         point = {**self._default, **self._evaluator.values(self._pilot.starts[0])}
         # Rejections come in runs, so they cost more than in proportion.
         cost = 2 * (self._pilot.n_steps + _CORRECTION_COST) / max(correction, 0.01) ** 1.3
-        return Trial(correction >= 0.25, cost if correction > 0.01 else math.inf, finding, point)
+        cost = cost if correction > 0.01 else math.inf
+        return Trial(correction >= _FAILING_CORRECTION, cost, finding, point)
 
     def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
         self.set_rng(rng)
@@ -191,11 +197,8 @@ class CountHMC(PopulationStep):
             tuning.metric = dataclasses.replace(tuning.metric, reach=0.0)
         n_updates = 1 if self.tune else self._n_updates
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
-        rate = self._pilot.correction_rate
-        refreshes = self._alone and rate < _POOR_CORRECTION
-        # Tries cost up to as much as the trajectory, where hardly one in itself would be accepted.
-        n_tries = round(tuning.n_steps * (1 - rate) ** 2 / 3)
-        n_tries = n_tries if n_tries > 1 and chain.keep_leaves() else 1
+        refreshes = self._alone and self._pilot.correction_rate < _POOR_CORRECTION
+        n_tries = self._n_tries()
         totals, correction = np.zeros_like(chain.report), 0.0
         if self._evaluator.target.vectors:
             chain.walk(tuning.sd, rng)
@@ -226,6 +229,11 @@ class CountHMC(PopulationStep):
             "n_updates": n_updates,
             "step_size": step_size,
         }
+
+    def _n_tries(self) -> int:
+        """More of them pay, the longer the trajectory and the poorer the correction."""
+        wanted = round(self._tuning.n_steps * (1 - self._pilot.correction_rate) ** 2 / 2.2)
+        return min(wanted, _MAX_TRIES) if wanted > 1 and self._chain.keep_leaves() else 1
 
     def _refit(self) -> None:
         """A new centring gives the chain's values a new position."""

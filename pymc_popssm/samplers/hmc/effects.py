@@ -80,7 +80,9 @@ class Effect:
         Along the last axis, each element's prior is its conditional given those before it.
         """
         shape, size = (*given.type.shape[: -len(self.shape)], *self.shape), self.shape[-1]
-        mean, given = (pt.specify_shape(pt.broadcast_to(v, shape), shape) for v in (graphs[0], given))
+        mean, given = (
+            pt.specify_shape(pt.broadcast_to(v, shape), shape) for v in (graphs[0], given)
+        )
         root = pt.specify_shape(pt.linalg.cholesky(graphs[1]), (size, size))
 
         def one(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
@@ -115,7 +117,9 @@ def find_effects(model: pm.Model, parameters: Sequence[Variable], point: Point) 
             continue
         graphs = [pt.as_tensor(v).astype("float64") for v in (*(prior or (0.0, 10.0)), 0.0, 1.0)]
         hierarchical, shape = bool(used(model.free_RVs, graphs[1:2])), point[value.name].shape
-        found.append(Effect(rv, value, shape, graphs, hierarchical, transform is not None, bool(prior)))
+        found.append(
+            Effect(rv, value, shape, graphs, hierarchical, transform is not None, bool(prior))
+        )
 
     users = collections.defaultdict(list)
     for node in nodes_between((), model.basic_RVs + model.potentials):

@@ -60,7 +60,9 @@ class TargetEvaluator:
     def reached(self) -> Vector:
         """The parameters and the paths, end to end, where `exact` last ran."""
         layout = self._exact.program.outputs
-        return self._exact.memory[layout.start + 1 : layout.bounds[-1 - len(self.target.checks)]].copy()
+        return self._exact.memory[
+            layout.start + 1 : layout.bounds[-1 - len(self.target.checks)]
+        ].copy()
 
     def named(self, reached: Vector) -> dict[str, NDArray[Any]]:
         return self.target.unflatten(self.target.parameters + self.target.vectors, reached)

@@ -131,7 +131,9 @@ def test_guided_scores_reach_every_possible_path(edge):
     for values in map(plain.values, possible):
         position = aimed.position(values, rng)
         assert np.isfinite(aimed.exact(position))
-        np.testing.assert_array_equal(*(v["a_path_counts"] for v in (aimed.values(position), values)))
+        np.testing.assert_array_equal(
+            *(v["a_path_counts"] for v in (aimed.values(position), values))
+        )
         if "drawn" in edge:  # and no chain need go far to find it
             assert abs(position).max() < 6
 
