@@ -1,4 +1,7 @@
-"""Simulation-based calibration of each exact sampler, on a small and on a large population."""
+"""Simulation-based calibration of each exact sampler, on a small and on a large population.
+
+Plain ``pm.sample()`` is also tried on a large one that is counted to within about one animal.
+"""
 
 import argparse
 import functools
@@ -10,10 +13,10 @@ from common import wall_clock
 
 import pymc_popssm as ps
 
-SIZES = {"small": 8, "large": 800}
+SIZES = {"small": 8, "large": 800, "precise": 800}
 
 
-def population(size):
+def population(size, precise):
     """Two stages over six years, with density-dependent births and one year unsurveyed."""
     with pm.Model(coords={"year": range(2000, 2006)}) as model:
         survival, brood = pm.Beta("survival", 12, 8), pm.Gamma("brood", 16, 20)
@@ -28,7 +31,11 @@ def population(size):
         first = {"young": pm.Poisson.dist(size), "adult": pm.Poisson.dist(size)}
         birds = ps.Population("birds", first, transition, time="year")
         counts = np.where(np.arange(6) == 2, np.nan, size)
-        birds.observe("count", lambda n: pm.Poisson.dist(n["adult"] + 0.5), counts)
+
+        def survey(n):
+            return pm.Normal.dist(n["adult"], 1) if precise else pm.Poisson.dist(n["adult"] + 0.5)
+
+        birds.observe("count", survey, counts)
     return model
 
 
@@ -54,6 +61,8 @@ def resample_move(model, seed):
 
 def samplers(size):
     """The arguments of `ps.calibrate`. Steps that hold the path fixed need more rounds if large."""
+    if size == "precise":
+        return {"default": {}}
     rounds = 3 if size == "small" else 10
     pairs = {
         "ParticleGibbs": (ps.ParticleGibbs, ps.ContinuousTMetropolis),
@@ -76,7 +85,7 @@ if __name__ == "__main__":
     parser.add_argument("--cores", type=int)
     arguments = parser.parse_args()
     for size in arguments.sizes:
-        model = population(SIZES[size])
+        model = population(SIZES[size], size == "precise")
         for seed, (name, options) in enumerate(samplers(size).items()):
             if name in (arguments.samplers or [name]):
                 with wall_clock() as seconds:

@@ -1,4 +1,4 @@
-"""Worst-parameter bulk ESS per CPU second on owls (and with voles), herons and hoopoes, against JAGS.
+"""Worst bulk ESS per CPU second on owls (and with voles), herons and hoopoes, against JAGS.
 
 JAGS starts from our posterior. Year effects are left out of the comparison on both sides, but
 their standard deviations are in it.

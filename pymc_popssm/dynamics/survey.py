@@ -50,13 +50,16 @@ def skewed_share(missed: Variable) -> Variable:
 
 def _binomial_stand_in(y: Variable, n: Variable, p: Variable) -> Variable:
     """The mass function, extended to real n. Where hardly any animal is missed, that has the wrong
-    area and no upper bound, so a normal curve of the right area takes over."""
+    area and no upper bound, so a normal curve of the right area takes over, all but the tail."""
     missed, (mean, variance) = soft_floor(n - y + 0.5) - 0.5, missed_moments(y, p)
     ways = pt.gammaln(y + missed + 1) - pt.gammaln(missed + 1) - pt.gammaln(y + 1)
-    chances = y * pt.log(pt.maximum(p, 1e-300)) + missed * pt.log(pt.maximum(1 - p, 1e-300))
-    extended = ways + chances - 4 * pt.sqr(missed - (n - y))
+    log_miss = pt.log(pt.maximum(1 - p, 1e-300))
+    rest = ways + y * pt.log(pt.maximum(p, 1e-300)) - 4 * pt.sqr(missed - (n - y))
     normal = _log_normal(n - y - mean, variance + WIDENING + EXACT_VARIANCE) - pt.log(p + 1e-12)
-    return normal + (extended - normal) * skewed_share(mean)
+    core = normal + (rest + missed * log_miss - normal) * skewed_share(mean)
+    tail = rest + pt.sqrt(missed * missed + 0.25) * log_miss
+    tail -= pt.softplus(4 * (2 + mean - missed)) + pt.log1p(pt.sqr(mean * mean))
+    return core + pt.softplus(tail - core)
 
 
 class Survey:

@@ -31,6 +31,8 @@ _log = logging.getLogger("pymc.popssm")
 
 #: PMMH proposes all parameters at once, which works up to about this many.
 _FEW_PARAMETERS = 24
+#: Past this many gradients for an effective draw, a filter is worth compiling for a trial.
+_COSTLY = 600
 
 
 class AutomaticStep(BlockedStep):
@@ -100,7 +102,7 @@ class _Chooser:
             why = f"the counts jump with {', '.join(names)}"
         elif self._has_regimes:
             why = "a category is drawn each year, which gradients cannot move"
-        elif trial.suits:
+        elif trial.suits and not (self._has_few_parameters and trial.cost > _COSTLY):
             return hmc.step, why
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SlowPathWarning)  # already given

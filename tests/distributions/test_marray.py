@@ -9,6 +9,8 @@ from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.compile.program import Program
+from pymc_popssm.samplers.shared.conditional import ConditionalModel
 from tests.helpers import assert_matches, draw, sample
 
 MARRAY = np.array([[5, 2, 1, 12], [0, 0, 0, 0], [0, 0, 4, 6]])
@@ -118,3 +120,24 @@ def test_bad_input_says_what_is_expected(options, message):
 def test_by_age_refuses_a_rate_of_the_wrong_length():
     with pytest.raises(ValueError, match="age class 1 has shape"):
         ps.by_age([0.2, [0.5, 0.6]], 3)
+
+
+@BOTH
+@pytest.mark.parametrize("n_classes", [1, 2, 3])
+def test_the_total_that_samplers_use_is_the_sum_of_the_rows(kind, n_classes):
+    rng = np.random.default_rng(n_classes)
+    counts = np.triu(rng.poisson(3, (6, 7)))
+    with pm.Model() as model:
+        rates = pm.Uniform("rates", shape=(2, n_classes, 6), default_transform=None)
+        survival, detection = (
+            ps.by_age([rates[i, age] for age in range(n_classes)], 6)
+            if n_classes > 1
+            else rates[i, 0]
+            for i in range(2)
+        )
+        rv = kind("marray", survival, detection, observed=counts)
+    assert rv.owner.op.total_logp(rv.owner, counts) is not None
+    [total], rows = ConditionalModel.log_terms(model, [rv]), model.logp([rv])
+    program = Program(model.value_vars, [total, rows], [(2, n_classes, 6)])
+    for values in rng.random((5, 2, n_classes, 6)):
+        np.testing.assert_allclose(*program(values), rtol=1e-12)

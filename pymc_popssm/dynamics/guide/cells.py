@@ -1,7 +1,7 @@
 """A survey's cells as Gaussian readings of the stages: a forecast, a datum and its variance."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -98,9 +98,10 @@ def _straightest_link(forecast: Variable, stream: FilteredSurvey) -> str:
     for size in (5, 7, 9):
         stages = {row: np.full(row.type.shape, size, row.dtype) for row in stream.stages}
         values.append(np.asarray(Evaluator(stream.survey.examples | stages)(forecast), float))
-    bends = {}
+    bends: dict[str, float] = {}
+    links: dict[str, Any] = {"identity": np.asarray, "exp": np.exp, "log": np.log}
     with np.errstate(all="ignore"):
-        for name, link in (("identity", np.asarray), ("exp", np.exp), ("log", np.log)):
+        for name, link in links.items():
             low, middle, high = map(link, values)
             bend = np.nansum(abs(high - 2 * middle + low)) / np.nansum(abs(high - low))
             bends[name] = bend + 0.01 * len(bends) if np.isfinite(bend) else np.inf

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -93,7 +93,8 @@ class GuidedDraw:
             if self.has_binomial and law.discrete and method != "smooth":
                 walls = (ledger[cells] - slacks) / slopes
                 aim.append(pt.switch((slopes > 0) & (slacks < UNSEEN), walls, -UNSEEN).max(-1))
-            family, rest = counts.Binomial if splits else type(law), rows[len(params) :]
+            family: Any = counts.Binomial if splits else type(law)
+            rest = rows[len(params) :]
             aimed = formula(family, method, len(own), len(aim), len(rest))
             mean, *results = aimed(*(pt.specify_shape(v, width) for v in (*own, *aim, *rest)))
             ledger = pt.inc_subtensor(ledger[cells], (mean - results[0])[:, None] * slopes)

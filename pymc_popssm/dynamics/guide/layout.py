@@ -20,7 +20,8 @@ _MAX_GROUP = 6
 
 def colours(reads: Pattern) -> Index:
     """A colour for each cell. Cells of one colour share no element, so one gradient serves all."""
-    found, taken = [], []
+    found: list[int] = []
+    taken: list[Pattern] = []
     for row in reads:
         colour = next((i for i, used in enumerate(taken) if not (used & row).any()), len(taken))
         if colour == len(taken):

@@ -26,7 +26,7 @@ from pymc_popssm.samplers.shared.progress import announce
 
 #: Below this acceptance of the exact correction, each update begins with fresh scores for its
 #: counts, which frees a chain from any corner of a cell where the stand-in is too low.
-_POOR_CORRECTION = 0.7
+_POOR_CORRECTION = 0.75
 #: Below this, it needs other steps beside it, and long trajectories would be wasted.
 _FAILING_CORRECTION, _SHORT_DEPTH = 0.25, 5
 _MAX_TRIES = 6
@@ -197,8 +197,8 @@ class CountHMC(PopulationStep):
             tuning.metric = dataclasses.replace(tuning.metric, reach=0.0)
         n_updates = 1 if self.tune else self._n_updates
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
-        refreshes = self._alone and self._pilot.correction_rate < _POOR_CORRECTION
-        n_tries = self._n_tries()
+        rate = min(self._pilot.correction_rate, tuning.correction_rate)
+        refreshes, n_tries = self._alone and rate < _POOR_CORRECTION, self._n_tries(rate)
         totals, correction = np.zeros_like(chain.report), 0.0
         if self._evaluator.target.vectors:
             chain.walk(tuning.sd, rng)
@@ -230,9 +230,9 @@ class CountHMC(PopulationStep):
             "step_size": step_size,
         }
 
-    def _n_tries(self) -> int:
+    def _n_tries(self, correction_rate: float) -> int:
         """More of them pay, the longer the trajectory and the poorer the correction."""
-        wanted = round(self._tuning.n_steps * (1 - self._pilot.correction_rate) ** 2 / 2.2)
+        wanted = round(self._tuning.n_steps * (1 - correction_rate) ** 2 / 2.2)
         return min(wanted, _MAX_TRIES) if wanted > 1 and self._chain.keep_leaves() else 1
 
     def _refit(self) -> None:
@@ -281,6 +281,11 @@ class ParameterNUTS(CountHMC):
 
     def _need_path(self, model: pm.Model) -> None:
         pass
+
+    def _take_turns(self) -> None:
+        """The path holds the parameters near where they are, however long a trajectory is."""
+        super()._take_turns()
+        self._chain.max_depth = min(self._chain.max_depth, _SHORT_DEPTH + 1)
 
     def _begin(self, point: Point) -> None:
         self._move_to(point)

@@ -7,6 +7,7 @@ here independent (Lewandowski, Kurowicka and Joe 2009).
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -73,7 +74,7 @@ def find_covariances(
 
 def _bounds(sds: Variable, model: pm.Model) -> tuple[np.ndarray, np.ndarray]:
     """Where the prior on the sds is known to begin and end."""
-    transform = _compat.default_transform(sds) if sds.owner else None
+    transform: Any = _compat.default_transform(sds) if sds.owner else None
     if getattr(transform, "name", None) != "interval" or used(model.free_RVs, [sds]):
         return np.array(0.0), np.array(np.inf)
     ends = [transform.backward(pt.constant(x), *sds.owner.inputs) for x in np.array([-1e3, 1e3])]

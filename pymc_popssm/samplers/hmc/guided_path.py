@@ -51,7 +51,7 @@ class _OneYear:
             v, first = pt.repeat(v, self._n, axis), 0
         if not effects:
             series = pt.moveaxis(v, axis, 0)[first : first + self._n]
-            row = placeholder(v.dtype, np.delete(shape, axis))
+            row = placeholder(v.dtype, np.delete(shape, axis).tolist())
             self.series[row], self.examples[row] = series, self._example(series)[0, ...]
             return pt.expand_dims(row, axis)
         if shape[axis] < self._n:
@@ -64,7 +64,7 @@ class _OneYear:
         is_across = effect.is_correlated and axis == v.ndim - 1
         if is_across or self.places.setdefault(effect, (axis, first)) != (axis, first):
             raise _NotYearly(v)
-        row = self.rows.setdefault(effect, placeholder("float64", np.delete(shape, axis)))
+        row = self.rows.setdefault(effect, placeholder("float64", np.delete(shape, axis).tolist()))
         return pt.expand_dims(pt.exp(row) if effect.in_logs else row, axis)
 
     def _through(self, v: Variable, axis: int, first: int) -> Variable | None:

@@ -75,7 +75,7 @@ class _Path:
 
 
 class _Posterior(NamedTuple):
-    """Graphs of a position. ``logps`` and ``draws`` are by path; exact ``logps`` are then by year."""
+    """Graphs of a position. ``logps`` and ``draws`` are by path, and exact ``logps`` by year."""
 
     parameters: list[Variable]
     logps: list[Variable]
@@ -177,7 +177,8 @@ class Target(ConditionalModel):
         ]
         self.checks += [_check_of(model, source) for source in self.sources]
         self._covariances = find_covariances(model, self.parameters, point)
-        positions = {each.value: each.position for each in (*self.effects, *self._covariances)}
+        positions = {effect.value: effect.position for effect in self.effects}
+        positions |= {covariance.value: covariance.position for covariance in self._covariances}
         self._position = [positions.get(v, v) for v in self.parameters] + self._scores
         self._centring = [e.pull for e in self.effects] + [e.precision for e in self.effects]
         self.smooth, self.exact = self._smooth(terms), self._exact(terms)

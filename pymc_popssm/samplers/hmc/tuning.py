@@ -135,7 +135,7 @@ class Tuning:
             return 1
         trace = np.array(self._parameters)
         wanted = max(autocorrelation_time(trace), max(self.correction_rate, 0.01) ** -2)
-        # A trajectory of half an orbit mirrors a parameter, and leaves its distance from the centre.
+        # A trajectory of half an orbit mirrors a parameter, at the same distance from the centre.
         spread = autocorrelation_time(abs(trace - np.median(trace, axis=0))) / 2
         wanted = max(wanted, min(spread, 32 / self.n_steps))
         return int(np.clip(round(wanted), 1, np.clip(256 / self.n_steps, 1, 12)))

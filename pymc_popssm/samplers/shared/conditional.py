@@ -63,7 +63,7 @@ class ConditionalModel:
     @staticmethod
     def log_terms(model: pm.Model, sources: Sequence[Variable]) -> list[Variable]:
         """Each source's term. A distribution that has a quicker form of its total gives that."""
-        totals = {}
+        totals: dict[Variable, Variable] = {}
         for rv in (v for v in sources if v in model.observed_RVs):
             data, quick = model.rvs_to_values[rv], getattr(rv.owner.op, "total_logp", None)
             total = quick(rv.owner, data.data) if quick and isinstance(data, Constant) else None

@@ -21,6 +21,8 @@ from pymc_popssm.samplers.shared.candidate import Candidate
 from pymc_popssm.samplers.shared.conditional import Point, Vector
 
 _MAX_ROUNDS = 10
+#: Past a few rounds, a draw may take only this many leapfrog steps.
+_FEW_ROUNDS, _MAX_STEPS = 4, 400
 _SUMMED = ("n_steps", "n_updates", "n_proposals", "n_failed_filters")
 
 
@@ -54,6 +56,7 @@ class Cycle(_compat.StepMethod):
             self._rounds = int(self._fixed_rounds or 1)
         self._started = False
         self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
+        self._n_steps: collections.deque[float] = collections.deque(maxlen=100)
         for step, seed in zip(
             self.steps, self.rng.integers(2**63, size=len(self.steps)), strict=True
         ):
@@ -64,8 +67,8 @@ class Cycle(_compat.StepMethod):
         for step in self.steps:
             step.stop_tuning()
         wanted = autocorrelation_time(self._trace) if len(self._trace) >= 100 else 1
-        # Nearly independent draws if they come cheaply, and otherwise about one in three.
-        rounds = min(wanted / 1.5, max(wanted / 3.5, 4), _MAX_ROUNDS)
+        budget = _MAX_STEPS / max(sum(self._n_steps) / max(len(self._n_steps), 1), 1)
+        rounds = min(wanted / 1.5, max(round(budget), _FEW_ROUNDS), _MAX_ROUNDS)
         self._rounds = int(self._fixed_rounds or math.ceil(rounds))
 
     def step(self, point: Point) -> tuple[Values, list[Values]]:
@@ -79,6 +82,7 @@ class Cycle(_compat.StepMethod):
                 for name, value in stats.items():
                     gathered[name].append(value)
         if self.tune:
+            self._n_steps.append(sum(gathered.get("n_steps", ())))
             self._trace.append(np.concatenate([[], *(values[n].ravel() for n in self._parameters)]))
         merged = {name: self._merge(name, each) for name, each in gathered.items()}
         if "diverging" in merged:

@@ -99,6 +99,24 @@ EDGES = {
         lambda n, p: pm.Binomial.dist(n[1:].sum(), p),
         7,
     ),
+    "a cull that leaves none of those drawn": (
+        lambda: 12,
+        lambda n: pt.maximum(pm.Binomial.dist(n, 0.5) + pm.Poisson.dist(2) - 9, 0),
+        lambda n, p: n,
+        0,
+    ),
+    "a cull of one of two stages that are drawn": (
+        lambda: 12,
+        lambda n: pt.maximum(pm.Binomial.dist(n, 0.5) - 7, 0) + pm.Poisson.dist(1),
+        lambda n, p: n,
+        1,
+    ),
+    "a uniform count at its bound": (
+        lambda: pm.Poisson.dist(3),
+        lambda n: pm.DiscreteUniform.dist(n, n + 5) + pm.DiscreteUniform.dist(0, 8),
+        lambda n, p: pm.Normal.dist(n, 0.3),
+        5,
+    ),
     "a very skewed gamma": (
         lambda: pm.Poisson.dist(2),
         lambda n: pm.Poisson.dist(n + pm.Gamma.dist(0.02, 0.1)),
@@ -181,6 +199,28 @@ def test_an_exact_count_after_a_cull_that_may_take_every_animal():
     posterior = sample(model, 14_000, 500).posterior
     assert_matches(posterior["p"], nodes, joint.sum(axis=1) / joint.sum())
     assert_matches(posterior["a_n"][..., 2], K, joint.sum(axis=0) / joint.sum())
+
+
+def test_an_exact_count_after_a_small_cull_is_guided():
+    left, shot = np.array([300, 260, 190, 170]), np.array([10, 30, 0])
+    with pm.Model(coords=years(4)) as model:
+        processes = [ps.Survival({"n": pm.Beta("p", 3, 2)}), ps.Harvest("n", number="shot")]
+        cycle = ps.LifeCycle(["n"], processes)
+        park = ps.Population("a", {"n": 300}, cycle, inputs={"shot": shot}, time="year")
+        park.observe("y", lambda n: n["n"], left)
+    lived = (left[1:] + shot).sum()
+    nodes = stats.beta(3 + lived, 2 + left[:-1].sum() - lived).ppf((np.arange(9999) + 0.5) / 9999)
+    assert_matches(guided(model)["p"], nodes, np.full(9999, 1 / 9999))
+
+
+def test_the_smooth_gradient_is_that_of_the_smooth_density():
+    model, _ = one_stage([1, 9, 3], lambda n: pm.Binomial.dist(n, 0.85))
+    point, rng = model.initial_point(), np.random.default_rng(1)
+    evaluator = TargetEvaluator(compiled(GuidedTarget, model, model.value_vars, point), point)
+    for at in rng.standard_normal((5, evaluator.target.size)):
+        steps = 1e-6 * np.eye(len(at))
+        slopes = [(evaluator.smooth(at + h)[0] - evaluator.smooth(at - h)[0]) / 2e-6 for h in steps]
+        np.testing.assert_allclose(evaluator.smooth(at)[1], slopes, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.long

@@ -234,17 +234,17 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(method):
 
 
 def small(year_effects):
-    with pm.Model(coords=years(30) | {"interval": range(29)}) as model:
+    with pm.Model(coords=years(45) | {"interval": range(44)}) as model:
         growth = pm.Normal("growth", 0, 0.1, dims="interval" if year_effects else None)
         population = ps.Population(
             "a",
-            {"n": 8},
+            {"n": 3},
             lambda n, rate: {"n": pm.Binomial.dist(n["n"], 0.7) + pm.Poisson.dist(rate * n["n"])},
-            inputs={"rate": 0.3 * pt.exp(growth) * np.ones(29)},
+            inputs={"rate": 0.3 * pt.exp(growth) * np.ones(44)},
             time="year",
         )
         sigma = pm.Uniform("sigma", 0.5, 3)
-        population.observe("y", lambda n: pm.Normal.dist(n["n"], sigma), observed=[8, 9, 7] * 10)
+        population.observe("y", lambda n: pm.Normal.dist(n["n"], sigma), observed=[3, 1, 2] * 15)
     return model
 
 
@@ -253,7 +253,7 @@ def small(year_effects):
     [
         (lambda: herd((20, 18))[0], "Chose CountHMC, because in a pilot"),
         (lambda: small(False), "Chose PMMH, because .* few parameters"),
-        (lambda: small(True), r"Chose PMMH \+ ParameterNUTS, because"),
+        (lambda: small(True), r"Chose CountHMC \+ PMMH \+ ParameterNUTS, because"),
         (
             lambda: herd(survival=lambda: pt.switch(pm.Normal("edge") < 0, 0.6, 0.7))[0],
             "Chose PMMH, because the counts jump with edge",
