@@ -1,6 +1,5 @@
 """Hamiltonian Monte Carlo for integer counts, with no approximation in the result."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
@@ -192,13 +191,13 @@ class CountHMC(PopulationStep):
 
     def _update(self) -> tuple[Values, Values]:
         chain, tuning, rng = self._chain, self._tuning, self.rng
-        if tuning.metric.reach and not self._alone:
-            # Other steps' moves widen the parameters' range, which longer trajectories cannot help.
-            tuning.metric = dataclasses.replace(tuning.metric, reach=0.0)
         n_updates = 1 if self.tune else self._n_updates
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
         rate = min(self._pilot.correction_rate, tuning.correction_rate)
         refreshes, n_tries = self._alone and rate < _POOR_CORRECTION, self._n_tries(rate)
+        # A long trajectory is wasted if it is rejected. Nor can it help where other steps' moves
+        # have widened the parameters' range.
+        reach = tuning.metric.reach * self._alone * (rate if refreshes else 1.0)
         totals, correction = np.zeros_like(chain.report), 0.0
         if self._evaluator.target.vectors:
             chain.walk(tuning.sd, rng)
@@ -206,7 +205,7 @@ class CountHMC(PopulationStep):
             if refreshes:
                 chain.refresh(rng)
             if self._evaluator.target.n_smooth:
-                proposal = chain.trajectory(chain.position, tuning.metric, step_size, rng)
+                proposal = chain.trajectory(chain.position, tuning.metric, step_size, rng, reach)
                 if n_tries > 1:
                     correction += chain.correct_among(n_tries, tuning.metric.warp, rng)
                 else:
@@ -232,7 +231,7 @@ class CountHMC(PopulationStep):
 
     def _n_tries(self, correction_rate: float) -> int:
         """More of them pay, the longer the trajectory and the poorer the correction."""
-        wanted = round(self._tuning.n_steps * (1 - correction_rate) ** 2 / 2.2)
+        wanted = int(max(self._tuning.n_steps, 16) * (1 - correction_rate) ** 2 / 2.2)
         return min(wanted, _MAX_TRIES) if wanted > 1 and self._chain.keep_leaves() else 1
 
     def _refit(self) -> None:

@@ -44,6 +44,9 @@ class TargetEvaluator:
         start = self._smooth.program.outputs.start + 1
         return logp, self._smooth.memory[start : start + self.target.n_smooth].copy()
 
+    def gradients(self, positions: Vector) -> Vector:
+        return self._smooth.run_rows(positions)[:, 1 : 1 + self.target.n_smooth]
+
     def smooth_program(self, position: Vector) -> tuple[int, Vector, int, int]:
         """The stand-in as kernels take it, at this position's levels."""
         self._smooth.load(position)

@@ -8,7 +8,6 @@ variance along each direction is the one that best matches both the draws and th
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -43,11 +42,6 @@ class Metric:
     reach: float = 0.0
     warp: Warp = dataclasses.field(default_factory=Warp)
 
-    def min_depth(self, step_size: float, max_depth: int) -> int:
-        """Doublings for half an orbit of the slowest parameter. The many scores turn sooner."""
-        steps = max(1.15 * math.pi * self.reach / step_size, 1.0)
-        return max(min(math.ceil(math.log2(steps)), max_depth - 2), 0)
-
     @property
     def sd(self) -> Array:
         relative = np.ones_like(self.scale)
@@ -62,16 +56,17 @@ def estimate_metric(
     rng: np.random.Generator,
     draws: Array | None = None,
 ) -> Metric:
-    """Average the curvature over the anchors. Positions may be longer than gradients."""
+    """Average the curvature over the anchors. ``gradient`` takes positions in rows, which may be
+    longer than its own."""
     warp = Warp()
     if draws is not None:
-        gradients = np.nan_to_num([gradient(draw) for draw in draws], posinf=0, neginf=0)
+        gradients = np.nan_to_num(gradient(draws), posinf=0, neginf=0)
         warp = fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters])
         anchors, draws = warp.straighten(anchors), warp.straighten(draws[:, : gradients.shape[1]])
         gradients = warp.pull_back(draws, gradients)
 
     def straight_gradients(points: Array) -> Array:
-        return warp.pull_back(points, np.array([gradient(x) for x in warp.bend(points)]))
+        return warp.pull_back(points, gradient(warp.bend(points)))
 
     centres = straight_gradients(anchors)
     size = len(centres[0])

@@ -37,9 +37,19 @@ class ChainState:
         self.place(self.evaluator.leading_to(self.reached, rng))
 
     def trajectory(
-        self, start: Vector, metric: Metric, step_size: float, rng: np.random.Generator
+        self,
+        start: Vector,
+        metric: Metric,
+        step_size: float,
+        rng: np.random.Generator,
+        reach: float | None = None,
     ) -> Vector:
-        """Where one NUTS transition on the smooth density leads. ``report`` describes it."""
+        """Where one NUTS transition on the smooth density leads. ``report`` describes it.
+
+        It lasts for at least half an orbit of this ``reach``, which is by default the metric's. The
+        many scores would turn it back sooner than the slowest parameter.
+        """
+        steps = 1.15 * math.pi * (metric.reach if reach is None else reach) / step_size
         end, size = metric.warp.straighten(start), len(metric.scale)
         nuts.transition(
             self.evaluator.smooth_program(start),
@@ -47,7 +57,7 @@ class ChainState:
             metric.warp.table,
             (metric.scale, metric.support, metric.basis, metric.variances),
             step_size,
-            metric.min_depth(step_size, self.max_depth),
+            max(min(math.ceil(math.log2(max(steps, 1.0))), self.max_depth - 2), 0),
             self.max_depth,
             rng.standard_normal(size),
             rng.random(2**self.max_depth + 2 * self.max_depth),

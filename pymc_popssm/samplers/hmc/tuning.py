@@ -93,7 +93,7 @@ class Tuning:
         if not math.isfinite(report[nuts.START_LOGP]):
             return False
         self.step_size.update(report[nuts.ACCEPTANCE], report[nuts.WORST_ERROR])
-        self._steps.append(report[nuts.N_STEPS])
+        self._steps.append(float(report[nuts.N_STEPS]))
         self._parameters.append(parameters.copy())
         self._in_window += 1
         if self._in_window % math.ceil(self._window_length * len(proposal) / _MAX_STORED) == 0:
@@ -147,10 +147,9 @@ def curvature_metric(
     rng: np.random.Generator,
     draws: Vector | None = None,
 ) -> Metric:
-    def gradient(position: Vector) -> Vector:
-        return evaluator.smooth(position)[1]
-
     if not evaluator.target.n_smooth:
         return Metric(np.empty(0), np.empty(0, np.uint64), np.empty((0, 0)), np.empty(0))
     with np.errstate(all="ignore"):
-        return estimate_metric(gradient, anchors, evaluator.target.n_parameters, rng, draws)
+        return estimate_metric(
+            evaluator.gradients, anchors, evaluator.target.n_parameters, rng, draws
+        )
