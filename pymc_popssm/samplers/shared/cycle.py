@@ -22,7 +22,7 @@ from pymc_popssm.samplers.shared.conditional import Point, Vector
 
 _MAX_ROUNDS = 10
 #: Past a few rounds, a draw may take only this many leapfrog steps.
-_FEW_ROUNDS, _MAX_STEPS = 4, 400
+_FEW_ROUNDS, _MAX_STEPS = 4, 600
 _SUMMED = ("n_steps", "n_updates", "n_proposals", "n_failed_filters")
 
 

@@ -16,6 +16,7 @@ from tests.small_populations import (
     PRIOR,
     K,
     check,
+    likelihoods,
     one_stage,
     one_stage_oracle,
     poisson_weights,
@@ -268,3 +269,25 @@ def test_plain_sampling_says_what_it_chose_and_why(build, choice, caplog):
     assert len(lines) == 2
     assert re.match(choice, lines[0])
     assert first.posterior.equals(second.posterior)
+
+
+def test_counts_too_small_for_gradients_get_a_warning_whose_advice_works():
+    with pm.Model(coords=years(60)) as model:
+        p = pm.Beta("p", 3, 2)
+        population = ps.Population(
+            "a",
+            {"n": 1},
+            lambda n: {"n": pm.Binomial.dist(n["n"], p) + pm.Poisson.dist(0.3)},
+            time="year",
+        )
+        data = [1, 0, 0, 1, 0, 2] * 10
+        population.observe("y", lambda n: pm.Binomial.dist(n["n"], 0.9), data)
+    with pytest.warns(UserWarning, match="mix slowly.*'a'.*ParticleGibbs"):
+        sample(model, 10, 150, step=ps.CountHMC(model=model))
+    posterior = sample(model, 600, 200, step=ps.ParticleGibbs(model=model)).posterior
+    weights = likelihoods(data, lambda y: stats.binom.pmf(y, K, 0.9))
+    recruits = stats.poisson.pmf(K, 0.3)
+    nodes, node_weights, _ = enumerate_posterior(
+        PRIOR, lambda p: (1.0 * (K == 1), survive_and_recruit(p, recruits), weights)
+    )
+    assert_matches(posterior["p"], nodes, node_weights, min_ess=100)
