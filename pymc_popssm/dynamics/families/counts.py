@@ -364,6 +364,3 @@ class DiscreteUniform(Family):
 
     def bounds(self) -> tuple[Variable | float, Variable | float]:
         return self.params[0], self.params[1]
-
-    def bulk(self) -> tuple[Variable, Variable]:
-        return self.moments()

@@ -162,8 +162,8 @@ class CountHMC(PopulationStep):
         finding += f" and {divergent:.0%} diverged" * bool(divergent > 0.005)
         point = {**self._default, **self._evaluator.values(self._pilot.starts[0])}
         # Rejections come in runs, so they cost more than in proportion.
-        cost = 2 * (self._pilot.n_steps + _CORRECTION_COST) / max(correction, 0.01) ** 1.3
-        cost = cost if correction > 0.01 else math.inf
+        work = 2 * (self._pilot.n_steps + _CORRECTION_COST)
+        cost = work / correction**1.3 if correction > 0.01 else math.inf
         return Trial(correction >= _FAILING_CORRECTION, cost, finding, point)
 
     def _disperse(self, point: Point, rng: np.random.Generator) -> Values:

@@ -36,8 +36,8 @@ class Trial:
 
     ``cost`` is the work for an effective draw, in gradients of the whole path. It is counted and
     not timed, so that a seed gives the same draws on every run. It is infinite for a step that is
-    of no use even beside others. A step that ``suits`` the model is
-    good enough not to look further.
+    of no use even beside others. A step that ``suits`` the model is good enough not to look
+    further.
     """
 
     suits: bool
