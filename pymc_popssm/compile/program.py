@@ -24,7 +24,7 @@ from pymc_popssm.compile.fallback import CallbackServer
 from pymc_popssm.compile.lowering import Lowering
 from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Tape
 from pymc_popssm.kernels import blocks, cache, cells, linalg, quantiles, variates
-from pymc_popssm.kernels.jit import c_function
+from pymc_popssm.kernels.jit import c_function, once
 from pymc_popssm.kernels.special import scipy_symbol
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -115,8 +115,7 @@ def _machine_code(text: str) -> bytes:
     return code
 
 
-@functools.cache
-@global_compiler_lock
+@once
 def _load(code: bytes, calls: tuple[tuple[str, int], ...]) -> tuple[int, Any]:
     """Link machine code into this process, for good: other compiled code may hold its address."""
     for operation, n_arguments in calls:

@@ -20,6 +20,7 @@ from numba.core import serialize, sigutils
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
 
 from pymc_popssm.kernels import cache
 
@@ -79,7 +80,16 @@ allocating_kernel = functools.partial(kernel, _nrt=True)
 allocating_helper = functools.partial(helper, _nrt=True)
 
 
-@functools.cache
+def once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Cache a function whose result owns machine code.
+
+    The lock goes round the cache too. Otherwise two threads could each make a result, and the one
+    that the cache dropped would free code whose address was in use.
+    """
+    return global_compiler_lock(functools.cache(function))
+
+
+@once
 def c_function(function: Callable[..., Any], signature: str) -> Any:
     """Compile a function with the C calling convention, for generated code to call."""
     compiled: Any = CFunc(function, sigutils.normalize_signature(signature), {}, dict(_OPTIONS))

@@ -1,7 +1,9 @@
 """Generated code against its slow twin: the same graph, run by PyTensor in Python."""
 
+import concurrent.futures
 import pickle
 import re
+import threading
 
 import cloudpickle
 import numpy as np
@@ -14,6 +16,8 @@ from pymc_popssm.compile import program as programs
 from pymc_popssm.compile.graphs import Evaluator, stabilised
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import recur
+from pymc_popssm.kernels import linalg
+from pymc_popssm.kernels.jit import c_function
 
 s, v, m = pt.dscalar("s"), pt.dvector("v"), pt.dmatrix("m")
 i, picks = pt.lscalar("i"), pt.lvector("picks")
@@ -159,3 +163,15 @@ def test_an_error_in_a_callback_reaches_the_caller_and_is_then_forgotten(error):
     frame.inputs[0][...] = 4
     frame.run()
     assert frame.outputs[0] == 8
+
+
+def test_threads_that_link_the_same_code_at_once_share_one_copy():
+    signature = "void(CPointer(float64), CPointer(float64), int32, int32)"  # not yet compiled
+    program, barrier = Program([s], [pt.exp(s) * 1.2345], [()]), threading.Barrier(4)
+
+    def link(_):
+        barrier.wait()
+        return program.address, c_function(linalg.cholesky, signature).address
+
+    with concurrent.futures.ThreadPoolExecutor(4) as threads:
+        assert len(set(threads.map(link, range(4)))) == 1
