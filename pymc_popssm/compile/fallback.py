@@ -57,7 +57,7 @@ class Callback:
             pairs = zip(self._inputs, values, strict=True)
             return self._function(*(np.array(value, v.type.dtype) for v, value in pairs))[0]
 
-    def __call__(self, memory: NDArray[np.float64]) -> None:
+    def __call__(self, memory: NDArray[np.float64], hosts: Any = None) -> None:
         def view(start: int, shape: tuple[int, ...]) -> Any:
             return np.ndarray(shape, buffer=memory, offset=8 * start)
 
@@ -66,6 +66,26 @@ class Callback:
         if np.shape(result) != self.shape:
             raise ValueError(f"Through {self.reason}, a value has no fixed shape.")
         view(self.output_start, self.shape)[...] = result
+
+
+#: Takes a vector, and fills another with a function's value and then, if it has room, its slopes.
+Host = Callable[[NDArray[np.float64], NDArray[np.float64]], None]
+
+
+@dataclasses.dataclass
+class HostCallback:
+    """Hands two slices of a program's memory to the host that its workspace has under this key."""
+
+    key: Any
+    given: slice
+    result: slice
+    reason = ""
+
+    def compile(self) -> None:
+        pass
+
+    def __call__(self, memory: NDArray[np.float64], hosts: Any = None) -> None:
+        hosts[self.key](memory[self.given], memory[self.result])
 
 
 class CallbackServer:
@@ -104,7 +124,7 @@ def _serving(
 
 def give_notice(users: Iterable[Any]) -> None:
     """Say, once, if any of these programs or circuits must call back to PyTensor."""
-    for reason in [c.reason for user in users for c in user.callbacks.values()][:1]:
+    for reason in [c.reason for user in users for c in user.callbacks.values() if c.reason][:1]:
         warnings.warn(
             f"The model uses {reason}, which the fast path cannot compile. That part falls back "
             "to PyTensor's own function: the result is the same, but sampling is slower.",

@@ -20,7 +20,9 @@ from pytensor.gradient import DisconnectedType, grad
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import All
 from pytensor.tensor.random.basic import BinomialRV
 from pytensor.tensor.random.op import RandomVariable
 
@@ -114,13 +116,33 @@ def _copied(outputs: Sequence[Variable], build: Builder) -> list[Variable]:
     return [mapping.get(v, v) for v in outputs]
 
 
-def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
-    """Log-densities rewritten as PyMC does before it differentiates them."""
+def _conditions(check: Variable) -> list[Variable]:
+    """Tensors that are all true just if this one is."""
+    op = check.owner and check.owner.op
+    if isinstance(op, All | MakeVector | ScalarFromTensor):
+        return [each for v in check.owner.inputs for each in _conditions(v)]
+    return [check]
+
+
+def stabilised(outputs: Sequence[Variable], example: "Evaluator | None" = None) -> list[Variable]:
+    """Log-densities rewritten as PyMC does before it differentiates them.
+
+    With an ``example`` to find shapes, an invalid parameter makes only its own cells impossible.
+    """
+
+    def fits(condition: Variable, value: Variable) -> bool:
+        if example is None or condition.ndim > value.ndim:
+            return False
+        shapes = (np.shape(example(v))[::-1] for v in (condition, value))
+        return all(own in (1, other) for own, other in zip(*shapes, strict=False))
 
     def without_checks(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
-        if isinstance(node.op, _compat.CheckParameterValue):
-            return [pt.switch(pt.all(inputs[1:]), inputs[0], -np.inf).astype(inputs[0].dtype)]
-        return same_operation(node, inputs)
+        if not isinstance(node.op, _compat.CheckParameterValue):
+            return same_operation(node, inputs)
+        value, *checks = inputs
+        for check in [c for v in checks for c in _conditions(v)] if example else [pt.all(checks)]:
+            value = pt.switch(check if fits(check, inputs[0]) else pt.all(check), value, -np.inf)
+        return [value.astype(inputs[0].dtype)]
 
     return list(rewrite_pregrad(_copied(outputs, without_checks)))
 

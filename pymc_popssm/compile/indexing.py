@@ -1,7 +1,7 @@
 """Indexing on a tape: free when the indices are constants, a gather or scatter otherwise."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,32 +17,45 @@ class RunTimeIndex:
     addresses: Addresses
 
 
-def _flat_positions(tape: Tape, shape: Sequence[int], index: Sequence[Any]) -> Addresses:
-    """Record the row-major position that each selected element has; NaN if out of range.
+def _zeroed(index: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(np.zeros_like(i.addresses) if isinstance(i, RunTimeIndex) else i for i in index)
 
-    NumPy's own indexing, applied to probes, says which index value each element depends on.
+
+def _run_time_entries(shape: Sequence[int], index: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+    """For each run-time index: its axis, and which of its values selects each element.
+
+    NumPy's own indexing, applied to probes, says which that is.
     """
-    zeroed = [np.zeros_like(i.addresses) if isinstance(i, RunTimeIndex) else i for i in index]
-    size = int(np.prod(shape))
-    positions = tape.constant(np.arange(size).reshape(shape)[tuple(zeroed)])
-    axis = 0
+    zeroed, axis = _zeroed(index), 0
     for place, entry in enumerate(index):
         if isinstance(entry, RunTimeIndex):
-            count, length = entry.addresses.size, float(shape[axis])
+            count = entry.addresses.size
             along = entry.addresses.reshape((count,) + (1,) * (len(shape) - axis - 1))
             probe = np.broadcast_to(along, (*shape[:axis], count, *shape[axis + 1 :]))
             order = np.arange(count).reshape(entry.addresses.shape)
-            value = np.asarray(probe[(*zeroed[:place], order, *zeroed[place + 1 :])])
-            negative = tape.apply("lt", value, 0.0)
-            value = tape.apply("select", negative, tape.apply("add", value, length), value)
-            inside = tape.apply(
-                "min", tape.apply("ge", value, 0.0), tape.apply("lt", value, length)
-            )
-            offset = tape.apply("mul", value, float(np.prod(shape[axis + 1 :])))
-            positions = tape.apply("add", positions, tape.apply("select", inside, offset, np.nan))
+            yield axis, np.asarray(probe[(*zeroed[:place], order, *zeroed[place + 1 :])])
         if entry is not None:
             axis += entry.ndim if getattr(entry, "dtype", None) == np.bool_ else 1
+
+
+def _flat_positions(tape: Tape, shape: Sequence[int], index: Sequence[Any]) -> Addresses:
+    """Record the row-major position that each selected element has; NaN if out of range."""
+    positions = tape.constant(np.arange(int(np.prod(shape))).reshape(shape)[_zeroed(index)])
+    for axis, value in _run_time_entries(shape, index):
+        length, negative = float(shape[axis]), tape.apply("lt", value, 0.0)
+        value = tape.apply("select", negative, tape.apply("add", value, length), value)
+        inside = tape.apply("min", tape.apply("ge", value, 0.0), tape.apply("lt", value, length))
+        offset = tape.apply("mul", value, float(np.prod(shape[axis + 1 :])))
+        positions = tape.apply("add", positions, tape.apply("select", inside, offset, np.nan))
     return positions
+
+
+def options(x: Addresses, index: Sequence[Any]) -> list[Addresses]:
+    """For an index with one run-time entry: that entry, and ``x[index]`` at each of its values."""
+    _is_constant(index)
+    [(axis, value)] = _run_time_entries(x.shape, index)
+    zeroed = _zeroed(index)
+    return [value, *(np.asarray(np.roll(x, -i, axis)[zeroed]) for i in range(x.shape[axis]))]
 
 
 def _is_constant(index: Sequence[Any]) -> bool:

@@ -18,7 +18,7 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_popssm import _compat
 from pymc_popssm.compile import indexing
-from pymc_popssm.compile.fallback import Callback, Deferred
+from pymc_popssm.compile.fallback import Callback, Deferred, HostCallback
 from pymc_popssm.compile.graphs import nodes_between, perform, placeholder, same_operation, used
 from pymc_popssm.compile.scalars import Unsupported, lower_scalar
 from pymc_popssm.compile.tape import Addresses, Call, Tape
@@ -39,7 +39,7 @@ class Lowering:
 
     def __init__(self) -> None:
         self.tape = Tape()
-        self.callbacks: list[Callback] = []
+        self.callbacks: list[Callback | HostCallback] = []
         self._leaves: dict[Variable, Addresses] = {}  # the inputs of deferred graphs
 
     def graph(self, outputs: Sequence[Variable], given: Mapping[Variable, Value]) -> list[Value]:
@@ -198,7 +198,7 @@ def _join(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     return np.concatenate([lowering.addresses(part) for part in parts], axis=axis)
 
 
-def _index(op: Op, variables: Sequence[Variable], args: list[Any]) -> tuple[Any, ...]:
+def numpy_index(op: Op, variables: Sequence[Variable], args: list[Any]) -> tuple[Any, ...]:
     entries = []
     for variable, arg in zip(variables, args, strict=True):
         if isinstance(arg, Known):
@@ -212,7 +212,7 @@ def _index(op: Op, variables: Sequence[Variable], args: list[Any]) -> tuple[Any,
 
 @_register(*_compat.TAKE_OPS)
 def _take(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
-    index = _index(op, node.inputs[1:], args[1:])
+    index = numpy_index(op, node.inputs[1:], args[1:])
     return indexing.take(lowering.tape, lowering.addresses(args[0]), index)
 
 
@@ -221,7 +221,7 @@ def _put(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:
         raise Unsupported("an increment that ignores duplicate indices")
     x, y = map(lowering.addresses, args[:2])
-    index = _index(op, node.inputs[2:], args[2:])
+    index = numpy_index(op, node.inputs[2:], args[2:])
     return indexing.put(lowering.tape, x, y, index, add=not op.set_instead_of_inc)
 
 

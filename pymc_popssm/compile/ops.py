@@ -1,6 +1,7 @@
 """PyTensor operations that run our machine code, so that any PyMC function can use it."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,9 +13,11 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.null_type import NullType
 
 from pymc_popssm import _compat
+from pymc_popssm.compile.fallback import HostCallback
 from pymc_popssm.compile.graphs import is_connected, is_real, placeholder, pull_back, rebuild
 from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.program import Program
+from pymc_popssm.compile.tape import Call
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.kernels.variates import output_rows
 
@@ -160,3 +163,37 @@ class KernelCall(OwnOp):
             ]
             return [counts.reshape(shape)]
         return [tape.apply(f"@kernel:{self.kernel}", *arrays)]
+
+
+class HostCall(OwnOp):
+    """A function of one vector, and its slopes, from Python code that keeps a state of its own.
+
+    Only a `Workspace` that has a host under this key can run it.
+    """
+
+    def __init__(self, key: Any) -> None:
+        self.key = key
+
+    def make_node(self, vector: Variable) -> Apply:
+        return Apply(self, [vector], [pt.dscalar(), vector.type()])
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        return [cotangents[0] * outputs[1]]
+
+    def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
+        tape, vector = lowering.tape, lowering.addresses(args[0])
+        given, start = tape.allocate(vector.shape), tape.size - vector.size
+        for run in _regular_runs(vector):
+            tape.copy(vector[run], given[run])
+        out = tape.allocate((1 + vector.size * wanted[1],))
+        tape.items.append(Call(len(lowering.callbacks), out, (given,)))
+        spans = slice(start, start + vector.size), slice(start + vector.size, tape.size)
+        lowering.callbacks.append(HostCallback(self.key, *spans))
+        return [out[0, ...], out[1:]]
+
+
+def _regular_runs(addresses: Any) -> list[slice]:
+    """Stretches of evenly spaced addresses, which need no table; or the whole, if there are many."""
+    ends = [0, *(np.flatnonzero(np.diff(addresses, 2)) + 2), len(addresses)]
+    ends = ends if len(ends) < 100 else [0, len(addresses)]
+    return [slice(*pair) for pair in itertools.pairwise(ends)]

@@ -20,10 +20,10 @@ from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.emit import Emitter, symbol_name
-from pymc_popssm.compile.fallback import CallbackServer
+from pymc_popssm.compile.fallback import CallbackServer, Host
 from pymc_popssm.compile.lowering import Lowering
 from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Tape
-from pymc_popssm.kernels import blocks, cache, cells, linalg, quantiles, variates
+from pymc_popssm.kernels import blocks, cache, cells, linalg, quantiles, sums, variates
 from pymc_popssm.kernels.jit import c_function, once
 from pymc_popssm.kernels.special import scipy_symbol
 
@@ -47,6 +47,7 @@ _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "normal_within": (cells.normal_within, _of_scalars(3)),
     "truncated_quantile": (cells.truncated_quantile, _of_scalars(3)),
     "truncated_score": (cells.truncated_score, _of_scalars(3)),
+    "given_sum": (sums.given_sum, _of_scalars(8)),
     "block_quantiles": (variates.block_quantiles, _of_arrays(4)),
     "cholesky": (linalg.cholesky, _of_arrays(1)),
     "solve_lower": (linalg.solve_lower, _of_arrays(2)),
@@ -194,10 +195,13 @@ class Program:
 
 
 class Workspace:
-    """The memory for one user of a program, with its inputs and outputs as views."""
+    """The memory for one user of a program, with its inputs and outputs as views.
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    ``hosts`` answer its `HostCall` operations, by their keys.
+    """
+
+    def __init__(self, program: Program, hosts: Mapping[Any, Host] | None = None) -> None:
+        self.program, self._hosts = program, hosts
         size = program.outputs.span.stop
         spare = np.zeros(size + 8)
         self.memory = spare[-spare.ctypes.data % 64 // 8 :][:size]  # starts on a cache line
@@ -208,7 +212,7 @@ class Workspace:
         self._server = None
         if program.callbacks:
             memory = self.memory
-            self._server = CallbackServer(ctypes.c_int64, lambda i: program.callbacks[i](memory))
+            self._server = CallbackServer(ctypes.c_int64, lambda i: program.callbacks[i](memory, hosts))
             memory.view(np.uint64)[CALLBACK_ADDRESS] = self._server.address
 
     def run(self) -> None:
@@ -259,7 +263,7 @@ class Workspace:
             self._server.raise_pending()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Workspace, (self.program,), [self.memory[self.program.inputs.span]]
+        return Workspace, (self.program, self._hosts), [self.memory[self.program.inputs.span]]
 
     def __setstate__(self, state: list[NDArray[np.float64]]) -> None:
         self.memory[self.program.inputs.span] = state[0]

@@ -15,6 +15,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.graphs import (
+    Evaluator,
     is_random,
     placeholder,
     rebuild,
@@ -90,9 +91,9 @@ class Survey:
         self.datum = placeholder("float64", shape)
         self.seen = ~pt.isnan(self.datum)
         self.filled = pt.switch(self.seen, disconnected_grad(self.datum), filler)
-        self._logp = self._exact_logp()
         #: A plausible value for each symbol.
         self.examples = examples | {self.datum: np.full(shape, filler)}
+        self._logp = self._exact_logp()
         #: The count that the data equal, if they have no error.
         self.counted: Variable | None = None
         if is_random(dist) and isinstance(dist.owner.op, pm.DiracDelta.rv_type):
@@ -122,7 +123,8 @@ class Survey:
                 logp = pm.logp(self.dist, self.filled.astype(self.dist.dtype), warn_rvs=False)
             except NotImplementedError as error:
                 raise ValueError(f"Observation {self.name!r} has no density: {error}") from error
-        [logp] = stabilised([self._masked(logp)])
+        is_univariate = logp.ndim == len(self.shape)
+        [logp] = stabilised([self._masked(logp)], Evaluator(self.examples) if is_univariate else None)
         if any(map(is_random, ancestors([logp]))):
             raise ValueError(
                 f"Observation {self.name!r} chains several draws, so it has no density. Make the "

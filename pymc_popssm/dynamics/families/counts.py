@@ -57,7 +57,7 @@ def _simplex_conditions(p: Variable, n: Variable) -> list[Condition]:
     ]
 
 
-def _shares(p: Variable) -> Variable:
+def normalised(p: Variable) -> Variable:
     p = pt.maximum(p, 0)
     return p / p.sum(-1, keepdims=True)
 
@@ -239,7 +239,7 @@ class Multinomial(Family):
 
     @property
     def chances(self) -> Variable:
-        return _shares(self.params[1])
+        return normalised(self.params[1])
 
     def conditions(self) -> list[Condition]:
         n, p = self.params
@@ -255,7 +255,7 @@ class Multinomial(Family):
 
     def _logp(self, x: Variable) -> Variable:
         n, p = self.params
-        cells = (x_log_y(x, _shares(p)) - _log_factorial(x)).sum(-1)
+        cells = (x_log_y(x, normalised(p)) - _log_factorial(x)).sum(-1)
         possible = (x >= 0).all(-1) & pt.eq(x.sum(-1), n)
         return pt.switch(possible, _log_factorial(n) + cells, -np.inf)
 
@@ -289,7 +289,7 @@ class Multinomial(Family):
 
     def expected(self, nudges: Variable | None) -> tuple[Variable, Variable]:
         """The mean, if each binomial is moved by its nudge; and the variance of each binomial."""
-        n, shares = self.params[0][..., None], _shares(self.params[1])
+        n, shares = self.params[0][..., None], self.chances
         rest = pt.cumsum(shares[..., ::-1], axis=-1)[..., ::-1][..., 1:]
         x = pt.broadcast_to(n * shares, self.shape)
         if nudges is not None:
@@ -321,7 +321,7 @@ class Categorical(Family):
 
     def _logp(self, x: Variable) -> Variable:
         [p] = self.params
-        return pt.log((_shares(p) * pt.eq(x[..., None], pt.arange(p.shape[-1]))).sum(-1))
+        return pt.log((normalised(p) * pt.eq(x[..., None], pt.arange(p.shape[-1]))).sum(-1))
 
     def _quantile(self, z: Variable) -> Variable:
         running = pt.cumsum(pt.maximum(self.params[0], 0), axis=-1)
@@ -329,9 +329,9 @@ class Categorical(Family):
         return (running < level).sum(-1).astype("float64")
 
     def to_score(self, x: Variable, uniform: Variable) -> Variable:
-        shares, cells = _shares(self.params[0]), pt.arange(self.params[0].shape[-1])
+        chances, cells = normalised(self.params[0]), pt.arange(self.params[0].shape[-1])
         covered = (cells < x[..., None]) + uniform[..., None] * pt.eq(cells, x[..., None])
-        return phi_inverse((shares * covered).sum(-1))
+        return phi_inverse((chances * covered).sum(-1))
 
 
 class DiscreteUniform(Family):

@@ -13,9 +13,11 @@ from pymc_popssm.samplers.shared.conditional import ContextLoader, Point, Vector
 class TargetEvaluator:
     """Evaluates a target at positions, with the other steps' variables and the data held fixed."""
 
-    def __init__(self, target: Target, point: Point) -> None:
+    def __init__(self, target: Target, point: Point, *hosts: Any) -> None:
+        """``hosts`` are those of the smooth program and of the exact one, if they have any."""
         self.target = target
-        self._smooth, self._exact = Workspace(target.smooth), Workspace(target.exact)
+        self._smooth = Workspace(target.smooth, *hosts[:1])
+        self._exact = Workspace(target.exact, *hosts[1:])
         self._to_scores = Workspace(target.to_scores)
         self.context = ContextLoader(target, [self._smooth, self._exact, self._to_scores])
         self.context.load(point)
@@ -59,6 +61,11 @@ class TargetEvaluator:
     def exact(self, position: Vector) -> float:
         """The log-density of the posterior in these coordinates."""
         return self._exact.log_density(position)
+
+    def is_at(self, position: Vector) -> bool:
+        """Whether `exact` last ran here."""
+        start = self._exact.program.inputs.start
+        return np.array_equal(self._exact.memory[start : start + len(position)], position)
 
     def reached(self) -> Vector:
         """The parameters and the paths, end to end, where `exact` last ran."""

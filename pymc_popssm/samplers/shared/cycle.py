@@ -27,7 +27,10 @@ _SUMMED = ("n_steps", "n_updates", "n_proposals", "n_failed_filters")
 
 
 class Cycle(_compat.StepMethod):
-    """Unlike PyMC's compound step it can go round several times, and it merges the statistics."""
+    """Unlike PyMC's compound step it can go round several times, and it merges the statistics.
+
+    With ``most_rounds``, rounds are cheap and many may be needed, so warm-up takes several too.
+    """
 
     name = "cycle"
 
@@ -39,10 +42,11 @@ class Cycle(_compat.StepMethod):
         starter: Candidate | None,
         rounds: int | None,
         model: pm.Model,
+        most_rounds: int | None = None,
         blocked: bool = True,
     ) -> None:
         self.vars, self.steps, self._fixed_rounds = list(vars), list(steps), rounds
-        self._starter = starter
+        self._starter, self._most_rounds = starter, most_rounds
         self._parameters = [v.name for v in vars if not is_path(model.values_to_rvs[v])]
         self.stats_dtypes_shapes = {k: v for s in steps for k, v in s.stats_dtypes_shapes.items()}
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
@@ -54,7 +58,7 @@ class Cycle(_compat.StepMethod):
         self.tune, self._rounds, self._n_divergent = True, 1, 0
         if self._starter is None:  # the user asked for these rounds, in warm-up too
             self._rounds = int(self._fixed_rounds or 1)
-        self._started = False
+        self._started, self._n_tuned = False, 0
         self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
         self._n_steps: collections.deque[float] = collections.deque(maxlen=100)
         for step, seed in zip(
@@ -69,7 +73,18 @@ class Cycle(_compat.StepMethod):
         wanted = autocorrelation_time(self._trace) if len(self._trace) >= 100 else 1
         budget = _MAX_STEPS / max(sum(self._n_steps) / max(len(self._n_steps), 1), 1)
         rounds = min(wanted / 1.5, max(round(budget), _FEW_ROUNDS), _MAX_ROUNDS)
+        if self._most_rounds:
+            rounds = min(wanted * self._rounds / 2, self._most_rounds)
         self._rounds = int(self._fixed_rounds or math.ceil(rounds))
+
+    def _lengthen_warm_up(self) -> None:
+        """Until a draw is worth enough for its autocorrelation to be measured."""
+        self._n_tuned += 1
+        if self._most_rounds and self._n_tuned in (200, 400):
+            rounds = min(autocorrelation_time(self._trace) * self._rounds / 7, self._most_rounds / 3)
+            if rounds >= self._rounds + 1:
+                self._rounds = int(rounds)
+                self._trace.clear()
 
     def step(self, point: Point) -> tuple[Values, list[Values]]:
         gathered, values = collections.defaultdict(list), dict(point)
@@ -84,6 +99,7 @@ class Cycle(_compat.StepMethod):
         if self.tune:
             self._n_steps.append(sum(gathered.get("n_steps", ())))
             self._trace.append(np.concatenate([[], *(values[n].ravel() for n in self._parameters)]))
+            self._lengthen_warm_up()
         merged = {name: self._merge(name, each) for name, each in gathered.items()}
         if "diverging" in merged:
             self._n_divergent += merged["diverging"] and not self.tune

@@ -15,7 +15,7 @@ from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm.compile.program import Program
-from pymc_popssm.samplers.automatic import AutomaticStep
+from pymc_popssm.samplers.automatic.chooser import AutomaticStep
 from tests.helpers import assert_matches, herd, sample, years
 
 

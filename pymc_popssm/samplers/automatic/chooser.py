@@ -17,6 +17,7 @@ from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.compile.graphs import is_real, nodes_between, used
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
+from pymc_popssm.samplers.automatic.small_counts import SmallCounts
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC, ParameterNUTS
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
@@ -65,8 +66,9 @@ class AutomaticStep(BlockedStep):
 class _Chooser:
     """Picks the steps for a model. Every choice is exact; they differ in speed.
 
-    The model's structure comes first: a threshold or a regime needs particles. Otherwise CountHMC
-    is taken if its pilot goes well, and if not, whichever is cheaper for an effective draw.
+    The model's structure comes first: many small sites are summed out or moved locally, and a
+    threshold or a regime needs particles. Otherwise CountHMC is taken if its pilot goes well. If
+    not, the counts are summed out, or left to particles, or as a last resort moved locally.
     """
 
     def __init__(
@@ -91,9 +93,13 @@ class _Chooser:
     def choose(self) -> tuple[BlockedStep, str]:
         """The step, and the reason."""
         announce("Choosing a sampler for the population")
+        if not self._jumpy and (choice := self._small_counts(only_sites=True).by_structure()):
+            return choice
         try:
             hmc = self._count_hmc([v for v in self._vars if v not in self._jumpy])
         except NoStart as failure:
+            if choice := self._summed() or self._local():
+                return choice
             return self._without_gradients(failure), "CountHMC found no path that the data allow"
         trial = hmc.trial()
         why = trial.finding
@@ -104,9 +110,20 @@ class _Chooser:
             why = "a category is drawn each year, which gradients cannot move"
         elif trial.suits and not (self._has_few_parameters and trial.cost > _COSTLY):
             return hmc.step, why
+        if (self._has_regimes or not trial.suits) and (choice := self._summed()):
+            return choice
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SlowPathWarning)  # already given
             return self._with_particles(hmc, trial, why)
+
+    def _small_counts(self, only_sites: bool) -> SmallCounts:
+        return SmallCounts(self._vars, only_sites, **self._shared(), **self._options)
+
+    def _summed(self) -> tuple[BlockedStep, str] | None:
+        return None if self._jumpy else self._small_counts(only_sites=False).summed()
+
+    def _local(self) -> tuple[BlockedStep, str] | None:
+        return None if self._jumpy else self._small_counts(only_sites=False).local()
 
     def _with_particles(self, hmc: Candidate, trial: Trial, why: str) -> tuple[BlockedStep, str]:
         small = not trial.suits
@@ -118,6 +135,8 @@ class _Chooser:
         pmmh = self._pmmh(block, trial.point, small) if block else None
         if pmmh is not None and not pmmh.trial().suits:
             pmmh = None
+        if small and (pmmh is None or not alone) and (choice := self._local()):
+            return choice
         if pmmh is None and (self._jumpy or alone):
             hmc = self._count_hmc(self._vars) if self._jumpy else hmc
             return hmc.step, f"{why}, but a particle filter is too noisy for these data"

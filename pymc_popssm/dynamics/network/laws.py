@@ -1,0 +1,216 @@
+"""The law of each node of one year, given last year's nodes and this year's earlier ones."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.graphs import joined, placeholder, rebuild, split
+from pymc_popssm.compile.ops import KernelCall
+from pymc_popssm.compile.scalar_graph import ScalarGraph
+from pymc_popssm.dynamics.families import Family, counts
+from pymc_popssm.dynamics.families.base import phi
+from pymc_popssm.dynamics.network.nodes import Group, Places, PlainYear, Summand
+from pymc_popssm.dynamics.year import Draw
+from pymc_popssm.kernels import sums
+
+CODES: dict[type[Family], float] = {
+    counts.Binomial: sums.BINOMIAL,
+    counts.Poisson: sums.POISSON,
+    counts.NegativeBinomial: sums.NEGATIVE_BINOMIAL,
+    counts.DiscreteUniform: sums.UNIFORM,
+    counts.Categorical: sums.TABLE,
+}
+
+
+def _slopes_of_law(code: Variable, a: Variable, b: Variable, x: Variable, digamma: Any) -> list[Any]:
+    def ratio(count: Variable, scale: Variable) -> Variable:
+        return pt.switch(count > 0, count / scale, 0.0)
+
+    is_poisson, is_binomial = pt.eq(code, sums.POISSON), pt.eq(code, sums.BINOMIAL)
+    in_a = pt.switch(is_poisson, ratio(x, a) - 1, pt.switch(is_binomial, 0.0, digamma + pt.log(b)))
+    in_b = pt.switch(is_binomial, ratio(x, b) - ratio(a - x, 1 - b), a / b - ratio(x, 1 - b))
+    return [0.0, in_a, pt.switch(is_poisson, 0.0, in_b)]
+
+
+def _slopes(log_mass: Variable, what: Variable, total: Variable, *laws: Variable) -> list[Any]:
+    mean, digamma = (_given_sum(v, total, *laws) for v in (sums.MEAN, sums.MEAN_DIGAMMA))
+    first, second = (*laws[:3], mean, digamma), (*laws[3:], total - mean, 0.0)
+    return [0.0, 0.0, *_slopes_of_law(*first), *_slopes_of_law(*second)]  # type: ignore[call-arg]
+
+
+_given_sum = KernelCall("given_sum", _slopes)
+
+
+class Law(NamedTuple):
+    """For a group of nodes: a constant, and the parameters of each summand, as vectors. Invalid
+    ones are NaN. A categorical summand has one for each level."""
+
+    offset: Variable
+    families: list[type[Family]]
+    params: list[list[Variable]]
+
+    def row(self) -> list[Variable]:
+        """In the order that `kernels.sums` has for a row. A Poisson of zero is no summand."""
+        zero = pt.constant(np.zeros(self.offset.type.shape))
+        first, second = ([*each, zero, zero][: max(len(each), 2)] for each in [*self.params, [], []][:2])
+        return [self.offset, *second, *first]
+
+    @property
+    def codes(self) -> tuple[float, ...]:
+        return (*(CODES.get(f, np.nan) for f in self.families), sums.POISSON, sums.POISSON)[:2]
+
+    def given_sum(self, what: Any, total: Variable) -> Variable:
+        (_, a2, b2, a1, b1), shape = self.row(), self.offset.type.shape
+        c1, c2 = (np.full(shape, code) for code in self.codes)
+        return _given_sum(pt.zeros(shape) + what, total, c1, a1, b1, c2, a2, b2)
+
+    def logp(self, value: Variable, wanted: Any) -> Variable:
+        x = value - self.offset
+        if len(self.families) == 2:
+            return self.given_sum(sums.LOG_MASS, pt.switch(wanted, x, -1.0))
+        if not self.families:
+            return pt.switch(pt.eq(x, 0), 0.0, -np.inf)
+        [family], [params] = self.families, self.params
+        params = [pt.stack(params, axis=-1)] if family is counts.Categorical else params
+        return family(self.offset.type.shape, *params).logp(x)
+
+
+def take(vector: Variable, places: Places) -> Variable:
+    """With a zero for -1."""
+    padded = pt.concatenate([vector, pt.zeros(1, vector.dtype)]) if (places < 0).any() else vector
+    return pt.specify_shape(padded[places], places.shape)
+
+
+def gathered(values: Variable, places: Places, size: int) -> Variable:
+    """The sum, for each place but -1, of the last axis's entries that have it."""
+    chosen, zeros = np.flatnonzero(places >= 0), pt.zeros((*values.type.shape[:-1], size))
+    return pt.inc_subtensor(zeros[..., places[chosen]], values[..., chosen]) if len(chosen) else zeros
+
+
+def representatives(owner: Places) -> Places:
+    """The owners, with -1 for all but the first cell of each. That one can stand for their sum."""
+    first = np.full(len(owner), -1)
+    values, places = np.unique(owner, return_index=True)
+    first[places] = values
+    return first
+
+
+def as_tensors(symbols: Sequence[Variable], nodes: Variable, places: Places) -> dict[Any, Any]:
+    pieces = split(places, [v.type.shape for v in symbols])
+    return {v: take(nodes, at).astype(v.dtype) for v, at in zip(symbols, pieces, strict=True)}
+
+
+class YearLaws:
+    """Graphs of ``before`` and ``now``, which are vectors of all nodes, and of the year's inputs.
+
+    A total that follows from this year's other nodes is *derived*; the rest of the year's nodes are
+    *free*. ``reads`` has a row for each node, and the columns of ``before`` and then of ``now``.
+    """
+
+    def __init__(
+        self,
+        year: PlainYear,
+        groups: list[Group],
+        state: Sequence[Variable],
+        total_of: Places,
+        symbols: tuple[Variable, Variable],
+        examples: Mapping[Variable, Any],
+    ) -> None:
+        self._year, self.groups, (self.before, self.now) = year, groups, symbols
+        [size], n_totals = self.now.type.shape, total_of.max(initial=-1) + 1
+        values = [draw.value for draw in year.draws]
+        ends = np.cumsum([0, *(int(np.prod(v.type.shape)) for v in values)])
+        self._starts = dict(zip(year.draws, ends, strict=False))
+        #: The node that each cell of the draws is, or is part of; -1 for a summand of a total.
+        self.node_of = np.full(ends[-1], -1)
+        for nodes, summands in groups:
+            for cells in (self._cells(summand) for summand in summands):
+                self.node_of[cells] = np.where(nodes < n_totals, -1, nodes)[:, None]
+        self._state = as_tensors(state, self.before, representatives(total_of))
+        self._mapping = self._state | as_tensors(values, self.now, representatives(self.node_of))
+        self._offsets = gathered(joined(rebuild(year.stages, self._mapping)), total_of, size)
+        self.laws = [self._law(group) for group in groups]
+
+        self._order = np.full(size, -1)
+        listed = np.concatenate([np.empty(0, int), *(group.nodes for group in groups)])
+        self._order[listed] = np.arange(len(listed))
+        rows = [v for law in self.laws for v in law.row()]
+        self.graph = ScalarGraph(symbols, rows, examples)
+        cells = iter(self.graph.outputs)
+        #: For each group, the cells of `Law.row` in the graph.
+        self.cells = [[next(cells) for _ in law.row()] for law in self.laws]
+        owners = [group.nodes for group, each in zip(groups, self.cells, strict=True) for _ in each]
+        self.reads = self.graph.reads(self.graph.outputs, owners, size)
+        self.is_drawn = np.zeros(size, bool)
+        for nodes, summands in groups:
+            self.is_drawn[nodes] = bool(summands)
+        self.is_free = self.is_drawn | (self.reads[:, :size].sum(axis=1) > 0)
+        self.is_derived = (self._order >= 0) & ~self.is_free
+
+    def _cells(self, summand: Summand) -> Places:
+        return summand.cells + [self._starts[draw] for draw in summand.draws]
+
+    @functools.cached_property
+    def _params(self) -> dict[Draw, list[Variable]]:
+        found = {}
+        for draw in self._year.draws:
+            law = draw.law(rebuild(draw.params, self._mapping))
+            params = law.defined().params
+            if draw.family is counts.Categorical:
+                shares = counts.normalised(params[0])
+                params = [shares[..., i] for i in range(draw.params[0].type.shape[-1])]
+            params = [pt.switch(law.valid(), p, np.nan) for p in params]
+            found[draw] = [pt.broadcast_to(p, draw.shape).ravel() for p in params]
+        return found
+
+    def _columns(self, summand: Summand) -> list[list[Variable]]:
+        pairs = zip(summand.draws, summand.cells.T, strict=True)
+        return [[take(p, cells) for p in self._params[draw]] for draw, cells in pairs]
+
+    def _law(self, group: Group) -> Law:
+        law = Law(take(self._offsets, group.nodes), [], [])
+        for summand in group.summands:
+            params = [sum(each[1:], each[0]) for each in zip(*self._columns(summand), strict=True)]
+            if summand.reflected:
+                law, params = law._replace(offset=law.offset - params[0]), [params[0], 1 - params[1]]
+            law.families.append(summand.draws[0].family)
+            law.params.append(params)
+        return law
+
+    def completed(self) -> Variable:
+        """``now``, with its derived totals worked out."""
+        if not self.is_derived.any():
+            return self.now
+        offsets = rebuild([self._offsets], {self.before: pt.zeros_like(self.now)})[0]
+        return pt.specify_shape(pt.switch(self.is_derived, offsets, self.now), self.now.type.shape)
+
+    def logp(self, wanted: Variable) -> Variable:
+        """Each node's log-density. One that is not ``wanted`` may be wrong, to save time."""
+        pairs = zip(self.groups, self.laws, strict=True)
+        terms = [law.logp(take(self.now, g.nodes), take(wanted, g.nodes)) for g, law in pairs]
+        return take(joined(terms), np.where(self.is_free, self._order, -1))
+
+    def draws(self, scores: Variable) -> list[Variable]:
+        """The stored draws. Normal ``scores``, one for each of their cells, split the sums."""
+        values, places = [], [np.empty(0, int)]
+        for (nodes, summands), law in zip(self.groups, self.laws, strict=True):
+            parts = [take(self.now, nodes) - law.offset][: len(summands)]
+            if len(summands) == 2:
+                first = law.given_sum(phi(take(scores, self._cells(summands[0])[:, 0])), parts[0])
+                parts = [first, parts[0] - first]
+            for summand, params, left in zip(summands, law.params, parts, strict=True):
+                cells, means = self._cells(summand).T, [p[0] for p in self._columns(summand)]
+                for i, own in enumerate(cells[:-1]):
+                    share = pt.switch(means[i] > 0, means[i] / sum(means[i:]), 0.0)
+                    binomial = counts.Binomial(own.shape, left, pt.minimum(share, 1))
+                    values.append(binomial.quantile(take(scores, own)))
+                    left = left - values[-1]
+                values.append(params[0] - left if summand.reflected else left)
+                places += list(cells)
+        symbols = [draw.value for draw in self._year.draws]
+        drawn = as_tensors(symbols, joined(values), np.argsort(np.concatenate(places)))
+        return rebuild(self._year.stored, self._state | drawn)

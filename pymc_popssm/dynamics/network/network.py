@@ -1,0 +1,174 @@
+"""A whole path as an array of nodes, with a row for each year."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.sparse
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.graphs import is_real, joined, placeholder, rebuild, used
+from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
+from pymc_popssm.dynamics.dynamics import Dynamics
+from pymc_popssm.dynamics.families import counts
+from pymc_popssm.dynamics.network.laws import YearLaws, as_tensors, gathered, representatives
+from pymc_popssm.dynamics.network.nodes import PlainYear, YearReads, find_totals
+from pymc_popssm.dynamics.survey import FilteredSurvey
+
+#: A tensor for each symbol of the dynamics and the surveys. Some have a leading axis of years.
+Given = Mapping[Variable, Variable]
+
+
+def each_year(graphs: Tensors, given: Given, n_years: int) -> Tensors:
+    """The graphs, for every row of those of their symbols that have rows."""
+    symbols = used(list(given), graphs)
+    yearly = [v for v in symbols if given[v].ndim > v.ndim]
+    shared = {v: pt.specify_shape(given[v], v.type.shape) for v in symbols if v not in yearly}
+
+    def body(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
+        return [], rebuild(graphs, shared | dict(zip(yearly, rows, strict=True)))
+
+    series = [pt.specify_shape(given[v], (n_years, *v.type.shape)) for v in yearly]
+    return recur(body, [], series, n_years)[1]
+
+
+class Network:
+    """The nodes are the totals, then the first year's others, then the later years' others.
+
+    ``read_outside`` marks the cells of the stages that something other than the ``streams`` reads.
+    Raises ``ValueError`` for a population that has no such form.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, streams: Sequence[FilteredSurvey], read_outside: NDArray[np.bool_]
+    ) -> None:
+        self.dynamics, self.streams, state = dynamics, list(streams), dynamics.state
+        self.n_years, self.examples = len(dynamics.years), dict(dynamics.examples)
+        logps = []
+        for stream in streams:
+            survey, self.examples = stream.survey, self.examples | stream.survey.examples
+            values = [stream.stages.get(v, v) for v in survey.rows + survey.shared]
+            logps.append(survey.year_logp(survey.datum, values, smooth=False))
+        surveys = ScalarGraph(state, [joined(logps)], self.examples)
+        [cells] = surveys.outputs
+        slopes = np.concatenate(surveys.pull(cells, mixed(1, np.arange(len(cells)))), axis=None)
+        slopes += mixed(2, np.arange(len(slopes))) * read_outside
+
+        plain = [PlainYear.of(year) for year in (dynamics.initial, dynamics.transition)]
+        readers = [YearReads(year, state, self.examples) for year in plain]
+        self.total_of, weights = find_totals(state, readers[1], slopes)
+        self.size = self.n_totals = len(weights)
+        if not self.n_totals:
+            raise ValueError(f"Nothing reads the stages of {dynamics.name!r}.")
+        reals = np.concatenate([np.full(math.prod(v.type.shape), is_real(v)) for v in state])
+        whole = ~np.isin(np.arange(self.n_totals), self.total_of[reals])
+        groups = []
+        for reader in readers:
+            groups.append(reader.groups(weights, self.total_of, whole, self.size))
+            self.size = max(self.size, *(group.nodes.max() + 1 for group in groups[-1]))
+
+        self.before, self.now = symbols = tuple(placeholder("float64", [self.size]) for _ in "ab")
+        self.examples |= dict.fromkeys(symbols, np.ones(self.size))
+        self.years = [
+            YearLaws(year, each, state, self.total_of, symbols, self.examples)  # type: ignore[arg-type]
+            for year, each in zip(plain, groups, strict=True)
+        ]
+        self.is_real = np.zeros(self.size, bool)
+        self.is_real[: self.n_totals] = ~whole
+        for nodes, summands in groups[0] + groups[1]:
+            self.is_real[nodes] |= any(not each.draws[0].family.discrete for each in summands)
+        if (self.is_real & self.is_rigid).any():
+            raise ValueError(f"A real stage of {dynamics.name!r} is carried from year to year.")
+        self._stages = as_tensors(state, self.now, representatives(self.total_of))
+        self.survey_terms = rebuild(logps, dict(self._stages))
+        data = [stream.survey.datum for stream in streams]
+        self.survey_graph = ScalarGraph(symbols, self.survey_terms, self.examples, data)
+        self.survey_cells = np.concatenate([np.empty(0, int), *self.survey_graph.outputs], None)
+        n_cells = len(self.survey_cells)
+        self.survey_reads = self.survey_graph.reads([self.survey_cells], [np.arange(n_cells)], n_cells)
+        self.is_read_outside = np.isin(np.arange(self.size), self.total_of[read_outside])
+
+    @property
+    def is_rigid(self) -> NDArray[np.bool_]:
+        """The totals that are carried on with no draw of their own."""
+        return self.years[1].is_free & ~self.years[1].is_drawn
+
+    @functools.cached_property
+    def parts(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The independent part of each node, and of each cell of the surveys."""
+        size = self.size
+        reads = scipy.sparse.vstack([self.years[0].reads + self.years[1].reads, self.survey_reads])
+        rows, columns = reads.nonzero()
+        links = scipy.sparse.coo_array(
+            (np.ones(len(rows), bool), (rows, columns % size)), (reads.shape[0],) * 2
+        )
+        labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+        # A cell that reads no node must still be counted once.
+        return labels[:size], np.where(labels[size:] > labels[:size].max(), 0, labels[size:])
+
+    def over_years(
+        self, graphs_of: Callable[[int], Tensors], given: Given, rows: Given
+    ) -> tuple[Tensors, Tensors]:
+        """Graphs of the first year, and of the later ones. Each of ``rows`` has all the years, but
+        that of ``before`` is read a year late."""
+        first = {v: given[v] for v in self.dynamics.shared}
+        first |= {v: array[0, : v.type.shape[0]] for v, array in rows.items()}
+        later = {v: array[:-1] if v is self.before else array[1:] for v, array in rows.items()}
+        first = {v: pt.specify_shape(value, v.type.shape) for v, value in first.items()}
+        return rebuild(graphs_of(0), first), each_year(graphs_of(1), {**given, **later}, self.n_years - 1)
+
+    def _stacked(self, graph_of: Callable[[YearLaws], Variable], given: Given, rows: Given) -> Any:
+        [first], [later] = self.over_years(lambda i: [graph_of(self.years[i])], given, rows)
+        return pt.specify_shape(pt.concatenate([first[None], later]), (self.n_years, self.size))
+
+    def completed(self, nodes: Variable, given: Given) -> Variable:
+        if not any(year.is_derived.any() for year in self.years):
+            return nodes
+        return self._stacked(YearLaws.completed, given, {self.now: nodes})
+
+    def logp(self, before: Variable, now: Variable, given: Given, wanted: Any = None) -> Variable:
+        """Each completed node's log-density in ``now``, with last year's taken from ``before``."""
+        wanted = pt.ones(self.size) if wanted is None else wanted
+        rows = {self.before: before, self.now: now}
+        return self._stacked(lambda year: year.logp(wanted), given, rows)
+
+    def survey_logp(self, nodes: Variable, given: Given) -> Variable:
+        terms = pt.specify_shape(joined(self.survey_terms), len(self.survey_cells))
+        return each_year([terms], {**given, self.now: nodes}, self.n_years)[0]
+
+    def stages(self, nodes: Variable) -> Tensors:
+        """Right in the cells that are read from outside; a sum is all in its first cell."""
+        return each_year(list(self._stages.values()), {self.now: nodes}, self.n_years)
+
+    def encode(self, vectors: Tensors, inputs: Tensors) -> Variable:
+        """The nodes of a stored path."""
+        dynamics, n_years = self.dynamics, self.n_years
+
+        def by_year(arrays: Tensors, n: int, places: Any) -> Variable:
+            rows = [pt.zeros((n, 0)), *(v.astype("float64").reshape((n, -1)) for v in arrays)]
+            rows = pt.specify_shape(pt.concatenate(rows, axis=1), (n, len(places)))
+            return gathered(rows, places, self.size)
+
+        values, n_first = dynamics.unpack(vectors), len(dynamics.initial.draws)
+        totals = by_year(dynamics.replay(values, inputs), n_years, self.total_of)
+        pairs = zip(dynamics.draws, values, strict=True)
+        plain = [x[..., :-1] if draw.family is counts.Multinomial else x for draw, x in pairs]
+        first = by_year(plain[:n_first], 1, self.years[0].node_of)
+        later = by_year(plain[n_first:], n_years - 1, self.years[1].node_of)
+        return totals + pt.concatenate([first, later])
+
+    @property
+    def score_shape(self) -> tuple[int, int]:
+        return self.n_years, max(len(year.node_of) for year in self.years)
+
+    def decode(self, nodes: Variable, scores: Variable, given: Given) -> Tensors:
+        """A stored path that has these completed nodes: a draw from them, for normal scores."""
+        row = placeholder("float64", self.score_shape[1:])
+        rows = {self.before: nodes, self.now: nodes, row: scores}
+        first, later = self.over_years(lambda i: self.years[i].draws(row), given, rows)
+        return self.dynamics.pack(first + later)

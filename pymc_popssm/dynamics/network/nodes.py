@@ -1,0 +1,170 @@
+"""Find a population's totals, and the draws that make up each node."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.graphs import is_real, joined, placeholder, rebuild
+from pymc_popssm.compile.scalar_graph import Hashes, ScalarGraph, mixed
+from pymc_popssm.dynamics.families import counts
+from pymc_popssm.dynamics.year import Draw, YearGraph
+
+Places = NDArray[np.int64]
+
+
+class Summand(NamedTuple):
+    """Cells of some draws, with a row for each node. Only Poisson draws come several together.
+    A binomial that is subtracted is ``reflected``: it counts its failures instead."""
+
+    draws: tuple[Draw, ...]
+    cells: Places
+    reflected: bool
+
+
+class Group(NamedTuple):
+    """Nodes that are each a constant plus the same kinds of summand, of which there are up to two."""
+
+    nodes: Places
+    summands: tuple[Summand, ...]
+
+
+@dataclasses.dataclass
+class PlainYear(YearGraph):
+    """A year with binomials in turn for each multinomial. ``stored`` gives the original draws."""
+
+    stored: list[Variable]
+
+    @classmethod
+    def of(cls, year: YearGraph) -> "PlainYear":
+        mapping: dict[Variable, Variable] = {}
+        draws = []
+        for draw in year.draws:
+            draw = dataclasses.replace(draw, params=rebuild(draw.params, mapping))
+            if draw.family is counts.Multinomial:
+                law: Any = draw.law().defined()
+                value = placeholder("int64", law.score_shape(draw.shape))
+                n = pt.broadcast_to(draw.params[0], draw.shape[:-1])[..., None].astype("int64")
+                left = pt.concatenate([n, n - pt.cumsum(value, axis=-1)], axis=-1)
+                whole = pt.concatenate([value, left[..., -1:]], axis=-1)
+                mapping[draw.value] = pt.specify_shape(whole, draw.shape)
+                chances = pt.switch(law.valid()[..., None], pt.minimum(law.hazards(), 1), 2.0)
+                draw = Draw(counts.Binomial, [left[..., :-1], chances], value, draw.stage, None)
+            draws.append(draw)
+        stored = rebuild([draw.value for draw in year.draws], mapping)
+        return cls(draws, rebuild(year.stages, mapping), stored)
+
+
+class YearReads:
+    """How a year's parameters and stages read last year's stages and this year's draws."""
+
+    def __init__(
+        self, year: PlainYear, state: Sequence[Variable], examples: Mapping[Variable, Any]
+    ) -> None:
+        self._year, self._n_state = year, len(state)
+        values = [draw.value for draw in year.draws]
+        examples = {v: np.ones(v.type.shape, v.dtype) for v in values} | dict(examples)
+        params = joined([p for draw in year.draws for p in draw.params])
+        self._graph = ScalarGraph([*state, *values], [params, joined(year.stages)], examples)
+
+    def pull(self, of_stages: Hashes) -> tuple[Hashes, Hashes]:
+        """The slopes of last year's stages and of the draws, given weights for this year's."""
+        params, stages = self._graph.outputs
+        weights = np.concatenate([mixed(3, np.arange(len(params))), of_stages])
+        slopes = self._graph.pull(np.concatenate([params, stages]), weights)
+        none = [np.empty(0, np.uint64)]
+        state, draws = slopes[: self._n_state], slopes[self._n_state :]
+        return np.concatenate(none + state, axis=None), np.concatenate(none + draws, axis=None)
+
+    def groups(self, weights: Hashes, total_of: Places, whole: Any, first_id: int) -> list[Group]:
+        """``weights`` are the totals'. Nodes that are not totals are numbered from ``first_id``,
+        each after those that it reads."""
+        draws = self._year.draws
+        slopes = self.pull(np.append(weights, np.uint64(0))[total_of])[1].tolist()
+        owner = {w: (i, False) for i, w in enumerate(weights.tolist()) if whole[i]}
+        owner |= {-w % 2**64: (i, True) for w, (i, _) in owner.items()}
+        of_totals: list[list[_Cell]] = [[] for _ in weights]
+        others: dict[Any, list[_Cell]] = {}
+        cells = ((draw, i) for draw in draws for i in range(math.prod(draw.shape)))
+        for order, (slope, (draw, i)) in enumerate(zip(slopes, cells, strict=True)):
+            total, reflected = owner.get(slope, (None, False))
+            if total is not None and (draw.family is counts.Binomial or not reflected):
+                of_totals[total].append(_Cell(order, draw, i, reflected))
+            else:
+                key = slope if slope and draw.family.discrete else (order,)
+                others.setdefault(key, []).append(_Cell(order, draw, i, False))
+
+        nodes, left = [], list(others.values())
+        for members in of_totals:
+            summands, rest = _summands(members)
+            nodes.append(summands)
+            left += [[cell._replace(reflected=False)] for cell in rest]
+        within = []
+        while left:
+            summands, rest = _summands(left.pop())
+            within.append(summands)
+            left += [rest] if rest else []
+        within.sort(key=lambda summands: max(cell.order for each in summands for cell in each))
+        ids = [*range(len(nodes)), *range(first_id, first_id + len(within))]
+        return _grouped(ids, nodes + within)
+
+
+class _Cell(NamedTuple):
+    order: int
+    draw: Draw
+    place: int
+    reflected: bool
+
+
+def _summands(cells: list[_Cell]) -> tuple[list[list[_Cell]], list[_Cell]]:
+    """Those of the cells whose sum has a law that `kernels.sums` knows, and the others."""
+
+    def of(family: type) -> list[_Cell]:
+        return [cell for cell in cells if cell.draw.family is family]
+
+    poissons = [of(counts.Poisson)] if of(counts.Poisson) else []
+    singles = [[cell] for cell in of(counts.NegativeBinomial)[:1] + of(counts.Binomial)]
+    chosen = singles[: 2 - len(poissons)] + poissons or [[cell] for cell in cells[:1]]
+    taken = {cell.order for each in chosen for cell in each}
+    return chosen, [cell for cell in cells if cell.order not in taken]
+
+
+def _grouped(ids: list[int], nodes: list[list[list[_Cell]]]) -> list[Group]:
+    members: dict[Any, list[int]] = {}
+    for i, summands in enumerate(nodes):
+        kind = tuple((tuple(cell.draw for cell in each), each[0].reflected) for each in summands)
+        members.setdefault(kind, []).append(i)
+    return [
+        Group(
+            np.array([ids[i] for i in chosen]),
+            tuple(
+                Summand(draws, np.array([[c.place for c in nodes[i][k]] for i in chosen]), reflected)
+                for k, (draws, reflected) in enumerate(kind)
+            ),
+        )
+        for kind, chosen in members.items()
+    ]
+
+
+def find_totals(
+    state: Sequence[Variable], transition: YearReads, read_outside: Hashes
+) -> tuple[Places, Hashes]:
+    """The total that each cell of the stages belongs to, or -1 if nothing reads it; and a random
+    weight for each total. ``read_outside`` are the cells' slopes in all but the transition."""
+    is_real_cell = np.concatenate([np.full(math.prod(v.type.shape), is_real(v)) for v in state])
+    apart = mixed(4, np.arange(len(is_real_cell))) * is_real_cell
+    weights, before = np.zeros(len(is_real_cell), np.uint64), None
+    while True:
+        slopes = read_outside + transition.pull(weights)[0]
+        weights = mixed(weights, slopes, apart * (slopes != 0))
+        total_of = np.full(len(weights), -1)
+        total_of[weights != 0], distinct = pd.factorize(weights[weights != 0])
+        if np.array_equal(total_of, before):  # type: ignore[arg-type]
+            return total_of, distinct
+        before = total_of

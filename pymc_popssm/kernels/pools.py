@@ -1,0 +1,235 @@
+"""Redraw a site's whole path given the others, from a small pool of states in each year.
+
+A pool is a few evenly spaced points on a line through the present state, placed so that each of
+them would give the same pool. Forward filtering and backward sampling then pick a path among them
+(Neal 2003). If the pools hold all the states, that is the exact conditional distribution of the
+site's path (Touloupou, Finkenstädt and Spencer 2020). Sites of one *colour* share no term of the
+density, so they move together.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_popssm.kernels.blocks import run
+from pymc_popssm.kernels.jit import allocating_helper, allocating_kernel, helper, inline_helper
+from pymc_popssm.kernels.special import exp
+from pymc_popssm.kernels.variates import uniform
+
+#: What a term reads of its site: this year's nodes and last year's, last year's alone, or as a survey.
+BOTH, BEFORE, SURVEY = range(3)
+#: How often a pool's spacing should leave a node where it was.
+_STAYING = 0.4
+
+
+class Layout(NamedTuple):
+    """Lists laid end to end, and where each begins. A first axis of two is the kind of year."""
+
+    #: The first site of each colour.
+    colours: Any
+    #: Each site's free nodes, by kind of year.
+    node_starts: Any
+    nodes: Any
+    #: Each colour's terms, by kind of year, as rows of (term, site, what it reads).
+    term_starts: Any
+    terms: Any
+    is_real: Any
+    #: The sites that some other term of the model reads.
+    is_read: Any
+
+
+@helper
+def _choose_line(layout: Any, site: int, kind: int, noise: Any, line: Any) -> None:
+    """The node that moves, another that moves with it or against it, and that sign."""
+    first, n = layout.node_starts[kind, site], layout.node_starts[kind, site + 1]
+    n -= first
+    line[0], line[1], line[2] = layout.nodes[first + int(noise[0] * n)] if n else -1, 0, 0
+    if n > 1 and noise[1] < 0.4:
+        line[1] = layout.nodes[first + (int(noise[0] * n) + 1 + int(noise[2] * (n - 1))) % n]
+        if layout.is_real[line[0]] == layout.is_real[line[1]]:
+            line[2] = 1 if noise[1] < 0.2 else -1
+
+
+@helper
+def _choose_pools(layout: Any, first: int, x: Any, scales: Any, size: int, pools: Any, stream: Any) -> None:
+    """Nothing but the present state's place in its pool depends on the state."""
+    lines, gaps, places, noise = pools
+    for b in range(len(lines)):
+        is_alike, from_zero = uniform(stream) < 0.5, uniform(stream) < (0.9 if size < 4 else 0.2)
+        share = 1.0 if not layout.is_read[first + b] else 0.1 ** max(1.5 * uniform(stream) - 0.3, 0)
+        for t in range(len(x)):
+            for i in range(4 if t == 0 or not is_alike else 0):
+                noise[i] = uniform(stream)
+            _choose_line(layout, first + b, min(t, 1), noise, lines[b, t])
+            node, gaps[b, t], places[b, t] = lines[b, t, 0], 0.0, 0
+            if node >= 0 and uniform(stream) < share:
+                gap = scales[t, node] * (0.4 + 1.6 * noise[3] * noise[3])
+                gap = gap if layout.is_real[node] else max(np.floor(gap + 0.5), 1.0)
+                shift = 0 if from_zero else int(uniform(stream) * size)
+                gaps[b, t], places[b, t] = gap, int(np.floor(x[t, node] / gap) + shift) % size
+
+
+@inline_helper
+def _put(x: Any, pools: Any, b: int, t: int, j: int, memory: Any, at: int) -> None:
+    """Write a pool's j-th point into a copy of x that begins at ``at``."""
+    lines, gaps, places, _ = pools
+    node, other, shift = lines[b, t, 0], lines[b, t, 1], (j - places[b, t]) * gaps[b, t]
+    if node >= 0:
+        memory[at + t * x.shape[1] + node] = x[t, node] + shift
+        if lines[b, t, 2]:
+            memory[at + t * x.shape[1] + other] = x[t, other] + shift * lines[b, t, 2]
+
+
+@helper
+def _put_all(x: Any, pools: Any, j: int, memory: Any, at: int) -> None:
+    for b in range(len(pools[0])):
+        for t in range(len(x)):
+            _put(x, pools, b, t, j, memory, at)
+
+
+@helper
+def _add_terms(
+    layout: Any, colour: int, program: Any, width: int, what: int, floor: float, out: Any
+) -> None:
+    memory, first = program[1], layout.colours[colour]
+    for kind in range(2):
+        for k in range(layout.term_starts[kind, colour], layout.term_starts[kind, colour + 1]):
+            if layout.terms[k, 2] == what:
+                at, b = program[3] + layout.terms[k, 0], layout.terms[k, 1] - first
+                for t in range(kind, out.shape[1] if kind else 1):
+                    term = memory[np.uint64(at + t * width)]
+                    out[b, t] += term if floor < term < math.inf else floor
+
+
+@helper
+def _pick(weights: Any, stream: Any) -> int:
+    total = 0.0
+    for weight in weights:
+        total += weight
+    left, chosen = uniform(stream) * total, -1
+    for j in range(len(weights)):
+        if weights[j] > 0 and left >= 0:
+            chosen, left = j, left - weights[j]
+    return chosen
+
+
+@allocating_helper
+def _choose_paths(scores: Any, places: Any, stream: Any) -> Any:
+    """``scores`` is by last year's point, this year's point, site and year."""
+    size, (n_sites, n_years) = len(scores), places.shape
+    chosen, weights = places.copy(), np.empty(size)
+    logs, terms = np.zeros((n_years + 1, size, n_sites)), np.empty((size, n_sites))
+    tops, totals = np.empty(n_sites), np.empty(n_sites)
+    for t in range(n_years):
+        for j in range(size):
+            tops[:], totals[:] = -1e300, 0.0
+            for i in range(size):
+                for b in range(n_sites):
+                    terms[i, b] = logs[t, i, b] + scores[i, j, b, t]
+                    tops[b] = max(tops[b], terms[i, b])
+            for i in range(size):
+                for b in range(n_sites):
+                    scores[i, j, b, t] = share = exp(terms[i, b] - tops[b])
+                    totals[b] += share
+            for b in range(n_sites):
+                logs[t + 1, j, b] = tops[b] + math.log(totals[b])
+    for b in range(n_sites):
+        top = logs[n_years, :, b].max()
+        for j in range(size):
+            weights[j] = exp(logs[n_years, j, b] - top)
+        j = _pick(weights, stream) if top > -math.inf else -1
+        for t in range(n_years - 1 if j >= 0 else -1, -1, -1):
+            chosen[b, t], j = j, _pick(scores[:, j, b, t], stream)
+    return chosen
+
+
+@helper
+def _rest(program: Any, floor: float) -> float:
+    run(program)
+    total = program[1][program[3]]
+    return total if floor < total < math.inf else floor
+
+
+@allocating_kernel
+def sweep(
+    layout: Any,
+    programs: Any,
+    n_cells: int,
+    x: Any,
+    scales: Any,
+    size: int,
+    gain: float,
+    floor: float,
+    n_sweeps: int,
+    stream: Any,
+) -> float:
+    """Move the nodes x, with a row for each year, and return the share of pools that moved them.
+
+    The programs give: from last year's nodes, this year's, and a mask of those wanted, the nodes'
+    log-densities; from the nodes, ``n_cells`` log-densities of each year's surveys; and from the
+    nodes, the model's other terms. With a ``gain``, the pools' spacings in ``scales`` are tuned.
+    No term counts as less than ``floor``, so a finite one lets an impossible path mend.
+    """
+    laws, surveys, rest = programs
+    (n_years, n), flat = x.shape, x.ravel()
+    before, now, mask = laws[2], laws[2] + x.size, laws[2] + 2 * x.size
+    copies = ((laws[1], before), (laws[1], now), (surveys[1], surveys[2]), (rest[1], rest[2]))
+    for memory, at in copies:
+        for i in range(x.size):
+            memory[at + i] = flat[i]
+    level, n_moved, n_pools = _rest(rest, floor), 0, 0
+    for turn in range(n_sweeps * (len(layout.colours) - 1)):
+        colour = turn % (len(layout.colours) - 1)
+        first = layout.colours[colour]
+        shape = (layout.colours[colour + 1] - first, n_years)
+        lines, gaps, places = np.empty((*shape, 3), np.int64), np.empty(shape), np.empty(shape, np.int64)
+        pools = (lines, gaps, places, np.empty(4))
+        _choose_pools(layout, first, x, scales, size, pools, stream)
+
+        scores, seen, others = np.empty((size, size, *shape)), np.zeros((size, *shape)), np.empty(shape)
+        for j in range(size):
+            _put_all(x, pools, j, surveys[1], surveys[2])
+            run(surveys)
+            _add_terms(layout, colour, surveys, n_cells, SURVEY, floor, seen[j])
+        for i in range(size):
+            _put_all(x, pools, i, laws[1], before)
+            for j in range(size):
+                if j < 2:
+                    laws[1][mask : mask + n] = 0.0
+                    for kind in range(2):
+                        for k in range(layout.term_starts[kind, colour], layout.term_starts[kind, colour + 1]):
+                            if layout.terms[k, 2] <= (BOTH if j else BEFORE):
+                                laws[1][mask + layout.terms[k, 0]] = 1.0
+                _put_all(x, pools, j, laws[1], now)
+                run(laws)
+                if j == 0:
+                    others[:] = 0.0
+                    _add_terms(layout, colour, laws, n, BEFORE, floor, others)
+                for b in range(shape[0]):
+                    for t in range(n_years):
+                        scores[i, j, b, t] = seen[j, b, t] + others[b, t]
+                _add_terms(layout, colour, laws, n, BOTH, floor, scores[i, j])
+
+        chosen = _choose_paths(scores, places, stream)
+        for b in range(shape[0]):
+            if layout.is_read[first + b]:
+                for t in range(n_years):
+                    _put(x, pools, b, t, chosen[b, t], rest[1], rest[2])
+                proposed = _rest(rest, floor)
+                if proposed >= level or math.log(uniform(stream)) < proposed - level:
+                    level = proposed
+                else:
+                    for t in range(n_years):
+                        chosen[b, t] = places[b, t]
+            for t in range(n_years):
+                for memory, at in copies:
+                    _put(x, pools, b, t, chosen[b, t], memory, at)
+                _put(x, pools, b, t, chosen[b, t], flat, 0)
+                if gaps[b, t] > 0:
+                    node, moved = lines[b, t, 0], chosen[b, t] != places[b, t]
+                    n_moved, n_pools = n_moved + moved, n_pools + 1
+                    if gain and not lines[b, t, 2]:
+                        scale = scales[t, node] * (1 + gain * (_STAYING - (not moved)))
+                        scales[t, node] = max(scale, 1e-12 if layout.is_real[node] else 0.5)
+    return n_moved / max(n_pools, 1)

@@ -1,0 +1,272 @@
+"""The distribution of a sum of two independent counts, at one value or in rows of values.
+
+A count's law is a code and two parameters, as in `kernels.quantiles`; a Poisson's second is unused.
+Its masses follow ``mass(k + 1) = mass(k) (u + v k) / (k + 1)``. A parameter of NaN marks an invalid
+law. Slopes come from Fisher's identity: they are the mean of each count's own, given the sum.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_popssm.kernels.jit import helper, inline_helper, kernel
+from pymc_popssm.kernels.quantiles import BINOMIAL, NEGATIVE_BINOMIAL, POISSON
+from pymc_popssm.kernels.special import gammaln
+from pymc_popssm.kernels.vectors import CHUNK, add_scaled, dot
+
+#: Two more laws, which only the first count of a row may have. A table has any number of chances.
+UNIFORM, TABLE = 3.0, 4.0
+#: What `given_sum` can return, apart from quantiles.
+LOG_MASS, MEAN, MEAN_DIGAMMA = -1.0, -2.0, -3.0
+#: The parameters of a row: a constant that is added to the sum, the second law's, the first law's.
+OFFSET, SECOND, FIRST = 0, 1, 3
+
+_LOG_FACTORIALS = np.array([math.lgamma(k + 1.0) for k in range(512)])
+#: A mass below this is zero in a row, so that no product of two is subnormal.
+_TINY = 1e-150
+
+
+@inline_helper
+def _log_factorial(k: float) -> float:
+    return _LOG_FACTORIALS[np.uint64(k)] if k < 512 else gammaln(k + 1.0, 0)
+
+
+@inline_helper
+def _recurrence(code: float, a: float, b: float) -> tuple[float, float, float, float]:
+    """The least and the greatest value, and u and v."""
+    if code == POISSON:
+        return 0.0, math.inf if a > 0 else 0.0, a, 0.0
+    if code == NEGATIVE_BINOMIAL:
+        return 0.0, math.inf if a > 0 and b < 1 else 0.0, a * (1 - b), 1 - b
+    if b >= 1:
+        return a, a, 0.0, 0.0
+    odds = b / (1 - b)
+    return 0.0, a if b > 0 else 0.0, a * odds, -odds
+
+
+@inline_helper
+def _log_mass(code: float, a: float, b: float, k: float) -> float:
+    """For a k that can occur."""
+    if code == POISSON:
+        return k * math.log(a) - a - _log_factorial(k) if k else -a
+    if code == NEGATIVE_BINOMIAL:
+        ways = gammaln(a + k, 0) - gammaln(a, 0) - _log_factorial(k) if k else 0.0
+        return ways + a * math.log(b) + (k * math.log(1 - b) if k else 0.0)
+    ways = _log_factorial(a) - _log_factorial(k) - _log_factorial(a - k) if k else 0.0
+    return ways + (k * math.log(b) if k else 0.0) + ((a - k) * math.log(1 - b) if a > k else 0.0)
+
+
+def given_sum(
+    what: float, total: float, c1: float, a1: float, b1: float, c2: float, a2: float, b2: float
+) -> float:
+    """The sum's log-mass; or, of the first count x given the sum, its mean, the mean of
+    digamma(a1 + x) - digamma(a1), or for ``what`` between zero and one, a draw."""
+    low1, high1, u1, v1 = _recurrence(c1, a1, b1)
+    low2, high2, u2, v2 = _recurrence(c2, a2, b2)
+    low, high = max(low1, total - high2), min(high1, total - low2)
+    if not (low <= high and total >= 0 and a1 + b1 + a2 + b2 < math.inf):
+        return -math.inf if what == LOG_MASS else 0.0
+    mode, top = low, high
+    while mode < top:
+        x = np.floor(0.5 * (mode + top))
+        rises = (u1 + v1 * x) * (total - x) > (x + 1) * (u2 + v2 * (total - x - 1))
+        mode, top = (x + 1, top) if rises else (mode, x)
+
+    # The terms, relative to the mode's, go upwards and then downwards. A draw takes two passes.
+    goal = math.inf
+    while True:
+        mass, moment, digammas = 1.0, 0.0, 0.0
+        x, term, digamma = mode, 1.0, 0.0
+        while x < high and mass < goal and (term > 1e-17 or a1 < 1):
+            term *= (u1 + v1 * x) * (total - x) / ((x + 1) * (u2 + v2 * (total - x - 1)))
+            digamma += 1 / (a1 + x) if what == MEAN_DIGAMMA else 0.0
+            x += 1
+            mass, moment, digammas = mass + term, moment + term * (x - mode), digammas + term * digamma
+        if mass >= goal:
+            return x
+        x, term, digamma = mode, 1.0, 0.0
+        while x > low and mass < goal and (term > 1e-17 or a1 < 1):
+            x -= 1
+            term *= (x + 1) * (u2 + v2 * (total - x - 1)) / ((u1 + v1 * x) * (total - x))
+            digamma -= 1 / (a1 + x) if what == MEAN_DIGAMMA else 0.0
+            mass, moment, digammas = mass + term, moment + term * (x - mode), digammas + term * digamma
+        if goal < math.inf:
+            return x
+        if what < 0:
+            break
+        goal = what * mass
+    if what == LOG_MASS:
+        return _log_mass(c1, a1, b1, mode) + _log_mass(c2, a2, b2, total - mode) + math.log(mass)
+    if what == MEAN:
+        return mode + moment / mass
+    for k in range(int(mode)):
+        digammas += mass / (a1 + k)
+    return digammas / mass
+
+
+@helper
+def _masses(code: float, params: Any, r: int, at: int, most: int, out: Any) -> tuple[int, int]:
+    """Fill ``out`` with a law's masses. Returns the range that it wrote, which ends by ``most``."""
+    if code == TABLE:
+        stop = min(len(params) - at, most + 1)
+        for k in range(stop):
+            out[k] = params[at + k, r]
+        return 0, stop
+    a, b = params[at, r], params[at + 1, r]
+    if code == UNIFORM:
+        start, stop = int(min(a, most + 1)), int(min(b, most)) + 1
+        for k in range(start, stop):
+            out[k] = 1 / (b - a + 1)
+        return start, stop
+    low, high, u, v = _recurrence(code, a, b)
+    if low > most:
+        return 0, 0
+    start = low if u < 100 or low == high else min(np.floor(u / (1 - v)), most)
+    first = math.exp(_log_mass(code, a, b, start))
+    k, mass = int(start), first
+    out[k] = mass
+    while k < min(high, most) and mass > 0:
+        mass *= (u + v * k) / (k + 1)
+        k += 1
+        out[k] = mass
+        if mass < _TINY and u + v * k < k + 1:
+            break
+    stop, k, mass = k + 1, int(start), first
+    while k > low and mass > _TINY:
+        k -= 1
+        mass *= (k + 1) / (u + v * k)
+        out[k] = mass
+    return k, stop
+
+
+@inline_helper
+def _is_valid(params: Any, r: int) -> bool:
+    total = 0.0
+    for i in range(len(params)):
+        total += params[i, r]
+    return abs(total) < math.inf
+
+
+@helper
+def _second_masses(code: float, params: Any, r: int, most: int, width: int, work: Any) -> int:
+    """Lay them in ``work`` from ``width`` on, with zeros to either side. Returns where they end."""
+    for k in range(most + 2 * width + CHUNK):
+        work[k] = 0.0
+    return _masses(code, params, r, SECOND, most, work[width:])[1]
+
+
+@kernel
+def fill_rows(codes: Any, params: Any, rows: Any, table: Any, work: Any) -> None:
+    """Each of ``rows`` is (start in the table, least value, number of values), and has a column of
+    ``params``. ``work`` has two rows, of four times the span of any row's values and counts."""
+    first, second = work[0], work[1]
+    for r in range(len(rows)):
+        start, width = rows[r, 0], rows[r, 2]
+        for j in range(width):
+            table[start + j] = 0.0
+        if not _is_valid(params, r):
+            continue
+        low = rows[r, 1] - int(params[OFFSET, r])
+        most = low + width - 1
+        if most < 0 or most + 2 * width + CHUNK > work.shape[1]:
+            continue
+        begin, stop = _masses(codes[0], params, r, FIRST, most, first)
+        if codes[1] == POISSON and params[SECOND, r] == 0:
+            for x in range(max(begin, low), stop):
+                table[start + x - low] = first[x]
+            continue
+        end = _second_masses(codes[1], params, r, most, width, second)
+        n = (width + CHUNK - 1) // CHUNK
+        for x in range(max(begin, low - end + 1), stop):
+            skipped = max(x - low, 0) // CHUNK
+            j = skipped * CHUNK
+            add_scaled(table, start + j, second, width + low - x + j, first[x], n - skipped)
+        for j in range(width, n * CHUNK):
+            table[start + j] = 0.0
+
+
+@inline_helper
+def _set_slopes(code: float, params: Any, r: int, at: int, mass: float, x: float, out: Any) -> None:
+    """``x`` is the count's posterior mean times the row's posterior ``mass``."""
+    a, b = params[at, r], params[at + 1, r]
+    if code == POISSON:
+        out[at, r] = x / a - mass if a > 0 else 0.0
+    elif code == BINOMIAL and 0 < b < 1:
+        out[at + 1, r] = (x - a * b * mass) / (b * (1 - b))
+    elif code == NEGATIVE_BINOMIAL and b < 1:
+        out[at, r] += mass * math.log(b)
+        out[at + 1, r] = mass * a / b - x / (1 - b)
+
+
+@kernel
+def row_slopes(
+    codes: Any, params: Any, rows: Any, table: Any, slopes: Any, work: Any, out: Any
+) -> None:
+    """From the ``slopes`` in the table's entries to those in the parameters. They must be zero in
+    each row's first entry, and in its spare room."""
+    first, second = work[0], work[1]
+    for r in range(len(rows)):
+        start, width = rows[r, 0], rows[r, 2]
+        for i in range(len(params)):
+            out[i, r] = 0.0
+        mass = total = 0.0
+        for j in range(width):
+            share = slopes[start + j] * table[start + j]
+            mass, total = mass + share, total + share * j
+        if not mass > 0:
+            continue
+        low = rows[r, 1] - int(params[OFFSET, r])
+        total, most, n = total + low * mass, low + width - 1, (width + CHUNK - 1) // CHUNK
+        if codes[0] == TABLE:
+            for x in range(max(low, 0), min(len(params) - FIRST, most + 1)):
+                out[FIRST + x, r] = slopes[start + x - low]
+            continue
+        if codes[1] == POISSON and codes[0] != NEGATIVE_BINOMIAL:  # k mass(k) = mu mass(k - 1)
+            own = total - params[SECOND, r] * dot(slopes, start + 1, table, start, n)
+        else:
+            begin, stop = _masses(codes[0], params, r, FIRST, most, first)
+            _second_masses(codes[1], params, r, most, width, second)
+            own = digamma = 0.0
+            for x in range(stop):
+                if x >= begin:
+                    share = first[x] * dot(slopes, start, second, width + low - x, n)
+                    own += share * x
+                    out[FIRST, r] += share * digamma
+                if codes[0] == NEGATIVE_BINOMIAL:
+                    digamma += 1 / (params[FIRST, r] + x)
+        _set_slopes(codes[0], params, r, FIRST, mass, own, out)
+        _set_slopes(codes[1], params, r, SECOND, mass, total - own, out)
+
+
+@inline_helper
+def _mean(code: float, params: Any, r: int, at: int) -> float:
+    if code == TABLE:
+        total = 0.0
+        for k in range(len(params) - at):
+            total += k * params[at + k, r]
+        return total
+    a, b = params[at, r], params[at + 1, r]
+    if code == UNIFORM:
+        return 0.5 * (a + b)
+    return a if code == POISSON else a * b if code == BINOMIAL else a * (1 - b) / b
+
+
+@kernel
+def fill_tails(codes: Any, params: Any, rows: Any, table: Any, tails: Any) -> None:
+    """The mass below each entry, and the mass above it. What a row lacks of one lies on the side
+    that is nearer to its mean."""
+    for r in range(len(rows)):
+        start, last = rows[r, 0], rows[r, 0] + rows[r, 2] - 1
+        below, above, outside = 0.0, 0.0, 1.0
+        for j in range(start, last + 1):
+            outside -= table[j]
+        if _is_valid(params, r) and outside > 1e-11:
+            mean = _mean(codes[0], params, r, FIRST) + _mean(codes[1], params, r, SECOND)
+            if params[OFFSET, r] + mean < rows[r, 1] + 0.5 * rows[r, 2] and table[start] >= table[last]:
+                below = outside
+            else:
+                above = outside
+        for j in range(rows[r, 2]):
+            tails[0, start + j], tails[1, last - j] = below, above
+            below, above = below + table[start + j], above + table[last - j]

@@ -1,0 +1,1 @@
+"""What plain ``pm.sample()`` does: the one place that knows every algorithm."""

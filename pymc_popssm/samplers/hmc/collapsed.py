@@ -1,0 +1,260 @@
+"""NUTS for the parameters, with small counts summed out as far as they can be.
+
+A population's independent sites are summed out whole, by the forward algorithm. Of its other sites
+the nodes are held fixed, and only the splits that nothing reads are summed out. After each
+trajectory, all that was summed out is drawn again.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.graphs import placeholder
+from pymc_popssm.compile.ops import HostCall
+from pymc_popssm.samplers.filters.forward.filter import ForwardFilter
+from pymc_popssm.samplers.filters.forward.trellis import TooLarge
+from pymc_popssm.samplers.filters.sites import NodeCoder, NodePrograms, SiteView
+from pymc_popssm.samplers.hmc import start
+from pymc_popssm.samplers.hmc.count_hmc import CountHMC
+from pymc_popssm.samplers.hmc.effects import first_centring
+from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
+from pymc_popssm.samplers.hmc.moves import ChainState
+from pymc_popssm.samplers.hmc.pilot import run_pilot
+from pymc_popssm.samplers.hmc.target import Target
+from pymc_popssm.samplers.shared.base import NoStart, Trial, Values
+from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
+from pymc_popssm.samplers.shared.progress import announce
+
+
+@dataclasses.dataclass(frozen=True)
+class Collapse:
+    """A population, and the rows of its factors that are summed out; perhaps none."""
+
+    view: SiteView
+    summed: tuple[int, ...] = ()
+
+    @property
+    def held(self) -> Any:
+        held = np.ones(self.view.network.size, bool)
+        if self.summed:
+            held[self.view.factors.nodes[list(self.summed)]] = False
+        return held
+
+
+class CollapsedTarget(Target):
+    """Its context has the held nodes in place of the collapsed paths. ``variables`` ends with the
+    collapses. Any path among the others has guided scores."""
+
+    is_guided = True
+
+    def __init__(self, model: pm.Model, variables: Sequence[Any], point: Point) -> None:
+        self._collapses = [v for v in variables if isinstance(v, Collapse)]
+        super().__init__(model, variables[: -len(self._collapses)], point)
+        del self._collapses
+
+    def _read_model(self, model: pm.Model, guides: Any) -> list[Variable]:
+        self._replaced, terms = [], []
+        self.nodes_names: list[str | None] = []
+        for i, collapse in enumerate(self._collapses):
+            view, network, held = collapse.view, collapse.view.network, collapse.held
+            vectors = [model.rvs_to_values[rv] for rv in view.vectors]
+            self.sources = [v for v in self.sources if v not in view.own]
+            self.context = [v for v in self.context if v not in vectors]
+            given, term = view.graphs(model, self), pt.zeros(())
+            if collapse.summed:
+                term += HostCall(i)(view.factors.leaves(given))[0]
+            self.nodes_names.append(f"{vectors[0].name} nodes" if held.any() else None)
+            if held.any():
+                nodes = placeholder("float64", (network.n_years, network.size))
+                nodes.name = self.nodes_names[-1]
+                self.context.append(nodes)
+                self._shapes[nodes], nodes = nodes.type.shape, network.completed(nodes, given)
+                cells = np.flatnonzero(np.isin(network.parts[1], network.parts[0][held]))
+                term += network.logp(nodes, nodes, given, pt.constant(held))[:, np.flatnonzero(held)].sum()
+                term += network.survey_logp(nodes, given)[:, cells].sum()
+                self._replaced.append((view, vectors[0], nodes))
+            terms.append(term)
+        terms = super()._read_model(model, guides) + self.plain(terms)
+        self.sources += [collapse.view.vectors[0] for collapse in self._collapses]
+        self._replaced = []
+        return terms
+
+    def plain(self, graphs: Sequence[Variable]) -> list[Variable]:
+        graphs = super().plain(graphs)
+        for view, vector, nodes in self._replaced[::-1]:
+            graphs = view.on_nodes(graphs, vector, nodes)
+        return graphs
+
+
+class _ExactHost:
+    """Widens its filter's windows as far as each point needs. A point that needs too much counts
+    as impossible, and ``is_truncated`` then says so."""
+
+    def __init__(self, forward: ForwardFilter) -> None:
+        self.forward, self.is_truncated, self.widens = forward, False, False
+
+    def __call__(self, leaves: Vector, out: Vector) -> None:
+        self.leaves = leaves.copy()
+        self.forward(leaves, out)
+        try:
+            while self.widens and out[0] > -math.inf and self.forward.widen():
+                self.forward(leaves, out)
+        except TooLarge:
+            out[0], self.is_truncated = -math.inf, True
+
+
+class CollapsedHMC(CountHMC):
+    """With held nodes, ``initial_point`` must be possible, and another step must move them.
+
+    Raises `TooLarge` if a gradient of the forward algorithm would take over ``limit`` nanoseconds.
+    """
+
+    advice = "Warm up for longer."
+
+    def __init__(
+        self, vars: Sequence[Variable], *, collapses: Sequence[Collapse], limit: float, **options: Any
+    ) -> None:
+        self._collapses, self._limit = list(collapses), limit
+        super().__init__(vars, **options)
+        del self._collapses
+
+    def _find_start(self, model: pm.Model, point: Point, max_depth: int) -> None:
+        announce("Compiling the model with its small counts summed out")
+        paths = [[model.rvs_to_values[rv] for rv in c.view.vectors] for c in self._collapses]
+        others = [v for v in self.vars if not any(v in vectors for vectors in paths)]
+        self._coders = [
+            NodeCoder(compiled(NodePrograms, model, vectors, point, collapse.view))
+            for vectors, collapse in zip(paths, self._collapses, strict=True)
+        ]
+        self._hosts = {
+            i: _ExactHost(ForwardFilter(c.view.factors, np.array(c.summed)))
+            for i, c in enumerate(self._collapses)
+            if c.summed
+        }
+        target = compiled(CollapsedTarget, model, [*others, *self._collapses], point)
+        self._nodes_names, self._is_guided = target.nodes_names, bool(target.vectors)
+        self._is_held, self._point = any(self._nodes_names), point
+        self._nodes = [coder.nodes(point) for coder in self._coders]
+        hosts = {i: host.forward for i, host in self._hosts.items()}, self._hosts
+        self._evaluator = TargetEvaluator(target, self._with_nodes(point), *hosts)
+        self._chain = ChainState(self._evaluator, max_depth)
+        if not self._is_guided:
+            kinds = {k: v for k, v in self.stats_dtypes_shapes.items() if k != "correction_rate"}
+            self.stats_dtypes_shapes, self.progress_columns = kinds, self.progress_columns[:2]  # type: ignore[misc]
+            self.stats_dtypes = [{name: kind for name, (kind, _) in kinds.items()}]
+
+        announce("Finding a start, and running a pilot")
+        if self._hosts:
+            point = self._fit_windows(point)
+        self._pilot = run_pilot(self._chain, self._with_nodes(point), self._target_accept)
+        if any(host.is_truncated for host in self._hosts.values()):
+            raise TooLarge(f"The counts of {self._names} range too widely.")
+        self._trim(self._pilot.starts)
+        self._trellises = {i: host.forward.trellis for i, host in self._hosts.items()}
+
+    def _with_nodes(self, point: Point) -> Point:
+        return {**point, **dict(zip(self._nodes_names, self._nodes, strict=True))}  # type: ignore[dict-item]
+
+    def _fit_windows(self, point: Point) -> Point:
+        """Climb within narrow windows, widen them at the peak, and again. Wide windows first would
+        follow a vague prior to any size."""
+        evaluator, rng = self._evaluator, np.random.default_rng(0)
+        evaluator.centring = first_centring(evaluator.target.effects_at(self._with_nodes(point)))
+        parameters = evaluator.parameters(point)
+        position = start.jittered(evaluator, parameters, rng, by=0.1)
+        evaluator.exact(position)
+        for host in self._hosts.values():
+            host.forward.make_possible(host.leaves)
+        self._check_cost(6)
+        height, position = start.highest_peak(evaluator, parameters, rng)
+        if height == -math.inf:
+            raise NoStart(f"No parameters were found at which the data of {self._names} can occur.")
+        while True:
+            evaluator.exact(position)
+            if not any([host.forward.widen(all_years=True) for host in self._hosts.values()]):
+                break
+            self._check_cost(6)  # these windows are yet to be trimmed
+            position = start.climb(evaluator, position)[1]
+        for host in self._hosts.values():
+            host.widens = True
+        self._trim(position[None])
+        self._check_cost(1)
+        reached = evaluator.values(position)
+        return {**point, **{v.name: reached[v.name] for v in evaluator.target.parameters}}
+
+    def _check_cost(self, allowance: float) -> None:
+        if sum(host.forward.trellis.cost for host in self._hosts.values()) > allowance * self._limit:
+            raise TooLarge(f"Summing out the counts of {self._names} would be slow.")
+
+    def _trim(self, positions: Vector) -> None:
+        needs: dict[int, list[Any]] = {i: [] for i in self._hosts}
+        for position in positions if needs else ():
+            self._evaluator.exact(position)
+            for i, host in self._hosts.items():
+                needs[i].append(host.forward.needed())
+        for i, host in self._hosts.items():
+            host.forward.cover(needs[i])
+
+    def _take_turns(self) -> None:
+        super()._take_turns()
+        self._chain.max_depth = min(self._chain.max_depth, 7)
+
+    def _trial(self) -> Trial:
+        """Its cost is the nanoseconds of one update."""
+        trial = super()._trial()
+        gradient = sum(trellis.cost for trellis in self._trellises.values())
+        gradient += 60 * sum(x.size for x, name in zip(self._nodes, self._nodes_names, strict=True) if name)
+        cost = 300e3 + (self._pilot.n_steps + 3) * gradient
+        self._chain.place(self._pilot.starts[0])
+        point = self._with_paths(trial.point, np.random.default_rng(0))
+        return dataclasses.replace(trial, cost=cost, point={**trial.point, **point})
+
+    def start_chain(self) -> None:
+        super().start_chain()
+        for i, host in self._hosts.items():
+            host.forward.trellis, host.is_truncated = self._trellises[i], False
+        self._has_warned = False
+
+    def _context_changed(self, point: Point) -> bool:
+        self._point = point
+        if self._is_held:
+            self._nodes = [coder.nodes(point) for coder in self._coders]
+        return self._evaluator.context.load(self._with_nodes(point))
+
+    def _begin(self, point: Point) -> None:
+        if self._is_held:
+            self._move_to(point)
+        else:
+            super()._begin(self._with_nodes(point))
+
+    def _with_paths(self, values: Point, rng: np.random.Generator) -> Values:
+        """The values, and the collapsed paths drawn at the chain's position."""
+        values = dict(values)
+        if self._hosts and not self._evaluator.is_at(self._chain.position):
+            self._evaluator.exact(self._chain.position)
+        for i, (coder, nodes) in enumerate(zip(self._coders, self._nodes, strict=True)):
+            if i in self._hosts:
+                self._hosts[i].forward.sample(self._hosts[i].leaves, nodes, rng)
+            values |= coder.path(nodes, {**self._point, **values}, rng)
+        return values
+
+    def _update(self) -> tuple[Values, Values]:
+        values, stats = super()._update()
+        if not self._is_guided:
+            del stats["correction_rate"]
+        for host in self._hosts.values():
+            if host.is_truncated and not self.tune and not self._has_warned:
+                self._has_warned = True
+                self._warn(
+                    f"The posterior reaches counts of {self._names} that are too large to sum out, "
+                    "and that part of it was cut off. The data may not tell abundance from "
+                    "detection: give one of them a firmer prior, or use `step=ps.CountHMC()`."
+                )
+            host.is_truncated = False
+        return self._with_paths(values, self.rng), stats

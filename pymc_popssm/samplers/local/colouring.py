@@ -1,0 +1,97 @@
+"""Group a network's nodes into sites, and its sites into colours that can move together."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from pymc_popssm.dynamics.network.network import Network
+from pymc_popssm.kernels import pools
+
+
+def _sites(network: Network) -> Any:
+    """A site is the nodes of one part that lie at one place along the stages' longest axis."""
+    state = network.dynamics.state
+    longest = max((n for v in state for n in v.type.shape), default=1)
+
+    def along(shape: tuple[int, ...]) -> Any:
+        axes = [i for i, n in enumerate(shape) if n == longest]
+        return np.indices(shape)[axes[0]].ravel() if axes else np.full(int(np.prod(shape)), -1)
+
+    place, is_read = np.full(network.size, -1), network.total_of >= 0
+    place[network.total_of[is_read]] = np.concatenate([along(v.type.shape) for v in state])[is_read]
+    for nodes, summands in (group for year in network.years for group in year.groups):
+        if summands:
+            others = nodes >= network.n_totals
+            place[nodes[others]] = along(summands[0].draws[0].shape)[summands[0].cells[others, 0]]
+    return pd.factorize(network.parts[0] * (longest + 1) + place)[0]
+
+
+def _free_reads(network: Network) -> list[tuple[Any, Any]]:
+    """By kind of year: which free nodes each term reads in the year before, and in its own. The
+    terms are the nodes' and then the surveys'."""
+    size, found = network.size, []
+
+    def through(kind: int) -> Any:
+        year = network.years[kind]
+        free, derived = (scipy.sparse.diags_array(v * 1.0) for v in (year.is_free, year.is_derived))
+        return free + derived @ year.reads[:, size:]
+
+    for kind, year in enumerate(network.years):
+        free = scipy.sparse.diags_array(year.is_free * 1.0)
+        own = free @ year.reads + scipy.sparse.hstack([0 * free, free])
+        reads = scipy.sparse.vstack([own, network.survey_reads]).tocsr()
+        found.append((reads[:, :size] @ (through(0) + through(1)), reads[:, size:] @ through(kind)))
+    return found
+
+
+def lay_out(network: Network, is_held: Any) -> pools.Layout:
+    """For the held nodes. Raises ``ValueError`` if an exact count ties several sites together."""
+    site_of, size = np.full(network.size, -1), network.size
+    site_of[is_held] = pd.factorize(_sites(network)[is_held])[0]
+    n_sites, held = site_of.max() + 1, np.flatnonzero(is_held)
+    members = scipy.sparse.csr_array((np.ones(len(held)), (held, site_of[held])), (size, n_sites))
+    touches = [[(reads @ members) > 0 for reads in pair] for pair in _free_reads(network)]
+
+    is_exact = [
+        np.full(cells.size, stream.survey.counted is not None)
+        for stream, cells in zip(network.streams, network.survey_graph.outputs, strict=True)
+    ]
+    before, now = touches[1]
+    if ((before + now).sum(axis=1)[np.concatenate([network.is_rigid, *is_exact])] > 1).any():
+        raise ValueError(f"An exact count ties together the sites of {network.dynamics.name!r}.")
+
+    every = scipy.sparse.vstack([before + now for before, now in touches])
+    clashes, colour_of = (every.T @ every).tocsr(), np.full(n_sites, -1)
+    for site in range(n_sites):
+        taken = set(colour_of[clashes.indices[clashes.indptr[site] : clashes.indptr[site + 1]]])
+        colour_of[site] = next(colour for colour in range(n_sites) if colour not in taken)
+    order = np.argsort(colour_of, kind="stable")
+    number, colours = np.argsort(order), np.arange(colour_of.max() + 2)
+
+    nodes, node_starts, terms, term_starts = [], [], [], []
+    for year, (before, now) in zip(network.years, touches, strict=True):
+        free = np.flatnonzero(year.is_free & is_held)
+        free = free[np.argsort(number[site_of[free]], kind="stable")]
+        starts = np.searchsorted(number[site_of[free]], np.arange(n_sites + 1))
+        node_starts.append(sum(map(len, nodes)) + starts)
+        nodes.append(free)
+        both = (2 * now.astype(int) + before).tocoo()
+        term, site = both.coords
+        what = np.where(term >= size, pools.SURVEY, np.where(both.data > 1, pools.BOTH, pools.BEFORE))
+        listed = np.argsort(number[site], kind="stable")
+        term_starts.append(sum(map(len, terms)) + np.searchsorted(colour_of[site[listed]], colours))
+        terms.append(np.column_stack([term - size * (term >= size), number[site], what])[listed])
+
+    outside = sum(network.is_read_outside @ year.reads[:, size:] * year.is_free for year in network.years)
+    is_read = ((network.is_read_outside + outside) @ members > 0)[order]
+    return pools.Layout(
+        np.searchsorted(colour_of[order], colours),
+        np.array(node_starts),
+        np.concatenate(nodes),
+        np.array(term_starts),
+        np.concatenate(terms).astype(np.int64),
+        network.is_real,
+        is_read,
+    )
