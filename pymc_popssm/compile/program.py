@@ -48,6 +48,7 @@ _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "truncated_quantile": (cells.truncated_quantile, _of_scalars(3)),
     "truncated_score": (cells.truncated_score, _of_scalars(3)),
     "given_sum": (sums.given_sum, _of_scalars(8)),
+    "log_gammas": (sums.log_gammas, _of_arrays(1)),
     "block_quantiles": (variates.block_quantiles, _of_arrays(4)),
     "cholesky": (linalg.cholesky, _of_arrays(1)),
     "solve_lower": (linalg.solve_lower, _of_arrays(2)),
@@ -212,7 +213,9 @@ class Workspace:
         self._server = None
         if program.callbacks:
             memory = self.memory
-            self._server = CallbackServer(ctypes.c_int64, lambda i: program.callbacks[i](memory, hosts))
+            self._server = CallbackServer(
+                ctypes.c_int64, lambda i: program.callbacks[i](memory, hosts)
+            )
             memory.view(np.uint64)[CALLBACK_ADDRESS] = self._server.address
 
     def run(self) -> None:

@@ -23,14 +23,13 @@ from pymc_popssm import _compat
 from pymc_popssm.compile import indexing
 from pymc_popssm.compile.graphs import Evaluator, is_real, nodes_between, placeholder
 from pymc_popssm.compile.lowering import Known, Lowering, Value, numpy_index
-from pymc_popssm.compile.scalars import PositiveGammaLn, Unsupported
+from pymc_popssm.compile.scalars import Unsupported
 from pymc_popssm.compile.tape import Addresses, Call, Statement, Tape
 from pymc_popssm.kernels.blocks import LANES
 
 Hashes = NDArray[np.uint64]
 
 _ONE, _MINUS_ONE = np.uint64(1), np.uint64(2**64 - 1)
-_gammaln = Elemwise(_compat.float_operation(PositiveGammaLn))
 
 
 def mixed(*keys: Any) -> Hashes:
@@ -126,8 +125,7 @@ class _Recorder(Lowering):
         if kind in _LINEAR and is_number:
             return self.tape.apply(_LINEAR[kind], *arrays)
         op, dtypes = node.op, [v.dtype for v in node.inputs]
-        op = _gammaln if kind is ps.GammaLn and not is_real(node.inputs[0]) else op
-        name = f"{op} of {dtypes}"
+        name = f"{kind.__name__} {op} of {dtypes}"
         self.formulas[name] = lambda *xs: op(*map(pt.cast, xs, dtypes))
         return self.tape.apply(name, *arrays)
 
@@ -188,12 +186,20 @@ class ScalarGraph:
     def _add(self, item: Any) -> None:
         if isinstance(item, Call):  # through a cell of the result
             hub, read = item.out.flat[0], np.concatenate(item.args, axis=None)
-            pairs = [(np.full(len(read), hub), read), (item.out.ravel()[1:], np.full(item.out.size - 1, hub))]
+            pairs = [
+                (np.full(len(read), hub), read),
+                (item.out.ravel()[1:], np.full(item.out.size - 1, hub)),
+            ]
         else:
             assert isinstance(item, Statement)
-            pairs = [(item.out.ravel(), np.broadcast_to(a, item.out.shape).ravel()) for a in item.args]
+            pairs = [
+                (item.out.ravel(), np.broadcast_to(a, item.out.shape).ravel()) for a in item.args
+            ]
             if item.accumulate and item.operation == "add":
-                pairs = [(out[read != self.tape.zero], read[read != self.tape.zero]) for out, read in pairs]
+                pairs = [
+                    (out[read != self.tape.zero], read[read != self.tape.zero])
+                    for out, read in pairs
+                ]
         self._edges.append((getattr(item, "operation", "unknown"), pairs))
         for out, read in pairs:
             self._varies[out[self._varies[read]]] = True
@@ -219,11 +225,18 @@ class ScalarGraph:
     def _arguments(self) -> tuple[Addresses, Addresses, Addresses]:
         """Where each cell's list begins; and in the lists, the cell read and the statement."""
         none = [(np.empty(0, np.int64),) * 3]
-        out, read, numbers = map(np.concatenate, zip(*none, *(
-            (out, read, np.full(len(out), number))
-            for number, (_, pairs) in enumerate(self._edges)
-            for out, read in pairs
-        ), strict=True))
+        out, read, numbers = map(
+            np.concatenate,
+            zip(
+                *none,
+                *(
+                    (out, read, np.full(len(out), number))
+                    for number, (_, pairs) in enumerate(self._edges)
+                    for out, read in pairs
+                ),
+                strict=True,
+            ),
+        )
         order = np.argsort(out, kind="stable")
         starts = np.searchsorted(out[order], np.arange(self.tape.size + 1))
         return starts, read[order], numbers[order]
@@ -231,7 +244,9 @@ class ScalarGraph:
     def reads(self, cells: Sequence[Addresses], rows: Sequence[Any], n_rows: int) -> Any:
         """A sparse matrix: which of the sources' cells, end to end, each row's cells depend on."""
         (starts, read, _), size = self._arguments, self.tape.size
-        step = scipy.sparse.csr_array((self._varies[read], read.copy(), starts.copy()), (size, size))
+        step = scipy.sparse.csr_array(
+            (self._varies[read], read.copy(), starts.copy()), (size, size)
+        )
         step.eliminate_zeros()
         sources = np.concatenate([np.empty(0, np.int64), *self.sources], axis=None)
         at = tuple(np.concatenate([np.empty(0, np.int64), *v], axis=None) for v in (rows, cells))

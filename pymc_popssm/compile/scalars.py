@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 
-from pymc_popssm.compile.tape import Addresses, Tape
+from pymc_popssm.compile.tape import Addresses, Tape, without_broadcast
 from pymc_popssm.kernels.special import scipy_symbol
 
 
@@ -69,6 +69,10 @@ class PositiveGammaLn(ps.GammaLn):
     """The log of the gamma function, where only positive arguments matter."""
 
 
+class TabledGammaLn(ps.GammaLn):
+    """The log of the gamma function, where most arguments are small whole numbers."""
+
+
 def _positive_gammaln(tape: Tape, x: Addresses) -> Addresses:
     """Stirling's series, eight steps up. Unlike a call to SciPy, it can use vector instructions."""
     rising = _fold("mul", tape, x, *(tape.apply("add", x, float(i)) for i in range(1, 8)))
@@ -119,6 +123,10 @@ def lower_scalar(tape: Tape, scalar_op: Any, node: Any, args: list[Addresses]) -
     """Record the scalar operation of an elementwise node."""
     name = type(scalar_op).__name__
     source, target = np.dtype(node.inputs[0].dtype), np.dtype(node.outputs[0].dtype)
+    if isinstance(scalar_op, TabledGammaLn):
+        x = without_broadcast(args[0])
+        found = tape.call("@kernel:log_gammas", (1, x.size), x) if x.size else x
+        return np.broadcast_to(found.reshape(x.shape), args[0].shape)
     if isinstance(scalar_op, PositiveGammaLn):
         if tape.vectorises:
             return _positive_gammaln(tape, args[0])

@@ -94,7 +94,7 @@ class Tape:
         """The first address of each block that the addresses touch."""
         if addresses.size == 1:
             return [self._starts[bisect.bisect_right(self._starts, addresses.item()) - 1]]
-        remaining, found = _without_broadcast(addresses).ravel(), []
+        remaining, found = without_broadcast(addresses).ravel(), []
         while remaining.size:
             found.append(self._starts[bisect.bisect_right(self._starts, int(remaining.max())) - 1])
             remaining = remaining[remaining < found[-1]]
@@ -242,7 +242,7 @@ def _spread(addresses: Addresses, shape: tuple[int, ...]) -> Addresses:
     return addresses if fits else np.broadcast_to(addresses, shape)
 
 
-def _without_broadcast(addresses: Addresses) -> Addresses:
+def without_broadcast(addresses: Addresses) -> Addresses:
     return addresses[tuple(slice(None if stride else 1) for stride in addresses.strides)]
 
 

@@ -1,14 +1,14 @@
 """Check what users pass as inputs and data, and turn it into tensors."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 
 from pymc_popssm.dynamics.tracing import Closure
 from pymc_popssm.kernels.quantiles import MAX_COUNT
@@ -74,22 +74,21 @@ def refuse_cells(what: str, array: NDArray[Any], bad: Any, years: Sequence[Any],
         raise ValueError(f"{what} is {array[tuple(index)]:g} in year {years[index[0]]}: {why}.")
 
 
-def add_inputs(
-    closure: Closure,
-    owner: str,
-    inputs: Mapping[str, Any] | None,
-    labellings: Sequence[Sequence[Any]],
-    reason: str,
-) -> dict[str, Variable]:
-    """Add named series whose rows have one of these labellings, and return the rows' symbols."""
-    rows = {}
-    for key, value in (inputs or {}).items():
-        what = f"Input {key!r} of {owner}"
-        warn_of_other_years(what, value, *labellings)
-        tensor = as_tensor(what, value, [*labellings, *closure.coords.values()])
-        check_rows(what, np.asarray(closure.example(tensor)), len(labellings[0]), reason)
-        rows[key] = closure.add_series(tensor)
-    return rows
+def checked_input(
+    closure: Closure, what: str, value: Any, labellings: Sequence[Sequence[Any]], reason: str
+) -> Variable:
+    """A tensor whose rows have one of these labellings."""
+    warn_of_other_years(what, value, *labellings)
+    tensor = as_tensor(what, value, [*labellings, *closure.coords.values()])
+    check_rows(what, np.asarray(closure.example(tensor)), len(labellings[0]), reason)
+    return tensor
+
+
+def take_rows(tensor: Variable, take: Callable[[Any], Any]) -> Variable:
+    """Some rows of a tensor. Those of a constant are a constant."""
+    if not isinstance(tensor, Constant):
+        return take(tensor)
+    return tensor if (rows := take(tensor.data)) is tensor.data else pt.constant(rows)
 
 
 def check_counts(what: str, data: NDArray[Any], years: Sequence[Any], signed: bool) -> None:

@@ -41,6 +41,8 @@ class Dynamics:
     #: What users call the series, and the dim that their year effects carry.
     input_names: tuple[str, ...] = ()
     interval: str | None = None
+    #: The value that some rows, which users do not give, keep in all future years.
+    lasting: dict[Variable, Any] = dataclasses.field(default_factory=dict)
     #: A plausible value for each symbol.
     examples: dict[Variable, Any] = dataclasses.field(default_factory=dict)
 

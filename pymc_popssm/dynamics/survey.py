@@ -26,6 +26,7 @@ from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.compile.relax import relax, soft_floor
 from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.marginals import marginal_of
+from pymc_popssm.dynamics.records import Records
 from pymc_popssm.dynamics.tracing import is_affine
 
 #: The variance that stands in for a count with no error. The next count is eight sds away.
@@ -70,7 +71,11 @@ class Survey:
     the datum marks a cell that was not surveyed; ``filler`` stands in for it, so that the masked
     term and its gradient stay finite. So does a one in the ``gappy`` rows, which are covariates
     that are NaN where there was no survey.
+
+    The data of a long table are stored by record, and laid out by year through its ``records``.
     """
+
+    records: Records | None = None
 
     def __init__(
         self,
@@ -104,6 +109,19 @@ class Survey:
         return self.series + self.shared
 
     @property
+    def data_shape(self) -> tuple[int, ...]:
+        if self.records is None:
+            return (len(self.years), *self.shape)
+        return (len(self.records.slots), *self.shape[1:])
+
+    def gridded(self, stored: Any, filler: float = np.nan) -> Any:
+        """An array or a tensor like the stored data, with a row for each year."""
+        return stored if self.records is None else self.records.grid(stored, filler)
+
+    def ungridded(self, by_year: Any) -> Any:
+        return by_year if self.records is None else self.records.rows(by_year)
+
+    @property
     def event_axes(self) -> tuple[int, ...]:
         """The last axes of the data, if the cells along them have only a joint density."""
         return tuple(range(self._logp.ndim - len(self.shape), 0))
@@ -124,7 +142,9 @@ class Survey:
             except NotImplementedError as error:
                 raise ValueError(f"Observation {self.name!r} has no density: {error}") from error
         is_univariate = logp.ndim == len(self.shape)
-        [logp] = stabilised([self._masked(logp)], Evaluator(self.examples) if is_univariate else None)
+        [logp] = stabilised(
+            [self._masked(logp)], Evaluator(self.examples) if is_univariate else None
+        )
         if any(map(is_random, ancestors([logp]))):
             raise ValueError(
                 f"Observation {self.name!r} chains several draws, so it has no density. Make the "
@@ -169,8 +189,12 @@ class Survey:
         return rebuild(graphs, mapping, relax if smooth else same_operation)[0]
 
     def logp(self, data: Variable, inputs: Sequence[Variable], smooth: bool = False) -> Variable:
-        """The log-density of each year's data, up to a constant if it is smooth."""
-        return self._each_year(functools.partial(self.year_logp, smooth=smooth), data, inputs)
+        """The log-density of the stored data, up to a constant if it is smooth."""
+        grid = pt.specify_shape(self.gridded(data), (len(self.years), *self.shape))
+        logp = self._each_year(functools.partial(self.year_logp, smooth=smooth), grid, inputs)
+        return pt.specify_shape(
+            self.ungridded(logp), self.data_shape[: logp.ndim - bool(self.records)]
+        )
 
     def quantiles(self, scores: Variable, inputs: Sequence[Variable]) -> Variable:
         """The data at these normal scores, for a distribution that has a family."""

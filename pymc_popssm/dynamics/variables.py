@@ -143,7 +143,7 @@ def stage_source(variable: Variable) -> Variable | None:
 
 class SurveyLogp(Compiled):
     def __init__(self, survey: Survey) -> None:
-        data = placeholder("float64", (len(survey.years), *survey.shape))
+        data = placeholder("float64", survey.data_shape)
         super().__init__([data, *survey.inputs], [survey.logp(data, survey.inputs)])
         self.survey = survey
 
@@ -157,7 +157,7 @@ class SurveyRV(Random):
 
     def __init__(self, survey: Survey, title: str, dtype: str) -> None:
         self.survey, self.title = survey, title
-        self.output_types = [pt.TensorType(dtype, (len(survey.years), *survey.shape))]
+        self.output_types = [pt.TensorType(dtype, survey.data_shape)]
         self.logp_op = SurveyLogp(survey)
         self.ndim_supp = len(survey.event_axes)
 
@@ -186,11 +186,12 @@ class SurveyRV(Random):
             scores = rng.standard_normal(self._at_scores.inputs[0].type.shape)
             [data] = self._at_scores.program(scores, *inputs)
         else:
-            function, data = self._draw_one_year, np.full(self.output_types[0].shape, np.nan)
+            function, data = self._draw_one_year, np.full((len(unknown), *survey.shape), np.nan)
             reseed_rngs(find_rng_nodes([survey.dist]), int(rng.integers(2**63)))
             for t in np.flatnonzero(~unknown):
                 [data[t]] = function(*(values[t, ...] for values in series), *shared)
-        for t in np.flatnonzero(np.isnan(data).reshape(len(data), -1).any(axis=1) & ~unknown):
+        is_nan = survey.gridded(np.isnan(data := survey.ungridded(data)), 0)
+        for t in np.flatnonzero(is_nan.reshape(len(unknown), -1).any(axis=1) & ~unknown):
             raise ValueError(
                 f"Observation {survey.name!r} has invalid parameters in year {survey.years[t]}."
             )

@@ -8,7 +8,7 @@ the exact correction that follows it requires. `samplers.hmc.metric` defines the
 import math
 from typing import Any
 
-from pymc_popssm.kernels.jit import helper, kernel, run_program, vector_helper
+from pymc_popssm.kernels.jit import helper, inline_helper, kernel, run_program, vector_helper
 
 #: An energy error above this ends a trajectory as divergent.
 _MAX_ENERGY_ERROR = 1000.0
@@ -144,6 +144,39 @@ def _record(leaves: Any, index: int, log_weight: float, logp: float, position: A
         _copy(position, leaf[2:])
 
 
+@helper
+def _start(
+    program: Any, position: Any, warp: Any, metric: Any, normals: Any, work: Any, report: Any
+) -> float:
+    """Set up the back edge with a fresh momentum, and return its energy."""
+    _copy(position, work[_BACK + _POSITION])
+    logp, log_jacobian = _evaluate(program, warp, position, work[_BACK + _GRADIENT])
+    report[START_LOGP] = report[END_LOGP] = logp
+    momentum = work[_BACK + _MOMENTUM]
+    _copy(normals, momentum)
+    _stretch(momentum, metric, True, work[_SCRATCH])
+    for i in range(len(position)):
+        momentum[i] /= metric[0][i]
+    _solve_mass(momentum, work[_BACK + _VELOCITY], metric, work[_SCRATCH])
+    _solve_mass(work[_BACK + _GRADIENT], work[_BACK + _ACCELERATION], metric, work[_SCRATCH])
+    return 0.5 * _dot(momentum, work[_BACK + _VELOCITY]) - logp - log_jacobian
+
+
+@inline_helper
+def _leap(program: Any, warp: Any, metric: Any, step: float, work: Any, edge: int) -> Any:
+    """One leapfrog step of an edge. Returns what `_evaluate` does."""
+    q, p, v = work[edge + _POSITION], work[edge + _MOMENTUM], work[edge + _VELOCITY]
+    gradient, acceleration, half = work[edge + _GRADIENT], work[edge + _ACCELERATION], 0.5 * step
+    _add(half, gradient, p)
+    _add(half, acceleration, v)
+    _add(2.0 * half, v, q)
+    logp, log_jacobian = _evaluate(program, warp, q, gradient)
+    _solve_mass(gradient, acceleration, metric, work[_SCRATCH])
+    _add(half, gradient, p)
+    _add(half, acceleration, v)
+    return logp, log_jacobian
+
+
 @kernel
 def transition(
     program: Any,
@@ -168,42 +201,24 @@ def transition(
     If ``leaves`` has ``2**max_depth`` rows, row i is left with the point that lies i steps from the
     start, where i may be negative: its log-weight in the tree, its log-density and its position.
     """
-    _copy(position, work[_BACK + _POSITION])
-    logp, log_jacobian = _evaluate(program, warp, position, work[_BACK + _GRADIENT])
-    report[START_LOGP] = report[END_LOGP] = logp
-    momentum = work[_BACK + _MOMENTUM]
-    _copy(normals, momentum)
-    _stretch(momentum, metric, True, work[_SCRATCH])
-    for i in range(len(position)):
-        momentum[i] /= metric[0][i]
-    _solve_mass(momentum, work[_BACK + _VELOCITY], metric, work[_SCRATCH])
-    _solve_mass(work[_BACK + _GRADIENT], work[_BACK + _ACCELERATION], metric, work[_SCRATCH])
+    start_energy = _start(program, position, warp, metric, normals, work, report)
     for row in range(5):
         _copy(work[_BACK + row], work[_FRONT + row])
-    start_energy = 0.5 * _dot(momentum, work[_BACK + _VELOCITY]) - logp - log_jacobian
 
     weight, acceptance, n_steps, depth = 1.0, 0.0, 0, 0
     stopped = turned = diverged = False
     report[WORST_ERROR] = report[EARLIEST] = report[LATEST] = 0.0
-    _record(leaves, 0, 0.0, logp, position)
+    _record(leaves, 0, 0.0, report[START_LOGP], position)
     log_unit = 0.0  # weights are in units of exp(log_unit), so that they cannot overflow
     while depth < max_depth and not stopped:
         direction = 1.0 if uniforms[2 * depth] < 0.5 else -1.0
         edge, far_edge = (_FRONT, _BACK) if direction > 0 else (_BACK, _FRONT)
         q, p, v = work[edge + _POSITION], work[edge + _MOMENTUM], work[edge + _VELOCITY]
-        gradient, acceleration = work[edge + _GRADIENT], work[edge + _ACCELERATION]
         end = LATEST if direction > 0 else EARLIEST
-        half = 0.5 * direction * step_size
         _save(work, edge, _OLD_EDGE)
         new_weight = candidate_logp = 0.0
         for leaf in range(1 << depth):
-            _add(half, gradient, p)
-            _add(half, acceleration, v)
-            _add(2.0 * half, v, q)
-            logp, log_jacobian = _evaluate(program, warp, q, gradient)
-            _solve_mass(gradient, acceleration, metric, work[_SCRATCH])
-            _add(half, gradient, p)
-            _add(half, acceleration, v)
+            logp, log_jacobian = _leap(program, warp, metric, direction * step_size, work, edge)
             n_steps += 1
 
             error = 0.5 * _dot(p, v) - logp - log_jacobian - start_energy
@@ -253,3 +268,32 @@ def transition(
 
     report[ACCEPTANCE], report[N_STEPS], report[DEPTH] = acceptance / n_steps, n_steps, depth
     report[DIVERGED], report[HIT_MAX_DEPTH] = diverged, not stopped
+
+
+@kernel
+def glide(
+    program: Any,
+    position: Any,
+    warp: Any,
+    metric: Any,
+    step_size: float,
+    n_steps: int,
+    normals: Any,
+    uniform: float,
+    work: Any,
+    report: Any,
+) -> None:
+    """As `transition`, for a trajectory of fixed length whose end is accepted or rejected."""
+    q, p, v = work[_BACK + _POSITION], work[_BACK + _MOMENTUM], work[_BACK + _VELOCITY]
+    energy = _start(program, position, warp, metric, normals, work, report)
+    logp = log_jacobian = 0.0
+    for _ in range(n_steps):
+        logp, log_jacobian = _leap(program, warp, metric, step_size, work, _BACK)
+    error = 0.5 * _dot(p, v) - logp - log_jacobian - energy
+    error = error if abs(error) < _MAX_ENERGY_ERROR else _MAX_ENERGY_ERROR
+    report[ACCEPTANCE], report[N_STEPS] = math.exp(min(-error, 0.0)), n_steps
+    report[WORST_ERROR], report[DIVERGED] = error, error == _MAX_ENERGY_ERROR
+    report[DEPTH] = report[HIT_MAX_DEPTH] = report[EARLIEST] = report[LATEST] = 0.0
+    if uniform < report[ACCEPTANCE]:
+        _copy(q, position)
+        report[END_LOGP] = logp

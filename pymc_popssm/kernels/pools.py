@@ -5,6 +5,9 @@ them would give the same pool. Forward filtering and backward sampling then pick
 (Neal 2003). If the pools hold all the states, that is the exact conditional distribution of the
 site's path (Touloupou, Finkenstädt and Spencer 2020). Sites of one *colour* share no term of the
 density, so they move together.
+
+Most moves are over-relaxed: each year goes to the quantile opposite its present one. Counts and
+parameters that hold each other in place then travel along their ridge, instead of diffusing.
 """
 
 import math
@@ -19,8 +22,8 @@ from pymc_popssm.kernels.variates import uniform
 
 #: What a term reads of its site: this year's nodes and last year's, last year's alone, or as a survey.
 BOTH, BEFORE, SURVEY = range(3)
-#: How often a pool's spacing should leave a node where it was.
-_STAYING = 0.4
+#: The share of moves that are over-relaxed.
+_RELAXING = 0.95
 
 
 class Layout(NamedTuple):
@@ -52,11 +55,13 @@ def _choose_line(layout: Any, site: int, kind: int, noise: Any, line: Any) -> No
 
 
 @helper
-def _choose_pools(layout: Any, first: int, x: Any, scales: Any, size: int, pools: Any, stream: Any) -> None:
+def _choose_pools(
+    layout: Any, first: int, x: Any, tuned: Any, size: int, pools: Any, stream: Any
+) -> None:
     """Nothing but the present state's place in its pool depends on the state."""
     lines, gaps, places, noise = pools
     for b in range(len(lines)):
-        is_alike, from_zero = uniform(stream) < 0.5, uniform(stream) < (0.9 if size < 4 else 0.2)
+        is_alike, is_centred = uniform(stream) < 0.5, uniform(stream) < 0.9
         share = 1.0 if not layout.is_read[first + b] else 0.1 ** max(1.5 * uniform(stream) - 0.3, 0)
         for t in range(len(x)):
             for i in range(4 if t == 0 or not is_alike else 0):
@@ -64,10 +69,16 @@ def _choose_pools(layout: Any, first: int, x: Any, scales: Any, size: int, pools
             _choose_line(layout, first + b, min(t, 1), noise, lines[b, t])
             node, gaps[b, t], places[b, t] = lines[b, t, 0], 0.0, 0
             if node >= 0 and uniform(stream) < share:
-                gap = scales[t, node] * (0.4 + 1.6 * noise[3] * noise[3])
-                gap = gap if layout.is_real[node] else max(np.floor(gap + 0.5), 1.0)
-                shift = 0 if from_zero else int(uniform(stream) * size)
-                gaps[b, t], places[b, t] = gap, int(np.floor(x[t, node] / gap) + shift) % size
+                centre, gap = tuned[0, t, node], tuned[1, t, node] * 5 / size
+                gap *= 0.8 + 0.4 * noise[3] if is_centred else 0.2 + 2 * noise[3] * noise[3]
+                low = centre - 0.5 * size * gap
+                if not layout.is_real[node]:
+                    gap = max(np.floor(gap + 0.5), 1.0) if size > 3 else 1.0
+                    low = max(np.floor(centre - 0.5 * size * gap + 0.5 + uniform(stream)), 0.0)
+                    low *= size > 3
+                shift = 0 if is_centred else int(uniform(stream) * size)
+                place = np.floor((x[t, node] - low) / gap) + shift
+                gaps[b, t], places[b, t] = gap, int(place) % size
 
 
 @inline_helper
@@ -103,19 +114,29 @@ def _add_terms(
 
 
 @helper
-def _pick(weights: Any, stream: Any) -> int:
+def _opposite(weights: Any, present: int, stream: Any) -> float:
+    """The share of the weights that lies above a random point within the present one."""
+    total = above = 0.0
+    for j in range(len(weights)):
+        total += weights[j]
+        above += weights[j] * (j > present)
+    return (above + weights[present] * uniform(stream)) / total
+
+
+@helper
+def _pick(weights: Any, share: float) -> int:
     total = 0.0
     for weight in weights:
         total += weight
-    left, chosen = uniform(stream) * total, -1
+    left, chosen = share * total, -1
     for j in range(len(weights)):
-        if weights[j] > 0 and left >= 0:
+        if weights[j] > 0 and not left < 0:
             chosen, left = j, left - weights[j]
     return chosen
 
 
 @allocating_helper
-def _choose_paths(scores: Any, places: Any, stream: Any) -> Any:
+def _choose_paths(scores: Any, places: Any, relaxing: float, stream: Any) -> Any:
     """``scores`` is by last year's point, this year's point, site and year."""
     size, (n_sites, n_years) = len(scores), places.shape
     chosen, weights = places.copy(), np.empty(size)
@@ -138,9 +159,12 @@ def _choose_paths(scores: Any, places: Any, stream: Any) -> Any:
         top = logs[n_years, :, b].max()
         for j in range(size):
             weights[j] = exp(logs[n_years, j, b] - top)
-        j = _pick(weights, stream) if top > -math.inf else -1
-        for t in range(n_years - 1 if j >= 0 else -1, -1, -1):
-            chosen[b, t], j = j, _pick(scores[:, j, b, t], stream)
+        old = new = weights
+        is_relaxed = uniform(stream) < relaxing
+        for t in range(n_years - 1 if top > -math.inf else -1, -1, -1):
+            share = _opposite(old, places[b, t], stream) if is_relaxed else uniform(stream)
+            chosen[b, t] = _pick(new, share)
+            old, new = scores[:, places[b, t], b, t], scores[:, chosen[b, t], b, t]
     return chosen
 
 
@@ -157,9 +181,8 @@ def sweep(
     programs: Any,
     n_cells: int,
     x: Any,
-    scales: Any,
+    tuned: Any,
     size: int,
-    gain: float,
     floor: float,
     n_sweeps: int,
     stream: Any,
@@ -168,7 +191,7 @@ def sweep(
 
     The programs give: from last year's nodes, this year's, and a mask of those wanted, the nodes'
     log-densities; from the nodes, ``n_cells`` log-densities of each year's surveys; and from the
-    nodes, the model's other terms. With a ``gain``, the pools' spacings in ``scales`` are tuned.
+    nodes, the model's other terms. ``tuned`` has each node's typical value, and then its spread.
     No term counts as less than ``floor``, so a finite one lets an impossible path mend.
     """
     laws, surveys, rest = programs
@@ -183,11 +206,19 @@ def sweep(
         colour = turn % (len(layout.colours) - 1)
         first = layout.colours[colour]
         shape = (layout.colours[colour + 1] - first, n_years)
-        lines, gaps, places = np.empty((*shape, 3), np.int64), np.empty(shape), np.empty(shape, np.int64)
+        lines, gaps, places = (
+            np.empty((*shape, 3), np.int64),
+            np.empty(shape),
+            np.empty(shape, np.int64),
+        )
         pools = (lines, gaps, places, np.empty(4))
-        _choose_pools(layout, first, x, scales, size, pools, stream)
+        _choose_pools(layout, first, x, tuned, size, pools, stream)
 
-        scores, seen, others = np.empty((size, size, *shape)), np.zeros((size, *shape)), np.empty(shape)
+        scores, seen, others = (
+            np.empty((size, size, *shape)),
+            np.zeros((size, *shape)),
+            np.empty(shape),
+        )
         for j in range(size):
             _put_all(x, pools, j, surveys[1], surveys[2])
             run(surveys)
@@ -198,7 +229,9 @@ def sweep(
                 if j < 2:
                     laws[1][mask : mask + n] = 0.0
                     for kind in range(2):
-                        for k in range(layout.term_starts[kind, colour], layout.term_starts[kind, colour + 1]):
+                        for k in range(
+                            layout.term_starts[kind, colour], layout.term_starts[kind, colour + 1]
+                        ):
                             if layout.terms[k, 2] <= (BOTH if j else BEFORE):
                                 laws[1][mask + layout.terms[k, 0]] = 1.0
                 _put_all(x, pools, j, laws[1], now)
@@ -211,7 +244,7 @@ def sweep(
                         scores[i, j, b, t] = seen[j, b, t] + others[b, t]
                 _add_terms(layout, colour, laws, n, BOTH, floor, scores[i, j])
 
-        chosen = _choose_paths(scores, places, stream)
+        chosen = _choose_paths(scores, places, _RELAXING * (floor == -math.inf), stream)
         for b in range(shape[0]):
             if layout.is_read[first + b]:
                 for t in range(n_years):
@@ -227,9 +260,5 @@ def sweep(
                     _put(x, pools, b, t, chosen[b, t], memory, at)
                 _put(x, pools, b, t, chosen[b, t], flat, 0)
                 if gaps[b, t] > 0:
-                    node, moved = lines[b, t, 0], chosen[b, t] != places[b, t]
-                    n_moved, n_pools = n_moved + moved, n_pools + 1
-                    if gain and not lines[b, t, 2]:
-                        scale = scales[t, node] * (1 + gain * (_STAYING - (not moved)))
-                        scales[t, node] = max(scale, 1e-12 if layout.is_real[node] else 0.5)
+                    n_moved, n_pools = n_moved + (chosen[b, t] != places[b, t]), n_pools + 1
     return n_moved / max(n_pools, 1)

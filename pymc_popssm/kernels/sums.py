@@ -32,6 +32,16 @@ def _log_factorial(k: float) -> float:
     return _LOG_FACTORIALS[np.uint64(k)] if k < 512 else gammaln(k + 1.0, 0)
 
 
+def log_gammas(out: Any, x: Any, n_rows: int, n_columns: int) -> None:
+    """For generated code: quick where the arguments are small and whole."""
+    for i in range(n_rows * n_columns):
+        is_listed = 1 <= x[i] <= 512 and x[i] == np.floor(x[i])
+        if is_listed or x[i] == np.floor(x[i]) < 1:
+            out[i] = _LOG_FACTORIALS[np.uint64(x[i] - 1)] if is_listed else math.inf
+        else:
+            out[i] = gammaln(x[i], 0)
+
+
 @inline_helper
 def _recurrence(code: float, a: float, b: float) -> tuple[float, float, float, float]:
     """The least and the greatest value, and u and v."""
@@ -67,6 +77,19 @@ def given_sum(
     low, high = max(low1, total - high2), min(high1, total - low2)
     if not (low <= high and total >= 0 and a1 + b1 + a2 + b2 < math.inf):
         return -math.inf if what == LOG_MASS else 0.0
+    if high - low < 40 and (what == LOG_MASS or what == MEAN):
+        # Horner's rule from the top, over a common denominator.
+        x, mass, moment, unit = high, 1.0, 0.0, 1.0
+        while x > low:
+            unit *= x * (u2 + v2 * (total - x))
+            x -= 1
+            rise = (u1 + v1 * x) * (total - x)
+            mass, moment = unit + rise * mass, rise * (moment + mass)
+        if unit > 1e-140 and mass < 1e140:
+            if what == MEAN:
+                return low + moment / mass
+            lowest = _log_mass(c1, a1, b1, low) + _log_mass(c2, a2, b2, total - low)
+            return lowest + math.log(mass / unit)
     mode, top = low, high
     while mode < top:
         x = np.floor(0.5 * (mode + top))
@@ -82,7 +105,11 @@ def given_sum(
             term *= (u1 + v1 * x) * (total - x) / ((x + 1) * (u2 + v2 * (total - x - 1)))
             digamma += 1 / (a1 + x) if what == MEAN_DIGAMMA else 0.0
             x += 1
-            mass, moment, digammas = mass + term, moment + term * (x - mode), digammas + term * digamma
+            mass, moment, digammas = (
+                mass + term,
+                moment + term * (x - mode),
+                digammas + term * digamma,
+            )
         if mass >= goal:
             return x
         x, term, digamma = mode, 1.0, 0.0
@@ -90,7 +117,11 @@ def given_sum(
             x -= 1
             term *= (x + 1) * (u2 + v2 * (total - x - 1)) / ((u1 + v1 * x) * (total - x))
             digamma -= 1 / (a1 + x) if what == MEAN_DIGAMMA else 0.0
-            mass, moment, digammas = mass + term, moment + term * (x - mode), digammas + term * digamma
+            mass, moment, digammas = (
+                mass + term,
+                moment + term * (x - mode),
+                digammas + term * digamma,
+            )
         if goal < math.inf:
             return x
         if what < 0:
@@ -263,7 +294,10 @@ def fill_tails(codes: Any, params: Any, rows: Any, table: Any, tails: Any) -> No
             outside -= table[j]
         if _is_valid(params, r) and outside > 1e-11:
             mean = _mean(codes[0], params, r, FIRST) + _mean(codes[1], params, r, SECOND)
-            if params[OFFSET, r] + mean < rows[r, 1] + 0.5 * rows[r, 2] and table[start] >= table[last]:
+            if (
+                params[OFFSET, r] + mean < rows[r, 1] + 0.5 * rows[r, 2]
+                and table[start] >= table[last]
+            ):
                 below = outside
             else:
                 above = outside

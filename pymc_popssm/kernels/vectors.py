@@ -30,7 +30,9 @@ def add_scaled(_: Any, target: Any, i: Any, source: Any, j: Any, factor: Any, n:
     """``target[i:] += factor * source[j:]``, for n chunks."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        out, given = (_chunks(context, builder, signature.args[k], *args[k : k + 2]) for k in (0, 2))
+        out, given = (
+            _chunks(context, builder, signature.args[k], *args[k : k + 2]) for k in (0, 2)
+        )
         first = builder.insert_element(_CHUNK_TYPE(None), args[4], ir.IntType(32)(0))
         factors = _shuffled(builder, first, [0] * CHUNK)
         with cgutils.for_range(builder, args[5]) as loop:

@@ -1,14 +1,20 @@
 """Stages through time, past and future."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from pymc_popssm import _compat
+from pymc_popssm.dynamics.records import positions
 from pymc_popssm.plots._axes import STYLES, label_years, panels, returned
 from pymc_popssm.samplers.shared.results import Quantity, total_of
+
+_MOST_PANELS = 16
+#: With more places than that, those at these quantiles of size are shown.
+_SHOWN = (1.0, 0.9, 0.75, 0.5, 0.25)
 
 
 def _bands(ax: Any, values: xr.DataArray, style: Any, levels: list[float], label: str) -> None:
@@ -20,8 +26,59 @@ def _bands(ax: Any, values: xr.DataArray, style: Any, levels: list[float], label
     ax.plot(values[time], median, color=style[0], linestyle=style[1], label=label)
 
 
+def _points(
+    groups: Any, observed: str, values: xr.DataArray, at: dict[Any, Any]
+) -> tuple[Any, Any]:
+    """The years and the values of the data at one place."""
+    data, time = total_of(groups["observed_data"], observed), values.dims[2]
+    where = groups.get("constant_data", {})
+    if time in data.dims:
+        points = data.sel({dim: label for dim, label in at.items() if dim in data.dims})
+        return points[time], points.transpose(time, ...).values.reshape(points.sizes[time], -1)
+    if f"{observed}_{time}_index" not in where:
+        raise ValueError(f"The data {observed!r} do not have the dim {time!r}.")
+    points = data.sel({dim: label for dim, label in at.items() if dim in data.dims})
+    is_here = np.ones(len(points), bool)
+    for dim, label in at.items():
+        if (name := f"{observed}_{dim}_index") in where:
+            is_here &= values[dim].values[where[name].values] == label
+    years = values[time].values[where[f"{observed}_{time}_index"].values]
+    return years[is_here], points.values.reshape(len(points), -1)[is_here]
+
+
+def _selections(values: xr.DataArray, show: Any, ax: Any) -> list[dict[Any, Any] | None]:
+    """A place for each panel. None is the total."""
+    others = values.dims[3:]
+    if show is not None and not isinstance(show, Mapping):
+        if len(others) != 1:
+            raise ValueError(
+                f"`show` must be a dict of labels for some of the dims {list(others)}."
+            )
+        show = {others[0]: show}
+    labels = {dim: values[dim].values for dim in others}
+    for dim, chosen in (show or {}).items():
+        if dim not in labels:
+            raise ValueError(f"`show` names {dim!r}, but {values.name!r} has {list(others)}.")
+        labels[dim] = labels[dim][positions("`show`", dim, np.atleast_1d(chosen), labels[dim])]
+    places: list[Any] = [
+        dict(zip(others, at, strict=True)) for at in itertools.product(*labels.values())
+    ]
+    if show is not None:
+        return [None, *places]
+    if len(places) <= max(_MOST_PANELS, np.size(ax)):
+        return places
+    order = np.argsort(values.mean(values.dims[:3]).values.ravel())
+    return [None, *(places[order[round(q * (len(order) - 1))]] for q in _SHOWN)][
+        : None if ax is None else np.size(ax)
+    ]
+
+
+def _at(values: xr.DataArray, at: dict[Any, Any] | None, dims: Any) -> xr.DataArray:
+    return values.sum(dims) if at is None else values.sel(at, drop=True)
+
+
 def _past(
-    idata: Any, quantity: Quantity, observed: str | None, ax: Any
+    idata: Any, quantity: Quantity, observed: str | None, show: Any, ax: Any
 ) -> Iterator[tuple[Any, Any, Any]]:
     """Draw each panel's past, and yield its axes, its selection and its values."""
     groups = _compat.groups(idata)
@@ -29,28 +86,20 @@ def _past(
     if values.ndim < 3:
         raise ValueError(f"{values.name!r} does not change by year.")
     time, *others = values.dims[2:]
-    data = None if observed is None else total_of(groups["observed_data"], observed)
-    if data is not None and time not in data.dims:
-        raise ValueError(f"The data {observed!r} do not have the dim {time!r}.")
-    selections = [
-        dict(zip(others, at, strict=True))
-        for at in itertools.product(*(values[d].values for d in others))
-    ]
+    selections = _selections(values, show, ax)
     for axes, at in zip(panels(ax, len(selections)), selections, strict=True):
-        _bands(axes, values.sel(at), STYLES[0], [0.5, 0.95], "median, 50% and 95%")
-        if data is not None:
-            points = data.sel({dim: label for dim, label in at.items() if dim in data.dims})
-            lines = axes.plot(
-                points[time],
-                points.transpose(time, ...).values.reshape(points.sizes[time], -1),
-                "o",
-            )
+        _bands(axes, own := _at(values, at, others), STYLES[0], [0.5, 0.95], "median, 50% and 95%")
+        if observed is not None and at is not None:  # a total of data with gaps would mislead
+            lines = axes.plot(*_points(groups, observed, values, at), "o")
             for line in lines:
                 line.set(markersize=4, markerfacecolor="white", markeredgecolor="black")
             lines[0].set_label(observed)
-        axes.set(title=", ".join(map(str, at.values())), ylabel=str(values.name or ""))
+        title = (
+            f"total of {values[0, 0, 0].size}" if at is None else ", ".join(map(str, at.values()))
+        )
+        axes.set(title=title, ylabel=str(values.name or ""))
         label_years(axes, values[time])
-        yield axes, at, values.sel(at)
+        yield axes, at, own
 
 
 def _finished(axes: list[Any]) -> Any:
@@ -59,9 +108,12 @@ def _finished(axes: list[Any]) -> Any:
 
 
 def trajectory(
-    idata: Any, quantity: Quantity, *, observed: str | None = None, ax: Any = None
+    idata: Any, quantity: Quantity, *, observed: str | None = None, show: Any = None, ax: Any = None
 ) -> Any:
     """The posterior of a stage by year, with a panel for each region.
+
+    If there are more than 16, it shows their total, and five that range from the largest to a small
+    one.
 
     Parameters
     ----------
@@ -70,20 +122,25 @@ def trajectory(
         A variable, several to add up, or a function of the posterior.
     observed : str, optional
         The data to show as points.
+    show : list or dict, optional
+        The labels of the regions to show after the total, or a dict of them by dim.
     ax : Axes or array of Axes, optional
     """
-    return _finished([axes for axes, _, _ in _past(idata, quantity, observed, ax)])
+    return _finished([axes for axes, _, _ in _past(idata, quantity, observed, show, ax)])
 
 
-def forecast(idata: Any, quantity: Quantity, *, observed: str | None = None, ax: Any = None) -> Any:
+def forecast(
+    idata: Any, quantity: Quantity, *, observed: str | None = None, show: Any = None, ax: Any = None
+) -> Any:
     """As `trajectory`, with the fan of `pymc_popssm.forecast`; several scenarios get 80% bands."""
     if (predictions := _compat.groups(idata).get("predictions")) is None:
         raise ValueError("The result has no predictions. Pass it through `ps.forecast` first.")
     future, drawn = total_of(predictions, quantity), []
-    for axes, at, past in _past(idata, quantity, observed, ax):
+    for axes, at, past in _past(idata, quantity, observed, show, ax):
         time, names = past.dims[2], future.coords.get("scenario")
         for i, name in enumerate([None] if names is None else names.values):
-            values = future.sel(at if name is None else at | {"scenario": name}, drop=True)
+            values = future if name is None else future.sel(scenario=name, drop=True)
+            values = _at(values, at, set(values.dims) - set(past.dims))
             values = xr.concat([past.isel({time: [-1]}).reset_coords(drop=True), values], time)
             levels, label = (
                 ([0.5, 0.8, 0.95], "forecast, 50%, 80% and 95%")

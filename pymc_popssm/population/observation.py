@@ -1,5 +1,6 @@
 """Build the random variable for one stream of observations, after checking its data."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from pymc_popssm.dynamics import arrays
 from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.faults import fixed_faults
 from pymc_popssm.dynamics.marginals import MARGINALS, marginal_of
+from pymc_popssm.dynamics.records import Records
 from pymc_popssm.dynamics.survey import Survey
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
 from pymc_popssm.dynamics.variables import SurveyRV
@@ -28,14 +30,19 @@ def observation_variable(
     years: tuple[Any, ...],
     distribution: Callable[..., Variable],
     observed: Variable | None,
-    inputs: Mapping[str, Any] | None,
+    inputs: Mapping[str, Any],
+    records: Records | None = None,
 ) -> Variable:
+    """With ``records``, the data and the inputs are their grids."""
     what, closure = f"Observation {name!r}", Closure(model)
     data = None if observed is None else _checked_data(what, observed, years, closure)
     # Only a stage's shape matters here, and finding its real values would compile the path.
     closure.example.values |= {v: np.ones(v.type.shape, v.dtype) for v in paths.values()}
     state = State(paths.population, {stage: closure.add_series(v) for stage, v in paths.items()})
-    rows = arrays.add_inputs(closure, f"observation {name!r}", inputs, [years], "one for each year")
+    rows = {}
+    for key, value in inputs.items():
+        about = f"Input {key!r} of observation {name!r}", value, [years], "one for each year"
+        rows[key] = closure.add_series(arrays.checked_input(closure, *about))
 
     dist = call_on_symbols(what, distribution, state, **rows)
     if isinstance(dist, Variable):
@@ -69,6 +76,7 @@ def observation_variable(
     survey = Survey(
         name, years, dist, shape, series, needed, closure.shared, filler, gappy, closure.examples()
     )
+    survey.records = records
     if data is not None:
         _check_support(what, data, survey)
     if family := family_of(dist):
@@ -77,8 +85,56 @@ def observation_variable(
                 raise ValueError(f"{what} is invalid in year {years[t]}: {fault}.")
 
     title = distribution_name(dist) if is_random(dist) else "Observation"
-    op = SurveyRV(survey, title, "float64" if missing.any() else dist.dtype)
+    op = SurveyRV(survey, title, "float64" if survey.ungridded(missing).any() else dist.dtype)
     return op.variables([closure.arguments[symbol] for symbol in survey.inputs])[0]
+
+
+def records_variable(
+    model: pm.Model,
+    name: str,
+    paths: State,
+    dims_of: Mapping[str, Sequence[str]],
+    coords: Mapping[str, Sequence[Any]],
+    time: str,
+    places: Mapping[str, Any],
+    distribution: Callable[..., Variable],
+    observed: Any,
+    inputs: Mapping[str, Any],
+) -> tuple[Variable, Variable]:
+    """The variable for a long table, and its data. ``places`` are the records' positions by dim."""
+    n, example = len(places[time]), Closure(model).example
+
+    def checked(what: str, value: Any) -> Variable:
+        tensor = arrays.as_tensor(what, value)
+        arrays.check_rows(what, np.asarray(example(tensor)), n, "one for each record of `at`")
+        return tensor
+
+    inputs = {k: checked(f"Input {k!r} of observation {name!r}", v) for k, v in inputs.items()}
+    data = None if observed is None else checked(f"Observation {name!r}", observed)
+
+    def laid_out(records: Records) -> Variable:
+        def by_slot(state: State, **rows: Variable) -> Variable:
+            stages = {stage: records.of_stage(v, dims_of[stage]) for stage, v in state.items()}
+            dist = distribution(State(paths.population, stages), **rows)
+            if (
+                data is None
+                and isinstance(dist, Variable)
+                and dist.type.shape[:1] not in ((None,), (records.n_slots,))
+            ):
+                raise ValueError(f"Observation {name!r} must have a row for each record.")
+            return dist
+
+        grids = {k: arrays.take_rows(v, lambda x: records.grid(x, None)) for k, v in inputs.items()}
+        grid = None if data is None else arrays.take_rows(data, records.grid)
+        years = tuple(coords[time])
+        return observation_variable(model, name, paths, years, by_slot, grid, grids, records)
+
+    # A function that brings in rows of its own fits only the layout with a slot for each record.
+    rv, compact = None, Records.of(places, coords, time, shared=True)
+    with contextlib.suppress(ValueError, TypeError, IndexError, AssertionError):
+        rv = laid_out(compact) if compact.n_slots < n else None
+    rv = laid_out(Records.of(places, coords, time, shared=False)) if rv is None else rv
+    return rv, arrays.as_tensor(name, np.full(rv.type.shape, np.nan)) if data is None else data
 
 
 def _is_count(value: Variable, state: State) -> bool:

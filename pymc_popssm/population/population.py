@@ -1,22 +1,35 @@
 """The model block that users write."""
 
+import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile import numba_backend  # noqa: F401  (registers our operations)
-from pymc_popssm.compile.graphs import Evaluator, is_real, used
+from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, used
 from pymc_popssm.dynamics import arrays
 from pymc_popssm.dynamics.faults import check_fixed_parameters
+from pymc_popssm.dynamics.records import positions
 from pymc_popssm.dynamics.tracing import Closure
 from pymc_popssm.dynamics.variables import PathRV, Stages
-from pymc_popssm.population.observation import observation_variable
-from pymc_popssm.population.stages import State, trace_dynamics
+from pymc_popssm.population.joining import join
+from pymc_popssm.population.observation import observation_variable, records_variable
+from pymc_popssm.population.stages import State, check_size, trace_arrivals, trace_dynamics
 
 Dims = str | Sequence[str] | None
+
+
+def _needs(function: Any) -> list[str]:
+    """The arguments that a function cannot do without."""
+    parameters = inspect.signature(function).parameters.values() if callable(function) else []
+    named = (p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
+    return [p.name for p in named if p.default is p.empty]
 
 
 class Population:
@@ -30,18 +43,23 @@ class Population:
         The prefix of the population's variables.
     initial : dict or callable
         The first year: a dict from stage names to draws (``pm.Poisson.dist(20)``), tensors or
-        numbers, or a function of no arguments that returns one.
+        numbers, or a function that returns one. The function gets that year's row of any of the
+        ``inputs`` that it names.
     transition : callable or LifeCycle
         ``transition(n, **inputs)`` takes last year's stages, as a dict, and returns this year's.
         It may chain draws, and use any variable of the model.
     time : str
         The model coordinate that lists the T years.
     inputs : dict, optional
-        Arrays or tensors of T - 1 rows. Row t takes year t to year t + 1.
+        Arrays or tensors of T - 1 rows. Row t takes year t to year t + 1. An input that ``initial``
+        names has T rows, one for each year, and the transition into a year gets that year's.
     interval : str, optional
         The model coordinate of length T - 1 that year effects carry.
     dims : str, tuple of str or dict, optional
         The dims of every stage, or a dict of them by stage.
+    first_year : array_like or pandas.Series, optional
+        For sites that join in different years: each site's first, as a label of ``time``. A site's
+        stages are zero before then, and are drawn from ``initial`` in that year.
     model : pymc.Model, optional
         Defaults to the model in context.
 
@@ -67,13 +85,14 @@ class Population:
     def __init__(
         self,
         name: str,
-        initial: Mapping[str, Any] | Callable[[], Mapping[str, Any]],
+        initial: Mapping[str, Any] | Callable[..., Mapping[str, Any]],
         transition: Callable[..., Mapping[str, Any]],
         *,
         time: str,
         inputs: Mapping[str, Any] | None = None,
         interval: str | None = None,
         dims: Dims | Mapping[str, Dims] = None,
+        first_year: Any = None,
         model: pm.Model | None = None,
     ) -> None:
         self._model = model = pm.modelcontext(model)
@@ -90,19 +109,25 @@ class Population:
             raise TypeError(f"The transition of {name!r} must be a function or a LifeCycle.")
 
         closure = Closure(model)
-        reason = f"one for each interval between the {len(years)} years"
-        labellings = [years[:-1], years[1:], *([self._coordinate(interval)] if interval else [])]
-        rows = arrays.add_inputs(closure, f"population {name!r}", inputs, labellings, reason)
-        for key, series in zip(rows, closure.series, strict=True):
-            if closure.is_data(series):
-                values, what = closure.example(series), f"Input {key!r} of population {name!r}"
-                arrays.refuse_cells(what, values, np.isnan(values), years, "it must be a number")
+        rows, first_rows = self._add_inputs(closure, inputs or {}, _needs(initial), interval)
+
+        def first(given: Mapping[str, Variable]) -> Mapping[str, Any]:
+            return (
+                initial(**{key: given[key] for key in first_rows}) if callable(initial) else initial
+            )
 
         def shapes_of(stages: list[str]) -> dict[str, tuple[int, ...]]:
             self._dims = self._dims_by_stage(dims, stages)
             return {stage: self._shape(names) for stage, names in self._dims.items()}
 
-        dynamics = trace_dynamics(name, years, initial, transition, rows, shapes_of, closure)
+        in_year_one = functools.partial(first, first_rows)
+        dynamics = trace_dynamics(name, years, in_year_one, transition, rows, shapes_of, closure)
+        if first_year is not None:
+            starts, site_of = self._first_years(first_year, dynamics.stages)
+            if starts.any():
+                arrivals = trace_arrivals(dynamics, functools.partial(first, rows), closure)
+                join(dynamics, arrivals, starts, site_of, closure)
+        check_size(name, sum(dynamics.part_sizes))
         dynamics.input_names, dynamics.interval = tuple(rows), interval
         dynamics.examples = closure.examples()
         check_fixed_parameters(dynamics, closure)
@@ -125,6 +150,48 @@ class Population:
         for stage, stage_name, value in zip(dynamics.stages, stage_names, stages, strict=True):
             stage_dims = self._complete(self._dims.get(stage), value, stage_name)
             self._paths[stage] = pm.Deterministic(stage_name, value, model=model, dims=stage_dims)
+
+    def _add_inputs(
+        self, closure: Closure, inputs: Mapping[str, Any], of_first: list[str], interval: str | None
+    ) -> tuple[dict[str, Variable], dict[str, Variable]]:
+        """The symbols for the transition's rows, and the first rows of those ``of_first``."""
+        years, rows, first_rows = self._years, {}, {}
+        for key in set(of_first) - set(inputs):
+            raise ValueError(
+                f"The initial state of {self._name!r} takes {key!r}, which is no input."
+            )
+        between = [years[:-1], years[1:], *([self._coordinate(interval)] if interval else [])]
+        for key, value in inputs.items():
+            what = f"Input {key!r} of population {self._name!r}"
+            labellings, reason = between, f"one for each interval between the {len(years)} years"
+            if key in of_first:
+                labellings, reason = [years], "one for each year, as `initial` takes it too"
+            tensor = arrays.checked_input(closure, what, value, labellings, reason)
+            if not any(map(is_random, ancestors([tensor]))):
+                values = closure.example(tensor)
+                arrays.refuse_cells(what, values, np.isnan(values), years, "it must be a number")
+            if key in of_first:
+                first_rows[key] = arrays.take_rows(tensor, lambda x: x[0])
+                tensor = arrays.take_rows(tensor, lambda x: x[1:])
+            rows[key] = closure.add_series(tensor)
+        return rows, first_rows
+
+    def _first_years(self, first_year: Any, stages: Sequence[str]) -> tuple[Any, list[Any]]:
+        """The position of each site's first year, and the site of each cell of each stage."""
+        what = f"`first_year` of population {self._name!r}"
+        common = set.intersection(*(set(self._dims.get(stage, ())) for stage in stages))
+        dims = [dim for dim in common if self._shape([dim]) == np.shape(first_year)]
+        if isinstance(first_year, pd.Series) and not isinstance(first_year.index, pd.RangeIndex):
+            dims = [dim for dim in dims if set(self._coordinate(dim)) == set(first_year.index)]
+        if len(dims) != 1:
+            raise ValueError(
+                f"{what} needs a year for each label of just one dim that every stage has; those "
+                f"dims are {sorted(common)}. If two are equally long, pass a Series with its labels."
+            )
+        labels = arrays.aligned(first_year, [self._coordinate(dims[0])])
+        own = (self._dims[stage] for stage in stages)
+        site_of = [np.indices(self._shape(names))[names.index(dims[0])] for names in own]
+        return positions(what, self._time, labels, self._years), site_of
 
     @property
     def name(self) -> str:
@@ -155,8 +222,9 @@ class Population:
         *,
         inputs: Mapping[str, Any] | None = None,
         dims: Dims = None,
+        at: Mapping[str, Any] | None = None,
     ) -> Variable:
-        """Add a stream of yearly observations.
+        """Add a stream of observations: a row for each year, or with ``at``, for each record.
 
         Parameters
         ----------
@@ -173,13 +241,20 @@ class Population:
             Arrays or tensors of T rows.
         dims : str or tuple of str, optional
             The dims of one year's data. The default is those of the stages of the same shape.
+        at : dict or DataFrame, optional
+            For a long table: each record's label of the time dim, and of any dims of the stages.
+            A year and site may have any number of records. The stages, ``observed`` and ``inputs``
+            then have a row for each record, in the table's order, and ``dims`` starts with the
+            records' dim, which is by default ``{name}_record``.
 
         Returns
         -------
         TensorVariable
-            The observed variable, of shape (T, ...).
+            The observed variable, of shape (T, ...) or (records, ...).
         """
         self._check_names([name])
+        if at is not None:
+            return self._observe_records(name, distribution, observed, inputs or {}, dims, at)
         declared = None if dims is None else self._without_time(dims)
         candidates = set(self._dims.values()) if declared is None else {declared}
         shapes = {names: self._shape(names) for names in candidates}
@@ -189,7 +264,7 @@ class Population:
             arrays.warn_of_other_years(what, observed, self._years)
             observed = arrays.as_tensor(what, observed, [self._years, *coordinates])
         rv = observation_variable(
-            self._model, name, self._paths, self._years, distribution, observed, inputs
+            self._model, name, self._paths, self._years, distribution, observed, inputs or {}
         )
         matches = [names for names, shape in shapes.items() if shape == rv.type.shape[1:]]
         if declared is not None and not matches:
@@ -201,6 +276,53 @@ class Population:
             observed = arrays.as_tensor(name, np.full(rv.type.shape, np.nan))
         rv_dims = self._complete(matches[0] if len(matches) == 1 else None, rv, name)
         return self._model.register_rv(rv, name, observed=observed, dims=rv_dims)
+
+    def _observe_records(
+        self, name: str, distribution: Any, observed: Any, inputs: Any, dims: Dims, at: Any
+    ) -> Variable:
+        model, what = self._model, f"Observation {name!r}"
+        dims_of = {s: model.named_vars_to_dims[v.name][1:] for s, v in self._paths.items()}
+        known = dict.fromkeys([self._time, *(dim for names in dims_of.values() for dim in names)])
+        if not hasattr(at, "keys") or self._time not in at or set(at.keys()) - set(known):
+            raise ValueError(
+                f"{what}: `at` must be a dict of labels by dim. It needs {self._time!r}, and may "
+                f"have {list(known)[1:]}."
+            )
+        coords = {dim: self._coordinate(dim) for dim in at}
+        places = {dim: positions(what, dim, at[dim], coords[dim]) for dim in coords}
+        if len(lengths := {len(v) for v in places.values()}) > 1 or not lengths.pop():
+            found = {dim: len(v) for dim, v in places.items()}
+            raise ValueError(
+                f"{what}: `at` needs a label of each dim for each record, but has {found}."
+            )
+        rv, observed = records_variable(
+            model,
+            name,
+            self._paths,
+            dims_of,
+            coords,
+            self._time,
+            places,
+            distribution,
+            observed,
+            inputs,
+        )
+        names = (
+            [dims] if isinstance(dims, str) else list(dims or [f"{model.name_for(name)}_record"])
+        )
+        names += [f"{model.name_for(name)}_dim_{i}" for i in range(len(names), rv.ndim)]
+        pairs = list(zip(names, rv.type.shape, strict=False))
+        if len(names) > rv.ndim or any(
+            d in model.dim_lengths and self._shape([d]) != (k,) for d, k in pairs
+        ):
+            raise ValueError(f"{what} has shape {rv.type.shape}, which its dims {names} do not.")
+        self._check_names([f"{name}_{dim}_index" for dim in places])
+        for dim, length in pairs:
+            if dim not in model.dim_lengths:
+                model.add_coord(dim, np.arange(length))
+        for dim, values in places.items():  # so that a result shows where each record was
+            pm.Data(f"{name}_{dim}_index", values, dims=names[0], model=model)
+        return model.register_rv(rv, name, observed=observed, dims=names)
 
     def _coordinate(self, dim: str) -> tuple[Any, ...]:
         if dim not in self._model.dim_lengths:

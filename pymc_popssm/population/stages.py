@@ -14,7 +14,7 @@ from pymc_popssm.dynamics.arrays import aligned
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import family_of
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
-from pymc_popssm.dynamics.year import split_year
+from pymc_popssm.dynamics.year import YearGraph, split_year
 
 #: The most values that the draws of one population's path may hold.
 MAX_PATH_SIZE = 1_000_000
@@ -107,7 +107,7 @@ def _conform(
 def trace_dynamics(
     name: str,
     years: tuple[Any, ...],
-    initial: Mapping[str, Any] | Callable[[], Mapping[str, Any]],
+    initial: Callable[[], Mapping[str, Any]],
     transition: Callable[..., Mapping[str, Any]],
     rows: dict[str, Variable],
     shapes_of: Callable[[list[str]], Shapes],
@@ -115,10 +115,9 @@ def trace_dynamics(
 ) -> Dynamics:
     """``shapes_of`` gives the shapes of those stages whose dims were declared."""
     owner = f"The initial state of {name!r}"
-    result = call_on_symbols(owner, initial) if callable(initial) else initial
-    first = _as_stages(owner, result, closure)
+    first = _as_stages(owner, call_on_symbols(owner, initial), closure)
     shapes = shapes_of(list(first))
-    _check_size(name, len(years) * max((int(np.prod(s)) for s in shapes.values()), default=0))
+    check_size(name, len(years) * max((int(np.prod(s)) for s in shapes.values()), default=0))
     first = _conform(owner, first, shapes, closure)
     first_year = split_year(owner, first, closure.example)
 
@@ -159,11 +158,20 @@ def trace_dynamics(
         closure.rows,
         closure.shared,
     )
-    _check_size(name, sum(dynamics.part_sizes))
     return dynamics
 
 
-def _check_size(name: str, size: int) -> None:
+def trace_arrivals(
+    dynamics: Dynamics, initial: Callable[[], Mapping[str, Any]], closure: Closure
+) -> YearGraph:
+    """The first year of a site that joins later."""
+    owner = f"The initial state of {dynamics.name!r}"
+    shapes = {stage: v.type.shape for stage, v in zip(dynamics.stages, dynamics.state, strict=True)}
+    stages = _as_stages(owner, call_on_symbols(owner, initial), closure)
+    return split_year(owner, _conform(owner, stages, shapes, closure), closure.example)
+
+
+def check_size(name: str, size: int) -> None:
     if size > MAX_PATH_SIZE:
         raise ValueError(
             f"Population {name!r} is too large: its path would hold {size:,} values or more, and "

@@ -145,7 +145,8 @@ class _Forecaster:
     def _inputs(
         self, future: Future, year: int, population: FittedPopulation, given: Draws
     ) -> dict[Any, Any]:
-        dynamics, values, faults = population.dynamics, {}, []
+        dynamics, faults = population.dynamics, []
+        values = {v: np.full((self._n, *v.type.shape), x) for v, x in dynamics.lasting.items()}
         for name, row, graph in zip(
             dynamics.input_names, dynamics.rows, population.inputs, strict=False
         ):

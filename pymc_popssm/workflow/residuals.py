@@ -1,5 +1,6 @@
 """One-step-ahead residuals of a population's observations."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from scipy.special import ndtri
 
+from pymc_popssm.compile.graphs import split
 from pymc_popssm.compile.program import RowProgram
+from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
@@ -25,7 +28,8 @@ class _SurveyResiduals:
         self, model: pm.Model, rv: Variable, stream: FilteredSurvey, draws: Draws, n: int, each: int
     ) -> None:
         survey, self._stream, self._each = stream.survey, stream, each
-        self.name, self.data = rv.name, np.asarray(observed_data(model)[rv.name], float)
+        self.name = rv.name
+        self.data = survey.gridded(np.asarray(observed_data(model)[rv.name], float))
         symbols = survey.rows + survey.shared
         others = {
             s: v
@@ -35,16 +39,17 @@ class _SurveyResiduals:
         self._others = dict(
             zip(others, Formulas(model, list(others.values()))(draws, n), strict=True)
         )
-        density = survey.year_logp(survey.datum, symbols, smooth=False).sum()
+        density = survey.year_logp(survey.datum, symbols, smooth=False).ravel()
         self._density = RowProgram([*symbols, survey.datum], [density])
         self._redraw = Redraw(model, survey.dist, symbols)
         self.ranks = np.full(self.data.shape, np.nan)
 
+    def residuals(self) -> Any:
+        return self._stream.survey.ungridded(ndtri(self.ranks))
+
     def weigh(self, t: int, state: dict[Variable, Any], rng: np.random.Generator) -> Any:
-        """Rank the year's data among replicates, and return the particles' log-weights."""
+        """Rank the year's data among replicates, and return each particle's log-densities."""
         survey, datum = self._stream.survey, self.data[t]
-        if np.isnan(datum).all():
-            return 0.0
         values = {row: state[stage] for row, stage in self._stream.stages.items()}
         for symbol, array in self._others.items():
             array = array[:, t] if symbol in survey.rows else array
@@ -58,6 +63,22 @@ class _SurveyResiduals:
         return self._density(values | {survey.datum: np.broadcast_to(datum, (n, *datum.shape))}, n)[
             0
         ]
+
+
+def _parts(fitted: FittedPopulation, filtered: FilterView) -> tuple[list[Any], Any]:
+    """The independent part of each cell of the stages, and of the surveys. Each part has its own
+    filter, as one filter cannot follow many sites."""
+    shapes = [v.type.shape for v in fitted.dynamics.state]
+    is_read = np.zeros(sum(map(math.prod, shapes)), bool)
+    try:
+        network = Network(fitted.dynamics, filtered.blocks.streams, is_read)
+    except ValueError:
+        sizes = [
+            math.prod(s.survey.shape[: len(s.survey.shape) - len(s.survey.event_axes)])
+            for s in filtered.blocks.streams
+        ]
+        return split(is_read * 0, shapes), np.zeros(sum(sizes), int)
+    return split(network.parts[0][network.total_of], shapes), network.parts[1]
 
 
 def one_step_residuals(
@@ -100,6 +121,7 @@ def one_step_residuals(
         inputs = Formulas(model, fitted.inputs)(given, n)
         symbols = dynamics.rows + dynamics.shared
         state: dict[Variable, Any] = {}
+        of_stages, of_cells = _parts(fitted, filtered)
         first = Simulator(dynamics.initial, symbols)
         later = Simulator(dynamics.transition, symbols + dynamics.state)
         for t in range(len(dynamics.years)):
@@ -111,13 +133,18 @@ def one_step_residuals(
             }
             *stages, invalid = (later if t else first)(values | state, n * n_particles, rng)
             state = dict(zip(dynamics.state, stages, strict=True))
-            weights = sum(
-                (survey.weigh(t, state, rng) for survey in surveys), np.zeros(len(invalid))
-            )
-            weights = np.where(invalid | ~np.isfinite(weights), -1e300, weights).reshape(n, -1)
-            chosen = [
-                i * n_particles + systematic(row, n_particles, rng) for i, row in enumerate(weights)
-            ]
-            state = {symbol: array[np.concatenate(chosen)] for symbol, array in state.items()}
-        found |= {survey.name: ndtri(survey.ranks) for survey in surveys}
+            terms = [np.where(invalid, -np.inf, 0.0)[:, None]]
+            terms += [survey.weigh(t, state, rng) for survey in surveys]
+            logs = np.nan_to_num(np.hstack(terms), nan=-1e100, neginf=-1e100, posinf=-1e100)
+            chosen = np.empty((len(logs), max(part.max() for part in of_stages) + 1), int)
+            for part, column in enumerate(chosen.T):
+                weights = (logs[:, 0] + logs[:, 1:][:, of_cells == part].sum(axis=1)).reshape(n, -1)
+                for i, row in enumerate(weights):
+                    start = i * n_particles
+                    column[start : start + n_particles] = start + systematic(row, n_particles, rng)
+            state = {
+                symbol: np.take_along_axis(array, chosen[:, parts], axis=0)
+                for (symbol, array), parts in zip(state.items(), of_stages, strict=True)
+            }
+        found |= {survey.name: survey.residuals() for survey in surveys}
     return labelled(model, found)

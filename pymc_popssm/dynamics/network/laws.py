@@ -26,7 +26,9 @@ CODES: dict[type[Family], float] = {
 }
 
 
-def _slopes_of_law(code: Variable, a: Variable, b: Variable, x: Variable, digamma: Any) -> list[Any]:
+def _slopes_of_law(
+    code: Variable, a: Variable, b: Variable, x: Variable, digamma: Any
+) -> list[Any]:
     def ratio(count: Variable, scale: Variable) -> Variable:
         return pt.switch(count > 0, count / scale, 0.0)
 
@@ -56,7 +58,9 @@ class Law(NamedTuple):
     def row(self) -> list[Variable]:
         """In the order that `kernels.sums` has for a row. A Poisson of zero is no summand."""
         zero = pt.constant(np.zeros(self.offset.type.shape))
-        first, second = ([*each, zero, zero][: max(len(each), 2)] for each in [*self.params, [], []][:2])
+        first, second = (
+            [*each, zero, zero][: max(len(each), 2)] for each in [*self.params, [], []][:2]
+        )
         return [self.offset, *second, *first]
 
     @property
@@ -88,7 +92,9 @@ def take(vector: Variable, places: Places) -> Variable:
 def gathered(values: Variable, places: Places, size: int) -> Variable:
     """The sum, for each place but -1, of the last axis's entries that have it."""
     chosen, zeros = np.flatnonzero(places >= 0), pt.zeros((*values.type.shape[:-1], size))
-    return pt.inc_subtensor(zeros[..., places[chosen]], values[..., chosen]) if len(chosen) else zeros
+    return (
+        pt.inc_subtensor(zeros[..., places[chosen]], values[..., chosen]) if len(chosen) else zeros
+    )
 
 
 def representatives(owner: Places) -> Places:
@@ -176,7 +182,10 @@ class YearLaws:
         for summand in group.summands:
             params = [sum(each[1:], each[0]) for each in zip(*self._columns(summand), strict=True)]
             if summand.reflected:
-                law, params = law._replace(offset=law.offset - params[0]), [params[0], 1 - params[1]]
+                law, params = (
+                    law._replace(offset=law.offset - params[0]),
+                    [params[0], 1 - params[1]],
+                )
             law.families.append(summand.draws[0].family)
             law.params.append(params)
         return law

@@ -6,14 +6,26 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import scipy.sparse
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
+from pytensor.tensor.elemwise import Elemwise
 
-from pymc_popssm.compile.graphs import is_real, joined, placeholder, rebuild, used
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import (
+    is_real,
+    joined,
+    nodes_between,
+    placeholder,
+    rebuild,
+    same_operation,
+    used,
+)
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
+from pymc_popssm.compile.scalars import TabledGammaLn
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import counts
 from pymc_popssm.dynamics.network.laws import YearLaws, as_tensors, gathered, representatives
@@ -22,6 +34,18 @@ from pymc_popssm.dynamics.survey import FilteredSurvey
 
 #: A tensor for each symbol of the dynamics and the surveys. Some have a leading axis of years.
 Given = Mapping[Variable, Variable]
+
+
+def _with_tables(graphs: Tensors) -> Tensors:
+    """Factorials of counts are looked up."""
+    tabled, mapping = Elemwise(_compat.float_operation(TabledGammaLn)), {}
+    for node in nodes_between((), graphs):
+        inputs = [mapping.get(v, v) for v in node.inputs]
+        if isinstance(getattr(node.op, "scalar_op", None), ps.GammaLn):
+            mapping[node.out] = tabled(inputs[0].astype("float64"))
+        elif any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
+            mapping.update(zip(node.outputs, same_operation(node, inputs), strict=True))
+    return [mapping.get(v, v) for v in graphs]
 
 
 def each_year(graphs: Tensors, given: Given, n_years: int) -> Tensors:
@@ -85,12 +109,14 @@ class Network:
         if (self.is_real & self.is_rigid).any():
             raise ValueError(f"A real stage of {dynamics.name!r} is carried from year to year.")
         self._stages = as_tensors(state, self.now, representatives(self.total_of))
-        self.survey_terms = rebuild(logps, dict(self._stages))
+        self.survey_terms = _with_tables(rebuild(logps, dict(self._stages)))
         data = [stream.survey.datum for stream in streams]
         self.survey_graph = ScalarGraph(symbols, self.survey_terms, self.examples, data)
         self.survey_cells = np.concatenate([np.empty(0, int), *self.survey_graph.outputs], None)
         n_cells = len(self.survey_cells)
-        self.survey_reads = self.survey_graph.reads([self.survey_cells], [np.arange(n_cells)], n_cells)
+        self.survey_reads = self.survey_graph.reads(
+            [self.survey_cells], [np.arange(n_cells)], n_cells
+        )
         self.is_read_outside = np.isin(np.arange(self.size), self.total_of[read_outside])
 
     @property
@@ -120,7 +146,9 @@ class Network:
         first |= {v: array[0, : v.type.shape[0]] for v, array in rows.items()}
         later = {v: array[:-1] if v is self.before else array[1:] for v, array in rows.items()}
         first = {v: pt.specify_shape(value, v.type.shape) for v, value in first.items()}
-        return rebuild(graphs_of(0), first), each_year(graphs_of(1), {**given, **later}, self.n_years - 1)
+        return rebuild(graphs_of(0), first), each_year(
+            graphs_of(1), {**given, **later}, self.n_years - 1
+        )
 
     def _stacked(self, graph_of: Callable[[YearLaws], Variable], given: Given, rows: Given) -> Any:
         [first], [later] = self.over_years(lambda i: [graph_of(self.years[i])], given, rows)
@@ -135,7 +163,7 @@ class Network:
         """Each completed node's log-density in ``now``, with last year's taken from ``before``."""
         wanted = pt.ones(self.size) if wanted is None else wanted
         rows = {self.before: before, self.now: now}
-        return self._stacked(lambda year: year.logp(wanted), given, rows)
+        return self._stacked(lambda year: _with_tables([year.logp(wanted)])[0], given, rows)
 
     def survey_logp(self, nodes: Variable, given: Given) -> Variable:
         terms = pt.specify_shape(joined(self.survey_terms), len(self.survey_cells))

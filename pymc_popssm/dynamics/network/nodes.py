@@ -144,7 +144,9 @@ def _grouped(ids: list[int], nodes: list[list[list[_Cell]]]) -> list[Group]:
         Group(
             np.array([ids[i] for i in chosen]),
             tuple(
-                Summand(draws, np.array([[c.place for c in nodes[i][k]] for i in chosen]), reflected)
+                Summand(
+                    draws, np.array([[c.place for c in nodes[i][k]] for i in chosen]), reflected
+                )
                 for k, (draws, reflected) in enumerate(kind)
             ),
         )

@@ -86,7 +86,9 @@ class SmallCounts:
     ) -> None:
         self._vars, self._model, self._options = list(vars), model, options
         self._point, self.views = options.pop("initial_point"), []
-        for node in dict.fromkeys(rv.owner for rv in map(model.values_to_rvs.get, vars) if is_path(rv)):
+        for node in dict.fromkeys(
+            rv.owner for rv in map(model.values_to_rvs.get, vars) if is_path(rv)
+        ):
             data = _observed(model, vectors := node.outputs[1:])
             is_small = not len(data) or np.quantile(data, 0.25) < _LARGE
             if _has_many_small_sites(vectors, data) or (is_small and not only_sites):

@@ -9,6 +9,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_popssm.compile.graphs import joined, placeholder, rebuild, split, used
 from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.dynamics.arrays import take_rows
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.guide import GuidedYear
 from pymc_popssm.dynamics.survey import FilteredSurvey
@@ -59,7 +60,7 @@ class FilterView:
             return None
         stream, columns = (
             FilteredSurvey(op.survey, stages),
-            [*rows, *shared, model.rvs_to_values[rv]],
+            [*rows, *shared, take_rows(model.rvs_to_values[rv], op.survey.gridded)],
         )
         self._columns += columns
         self.surveyed.update(zip(stream.given, columns, strict=True))

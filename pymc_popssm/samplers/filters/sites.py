@@ -11,7 +11,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.graphs import Evaluator, is_real, placeholder, rebuild, same_operation, used
+from pymc_popssm.compile.graphs import (
+    Evaluator,
+    is_real,
+    placeholder,
+    rebuild,
+    same_operation,
+    used,
+)
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics.network.network import Network
@@ -52,7 +59,9 @@ class SiteView:
         for year in (dynamics.initial, dynamics.transition):
             whole = [v for v, s in zip(year.stages, dynamics.state, strict=True) if not is_real(s)]
             sources = dynamics.state + [draw.value for draw in year.draws]
-            if used(moving, whole) and used(moving, ScalarGraph(sources, whole, dynamics.examples).leaves):
+            if used(moving, whole) and used(
+                moving, ScalarGraph(sources, whole, dynamics.examples).leaves
+            ):
                 raise ValueError(f"The counts of {dynamics.name!r} jump with a parameter.")
 
     @property

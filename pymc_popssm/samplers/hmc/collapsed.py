@@ -76,13 +76,15 @@ class CollapsedTarget(Target):
                 self.context.append(nodes)
                 self._shapes[nodes], nodes = nodes.type.shape, network.completed(nodes, given)
                 cells = np.flatnonzero(np.isin(network.parts[1], network.parts[0][held]))
-                term += network.logp(nodes, nodes, given, pt.constant(held))[:, np.flatnonzero(held)].sum()
+                term += network.logp(nodes, nodes, given, pt.constant(held))[
+                    :, np.flatnonzero(held)
+                ].sum()
                 term += network.survey_logp(nodes, given)[:, cells].sum()
                 self._replaced.append((view, vectors[0], nodes))
             terms.append(term)
         terms = super()._read_model(model, guides) + self.plain(terms)
         self.sources += [collapse.view.vectors[0] for collapse in self._collapses]
-        self._replaced = []
+        self._replaced, self.is_conditional = [], any(self.nodes_names) and not self.vectors
         return terms
 
     def plain(self, graphs: Sequence[Variable]) -> list[Variable]:
@@ -118,7 +120,12 @@ class CollapsedHMC(CountHMC):
     advice = "Warm up for longer."
 
     def __init__(
-        self, vars: Sequence[Variable], *, collapses: Sequence[Collapse], limit: float, **options: Any
+        self,
+        vars: Sequence[Variable],
+        *,
+        collapses: Sequence[Collapse],
+        limit: float,
+        **options: Any,
     ) -> None:
         self._collapses, self._limit = list(collapses), limit
         super().__init__(vars, **options)
@@ -189,7 +196,10 @@ class CollapsedHMC(CountHMC):
         return {**point, **{v.name: reached[v.name] for v in evaluator.target.parameters}}
 
     def _check_cost(self, allowance: float) -> None:
-        if sum(host.forward.trellis.cost for host in self._hosts.values()) > allowance * self._limit:
+        if (
+            sum(host.forward.trellis.cost for host in self._hosts.values())
+            > allowance * self._limit
+        ):
             raise TooLarge(f"Summing out the counts of {self._names} would be slow.")
 
     def _trim(self, positions: Vector) -> None:
@@ -209,7 +219,9 @@ class CollapsedHMC(CountHMC):
         """Its cost is the nanoseconds of one update."""
         trial = super()._trial()
         gradient = sum(trellis.cost for trellis in self._trellises.values())
-        gradient += 60 * sum(x.size for x, name in zip(self._nodes, self._nodes_names, strict=True) if name)
+        gradient += 60 * sum(
+            x.size for x, name in zip(self._nodes, self._nodes_names, strict=True) if name
+        )
         cost = 300e3 + (self._pilot.n_steps + 3) * gradient
         self._chain.place(self._pilot.starts[0])
         point = self._with_paths(trial.point, np.random.default_rng(0))
@@ -232,6 +244,13 @@ class CollapsedHMC(CountHMC):
             self._move_to(point)
         else:
             super()._begin(self._with_nodes(point))
+
+    def _propose(self, step_size: float, reach: float) -> Vector:
+        """Beside local moves, the parameters are mostly over-relaxed as the counts are."""
+        is_short = step_size > 0.1 and self._evaluator.target.is_conditional
+        if is_short and self.rng.random() < 0.85:
+            return self._chain.mirror(self._tuning.metric, step_size, self.rng)
+        return super()._propose(step_size, reach)
 
     def _with_paths(self, values: Point, rng: np.random.Generator) -> Values:
         """The values, and the collapsed paths drawn at the chain's position."""

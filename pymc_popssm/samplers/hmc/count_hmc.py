@@ -20,7 +20,7 @@ from pymc_popssm.samplers.hmc.pilot import run_pilot, settle
 from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, Target
 from pymc_popssm.samplers.hmc.tuning import Tuning
 from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Trial, Values, check_updates
-from pymc_popssm.samplers.shared.conditional import Point, compiled
+from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
 from pymc_popssm.samplers.shared.progress import announce
 
 #: Below this acceptance of the exact correction, each update begins with fresh scores for its
@@ -205,7 +205,7 @@ class CountHMC(PopulationStep):
             if refreshes:
                 chain.refresh(rng)
             if self._evaluator.target.n_smooth:
-                proposal = chain.trajectory(chain.position, tuning.metric, step_size, rng, reach)
+                proposal = self._propose(step_size, reach)
                 if n_tries > 1:
                     correction += chain.correct_among(n_tries, tuning.metric.warp, rng)
                 else:
@@ -228,6 +228,10 @@ class CountHMC(PopulationStep):
             "n_updates": n_updates,
             "step_size": step_size,
         }
+
+    def _propose(self, step_size: float, reach: float) -> Vector:
+        chain = self._chain
+        return chain.trajectory(chain.position, self._tuning.metric, step_size, self.rng, reach)
 
     def _n_tries(self, correction_rate: float) -> int:
         """More of them pay, the longer the trajectory and the poorer the correction."""

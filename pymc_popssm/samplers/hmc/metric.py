@@ -55,15 +55,20 @@ def estimate_metric(
     n_parameters: int,
     rng: np.random.Generator,
     draws: Array | None = None,
+    conditional: bool = False,
 ) -> Metric:
     """Average the curvature over the anchors. ``gradient`` takes positions in rows, which may be
-    longer than its own."""
+    longer than its own. If the density is ``conditional`` on counts that changed between the
+    draws, it is narrower than they are, and they give no more than its rough scales."""
     warp = Warp()
     if draws is not None:
         gradients = np.nan_to_num(gradient(draws), posinf=0, neginf=0)
-        warp = fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters])
+        warp = (
+            warp if conditional else fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters])
+        )
         anchors, draws = warp.straighten(anchors), warp.straighten(draws[:, : gradients.shape[1]])
         gradients = warp.pull_back(draws, gradients)
+    is_matched = draws is not None and not conditional
 
     def straight_gradients(points: Array) -> Array:
         return warp.pull_back(points, gradient(warp.bend(points)))
@@ -99,7 +104,7 @@ def estimate_metric(
         stiffness, rotation = np.linalg.eigh(0.5 * (projected + projected.T))
         basis = rotation.T @ space
         variances = 1 / np.clip(abs(stiffness), 1e-6, 1e12)
-        if draws is not None:
+        if is_matched:
             along = (draws / scale) @ basis.T, (gradients * scale) @ basis.T
             variances = _matched_variance(*along, variances)
         keep = abs(np.log(variances)) > _NEGLIGIBLE

@@ -68,6 +68,25 @@ class ChainState:
         self.evaluator.raise_pending()
         return metric.warp.bend(end)
 
+    def mirror(self, metric: Metric, step_size: float, rng: np.random.Generator) -> Vector:
+        """As `trajectory`, for half an orbit: that ends opposite the start, whatever the momentum."""
+        n_steps = math.ceil(math.pi / step_size)
+        end, size = metric.warp.straighten(self.position), len(metric.scale)
+        nuts.glide(
+            self.evaluator.smooth_program(self.position),
+            end[:size],
+            metric.warp.table,
+            (metric.scale, metric.support, metric.basis, metric.variances),
+            2 * math.sin(math.pi / n_steps / 2) * rng.uniform(0.93, 1.0),
+            n_steps,
+            rng.standard_normal(size),
+            rng.random(),
+            self._work,
+            self.report,
+        )
+        self.evaluator.raise_pending()
+        return metric.warp.bend(end)
+
     def correct(self, proposal: Vector, rng: np.random.Generator) -> float:
         """Accept or reject the end of the last trajectory, and return the chance of accepting.
 

@@ -27,6 +27,7 @@ from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.faults import invalid_draw
+from pymc_popssm.dynamics.records import Records
 from pymc_popssm.dynamics.variables import Stages, SurveyRV
 from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.samplers.filters.filtered import FilterView
@@ -96,6 +97,7 @@ class Check(NamedTuple):
     years: tuple[Any, ...] | None = None
     path: int | None = None
     cells: tuple[tuple[str, Any], ...] = ()
+    records: Records | None = None
 
     def blame(self, row: int, cell: Sequence[int]) -> str:
         if self.years is None:
@@ -106,6 +108,8 @@ class Check(NamedTuple):
             f", {dim} {i if labels is None else labels[i]}"
             for (dim, labels), i in zip(self.cells, cell, strict=False)
         ]
+        if self.records is not None and self.records.places:
+            places = [f", {self.records.labels[cell[0]]}"]
         return (
             f"No path was found that can produce the data of {self.label} in year "
             f"{self.years[row]}{''.join(places)}. Check that datum, the parameters of its "
@@ -161,6 +165,8 @@ class Target(ConditionalModel):
     """
 
     is_guided = False
+    #: Whether it holds counts fixed that another step moves.
+    is_conditional = False
 
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         super().__init__(model, variables, point)
@@ -313,6 +319,7 @@ class Target(ConditionalModel):
         vectors = [vector for path, values in pairs for vector in path.stored.pack(values)]
         checks = list(posterior.logps)
         for term, check in zip(posterior.terms, self.checks[len(checks) :], strict=True):
+            term = term if check.records is None else check.records.grid(term, 0.0)
             checks.append(term if check.years else term.sum()[None])
         total = _total([*posterior.logps, *posterior.terms, posterior.log_jacobian])
         outputs = [total, *posterior.parameters, *vectors, *checks]
@@ -366,4 +373,4 @@ def _check_of(model: pm.Model, source: Variable) -> Check:
         return Check(repr(source.name))
     dims = model.named_vars_to_dims.get(source.name, ())[1:]
     cells = tuple((dim, model.coords.get(dim)) for dim in dims)
-    return Check(repr(source.name), op.survey.years, cells=cells)
+    return Check(repr(source.name), op.survey.years, None, cells, op.survey.records)

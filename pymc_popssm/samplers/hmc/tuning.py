@@ -92,7 +92,8 @@ class Tuning:
         self._corrections.append(correction)
         if not math.isfinite(report[nuts.START_LOGP]):
             return False
-        self.step_size.update(report[nuts.ACCEPTANCE], report[nuts.WORST_ERROR])
+        if report[nuts.DEPTH]:  # half an orbit ends where its error is least, and has no depth
+            self.step_size.update(report[nuts.ACCEPTANCE], report[nuts.WORST_ERROR])
         self._steps.append(float(report[nuts.N_STEPS]))
         self._parameters.append(parameters.copy())
         self._in_window += 1
@@ -150,6 +151,7 @@ def curvature_metric(
     if not evaluator.target.n_smooth:
         return Metric(np.empty(0), np.empty(0, np.uint64), np.empty((0, 0)), np.empty(0))
     with np.errstate(all="ignore"):
+        target = evaluator.target
         return estimate_metric(
-            evaluator.gradients, anchors, evaluator.target.n_parameters, rng, draws
+            evaluator.gradients, anchors, target.n_parameters, rng, draws, target.is_conditional
         )

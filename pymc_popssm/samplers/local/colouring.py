@@ -79,12 +79,16 @@ def lay_out(network: Network, is_held: Any) -> pools.Layout:
         nodes.append(free)
         both = (2 * now.astype(int) + before).tocoo()
         term, site = both.coords
-        what = np.where(term >= size, pools.SURVEY, np.where(both.data > 1, pools.BOTH, pools.BEFORE))
+        what = np.where(
+            term >= size, pools.SURVEY, np.where(both.data > 1, pools.BOTH, pools.BEFORE)
+        )
         listed = np.argsort(number[site], kind="stable")
         term_starts.append(sum(map(len, terms)) + np.searchsorted(colour_of[site[listed]], colours))
         terms.append(np.column_stack([term - size * (term >= size), number[site], what])[listed])
 
-    outside = sum(network.is_read_outside @ year.reads[:, size:] * year.is_free for year in network.years)
+    outside = sum(
+        network.is_read_outside @ year.reads[:, size:] * year.is_free for year in network.years
+    )
     is_read = ((network.is_read_outside + outside) @ members > 0)[order]
     return pools.Layout(
         np.searchsorted(colour_of[order], colours),

@@ -47,7 +47,9 @@ class LocalTerms(ConditionalModel):
         outputs = [
             network.logp(network.completed(before, given), whole, given, wanted),
             network.survey_logp(whole, given),
-            pt.add(pt.zeros(()), 0, *(v.sum() for v in view.on_nodes(terms, self.vectors[0], whole))),
+            pt.add(
+                pt.zeros(()), 0, *(v.sum() for v in view.on_nodes(terms, self.vectors[0], whole))
+            ),
         ]
         leaves = frontier([before, now, wanted], outputs)
         fixed = [v for v, is_constant in leaves.items() if v.owner and not is_constant]
@@ -85,7 +87,9 @@ class LocalMoves(PopulationStep):
         network, self._name = view.network, view.network.dynamics.name
         self._held = np.ones(network.size, bool) if held is None else held
         self._layout, self._n_cells = lay_out(network, self._held), len(network.survey_cells)
-        self._is_own = np.append(self._held, np.isin(network.parts[1], network.parts[0][self._held]))
+        self._is_own = np.append(
+            self._held, np.isin(network.parts[1], network.parts[0][self._held])
+        )
         self._coder = NodeCoder(compiled(NodePrograms, model, self.vars, point, view))
         terms = compiled(LocalTerms, model, self.vars, point, view)
         self._fixed, self._programs = Workspace(terms.fixed), list(map(Workspace, terms.programs))
@@ -98,9 +102,15 @@ class LocalMoves(PopulationStep):
         self._move_to(point)
         self._mend(np.random.default_rng(0), np.nan_to_num(view.data).max(initial=1))
         self._mended = self._coder.path(self._nodes, point, np.random.default_rng(0))
-        self._is_total = self._held & (np.arange(network.size) < network.n_totals) & ~network.is_real
-        self._scales = np.where(network.is_real, 0.3, np.sqrt(abs(self._nodes)) / 2 + 0.5)
-        self._first_scales, self._first_size = self._scales, 5
+        self._is_total = (
+            self._held & (np.arange(network.size) < network.n_totals) & ~network.is_real
+        )
+        spreads = np.where(network.is_real, 0.3, np.sqrt(abs(self._nodes)) / 2 + 0.5)
+        self._first_tuned, self._first_size, self._first_count = (
+            np.array([self._nodes, spreads]),
+            5,
+            0,
+        )
         self.start_chain()
         self._choose_size()
         self.keep_tuning()
@@ -125,10 +135,10 @@ class LocalMoves(PopulationStep):
         runs = self._n_sweeps * (len(self._layout.colours) - 1) * self._size
         return 100e3 + runs * self._nodes.size * (60 + 8 * self._size)
 
-    def _sweep(self, scales: Vector, size: int, gain: float, floor: float, rng: Any) -> float:
+    def _sweep(self, tuned: Vector, size: int, floor: float, rng: Any) -> float:
         programs = tuple(workspace.handle for workspace in self._programs)
-        settings = size, gain, floor, self._n_sweeps, new_stream(rng)
-        rate = pools.sweep(self._layout, programs, self._n_cells, self._nodes, scales, *settings)
+        settings = size, floor, self._n_sweeps, new_stream(rng)
+        rate = pools.sweep(self._layout, programs, self._n_cells, self._nodes, tuned, *settings)
         for workspace in self._programs:
             workspace.raise_pending()
         return rate
@@ -138,7 +148,9 @@ class LocalMoves(PopulationStep):
         laws.run_at(np.concatenate([self._nodes, self._nodes, np.ones(len(self._held))], axis=None))
         surveys.run_at(self._nodes.ravel())
         terms = np.concatenate([laws.outputs[0], surveys.outputs[0]], axis=1)[:, self._is_own]
-        return int((~np.isfinite(terms)).sum()) + (rest.log_density(self._nodes.ravel()) == -math.inf)
+        return int((~np.isfinite(terms)).sum()) + (
+            rest.log_density(self._nodes.ravel()) == -math.inf
+        )
 
     def _mend(self, rng: np.random.Generator, largest: float) -> None:
         """Every site mends at once, so the cost is linear in the sites. The pools have spacings of
@@ -147,26 +159,31 @@ class LocalMoves(PopulationStep):
         while (n_impossible := self._n_impossible()) and idle < _PATIENCE:
             fewest, idle = min(fewest, n_impossible), 0 if n_impossible < fewest else idle + 1
             reach = max(largest, abs(self._nodes).max(), 2.0) if idle % 2 else 2.0
-            scales = reach ** rng.uniform(-0.2, 1, self._nodes.shape[1]) + np.zeros_like(self._nodes)
-            self._sweep(scales, 5, 0.0, _IMPOSSIBLE, rng)
+            scales = reach ** rng.uniform(-0.2, 1, self._nodes.shape[1]) + np.zeros_like(
+                self._nodes
+            )
+            centres = self._nodes + scales * rng.uniform(-2, 2, len(self._held))
+            self._sweep(np.array([centres, scales]), 5, _IMPOSSIBLE, rng)
         if n_impossible:
             raise NoStart(f"No path of {self._name!r} was found that the data allow.")
 
     def _choose_size(self) -> None:
-        """Pools just hold every state if there are few, and are smaller if sites take turns."""
+        """Pools just hold every state, if there are few."""
         levels = int(self._nodes[:, self._held].max()) + 1
         if levels <= 3 and not self._layout.is_real.any():
             self._size = max(levels, 2)
         else:
-            self._size = 5 if len(self._layout.colours) <= 4 else 4
+            self._size = 5
 
     def keep_tuning(self) -> None:
         """Let each chain begin with what has been learnt so far."""
-        self._first_scales, self._first_size = self._scales.copy(), self._size
+        self._first_tuned, self._first_size = self._tuned.copy(), self._size
+        self._first_count = min(self._n_tuned, 100)
 
     def start_chain(self) -> None:
         super().start_chain()
-        self._scales, self._size, self._n_tuned = self._first_scales.copy(), self._first_size, 0
+        self._tuned, self._size = self._first_tuned.copy(), self._first_size
+        self._n_tuned = self._first_count
 
     def stop_tuning(self) -> None:
         self.tune = False
@@ -190,9 +207,13 @@ class LocalMoves(PopulationStep):
         self._mend(self.rng, 1.0)
 
     def _update(self) -> tuple[Values, Values]:
-        self._n_tuned += self.tune
-        gain = self.tune * max(0.5 * self._n_tuned**-0.5, 0.02)
-        rate = self._sweep(self._scales, self._size, gain, -math.inf, self.rng)
-        if self.tune and self._n_tuned % 20 == 0:
-            self._choose_size()
+        rate = self._sweep(self._tuned, self._size, -math.inf, self.rng)
+        if self.tune:
+            self._n_tuned += 1
+            (centres, spreads), gain = self._tuned, 3 / (self._n_tuned + 6)
+            gaps = self._nodes - centres
+            centres += gain * gaps
+            spreads[:] = np.sqrt(spreads * spreads * (1 - gain) + gain * gaps * gaps) + 1e-12
+            if self._n_tuned % 20 == 0:
+                self._choose_size()
         return self._coder.path(self._nodes, self._point, self.rng), {"move_rate": rate}

@@ -83,12 +83,16 @@ class SiteFactors:
         network, part_of = self.network, self.network.parts[0]
         order = np.argsort(part_of, kind="stable")
         self._slot = np.empty(network.size, int)
-        self._slot[order] = np.arange(network.size) - np.searchsorted(part_of[order], part_of[order])
+        self._slot[order] = np.arange(network.size) - np.searchsorted(
+            part_of[order], part_of[order]
+        )
         forms, sizes = np.zeros(part_of.max() + 1, np.uint64), np.bincount(part_of)
         for kind, year in enumerate(network.years):
             for (nodes, _), law in zip(year.groups, year.laws, strict=True):
                 codes = np.nan_to_num(law.codes, nan=9)
-                form = mixed(1 + kind, *codes, len(law.row()), self._slot[nodes], nodes < network.n_totals)
+                form = mixed(
+                    1 + kind, *codes, len(law.row()), self._slot[nodes], nodes < network.n_totals
+                )
                 np.add.at(forms, part_of[nodes], form)
         n_totals = np.bincount(part_of[: network.n_totals], minlength=len(sizes))
         usable = (sizes <= _MAX_NODES) & (n_totals > 0) & (n_totals <= _MAX_TOTALS)
@@ -127,7 +131,9 @@ class SiteFactors:
             self.data_rows.append(np.isin(addresses, np.concatenate([[], *data], None)).all(axis=1))
         return factors
 
-    def _factor(self, graph: ScalarGraph, kind: int, outputs: list[Places], sites: Places) -> Factor:
+    def _factor(
+        self, graph: ScalarGraph, kind: int, outputs: list[Places], sites: Places
+    ) -> Factor:
         self._n_formulas += 1
         if self._n_formulas > _MAX_FORMULAS + 2 * self.nodes.shape[1]:
             raise Unsupported("too many different formulas")

@@ -54,7 +54,11 @@ class ForwardFilter:
         self._chances, self._slopes = np.zeros((2, new.n_chances + 2 * CHUNK))
         self._weights, self._shares = np.ones((2, n_weights))
         self._logs, self._tops = np.zeros(new.n_logs), np.zeros(len(new.group_sizes))
-        self._work = np.zeros(new.n_masses), np.zeros(len(new.states)), np.zeros(new.steps.shape[:2])
+        self._work = (
+            np.zeros(new.n_masses),
+            np.zeros(len(new.states)),
+            np.zeros(new.steps.shape[:2]),
+        )
         self._future, self._site_logs = np.zeros(new.n_masses), np.zeros(len(new.steps))
         self._chances[0] = self._work[0][0] = 1.0
         self._scratch = np.zeros((2, 4 * int(np.ptp(new.windows) + abs(new.windows).max()) + 4096))
@@ -119,7 +123,9 @@ class ForwardFilter:
                 pending.append((table, found))
         for table, found in pending:
             if (factor := table.factor).pullback is not None:
-                forward.pull_back(*self._inputs(factor.pullback, table), found, factor.wanted, slopes)
+                forward.pull_back(
+                    *self._inputs(factor.pullback, table), found, factor.wanted, slopes
+                )
         out[1:] = slopes[: len(leaves)]
 
     def make_possible(self, leaves: Vector) -> float:
@@ -132,7 +138,9 @@ class ForwardFilter:
             windows[0, failed], windows[1, failed] = windows[0, failed].clip(max=0), 2 * tops + 1
             try:
                 if tops.min() >= _LAST_RESORT:
-                    raise TooLarge(f"The data of {self.factors.network.dynamics.name!r} are impossible.")
+                    raise TooLarge(
+                        f"The data of {self.factors.network.dynamics.name!r} are impossible."
+                    )
                 self._lay_out(windows)
             except TooLarge:
                 self.trellis = before
@@ -158,9 +166,14 @@ class ForwardFilter:
         # The more is lost, the further there is to go.
         share = np.log(lost.clip(_MARGIN, 1) / _MARGIN) / -math.log(_MARGIN)
         growth = np.ceil(share * (high - low + 1) * 0.8).astype(int) + (share > 0)
-        windows = np.array([np.maximum(low - growth[0], np.where(low > 0, 0, -np.inf)), high + growth[1]], int)
+        windows = np.array(
+            [np.maximum(low - growth[0], np.where(low > 0, 0, -np.inf)), high + growth[1]], int
+        )
         if all_years:
-            windows[0], windows[1] = windows[0].min(1, keepdims=True), windows[1].max(1, keepdims=True)
+            windows[0], windows[1] = (
+                windows[0].min(1, keepdims=True),
+                windows[1].max(1, keepdims=True),
+            )
         self._lay_out(windows)
         return True
 
@@ -198,4 +211,6 @@ class ForwardFilter:
         drawn = np.zeros((len(self.sites), len(trellis.step_years)), np.int64)
         forward.sample(self._tables, self._chances, self._work, new_stream(rng), drawn)
         low = trellis.windows[0][:, trellis.step_years, trellis.step_nodes]
-        nodes[trellis.step_years, self.factors.nodes[self.sites][:, trellis.step_nodes]] = low + drawn
+        nodes[trellis.step_years, self.factors.nodes[self.sites][:, trellis.step_nodes]] = (
+            low + drawn
+        )

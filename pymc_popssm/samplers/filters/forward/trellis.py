@@ -76,7 +76,9 @@ class Trellis:
         self._chain = np.full(len(factors.nodes), -1)
         self._chain[sites] = np.arange(len(sites))
         # A year's slots are last year's nodes and then its own. One more year ends each chain.
-        slots = np.concatenate([np.roll(w := np.pad(windows, [(0, 0)] * 2 + [(0, 1), (0, 0)]), 1, 2), w], 3)
+        slots = np.concatenate(
+            [np.roll(w := np.pad(windows, [(0, 0)] * 2 + [(0, 1), (0, 0)]), 1, 2), w], 3
+        )
         self._low, self._width = slots[0], slots[1] - slots[0] + 1
         stages = self._stages(factors)
         n_steps = stages[-1].numbers[0] + 1
@@ -140,7 +142,11 @@ class Trellis:
         chains, which = np.divmod(np.arange(n_chains * n_years), n_years)
         years, numbers = stage.years[which], stage.numbers[which]
         cell, number, digits = self._states(chains, years, stage.live)
-        low, width, steps = self._low[chains, years], self._width[chains, years], self.steps[chains, numbers]
+        low, width, steps = (
+            self._low[chains, years],
+            self._width[chains, years],
+            self.steps[chains, numbers],
+        )
         at = steps[cell, 0] + number
         if stage.live:
             last = width[cell, stage.live[-1]]
@@ -169,7 +175,10 @@ class Trellis:
             np.minimum.at(begins, row, least - 1)
             np.maximum.at(stops, row, least + steps[own, 4] + 1)
             ends = self.n_chances + np.cumsum(sizes := _padded(stops - begins))
-            table.codes, table.rows = stage.step.codes, np.column_stack([ends - sizes, begins, stops - begins])
+            table.codes, table.rows = (
+                stage.step.codes,
+                np.column_stack([ends - sizes, begins, stops - begins]),
+            )
             self.states[at[chosen], 2] = (ends - sizes - begins)[row] + least
             self.n_chances = int(ends[-1])
             self.tables.append(table)
@@ -183,7 +192,10 @@ class Trellis:
         records, kinds = [], np.ones(n_chains * n_years, np.uint64)
         for i, (factor, data) in enumerate(zip(factors.surveys, factors.data_rows, strict=True)):
             instances = np.flatnonzero(self._chain[factor.sites] >= 0)
-            instances, years = np.repeat(instances, n_years), np.tile(np.arange(n_years), len(instances))
+            instances, years = (
+                np.repeat(instances, n_years),
+                np.tile(np.arange(n_years), len(instances)),
+            )
             places, classes = self._classes(factor, instances, years)
             seen = np.flatnonzero(~is_nan[places[data]].all(axis=0) | ~data.any())
             cells = (self._chain[factor.sites[instances]] * n_years + years)[seen]
@@ -197,12 +209,17 @@ class Trellis:
         values = {slot: self._low[chains, years, slot][cell] + digits[slot] for slot in totals}
         first, weight_of = distinct(kinds[cell], *values.values())
         group_of = distinct(kinds)[1]
-        self.groups, self.group_sizes = group_of[cell[first]].astype(np.uint32), np.bincount(group_of) * 1.0
+        self.groups, self.group_sizes = (
+            group_of[cell[first]].astype(np.uint32),
+            np.bincount(group_of) * 1.0,
+        )
 
         self.surveys: list[Table] = []
         owners, logs, self.n_logs = [np.empty(0, int)], [np.empty(0, int)], 0
         for factor, cells, places, classes in records:
-            begins, stops = (np.searchsorted(cells, cell[first], side) for side in ("left", "right"))  # type: ignore[call-overload]
+            begins, stops = (
+                np.searchsorted(cells, cell[first], side) for side in ("left", "right")
+            )  # type: ignore[call-overload]
             weight, record = _ragged(stops - begins)
             if len(record := record + begins[weight]):
                 counts = [values[slot][first[weight]] for slot in factor.reads]
@@ -219,7 +236,9 @@ class Trellis:
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds of a gradient. It is counted, so that it is the same on each run."""
-        cost = 5 * len(self.states) + 1.5 * self.n_chunks + 2 * len(self.terms[1]) + 15 * self.n_logs
+        cost = (
+            5 * len(self.states) + 1.5 * self.n_chunks + 2 * len(self.terms[1]) + 15 * self.n_logs
+        )
         for table in self.tables:
             widths = table.rows[:, 2]
             cost += (60 + 5 * widths + 0.1 * widths * widths).sum()
