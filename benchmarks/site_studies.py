@@ -299,7 +299,7 @@ def catbird(folder):
             time="year",
             dims="stratum",
         )
-        observer = pm.Normal("observer", 0, _spread("observer"), shape=rows["observer"].max())
+        observer = pm.Normal("observer", 0, _spread("observer"), shape=int(rows["observer"].max()))
         effect = observer[rows["observer"].to_numpy() - 1]
         effect += pm.Normal("novice", 0, 31.62) * rows["first_year"].to_numpy()
         effect += pm.Normal("noise", 0, _spread("count"), shape=len(rows))

@@ -60,13 +60,17 @@ def herd(counts=(20, 18, 23, 19, 21), survival=None):
 
 
 def smooth_exactly(initial, transition, likelihoods):
-    """The forward-backward algorithm: the likelihood, and each year's posterior over states."""
+    """The forward-backward algorithm: the likelihood, and each year's posterior over states.
+
+    There may be a transition matrix for each year after the first.
+    """
+    matrices = np.broadcast_to(transition, (len(likelihoods) - 1, len(initial), len(initial)))
     forward = [initial * likelihoods[0]]
-    for likelihood in likelihoods[1:]:
-        forward.append(forward[-1] @ transition * likelihood)
+    for matrix, likelihood in zip(matrices, likelihoods[1:], strict=True):
+        forward.append(forward[-1] @ matrix * likelihood)
     backward = [np.ones_like(initial)]
-    for likelihood in likelihoods[:0:-1]:
-        backward.insert(0, transition @ (likelihood * backward[0]))
+    for matrix, likelihood in zip(matrices[::-1], likelihoods[:0:-1], strict=True):
+        backward.insert(0, matrix @ (likelihood * backward[0]))
     total = forward[-1].sum()
     return total, np.array(forward) * np.array(backward) / (total or 1)
 

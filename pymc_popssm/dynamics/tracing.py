@@ -68,6 +68,10 @@ class Closure:
         self.rows.append(self.example_symbol(first, value.dtype))
         return self.rows[-1]
 
+    def add_shared(self, value: Variable) -> Variable:
+        self.shared.append(self._symbol(value))
+        return self.shared[-1]
+
     def example_symbol(self, example: Any, dtype: str) -> Variable:
         self._made.add(symbol := placeholder(dtype, np.shape(example)))
         with np.errstate(invalid="ignore"):
@@ -79,8 +83,7 @@ class Closure:
         for v in ancestors(outputs, blockers=self._model_variables):
             outside = v in self._model_variables or isinstance(v, SharedVariable)
             if outside and isinstance(v.type, pt.TensorType) and v not in self._symbols:
-                self._symbols[v] = self._symbol(v)
-                self.shared.append(self._symbols[v])
+                self._symbols[v] = self.add_shared(v)
         return rebuild(outputs, dict(self._symbols))
 
     def examples(self) -> dict[Variable, Any]:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -69,6 +70,15 @@ def distribution_name(draw: Variable) -> str:
     return type(draw.owner.op).__name__.removesuffix("RV")
 
 
+def drawn_as(rv: Variable) -> tuple[type[Family] | None, list[Variable]]:
+    """The family of a draw in a population's year, and its parameters."""
+    op, family = rv.owner.op, family_of(rv)
+    if type(op) is pm.Bernoulli.rv_type:
+        [p] = op.dist_params(rv.owner)
+        return counts.Binomial, [pt.constant(np.ones((1,) * p.ndim, "int64")), p]
+    return family, list(op.dist_params(rv.owner)) if family else []
+
+
 def split_year(owner: str, stages: Mapping[str, Variable], example: Evaluator) -> YearGraph:
     """Separate the draws from the stages' graphs. ``example`` gains a value for each draw."""
     mapping: dict[Variable, Variable] = {}
@@ -78,15 +88,15 @@ def split_year(owner: str, stages: Mapping[str, Variable], example: Evaluator) -
             if not is_random(node.outputs[0]):
                 continue
             rv = node.outputs[-1]
-            family = family_of(rv)
+            family, given = drawn_as(rv)
             if family is None:
                 raise ValueError(
                     f"{owner}: stage {stage!r} uses a {distribution_name(rv)} draw, which is not "
-                    f"supported. The draws are {', '.join(f.__name__ for f in FAMILIES)}."
+                    f"supported. The draws are Bernoulli, {', '.join(f.__name__ for f in FAMILIES)}."
                 )
             params = [
                 pt.specify_shape(new, np.shape(example(old)))
-                for old in node.op.dist_params(node)
+                for old in given
                 for new in rebuild([old], mapping)
             ]
             mapping[rv] = value = placeholder(rv.dtype, np.shape(example(rv)))

@@ -136,7 +136,7 @@ def _pick(weights: Any, share: float) -> int:
 
 
 @allocating_helper
-def _choose_paths(scores: Any, places: Any, relaxing: float, stream: Any) -> Any:
+def _choose_paths(scores: Any, places: Any, relaxing: Any, stream: Any) -> Any:
     """``scores`` is by last year's point, this year's point, site and year."""
     size, (n_sites, n_years) = len(scores), places.shape
     chosen, weights = places.copy(), np.empty(size)
@@ -160,7 +160,7 @@ def _choose_paths(scores: Any, places: Any, relaxing: float, stream: Any) -> Any
         for j in range(size):
             weights[j] = exp(logs[n_years, j, b] - top)
         old = new = weights
-        is_relaxed = uniform(stream) < relaxing
+        is_relaxed = uniform(stream) < relaxing[b]
         for t in range(n_years - 1 if top > -math.inf else -1, -1, -1):
             share = _opposite(old, places[b, t], stream) if is_relaxed else uniform(stream)
             chosen[b, t] = _pick(new, share)
@@ -244,7 +244,9 @@ def sweep(
                         scores[i, j, b, t] = seen[j, b, t] + others[b, t]
                 _add_terms(layout, colour, laws, n, BOTH, floor, scores[i, j])
 
-        chosen = _choose_paths(scores, places, _RELAXING * (floor == -math.inf), stream)
+        # The opposite path, by a density that lacks a term, would be refused again and again.
+        is_whole = ~layout.is_read[first : first + shape[0]] & (floor == -math.inf)
+        chosen = _choose_paths(scores, places, _RELAXING * is_whole, stream)
         for b in range(shape[0]):
             if layout.is_read[first + b]:
                 for t in range(n_years):

@@ -25,6 +25,8 @@ OFFSET, SECOND, FIRST = 0, 1, 3
 _LOG_FACTORIALS = np.array([math.lgamma(k + 1.0) for k in range(512)])
 #: A mass below this is zero in a row, so that no product of two is subnormal.
 _TINY = 1e-150
+#: From here on, a recurrence is quicker than a convolution.
+_MANY_TRIALS = 10
 
 
 @inline_helper
@@ -187,6 +189,40 @@ def _second_masses(code: float, params: Any, r: int, most: int, width: int, work
     return _masses(code, params, r, SECOND, most, work[width:])[1]
 
 
+_given_sum = helper(given_sum)
+
+
+@helper
+def _recur(n: float, p: float, mean: float, low: int, high: int, out: Any, at: int) -> bool:
+    """The masses of a binomial plus a Poisson from low to high, in ``out`` from ``at`` on. Returns
+    False if one at an end is too small to start from.
+
+    With r the odds of p, ``(k + 1) f(k + 1) = (r (n - k) + mean) f(k) + r mean f(k - 1)``. Taken
+    upwards to where its first term changes sign, and downwards to there, it never subtracts.
+    """
+    r = p / (1 - p)
+    turn = int(min(max(n + mean / r, low), high))
+    for end, way in ((low, 1), (high, -1)):
+        if way < 0 and turn == high:
+            break
+        now = math.exp(_given_sum(LOG_MASS, float(end), BINOMIAL, n, p, POISSON, mean, 0.0))
+        last = math.exp(_given_sum(LOG_MASS, float(end - way), BINOMIAL, n, p, POISSON, mean, 0.0))
+        if now < _TINY:
+            return False
+        out[at + end - low] = now
+        if way > 0:
+            for k in range(low, turn):
+                scale = 1 / (k + 1)
+                now, last = (r * (n - k) + mean) * scale * now + r * mean * scale * last, now
+                out[np.uint64(at + k + 1 - low)] = now
+        else:
+            scale = 1 / (r * mean)
+            for k in range(high, turn + 1, -1):
+                now, last = (r * (k - n) - mean) * scale * now + (k + 1) * scale * last, now
+                out[np.uint64(at + k - 1 - low)] = now
+    return True
+
+
 @kernel
 def fill_rows(codes: Any, params: Any, rows: Any, table: Any, work: Any) -> None:
     """Each of ``rows`` is (start in the table, least value, number of values), and has a column of
@@ -202,18 +238,25 @@ def fill_rows(codes: Any, params: Any, rows: Any, table: Any, work: Any) -> None
         most = low + width - 1
         if most < 0 or most + 2 * width + CHUNK > work.shape[1]:
             continue
+        if codes[0] == BINOMIAL and codes[1] == POISSON and params[FIRST, r] >= _MANY_TRIALS:
+            n, p, mean = params[FIRST, r], params[FIRST + 1, r], params[SECOND, r]
+            if 1e-9 < p < 1 and mean > 1e-9:
+                if _recur(n, p, mean, max(low, 0), most, table, start + max(-low, 0)):
+                    continue
+                for j in range(width):
+                    table[start + j] = 0.0
         begin, stop = _masses(codes[0], params, r, FIRST, most, first)
         if codes[1] == POISSON and params[SECOND, r] == 0:
             for x in range(max(begin, low), stop):
                 table[start + x - low] = first[x]
             continue
         end = _second_masses(codes[1], params, r, most, width, second)
-        n = (width + CHUNK - 1) // CHUNK
+        chunks = (width + CHUNK - 1) // CHUNK
         for x in range(max(begin, low - end + 1), stop):
             skipped = max(x - low, 0) // CHUNK
             j = skipped * CHUNK
-            add_scaled(table, start + j, second, width + low - x + j, first[x], n - skipped)
-        for j in range(width, n * CHUNK):
+            add_scaled(table, start + j, second, width + low - x + j, first[x], chunks - skipped)
+        for j in range(width, chunks * CHUNK):
             table[start + j] = 0.0
 
 

@@ -86,11 +86,13 @@ def join(
     has_joined, joins = (
         closure.add_series(pt.constant(v)) for v in (later > first, later == first)
     )
+    # As a symbol, this leaves every site with the same formulas, so that all can be summed out.
+    starts = closure.add_shared(pt.constant(first == 0))
     dynamics.lasting = {has_joined: True, joins: False}
     # An example in which every draw counts shows a guide all that it may have to aim.
-    closure.example.values |= dict.fromkeys(dynamics.lasting, np.ones(len(first), bool))
+    closure.example.values |= dict.fromkeys([has_joined, joins, starts], np.ones(len(first), bool))
     examples = closure.examples()
-    dynamics.initial = _only_at(dynamics.initial, pt.constant(first == 0), site_of, examples)
+    dynamics.initial = _only_at(dynamics.initial, starts, site_of, examples)
     old = _only_at(dynamics.transition, has_joined, site_of, examples)
     new = _only_at(arrivals, joins, site_of, examples)
     stages = [a + b for a, b in zip(old.stages, new.stages, strict=True)]

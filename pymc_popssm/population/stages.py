@@ -12,9 +12,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_popssm.compile.graphs import is_random
 from pymc_popssm.dynamics.arrays import aligned
 from pymc_popssm.dynamics.dynamics import Dynamics
-from pymc_popssm.dynamics.families import family_of
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
-from pymc_popssm.dynamics.year import YearGraph, split_year
+from pymc_popssm.dynamics.year import YearGraph, drawn_as, split_year
 
 #: The most values that the draws of one population's path may hold.
 MAX_PATH_SIZE = 1_000_000
@@ -90,7 +89,7 @@ def _conform(
             others = [v for name, v in stages.items() if name != stage]
             if not any(map(is_random, ancestors([value]))) and _broadcasts(shape, wanted):
                 value = pt.broadcast_to(value, wanted)
-            elif is_random(value) and family_of(value) and value not in set(ancestors(others)):
+            elif is_random(value) and drawn_as(value)[0] and value not in set(ancestors(others)):
                 value = resized(value, shape, wanted)
             else:
                 value = None

@@ -61,7 +61,7 @@ class _Forecaster:
             symbols = dynamics.state + dynamics.rows + dynamics.shared
             self._simulators.append(Simulator(dynamics.transition, symbols))
             shapes = (row.type.shape for row in dynamics.rows)
-            self._input_shapes |= dict(zip(dynamics.input_names, shapes, strict=True))
+            self._input_shapes |= dict(zip(dynamics.input_names, shapes, strict=False))
 
     def coords(self) -> dict[str, Any]:
         found = {}

@@ -15,6 +15,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.sites import SiteView
 from pymc_popssm.samplers.hmc.collapsed import Collapse, CollapsedHMC
 from pymc_popssm.samplers.local.local_moves import LocalMoves
@@ -28,8 +29,6 @@ Choice = tuple[BlockedStep, str]
 
 #: A count below this has no good stand-in, and a guide fails if there are this many of them.
 _SMALL, _MANY = 8, 20
-#: A site whose data average more than this is not worth summing out.
-_LARGE = 60
 #: Summing pays only if it leaves no more than this share of the sites to local moves.
 _FEW_HELD = 0.2
 # Nanoseconds of a gradient: cheap for any model, cheap for each site and year, and the most to pay.
@@ -90,7 +89,7 @@ class SmallCounts:
             rv.owner for rv in map(model.values_to_rvs.get, vars) if is_path(rv)
         ):
             data = _observed(model, vectors := node.outputs[1:])
-            is_small = not len(data) or np.quantile(data, 0.25) < _LARGE
+            is_small = not len(data) or np.quantile(data, 0.25) < LARGE
             if _has_many_small_sites(vectors, data) or (is_small and not only_sites):
                 with contextlib.suppress(ValueError):
                     self.views.append(compiled(SiteView, model, vectors))
@@ -135,7 +134,7 @@ class SmallCounts:
             np.bincount(of_cells, v.sum(axis=0), part_of.max() + 1)
             for v in (np.nan_to_num(data), ~np.isnan(data))
         )
-        chosen = np.flatnonzero((totals <= _LARGE * counts)[parts])
+        chosen = np.flatnonzero((totals <= LARGE * counts)[parts])
         is_enough = np.isin(part_of, parts[chosen]).mean() >= 1 - _FEW_HELD
         return tuple(chosen.tolist()) if is_enough else ()
 

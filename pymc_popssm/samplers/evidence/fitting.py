@@ -40,9 +40,12 @@ def combined(estimates: Vector, errors: Vector) -> tuple[float, float]:
     return float(logsumexp(estimates)) - math.log(n), math.sqrt(variance / n)
 
 
-def _compile(model: Cloudpickled[pm.Model], linear_gaussian: bool) -> Cloudpickled[CompiledModel]:
+def _compile(model: Cloudpickled[pm.Model], options: SMCOptions) -> Cloudpickled[CompiledModel]:
+    asked = options.n_particles is not None
     with compiling:
-        return Cloudpickled(CompiledModel(model.open(), linear_gaussian))
+        return Cloudpickled(
+            CompiledModel(model.open(), options.linear_gaussian, wants_particles=asked)
+        )
 
 
 def _advance(model: Cloudpickled[CompiledModel], run: TemperingRun) -> TemperingRun:
@@ -71,7 +74,7 @@ class _Fit:
 
     def task(self, workers: Workers, rank: int, report: Report, here: bool) -> Task:
         """With ``here``, the model is compiled in this process, which then keeps the code."""
-        arguments = Cloudpickled(self.model), self.options.linear_gaussian
+        arguments = Cloudpickled(self.model), self.options
         try:
             self._pickled = _compile(*arguments) if here else (yield _compile, *arguments)
             self._compiled = self._pickled.open()
@@ -200,6 +203,8 @@ def sample_smc(
         not, it is measured from the prior, which is slower and noisier.
     n_particles : int, optional
         The size of each particle filter. By default the first pass picks the filter and its size.
+        Small, independent sites need none, as they are summed out. So is a single small
+        population, unless this is given.
     linear_gaussian : bool, default False
         Replace the counts' likelihood by a Kalman filter's. The result is then approximate.
     cores : int, optional

@@ -7,16 +7,22 @@ ends far from where it began, it counts as more scouting and is made again.
 
 Where the scout finds that a Kalman filter is close to the particle filter, both passes reach the
 exact posterior by way of the approximate one.
+
+Small counts are summed out within windows, which the scout widens as it would enlarge a filter. A
+second pass that ends where they cut off any likelihood to speak of is made again with wider ones.
 """
 
 import dataclasses
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.samplers.filters import filter_tuning
+from pymc_popssm.samplers.filters.forward.exact import ExactFilter
+from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
 from pymc_popssm.samplers.filters.scoring import TermEvaluator
 from pymc_popssm.samplers.shared.conditional import Vector
@@ -27,12 +33,17 @@ from pymc_popssm.samplers.shared.tempered_particles import (
     PRIOR,
     Density,
     TemperedParticles,
+    weighted,
 )
 
 _MAX_PARTICLES, _MAX_STEPS = 8192, 2000
 _N_KALMAN_FILTERS = 16
 _LONGEST_BRIDGE = 4  # steps
 _FURTHEST_MISS = 1.0  # in squared scales of the t distribution, beyond Monte Carlo noise
+#: The most log-likelihood that windows may cut off, on average over the posterior.
+_CUT_OFF = 1e-6
+#: The most nanoseconds to spend on summing out: for any population, and for each site and year.
+_SUM_LIMIT, _SUM_LIMIT_BY_CELL = 400e3, 4000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +83,7 @@ class TemperingRun:
         self._bridges = options.importance_stage
         self._legs: list[tuple[Vector, Vector]] = []
         self._temperature, self._n_filters, self._n_fits = 0.0, 0, 0
+        self._windows: dict[int, Any] | None = None
 
     @property
     def progress(self) -> tuple[float, str]:
@@ -84,6 +96,19 @@ class TemperingRun:
         return share, f"{name}, temperature {self._temperature:.2g}"
 
     def step(self, scorer: TermEvaluator) -> None:
+        programs, estimator = scorer.model.exact, scorer.estimator
+        windows = dict.fromkeys(programs) if self._windows is None else self._windows
+        # Each step lays its windows out afresh, so that the result is the same on any worker.
+        estimator.exact = {i: ExactFilter(programs[i], each) for i, each in windows.items()}
+        try:
+            self._step(scorer)
+            self._windows = {i: exact.windows for i, exact in estimator.exact.items()}
+        except TooLarge:
+            self._windows, self._legs, self._scouting = {}, [], True
+            self._bridges = self.options.importance_stage
+            self.step(scorer)
+
+    def _step(self, scorer: TermEvaluator) -> None:
         scorer.estimator.settings, scorer.forgiving = self._settings, self._scouting
         if self.options.linear_gaussian:
             scorer.n_kalman_filters = int(self.options.n_particles or _N_KALMAN_FILTERS)
@@ -95,7 +120,7 @@ class TemperingRun:
                 self._begin(scorer, None)
         if self._temperature == 1:
             self._legs, self._temperature, self._n_in_leg = self._legs[1:], 0.0, 0
-        if not self._legs and (self._scouting or self._missed(scorer)):
+        if not self._legs and (self._cuts_off(scorer) or self._scouting or self._missed(scorer)):
             self._end_scouting(scorer)
         elif not self._legs:
             self._finish(scorer)
@@ -117,6 +142,7 @@ class TemperingRun:
         else:
             parameters, route = reference.draw(count, rng), [Density.REFERENCE]
         self._bridges &= bool(scorer.model.linearised) and not options.linear_gaussian
+        self._bridges &= not scorer.estimator.exact
         route += [Density.APPROXIMATE] if self._bridges or options.linear_gaussian else []
         route += [] if options.linear_gaussian else [Density.POSTERIOR]
         self._particles, self._legs = (
@@ -144,13 +170,19 @@ class TemperingRun:
             ):
                 return False
         if np.isinf(gain).all():
+            if scorer.estimator.exact:
+                raise TooLarge("The data are impossible within these windows.")
             self._explain(scorer)
         if self._n_steps > _MAX_STEPS:
             raise ValueError(f"Tempering has not ended after {_MAX_STEPS} steps. Check the priors.")
 
         self._temperature = particles.reweight(gain, self._temperature, rng)
         powers = start + self._temperature * (end - start)
-        if self._scouting and powers[COUNTS] and self._tune_filter(scorer, powers[COUNTS] ** 2, 2):
+        if (
+            self._scouting
+            and powers[COUNTS]
+            and (self._widen_for_best(scorer) | self._tune_filter(scorer, powers[COUNTS] ** 2, 2))
+        ):
             stale = particles.terms[:, COUNTS].copy()
             particles.estimate(scorer, COUNTS, rng)
             np.copyto(
@@ -184,10 +216,14 @@ class TemperingRun:
         particles, estimator = self._particles, scorer.estimator
         if self._scouting and on_bridge:
             self._tune_filter(scorer, 1.0, 0.0)
+        for i, exact in estimator.exact.items() if self._scouting else ():
+            exact.load(estimator.table(i, np.nanmedian(scorer.rounded(particles.states), axis=0)))
+            exact.make_possible()
         particles.estimate(scorer, COUNTS, self._rng)
         while (
             self._scouting
             and self._tunes_filter
+            and self._has_particles(scorer)
             and np.isinf(particles.terms[:, COUNTS]).mean() > 0.8
         ):
             if (size := 4 * estimator.settings.n_particles) > _MAX_PARTICLES:
@@ -195,10 +231,34 @@ class TemperingRun:
             estimator.settings = dataclasses.replace(estimator.settings, n_particles=size)
             particles.estimate(scorer, COUNTS, self._rng)
 
+    @staticmethod
+    def _has_particles(scorer: TermEvaluator) -> bool:
+        estimator = scorer.estimator
+        return len(estimator.runners) > len(estimator.exact) or bool(estimator.marginal.externals)
+
+    def _fit_windows(self, scorer: TermEvaluator, states: Vector, trim: bool) -> float:
+        """Returns the log-likelihood that the old windows cut off at these states."""
+        estimator, lost = scorer.estimator, 0.0
+        for i, exact in estimator.exact.items():
+            n_cells = len(exact.programs.factors.nodes) * exact.programs.factors.network.n_years
+            tables = [estimator.table(i, state) for state in scorer.rounded(states)]
+            lost += exact.fit(tables, trim, max(_SUM_LIMIT, _SUM_LIMIT_BY_CELL * n_cells))
+        return lost
+
+    def _widen_for_best(self, scorer: TermEvaluator) -> bool:
+        """Windows for all the particles would follow a vague prior to any size."""
+        best = weighted(self._particles.terms, Density.POSTERIOR).argmax()
+        return self._fit_windows(scorer, self._particles.states[[best]], trim=False) > _CUT_OFF
+
+    def _cuts_off(self, scorer: TermEvaluator) -> bool:
+        """Fit the windows to the particles, and say whether the old ones were too narrow."""
+        states = self._particles.states
+        return self._fit_windows(scorer, states[:: len(states) // 48], trim=True) > _CUT_OFF
+
     def _tune_filter(self, scorer: TermEvaluator, weight: float, tolerated: float) -> bool:
         """Choose the filter afresh if the variance of its log-estimate, weighted, is too high."""
         estimator, states = scorer.estimator, self._particles.states
-        if not self._tunes_filter or not (estimator.runners or estimator.marginal.externals):
+        if not self._tunes_filter or not self._has_particles(scorer):
             return False
         probes, before = scorer.rounded(states[:: len(states) // 12][:12]), estimator.settings
         if weight * filter_tuning.noise(estimator, probes, self._rng) < tolerated:
@@ -247,7 +307,7 @@ class TemperingRun:
                 # (Chan and Lai 2013).
                 "log_marginal_likelihood_error": math.hypot(*self._particles.influence),
                 "n_temperatures": self._n_steps,
-                "n_particles": int(n_particles),
+                "n_particles": int(n_particles) * (self._has_particles(scorer) or not estimator.exact),
                 "n_filter_runs": self._n_filters + self._particles.n_filters,
                 "bridged": int(self._bridges),
             },

@@ -15,6 +15,7 @@ from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.forward.exact import ExactFilter
 from pymc_popssm.samplers.filters.runner import FilterRunner, FilterSettings
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
 
@@ -90,7 +91,10 @@ class SplitDensity(ConditionalModel):
 
 
 class LikelihoodEstimator:
-    """One sampler's working copy of a `SplitDensity`. ``settings`` apply to all of its filters."""
+    """One sampler's working copy of a `SplitDensity`. ``settings`` apply to all of its filters.
+
+    The populations in ``exact``, by position, are summed out within their present windows instead.
+    """
 
     def __init__(self, marginal: SplitDensity, settings: FilterSettings, point: Point) -> None:
         self.marginal = marginal
@@ -112,6 +116,7 @@ class LikelihoodEstimator:
         self.context = ContextLoader(marginal, workspaces)
         self.context.load(point)
         self.settings, self.failure = settings, ""
+        self.exact: dict[int, ExactFilter] = {}
 
     @property
     def programs(self) -> list[Program]:
@@ -131,11 +136,14 @@ class LikelihoodEstimator:
     def rest(self, state: Vector) -> float:
         return self._rest.log_density(state) if self.marginal.rest_names else 0.0
 
+    def table(self, index: int, state: Vector) -> Vector:
+        self.table_workspaces[index].run_at(state)
+        return self.table_workspaces[index].outputs[0].copy()
+
     def _runner(self, index: int, state: Vector) -> FilterRunner:
-        workspace, runner = self.table_workspaces[index], self.runners[index]
-        workspace.run_at(state)
-        if workspace.outputs[0].tobytes() != runner.table.tobytes() or not len(runner.table):
-            runner.load(workspace.outputs[0].copy())
+        table, runner = self.table(index, state), self.runners[index]
+        if table.tobytes() != runner.table.tobytes() or not len(runner.table):
+            runner.load(table)
         runner.settings = self.settings
         return runner
 
@@ -157,6 +165,14 @@ class LikelihoodEstimator:
         """
         total, state = 0.0, state.copy()
         for i, population in enumerate(self.marginal.populations):
+            if exact := self.exact.get(i):
+                exact.load(self.table(i, state))
+                total += exact.log_likelihood(widen=False)
+                if total == -math.inf:
+                    return total, state
+                vectors = exact.path(rng)[: len(population.filtered.vectors)]
+                state[population.span] = np.concatenate(vectors)
+                continue
             runner = self._runner(i, state)
             reference = state[population.span][population.filtered.places] if keep else None
             total += runner.run(rng, reference, history=True)

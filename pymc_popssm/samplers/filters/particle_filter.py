@@ -1,6 +1,8 @@
 """Particle filters that users call at parameter values of their choice."""
 
+import contextlib
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -18,6 +20,8 @@ from pymc_popssm.dynamics.tracing import fixed_dim_lengths
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.population.population import Population
 from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.forward.exact import ExactFilter, ExactPrograms
+from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.runner import Array, FilterRunner, FilterSettings
 from pymc_popssm.samplers.shared.conditional import compiled, data_of
 from pymc_popssm.samplers.shared.results import labelled
@@ -40,6 +44,9 @@ class FilterResult:
         Of each stage, given the data up to and including each year.
     paths : xarray.Dataset
         Draws of the whole path given all the data, named as in a posterior.
+    is_exact : bool
+        Whether the counts were summed out. The likelihood is then exact, and the particles behind
+        ``mean``, ``sd`` and ``paths`` are independent draws.
     """
 
     log_likelihood: float
@@ -47,6 +54,7 @@ class FilterResult:
     mean: xr.Dataset
     sd: xr.Dataset
     paths: xr.Dataset
+    is_exact: bool = False
 
 
 class _AtParameters:
@@ -76,6 +84,10 @@ class _AtParameters:
         leading = [filtered.scores, *dynamics.inputs, table]
         self.path = Program(leading, vectors + stages, [v.type.shape for v in leading])
 
+    @functools.cached_property
+    def exact(self) -> ExactPrograms | None:
+        return ExactPrograms.of(self.filtered)
+
 
 class ParticleFilter:
     """A compiled particle filter for one population and its observations.
@@ -85,7 +97,10 @@ class ParticleFilter:
     population : Population or str
         A population, or the name of one in the model.
     n_particles : int, default 1000
-    method : {"bootstrap", "guided", "auxiliary"}
+    method : {"bootstrap", "guided", "auxiliary"}, optional
+        By default, small and independent sites are summed out, which gives the exact likelihood.
+        So is a single small population, unless ``n_particles`` is given. Any other gets the
+        bootstrap filter.
         The bootstrap filter moves particles by the transition. The guided filter leans each move
         towards that year's data, by a Gaussian approximation. The auxiliary filter leans both the
         moves and the resampling towards all the data still to come. All weights are exact.
@@ -112,14 +127,19 @@ class ParticleFilter:
     def __init__(
         self,
         population: Population | str,
-        n_particles: int = 1000,
+        n_particles: int | None = None,
         *,
-        method: str = "bootstrap",
+        method: str | None = None,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         model: pm.Model | None = None,
     ) -> None:
-        settings = FilterSettings(n_particles, method, resampling, ess_threshold)
+        settings = FilterSettings(
+            1000 if n_particles is None else n_particles,
+            "bootstrap" if method is None else method,
+            resampling,
+            ess_threshold,
+        )
         if isinstance(population, Population):
             model, population = model or population.model, population.name
         self._model = model = pm.modelcontext(model).root
@@ -135,16 +155,23 @@ class ParticleFilter:
                 stacklevel=2,
             )
         self._runner = FilterRunner(self._compiled.filtered.blocks, settings)
+        programs = self._compiled.exact if method is None else None
+        if programs and n_particles is not None and len(programs.factors.nodes) == 1:
+            programs = None
+        self._exact = None if programs is None else ExactFilter(programs)
 
     def log_likelihood(
         self, parameters: Mapping[str, ArrayLike], random_seed: Seed = None
     ) -> float:
-        """The log of an unbiased estimate of the likelihood. Memory does not grow with the years.
+        """The log of the likelihood, or of an unbiased estimate of it.
 
         ``parameters`` gives each free variable that the population depends on, by name and on its
         natural scale. One draw of a posterior will do.
         """
         inputs = self._load(parameters)
+        if self._exact is not None:
+            with contextlib.suppress(TooLarge):
+                return self._exact.log_likelihood()
         return self._checked(self._runner.run(np.random.default_rng(random_seed)), inputs)
 
     def run(
@@ -170,8 +197,10 @@ class ParticleFilter:
         """
         rng = np.random.default_rng(random_seed)
         inputs = self._load(parameters)
-        runner = self._runner
-        filtered, kept = self._compiled.filtered, None
+        if self._exact is not None and reference is None:
+            with contextlib.suppress(TooLarge):
+                return self._run_exactly(self._exact, n_paths, rng)
+        runner, filtered, kept = self._runner, self._compiled.filtered, None
         if reference is not None:
             vectors = [
                 _value("reference", reference, v.name, v.type.shape) for v in filtered.vectors
@@ -179,15 +208,38 @@ class ParticleFilter:
             kept = np.concatenate(vectors)[filtered.places]
         log_likelihood = self._checked(runner.run(rng, kept, n_paths > 0, moments=True), inputs)
 
-        record, dynamics = runner.record, filtered.dynamics
-        if runner.failed_year >= 0:
-            record.increments[runner.failed_year + 1 :] = record.ess[runner.failed_year + 1 :] = (
-                np.nan
-            )
-            record.moments[runner.failed_year :], n_paths = np.nan, 0
-        stages = filtered.stage_names
+        record, failed = runner.record, runner.failed_year
+        if failed >= 0:
+            record.increments[failed + 1 :] = record.ess[failed + 1 :] = np.nan
+            record.moments[failed:], n_paths = np.nan, 0
+        draws = [self._compiled.path(runner.lineage(rng), *inputs) for _ in range(n_paths)]
+        return self._result(log_likelihood, record.increments, record.ess, record.moments, draws)
+
+    def _run_exactly(self, exact: ExactFilter, n_paths: int, rng: Any) -> FilterResult:
+        """Each year's summary comes from the series that ends there."""
+        table, n = self._runner.table, int(self._runner.settings.n_particles)
+        log_likelihood, totals, moments = exact.log_likelihood(), [0.0], []
+        draws = [[v.copy() for v in exact.path(rng)] for _ in range(n_paths)]
+        n_vectors = len(self._compiled.filtered.vectors)
+        for t in range(len(table)):
+            so_far = ExactFilter(exact.programs, exact.windows[:, :, : t + 1])
+            so_far.load(table)
+            totals.append(so_far.log_likelihood())
+            states = [
+                np.concatenate([v[t] for v in so_far.path(rng)[n_vectors:]], axis=None)
+                for _ in range(n)
+            ]
+            moments.append([np.mean(states, axis=0), np.std(states, axis=0)])
+        found = np.diff(totals), np.full(len(table), float(n)), np.array(moments), draws
+        return dataclasses.replace(self._result(log_likelihood, *found), is_exact=True)
+
+    def _result(
+        self, log_likelihood: float, increments: Array, ess: Array, moments: Array, draws: list
+    ) -> FilterResult:
+        filtered = self._compiled.filtered
+        stages, dynamics = filtered.stage_names, filtered.dynamics
         shapes = [(*v.type.shape, len(dynamics.years)) for v in dynamics.state]
-        by_stage = [split(record.moments[:, i].T.ravel(), shapes) for i in (0, 1)]
+        by_stage = [split(moments[:, i].T.ravel(), shapes) for i in (0, 1)]
         mean, sd = (
             labelled(
                 self._model,
@@ -195,17 +247,13 @@ class ParticleFilter:
             )
             for arrays in by_stage
         )
-        draws = [self._compiled.path(runner.lineage(rng), *inputs) for _ in range(n_paths)]
         names = [v.name for v in filtered.vectors] + stages
         paths = {
             name: np.array(values, self._model[name].dtype)
             for name, values in zip(names, zip(*draws, strict=True), strict=False)
         }
         time = self._model.named_vars_to_dims[stages[0]][0]
-        summaries = {
-            "log_increment": (time, record.increments.copy()),
-            "ess": (time, record.ess.copy()),
-        }
+        summaries = {"log_increment": (time, increments.copy()), "ess": (time, ess.copy())}
         by_year = xr.Dataset(summaries, {time: list(dynamics.years)})
         return FilterResult(
             log_likelihood, by_year, mean, sd, labelled(self._model, paths, ["draw"])
@@ -229,6 +277,8 @@ class ParticleFilter:
         ]
         table, *inputs = self._compiled.inputs(*values)
         self._runner.load(table)
+        if self._exact is not None:
+            self._exact.load(table)
         return [*inputs, table]
 
     def _checked(self, log_likelihood: float, inputs: list[Array]) -> float:

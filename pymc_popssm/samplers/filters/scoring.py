@@ -9,6 +9,7 @@ import pymc as pm
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.kernels.switching import add_likelihoods
 from pymc_popssm.kernels.variates import new_stream
+from pymc_popssm.samplers.filters.forward.exact import ExactPrograms
 from pymc_popssm.samplers.filters.linearised import KalmanPrograms
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
 from pymc_popssm.samplers.filters.runner import FilterSettings, UndefinedDensity
@@ -21,7 +22,11 @@ class CompiledModel:
     """All that a worker needs of a model, with nothing left to compile."""
 
     def __init__(
-        self, model: pm.Model, linear_gaussian: bool = False, filters: bool = True
+        self,
+        model: pm.Model,
+        linear_gaussian: bool = False,
+        filters: bool = True,
+        wants_particles: bool = False,
     ) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variable to sample.")
@@ -37,7 +42,14 @@ class CompiledModel:
         self.whole = marginal.whole
         self.programs: list[Program] = [marginal.cheap, marginal.rest]
         self.linearised: list[KalmanPrograms] = []
-        if filters:
+        #: The populations that can be summed out, by position.
+        self.exact: dict[int, ExactPrograms] = {}
+        for i, population in enumerate(marginal.populations if filters else ()):
+            programs = None if linear_gaussian else ExactPrograms.of(population.filtered)
+            if programs and not (wants_particles and len(programs.factors.nodes) == 1):
+                self.exact[i] = programs
+                self.programs += [programs.leaves, programs.path]
+        if filters and not any(len(each.factors.nodes) > 2 for each in self.exact.values()):
             self._compile_filters(linear_gaussian)
 
     def _compile_filters(self, linear_gaussian: bool) -> None:

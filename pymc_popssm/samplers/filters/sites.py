@@ -25,6 +25,7 @@ from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.dynamics.variables import Stages, is_path, stage_source
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.factors import SiteFactors
+from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.shared.ancestral import shape_of
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
 
@@ -72,6 +73,16 @@ class SiteView:
             values, axes = example(self.given[stream.survey.datum]), stream.survey.event_axes
             columns.append(np.sum(values, axis=axes).reshape(len(values), -1))
         return np.concatenate(columns, axis=1)
+
+    def first_windows(self, sites: Any) -> Any:
+        """For these rows of the factors: from zero to the site's largest datum."""
+        (part_of, of_cells), factors = self.network.parts, self.factors
+        tops = np.ones(part_of.max() + 1)
+        np.maximum.at(tops, of_cells, np.nan_to_num(self.data).max(axis=0))
+        tops = tops[factors.parts[sites]].clip(max=4 * LARGE)
+        windows = np.zeros((2, len(sites), self.network.n_years, factors.nodes.shape[1]), int)
+        windows[1] = tops[:, None, None]
+        return windows
 
     @functools.cached_property
     def factors(self) -> SiteFactors:

@@ -140,9 +140,9 @@ class CollapsedHMC(CountHMC):
             for vectors, collapse in zip(paths, self._collapses, strict=True)
         ]
         self._hosts = {
-            i: _ExactHost(ForwardFilter(c.view.factors, np.array(c.summed)))
+            i: _ExactHost(ForwardFilter(c.view.factors, sites, c.view.first_windows(sites)))
             for i, c in enumerate(self._collapses)
-            if c.summed
+            if len(sites := np.array(c.summed))
         }
         target = compiled(CollapsedTarget, model, [*others, *self._collapses], point)
         self._nodes_names, self._is_guided = target.nodes_names, bool(target.vectors)
@@ -169,7 +169,7 @@ class CollapsedHMC(CountHMC):
         return {**point, **dict(zip(self._nodes_names, self._nodes, strict=True))}  # type: ignore[dict-item]
 
     def _fit_windows(self, point: Point) -> Point:
-        """Climb within narrow windows, widen them at the peak, and again. Wide windows first would
+        """Climb within windows as wide as the data, widen them at the peak, and again. Wide windows first would
         follow a vague prior to any size."""
         evaluator, rng = self._evaluator, np.random.default_rng(0)
         evaluator.centring = first_centring(evaluator.target.effects_at(self._with_nodes(point)))

@@ -57,7 +57,7 @@ def run_pilot(chain: ChainState, point: Point, target_accept: float) -> Pilot:
     else:  # another step has found the point
         position = evaluator.position(point, rng)
     metric = curvature_metric(evaluator, position[None], rng)
-    geometry = Geometry(evaluator.centring, metric, 0.5 * target.size**-0.25)
+    geometry = Geometry(evaluator.centring, metric, 0.5 * max(target.size, 1) ** -0.25)
     position, geometry = settle(chain, position, geometry, rng)
 
     tuning, rows = Tuning(geometry, target_accept, _FIRST_WINDOW), []

@@ -97,6 +97,7 @@ class LocalMoves(PopulationStep):
         self._n_context = len(terms.context)
         give_notice([terms.fixed, *terms.programs])
         self._n_sweeps = math.ceil(np.diff(self._layout.node_starts[1]).mean() / 1.5) or 1
+        self._n_sweeps *= 3 if self._layout.is_read.any() else 1  # their moves are often refused
 
         self._context_changed(point)
         self._move_to(point)
@@ -106,15 +107,9 @@ class LocalMoves(PopulationStep):
             self._held & (np.arange(network.size) < network.n_totals) & ~network.is_real
         )
         spreads = np.where(network.is_real, 0.3, np.sqrt(abs(self._nodes)) / 2 + 0.5)
-        self._first_tuned, self._first_size, self._first_count = (
-            np.array([self._nodes, spreads]),
-            5,
-            0,
-        )
+        self._first = np.array([self._nodes, spreads]), 0, self._nodes[:, self._held].max()
         self.start_chain()
-        self._choose_size()
-        self.keep_tuning()
-        if self._first_size > 3 and (network.is_rigid & self._held).any():
+        if self._size > 3 and (network.is_rigid & self._held).any():
             raise ValueError(f"Some counts of {self._name!r} are carried on with no draw.")
 
     def settled(self, point: Point) -> Point:
@@ -167,23 +162,20 @@ class LocalMoves(PopulationStep):
         if n_impossible:
             raise NoStart(f"No path of {self._name!r} was found that the data allow.")
 
-    def _choose_size(self) -> None:
+    @property
+    def _size(self) -> int:
         """Pools just hold every state, if there are few."""
-        levels = int(self._nodes[:, self._held].max()) + 1
-        if levels <= 3 and not self._layout.is_real.any():
-            self._size = max(levels, 2)
-        else:
-            self._size = 5
+        is_few = self._highest <= 2 and not self._layout.is_real.any()
+        return max(int(self._highest) + 1, 2) if is_few else 5
 
     def keep_tuning(self) -> None:
         """Let each chain begin with what has been learnt so far."""
-        self._first_tuned, self._first_size = self._tuned.copy(), self._size
-        self._first_count = min(self._n_tuned, 100)
+        self._first = self._tuned.copy(), min(self._n_tuned, 100), self._highest
 
     def start_chain(self) -> None:
         super().start_chain()
-        self._tuned, self._size = self._first_tuned.copy(), self._first_size
-        self._n_tuned = self._first_count
+        tuned, self._n_tuned, self._highest = self._first
+        self._tuned = tuned.copy()
 
     def stop_tuning(self) -> None:
         self.tune = False
@@ -214,6 +206,5 @@ class LocalMoves(PopulationStep):
             gaps = self._nodes - centres
             centres += gain * gaps
             spreads[:] = np.sqrt(spreads * spreads * (1 - gain) + gain * gaps * gaps) + 1e-12
-            if self._n_tuned % 20 == 0:
-                self._choose_size()
+            self._highest = max(self._highest, self._nodes[:, self._held].max())
         return self._coder.path(self._nodes, self._point, self.rng), {"move_rate": rate}

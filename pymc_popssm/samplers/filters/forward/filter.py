@@ -27,19 +27,31 @@ class ForwardFilter:
     Its whole state is its ``trellis``, which it replaces when windows or shared leaves change.
     """
 
-    def __init__(self, factors: SiteFactors, sites: Places | None = None) -> None:
+    def __init__(
+        self,
+        factors: SiteFactors,
+        sites: Places | None = None,
+        windows: Places | None = None,
+    ) -> None:
         self.factors = factors
         self.sites = np.arange(len(factors.nodes)) if sites is None else sites
+        shape = len(self.sites), factors.network.n_years, factors.nodes.shape[1]
+        self._first_windows = np.indices((2, *shape))[0] if windows is None else windows
         self._source = np.concatenate([np.zeros(factors.n_leaves), factors.constants])
         self._workspaces: dict[Program, Workspace] = {}
         self._trellis: Trellis | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("factors", "sites", "_source", "_trellis")}
+        names = "factors", "sites", "_first_windows", "_source", "_trellis"
+        return {name: vars(self)[name] for name in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _workspaces={}, _trellis=None)
         self.trellis = state["_trellis"]
+
+    @property
+    def windows(self) -> Places:
+        return self._first_windows if self._trellis is None else self._trellis.windows
 
     @property
     def trellis(self) -> Any:
@@ -76,9 +88,7 @@ class ForwardFilter:
         bits, old = self._source.view(np.int64), self._trellis
         if old is None or not forward.are_alike(bits, old.like):
             first, classes = distinct(bits, 0 if old is None else old.like)
-            shape = (len(self.sites), self.factors.network.n_years, self.factors.nodes.shape[1])
-            windows = np.indices((2, *shape))[0] if old is None else old.windows
-            self._lay_out(windows, first[classes])
+            self._lay_out(self.windows, first[classes])
 
     def _inputs(self, program: Any, table: Table) -> tuple[Any, ...]:
         if program not in self._workspaces:
@@ -177,13 +187,18 @@ class ForwardFilter:
         self._lay_out(windows)
         return True
 
-    def log_likelihood(self, leaves: Vector, all_years: bool = False) -> float:
-        """To within the tolerance. Raises `TooLarge`, and keeps its windows, if none will do."""
+    def log_likelihood(
+        self, leaves: Vector, all_years: bool = False, limit: float = math.inf
+    ) -> float:
+        """To within the tolerance. Raises `TooLarge`, and keeps its windows, if none will do at a
+        cost below the limit."""
         self._load(leaves)
         before = self.trellis
         try:
             total = self.make_possible(leaves)
             while self.widen(all_years):
+                if self.trellis.cost > limit:
+                    raise TooLarge("Summing out these counts would be slow.")
                 total = self._forward()
         except TooLarge:
             self.trellis = before

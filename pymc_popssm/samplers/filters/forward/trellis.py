@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_popssm.compile.scalar_graph import mixed
+from pymc_popssm.kernels import sums
 from pymc_popssm.kernels.vectors import CHUNK
 from pymc_popssm.samplers.filters.forward.factors import Factor, Places, SiteFactors, Step
 
 #: The most chunks that one pass may add up. Memory is about 100 bytes for each.
 MAX_WORK = 12_000_000
+#: A site whose data average more than this is not worth summing out.
+LARGE = 60
 
 
 class TooLarge(ValueError):
@@ -110,8 +113,8 @@ class Trellis:
         n_years, n_slots, stages = self.windows.shape[2], self._n_slots, []
         totals, start = list(range(factors.n_totals)), 0
         for steps, years in zip(factors.steps, (np.arange(1), np.arange(1, n_years)), strict=True):
-            live = totals if years[0] else []
-            for i, step in enumerate(steps):
+            live = totals if years.any() else []
+            for i, step in enumerate(steps if len(years) else ()):
                 needed = {n_slots + j for j in totals}.union(*(s.reads for s in steps[i + 1 :]))
                 kept = [slot for slot in live if slot in needed]
                 numbers = start + i + len(steps) * np.arange(len(years))
@@ -241,5 +244,6 @@ class Trellis:
         )
         for table in self.tables:
             widths = table.rows[:, 2]
-            cost += (60 + 5 * widths + 0.1 * widths * widths).sum()
+            is_slow = sums.NEGATIVE_BINOMIAL in table.codes or table.codes[1] != sums.POISSON
+            cost += (200 + 4 * widths + 0.2 * is_slow * widths * widths).sum()
         return 50_000 + float(cost)

@@ -1,0 +1,109 @@
+"""The forward algorithm in a particle filter's place, for a population that it covers whole."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_popssm.compile.graphs import Evaluator, building_quickly, placeholder, split
+from pymc_popssm.compile.program import Program, Workspace
+from pymc_popssm.dynamics.network.network import Network
+from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.forward.factors import Places, SiteFactors
+from pymc_popssm.samplers.filters.forward.filter import ForwardFilter
+from pymc_popssm.samplers.filters.forward.trellis import LARGE, TooLarge
+from pymc_popssm.samplers.shared.conditional import Vector
+
+
+class ExactPrograms:
+    """Both programs begin with the filter's table. ``path`` then takes nodes and normal scores,
+    and gives the path's vectors and its stages."""
+
+    def __init__(self, filtered: FilterView) -> None:
+        blocks, dynamics = filtered.blocks, filtered.dynamics
+        network = Network(dynamics, blocks.streams, np.zeros(blocks.n_states, bool))
+        self.factors = SiteFactors(network, [])
+        if self.factors.nodes.size < network.size:
+            raise ValueError(f"Some sites of {dynamics.name!r} cannot be summed out.")
+
+        table, given = placeholder("float64", (network.n_years, *blocks.year.type.shape)), {}
+        yearly = [v for s in blocks.streams for v in (*s.survey.rows, s.survey.datum)]
+        columns = split(np.arange(table.type.shape[1]), [v.type.shape for v in blocks.given])
+        for symbol, at in zip(blocks.given, columns, strict=True):
+            rows = table[1:] if symbol in dynamics.rows else table if symbol in yearly else table[0]
+            given[symbol] = rows[..., at].astype(symbol.dtype)
+        self.leaves = Program([table], [self.factors.leaves(given)], [table.type.shape])
+
+        nodes = placeholder("float64", (network.n_years, network.size))
+        inputs = [table, nodes, scores := placeholder("float64", network.score_shape)]
+        vectors = list(map(pt.as_tensor, network.decode(nodes, scores, given)))
+        typed = [v.astype(rv.dtype) for v, rv in zip(vectors, filtered.vectors, strict=True)]
+        series = [given[v] for v in dynamics.rows + dynamics.shared]
+        stages = dynamics.replay(dynamics.unpack(typed), series)
+        self.path = Program(inputs, vectors + stages, [v.type.shape for v in inputs])
+
+    @classmethod
+    def of(cls, filtered: FilterView) -> "ExactPrograms | None":
+        """None if the counts are large, or some cannot be summed out."""
+        example = Evaluator()
+        data = [example(filtered.surveyed[s.survey.datum]) for s in filtered.blocks.streams]
+        data = np.concatenate([[], *data], axis=None)
+        if 2 * (data > LARGE).sum() > (~np.isnan(data)).sum():
+            return None
+        with contextlib.suppress(ValueError), building_quickly():
+            return cls(filtered)
+        return None
+
+
+class ExactFilter:
+    """One user's working copy. It covers as many years as its first ``windows`` have."""
+
+    def __init__(self, programs: ExactPrograms, windows: Places | None = None) -> None:
+        self.programs = programs
+        self._forward = ForwardFilter(programs.factors, windows=windows)
+        self._leaves, self._path = Workspace(programs.leaves), Workspace(programs.path)
+
+    @property
+    def windows(self) -> Places:
+        return self._forward.windows
+
+    def load(self, table: Vector) -> None:
+        self._leaves.run_at(table.ravel())
+        self._path.inputs[0][...] = table
+
+    def make_possible(self) -> None:
+        self._forward.make_possible(self._leaves.outputs[0])
+
+    def log_likelihood(self, widen: bool = True) -> float:
+        """Raises `TooLarge` if no windows will do. Without widening, it is a lower bound."""
+        if widen:
+            return self._forward.log_likelihood(self._leaves.outputs[0])
+        self._forward(self._leaves.outputs[0], found := np.zeros(1))
+        return float(found[0])
+
+    def path(self, rng: np.random.Generator) -> list[Vector]:
+        """A draw of the vectors and the stages. The next call overwrites them."""
+        self._forward.sample(self._leaves.outputs[0], self._path.inputs[1], rng)
+        rng.standard_normal(out=self._path.inputs[2])
+        self._path.run()
+        return self._path.outputs
+
+    def fit(self, tables: Sequence[Any], trim: bool, limit: float) -> float:
+        """Widen the windows for each table, and return the mean gain in log-likelihood.
+
+        Raises `TooLarge` if a gradient would then take more than ``limit`` nanoseconds.
+        """
+        gains, needs = [], []
+        for table in tables:
+            self.load(table)
+            before = self.log_likelihood(widen=False)
+            after = self._forward.log_likelihood(self._leaves.outputs[0], not trim, 8 * limit)
+            gains.append(after - before)
+            needs.append(self._forward.needed())
+        if trim:
+            self._forward.cover(needs)
+            if self._forward.trellis.cost > limit:
+                raise TooLarge("Summing out these counts would be slow.")
+        return float(np.mean(gains))

@@ -1,0 +1,113 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_popssm as ps
+from pymc_popssm.samplers.automatic.small_counts import SmallCounts
+from pymc_popssm.samplers.filters.forward import trellis
+from tests import small_sites
+from tests.helpers import assert_matches, sample, years
+
+
+def step_of(model, way):
+    return getattr(SmallCounts(model.value_vars, False, model, initial_point=model.initial_point()), way)()[0]
+
+
+def kinds(step):
+    return [type(each).__name__ for each in getattr(step, "steps", [step])]
+
+
+def cases(quick, *others):
+    return [*quick, *(pytest.param(b, marks=pytest.mark.long) for b in others if b not in quick)]
+
+
+@pytest.mark.parametrize("build", cases([small_sites.varying_rates], *small_sites.INDEPENDENT))
+def test_summing_out_matches_enumeration(build):
+    case = build()
+    assert kinds(step := step_of(case.model, "summed")) == ["CollapsedHMC"]
+    case.check(sample(case.model, 5000, 300, step=step).posterior)
+
+
+@pytest.mark.parametrize(
+    "build", cases([small_sites.coupled_patches], small_sites.real_noise, *small_sites.INDEPENDENT)
+)
+def test_local_moves_match_enumeration(build):
+    case = build()
+    assert kinds(step := step_of(case.model, "local")) == ["LocalMoves", "CollapsedHMC"]
+    case.check(sample(case.model, 12_000, 500, step=step).posterior)
+
+
+@pytest.mark.parametrize(
+    "build", cases([small_sites.read_by_a_potential], small_sites.read_by_a_population)
+)
+def test_a_site_that_something_else_reads_is_not_summed_out(build):
+    case = build()
+    assert kinds(step := step_of(case.model, "summed"))[-2:] == ["LocalMoves", "CollapsedHMC"]
+    case.check(sample(case.model, 12_000, 500, step=step).posterior)
+
+
+def thinned(counts, detection, abundance, coupling=0.0):
+    """With no coupling, each count is Poisson with the mean ``abundance * detection``."""
+    n_years, n_sites = counts.shape
+    with pm.Model(coords=years(n_years) | {"site": range(100, 100 + n_sites)}) as model:
+        mean, p = abundance(), detection()
+        birds = ps.Population(
+            "a",
+            {"n": pm.Poisson.dist(mean)},
+            lambda n: {
+                "n": pm.Poisson.dist(mean + (coupling * pt.roll(n["n"], 1) if coupling else 0), shape=n_sites)
+            },
+            time="year",
+            dims="site",
+        )
+        birds.observe("y", lambda n: pm.Binomial.dist(n["n"], p), counts)
+    return model
+
+
+COUNTS = np.random.default_rng(1).poisson(2, (3, 10))
+
+
+def test_plain_sampling_sums_out_counts_far_above_the_data(caplog):
+    model = thinned(COUNTS, lambda: 0.05, lambda: pm.Gamma("mean", 2, 0.02))
+    posterior = sample(model, 3000, quiet=False).posterior
+    assert "Chose CollapsedHMC," in caplog.text
+    exact = stats.gamma(2 + COUNTS.sum(), scale=1 / (0.02 + 0.05 * COUNTS.size))
+    quantiles = exact.ppf((np.arange(10_000) + 0.5) / 10_000)
+    assert_matches(posterior["mean"], quantiles, np.full(10_000, 1e-4), 1000)
+    unseen = posterior["a_n"].values - COUNTS
+    assert unseen.mean() == pytest.approx(0.95 * float(posterior["mean"].mean()), rel=0.005)
+
+
+def test_sites_with_no_parameters_are_drawn_directly():
+    unseen = sample(thinned(COUNTS, lambda: 0.5, lambda: 4.0), 1000, 5).posterior["a_n"] - COUNTS
+    assert_matches(unseen.values.reshape(1, -1), np.arange(30), stats.poisson.pmf(range(30), 2))
+
+
+def test_truncation_is_never_silent(monkeypatch):
+    model = thinned(COUNTS, lambda: 0.05, lambda: pm.Gamma("mean", 2, 0.02))
+    step = step_of(model, "summed")
+    monkeypatch.setattr(trellis, "MAX_WORK", 1)
+    with pytest.warns(UserWarning, match="too large to sum out"):
+        sample(model, 3000, step=step)
+
+
+@pytest.mark.parametrize("coupling", [0.0, 0.2])
+def test_impossible_data_name_the_year_and_the_site(coupling):
+    counts = COUNTS.copy()
+    counts[:, 4], counts[1, 4] = 0, 3
+    model = thinned(counts, lambda: 0.5 * (np.arange(10) != 4), lambda: pm.Gamma("m", 2, 1), coupling)
+    with pytest.raises(ValueError, match="'y' in year 2001, site 104"):
+        sample(model)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("coupling", "chosen"), [(0.0, "CollapsedHMC,"), (0.2, "LocalMoves +")])
+def test_draws_do_not_depend_on_the_processes(coupling, chosen, caplog):
+    model = thinned(COUNTS, lambda: 0.5, lambda: pm.Gamma("mean", 2, 1), coupling)
+    here = sample(model, 30, 30, chains=2, quiet=False).posterior["a_n"]
+    assert f"Chose {chosen}" in caplog.text
+    apart = sample(model, 30, 30, chains=2, cores=2, mp_ctx="spawn").posterior["a_n"]
+    np.testing.assert_array_equal(here, apart)
+    assert (here[0] != here[1]).any()

@@ -1,0 +1,84 @@
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_popssm as ps
+from tests import small_sites
+from tests.helpers import smc, smooth_exactly, years
+from tests.small_populations import K, one_stage
+
+
+@pytest.mark.parametrize("build", small_sites.INDEPENDENT)
+def test_the_likelihood_of_independent_sites_is_exact(build):
+    case = build()
+    exact = ps.ParticleFilter("a", model=case.model)
+    for p in (0.7, 0.25, 0.97):
+        assert exact.log_likelihood({"p": p}) == pytest.approx(np.log(case.at(p)[0]), abs=1e-6)
+
+
+def test_an_exact_run_has_each_years_increment_and_moments():
+    case = small_sites.long_table()
+    result = ps.ParticleFilter("a", 4000, model=case.model).run({"p": 0.6}, 1, n_paths=3000)
+    assert result.is_exact
+    for t in range(4):
+        systems = [chain.system(0.6) for chain in case.chains]
+        totals, states = zip(*(smooth_exactly(a, b, c[: t + 1]) for a, b, c in systems), strict=True)
+        so_far = float(result.by_year["log_increment"][: t + 1].sum())
+        assert so_far == pytest.approx(np.log(totals).sum(), abs=1e-7)
+        mean, square = (np.array(states)[:, t] @ K**power for power in (1, 2))
+        sd = np.sqrt(square - mean**2)
+        assert (abs(result.mean["a_n"][t] - mean) < 4 * sd / 4000**0.5).all()
+        np.testing.assert_allclose(result.sd["a_n"][t], sd, rtol=0.06)
+    paths = result.paths["a_n"].values
+    error = paths.mean(axis=0) - (np.array(case.at(0.6)[1]) @ K).T
+    assert (abs(error) < 4 * paths.std(axis=0) / 3000**0.5).all()
+
+
+def test_windows_widen_as_far_as_the_parameters_need():
+    counts = np.array([[2, 0, 5], [3, 1, 1]])
+    with pm.Model(coords=years(2) | {"site": range(3)}):
+        mean = pm.HalfFlat("mean")
+        birds = ps.Population(
+            "a",
+            {"n": pm.Poisson.dist(mean)},
+            lambda n: {"n": pm.Poisson.dist(mean, shape=3)},
+            time="year",
+            dims="site",
+        )
+        birds.observe("y", lambda n: pm.Binomial.dist(n["n"], 2 / mean), counts)
+    exact = ps.ParticleFilter(birds)
+    for value in (2.5, 40, 400, 3):
+        found = exact.log_likelihood({"mean": value})
+        assert found == pytest.approx(stats.poisson.logpmf(counts, 2).sum(), abs=1e-7)
+    assert not exact.run({"mean": 1e5}, 1).is_exact
+
+
+def test_particles_run_where_they_are_asked_for_or_needed():
+    def is_exact(model, *size, **options):
+        return ps.ParticleFilter("a", *size, model=model, **options).run({"p": 0.6}, 1).is_exact
+
+    single = one_stage([3, 5, 4], pm.Poisson.dist)[0]
+    assert is_exact(single)
+    assert not is_exact(single, 100)
+    assert not is_exact(small_sites.occupancy().model, method="bootstrap")
+    assert not is_exact(small_sites.real_noise().model)
+
+
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (small_sites.long_table, {}),
+        pytest.param(small_sites.varying_rates, {"importance_stage": False}, marks=pytest.mark.long),
+        pytest.param(small_sites.read_by_a_potential, {}, marks=pytest.mark.long),
+        pytest.param(small_sites.read_by_a_population, {}, marks=pytest.mark.long),
+    ],
+)
+def test_smc_sums_sites_out(build, options):
+    case = build()
+    idata = smc(case.model, **options)
+    found = idata.sample_stats.attrs
+    assert found["log_evidence_error"] < 0.04
+    assert abs(found["log_evidence"] - case.log_evidence) < 4 * found["log_evidence_error"]
+    assert not idata.sample_stats["n_particles"].any()
+    case.check(idata.posterior, min_ess=1000)
