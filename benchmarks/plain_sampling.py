@@ -1,7 +1,8 @@
 """What plain ``pm.sample(chains=2, cores=1)`` costs on ordinary models, compiling included.
 
 Time is in units: the CPU time of a script that fits a small PyMC regression with warm caches.
-A model is named as ``function`` or ``function:argument``, from everyday.py or case_studies.py.
+A model is named as ``function`` or ``function:argument``, from everyday.py, site_studies.py or
+case_studies.py.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import case_studies
 import everyday
 import numpy as np
 import pymc as pm
+import site_studies
 from common import clock, worst_mixing
 from integrated import parameter_names
 from whole_process import REGRESSION
@@ -35,6 +37,7 @@ MODELS = [
     "releases",
     "integrated",
     "integrated:correlated",
+    *site_studies.SIMULATED,
 ]
 
 
@@ -49,10 +52,9 @@ def unit():
 def fit(name, arguments, seed):
     """CPU seconds, the worst ESS and R-hat, and the share of draws that diverged."""
     function, *options = name.split(":")
-    if hasattr(everyday, function):
-        model = getattr(everyday, function)(arguments.size, *options)
-    else:
-        model = getattr(case_studies, function)(arguments.data, *options)
+    [module] = [each for each in (everyday, site_studies, case_studies) if hasattr(each, function)]
+    is_simulated = module is everyday or function in site_studies.SIMULATED
+    model = getattr(module, function)(arguments.size if is_simulated else arguments.data, *options)
     with clock() as seconds:
         idata = pm.sample(model=model, chains=2, cores=1, random_seed=seed, quiet=True)
     mixing = worst_mixing(idata.posterior[name].values for name in parameter_names(model))
@@ -61,7 +63,9 @@ def fit(name, arguments, seed):
 
 def compile_kernels():
     model = ps.models.little_owl(*ps.models.simulate_little_owl(random_seed=1)[:2])
-    for step in (None, ps.PMMH(model=model)):
+    fits = [(model, None), (model, ps.PMMH(model=model))]
+    fits += [(site_studies.repeated_counts(0.2, 5), None), (site_studies.patches(0.5), None)]
+    for model, step in fits:
         pm.sample(10, tune=10, step=step, model=model, quiet=True, compute_convergence_checks=False)
 
 

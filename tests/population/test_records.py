@@ -35,7 +35,12 @@ def test_plain_sampling_of_a_long_table_matches_enumeration(fitted):
 
 
 def means(posterior):
-    return posterior["a_n"].values[..., *CELLS] * 2 * posterior["p"].values[..., None] * RECORDS["effort"]
+    return (
+        posterior["a_n"].values[..., *CELLS]
+        * 2
+        * posterior["p"].values[..., None]
+        * RECORDS["effort"]
+    )
 
 
 def test_each_record_has_its_log_likelihood_in_the_tables_order(fitted):

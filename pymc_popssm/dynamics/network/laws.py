@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import joined, placeholder, rebuild, split
+from pymc_popssm.compile.graphs import joined, rebuild, split
 from pymc_popssm.compile.ops import KernelCall
 from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics.families import Family, counts

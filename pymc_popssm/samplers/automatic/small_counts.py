@@ -33,11 +33,13 @@ _SMALL, _MANY = 8, 20
 _FEW_HELD = 0.2
 # Nanoseconds of a gradient: cheap for any model, cheap for each site and year, and the most to pay.
 _CHEAP, _CHEAP_CELL, _DEAR, _DEAR_CELL = 300e3, 400, 4e6, 4000
+#: And for each parameter. With very many, a round of local moves is no cheaper.
+_CHEAP_PARAMETER = 2500
 #: Local moves that need more rounds than this for an effective draw are worth replacing.
 _SLOW_MIXING = 12
 _PILOT_ROUNDS = 400
-#: The most nanoseconds of local moves for one draw.
-_DRAW_BUDGET = 40e6
+#: The nanoseconds of local moves that one draw may take, unless it mixes very slowly.
+_DRAW_BUDGET = 26e6
 
 
 @dataclasses.dataclass
@@ -97,7 +99,9 @@ class SmallCounts:
 
     def by_structure(self) -> Choice | None:
         """Unless guided scores are likely to do."""
-        if choice := self.summed(max(_CHEAP, _CHEAP_CELL * self._n_cells)):
+        rvs = self._model.values_to_rvs
+        size = sum(self._point[v.name].size for v in self._vars if not is_path(rvs[v]))
+        if choice := self.summed(max(_CHEAP, _CHEAP_CELL * self._n_cells, _CHEAP_PARAMETER * size)):
             return choice
         if (pilot := self._local_pilot) is None:
             return self.summed()

@@ -307,7 +307,8 @@ class TemperingRun:
                 # (Chan and Lai 2013).
                 "log_marginal_likelihood_error": math.hypot(*self._particles.influence),
                 "n_temperatures": self._n_steps,
-                "n_particles": int(n_particles) * (self._has_particles(scorer) or not estimator.exact),
+                "n_particles": int(n_particles)
+                * (self._has_particles(scorer) or not estimator.exact),
                 "n_filter_runs": self._n_filters + self._particles.n_filters,
                 "bridged": int(self._bridges),
             },

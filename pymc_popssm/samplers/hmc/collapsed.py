@@ -24,12 +24,19 @@ from pymc_popssm.samplers.hmc import start
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC
 from pymc_popssm.samplers.hmc.effects import first_centring
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
+from pymc_popssm.samplers.hmc.hosts import SumHost
 from pymc_popssm.samplers.hmc.moves import ChainState
 from pymc_popssm.samplers.hmc.pilot import run_pilot
 from pymc_popssm.samplers.hmc.target import Target
 from pymc_popssm.samplers.shared.base import NoStart, Trial, Values
 from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
 from pymc_popssm.samplers.shared.progress import announce
+
+#: With more dimensions than this, trajectories are long enough to be worth narrower windows. A
+#: share of them keep the wide ones, so as to reach the tails.
+_MANY, _WIDE_SHARE = 30, 0.05
+#: A trajectory is not drawn out past its U-turn if its sums would take about this many nanoseconds.
+_TRAJECTORY_BUDGET = 8e6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,23 +101,6 @@ class CollapsedTarget(Target):
         return graphs
 
 
-class _ExactHost:
-    """Widens its filter's windows as far as each point needs. A point that needs too much counts
-    as impossible, and ``is_truncated`` then says so."""
-
-    def __init__(self, forward: ForwardFilter) -> None:
-        self.forward, self.is_truncated, self.widens = forward, False, False
-
-    def __call__(self, leaves: Vector, out: Vector) -> None:
-        self.leaves = leaves.copy()
-        self.forward(leaves, out)
-        try:
-            while self.widens and out[0] > -math.inf and self.forward.widen():
-                self.forward(leaves, out)
-        except TooLarge:
-            out[0], self.is_truncated = -math.inf, True
-
-
 class CollapsedHMC(CountHMC):
     """With held nodes, ``initial_point`` must be possible, and another step must move them.
 
@@ -140,7 +130,7 @@ class CollapsedHMC(CountHMC):
             for vectors, collapse in zip(paths, self._collapses, strict=True)
         ]
         self._hosts = {
-            i: _ExactHost(ForwardFilter(c.view.factors, sites, c.view.first_windows(sites)))
+            i: SumHost(ForwardFilter(c.view.factors, sites, c.view.first_windows(sites)))
             for i, c in enumerate(self._collapses)
             if len(sites := np.array(c.summed))
         }
@@ -148,7 +138,7 @@ class CollapsedHMC(CountHMC):
         self._nodes_names, self._is_guided = target.nodes_names, bool(target.vectors)
         self._is_held, self._point = any(self._nodes_names), point
         self._nodes = [coder.nodes(point) for coder in self._coders]
-        hosts = {i: host.forward for i, host in self._hosts.items()}, self._hosts
+        hosts = {i: host.stand_in for i, host in self._hosts.items()}, self._hosts
         self._evaluator = TargetEvaluator(target, self._with_nodes(point), *hosts)
         self._chain = ChainState(self._evaluator, max_depth)
         if not self._is_guided:
@@ -159,11 +149,14 @@ class CollapsedHMC(CountHMC):
         announce("Finding a start, and running a pilot")
         if self._hosts:
             point = self._fit_windows(point)
-        self._pilot = run_pilot(self._chain, self._with_nodes(point), self._target_accept)
+        self._pilot = run_pilot(
+            self._chain, self._with_nodes(point), self._target_accept, self._learn
+        )
         if any(host.is_truncated for host in self._hosts.values()):
             raise TooLarge(f"The counts of {self._names} range too widely.")
         self._trim(self._pilot.starts)
-        self._trellises = {i: host.forward.trellis for i, host in self._hosts.items()}
+        for host in self._hosts.values():
+            host.keep_windows()
 
     def _with_nodes(self, point: Point) -> Point:
         return {**point, **dict(zip(self._nodes_names, self._nodes, strict=True))}  # type: ignore[dict-item]
@@ -195,6 +188,11 @@ class CollapsedHMC(CountHMC):
         reached = evaluator.values(position)
         return {**point, **{v.name: reached[v.name] for v in evaluator.target.parameters}}
 
+    def _learn(self, position: Vector) -> None:
+        if self._hosts and len(position) > _MANY and self._evaluator.exact(position) > -math.inf:
+            for host in self._hosts.values():
+                host.learn()
+
     def _check_cost(self, allowance: float) -> None:
         if (
             sum(host.forward.trellis.cost for host in self._hosts.values())
@@ -218,7 +216,7 @@ class CollapsedHMC(CountHMC):
     def _trial(self) -> Trial:
         """Its cost is the nanoseconds of one update."""
         trial = super()._trial()
-        gradient = sum(trellis.cost for trellis in self._trellises.values())
+        gradient = sum(host.forward.trellis.cost for host in self._hosts.values())
         gradient += 60 * sum(
             x.size for x, name in zip(self._nodes, self._nodes_names, strict=True) if name
         )
@@ -229,8 +227,8 @@ class CollapsedHMC(CountHMC):
 
     def start_chain(self) -> None:
         super().start_chain()
-        for i, host in self._hosts.items():
-            host.forward.trellis, host.is_truncated = self._trellises[i], False
+        for host in self._hosts.values():
+            host.start_chain()
         self._has_warned = False
 
     def _context_changed(self, point: Point) -> bool:
@@ -250,7 +248,13 @@ class CollapsedHMC(CountHMC):
         is_short = step_size > 0.1 and self._evaluator.target.is_conditional
         if is_short and self.rng.random() < 0.85:
             return self._chain.mirror(self._tuning.metric, step_size, self.rng)
-        return super()._propose(step_size, reach)
+        is_wide, cost = self.rng.random() < _WIDE_SHARE, 1.0
+        for host in self._hosts.values():
+            host.is_wide, cost = is_wide, cost + host.forward.trellis.cost
+        proposal = super()._propose(step_size, min(reach, _TRAJECTORY_BUDGET / cost * step_size))
+        for host in self._hosts.values():
+            host.is_wide = False
+        return proposal
 
     def _with_paths(self, values: Point, rng: np.random.Generator) -> Values:
         """The values, and the collapsed paths drawn at the chain's position."""
@@ -276,4 +280,6 @@ class CollapsedHMC(CountHMC):
                     "detection: give one of them a firmer prior, or use `step=ps.CountHMC()`."
                 )
             host.is_truncated = False
+        if self.tune and self.rng.random() < 0.1:
+            self._learn(self._chain.position)
         return self._with_paths(values, self.rng), stats

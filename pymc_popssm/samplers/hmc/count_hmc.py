@@ -31,6 +31,7 @@ _FAILING_CORRECTION, _SHORT_DEPTH = 0.25, 5
 _MAX_TRIES = 6
 _CORRECTION_COST = 6  # in gradients
 _FIRST_WINDOW = 100
+_DEAR_METRIC = 1000  # gradients for each anchor
 
 
 class CountHMC(PopulationStep):
@@ -175,7 +176,13 @@ class CountHMC(PopulationStep):
     def start_chain(self) -> None:
         super().start_chain()
         self._n_updates, self._n_divergent = int(self._fixed_updates or 1), 0
-        self._tuning = Tuning(self._pilot.geometry, self._target_accept, _FIRST_WINDOW)
+        self._start_tuning()
+
+    def _start_tuning(self) -> None:
+        """A window is not cut short for a metric that costs more than its trajectories did."""
+        is_dear = self._pilot.geometry.metric.n_probes > _DEAR_METRIC
+        window = _FIRST_WINDOW * (4 if is_dear else 1)
+        self._tuning = Tuning(self._pilot.geometry, self._target_accept, window)
         self._evaluator.centring = self._tuning.centring
 
     def stop_tuning(self) -> None:
@@ -265,7 +272,7 @@ class CountHMC(PopulationStep):
             chain.place(pilot.starts[rng.integers(len(pilot.starts))])
         if chain.logp == -math.inf:  # the data or another step's variables have changed
             self._pilot = run_pilot(chain, point, self._target_accept)
-            self._tuning = Tuning(self._pilot.geometry, self._target_accept, _FIRST_WINDOW)
+            self._start_tuning()
             chain.place(self._pilot.starts[0])
 
 

@@ -23,6 +23,8 @@ from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.hmc.effects import Effect
 from pymc_popssm.samplers.shared.ancestral import shape_of
 
+_MANY_SITES = 7
+
 
 class _NotYearly(Exception):
     """A year's input depends on other years of these effects."""
@@ -129,9 +131,14 @@ class GuidedPath:
                     for row, v in zip(plain.rows, view.inputs, strict=False)
                     if used([e.rv for e in effects], [v])
                 }
-                break
             except _NotYearly as failure:
                 effects = [e for e in effects if e.rv not in failure.args]
+                continue
+            # Beside effects of each site and year, a shared one only ties the sites' aims together.
+            sizes = {e: math.prod(row.type.shape) for e, row in one_year.rows.items()}
+            if max(sizes.values(), default=0) < _MANY_SITES or min(sizes.values()) > 1:
+                break
+            effects = [e for e in effects if sizes.get(e) != 1]
         self.places, self.effects = one_year.places, list(one_year.places)
         self._series = {k: v for k, v in self._series.items() if k not in inside} | one_year.series
         examples |= one_year.examples

@@ -20,6 +20,7 @@ from pymc_popssm.samplers.hmc.warp import Warp, fit_warp
 Array = NDArray[np.float64]
 
 _NEGLIGIBLE = np.log(1.3)  # a variance this close to one, in log, is not worth a basis vector
+_MANY_ENTRIES = 300_000  # a larger basis costs as much as a gradient, so it is thinned further
 _MAX_AXES = 300
 _MAX_ENTRIES = 4_000_000  # in a block of probes
 
@@ -41,6 +42,8 @@ class Metric:
     variances: Array
     reach: float = 0.0
     warp: Warp = dataclasses.field(default_factory=Warp)
+    #: The gradients that it took for each anchor.
+    n_probes: int = 1
 
     @property
     def sd(self) -> Array:
@@ -108,7 +111,10 @@ def estimate_metric(
             along = (draws / scale) @ basis.T, (gradients * scale) @ basis.T
             variances = _matched_variance(*along, variances)
         keep = abs(np.log(variances)) > _NEGLIGIBLE
-        metric = Metric(scale, *_thinned(basis[keep], variances[keep]), variances[keep], warp=warp)
+        if keep.sum() * min(size, n_parameters) > _MANY_ENTRIES:
+            keep = abs(np.log(variances)) > 2.5 * _NEGLIGIBLE
+        thinned = _thinned(basis[keep], variances[keep])
+        metric = Metric(scale, *thinned, variances[keep], warp=warp, n_probes=len(space))
     if draws is None:
         return metric
     ratios = (draws.std(axis=0) / metric.sd)[:n_parameters]

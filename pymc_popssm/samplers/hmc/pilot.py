@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -45,8 +46,14 @@ def settle(
     return position if possible is None else possible, geometry
 
 
-def run_pilot(chain: ChainState, point: Point, target_accept: float) -> Pilot:
-    """Its seed is fixed, so it is a function of the model and the data.
+def run_pilot(
+    chain: ChainState,
+    point: Point,
+    target_accept: float,
+    visit: Callable[[Vector], None] = lambda position: None,
+) -> Pilot:
+    """Its seed is fixed, so it is a function of the model and the data. ``visit`` is shown every
+    few positions.
 
     Raises `NoStart` if a search finds nothing that the data allow.
     """
@@ -64,6 +71,8 @@ def run_pilot(chain: ChainState, point: Point, target_accept: float) -> Pilot:
     n_windows = 3 if len(target.effect_entries) else 2 if target.size < 2000 else 1
     n_warm = _FIRST_WINDOW * (2**n_windows - 1)
     for i in range(n_warm + 60 if target.n_smooth else 0):
+        if i % 4 == 0:
+            visit(position)
         position = chain.trajectory(position, tuning.metric, tuning.step_size.current, rng)
         if (
             tuning.learn(position, position[: target.n_parameters], chain.report, 1.0)

@@ -14,8 +14,13 @@ from pymc_popssm.samplers.shared.base import autocorrelation_time
 from pymc_popssm.samplers.shared.conditional import Vector
 
 _N_ANCHORS = 6
+#: The curvature has fewer anchors if they would take more than this many gradients, and more than
+#: half as many as the window did.
+_CURVATURE_BUDGET = 3000
 # The share of trajectories whose energy may stray this far. Most of those do not go on to diverge.
 _WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
+#: Past this many leapfrog steps times dimensions, a draw need only be worth 40% of a fresh one.
+_CHEAP_DRAW = 100_000
 _MAX_STORED = 8_000_000  # numbers, among the draws of one window
 
 
@@ -112,7 +117,9 @@ class Tuning:
                 evaluator.centring = self.centring = learn_centring(self.centring, *found)
                 draws = evaluator.converted(draws, effects)
             self._parameters.clear()
-        anchors = draws[np.linspace(len(draws) // 3, len(draws) - 1, _N_ANCHORS, dtype=int)]
+        budget = max(_CURVATURE_BUDGET, self._window_length * self.n_steps / 2)
+        n_anchors = int(np.clip(budget / self.metric.n_probes, 2, _N_ANCHORS))
+        anchors = draws[np.linspace(len(draws) // 3, len(draws) - 1, n_anchors, dtype=int)]
         self.metric = curvature_metric(evaluator, anchors, rng, draws)
         self.sd = self.metric.sd
         self.step_size.restart(self.step_size.average)
@@ -139,6 +146,8 @@ class Tuning:
         # A trajectory of half an orbit mirrors a parameter, at the same distance from the centre.
         spread = autocorrelation_time(abs(trace - np.median(trace, axis=0))) / 2
         wanted = max(wanted, min(spread, 32 / self.n_steps))
+        if wanted * self.n_steps * len(self.sd) > _CHEAP_DRAW:
+            wanted = max(_CHEAP_DRAW / self.n_steps / len(self.sd), wanted / 2.5 + 0.4)
         return int(np.clip(round(wanted), 1, np.clip(256 / self.n_steps, 1, 12)))
 
 

@@ -6,11 +6,15 @@ straightening each parameter's own distribution undoes much of it.
 """
 
 import dataclasses
+import itertools
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+
+#: In logs of the product that `fit_warp` minimises: a poor fit, and a gain worth a sharper bend.
+_POOR, _GAIN = 0.3, 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,16 +53,31 @@ class Warp:
         return pulled
 
 
+def _best(draws: Array, gradients: Array, tables: list[Array]) -> tuple[Array, Array]:
+    """Each column's best row among these tables, and its loss."""
+    losses = []
+    for table in tables:
+        straight = (warp := Warp(table)).straighten(draws)
+        product = straight.std(axis=0) * warp.pull_back(straight, gradients).std(axis=0)
+        losses.append(np.log(product + 1e-12) + 10 * table[:, 2] ** 2 / len(draws))
+    return np.array(tables)[np.argmin(losses, axis=0), np.arange(draws.shape[1])], np.min(losses, 0)
+
+
 def fit_warp(draws: Array, gradients: Array) -> Warp:
     """The warp that makes each column's spread times its gradient's spread smallest.
 
-    That product is one for a normal distribution and more for any other.
+    That product is one for a normal distribution and more for any other. A vague prior can leave a
+    tail far longer than the peak is wide, and a column with such a tail may get a sharper bend.
     """
-    centre, width = np.median(draws, axis=0), 2 * draws.std(axis=0) + 1e-12
-    skews, losses = np.linspace(-0.8, 0.8, 33), []
-    for skew in skews:
-        warp = Warp(np.column_stack([centre, width, np.full_like(centre, skew)]))
-        straight = warp.straighten(draws)
-        product = straight.std(axis=0) * warp.pull_back(straight, gradients).std(axis=0)
-        losses.append(np.log(product + 1e-12) + 10 * skew**2 / len(draws))
-    return Warp(np.column_stack([centre, width, skews[np.argmin(losses, axis=0)]]))
+    centre, sd = np.median(draws, axis=0), draws.std(axis=0) + 1e-12
+    gentle = [np.column_stack([centre, 2 * sd, s + 0 * sd]) for s in np.linspace(-0.8, 0.8, 33)]
+    table, loss = _best(draws, gradients, gentle)
+    if len(draws) >= 100 and len(poor := np.flatnonzero(loss > _POOR)):
+        forms = itertools.product((-1, 1), (0.8, 0.9, 0.96, 0.99), (1, 0.3, 0.1), (0, 0.5, 0.9))
+        sharp = [
+            np.column_stack([centre + way * shift * width * sd, width * sd, way * skew + 0 * sd])
+            for way, skew, width, shift in forms
+        ]
+        found, less = _best(draws[:, poor], gradients[:, poor], [each[poor] for each in sharp])
+        table[poor] = np.where((less < loss[poor] - _GAIN)[:, None], found, table[poor])
+    return Warp(table)

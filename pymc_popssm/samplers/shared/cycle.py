@@ -74,7 +74,11 @@ class Cycle(_compat.StepMethod):
         budget = _MAX_STEPS / max(sum(self._n_steps) / max(len(self._n_steps), 1), 1)
         rounds = min(wanted / 1.5, max(round(budget), _FEW_ROUNDS), _MAX_ROUNDS)
         if self._most_rounds:
-            rounds = min(wanted * self._rounds / 3 + 0.5, self._most_rounds)
+            # A short trace hides a slow, faint drift, so it is taken at its word only past the budget.
+            wanted *= self._rounds
+            rounds = max(
+                min(wanted / 1.2, self._most_rounds), min(wanted / 3, 3 * self._most_rounds)
+            )
         self._rounds = int(self._fixed_rounds or math.ceil(rounds))
 
     def _lengthen_warm_up(self) -> None:
@@ -82,7 +86,7 @@ class Cycle(_compat.StepMethod):
         self._n_tuned += 1
         if self._most_rounds and self._n_tuned in (200, 400):
             rounds = min(
-                autocorrelation_time(self._trace) * self._rounds / 7, self._most_rounds / 3
+                autocorrelation_time(self._trace) * self._rounds / 7, self._most_rounds / 4
             )
             if rounds >= self._rounds + 1:
                 self._rounds = int(rounds)

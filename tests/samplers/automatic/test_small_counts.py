@@ -12,7 +12,9 @@ from tests.helpers import assert_matches, sample, years
 
 
 def step_of(model, way):
-    return getattr(SmallCounts(model.value_vars, False, model, initial_point=model.initial_point()), way)()[0]
+    return getattr(
+        SmallCounts(model.value_vars, False, model, initial_point=model.initial_point()), way
+    )()[0]
 
 
 def kinds(step):
@@ -57,7 +59,9 @@ def thinned(counts, detection, abundance, coupling=0.0):
             "a",
             {"n": pm.Poisson.dist(mean)},
             lambda n: {
-                "n": pm.Poisson.dist(mean + (coupling * pt.roll(n["n"], 1) if coupling else 0), shape=n_sites)
+                "n": pm.Poisson.dist(
+                    mean + (coupling * pt.roll(n["n"], 1) if coupling else 0), shape=n_sites
+                )
             },
             time="year",
             dims="site",
@@ -97,7 +101,9 @@ def test_truncation_is_never_silent(monkeypatch):
 def test_impossible_data_name_the_year_and_the_site(coupling):
     counts = COUNTS.copy()
     counts[:, 4], counts[1, 4] = 0, 3
-    model = thinned(counts, lambda: 0.5 * (np.arange(10) != 4), lambda: pm.Gamma("m", 2, 1), coupling)
+    model = thinned(
+        counts, lambda: 0.5 * (np.arange(10) != 4), lambda: pm.Gamma("m", 2, 1), coupling
+    )
     with pytest.raises(ValueError, match="'y' in year 2001, site 104"):
         sample(model)
 

@@ -23,7 +23,9 @@ def test_an_exact_run_has_each_years_increment_and_moments():
     assert result.is_exact
     for t in range(4):
         systems = [chain.system(0.6) for chain in case.chains]
-        totals, states = zip(*(smooth_exactly(a, b, c[: t + 1]) for a, b, c in systems), strict=True)
+        totals, states = zip(
+            *(smooth_exactly(a, b, c[: t + 1]) for a, b, c in systems), strict=True
+        )
         so_far = float(result.by_year["log_increment"][: t + 1].sum())
         assert so_far == pytest.approx(np.log(totals).sum(), abs=1e-7)
         mean, square = (np.array(states)[:, t] @ K**power for power in (1, 2))
@@ -69,7 +71,9 @@ def test_particles_run_where_they_are_asked_for_or_needed():
     ("build", "options"),
     [
         (small_sites.long_table, {}),
-        pytest.param(small_sites.varying_rates, {"importance_stage": False}, marks=pytest.mark.long),
+        pytest.param(
+            small_sites.varying_rates, {"importance_stage": False}, marks=pytest.mark.long
+        ),
         pytest.param(small_sites.read_by_a_potential, {}, marks=pytest.mark.long),
         pytest.param(small_sites.read_by_a_population, {}, marks=pytest.mark.long),
     ],

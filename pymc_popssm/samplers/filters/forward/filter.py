@@ -205,11 +205,11 @@ class ForwardFilter:
             raise
         return total
 
-    def needed(self) -> Places:
-        """After `widen`: the windows that the posterior at those leaves needs."""
+    def needed(self, least: float = _MARGIN / 10) -> Places:
+        """After `widen`: windows for the values that have this much of the posterior there."""
         trellis = self.trellis
         spans = np.zeros((2, len(self.sites), len(trellis.step_years)), np.int64)
-        forward.spans(trellis.steps, self._work[0], self._future, _MARGIN / 10, spans)
+        forward.spans(trellis.steps, self._work[0], self._future, least, spans)
         windows, at = trellis.windows.copy(), (slice(None), trellis.step_years, trellis.step_nodes)
         windows[:, *at] = trellis.windows[0][at] + spans
         return windows
