@@ -193,7 +193,7 @@ class HostCall(OwnOp):
 
 
 def _regular_runs(addresses: Any) -> list[slice]:
-    """Stretches of evenly spaced addresses, which need no table; or the whole, if there are many."""
+    """Stretches of evenly spaced addresses, which need no table; or the whole, if many."""
     ends = [0, *(np.flatnonzero(np.diff(addresses, 2)) + 2), len(addresses)]
     ends = ends if len(ends) < 100 else [0, len(addresses)]
     return [slice(*pair) for pair in itertools.pairwise(ends)]

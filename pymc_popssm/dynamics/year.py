@@ -92,7 +92,8 @@ def split_year(owner: str, stages: Mapping[str, Variable], example: Evaluator) -
             if family is None:
                 raise ValueError(
                     f"{owner}: stage {stage!r} uses a {distribution_name(rv)} draw, which is not "
-                    f"supported. The draws are Bernoulli, {', '.join(f.__name__ for f in FAMILIES)}."
+                    "supported. The draws are Bernoulli, "
+                    f"{', '.join(f.__name__ for f in FAMILIES)}."
                 )
             params = [
                 pt.specify_shape(new, np.shape(example(old)))

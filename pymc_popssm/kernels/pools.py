@@ -20,7 +20,7 @@ from pymc_popssm.kernels.jit import allocating_helper, allocating_kernel, helper
 from pymc_popssm.kernels.special import exp
 from pymc_popssm.kernels.variates import uniform
 
-#: What a term reads of its site: this year's nodes and last year's, last year's alone, or as a survey.
+#: What a term reads of its site: both years' nodes, last year's alone, or as a survey.
 BOTH, BEFORE, SURVEY = range(3)
 #: The share of moves that are over-relaxed.
 _RELAXING = 0.95

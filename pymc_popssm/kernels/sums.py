@@ -79,7 +79,7 @@ def given_sum(
     low, high = max(low1, total - high2), min(high1, total - low2)
     if not (low <= high and total >= 0 and a1 + b1 + a2 + b2 < math.inf):
         return -math.inf if what == LOG_MASS else 0.0
-    if high - low < 40 and (what == LOG_MASS or what == MEAN):
+    if high - low < 40 and MEAN <= what <= LOG_MASS:
         # Horner's rule from the top, over a common denominator.
         x, mass, moment, unit = high, 1.0, 0.0, 1.0
         while x > low:

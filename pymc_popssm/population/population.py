@@ -186,7 +186,7 @@ class Population:
         if len(dims) != 1:
             raise ValueError(
                 f"{what} needs a year for each label of just one dim that every stage has; those "
-                f"dims are {sorted(common)}. If two are equally long, pass a Series with its labels."
+                f"dims are {sorted(common)}. If two are equally long, pass a labelled Series."
             )
         labels = arrays.aligned(first_year, [self._coordinate(dims[0])])
         own = (self._dims[stage] for stage in stages)

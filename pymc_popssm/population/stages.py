@@ -146,7 +146,7 @@ def trace_dynamics(
 
     later_year = split_year(owner, _conform(owner, later, shapes, closure), closure.example)
     later_year.stages = [later_year.stages[list(later).index(stage)] for stage in first]
-    dynamics = Dynamics(
+    return Dynamics(
         name,
         tuple(first),
         years,
@@ -157,7 +157,6 @@ def trace_dynamics(
         closure.rows,
         closure.shared,
     )
-    return dynamics
 
 
 def trace_arrivals(

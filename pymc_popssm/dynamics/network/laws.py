@@ -146,9 +146,9 @@ class YearLaws:
         self._order[listed] = np.arange(len(listed))
         rows = [v for law in self.laws for v in law.row()]
         self.graph = ScalarGraph(symbols, rows, examples)
-        cells = iter(self.graph.outputs)
+        outputs = iter(self.graph.outputs)
         #: For each group, the cells of `Law.row` in the graph.
-        self.cells = [[next(cells) for _ in law.row()] for law in self.laws]
+        self.cells = [[next(outputs) for _ in law.row()] for law in self.laws]
         owners = [group.nodes for group, each in zip(groups, self.cells, strict=True) for _ in each]
         self.reads = self.graph.reads(self.graph.outputs, owners, size)
         self.is_drawn = np.zeros(size, bool)

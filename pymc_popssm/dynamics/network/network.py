@@ -38,7 +38,8 @@ Given = Mapping[Variable, Variable]
 
 def _with_tables(graphs: Tensors) -> Tensors:
     """Factorials of counts are looked up."""
-    tabled, mapping = Elemwise(_compat.float_operation(TabledGammaLn)), {}
+    tabled = Elemwise(_compat.float_operation(TabledGammaLn))
+    mapping: dict[Variable, Variable] = {}
     for node in nodes_between((), graphs):
         inputs = [mapping.get(v, v) for v in node.inputs]
         if isinstance(getattr(node.op, "scalar_op", None), ps.GammaLn):
@@ -94,7 +95,7 @@ class Network:
         groups = []
         for reader in readers:
             groups.append(reader.groups(weights, self.total_of, whole, self.size))
-            self.size = max(self.size, *(group.nodes.max() + 1 for group in groups[-1]))
+            self.size = max(self.size, *(int(group.nodes.max()) + 1 for group in groups[-1]))
 
         self.before, self.now = symbols = tuple(placeholder("float64", [self.size]) for _ in "ab")
         self.examples |= dict.fromkeys(symbols, np.ones(self.size))

@@ -29,7 +29,7 @@ class Summand(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Nodes that are each a constant plus the same kinds of summand, of which there are up to two."""
+    """Nodes that are each a constant plus up to two summands, of the same kinds."""
 
     nodes: Places
     summands: tuple[Summand, ...]

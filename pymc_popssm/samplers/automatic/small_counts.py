@@ -95,7 +95,8 @@ class SmallCounts:
             if _has_many_small_sites(vectors, data) or (is_small and not only_sites):
                 with contextlib.suppress(ValueError):
                     self.views.append(compiled(SiteView, model, vectors))
-        self._n_cells = sum(v.network.n_years * (v.network.parts[0].max() + 1) for v in self.views)
+        networks = [view.network for view in self.views]
+        self._n_cells = sum(each.n_years * int(each.parts[0].max() + 1) for each in networks)
 
     def by_structure(self) -> Choice | None:
         """Unless guided scores are likely to do."""
@@ -124,8 +125,9 @@ class SmallCounts:
         return None
 
     def local(self) -> Choice | None:
-        pilot = self._local_pilot
-        return pilot and (pilot.cycle, "many counts are small, and cannot be cheaply summed out")
+        if (pilot := self._local_pilot) is None:
+            return None
+        return (pilot.cycle, "many counts are small, and cannot be cheaply summed out")
 
     @staticmethod
     def _summable(view: SiteView) -> tuple[int, ...]:

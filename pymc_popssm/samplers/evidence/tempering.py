@@ -8,8 +8,8 @@ ends far from where it began, it counts as more scouting and is made again.
 Where the scout finds that a Kalman filter is close to the particle filter, both passes reach the
 exact posterior by way of the approximate one.
 
-Small counts are summed out within windows, which the scout widens as it would enlarge a filter. A
-second pass that ends where they cut off any likelihood to speak of is made again with wider ones.
+Small counts are summed out. The scout does so within windows that it widens as it would enlarge a
+filter, and the second pass widens them for every particle.
 """
 
 import dataclasses
@@ -40,10 +40,6 @@ _MAX_PARTICLES, _MAX_STEPS = 8192, 2000
 _N_KALMAN_FILTERS = 16
 _LONGEST_BRIDGE = 4  # steps
 _FURTHEST_MISS = 1.0  # in squared scales of the t distribution, beyond Monte Carlo noise
-#: The most log-likelihood that windows may cut off, on average over the posterior.
-_CUT_OFF = 1e-6
-#: The most nanoseconds to spend on summing out: for any population, and for each site and year.
-_SUM_LIMIT, _SUM_LIMIT_BY_CELL = 400e3, 4000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +105,8 @@ class TemperingRun:
             self.step(scorer)
 
     def _step(self, scorer: TermEvaluator) -> None:
-        scorer.estimator.settings, scorer.forgiving = self._settings, self._scouting
+        scorer.estimator.settings = self._settings
+        scorer.forgiving = scorer.estimator.is_rough = self._scouting
         if self.options.linear_gaussian:
             scorer.n_kalman_filters = int(self.options.n_particles or _N_KALMAN_FILTERS)
         if not self._legs:
@@ -120,7 +117,7 @@ class TemperingRun:
                 self._begin(scorer, None)
         if self._temperature == 1:
             self._legs, self._temperature, self._n_in_leg = self._legs[1:], 0.0, 0
-        if not self._legs and (self._cuts_off(scorer) or self._scouting or self._missed(scorer)):
+        if not self._legs and (self._scouting or self._missed(scorer)):
             self._end_scouting(scorer)
         elif not self._legs:
             self._finish(scorer)
@@ -236,24 +233,14 @@ class TemperingRun:
         estimator = scorer.estimator
         return len(estimator.runners) > len(estimator.exact) or bool(estimator.marginal.externals)
 
-    def _fit_windows(self, scorer: TermEvaluator, states: Vector, trim: bool) -> float:
-        """Returns the log-likelihood that the old windows cut off at these states."""
-        estimator, lost = scorer.estimator, 0.0
-        for i, exact in estimator.exact.items():
-            n_cells = len(exact.programs.factors.nodes) * exact.programs.factors.network.n_years
-            tables = [estimator.table(i, state) for state in scorer.rounded(states)]
-            lost += exact.fit(tables, trim, max(_SUM_LIMIT, _SUM_LIMIT_BY_CELL * n_cells))
-        return lost
+    def _fit_windows(self, scorer: TermEvaluator, states: Vector, trim: bool) -> bool:
+        estimator, states = scorer.estimator, scorer.rounded(states)
+        pairs = estimator.exact.items()
+        return sum(e.fit([estimator.table(i, s) for s in states], trim) for i, e in pairs) > 0
 
     def _widen_for_best(self, scorer: TermEvaluator) -> bool:
-        """Windows for all the particles would follow a vague prior to any size."""
         best = weighted(self._particles.terms, Density.POSTERIOR).argmax()
-        return self._fit_windows(scorer, self._particles.states[[best]], trim=False) > _CUT_OFF
-
-    def _cuts_off(self, scorer: TermEvaluator) -> bool:
-        """Fit the windows to the particles, and say whether the old ones were too narrow."""
-        states = self._particles.states
-        return self._fit_windows(scorer, states[:: len(states) // 48], trim=True) > _CUT_OFF
+        return self._fit_windows(scorer, self._particles.states[[best]], trim=False)
 
     def _tune_filter(self, scorer: TermEvaluator, weight: float, tolerated: float) -> bool:
         """Choose the filter afresh if the variance of its log-estimate, weighted, is too high."""
@@ -281,6 +268,8 @@ class TemperingRun:
         )
 
     def _end_scouting(self, scorer: TermEvaluator) -> None:
+        states = self._particles.states
+        self._fit_windows(scorer, states[:: len(states) // 48], trim=True)
         if not self._bridges:
             self._tune_filter(scorer, 1.0, 0.0)
         self._scouting, self._n_fits = False, self._n_fits + 1

@@ -93,7 +93,7 @@ class SplitDensity(ConditionalModel):
 class LikelihoodEstimator:
     """One sampler's working copy of a `SplitDensity`. ``settings`` apply to all of its filters.
 
-    The populations in ``exact``, by position, are summed out within their present windows instead.
+    The populations in ``exact``, by position, are summed out instead; ``is_rough`` is for those.
     """
 
     def __init__(self, marginal: SplitDensity, settings: FilterSettings, point: Point) -> None:
@@ -117,6 +117,7 @@ class LikelihoodEstimator:
         self.context.load(point)
         self.settings, self.failure = settings, ""
         self.exact: dict[int, ExactFilter] = {}
+        self.is_rough = False
 
     @property
     def programs(self) -> list[Program]:
@@ -167,7 +168,7 @@ class LikelihoodEstimator:
         for i, population in enumerate(self.marginal.populations):
             if exact := self.exact.get(i):
                 exact.load(self.table(i, state))
-                total += exact.log_likelihood(widen=False)
+                total += exact.for_sampler(self.is_rough)
                 if total == -math.inf:
                     return total, state
                 vectors = exact.path(rng)[: len(population.filtered.vectors)]

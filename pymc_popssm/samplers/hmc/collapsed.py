@@ -143,7 +143,8 @@ class CollapsedHMC(CountHMC):
         self._chain = ChainState(self._evaluator, max_depth)
         if not self._is_guided:
             kinds = {k: v for k, v in self.stats_dtypes_shapes.items() if k != "correction_rate"}
-            self.stats_dtypes_shapes, self.progress_columns = kinds, self.progress_columns[:2]  # type: ignore[misc]
+            self.stats_dtypes_shapes = kinds  # type: ignore[misc]
+            self.progress_columns = self.progress_columns[:2]
             self.stats_dtypes = [{name: kind for name, (kind, _) in kinds.items()}]
 
         announce("Finding a start, and running a pilot")
@@ -159,7 +160,8 @@ class CollapsedHMC(CountHMC):
             host.keep_windows()
 
     def _with_nodes(self, point: Point) -> Point:
-        return {**point, **dict(zip(self._nodes_names, self._nodes, strict=True))}  # type: ignore[dict-item]
+        pairs = zip(self._nodes_names, self._nodes, strict=True)
+        return {**point, **{name: nodes for name, nodes in pairs if name}}
 
     def _fit_windows(self, point: Point) -> Point:
         """Climb within windows as wide as the data, widen them at the peak, and again. Wide windows first would
@@ -177,7 +179,7 @@ class CollapsedHMC(CountHMC):
             raise NoStart(f"No parameters were found at which the data of {self._names} can occur.")
         while True:
             evaluator.exact(position)
-            if not any([host.forward.widen(all_years=True) for host in self._hosts.values()]):
+            if not sum(host.forward.widen(all_years=True) for host in self._hosts.values()):
                 break
             self._check_cost(6)  # these windows are yet to be trimmed
             position = start.climb(evaluator, position)[1]
@@ -208,6 +210,10 @@ class CollapsedHMC(CountHMC):
                 needs[i].append(host.forward.needed())
         for i, host in self._hosts.items():
             host.forward.cover(needs[i])
+
+    @property
+    def _work(self) -> float:
+        return super()._work + sum(host.forward.trellis.cost for host in self._hosts.values()) / 200
 
     def _take_turns(self) -> None:
         super()._take_turns()

@@ -31,7 +31,7 @@ _FAILING_CORRECTION, _SHORT_DEPTH = 0.25, 5
 _MAX_TRIES = 6
 _CORRECTION_COST = 6  # in gradients
 _FIRST_WINDOW = 100
-_DEAR_METRIC = 1000  # gradients for each anchor
+_DEAR_METRIC = 1000  # parameters
 
 
 class CountHMC(PopulationStep):
@@ -180,14 +180,19 @@ class CountHMC(PopulationStep):
 
     def _start_tuning(self) -> None:
         """A window is not cut short for a metric that costs more than its trajectories did."""
-        is_dear = self._pilot.geometry.metric.n_probes > _DEAR_METRIC
+        is_dear = self._evaluator.target.n_parameters > _DEAR_METRIC
         window = _FIRST_WINDOW * (4 if is_dear else 1)
         self._tuning = Tuning(self._pilot.geometry, self._target_accept, window)
         self._evaluator.centring = self._tuning.centring
 
+    @property
+    def _work(self) -> float:
+        """A gradient's cost, in dimensions of an ordinary target."""
+        return self._evaluator.target.n_smooth
+
     def stop_tuning(self) -> None:
         self.tune = False
-        self._n_updates = int(self._fixed_updates or self._tuning.updates_per_draw())
+        self._n_updates = int(self._fixed_updates or self._tuning.updates_per_draw(self._work))
         rate = self._tuning.correction_rate
         if self._alone and rate < 0.1:
             self._warn(

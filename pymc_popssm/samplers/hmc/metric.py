@@ -71,7 +71,6 @@ def estimate_metric(
         )
         anchors, draws = warp.straighten(anchors), warp.straighten(draws[:, : gradients.shape[1]])
         gradients = warp.pull_back(draws, gradients)
-    is_matched = draws is not None and not conditional
 
     def straight_gradients(points: Array) -> Array:
         return warp.pull_back(points, gradient(warp.bend(points)))
@@ -107,7 +106,7 @@ def estimate_metric(
         stiffness, rotation = np.linalg.eigh(0.5 * (projected + projected.T))
         basis = rotation.T @ space
         variances = 1 / np.clip(abs(stiffness), 1e-6, 1e12)
-        if is_matched:
+        if draws is not None and not conditional:
             along = (draws / scale) @ basis.T, (gradients * scale) @ basis.T
             variances = _matched_variance(*along, variances)
         keep = abs(np.log(variances)) > _NEGLIGIBLE

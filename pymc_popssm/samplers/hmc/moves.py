@@ -69,7 +69,7 @@ class ChainState:
         return metric.warp.bend(end)
 
     def mirror(self, metric: Metric, step_size: float, rng: np.random.Generator) -> Vector:
-        """As `trajectory`, for half an orbit: that ends opposite the start, whatever the momentum."""
+        """As `trajectory`, for half an orbit, which always ends opposite the start."""
         n_steps = math.ceil(math.pi / step_size)
         end, size = metric.warp.straighten(self.position), len(metric.scale)
         nuts.glide(

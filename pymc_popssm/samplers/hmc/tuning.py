@@ -134,7 +134,7 @@ class Tuning:
     def n_steps(self) -> float:
         return sum(self._steps) / max(len(self._steps), 1)
 
-    def updates_per_draw(self) -> int:
+    def updates_per_draw(self, work: float) -> int:
         """Enough updates to make draws nearly independent, within a budget.
 
         PyMC's cost for storing a draw rivals that of a short trajectory, so thinning here is cheap.
@@ -146,8 +146,8 @@ class Tuning:
         # A trajectory of half an orbit mirrors a parameter, at the same distance from the centre.
         spread = autocorrelation_time(abs(trace - np.median(trace, axis=0))) / 2
         wanted = max(wanted, min(spread, 32 / self.n_steps))
-        if wanted * self.n_steps * len(self.sd) > _CHEAP_DRAW:
-            wanted = max(_CHEAP_DRAW / self.n_steps / len(self.sd), wanted / 2.5 + 0.4)
+        if wanted * self.n_steps * work > _CHEAP_DRAW:
+            wanted = max(_CHEAP_DRAW / self.n_steps / work, wanted / 2.5 + 0.4)
         return int(np.clip(round(wanted), 1, np.clip(256 / self.n_steps, 1, 12)))
 
 

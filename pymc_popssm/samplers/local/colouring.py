@@ -70,7 +70,9 @@ def lay_out(network: Network, is_held: Any) -> pools.Layout:
     order = np.argsort(colour_of, kind="stable")
     number, colours = np.argsort(order), np.arange(colour_of.max() + 2)
 
-    nodes, node_starts, terms, term_starts = [], [], [], []
+    nodes: list[Any] = []
+    terms: list[Any] = []
+    node_starts, term_starts = [], []
     for year, (before, now) in zip(network.years, touches, strict=True):
         free = np.flatnonzero(year.is_free & is_held)
         free = free[np.argsort(number[site_of[free]], kind="stable")]

@@ -74,7 +74,7 @@ class Cycle(_compat.StepMethod):
         budget = _MAX_STEPS / max(sum(self._n_steps) / max(len(self._n_steps), 1), 1)
         rounds = min(wanted / 1.5, max(round(budget), _FEW_ROUNDS), _MAX_ROUNDS)
         if self._most_rounds:
-            # A short trace hides a slow, faint drift, so it is taken at its word only past the budget.
+            # A short trace hides a slow, faint drift, so it is trusted only past the budget.
             wanted *= self._rounds
             rounds = max(
                 min(wanted / 1.2, self._most_rounds), min(wanted / 3, 3 * self._most_rounds)

@@ -28,7 +28,8 @@ def cases(quick, *others):
 @pytest.mark.parametrize("build", cases([small_sites.varying_rates], *small_sites.INDEPENDENT))
 def test_summing_out_matches_enumeration(build):
     case = build()
-    assert kinds(step := step_of(case.model, "summed")) == ["CollapsedHMC"]
+    step = step_of(case.model, "summed")
+    assert kinds(step) == ["CollapsedHMC"]
     case.check(sample(case.model, 5000, 300, step=step).posterior)
 
 
@@ -37,7 +38,8 @@ def test_summing_out_matches_enumeration(build):
 )
 def test_local_moves_match_enumeration(build):
     case = build()
-    assert kinds(step := step_of(case.model, "local")) == ["LocalMoves", "CollapsedHMC"]
+    step = step_of(case.model, "local")
+    assert kinds(step) == ["LocalMoves", "CollapsedHMC"]
     case.check(sample(case.model, 12_000, 500, step=step).posterior)
 
 
@@ -46,7 +48,8 @@ def test_local_moves_match_enumeration(build):
 )
 def test_a_site_that_something_else_reads_is_not_summed_out(build):
     case = build()
-    assert kinds(step := step_of(case.model, "summed"))[-2:] == ["LocalMoves", "CollapsedHMC"]
+    step = step_of(case.model, "summed")
+    assert kinds(step)[-2:] == ["LocalMoves", "CollapsedHMC"]
     case.check(sample(case.model, 12_000, 500, step=step).posterior)
 
 

@@ -234,13 +234,20 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(method):
     np.testing.assert_array_equal(serial["herd_adult"], parallel["herd_adult"])
 
 
-def small(year_effects):
+def small(year_effects, carried=False):
+    """A real stage that is ``carried`` from year to year keeps the counts from being summed out."""
+
+    def transition(n, rate):
+        food = {"food": 0.9 * n["food"] + 0.1} if carried else {}
+        born = pm.Poisson.dist(rate * n["n"] * food.get("food", 1))
+        return {"n": pm.Binomial.dist(n["n"], 0.7) + born} | food
+
     with pm.Model(coords=years(45) | {"interval": range(44)}) as model:
         growth = pm.Normal("growth", 0, 0.1, dims="interval" if year_effects else None)
         population = ps.Population(
             "a",
-            {"n": 3},
-            lambda n, rate: {"n": pm.Binomial.dist(n["n"], 0.7) + pm.Poisson.dist(rate * n["n"])},
+            {"n": 3} | ({"food": 1.0} if carried else {}),
+            transition,
             inputs={"rate": 0.3 * pt.exp(growth) * np.ones(44)},
             time="year",
         )
@@ -253,8 +260,9 @@ def small(year_effects):
     ("build", "choice"),
     [
         (lambda: herd((20, 18))[0], "Chose CountHMC, because in a pilot"),
-        (lambda: small(False), "Chose PMMH, because .* few parameters"),
-        (lambda: small(True), r"Chose CountHMC \+ PMMH \+ ParameterNUTS, because"),
+        (lambda: small(True), "Chose CollapsedHMC, because the counts are small"),
+        (lambda: small(False, carried=True), "Chose PMMH, because .* few parameters"),
+        (lambda: small(True, carried=True), r"Chose CountHMC \+ PMMH \+ ParameterNUTS, because"),
         (
             lambda: herd(survival=lambda: pt.switch(pm.Normal("edge") < 0, 0.6, 0.7))[0],
             "Chose PMMH, because the counts jump with edge",

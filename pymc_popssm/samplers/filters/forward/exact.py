@@ -1,6 +1,7 @@
 """The forward algorithm in a particle filter's place, for a population that it covers whole."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +14,11 @@ from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.factors import Places, SiteFactors
 from pymc_popssm.samplers.filters.forward.filter import ForwardFilter
-from pymc_popssm.samplers.filters.forward.trellis import LARGE, TooLarge
+from pymc_popssm.samplers.filters.forward.trellis import LARGE, Impossible, TooLarge
 from pymc_popssm.samplers.shared.conditional import Vector
+
+#: The most nanoseconds that sums are worth to a sampler: in all, or for each site and year.
+_LIMIT, _LIMIT_BY_CELL = 400e3, 4000
 
 
 class ExactPrograms:
@@ -48,8 +52,8 @@ class ExactPrograms:
     def of(cls, filtered: FilterView) -> "ExactPrograms | None":
         """None if the counts are large, or some cannot be summed out."""
         example = Evaluator()
-        data = [example(filtered.surveyed[s.survey.datum]) for s in filtered.blocks.streams]
-        data = np.concatenate([[], *data], axis=None)
+        streams = [example(filtered.surveyed[s.survey.datum]) for s in filtered.blocks.streams]
+        data = np.concatenate([[], *streams], axis=None)
         if 2 * (data > LARGE).sum() > (~np.isnan(data)).sum():
             return None
         with contextlib.suppress(ValueError), building_quickly():
@@ -61,7 +65,8 @@ class ExactFilter:
     """One user's working copy. It covers as many years as its first ``windows`` have."""
 
     def __init__(self, programs: ExactPrograms, windows: Places | None = None) -> None:
-        self.programs = programs
+        self.programs, network = programs, programs.factors.network
+        self._limit = max(_LIMIT, _LIMIT_BY_CELL * len(programs.factors.nodes) * network.n_years)
         self._forward = ForwardFilter(programs.factors, windows=windows)
         self._leaves, self._path = Workspace(programs.leaves), Workspace(programs.path)
 
@@ -76,12 +81,23 @@ class ExactFilter:
     def make_possible(self) -> None:
         self._forward.make_possible(self._leaves.outputs[0])
 
-    def log_likelihood(self, widen: bool = True) -> float:
-        """Raises `TooLarge` if no windows will do. Without widening, it is a lower bound."""
-        if widen:
-            return self._forward.log_likelihood(self._leaves.outputs[0])
-        self._forward(self._leaves.outputs[0], found := np.zeros(1))
-        return float(found[0])
+    def log_likelihood(self, limit: float = math.inf) -> float:
+        """Raises `TooLarge` if no windows will do."""
+        return self._forward.log_likelihood(self._leaves.outputs[0], limit=limit)
+
+    def for_sampler(self, is_rough: bool) -> float:
+        """The log-likelihood, or `TooLarge`. A rough one is a lower bound wherever the exact one
+        would be slow, since windows would follow a vague prior to any size."""
+        if not is_rough:
+            try:
+                return self.log_likelihood(8 * self._limit)
+            except Impossible:
+                return -math.inf
+        self._forward(self._leaves.outputs[0], bound := np.zeros(1))
+        if self._forward.trellis.cost < _LIMIT / 3:
+            with contextlib.suppress(TooLarge):
+                return self.log_likelihood(_LIMIT)
+        return float(bound[0])
 
     def path(self, rng: np.random.Generator) -> list[Vector]:
         """A draw of the vectors and the stages. The next call overwrites them."""
@@ -90,20 +106,16 @@ class ExactFilter:
         self._path.run()
         return self._path.outputs
 
-    def fit(self, tables: Sequence[Any], trim: bool, limit: float) -> float:
-        """Widen the windows for each table, and return the mean gain in log-likelihood.
-
-        Raises `TooLarge` if a gradient would then take more than ``limit`` nanoseconds.
-        """
-        gains, needs = [], []
+    def fit(self, tables: Sequence[Any], trim: bool) -> bool:
+        """Widen the windows for each table, and say whether they changed. Raises `TooLarge` if the
+        sums would then be slow."""
+        needs, before = [], self.windows
         for table in tables:
             self.load(table)
-            before = self.log_likelihood(widen=False)
-            after = self._forward.log_likelihood(self._leaves.outputs[0], not trim, 8 * limit)
-            gains.append(after - before)
+            self._forward.log_likelihood(self._leaves.outputs[0], not trim, 8 * self._limit)
             needs.append(self._forward.needed())
         if trim:
             self._forward.cover(needs)
-            if self._forward.trellis.cost > limit:
+            if self._forward.trellis.cost > self._limit:
                 raise TooLarge("Summing out these counts would be slow.")
-        return float(np.mean(gains))
+        return not np.array_equal(before, self.windows)

@@ -109,7 +109,8 @@ class SiteFactors:
         return graph.signatures([mixed(2 + i, self._slot) for i in range(2)])
 
     def _steps(self, kind: int) -> list[Step]:
-        year, steps = self.network.years[kind], {}
+        year = self.network.years[kind]
+        steps: dict[int, Step] = {}
         signatures = self._signatures(year.graph)
         for (nodes, _), law, cells in zip(year.groups, year.laws, year.cells, strict=True):
             sites = self._site[self.network.parts[0][nodes]]
@@ -191,7 +192,7 @@ class SiteFactors:
 
     def leaves(self, given: Given) -> Variable:
         """The start of the vector."""
-        values = {}
+        values: dict[Any, Variable] = {}
         for n_rows in {n for _, n in self._leaves}:
             leaves = list(dict.fromkeys(leaf for leaf, n in self._leaves if n == n_rows))
             symbols = used(list(given), leaves)

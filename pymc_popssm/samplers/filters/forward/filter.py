@@ -10,7 +10,13 @@ from pymc_popssm.kernels import forward, sums
 from pymc_popssm.kernels.variates import new_stream
 from pymc_popssm.kernels.vectors import CHUNK
 from pymc_popssm.samplers.filters.forward.factors import Places, SiteFactors
-from pymc_popssm.samplers.filters.forward.trellis import Table, TooLarge, Trellis, distinct
+from pymc_popssm.samplers.filters.forward.trellis import (
+    Impossible,
+    Table,
+    TooLarge,
+    Trellis,
+    distinct,
+)
 from pymc_popssm.samplers.shared.conditional import Vector
 
 #: A window is widened when it loses more than this share of the posterior.
@@ -148,7 +154,7 @@ class ForwardFilter:
             windows[0, failed], windows[1, failed] = windows[0, failed].clip(max=0), 2 * tops + 1
             try:
                 if tops.min() >= _LAST_RESORT:
-                    raise TooLarge(
+                    raise Impossible(
                         f"The data of {self.factors.network.dynamics.name!r} are impossible."
                     )
                 self._lay_out(windows)

@@ -25,6 +25,10 @@ class TooLarge(ValueError):
     """The counts range too widely to be summed out."""
 
 
+class Impossible(TooLarge):
+    """No counts that could be summed out can produce the data."""
+
+
 @dataclasses.dataclass
 class Table:
     """The distinct inputs of a factor, in columns. A step's table has a row of chances for each."""
@@ -98,7 +102,8 @@ class Trellis:
         if self.n_chunks > MAX_WORK or windows.max() > 3000:
             raise TooLarge(f"The counts of {factors.network.dynamics.name!r} range too widely.")
         sizes = np.array([n_states, n_targets * _padded(widths)], int)
-        ends = sizes.reshape(2, -1).cumsum(axis=1).reshape(sizes.shape) + [[[0]], [[CHUNK]]]
+        ends = sizes.reshape(2, -1).cumsum(axis=1).reshape(sizes.shape)
+        ends[1] += CHUNK
         columns = ends[0] - sizes[0], ends[0], ends[1] - sizes[1], ends[1], widths
         self.steps = np.stack(columns, axis=-1).astype(np.int64)
         self.states = np.zeros((ends[0, -1, -1], 4), np.uint32)
@@ -124,7 +129,7 @@ class Trellis:
         return [*stages, _Stage(None, np.array([n_years]), np.array([start]), totals, [], True)]
 
     def _states(self, chains: Places, years: Places, live: list[int]) -> tuple[Any, Any, Any]:
-        """For each state of these cells: its cell, its number there, and its place in each window."""
+        """For each state of these cells: its cell, its number there, and its place by window."""
         widths = self._width[chains, years][:, live]
         cell, number = _ragged(widths.prod(axis=1))
         digits, left = {}, number
@@ -238,7 +243,7 @@ class Trellis:
 
     @property
     def cost(self) -> float:
-        """Roughly the nanoseconds of a gradient. It is counted, so that it is the same on each run."""
+        """Roughly the nanoseconds of a gradient. It is counted, to be the same on each run."""
         cost = (
             5 * len(self.states) + 1.5 * self.n_chunks + 2 * len(self.terms[1]) + 15 * self.n_logs
         )
