@@ -27,7 +27,9 @@ def main():
     model = site_studies.repeated_counts(20, 20)
     names = parameter_names(model)
     with clock() as seconds:
-        idata = pm.sample(model=model, chains=2, cores=1, var_names=names, random_seed=1, quiet=True)
+        idata = pm.sample(
+            model=model, chains=2, cores=1, var_names=names, random_seed=1, quiet=True
+        )
     ess, r_hat = worst_mixing(idata.posterior[name].values for name in names)
     print(f"2,000 sites, 20 years: {seconds[0]:.0f} s, {peak_megabytes():.0f} MB, ", end="")
     print(f"ESS {ess:.0f}, R-hat {r_hat:.3f}", flush=True)

@@ -211,7 +211,7 @@ class ScalarGraph:
         np.add.at(slopes, cells, weights)
         for number, (operation, pairs) in reversed(list(enumerate(self._edges))):
             for i, (out, read) in reversed(list(enumerate(pairs))):
-                slope = mixed(number + 1, i, np.arange(len(out))) | _ONE
+                slope: Any = mixed(number + 1, i, np.arange(len(out))) | _ONE
                 if operation in ("add", "copy", "sub", "neg"):
                     slope = _MINUS_ONE if (operation, i) in (("sub", 1), ("neg", 0)) else _ONE
                 elif len(pairs) > 1 and (operation == "mul" or (operation == "select" and i)):
@@ -300,7 +300,8 @@ class ScalarGraph:
 def frontier(sources: Sequence[Variable], outputs: Sequence[Variable]) -> dict[Variable, bool]:
     """The last tensors that no source affects, before any broadcasting; and whether each is fixed
     by constants and shapes alone."""
-    varying, free, pending = set(sources), set(), list(outputs)
+    varying, pending = set(sources), list(outputs)
+    free: set[Variable] = set()
     for node in nodes_between(sources, outputs):
         free.update(v for v in node.inputs if v.owner is None and not isinstance(v, Constant))
         if not varying.isdisjoint(node.inputs):

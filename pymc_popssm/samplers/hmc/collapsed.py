@@ -164,8 +164,8 @@ class CollapsedHMC(CountHMC):
         return {**point, **{name: nodes for name, nodes in pairs if name}}
 
     def _fit_windows(self, point: Point) -> Point:
-        """Climb within windows as wide as the data, widen them at the peak, and again. Wide windows first would
-        follow a vague prior to any size."""
+        """Climb within windows as wide as the data, widen them at the peak, and again. Wider ones
+        at first would follow a vague prior to any size."""
         evaluator, rng = self._evaluator, np.random.default_rng(0)
         evaluator.centring = first_centring(evaluator.target.effects_at(self._with_nodes(point)))
         parameters = evaluator.parameters(point)

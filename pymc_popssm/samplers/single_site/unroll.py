@@ -42,7 +42,7 @@ def unroll(
         run.at[addresses] = given[v]
     run.items(tape.items, 0)
     for number in run.called:
-        circuit.callbacks[number] = lowering.callbacks[number]
+        circuit.callbacks[number] = lowering.callbacks[number]  # type: ignore[assignment]
         circuit.callbacks[number].compile()
         circuit.spill_size = tape.size
     return [np.asarray(run.at[addresses]) for addresses in results]
