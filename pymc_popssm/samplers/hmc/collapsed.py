@@ -35,8 +35,6 @@ from pymc_popssm.samplers.shared.progress import announce
 #: With more dimensions than this, trajectories are long enough to be worth narrower windows. A
 #: share of them keep the wide ones, so as to reach the tails.
 _MANY, _WIDE_SHARE = 30, 0.05
-#: A trajectory is not drawn out past its U-turn if its sums would take about this many nanoseconds.
-_TRAJECTORY_BUDGET = 8e6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -254,10 +252,10 @@ class CollapsedHMC(CountHMC):
         is_short = step_size > 0.1 and self._evaluator.target.is_conditional
         if is_short and self.rng.random() < 0.85:
             return self._chain.mirror(self._tuning.metric, step_size, self.rng)
-        is_wide, cost = self.rng.random() < _WIDE_SHARE, 1.0
+        is_wide = self.rng.random() < _WIDE_SHARE
         for host in self._hosts.values():
-            host.is_wide, cost = is_wide, cost + host.forward.trellis.cost
-        proposal = super()._propose(step_size, min(reach, _TRAJECTORY_BUDGET / cost * step_size))
+            host.is_wide = is_wide
+        proposal = super()._propose(step_size, reach)
         for host in self._hosts.values():
             host.is_wide = False
         return proposal
