@@ -1,8 +1,7 @@
 """What plain ``pm.sample(chains=2, cores=1)`` costs on ordinary models, compiling included.
 
 Time is in units: the CPU time of a script that fits a small PyMC regression with warm caches.
-A model is named as ``function`` or ``function:argument``, from everyday.py, site_studies.py or
-case_studies.py.
+A model is named as ``function`` or ``function:argument``, from everyday.py or a file of studies.
 """
 
 import argparse
@@ -16,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import case_studies
 import everyday
+import marked_studies
 import numpy as np
 import pymc as pm
 import site_studies
@@ -52,7 +52,8 @@ def unit():
 def fit(name, arguments, seed):
     """CPU seconds, the worst ESS and R-hat, and the share of draws that diverged."""
     function, *options = name.split(":")
-    [module] = [each for each in (everyday, site_studies, case_studies) if hasattr(each, function)]
+    modules = everyday, site_studies, case_studies, marked_studies
+    [module] = [each for each in modules if hasattr(each, function)]
     is_simulated = module is everyday or function in site_studies.SIMULATED
     model = getattr(module, function)(arguments.size if is_simulated else arguments.data, *options)
     with clock() as seconds:

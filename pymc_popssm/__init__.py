@@ -3,10 +3,17 @@
 from pymc_popssm import models, plots
 from pymc_popssm.distributions.complete_data import CompleteJollySeber
 from pymc_popssm.distributions.external import ParticlesLikelihood
+from pymc_popssm.distributions.fates import KnownFate, NestSurvival
 from pymc_popssm.distributions.individuals import IndividualCormackJollySeber
 from pymc_popssm.distributions.jolly_seber import JollySeber
 from pymc_popssm.distributions.marray import CormackJollySeber, RingRecovery, by_age
 from pymc_popssm.distributions.movement import MovementMultinomial, movement_kernel
+from pymc_popssm.distributions.multistate import (
+    MultieventRecapture,
+    MultistateRecapture,
+    state_transition,
+)
+from pymc_popssm.distributions.n_mixture import NMixture
 from pymc_popssm.io.captures import read_capture_histories
 from pymc_popssm.io.histories import CaptureHistories
 from pymc_popssm.io.marrays import read_marray
@@ -39,12 +46,14 @@ from pymc_popssm.samplers.single_site.t_metropolis import (
     DiscreteTMetropolis,
     HybridMetropolis,
 )
+from pymc_popssm.workflow.abundance import n_mixture_abundance
 from pymc_popssm.workflow.calibration import Calibration, calibrate
 from pymc_popssm.workflow.checks import compute_log_likelihood, predictive_check, prior_overlap
 from pymc_popssm.workflow.comparison import Comparison, compare_models
 from pymc_popssm.workflow.demography import demography
 from pymc_popssm.workflow.forecast import forecast, quasi_extinction
 from pymc_popssm.workflow.jolly_seber import jolly_seber_mle, jolly_seber_posterior
+from pymc_popssm.workflow.recapture_tests import recapture_tests
 from pymc_popssm.workflow.residuals import one_step_residuals
 
 __version__ = "0.1.0"
@@ -69,10 +78,15 @@ __all__ = [
     "IndividualCormackJollySeber",
     "JollySeber",
     "JollySeberGibbs",
+    "KnownFate",
     "LifeCycle",
     "Maturation",
     "Movement",
     "MovementMultinomial",
+    "MultieventRecapture",
+    "MultistateRecapture",
+    "NMixture",
+    "NestSurvival",
     "ParticleFilter",
     "ParticleGibbs",
     "ParticlesLikelihood",
@@ -93,6 +107,7 @@ __all__ = [
     "jolly_seber_posterior",
     "models",
     "movement_kernel",
+    "n_mixture_abundance",
     "one_step_residuals",
     "plots",
     "predictive_check",
@@ -101,6 +116,8 @@ __all__ = [
     "read_capture_histories",
     "read_marray",
     "read_table",
+    "recapture_tests",
     "sample_liu_west",
     "sample_smc",
+    "state_transition",
 ]

@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 
 import pymc_popssm as ps
 from pymc_popssm.compile.graphs import Evaluator
@@ -43,6 +44,30 @@ def logp_at(model, rv, point):
     """One variable's pointwise log-density, without PyTensor's compiler."""
     [term] = model.logp([rv], sum=False, jacobian=False)
     return Evaluator({v: np.asarray(point[v.name]) for v in model.value_vars})(term)
+
+
+def pointwise(model, point, value=None):
+    """The terms of the variable "y", at its data or at another value."""
+    rv = model["y"]
+    term = pm.logp(rv, model.rvs_to_values[rv] if value is None else value, warn_rvs=False)
+    return Evaluator({v: np.asarray(point[v.name]) for v in model.free_RVs})(term)
+
+
+def total_logp(model, point):
+    """The log-density and its gradient, rewritten as PyMC's NUTS has them."""
+    total, variables = pm.pytensorf.rewrite_pregrad(model.logp()), model.value_vars
+    evaluate = Evaluator({v: point[v.name] for v in variables})
+    slopes = [evaluate(pytensor.grad(total, v)) for v in variables]
+    return float(evaluate(total)), np.concatenate([[], *slopes], axis=None)
+
+
+def assert_gradient(model, point):
+    [(name, x)] = point.items()
+    steps = 1e-6 * np.eye(x.size).reshape(-1, *x.shape)
+    up, down = ([total_logp(model, {name: x + s * h})[0] for h in steps] for s in (1, -1))
+    np.testing.assert_allclose(
+        total_logp(model, point)[1], np.subtract(up, down) / 2e-6, 1e-5, 1e-7
+    )
 
 
 def herd(counts=(20, 18, 23, 19, 21), survival=None):

@@ -1,0 +1,78 @@
+"""Encounter histories as likelihoods take them, whether they were read from a file or are arrays."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_popssm.io.histories import CaptureHistories
+
+
+@dataclasses.dataclass(frozen=True)
+class Encounters:
+    """The arrays have a row for each animal. ``rows`` says which of the user's each came from."""
+
+    seen: NDArray[np.int64]
+    sampled: NDArray[np.bool_]
+    lost: NDArray[np.bool_]
+    rows: NDArray[np.int64]
+    n_rows: int
+    occasions: list[Any]
+
+    @classmethod
+    def of(cls, name: str, observed: Any, counts: Any = None, lost: Any = None) -> "Encounters":
+        if isinstance(observed, CaptureHistories):
+            if counts is not None or lost is not None:
+                raise ValueError(
+                    f"{name!r}: histories that were read have their own counts and losses."
+                )
+            n, arrays = len(observed), (observed.caught, observed.sampled, observed.lost)
+            return cls(*arrays, np.arange(n), n, observed.occasions)
+        layout = "a row for each animal, and a column for each of two or more occasions"
+        try:
+            values = np.asarray(observed, dtype=float)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name!r} must be a table of numbers, with {layout}.") from None
+        if values.ndim != 2 or values.shape[1] < 2 or not len(values):
+            raise ValueError(f"{name!r} has shape {values.shape}, but needs {layout}.")
+        n, seen = len(values), np.nan_to_num(values, posinf=-1)
+        occasions = list(getattr(observed, "columns", range(values.shape[1])))
+        for row, t in np.argwhere((seen < 0) | (seen % 1 > 0))[:1]:
+            raise ValueError(
+                f"{name!r}: the animal in row {row} has {values[row, t]:g} at occasion "
+                f"{occasions[t]}, which is not a whole number from zero up."
+            )
+        for row in np.flatnonzero(~seen.any(axis=1))[:1]:
+            raise ValueError(f"{name!r}: the animal in row {row} was never caught.")
+        counts = np.ones(n) if counts is None else np.asarray(counts, dtype=float)
+        if (
+            counts.shape != (n,)
+            or not ((counts >= 0) & (counts % 1 == 0)).all()
+            or not counts.any()
+        ):
+            raise ValueError(
+                f"{name!r}: `counts` must be a number of animals for each of {n} rows."
+            )
+        lost = np.zeros(n, bool) if lost is None else np.asarray(lost)
+        if lost.shape != (n,) or not np.isin(lost, (0, 1)).all():
+            raise ValueError(f"{name!r}: `lost` must be true or false for each of {n} rows.")
+        rows = np.repeat(np.arange(n), counts.astype(int))
+        sampled = ~np.isnan(values)[rows]
+        return cls(seen.astype(np.int64)[rows], sampled, lost[rows] > 0, rows, n, occasions)
+
+    @property
+    def is_repeated(self) -> bool:
+        return not np.array_equal(self.rows, np.arange(self.n_rows))
+
+    @property
+    def first(self) -> NDArray[np.int64]:
+        return (self.seen > 0).argmax(axis=1)
+
+    @property
+    def end(self) -> NDArray[np.int64]:
+        """The last occasion at which each animal could have been seen."""
+        return self.seen.shape[1] - 1 - self.lost * (self.seen[:, ::-1] > 0).argmax(axis=1)
+
+    def describe(self, animal: int, occasion: int) -> str:
+        return f"the animal in row {self.rows[animal]} at occasion {self.occasions[occasion]}"

@@ -1,0 +1,235 @@
+"""The likelihood of encounter histories whose states are hidden between encounters, or always.
+
+Every rate has two leading axes: the animals, and the intervals. Either may have a length of one.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.distributions.compiled import Likelihood, only_if, safe_log
+
+#: How far rounding may take the sum of a row past one.
+SLACK = 1e-9
+
+
+def _by_interval(rate: Variable, m: int) -> Variable:
+    shape = m, *np.delete(rate.type.shape, 1).tolist()
+    return pt.specify_shape(pt.broadcast_to(rate.swapaxes(0, 1), shape), shape)
+
+
+def _is_valid(*rates: Variable) -> Variable:
+    return pt.all([(rate >= 0).all() & (rate.sum(-1) <= 1 + SLACK).all() for rate in rates])
+
+
+def _pick(chances: Any, rng: np.random.Generator) -> NDArray[np.int64]:
+    """An index for each row; what a row lacks of one gives the index past its end."""
+    return (chances.cumsum(-1) < rng.random((len(chances), 1))).sum(-1)
+
+
+class EventsRV(Likelihood):
+    """Parameters: ``transition`` (S, S), ``events`` (S, E) and ``start`` (animals or 1, occasions
+    or 1, S, E), the joint chances of an animal's first state and event.
+
+    ``first`` and ``end`` are the occasions between which each animal is followed, and ``sampled``
+    is by animal and occasion.
+    """
+
+    title = "MultieventRecapture"
+
+    def __init__(
+        self, first: Any, end: Any, sampled: Any, shapes: Sequence[tuple[int, ...]], data: Any
+    ) -> None:
+        super().__init__(pt.TensorType("int64", sampled.shape), shapes, data)
+        self.first, intervals = first, np.arange(sampled.shape[1] - 1)
+        self.followed = (intervals >= first[:, None]) & (intervals < end[:, None])
+        self.sought = self.followed & sampled[:, 1:]
+        self.is_shared = all(shape[0] == 1 for shape in shapes)
+
+    def parts(self, *params: Any) -> tuple[Any, Any, Any]:
+        """The transition, the events, and each animal's start: of arrays or of tensors."""
+        transition, events, start = params
+        n, k = self.shapes[2][:2]
+        return transition, events, start[np.arange(len(self.first)) * (n > 1), self.first * (k > 1)]
+
+    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        transition, events, start = self.parts(*inputs)
+        (n, m), (n_states, n_events) = self.followed.shape, events.shape[-2:]
+        rows, seen = np.arange(n), np.zeros((n, m + 1), np.int64)
+        transition, events = (
+            np.broadcast_to(v, (n, m, *v.shape[2:])) for v in (transition, events)
+        )
+        joint = start.reshape(n, -1)
+        state, event = np.divmod(
+            _pick(joint / joint.sum(1, keepdims=True) * (1 + SLACK), rng), n_events
+        )
+        seen[rows, self.first] = event + 1
+        for t in range(m):
+            moves = self.followed[:, t] & (state < n_states)
+            state = np.where(moves, _pick(transition[rows, t, state % n_states], rng), state)
+            event = _pick(events[rows, t, state % n_states], rng)
+            is_seen = self.sought[:, t] & (state < n_states) & (event < n_events)
+            seen[is_seen, t + 1] = event[is_seen] + 1
+        return [seen]
+
+    def terms(self, value: Variable, *params: Variable) -> Variable:
+        return self._forward(value, np.arange(len(self.first)), *params)
+
+    def _forward(self, value: Variable, rows: Any, *params: Variable) -> Variable:
+        """The forward algorithm, for the animals in these rows."""
+        transition, events, start = self.parts(*params)
+        first, followed, sought = self.first[rows], self.followed[rows], self.sought[rows]
+        (n, m), (n_states, n_events) = followed.shape, events.type.shape[-2:]
+        codes = np.arange(1, n_events + 1)
+        shown = pt.eq(value[np.arange(n), first][:, None], codes)
+        alive = pt.specify_shape((start[rows] * shown[:, None]).sum(-1), (n, n_states))
+
+        def step(carried: Tensors, given: Tensors) -> tuple[Tensors, Tensors]:
+            (alive, dead), (moves, chances, seen, is_followed, is_sought) = carried, given
+            is_missed = pt.eq(seen, 0)
+            shown = (chances * pt.eq(seen[:, None], codes)[:, None]).sum(-1)
+            missed = pt.maximum(1 - chances.sum(-1) * is_sought[:, None], 0)
+            moved = (alive[:, :, None] * moves).sum(1) * pt.switch(
+                is_missed[:, None], missed, shown
+            )
+            died = (dead + (alive * pt.maximum(1 - moves.sum(-1), 0)).sum(-1)) * is_missed
+            moved = pt.switch(is_followed[:, None], moved, alive)
+            died = pt.switch(is_followed, died, dead)
+            total = moved.sum(-1) + died
+            scale = pt.switch(total > 1e-150, total, 1.0)
+            moved = pt.specify_shape(moved / scale[:, None], (n, n_states))
+            return [moved, pt.specify_shape(died / scale, (n,))], [pt.specify_shape(total, (n,))]
+
+        series = [_by_interval(transition, m), _by_interval(events, m)]
+        series += [
+            pt.specify_shape(value[:, 1:].T, (m, n)),
+            *map(pt.constant, (followed.T, sought.T)),
+        ]
+        [totals] = recur(step, [alive, pt.constant(np.zeros(n))], series, m)[1]
+        is_free = np.pad(sought, [(0, 0), (1, 0)]) | (np.arange(m + 1) == first[:, None])
+        possible = (totals > 0).all(0) & (is_free | pt.eq(value, 0)).all(1)
+        possible &= abs(start[rows].sum((1, 2)) - 1) < 1e-6
+        return only_if(possible & _is_valid(transition, events), safe_log(totals).sum(0))
+
+    @functools.cached_property
+    def _distinct(self) -> tuple[Any, Any, Any]:
+        """Animals that stand for all; each animal's place among them; and how many each is."""
+        table = np.column_stack([self.data, self.followed, self.sought]).astype(np.int16)
+        keys = np.ascontiguousarray(table).view(f"V{2 * table.shape[1]}").ravel()
+        return np.unique(keys, return_index=True, return_inverse=True, return_counts=True)[1:]
+
+    def _distinct_terms(self, *params: Variable) -> Variable:
+        rows = self._distinct[0]
+        return self._forward(pt.constant(self.data[rows]), rows, *params)
+
+    def data_terms(self, *params: Variable) -> Variable:
+        if not self.is_shared:
+            return super().data_terms(*params)
+        return self._distinct_terms(*params)[self._distinct[1]]
+
+    def data_total(self, *params: Variable) -> Variable:
+        if not self.is_shared:
+            return super().data_total(*params)
+        return (self._distinct_terms(*params) * self._distinct[2]).sum()
+
+    def fault(self, *params: Any) -> tuple[int, int, str] | None:
+        """An animal and an occasion at which these rates are invalid or rule the data out."""
+        transition, events, start = self.parts(*params)
+        rows = (
+            np.sort(self._distinct[0])
+            if self.is_shared and self.data is not None
+            else np.arange(len(start))
+        )
+        for what, rate in (("transition", transition), ("chances of being seen", events)):
+            bad = (rate.sum(-1) > 1 + SLACK) | ~(rate >= 0).all(-1)
+            for animal, t, state in np.argwhere(bad)[:1]:
+                at = self.followed[:, t] if len(rate) == 1 else np.arange(len(rate)) == animal
+                row = np.array2string(rate[animal, t, state], precision=3)
+                why = f"the {what} from state {state + 1}, {row}, must add up to at most one"
+                return int(at.argmax()), int(t + (rate is events)), why + ", with none negative"
+        if self.data is None:
+            return None
+        data, first = self.data[rows], self.first[rows]
+        alive = start[rows, :, data[np.arange(len(rows)), first] - 1] > 0
+        for i in np.flatnonzero(~alive.any(1) | (abs(start[rows].sum((1, 2)) - 1) > 1e-6))[:1]:
+            why = "`initial` must add up to one over states that can be seen, and allow that event"
+            return int(rows[i]), int(first[i]), why
+        dead = np.zeros(len(rows), bool)
+        for t, seen in enumerate(data[:, 1:].T):
+            moves, chances = (v[rows % len(v), t % v.shape[1]] for v in (transition, events))
+            missed = (chances.sum(-1) < 1) | ~self.sought[rows, t, None]
+            shown = (chances[np.arange(len(rows)), :, seen - 1] > 0) & self.sought[rows, t, None]
+            moved = (alive[:, :, None] & (moves > 0)).any(1) & np.where(
+                seen[:, None], shown, missed
+            )
+            died = (dead | (alive & (moves.sum(-1) < 1)).any(1)) & (seen == 0)
+            is_followed = self.followed[rows, t]
+            alive, dead = np.where(is_followed[:, None], moved, alive), died & is_followed
+            for i in np.flatnonzero(~alive.any(1) & ~dead)[:1]:
+                return int(rows[i]), t + 1, "the rates give its history no chance"
+        return None
+
+
+class StatesRV(EventsRV):
+    """Each event is a state. Parameters: ``transition`` (S, S) and ``detection`` (S,). ``origin`` is
+    each animal's first state, from zero."""
+
+    title = "MultistateRecapture"
+    origin: NDArray[np.int64]
+
+    def parts(self, *params: Any) -> tuple[Any, Any, Any]:
+        transition, detection = params
+        eye = np.eye(self.shapes[1][-1])
+        start = eye[self.origin][:, :, None] * eye
+        is_tensor = isinstance(detection, Variable)
+        return transition, detection[..., None] * eye, pt.constant(start) if is_tensor else start
+
+    def data_total(self, *params: Variable) -> Variable:
+        """With shared rates, from the multistate m-array."""
+        effort = self.sought.any(axis=0)
+        if not self.is_shared or (self.sought != (self.followed & effort)).any():
+            return super().data_total(*params)
+        m, n_states = len(effort), self.shapes[1][-1]
+        moves, found = (_by_interval(v, m)[:, 0] for v in params)
+        valid = _is_valid(moves, found[..., None])
+        found = found * effort[:, None]
+
+        animals, when = np.nonzero(self.data)
+        state, is_met = self.data[animals, when] - 1, np.append(np.diff(animals) == 0, False)
+        is_lost = ~is_met & ~np.pad(self.followed, [(0, 0), (0, 1)])[animals, when]
+        never = np.zeros((m + 1, n_states))
+        np.add.at(never, (when, state), ~is_met & ~is_lost)
+
+        def earlier(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
+            [later], (moves, found) = carried, rows
+            unseen = pt.maximum(1 - moves.sum(-1), 0) + (moves * ((1 - found) * later)).sum(-1)
+            return [pt.specify_shape(unseen, (n_states,))], []
+
+        ones = pt.constant(np.ones(n_states))
+        chances = recur(earlier, [ones], [moves[::-1], found[::-1]], m)[0][0][::-1]
+        chances, counts = chances[np.nonzero(never)], never[np.nonzero(never)]
+        if is_met.any():
+            releases, row = np.unique((when * n_states + state)[is_met], return_inverse=True)
+            cells = np.zeros((m, len(releases), n_states))
+            np.add.at(cells, (np.roll(when, -1)[is_met] - 1, row, np.roll(state, -1)[is_met]), 1)
+            joins = np.zeros_like(cells)
+            joins[releases // n_states, np.arange(len(releases)), releases % n_states] = 1
+
+            def later(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
+                [unseen], (moves, found, joins) = carried, rows
+                moved = pt.specify_shape(
+                    ((unseen + joins)[:, :, None] * moves).sum(1), cells.shape[1:]
+                )
+                return [moved * (1 - found)], [moved * found]
+
+            series = [moves, found, pt.constant(joins)]
+            [met] = recur(later, [pt.constant(0 * cells[0])], series, m)[1]
+            chances = pt.concatenate([chances, met[np.nonzero(cells)]])
+            counts = np.append(counts, cells[np.nonzero(cells)])
+        return only_if(valid & (chances > 0).all(), (counts * safe_log(chances)).sum())

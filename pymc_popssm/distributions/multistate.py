@@ -1,0 +1,202 @@
+"""Encounter histories of animals that change state: multistate and multievent models."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.distributions.encounters import Encounters
+from pymc_popssm.distributions.hidden_states import EventsRV, StatesRV
+from pymc_popssm.distributions.rates import can_evaluate, shape_of
+
+
+def state_transition(survival: Any, movement: Any = None) -> Variable:
+    """The transition of an animal that survives in its old state, and then moves.
+
+    Parameters
+    ----------
+    survival : tensor_like, shape (..., S)
+    movement : tensor_like, shape (..., S, S), optional
+        Rows are origins, and add up to one. The default is no movement.
+
+    Examples
+    --------
+    >>> ps.state_transition([0.5, 1.0], [[0.8, 0.2], [0.0, 1.0]]).eval()
+    array([[0.4, 0.1],
+           [0. , 1. ]])
+    """
+    survival = pt.as_tensor_variable(survival).astype("float64")
+    if movement is None:
+        movement = np.eye(shape_of(survival)[-1] if survival.ndim else 1)
+    return survival[..., None] * pt.as_tensor_variable(movement)
+
+
+def _rate(name: str, value: Any, core: tuple[Any, ...], n: int, lengths: tuple[int, ...]) -> Any:
+    """With axes of animals and of time. None in the ``core`` shape stands for any length."""
+    rate = pt.as_tensor_variable(value).astype("float64")
+    rate = pt.broadcast_to(rate, core) if not rate.ndim and None not in core else rate
+    shape = shape_of(rate)
+    leading = shape[: len(shape) - len(core)]
+    found = (1,) * (2 - len(leading)) + leading
+    fits = len(shape) >= len(core) and len(leading) <= 2
+    fits = fits and all(a in (b, None) for a, b in zip(core, shape[len(leading) :], strict=True))
+    if not fits or found[0] not in (1, n) or found[1] not in (1, *lengths):
+        own = ", ".join("any" if size is None else str(size) for size in core)
+        raise ValueError(
+            f"`{name}` has shape {shape}, but must have shape ({own}), ({lengths[0]}, {own}) or "
+            f"({n}, {lengths[0]} or 1, {own})."
+        )
+    return pt.specify_shape(rate, shape)[(None,) * (2 - len(leading))]
+
+
+def _transition(value: Any, n: int, m: int) -> Variable:
+    size = (shape_of(pt.as_tensor_variable(value)) or (1,))[-1]
+    return _rate("transition", value, (size, size), n, (m,))
+
+
+class _Study(NamedTuple):
+    name: str
+    data: Encounters
+
+    def variable(self, kind: type[EventsRV], params: list[Variable], n_codes: int) -> Variable:
+        data, what = self.data, "state" if kind is StatesRV else "event"
+        for row, t in np.argwhere(data.seen > n_codes)[:1]:
+            raise ValueError(
+                f"{self.name!r}: {data.describe(row, t)} has the {what} {data.seen[row, t]}, but the "
+                f"model has {n_codes}."
+            )
+        params = [v[data.rows] if v.type.shape[0] > 1 and data.is_repeated else v for v in params]
+        params = [pt.specify_shape(v, shape_of(v)) for v in params]
+        shapes = [v.type.shape for v in params]
+        op = kind(data.first, data.end, data.sampled, shapes, data.seen)
+        if isinstance(op, StatesRV):
+            op.origin = data.seen[np.arange(len(data.seen)), data.first] - 1
+        if all(map(can_evaluate, params)):
+            self._check(op, params)
+        return op.variables(params)[0]
+
+    def _check(self, op: EventsRV, params: list[Variable]) -> None:
+        """A fault counts only if the centre of the priors has it, and so do draws from them."""
+        if (fault := op.fault(*map(Evaluator(), params))) is None:
+            return
+        with contextlib.suppress(NotImplementedError):
+            draws = pm.draw(params, 20, random_seed=0, mode="FAST_COMPILE")
+            if not all(op.fault(*each) for each in zip(*draws, strict=True)):
+                return
+        raise ValueError(f"{self.name!r}: for {self.data.describe(*fault[:2])}, {fault[2]}.")
+
+    def register(self, rv: Variable, dims: Any, model: pm.Model | None) -> Variable:
+        return pm.modelcontext(model).register_rv(rv, self.name, observed=self.data.seen, dims=dims)
+
+
+class MultistateRecapture:
+    """Histories of animals that move between states, given each one's first capture.
+
+    This is the Arnason-Schwarz model. The pointwise log-likelihood has one term for each animal.
+    With rates that all animals share, the cost does not depend on their number.
+
+    Parameters
+    ----------
+    name : str
+    transition : tensor_like, shape (S, S), (intervals, S, S) or (animals, intervals or 1, S, S)
+        Rows are origins, and what a row lacks of one is death. See `state_transition`.
+    detection : tensor_like, shape (S,), (intervals, S) or (animals, intervals or 1, S)
+        At the end of the interval. It is zero for a state that is never seen.
+    observed : CaptureHistories, or array_like of int of shape (animals, occasions)
+        0 for not seen, and 1 to S for the state. NaN marks an occasion with no effort.
+    counts : array_like of int, optional
+        How many animals each row of an array stands for.
+    lost : array_like of bool, optional
+        The rows that were not released after their last capture.
+    dims : tuple of str, optional
+    model : pymc.Model, optional
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     moves = ps.state_transition([0.5, 0.5], [[0.8, 0.2], [0.0, 1.0]])
+    ...     seen = ps.MultistateRecapture("seen", moves, [1.0, 0.5], observed=[[1, 2], [2, 0]])
+    >>> np.exp(pm.logp(seen, [[1, 2], [2, 0]]).eval())
+    array([0.05, 0.75])
+    """
+
+    def __new__(  # type: ignore[misc]
+        cls,
+        name: str,
+        transition: Any,
+        detection: Any,
+        *,
+        observed: Any,
+        counts: Any = None,
+        lost: Any = None,
+        dims: Any = None,
+        model: pm.Model | None = None,
+    ) -> Variable:
+        study = _Study(name, data := Encounters.of(name, observed, counts, lost))
+        n, m = data.n_rows, data.seen.shape[1] - 1
+        transition = _transition(transition, n, m)
+        detection = _rate("detection", detection, transition.type.shape[-1:], n, (m,))
+        rv = study.variable(StatesRV, [transition, detection], transition.type.shape[-1])
+        return study.register(rv, dims, model)
+
+
+class MultieventRecapture:
+    """Histories of events that show an animal's state imperfectly (Pradel 2005).
+
+    It covers uncertain states, and hidden classes. The likelihood is conditional on the occasion of
+    each animal's first capture, and has a term for each animal.
+
+    Parameters
+    ----------
+    name : str
+    initial : tensor_like, shape (S,), (occasions, S) or (animals, occasions or 1, S)
+        The state of an animal when it is first seen.
+    transition : tensor_like
+        As for `MultistateRecapture`.
+    events : tensor_like, shape (S, E), (intervals, S, E) or (animals, intervals or 1, S, E)
+        The chance of each event in each state, at the end of the interval. What a row lacks of one
+        is "not seen". An animal's first event comes from its state's row, rescaled to sum to one.
+        The first occasion uses the first interval's rows, unless there are rows for every occasion.
+    observed, counts, lost, dims, model
+        As for `MultistateRecapture`, with 1 to E for the event.
+
+    Examples
+    --------
+    >>> with pm.Model():  # two classes of survival, which look alike
+    ...     moves = ps.state_transition([0.2, 0.8])
+    ...     seen = ps.MultieventRecapture("seen", [0.5, 0.5], moves, [[1], [1]], observed=[[1, 1, 1]])
+    >>> np.exp(pm.logp(seen, [[1, 1, 1]]).eval())
+    array([0.34])
+    """
+
+    def __new__(  # type: ignore[misc]
+        cls,
+        name: str,
+        initial: Any,
+        transition: Any,
+        events: Any,
+        *,
+        observed: Any,
+        counts: Any = None,
+        lost: Any = None,
+        dims: Any = None,
+        model: pm.Model | None = None,
+    ) -> Variable:
+        study = _Study(name, data := Encounters.of(name, observed, counts, lost))
+        n, k = data.n_rows, data.seen.shape[1]
+        transition = _transition(transition, n, k - 1)
+        size = transition.type.shape[-1]
+        initial = _rate("initial", initial, (size,), n, (k,))
+        events = at_first = _rate("events", events, (size, None), n, (k - 1, k))
+        if events.type.shape[1] == k:
+            events = events[:, 1:]
+        elif events.type.shape[1] > 1:
+            at_first = events[:, np.arange(-1, k - 1).clip(0)]
+        totals = at_first.sum(-1, keepdims=True)
+        start = initial[..., None] * at_first / pt.switch(totals > 0, totals, 1.0)
+        rv = study.variable(EventsRV, [transition, events, start], events.type.shape[-1])
+        return study.register(rv, dims, model)

@@ -1,0 +1,246 @@
+"""Repeated counts of closed populations, with the abundance summed out (Royle 2004).
+
+A product of binomial coefficients in N is a finite sum of single ones, and the mean of each of those
+is a derivative of the abundance's generating function (Haines 2016). So for the usual distributions
+the likelihood is a short sum, with no truncation.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import Apply, Variable
+from scipy.special import gammaln, logsumexp
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import is_random, is_real, rebuild, stabilised
+from pymc_popssm.distributions.compiled import Likelihood, are_chances, only_if, safe_log
+from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate
+from pymc_popssm.dynamics.tracing import Closure
+
+#: The share of a site's likelihood that the last count of a truncated sum may hold.
+TOLERANCE = 1e-9
+
+
+def _log_choose(n: Any, k: Any, log_gamma: Any = gammaln) -> Any:
+    return log_gamma(n + 1.0) - log_gamma(k + 1.0) - log_gamma(n - k + 1.0)
+
+
+@functools.lru_cache(4096)
+def _log_coefficients(counts: tuple[int, ...]) -> Any:
+    """The c with ``prod(choose(N, counts)) = sum(c[i] choose(N, counts[0] + i))``. The counts are
+    in falling order."""
+    if len(counts) == 1:
+        return np.zeros(1)
+    old, y = _log_coefficients(counts[:-1]), counts[-1]
+    a, m = counts[0] + np.arange(len(old))[:, None], counts[0] + np.arange(len(old) + y)
+    with np.errstate(invalid="ignore"):
+        ways = _log_choose(m, a) + _log_choose(a, m - y)
+    return logsumexp(np.where((a <= m) & (m <= a + y), old[:, None] + ways, -np.inf), axis=0)
+
+
+def _log_sum(logs: Variable) -> Variable:
+    """Along the last axis, of logs that are all finite."""
+    top = disconnected_grad(logs.max(-1))
+    return top + pt.log(pt.exp(logs - top[..., None]).sum(-1))
+
+
+def _parts(dist: Variable) -> list[tuple[Any, type, list[Variable]]] | None:
+    """The weight, kind and parameters of each part of a mixture, if all have a closed form."""
+    op = dist.owner.op
+    if isinstance(op, pm.Mixture.rv_type) and len(dist.owner.inputs) > 3:
+        weights, found = dist.owner.inputs[1], list(map(_parts, dist.owner.inputs[2:]))
+        if None in found:
+            return None
+        return [(weights[..., i] * w, *rest) for i, each in enumerate(found) for w, *rest in each]  # type: ignore[misc,union-attr]
+    for kind in (pm.Poisson, pm.NegativeBinomial, pm.Binomial, pm.Bernoulli, pm.DiracDelta):
+        if type(op) is kind.rv_type:
+            params = [v.astype("float64") for v in op.dist_params(dist.owner)]
+            one = pt.ones(())
+            if kind in (pm.Bernoulli, pm.DiracDelta):
+                return [
+                    (one, pm.Binomial, [one, *params] if kind is pm.Bernoulli else [*params, one])
+                ]
+            return [(one, kind, params)]
+    return None
+
+
+def _log_derivative(kind: type, params: Sequence[Variable], m: Any, q: Variable) -> Variable:
+    """The log of the mean of ``choose(N, m) q^(N - m)``."""
+    if kind is pm.Poisson:
+        [mu] = params
+        return pt.switch(
+            (mu > 0) | (m == 0), m * safe_log(mu) - mu * (1 - q) - gammaln(m + 1), LOG_ZERO
+        )
+    n, p = params
+    if kind is pm.NegativeBinomial:
+        odds = (1 - p) / p
+        # Past this size, differences of log-gammas lose more than the Poisson limit does.
+        rising = pt.switch(n < 1e8, pt.gammaln(n + m) - pt.gammaln(n), m * pt.log(n))
+        logs = rising - gammaln(m + 1) + m * safe_log(odds) - (n + m) * pt.log1p(odds * (1 - q))
+        return pt.switch((odds > 0) | (m == 0), logs, LOG_ZERO)
+    rest, most = 1 - p + p * q, pt.maximum(n, m)
+    logs = _log_choose(most, m, pt.gammaln) + m * safe_log(p) + (most - m) * safe_log(rest)
+    return pt.switch((m <= n) & ((p > 0) | (m == 0)), logs, LOG_ZERO)
+
+
+class NMixtureRV(Likelihood):
+    """``abundance`` and ``detection`` are graphs of ``symbols``, which its parameters stand for."""
+
+    title = "NMixture"
+
+    def __init__(
+        self,
+        symbols: list[Variable],
+        abundance: Variable,
+        detection: Variable,
+        data: Any,
+        most: int,
+    ) -> None:
+        kind = pt.TensorType("float64" if np.isnan(data).any() else "int64", data.shape)
+        super().__init__(kind, [v.type.shape for v in symbols], data)
+        self.symbols, self._abundance, self._most = symbols, abundance, most
+        self._made = ~np.isnan(data)
+        self._detection = pt.switch(self._made, detection, 0.0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: v for name, v in vars(self).items() if name != "_simulate"}
+
+    @functools.cached_property
+    def _simulate(self) -> Any:
+        sized = change_dist_size(self._abundance, len(self.data))
+        return _compat.pytensor_function(self.symbols, [sized, self._detection], quick=True), sized
+
+    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        function, sized = self._simulate
+        reseed_rngs(find_rng_nodes([sized]), int(rng.integers(2**63)))
+        n, p = function(*inputs)
+        return [np.where(self._made, rng.binomial(n[:, None], p), np.nan)]
+
+    def _given(self, graph: Variable, params: Sequence[Variable]) -> Variable:
+        return rebuild([graph], dict(zip(self.symbols, params, strict=True)))[0]
+
+    def joint(self, value: Variable, n_more: int) -> Variable:
+        """By site: the log-density of its counts and of each abundance from their largest on."""
+        y, p = pt.switch(self._made, value, 0.0), self._detection
+        n = y.max(1) + np.arange(n_more + 1.0)[:, None]
+        [prior] = stabilised([pm.logp(self._abundance, n.astype("int64"), warn_rvs=False)])
+        missed = n[..., None] - y
+        seen = _log_choose(n[..., None], y, pt.gammaln) + y * safe_log(p) + missed * safe_log(1 - p)
+        possible = (((p > 0) | pt.eq(y, 0)) & ((p < 1) | pt.eq(missed, 0))).all(-1)
+        logs = pt.switch(possible & (prior > LOG_ZERO), prior + seen.sum(-1), LOG_ZERO)
+        return pt.specify_shape(logs.T, (len(self.data), n_more + 1))
+
+    def terms(self, value: Variable, *params: Variable) -> Variable:
+        total = _log_sum(logs := self.joint(value, self._most))
+        is_whole = (logs[:, -1] - total < np.log(TOLERANCE)) | ~self._made.any(axis=1)
+        possible = is_whole & (total > LOG_ZERO / 2) & are_chances(self._detection)
+        return self._given(only_if(possible, total * self._made.any(axis=1)), params)
+
+    def data_terms(self, *params: Variable) -> Variable:
+        if (parts := _parts(self._abundance)) is None:
+            return super().data_terms(*params)
+        y, p, n_sites = np.nan_to_num(self.data).astype(int), self._detection, len(self.data)
+        log_q = safe_log(1 - p)
+        all_missed, own = log_q.sum(1), (y * (safe_log(p) - log_q)).sum(1)
+        coefficients = [_log_coefficients(tuple(row)) for row in np.sort(y)[:, ::-1].tolist()]
+        sizes = np.array([len(each) for each in coefficients])
+        # Sites with about as many terms are summed together.
+        classes, totals = np.ceil(np.log2(sizes) / 2), []
+        for chosen in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+            table = np.full((len(chosen), sizes[chosen].max()), LOG_ZERO)
+            for row, i in zip(table, chosen, strict=True):
+                row[: sizes[i]] = coefficients[i]
+            m = y[chosen].max(1, keepdims=True) + np.arange(table.shape[1]) * 1.0
+
+            def here(v: Variable, chosen: Any = chosen) -> Variable:
+                return pt.broadcast_to(v, (n_sites,))[chosen][:, None]
+
+            q, logs = pt.exp(here(all_missed)), []
+            for weight, kind, given in parts:
+                log_weight = pt.switch(here(weight) > 0, safe_log(here(weight)), LOG_ZERO)
+                log_mean = _log_derivative(kind, list(map(here, given)), m, q)
+                logs.append(table + m * here(all_missed) + log_mean + log_weight)
+            totals.append(_log_sum(pt.concatenate(logs, axis=1)))
+        total = own + pt.concatenate(totals)[np.argsort(np.argsort(classes, kind="stable"))]
+        possible = (((p > 0) | (y == 0)) & ((p < 1) | (y == y.max(1, keepdims=True)))).all(1)
+        chances = [w for w, *_ in parts] + [v[1] for _, kind, v in parts if kind is not pm.Poisson]
+        possible &= are_chances(p, *chances) & pt.all([(v[0] >= 0).all() for *_, v in parts])
+        total = pt.specify_shape(only_if(possible & (total > LOG_ZERO / 2), total), (n_sites,))
+        return self._given(total, params)
+
+
+class NMixture:
+    """Counts on repeated visits to sites whose abundances are unseen, and are summed out.
+
+    With a Bernoulli abundance it is the occupancy model. The pointwise log-likelihood has one term
+    for each site, and `n_mixture_abundance` draws the abundances after a fit.
+
+    Parameters
+    ----------
+    name : str
+    abundance : unnamed distribution, of shape () or (sites,)
+        Any distribution of counts. The sum is exact for ``Poisson``, ``NegativeBinomial``,
+        ``Binomial`` and ``Bernoulli``, and their zero-inflated forms and other mixtures.
+    detection : tensor_like
+        A scalar, or of shape (visits,), (sites, 1) or (sites, visits).
+    observed : array_like, shape (sites, visits)
+        NaN marks a visit that was not made.
+    max_missed : int, optional
+        For any other distribution, and for counts other than the data: how far above a site's
+        largest count the sum goes. The default is 100 plus four times the largest of all. Where
+        that is too few, the density is zero and not too low, so NUTS reports divergences.
+    dims : tuple of str, optional
+    model : pymc.Model, optional
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     found = ps.NMixture("found", pm.Bernoulli.dist(0.5), 0.8, observed=[[1, 0], [0, 0]])
+    >>> np.exp(pm.logp(found, [[1, 0], [0, 0]]).eval())
+    array([0.08, 0.52])
+    """
+
+    def __new__(  # type: ignore[misc]
+        cls,
+        name: str,
+        abundance: Variable,
+        detection: Any,
+        *,
+        observed: Any,
+        max_missed: int | None = None,
+        dims: Any = None,
+        model: pm.Model | None = None,
+    ) -> Variable:
+        model, data = pm.modelcontext(model), np.array(observed, dtype=float)
+        if data.ndim != 2 or not data.size:
+            raise ValueError(f"{name!r} needs a row for each site, and a column for each visit.")
+        y, (n, k) = np.nan_to_num(data, posinf=-1), data.shape
+        for site, visit in np.argwhere((y < 0) | (y % 1 > 0))[:1]:
+            cell = f"{data[site, visit]:g} in row {site}, column {visit}"
+            raise ValueError(f"{name!r} has {cell}, which is not a count.")
+        is_draw = isinstance(abundance, Variable) and is_random(abundance)
+        if not is_draw or is_real(abundance) or abundance in model.root.basic_RVs:
+            raise ValueError(
+                f"{name!r}: the abundance must be an unnamed distribution of counts, such as "
+                "`pm.Poisson.dist(mean)`."
+            )
+        most = 100 + 4 * int(y.max()) if max_missed is None else max_missed
+        if not most >= 1 or most % 1:
+            raise ValueError(f"`max_missed` must be 1 or more, and whole, not {max_missed}.")
+        rate = pt.as_tensor_variable(detection)
+        ignored = np.isnan(data) if rate.type.shape == (n, k) else False
+        rate = checked_rate("detection", rate, [(), (k,), (n, 1), (n, k)], ignored=ignored)
+        closure = Closure(model)
+        abundance, rate = closure.detach([abundance, rate])
+        if (shape := np.shape(closure.example(abundance))) not in ((), (1,), (n,)):
+            raise ValueError(f"{name!r} has {n} sites, but its abundance has shape {shape}.")
+        op = NMixtureRV(closure.shared, abundance, rate, data, int(most))
+        [rv] = op.variables([closure.arguments[v] for v in closure.shared])
+        return model.register_rv(rv, name, observed=pt.constant(data.astype(rv.dtype)), dims=dims)
