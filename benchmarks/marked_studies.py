@@ -1,10 +1,12 @@
 """Published models that have a likelihood and no population. Each takes the folder of tables."""
 
+import argparse
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from common import fit_rate, report, run_jags_for, worst_mixing
 
 import pymc_popssm as ps
 
@@ -41,3 +43,27 @@ def woodpecker_years(folder):
         p = pm.math.invlogit(by_year + a[0] * day + a[1] * day**2 + a[2] * effort)
         ps.NMixture("count", pm.Poisson.dist(mean), p, observed=wide["count"])
     return model
+
+
+def geese_against_jags(folder):
+    """JAGS is given the states that were seen, which is its quickest form with latent states."""
+    names = ["survival", "detection", "movement"]
+    pm.sample(10, tune=10, model=geese(folder), quiet=True, compute_convergence_checks=False)
+    runs = [fit_rate("plain pm.sample", geese(folder), names, seed, cores=1) for seed in range(5)]
+    seen = runs[0][0].observed_data["geese"].values
+    first = (seen > 0).argmax(axis=1)
+    known = np.where(seen > 0, seen, np.nan)
+    data = {"y": seen + 1, "z": known, "first": first + 1, "ones": np.ones(3)}
+    data |= {"N": len(seen), "K": seen.shape[1]}
+    start = {"z": np.where((seen == 0) & (np.arange(seen.shape[1]) > first[:, None]), 2, np.nan)}
+    file = Path(__file__).with_name("geese.bug")
+    nodes, seconds = run_jags_for(20, file, data, [start] * 2, names)
+    ess, r_hat = worst_mixing(nodes.values())
+    report("JAGS", ess, r_hat, seconds)
+    print(f"Ratio to JAGS: {np.median([rate for _, rate in runs]) * seconds / ess:,.1f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="The geese's worst ESS per second, against JAGS.")
+    parser.add_argument("--data", metavar="FOLDER", required=True)
+    geese_against_jags(parser.parse_args().data)

@@ -14,7 +14,7 @@ from pymc_popssm.distributions.multistate import (
     state_transition,
 )
 from pymc_popssm.distributions.n_mixture import NMixture
-from pymc_popssm.io.captures import read_capture_histories
+from pymc_popssm.io.captures import read_capture_histories, read_nests
 from pymc_popssm.io.histories import CaptureHistories
 from pymc_popssm.io.marrays import read_marray
 from pymc_popssm.io.tables import read_table
@@ -115,6 +115,7 @@ __all__ = [
     "quasi_extinction",
     "read_capture_histories",
     "read_marray",
+    "read_nests",
     "read_table",
     "recapture_tests",
     "sample_liu_west",

@@ -1,4 +1,4 @@
-"""Encounter histories as likelihoods take them, whether they were read from a file or are arrays."""
+"""Encounter histories as likelihoods take them, whether from a file or from an array."""
 
 import dataclasses
 from typing import Any
@@ -19,6 +19,8 @@ class Encounters:
     rows: NDArray[np.int64]
     n_rows: int
     occasions: list[Any]
+    #: For live-dead pairs: when living animals were sought. The dead may be found at any time.
+    live_effort: NDArray[np.bool_] | None = None
 
     @classmethod
     def of(cls, name: str, observed: Any, counts: Any = None, lost: Any = None) -> "Encounters":
@@ -27,8 +29,13 @@ class Encounters:
                 raise ValueError(
                     f"{name!r}: histories that were read have their own counts and losses."
                 )
-            n, arrays = len(observed), (observed.caught, observed.sampled, observed.lost)
-            return cls(*arrays, np.arange(n), n, observed.occasions)
+            n, seen, sampled = len(observed), observed.seen, observed.sampled
+            if seen.shape == sampled.shape:
+                return cls(seen, sampled, observed.lost, np.arange(n), n, observed.occasions)
+            arrays = seen, np.ones(seen.shape, bool), observed.lost, np.arange(n)
+            return cls(
+                *arrays, n, [*observed.occasions, "the end"], np.pad(sampled, [(0, 0), (0, 1)])
+            )
         layout = "a row for each animal, and a column for each of two or more occasions"
         try:
             values = np.asarray(observed, dtype=float)

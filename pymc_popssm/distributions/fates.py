@@ -10,6 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_popssm.distributions.compiled import Likelihood, are_chances, only_if, safe_log
 from pymc_popssm.distributions.rates import checked_rate
+from pymc_popssm.io.histories import CaptureHistories
 
 
 class FatesRV(Likelihood):
@@ -64,7 +65,7 @@ class KnownFate:
     name : str
     survival : tensor_like
         For n animals and k intervals: a scalar, or of shape (k,), (n, 1) or (n, k).
-    observed : array_like, shape (n, k)
+    observed : array_like of shape (n, k), or CaptureHistories of live-dead pairs
         1 if the animal survived the interval, and 0 if it died in it. NaN if it was not followed:
         before it was tagged, while its signal was lost, or after its death.
     dims : tuple of str, optional
@@ -81,6 +82,7 @@ class KnownFate:
     def __new__(  # type: ignore[misc]
         cls, name: str, survival: Any, *, observed: Any, dims: Any = None, model: Any = None
     ) -> Variable:
+        observed = observed.fates() if isinstance(observed, CaptureHistories) else observed
         data = np.array(observed, dtype=float)
         if data.ndim != 2 or not data.size:
             raise ValueError(

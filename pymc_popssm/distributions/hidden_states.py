@@ -177,8 +177,8 @@ class EventsRV(Likelihood):
 
 
 class StatesRV(EventsRV):
-    """Each event is a state. Parameters: ``transition`` (S, S) and ``detection`` (S,). ``origin`` is
-    each animal's first state, from zero."""
+    """Each event is a state. Parameters: ``transition`` (S, S) and ``detection`` (S,). ``origin``
+    is each animal's first state, from zero."""
 
     title = "MultistateRecapture"
     origin: NDArray[np.int64]

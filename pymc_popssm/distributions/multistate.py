@@ -66,8 +66,8 @@ class _Study(NamedTuple):
         data, what = self.data, "state" if kind is StatesRV else "event"
         for row, t in np.argwhere(data.seen > n_codes)[:1]:
             raise ValueError(
-                f"{self.name!r}: {data.describe(row, t)} has the {what} {data.seen[row, t]}, but the "
-                f"model has {n_codes}."
+                f"{self.name!r}: {data.describe(row, t)} has the {what} {data.seen[row, t]}, "
+                f"but the model has {n_codes}."
             )
         params = [v[data.rows] if v.type.shape[0] > 1 and data.is_repeated else v for v in params]
         params = [pt.specify_shape(v, shape_of(v)) for v in params]
@@ -78,6 +78,14 @@ class _Study(NamedTuple):
         if all(map(can_evaluate, params)):
             self._check(op, params)
         return op.variables(params)[0]
+
+    def with_effort(self, chances: Variable) -> Variable:
+        """In live-dead pairs, only a 2 can be seen where no living animal was sought."""
+        if (effort := self.data.live_effort) is None:
+            return chances
+        effort = effort[:1, 1:] if (effort == effort[0]).all() else effort[:, 1:]
+        mask = effort[..., None] | (np.arange(chances.type.shape[-1]) == 1)
+        return chances * (mask if chances.ndim == 3 else mask[:, :, None])
 
     def _check(self, op: EventsRV, params: list[Variable]) -> None:
         """A fault counts only if the centre of the priors has it, and so do draws from them."""
@@ -107,7 +115,8 @@ class MultistateRecapture:
     detection : tensor_like, shape (S,), (intervals, S) or (animals, intervals or 1, S)
         At the end of the interval. It is zero for a state that is never seen.
     observed : CaptureHistories, or array_like of int of shape (animals, occasions)
-        0 for not seen, and 1 to S for the state. NaN marks an occasion with no effort.
+        0 for not seen, and 1 to S for the state. NaN marks an occasion with no effort. Live-dead
+        pairs that were read have one more occasion, and their state 2 is "newly dead".
     counts : array_like of int, optional
         How many animals each row of an array stands for.
     lost : array_like of bool, optional
@@ -140,6 +149,7 @@ class MultistateRecapture:
         n, m = data.n_rows, data.seen.shape[1] - 1
         transition = _transition(transition, n, m)
         detection = _rate("detection", detection, transition.type.shape[-1:], n, (m,))
+        detection = study.with_effort(detection)
         rv = study.variable(StatesRV, [transition, detection], transition.type.shape[-1])
         return study.register(rv, dims, model)
 
@@ -168,8 +178,8 @@ class MultieventRecapture:
     --------
     >>> with pm.Model():  # two classes of survival, which look alike
     ...     moves = ps.state_transition([0.2, 0.8])
-    ...     seen = ps.MultieventRecapture("seen", [0.5, 0.5], moves, [[1], [1]], observed=[[1, 1, 1]])
-    >>> np.exp(pm.logp(seen, [[1, 1, 1]]).eval())
+    ...     y = ps.MultieventRecapture("y", [0.5, 0.5], moves, [[1], [1]], observed=[[1, 1, 1]])
+    >>> np.exp(pm.logp(y, [[1, 1, 1]]).eval())
     array([0.34])
     """
 
@@ -196,6 +206,7 @@ class MultieventRecapture:
             events = events[:, 1:]
         elif events.type.shape[1] > 1:
             at_first = events[:, np.arange(-1, k - 1).clip(0)]
+        events = study.with_effort(events)
         totals = at_first.sum(-1, keepdims=True)
         start = initial[..., None] * at_first / pt.switch(totals > 0, totals, 1.0)
         rv = study.variable(EventsRV, [transition, events, start], events.type.shape[-1])

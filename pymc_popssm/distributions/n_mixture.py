@@ -1,6 +1,6 @@
 """Repeated counts of closed populations, with the abundance summed out (Royle 2004).
 
-A product of binomial coefficients in N is a finite sum of single ones, and the mean of each of those
+A product of binomial coefficients in N is a finite sum of single ones, and the mean of each
 is a derivative of the abundance's generating function (Haines 2016). So for the usual distributions
 the likelihood is a short sum, with no truncation.
 """

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pymc_popssm.io.encounters import (
     CAUGHT,
     MISSED,
+    STATES,
     UNSAMPLED,
     Encounters,
     events_of,
@@ -29,6 +30,7 @@ _USUAL = {
     "animal": ["animal", "id", "individual", "ring", "band", "tag", "animal_id", "ring_number"],
     "occasion": ["occasion", "occ", "session", "year", "time"],
     "caught": ["caught", "captured", "seen", "detected"],
+    "state": [],  # a column of that name may as well be a covariate
 }
 _TRUTHS = {"true": 1, "yes": 1, "y": 1, "false": 0, "no": 0, "n": 0}
 
@@ -183,7 +185,14 @@ class CaptureTable:
         grid, numbers = self._grid, self._numbers
         self._taken.update(columns)
         meanings = {"0": MISSED, "1": CAUGHT, "0.0": MISSED, "1.0": CAUGHT} | _TRUTHS
-        table = np.array([meanings.get(str(v).lower(), -1) for v in grid.values], np.int8)
+        words = [str(v) for v in grid.values]
+        states = np.array([STATES.get(word.removesuffix(".0"), -1) for word in words], np.int8)
+        table = np.array([meanings.get(word.lower(), -1) for word in words], np.int8)
+        others = np.unique(grid.codes[:, columns])
+        others = others[(table[others] < 0) & ~numbers.is_missing[others]]
+        if any(words[i].isalpha() for i in others):  # then Y and N are states too
+            table = np.where(states < 0, table, states)
+        table = np.where(table < 0, states, table)
         table[numbers.is_missing] = UNSAMPLED
         table[0] = MISSED if blank == "missed" else UNSAMPLED
         codes = grid.codes[:, columns]
@@ -213,7 +222,7 @@ class CaptureTable:
         """Also each animal's first row, and whether it was lost."""
         grid, numbers, roles = self._grid, self._numbers, self._roles
         animal, occasion = roles["animal"] or 0, roles["occasion"] or 0
-        self._taken |= {occasion, roles["caught"]}
+        self._taken |= {occasion, roles["caught"], roles["state"]}
         for row, _ in np.argwhere(numbers.is_missing[grid.codes[:, [animal, occasion]]])[:1]:
             raise grid.error(row, "a capture needs an animal and an occasion.")
         if self._occasions is None:
@@ -232,12 +241,20 @@ class CaptureTable:
         who = pd.factorize(pd.Series(numbers.labels(animal)).str.casefold())[0]
         seen = np.ones(len(who), bool) if roles["caught"] is None else self._flags(roles["caught"])
         events = np.zeros((who.max() + 1, len(labels)), np.int8)
-        events[who[seen], when[seen]] = CAUGHT
-        if n_repeats := int(seen.sum() - events.sum(dtype=int)):
+        states = np.full(len(who), CAUGHT)
+        if roles["state"] is not None:
+            words = pd.Series(numbers.labels(roles["state"])).astype(str)
+            states = words.map(STATES | {"1": CAUGHT}).fillna(-1).to_numpy(int)
+            for row in np.flatnonzero(seen & (states < 0))[:1]:
+                raise grid.error(row, f"a state is one digit or letter, not {words[row]!r}.")
+        events[who[seen], when[seen]] = states[seen]
+        for row in np.flatnonzero(seen & (events[who, when] != states))[:1]:
+            raise grid.error(row, "this animal has two states in one occasion.")
+        if n_repeats := int(seen.sum() - np.count_nonzero(events)):
             grid.document.warn(
                 f"{n_repeats} captures repeat an animal within an occasion, and count once."
             )
-        last = len(labels) - 1 - events[:, ::-1].argmax(axis=1)
+        last = len(labels) - 1 - (events[:, ::-1] > 0).argmax(axis=1)
         for row in np.flatnonzero(lost & (when < last[who]))[:1]:
             raise grid.error(row, "this animal was not released, but is caught again later.")
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from pymc_popssm.io.capture_tables import CaptureTable
 from pymc_popssm.io.grid import Grid
 from pymc_popssm.io.histories import CaptureHistories
@@ -47,7 +49,8 @@ def read_capture_histories(
         many histories fit that pattern and none breaks it.
     columns : dict, optional
         A table's column for any of the roles ``"history"``, ``"frequency"``, ``"lost"``,
-        ``"animal"``, ``"occasion"`` and ``"caught"``, where its name is not a usual one.
+        ``"animal"``, ``"occasion"`` and ``"caught"``, where its name is not a usual one. With a row
+        for each capture, ``"state"`` names the column of states.
     blank : {"missed", "unsampled"}, optional
         What an empty cell means in the column of an occasion.
     decimal, separator, header, encoding, sheet
@@ -77,3 +80,27 @@ def read_capture_histories(
     grid.take_header()
     table = CaptureTable(grid, Numbers(grid, decimal), dict(columns or {}), occasions)
     return table.encounters(groups, covariates, blank).histories(live_dead, occasions)
+
+
+def read_nests(
+    source: Source, groups: Names = None, *, covariates: Names = None, encoding: str | None = None
+) -> pd.DataFrame:
+    """Read a nest survival file of Program MARK, for `NestSurvival`.
+
+    ``groups`` names its groups, and ``covariates`` the numbers that follow each frequency.
+
+    Returns
+    -------
+    DataFrame
+        A row for each nest: ``found``, ``last_alive``, ``last_checked``, ``failed``, ``group``, and
+        the covariates.
+
+    Examples
+    --------
+    >>> from io import StringIO
+    >>> ps.read_nests(StringIO("Nest survival group=1; 1 9 9 0 1; 5 5 9 1 1;"))
+       found  last_alive  last_checked  failed  group
+    0      1           9             9       0      1
+    1      5           5             9       1      1
+    """
+    return MarkFile(open_document(source, encoding, None)).nests(groups, covariates)

@@ -1,6 +1,7 @@
 """Check encounter histories as a file gives them, and turn them into records."""
 
 import dataclasses
+import string
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from pymc_popssm.io.histories import CaptureHistories, Records
 from pymc_popssm.io.sources import Document
 
 MISSED, CAUGHT, UNSAMPLED = 0, 1, 2
+#: Any other state's event is the code of its character.
+STATES = {symbol: ord(symbol) for symbol in string.digits[2:] + string.ascii_letters}
 
 
 @dataclasses.dataclass
@@ -36,7 +39,14 @@ class Encounters:
         self, live_dead: bool | None, occasions: Sequence[Any] | None
     ) -> CaptureHistories:
         self.refuse(~(self.frequency % 1 == 0), "the frequency must be a whole number of animals.")
-        caught, sampled, found = self.events == CAUGHT, self.events != UNSAMPLED, None
+        sampled, (seen, states), found = self.events != UNSAMPLED, self._states(), None
+        caught = seen > 0
+        if len(states) > 1:
+            if live_dead:
+                raise self.document.error(
+                    None, "live-dead pairs with several states cannot be read. Make death a state."
+                )
+            live_dead = False
         self.refuse(
             ~caught.any(axis=1), "this animal was never caught. Remove it, or mend its history."
         )
@@ -61,9 +71,24 @@ class Encounters:
         records = Records(
             caught, sampled, count, self.frequency < 0, self.group, self.covariates, found
         )
+        records = dataclasses.replace(records, seen=seen if len(states) > 1 else None)
         return CaptureHistories(
-            records[count > 0], range(1, k + 1) if labels is None else labels, self.groups
+            records[count > 0], range(1, k + 1) if labels is None else labels, self.groups, states
         )
+
+    def _states(self) -> tuple[NDArray[np.int8], list[Any]]:
+        """Each encounter's state, from one, and the states' labels. Digits keep their values."""
+        codes = np.flatnonzero(np.bincount(self.events[self.frequency != 0].ravel(), minlength=3))
+        codes = codes[(codes != MISSED) & (codes != UNSAMPLED)]
+        labels: list[Any] = ["1" if code == CAUGHT else chr(code) for code in codes]
+        numbers = np.zeros(128, np.int8)
+        if all(label.isdigit() for label in labels):
+            numbers[codes] = list(map(int, labels))
+            return numbers[self.events], list(range(1, max(int(numbers.max()), 1) + 1))
+        if len({label.upper() for label in labels}) < len(labels):
+            raise self.document.error(None, f"its states {labels} differ only in their case.")
+        numbers[codes] = np.arange(1, len(codes) + 1)
+        return numbers[self.events], labels
 
     def _is_live_dead(self, caught: NDArray[np.bool_]) -> bool:
         """Among many live histories, some would start on an even occasion or go on after one."""
@@ -101,6 +126,7 @@ def events_of(
     symbols = np.frombuffer("".join(texts).encode("ascii", "replace"), np.uint8)
     table = np.full(256, -1, np.int8)
     table[list(b"01.")] = MISSED, CAUGHT, UNSAMPLED
+    table[list(STATES.values())] = list(STATES.values())
     events = table[symbols].reshape(len(texts), -1)
     for row in np.flatnonzero((events < 0).any(axis=1))[:1]:
         raise document.error(line(int(row)), unknown_event(texts[row]))
@@ -108,7 +134,4 @@ def events_of(
 
 
 def unknown_event(text: str) -> str:
-    return (
-        f"{text!r} is not made of 0, 1 and dots. Multistate and multievent data are a kind that "
-        "this package does not fit."
-    )
+    return f"{text!r} is not made of 0, dots, and one digit or letter for each state."

@@ -17,7 +17,7 @@ STATISTICS = ["unmarked", "marked", "released", "recaptured"]
 @dataclasses.dataclass(frozen=True)
 class Records:
     """A row for each set of like animals. ``found`` is the interval in which they were found dead,
-    or -1; it is None if the study did not record that."""
+    or -1; it is None if the study did not record that. ``seen`` has any states."""
 
     caught: NDArray[np.bool_]
     sampled: NDArray[np.bool_]
@@ -26,11 +26,13 @@ class Records:
     group: NDArray[Any]
     covariates: pd.DataFrame
     found: NDArray[np.int64] | None = None
+    seen: NDArray[np.int8] | None = None
 
     def __getitem__(self, rows: Any) -> "Records":
         arrays = (v[rows] for v in (self.caught, self.sampled, self.count, self.lost, self.group))
-        found = None if self.found is None else self.found[rows]
-        return Records(*arrays, self.covariates.iloc[rows].reset_index(drop=True), found)  # type: ignore[call-arg]
+        found, seen = (None if v is None else v[rows] for v in (self.found, self.seen))
+        covariates = self.covariates.iloc[rows].reset_index(drop=True)
+        return Records(*arrays, covariates, found, seen)  # type: ignore[call-arg]
 
 
 class CaptureHistories:
@@ -42,16 +44,26 @@ class CaptureHistories:
         Their labels.
     groups : list
         Their names, in the file's order.
+    states : list
+        Their digits or letters. The first is state 1.
     """
 
-    def __init__(self, records: Records, occasions: Sequence[Any], groups: Sequence[Any]) -> None:
+    def __init__(
+        self,
+        records: Records,
+        occasions: Sequence[Any],
+        groups: Sequence[Any],
+        states: Sequence[Any] = (1,),
+    ) -> None:
         self._records, self.occasions, self.groups = records, list(occasions), list(groups)
+        self.states = list(states)
 
     def __len__(self) -> int:
         return int(self._records.count.sum())
 
     def __repr__(self) -> str:
         kind = "live" if self._records.found is None else "live-dead"
+        kind = kind if len(self.states) == 1 else f"{len(self.states)}-state"
         return (
             f"CaptureHistories({len(self):,} animals, {len(self.occasions)} {kind} occasions, "
             f"groups: {self.groups}, covariates: {list(self._records.covariates)})"
@@ -63,7 +75,47 @@ class CaptureHistories:
     @property
     def caught(self) -> NDArray[np.int64]:
         """One or zero, by animal and occasion."""
+        self._need_one_state()
         return self._each_animal(self._records.caught).astype(np.int64)
+
+    @property
+    def seen(self) -> NDArray[np.int64]:
+        """The number of the state, or zero, by animal and occasion.
+
+        Live-dead pairs get one more occasion, and an animal that was found dead has a 2 at the end
+        of that interval.
+        """
+        records = self._records
+        seen = (records.caught if records.seen is None else records.seen).astype(np.int64)
+        if records.found is not None:
+            seen = np.pad(seen, [(0, 0), (0, 1)])
+            seen[records.found >= 0, records.found[records.found >= 0] + 1] = 2
+        return self._each_animal(seen)
+
+    def fates(self) -> pd.DataFrame:
+        """Live-dead pairs as `KnownFate` takes them: 10 is survival, 11 death and 00 censored."""
+        if self._records.found is None:
+            raise ValueError("Known fates are live-dead pairs. Read them with `live_dead=True`.")
+        seen = self.seen
+        for row, t in np.argwhere((seen[:, 1:] == 2) & (seen[:, :-1] != 1))[:1]:
+            raise ValueError(
+                f"The animal in row {row} died in interval {self.occasions[t]}, in which it was "
+                "not followed. These are not known fates."
+            )
+        fates = np.where(seen[:, :-1] == 1, seen[:, 1:] != 2, np.nan)
+        return pd.DataFrame(fates, columns=self.occasions)
+
+    def without_states(self) -> "CaptureHistories":
+        """The same captures, with all states counted as one."""
+        records = dataclasses.replace(self._records, seen=None)
+        return CaptureHistories(records, self.occasions, self.groups)
+
+    def _need_one_state(self) -> None:
+        if len(self.states) > 1:
+            raise ValueError(
+                f"These histories have the states {self.states}. Fit them with "
+                "`MultistateRecapture`, or pool the states with `.without_states()`."
+            )
 
     @property
     def sampled(self) -> NDArray[np.bool_]:
@@ -97,10 +149,11 @@ class CaptureHistories:
         """The animals of one group, or of a list of groups."""
         records = self._records[self._members(group)]
         return CaptureHistories(
-            records, self.occasions, group if isinstance(group, list) else [group]
+            records, self.occasions, group if isinstance(group, list) else [group], self.states
         )
 
     def _poolable(self, group: Any, warn: bool = True) -> Records:
+        self._need_one_state()
         records = self._records if group is None else self.select(group)._records
         if not records.sampled.all():
             at_risk = np.maximum.accumulate(records.caught, axis=1) & ~records.caught

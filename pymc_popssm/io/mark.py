@@ -17,7 +17,8 @@ Names = int | str | Sequence[Any] | None
 _KIND = re.compile(r"\s*(recovery\s+matrix|nest\s+survival|known\s+fate)\b", re.IGNORECASE)
 # A history and its numbers, to the end of the line or to a semicolon that has nothing after it.
 _RECORD = re.compile(
-    r"\s*[0-9A-Z.]*[0-9][0-9A-Za-z.]*(\s+[-+.,\deE]+)*\s*(;\s*$|$|;\s*[01.]{2,}\s)"
+    r"\s*[0-9A-Z.]*[0-9][0-9A-Za-z.]*(\s+[-+.,\deE]+)*\s*(;\s*$|$|;\s*[0-9A-Z.]{2,}\s)"
+    r"|\s*[0-9A-Za-z.]{2,}(\s+[-+.,\deE]+)+\s*;\s*($|[0-9A-Za-z.]{2,}\s+[-\d])"
 )
 
 
@@ -66,19 +67,47 @@ class MarkFile:
             raise self._error(place, f"{words[index]!r} is not a number.")
         return values
 
-    def encounters(self, groups: Names, covariates: Names) -> tuple[Encounters, bool]:
-        """The records, and whether they are certainly live-dead pairs."""
+    def _contents(self) -> tuple[list[int], str]:
+        """The statements that are not empty, and the first word of the file's kind, if any."""
         for found in re.finditer(r"/\*|\*/", self._text):
             line = self._text.count("\n", 0, found.start()) + 1
             raise self._document.error(line, "a comment is not closed, or was never opened.")
         places = [i for i, words in enumerate(self._statements) if words]
-        if not (kind := _KIND.match(" ".join(self._statements[places[0]]))):
+        kind = _KIND.match(" ".join(self._statements[places[0]])) if places else None
+        return places, kind[1].split()[0].lower() if kind else ""
+
+    def encounters(self, groups: Names, covariates: Names) -> tuple[Encounters, bool]:
+        """The records, and whether they are certainly live-dead pairs."""
+        places, kind = self._contents()
+        if not kind:
             return self._histories(places, groups, covariates), False
-        if not kind[1].lower().startswith("recovery"):
-            raise self._error(
-                places[0], f"{kind[1].lower()} data are a kind that this package does not fit."
-            )
-        return self._triangles(places, groups), True
+        if kind == "nest":
+            raise self._error(places[0], "these are nest survival data. Use `read_nests`.")
+        return self._summaries(
+            places, groups, self._triangle if kind == "recovery" else self._fates
+        ), True
+
+    def nests(self, groups: Names, covariates: Names) -> pd.DataFrame:
+        places, kind = self._contents()
+        if kind != "nest":
+            raise self._document.error(None, "it does not begin with 'Nest survival group=1;'.")
+        (names, blocks), tables = self._blocks(places, groups), []
+        width = len(self._statements[blocks[0][1][0]])
+        columns = _names(
+            width - 5 if covariates is None else covariates, "covariates", "covariate{}".format
+        )
+        for number, body in blocks:
+            for place in body:
+                row = self._numbers([place], 0)
+                if len(row) != 5 + len(columns) or (row[:5] % 1).any() or row[:5].min() < 0:
+                    raise self._error(
+                        place,
+                        "a nest has five whole numbers (the days found, last alive and last "
+                        f"checked, the fate and the frequency), and {len(columns)} covariates.",
+                    )
+                tables += [[*row[:4].astype(int), names[number], *row[5:]]] * int(row[4])
+        own = ["found", "last_alive", "last_checked", "failed", "group"]
+        return pd.DataFrame(tables, columns=own + columns)
 
     def _histories(self, places: list[int], groups: Names, covariates: Names) -> Encounters:
         lengths = np.array([len(self._statements[i]) for i in places])
@@ -122,39 +151,59 @@ class MarkFile:
             pd.DataFrame(values[rows, len(names) :], columns=columns),
         )
 
-    def _triangles(self, places: list[int], groups: Names) -> Encounters:
-        """Each cell of each recovery matrix becomes one live-dead history."""
+    def _blocks(self, places: list[int], groups: Names) -> tuple[list[Any], list[Any]]:
+        """The groups' names; and for each heading, its group's number and its statements."""
         heads = [n for n, i in enumerate(places) if _KIND.match(" ".join(self._statements[i]))]
         names = _names(len(heads) if groups is None else groups, "groups", int)
         if len(names) != len(heads):
             raise self._error(
                 places[0], f"there are {len(heads)} matrices, but `groups=` has {len(names)}."
             )
-        cells, k = [], 0
+        blocks = []
         for order, (head, stop) in enumerate(zip(heads, [*heads[1:], len(places)], strict=True)):
             stated = re.search(r"group\s*=\s*(\d+)", " ".join(self._statements[places[head]]), re.I)
-            number = int(stated[1]) - 1 if stated else order
-            body = places[head + 1 : stop]
-            if len(body) < 2 or number not in range(len(names)):
+            blocks.append((int(stated[1]) - 1 if stated else order, places[head + 1 : stop]))
+            if stop == head + 1 or blocks[-1][0] not in range(len(names)):
                 raise self._error(
                     places[head], "this matrix is empty, or its group is out of order."
                 )
-            k, ringed = k or len(self._statements[body[0]]), self._numbers(body[-1:], 0)
-            if len(ringed) != len(body) - 1:
+        return names, blocks
+
+    def _triangle(self, body: list[int], k: int) -> tuple[list[Any], int]:
+        """For each cell: its statement, the occasions of marking and of death, and its count. And
+        the number of occasions, which must be ``k`` unless that is zero."""
+        k, ringed, cells = k or len(self._statements[body[0]]), self._numbers(body[-1:], 0), []
+        if len(ringed) != len(body) - 1:
+            raise self._error(
+                body[-1], "a matrix must end with the number ringed for each of its rows."
+            )
+        for i, place in enumerate(body[:-1]):
+            if len(found := self._numbers([place], 0)) != k - i:
+                raise self._error(place, f"this row of the triangle should have {k - i} numbers.")
+            if found.min() < 0 or found.sum() > ringed[i]:
+                raise self._error(place, f"these are not counts among the {ringed[i]:g} ringed.")
+            fates = [*zip(range(i, k), found, strict=True), (-1, ringed[i] - found.sum())]
+            cells += [(place, i, j, count) for j, count in fates]
+        return cells, k
+
+    def _fates(self, body: list[int], k: int) -> tuple[list[Any], int]:
+        """As `_triangle`, from the numbers at risk and dead in each interval."""
+        cells = []
+        for i, place in enumerate(body):
+            row = self._numbers([place], 0)
+            if len(row) != 2 or not 0 <= row[1] <= row[0] or len(body) != (k or len(body)):
                 raise self._error(
-                    body[-1], "a matrix must end with the number ringed for each of its rows."
+                    place, "each group needs the numbers at risk and dead by interval."
                 )
-            for i, place in enumerate(body[:-1]):
-                if len(found := self._numbers([place], 0)) != k - i:
-                    raise self._error(
-                        place, f"this row of the triangle should have {k - i} numbers."
-                    )
-                if found.min() < 0 or found.sum() > ringed[i]:
-                    raise self._error(
-                        place, f"these are not counts among the {ringed[i]:g} ringed."
-                    )
-                fates = [*zip(range(i, k), found, strict=True), (-1, ringed[i] - found.sum())]
-                cells += [(place, number, i, j, count) for j, count in fates]
+            cells += [(place, i, i, row[1]), (place, i, -1, row[0] - row[1])]
+        return cells, len(body)
+
+    def _summaries(self, places: list[int], groups: Names, read: Any) -> Encounters:
+        """Each cell of each group's table becomes one live-dead history."""
+        (names, blocks), cells, k = self._blocks(places, groups), [], 0
+        for number, body in blocks:
+            found, k = read(body, k)
+            cells += [(place, number, *rest) for place, *rest in found]
         sources, group, marked, died = np.array([cell[:4] for cell in cells]).T
         events = np.zeros((len(cells), 2 * k), np.int8)
         events[np.arange(len(cells)), 2 * marked] = 1

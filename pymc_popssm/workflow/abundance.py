@@ -20,7 +20,8 @@ _MOST_NUMBERS = 4_000_000
 
 def _draws(op: NMixtureRV, params: list[Any], n: int, rng: np.random.Generator) -> Any:
     """The range of abundances doubles whenever a draw of the parameters needs it to."""
-    data, found, n_more, program = np.nan_to_num(op.data), [], 8, None
+    data, n_more, program = np.nan_to_num(op.data), 8, None
+    found: list[Any] = []
     while len(found) < n:
         program = program or RowProgram(op.symbols, [op.joint(pt.constant(data), n_more)])
         size = min(max(_MOST_NUMBERS // (len(data) * n_more), 1), n - len(found))

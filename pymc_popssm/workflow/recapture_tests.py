@@ -68,6 +68,8 @@ def recapture_tests(histories: Any, *, counts: Any = None, lost: Any = None) -> 
     20.0
     """
     data = Encounters.of("histories", histories, counts, lost)
+    if data.live_effort is not None:
+        raise ValueError("These tests are for live captures. Pass `histories.caught` for those.")
     seen, k = data.seen > 0, data.seen.shape[1]
     if (~data.sampled & data.sampled.any(axis=0) & (np.arange(k) > data.first[:, None])).any():
         raise ValueError(

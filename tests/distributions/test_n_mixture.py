@@ -25,7 +25,7 @@ ABUNDANCES = {
         lambda n, mu: 0.3 * (n == 0) + 0.7 * stats.poisson.pmf(n, mu),
     ),
     "beta-binomial": (
-        lambda mu: pm.BetaBinomial.dist(n=30, alpha=mu, beta=9),
+        lambda mu: pm.BetaBinomial.dist(n=30, alpha=mu, beta=np.float64(9)),
         lambda n, mu: stats.betabinom.pmf(n, 30, mu, 9),
     ),
 }

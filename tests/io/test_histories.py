@@ -128,7 +128,7 @@ def test_recovery_triangles_and_live_dead_pairs_agree():
         ("101 1;\n000 2;", "line 2.*never caught"),
         ("101 1;\n011 0.5;", "line 2.*whole number"),
         ("101 1;\n/* open\n011 1;", "line 2.*comment"),
-        ("1A1 1;\n0B1 1;", "Multistate"),
+        ("101 1;\n0?1 1;", "line 2.*one digit or letter"),
         ("recovery matrix group=1;\n3 1;\n2 2;\n10 20;", "line 3.*1 numbers"),
         ("id,t1,t2,t3\n1,1,,1\n2,0,1,1", "line 2.*`blank="),
         ("ch,n\n101,4\n011,2", "'n' could be the number of animals"),
@@ -155,8 +155,7 @@ def test_the_files_of_program_mark(real_data):
     assert adults.equals(mark("brownie", "ReleaseAge").recoveries("Adult"))
     assert adults.sum(axis=1).iloc[[0, -1]].tolist() == [231, 312]
     assert mark("ld1", 2).recoveries(1).shape == (8, 9)
-    for name, kind in (("MSJS", "Multistate"), ("killdeer", "nest survival")):
-        with pytest.raises(ValueError, match=f"{kind}.* does not fit"):
-            mark(name)
+    with pytest.raises(ValueError, match="read_nests"):
+        mark("killdeer")
     voles = ps.read_capture_histories(real_data / "meadow_vole_histories.csv", "sex")
     assert (len(voles), voles.lost.sum(), voles.occasions) == (308, 16, [1, 2, 3, 4, 5, 6])

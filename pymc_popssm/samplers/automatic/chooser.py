@@ -1,5 +1,6 @@
 """The steps that plain ``pm.sample()`` finds for our variables."""
 
+import inspect
 import logging
 import warnings
 from collections.abc import Sequence
@@ -15,10 +16,11 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_popssm import _compat
 from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.compile.graphs import is_real, nodes_between, used
+from pymc_popssm.distributions.compiled import Likelihood
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 from pymc_popssm.samplers.automatic.small_counts import SmallCounts
-from pymc_popssm.samplers.hmc.count_hmc import CountHMC, ParameterNUTS
+from pymc_popssm.samplers.hmc.count_hmc import CompiledNUTS, CountHMC, ParameterNUTS
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
 from pymc_popssm.samplers.shared.base import NoStart, Trial
@@ -34,6 +36,12 @@ _log = logging.getLogger("pymc.popssm")
 _FEW_PARAMETERS = 24
 #: Past this many gradients for an effective draw, a filter is worth compiling for a trial.
 _COSTLY = 600
+#: The options that our NUTS has. Any other is left to PyMC's.
+_OURS = set(inspect.signature(CountHMC.__init__).parameters)
+
+
+def _has_likelihood(model: pm.Model) -> bool:
+    return any(isinstance(rv.owner.op, Likelihood) for rv in model.observed_RVs)
 
 
 class AutomaticStep(BlockedStep):
@@ -47,6 +55,8 @@ class AutomaticStep(BlockedStep):
             step, why = PMMH(vars, model=model, **kwargs), "a likelihood can only be estimated"
         elif any(is_path(model.values_to_rvs[v]) for v in vars):
             step, why = _Chooser(vars, model, **kwargs).choose()
+        elif _has_likelihood(model) and len(vars) == len(model.value_vars) and set(kwargs) <= _OURS:
+            step, why = CompiledNUTS(vars, model=model, **kwargs), "the whole model compiles"
         else:
             return pm.NUTS(vars, model=model, **kwargs)
         names = [type(each).__name__ for each in getattr(step, "steps", [step])]
@@ -58,7 +68,7 @@ class AutomaticStep(BlockedStep):
         model = _compat.model_being_sampled()
         claimed = is_path(var)
         if model is not None and is_real(var):
-            claimed |= has_grad and any(map(is_path, model.free_RVs))
+            claimed |= has_grad and (any(map(is_path, model.free_RVs)) or _has_likelihood(model))
             claimed |= any(map(external_node, model.potentials))
         return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
 

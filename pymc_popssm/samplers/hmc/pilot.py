@@ -51,15 +51,16 @@ def run_pilot(
     point: Point,
     target_accept: float,
     visit: Callable[[Vector], None] = lambda position: None,
+    climbs: bool = False,
 ) -> Pilot:
     """Its seed is fixed, so it is a function of the model and the data. ``visit`` is shown every
-    few positions.
+    few positions. With no path to find, it begins at the point, unless it ``climbs``.
 
     Raises `NoStart` if a search finds nothing that the data allow.
     """
     evaluator, target, rng = chain.evaluator, chain.evaluator.target, np.random.default_rng(0)
     evaluator.centring = first_centring(target.effects_at(point))
-    if target.vectors:
+    if target.vectors or climbs:
         position = start.highest_peak(evaluator, evaluator.parameters(point), rng)[1]
     else:  # another step has found the point
         position = evaluator.position(point, rng)

@@ -19,7 +19,7 @@ _N_ANCHORS = 6
 _CURVATURE_BUDGET = 3000
 # The share of trajectories whose energy may stray this far. Most of those do not go on to diverge.
 _WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
-#: Past this many leapfrog steps times dimensions, a draw need only be worth 40% of a fresh one.
+#: Past this many leapfrog steps times dimensions, a draw need be worth only part of a fresh one.
 _CHEAP_DRAW = 100_000
 _MAX_STORED = 8_000_000  # numbers, among the draws of one window
 
@@ -146,8 +146,8 @@ class Tuning:
         # A trajectory of half an orbit mirrors a parameter, at the same distance from the centre.
         spread = autocorrelation_time(abs(trace - np.median(trace, axis=0))) / 2
         wanted = max(wanted, min(spread, 32 / self.n_steps))
-        if wanted * self.n_steps * work > _CHEAP_DRAW:
-            wanted = max(_CHEAP_DRAW / self.n_steps / work, wanted / 2.5 + 0.4)
+        if wanted > (affordable := _CHEAP_DRAW / self.n_steps / work):
+            wanted = max(affordable, wanted / (2.5 if affordable > 0.5 else 4) + 0.4)
         return int(np.clip(round(wanted), 1, np.clip(256 / self.n_steps, 1, 12)))
 
 
