@@ -65,7 +65,7 @@ def fit(name, arguments, seed):
 def compile_kernels():
     model = ps.models.little_owl(*ps.models.simulate_little_owl(random_seed=1)[:2])
     fits = [(model, None), (model, ps.PMMH(model=model))]
-    fits += [(site_studies.repeated_counts(0.2, 5), None), (site_studies.patches(0.5), None)]
+    fits += [(site_studies.repeated_counts(0.2, 5), None), (site_studies.patches(), None)]
     for model, step in fits:
         pm.sample(10, tune=10, step=step, model=model, quiet=True, compute_convergence_checks=False)
 

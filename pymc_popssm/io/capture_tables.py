@@ -205,6 +205,14 @@ class CaptureTable:
                 )
         for row, j in np.argwhere((events := table[codes]) < 0)[:1]:
             raise grid.error(row, unknown_event(str(grid.values[codes[row, j]])))
+        digits = np.where(events > UNSAMPLED, events - ord("0"), events == CAUGHT)
+        label = " ".join(grid.text(np.delete(grid.codes[-1], columns)))
+        if (
+            digits[-1].max() > 1
+            and (digits[:-1].sum(axis=0) == digits[-1]).all()
+            and (digits[:-1].max() == 1 or re.search("total|sum", label, re.IGNORECASE))
+        ):
+            raise grid.error(len(codes) - 1, "this row is the total of the others. Remove it.")
         numbered = [re.fullmatch(r"\D*(\d+)\D*", grid.names[i]) for i in columns]
         labels: list[Any] = [
             int(n[1]) if n else grid.names[i] for n, i in zip(numbered, columns, strict=True)

@@ -73,3 +73,9 @@ def test_the_real_files(real_data):
     assert ps.read_capture_histories(real_data / "mark" / "MSJS.inp").states == ["B"]
     nests = ps.read_nests(real_data / "mark" / "killdeer.inp")
     assert nests.iloc[1].tolist() == [5, 5, 9, 1, 1]
+
+
+@pytest.mark.parametrize("rows", ["a,1,0\nb,1,1\n,2,1", "a,1,0\nb,2,1\nTotal,3,1"])
+def test_a_row_of_totals_is_no_animal(rows):
+    with pytest.raises(ValueError, match=r"line 4.*total of the others"):
+        ps.read_capture_histories(io.StringIO("id,2001,2002\n" + rows))

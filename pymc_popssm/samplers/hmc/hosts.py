@@ -25,10 +25,10 @@ class SumHost:
 
     def __call__(self, leaves: Vector, out: Vector) -> None:
         self.leaves = leaves.copy()
-        self.forward(leaves, out)
+        self.forward(leaves, out[:1])
         try:
             while self.widens and out[0] > -math.inf and self.forward.widen():
-                self.forward(leaves, out)
+                self.forward(leaves, out[:1])
         except TooLarge:
             out[0], self.is_truncated = -math.inf, True
 

@@ -74,11 +74,12 @@ class Cycle(_compat.StepMethod):
         budget = _MAX_STEPS / max(sum(self._n_steps) / max(len(self._n_steps), 1), 1)
         rounds = min(wanted / 1.5, max(round(budget), _FEW_ROUNDS), _MAX_ROUNDS)
         if self._most_rounds:
-            # A short trace hides a slow, faint drift, so it is trusted only past the budget.
+            if len(trace := np.array(self._trace)) >= 100:  # mirrored draws keep their distance
+                wanted = max(wanted, autocorrelation_time(abs(trace - np.median(trace, axis=0))))
+            # A short trace understates a long time, so it is trusted only past the budget.
             wanted *= self._rounds
-            rounds = max(
-                min(wanted / 1.2, self._most_rounds), min(wanted / 3, 3 * self._most_rounds)
-            )
+            safe = min(wanted / 1.2 * max(wanted / 6, 1), self._most_rounds)
+            rounds = max(safe, min(wanted / 3, 3 * self._most_rounds))
         self._rounds = int(self._fixed_rounds or math.ceil(rounds))
 
     def _lengthen_warm_up(self) -> None:
