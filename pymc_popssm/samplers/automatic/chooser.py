@@ -103,7 +103,8 @@ class _Chooser:
     def choose(self) -> tuple[BlockedStep, str]:
         """The step, and the reason."""
         announce("Choosing a sampler for the population")
-        if not self._jumpy and (choice := self._small_counts(only_sites=True).by_structure()):
+        sites = None if self._jumpy else self._small_counts(only_sites=True)
+        if sites and (choice := sites.by_structure()):
             return choice
         try:
             hmc = self._count_hmc([v for v in self._vars if v not in self._jumpy])
@@ -121,6 +122,8 @@ class _Chooser:
         elif trial.suits and not (self._has_few_parameters and trial.cost > _COSTLY):
             return hmc.step, why
         if (self._has_regimes or not trial.suits) and (choice := self._summed()):
+            return choice
+        if not trial.suits and sites and (choice := sites.local()):
             return choice
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SlowPathWarning)  # already given
