@@ -86,7 +86,7 @@ class Law(NamedTuple):
 def take(vector: Variable, places: Places) -> Variable:
     """With a zero for -1."""
     padded = pt.concatenate([vector, pt.zeros(1, vector.dtype)]) if (places < 0).any() else vector
-    return pt.specify_shape(padded[places], places.shape)
+    return pt.specify_shape(padded[places if places.ndim else int(places)], places.shape)
 
 
 def gathered(values: Variable, places: Places, size: int) -> Variable:

@@ -37,7 +37,7 @@ class ExactPrograms:
         columns = split(np.arange(table.type.shape[1]), [v.type.shape for v in blocks.given])
         for symbol, at in zip(blocks.given, columns, strict=True):
             rows = table[1:] if symbol in dynamics.rows else table if symbol in yearly else table[0]
-            given[symbol] = rows[..., at].astype(symbol.dtype)
+            given[symbol] = rows[..., at if at.ndim else int(at)].astype(symbol.dtype)
         self.leaves = Program([table], [self.factors.leaves(given)], [table.type.shape])
 
         nodes = placeholder("float64", (network.n_years, network.size))
