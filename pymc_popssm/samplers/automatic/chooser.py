@@ -121,7 +121,7 @@ class _Chooser:
             why = "a category is drawn each year, which gradients cannot move"
         elif trial.suits and not (self._has_few_parameters and trial.cost > _COSTLY):
             return hmc.step, why
-        if (self._has_regimes or not trial.suits) and (choice := self._summed()):
+        if choice := self._summed():
             return choice
         if not trial.suits and sites and (choice := sites.local()):
             return choice
