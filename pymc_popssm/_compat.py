@@ -11,14 +11,17 @@ import pytensor
 import xarray as xr
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
+from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import CheckParameterValue
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import BlockedStep
-from pytensor.graph.basic import Variable
+from pymc.step_methods.compound import BlockedStep, Competence
+from pytensor import scalar
+from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.op import Op
 from pytensor.tensor import special, subtensor
+from pytensor.tensor.elemwise import DimShuffle
 
 PYMC_6 = int(pm.__version__.partition(".")[0]) >= 6
 
@@ -147,21 +150,92 @@ def model_being_sampled() -> pm.Model | None:
     ``competence`` is shown one variable, and ``pm.sample(model=...)`` enters no context. A tag on
     the variable cannot stand in, since a variable may join the model after its last population.
     """
-    model = _local_of(assign_step_methods, "model")
+    model = _locals_of(assign_step_methods).get("model")
     return pm.Model.get_context(error_if_none=False) if model is None else model
 
 
 def is_sampling_aloud() -> bool:
     """Whether this is within a call of ``pm.sample`` that was not told to be quiet."""
-    return _local_of(pm.sample, "quiet") is False
+    return _locals_of(pm.sample).get("quiet") is False
 
 
-def _local_of(function: Callable[..., Any], name: str) -> Any:
-    """A variable of the innermost running call of a function; None if there is none."""
+def has_ideal_step(variable: Variable, has_grad: bool, other_than: type) -> bool:
+    """Whether a step other than NUTS claims the variable as its own, as BART's does."""
+    steps = [s for s in STEP_METHODS if s is not other_than and not issubclass(s, pm.NUTS)]
+    return any(Competence.IDEAL in step._competence(variable, has_grad) for step in steps)
+
+
+def asks_for_own_nuts(shared_options: set[str]) -> bool:
+    """Whether the running ``pm.sample`` has any argument that only PyMC's NUTS would heed."""
+    given = _locals_of(pm.sample)
+    options = dict(given.get("kwargs", {}))
+    own = options.pop("nuts", {})
+    is_unusual = own.keys() - shared_options or own.get("max_treedepth", 1) not in range(1, 16)
+    asked = [options, is_unusual, given.get("nuts_sampler_kwargs"), given.get("compile_kwargs")]
+    default = inspect.signature(pm.sample).parameters["nuts_sampler"].default
+    return (
+        any(asked)
+        or given.get("initvals") is not None
+        or given.get("init", "auto") != "auto"
+        or given.get("nuts_sampler", default) != default
+    )
+
+
+def prefers_nutpie() -> bool:
+    """Whether plain ``pm.sample`` would hand an ordinary model to nutpie."""
+    return getattr(pm.sampling.mcmc, "NUTPIE_INSTALLED", False)
+
+
+def starting_values() -> list[Variable]:
+    """The variables that have been given a value for the initial point that is now being built."""
+    strategies = _locals_of(make_initial_point_expression).get("initval_strategies", {})
+    return [v for v, value in strategies.items() if value is not None]
+
+
+def is_finding_map() -> bool:
+    return bool(_locals_of(pm.find_MAP))
+
+
+def prediction_inputs() -> tuple[set[str], set[str]] | None:
+    """Within ``pm.sample_posterior_predictive``: the names that are stored, and those asked for."""
+    given = _locals_of(pm.sample_posterior_predictive)
+    if "vars_in_trace" not in given:
+        return None
+    asked = (given.get(name) or () for name in ("var_names", "sample_vars"))
+    return {v.name for v in given["vars_in_trace"]}, set().union(*asked)
+
+
+def negative_binomial_mean(n: Variable, p: Variable) -> Variable | None:
+    """The ``mu`` that PyMC made ``p`` from, if it did."""
+
+    def bare(v: Variable) -> Variable:
+        while v.owner and isinstance(v.owner.op, DimShuffle) and v.owner.op.is_left_expand_dims:
+            v = v.owner.inputs[0]
+        return v
+
+    def operands(v: Variable, kind: type) -> list[Variable]:
+        node = bare(v).owner
+        is_kind = node and isinstance(getattr(node.op, "scalar_op", None), kind)
+        return [bare(x) for x in node.inputs] if is_kind else []
+
+    if PYMC_6:  # sigmoid(log(n) - log(mu))
+        logs = [x for v in operands(p, scalar.Sigmoid) for x in operands(v, scalar.Sub)]
+        found = [x for v in logs for x in operands(v, scalar.Log)]
+        alphas, means = found[:1], found[1:]
+    else:  # n / (mu + n)
+        ratio = operands(p, scalar.TrueDiv)
+        terms = [x for v in ratio[1:] for x in operands(v, scalar.Add)]
+        alphas, means = ratio[:1] + terms[1:], terms[:1]
+    is_so = len(means) == 1 and all(equal_computations([v], [bare(n)]) for v in alphas)
+    return means[0] if is_so else None
+
+
+def _locals_of(function: Callable[..., Any]) -> Mapping[str, Any]:
+    """The variables of the innermost running call of a function, if there is one."""
     frame, code = inspect.currentframe(), inspect.unwrap(function).__code__
     while frame is not None and frame.f_code is not code:
         frame = frame.f_back
-    return frame and frame.f_locals.get(name)
+    return frame.f_locals if frame else {}
 
 
 class StepMethod(BlockedStep):

@@ -15,9 +15,11 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import DisconnectedType, grad
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
@@ -72,7 +74,36 @@ def joined(parts: Sequence[Variable]) -> Variable:
     )
 
 
+def has_named_dims(variable: Variable) -> bool:
+    """Whether it is a variable of ``pymc.dims``."""
+    return hasattr(variable.type, "dims")
+
+
+def without_named_dims(outputs: Sequence[Variable]) -> list[Variable]:
+    """The same values as plain tensors, by operations on plain tensors. Any draws are new ones."""
+    if not any(map(has_named_dims, ancestors(outputs))):
+        return list(outputs)
+    plain = [v.values if has_named_dims(v) else v for v in _copied(outputs, same_operation)]
+    return list(rewrite_graph(plain, include=["lower_xtensor"]))
+
+
+def inner_graph(node: Apply) -> tuple[list[Variable], list[Variable]] | None:
+    """The inputs and outputs of a graph that a node stands for, if it is not itself run."""
+    if isinstance(node.op, OpFromGraph):
+        return _compat.inner_graph(node.op)
+    if isinstance(node.op, TypeCastingOp) or not any(map(has_named_dims, node.outputs)):
+        return None
+    inputs = [v if isinstance(v, Constant) else v.type() for v in node.inputs]
+    return inputs, without_named_dims(node.op.make_node(*inputs).outputs)
+
+
 def same_operation(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+    inputs = [
+        pytensor.xtensor.as_xtensor(new, dims=old.type.dims)
+        if has_named_dims(old) and not has_named_dims(new)
+        else new
+        for new, old in zip(inputs, node.inputs, strict=True)
+    ]
     if type(node.op) in (Elemwise, DimShuffle) and all(
         new.type.dtype == old.type.dtype and getattr(new.type, "shape", 0) == old.type.shape
         for new, old in zip(inputs, node.inputs, strict=True)
@@ -144,7 +175,7 @@ def stabilised(outputs: Sequence[Variable], example: "Evaluator | None" = None) 
             value = pt.switch(check if fits(check, inputs[0]) else pt.all(check), value, -np.inf)
         return [value.astype(inputs[0].dtype)]
 
-    return list(rewrite_pregrad(_copied(outputs, without_checks)))
+    return list(rewrite_pregrad(_copied(without_named_dims(outputs), without_checks)))
 
 
 def pull_back(
@@ -225,9 +256,9 @@ class Evaluator:
 
     def _run(self, node: Apply) -> list[Any]:
         values = [self(v) for v in node.inputs]
-        if isinstance(node.op, CheckAndRaise):
+        if isinstance(node.op, CheckAndRaise | TypeCastingOp):
             return values[:1]
-        if isinstance(node.op, OpFromGraph):
-            inputs, outputs = _compat.inner_graph(node.op)
-            return list(map(Evaluator(dict(zip(inputs, values, strict=True))), outputs))
+        if inner := inner_graph(node):
+            evaluate = Evaluator(dict(zip(inner[0], values, strict=True)))
+            return [evaluate(v) for v in inner[1][::-1]][::-1]  # a draw before its generator
         return perform(node, values)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
+import scipy.sparse
 from pytensor.compile.ops import DeepCopyOp, TypeCastingOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import Op
@@ -19,7 +19,14 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pymc_popssm import _compat
 from pymc_popssm.compile import indexing
 from pymc_popssm.compile.fallback import Callback, Deferred, HostCallback
-from pymc_popssm.compile.graphs import nodes_between, perform, placeholder, same_operation, used
+from pymc_popssm.compile.graphs import (
+    inner_graph,
+    nodes_between,
+    perform,
+    placeholder,
+    same_operation,
+    used,
+)
 from pymc_popssm.compile.scalars import Unsupported, lower_scalar
 from pymc_popssm.compile.tape import Addresses, Call, Tape
 
@@ -64,8 +71,8 @@ class Lowering:
         op = node.op
         if hasattr(op, "record"):  # this package's own operations
             return op.record(self, args, wanted)
-        if isinstance(op, OpFromGraph):
-            inputs, outputs = _compat.inner_graph(op)
+        if inner := inner_graph(node):
+            inputs, outputs = inner
             return self.graph(outputs, dict(zip(inputs, args, strict=True)))
         if all(isinstance(a, Known) for a in args) and not isinstance(op, CheckAndRaise):
             return [Known(v) for v in perform(node, [self.fixed(a) for a in args])]
@@ -73,7 +80,8 @@ class Lowering:
             if isinstance(arg, Deferred):
                 return self._defer(node, args, arg.reason)
         try:
-            results = _rule(op, self, node, args)
+            is_sparse = any(scipy.sparse.issparse(getattr(a, "value", None)) for a in args)
+            results = (_sparse_product if is_sparse else _rule)(op, self, node, args)
         except Unsupported as reason:
             return self._defer(node, args, str(reason))
         results = results if isinstance(results, list) else [results]
@@ -90,7 +98,7 @@ class Lowering:
             if isinstance(arg, Deferred):
                 inputs.append(arg.variable)
             elif isinstance(arg, Known):
-                is_tensor = isinstance(variable.type, pt.TensorType)
+                is_tensor = type(variable.type) is pt.TensorType
                 make = pt.constant if is_tensor else variable.type.make_constant
                 inputs.append(
                     make(np.asarray(arg.value, variable.dtype) if is_tensor else arg.value)
@@ -261,6 +269,20 @@ def _dot(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     a, b = map(lowering.addresses, args)
     products = lowering.tape.apply("mul", a[..., :, :, None], b[..., None, :, :])
     return lowering.tape.reduce("add", 0.0, products, (products.ndim - 2,))
+
+
+def _sparse_product(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    """A fixed sparse matrix times a dense one, at a cost of its stored entries."""
+    if type(op).__name__ not in ("Dot", "StructuredDot"):
+        raise Unsupported(f"the sparse operation {type(op).__name__}")
+    tape, is_left = lowering.tape, isinstance(args[0], Known)
+    sparse, dense = lowering.fixed(args[not is_left]), lowering.addresses(args[is_left])
+    sparse, dense = (sparse.tocoo(), dense) if is_left else (sparse.T.tocoo(), dense.T)
+    entries = tape.constant(sparse.data.reshape(-1, *[1] * (dense.ndim - 1)))
+    zeros = tape.constant(np.zeros((sparse.shape[0], *dense.shape[1:])))
+    terms = tape.apply("mul", entries, dense[sparse.col])
+    product = indexing.put(tape, zeros, terms, (sparse.row,), add=True)
+    return product if is_left else product.T
 
 
 @_register(*_compat.SOFTMAX_OPS)

@@ -98,7 +98,8 @@ def _target_machine() -> Any:
 
 @functools.cache
 def _host() -> str:
-    return f"{llvm.get_process_triple()} {llvm.get_host_cpu_features().flatten()}"
+    features = llvm.get_host_cpu_features().flatten()
+    return f"{llvm.get_process_triple()} {llvm.get_host_cpu_name()} {features}"
 
 
 @functools.lru_cache(maxsize=256)
@@ -266,10 +267,11 @@ class Workspace:
             self._server.raise_pending()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Workspace, (self.program, self._hosts), [self.memory[self.program.inputs.span]]
+        ends = [self.memory[layout.span] for layout in (self.program.inputs, self.program.outputs)]
+        return Workspace, (self.program, self._hosts), ends
 
-    def __setstate__(self, state: list[NDArray[np.float64]]) -> None:
-        self.memory[self.program.inputs.span] = state[0]
+    def __setstate__(self, ends: list[NDArray[np.float64]]) -> None:
+        self.memory[self.program.inputs.span], self.memory[self.program.outputs.span] = ends
 
 
 class RowProgram:

@@ -27,6 +27,18 @@ MAX_MEMORY = 50_000_000
 CALLBACK_ADDRESS, FIRST_ADDRESS = 1, 8
 
 
+class OutOfMemory(ValueError):
+    pass
+
+
+def check_memory(size: int) -> None:
+    if size > MAX_MEMORY:
+        raise OutOfMemory(
+            f"The model is too large: one evaluation needs more than {MAX_MEMORY:,} numbers "
+            "of working memory. Use fewer years, stages or regions."
+        )
+
+
 @dataclasses.dataclass(eq=False)
 class Statement:
     """``out[i] = operation(*args[i])`` for every index i, in row-major order.
@@ -80,11 +92,7 @@ class Tape:
     def allocate(self, shape: Sequence[int]) -> Addresses:
         """A fresh block of contiguous memory."""
         start, count = self.size, int(math.prod(shape))
-        if start + count > MAX_MEMORY:
-            raise ValueError(
-                f"The model is too large: one evaluation needs more than {MAX_MEMORY:,} numbers "
-                "of working memory. Use fewer years, stages or regions."
-            )
+        check_memory(start + count)
         if count:
             self._starts.append(start)
         self.size += count

@@ -83,3 +83,11 @@ class Encounters:
 
     def describe(self, animal: int, occasion: int) -> str:
         return f"the animal in row {self.rows[animal]} at occasion {self.occasions[occasion]}"
+
+
+def distinct(*arrays: NDArray[Any]) -> tuple[Any, Any, Any]:
+    """Animals that stand for all with the same rows of these arrays; each animal's place among
+    them; and how many each is."""
+    table = np.column_stack(arrays).astype(np.int16)
+    keys = np.ascontiguousarray(table).view(f"V{2 * table.shape[1]}").ravel()
+    return np.unique(keys, return_index=True, return_inverse=True, return_counts=True)[1:]

@@ -47,9 +47,7 @@ class FatesRV(Likelihood):
 
 def _register(name: str, survival: Any, data: Any, spans: Any, dims: Any, model: Any) -> Variable:
     (n, k), unused = data.shape, np.isnan(data) & ~spans
-    rate = pt.as_tensor_variable(survival)
-    ignored = unused if rate.type.shape == (n, k) else False
-    rate = checked_rate("survival", rate, [(), (k,), (n, 1), (n, k)], ignored=ignored)
+    rate = checked_rate("survival", survival, [(), (k,), (n, 1), (n, k)], ignored=unused)
     [rv] = FatesRV(data, spans).variables([pt.broadcast_to(rate, (n, k))])
     # As a tensor, its gaps are not taken for values that PyMC should impute.
     return pm.modelcontext(model).register_rv(rv, name, observed=pt.constant(data), dims=dims)

@@ -14,6 +14,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.distributions.compiled import Likelihood, only_if, safe_log
+from pymc_popssm.distributions.encounters import distinct
 
 #: How far rounding may take the sum of a row past one.
 SLACK = 1e-9
@@ -119,10 +120,7 @@ class EventsRV(Likelihood):
 
     @functools.cached_property
     def _distinct(self) -> tuple[Any, Any, Any]:
-        """Animals that stand for all; each animal's place among them; and how many each is."""
-        table = np.column_stack([self.data, self.followed, self.sought]).astype(np.int16)
-        keys = np.ascontiguousarray(table).view(f"V{2 * table.shape[1]}").ravel()
-        return np.unique(keys, return_index=True, return_inverse=True, return_counts=True)[1:]
+        return distinct(self.data, self.followed, self.sought)
 
     def _distinct_terms(self, *params: Variable) -> Variable:
         rows = self._distinct[0]
@@ -138,8 +136,11 @@ class EventsRV(Likelihood):
             return super().data_total(*params)
         return (self._distinct_terms(*params) * self._distinct[2]).sum()
 
-    def fault(self, *params: Any) -> tuple[int, int, str] | None:
-        """An animal and an occasion at which these rates are invalid or rule the data out."""
+    def fault(self, params: Sequence[Any], gaps: Sequence[Any]) -> tuple[int, int, str] | None:
+        """An animal and an occasion at which these rates are invalid or rule the data out.
+
+        ``gaps`` say by animal, interval and state where the first two were given as NaN.
+        """
         transition, events, start = self.parts(*params)
         rows = (
             np.sort(self._distinct[0])
@@ -165,9 +166,15 @@ class EventsRV(Likelihood):
             moves, chances = (v[rows % len(v), t % v.shape[1]] for v in (transition, events))
             missed = (chances.sum(-1) < 1) | ~self.sought[rows, t, None]
             shown = (chances[np.arange(len(rows)), :, seen - 1] > 0) & self.sought[rows, t, None]
-            moved = (alive[:, :, None] & (moves > 0)).any(1) & np.where(
-                seen[:, None], shown, missed
-            )
+            arrives = (alive[:, :, None] & (moves > 0)).any(1)
+            unknown, unseen = (v[rows % len(v), t % v.shape[1]] for v in gaps)
+            for what, needed, later in (
+                ("transition", (alive & unknown).any(1) & self.followed[rows, t], 0),
+                ("chance of being seen", (arrives & unseen).any(1) & self.sought[rows, t], 1),
+            ):
+                for i in np.flatnonzero(needed)[:1]:
+                    return int(rows[i]), t + later, f"the {what} is NaN. Check its covariates"
+            moved = arrives & np.where(seen[:, None], shown, missed)
             died = (dead | (alive & (moves.sum(-1) < 1)).any(1)) & (seen == 0)
             is_followed = self.followed[rows, t]
             alive, dead = np.where(is_followed[:, None], moved, alive), died & is_followed

@@ -121,7 +121,7 @@ class JollySeber:
         out under a flat prior, and None conditions on the number caught.
     intervals : array_like, shape (k - 1,), optional
         The times between occasions.
-    observed : CaptureHistories or DataFrame
+    observed : CaptureHistories, array_like of shape (animals, occasions), or DataFrame
         Histories, or the columns ``unmarked``, ``marked``, ``recaptured`` and, if there were losses
         on capture, ``released``. Predictions lose animals at the observed rates. An occasion that
         the histories mark as not sampled has a capture probability of zero.

@@ -28,7 +28,6 @@ from pymc_popssm.distributions.rates import (
     waiting,
 )
 
-_FEW_CLASSES = 12
 _LAYOUT = (
     "An m-array has a row for each of K releases, a column for each of the K intervals that "
     "follow, with zeros below the diagonal, and a last column of animals never seen again"
@@ -42,13 +41,14 @@ def by_age(rates: Sequence[Any], n_intervals: int) -> Variable:
     ----------
     rates : list
         One rate for each age class, youngest first; the last class is open-ended. Each is a scalar,
-        or K values by interval.
+        or K values by interval. For m-arrays with leading dims, such as sites, it may have those
+        before an axis of length K or one.
     n_intervals : int
         K.
 
     Returns
     -------
-    TensorVariable, shape (K, K)
+    TensorVariable, shape (..., K, K)
         Entries below the diagonal come before release, and have no effect.
 
     Examples
@@ -65,17 +65,23 @@ def by_age(rates: Sequence[Any], n_intervals: int) -> Variable:
             "`by_age` needs a list with a rate for each age, and one or more intervals."
         )
     rows = [pt.as_tensor_variable(rate).astype("float64") for rate in rates]
-    for age, row in enumerate(rows):
-        if (row.ndim > 1 or can_evaluate(row)) and shape_of(row) not in ((), (n_intervals,)):
+    shapes = [shape_of(row) if row.ndim > 1 or can_evaluate(row) else () for row in rows]
+    for age, shape in enumerate(shapes):
+        if shape and shape[-1] not in (n_intervals, *[1] * (len(shape) > 1)):
             raise ValueError(
-                f"`by_age`: the rate for age class {age} has shape {shape_of(row)}, but must be a "
-                f"scalar or {n_intervals} values."
+                f"`by_age`: the rate for age class {age} has shape {shape}, but must be a scalar "
+                f"or {n_intervals} values, or have a last axis of length {n_intervals} or 1."
             )
-    releases, intervals = np.indices((n_intervals, n_intervals))
-    table = pt.stack([pt.broadcast_to(row, (n_intervals,)) for row in rows])
-    matrix = table[np.clip(intervals - releases, 0, len(rows) - 1), intervals]
+    batch = np.broadcast_shapes(*(shape[:-1] for shape in shapes))
+    table = pt.stack([pt.broadcast_to(row, (*batch, n_intervals)) for row in rows], axis=-2)
+    matrix = _by_release(table, len(rows), n_intervals)
     matrix.tag.n_age_classes = len(rows)
     return matrix
+
+
+def _by_release(table: Variable, n_classes: int, k: int) -> Variable:
+    releases, intervals = np.indices((k, k))
+    return table[..., np.clip(intervals - releases, 0, n_classes - 1), intervals]
 
 
 class MarrayRV(SymbolicRandomVariable):
@@ -110,26 +116,28 @@ class MarrayRV(SymbolicRandomVariable):
         """The log-density of all rows, at a cost linear in the intervals, for compiled code."""
         released, _, valid, by_class = self.dist_params(node)
         n_classes, k = by_class.type.shape[-2:]
-        if counts.ndim != 2 or not n_classes:
+        if not n_classes:
             return None
-        passes, seen, lost = (by_class[(0,) * (by_class.ndim - 3) + (i,)] for i in range(3))
+        passes, seen, lost = (by_class[..., 0, i, :, :] for i in range(3))
         releases, intervals = np.triu_indices(k)
-        places = np.minimum(intervals - releases, n_classes - 1), intervals
-        later = np.cumsum(counts[:, -2::-1], axis=1)[:, ::-1] - counts[:, :-1]
-        n_passed, n_seen = np.zeros((2, n_classes, k))
-        np.add.at(n_passed, places, later[releases, intervals])
-        np.add.at(n_seen, places, counts[releases, intervals])
+        places = ..., np.minimum(intervals - releases, n_classes - 1), intervals
+        later = np.cumsum(counts[..., -2::-1], axis=-1)[..., ::-1] - counts[..., :-1]
+        n_passed, n_seen = np.zeros((2, *counts.shape[:-2], n_classes, k))
+        np.add.at(n_passed, places, later[..., releases, intervals])
+        np.add.at(n_seen, places, counts[..., releases, intervals])
+        shape, older = passes.type.shape[:-1], np.arange(1, n_classes + 1).clip(0, n_classes - 1)
 
         def earlier(never: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            return [rows[0] + rows[1] * never[0]], []
+            """By class, the chance of never being seen from this interval on."""
+            now = pt.specify_shape(rows[0] + rows[1] * never[0][..., older], shape)
+            return [now], [now[..., 0]]
 
-        unseen, one = pt.exp(passes), pt.ones((), "float64")
-        never = recur(earlier, [one], [lost[-1, ::-1], unseen[-1, ::-1]], k)[0][0][::-1]
-        for age in reversed(range(n_classes - 1)):
-            never = pt.concatenate([lost[age] + unseen[age] * never[1:], one[None]])
-        fit = (n_passed * passes + n_seen * seen).sum() + (counts[:, -1] * log(never[:-1])).sum()
-        ways = gammaln(counts.sum(axis=1) + 1).sum() - gammaln(counts + 1).sum()
-        possible = (fit > LOG_ZERO / 2) & pt.eq(released, counts.sum(axis=1)).all()
+        series = [pt.moveaxis(v[..., ::-1], -1, 0) for v in (lost, pt.exp(passes))]
+        [never] = recur(earlier, [pt.constant(np.ones(shape))], series, k)[1]
+        fit = (n_passed * passes + n_seen * seen).sum()
+        fit += (counts[..., -1] * log(pt.moveaxis(never[::-1], 0, -1))).sum()
+        ways = gammaln(counts.sum(axis=-1) + 1).sum() - gammaln(counts + 1).sum()
+        possible = (fit > LOG_ZERO / 2) & pt.eq(released, counts.sum(axis=-1)).all()
         return pt.switch(possible & valid.all(), ways + fit, -np.inf)
 
 
@@ -165,26 +173,32 @@ class _Marray(pm.Discrete):
         if released is None:
             raise ValueError("Without `observed`, an m-array needs the numbers `released`.")
         released = pt.as_tensor_variable(released)
-        if released.ndim != 1 or (
-            isinstance(released, Constant) and not _are_counts(released.data).all()
-        ):
+        is_fixed = isinstance(released, Constant)
+        if not released.ndim or (is_fixed and not _are_counts(released.data).all()):
             raise ValueError("`released` must be a count for each release.")
-        [size] = shape_of(released)
+        *batch, size = shape_of(released)
         after_release = np.triu(np.ones((size, size), bool))
-        checked = [_checked_rate(key, rate, after_release) for key, rate in rates.items()]
-        tables = _class_tables(checked, size)
-        used = after_release if tables is None else after_release[: tables[0].type.shape[0]]
-        valid = pt.all(
-            [(((r >= 0) & (r <= 1)) | _ignored(r, used)).all() for r in tables or checked]
+        used = after_release & (released.data[..., None] > 0 if is_fixed else True)
+        checked, tables = zip(
+            *(_checked_rate(key, rate, tuple(batch), used) for key, rate in rates.items()),
+            strict=True,
         )
-        by_class = pt.zeros((3, 0, size))
-        if tables is not None:  # a class is reached only from its own interval on
-            by_class = pt.stack(cls._fates(*(pt.switch(used, table, 0.5) for table in tables)))
+        by_class, reached, within = pt.zeros((1, 3, 0, size)), after_release, checked
+        if all(table is not None for table in tables):
+            # A class is reached only from its own interval on.
+            reached = after_release[: max(table.type.shape[-2] for table in tables)]
+            shape = np.broadcast_shapes(*(t.type.shape[:-2] for t in tables)) + reached.shape
+            ages = np.arange(len(reached))
+            within = tuple(t[..., ages.clip(0, t.type.shape[-2] - 1), :] for t in tables)
+            wholes = (pt.broadcast_to(pt.switch(reached, t, 0.5), shape) for t in within)
+            by_class = pt.stack(cls._fates(*wholes), axis=-3)[..., None, :, :, :]
+            by_class = pt.specify_shape(by_class, (*shape[:-2], 1, 3, *shape[-2:]))
+        valid = pt.all([(((r >= 0) & (r <= 1)) | ~reached).all() for r in within])
 
         passes, seen, lost = cls._fates(*checked)
         waited, never = waiting(passes, lost, after_release)
         cells = pt.switch(after_release, waited + seen, LOG_ZERO)
-        log_p = pt.concatenate([cells, never[:, None]], axis=1)
+        log_p = pt.concatenate([cells, never[..., None]], axis=-1)
         return super().dist([released.astype("int64"), log_p, valid, by_class], **kwargs)
 
     @staticmethod
@@ -204,12 +218,15 @@ class CormackJollySeber(_Marray):
     ----------
     survival, recapture : tensor_like
         Each a scalar, K values by interval, or a K x K matrix by release and interval, such as
-        `by_age` makes. ``recapture`` is for the end of the interval; zero means no effort.
-    released : tensor_like of int, shape (K,), optional
+        `by_age` makes. ``recapture`` is for the end of the interval; zero means no effort. If the
+        data have leading dims, a rate may have them too: alone, or before an axis of intervals, or
+        before both axes. Any axis may then have length one.
+    released : tensor_like of int, shape (..., K), optional
         Defaults to the row sums of ``observed``.
-    observed : array_like of int, shape (K, K + 1), optional
-        Releases by intervals, with a last column of animals never seen again. The pointwise
-        log-likelihood has one term for each release, with its multinomial coefficient.
+    observed : array_like of int, shape (..., K, K + 1), optional
+        Releases by intervals, with a last column of animals never seen again; for each site or sex
+        of any leading dims. The pointwise log-likelihood has one term for each release, with its
+        multinomial coefficient.
 
     Examples
     --------
@@ -262,37 +279,56 @@ class RingRecovery(_Marray):
         return log(survival), seen, (1 - survival) * (1 - detection)
 
 
-def _class_tables(rates: Sequence[Variable], k: int) -> list[Variable] | None:
-    """The rates by age class and interval, if each is by interval or is what `by_age` makes."""
-    tables = []
-    for rate in rates:
-        while rate.ndim == 2 and rate.owner and isinstance(rate.owner.op, SpecifyShape):
-            rate = rate.owner.inputs[0]
-        if rate.ndim < 2:
-            tables.append(pt.broadcast_to(rate, (1, k)))
-        elif (n_classes := getattr(rate.tag, "n_age_classes", np.inf)) <= _FEW_CLASSES:
-            tables.append(pt.specify_shape(rate.owner.inputs[0], (n_classes, k)))
-        else:
-            return None
-    ages = np.arange(min(max(table.type.shape[0] for table in tables), k))
-    return [pt.specify_shape(t[ages.clip(0, t.type.shape[0] - 1)], (len(ages), k)) for t in tables]
-
-
 def _are_counts(values: Any) -> Any:
     return np.isfinite(values) & (values >= 0) & (np.round(values) == values)
 
 
-def _ignored(rate: Variable, after_release: Any) -> Any:
-    return ~after_release if rate.ndim == 2 else np.array(False)
+def _n_axes(name: str, shape: tuple[int, ...], batch: tuple[int, ...], k: int) -> int:
+    """How many of a rate's axes are its intervals and its releases, and not the leading dims."""
+    readings = {len(shape)} if shape in ((), (k,), (k, k)) else set()
+    own, rest = shape[: len(batch)], shape[len(batch) :]
+    fits = len(own) == len(batch) and all(n in (1, m) for n, m in zip(own, batch, strict=False))
+    if batch and fits and len(rest) <= 2 and set(rest) <= {1, k}:
+        readings.add(len(rest))
+    if len(readings) > 1 and k > 1:
+        raise ValueError(
+            f"`{name}` has shape {shape}, whose first axis could be the leading dim or the "
+            "releases or intervals. Give it an axis for each, of length one if it is shared."
+        )
+    if not readings:
+        leading = f", or have the leading shape {batch} before those" * bool(batch)
+        raise ValueError(
+            f"`{name}` has shape {shape}, but with {k} releases it must be a scalar, {k} values by "
+            f"interval, or a {k} x {k} matrix by release and interval{leading}."
+        )
+    return max(readings)
 
 
-def _checked_rate(name: str, value: Any, after_release: Any) -> Variable:
-    size = len(after_release)
-    advice = (
-        f"with {size} releases it must be a scalar, {size} values by interval, or a {size} x "
-        f"{size} matrix by release and interval"
-    )
-    return checked_rate(name, value, [(), (size,), (size, size)], advice, ~after_release)
+def _checked_rate(name: str, value: Any, batch: tuple[int, ...], used: Any) -> tuple[Any, Any]:
+    """A rate that broadcasts to the releases and intervals; and its table by age class and
+    interval, if it is by interval or is what `by_age` makes."""
+    rate, k = pt.as_tensor_variable(value), used.shape[-1]
+    while rate.ndim > 1 and rate.owner and isinstance(rate.owner.op, SpecifyShape):
+        if not hasattr((inner := rate.owner.inputs[0]).tag, "n_age_classes"):
+            break
+        rate = inner
+    is_known = can_evaluate(rate) or None not in rate.type.shape
+    shape = shape_of(rate) if is_known else (*batch, k, k)[-rate.ndim :]
+    if (n_classes := getattr(rate.tag, "n_age_classes", 0)) and shape[-2:] == (k, k):
+        _n_axes(name, shape, batch * (len(shape) > 2), k)
+        ages = (np.arange(k) - np.arange(k)[:, None]).clip(0, n_classes - 1)
+        needed = np.stack([(used & (ages == age)).any(axis=-2) for age in range(n_classes)], -2)
+        table = checked_rate(name, rate.owner.inputs[0], [(*shape[:-2], n_classes, k)], "", ~needed)
+        return _by_release(table, n_classes, k), table
+    n_axes = _n_axes(name, shape, batch, k)
+    ignored = ~used.any(axis=(-2, -1)[: 2 - n_axes])
+    rate = checked_rate(name, rate, [shape], ignored=ignored)
+    if n_axes == 2 and shape[-2] > 1:
+        return rate, None
+    leading = shape[: len(shape) - n_axes]
+    if leading:
+        rate = rate.reshape((*leading, 1, shape[-1] if n_axes else 1))
+    return rate, pt.specify_shape(pt.broadcast_to(rate, (*leading, 1, k)), (*leading, 1, k))
 
 
 def _checked_marray(name: str, observed: Any, released: Any) -> tuple[Any, Any]:
@@ -302,17 +338,18 @@ def _checked_marray(name: str, observed: Any, released: Any) -> tuple[Any, Any]:
         counts = np.asarray(Evaluator()(observed) if symbolic else observed, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name!r} is not a table of numbers. {_LAYOUT}.") from error
-    if counts.ndim != 2 or not 0 < len(counts) == counts.shape[1] - 1:
+    if counts.ndim < 2 or not counts.size or counts.shape[-2] != counts.shape[-1] - 1:
         raise ValueError(f"{name!r} has shape {counts.shape}, not (K, K + 1). {_LAYOUT}.")
     for bad, fault in (
         (~_are_counts(counts), "which is not a count"),
         (np.tril(counts, -1) > 0, "below the diagonal"),
     ):
-        for row, column in np.argwhere(bad)[:1]:
-            cell = f"{counts[row, column]:g} in row {row}, column {column}"
+        for *which, row, column in np.argwhere(bad)[:1].tolist():
+            cell = f"{counts[*which, row, column]:g} in row {row}, column {column}"
+            cell += f" of m-array {which}" * bool(which)
             raise ValueError(f"{name!r} has {cell}, {fault}. {_LAYOUT}.")
     fixed = released is not None and not isinstance(released, Variable)
-    if fixed and not np.array_equal(released, counts.sum(axis=1)):
+    if fixed and not np.array_equal(released, counts.sum(axis=-1)):
         raise ValueError(f"The rows of {name!r} do not add up to `released`. {_LAYOUT}.")
     observed = observed if symbolic else counts.astype("int64")
-    return observed, observed.sum(axis=1) if released is None else released
+    return observed, observed.sum(axis=-1) if released is None else released

@@ -12,6 +12,7 @@ from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.distributions.encounters import Encounters
 from pymc_popssm.distributions.hidden_states import EventsRV, StatesRV
 from pymc_popssm.distributions.rates import can_evaluate, shape_of
+from pymc_popssm.dynamics.gaps import with_gaps_found
 
 
 def state_transition(survival: Any, movement: Any = None) -> Variable:
@@ -58,11 +59,22 @@ def _transition(value: Any, n: int, m: int) -> Variable:
     return _rate("transition", value, (size, size), n, (m,))
 
 
+def _closed(rate: Variable, n_core: int) -> tuple[Variable, Any]:
+    """A rate with zero in place of NaN; and by animal, time and state, where that was."""
+    whole, gaps = with_gaps_found(rate) if can_evaluate(rate) else (rate, np.array(False))
+    if not gaps.any():
+        return whole, np.zeros((1, 1, 1), bool)
+    closed = pt.specify_shape(pt.switch(gaps, 0.0, whole), gaps.shape)
+    return closed, gaps.any(axis=-1) if n_core == 2 else gaps
+
+
 class _Study(NamedTuple):
     name: str
     data: Encounters
 
-    def variable(self, kind: type[EventsRV], params: list[Variable], n_codes: int) -> Variable:
+    def variable(
+        self, kind: type[EventsRV], params: list[Variable], n_codes: int, gaps: list[Any]
+    ) -> Variable:
         data, what = self.data, "state" if kind is StatesRV else "event"
         for row, t in np.argwhere(data.seen > n_codes)[:1]:
             raise ValueError(
@@ -70,13 +82,14 @@ class _Study(NamedTuple):
                 f"but the model has {n_codes}."
             )
         params = [v[data.rows] if v.type.shape[0] > 1 and data.is_repeated else v for v in params]
+        gaps = [v[data.rows] if len(v) > 1 else v for v in gaps]
         params = [pt.specify_shape(v, shape_of(v)) for v in params]
         shapes = [v.type.shape for v in params]
         op = kind(data.first, data.end, data.sampled, shapes, data.seen)
         if isinstance(op, StatesRV):
             op.origin = data.seen[np.arange(len(data.seen)), data.first] - 1
         if all(map(can_evaluate, params)):
-            self._check(op, params)
+            self._check(op, params, gaps)
         return op.variables(params)[0]
 
     def with_effort(self, chances: Variable) -> Variable:
@@ -87,13 +100,13 @@ class _Study(NamedTuple):
         mask = effort[..., None] | (np.arange(chances.type.shape[-1]) == 1)
         return chances * (mask if chances.ndim == 3 else mask[:, :, None])
 
-    def _check(self, op: EventsRV, params: list[Variable]) -> None:
+    def _check(self, op: EventsRV, params: list[Variable], gaps: list[Any]) -> None:
         """A fault counts only if the centre of the priors has it, and so do draws from them."""
-        if (fault := op.fault(*map(Evaluator(), params))) is None:
+        if (fault := op.fault(list(map(Evaluator(), params)), gaps)) is None:
             return
         with contextlib.suppress(NotImplementedError):
             draws = pm.draw(params, 20, random_seed=0, mode="FAST_COMPILE")
-            if not all(op.fault(*each) for each in zip(*draws, strict=True)):
+            if not all(op.fault(each, gaps) for each in zip(*draws, strict=True)):
                 return
         raise ValueError(f"{self.name!r}: for {self.data.describe(*fault[:2])}, {fault[2]}.")
 
@@ -147,10 +160,11 @@ class MultistateRecapture:
     ) -> Variable:
         study = _Study(name, data := Encounters.of(name, observed, counts, lost))
         n, m = data.n_rows, data.seen.shape[1] - 1
-        transition = _transition(transition, n, m)
-        detection = _rate("detection", detection, transition.type.shape[-1:], n, (m,))
-        detection = study.with_effort(detection)
-        rv = study.variable(StatesRV, [transition, detection], transition.type.shape[-1])
+        transition, unknown = _closed(_transition(transition, n, m), 2)
+        size = transition.type.shape[-1]
+        detection, unseen = _closed(_rate("detection", detection, (size,), n, (m,)), 1)
+        params = [transition, study.with_effort(detection)]
+        rv = study.variable(StatesRV, params, size, [unknown, unseen])
         return study.register(rv, dims, model)
 
 
@@ -198,16 +212,17 @@ class MultieventRecapture:
     ) -> Variable:
         study = _Study(name, data := Encounters.of(name, observed, counts, lost))
         n, k = data.n_rows, data.seen.shape[1]
-        transition = _transition(transition, n, k - 1)
+        transition, unknown = _closed(_transition(transition, n, k - 1), 2)
         size = transition.type.shape[-1]
-        initial = _rate("initial", initial, (size,), n, (k,))
-        events = at_first = _rate("events", events, (size, None), n, (k - 1, k))
-        if events.type.shape[1] == k:
-            events = events[:, 1:]
+        initial = _closed(_rate("initial", initial, (size,), n, (k,)), 1)[0]
+        at_first, unseen = _closed(_rate("events", events, (size, None), n, (k - 1, k)), 2)
+        if (events := at_first).type.shape[1] == k:
+            events, unseen = events[:, 1:], unseen[:, 1 - k :]
         elif events.type.shape[1] > 1:
             at_first = events[:, np.arange(-1, k - 1).clip(0)]
         events = study.with_effort(events)
         totals = at_first.sum(-1, keepdims=True)
         start = initial[..., None] * at_first / pt.switch(totals > 0, totals, 1.0)
-        rv = study.variable(EventsRV, [transition, events, start], events.type.shape[-1])
+        params = [transition, events, start]
+        rv = study.variable(EventsRV, params, events.type.shape[-1], [unknown, unseen])
         return study.register(rv, dims, model)

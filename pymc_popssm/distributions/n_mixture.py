@@ -19,9 +19,11 @@ from pytensor.graph.basic import Apply, Variable
 from scipy.special import gammaln, logsumexp
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import is_random, is_real, rebuild, stabilised
+from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild, stabilised
 from pymc_popssm.distributions.compiled import Likelihood, are_chances, only_if, safe_log
 from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate
+from pymc_popssm.dynamics.families.counts import log_rising
+from pymc_popssm.dynamics.gaps import filled
 from pymc_popssm.dynamics.tracing import Closure
 
 #: The share of a site's likelihood that the last count of a truncated sum may hold.
@@ -81,9 +83,12 @@ def _log_derivative(kind: type, params: Sequence[Variable], m: Any, q: Variable)
     n, p = params
     if kind is pm.NegativeBinomial:
         odds = (1 - p) / p
-        # Past this size, differences of log-gammas lose more than the Poisson limit does.
-        rising = pt.switch(n < 1e8, pt.gammaln(n + m) - pt.gammaln(n), m * pt.log(n))
-        logs = rising - gammaln(m + 1) + m * safe_log(odds) - (n + m) * pt.log1p(odds * (1 - q))
+        logs = (
+            log_rising(n, m)
+            - gammaln(m + 1)
+            + m * safe_log(odds)
+            - (n + m) * pt.log1p(odds * (1 - q))
+        )
         return pt.switch((odds > 0) | (m == 0), logs, LOG_ZERO)
     rest, most = 1 - p + p * q, pt.maximum(n, m)
     logs = _log_choose(most, m, pt.gammaln) + m * safe_log(p) + (most - m) * safe_log(rest)
@@ -191,7 +196,8 @@ class NMixture:
     detection : tensor_like
         A scalar, or of shape (visits,), (sites, 1) or (sites, visits).
     observed : array_like, shape (sites, visits)
-        NaN marks a visit that was not made.
+        NaN marks a visit that was not made. Its covariates may then be NaN too; and so may those of
+        a site with no visit, whose abundance then has their means.
     max_missed : int, optional
         For any other distribution, and for counts other than the data: how far above a site's
         largest count the sum goes. The default is 100 plus four times the largest of all. Where
@@ -234,9 +240,15 @@ class NMixture:
         most = 100 + 4 * int(y.max()) if max_missed is None else max_missed
         if not most >= 1 or most % 1:
             raise ValueError(f"`max_missed` must be 1 or more, and whole, not {max_missed}.")
-        rate = pt.as_tensor_variable(detection)
-        ignored = np.isnan(data) if rate.type.shape == (n, k) else False
-        rate = checked_rate("detection", rate, [(), (k,), (n, 1), (n, k)], ignored=ignored)
+        shapes, no_visit = [(), (k,), (n, 1), (n, k)], np.isnan(data)
+        rate = checked_rate("detection", detection, shapes, ignored=no_visit)
+        if (whole := filled(abundance, model.root.basic_RVs)) is not abundance:
+            gaps = np.isnan(Evaluator()(pm.logp(abundance, 0, warn_rvs=False)))
+            for site in (
+                np.flatnonzero(gaps & ~no_visit.all(axis=1))[:1] if gaps.size in (1, n) else ()
+            ):
+                raise ValueError(f"{name!r}: the abundance of the site in row {site} is NaN.")
+            abundance = whole
         closure = Closure(model)
         abundance, rate = closure.detach([abundance, rate])
         if (shape := np.shape(closure.example(abundance))) not in ((), (1,), (n,)):

@@ -11,20 +11,32 @@ import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
+from pymc_popssm.distributions.encounters import Encounters
 from pymc_popssm.distributions.rates import log, log_complement, shape_of
 from pymc_popssm.io.histories import STATISTICS, CaptureHistories
 
 Array = NDArray[Any]
 
 
+def _as_read(data: Any) -> Any:
+    """A plain table of histories as `CaptureHistories`. Anything else as it is."""
+    names = {str(name).lower() for name in getattr(data, "columns", ())}
+    if isinstance(data, CaptureHistories) or names & set(STATISTICS) or np.ndim(data) != 2:
+        return data
+    given = Encounters.of("observed", data)
+    labels = given.occasions if names else range(1, given.seen.shape[1] + 1)
+    return CaptureHistories._of(given.seen, given.sampled, given.lost, labels)
+
+
 def checked_statistics(data: Any) -> pd.DataFrame:
-    if isinstance(data, CaptureHistories):
+    if isinstance(data := _as_read(data), CaptureHistories):
         data = data._statistics(data._poolable(None, warn=False))  # see `sampled_occasions`
     table = data.rename(columns=lambda c: str(c).lower()) if isinstance(data, pd.DataFrame) else {}
     if not {"unmarked", "marked", "recaptured"} <= set(table) or len(data) < 2:
         raise ValueError(
             "The data must be CaptureHistories, or a DataFrame with a row for each of two or more "
-            f"occasions and the columns {STATISTICS}, of which 'released' is optional."
+            f"occasions and the columns {STATISTICS}, of which 'released' is optional; or a table "
+            "of zeros and ones, by animal and occasion."
         )
     table = pd.DataFrame(table).reindex(columns=STATISTICS).astype(float)
     for row, column in ((0, 1), (-1, 3)):  # tables in print leave these zeros blank
@@ -51,7 +63,7 @@ def checked_statistics(data: Any) -> pd.DataFrame:
 
 
 def sampled_occasions(data: Any) -> Array:
-    if isinstance(data, CaptureHistories):
+    if isinstance(data := _as_read(data), CaptureHistories):
         return data._records.sampled.any(axis=0)  # `data.sampled` would list every animal
     return np.ones(len(data), bool)
 

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.dynamics.gaps import all_over, with_gaps_found
 
 #: The logarithm of zero, kept finite so that no sum or gradient is NaN. A log-probability is below
 #: half of it only if the event is impossible.
@@ -41,18 +42,26 @@ def shape_of(value: Variable) -> tuple[int, ...]:
 def checked_rate(
     name: str, value: Any, shapes: Sequence[tuple[int, ...]], advice: str = "", ignored: Any = False
 ) -> Variable:
-    """A rate with one of these shapes. Its ``ignored`` entries may be anything."""
+    """A rate with one of these shapes. It may be anything, or NaN, where it is only broadcast to
+    entries that are ``ignored``."""
     rate = pt.as_tensor_variable(value).astype("float64")
     if None in rate.type.shape and not can_evaluate(rate):
         rate = pt.specify_shape(rate, next((s for s in shapes if len(s) == rate.ndim), shapes[0]))
     if (shape := shape_of(rate)) not in shapes:
         wanted = advice or f"it must have shape {' or '.join(map(str, shapes))}"
         raise ValueError(f"`{name}` has shape {shape}, but {wanted}.")
+    ignored = all_over(ignored, shape)
     if all(isinstance(v, Constant) for v in ancestors([rate]) if v.owner is None):
         values = np.asarray(Evaluator()(rate))
-        outside = ~((values >= 0) & (values <= 1) | (ignored if rate.ndim == 2 else False))
-        if outside.any():
+        if (outside := ~((values >= 0) & (values <= 1) | ignored)).any():
             raise ValueError(f"`{name}` must lie in [0, 1], but it is {values[outside][0]:g}.")
+    if can_evaluate(rate):
+        rate, gaps = with_gaps_found(rate)
+        if (needed := gaps & ~ignored).any():
+            at = np.argwhere(needed)[0].tolist()
+            raise ValueError(
+                f"`{name}` is NaN at {at}, where the data need it. Check its covariates."
+            )
     return pt.specify_shape(rate, shape) if rate.type.shape != shape else rate
 
 
@@ -60,7 +69,7 @@ def waiting(passes: Variable, lost: Variable, at_large: Any) -> tuple[Variable, 
     """By row: the log-probability of being alive and unseen at the start of each interval, and of
     never being seen again. Only the intervals in which the row is ``at_large`` count."""
     passes = pt.switch(at_large, passes, 0.0)
-    waited = pt.cumsum(pt.concatenate([pt.zeros_like(passes[:, :1]), passes], axis=1), axis=1)
+    waited = pt.cumsum(pt.concatenate([pt.zeros_like(passes[..., :1]), passes], axis=-1), axis=-1)
     # Adding up the ways to go unseen keeps the precision that one less the rest would lose.
-    unseen = pt.switch(at_large, pt.exp(waited[:, :-1]) * lost, 0.0).sum(axis=1)
-    return waited[:, :-1], log(unseen + pt.exp(waited[:, -1]))
+    unseen = pt.switch(at_large, pt.exp(waited[..., :-1]) * lost, 0.0).sum(axis=-1)
+    return waited[..., :-1], log(unseen + pt.exp(waited[..., -1]))

@@ -45,6 +45,15 @@ def warn_of_other_years(what: str, value: Any, *expected: Sequence[Any]) -> None
         )
 
 
+def warn_of_unused(owner: str, inputs: Sequence[str]) -> None:
+    if inputs:
+        warnings.warn(
+            f"Nothing in {owner} uses the input {', '.join(map(repr, inputs))}. Check its spelling "
+            "and the function that should take it, or leave it out.",
+            stacklevel=3,
+        )
+
+
 def as_tensor(what: str, value: Any, coordinates: Sequence[Sequence[Any] | None] = ()) -> Variable:
     """A tensor for an array, a table or a tensor. Masked and absent cells become NaN."""
     if isinstance(value, Variable):

@@ -84,7 +84,7 @@ class Closure:
             outside = v in self._model_variables or isinstance(v, SharedVariable)
             if outside and isinstance(v.type, pt.TensorType) and v not in self._symbols:
                 self._symbols[v] = self.add_shared(v)
-        return rebuild(outputs, dict(self._symbols))
+        return _with_bounded_alpha(rebuild(outputs, dict(self._symbols)))
 
     def examples(self) -> dict[Variable, Any]:
         """The example of each symbol."""
@@ -104,6 +104,22 @@ class Closure:
         return symbol
 
 
+def _with_bounded_alpha(outputs: list[Variable]) -> list[Variable]:
+    """PyMC holds a negative binomial's mean as p = alpha / (mu + alpha), which rounds to one as
+    alpha grows. So alpha is stopped where the variance is within 1e-7 of the Poisson limit's."""
+    mapping: dict[Variable, Variable] = {}
+    for node in nodes_between((), outputs):
+        if type(node.op) is pm.NegativeBinomial.rv_type:
+            *others, n, p = rebuild(node.inputs, mapping)
+            is_small = isinstance(n, Constant) and n.data.max() < _POISSON_LIMIT
+            if not is_small and (mu := _compat.negative_binomial_mean(n, p)) is not None:
+                alpha = pt.minimum(n, _POISSON_LIMIT * (1 + abs(mu.astype("float64"))))
+                bounded = node.op.make_node(*others, alpha, alpha / (mu + alpha))
+                mapping.update(zip(node.outputs, bounded.outputs, strict=True))
+    return rebuild(outputs, mapping)
+
+
+_POISSON_LIMIT = 1e7
 _ROUNDING = (ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.Floor, ps.Ceil, ps.Trunc, ps.IntDiv)
 _KEEPS_WHOLE = (ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Abs, ps.Maximum, ps.Minimum, ps.Clip, ps.Cast)
 _MOVES_FIRST = (

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from pytensor.scalar import Identity
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import placeholder, split
+from pymc_popssm.compile.graphs import is_real, placeholder, split
 from pymc_popssm.compile.ops import Compiled, OwnOp, check_shapes
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import family_of
@@ -93,6 +94,20 @@ class PathRV(Random):
             raise ValueError(explain_invalid_path(self.dynamics, values, inputs))
         return vectors
 
+    def update(self, node: Apply) -> dict[Variable, Variable]:
+        """PyMC asks this of each variable that a function is about to draw."""
+        if inputs := _compat.prediction_inputs():
+            (stored, asked), names = inputs, [v.name for v in node.outputs[1:]]
+            if all(names) and stored.isdisjoint(names) and asked.isdisjoint(names):
+                warnings.warn(
+                    f"The result has no {names}, so the population {self.dynamics.name!r} is drawn "
+                    "afresh from the parameters, and not as the data inform it. To predict from "
+                    "the fitted counts, keep that variable when you sample. To draw new counts "
+                    "with no warning, list it in `var_names`.",
+                    stacklevel=2,
+                )
+        return super().update(node)
+
     def median_path(self, inputs: Sequence[Variable]) -> list[Variable]:
         """Each draw at its median, given those before it."""
         vectors = self._at_scores(np.zeros(self._n_scores), *inputs, return_list=True)
@@ -112,6 +127,18 @@ def _path_logp(op: PathRV, values: Any, rng: Variable, *inputs: Variable, **kwar
 
 @_compat.register_support_point(PathRV)
 def _path_support_point(op: PathRV, rv: Variable, rng: Variable, *inputs: Variable) -> Variable:
+    name, given = op.dynamics.name, _compat.starting_values()
+    if not is_real(rv) and _compat.is_finding_map():
+        raise ValueError(
+            f"`pm.find_MAP` cannot move the counts of {name!r}, which are whole numbers, so its "
+            "result would rest on one arbitrary path. Use `pm.sample`, which needs no start."
+        )
+    if stages := [v.name for v in given if rv.name and v.name in stage_names(rv)]:
+        warnings.warn(
+            f"`initvals` cannot set {stages}, as a stage follows from the draws of its path. They "
+            "are not used: the sampler finds a path that the data allow.",
+            stacklevel=2,
+        )
     return op.median_path(inputs)[rv.index - 1]
 
 

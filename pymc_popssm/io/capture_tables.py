@@ -22,6 +22,7 @@ from pymc_popssm.io.encounters import (
 from pymc_popssm.io.grid import Grid
 from pymc_popssm.io.mark import Names
 from pymc_popssm.io.numbers import Numbers
+from pymc_popssm.io.years import every_label, left_out, times_of, with_centuries
 
 _USUAL = {
     "history": ["ch", "history", "capture_history"],
@@ -45,11 +46,18 @@ class CaptureTable:
             raise ValueError(f"`columns` has the role {role!r}, but the roles are {list(_USUAL)}.")
         self._grid, self._numbers, self._occasions = grid, numbers, occasions
         self._roles = {role: grid.find(columns.get(role), usual) for role, usual in _USUAL.items()}
-        self._taken = {self._roles["frequency"], self._roles["lost"]}
+        self._taken, self._stated = {self._roles["frequency"], self._roles["lost"]}, set(columns)
+        headed = [i for i, name in enumerate(grid.names) if name.lower().startswith("h:")]
+        if len(headed) == 1 and self._roles["history"] is None:  # E-SURGE's, as one word
+            self._roles["history"] = headed[0]
+        found = (grid.find(None, [name]) for name in _USUAL["animal"])
+        self._identities = [i for i in found if i is not None]
         self._marked_groups = [i for i, n in enumerate(grid.names) if n.lower().startswith("$cov:")]
         grid.names = [re.sub(r"^\$?cov:(?=.)", "", name, flags=re.I) for name in grid.names]
 
-    def encounters(self, groups: Names, covariates: Names, blank: str | None) -> Encounters:
+    def encounters(
+        self, groups: Names, covariates: Names, blank: str | None, unsampled: Sequence[Any]
+    ) -> Encounters:
         grid, roles = self._grid, self._roles
         rows, labels, lost = np.arange(len(grid.codes)), None, self._flags(roles["lost"])
         is_long = roles["animal"] is not None and roles["occasion"] is not None
@@ -59,8 +67,15 @@ class CaptureTable:
             is_long and self._repeats(roles["animal"])
         ):
             events, labels = self._wide(wide, blank)
+            gaps = [v for v in left_out(labels) if v not in unsampled]
+            if gaps and self._occasions is None:
+                grid.document.warn(
+                    f"there is no column for {gaps}, so an interval is longer than the others. To "
+                    f"add occasions with no effort, pass `unsampled={gaps}`; to leave them out "
+                    "with no warning, list the `occasions=`."
+                )
         elif is_long:
-            events, labels, rows, lost = self._long(lost)
+            events, labels, rows, lost = self._long(lost, unsampled)
         else:
             raise grid.document.error(
                 None,
@@ -73,7 +88,7 @@ class CaptureTable:
             {
                 name or "label": self._numbers.labels(i)
                 if i == roles["animal"]
-                else self._numbers.typed(i)
+                else (self._numbers.identities if i in self._identities else self._numbers.typed)(i)
                 for i, name in enumerate(grid.names)
                 if i not in self._taken
             },
@@ -116,15 +131,18 @@ class CaptureTable:
         stated = [grid.find(name) for name in stated] if isinstance(stated, Sequence) else []
         if column is not None:
             return self._numbers.column(column)
-        if (doubtful := grid.find(None, ["count", "n", "number", "effectif"])) not in (
-            None,
-            *stated,
-        ):
+        doubtful = grid.find(None, ["count", "n", "number", "effectif"])
+        if grid.header_line is None and self._numbers.is_number[grid.codes[:, -1]].all():
+            doubtful = len(grid.names) - 1
+        if doubtful not in (None, *stated, *self._taken):
             name = grid.names[doubtful or 0]
-            raise grid.error(
-                0,
-                f"{name!r} could be the number of animals, or a covariate. Say which with "
-                f"`columns={{'frequency': {name!r}}}` or `covariates=[{name!r}]`.",
+            raise grid.document.doubt(
+                int(grid.lines[0]),
+                f"{name!r} could be the number of animals, or a covariate",
+                {
+                    "their number": f"columns={{'frequency': {name!r}}}",
+                    "a covariate": f"covariates=[{name!r}]",
+                },
             )
         return np.ones(len(grid.codes))
 
@@ -175,11 +193,18 @@ class CaptureTable:
             return [lowered.index(str(o).lower()) for o in self._occasions]
         if headed := [i for i, name in enumerate(lowered) if name.startswith("h:")]:
             return headed
+        if grid.header_line is None:
+            return [i for i in range(len(lowered)) if i not in self._taken and self._has_events(i)]
         families = collections.defaultdict(list)
         for i, name in enumerate(lowered):
             if re.search(r"\d", name):
                 families[re.sub(r"\d+", "0", name)].append(i)
         return max((family for family in families.values() if len(family) > 1), key=len, default=[])
+
+    def _has_events(self, column: int) -> bool:
+        codes = np.unique(self._grid.codes[:, column])
+        words = self._grid.text(codes[~self._numbers.is_missing[codes]])
+        return all(len(word) == 1 for word in words) and not "".join(words).isalpha()
 
     def _wide(self, columns: list[int], blank: str | None) -> tuple[NDArray[np.int8], list[Any]]:
         grid, numbers = self._grid, self._numbers
@@ -194,15 +219,8 @@ class CaptureTable:
             table = np.where(states < 0, table, states)
         table = np.where(table < 0, states, table)
         table[numbers.is_missing] = UNSAMPLED
-        table[0] = MISSED if blank == "missed" else UNSAMPLED
         codes = grid.codes[:, columns]
-        if blank is None:
-            for row, j in np.argwhere((codes == 0) & codes.any(axis=0))[:1]:
-                raise grid.error(
-                    row,
-                    f"{grid.names[columns[j]]!r} is empty. Say what that means with "
-                    "`blank='missed'` or `blank='unsampled'`.",
-                )
+        table[self._blanks(codes, (table[codes] == MISSED).any(), blank)] = MISSED
         for row, j in np.argwhere((events := table[codes]) < 0)[:1]:
             raise grid.error(row, unknown_event(str(grid.values[codes[row, j]])))
         digits = np.where(events > UNSAMPLED, events - ord("0"), events == CAUGHT)
@@ -213,40 +231,102 @@ class CaptureTable:
             and (digits[:-1].max() == 1 or re.search("total|sum", label, re.IGNORECASE))
         ):
             raise grid.error(len(codes) - 1, "this row is the total of the others. Remove it.")
-        numbered = [re.fullmatch(r"\D*(\d+)\D*", grid.names[i]) for i in columns]
-        labels: list[Any] = [
-            int(n[1]) if n else grid.names[i] for n, i in zip(numbered, columns, strict=True)
-        ]
-        if len(set(labels)) < len(labels):
+        names = [grid.names[i] for i in columns]
+        numbered = [re.fullmatch(r"\D*(\d+)\D*", name) for name in names]
+        times, labels = times_of(names), list[Any](names)
+        if all(numbered):
+            times = np.array([int(n[1]) for n in numbered if n])
+            labels = (times := with_centuries(times)).tolist()
+        if len(set(labels)) < len(labels) or grid.header_line is None:
             return events, list(range(1, len(labels) + 1))
-        order = (
-            np.argsort(labels)
-            if all(numbered) and self._occasions is None
-            else np.arange(len(labels))
-        )
+        is_kept = np.isnan(times).any() or self._occasions is not None
+        order = np.arange(len(labels)) if is_kept else np.argsort(times)
         return events[:, order], [labels[i] for i in order]
 
-    def _long(self, lost: NDArray[np.bool_]) -> tuple[NDArray[np.int8], list[Any], Any, Any]:
+    def _blanks(self, codes: NDArray[np.int64], has_zeros: bool, blank: str | None) -> Any:
+        """The values that mean a miss. A dash or NA is a blank if nothing else can be a miss, and
+        otherwise marks an occasion with no effort."""
+        grid, is_absent = self._grid, self._numbers.is_missing[codes]
+        in_doubt = (codes == 0) & codes.any(axis=0)
+        if not has_zeros and not in_doubt.any():
+            in_doubt = is_absent & ~is_absent.all(axis=0)
+        for row, j in np.argwhere(in_doubt)[: blank is None]:
+            mark = grid.values[codes[row, j]]
+            raise grid.document.doubt(
+                int(grid.lines[row]),
+                f"an occasion is {repr(mark) if mark else 'empty'}",
+                {"a miss": "blank='missed'", "a time with no effort": "blank='unsampled'"},
+            )
+        if blank == "missed" and not in_doubt.any() and (is_absent & (codes > 0)).any():
+            grid.document.warn(
+                f"it has zeros for misses, so {grid.values[codes[is_absent].max()]!r} was taken "
+                "for an occasion with no effort, whatever `blank=` says."
+            )
+        return [0, *np.unique(codes[in_doubt])] if blank == "missed" else []
+
+    def _animals(self, column: int) -> NDArray[np.int64]:
+        """Each row's animal, from zero."""
+        grid = self._grid
+        who, rings = pd.factorize(pd.Series(self._numbers.labels(column)).str.casefold())
+        if len(rings) == len(who) and "animal" not in self._stated:
+            for name in (grid.names[i] for i in self._identities if self._repeats(i)):
+                own = grid.names[column]
+                raise grid.document.doubt(
+                    grid.header_line,
+                    f"{own!r} never repeats, but {name!r} does",
+                    {
+                        "the number of a record": f"columns={{'animal': {name!r}}}",
+                        "the animal": f"columns={{'animal': {own!r}}}",
+                    },
+                )
+            if len(who) > 2:
+                grid.document.warn(
+                    f"no {grid.names[column]!r} is there twice, so there are no recaptures. If "
+                    "another column tells the animals apart, name it: `columns={'animal': ...}`."
+                )
+        bare = pd.Index(rings.str.replace(r"(?<!\d)0+(?=\d)|\s", "", regex=True))
+        for i in np.flatnonzero(bare.duplicated())[:1]:
+            grid.document.warn(
+                f"{rings[(bare == bare[i]).argmax()]!r} and {rings[i]!r} were read as two animals, "
+                "but may be one ring that has lost a leading zero or a space."
+            )
+        return who
+
+    def _times(self, column: int) -> tuple[list[Any], NDArray[np.int64]]:
+        """The occasions' labels, and each row's place among them."""
+        grid, words = self._grid, self._numbers.labels(column)
+        if self._occasions is not None:
+            when = pd.Index(map(str, self._occasions)).get_indexer(words)
+            for row in np.flatnonzero(when < 0)[:1]:
+                raise grid.error(row, "this occasion is not among `occasions=`.")
+            return list(self._occasions), when
+        are_words = self._numbers.is_text(grid.codes[:, column]).all()
+        if are_words and (seasons := every_label(pd.unique(words).tolist())):
+            return seasons, pd.Index(seasons).get_indexer(words)
+        times = with_centuries(self._numbers.column(column, " List the `occasions=`, in order."))
+        if (times % 1).any() or np.ptp(times) > 1000:
+            raise grid.error(0, "the occasions are not consecutive numbers. List the `occasions=`.")
+        return list(range(int(times.min()), int(times.max()) + 1)), (times - times.min()).astype(
+            int
+        )
+
+    def _long(
+        self, lost: NDArray[np.bool_], unsampled: Sequence[Any]
+    ) -> tuple[NDArray[np.int8], list[Any], Any, Any]:
         """Also each animal's first row, and whether it was lost."""
         grid, numbers, roles = self._grid, self._numbers, self._roles
         animal, occasion = roles["animal"] or 0, roles["occasion"] or 0
         self._taken |= {occasion, roles["caught"], roles["state"]}
         for row, _ in np.argwhere(numbers.is_missing[grid.codes[:, [animal, occasion]]])[:1]:
             raise grid.error(row, "a capture needs an animal and an occasion.")
-        if self._occasions is None:
-            times = numbers.column(occasion, " List the `occasions=`, in order.")
-            if (times % 1).any() or np.ptp(times) > 1000:
-                raise grid.error(
-                    0, "the occasions are not consecutive numbers. List the `occasions=`."
-                )
-            labels = list(range(int(times.min()), int(times.max()) + 1))
-            when = (times - times.min()).astype(int)
-        else:
-            labels = list(self._occasions)
-            when = pd.Index(map(str, labels)).get_indexer(numbers.labels(occasion))
-            for row in np.flatnonzero(when < 0)[:1]:
-                raise grid.error(row, "this occasion is not among `occasions=`.")
-        who = pd.factorize(pd.Series(numbers.labels(animal)).str.casefold())[0]
+        (labels, when), who = self._times(occasion), self._animals(animal)
+        n_rows = np.bincount(when, minlength=len(labels))
+        gaps = [v for v, n in zip(labels, n_rows, strict=True) if not n and v not in unsampled]
+        if gaps and self._occasions is None:
+            grid.document.warn(
+                f"nothing was caught in {gaps}. If there was no effort then, pass "
+                f"`unsampled={gaps}`; if there was, list all the `occasions=`."
+            )
         seen = np.ones(len(who), bool) if roles["caught"] is None else self._flags(roles["caught"])
         events = np.zeros((who.max() + 1, len(labels)), np.int8)
         states = np.full(len(who), CAUGHT)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pymc_popssm.io.histories import CaptureHistories, Records
 from pymc_popssm.io.sources import Document
+from pymc_popssm.io.years import times_of
 
 MISSED, CAUGHT, UNSAMPLED = 0, 1, 2
 #: Any other state's event is the code of its character.
@@ -35,6 +36,49 @@ class Encounters:
         for row in np.flatnonzero(bad & (self.frequency != 0))[:1]:
             raise self.document.error(self.line(int(row)), why)
 
+    def with_unsampled(self, unsampled: Sequence[Any], occasions: Any) -> "Encounters":
+        """With no effort at these occasions. Any that it lacks are put in their place."""
+        k = self.events.shape[1]
+        given = self.occasions if occasions is None else occasions
+        labels = list(range(1, k + 1) if given is None else given)
+        own = labels if len(labels) == k else [v for v in labels if v not in unsampled]
+        if len(own) != k:
+            raise self.document.error(
+                None, f"it has {k} occasions, but `occasions=` has {len(labels)}."
+            )
+        if added := [v for v in unsampled if v not in labels]:
+            if np.isnan(times := times_of(labels + added)).any() or len(set(times)) < len(times):
+                raise self.document.error(None, f"{added} have no place among {labels}.")
+            labels = [(labels + added)[i] for i in np.argsort(times)]
+        events = np.zeros((len(self.events), len(labels)), np.int8)
+        events[:, [labels.index(v) for v in own]] = self.events
+        idle = np.array([v in unsampled for v in labels])
+        is_seen = (events != MISSED) & (events != UNSAMPLED)
+        self.refuse(
+            is_seen[:, idle].any(axis=1), "this animal was seen in an `unsampled=` occasion."
+        )
+        events[:, idle] = UNSAMPLED
+        return dataclasses.replace(self, events=events, occasions=labels)
+
+    def recoveries(self, occasions: Sequence[Any] | None) -> CaptureHistories:
+        """From a mark in the year of ringing, and another in that in which it was found dead."""
+        marks, (n, k) = (self.events != MISSED) & (self.events != UNSAMPLED), self.events.shape
+        self.refuse(
+            ~np.isin(marks.sum(axis=1), (1, 2)),
+            "a ring recovery has one mark for the ringing, and at most one more for the death.",
+        )
+        labels = self.occasions if occasions is None else occasions
+        first, last = marks.argmax(axis=1), k - 1 - marks[:, ::-1].argmax(axis=1)
+        if n_late := abs(self.frequency[first == k - 1]).sum():
+            what = f"{n_late:g} animals that were ringed in the last year, too late to be found"
+            self.document.set_aside(what, may_be_data=True)
+        events = np.full((n, 2 * k), UNSAMPLED, np.int8)
+        events[np.arange(n), 2 * first] = CAUGHT
+        events[last > first, 2 * last[last > first] - 1] = CAUGHT
+        frequency = self.frequency * (first < k - 1)
+        pairs = dataclasses.replace(self, events=events[:, :-2], frequency=frequency)
+        return pairs.histories(True, None if labels is None else labels[:-1])
+
     def histories(
         self, live_dead: bool | None, occasions: Sequence[Any] | None
     ) -> CaptureHistories:
@@ -55,7 +99,8 @@ class Encounters:
             self.refuse(
                 ~_fits_live_dead(caught),
                 "this is not a history of live-dead pairs, in which a marked animal dies once. For "
-                "live captures, pass `live_dead=False`.",
+                "live captures, pass `live_dead=False`; for a column for each year, with marks at "
+                "ringing and at death, pass `dead_recoveries=True`.",
             )
             found = np.where(caught[:, 1::2].any(axis=1), caught[:, 1::2].argmax(axis=1), -1)
             caught, sampled = caught[:, ::2], sampled[:, ::2]
@@ -97,10 +142,10 @@ class Encounters:
             return False
         n_deaths = len(np.unique(caught[caught[:, 1::2].any(axis=1)], axis=0))
         if 3 < n_deaths < 10:
-            raise self.document.error(
+            raise self.document.doubt(
                 self.line(0),
-                "the histories could be live captures or live-dead pairs. Say which with "
-                "`live_dead=False` or `live_dead=True`.",
+                "the histories could be live captures or live-dead pairs",
+                {"the first": "live_dead=False", "the second": "live_dead=True"},
             )
         return n_deaths >= 10
 

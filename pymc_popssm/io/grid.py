@@ -1,6 +1,5 @@
-"""Find the table in a document: its separator, its header and its cells."""
+"""Split a document into cells."""
 
-import collections
 import csv
 import io
 import itertools
@@ -13,8 +12,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_popssm.io.sources import Document
+from pymc_popssm.io.years import YEAR_WORD
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # " " stands for any run of white space
+_WITH_COMMA = re.compile(r"[-+]?(\d{1,3}(,\d{3})+(\.\d+)?|[\d.]+,\d+)")
+_LEADING, _GROUP = re.compile(r"[-+]?[1-9]\d{0,2}|\d{3}"), re.compile(r"\d{3}([.,]\d+)?")
 
 
 def _split(document: Document, text: str, separator: str) -> tuple[list[list[Any]], list[int]]:
@@ -42,7 +44,47 @@ def _separator(document: Document, text: str) -> str:
     for separator in _SEPARATORS:
         lengths = [len(row) for row in _split(document, sample, separator)[0]]
         shares.append(np.mean(np.greater(lengths, 1)) if lengths else 0.0)
-    return next((s for s, share in zip(_SEPARATORS, shares, strict=True) if share >= 0.5), ",")
+    found = next((s for s, share in zip(_SEPARATORS, shares, strict=True) if share >= 0.5), ",")
+    return " " if found == "," and _commas_are_in_numbers(sample) else found
+
+
+def _commas_are_in_numbers(sample: str) -> bool:
+    """Whether white space splits a header and all that follows evenly, into words and numbers."""
+    rows = [line.split() for line in sample.split("\n") if line]
+    fits = [
+        len(row) == len(rows[-1]) > 1 and all("," not in v or _WITH_COMMA.fullmatch(v) for v in row)
+        for row in rows
+    ]
+    if all(fits):
+        return bool(rows)
+    body = rows[len(fits) - fits[::-1].index(False) :]
+    return len(body) > 1 and not re.search(r"[,\d]", body[0][0]) and "," not in "".join(body[0])
+
+
+def _with_thousands(rows: list[list[str]], lines: list[str]) -> list[list[str]] | None:
+    """Rows that spaces split, with the groups of each number joined again; if some are too long,
+    and there is just one way to make them all as long as the header."""
+
+    def joints(row: list[str]) -> list[int]:
+        pairs = enumerate(itertools.pairwise(row), 1)
+        return [i for i, (a, b) in pairs if _GROUP.fullmatch(b) and _LEADING.fullmatch(a)]
+
+    start = next((i for i, row in enumerate(rows) if joints(row)), 0)
+    above = next((row for row in reversed(rows[:start]) if row), None)
+    excess = {len(row) - len(above) for row in rows[start:] if row} if above else {0}
+    if above is None or excess == {0} or (excess == {1} and not YEAR_WORD.search(above[0])):
+        return None
+    joined = rows[:start]
+    for row, line in zip(rows[start:], lines[start:], strict=True):
+        if row and len(row) != len(above):
+            places, row = joints(row), row.copy()
+            for i in reversed(places):
+                row[i - 1 : i + 1] = [f"{row[i - 1]} {row[i]}"]
+            row = row if len(row) == len(above) else re.split(r"\s{2,}", line.strip())
+            if len(row) != len(above):
+                return None
+        joined.append(row)
+    return joined
 
 
 class Grid:
@@ -61,22 +103,27 @@ class Grid:
                 self.separator, text = separator or declared[1], text[declared.end() - 1 :]
             self.separator = self.separator or _separator(document, text)
             rows, lines = _split(document, text, self.separator)
-        self._lengths = np.fromiter(map(len, rows), int, len(rows))
-        cells = np.fromiter(itertools.chain([""], *rows), object, 1 + self._lengths.sum())
+            if self.separator == " " and len(raw_lines := text.split("\n")) >= max(
+                lines, default=0
+            ):
+                rows = _with_thousands(rows, [raw_lines[i - 1] for i in lines]) or rows
+        self.lengths = np.fromiter(map(len, rows), int, len(rows))
+        cells = np.fromiter(itertools.chain([""], *rows), object, 1 + self.lengths.sum())
         codes, raw = pd.factorize(cells)
         trimmed = np.fromiter(
             (v.strip() if isinstance(v, str) else v for v in raw), object, len(raw)
         )
         merged, self.values = pd.factorize(trimmed)
-        table = np.zeros((len(rows), self._lengths.max(initial=0)), np.int64)
-        table[np.arange(table.shape[1]) < self._lengths[:, None]] = merged[codes[1:]]
+        table = np.zeros((len(rows), self.lengths.max(initial=0)), np.int64)
+        table[np.arange(table.shape[1]) < self.lengths[:, None]] = merged[codes[1:]]
         filled = table.any(axis=1)
         if not filled.any():
             raise document.error(None, "it is empty.")
         self.codes, self.lines = table[filled], np.array(lines)[filled]
-        self._lengths = self._lengths[filled]
+        self.lengths = self.lengths[filled]
         self.names: list[str] = []
         self.title: list[str] = []
+        self.header_line: int | None = None
 
     def text(self, codes: NDArray[np.int64]) -> list[str]:
         return [
@@ -87,75 +134,39 @@ class Grid:
     def error(self, row: int, message: str) -> ValueError:
         return self.document.error(int(self.lines[row]), message)
 
-    def _keep_rows(self, start: int) -> None:
-        self.codes, self.lines = self.codes[start:], self.lines[start:]
-        self._lengths = self._lengths[start:]
-
-    def skip_title(self, header: int | None) -> None:
-        """Drop what comes before the line ``header``, or else the rows too short to be a header."""
-        ends = self.codes.shape[1] - (self.codes[:, ::-1] > 0).argmax(axis=1)
-        if header is None:
-            filled = (self.codes > 0).sum(axis=1)
-            usual = collections.Counter(filled[len(filled) // 3 :].tolist()).most_common(1)[0][0]
-            first = (self.codes[-1] > 0).argmax()
-            # A header may leave its first cell out. Words of a title can be any number of cells.
-            fits = (filled >= usual - 1) & (
-                (filled > 1) | (ends > first + 1) | (ends[-1] == 1 == usual)
+    def row_on(self, line: int) -> int:
+        if line not in self.lines:
+            raise self.document.error(
+                line, "`header=` must be the number of a line with text, from one, or False."
             )
-            fits &= (filled <= usual) | (self.separator != " ")
-            fits &= [not str(v).startswith("# ") for v in self.values[self.codes[:, 0]]]
-            full = np.flatnonzero(fits[:50] & (filled[:50] >= usual))[:1]
-            start = int(fits.argmax())
-            # Two rows of words: the shorter is part of the title.
-            if len(full) and not re.search(r"\d", "".join(self.text(self.codes[full[0]]))):
-                start = int(full[0])
-        elif header not in self.lines:
-            raise self.document.error(header, "`header=` must be the number of a line with text.")
-        else:
-            start = self.lines.tolist().index(header)
-        self.title = [" ".join(self.text(row[row > 0])) for row in self.codes[:start]]
-        self._keep_rows(start)
+        return self.lines.tolist().index(line)
+
+    def keep_rows(self, rows: Any) -> None:
+        self.codes, self.lines, self.lengths = (
+            self.codes[rows],
+            self.lines[rows],
+            self.lengths[rows],
+        )
+
+    def skip_title(self, n_rows: int, is_stated: bool) -> None:
+        self.title = [" ".join(self.text(row[row > 0])) for row in self.codes[:n_rows]]
+        if not is_stated:
+            self.document.set_title_aside(dict(zip(self.lines, self.title, strict=False)))
+        self.keep_rows(slice(n_rows, None))
 
     def drop_leading_columns(self) -> None:
         """Those that are empty, and the same at the other end."""
         used = np.flatnonzero(self.codes.any(axis=0))
         self.codes = self.codes[:, used[0] : used[-1] + 1]
 
-    def take_header(self) -> None:
-        """Move the first row to ``names``, and check that every other row has the same cells."""
-        if len(self.codes) < 2:
-            raise self.error(0, "there is a header, but there are no data under it.")
-        lengths, header = self._lengths, self.codes[0]
-        if (lengths[1:] == lengths[0] + 1).all() and self.codes[1:, lengths[0]].any():
-            header[:] = np.roll(header, 1)  # R writes no name for its column of row names
-        used = self.codes.any(axis=0)
-        named = len(header) - (header[::-1] > 0).argmax()
-        for row in np.flatnonzero(self.codes[:, named:].any(axis=1))[:1]:
-            raise self.error(
-                row,
-                f"there are more cells than the header on line {self.lines[0]} has names. If that "
-                "is not the header, give its line as `header=`; or give the `separator=`.",
-            )
-        if self.document.text is not None:
-            for row in np.flatnonzero(lengths[1:] < named)[:1] + 1:
-                raise self.error(
-                    row,
-                    f"there are {lengths[row]} cells, but the header has {named}. Write NA in a "
-                    "cell that has no value, and remove any notes.",
-                )
-        self.names, line = self.text(header[used]), int(self.lines[0])
-        self.codes = self.codes[:, used]
-        self._keep_rows(1)
-        for name, count in collections.Counter(n.lower() for n in self.names).items():
-            if count > 1 and name != "h:":
-                raise self.document.error(
-                    line, f"the header has {name or 'an empty name'!r} twice."
-                )
+    def name_columns(self, names: list[str], n_rows: int) -> None:
+        """The names take the place of this many rows."""
+        self.names, self.header_line = names, int(self.lines[0]) if n_rows else None
+        self.keep_rows(slice(n_rows, None))
         if self.document.guessed:
             kept = [*self.names, *self.text(np.unique(self.codes))]
-            for word in [word for word in kept if re.search(r"[^\x00-\x7f\xa0\u2013\u2014]", word)][
-                :1
-            ]:
+            foreign = [word for word in kept if re.search(r"[^\x00-\x7f\xa0\u2013\u2014]", word)]
+            for word in foreign[:1]:
                 self.document.warn(
                     f"it is not UTF-8, so it was read as Windows-1252. If {word!r} is spelt "
                     "wrongly, give its `encoding=`."

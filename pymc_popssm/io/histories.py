@@ -58,6 +58,16 @@ class CaptureHistories:
         self._records, self.occasions, self.groups = records, list(occasions), list(groups)
         self.states = list(states)
 
+    @classmethod
+    def _of(
+        cls, seen: NDArray[np.int64], sampled: Any, lost: Any, occasions: Sequence[Any]
+    ) -> "CaptureHistories":
+        """From arrays with a row for each animal."""
+        n, states = len(seen), list(range(1, int(seen.max()) + 1))
+        arrays = seen > 0, sampled, np.ones(n, np.int64), lost, np.ones(n, object)
+        records = Records(*arrays, pd.DataFrame(index=range(n)), None, seen.astype(np.int8))
+        return cls(records, occasions, [1], states)
+
     def __len__(self) -> int:
         return int(self._records.count.sum())
 
@@ -156,6 +166,8 @@ class CaptureHistories:
         self._need_one_state()
         records = self._records if group is None else self.select(group)._records
         if not records.sampled.all():
+            if records.found is not None and (records.sampled == records.caught).all():
+                raise ValueError("No living animal was sought after ringing. Use `.recoveries()`.")
             at_risk = np.maximum.accumulate(records.caught, axis=1) & ~records.caught
             mixed = (at_risk & ~records.sampled).any(axis=0) & records.sampled.any(axis=0)
             for j in np.flatnonzero(mixed)[:1]:
@@ -205,7 +217,9 @@ class CaptureHistories:
         k = len(self.occasions)
         if records.found is None:
             raise ValueError(
-                "These are live captures only. For live-dead pairs, read with `live_dead=True`."
+                "These were read as live captures. Read live-dead pairs with `live_dead=True`, and "
+                "a column for each year, marked at ringing and at death, with "
+                "`dead_recoveries=True`."
             )
         if records.lost.any():
             raise ValueError("Some animals were not released, which a recovery array cannot show.")

@@ -22,8 +22,9 @@ _RECORD = re.compile(
 )
 
 
-def _blank(match: re.Match[str]) -> str:
-    return " " + "\n" * match[0].count("\n")
+def without_comments(text: str, filler: str = " ") -> str:
+    """Every line keeps its number."""
+    return re.sub(r"/\*.*?\*/", lambda m: filler + "\n" * m[0].count("\n"), text, flags=re.DOTALL)
 
 
 class MarkFile:
@@ -31,7 +32,7 @@ class MarkFile:
 
     def __init__(self, document: Document) -> None:
         self._document = document
-        text = re.sub(r"/\*.*?\*/", _blank, document.text or "", flags=re.DOTALL)
+        text = without_comments(document.text or "")
         lines = text[:20_000].split("\n")
         starts = (i for i, line in enumerate(lines) if _RECORD.match(line) or _KIND.match(line))
         start = next(starts, len(lines))
@@ -42,6 +43,8 @@ class MarkFile:
             or (any(";" in line for line in lines[start:]) and above.count(";") == 0)
             or (not above.strip() and all(len(line.split()[0]) > 1 for line in sample))
         )
+        if self.is_mark:
+            document.set_title_aside({i: v for i, v in enumerate(lines[:start], 1) if v.strip()})
         self._text = "\n" * start + text[len(above) + bool(start) :]
         self._end = ";" if ";" in self._text else "\n"
 

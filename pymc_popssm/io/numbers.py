@@ -86,10 +86,11 @@ class Numbers:
         mark = self._decimal or (self._mark(codes) if self._needs_mark(codes) else ".")
         if mark is None:
             row = int((self._unclear | self._only[","])[codes].argmax())
-            raise grid.error(
-                row,
+            raise grid.document.doubt(
+                int(grid.lines[row]),
                 f"the mark in {grid.values[codes[row]]!r}, {where}, could be for decimals or for "
-                "thousands. Say which is for decimals, with `decimal='.'` or `decimal=','`.",
+                "thousands",
+                {"a file of decimal points": "decimal='.'", "one of decimal commas": "decimal=','"},
             )
         values = self._readings[mark][codes]
         for row in np.flatnonzero(~np.isfinite(values) & ~self.is_missing[codes])[:1]:
@@ -109,6 +110,12 @@ class Numbers:
         return (
             values.astype(np.int64) if ((values % 1 == 0) & (abs(values) < 2**53)).all() else values
         )
+
+    def identities(self, index: int, advice: str = "") -> NDArray[Any]:
+        """As `typed`, but as text if a number would lose the leading zeros of a ring or a code."""
+        words = self._grid.text(np.unique(self._grid.codes[:, index]))
+        is_padded = any(re.fullmatch(r"0\d{2,}", word) for word in words)
+        return self.labels(index) if is_padded else self.typed(index, advice)
 
     def labels(self, index: int) -> NDArray[np.object_]:
         present, places = np.unique(self._grid.codes[:, index], return_inverse=True)

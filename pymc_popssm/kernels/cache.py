@@ -7,7 +7,8 @@ that cannot be written is ignored. Deleting the folder is always safe.
 import contextlib
 import hashlib
 import os
-import tempfile
+import uuid
+from collections.abc import Iterator
 from pathlib import Path
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
@@ -25,6 +26,21 @@ def _file(key: str) -> Path:
     return Path(folder) / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.popssm"
 
 
+@contextlib.contextmanager
+def drafting(file: Path) -> Iterator[Path]:
+    """A name to write to, which then replaces the file at once.
+
+    `tempfile` is no use here: on Windows it retries almost without end in a folder that it cannot
+    write to.
+    """
+    draft = file.with_suffix(f".{uuid.uuid4().hex[:12]}.partial")
+    try:
+        yield draft
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def load(key: str) -> bytes | None:
     with contextlib.suppress(*_FAILURES):
         stored = _file(key).read_bytes()
@@ -38,10 +54,8 @@ def save(key: str, contents: bytes) -> None:
     with contextlib.suppress(*_FAILURES):
         file = _file(key)
         file.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
-            draft = Path(scratch) / "draft"
+        with drafting(file) as draft:
             draft.write_bytes(hashlib.sha256(key.encode() + contents).digest() + contents)
-            draft.replace(file)
         entries = list(file.parent.glob("*.popssm"))
         if len(entries) > _MAX_ENTRIES:
             for entry in sorted(entries, key=os.path.getatime)[: _MAX_ENTRIES // 2]:

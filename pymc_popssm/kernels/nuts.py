@@ -20,7 +20,9 @@ _BACK, _FRONT, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 5, 10, 11, 12, 14
 #: The entries of the report that `transition` fills.
 START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH, WORST_ERROR = range(8)
 #: These two follow: the tree's ends, in steps from the start.
-EARLIEST, LATEST, REPORT_SIZE = range(8, 11)
+EARLIEST, LATEST = range(8, 10)
+#: And these, for diagnostics: the point that was picked has an energy error, and a place.
+START_ENERGY, END_ERROR, END_INDEX, LARGEST_ERROR, REPORT_SIZE = range(10, 15)
 
 
 def workspace_rows(max_depth: int) -> int:
@@ -208,6 +210,8 @@ def transition(
     weight, acceptance, n_steps, depth = 1.0, 0.0, 0, 0
     stopped = turned = diverged = False
     report[WORST_ERROR] = report[EARLIEST] = report[LATEST] = 0.0
+    report[START_ENERGY] = start_energy
+    report[END_ERROR] = report[END_INDEX] = report[LARGEST_ERROR] = 0.0
     _record(leaves, 0, 0.0, report[START_LOGP], position)
     log_unit = 0.0  # weights are in units of exp(log_unit), so that they cannot overflow
     while depth < max_depth and not stopped:
@@ -216,18 +220,21 @@ def transition(
         q, p, v = work[edge + _POSITION], work[edge + _MOMENTUM], work[edge + _VELOCITY]
         end = LATEST if direction > 0 else EARLIEST
         _save(work, edge, _OLD_EDGE)
-        new_weight = candidate_logp = 0.0
+        new_weight = candidate_logp = candidate_error = candidate_index = 0.0
         for leaf in range(1 << depth):
             logp, log_jacobian = _leap(program, warp, metric, direction * step_size, work, edge)
             n_steps += 1
 
             error = 0.5 * _dot(p, v) - logp - log_jacobian - start_energy
+            if not abs(error) <= abs(report[LARGEST_ERROR]):
+                report[LARGEST_ERROR] = math.inf if math.isnan(error) else error
             if not -math.inf < error < _MAX_ENERGY_ERROR:
                 stopped = diverged = True
                 report[WORST_ERROR] = _MAX_ENERGY_ERROR
                 break
             report[WORST_ERROR] = max(report[WORST_ERROR], error)
-            _record(leaves, int(report[end] + direction * (leaf + 1)), -error, logp, q)
+            index = report[end] + direction * (leaf + 1)
+            _record(leaves, int(index), -error, logp, q)
             acceptance += math.exp(min(-error, 0.0))
             if -error > log_unit:
                 shrink, log_unit = math.exp(log_unit + error), -error
@@ -236,7 +243,7 @@ def transition(
             new_weight += leaf_weight
             if uniforms[2 * max_depth + n_steps] * new_weight <= leaf_weight:
                 _copy(q, work[_CANDIDATE])
-                candidate_logp = logp
+                candidate_logp, candidate_error, candidate_index = logp, error, index
 
             if not turned:
                 _save(work, edge, _slot(leaf, depth))
@@ -259,6 +266,7 @@ def transition(
             if uniforms[2 * depth + 1] * weight < new_weight:
                 _copy(work[_CANDIDATE], position)
                 report[END_LOGP] = candidate_logp
+                report[END_ERROR], report[END_INDEX] = candidate_error, candidate_index
             weight += new_weight
             report[end] += direction * (1 << depth)
             if not turned:

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
@@ -35,7 +36,7 @@ def jolly_seber(
 
     Parameters
     ----------
-    data : CaptureHistories or DataFrame, optional
+    data : CaptureHistories, array_like or DataFrame, optional
         As ``observed`` in `JollySeber`. The default is `meadow_voles`.
     complete_data : bool, default False
         Whether births and deaths are unknowns, for `JollySeberGibbs`, or are summed out, for NUTS.
@@ -51,9 +52,15 @@ def jolly_seber(
     data = meadow_voles() if data is None else data
     for name, choice in (("survival", survival), ("capture", capture)):
         _shared.check_choice(name, choice, ("time", "constant"))
-    if not isinstance(data, ps.CaptureHistories | pd.DataFrame):
+    if isinstance(data, ps.CaptureHistories):
+        occasions = data.occasions
+    elif np.ndim(data) != 2:
         raise ValueError("`data` must be CaptureHistories, or a DataFrame of their statistics.")
-    occasions = data.index if isinstance(data, pd.DataFrame) else data.occasions
+    elif isinstance(data, pd.DataFrame):
+        are_statistics = "unmarked" in [str(name).lower() for name in data]
+        occasions = list(data.index if are_statistics else data.columns)
+    else:
+        occasions = list(range(1, np.shape(data)[1] + 1))
     with pm.Model(coords={"occasion": occasions, "interval": occasions[:-1]}) as model:
         rates = [
             pm.Beta("survival", 1, 1, dims="interval" if survival == "time" else None),

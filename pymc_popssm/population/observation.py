@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -14,6 +15,7 @@ from pymc_popssm.compile.graphs import is_random, is_real, used
 from pymc_popssm.dynamics import arrays
 from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.faults import fixed_faults
+from pymc_popssm.dynamics.gaps import filled
 from pymc_popssm.dynamics.marginals import MARGINALS, marginal_of
 from pymc_popssm.dynamics.records import Records
 from pymc_popssm.dynamics.survey import Survey
@@ -39,10 +41,14 @@ def observation_variable(
     # Only a stage's shape matters here, and finding its real values would compile the path.
     closure.example.values |= {v: np.ones(v.type.shape, v.dtype) for v in paths.values()}
     state = State(paths.population, {stage: closure.add_series(v) for stage, v in paths.items()})
-    rows = {}
+    rows, patched = {}, set()
     for key, value in inputs.items():
         about = f"Input {key!r} of observation {name!r}", value, [years], "one for each year"
-        rows[key] = closure.add_series(arrays.checked_input(closure, *about))
+        tensor = arrays.checked_input(closure, *about)
+        if any(map(is_random, ancestors([tensor]))) and (whole := filled(tensor)) is not tensor:
+            tensor = pt.switch(np.isnan(closure.example(tensor)), np.nan, whole)
+            patched.add(key)
+        rows[key] = closure.add_series(tensor)
 
     dist = call_on_symbols(what, distribution, state, **rows)
     if isinstance(dist, Variable):
@@ -69,7 +75,7 @@ def observation_variable(
     missing = np.ones((len(years), *shape), bool) if data is None else np.isnan(data)
     gappy = []
     for key, row in rows.items():
-        if row in needed and closure.is_data(row):
+        if row in needed and (closure.is_data(row) or key in patched):
             values = closure.example(closure.series[closure.rows.index(row)])
             _check_covariate(f"Input {key!r} of observation {name!r}", values, missing, years)
             gappy += [row] if np.isnan(values).any() else []
@@ -84,6 +90,7 @@ def observation_variable(
             if not missing[t].all():
                 raise ValueError(f"{what} is invalid in year {years[t]}: {fault}.")
 
+    arrays.warn_of_unused(f"observation {name!r}", [k for k in rows if rows[k] not in needed])
     title = distribution_name(dist) if is_random(dist) else "Observation"
     op = SurveyRV(survey, title, "float64" if survey.ungridded(missing).any() else dist.dtype)
     return op.variables([closure.arguments[symbol] for symbol in survey.inputs])[0]

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,15 +10,16 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile import numba_backend  # noqa: F401  (registers our operations)
-from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, used
+from pymc_popssm.compile.graphs import Evaluator, is_real, used
 from pymc_popssm.dynamics import arrays
 from pymc_popssm.dynamics.faults import check_fixed_parameters
+from pymc_popssm.dynamics.gaps import with_gaps_found
 from pymc_popssm.dynamics.records import positions
 from pymc_popssm.dynamics.tracing import Closure
 from pymc_popssm.dynamics.variables import PathRV, Stages
+from pymc_popssm.io.years import disorder
 from pymc_popssm.population.joining import join
 from pymc_popssm.population.observation import observation_variable, records_variable
 from pymc_popssm.population.stages import State, check_size, trace_arrivals, trace_dynamics
@@ -30,6 +32,17 @@ def _needs(function: Any) -> list[str]:
     parameters = inspect.signature(function).parameters.values() if callable(function) else []
     named = (p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
     return [p.name for p in named if p.default is p.empty]
+
+
+def _check_years(where: str, years: Sequence[Any]) -> None:
+    if fault := disorder(years):
+        message = (
+            f"{where}, {fault[0]}, but each label is one step of the transition. List every year "
+            "once and in order, with NaN in the data where there was no survey."
+        )
+        if fault[1]:
+            raise ValueError(message)
+        warnings.warn(f"{message} If uneven steps are meant, number them.", stacklevel=3)
 
 
 class Population:
@@ -100,6 +113,7 @@ class Population:
         self._years = years = self._coordinate(time)
         if len(years) < 2:
             raise ValueError(f"Population {name!r} needs two or more years in {time!r}.")
+        _check_years(f"Population {name!r}: in the coordinate {time!r}", years)
         if interval is not None and len(self._coordinate(interval)) != len(years) - 1:
             raise ValueError(
                 f"Population {name!r}: the coordinate {interval!r} must have length "
@@ -109,7 +123,7 @@ class Population:
             raise TypeError(f"The transition of {name!r} must be a function or a LifeCycle.")
 
         closure = Closure(model)
-        rows, first_rows = self._add_inputs(closure, inputs or {}, _needs(initial), interval)
+        rows, first_rows, gaps = self._add_inputs(closure, inputs or {}, _needs(initial), interval)
 
         def first(given: Mapping[str, Variable]) -> Mapping[str, Any]:
             return (
@@ -122,11 +136,17 @@ class Population:
 
         in_year_one = functools.partial(first, first_rows)
         dynamics = trace_dynamics(name, years, in_year_one, transition, rows, shapes_of, closure)
+        starts = np.zeros(1, int)
         if first_year is not None:
             starts, site_of = self._first_years(first_year, dynamics.stages)
             if starts.any():
                 arrivals = trace_arrivals(dynamics, functools.partial(first, rows), closure)
                 join(dynamics, arrivals, starts, site_of, closure)
+        self._check_gaps(gaps, starts)
+        year = dynamics.transition
+        read = used(list(rows.values()), [*year.stages, *(p for d in year.draws for p in d.params)])
+        unread = [key for key, row in rows.items() if row not in read and key not in first_rows]
+        arrays.warn_of_unused(f"population {name!r}", unread)
         check_size(name, sum(dynamics.part_sizes))
         dynamics.input_names, dynamics.interval = tuple(rows), interval
         dynamics.examples = closure.examples()
@@ -153,9 +173,10 @@ class Population:
 
     def _add_inputs(
         self, closure: Closure, inputs: Mapping[str, Any], of_first: list[str], interval: str | None
-    ) -> tuple[dict[str, Variable], dict[str, Variable]]:
-        """The symbols for the transition's rows, and the first rows of those ``of_first``."""
-        years, rows, first_rows = self._years, {}, {}
+    ) -> tuple[dict[str, Variable], dict[str, Variable], dict[str, Any]]:
+        """The symbols for the transition's rows, the first rows of those ``of_first``, and where
+        each input was NaN."""
+        years, rows, first_rows, gaps = self._years, {}, {}, {}
         for key in set(of_first) - set(inputs):
             raise ValueError(
                 f"The initial state of {self._name!r} takes {key!r}, which is no input."
@@ -167,14 +188,23 @@ class Population:
             if key in of_first:
                 labellings, reason = [years], "one for each year, as `initial` takes it too"
             tensor = arrays.checked_input(closure, what, value, labellings, reason)
-            if not any(map(is_random, ancestors([tensor]))):
-                values = closure.example(tensor)
-                arrays.refuse_cells(what, values, np.isnan(values), years, "it must be a number")
+            tensor, gaps[what] = with_gaps_found(tensor)
             if key in of_first:
                 first_rows[key] = arrays.take_rows(tensor, lambda x: x[0])
                 tensor = arrays.take_rows(tensor, lambda x: x[1:])
             rows[key] = closure.add_series(tensor)
-        return rows, first_rows
+        return rows, first_rows, gaps
+
+    def _check_gaps(self, gaps: Mapping[str, Any], starts: Any) -> None:
+        """An input may be NaN only for a site that has yet to join."""
+        for what, is_nan in gaps.items():
+            axes = [i for i, n in enumerate(is_nan.shape) if i and n == len(starts)]
+            if len(axes) == 1:
+                places = np.indices(is_nan.shape, sparse=True)
+                is_nan = is_nan & (places[0] >= starts[places[axes[0]]])
+            if is_nan.any():
+                nans = np.full(is_nan.shape, np.nan)
+                arrays.refuse_cells(what, nans, is_nan, self._years, "it must be a number")
 
     def _first_years(self, first_year: Any, stages: Sequence[str]) -> tuple[Any, list[Any]]:
         """The position of each site's first year, and the site of each cell of each stage."""

@@ -1,5 +1,6 @@
 """Trace a population's first year and its transition, and settle each stage's shape and dtype."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
@@ -8,8 +9,10 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import Elemwise
 
-from pymc_popssm.compile.graphs import is_random
+from pymc_popssm.compile.graphs import is_random, nodes_between
+from pymc_popssm.compile.tape import check_memory
 from pymc_popssm.dynamics.arrays import aligned
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
@@ -74,7 +77,10 @@ def _as_stages(owner: str, result: Any, closure: Closure) -> dict[str, Variable]
             tensors.append(pt.as_tensor_variable(aligned(value, list(closure.coords.values()))))
         except (TypeError, ValueError, NotImplementedError) as error:
             raise ValueError(f"{owner} gives stage {stage!r} the value {value!r}.") from error
-    return dict(zip(result, closure.detach(tensors), strict=True))
+    tensors = closure.detach(tensors)
+    computed = (node.outputs[0] for node in nodes_between((), tensors) if type(node.op) is Elemwise)
+    check_memory(sum(math.prod(n or 1 for n in v.type.shape) for v in computed))
+    return dict(zip(result, tensors, strict=True))
 
 
 def _conform(

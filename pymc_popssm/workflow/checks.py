@@ -61,7 +61,7 @@ def predictive_check(
         value.name = "the data"
         if is_marray := isinstance(rv.owner.op, MarrayRV):
             released, log_p = rv.owner.op.dist_params(rv.owner)[:2]
-            gap = pt.sqr(pt.sqrt(value) - pt.sqrt(released[:, None] * pt.exp(log_p))).sum()
+            gap = pt.sqr(pt.sqrt(value) - pt.sqrt(released[..., None] * pt.exp(log_p))).sum()
         else:
             gap = -2 * pm.logp(rv, value.astype(rv.dtype), warn_rvs=False).sum()
         formulas = Formulas(model, [gap], [*leaves, value])

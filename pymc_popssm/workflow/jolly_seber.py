@@ -38,7 +38,7 @@ def jolly_seber_mle(data: Any, *, intervals: Any = None) -> pd.DataFrame:
 
     Parameters
     ----------
-    data : CaptureHistories or DataFrame
+    data : CaptureHistories, array_like or DataFrame
         As ``observed`` in `JollySeber`.
     intervals : array_like, optional
         The times between occasions. Survival is then for one unit of time.

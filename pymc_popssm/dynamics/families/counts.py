@@ -36,6 +36,15 @@ def _log_factorial(x: Variable) -> Variable:
     return _gammaln(x + 1.0)
 
 
+def log_rising(n: Variable, x: Variable) -> Variable:
+    """log(n (n + 1) ... (n + x - 1)). For large n the log-gammas would cancel, so their series are
+    subtracted term by term."""
+    small, large = pt.minimum(n, 1e4), pt.maximum(n, 1e4)
+    series = (large - 0.5) * pt.log1p(x / large) + x * (pt.log(large + x) - 1)
+    series -= x / large / (12 * (large + x))
+    return pt.switch(n < 1e4, _gammaln(small + x) - _gammaln(small), series)
+
+
 def _count_condition(n: Variable) -> Condition:
     whole = pt.eq(n, pt.floor(n)) & (n >= 0) & (n <= MAX_COUNT)
     return Condition(whole, n, f"n must be a whole number from 0 to {MAX_COUNT:.0e}")
@@ -211,7 +220,7 @@ class NegativeBinomial(_Count):
 
     def _logp(self, x: Variable) -> Variable:
         n, p = self.params
-        ways = _gammaln(n + x) - _gammaln(n) - _log_factorial(x)
+        ways = log_rising(n, x) - _log_factorial(x)
         living = pt.switch(x >= 0, ways + n * pt.log(p) + x_log_y(x, 1 - p), -np.inf)
         return pt.switch(pt.eq(n, 0), pt.switch(pt.eq(x, 0), 0.0, -np.inf), living)
 

@@ -1,6 +1,5 @@
 """The steps that plain ``pm.sample()`` finds for our variables."""
 
-import inspect
 import logging
 import warnings
 from collections.abc import Sequence
@@ -18,9 +17,12 @@ from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.compile.graphs import is_real, nodes_between, used
 from pymc_popssm.distributions.compiled import Likelihood
 from pymc_popssm.distributions.external import external_node
+from pymc_popssm.distributions.individuals import HistoriesRV
+from pymc_popssm.distributions.marray import MarrayRV
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 from pymc_popssm.samplers.automatic.small_counts import SmallCounts
-from pymc_popssm.samplers.hmc.count_hmc import CompiledNUTS, CountHMC, ParameterNUTS
+from pymc_popssm.samplers.hmc.compiled_nuts import CompiledNUTS
+from pymc_popssm.samplers.hmc.count_hmc import CountHMC, ParameterNUTS
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
 from pymc_popssm.samplers.shared.base import NoStart, Trial
@@ -36,12 +38,31 @@ _log = logging.getLogger("pymc.popssm")
 _FEW_PARAMETERS = 24
 #: Past this many gradients for an effective draw, a filter is worth compiling for a trial.
 _COSTLY = 600
-#: The options that our NUTS has. Any other is left to PyMC's.
-_OURS = set(inspect.signature(CountHMC.__init__).parameters)
+#: With more data than this, PyTensor compiles a model of m-arrays or histories sooner than we do.
+_MANY_DATA = 200_000
+_GRADIENT_OPTIONS = {"target_accept", "max_treedepth", "updates_per_draw"}
+_FROM_PYMC = {"initial_point", "compile_kwargs", "rng", "blocked"}
 
 
-def _has_likelihood(model: pm.Model) -> bool:
-    return any(isinstance(rv.owner.op, Likelihood) for rv in model.observed_RVs)
+def _wants_compiled_nuts(model: pm.Model) -> bool:
+    """For a model of our likelihoods, unless ``pm.sample`` was given anything for PyMC's NUTS."""
+    ops = [rv.owner.op for rv in model.observed_RVs]
+    if _compat.asks_for_own_nuts(_GRADIENT_OPTIONS):
+        return False
+    if any(isinstance(op, Likelihood) for op in ops):
+        return True
+    if not any(isinstance(op, MarrayRV | HistoriesRV) for op in ops) or _compat.prefers_nutpie():
+        return False
+    sizes = (getattr(model.rvs_to_values[rv], "data", 1) for rv in model.observed_RVs)
+    return sum(map(np.size, sizes)) <= _MANY_DATA
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    if unknown := sorted(options.keys() - _GRADIENT_OPTIONS - _FROM_PYMC):
+        raise TypeError(
+            f"The sampler for this model has no option {', '.join(map(repr, unknown))}. It tunes "
+            f"itself, and takes only {sorted(_GRADIENT_OPTIONS)}."
+        )
 
 
 class AutomaticStep(BlockedStep):
@@ -54,13 +75,22 @@ class AutomaticStep(BlockedStep):
         if any(map(external_node, model.potentials)):
             step, why = PMMH(vars, model=model, **kwargs), "a likelihood can only be estimated"
         elif any(is_path(model.values_to_rvs[v]) for v in vars):
+            _check_options(kwargs)
             step, why = _Chooser(vars, model, **kwargs).choose()
-        elif _has_likelihood(model) and len(vars) == len(model.value_vars) and set(kwargs) <= _OURS:
-            step, why = CompiledNUTS(vars, model=model, **kwargs), "the whole model compiles"
+        elif (
+            len(vars) == len(model.value_vars)
+            and _wants_compiled_nuts(model)
+            and CompiledNUTS.can_compile(vars, model, kwargs.get("initial_point"))
+        ):
+            step = CompiledNUTS(vars, model=model, **{"max_treedepth": 10} | kwargs)
+            why = "the whole model compiles"
         else:
             return pm.NUTS(vars, model=model, **kwargs)
-        names = [type(each).__name__ for each in getattr(step, "steps", [step])]
-        _log.info("Chose %s, because %s.", " + ".join(names), why)
+        steps = step.steps or [step]
+        _log.info("Chose %s, because %s.", " + ".join(type(s).__name__ for s in steps), why)
+        unused = sorted(kwargs.keys() & {"target_accept", "max_treedepth"})
+        if unused and not any(isinstance(each, CountHMC) for each in steps):
+            _log.warning("That takes no gradient steps, so it has no use for %s.", unused)
         return step
 
     @staticmethod
@@ -68,7 +98,11 @@ class AutomaticStep(BlockedStep):
         model = _compat.model_being_sampled()
         claimed = is_path(var)
         if model is not None and is_real(var):
-            claimed |= has_grad and (any(map(is_path, model.free_RVs)) or _has_likelihood(model))
+            claimed |= (
+                has_grad
+                and (any(map(is_path, model.free_RVs)) or _wants_compiled_nuts(model))
+                and not _compat.has_ideal_step(var, has_grad, AutomaticStep)
+            )
             claimed |= any(map(external_node, model.potentials))
         return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
 

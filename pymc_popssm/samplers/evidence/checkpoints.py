@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 import re
-import tempfile
+import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_popssm.kernels.cache import drafting
 from pymc_popssm.samplers.evidence.tempering import FinishedRun, SMCOptions
 
 FORMAT_VERSION = 1
@@ -35,6 +36,8 @@ class StoredRun:
     outcome: FinishedRun
     seed: int
     log_density: NDArray[np.float64]
+    #: What the model was like away from the draws. A file need not have these.
+    probes: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
 
 
 class Checkpoints:
@@ -52,7 +55,8 @@ class Checkpoints:
         self._data = {key: digest(values) for key, values in data.items()}
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self._folder).close()
+            (trial := self._folder / f"{uuid.uuid4().hex}.partial").touch()
+            trial.unlink()
         except OSError as error:
             raise CheckpointError(f"Checkpoints cannot be written in {folder}: {error}") from None
 
@@ -79,7 +83,8 @@ class Checkpoints:
                     name: archive[f"values_{i}"] for i, name in enumerate(header["variables"])
                 }
                 outcome = FinishedRun(values, dict(header["statistics"]))
-                stored = StoredRun(outcome, int(header["seed"]), archive["log_density"])
+                probes = {k[6:]: archive[k] for k in archive.files if k.startswith("probe_")}
+                stored = StoredRun(outcome, int(header["seed"]), archive["log_density"], probes)
                 data, options = dict(header["data"]), dict(header["options"])
         except CheckpointError:
             raise
@@ -108,14 +113,10 @@ class Checkpoints:
             "statistics": stored.outcome.statistics,
         }
         arrays: dict[str, Any] = {f"values_{i}": array for i, array in enumerate(values.values())}
-        draft = self._file(run).with_suffix(f".{os.getpid()}.partial")
-        try:
-            with draft.open("wb") as file:
-                np.savez_compressed(
-                    file, header=json.dumps(header), log_density=stored.log_density, **arrays
-                )
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._file(run))
-        finally:
-            draft.unlink(missing_ok=True)
+        arrays |= {f"probe_{name}": array for name, array in stored.probes.items()}
+        with drafting(self._file(run)) as draft, draft.open("wb") as file:
+            np.savez_compressed(
+                file, header=json.dumps(header), log_density=stored.log_density, **arrays
+            )
+            file.flush()
+            os.fsync(file.fileno())

@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 
 from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.samplers.evidence.checkpoints import Checkpoints, StoredRun
+from pymc_popssm.samplers.evidence.probes import has_loosened, probes
 from pymc_popssm.samplers.evidence.tempering import FinishedRun, SMCOptions, TemperingRun
 from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
 from pymc_popssm.samplers.shared.conditional import Vector
@@ -88,20 +89,26 @@ class _Fit:
         for run in range(len(self._runs)):
             workers.add(self._run(run, report), rank)
 
-    def _record(self, outcome: FinishedRun) -> tuple[dict[str, np.ndarray], Vector]:
+    def _states(self, outcome: FinishedRun) -> Vector:
         marginal = self._compiled.marginal
         arrays = [outcome.values[v.name] for v in marginal.parameters + marginal.vectors]
-        states = np.concatenate([a.reshape(len(a), -1) for a in arrays], axis=1, dtype=float)
-        return self._compiled.recorder.record(states)
+        return np.concatenate([a.reshape(len(a), -1) for a in arrays], axis=1, dtype=float)
+
+    def _record(self, outcome: FinishedRun) -> tuple[dict[str, np.ndarray], Vector]:
+        return self._compiled.recorder.record(self._states(outcome))
 
     def _verify(self, run: int, stored: StoredRun) -> None:
-        """Only the same model has the same density at all of the stored draws."""
+        """The same model has the same density at the stored draws, and rules out no less."""
         assert self._checkpoints is not None
         shapes = {name: array.shape[1:] for name, array in stored.outcome.values.items()}
         if shapes != {name: value.shape for name, value in self._compiled.prior.point.items()}:
             raise self._checkpoints.refusal(run, "is of another model, with other variables")
         if not np.allclose(self._record(stored.outcome)[1], stored.log_density, 1e-10, 1e-6):
             raise self._checkpoints.refusal(run, "is of another model, or of other covariates")
+        if stored.probes and has_loosened(
+            stored.probes, self.model, self._compiled, stored.log_density.min()
+        ):
+            raise self._checkpoints.refusal(run, "is of another model, with other constraints")
 
     def _run(self, index: int, report: Report) -> Task:
         key = zlib.crc32(self.name.encode()), index
@@ -119,6 +126,7 @@ class _Fit:
                     run.outcome, self._seed, self._record(run.outcome)[1]
                 )
                 if self._checkpoints is not None:
+                    stored.probes = probes(self.model, self._compiled, self._states(run.outcome))
                     self._checkpoints.save(index, stored)
         report((self.name, index), 1.0, "")
         finished = [stored.outcome for stored in self._runs if stored is not None]

@@ -309,16 +309,3 @@ class ParameterNUTS(CountHMC):
         values, stats = super()._update()
         del stats["correction_rate"]
         return values, stats
-
-
-class CompiledNUTS(ParameterNUTS):
-    """For a model that has one of our likelihoods and no population."""
-
-    advice = "Warm up for longer."
-    _begin = CountHMC._begin
-
-    def _find_start(self, model: pm.Model, point: Point, max_depth: int) -> None:
-        announce("Compiling the model")
-        self._evaluator = TargetEvaluator(compiled(Target, model, self.vars, point), point)
-        self._chain = ChainState(self._evaluator, max_depth)
-        self._pilot = run_pilot(self._chain, point, self._target_accept, climbs=True)

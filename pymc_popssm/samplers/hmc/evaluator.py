@@ -62,6 +62,14 @@ class TargetEvaluator:
         """The log-density of the posterior in these coordinates."""
         return self._exact.log_density(position)
 
+    def model_logp(self, position: Vector) -> float:
+        """The log-density in PyMC's own coordinates, for a model with no path."""
+        if not self.is_at(position):
+            self.exact(position)
+        layout = self._exact.program.outputs
+        start = layout.bounds[-1 - len(self.target.checks)]
+        return float(self._exact.memory[start : layout.bounds[-1]].sum())
+
     def is_at(self, position: Vector) -> bool:
         """Whether `exact` last ran here."""
         start = self._exact.program.inputs.start

@@ -23,6 +23,7 @@ _NEGLIGIBLE = np.log(1.3)  # a variance this close to one, in log, is not worth 
 _MANY_ENTRIES = 300_000  # a larger basis costs as much as a gradient, so it is thinned further
 _MAX_AXES = 300
 _MAX_ENTRIES = 4_000_000  # in a block of probes
+_HUGE = 1e30  # products of a few numbers of this size are still finite
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +66,7 @@ def estimate_metric(
     draws, it is narrower than they are, and they give no more than its rough scales."""
     warp = Warp()
     if draws is not None:
-        gradients = np.nan_to_num(gradient(draws), posinf=0, neginf=0)
+        gradients = _bounded(gradient(draws))
         warp = (
             warp if conditional else fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters])
         )
@@ -84,12 +85,13 @@ def estimate_metric(
             moved = np.tile(anchor, (len(directions), 1))
             moved[:, :size] += 1e-5 * directions
             products += centre - straight_gradients(moved)
-        return np.nan_to_num(products, posinf=0, neginf=0) / (1e-5 * len(anchors))
+        return _bounded(products) / (1e-5 * len(anchors))
 
     n_axes = min(n_parameters, _MAX_AXES, _MAX_ENTRIES // (3 * size))
     axes, scale = np.eye(n_axes, size), np.ones(size)
     if draws is not None:
         scale[:n_parameters] = _matched_variance(draws, gradients, 1.0)[:n_parameters] ** 0.5
+        scale = np.clip(np.nan_to_num(scale, nan=1.0), 1 / _HUGE, _HUGE)
     along_axes = curvature(axes * scale)
     if draws is None:
         scale[:n_axes] = np.maximum(abs(along_axes.diagonal()), 1e-8) ** -0.5
@@ -108,7 +110,7 @@ def estimate_metric(
         variances = 1 / np.clip(abs(stiffness), 1e-6, 1e12)
         if draws is not None and not conditional:
             along = (draws / scale) @ basis.T, (gradients * scale) @ basis.T
-            variances = _matched_variance(*along, variances)
+            variances = _matched_variance(*along, variances).clip(1 / _HUGE, _HUGE)
         keep = abs(np.log(variances)) > _NEGLIGIBLE
         if keep.sum() * min(size, n_parameters) > _MANY_ENTRIES:
             keep = abs(np.log(variances)) > 2.5 * _NEGLIGIBLE
@@ -118,6 +120,10 @@ def estimate_metric(
         return metric
     ratios = (draws.std(axis=0) / metric.sd)[:n_parameters]
     return dataclasses.replace(metric, reach=float(ratios.max(initial=0)))
+
+
+def _bounded(values: Array) -> Array:
+    return np.nan_to_num(values, posinf=0, neginf=0).clip(-_HUGE, _HUGE)
 
 
 def _stiff_range(

@@ -36,7 +36,8 @@ class Formulas(RowProgram):
         symbols = [placeholder(v.dtype, shape_of(v, example)) for v in self.leaves]
         mapping = fixed_dim_lengths(model)
         mapping |= {
-            v: v.type.make_constant(v.get_value()) for v in [*data_of(model), *model.data_vars]
+            v: v.type.make_constant(v.get_value())
+            for v in [*data_of(model, True), *model.data_vars]
         }
         super().__init__(
             symbols, rebuild(graphs, mapping | dict(zip(self.leaves, symbols, strict=True)))

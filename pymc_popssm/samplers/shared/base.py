@@ -12,10 +12,10 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 
-from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics.variables import is_path, stage_source
 from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.state import RestorableStep
 
 Values = dict[str, Any]
 
@@ -46,7 +46,7 @@ class Trial:
     point: Point
 
 
-class PopulationStep(_compat.StepMethod):
+class PopulationStep(RestorableStep):
     """A subclass defines `_begin`, `_move_to` and `_update`.
 
     To be chosen by plain ``pm.sample()``, it also defines the hooks that a `Candidate` calls:
@@ -95,6 +95,10 @@ class PopulationStep(_compat.StepMethod):
         self._last: Values | None = None
         self._n_unchanged = 0
         self._warning: SamplerWarning | None = None
+
+    @property
+    def _has_begun(self) -> bool:
+        return self._last is not None or not self.tune
 
     def _trial(self) -> Trial:
         raise NotImplementedError

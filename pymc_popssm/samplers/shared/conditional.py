@@ -25,9 +25,10 @@ Vector = NDArray[np.float64]
 _NOTHING = np.empty(0)
 
 
-def data_of(model: pm.Model) -> list[Variable]:
+def data_of(model: pm.Model, with_deterministics: bool = False) -> list[Variable]:
     """The ``pm.Data`` and other shared tensors that the model's density depends on."""
     graphs = [*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]
+    graphs += model.deterministics * with_deterministics
     lengths = fixed_dim_lengths(model)
     shared = [v for v in ancestors(graphs) if isinstance(v, SharedVariable) and v not in lengths]
     return [v for v in shared if isinstance(v.type, pt.TensorType)]
@@ -40,6 +41,8 @@ class ConditionalModel:
     potentials whose terms make up the log-density, apart from those of the updated paths.
     """
 
+    reads_deterministics = False
+
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         rvs = [model.values_to_rvs[v] for v in variables]
         paths = [rv for rv in model.free_RVs if rv in rvs and is_path(rv)]
@@ -50,7 +53,7 @@ class ConditionalModel:
         self.n_parameters = sum(point[v.name].size for v in self.parameters)
         self.sources = [v for v in model.basic_RVs if v not in paths] + model.potentials
 
-        self._symbols = {v: v.type() for v in data_of(model)}
+        self._symbols = {v: v.type() for v in data_of(model, self.reads_deterministics)}
         self._constants = fixed_dim_lengths(model)
         self.context = [v for v in model.value_vars if v not in variables] + list(self._symbols)
         self._shapes = {v: point[v.name].shape for v in model.value_vars}
@@ -166,6 +169,9 @@ def compiled(
         check_input_shapes(model)
         _COMPILED[model] = version, {}
     known, key = _COMPILED[model][1], (kind, *variables)
+    if getattr(kind, "reads_deterministics", False):
+        shapes = (v.get_value(borrow=True).shape for v in data_of(model, True))
+        key = (*key, *model.deterministics, *shapes)
     if key not in known:
         with building_quickly():
             known[key] = kind(model, variables, *rest)  # type: ignore[call-arg]

@@ -9,7 +9,6 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_popssm import _compat
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.shared.base import (
     PopulationStep,
@@ -19,6 +18,7 @@ from pymc_popssm.samplers.shared.base import (
 )
 from pymc_popssm.samplers.shared.candidate import Candidate
 from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.state import RestorableStep
 
 _MAX_ROUNDS = 10
 #: Past a few rounds, a draw may take only this many leapfrog steps.
@@ -26,7 +26,7 @@ _FEW_ROUNDS, _MAX_STEPS = 4, 600
 _SUMMED = ("n_steps", "n_updates", "n_proposals", "n_failed_filters")
 
 
-class Cycle(_compat.StepMethod):
+class Cycle(RestorableStep):
     """Unlike PyMC's compound step it can go round several times, and it merges the statistics.
 
     With ``most_rounds``, rounds are cheap and many may be needed, so warm-up takes several too.
@@ -65,6 +65,10 @@ class Cycle(_compat.StepMethod):
             self.steps, self.rng.integers(2**63, size=len(self.steps)), strict=True
         ):
             step.set_rng(np.random.default_rng(seed))
+
+    @property
+    def _has_begun(self) -> bool:
+        return self._started or not self.tune
 
     def stop_tuning(self) -> None:
         self.tune = False

@@ -26,6 +26,8 @@ Quantity = str | Sequence[str] | Callable[[xr.Dataset], xr.DataArray]
 class Recorder(ConditionalModel):
     """From states, as `SplitDensity` lays them out, to the variables that a posterior holds."""
 
+    reads_deterministics = True
+
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         super().__init__(model, variables, point)
         self._point = dict(point)
