@@ -79,6 +79,10 @@ def has_named_dims(variable: Variable) -> bool:
     return hasattr(variable.type, "dims")
 
 
+def is_array(variable: Variable) -> bool:
+    return type(variable.type) is pt.TensorType or has_named_dims(variable)
+
+
 def without_named_dims(outputs: Sequence[Variable]) -> list[Variable]:
     """The same values as plain tensors, by operations on plain tensors. Any draws are new ones."""
     if not any(map(has_named_dims, ancestors(outputs))):

@@ -17,11 +17,14 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import (
     Evaluator,
+    has_named_dims,
+    is_array,
     is_random,
     is_real,
     nodes_between,
     placeholder,
     rebuild,
+    without_named_dims,
 )
 
 
@@ -82,9 +85,9 @@ class Closure:
         """The outputs with every model variable in them replaced by a symbol."""
         for v in ancestors(outputs, blockers=self._model_variables):
             outside = v in self._model_variables or isinstance(v, SharedVariable)
-            if outside and isinstance(v.type, pt.TensorType) and v not in self._symbols:
-                self._symbols[v] = self.add_shared(v)
-        return _with_bounded_alpha(rebuild(outputs, dict(self._symbols)))
+            if outside and is_array(v) and v not in self._symbols:
+                self._symbols[v] = self.add_shared(v.values if has_named_dims(v) else v)
+        return _with_bounded_alpha(without_named_dims(rebuild(outputs, dict(self._symbols))))
 
     def examples(self) -> dict[Variable, Any]:
         """The example of each symbol."""

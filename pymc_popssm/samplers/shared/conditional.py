@@ -7,13 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.graphs import Evaluator, building_quickly, rebuild, stabilised
+from pymc_popssm.compile.graphs import Evaluator, building_quickly, is_array, rebuild, stabilised
 from pymc_popssm.compile.ops import check_shapes
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.dynamics.tracing import fixed_dim_lengths
@@ -31,7 +30,7 @@ def data_of(model: pm.Model, with_deterministics: bool = False) -> list[Variable
     graphs += model.deterministics * with_deterministics
     lengths = fixed_dim_lengths(model)
     shared = [v for v in ancestors(graphs) if isinstance(v, SharedVariable) and v not in lengths]
-    return [v for v in shared if isinstance(v.type, pt.TensorType)]
+    return [v for v in shared if is_array(v)]
 
 
 class ConditionalModel:

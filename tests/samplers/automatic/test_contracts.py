@@ -1,0 +1,202 @@
+"""What works in PyMC works beside a population, or is refused with the reason."""
+
+import copy
+import io
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytest
+import scipy.sparse
+from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence
+
+import pymc_popssm as ps
+from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
+from pymc_popssm.samplers.hmc.target import Target
+
+COUNTS = [190, 215, 200, 204]
+QUICK = {"chains": 1, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
+
+
+def population(survival, counts=COUNTS):
+    def transition(n):
+        return {"n": pm.Binomial.dist(n["n"], survival) + pm.Poisson.dist(np.mean(counts) / 5)}
+
+    birds = ps.Population("pop", {"n": pm.Poisson.dist(counts[0])}, transition, time="year")
+    birds.observe("c", lambda n: pm.Poisson.dist(n["n"]), counts)
+
+
+def plain_model(counts=COUNTS):
+    with pm.Model(coords={"year": range(4)}) as model:
+        population(pm.Beta("s", 8, 2), counts)
+    return model
+
+
+def colonies(growth):
+    first = {"n": pm.Poisson.dist(200, shape=3)}
+    birds = ps.Population("pop", first, lambda n: {"n": pm.Poisson.dist(growth(n))}, time="year")
+    birds.observe("c", lambda n: pm.Poisson.dist(n["n"]), np.outer(COUNTS, [1, 1, 1]))
+
+
+def density_and_gradient(model):
+    point = model.initial_point()
+    target = Target(model, model.value_vars, point)
+    assert not target.smooth.callbacks
+    position = np.random.default_rng(1).normal(0, 0.3, target.size)
+    evaluator = TargetEvaluator(target, point)
+    return np.r_[evaluator.exact(position), *evaluator.smooth(position)]
+
+
+def test_a_sparse_neighbourhood_gives_what_a_dense_one_does():
+    def built(neighbours):
+        with pm.Model(coords={"year": range(4)}) as model:
+            effect = pm.CAR("e", np.zeros(3), neighbours, pm.Beta("a", 2, 2), 2.0)
+            colonies(lambda n: n["n"] * pm.math.exp(effect / 10))
+        return density_and_gradient(model)
+
+    dense = np.array([[0.0, 1, 0], [1, 0, 1], [0, 1, 0]])
+    np.testing.assert_allclose(built(scipy.sparse.csr_matrix(dense)), built(dense), rtol=1e-9)
+
+
+@pytest.fixture
+def pmd():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # PyMC 5 calls it experimental
+        return pytest.importorskip("pymc.dims")
+
+
+def test_variables_with_named_dims_have_the_posterior_of_plain_ones(pmd):
+    def fit(module, plain):
+        with pm.Model(coords={"year": range(4), "site": range(3)}):
+            sd = module.HalfNormal("sd", 0.1)
+            wet = module.Data("wet", np.array([0.0, 1, 2]), dims="site")
+            r = module.Normal("r", 0.01 * wet, 0.05 + sd, dims="site")
+            module.Normal("y", r, 0.1, observed=wet / 10, dims="site")
+            module.Deterministic("growth", module.math.exp(r), dims="site")
+            colonies(lambda n: n["n"] * plain(module.math.exp(r + sd / 10)))
+            idata = pm.sample(600, tune=300, random_seed=1, **QUICK)
+        posterior = idata.posterior
+        assert posterior["growth"].dims == ("chain", "draw", "site")
+        return np.c_[posterior["sd"].values[0], posterior["r"].values[0]]
+
+    named, ordinary = fit(pmd, lambda x: x.values), fit(pm, lambda x: x)
+    assert (abs(named.mean(0) - ordinary.mean(0)) < 4 * ordinary.std(0) * np.sqrt(2 / 250)).all()
+
+
+def test_a_variable_with_an_ideal_step_keeps_it():
+    class Special(pm.Metropolis):
+        @staticmethod
+        def competence(var, has_grad):
+            return Competence.IDEAL if var.name == "tree" else Competence.INCOMPATIBLE
+
+    with plain_model() as model:
+        pm.Normal("tree")
+    STEP_METHODS.append(Special)
+    try:
+        chosen = assign_step_methods(model)[1]
+    finally:
+        STEP_METHODS.remove(Special)
+    assert [v.name for v in chosen[Special]] == ["tree"]
+
+
+def test_data_that_only_a_deterministic_reads():
+    with pm.Model():
+        slope = pm.Normal("slope")
+        pm.Normal("y", slope * np.arange(3), 1, observed=[0, 1, 2.0])
+        pm.Deterministic("curve", slope * pm.Data("grid", np.array([0.0, 2.0])))
+        posterior = ps.sample_smc(50, chains=1, cores=1, random_seed=1, progressbar=False).posterior
+    np.testing.assert_allclose(posterior["curve"][..., 1], 2 * posterior["slope"])
+
+
+@pytest.mark.filterwarnings("ignore:.find_MAP. will return")
+def test_what_cannot_be_honoured_is_refused():
+    with plain_model():
+        with pytest.raises(TypeError, match="no option 'step_scale'"):
+            pm.sample(5, tune=5, nuts={"step_scale": 0.1}, **QUICK)
+        with pytest.raises(ValueError, match="find_MAP"):
+            pm.find_MAP(progressbar=False)
+        with pytest.warns(UserWarning, match="pop_n"):
+            pm.sample(5, tune=5, initvals={"pop_n": np.array(COUNTS)}, random_seed=1, **QUICK)
+
+
+def test_predictions_from_a_result_without_its_path_say_so():
+    with plain_model():
+        idata = pm.sample(5, tune=5, var_names=["s", "pop_n"], random_seed=1, **QUICK)
+        with pytest.warns(UserWarning, match="drawn afresh"):
+            pm.sample_posterior_predictive(idata, progressbar=False, random_seed=1)
+
+
+def automatic(model):
+    [(kind, variables)] = assign_step_methods(model)[1].items()
+    return kind(variables, model=model)
+
+
+def few_sites():
+    with pm.Model(coords={"year": range(4), "site": range(30)}) as model:
+        survival = pm.Beta("s", 2, 2)
+
+        def transition(n):
+            return {"n": pm.Binomial.dist(n["n"], survival) + pm.Poisson.dist(1.0, shape=30)}
+
+        birds = ps.Population("pop", {"n": pm.Poisson.dist(2)}, transition, time="year", dims="site")
+        counts = np.random.default_rng(1).poisson(1, (4, 30))
+        birds.observe("c", lambda n: pm.Binomial.dist(n["n"], 0.5), counts)
+    return model
+
+
+def marked():
+    with pm.Model() as model:
+        marray = ps.read_marray(io.StringIO("5 2 40\n0 6 50\n"))
+        ps.CormackJollySeber("m", pm.Beta("s", 1, 1), pm.Beta("p", 1, 1), observed=marray)
+    return model
+
+
+def one_count():
+    with pm.Model() as model:
+        pm.Binomial("seen", pm.Poisson("present", 90), pm.Beta("p", 4, 4), observed=41)
+    return model
+
+
+STEPS = {
+    "CountHMC": (plain_model, lambda model: ps.CountHMC()),
+    "PMMH": (plain_model, lambda model: ps.PMMH()),
+    "ParticleGibbs": (plain_model, lambda model: ps.ParticleGibbs()),
+    "summed out": (few_sites, automatic),
+    "compiled NUTS": (marked, automatic),
+    "in turn": (one_count, lambda model: ps.in_turn([ps.DiscreteTMetropolis(), ps.ARSGibbs()], 2)),
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_sampling_state_restores_its_step(name):
+    build, make = STEPS[name]
+    with build() as model:
+        step = make(model)
+    step.set_rng(np.random.default_rng(1))
+
+    def run(point, n):
+        points = [point := step.step(point)[0] for _ in range(n)]
+        return point, np.concatenate([v for each in points for v in each.values()], axis=None)
+
+    point = model.initial_point()
+    for _ in range(2):  # before the chain has begun, and in its warm-up
+        state = copy.deepcopy(step.sampling_state)
+        _, first = run(point, 15)
+        step.sampling_state = state
+        point, again = run(point, 15)
+        np.testing.assert_array_equal(again, first)
+        assert len(np.unique(first)) > 10
+
+
+def test_a_model_too_large_for_memory_is_refused_as_it_is_written():
+    places = np.linspace(0, 1, 8000)
+
+    def transition(n):
+        pull = pm.math.exp(-abs(places[:, None] - n["a"][None]))
+        return {"a": pm.Poisson.dist(pull.sum(0))}
+
+    with pm.Model(coords={"year": range(3), "r": range(8000)}):  # noqa: SIM117
+        with pytest.raises(ValueError, match="working memory"):
+            ps.Population("p", {"a": pm.Poisson.dist(20)}, transition, time="year", dims="r")
