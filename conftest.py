@@ -28,6 +28,14 @@ def real_data():
     return folder
 
 
+@pytest.fixture(scope="session")
+def case_data(real_data):
+    """The tables of published case studies, which lie beside the field data."""
+    if not (folder := real_data.parent / "cases" / "data").is_dir():
+        pytest.skip("the tables of the case studies are absent")
+    return folder
+
+
 @pytest.fixture(autouse=True)
 def _no_open_figures():
     yield

@@ -57,7 +57,7 @@ def total_logp(model, point):
     """The log-density and its gradient, rewritten as PyMC's NUTS has them."""
     total, variables = pm.pytensorf.rewrite_pregrad(model.logp()), model.value_vars
     evaluate = Evaluator({v: point[v.name] for v in variables})
-    slopes = [evaluate(pytensor.grad(total, v)) for v in variables]
+    slopes = [evaluate(pytensor.grad(total, v)) for v in model.continuous_value_vars]
     return float(evaluate(total)), np.concatenate([[], *slopes], axis=None)
 
 

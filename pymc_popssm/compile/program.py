@@ -10,54 +10,21 @@ import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.emit import Emitter, symbol_name
+from pymc_popssm.compile import linking
+from pymc_popssm.compile.emit import Emitter
 from pymc_popssm.compile.fallback import CallbackServer, Host
 from pymc_popssm.compile.lowering import Lowering
 from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Tape
-from pymc_popssm.kernels import blocks, cache, cells, linalg, quantiles, sums, variates
-from pymc_popssm.kernels.jit import c_function, once
-from pymc_popssm.kernels.special import scipy_symbol
+from pymc_popssm.kernels import blocks
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-
-def _of_scalars(count: int) -> str:
-    return f"float64({', '.join(['float64'] * count)})"
-
-
-def _of_arrays(count: int) -> str:
-    """The output and the inputs, and then the output's two lengths."""
-    return f"void({'CPointer(float64), ' * (1 + count)}int64, int64)"
-
-
-_KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
-    "count_quantile": (quantiles.count_quantile, _of_scalars(4)),
-    "count_score": (quantiles.count_score, _of_scalars(5)),
-    "count_edge": (cells.count_edge, _of_scalars(4)),
-    "normal_log_mass": (cells.normal_log_mass, _of_scalars(2)),
-    "normal_within": (cells.normal_within, _of_scalars(3)),
-    "truncated_quantile": (cells.truncated_quantile, _of_scalars(3)),
-    "truncated_score": (cells.truncated_score, _of_scalars(3)),
-    "given_sum": (sums.given_sum, _of_scalars(8)),
-    "log_gammas": (sums.log_gammas, _of_arrays(1)),
-    "block_quantiles": (variates.block_quantiles, _of_arrays(4)),
-    "cholesky": (linalg.cholesky, _of_arrays(1)),
-    "solve_lower": (linalg.solve_lower, _of_arrays(2)),
-}
-
-
-def compiled_kernel(name: str) -> Any:
-    """A kernel that generated code may call."""
-    return c_function(*_KERNELS[name])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,56 +48,6 @@ class Layout:
             memory[low:high].reshape(shape)
             for low, high, shape in zip(self.bounds, self.bounds[1:], self.shapes, strict=False)
         ]
-
-
-def _target_machine() -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(
-        cpu=llvm.get_host_cpu_name(),
-        features=llvm.get_host_cpu_features().flatten(),
-        opt=2,
-        codemodel="jitdefault",
-        jit=True,
-    )
-
-
-@functools.cache
-def _host() -> str:
-    features = llvm.get_host_cpu_features().flatten()
-    return f"{llvm.get_process_triple()} {llvm.get_host_cpu_name()} {features}"
-
-
-@functools.lru_cache(maxsize=256)
-@global_compiler_lock
-def _machine_code(text: str) -> bytes:
-    key = f"{_host()} {llvm.llvm_version_info} {text}"
-    if (code := cache.load(key)) is not None:
-        return code
-    machine, module = _target_machine(), llvm.parse_assembly(text)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.slp_vectorization = options.loop_vectorization = True
-    builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
-    cache.save(key, code := machine.emit_object(module))
-    return code
-
-
-@once
-def _load(code: bytes, calls: tuple[tuple[str, int], ...]) -> tuple[int, Any]:
-    """Link machine code into this process, for good: other compiled code may hold its address."""
-    for operation, n_arguments in calls:
-        library, _, name = operation[1:].rpartition(":")
-        if library == "scipy":
-            scipy_symbol(name, n_arguments)
-        elif library == "kernel":
-            llvm.add_symbol(symbol_name(operation), compiled_kernel(name).address)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return engine.get_function_address("run"), engine
 
 
 class Program:
@@ -174,7 +91,7 @@ class Program:
 
     def _assemble(self, emitter: Emitter) -> None:
         self._text, self._calls = emitter.text, tuple(emitter.calls.items())
-        self._host, self._code = _host(), _machine_code(self._text)
+        self._host, self._code = linking.host(), linking.machine_code(self._text)
 
     @property
     def digest(self) -> str:
@@ -184,9 +101,9 @@ class Program:
     @property
     def address(self) -> int:
         """The address of ``void run(double *memory)`` in this process."""
-        if self._host != _host():  # unpickled on another kind of processor
-            self._host, self._code = _host(), _machine_code(self._text)
-        return _load(self._code, self._calls)[0]
+        if self._host != linking.host():  # unpickled on another kind of processor
+            self._host, self._code = linking.host(), linking.machine_code(self._text)
+        return linking.load(self._code, self._calls)[0]
 
     def __call__(self, *values: ArrayLike) -> list[NDArray[np.float64]]:
         workspace = Workspace(self)

@@ -43,14 +43,14 @@ def recur(
 
     sequence_of = dict(zip(rows, sequences, strict=True))
     rows = used(rows, outputs)
-    invariants = _invariants(outputs, {*carried, *rows})
+    invariants = invariants_of(outputs, {*carried, *rows})
     inner = {v: v.type() for v in invariants}
     op = Recurrence(carried, rows, list(inner.values()), rebuild(outputs, dict(inner)), length)
     results = op(*initial, *(sequence_of[row] for row in rows), *invariants, return_list=True)
     return results[: len(carried)], results[len(carried) :]
 
 
-def _invariants(outputs: Tensors, varying: set[Variable]) -> Tensors:
+def invariants_of(outputs: Tensors, varying: set[Variable]) -> Tensors:
     """The last tensors on the way to the outputs that do not depend on the varying ones."""
     frontier = list(outputs)
     for node in nodes_between((), outputs):

@@ -16,6 +16,7 @@ from pymc_popssm.io.years import YEAR_WORD, are_calendar, every_label, times_of,
 
 _CODES_FOR_MISSING = (-1, -9, -99, -999, -9999)
 _LONGEST_GAP = 100  # years
+_SITE = re.compile(r"(site|region|area|colony|plot|station)[\W_]?(id|no)?", re.I)
 _ADVICE = " If it means that there was no survey, list it in `missing=`."
 _AS_RECORDS = "To keep every row as it is, pass `records=True`."
 #: Such as ?, 120*, (12), >50 and c. 200.
@@ -220,6 +221,7 @@ def _by_year(
     grid: Grid, numbers: Numbers, marks: Any, totals: Totals, index: int, key: int | None
 ) -> pd.DataFrame:
     totals.among_years(index)
+    key = _numbered_sites(grid, numbers, index) if key is None else key
     columns = _columns(grid, numbers, marks, index, key)
     labels = pd.Index(
         numbers.typed(index, " Remove any totals and notes."), name=grid.names[index] or None
@@ -235,9 +237,18 @@ def _by_year(
         _refuse_repeats(grid, labels)
         _warn_of_words(grid, numbers, texts)
         table = table.drop(columns=totals.among_values(table))
-    if re.fullmatch(r"(site|region|area|colony|plot|station)\W?(id|no)?", grid.names[index], re.I):
+    if _SITE.fullmatch(grid.names[index]):
         return table
     return _every_year(grid, table, labels)
+
+
+def _numbered_sites(grid: Grid, numbers: Numbers, index: int) -> int | None:
+    """The column of a long table that is named for its sites, if no column of words could be."""
+    others = [i for i in range(len(grid.names)) if i != index]
+    named = [i for i in others if _SITE.fullmatch(grid.names[i])]
+    has_words = any(numbers.is_text(grid.codes[:, i]).all() for i in others)
+    is_long = len(pd.unique(grid.codes[:, index])) < len(grid.codes)
+    return named[0] if is_long and len(named) == 1 and not has_words else None
 
 
 def _refuse_unlabelled(grid: Grid, labels: pd.Index, what: Any) -> None:

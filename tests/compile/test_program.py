@@ -126,7 +126,7 @@ def test_code_size_does_not_grow_with_the_tensors():
 
 def test_a_program_unpickles_without_compiling(monkeypatch):
     stored = pickle.dumps(Program([v], [pt.gammaln(v + 2)], [(2,)]))
-    monkeypatch.delattr(programs, "_machine_code")
+    monkeypatch.delattr(programs.linking, "machine_code")
     np.testing.assert_allclose(pickle.loads(stored)([1, 2])[0], np.log([2, 6]))
 
 

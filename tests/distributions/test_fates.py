@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
+from scipy import stats
 from scipy.special import betaln
 
 import pymc_popssm as ps
-from tests.helpers import assert_gradient, draw, pointwise, smc
+from tests.helpers import assert_agrees, assert_gradient, draw, pointwise, sample, smc
 
 FATES = np.array([[1, 1, 0, np.nan], [np.nan, 1, np.nan, 1], [0, np.nan, np.nan, np.nan]])
 DAYS = {"found": [1, 2, 3], "last_alive": [2, 5, 3], "last_checked": [5, 5, 4]}
@@ -48,3 +50,16 @@ def test_fates_that_cannot_be_are_named():
             ps.NestSurvival("y", 0.9, **DAYS, observed=[1, 1, 1])
         with pytest.raises(ValueError, match=r"row 0.*from 1 to 4"):
             ps.NestSurvival("y", 0.9, **DAYS, observed=[1, 0, 1], n_days=4)
+
+
+def test_the_black_ducks(case_data):
+    fates = pd.read_csv(case_data / "black_duck" / "fates.csv").filter(like="week")
+    for shape, evidence in [((), -70.3884), ((8,), -81.1634)]:
+        with pm.Model() as model:
+            ps.KnownFate("y", pm.Uniform("survival", shape=shape), observed=fates)
+        found = smc(model).sample_stats.attrs
+        assert abs(found["log_evidence"] - evidence) < 4 * found["log_evidence_error"]
+        lived, died = ((fates == fate).to_numpy().sum(axis=0 if shape else None) for fate in (1, 0))
+        draws = sample(model, 2000, chains=2).posterior["survival"].values.reshape(2, 2000, -1)
+        exact = stats.beta(1 + np.ravel(lived), 1 + np.ravel(died))
+        assert_agrees(draws[..., 0], exact.mean()[0], exact.std()[0], 0.1)

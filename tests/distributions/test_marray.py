@@ -5,13 +5,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_popssm as ps
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.compile.program import Program
 from pymc_popssm.samplers.shared.conditional import ConditionalModel
-from tests.helpers import assert_matches, draw, sample
+from tests.helpers import assert_matches, draw, sample, total_logp
 
 MARRAY = np.array([[5, 2, 1, 12], [0, 0, 0, 0], [0, 0, 4, 6]])
 BOTH = pytest.mark.parametrize("kind", [ps.CormackJollySeber, ps.RingRecovery])
@@ -141,3 +141,37 @@ def test_the_total_that_samplers_use_is_the_sum_of_the_rows(kind, n_classes):
     program = Program(model.value_vars, [total, rows], [(2, n_classes, 6)])
     for values in rng.random((5, 2, n_classes, 6)):
         np.testing.assert_allclose(*program(values), rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [ps.CormackJollySeber, ps.RingRecovery])
+def test_leading_dims_give_what_separate_m_arrays_do(kind):
+    rng, k = np.random.default_rng(1), 4
+    tables = np.triu(rng.poisson(3, (2, 3, k, k + 1)))
+    ages, seen = rng.uniform(0.2, 0.8, (3, 2, 3, k)), rng.uniform(0.2, 0.8, (2, 1, 1))
+    with pm.Model() as model:
+        shift = pm.Flat("shift")
+        together = kind("all", ps.by_age(ages + shift, k), seen, observed=tables)
+        apart = [
+            kind(
+                f"{at}",
+                ps.by_age(ages[:, *at] + shift, k),
+                seen[at[0], 0, 0],
+                observed=tables[at],
+            )
+            for at in np.ndindex(2, 3)
+        ]
+    evaluate = Evaluator({model.rvs_to_values[shift]: np.array(0.05)})
+    rows, *each = map(evaluate, model.logp([together, *apart], sum=False))
+    np.testing.assert_allclose(rows.reshape(6, k), each)
+    assert evaluate(ConditionalModel.log_terms(model, [together])[0]) == pytest.approx(rows.sum())
+    drawn = draw(kind.dist(ps.by_age(list(ages), k), seen, released=tables.sum(-1)), 1)
+    np.testing.assert_array_equal(drawn.sum(-1), tables.sum(-1))
+
+
+def test_a_plain_model_reports_and_heeds_what_pymcs_nuts_does():
+    with pm.Model() as model:
+        ps.CormackJollySeber("m", pm.Beta("s", 1, 1), pm.Beta("p", 1, 1), observed=MARRAY)
+    ours, theirs = sample(model, 20, 50), sample(model, 20, 50, nuts={"step_scale": 0.2})
+    assert set(ours.sample_stats.data_vars) == set(theirs.sample_stats.data_vars)
+    last = {f"{k}_logodds__": special.logit(ours.posterior[k].values[0, -1]) for k in "sp"}
+    assert ours.sample_stats["lp"].values[0, -1] == pytest.approx(total_logp(model, last)[0])

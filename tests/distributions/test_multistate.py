@@ -1,3 +1,4 @@
+import io
 import itertools
 
 import numpy as np
@@ -168,10 +169,8 @@ def test_it_works_beside_a_population_and_in_smc_and_checks():
     assert 0.2 < ps.predictive_check(idata, model=model, random_seed=1).loc["y", "p_value"] < 0.8
 
 
-def test_the_cormorants_test_point(real_data):
-    path = real_data.parent / "cases" / "data" / "cormorant" / "histories.csv"
-    if not path.exists():
-        pytest.skip("the cormorants' histories are absent")
+def test_the_cormorants_test_point(case_data):
+    path = case_data / "cormorant" / "histories.csv"
     table, t, eye = pd.read_csv(path), np.arange(1, 14)[:, None, None], np.eye(3)
     young, old, kappa = 0.4 + 0.02 * t, 0.9 - 0.01 * t, 0.6 - 0.03 * t
     moves = np.zeros((13, 9, 9))
@@ -181,3 +180,26 @@ def test_the_cormorants_test_point(real_data):
     with pm.Model() as model:
         ps.MultistateRecapture("y", moves, detection, counts=table.pop("birds"), observed=table)
     assert total_logp(model, {})[0] == pytest.approx(-11667.3805, abs=5e-5)
+
+
+def test_distinct_rows_with_counts_give_what_every_animal_does():
+    rows, counts = np.array([[1, 1, 0, 1], [1, 0, 0, 0], [0, 1, 1, 0]]), [3, 5, 2]
+    survival = np.array([[0.3], [0.5], [0.7]])
+
+    def logp(survival, **data):
+        with pm.Model() as model:
+            ps.IndividualCormackJollySeber("y", survival, pm.Beta("p", 2, 2), **data)
+        return total_logp(model, model.initial_point())[0]
+
+    every = logp(np.repeat(survival, counts, 0), observed=np.repeat(rows, counts, 0))
+    assert logp(survival, observed=rows, counts=counts) == pytest.approx(every)
+
+
+def test_a_plain_matrix_serves_as_histories():
+    rows = (np.random.default_rng(1).random((300, 5)) < 0.5).astype(int)
+    rows = rows[rows.any(axis=1)]
+    read = ps.read_capture_histories(
+        io.StringIO("".join(f"{''.join(map(str, r))} 1;" for r in rows))
+    )
+    for function in (ps.recapture_tests, ps.jolly_seber_mle):
+        np.testing.assert_array_equal(*(function(v).to_numpy(float) for v in (rows, read)))

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -110,3 +111,14 @@ def test_abundances_are_recovered():
 def test_bad_input_is_named(abundance, counts, message):
     with pm.Model(), pytest.raises(ValueError, match=message):
         ps.NMixture("y", abundance(), 0.5, observed=counts)
+
+
+def test_the_crossbills_single_season(case_data):
+    visits, sites = (pd.read_csv(case_data / "crossbill" / f"{n}.csv") for n in ("visits", "sites"))
+    found = visits.query("year == 2001").pivot(index="site", columns="visit", values="detected")
+    height = sites.set_index("site")["elevation"]
+    height = ((height - height.mean()) / height.std())[found.index].to_numpy()
+    with pm.Model() as model:
+        present = pm.Bernoulli.dist(logit_p=-1.223 + 0.594 * height)
+        ps.NMixture("y", present, pm.math.invlogit(0.326), observed=found)
+    assert 6 - 2 * total_logp(model, {})[0] == pytest.approx(480.8533, abs=1e-3)

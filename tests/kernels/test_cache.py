@@ -8,7 +8,8 @@ from pymc_popssm.kernels import cache
 
 SCRIPT = """
 import numpy as np, pytensor.tensor as pt
-from pymc_popssm.compile.program import Program, compiled_kernel
+from pymc_popssm.compile.linking import compiled_kernel
+from pymc_popssm.compile.program import Program
 x = pt.dmatrix()
 [factor] = Program([x], [pt.linalg.cholesky(x)], [(1, 1)])([[9.0]])
 print(factor.item(), compiled_kernel("cholesky").cache_hits)

@@ -7,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from pymc_popssm.compile.program import compiled_kernel
+from pymc_popssm.compile.linking import compiled_kernel
 from pymc_popssm.kernels.quantiles import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, expansion
 
 ROUNDING = 1e-9  # relative, on a tail probability

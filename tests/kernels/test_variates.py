@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_popssm.compile.program import compiled_kernel
+from pymc_popssm.compile.linking import compiled_kernel
 from pymc_popssm.kernels import variates
 from pymc_popssm.kernels.jit import kernel
 from pymc_popssm.kernels.quantiles import BINOMIAL, NEGATIVE_BINOMIAL, POISSON

@@ -183,3 +183,16 @@ def test_a_checkpoint_of_format_1_opens(tmp_path):
     idata = smc(herd()[0], 50, chains=1, checkpoint=tmp_path, random_seed=None)
     assert idata.sample_stats.attrs["log_evidence"] == pytest.approx(-14.5327329, abs=1e-6)
     assert idata.posterior["herd_adult"].sum() == 5030
+
+
+@pytest.mark.parametrize("floor", [0.6, 0.25])
+def test_a_checkpoint_is_refused_once_a_constraint_is_loosened(tmp_path, floor):
+    def fit(floor):
+        with pm.Model() as model:
+            pm.Binomial("alive", 30, survival := pm.Beta("survival", 1, 1), observed=12)
+            pm.Potential("floor", pm.math.switch(survival > floor, 0, -np.inf))
+        return smc(model, 200, chains=1, checkpoint=tmp_path).sample_stats.attrs["log_evidence"]
+
+    assert fit(floor) == fit(floor)
+    with pytest.raises(ValueError, match="checkpoint"):
+        fit(floor - 0.1)

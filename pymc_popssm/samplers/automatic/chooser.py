@@ -23,6 +23,7 @@ from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 from pymc_popssm.samplers.automatic.small_counts import SmallCounts
 from pymc_popssm.samplers.hmc.compiled_nuts import CompiledNUTS
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC, ParameterNUTS
+from pymc_popssm.samplers.hmc.target import check_gradient_memory
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
 from pymc_popssm.samplers.shared.base import NoStart, Trial
@@ -97,6 +98,8 @@ class AutomaticStep(BlockedStep):
     def competence(var: Variable, has_grad: bool) -> Competence:
         model = _compat.model_being_sampled()
         claimed = is_path(var)
+        if model is not None and claimed:  # before PyMC spends time on a starting point
+            check_gradient_memory(model, var.owner)
         if model is not None and is_real(var):
             claimed |= (
                 has_grad

@@ -5,6 +5,7 @@ values of the draws that have only a few levels. Gradients are for all but that 
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -24,7 +25,9 @@ from pymc_popssm.compile.graphs import (
     used,
 )
 from pymc_popssm.compile.program import Program
+from pymc_popssm.compile.recurrence import invariants_of
 from pymc_popssm.compile.relax import relax
+from pymc_popssm.compile.tape import check_memory
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.faults import invalid_draw
 from pymc_popssm.dynamics.records import Records
@@ -117,6 +120,19 @@ class Check(NamedTuple):
         )
 
 
+def check_gradient_memory(model: pm.Model, path: Apply) -> None:
+    """The gradient holds, for every year, a slope in whatever the years share of the parameters."""
+    dynamics = path.op.dynamics
+    year, shared = dynamics.transition, path.inputs[1 + len(dynamics.series) :]
+    unknown = [s for s, v in zip(dynamics.shared, shared, strict=True) if used(model.free_RVs, [v])]
+    common = invariants_of(
+        [*year.stages, *(p for draw in year.draws for p in draw.params)],
+        {*dynamics.state, *dynamics.rows, *(draw.value for draw in year.draws)},
+    )
+    sizes = (math.prod(n or 1 for n in v.type.shape) for v in common if used(unknown, [v]))
+    check_memory((len(dynamics.years) - 1) * sum(sizes))
+
+
 class Guides(ConditionalModel):
     """A model's effects, and for each path the guide that it would have."""
 
@@ -126,6 +142,7 @@ class Guides(ConditionalModel):
         self.paths: list[GuidedPath] = []
         self._graphs = []
         for i, node in enumerate(self.nodes):
+            check_gradient_memory(model, node)
             view = FilterView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
             earlier = [v for path in self.paths for v in path.inputs] + list(view.surveyed.values())
             taken = [effect for path in self.paths for effect in path.effects]

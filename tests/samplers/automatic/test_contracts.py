@@ -13,7 +13,9 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence
 
 import pymc_popssm as ps
+from pymc_popssm.compile import linking
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
+from pymc_popssm.samplers.hmc.metric import estimate_metric
 from pymc_popssm.samplers.hmc.target import Target
 
 COUNTS = [190, 215, 200, 204]
@@ -110,7 +112,7 @@ def test_data_that_only_a_deterministic_reads():
     np.testing.assert_allclose(posterior["curve"][..., 1], 2 * posterior["slope"])
 
 
-@pytest.mark.filterwarnings("ignore:.find_MAP. will return")
+@pytest.mark.filterwarnings("ignore:.find_MAP. will")
 def test_what_cannot_be_honoured_is_refused():
     with plain_model():
         with pytest.raises(TypeError, match="no option 'step_scale'"):
@@ -140,7 +142,9 @@ def few_sites():
         def transition(n):
             return {"n": pm.Binomial.dist(n["n"], survival) + pm.Poisson.dist(1.0, shape=30)}
 
-        birds = ps.Population("pop", {"n": pm.Poisson.dist(2)}, transition, time="year", dims="site")
+        birds = ps.Population(
+            "pop", {"n": pm.Poisson.dist(2)}, transition, time="year", dims="site"
+        )
         counts = np.random.default_rng(1).poisson(1, (4, 30))
         birds.observe("c", lambda n: pm.Binomial.dist(n["n"], 0.5), counts)
     return model
@@ -200,3 +204,33 @@ def test_a_model_too_large_for_memory_is_refused_as_it_is_written():
     with pm.Model(coords={"year": range(3), "r": range(8000)}):  # noqa: SIM117
         with pytest.raises(ValueError, match="working memory"):
             ps.Population("p", {"a": pm.Poisson.dist(20)}, transition, time="year", dims="r")
+
+
+def test_a_gradient_too_large_for_memory_is_refused_before_any_compiling(monkeypatch):
+    places = np.linspace(0, 1, 1000)
+    with pm.Model(coords={"year": range(60), "r": range(1000)}):
+        near = pm.Beta("s", 8, 2)
+
+        def transition(n):
+            pull = pm.math.exp(-near * abs(places[:, None] - places) - 1e-4 * n["a"])
+            return {"a": pm.Poisson.dist(pull.sum(0))}
+
+        ps.Population("p", {"a": pm.Poisson.dist(20)}, transition, time="year", dims="r")
+        monkeypatch.setattr(linking, "machine_code", None)
+        with pytest.raises(ValueError, match="working memory"):
+            pm.sample(5, tune=5, **QUICK)
+
+
+@pytest.mark.parametrize("with_draws", [False, True])
+def test_a_curvature_that_overflows_still_gives_a_metric(with_draws):
+    rng = np.random.default_rng(1)
+    draws = rng.normal(size=(40, 6))
+    with np.errstate(all="ignore"):
+        metric = estimate_metric(
+            lambda x: -np.exp(800 * x) @ np.ones((6, 6)),
+            draws[:3],
+            3,
+            rng,
+            draws if with_draws else None,
+        )
+    assert np.isfinite(metric.sd).all()
