@@ -18,6 +18,7 @@ from pymc_popssm.io.captures import read_capture_histories, read_nests
 from pymc_popssm.io.histories import CaptureHistories
 from pymc_popssm.io.marrays import read_marray
 from pymc_popssm.io.tables import read_table
+from pymc_popssm.io.tabulating import tabulate_marray
 from pymc_popssm.population.life_cycle import LifeCycle, Process
 from pymc_popssm.population.population import Population
 from pymc_popssm.population.processes import (
@@ -27,6 +28,7 @@ from pymc_popssm.population.processes import (
     Immigration,
     Maturation,
     Movement,
+    Release,
     SexAssignment,
     Survival,
 )
@@ -51,8 +53,10 @@ from pymc_popssm.workflow.calibration import Calibration, calibrate
 from pymc_popssm.workflow.checks import compute_log_likelihood, predictive_check, prior_overlap
 from pymc_popssm.workflow.comparison import Comparison, compare_models
 from pymc_popssm.workflow.demography import demography
+from pymc_popssm.workflow.extending import extend
 from pymc_popssm.workflow.forecast import forecast, quasi_extinction
 from pymc_popssm.workflow.jolly_seber import jolly_seber_mle, jolly_seber_posterior
+from pymc_popssm.workflow.ltre import ltre
 from pymc_popssm.workflow.recapture_tests import recapture_tests
 from pymc_popssm.workflow.residuals import one_step_residuals
 
@@ -92,6 +96,7 @@ __all__ = [
     "ParticlesLikelihood",
     "Population",
     "Process",
+    "Release",
     "Ricker",
     "RingRecovery",
     "SexAssignment",
@@ -101,10 +106,12 @@ __all__ = [
     "compare_models",
     "compute_log_likelihood",
     "demography",
+    "extend",
     "forecast",
     "in_turn",
     "jolly_seber_mle",
     "jolly_seber_posterior",
+    "ltre",
     "models",
     "movement_kernel",
     "n_mixture_abundance",
@@ -121,4 +128,5 @@ __all__ = [
     "sample_liu_west",
     "sample_smc",
     "state_transition",
+    "tabulate_marray",
 ]

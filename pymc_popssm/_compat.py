@@ -14,7 +14,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import CheckParameterValue
-from pymc.sampling.mcmc import assign_step_methods
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor import scalar
@@ -142,6 +142,18 @@ def register_step(step: type) -> None:
     """Let ``pm.sample`` choose a step by its competence; it wins ties."""
     if step not in STEP_METHODS:
         STEP_METHODS.insert(0, step)
+
+
+def all_steps(model: pm.Model, step: Any) -> list[BlockedStep]:
+    """These steps, and those that ``pm.sample`` would add to them, with no compound among them."""
+
+    def flat(step: Any) -> list[BlockedStep]:
+        methods = step if isinstance(step, list | tuple) else getattr(step, "methods", None)
+        return [step] if methods is None else [each for v in methods for each in flat(v)]
+
+    with model:
+        given, selected = assign_step_methods(model, step, methods=STEP_METHODS)
+        return flat(instantiate_steppers(model, given, selected))
 
 
 def model_being_sampled() -> pm.Model | None:

@@ -23,6 +23,8 @@ def _as_read(data: Any) -> Any:
     names = {str(name).lower() for name in getattr(data, "columns", ())}
     if isinstance(data, CaptureHistories) or names & set(STATISTICS) or np.ndim(data) != 2:
         return data
+    if np.shape(data)[1] < 2:
+        return data
     given = Encounters.of("observed", data)
     labels = given.occasions if names else range(1, given.seen.shape[1] + 1)
     return CaptureHistories._of(given.seen, given.sampled, given.lost, labels)

@@ -121,6 +121,8 @@ def disorder(labels: Sequence[Any]) -> tuple[str, bool] | None:
     for i in np.flatnonzero(~is_time)[:1]:
         return f"{labels[i]!r} is not a year", bool(SUMMARY_WORD.search(str(labels[i])))
     steps, is_dated = np.diff(times), are_calendar(times)
+    if not is_dated and (steps < 0).any() and set(steps[steps != 1]) == {-np.ptp(times)}:
+        return None  # months or weeks that start again
     for i in np.flatnonzero(steps < 0)[:1]:
         if is_dated or (steps > 0).any():
             return f"{labels[i + 1]} comes after {labels[i]}", is_dated and bool((steps > 0).any())

@@ -2,6 +2,7 @@
 
 from pymc_popssm.plots._diagnostics import filter_health, prior_posterior
 from pymc_popssm.plots._life_cycle import life_cycle
+from pymc_popssm.plots._ltre import ltre
 from pymc_popssm.plots._trajectories import forecast, trajectory
 
-__all__ = ["filter_health", "forecast", "life_cycle", "prior_posterior", "trajectory"]
+__all__ = ["filter_health", "forecast", "life_cycle", "ltre", "prior_posterior", "trajectory"]

@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.distributions.movement import MovementMultinomial
 from pymc_popssm.population.life_cycle import Process
 from pymc_popssm.population.rates import Rate, Year, names
@@ -187,6 +188,30 @@ class Immigration(Process):
         residents = 1 if self.per is None else sum(year.start[s] for s in names(self.per))
         mean = residents * year.value(self.rate)
         return {self.into: n[self.into] + pm.Poisson.dist(mean, shape=n[self.into].shape)}
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Release(Process):
+    """A known number of animals is added to a stage.
+
+    Parameters
+    ----------
+    into : str
+    number : rate
+        Rounded. It is usually the name of an input, with a number for each interval.
+    """
+
+    into: str
+    number: Rate
+
+    def __post_init__(self) -> None:
+        if isinstance(self.number, int | float | list | np.ndarray) and np.min(self.number) < 0:
+            raise ValueError(f"{self!r}: the number to release cannot be negative.")
+
+    def apply(self, n: Stages, year: Year) -> dict[str, Any]:
+        number = year.value(self.number)
+        number = pt.round(number).astype("int64") if is_real(number) else number
+        return {self.into: n[self.into] + number}
 
 
 @dataclasses.dataclass(repr=False, eq=False)

@@ -1,6 +1,7 @@
 """Forecasts, scenarios and the risk of falling low."""
 
 import contextlib
+import logging
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,6 +23,9 @@ from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.results import Quantity, labelled, stored_draws, total_of
 from pymc_popssm.workflow.fitted import FittedPopulation, Simulator, fitted_model
 from pymc_popssm.workflow.future import Calendar, Future, Unknown, checked_inputs
+from pymc_popssm.workflow.series import is_running
+
+_log = logging.getLogger("pymc.popssm")
 
 
 class _Action:
@@ -49,7 +53,7 @@ class _Forecaster:
         self._populations = FittedPopulation.all_of(model)
         self._draws, self.leading = stored_draws(idata)
         self._shape = self.leading.sizes["chain"], self.leading.sizes["draw"], n_years
-        self._calendar = Calendar(model, self._populations)
+        self._calendar = Calendar(model, self._populations, carries_on=False)
         self._n = self._shape[0] * self._shape[1]
         self._simulators, self._input_shapes = [], {}
         for data in model.data_vars:
@@ -98,6 +102,18 @@ class _Forecaster:
 
     def run(self, inputs: Mapping[str, Any], processes: list[Process]) -> Draws:
         self._check_names(inputs)
+        try:
+            return self._run(inputs, processes)
+        except Unknown:
+            if self._calendar.series:
+                raise
+        self._calendar = Calendar(self._model, self._populations, carries_on=True)
+        found = self._run(inputs, processes)
+        if not all(map(is_running, self._calendar.series.values())):
+            _log.info("Values that lie on a line or a parabola by year were carried on as trends.")
+        return found
+
+    def _run(self, inputs: Mapping[str, Any], processes: list[Process]) -> Draws:
         coordinates = [*self.coords().values(), *self._model.coords.values()]
         inputs = {name: aligned(values, coordinates) for name, values in inputs.items()}
         given = checked_inputs(inputs, self._input_shapes, self._shape)
@@ -127,7 +143,7 @@ class _Forecaster:
 
         for variable in self._model.deterministics:
             axis = self._calendar.axes.get(variable.name)
-            if axis is not None and variable.name not in future.drawn:
+            if axis is not None and not future.drawn.get(variable.name):
                 with contextlib.suppress(Unknown):
                     years = range(1, self._n_years + 1)
                     future.drawn[variable.name] = [
@@ -136,7 +152,9 @@ class _Forecaster:
         found = {
             name: np.stack(rows, 1 + self._calendar.axes[name])
             for name, rows in future.drawn.items()
-            if len(rows) == self._n_years and (name in self._calendar.stages or name not in given)
+            if len(rows) == self._n_years
+            and name in self._model.named_vars
+            and (name in self._calendar.stages or name not in given)
         }
         return {
             name: array.reshape(self._shape[:2] + array.shape[1:]) for name, array in found.items()
@@ -163,7 +181,7 @@ class _Forecaster:
                 if dynamics.interval
                 else " If they have a dim of intervals, name it in `interval=`."
             )
-            raise ValueError(
+            raise Unknown(
                 f"The future is not known for these inputs of {dynamics.name!r}: "
                 f"{', '.join(faults)}. Give it in `inputs`, under the name of the input or of "
                 f"the data.{hint}"
@@ -239,7 +257,8 @@ def forecast(
     """Continue each posterior draw's own path, with its own parameters.
 
     A variable that carries the time or the interval dim is a year effect, and is drawn afresh from
-    its prior, given that draw's other parameters.
+    its prior, given that draw's other parameters. Random walks, autoregressions, running sums and
+    trends go on from where they ended.
 
     Parameters
     ----------

@@ -64,7 +64,7 @@ ANIMAL = st.tuples(st.integers(1, 31).map("{:05b}".format), st.booleans(), st.sa
 @pytest.mark.parametrize("write", [as_mark, as_rmark, as_e_surge, as_columns, as_captures])
 @given(animals=st.lists(ANIMAL, max_size=12))
 def test_every_format_gives_the_same_summaries(write, animals):
-    animals += [("10001", False, "f"), ("01100", True, "m")]
+    animals += [("10011", False, "f"), ("01100", True, "m")]
     histories = read(*write(animals))
     assert len(histories) == len(animals)
     assert histories.marray().to_numpy().tolist() == slow_marray(animals)

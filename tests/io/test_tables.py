@@ -105,9 +105,9 @@ def test_text_stays_text_and_a_guessed_code_page_is_reported():
         ),
         ("year;n\n1;950\n2;1.325\n", "line 3.*'1.325'.*`decimal=", {"decimal": ","}, [950, 1325]),
         (
-            "year,area,n\n1,1,5\n1,2,6\n",
+            "year,zone,n\n1,1,5\n1,2,6\n",
             "line 3: year 1 is there twice.*`by=`",
-            {"by": "area"},
+            {"by": "zone"},
             [5, 6],
         ),
         ("Seals,Orkney\nyear,n\n1,5\n2,6\n", "line 2", {"header": 2}, [5, 6]),

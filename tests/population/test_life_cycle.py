@@ -42,6 +42,7 @@ def assert_moments(values, means, variances):
         ([ps.Maturation("a", "b", 0.3)], [70, 70, 10], [21, 21, 0]),
         ([ps.Birth(["b", "c"], "a", rate=2)], [200, 40, 10], [100, 0, 0]),
         ([ps.Birth("b", "a", probability=0.5)], [120, 40, 10], [10, 0, 0]),
+        ([ps.Release("c", 7), ps.Release("a", 2.0)], [102, 40, 17], [0, 0, 0]),
         ([ps.Immigration("c", 5)], [100, 40, 15], [0, 0, 5]),
         ([Doubling("a"), ps.Immigration("c", 0.1, per="a")], [200, 40, 20], [0, 0, 10]),
         ([ps.Harvest("a", probability=0.3, record="c")], [70, 40, 30], [21, 0, 21]),
@@ -55,6 +56,7 @@ def assert_moments(values, means, variances):
         ([ps.Survival({"a": lambda n, rate: rate * n["b"] / 100})], [20, 40, 10], [16, 0, 0]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Nothing in population")
 def test_each_process_has_its_closed_form_moments(processes, means, variances):
     assert_moments(after_one_year(*processes, inputs={"rate": [0.5]}), means, variances)
 

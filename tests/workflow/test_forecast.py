@@ -139,7 +139,7 @@ def test_a_future_that_is_not_known_is_named():
 
     with pm.Model(coords=COORDS) as model:
         slope, steps = pm.Normal("slope"), pm.Normal("steps", dims="interval")
-        inputs = {"trend": slope * np.arange(3), "walk": pt.cumsum(steps)}
+        inputs = {"trend": slope * np.arange(3), "walk": pt.cumsum(steps) - steps.mean()}
         inputs["sloping"] = pm.Normal("sloping", np.arange(3), dims="interval")
 
         def transition(n, **inputs):
@@ -169,7 +169,6 @@ def driven_by(covariate, name, function):
     ("covariate", "function", "future"),
     [
         ([2, 10, 3, 4, 1, 2, 3], lambda x: x / x.max(), 2),
-        ([0, 5, 5, 5, 5, 5, 5], pt.cumsum, 5),
         ([0, 0, 0, 1, 1, 1, 1], lambda x: x - x.mean(), 0),
         ([0, 0, 0, 1, 1, 1, 1], lambda x: pm.Normal("e", x.mean(), dims="interval"), 0),
     ],
@@ -304,3 +303,63 @@ def test_demography_is_that_of_a_worked_leslie_matrix():
     last = ps.demography(idata, year=2002, model=model)
     np.testing.assert_allclose(last["projection"][0, 0, 0], [0, 1.5, 6], atol=1e-5)
     np.testing.assert_allclose(last["elasticity"].sum(["stage", "to_stage"]), 1)
+
+
+def carried_on(build, **values):
+    """Three future years of a state that is its input, after nine."""
+    with pm.Model(coords=years(10) | {"interval": range(9)}) as model:
+        inputs, step = {"r": build()}, lambda n, r: {"x": pm.Normal.dist(r, 1e-9)}
+        ps.Population("a", {"x": 0.0}, step, inputs=inputs, time="year", interval="interval")
+    idata = posterior(model, a_x=np.zeros(10), **values)
+    return (
+        ps.forecast(idata, 3, model=model, random_seed=1).predictions["a_x"].values.reshape(N, 3).T
+    )
+
+
+T, PAST = (np.arange(12) - 4) / 2.7, np.array([0.3, 0.1, 0, 0.5, 0.2, 0.9, 0.4, 1.0, 2.0])
+FIRST = {"init_dist": pm.Normal.dist()}
+
+
+@pytest.mark.parametrize(
+    ("build", "means", "variances"),
+    [
+        (lambda: pm.Normal("e") * T[:9] + T[:9] ** 2, 2 * T[9:] + T[9:] ** 2, [0, 0, 0]),
+        (lambda: pm.Normal("e") * pm.Data("t", np.arange(9)), [18, 20, 22], [0, 0, 0]),
+        (lambda: np.c_[T**0, T][:9] @ (pm.Normal("e") * np.ones(2)), 2 + 2 * T[9:], [0, 0, 0]),
+        (lambda: pm.Normal("z", pm.Normal("e") * T[:9], 3, dims="interval"), 2 * T[9:], [9, 9, 9]),
+        (
+            lambda: pt.cumsum(pm.Normal("e") * pm.Normal("z", dims="interval")),
+            [10.8] * 3,
+            [4, 8, 12],
+        ),
+        (
+            lambda: pm.GaussianRandomWalk("z", 1, pm.HalfNormal("e"), dims="interval", **FIRST),
+            [3, 4, 5],
+            [4, 8, 12],
+        ),
+        (lambda: pm.GaussianRandomWalk("z", 0, 1, shape=9, **FIRST), [2, 2, 2], [1, 2, 3]),
+        (
+            lambda: pm.AR("z", [0.5], pm.HalfNormal("e"), dims="interval", **FIRST),
+            [1, 0.5, 0.25],
+            [4, 5, 5.25],
+        ),
+        (
+            lambda: pm.AR("z", [1, 0.5, -1], 1, constant=True, dims="interval", **FIRST),
+            [1, -0.5, -0.25],
+            [1, 1.25, 1.8125],
+        ),
+    ],
+)
+def test_trends_walks_and_autoregressions_go_on(build, means, variances):
+    for draws, mean, variance in zip(
+        carried_on(build, e=2.0, z=PAST), means, variances, strict=True
+    ):
+        if variance:
+            assert_moments(draws, mean, variance)
+        else:
+            np.testing.assert_allclose(draws, mean, 1e-7)
+
+
+def test_a_covariate_is_not_taken_for_a_trend():
+    with pytest.raises(ValueError, match="future is not known"):
+        carried_on(lambda: pm.Normal("e") * (T[:9] + PAST), e=2.0)

@@ -85,6 +85,15 @@ class CountHMC(PopulationStep):
         ("acceptance_rate", "Accept", ".2f"),
         ("correction_rate", "Correction", ".2f"),
     )
+    tuned: ClassVar[dict[str, str]] = {
+        "centring": "_evaluator.centring",
+        "metric": "_tuning.metric",
+        "sd": "_tuning.sd",
+        "log_step_size": "_tuning.step_size._log_average",
+        "steps": "_tuning._steps",
+        "corrections": "_tuning._corrections",
+        "updates": "_n_updates",
+    }
 
     def __init__(
         self,
@@ -184,6 +193,12 @@ class CountHMC(PopulationStep):
         window = _FIRST_WINDOW * (4 if is_dear else 1)
         self._tuning = Tuning(self._pilot.geometry, self._target_accept, window)
         self._evaluator.centring = self._tuning.centring
+
+    @property
+    def _tuning_key(self) -> str:
+        target = self._evaluator.target
+        sizes = target.is_guided, target.n_parameters, target.n_smooth, len(target.effect_entries)
+        return f"{super()._tuning_key} {sizes}"
 
     @property
     def _work(self) -> float:

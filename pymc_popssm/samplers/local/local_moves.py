@@ -71,6 +71,7 @@ class LocalMoves(PopulationStep):
         "warning": (SamplerWarning, None),
     }
     progress_columns: tuple[tuple[str, str, str], ...] = (("move_rate", "Moved", ".2f"),)
+    tuned: ClassVar[dict[str, str]] = {"pools": "_tuned", "highest": "_highest"}
 
     def __init__(
         self,
@@ -167,6 +168,10 @@ class LocalMoves(PopulationStep):
         """Pools just hold every state, if there are few."""
         is_few = self._highest <= 2 and not self._layout.is_real.any()
         return max(int(self._highest) + 1, 2) if is_few else 5
+
+    @property
+    def _tuning_key(self) -> str:
+        return f"{super()._tuning_key} {self._nodes.shape}"
 
     def keep_tuning(self) -> None:
         """Let each chain begin with what has been learnt so far."""

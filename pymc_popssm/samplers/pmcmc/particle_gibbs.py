@@ -51,6 +51,7 @@ class ParticleGibbs(PopulationStep):
         "warning": (SamplerWarning, None),
     }
     progress_columns = (("path_update_rate", "Path updated", ".2f"),)
+    tuned: ClassVar[dict[str, str]] = {"filters": "_settings"}
 
     def __init__(
         self,
@@ -96,8 +97,16 @@ class ParticleGibbs(PopulationStep):
     def start_chain(self) -> None:
         super().start_chain()
         self._n_tuned = 0
-        for estimator, (settings, _) in zip(self._estimators, self._methods, strict=True):
-            estimator.settings = settings
+        self._settings = [settings for settings, _ in self._methods]
+
+    @property
+    def _settings(self) -> list[FilterSettings]:
+        return [estimator.settings for estimator in self._estimators]
+
+    @_settings.setter
+    def _settings(self, settings: list[FilterSettings]) -> None:
+        for estimator, own in zip(self._estimators, settings, strict=True):
+            estimator.settings = own
 
     def _context_changed(self, point: Point) -> bool:
         self._point = dict(point)

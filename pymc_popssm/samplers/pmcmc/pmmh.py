@@ -83,6 +83,16 @@ class PMMH(PopulationStep):
     }
     progress_columns = (("pmmh_acceptance", "Accept", ".2f"), ("n_particles", "Particles", "d"))
 
+    tuned: ClassVar[dict[str, str]] = {
+        "filter": "_estimator.settings",
+        "updates": "_n_updates",
+        "mean": "_proposal.mean",
+        **{
+            k: f"_proposal._{k}"
+            for k in ("covariance", "root", "whitener", "log_scale", "independent_share")
+        },
+    }
+
     _one_at_a_time, _harm = False, filter_tuning.STICKY
 
     def __init__(

@@ -14,8 +14,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics.variables import is_path, stage_source
-from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.conditional import Point, compiled
 from pymc_popssm.samplers.shared.state import RestorableStep
+from pymc_popssm.samplers.shared.stored_tuning import STATISTIC, Fingerprint
 
 Values = dict[str, Any]
 
@@ -64,6 +65,7 @@ class PopulationStep(RestorableStep):
         model = pm.modelcontext(model)
         self.vars, self.rng = self._value_variables(vars, model), get_random_generator(rng)
         self._default = dict(model.initial_point() if initial_point is None else initial_point)
+        self._fingerprint = compiled(Fingerprint, model, [], self._default).line
         return model, self._default
 
     def _takes(self, rv: Variable) -> bool:
@@ -91,6 +93,7 @@ class PopulationStep(RestorableStep):
             raise ValueError(f"{name} needs the path of a Population. Without one, use `pm.NUTS`.")
 
     def start_chain(self) -> None:
+        super().start_chain()
         self.tune = True
         self._last: Values | None = None
         self._n_unchanged = 0
@@ -129,7 +132,8 @@ class PopulationStep(RestorableStep):
     def step(self, point: Point) -> tuple[Values, list[Values]]:
         context_changed = self._context_changed(point)
         if self._last is None:
-            self._begin(point)
+            self._note_start(point)
+            (self._move_to if self._is_resumed else self._begin)(point)
         elif context_changed or not self._matches(point, self._last):
             self._move_to(point)
         self._last, stats = self._update()
@@ -140,6 +144,7 @@ class PopulationStep(RestorableStep):
             name = type(self).__name__
             self._warn(f"{name} has not moved for {_STUCK_AFTER} draws. {self.advice}")
         stats["warning"], self._warning = self._warning, None
+        stats[STATISTIC] = self._tuning_text()
         return {**point, **{name: value.copy() for name, value in self._last.items()}}, [stats]
 
     def _matches(self, point: Point, other: Point) -> bool:

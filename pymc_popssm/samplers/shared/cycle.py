@@ -3,7 +3,7 @@
 import collections
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -19,6 +19,7 @@ from pymc_popssm.samplers.shared.base import (
 from pymc_popssm.samplers.shared.candidate import Candidate
 from pymc_popssm.samplers.shared.conditional import Point, Vector
 from pymc_popssm.samplers.shared.state import RestorableStep
+from pymc_popssm.samplers.shared.stored_tuning import STATISTIC
 
 _MAX_ROUNDS = 10
 #: Past a few rounds, a draw may take only this many leapfrog steps.
@@ -33,6 +34,7 @@ class Cycle(RestorableStep):
     """
 
     name = "cycle"
+    tuned: ClassVar[dict[str, str]] = {"rounds": "_rounds"}
 
     def __init__(
         self,
@@ -55,6 +57,7 @@ class Cycle(RestorableStep):
         self.set_rng(np.random.default_rng())
 
     def start_chain(self) -> None:
+        super().start_chain()
         self.tune, self._rounds, self._n_divergent = True, 1, 0
         if self._starter is None:  # the user asked for these rounds, in warm-up too
             self._rounds = int(self._fixed_rounds or 1)
@@ -99,8 +102,11 @@ class Cycle(RestorableStep):
 
     def step(self, point: Point) -> tuple[Values, list[Values]]:
         gathered, values = collections.defaultdict(list), dict(point)
-        if not self._started and self._starter is not None and self._starter.step not in self.steps:
-            values = self._starter.start(point, self.rng)
+        if not self._started:
+            self._note_start(point)
+            starter = None if self._is_resumed else self._starter
+            if starter is not None and starter.step not in self.steps:
+                values = starter.start(point, self.rng)
         self._started = True
         for _ in range(self._rounds):
             for step in self.steps:
@@ -112,6 +118,8 @@ class Cycle(RestorableStep):
             self._trace.append(np.concatenate([[], *(values[n].ravel() for n in self._parameters)]))
             self._lengthen_warm_up()
         merged = {name: self._merge(name, each) for name, each in gathered.items()}
+        lines = "".join([*gathered[STATISTIC], self._tuning_text()]).splitlines(keepends=True)
+        merged[STATISTIC] = "".join(dict.fromkeys(lines))
         if "diverging" in merged:
             self._n_divergent += merged["diverging"] and not self.tune
             merged["divergences"] = self._n_divergent

@@ -1,9 +1,12 @@
-"""PyMC's ``sampling_state``, for steps whose state is whatever they hold."""
+"""Take a step up again: from PyMC's ``sampling_state``, or from the tuning that a result holds."""
 
 import dataclasses
+import functools
 import io
+import operator
 import pickle
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import cloudpickle
 import pymc as pm
@@ -13,7 +16,11 @@ from pytensor.graph.op import Op
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.program import Program
-from pymc_popssm.samplers.shared.conditional import ConditionalModel
+from pymc_popssm.samplers.shared import stored_tuning
+from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
+from pymc_popssm.samplers.shared.stored_tuning import STATISTIC
+
+Tuning = dict[str, dict[str, Any]]
 
 #: What sampling never changes, and a state therefore refers to without a copy.
 _FIXED = Variable, Apply, Op, pm.Model, Program, ConditionalModel
@@ -37,6 +44,60 @@ class StepState(DataClassState):
 class RestorableStep(_compat.StepMethod):
     #: Any steps that it runs.
     steps: Any = ()
+    #: What warm-up learns: by the name that it is stored under, the path of an attribute.
+    tuned: ClassVar[dict[str, str]] = {}
+    #: Whether this chain goes on from a stored draw, and whether its tuning is yet to be stored.
+    _is_resumed, _is_unsaved = False, True
+    _chains: Sequence[tuple[Point, Tuning | None]] = ()
+    _fingerprint = ""
+
+    def __init_subclass__(cls) -> None:
+        if cls.stats_dtypes_shapes:
+            cls.stats_dtypes_shapes = cls.stats_dtypes_shapes | {STATISTIC: (object, [])}
+
+    @property
+    def _tuning_key(self) -> str:
+        """Steps with one key can use each other's tuning."""
+        return " ".join([type(self).__name__, *(v.name for v in self.vars)])
+
+    def can_resume(self, tuning: Tuning) -> bool:
+        is_stored = (
+            own := tuning.get(self._tuning_key)
+        ) is not None and own.keys() == self.tuned.keys()
+        return is_stored and all(step.can_resume(tuning) for step in self.steps)
+
+    def start_chain(self) -> None:
+        self._is_resumed, self._is_unsaved = False, True
+
+    def resume(self, chains: Sequence[tuple[Point, Tuning | None]]) -> None:
+        """Let the next chains go on from these points, each with any tuning that it has."""
+        self._chains = chains
+
+    def _note_start(self, point: Point) -> None:
+        """PyMC does not say which chain is starting, but its first point does."""
+
+        def distance(chain: tuple[Point, Any]) -> float:
+            return sum(float(abs(1.0 * x - point[name]).sum()) for name, x in chain[0].items())
+
+        if self._chains:
+            self._take_up(min(self._chains, key=distance)[1])
+
+    def _take_up(self, tuning: Tuning | None) -> None:
+        self._is_resumed, self._is_unsaved = True, tuning is None
+        for name, path in self.tuned.items() if tuning else ():
+            *owners, last = path.split(".")
+            owner, stored = functools.reduce(getattr, owners, self), tuning[self._tuning_key][name]  # type: ignore[index]
+            setattr(owner, last, stored_tuning.shaped_like(getattr(owner, last), stored))
+        for step in self.steps:
+            step._take_up(tuning)
+
+    def _tuning_text(self) -> str:
+        """The statistic, which is empty but in the first draw after a warm-up."""
+        if self.tune or not self._is_unsaved:
+            return ""
+        self._is_unsaved = False
+        values = {name: operator.attrgetter(path)(self) for name, path in self.tuned.items()}
+        return self._fingerprint + stored_tuning.line(self._tuning_key, values)
 
     @property
     def _has_begun(self) -> bool:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -29,6 +29,7 @@ class SingleSiteStep(PopulationStep):
     """A subclass defines `_sweep` and ``statistic``, which names its tally's ratio."""
 
     statistic: str
+    tuned: ClassVar[dict[str, str]] = {"proposals": "_tuning"}
     _from_transition = False
 
     def _build(
@@ -124,7 +125,17 @@ class SingleSiteStep(PopulationStep):
         return False
 
     def _move_to(self, point: Point) -> None:
-        """Nothing is kept between updates."""
+        """Only the tuning is kept between updates."""
+        if self._last is None:
+            self._begin(point)
+
+    def start_chain(self) -> None:
+        super().start_chain()
+        self._tuning: Any = None
+
+    @property
+    def _tuning_key(self) -> str:
+        return f"{super()._tuning_key} {len(self._plan.sites)}"
 
     def _begin(self, point: Point) -> None:
         self._load(point)
@@ -135,7 +146,8 @@ class SingleSiteStep(PopulationStep):
         plan = self._plan
         values = self._memory.values[plan.moves[plan.sites[:, 0], ops.NODE]]
         scales = np.where(plan.sites[:, 2], 1 + np.sqrt(abs(values)) / 4, 0.05 * abs(values))
-        self._tuning = np.column_stack([np.where(scales > 0, scales, 0.3), values])
+        if self._tuning is None:
+            self._tuning = np.column_stack([np.where(scales > 0, scales, 0.3), values])
         self._n_impossible = 0
 
     def _update(self) -> tuple[Values, Values]:

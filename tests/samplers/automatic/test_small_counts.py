@@ -18,7 +18,7 @@ def step_of(model, way):
 
 
 def kinds(step):
-    return [type(each).__name__ for each in getattr(step, "steps", [step])]
+    return [type(each).__name__ for each in step.steps or [step]]
 
 
 def cases(quick, *others):

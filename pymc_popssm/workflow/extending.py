@@ -1,0 +1,233 @@
+"""More draws for a fit, from where each chain stopped."""
+
+import logging
+import math
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_popssm import _compat
+from pymc_popssm.dynamics.variables import is_path
+from pymc_popssm.kernels.cache import drafting
+from pymc_popssm.samplers.shared import stored_tuning
+from pymc_popssm.samplers.shared.state import RestorableStep
+from pymc_popssm.workflow.fitted import fitted_model
+from pymc_popssm.workflow.provenance import (
+    Groups,
+    check_provenance,
+    last_draws,
+    tuning_of,
+    unconstrained,
+)
+
+_log = logging.getLogger("pymc.popssm")
+
+_SECONDS_BETWEEN_SAVES, _FEWEST_DRAWS = 120, 50
+#: `until_ess` gives up at this multiple of the draws that it began with, or of 1,000.
+_PATIENCE = 50
+
+
+def extend(
+    idata: Any,
+    draws: int | None = None,
+    *,
+    until_ess: float | None = None,
+    model: pm.Model | None = None,
+    save: str | os.PathLike[str] | None = None,
+    step: Any = None,
+    tune: int = 1000,
+    cores: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+) -> Any:
+    """Run each chain of a finished or interrupted fit on from its last draw.
+
+    There is no new warm-up if the result holds the tuning of every step. A result of another
+    model, or of other data, is refused.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or path
+        What ``pm.sample`` or `extend` returned, or a netCDF file of it. It is not changed.
+    draws : int, optional
+        How many to add to each chain; with ``until_ess``, the most to add. The default is 1,000.
+    until_ess : float, optional
+        Go on until every parameter has this bulk effective sample size.
+    model : pymc.Model, optional
+    save : path, optional
+        A netCDF file that is replaced, in one move, about every two minutes and at the end.
+    step : step method or list of them, optional
+        The steps of the first fit, if they were not those of plain ``pm.sample()``.
+    tune : int, default 1000
+        The length of a warm-up, if one is needed.
+    cores, random_seed, progressbar
+        As for ``pm.sample``.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The old draws and then the new, with ``draw`` numbered on.
+    """
+    if draws is not None and (not draws >= 1 or draws % 1):
+        raise ValueError(f"`draws` must be a whole number, 1 or more, not {draws}.")
+    if until_ess is not None and not 0 < until_ess < math.inf:
+        raise ValueError(f"`until_ess` must be a positive number, not {until_ess}.")
+    model, groups = fitted_model(model), _opened(idata)
+    check_provenance(model, groups)
+    if save is not None:
+        _write(groups, Path(save))  # so that a folder that cannot be written costs no draws
+    n_first, rng = groups["posterior"].sizes["draw"], np.random.default_rng(random_seed)
+    most = n_first + int(draws or (_PATIENCE * max(n_first, 1000) if until_ess else 1000))
+    affordable, steps = _FEWEST_DRAWS if save else most, None
+    while (wanted := _wanted(model, groups["posterior"], until_ess, most)) > 0:
+        steps = steps or _compat.all_steps(model, step)
+        size, began = min(wanted, affordable), time.monotonic()
+        # The old draws are in the seed, so the first fit's own seed gives new random numbers.
+        seed = np.random.default_rng([rng.integers(2**63), groups["posterior"].sizes["draw"]])
+        new = _sample(model, groups, steps, size, tune, cores, seed, progressbar)
+        if new is not None:
+            groups |= {name: _joined(groups.get(name), new[name], groups) for name in new}
+            if save is not None:
+                _write(groups, Path(save))
+                pace = min(_SECONDS_BETWEEN_SAVES / (time.monotonic() - began + 1e-3), 20)
+                affordable = max(int(size * pace), 1)
+        if new is None or new["posterior"].sizes["draw"] < size:
+            _log.warning("Interrupted. The result has the draws that every chain had finished.")
+            break
+    stale = [
+        name for name in ("log_likelihood", "posterior_predictive", "predictions") if name in groups
+    ]
+    if stale and groups["posterior"].sizes["draw"] > n_first:
+        _log.warning("%s are for the old draws alone. Compute them again.", stale)
+    return _compat.inference_data(groups)
+
+
+def _opened(idata: Any) -> Groups:
+    if not isinstance(idata, str | os.PathLike):
+        return {name: group.compute() for name, group in _compat.groups(idata).items()}
+    if not Path(idata).is_file():
+        raise FileNotFoundError(f"There is no file {os.fspath(idata)!r}.")
+    try:
+        with xr.open_datatree(idata, engine="h5netcdf") as tree:
+            return _opened(tree)
+    except OSError as error:
+        raise ValueError(f"{os.fspath(idata)!r} is not a whole netCDF file ({error}).") from None
+
+
+def _write(groups: Groups, file: Path) -> None:
+    with drafting(file) as draft:
+        xr.DataTree.from_dict(dict(groups)).to_netcdf(draft, engine="h5netcdf")
+        with draft.open("r+b") as written:
+            os.fsync(written.fileno())
+
+
+def _wanted(model: pm.Model, posterior: xr.Dataset, until_ess: float | None, most: int) -> int:
+    """The draws to add before looking again."""
+    n = posterior.sizes["draw"]
+    if until_ess is None:
+        return most - n
+    import arviz
+
+    names = [rv.name for rv in model.free_RVs if not is_path(rv)] or [
+        v.name for v in model.free_RVs
+    ]
+    worst = 1.0
+    if n >= _FEWEST_DRAWS:
+        found = arviz.ess(posterior[names])
+        worst = np.nanmin(np.concatenate([[math.inf], *(found[k] for k in names)], axis=None))
+    if worst >= until_ess:
+        return 0
+    if n >= most:
+        warnings.warn(
+            f"After {n:,} draws a chain, the worst effective sample size is {worst:.0f}, and not "
+            f"{until_ess:g}. If R-hat is high too, more draws are unlikely to help.",
+            stacklevel=3,
+        )
+    return min(max(int(n * min(1.15 * until_ess / worst - 1, 3)), 2 * _FEWEST_DRAWS), most - n)
+
+
+def _sample(
+    model: pm.Model,
+    groups: Groups,
+    steps: list[Any],
+    size: int,
+    tune: int,
+    cores: int | None,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> Groups | None:
+    """The next draws; or None if an interruption left some chain without any."""
+    starts, tunings = last_draws(model, groups["posterior"]), tuning_of(groups)
+    points = [unconstrained(model, start) for start in starts]
+    ours = [step for step in steps if isinstance(step, RestorableStep)]
+    is_tuned = len(ours) == len(steps) and all(s.can_resume(t) for s in ours for t in tunings)
+    if not is_tuned:
+        names = " + ".join(type(step).__name__ for step in steps)
+        _log.info("The result has no tuning for %s, so each chain is warmed up again.", names)
+    try:
+        for step in ours:
+            step.resume(
+                [(p, t if is_tuned else None) for p, t in zip(points, tunings, strict=True)]
+            )
+        idata = pm.sample(
+            size,
+            tune=0 if is_tuned else tune,
+            chains=len(starts),
+            cores=cores,
+            step=steps,
+            initvals=starts,
+            var_names=list(groups["posterior"].data_vars),
+            model=model,
+            random_seed=rng,
+            progressbar=progressbar,
+            quiet=not progressbar,
+            compute_convergence_checks=False,
+        )
+    except KeyboardInterrupt:
+        return None
+    except ValueError as error:
+        if "Not enough samples" in str(error):  # how PyMC reports an early interruption
+            return None
+        raise
+    finally:
+        for step in ours:
+            step.resume([])
+    new = _compat.groups(idata)
+    is_whole = new["posterior"].sizes["chain"] == len(starts) and new["posterior"].sizes["draw"]
+    return {name: new[name] for name in ("posterior", "sample_stats")} if is_whole else None
+
+
+def _joined(old: xr.Dataset | None, new: xr.Dataset, groups: Groups) -> xr.Dataset:
+    """A statistic that one side lacks is NaN there."""
+    index = groups["posterior"].coords
+    old = xr.Dataset(coords={d: index[d] for d in ("chain", "draw")}) if old is None else old
+    numbers = int(index["draw"].max()) + 1 + np.arange(new.sizes["draw"])
+    joined = xr.Dataset(coords={"draw": np.concatenate([old["draw"], numbers])}, attrs=old.attrs)
+    for name in {**old.data_vars, **new.data_vars}:
+        model = (old[name] if name in old else new[name]).transpose("chain", "draw", ...)
+        parts = []
+        for side in (old, new):
+            shape = len(old["chain"]), side.sizes["draw"], *model.shape[2:]
+            if (
+                name in side
+                and side[name].ndim == model.ndim
+                and side[name].size == math.prod(shape)
+            ):
+                parts.append(side[name].transpose("chain", "draw", ...).values)
+            else:
+                parts.append(np.full(shape, "" if model.dtype.kind in "OUT" else np.nan))
+        if name == stored_tuning.STATISTIC:
+            parts = [part.astype(object) for part in parts]  # a fixed width would pad every draw
+        if name == "divergences" and name in old:
+            parts[1] = parts[1] + parts[0][:, -1:]
+        joined[name] = model.dims, np.concatenate(parts, axis=1), model.attrs
+    joined = joined.assign_coords({k: v for k, v in old.coords.items() if "draw" not in v.dims})
+    if "sampling_time" in old.attrs:
+        joined.attrs["sampling_time"] = old.attrs["sampling_time"] + new.attrs["sampling_time"]
+    return joined
