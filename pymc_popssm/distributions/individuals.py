@@ -11,6 +11,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Apply, Constant, Variable
 
 from pymc_popssm import _compat
+from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.distributions.encounters import Encounters, distinct
 from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate, log, log_complement, waiting
 from pymc_popssm.dynamics.variables import Random
@@ -41,8 +42,30 @@ class HistoriesRV(Random):
     def total_logp(self, node: Apply, value: Any) -> Variable | None:
         if not self.is_data(value):
             return None
-        terms = self.terms(pt.constant(self.data), slice(None), *node.inputs[1:])
-        return (terms * np.bincount(self.rows, minlength=len(self.data))).sum()
+        survival, recapture = rates = node.inputs[1:]
+        seen, animals = self.data[:, 1:] == 1, np.bincount(self.rows, minlength=len(self.data))
+        alive = self.followed & (np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] > 0)
+        fit = pt.zeros(())
+        for cells, rate, function in (
+            (alive, survival, log),
+            (alive & seen, recapture, log),
+            (alive & ~seen, recapture, log_complement),
+        ):
+            rows, intervals = np.nonzero(cells)
+            fit += (animals[rows] * function(rate[rows, intervals])).sum() if len(rows) else 0.0
+
+        def earlier(never: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
+            """The chance of never being seen from this interval on; it takes no logarithms."""
+            lives, met, is_after = rows
+            now = pt.switch(is_after, 1 - lives + lives * (1 - met) * never[0], never[0])
+            return [pt.specify_shape(now, len(seen))], []
+
+        series = [*rates, pt.constant(self.followed & ~alive)]
+        series = [pt.specify_shape(v, seen.shape).T[::-1] for v in series]
+        [never], _ = recur(earlier, [pt.constant(np.ones(len(seen)))], series, self.k - 1)
+        fit += (animals * log(never[-1])).sum()
+        inside = pt.all([(((rate >= 0) & (rate <= 1)) | ~self.followed).all() for rate in rates])
+        return pt.switch(inside & (fit > LOG_ZERO / 2), fit, -np.inf)
 
     def terms(self, caught: Variable, rows: Any, *rates: Variable) -> Variable:
         survival, recapture = rates = tuple(rate[rows] for rate in rates)

@@ -21,13 +21,13 @@ def log(p: Any) -> Any:
     """Of an array or a tensor."""
     if isinstance(p, np.ndarray):
         return np.log(p, out=np.full(p.shape, LOG_ZERO), where=p > 0)
-    return pt.switch(p > 0, pt.log(p), LOG_ZERO)
+    return pt.switch(p > 0, pt.log(pt.switch(p > 0, p, 1.0)), LOG_ZERO)
 
 
 def log_complement(p: Any) -> Any:
     if isinstance(p, np.ndarray):
         return np.log1p(-p, out=np.full(p.shape, LOG_ZERO), where=p < 1)
-    return pt.switch(p < 1, pt.log1p(-p), LOG_ZERO)
+    return pt.switch(p < 1, pt.log1p(-pt.switch(p < 1, p, 0.0)), LOG_ZERO)
 
 
 def can_evaluate(value: Variable) -> bool:

@@ -9,6 +9,8 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
+from pymc_popssm.compile.program import Program
+from pymc_popssm.samplers.shared.conditional import ConditionalModel
 from tests.helpers import assert_gradient, draw, pointwise, sample, smc, total_logp
 
 SEEN = np.array(
@@ -203,3 +205,19 @@ def test_a_plain_matrix_serves_as_histories():
     )
     for function in (ps.recapture_tests, ps.jolly_seber_mle):
         np.testing.assert_array_equal(*(function(v).to_numpy(float) for v in (rows, read)))
+
+
+def test_the_total_of_individual_histories_is_the_sum_of_their_terms():
+    rng = np.random.default_rng(1)
+    rows = np.c_[rng.random((40, 5)) < 0.4, np.arange(40) % 2].astype(float)
+    rows[:, 0], rows[::7, 2] = ~rows[:, 1:].any(axis=1) | rows[:, 0].astype(bool), np.nan
+    rows = rows[(rows == 1).any(axis=1)]
+    survival, counts = rng.uniform(0.2, 0.9, (len(rows), 5)), rng.integers(1, 4, len(rows))
+    with pm.Model() as model:
+        shift, lost = pm.Flat("shift"), rng.random(len(rows)) < 0.3
+        y = ps.IndividualCormackJollySeber(
+            "y", survival + shift, 0.5 - shift, observed=rows, counts=counts, lost=lost
+        )
+    [total], value = ConditionalModel.log_terms(model, [y]), model.value_vars[0]
+    found = Program([value], [total, pt.grad(total, value)], [()])(0.05)
+    np.testing.assert_allclose(found, np.hstack(total_logp(model, {"shift": np.array(0.05)})))

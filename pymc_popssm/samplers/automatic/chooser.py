@@ -166,14 +166,16 @@ class _Chooser:
             warnings.simplefilter("ignore", SlowPathWarning)  # already given
             return self._with_particles(hmc, trial, why)
 
-    def _small_counts(self, only_sites: bool) -> SmallCounts:
-        return SmallCounts(self._vars, only_sites, **self._shared(), **self._options)
+    def _small_counts(self, only_sites: bool, near: Point | None = None) -> SmallCounts:
+        options = self._shared() | {"initial_point": near or self._point}
+        return SmallCounts(self._vars, only_sites, **options, **self._options)
 
     def _summed(self) -> tuple[BlockedStep, str] | None:
         return None if self._jumpy else self._small_counts(only_sites=False).summed()
 
-    def _local(self) -> tuple[BlockedStep, str] | None:
-        return None if self._jumpy else self._small_counts(only_sites=False).local()
+    def _local(self, near: Point | None = None) -> tuple[BlockedStep, str] | None:
+        """``near`` is a possible point, which spares local moves from mending one."""
+        return None if self._jumpy else self._small_counts(only_sites=False, near=near).local()
 
     def _with_particles(self, hmc: Candidate, trial: Trial, why: str) -> tuple[BlockedStep, str]:
         small = not trial.suits
@@ -185,7 +187,7 @@ class _Chooser:
         pmmh = self._pmmh(block, trial.point, small) if block else None
         if pmmh is not None and not pmmh.trial().suits:
             pmmh = None
-        if small and (pmmh is None or not alone) and (choice := self._local()):
+        if small and (pmmh is None or not alone) and (choice := self._local(trial.point)):
             return choice
         if pmmh is None and (self._jumpy or alone):
             hmc = self._count_hmc(self._vars) if self._jumpy else hmc

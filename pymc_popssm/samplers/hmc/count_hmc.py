@@ -28,6 +28,8 @@ from pymc_popssm.samplers.shared.progress import announce
 _POOR_CORRECTION = 0.75
 #: Below this, it needs other steps beside it, and long trajectories would be wasted.
 _FAILING_CORRECTION, _SHORT_DEPTH = 0.25, 5
+#: Past this share of its pilot, the stand-in has walls that no step size avoids.
+_MOSTLY_DIVERGENT = 0.5
 _MAX_TRIES = 6
 _CORRECTION_COST = 6  # in gradients
 _FIRST_WINDOW = 100
@@ -173,8 +175,9 @@ class CountHMC(PopulationStep):
         point = {**self._default, **self._evaluator.values(self._pilot.starts[0])}
         # Rejections come in runs, so they cost more than in proportion.
         work = 2 * (self._pilot.n_steps + _CORRECTION_COST)
-        cost = work / correction**1.3 if correction > 0.01 else math.inf
-        return Trial(correction >= _FAILING_CORRECTION, cost, finding, point)
+        moves = correction > 0.01 and divergent < _MOSTLY_DIVERGENT
+        cost = work / correction**1.3 if moves else math.inf
+        return Trial(moves and correction >= _FAILING_CORRECTION, cost, finding, point)
 
     def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
         self.set_rng(rng)
