@@ -6,6 +6,7 @@ import os
 import resource
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -15,6 +16,10 @@ import numpy as np
 import pymc as pm
 
 import pymc_popssm as ps
+
+EXAMPLES = Path(__file__).parents[1] / "examples" / "casebook"
+CASES = ["elk", "grouse", "cormorant", "bats", "swallow", "hoopoe", "catbird", "kestrel"]
+sys.path.append(str(EXAMPLES))
 
 SEAL_PARAMETERS = ["alpha", "phi_ad", "phi_j", "gamma_dd", "gamma_dist", "beta", "psi"]
 
@@ -117,8 +122,12 @@ def run_jags(model_file, data, starts, monitors, warm_up, iterations, thin=1):
 
 def run_jags_for(seconds, model_file, data, starts, monitors):
     """Run JAGS for about this many CPU seconds, a fifth of them warm-up."""
-    short, long = (run_jags(model_file, data, starts, monitors, n, n)[1] for n in (50, 300))
-    total = int(seconds / max(long - short, 1e-3) * 500)
+    n, setting_up = 4, run_jags(model_file, data, starts, monitors, 1, 1)[1]
+    while (
+        spent := run_jags(model_file, data, starts, monitors, n, n)[1] - setting_up
+    ) < seconds / 20:
+        n *= 3
+    total = max(int(seconds / spent * 2 * n), 25)
     thin = max(1, total // 10_000)
     return run_jags(model_file, data, starts, monitors, total // 5, total - total // 5, thin)
 

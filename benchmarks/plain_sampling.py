@@ -1,10 +1,12 @@
 """What plain ``pm.sample(chains=2, cores=1)`` costs on ordinary models, compiling included.
 
 Time is in units: the CPU time of a script that fits a small PyMC regression with warm caches.
-A model is named as ``function`` or ``function:argument``, from everyday.py or a file of studies.
+A model is named as ``function`` or ``function:argument``, from everyday.py or a file of studies;
+or it is one of the casebook.
 """
 
 import argparse
+import importlib
 import multiprocessing
 import os
 import shutil
@@ -12,14 +14,14 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
-import case_studies
 import everyday
 import marked_studies
 import numpy as np
 import pymc as pm
 import site_studies
-from common import clock, worst_mixing
+from common import CASES, clock, worst_mixing
 from integrated import parameter_names
 from whole_process import REGRESSION
 
@@ -49,13 +51,20 @@ def unit():
     return seconds[0]
 
 
+def build(name, arguments):
+    function, *options = name.split(":")
+    if function in CASES:
+        return importlib.import_module(function).build(Path(arguments.data), *map(int, options))
+    [module] = [
+        each for each in (everyday, site_studies, marked_studies) if hasattr(each, function)
+    ]
+    is_simulated = module is everyday or function in site_studies.SIMULATED
+    return getattr(module, function)(arguments.size if is_simulated else arguments.data, *options)
+
+
 def fit(name, arguments, seed):
     """CPU seconds, the worst ESS and R-hat, and the share of draws that diverged."""
-    function, *options = name.split(":")
-    modules = everyday, site_studies, case_studies, marked_studies
-    [module] = [each for each in modules if hasattr(each, function)]
-    is_simulated = module is everyday or function in site_studies.SIMULATED
-    model = getattr(module, function)(arguments.size if is_simulated else arguments.data, *options)
+    model = build(name, arguments)
     with clock() as seconds:
         idata = pm.sample(model=model, chains=2, cores=1, random_seed=seed, quiet=True)
     mixing = worst_mixing(idata.posterior[name].values for name in parameter_names(model))

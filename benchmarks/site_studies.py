@@ -1,4 +1,4 @@
-"""A few animals at each of many sites: four simulated studies, and four published ones.
+"""A few animals at each of many sites: four simulated studies, and two published ones.
 
 The simulated ones take a ``size`` that scales their number of sites. The others take the folder
 that holds a folder of tables for each study. ``PUBLISHED`` has posterior means and sds.
@@ -25,11 +25,6 @@ PUBLISHED = {
         "first": (0.3134, 0.0329),
         "colonisation": (0.1238, 0.0120),
         "extinction": (0.1745, 0.0218),
-    },
-    "catbird": {
-        "novice": (0.008, 0.054),
-        "observer_sd": (0.672, 0.046),
-        "count_sd": (0.294, 0.014),
     },
 }
 invlogit = pm.math.invlogit
@@ -167,147 +162,5 @@ def crossbill(folder, detection="constant"):
             rows["detected"],
             inputs={"p": p},
             at=rows[["year", "site"]],
-        )
-    return model
-
-
-def _spread(name, **options):
-    """The sd for a precision with the vague prior that BUGS made usual."""
-    precision = pm.Gamma(f"{name}_precision", 0.001, 0.001, **options)
-    return pm.Deterministic(f"{name}_sd", precision**-0.5, **options)
-
-
-def swallow(folder):
-    """Schaub and Kéry (2022), chapter 16: eight rates at nine sites that join in three years."""
-    sites, rows, marks = (
-        pd.read_csv(Path(folder, "barn_swallow", f"{name}.csv"))
-        for name in ("sites", "site_years", "marray")
-    )
-    years, k = range(1997, 2004), 6
-    at = rows["year"].to_numpy() - years[0], pd.Index(sites["site"]).get_indexer(rows["site"])
-    with pm.Model(coords={"year": years, "interval": years[:-1], "site": sites["site"]}) as model:
-
-        def rate(name, link, dim):
-            mean = pm.Normal(f"{name}_mean", 0, 31.62, dims="site")
-            shared = pm.Normal(f"{name}_year", 0, _spread(f"{name}_year"), dims=dim)
-            own = pm.Normal(f"{name}_own", 0, _spread(f"{name}_own"), dims=(dim, "site"))
-            return link(mean + shared[:, None] + own)
-
-        phi_j, phi_a = (rate(name, invlogit, "interval") for name in ("phi_j", "phi_a"))
-        omega, again = rate("omega", pt.exp, "interval"), rate("again", invlogit, "year")
-        known = rows["first_broods"].notna().to_numpy() & rows["second_broods"].notna().to_numpy()
-        first, second = rows.loc[known, ["first_broods", "second_broods"]].to_numpy().T
-        pm.Binomial("second_broods", first, again[at][known], observed=second)
-        fledged = []
-        for i in "12":
-            clutch, success = (
-                rate(f"clutch{i}", pt.exp, "year"),
-                rate(f"success{i}", invlogit, "year"),
-            )
-            columns = rows[[f"broods{i}", f"eggs{i}", f"fledglings{i}"]]
-            broods, eggs, young = (
-                columns[known := columns.notna().all(axis=1).to_numpy()].to_numpy().T
-            )
-            pm.Poisson(f"eggs{i}", clutch[at][known] * broods, observed=eggs)
-            pm.Binomial(f"fledglings{i}", eggs, success[at][known], observed=young)
-            fledged.append(clutch * success)
-
-        def transition(n, recruits, phi_a, omega):
-            pairs = sum(n.values())
-            return {
-                "recruits": pm.Poisson.dist(recruits * pairs),
-                "survivors": pm.Binomial.dist(pairs, phi_a),
-                "immigrants": pm.Poisson.dist(omega * pairs),
-            }
-
-        most, recruits = sites["initial_max"].to_numpy(), (fledged[0] + again * fledged[1])[:-1] / 2
-        birds = ps.Population(
-            "swallows",
-            {s: pm.DiscreteUniform.dist(1, most) for s in ("recruits", "survivors", "immigrants")},
-            transition,
-            inputs={"recruits": recruits * phi_j, "phi_a": phi_a, "omega": omega},
-            time="year",
-            dims="site",
-            first_year=sites["first_year"],
-        )
-        birds.observe(
-            "pairs",
-            lambda n, sd: pm.LogNormal.dist(pt.log(sum(n.values())), sd),
-            rows["pairs"],
-            inputs={"sd": _spread("count", dims="site")[at[1]]},
-            at=rows[["year", "site"]],
-        )
-
-        p_j, p_a = (pm.Uniform(name, dims=("interval", "site")) for name in ("p_j", "p_a"))
-        for (site, age), cells in marks.groupby(["site", "age"]):
-            table, i = np.zeros((k, k + 1), int), list(sites["site"]).index(site)
-            met = (cells["next_year"] - years[1]).fillna(k).astype(int)
-            np.add.at(table, (cells["release_year"] - years[0], met), cells["birds"])
-            by_class = [[phi_j, phi_a], [p_j, p_a]] if age == "juvenile" else [[phi_a], [p_a]]
-            rates = [ps.by_age([v[:, i] for v in each], k) for each in by_class]
-            ps.CormackJollySeber(f"{site} {age}", *rates, observed=table)
-    return model
-
-
-def _recaptures_with_transients(histories, survival):
-    """The log-likelihood of the catbirds' histories, from their counts by station and year."""
-    seen, birds = histories.iloc[:, 2:-1].to_numpy(), histories["birds"].to_numpy()
-    station, known = histories["station"].to_numpy() - 1, histories["known_resident"].to_numpy() > 0
-    n_stations, k = station.max() + 1, seen.shape[1] - 1
-    first, last = (seen == 1).argmax(axis=1), k - (seen[:, ::-1] == 1).argmax(axis=1)
-
-    def tally(chosen):
-        table = np.zeros((n_stations, chosen.shape[1]))
-        np.add.at(table, station, chosen * birds[:, None])
-        return table
-
-    resident, confirmed = (pm.Uniform(name, dims="interval") for name in ("resident", "confirmed"))
-    by_station = pm.Normal("station", 0, pm.Uniform("station_sd", 0, 10), shape=(n_stations, 1))
-    p = invlogit(pm.math.logit(pm.Uniform("p0", dims="interval")) + by_station)
-    runs, never = tally(~np.isnan(seen))[:, 1:] > 0, [pt.ones(n_stations)]
-    for t in reversed(range(k)):
-        never.insert(0, 1 - survival[t] + survival[t] * (1 - p[:, t] * runs[:, t]) * never[0])
-    never, t = pt.stack(never[:-1], axis=1), np.arange(k)
-    alive, starts = (t >= first[:, None]) & (t < last[:, None]), t == first[:, None]
-    known, in_doubt = known[:, None], (~known & (first == last))[:, None]
-    terms = [
-        (alive, survival),
-        (alive & (seen[:, 1:] == 1), p),
-        (alive & (seen[:, 1:] == 0), 1 - p),
-        ((t == last[:, None]) & ~in_doubt, never),
-        (starts & known, resident * confirmed),
-        (starts & ~known & ~in_doubt, resident * (1 - confirmed)),
-        (starts & in_doubt, resident * (1 - confirmed) * never + 1 - resident),
-    ]
-    return sum((tally(chosen) * pt.log(chance)).sum() for chosen, chance in terms)
-
-
-def catbird(folder):
-    """Schaub and Kéry (2022), chapter 19: 1,298 route counts in nine strata, and recaptures."""
-    rows, histories = (
-        pd.read_csv(Path(folder, "catbird", f"{n}.csv")) for n in ("counts", "histories")
-    )
-    coords = _coords(rows, "stratum")
-    with pm.Model(coords=coords | {"interval": coords["year"][:-1]}) as model:
-        survival = pm.Uniform("survival", dims="interval")
-        pm.Potential("recaptures", _recaptures_with_transients(histories, survival))
-        birds = ps.Population(
-            "catbirds",
-            {"n": pm.DiscreteUniform.dist(1, 50)},
-            lambda n, s, rho: {"n": pm.Binomial.dist(n["n"], s) + pm.Poisson.dist(rho * n["n"])},
-            inputs={"s": survival, "rho": pm.Uniform("recruitment", 0, 5, dims="interval")},
-            time="year",
-            dims="stratum",
-        )
-        observer = pm.Normal("observer", 0, _spread("observer"), shape=int(rows["observer"].max()))
-        effect = observer[rows["observer"].to_numpy() - 1]
-        effect += pm.Normal("novice", 0, 31.62) * rows["first_year"].to_numpy()
-        effect += pm.Normal("noise", 0, _spread("count"), shape=len(rows))
-        birds.observe(
-            "count",
-            lambda n, effect: pm.Poisson.dist(n["n"] * effect),
-            rows["count"],
-            inputs={"effect": pt.exp(effect)},
-            at=rows[["year", "stratum"]],
         )
     return model

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import site_studies
+from casebook_peers import split
 from common import fit_rate, report, run_jags_for, worst_mixing
 from integrated import parameter_names
 from plain_sampling import apart, compile_kernels
@@ -19,11 +20,6 @@ def records(idata):
     where, y = idata.constant_data, idata.observed_data["count"].values
     year, site = (where[f"count_{dim}_index"].values + 1 for dim in ("year", "site"))
     return {"y": y, "year": year, "site": site, "R": len(y)}
-
-
-def split(n, survival):
-    survivors = np.minimum(np.round(survival * n[:-1]), n[1:])
-    return {"n1": n[0], "survivors": survivors, "arrivals": n[1:] - survivors}
 
 
 def woodpecker(idata, draw):

@@ -189,7 +189,8 @@ def asks_for_own_nuts(shared_options: set[str]) -> bool:
         any(asked)
         or given.get("initvals") is not None
         or given.get("init", "auto") != "auto"
-        or given.get("nuts_sampler", default) != default
+        # PyMC 6 fills this in once it has assigned the steps.
+        or ("selected_steps" not in given and given.get("nuts_sampler", default) != default)
     )
 
 

@@ -245,3 +245,19 @@ def test_the_number_of_a_record_is_not_taken_for_an_animal():
         histories(text)
     with pytest.warns(UserWarning, match="'id'. change"):
         assert rows_of(histories(text, **advice(caught.value))) == ["11", "10"]
+
+
+def test_a_long_table_is_added_up_into_m_arrays():
+    rows = {"released": [2001, 2001, 2002, 2001], "met_again": [2003, np.nan, 2003, 2003]}
+    options = {"years": range(2001, 2004), "by": {"sex": list("mffm")}, "labels": {"sex": "fm"}}
+    found = ps.tabulate_marray(**rows, counts=[1, 2, 3, 4], **options)
+    assert found.tolist() == [[[0, 0, 2], [0, 3, 0]], [[0, 5, 0], [0, 0, 0]]]
+    for change, message in [
+        ({"met_again": [2002] * 4}, "Row 2 was met again no later"),
+        ({"released": [2003] * 4}, "Row 0 of `released` is 2003"),
+        ({"counts": [1, 1, np.nan, 1]}, "Row 2 of `counts`"),
+        ({"labels": {"sex": "f"}}, "Row 0 of 'sex' is m"),
+        ({"years": [2001, 2002, 2004]}, "gap"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ps.tabulate_marray(**rows | options | change)

@@ -187,7 +187,9 @@ class _Chooser:
         pmmh = self._pmmh(block, trial.point, small) if block else None
         if pmmh is not None and not pmmh.trial().suits:
             pmmh = None
-        if small and (pmmh is None or not alone) and (choice := self._local(trial.point)):
+        # Local moves that cannot mend a path by themselves are only a last resort.
+        near = None if trial.cost < np.inf else trial.point
+        if small and (pmmh is None or not alone) and (choice := self._local(near)):
             return choice
         if pmmh is None and (self._jumpy or alone):
             hmc = self._count_hmc(self._vars) if self._jumpy else hmc

@@ -1,0 +1,63 @@
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pymc.backends.arviz import find_observations
+
+from pymc_popssm.samplers.shared.stored_tuning import terms_at
+from tests.helpers import sample
+
+FOLDER = Path(__file__).parents[1] / "examples" / "casebook"
+CASES = ["elk", "grouse", "cormorant", "bats", "swallow", "hoopoe", "catbird", "kestrel"]
+
+
+@pytest.fixture(scope="module")
+def module():
+    sys.path.insert(0, str(FOLDER))
+    yield importlib.import_module
+    sys.path.remove(str(FOLDER))
+
+
+@pytest.fixture(scope="module")
+def written(case_data, module, tmp_path_factory):
+    pytest.importorskip("rdata")
+    module("tables").write_tables(
+        case_data / "IPMbook", folder := tmp_path_factory.mktemp("tables")
+    )
+    knots = Path("kestrel", "knots_substitute.csv")  # which are a matter of chance
+    (folder / knots).write_bytes((case_data / knots).read_bytes())
+    return folder
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", CASES)
+def test_tables_from_the_r_package_give_the_model_that_independent_tables_do(
+    name, module, written, case_data
+):
+    ours, theirs = (module(name).build(folder) for folder in (written, case_data))
+    for key, values in find_observations(theirs).items():
+        np.testing.assert_array_equal(
+            *(np.sort(v, axis=0) for v in (find_observations(ours)[key], values))
+        )
+    rng, point = np.random.default_rng(1), theirs.initial_point()
+    point |= {
+        k: np.asarray(v + rng.normal(0, 0.1, v.shape)) for k, v in point.items() if "path" not in k
+    }
+    assert terms_at(ours, point) == pytest.approx(terms_at(theirs, point))
+
+
+@pytest.mark.long
+def test_the_elk_match_the_published_means(module, case_data):
+    idata = sample(module("elk").build(case_data), 1000, 1000, chains=2)
+    assert abs(module("presentation").beside_published("elk", idata.posterior)["z"]).max() < 4.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_a_case_prints_its_table_and_saves_its_figure(name, written, tmp_path):
+    command = [sys.executable, FOLDER / f"{name}.py", "--data", written, "--draws", "50"]
+    assert "mean" in subprocess.check_output(command, cwd=tmp_path, text=True)
+    assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
