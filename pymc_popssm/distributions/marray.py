@@ -120,7 +120,7 @@ class MarrayRV(SymbolicRandomVariable):
             return None
         passes, seen, lost = (by_class[..., 0, i, :, :] for i in range(3))
         releases, intervals = np.triu_indices(k)
-        places = ..., np.minimum(intervals - releases, n_classes - 1), intervals
+        places: Any = ..., np.minimum(intervals - releases, n_classes - 1), intervals
         later = np.cumsum(counts[..., -2::-1], axis=-1)[..., ::-1] - counts[..., :-1]
         n_passed, n_seen = np.zeros((2, *counts.shape[:-2], n_classes, k))
         np.add.at(n_passed, places, later[..., releases, intervals])

@@ -83,7 +83,8 @@ class AutomaticStep(BlockedStep):
             and _wants_compiled_nuts(model)
             and CompiledNUTS.can_compile(vars, model, kwargs.get("initial_point"))
         ):
-            step = CompiledNUTS(vars, model=model, **{"max_treedepth": 10} | kwargs)
+            kwargs.setdefault("max_treedepth", 10)
+            step = CompiledNUTS(vars, model=model, **kwargs)
             why = "the whole model compiles"
         else:
             return pm.NUTS(vars, model=model, **kwargs)

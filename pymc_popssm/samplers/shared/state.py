@@ -135,7 +135,7 @@ class RestorableStep(_compat.StepMethod):
 
         contents = Loader(io.BytesIO(state.contents)).load()
         if state.has_begun:
-            vars(self).update(contents, vars=self.vars)
+            self.__dict__.update(contents, vars=self.vars)
         else:
             self.start_chain()
             for each, rng in zip((self, *self.steps), contents, strict=True):
