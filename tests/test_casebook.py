@@ -52,7 +52,8 @@ def test_tables_from_the_r_package_give_the_model_that_independent_tables_do(
 @pytest.mark.long
 def test_the_elk_match_the_published_means(module, case_data):
     idata = sample(module("elk").build(case_data), 1000, 1000, chains=2)
-    assert abs(module("presentation").beside_published("elk", idata.posterior)["z"]).max() < 4.5
+    table = module("presentation").beside_published("elk", idata.posterior)
+    assert (abs(table["gap"]) < 0.15 + 3 * table["gap"] / table["z"]).all()  # as `assert_agrees`
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ from pymc_popssm.io.encounters import (
 from pymc_popssm.io.grid import Grid
 from pymc_popssm.io.mark import Names
 from pymc_popssm.io.numbers import Numbers
-from pymc_popssm.io.years import every_label, left_out, times_of, with_centuries
+from pymc_popssm.io.years import are_calendar, every_label, left_out, times_of, with_centuries
 
 _USUAL = {
     "history": ["ch", "history", "capture_history"],
@@ -303,6 +303,13 @@ class CaptureTable:
         are_words = self._numbers.is_text(grid.codes[:, column]).all()
         if are_words and (seasons := every_label(pd.unique(words).tolist())):
             return seasons, pd.Index(seasons).get_indexer(words)
+        if are_words and are_calendar(times_of(words[:20].tolist())):
+            raise grid.error(
+                0,
+                f"{grid.names[column]!r} holds dates, which do not say where an occasion ends. "
+                "Read the file with `read_table(records=True)`, replace them by each capture's "
+                "year or season, and pass that table; or list every date in `occasions=`.",
+            )
         times = with_centuries(self._numbers.column(column, " List the `occasions=`, in order."))
         if (times % 1).any() or np.ptp(times) > 1000:
             raise grid.error(0, "the occasions are not consecutive numbers. List the `occasions=`.")

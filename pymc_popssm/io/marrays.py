@@ -82,7 +82,9 @@ def read_marray(
         never_seen_last = True
 
     skips = [0] if labelled else _year_columns(grid, cells[:, 0])
-    options: list[Any] = [[True, False] if v is None else [v] for v in (releases_first, never_seen_last)]
+    options: list[Any] = [
+        [True, False] if v is None else [v] for v in (releases_first, never_seen_last)
+    ]
     fits: list[_Layout] = []
     faults: list[tuple[int, str]] = []
     for skipped, released, never in itertools.product(skips, *options):

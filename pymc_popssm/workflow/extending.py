@@ -170,6 +170,8 @@ def _sample(
     if not is_tuned:
         names = " + ".join(type(step).__name__ for step in steps)
         _log.info("The result has no tuning for %s, so each chain is warmed up again.", names)
+    else:
+        _log.info("Going on with the stored tuning, and no warm-up.")
     try:
         for step in ours:
             step.resume(

@@ -12,7 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.compile.graphs import Evaluator, used
 from pymc_popssm.dynamics.arrays import aligned
 from pymc_popssm.dynamics.faults import first_fault
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols
@@ -109,8 +109,11 @@ class _Forecaster:
                 raise
         self._calendar = Calendar(self._model, self._populations, carries_on=True)
         found = self._run(inputs, processes)
-        if not all(map(is_running, self._calendar.series.values())):
-            _log.info("Values that lie on a line or a parabola by year were carried on as trends.")
+        trends = [v for v in self._calendar.series.values() if not is_running(v)]
+        for each in self._populations:
+            for name, graph in zip(each.dynamics.input_names, each.inputs, strict=False):
+                if name not in inputs and used(trends, [graph]):
+                    _log.info("The input %r has a trend, which was carried on.", name)
         return found
 
     def _run(self, inputs: Mapping[str, Any], processes: list[Process]) -> Draws:

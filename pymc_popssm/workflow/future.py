@@ -142,7 +142,7 @@ class Future:
             raise Unknown(f"the data {name!r} have no future values")
         if v in calendar.model.free_RVs and axis == v.ndim - getattr(v.owner.op, "ndim_supp", 0):
             if series.is_walk(v):
-                return last + self._drawn_afresh(v.owner.inputs[1], name, year)
+                return last + self._drawn_afresh(v.owner.inputs[1], 0, name, year)
             if series.is_autoregression(v):
                 for param in v.owner.inputs[:2]:
                     self._check_slides(param, year, None, f"the prior of {name!r}")
@@ -150,11 +150,11 @@ class Future:
                 return series.next_autoregressive(v.owner.op, past, rho, sd, self.rng(name, year))
         if v not in calendar.model.free_RVs:
             raise Unknown(f"the years of {name!r} cannot be drawn one at a time")
-        return self._drawn_afresh(v, name, year)
+        return self._drawn_afresh(v, axis, name, year)
 
-    def _drawn_afresh(self, rv: Variable, name: str, year: int) -> NDArray[Any]:
+    def _drawn_afresh(self, rv: Variable, axis: int, name: str, year: int) -> NDArray[Any]:
         """The next year of a variable, or of its steps, given its parents."""
-        redraw, axis = self._calendar.redraw(rv), self._calendar.axes[name]
+        redraw = self._calendar.redraw(rv)
         if axis >= redraw.n_independent:
             raise Unknown(f"the years of {name!r} cannot be drawn one at a time")
         for param, n_core in zip(redraw.params, redraw.core_ndims, strict=True):

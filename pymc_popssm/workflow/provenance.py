@@ -8,6 +8,7 @@ import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.shared import stored_tuning
 from pymc_popssm.samplers.shared.ancestral import shape_of
 
@@ -87,9 +88,17 @@ def _check_densities(model: pm.Model, groups: Groups) -> None:
     posterior, probe = groups["posterior"], tuning_of(groups)[0].get("model")
     if probe is not None and all(v.name in probe["point"] for v in model.value_vars):
         terms = stored_tuning.terms_at(model, probe["point"])
-        for name in sorted(terms.keys() | probe["terms"].keys()):
+        for name in terms | probe["terms"]:  # parents come first
             if not _agree(probe["terms"].get(name, np.inf), terms.get(name, -np.inf), 1e-6):
-                _refuse(f"it is of another model, as the density of {name!r} differs")
+                is_own = name in model.named_vars and is_path(model[name])
+                parts = (
+                    "initial state, transition or inputs"
+                    if is_own
+                    else "distribution or its arrays"
+                )
+                _refuse(
+                    f"it is of another model, as the density of {name!r} differs. Check the {parts}"
+                )
     start, last = last_draws(model, posterior)[0], posterior.isel(chain=0, draw=-1)
     evaluate = Evaluator({rv: start[rv.name] for rv in model.free_RVs})
     evaluate.values |= {rv: evaluate(model.rvs_to_values[rv]) for rv in model.observed_RVs}

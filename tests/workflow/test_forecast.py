@@ -363,3 +363,11 @@ def test_trends_walks_and_autoregressions_go_on(build, means, variances):
 def test_a_covariate_is_not_taken_for_a_trend():
     with pytest.raises(ValueError, match="future is not known"):
         carried_on(lambda: pm.Normal("e") * (T[:9] + PAST), e=2.0)
+
+
+def test_each_site_walks_on_by_its_own_drift():
+    def build():
+        return pm.GaussianRandomWalk("z", np.array([1.0, 10]), 1, shape=(2, 9), **FIRST)[1]
+
+    draws = carried_on(build, z=np.array([-PAST, PAST]))
+    assert_moments(draws[2], 32, 3)

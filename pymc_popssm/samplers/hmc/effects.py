@@ -16,6 +16,7 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_popssm.compile.graphs import Evaluator, nodes_between, placeholder, used
@@ -34,13 +35,19 @@ _TRANSFORMS = {
 }
 
 
+_SERIES, _VAGUE = (RandomWalkRV, AutoRegressiveRV), (0.0, 10.0)
+
+
 @dataclasses.dataclass(eq=False)
 class Effect:
     """``graphs`` are the prior mean and sd of the value variable, and then the offset and factor
     that make the effect from it. A correlated effect has a covariance for an sd.
 
-    Any other prior, such as an autoregression, is not ``described``. Its graphs are those of a
-    vague normal one, and its Gaussian is as wide as its elements are spread.
+    A random walk or an autoregression has each element's own mean and sd, given those before it,
+    and a fifth graph: the coefficients of its lags.
+
+    Any other prior is not ``described``. Its graphs are those of a vague normal one,
+    and its Gaussian is as wide as its elements are spread.
     """
 
     rv: Variable
@@ -52,7 +59,9 @@ class Effect:
     described: bool
 
     def __post_init__(self) -> None:
-        self.is_correlated = self.described and isinstance(self.rv.owner.op, pm.MvNormal.rv_type)
+        self.is_serial = len(self.graphs) > 4
+        is_joint = self.described and isinstance(self.rv.owner.op, pm.MvNormal.rv_type)
+        self.is_correlated = self.is_serial or is_joint
         self.position, self.pull, self.precision = (
             placeholder("float64", self.shape) for _ in range(3)
         )
@@ -83,6 +92,8 @@ class Effect:
         mean, given = (
             pt.specify_shape(pt.broadcast_to(v, shape), shape) for v in (graphs[0], given)
         )
+        if self.is_serial:
+            return self._serial(mean, *graphs[1::3], given, inverse)
         root = pt.specify_shape(pt.linalg.cholesky(graphs[1]), (size, size))
 
         def one(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
@@ -95,6 +106,26 @@ class Effect:
 
         rows = [pt.moveaxis(v, -1, 0) for v in (given, self.pull, self.precision)]
         results = recur(one, [mean], [*rows, root.T, pt.constant(np.eye(size))], size)[1]
+        return pt.moveaxis(results[0], 0, -1), pt.moveaxis(results[1], 0, -1)
+
+    def _serial(
+        self, mean: Variable, sd: Variable, rho: Variable, given: Variable, inverse: bool
+    ) -> tuple[Variable, Variable]:
+        order, size = rho.type.shape[-1], self.shape[-1]
+        shape = (*given.type.shape[:-1], order)
+
+        def one(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
+            [lags], (given, mean, sd, pull, precision, has_lags) = carried, rows
+            mean += has_lags * (rho * lags).sum(-1)
+            a, b = _narrowed(mean, sd, pull, precision)
+            value = given if inverse else mean + sd * (a + b * given)
+            lags = pt.concatenate([value[..., None], lags[..., :-1]], axis=-1)
+            result = ((given - mean) / sd - a) / b if inverse else value
+            return [pt.specify_shape(lags, shape)], [result, sd * b]
+
+        rows = [given, mean, self._shaped(sd), self.pull, self.precision]
+        rows = [pt.moveaxis(v, -1, 0) for v in (*rows, pt.constant(np.arange(size) >= order))]
+        results = recur(one, [pt.constant(np.zeros(shape))], rows, size)[1]
         return pt.moveaxis(results[0], 0, -1), pt.moveaxis(results[1], 0, -1)
 
 
@@ -113,10 +144,12 @@ def find_effects(model: pm.Model, parameters: Sequence[Variable], point: Point) 
         value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
         if value not in parameters or point[value.name].size < 2 or used(paths, rv.owner.inputs):
             continue
-        if (prior := _location_and_scale(rv, transform, model)) is None and transform is not None:
+        prior, shape = _location_and_scale(rv, transform, model), point[value.name].shape
+        if prior is None and transform is not None:
             continue
-        graphs = [pt.as_tensor(v).astype("float64") for v in (*(prior or (0.0, 10.0)), 0.0, 1.0)]
-        hierarchical, shape = bool(used(model.free_RVs, graphs[1:2])), point[value.name].shape
+        mean, sd, *lags = (prior := prior or _series(rv, shape, model)) or _VAGUE
+        graphs = [pt.as_tensor(v).astype("float64") for v in (mean, sd, 0.0, 1.0, *lags)]
+        hierarchical = bool(used(model.free_RVs, graphs[1:2]))
         found.append(
             Effect(rv, value, shape, graphs, hierarchical, transform is not None, bool(prior))
         )
@@ -142,6 +175,34 @@ def _location_and_scale(rv: Variable, transform: Any, model: pm.Model) -> Tensor
         return [mean, sd]
     is_shared = all(sd.type.broadcastable[:-2]) and used(model.free_RVs, [sd])
     return [mean, sd[(0,) * (sd.ndim - 2)]] if is_shared else None
+
+
+def _series(rv: Variable, shape: tuple[int, ...], model: pm.Model) -> Tensors | None:
+    """The means, sds and lags of a random walk or an autoregression whose sd is unknown."""
+    op, inputs = rv.owner.op, rv.owner.inputs
+    if not isinstance(op, _SERIES) or op.ndim_supp != 1:
+        return None
+    if isinstance(op, RandomWalkRV):
+        priors = (_location_and_scale(v, None, model) for v in inputs[:2])
+        first, later = (prior and [pt.moveaxis(v, 0, -1) for v in prior] for prior in priors)
+        rho = pt.constant(np.ones(1))
+    else:
+        first = _location_and_scale(inputs[2], None, model)
+        later = [inputs[0][..., :1] * float(op.constant_term), inputs[1][..., None]]
+        rho = pt.specify_shape(
+            inputs[0][..., -op.ar_order :], [*[None] * (inputs[0].ndim - 1), op.ar_order]
+        )
+    if later is None or not used(model.free_RVs, later[1:]):
+        return None
+    lengths = rho.type.shape[-1], shape[-1] - rho.type.shape[-1]
+    parts = (
+        [
+            pt.broadcast_to(v, (*shape[:-1], n)).astype("float64")
+            for v, n in zip(pair, lengths, strict=True)
+        ]
+        for pair in zip(first or _VAGUE, later, strict=True)
+    )
+    return [*(pt.concatenate(each, axis=-1) for each in parts), rho]
 
 
 def _find_scaling(

@@ -90,9 +90,15 @@ class TargetEvaluator:
         self.exact(position)
         return self.named(self.reached())
 
-    def converted(self, positions: Vector, effects: Vector) -> Vector:
-        """The positions, moved until they give nearly these effects."""
-        positions = positions.copy()
+    def recentre(self, centring: Vector, positions: Vector, effects: Vector) -> Vector:
+        """Take a new centring. Returns the positions, moved to give nearly these effects."""
+        positions, serial = positions.copy(), self.target.serial_entries
+        if len(serial):  # each element moves all that follow, so the passes below would diverge
+            stop = self.target.n_parameters + 1
+            parameters = self._exact.run_rows(positions)[:, 1:stop]
+            self.centring = centring
+            positions[:, serial] = self._to_scores.run_rows(parameters)[:, serial]
+        self.centring = centring
         for _ in range(8):  # more than one pass is needed where an effect's guide reads others
             _, now, slopes = self.effects(positions)
             change = np.nan_to_num((effects - now) / slopes, posinf=0, neginf=0)

@@ -122,7 +122,7 @@ class GuidedPath:
             self._series |= {symbol: graph[1:]} if yearly else {}
 
         elsewhere = [*self._shared.values(), *(v for e in effects for v in e.graphs)]
-        effects = [e for e in effects if not used([e.rv], elsewhere)]
+        effects = [e for e in effects if not (e.is_serial or used([e.rv], elsewhere))]
         while True:
             one_year = _OneYear(effects, n, example)
             try:

@@ -250,6 +250,8 @@ class Target(ConditionalModel):
         )
         #: Where each element of each effect lies in a position.
         self.effect_entries = np.array([i for e in self.effects for i in places[e.value].flat], int)
+        series = [e for e in self.effects if e.is_serial]
+        self.serial_entries = np.array([i for e in series for i in places[e.value].flat], int)
 
     def _posterior(self, terms: list[Variable], smooth: bool) -> _Posterior:
         mapping: dict[Variable, Variable] = {}

@@ -114,8 +114,8 @@ class Tuning:
                 gradients, effects, slopes = evaluator.effects(draws)
                 residuals = gradients + draws[:, target.effect_entries]
                 found = effects, slopes, residuals, target.effects
-                evaluator.centring = self.centring = learn_centring(self.centring, *found)
-                draws = evaluator.converted(draws, effects)
+                self.centring = learn_centring(self.centring, *found)
+                draws = evaluator.recentre(self.centring, draws, effects)
             self._parameters.clear()
         budget = max(_CURVATURE_BUDGET, self._window_length * self.n_steps / 2)
         n_anchors = int(np.clip(budget / self.metric.n_probes, 2, _N_ANCHORS))

@@ -8,6 +8,8 @@ from scipy import stats
 import pymc_popssm as ps
 from pymc_popssm.compile.program import Program
 from pymc_popssm.samplers.hmc.covariances import find_covariances
+from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
+from pymc_popssm.samplers.hmc.target import Target
 from tests.helpers import assert_matches, sample, years
 
 GRID = (np.arange(100) + 0.5) / 100
@@ -33,7 +35,7 @@ def test_a_covariances_coordinates_cover_its_prior_and_have_the_right_jacobian(s
         assert np.exp(forward(np.full(10, far))[0][0]) == pytest.approx(min(end, np.exp(40)))
 
 
-def guided_walk(data, steps):
+def guided_walk(data, steps, n_guided=1):
     """A walk from near zero, whose steps are year effects, seen with an error of 0.05."""
     with pm.Model(coords=years(len(data) + 1)) as model:
         a = ps.Population(
@@ -46,7 +48,7 @@ def guided_walk(data, steps):
         a.observe("y", lambda n: pm.Normal.dist(n["x"], 0.05), [np.nan * data[0], *data])
         step = ps.CountHMC()
     [path] = step._evaluator.target._paths
-    assert len(path.effects) == 1
+    assert len(path.effects) == n_guided
     idata = sample(model, 12_000, 500, step=step)
     assert idata.sample_stats["diverging"].mean() < 0.005
     return idata.posterior
@@ -78,17 +80,41 @@ def test_correlated_year_effects_are_guided():
 
 
 @pytest.mark.long
-def test_autoregressive_year_effects_are_guided():
-    data = np.array([0.3, 0.7, 0.8, 0.6, 0.2, 0.1, 0.4, 0.9])
+@pytest.mark.parametrize("scale", [1.0, 0.05])
+def test_centred_autoregressive_year_effects_suit_an_sd_near_zero_or_not(scale):
+    data = scale * np.array([0.3, 0.7, 0.8, 0.6, 0.2, 0.1, 0.4, 0.9])
 
     def steps():
-        rho, sd = pm.Uniform("rho", -1, 1), pm.Uniform("sd")
+        rho, sd = pm.Uniform("rho", -1, 1), pm.Uniform("sd", 0, 1 if scale == 1 else 0.2)
         return pm.AR("step", [rho], sd, init_dist=pm.Normal.dist(0, sd), shape=len(data))
 
-    posterior = guided_walk(data, steps)
-    rho, sd = (v.ravel() for v in np.meshgrid(2 * GRID - 1, GRID))
+    posterior = guided_walk(data, steps, n_guided=0)
+    rho, sd = (v.ravel() for v in np.meshgrid(2 * GRID - 1, GRID * (1 if scale == 1 else 0.2)))
     lags = np.subtract.outer(*[np.arange(len(data))] * 2)
     roots = sd[:, None, None] * np.tril(rho[:, None, None] ** abs(lags))
     weights = weights_of(data, roots @ roots.mT)
     assert_matches(posterior["rho"], rho, weights / weights.sum())
     assert_matches(posterior["sd"], sd, weights / weights.sum())
+
+
+@pytest.mark.parametrize("kind", ["walk", "autoregression"])
+def test_a_series_is_a_standard_normal_in_its_own_coordinates(kind):
+    with pm.Model() as model:
+        sd, first = pm.HalfNormal("sd"), pm.Normal.dist(1, 3)
+        if kind == "walk":
+            pm.GaussianRandomWalk("x", [0.5, -1], sd, init_dist=first, shape=(2, 6))
+        else:
+            pm.AR(
+                "x",
+                [[0.3, 0.5, -0.2], [1, 0.1, 0.4]],
+                sd,
+                constant=True,
+                init_dist=first,
+                shape=(2, 6),
+            )
+    point, rng = model.initial_point(), np.random.default_rng(1)
+    evaluator = TargetEvaluator(Target(model, model.value_vars, point), point)
+    position = rng.normal(size=13)
+    np.testing.assert_allclose(evaluator.smooth(position)[1][1:], -position[1:])
+    evaluator.centring = rng.random((2, 12))
+    np.testing.assert_allclose(evaluator.position(evaluator.values(position), rng), position)
