@@ -257,15 +257,24 @@ class StepMethod(BlockedStep):
     #: Heading and format of each statistic that the progress bar shows.
     progress_columns: tuple[tuple[str, str, str], ...] = ()
 
+    #: How many draws the chain will keep, if that is known.
+    n_draws = 10**9
+
+    def note_draws(self) -> None:
+        """PyMC 5 does not announce them."""
+        self.n_draws = _locals_of(pm.sample).get("draws") or self.n_draws
+
     def start_chain(self) -> None:
         """Forget the last chain. ``self.rng`` is already the new chain's generator."""
 
     def set_rng(self, rng: np.random.Generator) -> None:  # PyMC 5
         self.rng = pm.util.get_random_generator(rng, copy=False)
+        self.note_draws()
         self.start_chain()
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:  # PyMC 6
         self.set_rng(rng)
+        self.n_draws = draws or 1
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
         from rich.progress import TextColumn

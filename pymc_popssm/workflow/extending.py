@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import NDArray
 
 from pymc_popssm import _compat
 from pymc_popssm.dynamics.variables import is_path
@@ -174,6 +175,7 @@ def _sample(
         _log.info("Going on with the stored tuning, and no warm-up.")
     try:
         for step in ours:
+            step.n_draws = size
             step.resume(
                 [(p, t if is_tuned else None) for p, t in zip(points, tunings, strict=True)]
             )
@@ -212,6 +214,9 @@ def _joined(old: xr.Dataset | None, new: xr.Dataset, groups: Groups) -> xr.Datas
     numbers = int(index["draw"].max()) + 1 + np.arange(new.sizes["draw"])
     joined = xr.Dataset(coords={"draw": np.concatenate([old["draw"], numbers])}, attrs=old.attrs)
     for name in {**old.data_vars, **new.data_vars}:
+        if name == stored_tuning.STATISTIC and name not in groups["posterior"]:
+            joined[name] = ("chain", "draw"), _latest_tuning([old, new], joined.sizes["draw"])
+            continue
         model = (old[name] if name in old else new[name]).transpose("chain", "draw", ...)
         parts = []
         for side in (old, new):
@@ -223,9 +228,7 @@ def _joined(old: xr.Dataset | None, new: xr.Dataset, groups: Groups) -> xr.Datas
             ):
                 parts.append(side[name].transpose("chain", "draw", ...).values)
             else:
-                parts.append(np.full(shape, "" if model.dtype.kind in "OUT" else np.nan))
-        if name == stored_tuning.STATISTIC:
-            parts = [part.astype(object) for part in parts]  # a fixed width would pad every draw
+                parts.append(np.full(shape, "" if model.dtype.kind in "OU" else np.nan))
         if name == "divergences" and name in old:
             parts[1] = parts[1] + parts[0][:, -1:]
         joined[name] = model.dims, np.concatenate(parts, axis=1), model.attrs
@@ -233,3 +236,14 @@ def _joined(old: xr.Dataset | None, new: xr.Dataset, groups: Groups) -> xr.Datas
     if "sampling_time" in old.attrs:
         joined.attrs["sampling_time"] = old.attrs["sampling_time"] + new.attrs["sampling_time"]
     return joined
+
+
+def _latest_tuning(sides: list[xr.Dataset], n_draws: int) -> NDArray[Any]:
+    """Spread over all the draws, as each is padded to the longest piece."""
+    texts = [
+        [stored_tuning.joined(chain) for chain in side[stored_tuning.STATISTIC].values]
+        for side in sides
+        if stored_tuning.STATISTIC in side
+    ]
+    latest = next((each for each in texts[::-1] if "".join(each).strip()), texts[0])
+    return np.array([stored_tuning.pieces(text, n_draws) for text in latest])

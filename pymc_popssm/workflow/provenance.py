@@ -37,7 +37,9 @@ def tuning_of(groups: Groups) -> list[dict[str, Any]]:
     """For each chain, whatever its steps stored."""
     texts = groups.get("sample_stats", xr.Dataset()).get(stored_tuning.STATISTIC)
     return [
-        {} if texts is None else stored_tuning.read(texts.sel(chain=chain).values.flat)
+        {}
+        if texts is None
+        else stored_tuning.read(stored_tuning.joined(texts.sel(chain=chain).values))
         for chain in groups["posterior"]["chain"].values
     ]
 

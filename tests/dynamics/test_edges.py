@@ -16,7 +16,7 @@ from tests.helpers import logp_at, total_logp
 
 N = 400
 KINDS = {
-    "count": lambda rng: np.floor(10 ** rng.uniform(0, 6, N)),
+    "count": lambda rng: (10 ** rng.uniform(0, 6, N)).astype(int),
     "positive": lambda rng: 10 ** rng.uniform(-6, 6, N),
     "shape": lambda rng: 10 ** rng.uniform(-1, 6, N),
     "real": lambda rng: rng.normal(0, 1, N) * 10 ** rng.uniform(-3, 1, N),

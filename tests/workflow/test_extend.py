@@ -65,7 +65,6 @@ def test_every_step_goes_on_with_its_tuning(name):
     old = sample(model, 10, 120, chains=2, step=steps)
     new = ps.extend(old, 15, model=model, step=steps, tune=10**9, **QUIET)
     assert new.posterior.sizes["draw"] == 25
-    assert (new.sample_stats["tuning"][:, 10:] == "").all()
     for stat in {"step_size", "n_updates", "n_particles", "n_proposals"} & set(old.sample_stats):
         assert (new.sample_stats[stat] == old.sample_stats[stat].values[:, :1]).all()
     assert all(len(np.unique(new.posterior[rv.name][:, 10:])) > 2 for rv in model.free_RVs)
@@ -122,3 +121,12 @@ def test_a_save_that_fails_leaves_the_last_one_whole(fit, tmp_path, monkeypatch)
     file.write_bytes(file.read_bytes()[:2000])
     with pytest.raises(ValueError, match="not a whole netCDF file"):
         ps.extend(file, model=model)
+
+
+def test_the_tuning_takes_room_in_proportion_to_the_draws(fit):
+    idata = sample(fit[0], 400, 100)
+    assert idata.sample_stats["tuning"].nbytes <= 400 * 4 * 64
+    interrupted = edited(idata, lambda group: group.isel(draw=slice(150), missing_dims="ignore"))
+    assert (
+        ps.extend(interrupted, 5, model=fit[0], tune=10**9, **QUIET).posterior.sizes["draw"] == 155
+    )

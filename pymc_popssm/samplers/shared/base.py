@@ -65,6 +65,7 @@ class PopulationStep(RestorableStep):
         model = pm.modelcontext(model)
         self.vars, self.rng = self._value_variables(vars, model), get_random_generator(rng)
         self._default = dict(model.initial_point() if initial_point is None else initial_point)
+        self.note_draws()
         self._fingerprint = compiled(Fingerprint, model, [], self._default).line
         return model, self._default
 
@@ -144,7 +145,7 @@ class PopulationStep(RestorableStep):
             name = type(self).__name__
             self._warn(f"{name} has not moved for {_STUCK_AFTER} draws. {self.advice}")
         stats["warning"], self._warning = self._warning, None
-        stats[STATISTIC] = self._tuning_text()
+        stats[STATISTIC] = self._tuning_text(point)
         return {**point, **{name: value.copy() for name, value in self._last.items()}}, [stats]
 
     def _matches(self, point: Point, other: Point) -> bool:

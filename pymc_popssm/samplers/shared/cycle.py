@@ -118,8 +118,7 @@ class Cycle(RestorableStep):
             self._trace.append(np.concatenate([[], *(values[n].ravel() for n in self._parameters)]))
             self._lengthen_warm_up()
         merged = {name: self._merge(name, each) for name, each in gathered.items()}
-        lines = "".join([*gathered[STATISTIC], self._tuning_text()]).splitlines(keepends=True)
-        merged[STATISTIC] = "".join(dict.fromkeys(lines))
+        merged[STATISTIC] = self._tuning_text(point)
         if "diverging" in merged:
             self._n_divergent += merged["diverging"] and not self.tune
             merged["divergences"] = self._n_divergent

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import cloudpickle
+import numpy as np
 import pymc as pm
 from pymc.step_methods.state import DataClassState
 from pytensor.graph.basic import Apply, Variable
@@ -68,6 +69,7 @@ class RestorableStep(_compat.StepMethod):
 
     def start_chain(self) -> None:
         self._is_resumed, self._is_unsaved = False, True
+        self._pieces: list[str] = []
 
     def resume(self, chains: Sequence[tuple[Point, Tuning | None]]) -> None:
         """Let the next chains go on from these points, each with any tuning that it has."""
@@ -91,13 +93,26 @@ class RestorableStep(_compat.StepMethod):
         for step in self.steps:
             step._take_up(tuning)
 
-    def _tuning_text(self) -> str:
-        """The statistic, which is empty but in the first draw after a warm-up."""
-        if self.tune or not self._is_unsaved:
-            return ""
-        self._is_unsaved = False
+    def _tuning_lines(self) -> list[str]:
         values = {name: operator.attrgetter(path)(self) for name, path in self.tuned.items()}
-        return self._fingerprint + stored_tuning.line(self._tuning_key, values)
+        own = [self._fingerprint, stored_tuning.line(self._tuning_key, values)]
+        return own + [line for step in self.steps for line in step._tuning_lines()]
+
+    def _tuning_text(self, point: Point) -> str:
+        """The statistic: after a warm-up, each draw has the next piece of the text.
+
+        NumPy pads every draw to the longest piece, so a piece is about as large as a draw.
+        """
+        if self.tune:
+            return ""
+        if self._is_unsaved:
+            text = "".join(dict.fromkeys(["\n", *self._tuning_lines()]))
+            size = max(4 * sum(np.size(x) for x in point.values()), 64)
+            self._pieces = stored_tuning.pieces(text, min(self.n_draws, len(text) // size + 1))[
+                ::-1
+            ]
+            self._is_unsaved = False
+        return self._pieces.pop() if self._pieces else ""
 
     @property
     def _has_begun(self) -> bool:

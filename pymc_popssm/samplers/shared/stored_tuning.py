@@ -10,11 +10,12 @@ import contextlib
 import dataclasses
 import json
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import Evaluator, is_real
@@ -46,15 +47,26 @@ def line(key: str, values: dict[str, Any]) -> str:
     return base64.b64encode(zlib.compress(text.encode(), 1)).decode() + "\n"
 
 
-def read(texts: Iterable[Any]) -> dict[str, dict[str, Any]]:
+def pieces(text: str, n: int) -> list[str]:
+    return [text[len(text) * i // n : len(text) * (i + 1) // n] for i in range(n)]
+
+
+def joined(texts: NDArray[Any]) -> str:
+    """One chain's text, from its pieces by draw, and by step if there are several."""
+    columns = texts.reshape(len(texts), -1).T
+    return "\n".join(
+        "".join(piece for piece in column if isinstance(piece, str)) for column in columns
+    )
+
+
+def read(text: str) -> dict[str, dict[str, Any]]:
     """The last values under each key. A line that is damaged or too new costs only a warm-up."""
     found = {}
-    for text in filter(None, texts):
-        for each in str(text).split():
-            with contextlib.suppress(ValueError, KeyError, TypeError, zlib.error):
-                entry = json.loads(zlib.decompress(base64.b64decode(each)), object_hook=_array)
-                if entry["format"] == FORMAT_VERSION:
-                    found[entry["key"]] = entry["values"]
+    for each in text.split():
+        with contextlib.suppress(ValueError, KeyError, TypeError, zlib.error):
+            entry = json.loads(zlib.decompress(base64.b64decode(each)), object_hook=_array)
+            if entry["format"] == FORMAT_VERSION:
+                found[entry["key"]] = entry["values"]
     return found
 
 
