@@ -16,6 +16,8 @@ from pymc_popssm.io.sources import Source, open_document
 from pymc_popssm.io.years import YEAR_WORD, are_calendar, every_label, left_out, times_of
 
 _NEVER = re.compile(r"never|not[ _.]|unseen", re.IGNORECASE)
+_RELEASED = re.compile("released|releases|ringed|banded|marked|tagged", re.IGNORECASE)
+_REMARKS = re.compile("(remark|comment|note)s?", re.IGNORECASE)
 _TOTAL = re.compile(r"^r(_?i|\(i\))?$|releas|ringed|banded|marked|tagged|total", re.IGNORECASE)
 
 
@@ -137,10 +139,28 @@ def _find_header(grid: Grid, numbers: Numbers, header: int | None) -> None:
         take_names(grid)
     else:
         grid.drop_leading_columns()
+    _put_last_columns_in_place(grid, numbers)
     last, (n_rows, width) = times_of(grid.text(grid.codes[:, -1])), grid.codes.shape
     is_named = bool(grid.names) and bool(YEAR_WORD.search(grid.names[-1])) and are_calendar(last)
     if is_named or (not grid.names and _are_years(last) and width > n_rows + 1):
         grid.codes, grid.names = np.roll(grid.codes, 1, axis=1), grid.names[-1:] + grid.names[:-1]
+
+
+def _put_last_columns_in_place(grid: Grid, numbers: Numbers) -> None:
+    """Remarks are left out, and a last column of the numbers released goes before the years."""
+    if len(grid.names) > 3 and _REMARKS.fullmatch(grid.names[-1]):
+        grid.document.set_aside(f"the column {grid.names[-1]!r}, as remarks")
+        grid.codes, grid.names = grid.codes[:, :-1], grid.names[:-1]
+    dated = np.flatnonzero(~np.isnan(times_of(grid.names)))
+    if len(dated) and _RELEASED.fullmatch(grid.names[-1]):
+        order = np.insert(np.arange(len(grid.names) - 1), dated[0], len(grid.names) - 1)
+        grid.codes, grid.names = grid.codes[:, order], [grid.names[i] for i in order]
+    for i in (i for i, name in enumerate(grid.names) if i and _RELEASED.fullmatch(name)):
+        has_animals = (
+            (np.nan_to_num(numbers.column(i + 1)) > 0) if i + 1 < len(grid.names) else False
+        )
+        for row in np.flatnonzero(numbers.is_missing[grid.codes[:, i]] & has_animals)[:1]:
+            raise grid.error(row, f"the number {grid.names[i]!r} is missing.")
 
 
 def _are_years(values: NDArray[np.float64]) -> bool:

@@ -165,6 +165,7 @@ def test_a_random_table_comes_back_or_the_advice_brings_it_back(
             "year,ringed,2002,2003,2004\n2001,50,9,4,1\n2003,60,,,8\n",
             [[9, 4, 1, 36], [0] * 4, [0, 0, 8, 52]],
         ),
+        ("year,2002,2003,ringed,Notes\n2001,9,4,50,wet\n2002,,8,60,\n", [[9, 4, 37], [0, 8, 52]]),
     ],
 )
 def test_m_arrays_keep_their_years(text, expected):
