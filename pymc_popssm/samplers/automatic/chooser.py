@@ -39,6 +39,8 @@ _log = logging.getLogger("pymc.popssm")
 _FEW_PARAMETERS = 24
 #: Past this many gradients for an effective draw, a filter is worth compiling for a trial.
 _COSTLY = 600
+#: Summing out is tried sooner, as a pilot flatters CountHMC where a few counts have hard limits.
+_WORTH_SUMMING = 250
 #: With more data than this, PyTensor compiles a model of m-arrays or histories sooner than we do.
 _MANY_DATA = 200_000
 _GRADIENT_OPTIONS = {"target_accept", "max_treedepth", "updates_per_draw"}
@@ -158,7 +160,8 @@ class _Chooser:
         elif self._has_regimes:
             why = "a category is drawn each year, which gradients cannot move"
         elif trial.suits and not (self._has_few_parameters and trial.cost > _COSTLY):
-            return hmc.step, why
+            is_doubtful = self._has_few_parameters and trial.cost > _WORTH_SUMMING
+            return (self._summed() if is_doubtful else None) or (hmc.step, why)
         if choice := self._summed():
             return choice
         if not trial.suits and sites and (choice := sites.local()):
