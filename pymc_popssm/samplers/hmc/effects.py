@@ -93,7 +93,7 @@ class Effect:
             pt.specify_shape(pt.broadcast_to(v, shape), shape) for v in (graphs[0], given)
         )
         if self.is_serial:
-            return self._serial(mean, *graphs[1::3], given, inverse)
+            return self._serial(mean, graphs[1], graphs[4], given, inverse)
         root = pt.specify_shape(pt.linalg.cholesky(graphs[1]), (size, size))
 
         def one(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
