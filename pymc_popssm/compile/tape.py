@@ -27,13 +27,9 @@ MAX_MEMORY = 50_000_000
 CALLBACK_ADDRESS, FIRST_ADDRESS = 1, 8
 
 
-class OutOfMemory(ValueError):
-    pass
-
-
 def check_memory(size: int) -> None:
     if size > MAX_MEMORY:
-        raise OutOfMemory(
+        raise ValueError(
             f"The model is too large: one evaluation needs more than {MAX_MEMORY:,} numbers "
             "of working memory. Use fewer years, stages or regions."
         )

@@ -17,6 +17,7 @@ from pymc_popssm import _compat
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.kernels.cache import drafting
 from pymc_popssm.samplers.shared import stored_tuning
+from pymc_popssm.samplers.shared.base import check_updates
 from pymc_popssm.samplers.shared.state import RestorableStep
 from pymc_popssm.workflow.fitted import fitted_model
 from pymc_popssm.workflow.provenance import (
@@ -75,8 +76,7 @@ def extend(
     InferenceData or DataTree
         The old draws and then the new, with ``draw`` numbered on.
     """
-    if draws is not None and (not draws >= 1 or draws % 1):
-        raise ValueError(f"`draws` must be a whole number, 1 or more, not {draws}.")
+    check_updates(draws, "draws")
     if until_ess is not None and not 0 < until_ess < math.inf:
         raise ValueError(f"`until_ess` must be a positive number, not {until_ess}.")
     model, groups = fitted_model(model), _opened(idata)

@@ -62,9 +62,8 @@ class RestorableStep(_compat.StepMethod):
         return " ".join([type(self).__name__, *(v.name for v in self.vars)])
 
     def can_resume(self, tuning: Tuning) -> bool:
-        is_stored = (
-            own := tuning.get(self._tuning_key)
-        ) is not None and own.keys() == self.tuned.keys()
+        own = tuning.get(self._tuning_key)
+        is_stored = own is not None and own.keys() == self.tuned.keys()
         return is_stored and all(step.can_resume(tuning) for step in self.steps)
 
     def start_chain(self) -> None:
