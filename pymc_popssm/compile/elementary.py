@@ -1,6 +1,6 @@
-"""exp and log as LLVM code without branches, so that a loop over them uses vector instructions.
+"""exp, log and log1p as LLVM code without branches, so that loops over them can be vectorised.
 
-Both are within two units in the last place. Short loops call the C library instead, which is
+Each is within two units in the last place. Short loops call the C library instead, which is
 quicker to compile.
 """
 
@@ -90,6 +90,24 @@ define internal double @inline_log(double %input) alwaysinline {{
 ret double %result
 }}"""
 
-#: For each operation: the name of its inline form, and that form's definition.
-INLINE = {"@llvm.exp.f64": ("inline_exp", _EXP), "@llvm.log.f64": ("inline_log", _LOG)}
+# The second term makes up for what 1 + x loses to rounding.
+_LOG1P = """
+define internal double @inline_log1p(double %x) alwaysinline {
+%u = fadd double %x, 1.0
+%rough = call double @inline_log(double %u)
+%kept = fsub double %u, 1.0
+%lost = fsub double %x, %kept
+%change = fdiv double %lost, %u
+%sum = fadd double %rough, %change
+%is_number = fcmp ord double %change, 0.0
+%result = select i1 %is_number, double %sum, double %rough
+ret double %result
+}"""
+
+#: For each operation: the name of its inline form, and the definitions that this needs.
+INLINE = {
+    "@llvm.exp.f64": ("inline_exp", [_EXP]),
+    "@llvm.log.f64": ("inline_log", [_LOG]),
+    "@log1p": ("inline_log1p", [_LOG, _LOG1P]),
+}
 MULTIPLY_ADD = "declare double @llvm.fmuladd.f64(double, double, double)"

@@ -5,6 +5,7 @@ The text holds numbers and fixed keywords only: no name from a model reaches it.
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -38,6 +39,10 @@ def _strides(addresses: Addresses) -> list[int] | None:
     return [int(step.flat[0]) if step.size else 0 for step in steps]
 
 
+def _dense(shape: tuple[int, ...]) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+
+
 class Emitter:
     """``text`` is the module; ``calls`` maps each operation that it calls to its arity,
     and ``callbacks`` holds the numbers of the callbacks that it makes.
@@ -54,7 +59,10 @@ class Emitter:
         self._globals: list[str] = []
         self._declarations: dict[str, str] = {}
         self._tags: dict[int, int] = {}
+        self._metadata, self._nodes = ['!0 = !{!"memory"}'], itertools.count(1)
         self._constants_read: set[int] = set()
+        #: By the last index of a nest that is one loop: that loop's index, and each axis's step.
+        self._flat: dict[str, tuple[str, list[int]]] = {}
         self._names = itertools.count()
         self._label = "start"
         self._passes = 1  # how often the line being written will run
@@ -70,11 +78,6 @@ class Emitter:
                 f"call void @llvm.memcpy.p0.p0.i64(ptr {self._pointer(str(block))}, ptr {source}, "
                 f"i64 {8 * values.size}, i1 false)"
             )
-        # One alias class for each block tells LLVM that different tensors never overlap.
-        metadata = ['!0 = !{!"memory"}']
-        for tag in self._tags.values():
-            metadata.append(f'!{tag + 1} = !{{!"{tag}", !0, i64 0}}')
-            metadata.append(f"!{tag} = !{{!{tag + 1}, !{tag + 1}, i64 0}}")
         return "\n".join(
             [
                 *self._globals,
@@ -92,7 +95,7 @@ class Emitter:
                 *body,
                 "ret void",
                 "}",
-                *metadata,
+                *self._metadata,
             ]
         )
 
@@ -108,23 +111,55 @@ class Emitter:
         return name
 
     @contextlib.contextmanager
-    def _loop(self, length: int) -> Iterator[str]:
+    def _loop(self, length: int, is_parallel: bool = False) -> Iterator[str]:
+        """LLVM is told of a parallel loop, as it cannot see that through a table of addresses."""
         head, before = f"loop{next(self._names)}", self._label
         self._lines += [f"br label %{head}", f"{head}:"]
         self._lines.append(f"%{head}.i = phi i64 [0, %{before}], [%{head}.next, %{head}.latch]")
         self._label = head
         self._passes *= length
+        first, hint = len(self._lines), ""
         yield f"%{head}.i"
+        if is_parallel:
+            group, loop, note = (f"!{next(self._nodes)}" for _ in range(3))
+            self._metadata += [
+                f"{group} = distinct !{{}}",
+                f"{loop} = distinct !{{{loop}, {note}}}",
+            ]
+            self._metadata.append(f'{note} = !{{!"llvm.loop.parallel_accesses", {group}}}')
+            for i, line in enumerate(self._lines[first:], first):
+                if line.startswith("store ") or " = load " in line:
+                    self._lines[i] += f", !llvm.access.group {group}"
+            hint = f", !llvm.loop {loop}"
         self._passes //= length
         self._lines += [
             f"br label %{head}.latch",
             f"{head}.latch:",
             f"%{head}.next = add nuw nsw i64 %{head}.i, 1",
             f"%{head}.more = icmp ult i64 %{head}.next, {length}",
-            f"br i1 %{head}.more, label %{head}, label %{head}.end",
+            f"br i1 %{head}.more, label %{head}, label %{head}.end{hint}",
             f"{head}.end:",
         ]
         self._label = f"{head}.end"
+
+    @contextlib.contextmanager
+    def _nest(self, fused: FusedLoop) -> Iterator[list[str]]:
+        """A short inner loop cannot use vector instructions, so a dear nest becomes one loop."""
+        shape = fused.shape
+        is_parallel = math.prod(shape) >= 8 and self._schedule.is_parallel(fused)
+        is_dear = math.prod(shape) >= 48 and any(s.operation in INLINE for s in fused.statements)
+        with contextlib.ExitStack() as loops:
+            if not (is_parallel and is_dear and len(shape) > 1 and shape[-1] < 16):
+                hints = (is_parallel and i == len(shape) - 1 for i in range(len(shape)))
+                yield list(map(loops.enter_context, map(self._loop, shape, hints)))
+                return
+            flat, indices = loops.enter_context(self._loop(math.prod(shape), True)), []
+            narrow = self._value(f"trunc i64 {flat} to i32")
+            for n, step in zip(shape, _dense(shape), strict=True):
+                index = self._value(f"urem i32 {self._value(f'udiv i32 {narrow}, {step}')}, {n}")
+                indices.append(self._value(f"zext i32 {index} to i64"))
+            self._flat[indices[-1]] = flat, _dense(shape)
+            yield indices
 
     def _phases(self, phases: Sequence[Phase], counter: str | None) -> None:
         for phase in phases:
@@ -132,8 +167,7 @@ class Emitter:
                 with self._loop(phase.length) as inner:
                     self._phases(phase.body, inner)
             elif isinstance(phase, FusedLoop):
-                with contextlib.ExitStack() as loops:
-                    indices = [loops.enter_context(self._loop(n)) for n in phase.shape]
+                with self._nest(phase) as indices:
                     registers: dict[object, str] = {}
                     for statement in phase.statements:
                         self._statement(statement, phase.shape, indices, counter, registers)
@@ -158,6 +192,11 @@ class Emitter:
 
     def _linear(self, start: int, strides: Sequence[int], indices: Sequence[str]) -> str:
         offset = str(start)
+        if indices and indices[-1] in self._flat:
+            flat, dense = self._flat[indices[-1]]
+            if list(strides[-len(dense) :]) == [strides[-1] * step for step in dense]:
+                outer = slice(-len(dense))
+                strides, indices = [*strides[outer], strides[-1]], [*indices[outer], flat]
         for stride, index in zip(strides, indices, strict=True):
             if stride:
                 term = index if stride == 1 else self._value(f"mul nsw i64 {index}, {stride}")
@@ -172,14 +211,18 @@ class Emitter:
             offset = self._linear(int(addresses.flat[0]), strides, indices)
         else:
             table = self._global("i64", addresses.ravel().tolist())
-            dense = [int(np.prod(addresses.shape[axis + 1 :])) for axis in range(addresses.ndim)]
-            position = self._linear(0, dense, indices)
+            position = self._linear(0, _dense(addresses.shape), indices)
             entry = self._value(f"getelementptr inbounds i64, ptr {table}, i64 {position}")
             offset = self._value(f"load i64, ptr {entry}")
         if len(blocks) > 1:
             return f"ptr {self._pointer(offset)}"
-        tag = self._tags.setdefault(blocks[0], 2 * len(self._tags) + 1)
-        return f"ptr {self._pointer(offset)}, !tbaa !{tag}"
+        # One alias class for each block tells LLVM that different tensors never overlap.
+        if blocks[0] not in self._tags:
+            tag, kind = next(self._nodes), next(self._nodes)
+            self._tags[blocks[0]] = tag
+            self._metadata.append(f'!{kind} = !{{!"{tag}", !0, i64 0}}')
+            self._metadata.append(f"!{tag} = !{{!{kind}, !{kind}, i64 0}}")
+        return f"ptr {self._pointer(offset)}, !tbaa !{self._tags[blocks[0]]}"
 
     def _statement(
         self,
@@ -266,8 +309,8 @@ class Emitter:
         if operation.startswith("@scipy:"):
             operands.append("i32 0")
         if operation in INLINE and self._passes >= 16:
-            name, self._declarations[f"inline {operation}"] = INLINE[operation]
-            self._declarations["multiply-add"] = MULTIPLY_ADD
+            name, definitions = INLINE[operation]
+            self._declarations |= {text: text for text in (MULTIPLY_ADD, *definitions)}
             return self._value(f"call double @{name}({operands[0]})")
         self.calls[operation] = len(args)
         types = ", ".join(operand.split()[0] for operand in operands)

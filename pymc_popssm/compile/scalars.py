@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 
+from pymc_popssm import _compat
 from pymc_popssm.compile.tape import Addresses, Tape, without_broadcast
 from pymc_popssm.kernels.special import scipy_symbol
 
@@ -65,8 +66,18 @@ def _log1mexp(tape: Tape, x: Addresses) -> Addresses:
     return tape.apply("select", tape.apply("lt", x, -math.log(2)), far, near)
 
 
+class PositiveDigamma(ps.Psi):
+    """The slope of `PositiveGammaLn`."""
+
+
 class PositiveGammaLn(ps.GammaLn):
     """The log of the gamma function, where only positive arguments matter."""
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0] * _compat.float_operation(PositiveDigamma)(*inputs)]
+
+    if not _compat.PYMC_6:
+        L_op = pullback
 
 
 class TabledGammaLn(ps.GammaLn):
@@ -85,6 +96,22 @@ def _positive_gammaln(tape: Tape, x: Addresses) -> Addresses:
     gained = _fold("add", tape, leading, tape.apply("mul", series, inverse))
     lost = _fold("add", tape, y, tape.apply(_DIRECT["Log"], rising))
     return tape.apply("add", tape.apply("sub", gained, lost), 0.5 * math.log(2 * math.pi))
+
+
+def _positive_digamma(tape: Tape, x: Addresses) -> Addresses:
+    """The slope of `_positive_gammaln`, term by term."""
+    rising, slope = x, tape.constant(1.0)
+    for step in (tape.apply("add", x, float(i)) for i in range(1, 8)):
+        slope = tape.apply("add", tape.apply("mul", slope, step), rising)
+        rising = tape.apply("mul", rising, step)
+    y = tape.apply("add", x, 8.0)
+    inverse = tape.apply("div", 1.0, y)
+    square, series = tape.apply("mul", inverse, inverse), tape.constant(1 / 12)
+    for coefficient in (-691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = tape.apply("add", tape.apply("mul", series, square), coefficient)
+    products = (tape.apply("mul", *pair) for pair in ((series, square), (inverse, 0.5)))
+    lost = _fold("add", tape, *products, tape.apply("div", slope, rising))
+    return tape.apply("sub", tape.apply(_DIRECT["Log"], y), lost)
 
 
 def _floor_divide(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
@@ -131,6 +158,8 @@ def lower_scalar(tape: Tape, scalar_op: Any, node: Any, args: list[Addresses]) -
         if tape.vectorises:
             return _positive_gammaln(tape, args[0])
         return tape.apply("@scipy:gammaln", args[0])
+    if isinstance(scalar_op, PositiveDigamma):
+        return _positive_digamma(tape, args[0])
     # A user's own operation may share a name with one of PyTensor's.
     if type(scalar_op).__module__.startswith("pytensor.") and "c" not in (source.kind, target.kind):
         if name == "Cast":

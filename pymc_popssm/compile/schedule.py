@@ -62,6 +62,19 @@ class Schedule:
         self.live = self._find_live()
         self.phases = self._arrange(tape.items)
 
+    def is_parallel(self, fused: FusedLoop) -> bool:
+        """Whether no pass of a nest reads or writes what another writes."""
+        statements, blocks = fused.statements, self._tape.blocks
+        if any(s.accumulate or s.table is not None for s in statements):
+            return False
+        written = {block for s in statements for block in blocks(s.out)}
+        own = {register_key(s.out) for s in statements if yields_register(s)}
+        return all(
+            register_key(a) in own or written.isdisjoint(blocks(a))
+            for s in statements
+            for a in s.args
+        )
+
     def _reads(self, leaf: Statement | Call) -> list[Addresses]:
         table = getattr(leaf, "table", None)
         return [*leaf.args, *([] if table is None else [table])]

@@ -50,13 +50,17 @@ def skewed_share(missed: Variable) -> Variable:
     return 1 - 1 / (1 + pt.sqr(missed * missed))
 
 
+def _log_ways(seen: Variable, missed: Variable) -> Variable:
+    log_gamma = counts.log_gamma
+    return log_gamma(seen + missed + 1) - log_gamma(missed + 1) - log_gamma(seen + 1)
+
+
 def _binomial_stand_in(y: Variable, n: Variable, p: Variable) -> Variable:
     """The mass function, extended to real n. Where hardly any animal is missed, that has the wrong
     area and no upper bound, so a normal curve of the right area takes over, all but the tail."""
     missed, (mean, variance) = soft_floor(n - y + 0.5) - 0.5, missed_moments(y, p)
-    ways = pt.gammaln(y + missed + 1) - pt.gammaln(missed + 1) - pt.gammaln(y + 1)
     log_miss = pt.log(pt.maximum(1 - p, 1e-300))
-    rest = ways + y * pt.log(pt.maximum(p, 1e-300)) - 4 * pt.sqr(missed - (n - y))
+    rest = _log_ways(y, missed) + y * pt.log(pt.maximum(p, 1e-300)) - 4 * pt.sqr(missed - (n - y))
     normal = _log_normal(n - y - mean, variance + WIDENING + EXACT_VARIANCE) - pt.log(p + 1e-12)
     core = normal + (rest + missed * log_miss - normal) * skewed_share(mean)
     tail = rest + pt.sqrt(missed * missed + 0.25) * log_miss
@@ -173,9 +177,8 @@ class Survey:
         if is_random(self.dist) and isinstance(self.dist.owner.op, pm.BetaBinomial.rv_type):
             n, a, b = self.params
             missed = soft_floor(n - y + 0.2) - 0.2
-            ways = pt.gammaln(y + missed + 1) - pt.gammaln(missed + 1) - pt.gammaln(y + 1)
             chances = betaln(y + a, soft_floor(10 * (missed + b)) / 10) - betaln(a, b)
-            return self._masked(ways + chances - 4 * pt.sqr(missed - (n - y)))
+            return self._masked(_log_ways(y, missed) + chances - 4 * pt.sqr(missed - (n - y)))
         return self._logp
 
     def without_gaps(self, graphs: Sequence[Variable]) -> Tensors:

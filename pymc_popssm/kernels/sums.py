@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_popssm.kernels.jit import helper, inline_helper, kernel
+from pymc_popssm.kernels.jit import helper, inline_helper, kernel, vector_helper
 from pymc_popssm.kernels.quantiles import BINOMIAL, NEGATIVE_BINOMIAL, POISSON
 from pymc_popssm.kernels.special import gammaln
 from pymc_popssm.kernels.vectors import CHUNK, add_scaled, dot
@@ -192,35 +192,40 @@ def _second_masses(code: float, params: Any, r: int, most: int, width: int, work
 _given_sum = helper(given_sum)
 
 
-@helper
-def _recur(n: float, p: float, mean: float, low: int, high: int, out: Any, at: int) -> bool:
-    """The masses of a binomial plus a Poisson from low to high, in ``out`` from ``at`` on. Returns
+@vector_helper
+def _recur(n: float, p: float, mean: float, low: int, high: int, out: Any) -> bool:
+    """The masses of a binomial plus a Poisson from low to high, at those places in ``out``. Returns
     False if one at an end is too small to start from.
 
     With r the odds of p, ``(k + 1) f(k + 1) = (r (n - k) + mean) f(k) + r mean f(k - 1)``. Taken
     upwards to where its first term changes sign, and downwards to there, it never subtracts.
     """
-    r = p / (1 - p)
-    turn = int(min(max(n + mean / r, low), high))
-    for end, way in ((low, 1), (high, -1)):
-        if way < 0 and turn == high:
-            break
-        now = math.exp(_given_sum(LOG_MASS, float(end), BINOMIAL, n, p, POISSON, mean, 0.0))
-        last = math.exp(_given_sum(LOG_MASS, float(end - way), BINOMIAL, n, p, POISSON, mean, 0.0))
+    r, start = p / (1 - p), 0
+    now, last = math.exp(n * math.log(1 - p) - mean), 0.0
+    if now < _TINY:
+        now = math.exp(_given_sum(LOG_MASS, float(low), BINOMIAL, n, p, POISSON, mean, 0.0))
+        last = math.exp(_given_sum(LOG_MASS, low - 1.0, BINOMIAL, n, p, POISSON, mean, 0.0))
         if now < _TINY:
             return False
-        out[at + end - low] = now
-        if way > 0:
-            for k in range(low, turn):
-                scale = 1 / (k + 1)
-                now, last = (r * (n - k) + mean) * scale * now + r * mean * scale * last, now
-                out[np.uint64(at + k + 1 - low)] = now
-        else:
-            scale = 1 / (r * mean)
-            for k in range(high, turn + 1, -1):
-                now, last = (r * (k - n) - mean) * scale * now + (k + 1) * scale * last, now
-                out[np.uint64(at + k - 1 - low)] = now
-    return True
+        start = low
+    turn, out[start] = int(min(max(n + mean / r, start), high)), now
+    for k in range(start, turn):
+        scale = 1 / (k + 1)
+        now, last = (r * (n - k) + mean) * scale * now + r * mean * scale * last, now
+        out[np.uint64(k + 1)] = now
+    if turn == high:
+        return True
+
+    # Downwards, they are first found in units of the last.
+    now, scale = 1.0, 1 / (r * mean)
+    last = mean / (high + 1 - _given_sum(MEAN, high + 1.0, BINOMIAL, n, p, POISSON, mean, 0.0))
+    for k in range(high, turn, -1):
+        out[np.uint64(k)] = now
+        now, last = (r * (k - n) - mean) * scale * now + (k + 1) * scale * last, now
+    unit = out[turn] / now
+    for k in range(turn + 1, high + 1):
+        out[np.uint64(k)] *= unit
+    return unit >= _TINY
 
 
 @kernel
@@ -231,7 +236,7 @@ def fill_rows(codes: Any, params: Any, rows: Any, table: Any, work: Any) -> None
     for r in range(len(rows)):
         start, width = rows[r, 0], rows[r, 2]
         for j in range(width):
-            table[start + j] = 0.0
+            table[np.uint64(start + j)] = 0.0
         if not _is_valid(params, r):
             continue
         low = rows[r, 1] - int(params[OFFSET, r])
@@ -240,11 +245,10 @@ def fill_rows(codes: Any, params: Any, rows: Any, table: Any, work: Any) -> None
             continue
         if codes[0] == BINOMIAL and codes[1] == POISSON and params[FIRST, r] >= _MANY_TRIALS:
             n, p, mean = params[FIRST, r], params[FIRST + 1, r], params[SECOND, r]
-            if 1e-9 < p < 1 and mean > 1e-9:
-                if _recur(n, p, mean, max(low, 0), most, table, start + max(-low, 0)):
-                    continue
-                for j in range(width):
-                    table[start + j] = 0.0
+            if 1e-9 < p < 1 and mean > 1e-9 and _recur(n, p, mean, max(low, 0), most, first):
+                for x in range(max(low, 0), most + 1):
+                    table[np.uint64(start + x - low)] = first[np.uint64(x)]
+                continue
         begin, stop = _masses(codes[0], params, r, FIRST, most, first)
         if codes[1] == POISSON and params[SECOND, r] == 0:
             for x in range(max(begin, low), stop):
@@ -273,6 +277,16 @@ def _set_slopes(code: float, params: Any, r: int, at: int, mass: float, x: float
         out[at + 1, r] = mass * a / b - x / (1 - b)
 
 
+@vector_helper
+def _moments(slopes: Any, chances: Any) -> tuple[float, float]:
+    """The posterior mass of a row, and that times its mean place."""
+    mass = total = 0.0
+    for j in range(len(slopes)):
+        share = slopes[j] * chances[j]
+        mass, total = mass + share, total + share * np.int32(j)
+    return mass, total
+
+
 @kernel
 def row_slopes(
     codes: Any, params: Any, rows: Any, table: Any, slopes: Any, work: Any, out: Any
@@ -284,10 +298,7 @@ def row_slopes(
         start, width = rows[r, 0], rows[r, 2]
         for i in range(len(params)):
             out[i, r] = 0.0
-        mass = total = 0.0
-        for j in range(width):
-            share = slopes[start + j] * table[start + j]
-            mass, total = mass + share, total + share * j
+        mass, total = _moments(slopes[start : start + width], table[start : start + width])
         if not mass > 0:
             continue
         low = rows[r, 1] - int(params[OFFSET, r])

@@ -10,12 +10,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import scipy.special
 from pytensor.compile.ops import wrap_py
 
 from pymc_popssm.compile import program as programs
 from pymc_popssm.compile.graphs import Evaluator, stabilised
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import recur
+from pymc_popssm.dynamics.families.counts import log_gamma
 from pymc_popssm.kernels import linalg
 from pymc_popssm.kernels.jit import c_function
 
@@ -87,10 +89,30 @@ def test_inline_functions_match_numpy_to_the_last_places():
     edges = [0, 1, -1, np.inf, -np.inf, np.nan, 5e-324, 1e-310, -745, -709.5, 709.7, 710, 1e308]
     x = np.concatenate([edges, rng.uniform(-700, 700, 3000), 10 ** rng.uniform(-300, 300, 3000)])
     x = np.concatenate([x, 1 + 10 ** rng.uniform(-15, 0, 3000) * rng.choice([-1, 1], 3000)])
-    program = Program([v], [pt.exp(v), pt.log(v)], [x.shape])
+    program = Program([v], [pt.exp(v), pt.log(v), pt.log1p(v)], [x.shape])
     assert "inline_exp" in program._text
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(program(x), [np.exp(x), np.log(x)], rtol=5e-16, atol=1e-323)
+        expected = [np.exp(x), np.log(x), np.log1p(x)]
+    np.testing.assert_allclose(program(x), expected, rtol=5e-16, atol=1e-323)
+
+
+def test_the_log_gamma_of_positive_numbers_and_its_slope_match_scipy():
+    x = np.geomspace(1e-8, 1e12, 500)
+    values, slopes = Program([v], [y := log_gamma(v), pt.grad(y.sum(), v)], [x.shape])(x)
+    np.testing.assert_allclose(values, scipy.special.gammaln(x), rtol=1e-14, atol=2e-14)
+    np.testing.assert_allclose(slopes, scipy.special.digamma(x), rtol=1e-14, atol=1e-14)
+
+
+def test_a_nest_with_a_short_last_axis_reads_every_layout_rightly_as_one_loop():
+    rng, cube = np.random.default_rng(1), pt.dtensor3()
+    x, rows, order = rng.random((20, 2, 3)), rng.random(20), rng.permutation(20)
+
+    def formula(library, x, rows):
+        return library.exp(x * rows[:, None, None] + x[0] - x[::-1, :, ::-1]) + x[order]
+
+    program = Program([cube, v], [formula(pt, cube, v)], [x.shape, rows.shape])
+    assert "urem" in program._text
+    np.testing.assert_allclose(program(x, rows)[0], formula(np, x, rows), rtol=1e-14)
 
 
 def test_an_index_out_of_range_gives_nan():
@@ -175,3 +197,9 @@ def test_threads_that_link_the_same_code_at_once_share_one_copy():
 
     with concurrent.futures.ThreadPoolExecutor(4) as threads:
         assert len(set(threads.map(link, range(4)))) == 1
+
+
+def test_a_long_running_sum_is_not_taken_for_a_parallel_loop():
+    x = np.random.default_rng(1).random(300)
+    [total] = Program([v], [pt.log(pt.cumsum(pt.exp(v)))], [x.shape], exact=False)(x)
+    np.testing.assert_allclose(total, np.logaddexp.accumulate(x), rtol=1e-13)

@@ -28,12 +28,12 @@ from pymc_popssm.kernels.quantiles import MAX_COUNT
 
 _count_quantile, _count_score = KernelCall("count_quantile"), KernelCall("count_score")
 _count_edge = KernelCall("count_edge")
-_gammaln = Elemwise(_compat.float_operation(PositiveGammaLn))
+log_gamma = Elemwise(_compat.float_operation(PositiveGammaLn))
 _TOLERANCE = 1e-6  # on a sum of probabilities
 
 
 def _log_factorial(x: Variable) -> Variable:
-    return _gammaln(x + 1.0)
+    return log_gamma(x + 1.0)
 
 
 def log_rising(n: Variable, x: Variable) -> Variable:
@@ -42,7 +42,7 @@ def log_rising(n: Variable, x: Variable) -> Variable:
     small, large = pt.minimum(n, 1e4), pt.maximum(n, 1e4)
     series = (large - 0.5) * pt.log1p(x / large) + x * (pt.log(large + x) - 1)
     series -= x / large / (12 * (large + x))
-    return pt.switch(n < 1e4, _gammaln(small + x) - _gammaln(small), series)
+    return pt.switch(n < 1e4, log_gamma(small + x) - log_gamma(small), series)
 
 
 def _count_condition(n: Variable) -> Condition:
