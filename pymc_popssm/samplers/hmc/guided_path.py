@@ -14,7 +14,15 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, same_operation, split, used
+from pymc_popssm.compile.graphs import (
+    Evaluator,
+    is_real,
+    placeholder,
+    rebuild,
+    same_operation,
+    split,
+    used,
+)
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import reals
 from pymc_popssm.dynamics.guide import GuidedYear
@@ -209,8 +217,12 @@ class GuidedPath:
         return results
 
     def strength(self, inputs: Sequence[Any], stages: Sequence[Any]) -> float:
-        """`GuidedYear.strength` at these values, at its greatest over a few years."""
+        """`GuidedYear.strength` at these values, at its greatest over a few years. A path that
+        has died out, as one at the centre of vague priors often has, is no reason to go without."""
         dynamics, n_rows = self.dynamics, len(self._series)
+        counts = [x[-1] for v, x in zip(dynamics.state, stages, strict=True) if not is_real(v)]
+        if self.years[1].is_guided and counts and not any(map(np.any, counts)):
+            return math.inf
         shared = dict(zip(dynamics.shared, inputs[n_rows:], strict=True))
         found = []
         for t in np.unique(np.linspace(0, self._n - 1, 12).astype(int)):

@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_popssm as ps
 from pymc_popssm.dynamics.survey import _binomial_stand_in
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
-from pymc_popssm.samplers.hmc.target import GuidedTarget, Target
+from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, Target
 from pymc_popssm.samplers.shared.conditional import compiled
 from tests.helpers import assert_matches, enumerate_posterior, logp_at, sample, years
 from tests.small_populations import PRIOR, K, likelihoods, one_stage, one_stage_oracle
@@ -351,3 +351,14 @@ def test_impossible_data_are_named_by_stream_year_and_site(survey, year):
         a.observe("ringed", lambda n: survey(n["n"]), counts)
     with pytest.raises(ValueError, match=f"'ringed' in year {2000 + year}, site moor"):
         sample(model)
+
+
+def test_a_first_path_that_dies_out_does_not_hide_the_need_for_guides():
+    with pm.Model(coords=years(6)) as model:
+        monthly = pm.Uniform("monthly")
+        herd = ps.Population(
+            "a", {"n": 90}, lambda n: {"n": pm.Binomial.dist(n["n"], monthly**12)}, time="year"
+        )
+        herd.observe("y", lambda n: pm.Normal.dist(n["n"], 2), [90, 70, 55, 41, 33, 27])
+    point = model.initial_point()
+    assert Guides(model, model.value_vars, point).are_needed(point)
