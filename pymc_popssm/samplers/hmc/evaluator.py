@@ -49,6 +49,10 @@ class TargetEvaluator:
     def gradients(self, positions: Vector) -> Vector:
         return self._smooth.run_rows(positions)[:, 1 : 1 + self.target.n_smooth]
 
+    def heights(self, positions: Vector) -> Vector:
+        """The stand-in's log-density, by position."""
+        return self._smooth.run_rows(positions)[:, 0]
+
     def smooth_program(self, position: Vector) -> tuple[int, Vector, int, int]:
         """The stand-in as kernels take it, at this position's levels."""
         self._smooth.load(position)

@@ -218,10 +218,10 @@ class GuidedPath:
 
     def strength(self, inputs: Sequence[Any], stages: Sequence[Any]) -> float:
         """`GuidedYear.strength` at these values, at its greatest over a few years. A path that
-        has died out, as one at the centre of vague priors often has, is no reason to go without."""
+        dies out at once, as it may at the centre of vague priors, has no year to judge by."""
         dynamics, n_rows = self.dynamics, len(self._series)
-        counts = [x[-1] for v, x in zip(dynamics.state, stages, strict=True) if not is_real(v)]
-        if self.years[1].is_guided and counts and not any(map(np.any, counts)):
+        counts = [x[2:] for v, x in zip(dynamics.state, stages, strict=True) if not is_real(v)]
+        if self.years[1].is_guided and self._n > 2 and counts and not any(map(np.any, counts)):
             return math.inf
         shared = dict(zip(dynamics.shared, inputs[n_rows:], strict=True))
         found = []

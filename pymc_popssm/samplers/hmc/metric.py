@@ -60,16 +60,17 @@ def estimate_metric(
     rng: np.random.Generator,
     draws: Array | None = None,
     conditional: bool = False,
+    flat_sides: Array | None = None,
 ) -> Metric:
     """Average the curvature over the anchors. ``gradient`` takes positions in rows, which may be
     longer than its own. If the density is ``conditional`` on counts that changed between the
-    draws, it is narrower than they are, and they give no more than its rough scales."""
+    draws, it is narrower than they are, and they give no more than its rough scales.
+    ``flat_sides`` are for `fit_warp`."""
     warp = Warp()
     if draws is not None:
         gradients = _bounded(gradient(draws))
-        warp = (
-            warp if conditional else fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters])
-        )
+        if not conditional:
+            warp = fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters], flat_sides)
         anchors, draws = warp.straighten(anchors), warp.straighten(draws[:, : gradients.shape[1]])
         gradients = warp.pull_back(draws, gradients)
 

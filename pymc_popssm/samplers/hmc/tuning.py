@@ -10,6 +10,7 @@ from pymc_popssm.kernels import nuts
 from pymc_popssm.samplers.hmc.effects import learn_centring
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric, estimate_metric
+from pymc_popssm.samplers.hmc.warp import peak_sd
 from pymc_popssm.samplers.shared.base import autocorrelation_time
 from pymc_popssm.samplers.shared.conditional import Vector
 
@@ -21,6 +22,8 @@ _CURVATURE_BUDGET = 3000
 _WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
 #: Past this many leapfrog steps times dimensions, a draw need be worth only part of a fresh one.
 _CHEAP_DRAW = 100_000
+#: A tail is flat if the log-density falls by less than these in two spans beyond the draws.
+_FLAT_FALLS, _FLAT_SPAN = np.array([[4.0], [2.5]]), 12.0  # a span is in the peak's sds
 _MAX_STORED = 8_000_000  # numbers, among the draws of one window
 
 
@@ -151,6 +154,25 @@ class Tuning:
         return int(np.clip(round(wanted), 1, np.clip(256 / self.n_steps, 1, 12)))
 
 
+def _flat_tails(evaluator: TargetEvaluator, draws: Vector) -> Vector:
+    """For each parameter, the side on which its density levels off, or else zero.
+
+    A rate that may be one leaves such a tail under a vague prior on its logit. Warm-up can miss it,
+    and a chain that found it later would stay for hundreds of draws.
+    """
+    target, sds = evaluator.target, peak_sd(draws)
+    sides, steps = np.zeros(target.n_parameters), _FLAT_SPAN * np.outer(range(3), [-1, 1]).ravel()
+    for i in np.setdiff1d(np.flatnonzero(sds[: len(sides)]), target.effect_entries):
+        probes = draws[[draws[:, i].argmin(), draws[:, i].argmax()] * 3]
+        probes[:, i] += sds[i] * steps
+        falls = -np.diff(evaluator.heights(probes).reshape(3, 2), axis=0)
+        if (falls[1] < _FLAT_FALLS[1]).any():  # the first fall is less if the others can follow
+            slopes = evaluator.gradients(draws[:: math.ceil(len(draws) / 20)])[:, i]
+            falls[0] /= max(slopes.var() * sds[i] ** 2, 1)
+            sides[i] = (falls < _FLAT_FALLS).all(axis=0) @ [-1, 1]
+    return sides
+
+
 def curvature_metric(
     evaluator: TargetEvaluator,
     anchors: Vector,
@@ -161,6 +183,6 @@ def curvature_metric(
         return Metric(np.empty(0), np.empty(0, np.uint64), np.empty((0, 0)), np.empty(0))
     with np.errstate(all="ignore"):
         target = evaluator.target
-        return estimate_metric(
-            evaluator.gradients, anchors, target.n_parameters, rng, draws, target.is_conditional
-        )
+        sides = None if draws is None or target.is_conditional else _flat_tails(evaluator, draws)
+        given = rng, draws, target.is_conditional, sides
+        return estimate_metric(evaluator.gradients, anchors, target.n_parameters, *given)

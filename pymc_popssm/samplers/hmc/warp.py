@@ -63,11 +63,17 @@ def _best(draws: Array, gradients: Array, tables: list[Array]) -> tuple[Array, A
     return np.array(tables)[np.argmin(losses, axis=0), np.arange(draws.shape[1])], np.min(losses, 0)
 
 
-def fit_warp(draws: Array, gradients: Array) -> Warp:
+def peak_sd(draws: Array) -> Array:
+    """By column: an sd that a long tail does not inflate."""
+    return 1.48 * np.median(abs(draws - np.median(draws, axis=0)), axis=0)
+
+
+def fit_warp(draws: Array, gradients: Array, flat_sides: Array | None = None) -> Warp:
     """The warp that makes each column's spread times its gradient's spread smallest.
 
     That product is one for a normal distribution and more for any other. A vague prior can leave a
     tail far longer than the peak is wide, and a column with such a tail may get a sharper bend.
+    It always does if its entry of ``flat_sides`` is -1 or 1, as the draws may have missed the tail.
     """
     centre, sd = np.median(draws, axis=0), draws.std(axis=0) + 1e-12
     gentle = [np.column_stack([centre, 2 * sd, s + 0 * sd]) for s in np.linspace(-0.8, 0.8, 33)]
@@ -80,4 +86,8 @@ def fit_warp(draws: Array, gradients: Array) -> Warp:
         ]
         found, less = _best(draws[:, poor], gradients[:, poor], [each[poor] for each in sharp])
         table[poor] = np.where((less < loss[poor] - _GAIN)[:, None], found, table[poor])
+    if flat_sides is not None:
+        width, is_unbent = 5.5 * peak_sd(draws), table[:, 2] * flat_sides < 0.9 * abs(flat_sides)
+        bends = np.column_stack([centre + flat_sides * width, width, 0.96 * flat_sides])
+        table[is_unbent] = bends[is_unbent]
     return Warp(table)

@@ -10,6 +10,8 @@ from pymc_popssm.compile.program import Program
 from pymc_popssm.samplers.hmc.covariances import find_covariances
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.target import Target
+from pymc_popssm.samplers.hmc.tuning import curvature_metric
+from pymc_popssm.samplers.shared.conditional import compiled
 from tests.helpers import assert_matches, sample, years
 
 GRID = (np.arange(100) + 0.5) / 100
@@ -118,3 +120,16 @@ def test_a_series_is_a_standard_normal_in_its_own_coordinates(kind):
     np.testing.assert_allclose(evaluator.smooth(position)[1][1:], -position[1:])
     evaluator.centring = rng.random((2, 12))
     np.testing.assert_allclose(evaluator.position(evaluator.values(position), rng), position)
+
+
+def test_a_flat_tail_that_warm_up_never_saw_is_bent_in():
+    """The first logit's log-likelihood levels off 3.7 below its peak; the second's, 112."""
+    with pm.Model() as model:
+        rates = pm.math.invlogit(pm.Normal("x", 0, 10, shape=2))
+        pm.Normal("seen", rates, [0.11, 0.02], observed=[0.7, 0.7])
+    point, rng = model.initial_point(), np.random.default_rng(1)
+    evaluator = TargetEvaluator(compiled(Target, model, model.value_vars, point), point)
+    draws = rng.normal(0.85, [0.4, 0.1], (200, 2))
+    skews = curvature_metric(evaluator, draws[:3], rng, draws).warp.table[:, 2]
+    assert skews[0] >= 0.9
+    assert abs(skews[1]) < 0.5

@@ -362,3 +362,14 @@ def test_a_first_path_that_dies_out_does_not_hide_the_need_for_guides():
         herd.observe("y", lambda n: pm.Normal.dist(n["n"], 2), [90, 70, 55, 41, 33, 27])
     point = model.initial_point()
     assert Guides(model, model.value_vars, point).are_needed(point)
+
+
+def test_a_rough_survey_needs_no_guide_though_the_first_path_dies_out_in_the_end():
+    with pm.Model(coords=years(20)) as model:
+        p = pm.Uniform("p")
+        herd = ps.Population(
+            "a", {"n": 900}, lambda n: {"n": pm.Binomial.dist(n["n"], p)}, time="year"
+        )
+        herd.observe("y", lambda n: pm.Normal.dist(n["n"], 100), 900 * 0.9 ** np.arange(20))
+    point = model.initial_point()
+    assert not Guides(model, model.value_vars, point).are_needed(point)
