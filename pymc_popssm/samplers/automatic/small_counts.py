@@ -37,6 +37,8 @@ _CHEAP, _CHEAP_CELL, _DEAR, _DEAR_CELL = 300e3, 400, 4e6, 4000
 _CHEAP_PARAMETER = 2500
 #: Local moves that need more rounds than this for an effective draw are worth replacing.
 _SLOW_MIXING = 12
+#: If an effective draw takes them more nanoseconds than this, guided scores get a trial first.
+_SLOW_DRAW = 6e6
 _PILOT_ROUNDS = 400
 #: The nanoseconds of local moves that one draw may take, unless it mixes very slowly.
 _DRAW_BUDGET = 26e6
@@ -58,6 +60,8 @@ class _LocalPilot:
     cycle: Cycle
     point: Point
     rounds: float
+    #: The nanoseconds of one round's local moves.
+    cost: float
     n_small: int
 
 
@@ -108,7 +112,9 @@ class SmallCounts:
             return self.summed()
         if pilot.n_small < _MANY:
             return None
-        return (self.summed() if pilot.rounds > _SLOW_MIXING else None) or self.local()
+        if pilot.rounds > _SLOW_MIXING and (choice := self.summed()):
+            return choice
+        return self.local() if pilot.rounds * pilot.cost < _SLOW_DRAW else None
 
     def summed(self, limit: float | None = None) -> Choice | None:
         """If a gradient takes no more than this many nanoseconds."""
@@ -163,13 +169,13 @@ class SmallCounts:
             moves.append(LocalMoves(collapse.view.vectors, model=self._model, **options))
             point = moves[-1].settled(point)
         hmc = self._hmc(collapses, point, limit)
-        cost = sum(step.cost for step in moves) + hmc.trial().cost
+        cost = sum(step.cost for step in moves)
         cycle = Cycle(
             self._vars,
             steps=[*moves, hmc.taking_turns()],
             starter=(starts := _Starts([hmc.trial().point])),  # type: ignore[arg-type]
             rounds=self._options.get("updates_per_draw"),
-            most_rounds=int(np.clip(_DRAW_BUDGET / cost, 2, 100)),
+            most_rounds=int(np.clip(_DRAW_BUDGET / (cost + hmc.trial().cost), 2, 100)),
             model=self._model,
         )
         cycle.set_rng(np.random.default_rng(0))
@@ -185,4 +191,5 @@ class SmallCounts:
         for step in moves:
             step.keep_tuning()
         n_small = sum(int((step.totals < _SMALL).sum()) for step in moves)
-        return _LocalPilot(cycle, point, autocorrelation_time(trace[_PILOT_ROUNDS // 4 :]), n_small)
+        rounds = autocorrelation_time(trace[_PILOT_ROUNDS // 4 :])
+        return _LocalPilot(cycle, point, rounds, cost, n_small)

@@ -120,3 +120,28 @@ def test_draws_do_not_depend_on_the_processes(coupling, chosen, caplog):
     apart = sample(model, 30, 30, chains=2, cores=2, mp_ctx="spawn").posterior["a_n"]
     np.testing.assert_array_equal(here, apart)
     assert (here[0] != here[1]).any()
+
+
+@pytest.mark.long
+def test_a_few_small_ages_among_larger_ones_are_guided(caplog):
+    rng, alive = np.random.default_rng(1), [np.round(130 * 0.55 ** np.arange(5)).astype(int)]
+    bags = [rng.binomial(alive[0], 0.3)]
+    while len(bags) < 18:
+        alive.append(np.append(rng.poisson(130), rng.binomial(alive[-1] - bags[-1], 0.8)[:-1]))
+        bags.append(rng.binomial(alive[-1], 0.3))
+    with pm.Model(coords=years(18) | {"age": range(5)}) as model:
+        survival, shot = pm.Beta("survival", 16, 4), pm.Beta("shot", 3, 7)
+
+        def hunted(n):
+            return {"alive": n, "bag": pm.Binomial.dist(n, shot)}
+
+        def transition(n):
+            older = pm.Binomial.dist((n["alive"] - n["bag"])[:-1], survival)
+            return hunted(pt.concatenate([pm.Poisson.dist(130, shape=1), older]))
+
+        first = hunted(pm.Poisson.dist(alive[0]))
+        herd = ps.Population("a", first, transition, time="year", dims="age")
+        herd.observe("bags", lambda n: n["bag"], np.array(bags))
+    sample(model, 5, 5, quiet=False)
+    assert "pilot of local moves" in caplog.text
+    assert "Chose CountHMC," in caplog.text
