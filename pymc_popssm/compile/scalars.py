@@ -70,14 +70,11 @@ class PositiveDigamma(ps.Psi):
     """The slope of `PositiveGammaLn`."""
 
 
-class PositiveGammaLn(ps.GammaLn):
+class PositiveGammaLn(_compat.DifferentiableOp, ps.GammaLn):
     """The log of the gamma function, where only positive arguments matter."""
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return [cotangents[0] * _compat.float_operation(PositiveDigamma)(*inputs)]
-
-    if not _compat.PYMC_6:
-        L_op = pullback
 
 
 class TabledGammaLn(ps.GammaLn):
