@@ -22,6 +22,8 @@ from pymc_popssm.kernels.variates import uniform
 
 #: What a term reads of its site: both years' nodes, last year's alone, or as a survey.
 BOTH, BEFORE, SURVEY = range(3)
+#: The most points in a pool.
+MAX_SIZE = 5
 #: The share of moves that are over-relaxed.
 _RELAXING = 0.95
 
@@ -101,16 +103,28 @@ def _put_all(x: Any, pools: Any, j: int, memory: Any, at: int) -> None:
 
 @helper
 def _add_terms(
-    layout: Any, colour: int, program: Any, width: int, what: int, floor: float, out: Any
+    layout: Any, colour: int, memory: Any, width: int, what: int, floor: float, out: Any
 ) -> None:
-    memory, first = program[1], layout.colours[colour]
+    first = layout.colours[colour]
     for kind in range(2):
         for k in range(layout.term_starts[kind, colour], layout.term_starts[kind, colour + 1]):
             if layout.terms[k, 2] == what:
-                at, b = program[3] + layout.terms[k, 0], layout.terms[k, 1] - first
+                at, b = layout.terms[k, 0], layout.terms[k, 1] - first
                 for t in range(kind, out.shape[1] if kind else 1):
                     term = memory[np.uint64(at + t * width)]
                     out[b, t] += term if floor < term < math.inf else floor
+
+
+@helper
+def _want_terms(layout: Any, colour: int, size: int, n: int, mask: Any) -> None:
+    """A term that reads only last year's nodes is the same at each of this year's points."""
+    for i in range(MAX_SIZE * n):
+        mask[i] = 0.0
+    for kind in range(2):
+        for k in range(layout.term_starts[kind, colour], layout.term_starts[kind, colour + 1]):
+            what = layout.terms[k, 2]
+            for j in range(size if what == BOTH else 1 if what == BEFORE else 0):
+                mask[j * n + layout.terms[k, 0]] = 1.0
 
 
 @helper
@@ -189,15 +203,16 @@ def sweep(
 ) -> float:
     """Move the nodes x, with a row for each year, and return the share of pools that moved them.
 
-    The programs give: from last year's nodes, this year's, and a mask of those wanted, the nodes'
-    log-densities; from the nodes, ``n_cells`` log-densities of each year's surveys; and from the
-    nodes, the model's other terms. ``tuned`` has each node's typical value, and then its spread.
+    The programs give: from last year's nodes, `MAX_SIZE` versions of this year's, and a mask of
+    those wanted, each version's log-densities; from the nodes, ``n_cells`` log-densities of each
+    year's surveys; and from the nodes, the model's other terms. ``tuned`` has each node's typical
+    value, and then its spread.
     No term counts as less than ``floor``, so a finite one lets an impossible path mend.
     """
     laws, surveys, rest = programs
     (n_years, n), flat = x.shape, x.ravel()
-    before, now, mask = laws[2], laws[2] + x.size, laws[2] + 2 * x.size
-    copies = ((laws[1], before), (laws[1], now), (surveys[1], surveys[2]), (rest[1], rest[2]))
+    before, now, mask = laws[2], laws[2] + x.size, laws[2] + (1 + MAX_SIZE) * x.size
+    copies = ((laws[1], before), (surveys[1], surveys[2]), (rest[1], rest[2]))
     for memory, at in copies:
         for i in range(x.size):
             memory[at + i] = flat[i]
@@ -222,27 +237,23 @@ def sweep(
         for j in range(size):
             _put_all(x, pools, j, surveys[1], surveys[2])
             run(surveys)
-            _add_terms(layout, colour, surveys, n_cells, SURVEY, floor, seen[j])
+            _add_terms(layout, colour, surveys[1][surveys[3] :], n_cells, SURVEY, floor, seen[j])
+            version = laws[1][now + j * x.size :]
+            for i in range(x.size):
+                version[i] = flat[i]
+            _put_all(x, pools, j, version, 0)
+        _want_terms(layout, colour, size, n, laws[1][mask:])
         for i in range(size):
             _put_all(x, pools, i, laws[1], before)
+            run(laws)
+            others[:] = 0.0
+            _add_terms(layout, colour, laws[1][laws[3] :], n, BEFORE, floor, others)
             for j in range(size):
-                if j < 2:
-                    laws[1][mask : mask + n] = 0.0
-                    for kind in range(2):
-                        for k in range(
-                            layout.term_starts[kind, colour], layout.term_starts[kind, colour + 1]
-                        ):
-                            if layout.terms[k, 2] <= (BOTH if j else BEFORE):
-                                laws[1][mask + layout.terms[k, 0]] = 1.0
-                _put_all(x, pools, j, laws[1], now)
-                run(laws)
-                if j == 0:
-                    others[:] = 0.0
-                    _add_terms(layout, colour, laws, n, BEFORE, floor, others)
                 for b in range(shape[0]):
                     for t in range(n_years):
                         scores[i, j, b, t] = seen[j, b, t] + others[b, t]
-                _add_terms(layout, colour, laws, n, BOTH, floor, scores[i, j])
+                terms = laws[1][laws[3] + j * x.size :]
+                _add_terms(layout, colour, terms, n, BOTH, floor, scores[i, j])
 
         # The opposite path, by a density that lacks a term, would be refused again and again.
         is_whole = ~layout.is_read[first : first + shape[0]] & (floor == -math.inf)

@@ -74,6 +74,8 @@ def given_sum(
 ) -> float:
     """The sum's log-mass; or, of the first count x given the sum, its mean, the mean of
     digamma(a1 + x) - digamma(a1), or for ``what`` between zero and one, a draw."""
+    if total < 0:  # the quick way out, for a term that is not wanted
+        return -math.inf if what == LOG_MASS else 0.0
     low1, high1, u1, v1 = _recurrence(c1, a1, b1)
     low2, high2, u2, v2 = _recurrence(c2, a2, b2)
     low, high = max(low1, total - high2), min(high1, total - low2)

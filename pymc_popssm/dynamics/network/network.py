@@ -153,18 +153,33 @@ class Network:
 
     def _stacked(self, graph_of: Callable[[YearLaws], Variable], given: Given, rows: Given) -> Any:
         [first], [later] = self.over_years(lambda i: [graph_of(self.years[i])], given, rows)
-        return pt.specify_shape(pt.concatenate([first[None], later]), (self.n_years, self.size))
+        shape = self.n_years, *(None,) * (first.ndim - 1), self.size
+        return pt.specify_shape(pt.concatenate([first[None], later]), shape)
 
     def completed(self, nodes: Variable, given: Given) -> Variable:
         if not any(year.is_derived.any() for year in self.years):
             return nodes
         return self._stacked(YearLaws.completed, given, {self.now: nodes})
 
-    def logp(self, before: Variable, now: Variable, given: Given, wanted: Any = None) -> Variable:
-        """Each completed node's log-density in ``now``, with last year's taken from ``before``."""
-        wanted = pt.ones(self.size) if wanted is None else wanted
-        rows = {self.before: before, self.now: now}
-        return self._stacked(lambda year: _with_tables([year.logp(wanted)])[0], given, rows)
+    def logp(self, before: Variable, now: Variable, given: Given, wanted: Variable) -> Variable:
+        """Each completed node's log-density in ``now``, with last year's taken from ``before``.
+
+        ``now``, ``wanted`` and the result have a first axis of versions, which share the work that
+        depends on last year alone.
+        """
+        n_versions = wanted.type.shape[0]
+        versions = placeholder("float64", (n_versions, self.size))
+
+        def of_year(year: YearLaws) -> Variable:
+            def version(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
+                return [], rebuild(_with_tables([year.logp(rows[1])]), {self.now: rows[0]})
+
+            if n_versions == 1:
+                return version([], [versions[0], wanted[0]])[1][0][None]
+            return recur(version, [], [versions, wanted], n_versions)[1][0]
+
+        rows = {self.before: before, versions: now.swapaxes(0, 1)}
+        return self._stacked(of_year, given, rows).swapaxes(0, 1)
 
     def survey_logp(self, nodes: Variable, given: Given) -> Variable:
         terms = pt.specify_shape(joined(self.survey_terms), len(self.survey_cells))

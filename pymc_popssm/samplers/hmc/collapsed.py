@@ -81,9 +81,8 @@ class CollapsedTarget(Target):
                 self.context.append(nodes)
                 self._shapes[nodes], nodes = nodes.type.shape, network.completed(nodes, given)
                 cells = np.flatnonzero(np.isin(network.parts[1], network.parts[0][held]))
-                term += network.logp(nodes, nodes, given, pt.constant(held))[
-                    :, np.flatnonzero(held)
-                ].sum()
+                logps = network.logp(nodes, nodes[None], given, pt.constant(held[None]))
+                term += logps[0][:, np.flatnonzero(held)].sum()
                 term += network.survey_logp(nodes, given)[:, cells].sum()
                 self._replaced.append((view, vectors[0], nodes))
             terms.append(term)
@@ -189,8 +188,13 @@ class CollapsedHMC(CountHMC):
         return {**point, **{v.name: reached[v.name] for v in evaluator.target.parameters}}
 
     def _learn(self, position: Vector) -> None:
-        if self._hosts and len(position) > _MANY and self._evaluator.exact(position) > -math.inf:
-            for host in self._hosts.values():
+        if self._hosts and len(position) > _MANY:
+            evaluator = self._evaluator
+            if position is self._chain.position and evaluator.is_at(position):
+                logp = self._chain.logp
+            else:
+                logp = evaluator.exact(position)
+            for host in self._hosts.values() if logp > -math.inf else ():
                 host.learn()
 
     def _check_cost(self, allowance: float) -> None:
@@ -284,6 +288,6 @@ class CollapsedHMC(CountHMC):
                     "detection: give one of them a firmer prior, or use `step=ps.CountHMC()`."
                 )
             host.is_truncated = False
-        if self.tune and self.rng.random() < 0.1:
+        if self.tune and self.rng.random() < 0.5:
             self._learn(self._chain.position)
         return self._with_paths(values, self.rng), stats

@@ -9,7 +9,7 @@ from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.shared.conditional import Vector
 
 #: Roughly the share of the posterior that all the narrow windows together may lose.
-_NARROW_LOSS = 0.1
+_NARROW_LOSS = 0.3
 
 
 class SumHost:

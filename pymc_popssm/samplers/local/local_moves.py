@@ -42,23 +42,28 @@ class LocalTerms(ConditionalModel):
         super().__init__(model, variables, point)
         network, given = view.network, view.graphs(model, self)
         before, now = (placeholder("float64", (network.n_years, network.size)) for _ in "ab")
-        wanted, whole = placeholder("float64", [network.size]), network.completed(now, given)
+        points = placeholder("float64", (pools.MAX_SIZE, *now.type.shape))
+        wanted = placeholder("float64", (pools.MAX_SIZE, network.size))
+        whole = network.completed(now, given)
+        versions = [network.completed(points[j], given) for j in range(pools.MAX_SIZE)]
         terms = self.lift(self.log_terms(model, view.readers))
         outputs = [
-            network.logp(network.completed(before, given), whole, given, wanted),
+            network.logp(network.completed(before, given), pt.stack(versions), given, wanted),
             network.survey_logp(whole, given),
             pt.add(
                 pt.zeros(()), 0, *(v.sum() for v in view.on_nodes(terms, self.vectors[0], whole))
             ),
         ]
-        leaves = frontier([before, now, wanted], outputs)
+        leaves = frontier([before, now, points, wanted], outputs)
         fixed = [v for v, is_constant in leaves.items() if v.owner and not is_constant]
         self.fixed = self.program([], fixed)
         symbols = list(map(placeholder, (v.dtype for v in fixed), self.fixed.outputs.shapes))
         outputs = rebuild(outputs, dict(zip(fixed, symbols, strict=True)))
         self.programs = [
             self.program(leading + symbols, [output])
-            for leading, output in zip(([before, now, wanted], [now], [now]), outputs, strict=True)
+            for leading, output in zip(
+                ([before, points, wanted], [now], [now]), outputs, strict=True
+            )
         ]
 
 
@@ -129,7 +134,7 @@ class LocalMoves(PopulationStep):
     def cost(self) -> float:
         """Roughly the nanoseconds of an update."""
         runs = self._n_sweeps * (len(self._layout.colours) - 1) * self._size
-        return 100e3 + runs * self._nodes.size * (60 + 8 * self._size)
+        return 100e3 + runs * self._nodes.size * (40 + 7 * self._size)
 
     def _sweep(self, tuned: Vector, size: int, floor: float, rng: Any) -> float:
         programs = tuple(workspace.handle for workspace in self._programs)
@@ -141,9 +146,10 @@ class LocalMoves(PopulationStep):
 
     def _n_impossible(self) -> int:
         laws, surveys, rest = self._programs
-        laws.run_at(np.concatenate([self._nodes, self._nodes, np.ones(len(self._held))], axis=None))
+        wanted = np.eye(pools.MAX_SIZE, 1) * np.ones(len(self._held))
+        laws.run_at(np.concatenate([*[self._nodes] * (1 + pools.MAX_SIZE), wanted], axis=None))
         surveys.run_at(self._nodes.ravel())
-        terms = np.concatenate([laws.outputs[0], surveys.outputs[0]], axis=1)[:, self._is_own]
+        terms = np.concatenate([laws.outputs[0][0], surveys.outputs[0]], axis=1)[:, self._is_own]
         return int((~np.isfinite(terms)).sum()) + (
             rest.log_density(self._nodes.ravel()) == -math.inf
         )
@@ -159,7 +165,7 @@ class LocalMoves(PopulationStep):
                 self._nodes
             )
             centres = self._nodes + scales * rng.uniform(-2, 2, len(self._held))
-            self._sweep(np.array([centres, scales]), 5, _IMPOSSIBLE, rng)
+            self._sweep(np.array([centres, scales]), pools.MAX_SIZE, _IMPOSSIBLE, rng)
         if n_impossible:
             raise NoStart(f"No path of {self._name!r} was found that the data allow.")
 
@@ -167,7 +173,7 @@ class LocalMoves(PopulationStep):
     def _size(self) -> int:
         """Pools just hold every state, if there are few."""
         is_few = self._highest <= 2 and not self._layout.is_real.any()
-        return max(int(self._highest) + 1, 2) if is_few else 5
+        return max(int(self._highest) + 1, 2) if is_few else pools.MAX_SIZE
 
     @property
     def _tuning_key(self) -> str:

@@ -82,10 +82,11 @@ class Cycle(RestorableStep):
         rounds = min(wanted / 1.5, max(round(budget), _FEW_ROUNDS), _MAX_ROUNDS)
         if self._most_rounds:
             if len(trace := np.array(self._trace)) >= 100:  # mirrored draws keep their distance
-                wanted = max(wanted, autocorrelation_time(abs(trace - np.median(trace, axis=0))))
-            # A short trace understates a long time, so it is trusted only past the budget.
+                spread = autocorrelation_time(abs(trace - np.median(trace, axis=0)))
+                wanted = max(wanted, spread / 2)
+            # A short trace misses rare excursions, so it is trusted only past the budget.
             wanted *= self._rounds
-            safe = min(wanted / 1.2 * max(wanted / 6, 1), self._most_rounds)
+            safe = min(wanted * min(0.6 + wanted / 12, 1.5), self._most_rounds)
             rounds = max(safe, min(wanted / 3, 3 * self._most_rounds))
         self._rounds = int(self._fixed_rounds or math.ceil(rounds))
 
@@ -94,7 +95,7 @@ class Cycle(RestorableStep):
         self._n_tuned += 1
         if self._most_rounds and self._n_tuned in (200, 400):
             rounds = min(
-                autocorrelation_time(self._trace) * self._rounds / 7, self._most_rounds / 4
+                1 + autocorrelation_time(self._trace) * self._rounds / 4, self._most_rounds / 4
             )
             if rounds >= self._rounds + 1:
                 self._rounds = int(rounds)
