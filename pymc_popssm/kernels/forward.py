@@ -64,13 +64,14 @@ def backward(
     """After `forward`. ``future`` gets the log-likelihood's slope in each mass, and must be zero in
     the spare room. The slope in each chance and in each log-weight is added to the last two."""
     (states, steps), (masses, weighted, factors) = trellis, work
-    for chain in range(len(steps)):
+    for chain in range(len(steps) - 1, -1, -1):  # a prefetcher can follow one direction alone
         last = steps[chain, -1, 2]
         future[last] = 1 / masses[last] if masses[last] > 0 else 0.0
         for k in range(steps.shape[1] - 1, -1, -1):
             first, end, _, _, width = _step(steps, chain, k)
             n, factor = (width + CHUNK - 1) // CHUNK, factors[chain, k]
-            for s in range(first, end):
+            for i in range(first, end):
+                s = first + (end - np.uint64(1) - i)
                 target, row, weight = states[s, _TARGET], states[s, _CHANCES], states[s, _WEIGHT]
                 ahead = dot(chances, row, future, target, n)
                 future[states[s, _SOURCE]] = min(ahead * weights[weight] * factor, 1e150)
@@ -114,7 +115,7 @@ def spans(steps: Any, masses: Any, future: Any, least: float, out: Any) -> None:
 def sample(trellis: Any, chances: Any, work: Any, stream: Any, out: Any) -> None:
     """After `forward`: a draw of each step's value, as its place in the window."""
     (states, steps), (masses, weighted, _) = trellis, work
-    for chain in range(len(steps)):
+    for chain in range(len(steps) - 1, -1, -1):
         at = np.int64(steps[chain, -1, 2])
         for k in range(steps.shape[1] - 1, -1, -1):
             first, end, begin, _, width = _step(steps, chain, k)

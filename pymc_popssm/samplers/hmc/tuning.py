@@ -16,12 +16,14 @@ from pymc_popssm.samplers.shared.conditional import Vector
 
 _N_ANCHORS = 6
 #: The curvature has fewer anchors if they would take more than this many gradients, and more than
-#: half as many as the window did.
+#: a quarter as many as the window did.
 _CURVATURE_BUDGET = 3000
 # The share of trajectories whose energy may stray this far. Most of those do not go on to diverge.
 _WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
 #: Past this many leapfrog steps times dimensions, a draw need be worth only part of a fresh one.
 _CHEAP_DRAW = 100_000
+#: And past this many it gets no further update, so that a fit ends in minutes and can be extended.
+_DEAREST_DRAW = 1_000_000
 #: A tail is flat if the log-density falls by less than these in two spans beyond the draws.
 _FLAT_FALLS, _FLAT_SPAN = np.array([[4.0], [2.5]]), 12.0  # a span is in the peak's sds
 _MAX_STORED = 8_000_000  # numbers, among the draws of one window
@@ -120,7 +122,7 @@ class Tuning:
                 self.centring = learn_centring(self.centring, *found)
                 draws = evaluator.recentre(self.centring, draws, effects)
             self._parameters.clear()
-        budget = max(_CURVATURE_BUDGET, self._window_length * self.n_steps / 2)
+        budget = max(_CURVATURE_BUDGET, self._window_length * self.n_steps / 4)
         n_anchors = int(np.clip(budget / self.metric.n_probes, 2, _N_ANCHORS))
         anchors = draws[np.linspace(len(draws) // 3, len(draws) - 1, n_anchors, dtype=int)]
         self.metric = curvature_metric(evaluator, anchors, rng, draws)
@@ -151,6 +153,7 @@ class Tuning:
         wanted = max(wanted, min(spread, 32 / self.n_steps))
         if wanted > (affordable := _CHEAP_DRAW / self.n_steps / work):
             wanted = max(affordable, wanted / (2.5 if affordable > 0.5 else 4) + 0.4)
+        wanted = min(wanted, _DEAREST_DRAW // (self.n_steps * max(work, 1)))
         return int(np.clip(round(wanted), 1, np.clip(256 / self.n_steps, 1, 12)))
 
 
