@@ -37,9 +37,9 @@ _CHEAP, _CHEAP_CELL, _DEAR, _DEAR_CELL = 300e3, 400, 4e6, 4000
 _CHEAP_PARAMETER = 2500
 #: Local moves that need more rounds than this for an effective draw are worth replacing.
 _SLOW_MIXING = 12
-#: If an effective draw takes them more nanoseconds than this for each small count, guided scores
-#: get a trial first.
-_SLOW_DRAW = 300e3
+#: If an effective draw takes them more nanoseconds than this, guided scores get a trial first.
+#: Guides seldom survive hundreds of small counts, so the limit grows with each hundred.
+_SLOW_DRAW = 4.5e6
 _PILOT_ROUNDS = 400
 #: The nanoseconds of local moves that one draw may take, unless it mixes very slowly.
 _DRAW_BUDGET = 26e6
@@ -115,7 +115,8 @@ class SmallCounts:
             return None
         if pilot.rounds > _SLOW_MIXING and (choice := self.summed()):
             return choice
-        return self.local() if pilot.rounds * pilot.cost < _SLOW_DRAW * pilot.n_small else None
+        limit = _SLOW_DRAW * max(pilot.n_small / 100, 1)
+        return self.local() if pilot.rounds * pilot.cost < limit else None
 
     def summed(self, limit: float | None = None) -> Choice | None:
         """If a gradient takes no more than this many nanoseconds."""
