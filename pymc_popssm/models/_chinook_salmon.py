@@ -135,11 +135,15 @@ def _with_first_year(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np
     return np.concatenate([[np.eye(6) if array.ndim > 1 else 1.0], array])
 
 
-def chinook_salmon_steps(model: pm.Model, sweeps_per_draw: int = 10) -> Any:
+def chinook_salmon_steps(model: pm.Model, sweeps_per_draw: int = 10, *, joint: bool = True) -> Any:
     """The paper's MCMC scheme for a `chinook_salmon` model, for ``pm.sample(step=...)``.
 
     The ocean stages are integrated out by cohort, ``beta`` moves with ``alpha`` drawn from its
     conditional, and the survivals are drawn by adaptive rejection.
+
+    Those steps creep along the ridge between the eggs laid and the share that survives. So each
+    draw also gets one trajectory of `CountHMC`, which moves the counts and the rates together.
+    ``joint=False`` leaves it out, as the paper does.
     """
     ocean = [model["salmon_ocean2"], model["salmon_ocean3"]]
     survivals = [model[name] for name in ("phi2_before", "phi2", "phi3", "phi4")]
@@ -148,7 +152,8 @@ def chinook_salmon_steps(model: pm.Model, sweeps_per_draw: int = 10) -> Any:
         ps.ContinuousTMetropolis([model["beta"]], integrate=[model["alpha"]], model=model),
         ps.ARSGibbs(survivals, integrate=ocean, model=model),
     ]
-    return ps.in_turn(steps, sweeps_per_draw, model=model)
+    once = [ps.CountHMC(updates_per_draw=1, model=model)] if joint else []
+    return ps.in_turn(steps, sweeps_per_draw, once=once, model=model)
 
 
 def simulate_chinook_salmon(

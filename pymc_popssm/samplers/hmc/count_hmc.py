@@ -164,8 +164,13 @@ class CountHMC(PopulationStep):
     def _take_turns(self) -> None:
         super()._take_turns()
         self._fixed_updates, self._alone = 1, False
-        if self._pilot.correction_rate < _FAILING_CORRECTION:
+        if self._is_failing:
             self._chain.max_depth = min(self._chain.max_depth, _SHORT_DEPTH)
+
+    @property
+    def _is_failing(self) -> bool:
+        """A divergent trajectory counts against the correction, as it seldom goes far."""
+        return self._pilot.correction_rate - self._pilot.divergent < _FAILING_CORRECTION
 
     def _trial(self) -> Trial:
         """The counts are too small if the correction often rejects."""
@@ -177,7 +182,7 @@ class CountHMC(PopulationStep):
         work = 2 * (self._pilot.n_steps + _CORRECTION_COST)
         moves = correction > 0.01 and divergent < _MOSTLY_DIVERGENT
         cost = work / correction**1.3 if moves else math.inf
-        return Trial(moves and correction >= _FAILING_CORRECTION, cost, finding, point)
+        return Trial(moves and not self._is_failing, cost, finding, point)
 
     def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
         self.set_rng(rng)

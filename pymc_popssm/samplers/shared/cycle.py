@@ -31,6 +31,8 @@ class Cycle(RestorableStep):
     """Unlike PyMC's compound step it can go round several times, and it merges the statistics.
 
     With ``most_rounds``, rounds are cheap and many may be needed, so warm-up takes several too.
+    The steps in ``once`` take the first round only. If the others could do without such a step,
+    its divergences are no more than rejected moves, and are not reported.
     """
 
     name = "cycle"
@@ -45,10 +47,13 @@ class Cycle(RestorableStep):
         rounds: int | None,
         model: pm.Model,
         most_rounds: int | None = None,
+        once: Sequence[PopulationStep] = (),
         blocked: bool = True,
     ) -> None:
         self.vars, self.steps, self._fixed_rounds = list(vars), list(steps), rounds
-        self._starter, self._most_rounds = starter, most_rounds
+        self._starter, self._most_rounds, self._once = starter, most_rounds, list(once)
+        covered = {v for step in steps if step not in once for v in step.vars}
+        self._spare = [step for step in once if covered >= set(step.vars)]
         self._parameters = [v.name for v in vars if not is_path(model.values_to_rvs[v])]
         self.stats_dtypes_shapes = {k: v for s in steps for k, v in s.stats_dtypes_shapes.items()}
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
@@ -109,9 +114,13 @@ class Cycle(RestorableStep):
             if starter is not None and starter.step not in self.steps:
                 values = starter.start(point, self.rng)
         self._started = True
-        for _ in range(self._rounds):
+        for i in range(self._rounds):
             for step in self.steps:
+                if i and step in self._once:
+                    continue
                 values, [stats] = step.step(values)
+                if step in self._spare and "diverging" in stats:
+                    stats["diverging"] = False
                 for name, value in stats.items():
                     gathered[name].append(value)
         if self.tune:
@@ -135,10 +144,17 @@ class Cycle(RestorableStep):
         return next((value for value in reversed(values) if value), values[-1])
 
 
-def in_turn(steps: Sequence[Any], rounds: int = 1, *, model: pm.Model | None = None) -> Any:
+def in_turn(
+    steps: Sequence[Any],
+    rounds: int = 1,
+    *,
+    once: Sequence[Any] = (),
+    model: pm.Model | None = None,
+) -> Any:
     """One step that runs several of this package's steps in turn, ``rounds`` times for each draw.
 
     Slow chains of cheap updates need many rounds, and storing each would cost time and memory.
+    The steps in ``once`` are dearer ones, which are taken just once for each draw.
 
     Examples
     --------
@@ -148,7 +164,9 @@ def in_turn(steps: Sequence[Any], rounds: int = 1, *, model: pm.Model | None = N
     ...     step = ps.in_turn([ps.DiscreteTMetropolis(), ps.ARSGibbs()], rounds=20)
     """
     check_updates(rounds, "rounds")
-    if not len(steps) or not all(isinstance(step, PopulationStep) for step in steps):
+    every = [*once, *steps]
+    if not len(steps) or not all(isinstance(step, PopulationStep) for step in every):
         raise TypeError("`in_turn` takes a list of one or more of this package's steps.")
-    variables = list(dict.fromkeys(v for step in steps for v in step.vars))
-    return Cycle(variables, steps=steps, starter=None, rounds=rounds, model=pm.modelcontext(model))
+    variables = list(dict.fromkeys(v for step in every for v in step.vars))
+    options = {"starter": None, "rounds": rounds, "once": once}
+    return Cycle(variables, steps=every, model=pm.modelcontext(model), **options)
