@@ -73,12 +73,15 @@ class BlockPrograms:
 
         A particle could meet those only by chance. Its scores are then the guided ones throughout.
         """
-        counted = [stream for stream in self.streams if stream.survey.counted is not None]
+        return self.guided([s for s in self.streams if s.survey.counted is not None])
+
+    def guided(self, streams: Sequence[FilteredSurvey]) -> list[GuidedYear]:
+        """The two years with their draws aimed at these surveys, or none if no draw can be."""
         examples = dict(self.dynamics.examples)
-        for stream in counted:
+        for stream in streams:
             examples |= stream.survey.examples
         state = self.dynamics.state
-        years = [GuidedYear(year, state, counted, examples) for year in self._years if counted]
+        years = [GuidedYear(year, state, streams, examples) for year in self._years if streams]
         return years if any(year.is_guided for year in years) else []
 
     def aimed_move(self, year: GuidedYear, state: Variable, scores: Variable) -> Tensors:

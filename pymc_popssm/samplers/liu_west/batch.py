@@ -1,78 +1,24 @@
 """One batch of the auxiliary particle filter for states and parameters (Liu and West 2001)."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from pymc_popssm.kernels.variates import normals
+from pymc_popssm.samplers.liu_west.particles import (
+    YEARLY_DRAWS,
+    DrawsAndEvidence,
+    Index,
+    LiuWestSettings,
+    Particles,
+)
 from pymc_popssm.samplers.liu_west.propagation import PopulationYear, Propagator
 from pymc_popssm.samplers.shared.conditional import Vector
-from pymc_popssm.samplers.shared.student import Student, cross_fits
 from pymc_popssm.samplers.shared.tempered_particles import systematic
 
-Index = NDArray[np.int64]
-
-#: Draws of the posterior that are kept for each year.
-YEARLY_DRAWS = 500
 _CHUNK = 20_000
-
-
-@dataclasses.dataclass
-class EarlierPosterior:
-    """Draws of an earlier posterior, which covers the first ``n_steps``."""
-
-    n_steps: int
-    parameters: Vector
-    states: list[Vector]
-    draws: list[Vector]
-
-    def share(self, index: int, count: int) -> "EarlierPosterior":
-        """One of ``count`` runs of the draws. Batches that shared draws would hide their error."""
-        rows = np.array_split(np.arange(len(self.parameters)), count)[index]
-        states, draws = ([array[rows] for array in each] for each in (self.states, self.draws))
-        return EarlierPosterior(self.n_steps, self.parameters[rows], states, draws)
-
-
-@dataclasses.dataclass(frozen=True)
-class LiuWestSettings:
-    """``proposal`` stands in for the prior if there are other data. With ``n_moves``, Metropolis
-    moves take the place of kernel smoothing."""
-
-    n_particles: int
-    n_draws: int
-    shrinkage: float
-    n_moves: int
-    oversampling: float
-    proposal: Student | None = None
-    start: EarlierPosterior | None = None
-
-
-@dataclasses.dataclass
-class DrawsAndEvidence:
-    """Equally weighted draws, and the log evidence of what they are conditional on."""
-
-    log_evidence: float
-    arrays: list[NDArray[Any]]
-
-
-@dataclasses.dataclass
-class _Particles:
-    """``lineage`` is each particle's row in the last entry of the batch's history."""
-
-    parameters: Vector
-    states: Vector
-    sums: Vector
-    log_weights: Vector
-    founders: Index
-    lineage: Index
-
-    def __getitem__(self, chosen: Any) -> "_Particles":
-        return _Particles(*(array[chosen] for array in vars(self).values()))
 
 
 class LiuWestFilter:
@@ -90,11 +36,9 @@ class LiuWestFilter:
         self._design = design
         self._rng = rng
         self.yearly: dict[int, DrawsAndEvidence] = {}
-        self.n_founders: dict[int, int] = {}
         self.final: DrawsAndEvidence | None = None
         self.failed: PopulationYear | None = None
-        self._reach = 1.0  # of a move
-        # For each step: its draws (its scores, if there are moves), and each row's row before.
+        # For each step: its draws, and each row's row before.
         self._history: list[tuple[Vector, Index]] = []
 
     def run(self) -> None:
@@ -104,43 +48,35 @@ class LiuWestFilter:
         stop = next((i + 1 for i in range(n_done, len(steps)) if steps[i].has_data), len(steps))
         with np.errstate(all="ignore"):
             particles = self._controlled(range(n_done, stop))
-            for i in range(stop - 1, len(steps)):
+            for i in range(max(stop - 1, n_done), len(steps)):
                 if i >= stop:
                     particles = self._rejuvenated(particles, i)
                     self._history.append(self._advance(particles, steps[i]))
                 if not (particles.log_weights > -math.inf).any():
                     self.failed = steps[i]
                     return
-                if i + 1 == len(steps) or steps[i + 1].year != steps[i].year:
-                    self._summarise(particles, self._model.years.index(steps[i].year))
+                if (year := self._model.year_ended_by(i)) is not None:
+                    self._summarise(particles, year)
             self._finish(particles)
 
-    def _fresh(self, n: int) -> _Particles:
+    def _fresh(self, n: int) -> Particles:
         model, rng, start = self._model, self._rng, self._design.start
         sums, log_weights = np.zeros((n, 1 + 2 * len(model.integrated))), np.zeros(n)
         if start is not None:
             rows = rng.integers(len(start.parameters), size=n)
-            particles = _Particles(
+            log_weights += start.log_evidence
+            particles = Particles(
                 start.parameters[rows], start.states[-1][rows], sums, log_weights, rows, rows
             )
             particles.sums += self._start_sums[rows]
             self._smooth(particles, *self._moments(particles, start.n_steps))
-            self._renew(particles, start.n_steps)
+            self._propagator.renew(particles.parameters, start.n_steps, rng)
             return particles
-        parameters = model.prior.draw(model.marginal.parameters, n, rng)
-        if (proposal := self._design.proposal) is not None:
-            parameters = proposal.draw(n, rng)
-            log_weights -= proposal.log_density(parameters)
-            parameters[:, model.whole] = parameters[:, model.whole].round()
-            log_weights += self._cheap(parameters)
+        parameters, log_weights = self._propagator.from_prior(n, self._design.proposal, rng)
         rows = np.arange(n)
-        return _Particles(parameters, np.zeros((n, model.n_states)), sums, log_weights, rows, rows)
+        return Particles(parameters, np.zeros((n, model.n_states)), sums, log_weights, rows, rows)
 
-    def _cheap(self, parameters: Vector) -> Vector:
-        total = self._propagator.run(self._model.marginal.cheap, parameters)[0]
-        return np.where(total < math.inf, total, -math.inf)
-
-    def _controlled(self, indices: range) -> _Particles:
+    def _controlled(self, indices: range) -> Particles:
         """Liu's (2001) rejection control: make too many particles, and thin out the light ones."""
         design, steps = self._design, self._model.steps
         if (start := design.start) is not None:
@@ -148,7 +84,7 @@ class LiuWestFilter:
             sums = [self._propagator.weigh(s, start.parameters, x) for s, x in pairs]
             self._start_sums = np.sum(sums, axis=0)
 
-        def chunks(total: int) -> Iterator[tuple[_Particles, list[tuple[Vector, Index]]]]:
+        def chunks(total: int) -> Iterator[tuple[Particles, list[tuple[Vector, Index]]]]:
             for done in range(0, total, _CHUNK):
                 particles = self._fresh(min(_CHUNK, total - done))
                 particles.founders = particles.founders + (0 if start else done)
@@ -163,7 +99,7 @@ class LiuWestFilter:
             )
             kept.append(particles[chosen])
             records.append([(values[chosen], before[chosen]) for values, before in history])
-        particles = _Particles(
+        particles = Particles(
             *map(np.concatenate, zip(*(vars(s).values() for s in kept), strict=True))
         )
         particles.log_weights = np.maximum(particles.log_weights, level) - math.log(total)
@@ -173,37 +109,22 @@ class LiuWestFilter:
             self._history.append((values, particles.lineage if i else before))
         return particles
 
-    def _advance(self, particles: _Particles, step: PopulationYear) -> tuple[Vector, Index]:
+    def _advance(self, particles: Particles, step: PopulationYear) -> tuple[Vector, Index]:
         """Draw the next year, in place. Returns its entry of the history."""
         propagator, n, before = self._propagator, len(particles.lineage), particles.lineage
         scores = normals((n, step.n_scores), self._rng)
         stages, draws, sums = propagator.advance(
             step, particles.parameters, particles.states, scores
         )
-        particles.log_weights += self._gain(particles, sums)
+        particles.log_weights += propagator.gain(particles.sums, sums)
         particles.states[:, step.columns], particles.sums = stages, particles.sums + sums
         particles.lineage = np.arange(n)
-        return scores if self._design.n_moves else draws, before
+        return draws, before
 
-    def _gain(self, particles: _Particles, sums: Vector) -> Vector:
-        likelihood = self._propagator.log_likelihood
-        gain = likelihood(particles.sums + sums) - likelihood(particles.sums)
-        return np.where(gain < math.inf, gain, -math.inf)
-
-    def _renew(self, particles: _Particles, index: int) -> None:
-        """A year effect that nothing has used yet is a prior draw, so it can be drawn again."""
-        model = self._model
-        if len(columns := np.flatnonzero((model.first_use >= index) & (model.first_use > 0))):
-            fresh = model.prior.draw(model.marginal.parameters, len(particles.lineage), self._rng)
-            particles.parameters[:, columns] = fresh[:, columns]
-
-    def _moments(self, particles: _Particles, index: int) -> tuple[Index, Vector]:
+    def _moments(self, particles: Particles, index: int) -> tuple[Index, Vector]:
         """Shrink the parameters towards their mean. Returns the columns that are smoothed, and the
         root of the covariance that this took away."""
-        model, shrinkage = self._model, self._design.shrinkage
-        smoothed = ~model.whole & (model.first_use < index)
-        smoothed[[each.column for each in model.integrated]] = False
-        columns = np.flatnonzero(smoothed & (not self._design.n_moves))
+        shrinkage, columns = self._design.shrinkage, np.flatnonzero(self._model.smoothed(index))
         weights = np.exp(particles.log_weights - logsumexp(particles.log_weights))
         values = np.where(weights[:, None] > 0, particles.parameters[:, columns], 0.0)
         offsets = values - (mean := weights @ values)
@@ -211,34 +132,28 @@ class LiuWestFilter:
         particles.parameters[:, columns] = mean + shrinkage * offsets
         return columns, axes * np.sqrt((1 - shrinkage**2) * np.maximum(variances, 0))
 
-    def _smooth(self, particles: _Particles, columns: Index, root: Vector) -> None:
+    def _smooth(self, particles: Particles, columns: Index, root: Vector) -> None:
         particles.parameters[:, columns] += (
             normals((len(particles.lineage), len(columns)), self._rng) @ root.T
         )
 
-    def _rejuvenated(self, particles: _Particles, index: int) -> _Particles:
+    def _rejuvenated(self, particles: Particles, index: int) -> Particles:
         """Resample, leaning towards the next year's data, and give the copies new parameters."""
         step, n = self._model.steps[index], self._design.n_particles
-        self._renew(particles, index)
+        self._propagator.renew(particles.parameters, index, self._rng)
         if not step.has_data:
-            return particles
-        if self._design.n_moves:
-            # A move must start from the posterior so far, so it cannot follow a look ahead.
-            particles = self._resampled(particles, np.zeros(len(particles.lineage)), n)
-            self._move(particles)
             return particles
         kernel = self._moments(particles, index)
         particles = self._resampled(particles, self._look_ahead(particles, step), n)
         self._smooth(particles, *kernel)
         return particles
 
-    def _look_ahead(self, particles: _Particles, step: PopulationYear) -> Vector:
+    def _look_ahead(self, particles: Particles, step: PopulationYear) -> Vector:
         """The data's log-density at the expected state, to the power that a pilot finds best."""
         if not step.t:
             return np.zeros(len(particles.lineage))
-        ahead = self._gain(
-            particles, self._propagator.expect(step, particles.parameters, particles.states)
-        )
+        expected = self._propagator.expect(step, particles.parameters, particles.states)
+        ahead = self._propagator.gain(particles.sums, expected)
         # The guess may be wrong, so no particle is ruled out by it.
         floor = (
             logsumexp(particles.log_weights + ahead)
@@ -255,7 +170,7 @@ class LiuWestFilter:
         ]
         return 0.5 * int(np.argmin(costs)) * ahead
 
-    def _resampled(self, particles: _Particles, ahead: Vector, n: int) -> _Particles:
+    def _resampled(self, particles: Particles, ahead: Vector, n: int) -> Particles:
         tilted = particles.log_weights + ahead
         particles = particles[chosen := systematic(tilted, n, self._rng)]
         particles.log_weights = logsumexp(tilted) - math.log(n) - ahead[chosen]
@@ -279,54 +194,7 @@ class LiuWestFilter:
             lineage = before[lineage]
         return found[::-1], lineage
 
-    def _replay(
-        self, parameters: Vector, scores: list[Vector]
-    ) -> tuple[Vector, Vector, list[Vector]]:
-        states, drawn = np.zeros((len(parameters), self._model.n_states)), []
-        total = np.zeros((len(parameters), 1 + 2 * len(self._model.integrated)))
-        for step, z in zip(self._model.steps, scores, strict=False):
-            states[:, step.columns], draws, sums = self._propagator.advance(
-                step, parameters, states, z
-            )
-            total = total + sums
-            drawn.append(draws)
-        return states, total, drawn
-
-    def _move(self, particles: _Particles) -> None:
-        """Resample-move (Gilks and Berzuini 2001), for the parameters and the path's scores.
-
-        The first year's scores are as static as the parameters, and as tightly tied to them, so one
-        fitted distribution proposes both. Later scores take a step that keeps their prior.
-        """
-        rng, n, likelihood = self._rng, len(particles.lineage), self._propagator.log_likelihood
-        scores, real = self._traced(particles.lineage)[0], ~self._model.whole
-        static = np.column_stack([particles.parameters[:, real], scores[0]])
-
-        def log_density(parameters: Vector, first: Vector, sums: Vector) -> Vector:
-            return self._cheap(parameters) + likelihood(sums) - 0.5 * np.square(first).sum(axis=1)
-
-        height = log_density(particles.parameters, scores[0], particles.sums)
-        for _ in range(self._design.n_moves):
-            sizes = np.minimum(self._reach * 4 ** rng.uniform(-1, 1, n), 1)
-            parameters, after, log_ratio = particles.parameters.copy(), static.copy(), np.zeros(n)
-            for fold, fit in cross_fits(static):
-                after[fold] = fit.step(static[fold], sizes[fold], rng)
-                log_ratio[fold] = fit.log_density(static[fold]) - fit.log_density(after[fold])
-            parameters[:, real], first = np.split(after, [real.sum()], axis=1)
-            kept, lost = np.sqrt(1 - sizes[:, None] ** 2), sizes[:, None]
-            proposed = [first, *(kept * z + lost * normals(z.shape, rng) for z in scores[1:])]
-            states, sums, _ = self._replay(parameters, proposed)
-            new = log_density(parameters, first, sums)
-            log_ratio += new - height
-            accepted = log_ratio > -rng.exponential(size=n)
-            self._reach = min(self._reach * math.exp(2 * (accepted.mean() - 0.35)), 2.0)
-            olds = particles.parameters, static, particles.states, particles.sums, height, *scores
-            news = parameters, after, states, sums, new, *proposed
-            for old, values in zip(olds, news, strict=True):
-                old[accepted] = values[accepted]
-        self._history, particles.lineage = [(z, np.arange(n)) for z in scores], np.arange(n)
-
-    def _picked(self, particles: _Particles, n: int) -> _Particles:
+    def _picked(self, particles: Particles, n: int) -> Particles:
         particles = particles[
             self._rng.permutation(systematic(particles.log_weights, n, self._rng))
         ]
@@ -335,23 +203,19 @@ class LiuWestFilter:
         )
         return particles
 
-    def _summarise(self, particles: _Particles, year: int) -> None:
+    def _summarise(self, particles: Particles, year: int) -> None:
         few = self._picked(particles, YEARLY_DRAWS)
+        n_founders = len(np.unique(particles.founders[particles.log_weights > -math.inf]))
         self.yearly[year] = DrawsAndEvidence(
-            float(logsumexp(particles.log_weights)), [few.parameters, few.states]
-        )
-        self.n_founders[year] = len(
-            np.unique(particles.founders[particles.log_weights > -math.inf])
+            float(logsumexp(particles.log_weights)), [few.parameters, few.states], n_founders
         )
 
-    def _finish(self, particles: _Particles) -> None:
+    def _finish(self, particles: Particles) -> None:
         marginal, n = self._model.marginal, self._design.n_draws
         log_evidence = float(logsumexp(particles.log_weights))
         # A term that no year sees is weighed at whole paths, so more of those are made.
         few = self._picked(particles, 8 * n if marginal.rest_names else n)
         drawn, rows = self._traced(few.lineage)
-        if self._design.n_moves:
-            drawn = self._replay(few.parameters, drawn)[2]
         if self._design.start is not None:
             drawn = [draws[rows] for draws in self._design.start.draws] + drawn
         states = np.pad(few.parameters, [(0, 0), (0, marginal.size - self._model.n)])

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_popssm import _compat
-from pymc_popssm.samplers.liu_west.batch import EarlierPosterior
+from pymc_popssm.samplers.liu_west.particles import EarlierPosterior
 from pymc_popssm.samplers.liu_west.propagation import SequentialModel
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.results import observed_data, stored_draws
@@ -50,9 +50,7 @@ def earlier_posterior(
         states[-1][:, step.columns] = stages[step.population, step.t]
     natural = _lengthened(stored, sequential, len(path), rng)
     parameters = sequential.prior.unconstrained(marginal.parameters, natural, len(path))
-    start = EarlierPosterior(
-        len(done), parameters, states[1:], [draws[s.population, s.t] for s in done]
-    )
+    start = EarlierPosterior(parameters, states[1:], [draws[s.population, s.t] for s in done])
     attrs = groups["sample_stats"].attrs if "sample_stats" in groups else {}
     return start, (attrs.get("log_evidence", np.nan), attrs.get("log_evidence_error", np.nan))
 

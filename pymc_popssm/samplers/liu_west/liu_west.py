@@ -15,8 +15,10 @@ from scipy.special import logsumexp, softmax
 from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.compile.graphs import split
 from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
-from pymc_popssm.samplers.liu_west.batch import DrawsAndEvidence, LiuWestFilter, LiuWestSettings
+from pymc_popssm.samplers.liu_west.batch import LiuWestFilter
 from pymc_popssm.samplers.liu_west.continuation import earlier_posterior
+from pymc_popssm.samplers.liu_west.exact import MovedParticles
+from pymc_popssm.samplers.liu_west.particles import DrawsAndEvidence, LiuWestSettings
 from pymc_popssm.samplers.liu_west.propagation import Propagator, SequentialModel
 from pymc_popssm.samplers.shared.progress import Report, progress_bar
 from pymc_popssm.samplers.shared.results import inference_data, labelled
@@ -28,6 +30,19 @@ _log = logging.getLogger("pymc.popssm")
 
 _BATCH_NUMBERS, _MIN_BATCHES = 120_000_000, 8  # a batch holds about 1 GB at most
 _FEW_FOUNDERS, _LEAST_SHARE = 100, 10
+_PILOT_PARTICLES, _LEAST_MOVED = 4000, 500
+#: About how many moves an exact start makes in a year.
+_YEARLY_MOVES = 24
+
+
+@dataclasses.dataclass(frozen=True)
+class _ExactStart:
+    """The arguments of `MovedParticles` and of its run."""
+
+    n_particles: int
+    n_steps: int
+    budget: float = math.inf
+    n_moves: int = 0
 
 
 @dataclasses.dataclass
@@ -35,22 +50,28 @@ class _BatchResult:
     """Draws by the position of a year, and last the final ones, with `_PooledBatches`' keys."""
 
     samples: dict[int, tuple[DrawsAndEvidence, np.ndarray]]
-    n_founders: dict[int, int]
     means: dict[str, np.ndarray]
     failure: str
 
 
 def _run_batch(
-    pickled: Cloudpickled[tuple[SequentialModel, LiuWestSettings]],
+    pickled: Cloudpickled[tuple[SequentialModel, LiuWestSettings, _ExactStart | None]],
     seed: np.random.SeedSequence,
     index: int,
     count: int,
 ) -> _BatchResult:
-    (model, design), rng = pickled.open(), np.random.default_rng(seed)
+    (model, design, exact), rng = pickled.open(), np.random.default_rng(seed)
     design = dataclasses.replace(design, start=design.start and design.start.share(index, count))
-    batch = LiuWestFilter(Propagator(model), design, rng)
+    propagator, samples, means = Propagator(model), {}, {}
+    if exact is not None:
+        with np.errstate(all="ignore"):
+            few = MovedParticles(propagator, exact.n_particles, design.proposal, rng, exact.n_moves)
+            start, samples = few.run(exact.n_steps, exact.budget), few.yearly
+        if start is not None:
+            design = dataclasses.replace(design, start=start, oversampling=1)
+    batch = LiuWestFilter(propagator, design, rng)
     batch.run()
-    samples, means = dict(batch.yearly), {}
+    samples |= batch.yearly
     if batch.final is not None:
         samples[len(model.years)] = batch.final
         record = model.recorder.record(batch.final.arrays[0])[0]
@@ -60,7 +81,31 @@ def _run_batch(
         dynamics = model.marginal.populations[step.population].filtered.dynamics
         failure = f"in year {step.year} of {dynamics.name!r}"
     keyed = {i: (s, s.log_evidence + rng.gumbel(size=len(s.arrays[0]))) for i, s in samples.items()}
-    return _BatchResult(keyed, batch.n_founders, means, failure)
+    return _BatchResult(keyed, means, failure)
+
+
+def _effective(families: np.ndarray) -> tuple[float, int]:
+    """The effective and the actual number of distinct rows."""
+    sizes = np.unique(families, axis=0, return_counts=True)[1]
+    return len(families) ** 2 / float(sizes @ sizes), len(sizes)
+
+
+def _exact_start(
+    model: SequentialModel, design: LiuWestSettings, rng: np.random.Generator
+) -> _ExactStart | None:
+    """Unless a pilot shows that more draws of the prior would leave descendants than it has.
+
+    It may take twice as many steps of a particle as the smoothing would.
+    """
+    size, n_steps = design.n_particles, len(model.steps)
+    n_moved = min(max(4 * size // (_YEARLY_MOVES * n_steps), _LEAST_MOVED), size)
+    n = min(size, _PILOT_PARTICLES)
+    settings = dataclasses.replace(design, n_particles=n, n_draws=n)
+    (pilot := LiuWestFilter(Propagator(model), settings, rng)).run()
+    n_left = 0.0 if pilot.final is None else _effective(pilot.final.arrays[1])[0]
+    if n_left >= 10 and 2 * n_left * size / n >= n_moved:
+        return None
+    return _ExactStart(n_moved, n_steps - 1, 2 * size * n_steps)
 
 
 class _PooledBatches:
@@ -71,7 +116,7 @@ class _PooledBatches:
     def __init__(self, model: SequentialModel, n_batches: int) -> None:
         self._model, n_samples = model, len(model.years) + 1
         self._log_evidence = np.full((n_batches, n_samples), -math.inf)
-        self._n_founders = np.zeros(len(model.years), int)
+        self._n_founders = np.zeros(n_samples, int)
         self._means: dict[int, dict[str, np.ndarray]] = {}
         self._kept: dict[int, list[np.ndarray]] = {}
         self._failure = ""
@@ -80,17 +125,16 @@ class _PooledBatches:
         outcome: _BatchResult = yield _run_batch, pickled, seed, index, len(self._log_evidence)
         for i, (sample, keys) in outcome.samples.items():
             self._log_evidence[index, i] = sample.log_evidence
+            self._n_founders[i] += sample.n_founders
             arrays = [keys, np.full(len(keys), index), *sample.arrays]
             better = keys > self._kept.setdefault(i, arrays)[0]
             for old, new in zip(self._kept[i], arrays, strict=True):
                 old[better] = new[better]
-        for i, count in outcome.n_founders.items():
-            self._n_founders[i] += count
         self._means[index], self._failure = outcome.means, outcome.failure
         report(index, 1.0, "")
 
     def result(
-        self, model: pm.Model, chains: int, design: LiuWestSettings, earlier: tuple[float, float]
+        self, model: pm.Model, chains: int, is_exact: bool, earlier: tuple[float, float]
     ) -> Any:
         sequential, last = self._model, len(self._model.years)
         if last not in self._kept:
@@ -108,17 +152,15 @@ class _PooledBatches:
         evidence = earlier[0] + logsumexp(self._log_evidence, axis=0) - math.log(n_batches)
         shares = softmax(self._log_evidence[:, -1])
         stats["batch_weight"] = "batch", shares
-        families = np.column_stack([batches, founders])
-        sizes = np.unique(families, axis=0, return_counts=True)[1]
-        effective = len(founders) ** 2 / float(sizes @ sizes)
+        effective, n_ancestors = _effective(np.column_stack([batches, founders]))
         spread = float(shares.std(ddof=1)) * math.sqrt(n_batches)
         stats.attrs = {
             "log_evidence": float(evidence[-1]),
             "log_evidence_error": math.hypot(spread, earlier[1]),
-            "n_ancestors": len(sizes),
+            "n_ancestors": n_ancestors,
             "effective_ancestors": effective,
         }
-        if effective < _FEW_FOUNDERS and not design.n_moves:
+        if effective < _FEW_FOUNDERS and not is_exact:
             warnings.warn(
                 f"The particles are depleted: the draws descend, in effect, from {effective:.0f} "
                 "of the first particles. Raise `n_particles`, or use `pm.sample`.",
@@ -135,7 +177,7 @@ class _PooledBatches:
         filtered["n_ancestors"] = "through", self._n_founders[years]
         attrs = {
             "sampler": "liu_west",
-            "approximation": "none" if design.n_moves else "kernel smoothing",
+            "approximation": "none" if is_exact else "kernel smoothing",
         }
         errors = labelled(model, self._errors(shares))
         return inference_data(
@@ -192,6 +234,7 @@ def sample_liu_west(
     resample_move: int = 0,
     oversampling: float = 6,
     start: Any = None,
+    plain: bool = False,
     cores: int | None = None,
     executor: concurrent.futures.Executor | None = None,
     model: pm.Model | None = None,
@@ -205,7 +248,8 @@ def sample_liu_west(
     Parameters
     ----------
     n_particles : int, optional
-        In all batches together. The default is three million, or 200,000 with ``resample_move``.
+        In all batches together. The default is a million; three million if ``plain``, and 200,000
+        with ``resample_move``.
     draws, chains : int
         The shape of the posterior that is returned.
     shrinkage : float, default 0.997
@@ -215,8 +259,13 @@ def sample_liu_west(
         2001). They are exact, and each costs as much as filtering the years so far.
     oversampling : float, default 6
         Rejection control makes this many particles for each that it keeps, up to the first data.
+        An exact start has no need of it.
     start : InferenceData or DataTree, optional
         Any sampler's result for the same model with fewer years. Only the new years are filtered.
+    plain : bool, default False
+        The form of Newman et al. (2009): particles start from the prior and move by the transition
+        alone. Otherwise precise surveys guide them, and if few of the prior's draws would leave
+        descendants, the first years are taken exactly by a smaller cloud.
     cores, executor, model, random_seed, progressbar
         As for `sample_smc`.
 
@@ -229,7 +278,7 @@ def sample_liu_west(
         ``log_evidence``, ``log_evidence_error``, ``n_ancestors`` and ``effective_ancestors``.
     """
     if n_particles is None:
-        n_particles = 200_000 if resample_move else 3_000_000
+        n_particles = 200_000 if resample_move else 3_000_000 if plain else 1_000_000
     wholes = {"n_particles": (n_particles, 1000), "draws": (draws, 1), "chains": (chains, 1)}
     for name, (value, least) in (wholes | {"resample_move": (resample_move, 0)}).items():
         if not value >= least or value % 1:
@@ -241,7 +290,7 @@ def sample_liu_west(
 
     model = pm.modelcontext(model).root
     seeds = np.random.default_rng(random_seed).integers(2**63, size=2)
-    sequential, rng = SequentialModel(model), np.random.default_rng(seeds[0])
+    sequential, rng = SequentialModel(model, aims=not plain), np.random.default_rng(seeds[0])
     give_notice(
         [sequential.marginal.cheap, *(program for pair in sequential.advance for program in pair)]
     )
@@ -252,7 +301,7 @@ def sample_liu_west(
     width += 4 * sum(step.n_scores for step in sequential.steps) if resample_move else 0
     n_batches = max(math.ceil(n_particles * width / _BATCH_NUMBERS), _MIN_BATCHES)
     size = math.ceil(n_particles / n_batches)
-    design = LiuWestSettings(size, int(draws * chains), shrinkage, int(resample_move), oversampling)
+    design = LiuWestSettings(size, int(draws * chains), shrinkage, oversampling)
     earlier = 0.0, 0.0
     if start is not None:
         begun, earlier = earlier_posterior(start, model, sequential, rng)
@@ -262,13 +311,17 @@ def sample_liu_west(
     elif sequential.marginal.has_other_data:
         points = given_other_data(TermEvaluator(CompiledModel(model, filters=False)), rng)
         design = dataclasses.replace(design, proposal=Student(points))
-    if not resample_move:
+    if resample_move:
+        design = dataclasses.replace(design, shrinkage=1.0)
+        exact = _ExactStart(size, len(sequential.steps), n_moves=int(resample_move))
+    else:
         _log.info("Kernel smoothing makes the result approximate; `resample_move` is exact.")
+        exact = None if plain or start is not None else _exact_start(sequential, design, rng)
 
-    pool, pickled = _PooledBatches(sequential, n_batches), Cloudpickled((sequential, design))
+    pool, pickled = _PooledBatches(sequential, n_batches), Cloudpickled((sequential, design, exact))
     workers = Workers(executor, cores, n_batches)
     with progress_bar("Liu-West", n_batches, progressbar) as report:
         for index, seed in enumerate(np.random.SeedSequence(int(seeds[1])).spawn(n_batches)):
             workers.add(pool.task(index, pickled, seed, report))
         workers.run()
-    return pool.result(model, int(chains), design, earlier)
+    return pool.result(model, int(chains), bool(resample_move), earlier)

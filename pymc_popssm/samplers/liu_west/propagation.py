@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, split, u
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.families import Family
+from pymc_popssm.dynamics.guide import GuidedYear
 from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.kernels.blocks import LANES, run_blocks
 from pymc_popssm.samplers.filters.blocks import over_lanes
@@ -21,6 +23,10 @@ from pymc_popssm.samplers.shared.conditional import ContextLoader, Vector, compi
 from pymc_popssm.samplers.shared.conjugacy import Conjugate
 from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.results import Recorder
+from pymc_popssm.samplers.shared.student import Student
+
+#: Draws are aimed at the data if they vary this much more than a survey does.
+_STRONG_GUIDE = 1.0
 
 
 @dataclasses.dataclass
@@ -49,9 +55,10 @@ class SequentialModel:
     """A model as a sequence of steps, with the programs that take particles through them.
 
     The data's log-density is given as *sums*: c, and then a and b for each of ``integrated``.
+    With ``aims``, draws are guided wherever the surveys are precise, and c includes their weights.
     """
 
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, aims: bool) -> None:
         self.prior = prior = Prior(model)
         self.marginal = marginal = compiled(SplitDensity, model, model.value_vars, prior.point)
         self.recorder = compiled(Recorder, model, model.value_vars, prior.point)
@@ -81,22 +88,56 @@ class SequentialModel:
         self.steps.sort(key=lambda step: (self.years.index(step.year), step.population))
 
         self.integrated: list[IntegratedVariable] = []
+        self.guides: list[list[GuidedYear]] = [[] for _ in marginal.populations]
         self._compile(model)
         rng = np.random.default_rng(0)
         trial = Propagator(self).trial(prior.draw(marginal.parameters, 64, rng), rng)
+        if aims:
+            self.guides = [self._guide(i, trial) for i in range(len(self.guides))]
         found: list[IntegratedVariable] = []
-        for candidate in self._candidates(model):
+        # A guide needs the surveys' precision, so that cannot be integrated out.
+        for candidate in [] if any(self.guides) else self._candidates(model):
             found += [candidate] if self._is_conjugate([*found, candidate], trial) else []
-        if found:
+        if found or any(self.guides):
             self.integrated = found
             self._compile(model)
         self.first_use = self._first_uses(trial[0][0])
 
     def _compile(self, model: pm.Model) -> None:
         programs = [_Programs(model, self, population) for population in self.marginal.populations]
-        self.advance = [[each.advance(first) for first in (True, False)] for each in programs]
+        self.advance = [
+            [each.advance(first, guide) for first in (True, False)]
+            for each, guide in zip(programs, self.guides, strict=True)
+        ]
         self.expect = [each.expect() for each in programs]
         self.weigh = [each.weigh() for each in programs]
+
+    def year_ended_by(self, index: int) -> int | None:
+        """The position of this step's year, unless other populations have yet to take it."""
+        year, following = self.steps[index].year, self.steps[index + 1 : index + 2]
+        return None if following and following[0].year == year else self.years.index(year)
+
+    def smoothed(self, n_steps: int) -> np.ndarray:
+        """Which entries of the parameters are real, and have been used by the first steps."""
+        chosen = ~self.whole & (self.first_use < n_steps)
+        chosen[[each.column for each in self.integrated]] = False
+        return chosen
+
+    def _guide(self, index: int, trial: list[tuple[Vector, Vector]]) -> list[GuidedYear]:
+        """A population's two years with guided draws, if typical prior draws would gain by them."""
+        blocks = self.marginal.populations[index].filtered.blocks
+        years, symbols = blocks.guided(blocks.streams), blocks.given + blocks.dynamics.state
+        if not years or blocks.aimed:
+            return years
+        own = [(s, x) for s, (_, x) in zip(self.steps, trial, strict=True) if s.population == index]
+        tables, strengths = Propagator(self).tables(trial[0][0])[index], []
+        pairs = [(after, x) for (_, x), (after, _) in itertools.pairwise(own) if after.has_data]
+        for (step, states), i in itertools.product(pairs[:3], range(9)):
+            row = np.append(tables[i, step.t], states[i, step.columns])
+            values = zip(symbols, split(row, [v.type.shape for v in symbols]), strict=True)
+            with np.errstate(all="ignore"):
+                strengths.append(years[1].strength({v: x.astype(v.dtype) for v, x in values}))
+        return years if strengths and np.median(strengths) > _STRONG_GUIDE else []
 
     def _candidates(self, model: pm.Model) -> list[IntegratedVariable]:
         """Positive scalars with a fixed, conjugate prior, which only the observations use."""
@@ -196,15 +237,22 @@ class _Programs:
         inputs = [self._t, self._parameters, self._states, *more]
         return self._owner.marginal.program(inputs, outputs, exact)
 
-    def advance(self, first: bool) -> Program:
+    def advance(self, first: bool, guide: list[GuidedYear]) -> Program:
         """Given scores too: the next states, the draws and the sums."""
         blocks = self._blocks
         year = blocks.dynamics.initial if first else blocks.dynamics.transition
         scores = placeholder("float64", (LANES, blocks.n_scores[not first]))
         [given] = over_lanes(lambda row: [self._given(row)], self._parameters)
-        states, draws = blocks.move(year, self._states, scores, given)
-        sums = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, states)
-        return self._program([states, draws, *sums], scores)
+
+        def aimed(state: Variable, z: Variable, row: Variable) -> list[Variable]:
+            return rebuild(blocks.aimed_move(guide[not first], state, z), {blocks.year: row})
+
+        if guide:
+            states, draws, aiming = over_lanes(aimed, self._states, scores, given)
+        else:
+            states, draws = blocks.move(year, self._states, scores, given)
+        [sums] = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, states)
+        return self._program([states, draws, sums + aiming[:, None] if guide else sums], scores)
 
     def expect(self) -> Program:
         """The sums, if every draw were at its mean."""
@@ -329,6 +377,35 @@ class Propagator:
             states[:, step.columns] = self.advance(step, parameters, states, scores)[0]
             history.append((parameters, states))
         return history
+
+    def cheap(self, parameters: Vector) -> Vector:
+        """The log-density of the prior and the other data."""
+        total = self.run(self.model.marginal.cheap, parameters)[0]
+        return np.where(total < math.inf, total, -math.inf)
+
+    def from_prior(
+        self, n: int, proposal: Student | None, rng: np.random.Generator
+    ) -> tuple[Vector, Vector]:
+        """Parameters and their log-weights. ``proposal`` allows for any other data."""
+        model = self.model
+        if proposal is None:
+            return model.prior.draw(model.marginal.parameters, n, rng), np.zeros(n)
+        parameters = proposal.draw(n, rng)
+        log_weights = -proposal.log_density(parameters)
+        parameters[:, model.whole] = parameters[:, model.whole].round()
+        return parameters, log_weights + self.cheap(parameters)
+
+    def renew(self, parameters: Vector, index: int, rng: np.random.Generator) -> None:
+        """A year effect that nothing has used yet is a prior draw, so it can be drawn again."""
+        model = self.model
+        if len(columns := np.flatnonzero((model.first_use >= index) & (model.first_use > 0))):
+            fresh = model.prior.draw(model.marginal.parameters, len(parameters), rng)
+            parameters[:, columns] = fresh[:, columns]
+
+    def gain(self, before: Vector, sums: Vector) -> Vector:
+        """The log-weight of a step with these sums."""
+        gain = self.log_likelihood(before + sums) - self.log_likelihood(before)
+        return np.where(gain < math.inf, gain, -math.inf)
 
     def log_likelihood(self, sums: Vector) -> Vector:
         """From the sums over some years, with the conjugate variables integrated out."""

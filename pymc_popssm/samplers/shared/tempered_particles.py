@@ -99,7 +99,7 @@ class TemperedParticles:
 
     def reweight(self, gain: Vector, temperature: float, rng: np.random.Generator) -> float:
         """Go as far as the weights allow, and resample. Returns the new temperature."""
-        rise = _rise(gain, 1 - temperature)
+        rise = next_rise(gain, 1 - temperature)
         n, total = len(gain), float(logsumexp(rise * gain))
         self.log_evidence += total - math.log(n)
         self.influence += np.bincount(self.founders, np.exp(rise * gain - total) - 1 / n, n)
@@ -190,7 +190,7 @@ def given_other_data(scorer: Terms, rng: np.random.Generator) -> Vector:
     return particles.states[:, : scorer.n]
 
 
-def _rise(gain: Vector, most: float) -> float:
+def next_rise(gain: Vector, most: float) -> float:
     """The rise in temperature that leaves the wanted ESS among the particles that survive."""
     gain = gain[gain > -math.inf] - gain.max()
 
