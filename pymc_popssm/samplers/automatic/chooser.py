@@ -41,8 +41,6 @@ _FEW_PARAMETERS = 24
 _COSTLY = 600
 #: Summing out is tried sooner, as a pilot flatters CountHMC where a few counts have hard limits.
 _WORTH_SUMMING = 250
-#: The rounds of particle Gibbs and NUTS that a draw may take, unless it mixes very slowly.
-_GIBBS_ROUNDS = 8
 #: With more data than this, PyTensor compiles a model of m-arrays or histories sooner than we do.
 _MANY_DATA = 200_000
 _GRADIENT_OPTIONS = {"target_accept", "max_treedepth", "updates_per_draw"}
@@ -218,9 +216,9 @@ class _Chooser:
             candidates.append(Candidate(ParameterNUTS, smooth, **options, **self._options))
         steps = [candidate.taking_turns() for candidate in candidates]
         options = {"steps": steps, "starter": starter, "rounds": self._updates}
-        if small and not any(isinstance(step, PMMH) for step in steps):
-            options |= {"most_rounds": _GIBBS_ROUNDS, "once": [starter.step]}
-        return Cycle(self._vars, model=self._model, **options)
+        return Cycle(
+            self._vars, model=self._model, spare=starter.step if small else None, **options
+        )
 
     def _without_gradients(self, failure: NoStart) -> BlockedStep:
         """A filter may find a path where CountHMC's search did not."""

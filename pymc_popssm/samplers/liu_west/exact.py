@@ -9,16 +9,22 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_popssm.kernels.variates import normals
-from pymc_popssm.samplers.liu_west.particles import YEARLY_DRAWS, DrawsAndEvidence, EarlierPosterior
+from pymc_popssm.samplers.liu_west.particles import (
+    YEARLY_DRAWS,
+    DrawsAndEvidence,
+    EarlierPosterior,
+    Index,
+)
 from pymc_popssm.samplers.liu_west.propagation import Propagator
 from pymc_popssm.samplers.shared.conditional import Vector
 from pymc_popssm.samplers.shared.student import Student, cross_fits
 from pymc_popssm.samplers.shared.tempered_particles import next_rise, systematic
 
 #: After each resampling. Moves that have not spread the particles by then have stopped working.
-_MOST_MOVES = 40
+_MOST_MOVES = 120
+_MOVES_PER_FIT = 8
 #: Moves go on until the parameters' correlation is the effective share to this power.
-_FORGETTING = 0.2
+_FORGETTING = 0.5
 #: A start ends before a year that fewer particles than this survive.
 _FEW_SURVIVORS = 20
 
@@ -119,8 +125,10 @@ class MovedParticles:
             return (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300)
 
         start = standardised()
-        for _ in range(self._n_moves or _MOST_MOVES):
-            self._move(moving, power)
+        for i in range(self._n_moves or _MOST_MOVES):
+            if i % _MOVES_PER_FIT == 0:
+                fits = list(cross_fits(self._static(moving)))
+            self._move(moving, fits, power)
             memory = (start * standardised()).mean(axis=0).mean()
             if not self._n_moves and not memory > max(share, 0.25) ** _FORGETTING:
                 return
@@ -136,7 +144,10 @@ class MovedParticles:
         self._n_spent += self._n * len(scores)
         return states, sums
 
-    def _move(self, moving: np.ndarray, power: float) -> None:
+    def _static(self, moving: np.ndarray) -> Vector:
+        return np.column_stack([self._parameters[:, moving], self._scores[0]])
+
+    def _move(self, moving: np.ndarray, fits: list[tuple[Index, Student]], power: float) -> None:
         """The first year's scores are as static as the parameters, and as tightly tied to them, so
         one fitted distribution proposes both. Later scores take a step that keeps their prior."""
         rng, n, propagator = self._rng, self._n, self._propagator
@@ -145,10 +156,10 @@ class MovedParticles:
             data = propagator.log_likelihood(sums[:, 0]) + power * self._gain(sums)
             return propagator.cheap(parameters) + data - 0.5 * np.square(first).sum(axis=1)
 
-        static = np.column_stack([self._parameters[:, moving], self._scores[0]])
+        static = self._static(moving)
         sizes = np.minimum(self._reach[:, None] * 2 ** rng.uniform(-1, 1, (2, n)), 1)
         parameters, after, log_ratio = self._parameters.copy(), static.copy(), np.zeros(n)
-        for fold, fit in cross_fits(static):
+        for fold, fit in fits:
             after[fold] = fit.step(static[fold], sizes[0, fold], rng)
             log_ratio[fold] = fit.log_density(static[fold]) - fit.log_density(after[fold])
         parameters[:, moving], first = np.split(after, [moving.sum()], axis=1)

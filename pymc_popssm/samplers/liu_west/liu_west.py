@@ -32,7 +32,7 @@ _BATCH_NUMBERS, _MIN_BATCHES = 120_000_000, 8  # a batch holds about 1 GB at mos
 _FEW_FOUNDERS, _LEAST_SHARE = 100, 10
 _PILOT_PARTICLES, _LEAST_MOVED = 4000, 500
 #: About how many moves an exact start makes in a year.
-_YEARLY_MOVES = 24
+_YEARLY_MOVES = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,17 +95,17 @@ def _exact_start(
 ) -> _ExactStart | None:
     """Unless a pilot shows that more draws of the prior would leave descendants than it has.
 
-    It may take twice as many steps of a particle as the smoothing would.
+    It may take three times as many steps of a particle as the smoothing would.
     """
     size, n_steps = design.n_particles, len(model.steps)
-    n_moved = min(max(4 * size // (_YEARLY_MOVES * n_steps), _LEAST_MOVED), size)
+    n_moved = min(max(6 * size // (_YEARLY_MOVES * n_steps), _LEAST_MOVED), size)
     n = min(size, _PILOT_PARTICLES)
     settings = dataclasses.replace(design, n_particles=n, n_draws=n)
     (pilot := LiuWestFilter(Propagator(model), settings, rng)).run()
     n_left = 0.0 if pilot.final is None else _effective(pilot.final.arrays[1])[0]
     if n_left >= 10 and 2 * n_left * size / n >= n_moved:
         return None
-    return _ExactStart(n_moved, n_steps - 1, 2 * size * n_steps)
+    return _ExactStart(n_moved, n_steps - 1, 3 * size * n_steps)
 
 
 class _PooledBatches:

@@ -31,8 +31,8 @@ class Cycle(RestorableStep):
     """Unlike PyMC's compound step it can go round several times, and it merges the statistics.
 
     With ``most_rounds``, rounds are cheap and many may be needed, so warm-up takes several too.
-    The steps in ``once`` take the first round only. If the others could do without such a step,
-    its divergences are no more than rejected moves, and are not reported.
+    The steps in ``once`` take the first round only. The others could do without a ``spare`` step,
+    so its divergences are no more than rejected moves, and are not reported.
     """
 
     name = "cycle"
@@ -48,12 +48,12 @@ class Cycle(RestorableStep):
         model: pm.Model,
         most_rounds: int | None = None,
         once: Sequence[PopulationStep] = (),
+        spare: PopulationStep | None = None,
         blocked: bool = True,
     ) -> None:
         self.vars, self.steps, self._fixed_rounds = list(vars), list(steps), rounds
-        self._starter, self._most_rounds, self._once = starter, most_rounds, list(once)
-        covered = {v for step in steps if step not in once for v in step.vars}
-        self._spare = [step for step in once if covered >= set(step.vars)]
+        self._starter, self._most_rounds = starter, most_rounds
+        self._once, self._spare = list(once), spare
         self._parameters = [v.name for v in vars if not is_path(model.values_to_rvs[v])]
         self.stats_dtypes_shapes = {k: v for s in steps for k, v in s.stats_dtypes_shapes.items()}
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
@@ -119,7 +119,7 @@ class Cycle(RestorableStep):
                 if i and step in self._once:
                     continue
                 values, [stats] = step.step(values)
-                if step in self._spare and "diverging" in stats:
+                if step is self._spare and "diverging" in stats:
                     stats["diverging"] = False
                 for name, value in stats.items():
                     gathered[name].append(value)
