@@ -50,7 +50,9 @@ def compare(model, seconds, n_runs):
     def liu_west(n_particles, seed):
         options = {"cores": 1, "progressbar": False, "draws": 500, "random_seed": seed}
         with clock() as taken:
-            posterior = ps.sample_liu_west(n_particles, model=model, **options).posterior
+            posterior = ps.sample_liu_west(
+                n_particles, plain=True, model=model, **options
+            ).posterior
         return posterior, taken[0]
 
     liu_west(1000, 0)

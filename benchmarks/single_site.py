@@ -35,7 +35,9 @@ def sweeps(model):
 
 def particles(model, n_particles):
     with clock() as seconds:
-        ps.sample_liu_west(n_particles, model=model, cores=1, random_seed=1, progressbar=False)
+        ps.sample_liu_west(
+            n_particles, plain=True, model=model, cores=1, random_seed=1, progressbar=False
+        )
     rate = n_particles / seconds[0]
     print(
         f"{rate:,.0f} particles a second with compiling, {rate / PAPER_PARTICLES:.0f} times the "

@@ -57,9 +57,9 @@ def main():
     for name in arguments.models:
         stock, build = cases[name]
         table = ps.read_table(arguments.data / f"{stock}.csv") if arguments.data else simulated()
-        with build(table):  # small steps, since a stock that is a little too small collapses
+        with build(table):
             tune = min(arguments.draws, 1000)
-            idata = pm.sample(arguments.draws, tune=tune, target_accept=0.95, random_seed=1)
+            idata = pm.sample(arguments.draws, tune=tune, random_seed=1)
         print(f"{name}, {stock if arguments.data else 'simulated'}")
         print(az.summary(idata, ["K", "q", "msy"], round_to=6)[["mean", "sd", "ess_bulk", "r_hat"]])
         depletion = idata.posterior["stock_depletion"][..., -1].quantile([0.05, 0.5, 0.95])

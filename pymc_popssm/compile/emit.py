@@ -4,9 +4,10 @@ The text holds numbers and fixed keywords only: no name from a model reaches it.
 """
 
 import contextlib
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -47,13 +48,20 @@ class Emitter:
     """``text`` is the module; ``calls`` maps each operation that it calls to its arity,
     and ``callbacks`` holds the numbers of the callbacks that it makes.
 
-    With ``exact`` false, LLVM may fuse multiplications with additions and reorder sums.
+    With ``exact`` false, LLVM may fuse multiplications with additions and reorder sums. With
+    several ``lanes``, each address holds that many numbers, and one run serves as many sets of
+    inputs. A tape that calls on whole arrays can have only one.
     """
 
-    def __init__(self, tape: Tape, outputs: Addresses, exact: bool) -> None:
+    def __init__(self, tape: Tape, outputs: Addresses, exact: bool, lanes: int = 1) -> None:
         self.calls: dict[str, int] = {}
         self.callbacks: set[int] = set()
         self._tape, self._schedule = tape, Schedule(tape, outputs)
+        self.lanes = 1 if any(isinstance(item, Call) for item in self._schedule.live) else lanes
+        self._real, self._truth, self._whole = (
+            kind if self.lanes == 1 else f"<{self.lanes} x {kind}>"
+            for kind in ("double", "i1", "i64")
+        )
         self._flags = "" if exact else "contract arcp nsz "
         self._lines: list[str] = []
         self._globals: list[str] = []
@@ -72,7 +80,7 @@ class Emitter:
     def _module(self) -> str:
         body, self._lines = self._lines, []
         for block in sorted(self._constants_read):
-            values = self._tape.constants[block]
+            values = self._tape.constants[block].repeat(self.lanes)
             source = self._global("double", [literal(v) for v in values])
             self._lines.append(
                 f"call void @llvm.memcpy.p0.p0.i64(ptr {self._pointer(str(block))}, ptr {source}, "
@@ -146,7 +154,9 @@ class Emitter:
     def _nest(self, fused: FusedLoop) -> Iterator[list[str]]:
         """A short inner loop cannot use vector instructions, so a dear nest becomes one loop."""
         shape = fused.shape
-        is_parallel = math.prod(shape) >= 8 and self._schedule.is_parallel(fused)
+        is_parallel = (
+            self.lanes == 1 and math.prod(shape) >= 8 and self._schedule.is_parallel(fused)
+        )
         is_dear = math.prod(shape) >= 48 and any(s.operation in INLINE for s in fused.statements)
         with contextlib.ExitStack() as loops:
             if not (is_parallel and is_dear and len(shape) > 1 and shape[-1] < 16):
@@ -188,7 +198,26 @@ class Emitter:
         self._lines.append(f"call void @{name}({', '.join(pointers)}, i64 {rows}, i64 {columns})")
 
     def _pointer(self, offset: str) -> str:
-        return self._value(f"getelementptr inbounds double, ptr %memory, i64 {offset}")
+        return self._value(f"getelementptr inbounds {self._real}, ptr %memory, i64 {offset}")
+
+    def _literal(self, value: float) -> str:
+        entries = ", ".join([f"double {literal(value)}"] * self.lanes)
+        return literal(value) if self.lanes == 1 else f"<{entries}>"
+
+    def _select(self, holds: str, a: str, b: str) -> str:
+        return self._value(f"select {self._truth} {holds}, {self._real} {a}, {self._real} {b}")
+
+    def _by_lane(self, function: Callable[..., str], args: Sequence[str]) -> str:
+        """Apply a function of a lane's number and its scalars."""
+        if self.lanes == 1:
+            return function(0, *args)
+        out = "poison"
+        for i in range(self.lanes):
+            value = function(
+                i, *(self._value(f"extractelement {self._real} {a}, i32 {i}") for a in args)
+            )
+            out = self._value(f"insertelement {self._real} {out}, double {value}, i32 {i}")
+        return out
 
     def _linear(self, start: int, strides: Sequence[int], indices: Sequence[str]) -> str:
         offset = str(start)
@@ -242,79 +271,86 @@ class Emitter:
             if key not in registers:
                 scalar = first in self._tape.constants and (addresses == first).all()
                 registers[key] = (
-                    literal(self._tape.constants[first][0])
+                    self._literal(self._tape.constants[first][0])
                     if scalar
-                    else self._value(f"load double, {locate(addresses)}")
+                    else self._value(f"load {self._real}, {locate(addresses)}")
                 )
             return registers[key]
 
         operation, out = statement.operation, statement.out
         if operation == "read":
-            value = self._value(f"load double, {locate(statement.args[0], by_pass=True)}")
+            value = self._value(f"load {self._real}, {locate(statement.args[0], by_pass=True)}")
         elif statement.table is not None:
-            value = self._indirect(operation, statement.table, *map(load, statement.args))
+            indirect = functools.partial(self._indirect, operation, statement.table)
+            value = self._by_lane(indirect, list(map(load, statement.args)))
             if operation != "gather":
                 return
         elif statement.accumulate:
-            total = self._value(f"load double, {locate(out)}")
+            total = self._value(f"load {self._real}, {locate(out)}")
             value = self._compute(operation, [total, load(statement.args[0])], reorder=True)
         else:
             value = self._compute(operation, [load(a) for a in statement.args])
         if yields_register(statement):
             registers[register_key(out)] = value
         if self._tape.blocks(out)[0] in self._schedule.stored:
-            self._lines.append(f"store double {value}, {locate(out, operation == 'write')}")
+            self._lines.append(f"store {self._real} {value}, {locate(out, operation == 'write')}")
 
-    def _indirect(self, operation: str, table: Addresses, position: str, update: str = "") -> str:
+    def _indirect(
+        self, operation: str, table: Addresses, lane: int, position: str, update: str = ""
+    ) -> str:
         """Read or update a table at a run-time position; a NaN position yields or leaves NaN."""
         valid = self._value(f"fcmp ord double {position}, 0.0")
         safe = self._value(f"select i1 {valid}, double {position}, double 0.0")
         whole = self._value(f"fptosi double {safe} to i64")
         pointer = self._pointer(self._value(f"add nsw i64 {whole}, {table.flat[0]}"))
+        if lane:
+            pointer = self._value(f"getelementptr inbounds double, ptr {pointer}, i64 {lane}")
         value = update if operation == "scatter_set" else self._value(f"load double, ptr {pointer}")
         if operation == "scatter_add":
-            value = self._compute("add", [value, update])
+            value = self._value(f"fadd {self._flags}double {value}, {update}")
         value = self._value(f"select i1 {valid}, double {value}, double {position}")
         if operation != "gather":
             self._lines.append(f"store double {value}, ptr {pointer}")
         return value
 
     def _compute(self, operation: str, args: list[str], reorder: bool = False) -> str:
+        real, zero = self._real, self._literal(0.0)
         if operation in ("copy", "write"):
             return args[0]
         if operation in _ARITHMETIC:
             flags = self._flags + ("reassoc " if reorder and self._flags else "")
-            return self._value(f"{_ARITHMETIC[operation]} {flags}double {args[0]}, {args[1]}")
+            return self._value(f"{_ARITHMETIC[operation]} {flags}{real} {args[0]}, {args[1]}")
         if operation == "neg":
-            return self._value(f"fneg double {args[0]}")
+            return self._value(f"fneg {real} {args[0]}")
         if operation in _COMPARISONS:
-            holds = self._value(f"fcmp {_COMPARISONS[operation]} double {args[0]}, {args[1]}")
-            return self._value(f"select i1 {holds}, double 1.0, double 0.0")
+            holds = self._value(f"fcmp {_COMPARISONS[operation]} {real} {args[0]}, {args[1]}")
+            return self._select(holds, self._literal(1.0), zero)
         if operation == "select":
-            holds = self._value(f"fcmp une double {args[0]}, 0.0")
-            return self._value(f"select i1 {holds}, double {args[1]}, double {args[2]}")
+            return self._select(self._value(f"fcmp une {real} {args[0]}, {zero}"), *args[1:])
         if operation in ("max", "min"):  # NaN wins, as in NumPy
             order = "ogt" if operation == "max" else "olt"
-            second = self._value(f"fcmp {order} double {args[1]}, {args[0]}")
-            missing = self._value(f"fcmp uno double {args[1]}, 0.0")
-            holds = self._value(f"or i1 {second}, {missing}")
-            return self._value(f"select i1 {holds}, double {args[1]}, double {args[0]}")
+            second = self._value(f"fcmp {order} {real} {args[1]}, {args[0]}")
+            missing = self._value(f"fcmp uno {real} {args[1]}, {zero}")
+            return self._select(self._value(f"or {self._truth} {second}, {missing}"), *args[::-1])
         if operation in ("and", "or", "xor"):
-            a, b = (self._value(f"fptosi double {arg} to i64") for arg in args)
-            return self._value(f"sitofp i64 {self._value(f'{operation} i64 {a}, {b}')} to double")
-        return self._call(operation, args)
+            a, b = (self._value(f"fptosi {real} {arg} to {self._whole}") for arg in args)
+            bits = self._value(f"{operation} {self._whole} {a}, {b}")
+            return self._value(f"sitofp {self._whole} {bits} to {real}")
+        if self.lanes > 1 and operation.startswith("@llvm."):
+            return self._call(operation.replace(".f64", f".v{self.lanes}f64"), args, real)
+        return self._by_lane(lambda _, *scalars: self._call(operation, scalars, "double"), args)
 
-    def _call(self, operation: str, args: list[str]) -> str:
-        name, operands = symbol_name(operation), [f"double {arg}" for arg in args]
-        if operation.startswith("@scipy:"):
-            operands.append("i32 0")
+    def _call(self, operation: str, args: Sequence[str], real: str) -> str:
+        name, types, args = symbol_name(operation), [real] * len(args), list(args)
         if operation in INLINE and self._passes >= 16:
             name, definitions = INLINE[operation]
             self._declarations |= {text: text for text in (MULTIPLY_ADD, *definitions)}
-            return self._value(f"call double @{name}({operands[0]})")
+            return self._value(f"call double @{name}(double {args[0]})")
         self.calls[operation] = len(args)
-        types = ", ".join(operand.split()[0] for operand in operands)
+        if operation.startswith("@scipy:"):
+            types, args = [*types, "i32"], [*args, "0"]
         self._declarations[name] = (
-            f"declare double @{name}({types}) nounwind willreturn memory(none)"
+            f"declare {real} @{name}({', '.join(types)}) nounwind willreturn memory(none)"
         )
-        return self._value(f"call double @{name}({', '.join(operands)})")
+        operands = ", ".join(map(" ".join, zip(types, args, strict=True)))
+        return self._value(f"call {real} @{name}({operands})")

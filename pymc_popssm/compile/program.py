@@ -54,7 +54,8 @@ class Program:
     """Reads its inputs from a flat array of doubles, and writes its outputs there.
 
     It holds no memory of its own: callers make a `Workspace`. With ``exact`` false, results may
-    differ from PyTensor's in the last bits, for speed.
+    differ from PyTensor's in the last bits, for speed. With ``lanes``, every array gets a last
+    axis, along which the results are independent. It has that length if the code allows, or one.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Program:
         outputs: Sequence[Variable],
         shapes: Sequence[tuple[int, ...]],
         exact: bool = True,
+        lanes: int | None = None,
     ) -> None:
         lowering = Lowering()
         tape = lowering.tape
@@ -72,7 +74,14 @@ class Program:
         self.outputs = Layout(tape.size, tuple(result.shape for result in results))
         for result in results:
             tape.copy(result)
-        emitter = Emitter(tape, np.arange(self.outputs.start, tape.size), exact)
+        emitter = Emitter(tape, np.arange(self.outputs.start, tape.size), exact, lanes or 1)
+        if lanes:
+            self.inputs, self.outputs = (
+                Layout(
+                    v.start * emitter.lanes, tuple((*shape, emitter.lanes) for shape in v.shapes)
+                )
+                for v in (self.inputs, self.outputs)
+            )
         self.callbacks = {i: lowering.callbacks[i] for i in sorted(emitter.callbacks)}
         for callback in self.callbacks.values():
             callback.compile()

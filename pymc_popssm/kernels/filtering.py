@@ -189,6 +189,7 @@ def run_filter(
     later: Any,
     n_scores: Any,
     years: Any,
+    pins: Any,
     guide: Guide,
     looks_ahead: bool,
     scheme: int,
@@ -204,7 +205,7 @@ def run_filter(
     """Returns the log-likelihood, and the year in which every particle died, or -1.
 
     ``states`` is (2, S, N), ``work`` (5, N) and ``lanes`` (2 + 2 Z, LANES). The final weights
-    are left in ``work[0]``.
+    are left in ``work[0]``. ``pins``, if it has years, has scores that all particles must take.
     """
     n, n_states = len(ancestors), states.shape[1]
     weights, logs, ahead, tilted, points = work[0], work[1], work[2], work[3], work[4]
@@ -258,6 +259,9 @@ def run_filter(
                     input_row(program, n_states + j)[lane] = kept[j]
                 for i in range(LANES):
                     ratio[i] = 0.0
+            for j in range(size if len(pins) else 0):
+                for i in range(0 if math.isnan(pins[t, j]) else LANES):
+                    input_row(program, n_states + j)[i] = pins[t, j]
             run(program)
             for s in range(n_states):
                 row = output_row(program, s)

@@ -94,9 +94,9 @@ def _evaluate(program: Any, points: Any, n_outputs: int) -> Any:
 
 
 @allocating_helper
-def _linearise(program: Any, mean: Any, cov: Any, n_scores: int) -> tuple[Any, Any, Any]:
-    """The next state's mean, and its slopes in the state and in the scores."""
-    n_states, n_inputs = len(mean), len(mean) + n_scores
+def _linearise(program: Any, mean: Any, cov: Any, pins: Any) -> tuple[Any, Any, Any]:
+    """The next state's mean, and its slopes in the state and in the free scores."""
+    n_states, n_scores, n_inputs = len(mean), len(pins), len(mean) + len(pins)
     points, steps = np.zeros((n_inputs, 2 * n_inputs + 1)), np.zeros(n_inputs)
     for r in range(n_inputs):
         for i in range(points.shape[1] if r < n_states else 0):
@@ -105,6 +105,10 @@ def _linearise(program: Any, mean: Any, cov: Any, n_scores: int) -> tuple[Any, A
         steps[r] = 0.1 * math.sqrt(abs(cov[r, r])) + 1e-9 if r < n_states else _REACH
         points[r, 2 * r + 1] += steps[r]
         points[r, 2 * r + 2] -= steps[r]
+        for i in range(
+            points.shape[1] if r >= n_states and not math.isnan(pins[r - n_states]) else 0
+        ):
+            points[r, i] = pins[r - n_states]
     values = _evaluate(program, points, n_states)
     predicted = np.zeros((n_states, 1))
     by_state, by_score = np.zeros((n_states, n_states)), np.zeros((n_states, n_scores))
@@ -207,12 +211,14 @@ def approximate(
     n_scores: Any,
     seen: Any,
     years: Any,
+    pins: Any,
     looks_ahead: bool,
     guide: Guide,
 ) -> float:
     """Fill the guide, and return the approximate log-likelihood; NaN if the approximation fails.
 
     ``seen`` lists the entries of the state that the data depend on.
+    ``pins`` is as for `run_filter`.
     """
     n_years, n = guide.centre.shape
     mean, cov, total = np.zeros((n, 1)), np.zeros((n, n)), 0.0
@@ -221,7 +227,10 @@ def approximate(
         program, size = (later, n_scores[1]) if t else (first, n_scores[0])
         set_year(program, (n + size) * FEW_LANES, years[t])
         set_year(survey, n * FEW_LANES, years[t])
-        predicted, by_state, by_score = _linearise(program, mean, cov, size)
+        pinned = np.empty(size)
+        for j in range(size):
+            pinned[j] = pins[t, j] if len(pins) else math.nan
+        predicted, by_state, by_score = _linearise(program, mean, cov, pinned)
         carried = _times(_times(by_state, cov), _turned(by_state))
         spread = _plus(carried, 1.0, _times(by_score, _turned(by_score)))
         increment, mean, cov, gradient, curvature = _update(survey, predicted, spread, seen)

@@ -1,10 +1,20 @@
-"""The discrete particle filter (Fearnhead and Clifford 2003): a mixture of Kalman filters."""
+"""Mixtures of Kalman filters, one for each history of a few categorical draws.
+
+Each year every filter has a child for each choice of those draws. The discrete particle filter
+(Fearnhead and Clifford 2003) then thins the children without bias. Or those that made the same
+choice are merged (Kim 1994), which is approximate, but cheap and not random.
+
+A filter is a row: its mean, its covariance, the log-density of the data given its history, its
+place among its parent's generation's children, and its weight.
+"""
 
 import math
 from typing import Any
 
+import numpy as np
+
 from pymc_popssm.kernels.blocks import run
-from pymc_popssm.kernels.jit import helper, kernel
+from pymc_popssm.kernels.jit import helper, inline_helper, kernel
 from pymc_popssm.kernels.variates import uniform
 
 
@@ -23,7 +33,7 @@ def _thin(children: Any, count: int, parents: Any, stream: Any) -> int:
     n_kept, point = 0, uniform(stream)
     for i in range(count):
         weight = children[i, -1]
-        point -= 1.0 if weight >= level else weight / level
+        point -= 0.0 if weight == 0 else 1.0 if weight >= level else weight / level
         if point < 0 and n_kept < len(parents):
             for j in range(parents.shape[1]):
                 parents[n_kept, j] = children[i, j]
@@ -32,54 +42,115 @@ def _thin(children: Any, count: int, parents: Any, stream: Any) -> int:
 
 
 @helper
-def _run_mixture(
-    programs: Any, choices: Any, years: Any, parents: Any, children: Any, stream: Any
-) -> float:
-    """The log of an unbiased estimate of the likelihood, which is exact if no child is dropped."""
-    size, n_parents, total = parents.shape[1] - 1, 1, 0.0
-    for j in range(size + 1):
-        parents[0, j] = 1.0 if j == size else 0.0
-    for t in range(len(years)):
-        program, levels = programs[min(t, 1)], choices[min(t, 1)]
-        memory, inputs, outputs = program[1], program[2], program[3]
-        for j in range(years.shape[1]):
-            memory[inputs + size + levels.shape[1] + j] = years[t, j]
-        count, top = 0, -math.inf
-        for i in range(n_parents):
+def _merge(children: Any, count: int, n_choices: int, n: int, parents: Any) -> int:
+    """Sums are of offsets from the first child, so that what all agree on stays exact."""
+    n_kept = 0
+    for k in range(n_choices):
+        out, first, total = parents[n_kept], 0, 0.0
+        for j in range(len(out)):
+            out[j] = 0.0
+        for i in range(count):
+            weight = children[i, -1]
+            if weight > 0 and int(children[i, -2]) % n_choices == k:
+                first, total = first if total else i, total + weight
+                for r in range(n):
+                    gap = weight * (children[i, r] - children[first, r])
+                    out[r] += gap
+                    for c in range(n):
+                        spread = gap * (children[i, c] - children[first, c])
+                        out[n + r * n + c] += spread + weight * children[i, n + r * n + c]
+        if total > 1e-200:
+            for j in range(n + n * n):
+                out[j] *= 1 / total
+            for r in range(n):
+                for c in range(n):
+                    out[n + r * n + c] -= out[r] * out[c]
+            for r in range(n):
+                out[r] += children[first, r]
+            parents[n_kept, -1] = total
+            n_kept += 1
+    return n_kept
+
+
+@inline_helper
+def _put(memory: Any, at: int, lanes: int, values: Any, count: int) -> int:
+    for j in range(count):
+        memory[np.uint64(at + j * lanes)] = values[j]
+    return at + count * lanes
+
+
+@helper
+def _collect(program: Any, lanes: int, queue: Any, n: int, children: Any, counts: Any) -> None:
+    """A child's weight is at first the log-density of its year."""
+    run(program)
+    memory, size = program[1], children.shape[2] - 2
+    for lane in range(n):
+        at, b = program[3] + lane, queue[lane, 0]
+        if math.isfinite(memory[at + size * lanes]):
+            child = children[b, counts[b]]
             for j in range(size):
-                memory[inputs + j] = parents[i, j]
-            for k in range(len(levels)):
-                for j in range(levels.shape[1]):
-                    memory[inputs + size + j] = levels[k, j]
-                run(program)
-                if math.isfinite(memory[outputs + size]):
-                    for j in range(size + 1):
-                        children[count, j] = memory[outputs + j]
-                    children[count, size] += math.log(parents[i, size])
-                    count, top = count + 1, max(top, children[count, size])
-        if top == -math.inf:
-            return top
-        mass = 0.0
-        for i in range(count):
-            children[i, size] = math.exp(children[i, size] - top)
-            mass += children[i, size]
-        for i in range(count):
-            children[i, size] /= mass
-        total, n_parents = total + top + math.log(mass), _thin(children, count, parents, stream)
-    return total
+                child[j] = memory[np.uint64(at + j * lanes)]
+            child[size], child[size + 1] = queue[lane, 1], memory[at + size * lanes]
+            counts[b] += 1
+
+
+@helper
+def _normalise(children: Any, count: int, parents: Any, n_choices: int) -> float:
+    top, mass = -math.inf, 0.0
+    for i in range(count):
+        top = max(top, children[i, -1])
+    for i in range(count):
+        weight = parents[int(children[i, -2]) // n_choices, -1]
+        children[i, -1] = weight * math.exp(children[i, -1] - top)
+        mass += children[i, -1]
+    for i in range(count):
+        children[i, -1] /= mass
+    return top + math.log(mass)
 
 
 @kernel
-def add_likelihoods(
-    states: Any, table: Any, years: Any, steps: Any, choices: Any, work: Any, stream: Any, out: Any
+def run_mixtures(
+    tables: Any,
+    steps: Any,
+    lanes: Any,
+    choices: Any,
+    n_merged: int,
+    work: Any,
+    origins: Any,
+    stream: Any,
+    out: Any,
 ) -> None:
-    """Add a log-likelihood for each state, from which the program ``table`` fills ``years``.
+    """A log-likelihood for each table of years. ``n_merged`` is a mean's size, or zero to thin.
 
-    ``steps`` and ``choices`` are as `KalmanPrograms` makes them. ``work`` is two arrays, for the
-    parents and their children, whose rows are a mean, a covariance and a weight.
+    ``steps``, their ``lanes`` and ``choices`` are as `KalmanPrograms` makes them. ``work`` has the
+    parents and the children of each table, their two counts, and a row for each lane. ``origins``
+    gets the place of each filter that the first table keeps, by year.
     """
-    for i in range(len(states)):
-        for j in range(states.shape[1]):
-            table[1][table[2] + j] = states[i, j]
-        run(table)
-        out[i] += _run_mixture(steps, choices, years, work[0], work[1], stream)
+    (parents, children, counts, queue), size = work, work[0].shape[2] - 2
+    for b in range(len(tables)):
+        counts[0, b], out[b] = 1, 0.0
+        for j in range(size + 2):
+            parents[b, 0, j] = j > size
+    for t in range(tables.shape[1]):
+        program, width, levels, n = steps[min(t, 1)], lanes[min(t, 1)], choices[min(t, 1)], 0
+        for b in range(len(tables)):
+            counts[1, b] = 0
+            for i in range(counts[0, b]):
+                for k in range(len(levels)):
+                    at = _put(program[1], program[2] + n, width, parents[b, i], size)
+                    at = _put(program[1], at, width, levels[k], levels.shape[1])
+                    _put(program[1], at, width, tables[b, t], tables.shape[2])
+                    queue[n, 0], queue[n, 1], n = b, i * len(levels) + k, n + 1
+                    if n == width:
+                        _collect(program, width, queue, n, children, counts[1])
+                        n = 0
+        if n:
+            _collect(program, width, queue, n, children, counts[1])
+        for b in range(len(tables)):
+            out[b] += _normalise(children[b], counts[1, b], parents[b], len(levels))
+            if n_merged and counts[0, b] > 1:
+                counts[0, b] = _merge(children[b], counts[1, b], len(levels), n_merged, parents[b])
+            else:
+                counts[0, b] = _thin(children[b], counts[1, b], parents[b], stream)
+        for i in range(counts[0, 0]):
+            origins[t, i] = parents[0, i, -2]

@@ -79,6 +79,23 @@ def test_values_and_gradients_match_pytensor(name):
         np.testing.assert_allclose(result, expected, rtol=1e-11, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "name", ["arithmetic", "special", "logic", "products", "set", "gather", "scatter", "cholesky"]
+)
+def test_each_lane_gives_what_its_inputs_give_alone(name):
+    output, shapes = GRAPHS[name](), [value.shape for value in VALUES.values()]
+    program = Program(list(VALUES), [output], shapes, lanes=4)
+    n_lanes = program.inputs.shapes[0][-1]
+    assert n_lanes == (1 if name == "cholesky" else 4)
+    lanes = [
+        {k: x * (1 + 0.1 * j) if x.dtype == float else (x + j) % 3 for k, x in VALUES.items()}
+        for j in range(n_lanes)
+    ]
+    [found] = program(*(np.stack([lane[k] for lane in lanes], axis=-1) for k in VALUES))
+    for j, lane in enumerate(lanes):
+        np.testing.assert_allclose(found[..., j], Evaluator(lane)(output), rtol=1e-11, atol=1e-12)
+
+
 def test_a_branch_not_taken_does_not_spoil_the_gradient():
     [gradient] = native([pt.grad(pt.switch(v > 1, pt.sqrt(v - 1), 0).sum(), v)])
     np.testing.assert_allclose(gradient, [0, 0.5 / np.sqrt(0.5), 0])

@@ -91,10 +91,12 @@ def test_bad_input_is_named(pups, options, message):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The particles are depleted")
-@pytest.mark.parametrize(("n_particles", "within"), [(None, 1.0), (10_000_000, 0.5)])
-def test_liu_west_is_near_the_reference(pups, n_particles, within):
+@pytest.mark.parametrize(
+    ("options", "within"), [({}, 1.0), ({"n_particles": 10_000_000, "plain": True}, 0.5)]
+)
+def test_liu_west_is_near_the_reference(pups, options, within):
     model = ps.models.grey_seal(pups.loc[:2002])
-    means = ps.sample_liu_west(n_particles, model=model, random_seed=1).posterior.mean(
+    means = ps.sample_liu_west(model=model, random_seed=1, **options).posterior.mean(
         ["chain", "draw"]
     )
     found = [*(means[name].item() for name in REFERENCE), *(1e4 * means["beta"].values)]

@@ -1,5 +1,6 @@
 """The schemes of Newman et al. (2009), against the other samplers."""
 
+import arviz as az
 import numpy as np
 import pytest
 from scipy import stats
@@ -44,11 +45,21 @@ def test_the_salmon_simulator_and_scheme_fit_together():
     *data, truth = ps.models.simulate_chinook_salmon(6, random_seed=1)
     assert data[0].shape == (6, 7)
     model = ps.models.chinook_salmon(*data, first_females=[300, 400, 350, 500])
-    idata = sample(model, 200, 50, step=ps.models.chinook_salmon_steps(model))
+    idata = sample(model, 200, 50, step=ps.models.chinook_salmon_steps(model, joint=False))
     assert idata.sample_stats["state_acceptance"].mean() > 0.95
     for name in ("salmon_ocean3", "salmon_spawners4", "phi2"):
         draws = idata.posterior[name].values[0]
         assert (abs(draws.mean(axis=0) - truth[name]) < 4 * draws.std(axis=0)).all()
+
+
+@pytest.mark.long
+def test_the_joint_move_crosses_the_salmons_ridge():
+    model = ps.models.chinook_salmon(*ps.models.simulate_chinook_salmon(6, random_seed=1)[:3])
+    plain = sample(model, 1000, 500, chains=2).posterior
+    tailored = sample(model, 500, 200, chains=2, step=ps.models.chinook_salmon_steps(model, 3))
+    assert az.ess(tailored, var_names=["phi2_before"])["phi2_before"].min() > 200
+    for name in SALMON:
+        assert_agrees(tailored.posterior[name], float(plain[name].mean()), float(plain[name].std()))
 
 
 @pytest.mark.slow
@@ -56,7 +67,8 @@ def test_the_salmon_simulator_and_scheme_fit_together():
 def test_three_samplers_agree_on_salmon():
     model = ps.models.chinook_salmon(*ps.models.simulate_chinook_salmon(10, random_seed=1)[:3])
     plain = sample(model, 2000, 1000, chains=2).posterior
-    tailored = sample(model, 2500, 100, chains=2, step=ps.models.chinook_salmon_steps(model, 80))
+    steps = ps.models.chinook_salmon_steps(model, 80, joint=False)
+    tailored = sample(model, 2500, 100, chains=2, step=steps)
     # The model is the true one, so more smoothing does no harm, and it eases the depletion.
     options = {"shrinkage": 0.98, "random_seed": 1, "progressbar": False}
     filtered = ps.sample_liu_west(model=model, **options).posterior

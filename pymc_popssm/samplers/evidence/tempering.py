@@ -6,7 +6,8 @@ tempers from that distribution with that filter, and gives the draws and the evi
 ends far from where it began, it counts as more scouting and is made again.
 
 Where the scout finds that a Kalman filter is close to the particle filter, both passes reach the
-exact posterior by way of the approximate one.
+exact posterior by way of the approximate one. A scout that mixes poorly there may have missed a
+mode, so it searches for more. The second pass then crosses to the bridge with a crowd of particles.
 
 Small counts are summed out. The scout does so within windows that it widens as it would enlarge a
 filter, and the second pass widens them for every particle.
@@ -20,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from pymc_popssm.kernels.blocks import LANES
+from pymc_popssm.samplers.evidence.exploring import Exploration, explore
 from pymc_popssm.samplers.filters import filter_tuning
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
 from pymc_popssm.samplers.filters.forward.trellis import TooLarge
@@ -37,8 +39,10 @@ from pymc_popssm.samplers.shared.tempered_particles import (
 )
 
 _MAX_PARTICLES, _MAX_STEPS = 8192, 2000
-_N_KALMAN_FILTERS = 16
+_N_KALMAN_FILTERS, _CROWD = 16, 4
 _LONGEST_BRIDGE = 4  # steps
+#: Shares of the usual budget for moves: up to the Kalman filter's posterior, and on from there.
+_ONTO_BRIDGE, _OFF_BRIDGE = 0.2, 0.1
 _FURTHEST_MISS = 1.0  # in squared scales of the t distribution, beyond Monte Carlo noise
 
 
@@ -80,6 +84,8 @@ class TemperingRun:
         self._legs: list[tuple[Vector, Vector]] = []
         self._temperature, self._n_filters, self._n_fits = 0.0, 0, 0
         self._windows: dict[int, Any] | None = None
+        self._explored: Exploration | None = None
+        self._has_stalled, self._doubt = False, 0.0
 
     @property
     def progress(self) -> tuple[float, str]:
@@ -90,6 +96,11 @@ class TemperingRun:
         share = 0.5 * (not self._scouting) + counts * (0.1 + 0.4 * self._temperature**0.25)
         name = ("scouting the " if self._scouting else "") + ("counts" if counts else "other data")
         return share, f"{name}, temperature {self._temperature:.2g}"
+
+    @property
+    def _crowd(self) -> int:
+        """The particles for each draw, on the way to the bridge."""
+        return _CROWD if self._explored and self._bridges and not self._scouting else 1
 
     def step(self, scorer: TermEvaluator) -> None:
         programs, estimator = scorer.model.exact, scorer.estimator
@@ -111,6 +122,7 @@ class TemperingRun:
             scorer.n_kalman_filters = int(self.options.n_particles or _N_KALMAN_FILTERS)
         if not self._legs:
             self._begin(scorer, None)
+        scorer.trust_kalman(self._bridges)
         with np.errstate(over="ignore", invalid="ignore"):
             if not self._temper(scorer):
                 self._bridges = False
@@ -126,6 +138,7 @@ class TemperingRun:
     def _begin(self, scorer: TermEvaluator, reference: Student | None) -> None:
         options, rng = self.options, self._rng
         count = int(max(options.draws // 4, 10 * scorer.n, 50) if self._scouting else options.draws)
+        count *= self._crowd
         if reference is None and not scorer.model.prior.stands_alone:
             draws = scorer.from_prior(count, rng)
             reference = Student(draws[np.isfinite(draws).all(axis=1)])
@@ -154,6 +167,10 @@ class TemperingRun:
         if self._temperature == 0 and end[KALMAN]:
             particles.estimate(scorer, KALMAN, rng)
         elif self._temperature == 0 and end[COUNTS]:
+            if self._explored and self._crowd > 1:
+                particles.keep(np.arange(0, len(particles.states), self._crowd))
+                shortfall = max(self._explored.log_evidence - particles.log_evidence, 0)
+                self._doubt = math.hypot(self._explored.doubt, shortfall)
             self._first_estimates(scorer, bool(start[KALMAN]))
         gain = particles.gain(start, end)
         self._n_steps, self._n_in_leg = self._n_steps + 1, self._n_in_leg + 1
@@ -185,8 +202,29 @@ class TemperingRun:
             np.copyto(
                 particles.terms[:, COUNTS], stale, where=particles.terms[:, COUNTS] == -math.inf
             )
-        particles.mutate(scorer, powers, self._memory(), rng)
+        # A scout's last step off a bridge only shows that the bridge is sound.
+        if not (self._scouting and start[KALMAN] and self._temperature == 1):
+            has_mixed = particles.mutate(scorer, powers, self._memory(), rng, self._effort())
+            self._has_stalled |= bool(self._bridges and end[KALMAN] and scorer.n) and not has_mixed
+            if self._scouting and end[KALMAN] and self._temperature == 1 and self._has_stalled:
+                self._explore(scorer)
         return True
+
+    def _explore(self, scorer: TermEvaluator) -> None:
+        def log_density(parameters: Vector) -> Vector:
+            total = scorer.cheap(parameters).sum(axis=1)
+            live = total > -math.inf
+            total[live] += scorer.kalman(parameters[live], self._rng)
+            return total
+
+        known, n = self._particles.states[:, : scorer.n], max(int(self.options.draws), 200)
+        self._explored = explore(log_density, known, n, self._rng)
+
+    def _effort(self) -> float:
+        """On a bridge, modes are left to the search and the weights, not to many moves."""
+        if not self._bridges or not self._legs[0][1][KALMAN:].any():
+            return 1.0
+        return _OFF_BRIDGE if self._legs[0][1][COUNTS] else _ONTO_BRIDGE / self._crowd
 
     def _memory(self) -> float:
         """How strongly the particles may stay correlated with where they were."""
@@ -259,7 +297,7 @@ class TemperingRun:
         """Whether the second pass ended far from its t distribution. The scout must then have
         lagged behind its target, and weights from a fit that misses the posterior are too low."""
         particles = self._particles
-        if not self.options.importance_stage or particles.reference is None:
+        if particles.reference is None or not self.options.importance_stage or self._crowd > 1:
             return False
         shift = particles.states[:, : scorer.n].mean(axis=0) - particles.reference.mean
         distance = float(particles.reference.squared_length(shift[None])[0])
@@ -274,14 +312,16 @@ class TemperingRun:
             self._tune_filter(scorer, 1.0, 0.0)
         self._scouting, self._n_fits = False, self._n_fits + 1
         self._n_filters += self._particles.n_filters
-        fit = Student(self._particles.states[:, : scorer.n])
+        fit = Student(
+            self._explored.points if self._explored and self._bridges else states[:, : scorer.n]
+        )
         self._begin(scorer, fit if self.options.importance_stage else None)
 
     def _finish(self, scorer: TermEvaluator) -> None:
         estimator, rng = scorer.estimator, self._rng
         states, n_particles = scorer.rounded(self._particles.states), estimator.settings.n_particles
         if self.options.linear_gaussian and estimator.runners:
-            n_particles = scorer.n_kalman_filters
+            n_particles = self.options.n_particles or _N_KALMAN_FILTERS
             estimator.settings = FilterSettings(LANES)
             filter_tuning.choose_filter(estimator, states[0], rng, METHODS, 1024)
             point = scorer.model.prior.point
@@ -294,7 +334,9 @@ class TemperingRun:
                 "log_marginal_likelihood": self._particles.log_evidence,
                 # Families are nearly independent, so their shares of the error add in square
                 # (Chan and Lai 2013).
-                "log_marginal_likelihood_error": math.hypot(*self._particles.influence),
+                "log_marginal_likelihood_error": math.hypot(
+                    *self._particles.influence, self._doubt
+                ),
                 "n_temperatures": self._n_steps,
                 "n_particles": int(n_particles)
                 * (self._has_particles(scorer) or not estimator.exact),

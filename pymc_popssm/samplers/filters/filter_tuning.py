@@ -13,8 +13,8 @@ from pymc_popssm.samplers.filters.runner import METHODS
 from pymc_popssm.samplers.shared.conditional import Point, Vector
 
 # In particle-years: what a proposal costs apart from its filter. In particles: what a Gaussian
-# approximation costs.
-_OVERHEAD, _APPROXIMATION_COST = 3000, 120
+# approximation costs, and each particle's share of the Kalman filters that propose regimes.
+_OVERHEAD, _APPROXIMATION_COST, _REGIME_COST = 3000, 120, 5
 _PARTICLE_COSTS = dict(zip(METHODS, (1.0, 1.6, 1.8), strict=True))
 
 #: The harm of noise to a chain that keeps its estimate. Where the filter is the whole cost, this
@@ -56,7 +56,7 @@ def _best_size(estimator: LikelihoodEstimator, variance: float, harm: float) -> 
     """
     settings = estimator.settings
     n_years = sum(len(runner.table) for runner in estimator.runners) or 100
-    each = _PARTICLE_COSTS[settings.method]
+    each = _PARTICLE_COSTS[settings.method] + _REGIME_COST * len(estimator.regimes)
     fixed = (_OVERHEAD / n_years + _APPROXIMATION_COST * (settings.method != METHODS[0])) / each
     need = harm * settings.n_particles * variance
     best = max((need + math.sqrt(need**2 + 4 * need * fixed)) / 2, LANES)

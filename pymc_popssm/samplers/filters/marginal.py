@@ -16,6 +16,7 @@ from pymc_popssm.distributions.external import external_node
 from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
+from pymc_popssm.samplers.filters.linearised import KalmanRunner
 from pymc_popssm.samplers.filters.runner import FilterRunner, FilterSettings
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
 
@@ -94,6 +95,7 @@ class LikelihoodEstimator:
     """One sampler's working copy of a `SplitDensity`. ``settings`` apply to all of its filters.
 
     The populations in ``exact``, by position, are summed out instead; ``is_rough`` is for those.
+    Those in ``regimes`` are filtered given a history of their levels, which Kalman filters propose.
     """
 
     def __init__(self, marginal: SplitDensity, settings: FilterSettings, point: Point) -> None:
@@ -117,6 +119,7 @@ class LikelihoodEstimator:
         self.context.load(point)
         self.settings, self.failure = settings, ""
         self.exact: dict[int, ExactFilter] = {}
+        self.regimes: dict[int, KalmanRunner] = {}
         self.is_rough = False
 
     @property
@@ -143,7 +146,7 @@ class LikelihoodEstimator:
 
     def _runner(self, index: int, state: Vector) -> FilterRunner:
         table, runner = self.table(index, state), self.runners[index]
-        if table.tobytes() != runner.table.tobytes() or not len(runner.table):
+        if table.tobytes() != runner.table.tobytes() or not len(runner.table) or len(runner.pins):
             runner.load(table)
         runner.settings = self.settings
         return runner
@@ -175,6 +178,14 @@ class LikelihoodEstimator:
                 state[population.span] = np.concatenate(vectors)
                 continue
             runner = self._runner(i, state)
+            if i in self.regimes and not keep:
+                size = max(self.settings.n_particles // 2, 1)
+                pins, log_weight = self.regimes[i].draw_regimes(runner.table, size, rng)
+                if pins is None:
+                    self.failure = "Every Kalman filter failed."
+                    return -math.inf, state
+                runner.load(runner.table, pins)
+                total += log_weight
             reference = state[population.span][population.filtered.places] if keep else None
             total += runner.run(rng, reference, history=True)
             if total == -math.inf:

@@ -81,8 +81,9 @@ class FilterRunner:
         for workspace in self._workspaces.values():
             workspace.raise_pending()
 
-    def load(self, table: Array) -> None:
-        self.table = table
+    def load(self, table: Array, pins: Array | None = None) -> None:
+        """``pins`` are scores, by year, that every particle must have; NaN leaves one free."""
+        self.table, self.pins = table, self._no_draws if pins is None else pins
         self._approximations: dict[bool, float] = {}
 
     def approximate(self) -> float:
@@ -90,7 +91,14 @@ class FilterRunner:
         looks_ahead = self.settings.method == "auxiliary"
         if looks_ahead not in self._approximations:
             programs = self._handles(*self.blocks.smooth)
-            arguments = self._n_scores, self.blocks.seen, self.table, looks_ahead, self._guide
+            arguments = (
+                self._n_scores,
+                self.blocks.seen,
+                self.table,
+                self.pins,
+                looks_ahead,
+                self._guide,
+            )
             self._approximations = {looks_ahead: kalman.approximate(*programs, *arguments)}
             self._raise_pending()
         return self._approximations[looks_ahead]
@@ -140,6 +148,7 @@ class FilterRunner:
             later,
             self._n_scores,
             self.table,
+            self.pins,
             self._guide if guided else self._no_guide,
             guided and settings.method == "auxiliary",
             SCHEMES.index(settings.resampling),

@@ -6,16 +6,16 @@ import math
 import numpy as np
 import pymc as pm
 
-from pymc_popssm.compile.program import Program, Workspace
-from pymc_popssm.kernels.switching import add_likelihoods
-from pymc_popssm.kernels.variates import new_stream
+from pymc_popssm.compile.program import Program
 from pymc_popssm.samplers.filters.forward.exact import ExactPrograms
-from pymc_popssm.samplers.filters.linearised import KalmanPrograms
+from pymc_popssm.samplers.filters.linearised import KalmanPrograms, KalmanRunner, has_regimes
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
 from pymc_popssm.samplers.filters.runner import FilterSettings, UndefinedDensity
 from pymc_popssm.samplers.shared.conditional import Vector, compiled
 from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.results import Recorder
+
+_TABLE_ENTRIES = 100_000
 
 
 class CompiledModel:
@@ -59,7 +59,10 @@ class CompiledModel:
             self.programs += [population.table, *blocks.advance, *blocks.smooth]
         self.linearised = self._linearised() if linear_gaussian else []
         every = [population.filtered.blocks for population in marginal.populations]
-        has_levels = any(draw.levels for b in every for draw in b.dynamics.transition.draws)
+        has_levels = any(
+            any(draw.levels for draw in b.dynamics.transition.draws) and not has_regimes(b)
+            for b in every
+        )
         # Otherwise a Kalman filter is no cheaper than a particle filter, and is no use as a bridge.
         if not (linear_gaussian or has_levels) and sum(b.n_states for b in every) <= 48:
             with contextlib.suppress(ValueError):
@@ -93,9 +96,14 @@ class TermEvaluator:
         self.estimator = LikelihoodEstimator(model.marginal, FilterSettings(), model.prior.point)
         #: Whether a density of NaN counts as zero, as suits the overflows of a prior's far tail.
         self.forgiving = False
-        #: How many the discrete particle filter keeps. None is dropped on a bridge.
-        self.n_kalman_filters = 64
-        self._steps = [[Workspace(p) for p in each.programs] for each in model.linearised]
+        #: How many the discrete particle filter keeps. A bridge has none, and merges them.
+        self.n_kalman_filters: int | None = None
+        self.kalman_runners = list(map(KalmanRunner, model.linearised))
+
+    def trust_kalman(self, is_trusted: bool) -> None:
+        """Say whether Kalman filters are to propose the regimes for the particle filters."""
+        pairs = enumerate(zip(self.model.linearised, self.kalman_runners, strict=True))
+        self.estimator.regimes = {i: run for i, (each, run) in pairs if each.pins and is_trusted}
 
     def rounded(self, states: Vector) -> Vector:
         states = states.copy()
@@ -134,17 +142,11 @@ class TermEvaluator:
     def kalman(self, states: Vector, rng: np.random.Generator) -> Vector:
         """The linear-Gaussian approximation of what `counts` estimates."""
         total, rows = np.zeros(len(states)), self.rounded(states[:, : self.n])
-        parts = zip(
-            self.model.linearised, self._steps, self.estimator.table_workspaces, strict=False
-        )
-        for population, steps, table in parts:
-            size = steps[0].program.outputs.span.stop - steps[0].program.outputs.start
-            n_children = self.n_kalman_filters * max(map(len, population.choices))
-            work = np.empty((self.n_kalman_filters, size)), np.empty((n_children, size))
-            programs = table.handle, table.outputs[0], tuple(step.handle for step in steps)
-            add_likelihoods(
-                rows, *programs, tuple(population.choices), work, new_stream(rng), total
-            )
-            for workspace in (table, *steps):
-                workspace.raise_pending()
+        for runner, table in zip(
+            self.kalman_runners, self.estimator.table_workspaces, strict=False
+        ):
+            step = max(_TABLE_ENTRIES // max(table.outputs[0].size, 1), 1)
+            for some in (slice(i, i + step) for i in range(0, len(rows), step)):
+                [tables] = table.run_each(rows[some])
+                total[some] += runner.log_likelihoods(tables, self.n_kalman_filters, rng)
         return total

@@ -311,6 +311,7 @@ def sample_liu_west(
     elif sequential.marginal.has_other_data:
         points = given_other_data(TermEvaluator(CompiledModel(model, filters=False)), rng)
         design = dataclasses.replace(design, proposal=Student(points))
+    exact: _ExactStart | None
     if resample_move:
         design = dataclasses.replace(design, shrinkage=1.0)
         exact = _ExactStart(size, len(sequential.steps), n_moves=int(resample_move))

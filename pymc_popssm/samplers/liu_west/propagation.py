@@ -25,8 +25,9 @@ from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.results import Recorder
 from pymc_popssm.samplers.shared.student import Student
 
-#: Draws are aimed at the data if they vary this much more than a survey does.
-_STRONG_GUIDE = 1.0
+#: Draws are aimed at the data if their variance is this many times a survey's. Short of
+#: that, aiming costs more than it saves.
+_STRONG_GUIDE = 4.0
 
 
 @dataclasses.dataclass

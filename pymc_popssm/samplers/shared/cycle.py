@@ -168,5 +168,5 @@ def in_turn(
     if not len(steps) or not all(isinstance(step, PopulationStep) for step in every):
         raise TypeError("`in_turn` takes a list of one or more of this package's steps.")
     variables = list(dict.fromkeys(v for step in every for v in step.vars))
-    options = {"starter": None, "rounds": rounds, "once": once}
+    options: dict[str, Any] = {"starter": None, "rounds": rounds, "once": once}
     return Cycle(variables, steps=every, model=pm.modelcontext(model), **options)

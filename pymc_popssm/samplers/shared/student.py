@@ -33,14 +33,14 @@ class Student:
         variances, axes = np.linalg.eigh((offsets / sd).T @ (offsets / sd) / n)
         widths = np.sqrt(_shrunk(variances, len(np.unique(points[:, :1]))))
         self._root, self._whitener = sd[:, None] * axes * widths, (axes / widths).T / sd
-        self._log_volume = np.log(sd * widths).sum()
+        self.log_volume = np.log(sd * widths).sum()
 
         radii = self.squared_length(offsets)
         excess = np.mean(radii**2) / max(radii.mean() ** 2 * (1 + 2 / max(self.size, 1)), 1e-9) - 1
         self.degrees = min(4 + 2 / max(excess, 1e-9), 8 + self.size)
         narrowing = math.sqrt(1 - 2 / self.degrees)
         self._root, self._whitener = self._root * narrowing, self._whitener / narrowing
-        self._log_volume += self.size * math.log(narrowing)
+        self.log_volume += self.size * math.log(narrowing)
 
     def squared_length(self, offsets: Vector) -> Vector:
         return np.square(offsets @ self._whitener.T).sum(axis=1)
@@ -48,8 +48,11 @@ class Student:
     def log_density(self, points: Vector) -> Vector:
         half = 0.5 * (self.degrees + self.size)
         constant = math.lgamma(half) - math.lgamma(0.5 * self.degrees)
-        constant -= 0.5 * self.size * math.log(math.pi * self.degrees) + self._log_volume
+        constant -= 0.5 * self.size * math.log(math.pi * self.degrees) + self.log_volume
         return constant - half * np.log1p(self.squared_length(points - self.mean) / self.degrees)
+
+    def unstandardised(self, scores: Vector) -> Vector:
+        return self.mean + scores @ self._root.T
 
     def noise(self, n: int, rng: np.random.Generator) -> Vector:
         return rng.standard_normal((n, self.size)) @ self._root.T

@@ -102,17 +102,27 @@ class TemperedParticles:
         rise = next_rise(gain, 1 - temperature)
         n, total = len(gain), float(logsumexp(rise * gain))
         self.log_evidence += total - math.log(n)
-        self.influence += np.bincount(self.founders, np.exp(rise * gain - total) - 1 / n, n)
-        chosen = systematic(rise * gain, n, rng)
-        self.states, self.terms = self.states[chosen], self.terms[chosen]
-        self.founders = self.founders[chosen]
+        self.influence += np.bincount(
+            self.founders, np.exp(rise * gain - total) - 1 / n, len(self.influence)
+        )
+        self.keep(systematic(rise * gain, n, rng))
         return 1.0 if rise == 1 - temperature else temperature + rise
 
+    def keep(self, chosen: NDArray[np.int64]) -> None:
+        self.states, self.terms = self.states[chosen], self.terms[chosen]
+        self.founders = self.founders[chosen]
+
     def mutate(
-        self, scorer: Terms, powers: Vector, memory: float, rng: np.random.Generator
-    ) -> None:
+        self,
+        scorer: Terms,
+        powers: Vector,
+        memory: float,
+        rng: np.random.Generator,
+        effort: float = 1.0,
+    ) -> bool:
         """Move until no parameter, nor the density, has a correlation above ``memory`` with where
-        it began. Separate modes may never get there, so there is also a budget."""
+        it began. Separate modes may never get there, so there is also a budget, which ``effort``
+        scales. Returns whether that was enough."""
 
         def summaries() -> Vector:
             columns = np.column_stack([self.states[:, : scorer.n], weighted(self.terms, powers)])
@@ -120,13 +130,14 @@ class TemperedParticles:
             return columns / (columns.std(axis=0) + 1e-300)
 
         start, n = summaries(), len(self.states)
-        budget = n * (_BUDGET + scorer.n / 4)
+        budget = effort * n * (_BUDGET + scorer.n / 4)
         while budget > 0:
             self._record *= 0.6
             for fold, fit in cross_fits(self.states[:, : scorer.n]):
                 budget -= self._move(scorer, fold, fit, powers, rng)
             if (start * summaries()).mean(axis=0).max() < memory + 1 / math.sqrt(n):
-                return
+                return True
+        return False
 
     def _chances(self) -> Vector:
         """Kinds of move are used by how far they have moved particles for their cost."""

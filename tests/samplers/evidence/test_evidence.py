@@ -143,6 +143,58 @@ def test_the_discrete_particle_filter_sums_over_regimes():
     assert with_every_path.sample_stats.attrs["log_evidence"] == pytest.approx(np.log(exact))
 
 
+@pytest.fixture(scope="module")
+def switching_counts():
+    """Good and bad years that persist. The regime of each year is enumerated with the count."""
+    data, recruits = [9, 12, np.nan, 5, 7], np.array([1.0, 4.0])
+    switching = np.array([[0.8, 0.2], [0.3, 0.7]])
+    with pm.Model(coords=years(5)) as model:
+        p = pm.Beta("p", 4, 4)
+
+        def transition(n):
+            regime = pm.Categorical.dist(pt.as_tensor(switching)[n["regime"]])
+            young = pm.Poisson.dist(pt.as_tensor(recruits)[regime])
+            return {"n": pm.Binomial.dist(n["n"], p) + young, "regime": regime}
+
+        first = {"n": pm.Poisson.dist(10), "regime": pm.Categorical.dist([0.4, 0.6])}
+        herd = ps.Population("a", first, transition, time="year")
+        herd.observe("y", lambda n: pm.Poisson.dist(n["n"]), data)
+
+    def joint(p):
+        moves = [survive_and_recruit(p, stats.poisson.pmf(K, r)) for r in recruits]
+        matrix = np.block([[switching[i, j] * moves[j] for j in (0, 1)] for i in (0, 1)])
+        start = np.kron([0.4, 0.6], stats.poisson.pmf(K, 10))
+        return smooth_exactly(start, matrix, np.tile(poisson_weights(data), 2))
+
+    totals, states = zip(*map(joint, NODES), strict=True)
+    mass = NODE_WEIGHTS * stats.beta.pdf(NODES, 4, 4) * totals
+    is_good = np.tensordot(mass / mass.sum(), states, 1)[:, len(K) :].sum(axis=1)
+    return model, np.log(mass.sum()), is_good
+
+
+@pytest.mark.parametrize("n_particles", [4, 64])
+def test_regimes_from_kalman_filters_are_corrected_exactly(switching_counts, n_particles):
+    model, evidence, is_good = switching_counts
+    idata = smc(model, 400, chains=16, n_particles=n_particles)
+    assert idata.sample_stats["bridged"].all()
+    assert_evidence(idata, evidence, most=0.02)
+    for t, expected in enumerate(is_good):
+        assert_mean(idata.posterior["a_regime"][:, :, t], expected)
+
+
+def test_a_regime_whose_chance_depends_on_the_counts_is_left_to_the_particles():
+    def transition(n):
+        crash = pm.Bernoulli.dist(n["n"] / (n["n"] + 100))
+        return {"n": pm.Poisson.dist(n["n"] * (1.2 - 0.6 * crash))}
+
+    with pm.Model(coords=years(3)) as model:
+        herd = ps.Population(
+            "a", {"n": pm.Poisson.dist(pm.Gamma("first", 9, 0.1))}, transition, time="year"
+        )
+        herd.observe("y", lambda n: pm.Poisson.dist(n["n"]), [90, 110, 70])
+    assert not smc(model, 50, chains=1, n_particles=64).sample_stats["bridged"].any()
+
+
 def test_the_approximation_uses_the_means_and_variances_of_the_draws():
     def transition(n):
         cells = pm.Multinomial.dist(n["n"].sum(), [0.5, 0.2, 0.3])

@@ -47,7 +47,11 @@ def evidence(weights, prior=PRIOR):
 
 @pytest.mark.parametrize(
     ("options", "approximation"),
-    [({}, "kernel smoothing"), ({"resample_move": 2}, "none")],
+    [
+        ({}, "kernel smoothing"),
+        ({"plain": True}, "kernel smoothing"),
+        ({"resample_move": 2}, "none"),
+    ],
 )
 def test_the_posterior_and_the_evidence_of_every_year(options, approximation):
     idata = liu_west(one_stage(DATA, pm.Poisson.dist)[0], **options)
@@ -66,7 +70,8 @@ def test_the_posterior_and_the_evidence_of_every_year(options, approximation):
         assert_close(then["p"].values, nodes, node_weights, 0.2)
         assert_close(then["a_n"].values, K, so_far[-1], 0.2)
         assert then["log_evidence"] == pytest.approx(evidence(weights[: t + 1]), abs=0.03)
-    assert (np.diff(idata.filtered["n_ancestors"]) <= 0).all()
+    if approximation != "none":
+        assert (np.diff(idata.filtered["n_ancestors"]) <= 0).all()
     assert 1e-4 < idata.monte_carlo_error["p"] < 0.005
 
 
@@ -142,6 +147,54 @@ def test_the_error_of_a_continued_run_includes_that_of_its_start():
     assert errors[0] < errors[1]
 
 
+def drifting(data, step, error, prior_sd):
+    """A walk from a vague start with an unknown drift; the drift's posterior, and the evidence."""
+    with pm.Model(coords=years(len(data))) as model:
+        drift = pm.Normal("drift", 0, prior_sd)
+        walk = ps.Population(
+            "a",
+            {"x": pm.Normal.dist(0, prior_sd)},
+            lambda n: {"x": pm.Normal.dist(n["x"] + drift, step)},
+            time="year",
+        )
+        walk.observe("y", lambda n: pm.Normal.dist(n["x"], error), data)
+    t = np.arange(len(data))
+    cov = prior_sd**2 * (1 + np.outer(t, t)) + step**2 * np.minimum.outer(t, t)
+    cov += error**2 * np.eye(len(t))
+    gain = prior_sd**2 * np.linalg.solve(cov, t)
+    evidence = stats.multivariate_normal.logpdf(data, cov=cov)
+    return model, gain @ data, prior_sd * np.sqrt(1 - gain @ t), evidence
+
+
+@pytest.mark.parametrize(
+    ("step", "error", "prior_sd"),
+    [(1.0, 0.001, 2.0), (0.02, 1.0, 300.0)],
+    ids=["a precise survey", "vague priors"],
+)
+def test_what_leaves_the_plain_filter_a_few_ancestors(step, error, prior_sd):
+    data = np.array([0.3, 1.1, 0.9, 2.8, 3.1, 4.4, 4.2, 6.0])
+    model, mean, sd, evidence = drifting(data, step, error, prior_sd)
+    with pytest.warns(UserWarning, match="depleted"):
+        liu_west(model, 40_000, plain=True)
+    idata = liu_west(model, 40_000)
+    draws, found = idata.posterior["drift"].values, idata.sample_stats.attrs
+    assert found["effective_ancestors"] > 1000
+    assert abs(draws.mean() - mean) < 4 * idata.monte_carlo_error["drift"] < 0.2 * sd
+    assert draws.std() == pytest.approx(sd, rel=0.06)
+    assert abs(found["log_evidence"] - evidence) < 4 * found["log_evidence_error"] < 0.5
+    assert idata.filtered.sizes["through"] == len(data)
+
+
+def test_counts_with_no_error_are_met():
+    data = [9, 12, np.nan, 5, 7]
+    weights = np.where(np.isnan(data)[:, None], 1.0, np.array(data)[:, None] == K)
+    idata = liu_west(one_stage(data, lambda n: n)[0])
+    nodes, node_weights, states = one_stage_oracle(weights)
+    assert_close(idata.posterior["p"].values, nodes, node_weights)
+    assert_close(idata.posterior["a_n"].values[:, :, 2], K, states[2])
+    assert idata.sample_stats.attrs["log_evidence"] == pytest.approx(evidence(weights), abs=0.03)
+
+
 def test_years_keep_their_order_whatever_their_labels():
     def fit(labels):
         with pm.Model(coords={"month": labels}) as model:
@@ -167,6 +220,6 @@ def test_workers_do_not_matter_and_faults_are_named():
     with pytest.raises(ValueError, match="one or more new ones"):
         liu_west(model, start=one)
     with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="depleted"):
-        liu_west(one_stage([3, 2, 30, 2], pm.Poisson.dist)[0], 1000)
+        liu_west(one_stage([3, 2, 30, 2], pm.Poisson.dist)[0], 1000, plain=True)
     with pytest.raises(ValueError, match="Every particle died in year 2001 of 'a'"):
         liu_west(one_stage([5, 90], lambda n: pm.Binomial.dist(n, 0.5))[0], 1000)
