@@ -186,13 +186,13 @@ class LiuWestFilter:
             self._history[i] = values[alive], (wanted := before[alive])
         return particles
 
-    def _traced(self, lineage: Index) -> tuple[list[Vector], Index]:
-        """Each step's history for these particles, and their rows in the start."""
+    def _traced(self, lineage: Index) -> list[Vector]:
+        """Each step's draws for these particles."""
         found = []
         for values, before in reversed(self._history):
             found.append(values[lineage])
             lineage = before[lineage]
-        return found[::-1], lineage
+        return found[::-1]
 
     def _picked(self, particles: Particles, n: int) -> Particles:
         particles = particles[
@@ -215,9 +215,9 @@ class LiuWestFilter:
         log_evidence = float(logsumexp(particles.log_weights))
         # A term that no year sees is weighed at whole paths, so more of those are made.
         few = self._picked(particles, 8 * n if marginal.rest_names else n)
-        drawn, rows = self._traced(few.lineage)
+        drawn = self._traced(few.lineage)
         if self._design.start is not None:
-            drawn = [draws[rows] for draws in self._design.start.draws] + drawn
+            drawn = [draws[few.founders] for draws in self._design.start.draws] + drawn
         states = np.pad(few.parameters, [(0, 0), (0, marginal.size - self._model.n)])
         for step, draws in zip(self._model.steps, drawn, strict=True):
             population = marginal.populations[step.population]

@@ -97,6 +97,8 @@ def _exact_start(
 
     It may take three times as many steps of a particle as the smoothing would.
     """
+    if model.whole.any():  # moves leave these as they are, so they need the whole cloud
+        return None
     size, n_steps = design.n_particles, len(model.steps)
     n_moved = min(max(6 * size // (_YEARLY_MOVES * n_steps), _LEAST_MOVED), size)
     n = min(size, _PILOT_PARTICLES)

@@ -61,6 +61,16 @@ def test_the_posterior_and_the_evidence_of_every_year(options, approximation):
     assert idata.posterior["a_n"].dtype == np.int64
     assert np.isfinite(idata.sample_stats["lp"]).all()
     assert_close(idata.posterior["p"].values, nodes, node_weights)
+    # Each draw's parameter belongs with its own path.
+    last = [
+        smooth_exactly((K <= 14) / 15, survive_and_recruit(p, RECRUITS), weights)[1][-1] @ K
+        for p in nodes
+    ]
+    drawn = np.cov(
+        idata.posterior["p"].values.ravel(), idata.posterior["a_n"][..., -1].values.ravel()
+    )
+    exact = node_weights @ ((nodes - node_weights @ nodes) * last)
+    assert drawn[0, 1] == pytest.approx(exact, rel=0.2)
     for t, year in enumerate(idata.filtered["through"].values):
         assert_close(idata.posterior["a_n"].values[:, :, t], K, states[t])
         then, (_, node_weights, so_far) = (
