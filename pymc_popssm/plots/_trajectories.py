@@ -12,6 +12,7 @@ from pymc_popssm.dynamics.records import positions
 from pymc_popssm.plots._axes import STYLES, label_years, panels, returned
 from pymc_popssm.samplers.shared.results import Quantity, total_of
 
+_LONGEST_LABEL = 30
 _MOST_PANELS = 16
 #: With more places than that, those at these quantiles of size are shown.
 _SHOWN = (1.0, 0.9, 0.75, 0.5, 0.25)
@@ -77,6 +78,12 @@ def _at(values: xr.DataArray, at: dict[Any, Any] | None, dims: Any) -> xr.DataAr
     return values.sum(dims) if at is None else values.sel(at, drop=True)
 
 
+def _label(name: str) -> str:
+    """The names in a long sum would run into the next panel."""
+    n_terms = name.count(" + ") + 1
+    return f"sum of {n_terms} stages" if n_terms > 1 and len(name) > _LONGEST_LABEL else name
+
+
 def _past(
     idata: Any, quantity: Quantity, observed: str | None, show: Any, ax: Any
 ) -> Iterator[tuple[Any, Any, Any]]:
@@ -97,7 +104,7 @@ def _past(
         title = (
             f"total of {values[0, 0, 0].size}" if at is None else ", ".join(map(str, at.values()))
         )
-        axes.set(title=title, ylabel=str(values.name or ""))
+        axes.set(title=title, ylabel=_label(str(values.name or "")))
         label_years(axes, values[time])
         yield axes, at, own
 

@@ -107,6 +107,7 @@ def test_the_plots_have_labels_and_real_years(right):
     )
     _, given = plt.subplots()
     assert ps.plots.trajectory(idata, "birds_adult", observed="count", ax=given) is given
+    assert ps.plots.trajectory(idata, ["birds_adult"] * 3).get_ylabel() == "sum of 3 stages"
     fan = ps.plots.forecast(future, "birds_adult")
     health = ps.plots.filter_health(ps.ParticleFilter("birds", model=model).run({"p": 0.6}, 1))
     for ax, last in ((given, 2039), (fan, 2044), (health[0], 2039)):
