@@ -108,24 +108,34 @@ def moving_population(per_origin):
     return model, check_posterior
 
 
+def switching_births(p, switching, births):
+    """The transition of a count whose births depend on a persistent regime."""
+
+    def transition(n):
+        regime = pm.Categorical.dist(pt.as_tensor(switching)[n["regime"]])
+        young = pm.Poisson.dist(pt.as_tensor(births)[regime])
+        return {"n": pm.Binomial.dist(n["n"], p) + young, "regime": regime}
+
+    return transition
+
+
+def switching_matrix(p, switching, births):
+    """The same as a matrix, by regime and then by count."""
+    given = [survive_and_recruit(p, stats.poisson.pmf(K, b)) for b in births]
+    return np.block([[switching[r, s] * given[s] for s in (0, 1)] for r in (0, 1)])
+
+
 def regime_population():
     """Two regimes of births, and a check of a posterior."""
     data, switching, births = [8, 12, 7], np.array([[0.8, 0.2], [0.4, 0.6]]), np.array([1.0, 5.0])
     with pm.Model(coords=years(3)) as model:
-        p = pm.Beta("p", 3, 2)
-
-        def transition(n):
-            regime = pm.Categorical.dist(pt.as_tensor(switching)[n["regime"]])
-            young = pm.Poisson.dist(pt.as_tensor(births)[regime])
-            return {"n": pm.Binomial.dist(n["n"], p) + young, "regime": regime}
-
+        transition = switching_births(pm.Beta("p", 3, 2), switching, births)
         initial = {"n": pm.Poisson.dist(9), "regime": pm.DiscreteUniform.dist(0, 1)}
         population = ps.Population("a", initial, transition, time="year")
         population.observe("y", lambda n: pm.Poisson.dist(n["n"]), observed=data)
 
     def system(p):
-        given = [survive_and_recruit(p, stats.poisson.pmf(K, b)) for b in births]
-        matrix = np.block([[switching[r, s] * given[s] for s in (0, 1)] for r in (0, 1)])
+        matrix = switching_matrix(p, switching, births)
         weights = likelihoods(data, lambda y: stats.poisson.pmf(y, K))
         return np.tile(stats.poisson.pmf(K, 9) / 2, 2), matrix, np.tile(weights, 2)
 

@@ -11,7 +11,15 @@ from scipy import integrate, special, stats
 import pymc_popssm as ps
 from pymc_popssm.samplers.shared.student import Student
 from tests.helpers import smc, smooth_exactly, years
-from tests.small_populations import PRIOR, K, one_stage, poisson_weights, survive_and_recruit
+from tests.small_populations import (
+    PRIOR,
+    K,
+    one_stage,
+    poisson_weights,
+    survive_and_recruit,
+    switching_births,
+    switching_matrix,
+)
 
 DATA = [9, 12, np.nan, 5, 7]
 NODES, NODE_WEIGHTS = (np.polynomial.legendre.leggauss(40) + np.array([[1], [0]])) / 2
@@ -149,20 +157,13 @@ def switching_counts():
     data, recruits = [9, 12, np.nan, 5, 7], np.array([1.0, 4.0])
     switching = np.array([[0.8, 0.2], [0.3, 0.7]])
     with pm.Model(coords=years(5)) as model:
-        p = pm.Beta("p", 4, 4)
-
-        def transition(n):
-            regime = pm.Categorical.dist(pt.as_tensor(switching)[n["regime"]])
-            young = pm.Poisson.dist(pt.as_tensor(recruits)[regime])
-            return {"n": pm.Binomial.dist(n["n"], p) + young, "regime": regime}
-
+        transition = switching_births(pm.Beta("p", 4, 4), switching, recruits)
         first = {"n": pm.Poisson.dist(10), "regime": pm.Categorical.dist([0.4, 0.6])}
         herd = ps.Population("a", first, transition, time="year")
         herd.observe("y", lambda n: pm.Poisson.dist(n["n"]), data)
 
     def joint(p):
-        moves = [survive_and_recruit(p, stats.poisson.pmf(K, r)) for r in recruits]
-        matrix = np.block([[switching[i, j] * moves[j] for j in (0, 1)] for i in (0, 1)])
+        matrix = switching_matrix(p, switching, recruits)
         start = np.kron([0.4, 0.6], stats.poisson.pmf(K, 10))
         return smooth_exactly(start, matrix, np.tile(poisson_weights(data), 2))
 
