@@ -1,10 +1,11 @@
 """exp, log and log1p as LLVM code without branches, so that loops over them can be vectorised.
 
-Each is within two units in the last place. Short loops call the C library instead, which is
-quicker to compile.
+Each is within two units in the last place.
 """
 
+import functools
 import math
+import re
 import struct
 
 
@@ -29,7 +30,6 @@ def _horner(x: str, coefficients: list[float]) -> str:
 
 # exp(x) = 2^k exp(r), with the power split in two so that subnormal results come out right.
 _EXP = f"""
-define internal double @inline_exp(double %input) alwaysinline {{
 %small = fcmp olt double %input, -750.0
 %raised = select i1 %small, double -750.0, double %input
 %large = fcmp ogt double %raised, 710.0
@@ -51,13 +51,11 @@ define internal double @inline_exp(double %input) alwaysinline {{
 %other.power = bitcast i64 %other.bits to double
 %partial = fmul double %p0, %one.power
 %result = fmul double %partial, %other.power
-ret double %result
-}}"""
+"""
 
 # log(x) = k log 2 + 2 atanh(s), where x = 2^k m, m lies within a factor of root two of one, and
 # s = (m - 1) / (m + 1).
 _LOG = f"""
-define internal double @inline_log(double %input) alwaysinline {{
 %tiny = fcmp olt double %input, {literal(2.0**-1000)}
 %factor = select i1 %tiny, double {literal(2.0**100)}, double 1.0
 %x = fmul double %input, %factor
@@ -87,27 +85,35 @@ define internal double @inline_log(double %input) alwaysinline {{
 %signed = select i1 %negative, double {literal(math.nan)}, double %above
 %zero = fcmp oeq double %input, 0.0
 %result = select i1 %zero, double {literal(-math.inf)}, double %signed
-ret double %result
-}}"""
+"""
 
 # The second term makes up for what 1 + x loses to rounding.
-_LOG1P = """
-define internal double @inline_log1p(double %x) alwaysinline {
-%u = fadd double %x, 1.0
-%rough = call double @inline_log(double %u)
+_LOG1P = f"""
+%u = fadd double %input, 1.0
+{_LOG.replace("%input", "%u").replace("%result", "%rough")}
 %kept = fsub double %u, 1.0
-%lost = fsub double %x, %kept
+%lost = fsub double %input, %kept
 %change = fdiv double %lost, %u
-%sum = fadd double %rough, %change
+%mended = fadd double %rough, %change
 %is_number = fcmp ord double %change, 0.0
-%result = select i1 %is_number, double %sum, double %rough
-ret double %result
-}"""
+%result = select i1 %is_number, double %mended, double %rough
+"""
 
-#: For each operation: the name of its inline form, and the definitions that this needs.
-INLINE = {
-    "@llvm.exp.f64": ("inline_exp", [_EXP]),
-    "@llvm.log.f64": ("inline_log", [_LOG]),
-    "@log1p": ("inline_log1p", [_LOG, _LOG1P]),
-}
-MULTIPLY_ADD = "declare double @llvm.fmuladd.f64(double, double, double)"
+INLINE = {"@llvm.exp.f64": _EXP, "@llvm.log.f64": _LOG, "@log1p": _LOG1P}
+
+
+@functools.cache
+def _widened(text: str, width: int) -> str:
+    if width == 1:
+        return text
+    text = re.sub(r"\b(double|i64|i1)\b", rf"<{width} x \1>", text).replace(".f64", f".v{width}f64")
+    text = re.sub(r" (0x\w+|-?\d+\.\d+)\b", r" splat (double \1)", text)
+    return re.sub(r", (\d+)\n", r", splat (i64 \1)\n", text)
+
+
+def inlined(operation: str, argument: str, name: str, width: int) -> list[str]:
+    """Lines that leave the function's value in ``%name``, for a scalar or a vector."""
+    text = _widened(INLINE[operation], width).replace("%", f"%{name}.")
+    return (
+        text.replace(f"%{name}.input", argument).replace(f"{name}.result", name).strip().split("\n")
+    )

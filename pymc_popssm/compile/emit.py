@@ -1,17 +1,19 @@
 """Write a scheduled tape as one LLVM function, ``void run(double *memory)``.
 
-The text holds numbers and fixed keywords only: no name from a model reaches it.
+The text is fit to run as it stands, with no optimiser. It holds numbers and fixed keywords only: no
+name from a model reaches it.
 """
 
 import contextlib
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from pymc_popssm.compile.elementary import INLINE, MULTIPLY_ADD, literal
+from pymc_popssm.compile.elementary import literal
+from pymc_popssm.compile.instructions import Instructions, symbol_name
+from pymc_popssm.compile.nests import Nest, may_reorder, plan, step_along
 from pymc_popssm.compile.schedule import (
     FusedLoop,
     Phase,
@@ -22,335 +24,330 @@ from pymc_popssm.compile.schedule import (
 )
 from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Addresses, Call, Statement, Tape
 
-_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_COMPARISONS = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "ne": "une"}
+#: For the sums that stay in registers: the type and the value.
+Totals = dict[Statement, tuple[str, str]]
+Sums = Mapping[Statement, Addresses]
 
-
-def symbol_name(operation: str) -> str:
-    """The linker's name for the function that an operation such as ``@scipy:erf`` calls."""
-    library, colon, name = operation[1:].rpartition(":")
-    return f"popssm_{library}_{name}" if colon else name
-
-
-def _strides(addresses: Addresses) -> list[int] | None:
-    """The step along each axis, if the addresses form a regular grid."""
-    steps = [np.diff(addresses, axis=axis) for axis in range(addresses.ndim)]
-    if any(step.size and (step != step.flat[0]).any() for step in steps):
-        return None
-    return [int(step.flat[0]) if step.size else 0 for step in steps]
-
-
-def _dense(shape: tuple[int, ...]) -> list[int]:
-    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+_IDENTITIES = {"add": -0.0, "mul": 1.0, "max": -math.inf, "min": math.inf}
+#: An exact program takes exp and log from the C library where it needs fewer than this.
+_MANY_PASSES = 16
+#: A loop of sums is written out pass by pass if that takes no more statements than this.
+_UNROLLED = 40
 
 
 class Emitter:
     """``text`` is the module; ``calls`` maps each operation that it calls to its arity,
     and ``callbacks`` holds the numbers of the callbacks that it makes.
 
-    With ``exact`` false, LLVM may fuse multiplications with additions and reorder sums. With
+    With ``exact`` false, multiplications may be fused with additions, and sums reordered. With
     several ``lanes``, each address holds that many numbers, and one run serves as many sets of
     inputs. A tape that calls on whole arrays can have only one.
     """
 
     def __init__(self, tape: Tape, outputs: Addresses, exact: bool, lanes: int = 1) -> None:
-        self.calls: dict[str, int] = {}
-        self.callbacks: set[int] = set()
-        self._tape, self._schedule = tape, Schedule(tape, outputs)
+        self._tape, self._schedule, self._exact = tape, Schedule(tape, outputs), exact
         self.lanes = 1 if any(isinstance(item, Call) for item in self._schedule.live) else lanes
-        self._real, self._truth, self._whole = (
-            kind if self.lanes == 1 else f"<{self.lanes} x {kind}>"
-            for kind in ("double", "i1", "i64")
-        )
-        self._flags = "" if exact else "contract arcp nsz "
-        self._lines: list[str] = []
-        self._globals: list[str] = []
-        self._declarations: dict[str, str] = {}
-        self._tags: dict[int, int] = {}
-        self._metadata, self._nodes = ['!0 = !{!"memory"}'], itertools.count(1)
+        self._code = Instructions(exact)
+        self.calls = self._code.calls
+        self.callbacks: set[int] = set()
+        self._tables: dict[tuple[str, str], str] = {}
         self._constants_read: set[int] = set()
-        #: By the last index of a nest that is one loop: that loop's index, and each axis's step.
-        self._flat: dict[str, tuple[str, list[int]]] = {}
-        self._names = itertools.count()
         self._label = "start"
         self._passes = 1  # how often the line being written will run
-        self._phases(self._schedule.phases, counter=None)
+        self._known: dict[str, str] = {}  # the arithmetic of addresses in this basic block
+        #: The index of each enclosing loop of the present nest, after that of a serial loop.
+        self._indices: list[str] = []
+        self._phases(self._schedule.phases, counter="0")
         self.text = self._module()
 
     def _module(self) -> str:
-        body, self._lines = self._lines, []
+        code, self._known = self._code, {}
+        body, code.lines = code.lines, []
         for block in sorted(self._constants_read):
             values = self._tape.constants[block].repeat(self.lanes)
-            source = self._global("double", [literal(v) for v in values])
-            self._lines.append(
-                f"call void @llvm.memcpy.p0.p0.i64(ptr {self._pointer(str(block))}, ptr {source}, "
-                f"i64 {8 * values.size}, i1 false)"
+            source = self._table("double", [literal(v) for v in values])
+            code.lines.append(
+                f"call void @llvm.memcpy.p0.p0.i64(ptr {self._pointer(block * self.lanes)}, "
+                f"ptr {source}, i64 {8 * values.size}, i1 false)"
             )
         return "\n".join(
             [
-                *self._globals,
-                *self._declarations.values(),
+                *(f"{name} = private constant {' '.join(x)}" for x, name in self._tables.items()),
+                *code.declarations.values(),
                 "declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)",
-                f"define void @run(ptr {'' if self.callbacks else 'noalias '}%memory) nounwind {{",
+                "declare i64 @llvm.umin.i64(i64, i64)",
+                "define void @run(ptr %memory) nounwind {",
                 "%flag = load double, ptr %memory",
                 "%loaded = fcmp one double %flag, 0.0",
                 "br i1 %loaded, label %start, label %load",
                 "load:",
-                *self._lines,
+                *code.lines,
                 "store double 1.0, ptr %memory",
                 "br label %start",
                 "start:",
                 *body,
                 "ret void",
                 "}",
-                *self._metadata,
             ]
         )
 
-    def _value(self, instruction: str) -> str:
-        name = f"%v{next(self._names)}"
-        self._lines.append(f"{name} = {instruction}")
-        return name
-
-    def _global(self, element: str, values: Sequence[object]) -> str:
-        name = f"@table{len(self._globals)}"
+    def _table(self, element: str, values: Sequence[object]) -> str:
         entries = ", ".join(f"{element} {v}" for v in values)
-        self._globals.append(f"{name} = private constant [{len(values)} x {element}] [{entries}]")
-        return name
+        key = f"[{len(values)} x {element}]", f"[{entries}]"
+        return self._tables.setdefault(key, f"@table{len(self._tables)}")
 
     @contextlib.contextmanager
-    def _loop(self, length: int, is_parallel: bool = False) -> Iterator[str]:
-        """LLVM is told of a parallel loop, as it cannot see that through a table of addresses."""
-        head, before = f"loop{next(self._names)}", self._label
-        self._lines += [f"br label %{head}", f"{head}:"]
-        self._lines.append(f"%{head}.i = phi i64 [0, %{before}], [%{head}.next, %{head}.latch]")
-        self._label = head
+    def _loop(self, length: int, step: int = 1, totals: Totals | None = None) -> Iterator[str]:
+        """``totals`` holds first values. The body reads them there, and leaves the next ones."""
+        lines, head, before = self._code.lines, self._code.name(), self._label
+        lines += [f"br label %{head}", f"{head}:"]
+        lines.append(f"%{head}.i = phi i64 [0, %{before}], [%{head}.next, %{head}.latch]")
+        totals, at = totals or {}, len(lines)
+        firsts = dict(totals)
+        totals |= {s: (kind, f"%{head}.{i}") for i, (s, (kind, _)) in enumerate(firsts.items())}
+        self._label, self._known = head, {}
         self._passes *= length
-        first, hint = len(self._lines), ""
         yield f"%{head}.i"
-        if is_parallel:
-            group, loop, note = (f"!{next(self._nodes)}" for _ in range(3))
-            self._metadata += [
-                f"{group} = distinct !{{}}",
-                f"{loop} = distinct !{{{loop}, {note}}}",
-            ]
-            self._metadata.append(f'{note} = !{{!"llvm.loop.parallel_accesses", {group}}}')
-            for i, line in enumerate(self._lines[first:], first):
-                if line.startswith("store ") or " = load " in line:
-                    self._lines[i] += f", !llvm.access.group {group}"
-            hint = f", !llvm.loop {loop}"
         self._passes //= length
-        self._lines += [
+        lines[at:at] = (
+            f"%{head}.{i} = phi {kind} [{first}, %{before}], [{totals[s][1]}, %{head}.latch]"
+            for i, (s, (kind, first)) in enumerate(firsts.items())
+        )
+        lines += [
             f"br label %{head}.latch",
             f"{head}.latch:",
-            f"%{head}.next = add nuw nsw i64 %{head}.i, 1",
+            f"%{head}.next = add nuw nsw i64 %{head}.i, {step}",
             f"%{head}.more = icmp ult i64 %{head}.next, {length}",
-            f"br i1 %{head}.more, label %{head}, label %{head}.end{hint}",
+            f"br i1 %{head}.more, label %{head}, label %{head}.end",
             f"{head}.end:",
         ]
-        self._label = f"{head}.end"
+        self._label, self._known = f"{head}.end", {}
 
-    @contextlib.contextmanager
-    def _nest(self, fused: FusedLoop) -> Iterator[list[str]]:
-        """A short inner loop cannot use vector instructions, so a dear nest becomes one loop."""
-        shape = fused.shape
-        is_parallel = (
-            self.lanes == 1 and math.prod(shape) >= 8 and self._schedule.is_parallel(fused)
-        )
-        is_dear = math.prod(shape) >= 48 and any(s.operation in INLINE for s in fused.statements)
-        with contextlib.ExitStack() as loops:
-            if not (is_parallel and is_dear and len(shape) > 1 and shape[-1] < 16):
-                hints = (is_parallel and i == len(shape) - 1 for i in range(len(shape)))
-                yield list(map(loops.enter_context, map(self._loop, shape, hints)))
-                return
-            flat, indices = loops.enter_context(self._loop(math.prod(shape), True)), []
-            narrow = self._value(f"trunc i64 {flat} to i32")
-            for n, step in zip(shape, _dense(shape), strict=True):
-                index = self._value(f"urem i32 {self._value(f'udiv i32 {narrow}, {step}')}, {n}")
-                indices.append(self._value(f"zext i32 {index} to i64"))
-            self._flat[indices[-1]] = flat, _dense(shape)
-            yield indices
-
-    def _phases(self, phases: Sequence[Phase], counter: str | None) -> None:
+    def _phases(self, phases: Sequence[Phase], counter: str) -> None:
         for phase in phases:
             if isinstance(phase, SerialLoop):
                 with self._loop(phase.length) as inner:
                     self._phases(phase.body, inner)
             elif isinstance(phase, FusedLoop):
-                with self._nest(phase) as indices:
-                    registers: dict[object, str] = {}
-                    for statement in phase.statements:
-                        self._statement(statement, phase.shape, indices, counter, registers)
+                self._fused(phase, counter)
             elif isinstance(phase.function, str):
                 self._kernel_call(phase.function, phase)
             else:
                 self.callbacks.add(phase.function)
-                entry = self._value(f"load ptr, ptr {self._pointer(str(CALLBACK_ADDRESS))}")
-                self._lines.append(f"call void {entry}(i64 {phase.function})")
+                entry = self._code.value(f"load ptr, ptr {self._pointer(CALLBACK_ADDRESS)}")
+                self._code.lines.append(f"call void {entry}(i64 {phase.function})")
 
     def _kernel_call(self, kernel: str, call: Call) -> None:
         name = symbol_name(kernel)
         self.calls[kernel] = len(call.args)
         arrays = "ptr, " * (1 + len(call.args))
-        self._declarations[name] = f"declare void @{name}({arrays}i64, i64) nounwind"
-        pointers = [f"ptr {self._pointer(str(a.flat[0]))}" for a in (call.out, *call.args)]
+        self._code.declarations[name] = f"declare void @{name}({arrays}i64, i64) nounwind"
+        pointers = [f"ptr {self._pointer(a.item(0))}" for a in (call.out, *call.args)]
         rows, columns = call.out.shape
-        self._lines.append(f"call void @{name}({', '.join(pointers)}, i64 {rows}, i64 {columns})")
+        self._code.lines.append(
+            f"call void @{name}({', '.join(pointers)}, i64 {rows}, i64 {columns})"
+        )
 
-    def _pointer(self, offset: str) -> str:
-        return self._value(f"getelementptr inbounds {self._real}, ptr %memory, i64 {offset}")
-
-    def _literal(self, value: float) -> str:
-        entries = ", ".join([f"double {literal(value)}"] * self.lanes)
-        return literal(value) if self.lanes == 1 else f"<{entries}>"
-
-    def _select(self, holds: str, a: str, b: str) -> str:
-        return self._value(f"select {self._truth} {holds}, {self._real} {a}, {self._real} {b}")
-
-    def _by_lane(self, function: Callable[..., str], args: Sequence[str]) -> str:
-        """Apply a function of a lane's number and its scalars."""
-        if self.lanes == 1:
-            return function(0, *args)
-        out = "poison"
-        for i in range(self.lanes):
-            value = function(
-                i, *(self._value(f"extractelement {self._real} {a}, i32 {i}") for a in args)
-            )
-            out = self._value(f"insertelement {self._real} {out}, double {value}, i32 {i}")
-        return out
-
-    def _linear(self, start: int, strides: Sequence[int], indices: Sequence[str]) -> str:
-        offset = str(start)
-        if indices and indices[-1] in self._flat:
-            flat, dense = self._flat[indices[-1]]
-            if list(strides[-len(dense) :]) == [strides[-1] * step for step in dense]:
-                outer = slice(-len(dense))
-                strides, indices = [*strides[outer], strides[-1]], [*indices[outer], flat]
-        for stride, index in zip(strides, indices, strict=True):
-            if stride:
-                term = index if stride == 1 else self._value(f"mul nsw i64 {index}, {stride}")
-                offset = self._value(f"add nsw i64 {term}, {offset}")
-        return offset
-
-    def _location(self, addresses: Addresses, indices: Sequence[str]) -> str:
-        """The operand of a load or store of ``addresses[indices]``."""
-        blocks, strides = self._tape.blocks(addresses), _strides(addresses)
-        self._constants_read.update(b for b in blocks if b in self._tape.constants)
-        if strides is not None:
-            offset = self._linear(int(addresses.flat[0]), strides, indices)
+    def _fused(self, fused: FusedLoop, counter: str) -> None:
+        if self.lanes > 1:
+            self._nest = nest = Nest((*fused.shape, self.lanes), len(fused.shape), self.lanes)
         else:
-            table = self._global("i64", addresses.ravel().tolist())
-            position = self._linear(0, _dense(addresses.shape), indices)
-            entry = self._value(f"getelementptr inbounds i64, ptr {table}, i64 {position}")
-            offset = self._value(f"load i64, ptr {entry}")
-        if len(blocks) > 1:
-            return f"ptr {self._pointer(offset)}"
-        # One alias class for each block tells LLVM that different tensors never overlap.
-        if blocks[0] not in self._tags:
-            tag, kind = next(self._nodes), next(self._nodes)
-            self._tags[blocks[0]] = tag
-            self._metadata.append(f'!{kind} = !{{!"{tag}", !0, i64 0}}')
-            self._metadata.append(f"!{tag} = !{{!{kind}, !{kind}, i64 0}}")
-        return f"ptr {self._pointer(offset)}, !tbaa !{self._tags[blocks[0]]}"
+            self._nest = nest = plan(fused, self._tape, self._schedule.stored, self._exact)
+        lengths = list(nest.shape)
+        n, self._code.width = lengths.pop(nest.axis), nest.width
+        sums = {s: self._arranged(s.out) for s in fused.statements if s.accumulate}
+        with contextlib.ExitStack() as loops:
+            outer = lengths[: len(lengths) - nest.sums_inside]
+            self._indices = [counter, *map(loops.enter_context, map(self._loop, outer))]
+            self._indices += ["0"] * (1 + nest.sums_inside)
+            if nest.sums_inside:
+                is_new = loops.enter_context(self._chunks(n, bool(sums)))
+                self._sums_by_lane(fused.statements, sums, lengths[-1], is_new)
+            else:
+                along = {
+                    s: out for s, out in sums.items() if n > nest.width and step_along(out) == 0
+                }
+                self._sums_of_lanes(fused.statements, along, n, bool(sums))
 
-    def _statement(
-        self,
-        statement: Statement,
-        shape: tuple[int, ...],
-        indices: list[str],
-        counter: str | None,
-        registers: dict[object, str],
+    @contextlib.contextmanager
+    def _chunks(self, n: int, masks: bool, totals: Totals | None = None) -> Iterator[str | None]:
+        """The loop over vectors. With ``masks``, it yields the lanes that no earlier pass had."""
+        code, width, is_new = self._code, self._nest.width, None
+        if n == width:
+            self._passes *= n
+            yield None
+            self._passes //= n
+            return
+        with self._loop(n, width, totals) as index:
+            self._indices[-1] = index
+            if n % width:
+                self._indices[-1] = code.value(
+                    f"call i64 @llvm.umin.i64(i64 {index}, i64 {n - width})"
+                )
+            if n % width and masks:
+                repeated = code.spread(code.value(f"sub i64 {index}, {self._indices[-1]}"), "i64")
+                lanes = ", ".join(f"i64 {i}" for i in range(width))
+                is_new = code.value(f"icmp sle {code.kind('i64')} {repeated}, <{lanes}>")
+            yield is_new
+        self._indices[-1] = "0"
+
+    def _sums_by_lane(
+        self, statements: list[Statement], sums: Sums, length: int, is_new: str | None
     ) -> None:
-        def locate(addresses: Addresses, by_pass: bool = False) -> str:
-            if by_pass:
-                return self._location(addresses.reshape(-1, *shape), [str(counter), *indices])
-            return self._location(addresses.reshape(shape), indices)
+        """An inner loop, along which each lane's totals stay in registers."""
+        values = {s: (self._code.kind(), self._load(out)) for s, out in sums.items()}
+        if length * len(statements) <= _UNROLLED:
+            for self._indices[-2] in map(str, range(length)):
+                self._statements(statements, values, is_new)
+        else:
+            with self._loop(length, 1, values) as self._indices[-2]:
+                self._statements(statements, values, is_new)
+        for s, (_, value) in values.items():
+            self._store(value, sums[s])
+
+    def _sums_of_lanes(self, statements: list[Statement], sums: Sums, n: int, masks: bool) -> None:
+        """A total along the vectors stays in registers: one for each lane, if its order is free."""
+        code, values = self._code, {}
+        for s, out in sums.items():
+            if may_reorder(s, self._exact):
+                values[s] = code.kind(), code.literal(_IDENTITIES[s.operation])
+            else:
+                values[s] = "double", code.value(f"load double, ptr {self._place(out)}")
+        with self._chunks(n, masks, values) as is_new:
+            self._statements(statements, values, is_new)
+        for s, (_, total) in values.items():
+            place = self._place(sums[s])
+            if may_reorder(s, self._exact):
+                total = self._folded(s, code.value(f"load double, ptr {place}"), code.lanes(total))
+            code.lines.append(f"store double {total}, ptr {place}")
+
+    def _folded(self, statement: Statement, total: str, scalars: Sequence[str]) -> str:
+        code, width = self._code, self._code.width
+        code.width = 1
+        for scalar in scalars:
+            total = code.compute(statement.operation, [total, scalar])
+        code.width = width
+        return total
+
+    def _statements(self, statements: list[Statement], totals: Totals, is_new: str | None) -> None:
+        """``is_new`` marks the lanes that no earlier pass has had."""
+        code, registers = self._code, {}
+        inline = self._passes >= _MANY_PASSES if self._exact else code.width > 1
 
         def load(addresses: Addresses) -> str:
-            key, first = register_key(addresses), int(addresses.flat[0])
-            if key not in registers:
-                scalar = first in self._tape.constants and (addresses == first).all()
-                registers[key] = (
-                    self._literal(self._tape.constants[first][0])
-                    if scalar
-                    else self._value(f"load {self._real}, {locate(addresses)}")
-                )
+            if (key := register_key(addresses)) not in registers:
+                first = addresses.item(0)
+                if first in self._tape.constants and (addresses == first).all():
+                    registers[key] = code.literal(self._tape.constants[first][0])
+                else:
+                    registers[key] = self._load(self._arranged(addresses))
             return registers[key]
 
-        operation, out = statement.operation, statement.out
-        if operation == "read":
-            value = self._value(f"load {self._real}, {locate(statement.args[0], by_pass=True)}")
-        elif statement.table is not None:
-            indirect = functools.partial(self._indirect, operation, statement.table)
-            value = self._by_lane(indirect, list(map(load, statement.args)))
-            if operation != "gather":
-                return
-        elif statement.accumulate:
-            total = self._value(f"load {self._real}, {locate(out)}")
-            value = self._compute(operation, [total, load(statement.args[0])], reorder=True)
-        else:
-            value = self._compute(operation, [load(a) for a in statement.args])
-        if yields_register(statement):
-            registers[register_key(out)] = value
-        if self._tape.blocks(out)[0] in self._schedule.stored:
-            self._lines.append(f"store {self._real} {value}, {locate(out, operation == 'write')}")
+        for s in statements:
+            if s.accumulate:
+                value, identity = load(s.args[0]), code.literal(_IDENTITIES[s.operation])
+                self._accumulate(
+                    s, code.select(is_new, value, identity) if is_new else value, totals
+                )
+                continue
+            if s.operation == "read":
+                value = self._load(self._arranged(s.args[0], by_pass=True))
+            elif s.table is not None:
+                value = code.by_lane(functools.partial(self._indirect, s), list(map(load, s.args)))
+                if s.operation != "gather":
+                    continue
+            else:
+                value = code.compute(s.operation, list(map(load, s.args)), inline)
+            if yields_register(s):
+                registers[register_key(s.out)] = value
+            if self._tape.blocks(s.out)[0] in self._schedule.stored:
+                self._store(value, self._arranged(s.out, by_pass=s.operation == "write"))
 
-    def _indirect(
-        self, operation: str, table: Addresses, lane: int, position: str, update: str = ""
-    ) -> str:
-        """Read or update a table at a run-time position; a NaN position yields or leaves NaN."""
-        valid = self._value(f"fcmp ord double {position}, 0.0")
-        safe = self._value(f"select i1 {valid}, double {position}, double 0.0")
-        whole = self._value(f"fptosi double {safe} to i64")
-        pointer = self._pointer(self._value(f"add nsw i64 {whole}, {table.flat[0]}"))
-        if lane:
-            pointer = self._value(f"getelementptr inbounds double, ptr {pointer}, i64 {lane}")
-        value = update if operation == "scatter_set" else self._value(f"load double, ptr {pointer}")
-        if operation == "scatter_add":
-            value = self._value(f"fadd {self._flags}double {value}, {update}")
-        value = self._value(f"select i1 {valid}, double {value}, double {position}")
-        if operation != "gather":
-            self._lines.append(f"store double {value}, ptr {pointer}")
-        return value
+    def _accumulate(self, statement: Statement, value: str, totals: Totals) -> None:
+        code, out = self._code, self._arranged(statement.out)
+        if statement in totals:
+            kind, total = totals[statement]
+            if kind == "double":
+                totals[statement] = kind, self._folded(statement, total, code.lanes(value))
+            else:
+                totals[statement] = kind, code.compute(statement.operation, [total, value])
+        elif step_along(out):
+            self._store(code.compute(statement.operation, [self._load(out), value]), out)
+        else:  # lanes may share an address
+            for lane, scalar in enumerate(code.lanes(value)):
+                place = self._place(out, lane)
+                total = self._folded(statement, code.value(f"load double, ptr {place}"), [scalar])
+                code.lines.append(f"store double {total}, ptr {place}")
 
-    def _compute(self, operation: str, args: list[str], reorder: bool = False) -> str:
-        real, zero = self._real, self._literal(0.0)
-        if operation in ("copy", "write"):
-            return args[0]
-        if operation in _ARITHMETIC:
-            flags = self._flags + ("reassoc " if reorder and self._flags else "")
-            return self._value(f"{_ARITHMETIC[operation]} {flags}{real} {args[0]}, {args[1]}")
-        if operation == "neg":
-            return self._value(f"fneg {real} {args[0]}")
-        if operation in _COMPARISONS:
-            holds = self._value(f"fcmp {_COMPARISONS[operation]} {real} {args[0]}, {args[1]}")
-            return self._select(holds, self._literal(1.0), zero)
-        if operation == "select":
-            return self._select(self._value(f"fcmp une {real} {args[0]}, {zero}"), *args[1:])
-        if operation in ("max", "min"):  # NaN wins, as in NumPy
-            order = "ogt" if operation == "max" else "olt"
-            second = self._value(f"fcmp {order} {real} {args[1]}, {args[0]}")
-            missing = self._value(f"fcmp uno {real} {args[1]}, {zero}")
-            return self._select(self._value(f"or {self._truth} {second}, {missing}"), *args[::-1])
-        if operation in ("and", "or", "xor"):
-            a, b = (self._value(f"fptosi {real} {arg} to {self._whole}") for arg in args)
-            bits = self._value(f"{operation} {self._whole} {a}, {b}")
-            return self._value(f"sitofp {self._whole} {bits} to {real}")
-        if self.lanes > 1 and operation.startswith("@llvm."):
-            return self._call(operation.replace(".f64", f".v{self.lanes}f64"), args, real)
-        return self._by_lane(lambda _, *scalars: self._call(operation, scalars, "double"), args)
-
-    def _call(self, operation: str, args: Sequence[str], real: str) -> str:
-        name, types, args = symbol_name(operation), [real] * len(args), list(args)
-        if operation in INLINE and self._passes >= 16:
-            name, definitions = INLINE[operation]
-            self._declarations |= {text: text for text in (MULTIPLY_ADD, *definitions)}
-            return self._value(f"call double @{name}(double {args[0]})")
-        self.calls[operation] = len(args)
-        if operation.startswith("@scipy:"):
-            types, args = [*types, "i32"], [*args, "0"]
-        self._declarations[name] = (
-            f"declare {real} @{name}({', '.join(types)}) nounwind willreturn memory(none)"
+    def _arranged(self, addresses: Addresses, by_pass: bool = False) -> Addresses:
+        self._constants_read.update(
+            b for b in self._tape.blocks(addresses) if b in self._tape.constants
         )
-        operands = ", ".join(map(" ".join, zip(types, args, strict=True)))
-        return self._value(f"call {real} @{name}({operands})")
+        if self.lanes > 1:
+            addresses = addresses[..., None] * self.lanes + np.arange(self.lanes)
+        return self._nest.arranged(addresses, by_pass)
+
+    def _load(self, addresses: Addresses) -> str:
+        code, step = self._code, step_along(addresses)
+
+        def one(lane: int) -> str:
+            return code.value(f"load double, ptr {self._place(addresses, lane)}")
+
+        if step == 1:
+            return code.value(f"load {code.kind()}, ptr {self._place(addresses)}, align 8")
+        return code.spread(one(0)) if step == 0 else code.by_lane(one, [])
+
+    def _store(self, value: str, addresses: Addresses) -> None:
+        code = self._code
+        if step_along(addresses) == 1:
+            code.lines.append(f"store {code.kind()} {value}, ptr {self._place(addresses)}, align 8")
+            return
+        for lane, scalar in enumerate(code.lanes(value)):
+            code.lines.append(f"store double {scalar}, ptr {self._place(addresses, lane)}")
+
+    def _once(self, instruction: str) -> str:
+        if instruction not in self._known:
+            self._known[instruction] = self._code.value(instruction)
+        return self._known[instruction]
+
+    def _pointer(self, offset: int | str, base: str = "%memory", element: str = "double") -> str:
+        return self._once(f"getelementptr inbounds {element}, ptr {base}, i64 {offset}")
+
+    def _moved(self, base: str, element: str, steps: Sequence[int]) -> str:
+        for step, index in zip(steps, self._indices[-len(steps) :], strict=True):
+            if step and index != "0":
+                base = self._pointer(self._once(f"mul nsw i64 {index}, {step}"), base, element)
+        return base
+
+    def _place(self, addresses: Addresses, lane: int = 0) -> str:
+        """A pointer to one lane's entry. A table has the addresses along any irregular axes."""
+        if addresses.shape[-1] == self._nest.width:
+            addresses, lane = addresses[..., lane : lane + 1], 0
+        steps = [step_along(addresses, axis) for axis in range(addresses.ndim)]
+        base, offset = (
+            self._moved("%memory", "double", [s or 0 for s in steps]),
+            lane * (steps[-1] or 0),
+        )
+        if None not in steps:
+            return self._pointer(addresses.item(0) + offset, base)
+        listed = addresses[tuple(slice(None if s is None else 1) for s in steps)]
+        strides = [math.prod(listed.shape[i + 1 :]) * (s is None) for i, s in enumerate(steps)]
+        row = self._moved(self._table("i32", listed.ravel().tolist()), "i32", strides)
+        entry = self._once(f"load i32, ptr {self._pointer(lane * strides[-1], row, 'i32')}")
+        return self._pointer(offset, self._pointer(self._once(f"zext i32 {entry} to i64"), base))
+
+    def _indirect(self, statement: Statement, lane: int, position: str, update: str = "") -> str:
+        """Read or update a table at a run-time position; a NaN position yields or leaves NaN."""
+        code, operation = self._code, statement.operation
+        assert statement.table is not None
+        valid = code.value(f"fcmp ord double {position}, 0.0")
+        whole = code.value(f"fptosi double {code.select(valid, position, '0.0')} to i64")
+        first = self._pointer(statement.table.item(0) * self.lanes + lane * (self.lanes > 1))
+        pointer = self._pointer(code.value(f"mul nsw i64 {whole}, {self.lanes}"), first)
+        value = update if operation == "scatter_set" else code.value(f"load double, ptr {pointer}")
+        if operation == "scatter_add":
+            value = code.compute("add", [value, update])
+        value = code.select(valid, value, position)
+        if operation != "gather":
+            code.lines.append(f"store double {value}, ptr {pointer}")
+        return value

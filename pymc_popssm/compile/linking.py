@@ -9,7 +9,7 @@ from typing import Any
 import llvmlite.binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
-from pymc_popssm.compile.emit import symbol_name
+from pymc_popssm.compile.instructions import symbol_name
 from pymc_popssm.kernels import cache, cells, linalg, quantiles, sums, variates
 from pymc_popssm.kernels.jit import c_function, once
 from pymc_popssm.kernels.special import scipy_symbol
@@ -74,14 +74,10 @@ def host() -> str:
     return f"{llvm.get_process_triple()} {llvm.get_host_cpu_name()} {features}"
 
 
-def optimised(text: str, machine: Any) -> Any:
+def object_code(text: str, machine: Any) -> bytes:
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.slp_vectorization = options.loop_vectorization = True
-    builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
-    return module
+    return machine.emit_object(module)
 
 
 @functools.lru_cache(maxsize=256)
@@ -90,8 +86,7 @@ def machine_code(text: str) -> bytes:
     key = f"{host()} {llvm.llvm_version_info} {text}"
     if (code := cache.load(key)) is not None:
         return code
-    machine = _target_machine()
-    cache.save(key, code := machine.emit_object(optimised(text, machine)))
+    cache.save(key, code := object_code(text, _target_machine()))
     return code
 
 

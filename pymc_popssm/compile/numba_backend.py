@@ -58,7 +58,7 @@ def _natively(op: Compiled, node: Apply, **kwargs: Any) -> tuple[Callable[..., A
     source = "\n    ".join(
         [
             f"def compiled({', '.join(arguments)}):",
-            f"memory = np.zeros({outputs[-1]})",
+            f"memory = np.zeros({program.size})",
             *(f"put(memory, {inputs[i]}, {inputs[i + 1]}, {x})" for i, x in enumerate(arguments)),
             "run(memory.ctypes)",
             f"return {', '.join(results)}",

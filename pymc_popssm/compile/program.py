@@ -20,6 +20,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile import linking
 from pymc_popssm.compile.emit import Emitter
 from pymc_popssm.compile.fallback import CallbackServer, Host
+from pymc_popssm.compile.fission import split_loops
 from pymc_popssm.compile.lowering import Lowering
 from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Tape
 from pymc_popssm.kernels import blocks
@@ -74,7 +75,11 @@ class Program:
         self.outputs = Layout(tape.size, tuple(result.shape for result in results))
         for result in results:
             tape.copy(result)
-        emitter = Emitter(tape, np.arange(self.outputs.start, tape.size), exact, lanes or 1)
+        wanted = np.arange(self.outputs.start, tape.size)
+        if not lanes:
+            split_loops(tape, wanted, exact)
+        emitter = Emitter(tape, wanted, exact, lanes or 1)
+        self.size = tape.size * emitter.lanes
         if lanes:
             self.inputs, self.outputs = (
                 Layout(
@@ -94,7 +99,7 @@ class Program:
         program.inputs, program.outputs = Layout(tape.size, ((3,),)), Layout(tape.size + 3, ((),))
         arguments, out = tape.allocate((3, 1)), tape.allocate((1,))
         tape.copy(tape.apply(operation, *arguments[:n_arguments]), out)
-        program.callbacks = {}
+        program.callbacks, program.size = {}, tape.size
         program._assemble(Emitter(tape, out, exact=True))
         return program
 
@@ -130,7 +135,7 @@ class Workspace:
 
     def __init__(self, program: Program, hosts: Mapping[Any, Host] | None = None) -> None:
         self.program, self._hosts = program, hosts
-        size = program.outputs.span.stop
+        size = program.size
         spare = np.zeros(size + 8)
         self.memory = spare[-spare.ctypes.data % 64 // 8 :][:size]  # starts on a cache line
         self.inputs = program.inputs.views(self.memory)

@@ -43,6 +43,15 @@ def _power(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
         if exponent in (-3, -2, -1, 1, 2, 3, 4):
             product = _fold("mul", tape, *[x] * int(abs(exponent)))
             return product if exponent > 0 else tape.apply("div", 1.0, product)
+    elif exponents is not None and tape.vectorises and np.isin(exponents, range(-63, 64)).all():
+        # Repeated squaring, which unlike a call can use vector instructions.
+        square = tape.apply("select", tape.apply("lt", y, 0.0), tape.apply("div", 1.0, x), x)
+        sizes, product = abs(exponents).astype(int), tape.constant(np.ones(x.shape))
+        for bit in range(int(sizes.max(initial=0)).bit_length()):
+            wanted = tape.apply("gt", tape.constant(sizes >> bit & 1), 0.0)
+            product = tape.apply("mul", product, tape.apply("select", wanted, square, 1.0))
+            square = tape.apply("mul", square, square)
+        return product
     return tape.apply("@llvm.pow.f64", x, y)
 
 

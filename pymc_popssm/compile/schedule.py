@@ -42,12 +42,29 @@ def yields_register(statement: Statement) -> bool:
     return not (statement.accumulate or partial)
 
 
-def _leaves(items: Sequence[Item]) -> Iterator[Statement | Call]:
+def leaves_of(items: Sequence[Item]) -> Iterator[Statement | Call]:
     for item in items:
         if isinstance(item, Loop):
-            yield from _leaves(item.body) if item.length else ()
+            yield from leaves_of(item.body) if item.length else ()
         elif item.out.size and (isinstance(item, Call) or all(a.size for a in item.args)):
             yield item
+
+
+def reads_of(leaf: Statement | Call) -> list[Addresses]:
+    table = getattr(leaf, "table", None)
+    return [*leaf.args, *([] if table is None else [table])]
+
+
+def find_live(tape: Tape, outputs: Addresses) -> set[Statement | Call]:
+    writers = defaultdict(list)
+    for leaf in leaves_of(tape.items):
+        writers[tape.blocks(leaf.out)[0]].append(leaf)
+    live, pending = set(), tape.blocks(outputs)
+    while pending:
+        for leaf in writers.pop(pending.pop(), ()):
+            live.add(leaf)
+            pending += [block for a in reads_of(leaf) for block in tape.blocks(a)]
+    return live
 
 
 class Schedule:
@@ -59,48 +76,33 @@ class Schedule:
     def __init__(self, tape: Tape, outputs: Addresses) -> None:
         self._tape = tape
         self.stored = set(tape.blocks(outputs))
-        self.live = self._find_live()
+        self.live = find_live(tape, outputs)
         self.phases = self._arrange(tape.items)
-
-    def is_parallel(self, fused: FusedLoop) -> bool:
-        """Whether no pass of a nest reads or writes what another writes."""
-        statements, blocks = fused.statements, self._tape.blocks
-        if any(s.accumulate or s.table is not None for s in statements):
-            return False
-        written = {block for s in statements for block in blocks(s.out)}
-        own = {register_key(s.out) for s in statements if yields_register(s)}
-        return all(
-            register_key(a) in own or written.isdisjoint(blocks(a))
-            for s in statements
-            for a in s.args
-        )
-
-    def _reads(self, leaf: Statement | Call) -> list[Addresses]:
-        table = getattr(leaf, "table", None)
-        return [*leaf.args, *([] if table is None else [table])]
-
-    def _find_live(self) -> set[Statement | Call]:
-        writers = defaultdict(list)
-        for leaf in _leaves(self._tape.items):
-            writers[self._tape.blocks(leaf.out)[0]].append(leaf)
-        live, pending = set(), list(self.stored)
-        while pending:
-            for leaf in writers.pop(pending.pop(), ()):
-                live.add(leaf)
-                pending += [block for a in self._reads(leaf) for block in self._tape.blocks(a)]
-        return live
 
     def _arrange(self, items: Sequence[Item]) -> list[Phase]:
         """Put each item in the earliest stage that follows all it depends on."""
         phases: list[Phase] = []
         written: dict[int, int] = {}  # block -> the last stage that writes it
         registers: dict[tuple[Any, ...], int] = {}  # access -> the stage that computes it
+        rows: dict[int, Statement] = {}  # block -> a read that waits for its users
         for item in items:
-            leaves = [leaf for leaf in _leaves([item]) if leaf in self.live]
+            leaves = [leaf for leaf in leaves_of([item]) if leaf in self.live]
             if not leaves:
                 continue
+            if isinstance(item, Statement) and item.operation == "read":
+                rows[item.out.item(0)] = item
+                continue
+            beside = []
+            for access in (a for leaf in leaves if rows for a in reads_of(leaf)):
+                for block in (b for b in self._tape.blocks(access) if b in rows):
+                    is_whole = register_key(access) == register_key(rows[block].out)
+                    if is_whole and isinstance(item, Statement) and access is not item.table:
+                        beside.append(rows[block])
+                    else:
+                        written[block] = self._place(rows.pop(block), phases, written, registers)
+                        self.stored.add(block)
             if isinstance(item, Statement):
-                position = self._place(item, phases, written, registers)
+                position = self._place(item, phases, written, registers, beside)
             else:
                 position = len(phases)
                 if isinstance(item, Loop):
@@ -117,12 +119,18 @@ class Schedule:
         phases: list[Phase],
         written: dict[int, int],
         registers: dict[tuple[Any, ...], int],
+        beside: Sequence[Statement] = (),
     ) -> int:
+        """``beside`` are reads of its arguments, to be made in whatever stage it goes to."""
         own_block = self._tape.blocks(statement.out)[0]
         earliest = written.get(own_block, -1) + 1
         accesses = []
-        for access in self._reads(statement):
+        for read in beside:
+            self.stored.update(self._tape.blocks(read.args[0]))
+        for access in reads_of(statement):
             blocks = self._tape.blocks(access)
+            if any(register_key(access) == register_key(read.out) for read in beside):
+                continue
             last = max(written.get(block, -1) for block in blocks)
             elementwise = access is not statement.table and statement.operation != "read"
             in_register = elementwise and registers.get(register_key(access)) == last
@@ -135,6 +143,7 @@ class Schedule:
                 phases.append(FusedLoop(shape))
             fused = phases[position]
             if isinstance(fused, FusedLoop) and fused.shape == shape:
+                fused.statements += [r for r in dict.fromkeys(beside) if r not in fused.statements]
                 fused.statements.append(statement)
                 break
         for blocks, source in accesses:

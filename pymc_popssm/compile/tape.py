@@ -104,6 +104,12 @@ class Tape:
             remaining = remaining[remaining < found[-1]]
         return found
 
+    def block(self, start: int) -> Addresses:
+        """All the addresses of the block that starts here."""
+        following = bisect.bisect_right(self._starts, start)
+        stop = self._starts[following] if following < len(self._starts) else self.size
+        return np.arange(start, stop, dtype=np.int64)
+
     def constant(self, value: ArrayLike) -> Addresses:
         values = np.asarray(value, dtype=np.float64)
         flat = values.ravel()

@@ -4,7 +4,16 @@ import math
 
 from pymc_popssm.kernels.jit import helper
 from pymc_popssm.kernels.quantiles import BINOMIAL, beta_form, upper_edge
-from pymc_popssm.kernels.special import log_ndtr, ndtri_exp
+from pymc_popssm.kernels.special import log_ndtr, ndtri, ndtri_exp
+
+
+#: Within this many sds, a normal's tail needs no logarithm, and is several times quicker without.
+_FAR = 15.0
+
+
+@helper
+def _below(z: float) -> float:
+    return 0.5 * math.erfc(-z * math.sqrt(0.5))
 
 
 def count_edge(family: float, count: float, a: float, b: float) -> float:
@@ -21,6 +30,8 @@ def _log_mass(low: float, high: float) -> float:
         return -math.inf if low >= high else math.nan
     if low > -high:
         low, high = -high, -low
+    if high > -_FAR:
+        return math.log(max(_below(high) - _below(low), 0.0))
     through = log_ndtr(high, 0)
     return through + math.log(-math.expm1(log_ndtr(low, 0) - through))
 
@@ -47,6 +58,13 @@ def _log_sum(a: float, b: float) -> float:
 
 def truncated_quantile(score: float, low: float, high: float) -> float:
     """The quantile, at a normal score, of a standard normal variable kept between two bounds."""
+    if abs(score) < _FAR and low < _FAR and high > -_FAR:
+        small = _below(-abs(score))
+        before, after = (small, 1 - small) if score < 0 else (1 - small, small)
+        side = -1.0 if low + high + score > 0 else 1.0  # mostly, the nearer tail
+        tail = after * _below(side * low) + before * _below(side * high)
+        if tail < 0.99:
+            return side * ndtri(tail, 0)
     before, after = log_ndtr(score, 0), log_ndtr(-score, 0)
     below = _log_sum(after + log_ndtr(low, 0), before + log_ndtr(high, 0))
     if below < -0.7:

@@ -56,7 +56,22 @@ def _stretch(x: Any, metric: Any, inverse_root: bool, scratch: Any) -> None:
     part = scratch[: len(support)]
     for i in range(len(support)):
         part[i] = x[support[i]]
-    for k in range(len(basis)):
+    n_grouped = 0 if inverse_root else len(basis) // 4 * 4
+    for k in range(0, n_grouped, 4):  # four at a time keep the memory busy
+        a, b, c, d = basis[k], basis[k + 1], basis[k + 2], basis[k + 3]
+        s = t = u = v = 0.0
+        for i in range(len(part)):
+            s, t, u, v = (
+                s + a[i] * part[i],
+                t + b[i] * part[i],
+                u + c[i] * part[i],
+                v + d[i] * part[i],
+            )
+        s, t = s * (variances[k] - 1), t * (variances[k + 1] - 1)
+        u, v = u * (variances[k + 2] - 1), v * (variances[k + 3] - 1)
+        for i in range(len(part)):
+            part[i] += s * a[i] + t * b[i] + u * c[i] + v * d[i]
+    for k in range(n_grouped, len(basis)):
         factor = 1.0 / math.sqrt(variances[k]) if inverse_root else variances[k]
         _add((factor - 1.0) * _dot(basis[k], part), basis[k], part)
     for i in range(len(support)):

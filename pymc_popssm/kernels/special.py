@@ -43,6 +43,7 @@ def _external(name: str, n_arguments: int = 1) -> Any:
 gammaln = _external("gammaln")
 ndtr = _external("ndtr")
 log_ndtr = _external("log_ndtr")
+ndtri = _external("ndtri")
 ndtri_exp = _external("ndtri_exp")
 stdtr = _external("stdtr", 2)
 

@@ -9,7 +9,7 @@ import pytest
 
 import pymc_popssm as ps
 from pymc_popssm.compile import linking
-from pymc_popssm.compile.emit import symbol_name
+from pymc_popssm.compile.instructions import symbol_name
 from pymc_popssm.compile.program import Program
 from pymc_popssm.kernels import cache
 from pymc_popssm.samplers.hmc.target import GuidedTarget
@@ -53,7 +53,7 @@ def test_every_outside_symbol_is_one_that_we_supply(programs, triple, cpu):
         pytest.skip(f"this build of LLVM has no back end for {triple}")
     machine = target.create_target_machine(cpu=cpu, opt=2, codemodel="jitdefault", jit=True)
     for program in programs:
-        code = machine.emit_object(linking.optimised(program._text, machine))
+        code = linking.object_code(program._text, machine)
         found = {name.removeprefix("_" * ("apple" in triple)) for name in undefined_symbols(code)}
         own = {symbol_name(operation) for operation, _ in program._calls if ":" in operation}
         assert found

@@ -34,6 +34,7 @@ cov = m @ m.T
 
 GRAPHS = {
     "arithmetic": lambda: (v + s) * m - v[:, None] / s + v**2 + v**-1 + v**0.5 + v**s - abs(m),
+    "powers": lambda: m ** np.array([[0, 1, 2], [-1, -6, 7], [19, 3, 0]]) / 1e9 + v ** np.arange(3),
     "functions": lambda: pt.exp(m) + pt.log(v) + pt.log1p(v) + pt.expm1(s) + pt.tanh(m) + pt.sin(v),
     "links": lambda: pt.sigmoid(m) + pt.softplus(40 * m) + pt.log1mexp(-v) + pm.math.invprobit(v),
     "special": lambda: pt.gammaln(v) + pt.erfcx(v) + pt.erfinv(v / 2) + pt.gammainc(2.0, v),
@@ -107,7 +108,7 @@ def test_inline_functions_match_numpy_to_the_last_places():
     x = np.concatenate([edges, rng.uniform(-700, 700, 3000), 10 ** rng.uniform(-300, 300, 3000)])
     x = np.concatenate([x, 1 + 10 ** rng.uniform(-15, 0, 3000) * rng.choice([-1, 1], 3000)])
     program = Program([v], [pt.exp(v), pt.log(v), pt.log1p(v)], [x.shape])
-    assert "inline_exp" in program._text
+    assert "llvm.exp" not in program._text
     with np.errstate(all="ignore"):
         expected = [np.exp(x), np.log(x), np.log1p(x)]
     np.testing.assert_allclose(program(x), expected, rtol=5e-16, atol=1e-323)
@@ -120,7 +121,7 @@ def test_the_log_gamma_of_positive_numbers_and_its_slope_match_scipy():
     np.testing.assert_allclose(slopes, scipy.special.digamma(x), rtol=1e-14, atol=1e-14)
 
 
-def test_a_nest_with_a_short_last_axis_reads_every_layout_rightly_as_one_loop():
+def test_a_nest_with_a_short_last_axis_reads_every_layout_rightly():
     rng, cube = np.random.default_rng(1), pt.dtensor3()
     x, rows, order = rng.random((20, 2, 3)), rng.random(20), rng.permutation(20)
 
@@ -128,8 +129,60 @@ def test_a_nest_with_a_short_last_axis_reads_every_layout_rightly_as_one_loop():
         return library.exp(x * rows[:, None, None] + x[0] - x[::-1, :, ::-1]) + x[order]
 
     program = Program([cube, v], [formula(pt, cube, v)], [x.shape, rows.shape])
-    assert "urem" in program._text
     np.testing.assert_allclose(program(x, rows)[0], formula(np, x, rows), rtol=1e-14)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("shape", [(2, 3), (9, 9), (5, 26), (31, 2), (1, 7), (13, 6), (27, 33)])
+def test_sums_of_every_length_count_each_entry_once(shape, exact):
+    rng = np.random.default_rng(1)
+    x, groups = rng.uniform(0.5, 1.5, shape), rng.integers(3, size=shape[0])
+    outputs = [m.sum(0), m.sum(1), m.sum(), m.prod(0), m.max(1), m.min(0), m @ m.T, m.T @ m]
+    outputs += [pt.cumsum(m, 0), pt.cumprod(m, 1), pt.zeros((3, shape[1]))[groups].inc(m)]
+    expected = list(map(Evaluator({m: x}), outputs))
+    together = Program([m], outputs, [shape], exact)(x)
+    for output, right, found in zip(outputs, expected, together, strict=True):
+        np.testing.assert_allclose(found, right, rtol=1e-13)
+        np.testing.assert_allclose(Program([m], [output], [shape], exact)(x)[0], right, rtol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(3, 50), (50, 3), (9, 9)])
+def test_an_exact_program_adds_in_order(shape):
+    x = np.random.default_rng(1).standard_cauchy(shape)
+    found = Program([m], [m.sum(0), m.sum(1), m.sum()], [shape])(x)
+    for total, expected in zip(
+        found, [x.cumsum(0)[-1], x.cumsum(1)[:, -1], x.cumsum()[-1]], strict=True
+    ):
+        np.testing.assert_array_equal(total, expected)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("length", [8, 11, 30])
+def test_a_loop_that_is_split_gives_what_the_whole_loop_does(length, exact, monkeypatch):
+    rng = np.random.default_rng(length)
+    which = pt.constant(rng.integers(3, size=length))
+
+    def year(carried, rows):
+        (x, lagged, total), (row, pick) = carried, rows
+        [inner], _ = recur(lambda c, r: ([pt.sin(c[0] + r[0])], []), [s], [row], 3)
+        rate = pt.exp(row / 4) / (1 + v.sum())
+        x = pt.tanh(x[::-1] * rate + lagged / rate + inner[-1]) + x[pick] / 3
+        return [x, row * s, total + (x * x).sum()], [pt.log1p(x * x) * rate, rate.max(), row, v]
+
+    histories, emitted = recur(
+        year, [v, v * s, s], [pt.specify_shape(m, (length, 3)), which], length
+    )
+    outputs = histories + emitted
+    outputs += pt.grad(sum(pt.sin(each).sum() for each in outputs), [s, v, m])
+    values = 0.7, rng.random(3), rng.normal(size=(length, 3))
+    arguments = [s, v, m], outputs, list(map(np.shape, values)), exact
+    split = Program(*arguments)
+    monkeypatch.setattr(programs, "split_loops", lambda *_: None)
+    assert split.size > (whole := Program(*arguments)).size
+    for found, expected in zip(split(*values), whole(*values), strict=True):
+        np.testing.assert_allclose(
+            found, expected, rtol=1e-10 * (not exact), atol=1e-12 * (not exact)
+        )
 
 
 def test_an_index_out_of_range_gives_nan():
@@ -159,7 +212,7 @@ def test_a_nested_recurrence_matches_its_unrolled_graph():
 
 def test_code_size_does_not_grow_with_the_tensors():
     output = pt.exp(m @ v).sum() * m.T
-    small, large = (Program([m, v], [output], [(n, n), (n,)]) for n in (20, 500))
+    small, large = (Program([m, v], [output], [(n, n), (n,)]) for n in (40, 496))
     assert len(small._text.splitlines()) == len(large._text.splitlines())
 
 

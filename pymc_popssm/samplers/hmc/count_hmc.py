@@ -229,6 +229,7 @@ class CountHMC(PopulationStep):
         n_updates = 1 if self.tune else self._n_updates
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
         rate = min(self._pilot.correction_rate, tuning.correction_rate)
+        rate = rate if self._evaluator.target.vectors else 1.0  # with no scores, nothing is rounded
         refreshes, n_tries = self._alone and rate < _POOR_CORRECTION, self._n_tries(rate)
         # A long trajectory is wasted if it is rejected. Nor can it help where other steps' moves
         # have widened the parameters' range.

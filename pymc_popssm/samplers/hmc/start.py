@@ -12,6 +12,7 @@ from pymc_popssm.samplers.shared.conditional import Vector
 #: A peak this far below another, in log units, is of no account.
 MINOR_PEAK = 25
 _PATIENCE = 4000  # tries without progress before the search for a possible path gives up
+_MOST_PROBES = 300  # parameters; the smallest arrays come first, and the largest are effects
 
 
 def _random_levels(evaluator: TargetEvaluator, rng: np.random.Generator) -> Vector:
@@ -92,6 +93,7 @@ def _even_units(evaluator: TargetEvaluator, position: Vector, n_parameters: int)
 
     The slope of a large covariate otherwise leaps to where its rate saturates, and stays there.
     """
+    n_parameters = min(n_parameters, _MOST_PROBES)
     units, gradient = np.ones(evaluator.target.n_smooth), evaluator.smooth(position)[1]
     for i in range(n_parameters):
         (moved := position.copy())[i] += 1e-5

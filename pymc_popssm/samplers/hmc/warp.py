@@ -46,10 +46,10 @@ class Warp:
         """The gradient of the log-density of u, from that of x."""
         centre, width, skew = self.table.T
         offset = straight[..., : len(skew)] - centre
-        radius = np.hypot(offset, width)
+        radius = np.sqrt(offset * offset + width * width)
         slope, pulled = 1 + skew * offset / radius, gradient.copy()
         pulled[..., : len(skew)] *= slope
-        pulled[..., : len(skew)] += skew * width**2 / (radius**3 * slope)
+        pulled[..., : len(skew)] += skew * width**2 / (radius * radius * radius * slope)
         return pulled
 
 
