@@ -13,6 +13,7 @@ from pymc.distributions.dist_math import betaln
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Add
 
 from pymc_popssm.compile.graphs import (
     Evaluator,
@@ -66,6 +67,20 @@ def _binomial_stand_in(y: Variable, n: Variable, p: Variable) -> Variable:
     tail = rest + pt.sqrt(missed * missed + 0.25) * log_miss
     tail -= pt.softplus(4 * (2 + mean - missed)) + pt.log1p(pt.sqr(mean * mean))
     return core + pt.softplus(tail - core)
+
+
+def _shifted(dist: Variable) -> tuple[Variable, Variable | None]:
+    """A binomial or Poisson draw and what is added to it; or else the whole, and None."""
+    draw, offset = dist, None
+    while draw.owner and isinstance(getattr(draw.owner.op, "scalar_op", None), Add):
+        random = [v for v in draw.owner.inputs if any(map(is_random, ancestors([v])))]
+        if len(random) != 1:
+            break
+        offset = sum(
+            (v for v in draw.owner.inputs if v not in random), 0 if offset is None else offset
+        )
+        [draw] = random
+    return (draw, offset) if family_of(draw) in (counts.Binomial, counts.Poisson) else (dist, None)
 
 
 class Survey:
@@ -162,15 +177,20 @@ class Survey:
 
     def _stand_in(self) -> Variable:
         """A log-density that stays finite where a smooth count strays below what was seen."""
-        family, y = family_of(self.dist), self.filled
+        (draw, offset), y, extra = _shifted(self.dist), self.filled, 0.0
+        family = family_of(draw)
+        if offset is not None:  # the draw's own share of the datum varies, and may stray below zero
+            y = soft_floor(y - offset + 0.5) - 0.5
+            extra = -4 * pt.sqr(self.filled - offset - y)
+            extra -= counts.log_gamma(y + 1) if family is counts.Poisson else 0.0
         if family is counts.Poisson:
-            [mu] = self.params
+            [mu] = draw.owner.op.dist_params(draw.owner)
             mu = soft_floor(100.0 * mu) / 100  # a rate may rightly be far below one animal
-            return self._masked(y * pt.log(mu) - mu)
+            return self._masked(y * pt.log(mu) - mu + extra)
         if family is counts.Binomial:
-            n, p = self.params
+            n, p = draw.owner.op.dist_params(draw.owner)
             outside = pt.sqr(pt.minimum(p, 0)) + pt.sqr(pt.maximum(p - 1, 0))
-            return self._masked(_binomial_stand_in(y, n, p) - 1e4 * outside)
+            return self._masked(_binomial_stand_in(y, n, p) - 1e4 * outside + extra)
         if self.counted is not None:
             variance = EXACT_VARIANCE if is_affine(self.counted, self.rows) else 1.0
             return self._masked(_log_normal(self.counted - y, variance))

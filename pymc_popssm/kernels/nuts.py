@@ -12,10 +12,12 @@ from pymc_popssm.kernels.jit import helper, inline_helper, kernel, run_program, 
 
 #: An energy error above this ends a trajectory as divergent.
 _MAX_ENERGY_ERROR = 1000.0
+#: A step over which the energy ranges further than this is cut into four, and then into sixteen.
+_ROUGH, _CUT, _FINEST = 4.0, 4, 16
 
 # A point on a trajectory is five rows of the workspace. The first two are all that a U-turn needs.
 _POSITION, _MOMENTUM, _VELOCITY, _GRADIENT, _ACCELERATION = range(5)
-_BACK, _FRONT, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 5, 10, 11, 12, 14
+_BACK, _FRONT, _SPARE, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 5, 10, 15, 16, 17, 19
 
 #: The entries of the report that `transition` fills.
 START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH, WORST_ERROR = range(8)
@@ -154,6 +156,12 @@ def _save(work: Any, source: int, target: int) -> None:
 
 
 @helper
+def _clone(work: Any, source: int, target: int) -> None:
+    for row in range(5):
+        _copy(work[source + row], work[target + row])
+
+
+@helper
 def _record(leaves: Any, index: int, log_weight: float, logp: float, position: Any) -> None:
     if len(leaves):
         leaf = leaves[index + len(leaves) if index < 0 else index]
@@ -194,6 +202,53 @@ def _leap(program: Any, warp: Any, metric: Any, step: float, work: Any, edge: in
     return logp, log_jacobian
 
 
+@helper
+def _in_parts(
+    program: Any, warp: Any, metric: Any, step: float, n: int, work: Any, edge: int, energy: float
+) -> tuple[float, float, bool]:
+    """A step in n parts: the log-density and the energy at its end, and whether it was smooth."""
+    logp, low, high = 0.0, energy, energy
+    for _ in range(n):
+        logp, log_jacobian = _leap(program, warp, metric, step / n, work, edge)
+        energy = 0.5 * _dot(work[edge + _MOMENTUM], work[edge + _VELOCITY]) - logp - log_jacobian
+        if not math.isfinite(energy):
+            return logp, energy, False
+        low, high = min(low, energy), max(high, energy)
+    return logp, energy, high - low <= _ROUGH
+
+
+@helper
+def _advance(
+    program: Any,
+    warp: Any,
+    metric: Any,
+    step: float,
+    work: Any,
+    edge: int,
+    energy: float,
+    refines: bool,
+) -> tuple[float, float, bool]:
+    """Step an edge in the fewest parts that are smooth (Bou-Rabee, Carpenter, Kleppe and Liu 2025).
+
+    Returns the log-density, the energy, and whether the step back would have as many parts. If it
+    would not, the trajectory must end before this step, to stay reversible.
+    """
+    if refines:
+        _clone(work, edge, _SPARE)
+    n = 1
+    logp, reached, is_smooth = _in_parts(program, warp, metric, step, n, work, edge, energy)
+    while refines and not is_smooth and n < _FINEST:
+        _clone(work, _SPARE, edge)
+        n *= _CUT
+        logp, reached, is_smooth = _in_parts(program, warp, metric, step, n, work, edge, energy)
+    while n > 1 and math.isfinite(reached):
+        _clone(work, edge, _SPARE)
+        n //= _CUT
+        if _in_parts(program, warp, metric, -step, n, work, _SPARE, reached)[2]:
+            return logp, reached, False
+    return logp, reached, True
+
+
 @kernel
 def transition(
     program: Any,
@@ -203,6 +258,7 @@ def transition(
     step_size: float,
     min_depth: int,
     max_depth: int,
+    refines: bool,
     normals: Any,
     uniforms: Any,
     work: Any,
@@ -215,12 +271,14 @@ def transition(
     log-density and then its gradient. ``metric`` is (scale, support, basis, variances).
     ``uniforms`` holds ``2**max_depth + 2 * max_depth`` numbers.
     A tree ends once it has ``2**min_depth`` points and holds a U-turn anywhere.
+    With ``refines``, a rough step is taken in parts.
     If ``leaves`` has ``2**max_depth`` rows, row i is left with the point that lies i steps from the
     start, where i may be negative: its log-weight in the tree, its log-density and its position.
     """
     start_energy = _start(program, position, warp, metric, normals, work, report)
-    for row in range(5):
-        _copy(work[_BACK + row], work[_FRONT + row])
+    _clone(work, _BACK, _FRONT)
+    energy = other_energy = start_energy  # of the edge that last grew, and of the other
+    last_edge = _FRONT
 
     weight, acceptance, n_steps, depth = 1.0, 0.0, 0, 0
     stopped = turned = diverged = False
@@ -232,20 +290,25 @@ def transition(
     while depth < max_depth and not stopped:
         direction = 1.0 if uniforms[2 * depth] < 0.5 else -1.0
         edge, far_edge = (_FRONT, _BACK) if direction > 0 else (_BACK, _FRONT)
-        q, p, v = work[edge + _POSITION], work[edge + _MOMENTUM], work[edge + _VELOCITY]
+        q = work[edge + _POSITION]
         end = LATEST if direction > 0 else EARLIEST
         _save(work, edge, _OLD_EDGE)
+        if edge != last_edge:
+            energy, other_energy, last_edge = other_energy, energy, edge
         new_weight = candidate_logp = candidate_error = candidate_index = 0.0
         for leaf in range(1 << depth):
-            logp, log_jacobian = _leap(program, warp, metric, direction * step_size, work, edge)
-            n_steps += 1
-
-            error = 0.5 * _dot(p, v) - logp - log_jacobian - start_energy
+            logp, energy, reverses = _advance(
+                program, warp, metric, direction * step_size, work, edge, energy, refines
+            )
+            n_steps, error = n_steps + 1, energy - start_energy
             if not abs(error) <= abs(report[LARGEST_ERROR]):
                 report[LARGEST_ERROR] = math.inf if math.isnan(error) else error
             if not -math.inf < error < _MAX_ENERGY_ERROR:
                 stopped = diverged = True
                 report[WORST_ERROR] = _MAX_ENERGY_ERROR
+                break
+            if not reverses:
+                stopped = True
                 break
             report[WORST_ERROR] = max(report[WORST_ERROR], error)
             index = report[end] + direction * (leaf + 1)

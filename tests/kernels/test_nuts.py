@@ -8,8 +8,11 @@ from pymc_popssm.kernels import nuts
 from pymc_popssm.samplers.hmc.warp import Warp
 
 
-@pytest.mark.parametrize(("step_size", "min_depth"), [(0.15, 0), (0.7, 0), (0.5, 4)])
-def test_a_transition_is_reversible_and_keeps_its_target(step_size, min_depth):
+@pytest.mark.parametrize(
+    ("step_size", "min_depth", "refines"),
+    [(0.15, 0, False), (0.7, 0, False), (0.5, 4, False), (0.9, 3, True), (2.5, 0, True)],
+)
+def test_a_transition_is_reversible_and_keeps_its_target(step_size, min_depth, refines):
     x = pt.tensor(shape=(3,), dtype="float64")
     logp = (2 * x - pt.exp(x)).sum()  # logarithms of Gamma(2) variables
     workspace = Workspace(Program([x], [logp, pt.grad(logp, x)], [(3,)]))
@@ -30,7 +33,7 @@ def test_a_transition_is_reversible_and_keeps_its_target(step_size, min_depth):
     for position in after:
         noise = rng.normal(size=3), rng.random(2**6 + 12)
         nuts.transition(
-            program, position, warp.table, metric, step_size, min_depth, 6, *noise, *memory
+            program, position, warp.table, metric, step_size, min_depth, 6, refines, *noise, *memory
         )
     after = warp.bend(after)
 

@@ -37,6 +37,8 @@ def observed(distribution, data, **options):
     [
         (pm.Poisson.dist, stats.poisson(N).logpmf),
         (lambda n: pm.Binomial.dist(n, 0.6), stats.binom(N, 0.6).logpmf),
+        (lambda n: pm.Binomial.dist(n, 0.6) + n // 5, stats.binom(N, 0.6, loc=N // 5).logpmf),
+        (lambda n: 3 + pm.Poisson.dist(n), stats.poisson(N, loc=3).logpmf),
         (lambda n: pm.NegativeBinomial.dist(n=n, p=0.4), stats.nbinom(N, 0.4).logpmf),
         (lambda n: pm.BetaBinomial.dist(n=n, alpha=3, beta=2), stats.betabinom(N, 3, 2).logpmf),
         (lambda n: pm.LogNormal.dist(pm.math.log(n), 0.3), stats.lognorm(0.3, scale=N).logpdf),

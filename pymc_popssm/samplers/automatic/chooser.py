@@ -39,6 +39,8 @@ _log = logging.getLogger("pymc.popssm")
 _FEW_PARAMETERS = 24
 #: Past this many gradients for an effective draw, a filter is worth compiling for a trial.
 _COSTLY = 600
+#: Past this many, even local moves that mix slowly do better than CountHMC and particles in turn.
+_HOPELESS = 8000
 #: Summing out is tried sooner, as a pilot flatters CountHMC where a few counts have hard limits.
 _WORTH_SUMMING = 250
 #: With more data than this, PyTensor compiles a model of m-arrays or histories sooner than we do.
@@ -177,9 +179,13 @@ class _Chooser:
     def _summed(self) -> tuple[BlockedStep, str] | None:
         return None if self._jumpy else self._small_counts(only_sites=False).summed()
 
-    def _local(self, near: Point | None = None) -> tuple[BlockedStep, str] | None:
+    def _local(
+        self, near: Point | None = None, even_if_slow: bool = True
+    ) -> tuple[BlockedStep, str] | None:
         """``near`` is a possible point, which spares local moves from mending one."""
-        return None if self._jumpy else self._small_counts(only_sites=False, near=near).local()
+        if self._jumpy:
+            return None
+        return self._small_counts(only_sites=False, near=near).local(even_if_slow)
 
     def _with_particles(self, hmc: Candidate, trial: Trial, why: str) -> tuple[BlockedStep, str]:
         small = not trial.suits
@@ -193,7 +199,8 @@ class _Chooser:
             pmmh = None
         # Local moves that cannot mend a path by themselves are only a last resort.
         near = None if trial.cost < np.inf else trial.point
-        if small and (pmmh is None or not alone) and (choice := self._local(near)):
+        has_no_rival = alone or trial.cost > _HOPELESS
+        if small and (pmmh is None or not alone) and (choice := self._local(near, has_no_rival)):
             return choice
         if pmmh is None and (self._jumpy or alone):
             hmc = self._count_hmc(self._vars) if self._jumpy else hmc

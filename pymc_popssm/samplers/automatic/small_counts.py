@@ -132,8 +132,9 @@ class SmallCounts:
             return (hmc.step, why) if hmc.trial().suits else None
         return None
 
-    def local(self) -> Choice | None:
-        if (pilot := self._local_pilot) is None:
+    def local(self, even_if_slow: bool = True) -> Choice | None:
+        pilot = self._local_pilot
+        if pilot is None or (pilot.rounds > _SLOW_MIXING and not even_if_slow):
             return None
         return (pilot.cycle, "many counts are small, and cannot be cheaply summed out")
 

@@ -1,92 +1,120 @@
-"""Look for mass that tempering has missed, by incremental mixtures (Raftery and Bao 2010).
+"""Look for modes that tempering has missed, by climbing from many starts.
 
-A mode that rises only near the end of tempering holds no particle when it matters. But a wide
-importance sample strays into it now and then, with a huge weight. Each round adds a component
-around the heaviest draw, until no draw stands out.
+A mode that rises only near the end of tempering holds no particle when it matters. But its slopes
+reach far, so a climb finds it.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp, softmax
-from scipy.stats import multivariate_t
+import scipy.optimize
+from scipy.special import softmax
 
+from pymc_popssm.kernels.threads import one_thread
 from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.mixture import Mixture
 from pymc_popssm.samplers.shared.student import Student
-from pymc_popssm.samplers.shared.tempered_particles import systematic
 
-#: The search ends when no draw has had this share of the weight for so many rounds.
-_STANDS_OUT, _CALM_ROUNDS, _MOST_ROUNDS = 0.03, 24, 80
-#: A component is fitted to the nearest of the heaviest draws, and leans on the first covariance.
-_N_HEAVY, _N_NEAR, _PRIOR_DRAWS = 400, 60, 40
+#: The search ends when so many climbs in a row have found no new mode with this share of the mass.
+_PATIENCE, _MATTERS, _MOST_CLIMBS = 50, 0.03, 150
+#: The range of the starts' spread, in the sds of what is known.
+_SPREADS = 1.5, 4.0
+#: A peak this far below the highest, in log units, is of no account.
+_MINOR_PEAK = 12.0
+#: A climb ends within this squared distance of a known mode, in that mode's sds.
+_SAME_MODE = 3.0
+#: A mode's t distribution is this much wider than its curvature says, as most modes are skewed.
+_WIDENING = 1.15
 
 
 @dataclasses.dataclass
 class Exploration:
-    """``points`` cover all that was found, and favour what was hard to find. ``doubt`` is the
-    largest share that one draw had in the last rounds, which is about what may still be missing."""
+    """``is_rare`` marks the mixture's parts that only one climb found."""
 
-    points: Vector
-    log_evidence: float
-    doubt: float
+    mixture: Mixture
+    is_rare: np.ndarray
 
-
-class _Sample:
-    """Draws from a growing mixture, in coordinates that make the first fit standard."""
-
-    def __init__(self, log_density: Callable[[Vector], Vector], size: int) -> None:
-        self._log_density = log_density
-        self._components: list[tuple[int, Any]] = []
-        self.points, self._target, self._mixture = np.empty((0, size)), np.empty(0), np.empty(0)
-
-    def add(self, component: Any, n: int, rng: np.random.Generator) -> None:
-        def log_count(points: Vector, count: int, each: Any) -> Vector:
-            return math.log(count) + each.logpdf(points)
-
-        new = component.rvs(n, random_state=rng).reshape(n, -1)
-        self._components.append((n, component))
-        if len(self.points):
-            self._mixture = np.logaddexp(self._mixture, log_count(self.points, n, component))
-        at_new = logsumexp([log_count(new, *pair) for pair in self._components], axis=0)
-        self._mixture = np.append(self._mixture, at_new)
-        self._target = np.append(self._target, self._log_density(new))
-        self.points = np.concatenate([self.points, new])
-
-    @property
-    def log_weights(self) -> Vector:
-        return np.where(self._target < math.inf, self._target - self._mixture, -math.inf)
+    def doubt(self, points: Vector) -> float:
+        """The share of a posterior that lies in rare modes, which is about the share that no climb
+        found (Good 1953)."""
+        return float(self.is_rare[self.mixture.nearest(points)].mean())
 
 
-def _around_heaviest(points: Vector, weights: Vector) -> Any:
-    """In many dimensions all draws are far apart, so nearness is that of their directions."""
-    heavy = np.argsort(-weights)[:_N_HEAVY]
-    directions = points[heavy] / np.linalg.norm(points[heavy], axis=1, keepdims=True)
-    near = heavy[np.argsort(-directions @ directions[0], kind="stable")[:_N_NEAR]]
-    shares = np.minimum(weights[near], 3 * np.sort(weights[near])[-2] + 1e-300)
-    shares /= shares.sum()
-    offsets, n = points[near] - (mean := shares @ points[near]), 1 / (shares @ shares)
-    spread = n * (shares * offsets.T) @ offsets + _PRIOR_DRAWS * np.eye(len(mean))
-    return multivariate_t(mean, spread / (n + _PRIOR_DRAWS), df=12)
+@dataclasses.dataclass
+class _Mode:
+    peak: Vector
+    height: float
+    axes: Vector
+    sds: Vector
+    n_found: int = 1
+
+    def holds(self, point: Vector) -> bool:
+        return bool(np.square((point - self.peak) @ self.axes / self.sds).sum() < _SAME_MODE)
+
+
+def _measured(log_density: Callable[[Vector], Vector], peak: Vector, step: float = 0.1) -> _Mode:
+    size, steps = len(peak), step * np.eye(len(peak))
+    i, j = np.triu_indices(size)
+    heights = log_density(peak + np.concatenate([0 * steps[:1], steps, steps[i] + steps[j]]))
+    top, ones, both = heights[0], heights[1 : 1 + size], heights[1 + size :]
+    curvature = np.zeros((size, size))
+    curvature[j, i] = np.nan_to_num((ones[i] + ones[j] - both - top) / step**2, posinf=0, neginf=0)
+    values, axes = np.linalg.eigh(curvature)
+    return _Mode(peak, top, axes, abs(values).clip(0.1, None) ** -0.5)
+
+
+def _climb(
+    log_density: Callable[[Vector], Vector], start: Vector, modes: list[_Mode]
+) -> tuple[Vector, float]:
+    probes = 1e-5 * np.eye(len(start) + 1, len(start), -1)
+
+    def objective(x: Vector) -> tuple[float, Vector]:
+        if not np.isfinite(heights := log_density(x + probes)).all():
+            return 1e12, np.zeros(len(x))
+        return -heights[0], (heights[0] - heights[1:]) / 1e-5
+
+    def stop_at_known(x: Vector) -> None:
+        if any(mode.holds(x) for mode in modes):
+            raise StopIteration
+
+    options = {"maxfun": 100, "gtol": 0.03, "maxcor": 30, "maxls": 8}
+    end = scipy.optimize.minimize(
+        objective, start, jac=True, method="L-BFGS-B", callback=stop_at_known, options=options
+    )
+    return end.x, -end.fun
 
 
 def explore(
-    log_density: Callable[[Vector], Vector], start: Vector, n: int, rng: np.random.Generator
-) -> Exploration:
-    """From draws of the part that is known, with ``n`` new ones in each round."""
-    fit, size = Student(start), start.shape[1]
-    sample = _Sample(lambda z: log_density(fit.unstandardised(z)) + fit.log_volume, size)
-    for variance, degrees in ((1.0, 12), (1.5, 5)):
-        sample.add(multivariate_t(np.zeros(size), variance, df=degrees), 3 * n, rng)
-    largest: list[float] = []
-    while True:
-        largest.append((weights := softmax(sample.log_weights)).max())
-        doubt = max(largest[-_CALM_ROUNDS:])
-        if len(largest) >= (_CALM_ROUNDS if doubt < _STANDS_OUT else _MOST_ROUNDS):
+    log_density: Callable[[Vector], Vector], known: Vector, rng: np.random.Generator
+) -> Exploration | None:
+    """From draws of the part that is known. All lengths are in the scales of those draws."""
+    fit, idle = Student(known), 0
+    modes: list[_Mode] = []
+
+    def standard(z: Vector) -> Vector:
+        return log_density(fit.unstandardised(z))
+
+    def masses() -> Vector:
+        return softmax([mode.height + np.log(mode.sds).sum() for mode in modes])
+
+    for i in range(_MOST_CLIMBS):
+        spread = rng.uniform(*_SPREADS) if i else 0.0
+        with one_thread():
+            peak, height = _climb(standard, spread * rng.standard_normal(fit.size), modes)
+        idle += 1
+        if same := [mode for mode in modes if mode.holds(peak)]:
+            same[0].n_found += 1
+        elif height > max((mode.height - _MINOR_PEAK for mode in modes), default=-1e12):
+            modes.append(_measured(standard, peak))
+            idle *= masses()[-1] < _MATTERS
+        if idle == _PATIENCE:
             break
-        sample.add(_around_heaviest(sample.points, weights), n, rng)
-    chosen = rng.permutation(systematic(0.75 * sample.log_weights, 8 * n, rng))
-    points = fit.unstandardised(sample.points[chosen])
-    return Exploration(points, float(logsumexp(sample.log_weights)), float(doubt))
+    if not modes:
+        return None
+    pairs = [(mode, mass) for mode, mass in zip(modes, masses(), strict=True) if mass > 1e-3]
+    parts = [fit.within(mode.peak, mode.axes, _WIDENING * mode.sds) for mode, _ in pairs]
+    return Exploration(
+        Mixture(fit, parts, np.array([mass for _, mass in pairs])),
+        np.array([mode.n_found == 1 for mode, _ in pairs]),
+    )

@@ -6,8 +6,9 @@ tempers from that distribution with that filter, and gives the draws and the evi
 ends far from where it began, it counts as more scouting and is made again.
 
 Where the scout finds that a Kalman filter is close to the particle filter, both passes reach the
-exact posterior by way of the approximate one. A scout that mixes poorly there may have missed a
-mode, so it searches for more. The second pass then crosses to the bridge with a crowd of particles.
+exact posterior by way of the approximate one. A scout that mixes poorly there, or meets regimes, may
+have missed a mode, so it searches for more. The second pass then starts from a mixture over the
+modes. It crosses to the bridge with a crowd of particles, and twice: the first time refits the mixture.
 
 Small counts are summed out. The scout does so within windows that it widens as it would enlarge a
 filter, and the second pass widens them for every particle.
@@ -28,6 +29,7 @@ from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
 from pymc_popssm.samplers.filters.scoring import TermEvaluator
 from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.mixture import Mixture
 from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.shared.tempered_particles import (
     COUNTS,
@@ -39,7 +41,7 @@ from pymc_popssm.samplers.shared.tempered_particles import (
 )
 
 _MAX_PARTICLES, _MAX_STEPS = 8192, 2000
-_N_KALMAN_FILTERS, _CROWD = 16, 4
+_N_KALMAN_FILTERS, _CROWD = 16, 2
 _LONGEST_BRIDGE = 4  # steps
 #: Shares of the usual budget for moves: up to the Kalman filter's posterior, and on from there.
 _ONTO_BRIDGE, _OFF_BRIDGE = 0.2, 0.1
@@ -85,7 +87,7 @@ class TemperingRun:
         self._temperature, self._n_filters, self._n_fits = 0.0, 0, 0
         self._windows: dict[int, Any] | None = None
         self._explored: Exploration | None = None
-        self._has_stalled, self._doubt = False, 0.0
+        self._may_hide_modes = False
 
     @property
     def progress(self) -> tuple[float, str]:
@@ -100,7 +102,8 @@ class TemperingRun:
     @property
     def _crowd(self) -> int:
         """The particles for each draw, on the way to the bridge."""
-        return _CROWD if self._explored and self._bridges and not self._scouting else 1
+        from_modes = self._explored and self._bridges and self.options.importance_stage
+        return _CROWD if from_modes and not self._scouting else 1
 
     def step(self, scorer: TermEvaluator) -> None:
         programs, estimator = scorer.model.exact, scorer.estimator
@@ -129,13 +132,14 @@ class TemperingRun:
                 self._begin(scorer, None)
         if self._temperature == 1:
             self._legs, self._temperature, self._n_in_leg = self._legs[1:], 0.0, 0
-        if not self._legs and (self._scouting or self._missed(scorer)):
+        is_rehearsal = self._crowd > 1 and self._n_fits == 1 and len(self._legs) == 1
+        if is_rehearsal or (not self._legs and (self._scouting or self._missed(scorer))):
             self._end_scouting(scorer)
         elif not self._legs:
             self._finish(scorer)
         self._settings = scorer.estimator.settings
 
-    def _begin(self, scorer: TermEvaluator, reference: Student | None) -> None:
+    def _begin(self, scorer: TermEvaluator, reference: Student | Mixture | None) -> None:
         options, rng = self.options, self._rng
         count = int(max(options.draws // 4, 10 * scorer.n, 50) if self._scouting else options.draws)
         count *= self._crowd
@@ -167,10 +171,7 @@ class TemperingRun:
         if self._temperature == 0 and end[KALMAN]:
             particles.estimate(scorer, KALMAN, rng)
         elif self._temperature == 0 and end[COUNTS]:
-            if self._explored and self._crowd > 1:
-                particles.keep(np.arange(0, len(particles.states), self._crowd))
-                shortfall = max(self._explored.log_evidence - particles.log_evidence, 0)
-                self._doubt = math.hypot(self._explored.doubt, shortfall)
+            particles.keep(np.arange(0, len(particles.states), self._crowd))
             self._first_estimates(scorer, bool(start[KALMAN]))
         gain = particles.gain(start, end)
         self._n_steps, self._n_in_leg = self._n_steps + 1, self._n_in_leg + 1
@@ -205,9 +206,10 @@ class TemperingRun:
         # A scout's last step off a bridge only shows that the bridge is sound.
         if not (self._scouting and start[KALMAN] and self._temperature == 1):
             has_mixed = particles.mutate(scorer, powers, self._memory(), rng, self._effort())
-            self._has_stalled |= bool(self._bridges and end[KALMAN] and scorer.n) and not has_mixed
-            if self._scouting and end[KALMAN] and self._temperature == 1 and self._has_stalled:
-                self._explore(scorer)
+            if self._scouting and self._bridges and end[KALMAN] and scorer.n:
+                self._may_hide_modes |= bool(scorer.estimator.regimes) or not has_mixed
+                if self._temperature == 1 and self._may_hide_modes:
+                    self._explore(scorer)
         return True
 
     def _explore(self, scorer: TermEvaluator) -> None:
@@ -217,8 +219,7 @@ class TemperingRun:
             total[live] += scorer.kalman(parameters[live], self._rng)
             return total
 
-        known, n = self._particles.states[:, : scorer.n], max(int(self.options.draws), 200)
-        self._explored = explore(log_density, known, n, self._rng)
+        self._explored = explore(log_density, self._particles.states[:, : scorer.n], self._rng)
 
     def _effort(self) -> float:
         """On a bridge, modes are left to the search and the weights, not to many moves."""
@@ -297,7 +298,7 @@ class TemperingRun:
         """Whether the second pass ended far from its t distribution. The scout must then have
         lagged behind its target, and weights from a fit that misses the posterior are too low."""
         particles = self._particles
-        if particles.reference is None or not self.options.importance_stage or self._crowd > 1:
+        if not isinstance(particles.reference, Student) or not self.options.importance_stage:
             return False
         shift = particles.states[:, : scorer.n].mean(axis=0) - particles.reference.mean
         distance = float(particles.reference.squared_length(shift[None])[0])
@@ -312,14 +313,16 @@ class TemperingRun:
             self._tune_filter(scorer, 1.0, 0.0)
         self._scouting, self._n_fits = False, self._n_fits + 1
         self._n_filters += self._particles.n_filters
-        fit = Student(
-            self._explored.points if self._explored and self._bridges else states[:, : scorer.n]
-        )
+        fit: Student | Mixture = Student(points := states[:, : scorer.n])
+        if self._explored and self._crowd > 1:
+            fit = self._explored.mixture
+            fit = fit.refitted(points) if self._n_fits > 1 else fit
         self._begin(scorer, fit if self.options.importance_stage else None)
 
     def _finish(self, scorer: TermEvaluator) -> None:
         estimator, rng = scorer.estimator, self._rng
         states, n_particles = scorer.rounded(self._particles.states), estimator.settings.n_particles
+        doubt = self._explored.doubt(states[:, : scorer.n]) if self._explored else 0.0
         if self.options.linear_gaussian and estimator.runners:
             n_particles = self.options.n_particles or _N_KALMAN_FILTERS
             estimator.settings = FilterSettings(LANES)
@@ -334,9 +337,7 @@ class TemperingRun:
                 "log_marginal_likelihood": self._particles.log_evidence,
                 # Families are nearly independent, so their shares of the error add in square
                 # (Chan and Lai 2013).
-                "log_marginal_likelihood_error": math.hypot(
-                    *self._particles.influence, self._doubt
-                ),
+                "log_marginal_likelihood_error": math.hypot(*self._particles.influence, doubt),
                 "n_temperatures": self._n_steps,
                 "n_particles": int(n_particles)
                 * (self._has_particles(scorer) or not estimator.exact),

@@ -266,8 +266,8 @@ class CountHMC(PopulationStep):
         }
 
     def _propose(self, step_size: float, reach: float) -> Vector:
-        chain = self._chain
-        return chain.trajectory(chain.position, self._tuning.metric, step_size, self.rng, reach)
+        chain, metric = self._chain, self._tuning.metric
+        return chain.trajectory(chain.position, metric, step_size, self.rng, reach, not self.tune)
 
     def _n_tries(self, correction_rate: float) -> int:
         """More of them pay, the longer the trajectory and the poorer the correction."""

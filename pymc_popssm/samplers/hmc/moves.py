@@ -43,11 +43,13 @@ class ChainState:
         step_size: float,
         rng: np.random.Generator,
         reach: float | None = None,
+        refines: bool = False,
     ) -> Vector:
         """Where one NUTS transition on the smooth density leads. ``report`` describes it.
 
         It lasts for at least half an orbit of this ``reach``, which is by default the metric's. The
-        many scores would turn it back sooner than the slowest parameter.
+        many scores would turn it back sooner than the slowest parameter. With ``refines``, rough
+        steps are taken in parts; warm-up does without, as it must see them to shorten the step.
         """
         steps = 1.15 * math.pi * (metric.reach if reach is None else reach) / step_size
         end, size = metric.warp.straighten(start), len(metric.scale)
@@ -59,6 +61,7 @@ class ChainState:
             step_size,
             max(min(math.ceil(math.log2(max(steps, 1.0))), self.max_depth - 2), 0),
             self.max_depth,
+            refines,
             rng.standard_normal(size),
             rng.random(2**self.max_depth + 2 * self.max_depth),
             self._work,

@@ -90,6 +90,17 @@ def _effective(families: np.ndarray) -> tuple[float, int]:
     return len(families) ** 2 / float(sizes @ sizes), len(sizes)
 
 
+def _family_error(draws: np.ndarray, family: np.ndarray) -> np.ndarray:
+    """The error of a mean, from the covariance of draws that share a first particle (Chan and Lai
+    2013). Where one batch outweighs the rest, its families still show an error."""
+    offsets = draws.reshape(n := len(family), *draws.shape[2:]).astype(float)
+    sums, shares = np.zeros((family.max() + 1, *draws.shape[2:])), np.bincount(family) / n
+    with np.errstate(all="ignore"):
+        np.add.at(sums, family, offsets := offsets - offsets.mean(axis=0))
+        pairs = np.square(sums).sum(axis=0) - np.square(offsets).sum(axis=0)
+        return np.sqrt(pairs.clip(0) / (1 - shares @ shares)) / n
+
+
 def _exact_start(
     model: SequentialModel, design: LiuWestSettings, rng: np.random.Generator
 ) -> _ExactStart | None:
@@ -154,7 +165,7 @@ class _PooledBatches:
         evidence = earlier[0] + logsumexp(self._log_evidence, axis=0) - math.log(n_batches)
         shares = softmax(self._log_evidence[:, -1])
         stats["batch_weight"] = "batch", shares
-        effective, n_ancestors = _effective(np.column_stack([batches, founders]))
+        effective, n_ancestors = _effective(families := np.column_stack([batches, founders]))
         spread = float(shares.std(ddof=1)) * math.sqrt(n_batches)
         stats.attrs = {
             "log_evidence": float(evidence[-1]),
@@ -181,9 +192,17 @@ class _PooledBatches:
             "sampler": "liu_west",
             "approximation": "none" if is_exact else "kernel smoothing",
         }
-        errors = labelled(model, self._errors(shares))
+        errors = self._errors(shares)
+        if not is_exact:
+            family = np.unique(families[order], axis=0, return_inverse=True)[1].ravel()
+            errors = {k: np.fmax(v, _family_error(posterior[k], family)) for k, v in errors.items()}
         return inference_data(
-            model, posterior, attrs, sample_stats=stats, filtered=filtered, monte_carlo_error=errors
+            model,
+            posterior,
+            attrs,
+            sample_stats=stats,
+            filtered=filtered,
+            monte_carlo_error=labelled(model, errors),
         )
 
     def _errors(self, shares: np.ndarray) -> dict[str, np.ndarray]:
@@ -276,7 +295,7 @@ def sample_liu_west(
     InferenceData or DataTree
         As from ``pm.sample``, with two more groups. ``filtered`` has the posterior, the log
         evidence and the number of distinct ancestors after each year. ``monte_carlo_error`` has the
-        between-batch error of each posterior mean. ``sample_stats`` has the attributes
+        error of each posterior mean. ``sample_stats`` has the attributes
         ``log_evidence``, ``log_evidence_error``, ``n_ancestors`` and ``effective_ancestors``.
     """
     if n_particles is None:

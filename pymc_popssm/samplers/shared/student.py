@@ -1,5 +1,6 @@
 """A multivariate t distribution fitted to particles, and proposals that leave it unchanged."""
 
+import copy
 import math
 from collections.abc import Iterator
 
@@ -54,6 +55,19 @@ class Student:
     def unstandardised(self, scores: Vector) -> Vector:
         return self.mean + scores @ self._root.T
 
+    def within(self, centre: Vector, axes: Vector, scales: Vector) -> "Student":
+        """One with this centre, and these scales along these axes, in this one's standard units."""
+        other = copy.copy(self)
+        other.mean, other.log_volume = (
+            self.unstandardised(centre),
+            self.log_volume + np.log(scales).sum(),
+        )
+        other._root, other._whitener = (
+            self._root @ axes * scales,
+            (axes / scales).T @ self._whitener,
+        )
+        return other
+
     def noise(self, n: int, rng: np.random.Generator) -> Vector:
         return rng.standard_normal((n, self.size)) @ self._root.T
 
@@ -73,12 +87,16 @@ class Student:
         return self.mean + kept[:, None] * offsets + spread[:, None] * self.noise(len(points), rng)
 
 
-def cross_fits(points: Vector) -> Iterator[tuple[NDArray[np.int64], Student]]:
-    """Consecutive folds of the points, each with a fit to the others as they then are.
+def folds(points: Vector) -> Iterator[tuple[NDArray[np.int64], Vector]]:
+    """Consecutive folds of the points, each with the others as they then are.
 
     A proposal that is fitted to a particle's own family favours it, which biases the move.
-    Resampling keeps families together, so a fold's fit is nearly free of its own.
+    Resampling keeps families together, so a fit to the other folds is nearly free of it.
     """
     for fold in np.array_split(np.arange(len(points)), 4):
         others = np.delete(np.arange(len(points)), fold)
-        yield fold, Student(points[others[:: 1 + len(others) // 8000]])
+        yield fold, points[others[:: 1 + len(others) // 8000]]
+
+
+def cross_fits(points: Vector) -> Iterator[tuple[NDArray[np.int64], Student]]:
+    return ((fold, Student(others)) for fold, others in folds(points))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.mixture import Mixture
 from pymc_popssm.samplers.shared.student import Student, cross_fits
 
 REFERENCE, PRIOR, OTHER_DATA, KALMAN, COUNTS = range(5)
@@ -62,7 +63,9 @@ class TemperedParticles:
     """Equally weighted states. ``reference`` is the density that they were drawn from, unless
     that is the prior."""
 
-    def __init__(self, scorer: Terms, parameters: Vector, reference: Student | None) -> None:
+    def __init__(
+        self, scorer: Terms, parameters: Vector, reference: Student | Mixture | None
+    ) -> None:
         self.reference = reference
         self.states = scorer.with_paths(parameters)
         self.terms = self._cheap_terms(scorer, self.states)
@@ -130,10 +133,11 @@ class TemperedParticles:
             return columns / (columns.std(axis=0) + 1e-300)
 
         start, n = summaries(), len(self.states)
+        fits = self.reference.cross_fits if isinstance(self.reference, Mixture) else cross_fits
         budget = effort * n * (_BUDGET + scorer.n / 4)
         while budget > 0:
             self._record *= 0.6
-            for fold, fit in cross_fits(self.states[:, : scorer.n]):
+            for fold, fit in fits(self.states[:, : scorer.n]):
                 budget -= self._move(scorer, fold, fit, powers, rng)
             if (start * summaries()).mean(axis=0).max() < memory + 1 / math.sqrt(n):
                 return True
@@ -149,7 +153,7 @@ class TemperedParticles:
         self,
         scorer: Terms,
         fold: NDArray[np.int64],
-        fit: Student,
+        fit: Student | Mixture,
         powers: Vector,
         rng: np.random.Generator,
     ) -> float:

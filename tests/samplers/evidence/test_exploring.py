@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 from pymc_popssm.samplers.evidence.exploring import explore
+from pymc_popssm.samplers.shared.mixture import Mixture
+from pymc_popssm.samplers.shared.student import Student
 
 SIZE = 8
 
@@ -18,7 +20,25 @@ def test_a_mode_that_the_start_lacks_is_found(seed, share):
         near, far = (stats.norm.logpdf(x, mean).sum(axis=1) for mean in (0, centre))
         return np.logaddexp(np.log1p(-share) + near, np.log(share) + far)
 
-    found = explore(log_density, rng.standard_normal((250, SIZE)), 1000, rng)
-    assert found.log_evidence == pytest.approx(0, abs=0.05)
-    assert found.doubt < 0.03
-    assert ((found.points @ centre > 26).mean() > 0.3) == (share > 0.5)
+    found = explore(log_density, rng.standard_normal((250, SIZE)), rng)
+    draws = found.mixture.draw(20_000, rng)
+    weights = np.exp(log_density(draws) - found.mixture.log_density(draws))
+    assert weights.mean() == pytest.approx(1, abs=0.05)
+    assert weights @ (draws @ centre > 26) / weights.sum() == pytest.approx(share, abs=0.02)
+    assert found.doubt(draws) < 0.03
+
+
+@pytest.mark.parametrize("size", [1.0, 0.5])
+def test_a_mixture_has_the_density_of_its_draws_and_its_step_keeps_it(size):
+    rng = np.random.default_rng(1)
+    points = rng.standard_normal((400, 1))
+    parts = [Student(points - 2), Student(points / 3 + 2)]
+    mixture, grid = (
+        Mixture(Student(3 * points), parts, np.array([0.8, 0.2])),
+        np.arange(-80, 80, 0.002),
+    )
+    cdf = np.exp(mixture.log_density(grid[:, None])).cumsum() * 0.002
+    assert cdf[-1] == pytest.approx(1)
+    draws = mixture.draw(20_000, rng)
+    for each in (draws, mixture.step(draws, np.full(len(draws), size), rng)):
+        assert stats.kstest(each[:, 0], lambda x: np.interp(x, grid, cdf)).pvalue > 0.001

@@ -36,8 +36,13 @@ def fit(model, draws=14_000, step=None, **options):
             marks=pytest.mark.slow,
         ),
         ([7, 9, 3], lambda n: pm.Binomial.dist(n, 0.85), lambda y: stats.binom.pmf(y, K, 0.85)),
+        (
+            [9, 11, 4],
+            lambda n: pm.Binomial.dist(n, 0.7) + n // 3,
+            lambda y: stats.binom.pmf(y - K // 3, K, 0.7),
+        ),
     ],
-    ids=["near extinction", "precise survey", "hard lower bound"],
+    ids=["near extinction", "precise survey", "hard lower bound", "a draw plus a count"],
 )
 def test_one_stage(data, observation, density):
     model, _ = one_stage(data, observation)

@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_popssm as ps
+from pymc_popssm.samplers.liu_west.liu_west import _family_error
 from tests.helpers import enumerate_posterior, smooth_exactly, years
 from tests.small_populations import (
     PRIOR,
@@ -155,6 +156,14 @@ def test_the_error_of_a_continued_run_includes_that_of_its_start():
     assert 0.4 < idata.monte_carlo_error["a_x"][0] / sampling_error < 2.5
     errors = [each.sample_stats.attrs["log_evidence_error"] for each in (start, idata)]
     assert errors[0] < errors[1]
+
+
+def test_the_error_from_families_is_the_spread_of_the_mean():
+    rng, family = np.random.default_rng(1), np.repeat(np.arange(12), np.arange(12) * 10 + 45)
+    shared = rng.standard_normal((12, 3000))[family]
+    draws = shared + rng.standard_normal(shared.shape)
+    errors = _family_error(draws.reshape(2, 600, -1), family)
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(shared.mean(axis=0).std(), rel=0.05)
 
 
 def drifting(data, step, error, prior_sd):
