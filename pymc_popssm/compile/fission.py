@@ -1,9 +1,9 @@
 """Take out of a loop whatever need not wait for its last pass, and do that for all passes at once.
 
-A year of a small population is a long chain of scalar operations, on which a processor mostly waits.
-Yet little of it is carried from year to year: a survey's density is not, nor is any slope in a
-gradient's backward pass. Those statements get a last axis for the passes, which suits vector
-instructions. They go before the loop if they read nothing that is carried, and otherwise after it.
+A pass over a few numbers is a long chain of scalar operations, on which a processor mostly waits.
+Yet little of it may be carried from pass to pass: in a gradient's backward loop, no slope is. The
+other statements get a last axis for the passes, which suits vector instructions. They go before the
+loop if they read nothing that is carried, and otherwise after it.
 """
 
 import collections

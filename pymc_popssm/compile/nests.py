@@ -24,8 +24,8 @@ _PASS_COST, _CALL_COST, _INLINE_COST, _STALL_COST = 4, 60, 25, 60
 @dataclasses.dataclass(frozen=True)
 class Nest:
     """The loops take ``shape`` with ``axis`` innermost, ``width`` entries of it in each pass. If
-    that leaves a remainder, the last pass overlaps the one before. With ``sums_inside``, the last of
-    the other axes goes further in still, as every sum of the nest is along it."""
+    that leaves a remainder, the last pass overlaps the one before. With ``sums_inside``, the last
+    of the other axes goes further in still, as every sum of the nest is along it."""
 
     shape: tuple[int, ...]
     axis: int

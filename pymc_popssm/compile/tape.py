@@ -96,8 +96,11 @@ class Tape:
 
     def blocks(self, addresses: Addresses) -> list[int]:
         """The first address of each block that the addresses touch."""
-        if addresses.size == 1:
-            return [self._starts[bisect.bisect_right(self._starts, addresses.item()) - 1]]
+        if 0 < addresses.size <= 64:  # most are, and Python is then quicker than NumPy
+            listed = addresses.ravel().tolist()
+            start = self._starts[bisect.bisect_right(self._starts, max(listed)) - 1]
+            if start <= min(listed):
+                return [start]
         remaining, found = without_broadcast(addresses).ravel(), []
         while remaining.size:
             found.append(self._starts[bisect.bisect_right(self._starts, int(remaining.max())) - 1])

@@ -6,7 +6,6 @@ from pymc_popssm.kernels.jit import helper
 from pymc_popssm.kernels.quantiles import BINOMIAL, beta_form, upper_edge
 from pymc_popssm.kernels.special import log_ndtr, ndtri, ndtri_exp
 
-
 #: Within this many sds, a normal's tail needs no logarithm, and is several times quicker without.
 _FAR = 15.0
 

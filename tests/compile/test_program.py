@@ -178,7 +178,8 @@ def test_a_loop_that_is_split_gives_what_the_whole_loop_does(length, exact, monk
     arguments = [s, v, m], outputs, list(map(np.shape, values)), exact
     split = Program(*arguments)
     monkeypatch.setattr(programs, "split_loops", lambda *_: None)
-    assert split.size > (whole := Program(*arguments)).size
+    whole = Program(*arguments)
+    assert split.size > whole.size
     for found, expected in zip(split(*values), whole(*values), strict=True):
         np.testing.assert_allclose(
             found, expected, rtol=1e-10 * (not exact), atol=1e-12 * (not exact)

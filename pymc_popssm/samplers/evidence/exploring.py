@@ -101,7 +101,7 @@ def explore(
     for i in range(_MOST_CLIMBS):
         spread = rng.uniform(*_SPREADS) if i else 0.0
         with one_thread():
-            peak, height = _climb(standard, spread * rng.standard_normal(fit.size), modes)
+            peak, height = _climb(standard, rng.normal(0, spread, [fit.size]), modes)
         idle += 1
         if same := [mode for mode in modes if mode.holds(peak)]:
             same[0].n_found += 1

@@ -6,9 +6,9 @@ tempers from that distribution with that filter, and gives the draws and the evi
 ends far from where it began, it counts as more scouting and is made again.
 
 Where the scout finds that a Kalman filter is close to the particle filter, both passes reach the
-exact posterior by way of the approximate one. A scout that mixes poorly there, or meets regimes, may
-have missed a mode, so it searches for more. The second pass then starts from a mixture over the
-modes. It crosses to the bridge with a crowd of particles, and twice: the first time refits the mixture.
+exact posterior by way of the approximate one. A scout that mixes poorly there, or meets regimes,
+may have missed a mode, so it searches for more. The second pass then starts from a mixture over the
+modes. It crosses to the bridge with a crowd of particles, after a rehearsal that refits that.
 
 Small counts are summed out. The scout does so within windows that it widens as it would enlarge a
 filter, and the second pass widens them for every particle.
