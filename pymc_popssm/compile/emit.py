@@ -57,6 +57,7 @@ class Emitter:
         self._known: dict[str, str] = {}  # the arithmetic of addresses in this basic block
         #: The index of each enclosing loop of the present nest, after that of a serial loop.
         self._indices: list[str] = []
+        self._nest = Nest((1,), 0, 1)
         self._phases(self._schedule.phases, counter="0")
         self.text = self._module()
 

@@ -153,6 +153,8 @@ class Tuning:
         wanted = max(wanted, min(spread, 32 / self.n_steps))
         if wanted > (affordable := _CHEAP_DRAW / self.n_steps / work):
             wanted = max(affordable, wanted / (2.5 if affordable > 0.5 else 4) + 0.4)
+        elif wanted > 1.25 and affordable > 100:  # the estimate is rough, and an update nearly free
+            wanted = max(wanted, 2)
         wanted = min(wanted, _DEAREST_DRAW // (self.n_steps * max(work, 1)))
         return int(np.clip(round(wanted), 1, np.clip(256 / self.n_steps, 1, 12)))
 
