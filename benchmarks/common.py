@@ -21,6 +21,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples" / "casebook"
 CASES = ["elk", "grouse", "cormorant", "bats", "swallow", "hoopoe", "catbird", "kestrel"]
 sys.path.append(str(EXAMPLES))
 
+SEEDS = range(1, 6)
 SEAL_PARAMETERS = ["alpha", "phi_ad", "phi_j", "gamma_dd", "gamma_dist", "beta", "psi"]
 
 
@@ -60,6 +61,11 @@ def worst_mixing(draws):
 
 def report(label, ess, r_hat, seconds):
     print(f"{label:28} {seconds:6.1f} s  ESS {ess:7.1f}  R-hat {r_hat:.3f}  {ess / seconds:.4g}/s")
+
+
+def summary(values, digits=".3g"):
+    """The median and the range."""
+    return "{:{d}} ({:{d}} to {:{d}})".format(*np.quantile(values, [0.5, 0, 1]), d=digits)
 
 
 def fit_rate(label, model, names, seed, **options):

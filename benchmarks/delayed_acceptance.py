@@ -1,6 +1,7 @@
 """PMMH's gain from delayed acceptance, in worst-parameter bulk ESS per CPU second."""
 
-from common import fit_rate
+import numpy as np
+from common import SEEDS, fit_rate, summary
 from integrated import data_arguments, load, parameter_names
 
 import pymc_popssm as ps
@@ -13,7 +14,8 @@ if __name__ == "__main__":
         for delayed in (True, False):
             step = ps.PMMH(model=model, delayed_acceptance=delayed)
             label = f"{name}, delayed={delayed}"
-            idata, rate = fit_rate(label, model, parameter_names(model), 1, step=step)
-            print(f"  filters a proposal: {float(idata.sample_stats['filter_rate'].mean()):.2f}")
-            rates.append(rate)
-        print(f"{name}: gain {rates[0] / rates[1]:.2f}")
+            runs = [fit_rate(label, model, parameter_names(model), s, step=step) for s in SEEDS]
+            filters = np.mean([idata.sample_stats["filter_rate"] for idata, _ in runs])
+            rates.append([rate for _, rate in runs])
+            print(f"  {summary(rates[-1])} a second; {filters:.2f} filters a proposal")
+        print(f"{name}: gain {np.median(rates[0]) / np.median(rates[1]):.2f}")

@@ -10,19 +10,30 @@ from integrated import EXAMPLES, data_arguments, load, parameter_names
 
 import pymc_popssm as ps
 
-PAPER_HOURS = {"constant": 29, "regime": 32}
+#: The herons' productivity, and the paper's CPU hours for a run.
+HERONS = {
+    "constant": ({"productivity": "constant"}, 29),
+    "two": ({"productivity": "regime", "n_levels": 2}, 32),
+    "three": ({"productivity": "regime", "n_levels": 3}, None),
+    "four": ({"productivity": "regime", "n_levels": 4}, None),
+}
 
 
-def against_the_paper(kind, folder):
+def against_the_paper(kind, folder, n_runs):
     data = EXAMPLES["herons"]["read"](folder) if folder else load("herons", None)[1]
+    options, hours = HERONS[kind]
     with clock() as seconds:
-        model = ps.models.grey_heron(*data, productivity=kind)
-        stats = ps.sample_smc(model=model, cores=1, random_seed=1, progressbar=False).sample_stats
-    runs = stats["log_marginal_likelihood"].values
+        model = ps.models.grey_heron(*data, **options)
+        idata = ps.sample_smc(model=model, chains=n_runs, random_seed=1, progressbar=False)
+    runs, errors = (
+        idata.sample_stats[f"log_marginal_likelihood{k}"].values for k in ("", "_error")
+    )
+    each = seconds[0] / n_runs
     print(
-        f"herons, {kind}: mean of four runs {runs.mean():.2f}, sd {runs.std(ddof=1):.2f}; "
-        f"{seconds[0]:.0f} s with compiling, {3600 * PAPER_HOURS[kind] / seconds[0]:,.0f} times "
-        "less than the paper's one run"
+        f"herons, {kind}: mean {runs.mean():.2f}, sd {runs.std(ddof=1):.3f}, mean reported error "
+        f"{errors.mean():.3f}; {each:.1f} CPU s a run, with compiling"
+        + (f"; {3600 * hours / each:,.0f} times less than the paper's" if hours else ""),
+        flush=True,
     )
 
 
@@ -60,12 +71,13 @@ def tempering_gain(folder, repeats):
 
 if __name__ == "__main__":
     parser = data_arguments(__doc__)
-    parts = [*PAPER_HOURS, "tempering"]
+    parts = [*HERONS, "tempering"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--repeats", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=12, help="of each heron model")
     arguments = parser.parse_args()
     for part in arguments.parts:
         if part == "tempering":
             tempering_gain(arguments.data, arguments.repeats)
         else:
-            against_the_paper(part, arguments.data)
+            against_the_paper(part, arguments.data, arguments.runs)

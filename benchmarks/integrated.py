@@ -1,4 +1,4 @@
-"""The owl, heron and hoopoe models for the benchmarks, on real or simulated data."""
+"""The owl, heron, hoopoe and fishery models for the benchmarks, on real or simulated data."""
 
 import argparse
 import runpy
@@ -32,6 +32,12 @@ def load(name, folder):
     }[name]
     data = EXAMPLES[name]["read"](folder) if folder else simulate()
     return build(*data), data
+
+
+def fishery(folder, stock, kind):
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "fisheries.py"))
+    data = example["series"](ps.read_table(Path(folder, f"{stock}.csv")))
+    return getattr(ps.models, kind)(*data, **example["YELLOWFIN"] if "deriso" in kind else {})
 
 
 def parameter_names(model):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import fit_rate, report, run_jags_for, wall_clock, worst_mixing
+from common import SEEDS, fit_rate, report, run_jags_for, summary, wall_clock, worst_mixing
 
 import pymc_popssm as ps
 
@@ -31,7 +31,7 @@ def against_jags(seconds):
         model = ps.models.jolly_seber(complete_data=complete)
         step = ps.JollySeberGibbs(model=model, updates_per_draw=10) if complete else None
         fit_rate("(compiling)", model, names, 0, step=step, draws=20, tune=20)
-        rates[label] = fit_rate(label, model, names, 1, step=step)[1]
+        rates[label] = np.array([fit_rate(label, model, names, s, step=step)[1] for s in SEEDS])
 
     y = np.pad(histories_with(ps.models.meadow_voles()), [(0, 306), (0, 0)])
     alive = np.maximum.accumulate(y, axis=1) * np.maximum.accumulate(y[:, ::-1], axis=1)[:, ::-1]
@@ -44,7 +44,7 @@ def against_jags(seconds):
     ess, r_hat = worst_mixing(nodes.values())
     report("JAGS", ess, r_hat, taken)
     for label, rate in rates.items():
-        print(f"{label}: ratio to JAGS {rate * taken / ess:.0f}")
+        print(f"{label}: ratio to JAGS {summary(rate * taken / ess)}")
 
 
 def many_animals():

@@ -17,12 +17,12 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import everyday
+import integrated
 import marked_studies
 import numpy as np
 import pymc as pm
 import site_studies
 from common import CASES, clock, worst_mixing
-from integrated import parameter_names
 from whole_process import REGRESSION
 
 import pymc_popssm as ps
@@ -55,9 +55,8 @@ def build(name, arguments):
     function, *options = name.split(":")
     if function in CASES:
         return importlib.import_module(function).build(Path(arguments.data), *map(int, options))
-    [module] = [
-        each for each in (everyday, site_studies, marked_studies) if hasattr(each, function)
-    ]
+    modules = everyday, site_studies, marked_studies, integrated
+    [module] = [each for each in modules if hasattr(each, function)]
     is_simulated = module is everyday or function in site_studies.SIMULATED
     return getattr(module, function)(arguments.size if is_simulated else arguments.data, *options)
 
@@ -67,7 +66,7 @@ def fit(name, arguments, seed):
     model = build(name, arguments)
     with clock() as seconds:
         idata = pm.sample(model=model, chains=2, cores=1, random_seed=seed, quiet=True)
-    mixing = worst_mixing(idata.posterior[name].values for name in parameter_names(model))
+    mixing = worst_mixing(idata.posterior[n].values for n in integrated.parameter_names(model))
     return seconds[0], *mixing, float(np.mean(idata.sample_stats.get("diverging", 0)))
 
 

@@ -4,48 +4,35 @@ own.
 The peers of the first two are the rates that Newman et al. (2009) report.
 """
 
+import functools
+
 import numpy as np
 import pymc as pm
-from common import clock, fit_rate, load_pups, peak_megabytes, seal_arguments
+from common import clock, fit_rate, load_pups, seal_arguments, summary
 
 import pymc_popssm as ps
 
 PAPER_SWEEPS, PAPER_PARTICLES = 69, 460
 
 
-def sweeps(model):
+def sweeps(model, seed):
     step = ps.models.grey_seal_steps(model, sweeps_per_draw=20)
+    options = {"chains": 1, "quiet": True, "compute_convergence_checks": False}
     with clock() as seconds:
-        idata = pm.sample(
-            600,
-            tune=20,
-            chains=1,
-            step=step,
-            model=model,
-            quiet=True,
-            compute_convergence_checks=False,
-        )
-    rate = 20 * 620 / seconds[0]
-    accepted = float(idata.sample_stats["state_acceptance"].mean())
-    print(
-        f"{rate:.0f} sweeps a second, {rate / PAPER_SWEEPS:.1f} times the paper's; "
-        f"{accepted:.1%} accepted"
-    )
+        idata = pm.sample(200, tune=20, step=step, model=model, random_seed=seed, **options)
+    print(f"{float(idata.sample_stats['state_acceptance'].mean()):.1%} accepted")
+    return 20 * 220 / seconds[0], PAPER_SWEEPS
 
 
-def particles(model, n_particles):
+def particles(model, n_particles, seed):
     with clock() as seconds:
         ps.sample_liu_west(
-            n_particles, plain=True, model=model, cores=1, random_seed=1, progressbar=False
+            n_particles, plain=True, model=model, cores=1, random_seed=seed, progressbar=False
         )
-    rate = n_particles / seconds[0]
-    print(
-        f"{rate:,.0f} particles a second with compiling, {rate / PAPER_PARTICLES:.0f} times the "
-        f"paper's; peak {peak_megabytes():.0f} MB"
-    )
+    return n_particles / seconds[0], PAPER_PARTICLES
 
 
-def chained_binomials():
+def chained_binomials(seed):
     """A cohort that thins out over ten years, each counted with a known detection."""
     rng, sizes = np.random.default_rng(1), [9000]
     for _ in range(9):
@@ -60,17 +47,21 @@ def chained_binomials():
             "pm.Metropolis": pm.Metropolis(),
         }
     names = [v.name for v in counts]
-    ours, theirs = (
-        fit_rate(k, model, names, 1, step=step, draws=5000)[1] for k, step in steps.items()
-    )
-    print(f"Ratio to pm.Metropolis: {ours / theirs:.0f}")
+    return [fit_rate(k, model, names, seed, step=step, draws=5000)[1] for k, step in steps.items()]
 
 
 if __name__ == "__main__":
     parser = seal_arguments(__doc__)
-    parser.add_argument("--particles", type=int, default=1_000_000)
+    parser.add_argument("--particles", type=int, default=400_000)
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     seals = ps.models.grey_seal(load_pups(arguments))
-    sweeps(seals)
-    chained_binomials()
-    particles(seals, arguments.particles)
+    measures = {
+        "sweeps": functools.partial(sweeps, seals),
+        "particles": functools.partial(particles, seals, arguments.particles),
+        "ESS on chained binomials": chained_binomials,
+    }
+    for label, measure in measures.items():
+        ours, peer = np.transpose([measure(1 + i) for i in range(arguments.repeats)])
+        print(f"{label} a second: {summary(ours, '.0f')}; the peer {summary(peer)}; ", end="")
+        print(f"ratio {np.median(ours) / np.median(peer):.1f}", flush=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_popssm.compile.elementary import literal
 from pymc_popssm.compile.instructions import Instructions, symbol_name
-from pymc_popssm.compile.nests import Nest, may_reorder, plan, step_along
+from pymc_popssm.compile.nests import Nest, in_lanes, may_reorder, plan, step_along
 from pymc_popssm.compile.schedule import (
     FusedLoop,
     Phase,
@@ -151,7 +151,7 @@ class Emitter:
 
     def _fused(self, fused: FusedLoop, counter: str) -> None:
         if self.lanes > 1:
-            self._nest = nest = Nest((*fused.shape, self.lanes), len(fused.shape), self.lanes)
+            self._nest = nest = in_lanes(fused, self.lanes)
         else:
             self._nest = nest = plan(fused, self._tape, self._schedule.stored, self._exact)
         lengths = list(nest.shape)

@@ -71,6 +71,13 @@ def _arrangements(shape: tuple[int, ...]) -> Iterator[Nest]:
         yield Nest((*shape[:axis], math.prod(shape[axis:])), axis, 1)
 
 
+def in_lanes(fused: FusedLoop, lanes: int) -> Nest:
+    """For a program in which every address holds a vector."""
+    sums = [s.out for s in fused.statements if s.accumulate]
+    inside = bool(sums and fused.shape) and all(step_along(out) == 0 for out in sums)
+    return Nest((*fused.shape, lanes), len(fused.shape), lanes, inside)
+
+
 def plan(fused: FusedLoop, tape: Tape, stored: set[int], exact: bool) -> Nest:
     statements, shape = fused.statements, fused.shape or (1,)
     plain = Nest(shape, len(shape) - 1, 1)

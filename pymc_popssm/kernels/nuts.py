@@ -12,8 +12,10 @@ from pymc_popssm.kernels.jit import helper, inline_helper, kernel, run_program, 
 
 #: An energy error above this ends a trajectory as divergent.
 _MAX_ENERGY_ERROR = 1000.0
-#: A step over which the energy ranges further than this is cut into four, and then into sixteen.
-_ROUGH, _CUT, _FINEST = 4.0, 4, 16
+#: A step over which the energy ranges further than this is cut into four, up to four times.
+_ROUGH, _CUT, _FINEST = 4.0, 4, 256
+#: A step that changes the energy by less than this is idle: it could have been much longer.
+_IDLE = 1e-3
 
 # A point on a trajectory is five rows of the workspace. The first two are all that a U-turn needs.
 _POSITION, _MOMENTUM, _VELOCITY, _GRADIENT, _ACCELERATION = range(5)
@@ -21,10 +23,10 @@ _BACK, _FRONT, _SPARE, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 5, 10, 15, 1
 
 #: The entries of the report that `transition` fills.
 START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH, WORST_ERROR = range(8)
-#: These two follow: the tree's ends, in steps from the start.
-EARLIEST, LATEST = range(8, 10)
+#: These follow: the tree's ends, in steps from the start, and the share of idle steps.
+EARLIEST, LATEST, IDLE_SHARE = range(8, 11)
 #: And these, for diagnostics: the point that was picked has an energy error, and a place.
-START_ENERGY, END_ERROR, END_INDEX, LARGEST_ERROR, REPORT_SIZE = range(10, 15)
+START_ENERGY, END_ERROR, END_INDEX, LARGEST_ERROR, REPORT_SIZE = range(11, 16)
 
 
 def workspace_rows(max_depth: int) -> int:
@@ -280,7 +282,7 @@ def transition(
     energy = other_energy = start_energy  # of the edge that last grew, and of the other
     last_edge = _FRONT
 
-    weight, acceptance, n_steps, depth = 1.0, 0.0, 0, 0
+    weight, acceptance, n_steps, n_idle, depth = 1.0, 0.0, 0, 0, 0
     stopped = turned = diverged = False
     report[WORST_ERROR] = report[EARLIEST] = report[LATEST] = 0.0
     report[START_ENERGY] = start_energy
@@ -297,10 +299,11 @@ def transition(
             energy, other_energy, last_edge = other_energy, energy, edge
         new_weight = candidate_logp = candidate_error = candidate_index = 0.0
         for leaf in range(1 << depth):
-            logp, energy, reverses = _advance(
+            logp, reached, reverses = _advance(
                 program, warp, metric, direction * step_size, work, edge, energy, refines
             )
-            n_steps, error = n_steps + 1, energy - start_energy
+            n_idle += abs(reached - energy) < _IDLE
+            n_steps, energy, error = n_steps + 1, reached, reached - start_energy
             if not abs(error) <= abs(report[LARGEST_ERROR]):
                 report[LARGEST_ERROR] = math.inf if math.isnan(error) else error
             if not -math.inf < error < _MAX_ENERGY_ERROR:
@@ -354,6 +357,7 @@ def transition(
 
     report[ACCEPTANCE], report[N_STEPS], report[DEPTH] = acceptance / n_steps, n_steps, depth
     report[DIVERGED], report[HIT_MAX_DEPTH] = diverged, not stopped
+    report[IDLE_SHARE] = n_idle / n_steps
 
 
 @kernel

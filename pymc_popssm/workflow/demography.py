@@ -26,7 +26,8 @@ def _slopes(year: ExpectedYear) -> RowProgram:
         mapping = dict(zip(symbols, split(rows[0], [v.type.shape for v in symbols]), strict=True))
         return [], [pt.specify_shape(joined(year.graphs(mapping)), size)]
 
-    slopes = linearise(expected, state, 1e-5 * (abs(state) + 1e-3), size)[1]
+    steps = 1e-5 * (abs(state) + 1e-3)
+    slopes = 0.5 * sum(linearise(expected, state, sign * steps, size)[1] for sign in (1, -1))
     return RowProgram(year.symbols, [pt.specify_shape(slopes, (size, size))])
 
 

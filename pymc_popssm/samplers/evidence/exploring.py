@@ -30,15 +30,19 @@ _WIDENING = 1.15
 
 @dataclasses.dataclass
 class Exploration:
-    """``is_rare`` marks the mixture's parts that only one climb found."""
+    """``n_found`` is the number of climbs that ended at each of the mixture's parts."""
 
     mixture: Mixture
-    is_rare: np.ndarray
+    n_found: np.ndarray
 
     def doubt(self, points: Vector) -> float:
-        """The share of a posterior that lies in rare modes, which is about the share that no climb
-        found (Good 1953)."""
-        return float(self.is_rare[self.mixture.nearest(points)].mean())
+        """The error in the log evidence from modes that no climb found.
+
+        Another search would miss a mode that was found n times with a chance of about exp(-n), and
+        lose its share of the posterior. This one is taken to have lost as much (Good 1953).
+        """
+        shares = np.bincount(self.mixture.nearest(points), None, len(self.n_found)) / len(points)
+        return float(np.sqrt(shares**2 @ np.exp(-self.n_found)))
 
 
 @dataclasses.dataclass
@@ -116,5 +120,5 @@ def explore(
     parts = [fit.within(mode.peak, mode.axes, _WIDENING * mode.sds) for mode, _ in pairs]
     return Exploration(
         Mixture(fit, parts, np.array([mass for _, mass in pairs])),
-        np.array([mode.n_found == 1 for mode, _ in pairs]),
+        np.array([mode.n_found for mode, _ in pairs]),
     )

@@ -98,8 +98,8 @@ class KalmanPrograms:
         centre = pt.concatenate([mean, pt.zeros(n_scores)])
         steps = pt.concatenate([_steps(mean, cov), pt.full(n_scores, 1e-3)])
         [predicted], slopes = linearise(advance, centre, steps, n + n_scores)
-        spread, seen = slopes[:, :n] @ cov @ slopes[:, :n].T, pt.zeros(())
-        spread += slopes[:, n:] @ slopes[:, n:].T if n_scores else 0.0
+        scaled = pt.concatenate([_inner(slopes[:, :n], cov), slopes[:, n:]], axis=1)
+        spread, seen = _inner(scaled, slopes), pt.zeros(())
         for stream in blocks.streams:
             predicted, spread, logp = self._update(stream, predicted, spread)
             seen += logp
@@ -160,14 +160,15 @@ class KalmanPrograms:
         datum = blocks.symbols(mean)[survey.datum].ravel()
         seen = ~pt.isnan(datum)
         slopes = pt.switch(seen[:, None], slopes, 0.0)
-        total = slopes @ cov @ slopes.T + pt.switch(seen[:, None] & seen, noise, np.eye(size))
+        across = _inner(slopes, cov)
+        total = _inner(across, slopes) + pt.switch(seen[:, None] & seen, noise, np.eye(size))
         gap = pt.switch(seen, datum - expected, 0.0)
         if size == 1:  # which lets the program have lanes
             root = pt.sqrt(total)
-            gain, surprise = slopes @ cov / root, gap / root[0]
+            gain, surprise = across / root, gap / root[0]
         else:
             root = pt.linalg.cholesky(total)
-            gain = pt.linalg.solve_triangular(root, slopes @ cov, lower=True)
+            gain = pt.linalg.solve_triangular(root, across, lower=True)
             surprise = pt.linalg.solve_triangular(root, gap, lower=True, b_ndim=1)
         logp = -0.5 * (surprise @ surprise + math.log(2 * math.pi) * seen.sum())
         return [mean + surprise @ gain, cov - gain.T @ gain, logp - pt.log(pt.diag(root)).sum()]
@@ -225,16 +226,20 @@ class KalmanRunner:
         return self._pins.outputs[0].copy(), log_weight
 
 
+def _inner(a: Variable, b: Variable) -> Variable:
+    """``a @ b.T``, as a sum along the last axis, which stays in registers."""
+    return (a[:, None] * b).sum(axis=2)
+
+
 def _steps(mean: Variable, cov: Variable) -> Variable:
     """For differences. A stage that is known, such as a regime, is not moved."""
     variance = pt.diag(cov)
-    return pt.switch(variance > 0, 1e-4 * (abs(mean) + pt.sqrt(variance)), 0.0)
+    return pt.switch(variance > 0, 1e-6 * (abs(mean) + pt.sqrt(variance)), 0.0)
 
 
 def linearise(body: Body, centre: Variable, steps: Variable, n: int) -> tuple[Tensors, Variable]:
-    """What the body emits at the centre, and the slopes of the first by central differences."""
-    signs = np.concatenate([np.zeros((1, n)), np.eye(n), -np.eye(n)])
-    points = pt.specify_shape(centre + signs * steps, signs.shape)
-    emitted = recur(body, [], [points], len(signs))[1]
-    change = (emitted[0][1 : n + 1] - emitted[0][n + 1 :]).T
-    return [v[0] for v in emitted], pt.switch(steps > 0, change / (2 * steps), 0.0)
+    """What the body emits at the centre, and the slopes of the first by forward differences."""
+    points = pt.specify_shape(centre + np.eye(n + 1, n, -1) * steps, (n + 1, n))
+    emitted = recur(body, [], [points], n + 1)[1]
+    change = (emitted[0][1:] - emitted[0][0]).T
+    return [v[0] for v in emitted], change * (1 / pt.switch(pt.eq(steps, 0), 1.0, steps))

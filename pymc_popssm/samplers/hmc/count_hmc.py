@@ -267,7 +267,8 @@ class CountHMC(PopulationStep):
 
     def _propose(self, step_size: float, reach: float) -> Vector:
         chain, metric = self._chain, self._tuning.metric
-        return chain.trajectory(chain.position, metric, step_size, self.rng, reach, not self.tune)
+        refines = not self.tune or self._tuning.step_size.needs_parts
+        return chain.trajectory(chain.position, metric, step_size, self.rng, reach, refines)
 
     def _n_tries(self, correction_rate: float) -> int:
         """More of them pay, the longer the trajectory and the poorer the correction."""

@@ -49,7 +49,7 @@ class ChainState:
 
         It lasts for at least half an orbit of this ``reach``, which is by default the metric's. The
         many scores would turn it back sooner than the slowest parameter. With ``refines``, rough
-        steps are taken in parts; warm-up does without, as it must see them to shorten the step.
+        steps are taken in parts.
         """
         steps = 1.15 * math.pi * (metric.reach if reach is None else reach) / step_size
         end, size = metric.warp.straighten(start), len(metric.scale)

@@ -74,7 +74,8 @@ def run_pilot(
     for i in range(n_warm + 60 if target.n_smooth else 0):
         if i % 4 == 0:
             visit(position)
-        position = chain.trajectory(position, tuning.metric, tuning.step_size.current, rng)
+        step_size, refines = tuning.step_size.current, tuning.step_size.needs_parts
+        position = chain.trajectory(position, tuning.metric, step_size, rng, refines=refines)
         if (
             tuning.learn(position, position[: target.n_parameters], chain.report, 1.0)
             and i < n_warm

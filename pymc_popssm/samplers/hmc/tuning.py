@@ -20,6 +20,8 @@ _N_ANCHORS = 6
 _CURVATURE_BUDGET = 3000
 # The share of trajectories whose energy may stray this far. Most of those do not go on to diverge.
 _WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
+#: While more than this share of steps are idle, the log step size rises at least at this rate.
+_MOSTLY_IDLE, _ESCAPE = 0.5, 0.1
 #: Past this many leapfrog steps times dimensions, a draw need be worth only part of a fresh one.
 _CHEAP_DRAW = 100_000
 #: And past this many it gets no further update, so that a fit ends in minutes and can be extended.
@@ -34,26 +36,36 @@ class StepSize:
 
     A trajectory that diverges, or nearly does, raises the ``caution``, and each calm one lowers it
     a little. It scales the rate of rejection that is aimed at by exp(-caution).
+
+    At a wall, such as the edge of a collapse, no step is short enough. So once most steps are idle,
+    the step size grows again, and the few rough ones are to be taken in parts.
     """
 
     def __init__(self, value: float, target: float, caution: float = 0.0) -> None:
-        self._rejection, self.caution = 1 - target, caution
+        self._rejection, self.caution, self._idle_share = 1 - target, caution, 0.0
         self.restart(value)
 
     def restart(self, value: float) -> None:
         self._log = self._log_average = math.log(value)
         self._count = 0
 
-    def update(self, acceptance: float, worst_error: float = 0.0) -> None:
+    def update(self, acceptance: float, worst_error: float = 0.0, idle_share: float = 0.0) -> None:
         self._count += 1
+        self._idle_share += 0.2 * (idle_share - self._idle_share)
         if self._count > 10:  # until then, the step size is still being found
             self.caution += 0.2 * ((worst_error > _WILD_ERROR) - _WILD_SHARE)
             self.caution = min(max(self.caution, 0.0), _MAX_CAUTION)
         rejection = self._rejection * math.exp(-self.caution)
         gain = 2.0 * math.exp(0.5 * self.caution) / (self._count + 1) ** 0.6
-        self._log += gain * (rejection - (1 - acceptance))
+        rise = rejection - (1 - acceptance)
+        self._log += gain * (max(rise, _ESCAPE) if self._idle_share > _MOSTLY_IDLE else rise)
         self._log = min(max(self._log, -20.0), 1.0)
         self._log_average += (self._log - self._log_average) * 3 / (self._count + 2)
+
+    @property
+    def needs_parts(self) -> bool:
+        """Otherwise warm-up takes rough steps whole, as it must see them to shorten the step."""
+        return self._idle_share > _MOSTLY_IDLE / 2
 
     @property
     def current(self) -> float:
@@ -103,7 +115,7 @@ class Tuning:
         if not math.isfinite(report[nuts.START_LOGP]):
             return False
         if report[nuts.DEPTH]:  # half an orbit ends where its error is least, and has no depth
-            self.step_size.update(report[nuts.ACCEPTANCE], report[nuts.WORST_ERROR])
+            self.step_size.update(*report[[nuts.ACCEPTANCE, nuts.WORST_ERROR, nuts.IDLE_SHARE]])
         self._steps.append(float(report[nuts.N_STEPS]))
         self._parameters.append(parameters.copy())
         self._in_window += 1
@@ -156,7 +168,8 @@ class Tuning:
         elif wanted > 1.25 and affordable > 100:  # the estimate is rough, and an update nearly free
             wanted = max(wanted, 2)
         wanted = min(wanted, _DEAREST_DRAW // (self.n_steps * max(work, 1)))
-        return int(np.clip(round(wanted), 1, np.clip(256 / self.n_steps, 1, 12)))
+        most_steps = max(256, _CHEAP_DRAW / 2 / max(work, 1))
+        return int(np.clip(round(wanted), 1, np.clip(most_steps / self.n_steps, 1, 12)))
 
 
 def _flat_tails(evaluator: TargetEvaluator, draws: Vector) -> Vector:

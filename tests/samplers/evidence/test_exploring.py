@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_popssm.samplers.evidence.exploring import explore
+from pymc_popssm.samplers.evidence.exploring import Exploration, explore
 from pymc_popssm.samplers.shared.mixture import Mixture
 from pymc_popssm.samplers.shared.student import Student
 
@@ -25,7 +25,7 @@ def test_a_mode_that_the_start_lacks_is_found(seed, share):
     weights = np.exp(log_density(draws) - found.mixture.log_density(draws))
     assert weights.mean() == pytest.approx(1, abs=0.05)
     assert weights @ (draws @ centre > 26) / weights.sum() == pytest.approx(share, abs=0.02)
-    assert found.doubt(draws) < 0.03
+    assert (found.n_found[found.mixture.nearest(draws)] == 1).mean() < 0.03
 
 
 @pytest.mark.parametrize("size", [1.0, 0.5])
@@ -42,3 +42,12 @@ def test_a_mixture_has_the_density_of_its_draws_and_its_step_keeps_it(size):
     draws = mixture.draw(20_000, rng)
     for each in (draws, mixture.step(draws, np.full(len(draws), size), rng)):
         assert stats.kstest(each[:, 0], lambda x: np.interp(x, grid, cdf)).pvalue > 0.001
+
+
+def test_the_doubt_is_large_when_much_of_the_posterior_was_found_by_luck():
+    rng = np.random.default_rng(1)
+    left, right = rng.normal(-9, 1, (600, 1)), rng.normal(9, 1, (400, 1))
+    both = np.concatenate([left, right])
+    mixture = Mixture(Student(both), [Student(left), Student(right)], np.array([0.6, 0.4]))
+    assert Exploration(mixture, np.array([30, 30])).doubt(both) < 1e-6
+    assert Exploration(mixture, np.array([30, 1])).doubt(both) == pytest.approx(0.4 / np.e**0.5)
