@@ -24,6 +24,8 @@ _SPREADS = 1.5, 4.0
 _MINOR_PEAK = 12.0
 #: A climb ends within this squared distance of a known mode, in that mode's sds.
 _SAME_MODE = 3.0
+#: Unless this many climbs end at one mode, the density is too rough to climb, as at a threshold.
+_RETURNS = 3
 #: A mode's t distribution is this much wider than its curvature says, as most modes are skewed.
 _WIDENING = 1.15
 
@@ -92,7 +94,8 @@ def _climb(
 def explore(
     log_density: Callable[[Vector], Vector], known: Vector, rng: np.random.Generator
 ) -> Exploration | None:
-    """From draws of the part that is known. All lengths are in the scales of those draws."""
+    """From draws of the part that is known. All lengths are in the scales of those draws. Returns
+    None if the climbs show nothing."""
     fit, idle = Student(known), 0
     modes: list[_Mode] = []
 
@@ -114,7 +117,7 @@ def explore(
             idle *= masses()[-1] < _MATTERS
         if idle == _PATIENCE:
             break
-    if not modes:
+    if all(mode.n_found < _RETURNS for mode in modes):
         return None
     pairs = [(mode, mass) for mode, mass in zip(modes, masses(), strict=True) if mass > 1e-3]
     parts = [fit.within(mode.peak, mode.axes, _WIDENING * mode.sds) for mode, _ in pairs]

@@ -43,8 +43,8 @@ from pymc_popssm.samplers.shared.tempered_particles import (
 _MAX_PARTICLES, _MAX_STEPS = 8192, 2000
 _N_KALMAN_FILTERS, _CROWD = 16, 2
 _LONGEST_BRIDGE = 4  # steps
-#: Shares of the usual budget for moves: up to the Kalman filter's posterior, and on from there.
-_ONTO_BRIDGE, _OFF_BRIDGE = 0.2, 0.1
+#: Shares of the usual budget for moves: up to a bridge that has regimes, and on from any bridge.
+_ONTO_REGIMES, _OFF_BRIDGE = 0.2, 0.1
 _FURTHEST_MISS = 1.0  # in squared scales of the t distribution, beyond Monte Carlo noise
 
 
@@ -205,7 +205,7 @@ class TemperingRun:
             )
         # A scout's last step off a bridge only shows that the bridge is sound.
         if not (self._scouting and start[KALMAN] and self._temperature == 1):
-            has_mixed = particles.mutate(scorer, powers, self._memory(), rng, self._effort())
+            has_mixed = particles.mutate(scorer, powers, self._memory(), rng, self._effort(scorer))
             if self._scouting and self._bridges and end[KALMAN] and scorer.n:
                 self._may_hide_modes |= bool(scorer.estimator.regimes) or not has_mixed
                 if self._temperature == 1 and self._may_hide_modes:
@@ -221,11 +221,14 @@ class TemperingRun:
 
         self._explored = explore(log_density, self._particles.states[:, : scorer.n], self._rng)
 
-    def _effort(self) -> float:
-        """On a bridge, modes are left to the search and the weights, not to many moves."""
-        if not self._bridges or not self._legs[0][1][KALMAN:].any():
+    def _effort(self, scorer: TermEvaluator) -> float:
+        """Where a bridge is dear, modes are left to the search and the weights, not to moves."""
+        end = self._legs[0][1]
+        if not self._bridges or not end[KALMAN:].any():
             return 1.0
-        return _OFF_BRIDGE if self._legs[0][1][COUNTS] else _ONTO_BRIDGE / self._crowd
+        if end[COUNTS]:
+            return _OFF_BRIDGE
+        return (_ONTO_REGIMES if scorer.estimator.regimes else 1.0) / self._crowd
 
     def _memory(self) -> float:
         """How strongly the particles may stay correlated with where they were."""

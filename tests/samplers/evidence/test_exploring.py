@@ -51,3 +51,12 @@ def test_the_doubt_is_large_when_much_of_the_posterior_was_found_by_luck():
     mixture = Mixture(Student(both), [Student(left), Student(right)], np.array([0.6, 0.4]))
     assert Exploration(mixture, np.array([30, 30])).doubt(both) < 1e-6
     assert Exploration(mixture, np.array([30, 1])).doubt(both) == pytest.approx(0.4 / np.e**0.5)
+
+
+def test_countless_small_peaks_are_not_taken_for_modes():
+    rng = np.random.default_rng(1)
+
+    def log_density(x):
+        return (np.cos(20 * x) - 0.5 * x**2).sum(axis=1)
+
+    assert explore(log_density, rng.standard_normal((250, SIZE)), rng) is None
