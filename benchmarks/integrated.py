@@ -8,7 +8,12 @@ import pymc_popssm as ps
 
 EXAMPLES = {
     name: runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{file}.py"))
-    for name, file in (("owls", "little_owls"), ("herons", "grey_herons"), ("hoopoes", "hoopoes"))
+    for name, file in (
+        ("owls", "little_owls"),
+        ("herons", "grey_herons"),
+        ("hoopoes", "hoopoes"),
+        ("fish", "fisheries"),
+    )
 }
 
 
@@ -35,7 +40,7 @@ def load(name, folder):
 
 
 def fishery(folder, stock, kind):
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "fisheries.py"))
+    example = EXAMPLES["fish"]
     data = example["series"](ps.read_table(Path(folder, f"{stock}.csv")))
     return getattr(ps.models, kind)(*data, **example["YELLOWFIN"] if "deriso" in kind else {})
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from common import (
     SEAL_PARAMETERS,
+    SEEDS,
     fit_rate,
     load_pups,
     report,
@@ -57,7 +58,7 @@ def main():
     model = ps.models.grey_seal(pups)
 
     idata, first = fit_rate("first call, compiling", model, SEAL_PARAMETERS, 0)
-    rates = [fit_rate("compiled", model, SEAL_PARAMETERS, seed)[1] for seed in range(1, 6)]
+    rates = [fit_rate("compiled", model, SEAL_PARAMETERS, seed)[1] for seed in SEEDS]
     fit_rate("compiled, 5,000 draws", model, SEAL_PARAMETERS, 6, draws=5000)
 
     posterior = idata.posterior

@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import site_studies
-from common import clock, peak_megabytes, worst_mixing
+from common import clock, peak_megabytes, summary, worst_mixing
 from integrated import parameter_names
 
 from pymc_popssm.samplers.automatic.chooser import AutomaticStep
@@ -29,7 +29,7 @@ def growth(name, what, larger):
     (small, large), ratios = np.median(times, axis=0), times[:, 1] / times[:, 0]
     print(
         f"{name}, ten times the {what}: {small:.2f} ms, {large:.2f} ms; over five seeds "
-        f"x{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})",
+        f"x{summary(ratios, '.1f')}",
         flush=True,
     )
 
