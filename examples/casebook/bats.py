@@ -36,20 +36,16 @@ def build(folder, variant=1):
         share, count_sd = pm.Beta("share", 289, 293), pm.Uniform("count_sd", 0.5, 20)
         rho_early = EARLY_BREEDING[variant]() if variant > 1 else None
 
-        def with_early_births(bats):
-            early = {} if variant == 1 else {"early": pm.Binomial.dist(bats[0, 1], rho_early)}
-            return {"n": bats} | early
-
         def transition(n, s, born):
             young = pt.stack([females := pm.Binomial.dist(born, share), born - females])
             before = pt.stack([young, n["n"][:, 0], n["n"][:, 1] + n["n"][:, 2]], axis=1)
-            return with_early_births(pm.Binomial.dist(before, s))
+            return {"n": pm.Binomial.dist(before, s)}
 
         def births(n, rho):
             late = pm.Binomial.dist(n["n"][0, 2], rho)
-            return late if variant == 1 else late + n["early"]
+            return late if variant == 1 else late + pm.Binomial.dist(n["n"][0, 1], rho_early)
 
-        first = with_early_births(pm.DiscreteUniform.dist(1, np.array([[50, 50, 100]] * 2)))
+        first = {"n": pm.DiscreteUniform.dist(1, np.array([[50, 50, 100]] * 2))}
         rates = {"s": s, "born": born[:-1]}
         colony = ps.Population(
             "bats", first, transition, inputs=rates, time="year", dims={"n": dims}

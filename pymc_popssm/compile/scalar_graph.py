@@ -23,6 +23,7 @@ from pymc_popssm import _compat
 from pymc_popssm.compile import indexing
 from pymc_popssm.compile.graphs import Evaluator, is_real, nodes_between, placeholder
 from pymc_popssm.compile.lowering import Known, Lowering, Value, numpy_index
+from pymc_popssm.compile.ops import KernelCall
 from pymc_popssm.compile.scalars import Unsupported
 from pymc_popssm.compile.tape import Addresses, Call, Statement, Tape
 from pymc_popssm.kernels.blocks import LANES
@@ -96,6 +97,9 @@ class _Recorder(Lowering):
 
     def node(self, node: Any, args: list[Value], wanted: Sequence[bool]) -> Sequence[Any]:
         op, tape = node.op, self.tape
+        if isinstance(op, KernelCall):
+            self.formulas[op.kernel] = op
+            return [tape.apply(op.kernel, *map(self.addresses, args))]
         if hasattr(op, "record"):
             return self._defer(node, args, "")
         if all(isinstance(arg, Known) for arg in args):

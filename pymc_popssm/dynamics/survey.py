@@ -13,7 +13,6 @@ from pymc.distributions.dist_math import betaln
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar import Add
 
 from pymc_popssm.compile.graphs import (
     Evaluator,
@@ -28,12 +27,11 @@ from pymc_popssm.compile.relax import relax, soft_floor
 from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.marginals import marginal_of
 from pymc_popssm.dynamics.records import Records
+from pymc_popssm.dynamics.summands import WIDENING, Summands
 from pymc_popssm.dynamics.tracing import is_affine
 
 #: The variance that stands in for a count with no error. The next count is eight sds away.
 EXACT_VARIANCE = 0.004
-#: A normal density with this variance is nowhere above one.
-WIDENING = 0.16
 
 
 def missed_moments(seen: Variable, p: Variable) -> tuple[Variable, Variable]:
@@ -67,20 +65,6 @@ def _binomial_stand_in(y: Variable, n: Variable, p: Variable) -> Variable:
     tail = rest + pt.sqrt(missed * missed + 0.25) * log_miss
     tail -= pt.softplus(4 * (2 + mean - missed)) + pt.log1p(pt.sqr(mean * mean))
     return core + pt.softplus(tail - core)
-
-
-def _shifted(dist: Variable) -> tuple[Variable, Variable | None]:
-    """A binomial or Poisson draw and what is added to it; or else the whole, and None."""
-    draw, offset = dist, None
-    while draw.owner and isinstance(getattr(draw.owner.op, "scalar_op", None), Add):
-        random = [v for v in draw.owner.inputs if any(map(is_random, ancestors([v])))]
-        if len(random) != 1:
-            break
-        offset = sum(
-            (v for v in draw.owner.inputs if v not in random), 0 if offset is None else offset
-        )
-        [draw] = random
-    return (draw, offset) if family_of(draw) in (counts.Binomial, counts.Poisson) else (dist, None)
 
 
 class Survey:
@@ -117,6 +101,7 @@ class Survey:
         self.filled = pt.switch(self.seen, disconnected_grad(self.datum), filler)
         #: A plausible value for each symbol.
         self.examples = examples | {self.datum: np.full(shape, filler)}
+        self.summands = Summands.of(dist, shape)
         self._logp = self._exact_logp()
         #: The count that the data equal, if they have no error.
         self.counted: Variable | None = None
@@ -155,11 +140,18 @@ class Survey:
             logp = marginal(self.filled, self.seen, *(p.astype("float64") for p in self.params))
         elif family in (counts.Poisson, counts.NegativeBinomial):
             logp = family(self.shape, *self.params).logp(self.filled)
+        elif self.summands and family is None:
+            offset = self.summands.offset
+            logp = self.summands.logp(self.filled if offset is None else self.filled - offset)
         else:
             try:
                 logp = pm.logp(self.dist, self.filled.astype(self.dist.dtype), warn_rvs=False)
             except NotImplementedError as error:
-                raise ValueError(f"Observation {self.name!r} has no density: {error}") from error
+                raise ValueError(
+                    f"Observation {self.name!r} has no density: {error} A sum of draws has one if "
+                    "it adds, with `+`, two binomials, or one and any Poissons. Make any other "
+                    "draws stages of the population."
+                ) from error
         is_univariate = logp.ndim == len(self.shape)
         [logp] = stabilised(
             [self._masked(logp)], Evaluator(self.examples) if is_univariate else None
@@ -177,18 +169,18 @@ class Survey:
 
     def _stand_in(self) -> Variable:
         """A log-density that stays finite where a smooth count strays below what was seen."""
-        (draw, offset), y, extra = _shifted(self.dist), self.filled, 0.0
-        family = family_of(draw)
-        if offset is not None:  # the draw's own share of the datum varies, and may stray below zero
+        (laws, offset), y, extra = self.summands or ([], None), self.filled, 0.0
+        if offset is not None:  # the draws' own share of the datum varies, and may stray below zero
             y = soft_floor(y - offset + 0.5) - 0.5
             extra = -4 * pt.sqr(self.filled - offset - y)
-            extra -= counts.log_gamma(y + 1) if family is counts.Poisson else 0.0
-        if family is counts.Poisson:
-            [mu] = draw.owner.op.dist_params(draw.owner)
-            mu = soft_floor(100.0 * mu) / 100  # a rate may rightly be far below one animal
+        if self.summands and len(laws) == 2:
+            return self._masked(self.summands.saddlepoint(y) + extra)
+        if laws and isinstance(laws[0], counts.Poisson):
+            mu = soft_floor(100.0 * laws[0].params[0]) / 100  # a rate may be far below one animal
+            extra -= 0.0 if offset is None else counts.log_gamma(y + 1)
             return self._masked(y * pt.log(mu) - mu + extra)
-        if family is counts.Binomial:
-            n, p = draw.owner.op.dist_params(draw.owner)
+        if laws:
+            n, p = laws[0].params
             outside = pt.sqr(pt.minimum(p, 0)) + pt.sqr(pt.maximum(p - 1, 0))
             return self._masked(_binomial_stand_in(y, n, p) - 1e4 * outside + extra)
         if self.counted is not None:

@@ -11,9 +11,9 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, nodes_between, rebuild, used
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.families import counts, family_of
+from pymc_popssm.dynamics.summands import WIDENING
 from pymc_popssm.dynamics.survey import (
     EXACT_VARIANCE,
-    WIDENING,
     FilteredSurvey,
     Survey,
     missed_moments,
@@ -70,7 +70,13 @@ def _moments(draw: Variable, shape: tuple[int, ...]) -> Moments | None:
     return family(shape, *node.op.dist_params(node)).moments()
 
 
-def _reading(survey: Survey) -> tuple[Variable, Variable, Variable] | None:
+def _of_count(mean: Variable, variance: Variable, y: Variable) -> tuple[Variable, ...]:
+    """A count's variance follows its mean, and the datum is a safer guess at that than a forecast.
+    A small count's likelihood has a long tail."""
+    return mean, y + 0.5, (y + 2) * (variance + 1e-9) / (mean + 1e-9)
+
+
+def _reading(survey: Survey) -> tuple[Variable, ...] | None:
     """The forecast, the datum and the variance, on the data's own scale or their logarithm's."""
     dist, y, family = survey.dist, survey.filled, family_of(survey.dist)
     if survey.counted is not None:
@@ -79,6 +85,9 @@ def _reading(survey: Survey) -> tuple[Variable, Variable, Variable] | None:
         return survey.params[0], pt.log(y), pt.sqr(survey.params[1])
     # Arithmetic on one draw, such as `n + 2 * pm.Normal.dist()`, is followed to first order.
     nodes: list[Apply] = [n for n in nodes_between((), [dist]) if is_random(n.outputs[-1])]
+    if len(nodes) > 1 and survey.summands:
+        (mean, variance), offset = survey.summands.moments(), survey.summands.offset
+        return _of_count(mean if offset is None else mean + offset, variance, y)
     if len(nodes) != 1 or (moments := _moments(draw := nodes[0].outputs[-1], survey.shape)) is None:
         return None
     mean, variance = moments
@@ -87,9 +96,7 @@ def _reading(survey: Survey) -> tuple[Variable, Variable, Variable] | None:
         return at[0], y, pt.sqr(at[1] - at[0])
     if is_real(dist) or family is counts.DiscreteUniform:
         return mean, y, variance
-    # A count's variance follows its mean, and the datum is a safer guess at that than a forecast.
-    # A small count's likelihood has a long tail.
-    return mean, y + 0.5, (y + 2) * (variance + 1e-9) / (mean + 1e-9)
+    return _of_count(mean, variance, y)
 
 
 def _straightest_link(forecast: Variable, stream: FilteredSurvey) -> str:

@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import joined, rebuild, split
-from pymc_popssm.compile.ops import KernelCall
 from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.families.base import phi
 from pymc_popssm.dynamics.network.nodes import Group, Places, PlainYear, Summand
+from pymc_popssm.dynamics.summands import given_sum
 from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.kernels import sums
 
@@ -24,27 +24,6 @@ CODES: dict[type[Family], float] = {
     counts.DiscreteUniform: sums.UNIFORM,
     counts.Categorical: sums.TABLE,
 }
-
-
-def _slopes_of_law(
-    code: Variable, a: Variable, b: Variable, x: Variable, digamma: Any
-) -> list[Any]:
-    def ratio(count: Variable, scale: Variable) -> Variable:
-        return pt.switch(count > 0, count / scale, 0.0)
-
-    is_poisson, is_binomial = pt.eq(code, sums.POISSON), pt.eq(code, sums.BINOMIAL)
-    in_a = pt.switch(is_poisson, ratio(x, a) - 1, pt.switch(is_binomial, 0.0, digamma + pt.log(b)))
-    in_b = pt.switch(is_binomial, ratio(x, b) - ratio(a - x, 1 - b), a / b - ratio(x, 1 - b))
-    return [0.0, in_a, pt.switch(is_poisson, 0.0, in_b)]
-
-
-def _slopes(log_mass: Variable, what: Variable, total: Variable, *laws: Variable) -> list[Any]:
-    mean, digamma = (_given_sum(v, total, *laws) for v in (sums.MEAN, sums.MEAN_DIGAMMA))
-    first, second = (*laws[:3], mean, digamma), (*laws[3:], total - mean, 0.0)
-    return [0.0, 0.0, *_slopes_of_law(*first), *_slopes_of_law(*second)]  # type: ignore[call-arg]
-
-
-_given_sum = KernelCall("given_sum", _slopes)
 
 
 class Law(NamedTuple):
@@ -70,7 +49,7 @@ class Law(NamedTuple):
     def given_sum(self, what: Any, total: Variable) -> Variable:
         (_, a2, b2, a1, b1), shape = self.row(), self.offset.type.shape
         c1, c2 = (np.full(shape, code) for code in self.codes)
-        return _given_sum(pt.zeros(shape) + what, total, c1, a1, b1, c2, a2, b2)
+        return given_sum(pt.zeros(shape) + what, total, c1, a1, b1, c2, a2, b2)
 
     def logp(self, value: Variable, wanted: Any) -> Variable:
         x = value - self.offset

@@ -83,6 +83,11 @@ class _TapeReplay:
             return circuit.apply(ops.LT if operation == "gt" else ops.LE, *args[::-1])
         if operation == "@kernel:count_quantile":
             return circuit.apply(ops.QUANTILE + int(circuit.constants[args[0]]), *args[1:])
+        if operation == "@kernel:given_sum":
+            raise ValueError(
+                "Single-site steps cannot take an observation that is a sum of two draws. Make one "
+                "of the draws a stage of the population."
+            )
         if operation in _ROUNDINGS and args[0] in circuit.whole:
             return args[0]
         node = circuit.function(operation, *args)
