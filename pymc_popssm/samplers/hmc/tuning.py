@@ -164,11 +164,12 @@ class Tuning:
         spread = autocorrelation_time(abs(trace - np.median(trace, axis=0))) / 2
         wanted = max(wanted, min(spread, 32 / self.n_steps))
         if wanted > (affordable := _CHEAP_DRAW / self.n_steps / work):
-            wanted = max(affordable, wanted / (2.5 if affordable > 0.5 else 4) + 0.4)
+            # An ESS of 400 needs a time of 5 draws, and warm-up's estimate can be half the truth.
+            wanted = max(affordable, wanted / 2.5 + 0.4)
         elif wanted > 1.25 and affordable > 100:  # the estimate is rough, and an update nearly free
             wanted = max(wanted, 2)
         wanted = min(wanted, _DEAREST_DRAW // (self.n_steps * max(work, 1)))
-        most_steps = max(256, _CHEAP_DRAW / 2 / max(work, 1))
+        most_steps = max(400, _CHEAP_DRAW / 2 / max(work, 1))
         return int(np.clip(round(wanted), 1, np.clip(most_steps / self.n_steps, 1, 12)))
 
 
