@@ -191,9 +191,7 @@ class _Chooser:
         small = not trial.suits
         alone = self._has_few_parameters and (small or not self._has_regimes)
         block = list(self._sizes) if alone else self._jumpy
-        # With many parameters, the other steps could only move them given the path.
-        copes = trial.copes and not (alone or self._jumpy or self._has_regimes)
-        if small and not block and not copes:
+        if small and not block:
             block = _informed_by_counts_alone(self._model, self._sizes)
 
         pmmh = self._pmmh(block, trial.point, small) if block else None
@@ -204,8 +202,6 @@ class _Chooser:
         has_no_rival = alone or trial.cost > _HOPELESS
         if small and (pmmh is None or not alone) and (choice := self._local(near, has_no_rival)):
             return choice
-        if copes:
-            return hmc.step, f"{why}, and no other step suits so many parameters"
         if pmmh is None and (self._jumpy or alone):
             hmc = self._count_hmc(self._vars) if self._jumpy else hmc
             return hmc.step, f"{why}, but a particle filter is too noisy for these data"

@@ -26,10 +26,8 @@ from pymc_popssm.samplers.shared.progress import announce
 #: Below this acceptance of the exact correction, each update begins with fresh scores for its
 #: counts, which frees a chain from any corner of a cell where the stand-in is too low.
 _POOR_CORRECTION = 0.75
-#: Below this, other steps may do better, and beside them long trajectories would be wasted.
+#: Below this, it needs other steps beside it, and long trajectories would be wasted.
 _FAILING_CORRECTION, _SHORT_DEPTH = 0.25, 5
-#: Below this, it needs other steps beside it.
-_LEAST_CORRECTION = 0.1
 #: Past this share of its pilot, the stand-in has walls that no step size avoids.
 _MOSTLY_DIVERGENT = 0.5
 _MAX_TRIES = 6
@@ -184,8 +182,7 @@ class CountHMC(PopulationStep):
         work = 2 * (self._pilot.n_steps + _CORRECTION_COST)
         moves = correction > 0.01 and divergent < _MOSTLY_DIVERGENT
         cost = work / correction**1.3 if moves else math.inf
-        copes = correction - divergent >= _LEAST_CORRECTION
-        return Trial(moves and not self._is_failing, cost, finding, point, moves and copes)
+        return Trial(moves and not self._is_failing, cost, finding, point)
 
     def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
         self.set_rng(rng)
@@ -220,7 +217,7 @@ class CountHMC(PopulationStep):
         self.tune = False
         self._n_updates = int(self._fixed_updates or self._tuning.updates_per_draw(self._work))
         rate = self._tuning.correction_rate
-        if self._alone and rate < _LEAST_CORRECTION:
+        if self._alone and rate < 0.1:
             self._warn(
                 f"CountHMC's exact correction accepted {rate:.0%} of proposals in warm-up, so this "
                 f"chain will mix slowly. The counts of {self._names} are probably too small for "

@@ -38,14 +38,13 @@ class Trial:
     ``cost`` is the work for an effective draw, in gradients of the whole path. It is counted and
     not timed, so that a seed gives the same draws on every run. It is infinite for a step that is
     of no use even beside others. A step that ``suits`` the model is good enough not to look
-    further. One that ``copes`` may not be, but it needs no other step beside it.
+    further.
     """
 
     suits: bool
     cost: float
     finding: str
     point: Point
-    copes: bool = False
 
 
 class PopulationStep(RestorableStep):

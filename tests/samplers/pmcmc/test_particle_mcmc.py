@@ -234,7 +234,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(method):
     np.testing.assert_array_equal(serial["herd_adult"], parallel["herd_adult"])
 
 
-def small(year_effects, carried=False, extra=0):
+def small(year_effects, carried=False):
     """A real stage that is ``carried`` from year to year keeps the counts from being summed out."""
 
     def transition(n, rate):
@@ -246,14 +246,13 @@ def small(year_effects, carried=False, extra=0):
         growth = pm.Normal("growth", 0, 0.1, dims="interval" if year_effects else None)
         population = ps.Population(
             "a",
-            {"n": 3 + extra} | ({"food": 1.0} if carried else {}),
+            {"n": 3} | ({"food": 1.0} if carried else {}),
             transition,
             inputs={"rate": 0.3 * pt.exp(growth) * np.ones(44)},
             time="year",
         )
         sigma = pm.Uniform("sigma", 0.5, 3)
-        data = np.add([3, 1, 2] * 15, extra)
-        population.observe("y", lambda n: pm.Normal.dist(n["n"], sigma), observed=data)
+        population.observe("y", lambda n: pm.Normal.dist(n["n"], sigma), observed=[3, 1, 2] * 15)
     return model
 
 
@@ -264,7 +263,6 @@ def small(year_effects, carried=False, extra=0):
         (lambda: small(True), "Chose CollapsedHMC, because the counts are small"),
         (lambda: small(False, carried=True), "Chose PMMH, because .* few parameters"),
         (lambda: small(True, carried=True), r"Chose CountHMC \+ PMMH \+ ParameterNUTS, because"),
-        (lambda: small(True, carried=True, extra=1), "Chose CountHMC, because .* many parameters"),
         (
             lambda: herd(survival=lambda: pt.switch(pm.Normal("edge") < 0, 0.6, 0.7))[0],
             "Chose PMMH, because the counts jump with edge",
