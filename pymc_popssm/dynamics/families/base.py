@@ -119,6 +119,9 @@ class Family:
         """The mean and the variance."""
         raise NotImplementedError
 
+    def mean(self) -> Variable:
+        return pt.broadcast_to(self.moments()[0], self.shape)
+
     def gaussian(self, z: Variable) -> Variable:
         """A normal draw with the same moments."""
         mean, variance = self.moments()

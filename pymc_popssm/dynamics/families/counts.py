@@ -307,6 +307,9 @@ class Multinomial(Family):
             x += pt.concatenate([nudges, none], axis=-1) - shares * taken
         return x, n * rest * self.hazards()
 
+    def mean(self) -> Variable:
+        return self.expected(None)[0]
+
     def gaussian(self, z: Variable) -> Variable:
         return self._split(self.params[0], z, lambda law, score: (law.gaussian(score), None))[0]
 

@@ -6,6 +6,8 @@ mean (Besbeas et al. 2002). Draws with only a few levels are not approximated: a
 
 import itertools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -19,11 +21,11 @@ from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.families import Family, counts, family_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.year import Draw, YearGraph, distribution_name
-from pymc_popssm.kernels.switching import run_mixtures
+from pymc_popssm.kernels.switching import run_merged, run_thinned
 from pymc_popssm.kernels.variates import new_stream
-from pymc_popssm.samplers.filters.blocks import BlockPrograms
+from pymc_popssm.samplers.filters.blocks import BlockPrograms, over_lanes
 
-_MAX_CHOICES, _LANES, _BATCH = 64, 8, 8
+_MAX_CHOICES, _LANES = 64, 8
 #: Merging takes the square of this many Kalman filters.
 _MAX_REGIMES = 8
 
@@ -45,19 +47,46 @@ def _levels(year: YearGraph) -> list[range]:
     return [d.levels for d in year.draws if d.levels for _ in range(math.prod(d.shape))]
 
 
+def _score_shapes(year: YearGraph) -> list[tuple[int, ...]]:
+    return [d.family.score_shape(d.shape) for d in year.draws if not d.levels]
+
+
+def _uncertain(blocks: BlockPrograms) -> np.ndarray:
+    """The entries of the state, less those that the year's levels fix, such as a regime."""
+    dynamics = blocks.dynamics
+    years = dynamics.initial, dynamics.transition
+    unknown = [*dynamics.state, *(d.value for year in years for d in year.draws if not d.levels)]
+    varies = [bool(used(unknown, pair)) for pair in zip(*(y.stages for y in years), strict=True)]
+    by_entry = np.repeat(varies, [math.prod(v.type.shape) for v in dynamics.state])
+    return np.flatnonzero(by_entry | (not any(varies)))
+
+
 class KalmanPrograms:
     """For the first year and for later ones, a program and the levels that it may be given.
 
-    A program takes a mean, a covariance, the log-density of the data so far, one row of ``choices``
-    and the year's values. It gives the first three anew, and the log-density of that choice and of
-    the year's data.
+    A filter is a vector: a mean, the covariance of its uncertain entries, the log-density of the
+    data so far, and a log-weight. A program takes a filter and the year's values, and gives a
+    filter for each row of ``choices``.
     """
 
     def __init__(self, blocks: BlockPrograms) -> None:
-        self._blocks, self.n_states = blocks, blocks.n_states
+        self._blocks, self.n_states, self._free = blocks, blocks.n_states, _uncertain(blocks)
+        self._fields = (self.n_states,), (len(self._free),) * 2, (), ()
+        self.n_fields = sum(map(math.prod, self._fields))
         years = blocks.dynamics.initial, blocks.dynamics.transition
         self.choices = [self._choices(year) for year in years]
-        self.programs = [self._step(*pair) for pair in zip(years, self.choices, strict=True)]
+        graphs = [self._step(*pair) for pair in zip(years, self.choices, strict=True)]
+        if has_regimes(blocks) or len(self.choices[1]) == 1:
+            graphs.append(self._merge())
+        for self.lanes in (_LANES, 1):  # blocks pass between the programs, so all must agree
+            programs = [
+                Program(inputs, [output], [v.type.shape for v in inputs], False, self.lanes)
+                for inputs, output in graphs
+            ]
+            if all(program.inputs.shapes[0][-1] == self.lanes for program in programs):
+                break
+        #: The merge takes the children of all parents, and gives a filter for each choice.
+        self.programs, self.merge = programs[:2], programs[2] if programs[2:] else None
         #: From each year's choice and the table, the scores that lead to those levels; else NaN.
         self.pins = self._pins() if has_regimes(blocks) else None
 
@@ -70,43 +99,83 @@ class KalmanPrograms:
         return np.array(list(itertools.product(*levels)), float)
 
     def _advance(
-        self, year: YearGraph, state: Variable, scores: Variable, choice: Variable
+        self, year: YearGraph, state: Variable, choice: Variable, scores: Variable | None = None
     ) -> tuple[Variable, dict[Draw, tuple[Family, Variable]]]:
-        """The next state, and the law and the value of each draw with levels."""
-        shapes = [d.family.score_shape(d.shape) for d in year.draws if not d.levels]
-        each, chosen = iter(split(scores, shapes)), {}
+        """The next state, and the law and the value of each draw with levels. With no scores, the
+        other draws are at their means."""
+        each, chosen = iter(() if scores is None else split(scores, _score_shapes(year))), {}
         levels = iter(split(choice, [d.shape for d in year.draws if d.levels]))
 
         def value_of(draw: Draw, law: Family) -> Variable:
             if not draw.levels:
-                return law.gaussian(next(each))
+                return law.mean() if scores is None else law.gaussian(next(each))
             chosen[draw] = law, next(levels)
             return chosen[draw][1]
 
         stages = year.unroll(self._blocks.symbols(state, smooth=True), value_of, relax)
         return self._blocks.next_state(stages, smooth=True), chosen
 
-    def _step(self, year: YearGraph, choices: np.ndarray) -> Program:
-        blocks, n = self._blocks, self.n_states
-        shapes = (n,), (n, n), (), choices.shape[1:]
-        mean, cov, so_far, choice = inputs = [placeholder("float64", shape) for shape in shapes]
-        n_scores = sum(math.prod(d.family.score_shape(d.shape)) for d in year.draws if not d.levels)
+    def _with(self, mean: Variable, uncertain: Variable) -> Variable:
+        order = np.arange(self.n_states)
+        order[self._free] = self.n_states + np.arange(len(self._free))
+        return pt.specify_shape(pt.concatenate([mean, uncertain])[order], self.n_states)
 
-        def advance(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            return [], [self._advance(year, rows[0][:n], rows[0][n:], choice)[0]]
+    def _slopes(
+        self, emit: Callable[[Variable], Tensors], mean: Variable, cov: Variable
+    ) -> tuple[Tensors, Variable]:
+        """What a function of the state emits at the mean, and the first result's slopes."""
+        centre = mean[self._free]
+        variance = pt.diag(cov)  # an entry that is known, as an index must be, is not moved
+        steps = pt.switch(variance > 0, 1e-6 * (abs(centre) + pt.sqrt(variance)), 0.0)
+        return linearise(
+            lambda _, rows: ([], emit(self._with(mean, rows[0]))), centre, steps, len(self._free)
+        )
 
-        centre = pt.concatenate([mean, pt.zeros(n_scores)])
-        steps = pt.concatenate([_steps(mean, cov), pt.full(n_scores, 1e-3)])
-        [predicted], slopes = linearise(advance, centre, steps, n + n_scores)
-        scaled = pt.concatenate([_inner(slopes[:, :n], cov), slopes[:, n:]], axis=1)
-        spread, seen = _inner(scaled, slopes), pt.zeros(())
-        for stream in blocks.streams:
+    def _step(self, year: YearGraph, choices: np.ndarray) -> tuple[Tensors, Variable]:
+        """In a loop, what the choice does not affect is computed once."""
+        parent = placeholder("float64", [self.n_fields])
+        [children] = over_lanes(lambda row: [self._child(year, parent, row)], pt.as_tensor(choices))
+        return [parent, self._blocks.year], children
+
+    def _child(self, year: YearGraph, parent: Variable, choice: Variable) -> Variable:
+        (mean, cov, so_far, log_weight), free = split(parent, self._fields), self._free
+
+        def disturb(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
+            return [], [self._advance(year, mean, choice, rows[0])[0][free]]
+
+        slopes = self._slopes(lambda x: [self._advance(year, x, choice)[0][free]], mean, cov)[1]
+        spread, seen = _inner(_inner(slopes, cov), slopes), pt.zeros(())
+        if n := sum(map(math.prod, _score_shapes(year))):
+            slopes = linearise(disturb, pt.zeros(n), pt.as_tensor(np.full(n, 1e-3)), n)[1]
+            spread += _inner(slopes, slopes)
+        predicted, chosen = self._advance(year, mean, choice)
+        for stream in self._blocks.streams:
             predicted, spread, logp = self._update(stream, predicted, spread)
             seen += logp
-        chosen = self._advance(year, mean, pt.zeros(n_scores), choice)[1].values()
-        chance = joined([law.logp(level) for law, level in chosen]).sum()
-        outputs, inputs = [predicted, spread, so_far + seen, seen + chance], [*inputs, blocks.year]
-        return Program(inputs, outputs, [v.type.shape for v in inputs], False, _LANES)
+        chance = joined([law.logp(level) for law, level in chosen.values()]).sum()
+        child = joined([predicted, spread, so_far + seen, log_weight + seen + chance])
+        return pt.specify_shape(child, self.n_fields)
+
+    def _merge(self) -> tuple[Tensors, Variable]:
+        """Sums are of offsets from one child, so that what all agree on stays exact."""
+        n, m, n_choices = self.n_states, len(self._free), len(self.choices[1])
+        most = max(map(len, self.choices))
+        given = placeholder("float64", (most * n_choices, self.n_fields))
+        children = given.reshape((most, n_choices, self.n_fields)).transpose(1, 2, 0)
+        logs = pt.switch(children[:, -1] < np.inf, children[:, -1], -np.inf)
+        top = pt.maximum(logs.max(axis=1, keepdims=True), -1e300)
+        total = (weights := pt.exp(logs - top)).sum(axis=1, keepdims=True)
+        shares, is_alive = (weights / pt.maximum(total, 1))[:, None], (weights > 0)[:, None]
+        origin = pt.switch(is_alive, children[:, :n], -1e300).max(axis=2, keepdims=True)
+        gaps = pt.switch(is_alive, children[:, :n] - origin, 0.0)
+        shift = (shares * gaps).sum(axis=2, keepdims=True)
+        gaps = (gaps - shift)[:, self._free]
+        between = ((shares * gaps)[:, :, None] * gaps[:, None]).sum(axis=3)
+        within = (shares * pt.switch(is_alive, children[:, n:-2], 0.0)).sum(axis=2)
+        cov = within + between.reshape((n_choices, m * m))
+        merged = [(origin + shift)[..., 0], cov, pt.zeros((n_choices, 1)), top + pt.log(total)]
+        spare = np.full((most - n_choices, self.n_fields), -np.inf)
+        return [given], pt.concatenate([pt.concatenate(merged, axis=1), spare])
 
     def _pins(self) -> Program:
         blocks, dynamics = self._blocks, self._blocks.dynamics
@@ -115,7 +184,7 @@ class KalmanPrograms:
         table = placeholder("float64", (n_years, *blocks.year.type.shape))
 
         def pin(year: YearGraph, state: Variable, choice: Variable, row: Variable) -> Tensors:
-            state, chosen = self._advance(year, state, pt.zeros(width), choice)
+            state, chosen = self._advance(year, state, choice)
             scores = [
                 chosen[draw][0].quantile_score(chosen[draw][1], pt.full(shape, 0.5))
                 if draw.levels
@@ -146,17 +215,17 @@ class KalmanPrograms:
                 "linear-Gaussian approximation."
             )
 
-        def expect(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            symbols = blocks.symbols(rows[0], smooth=True)
+        def expect(state: Variable) -> Tensors:
+            symbols = blocks.symbols(state, smooth=True)
             given = {v: symbols[stream.stages.get(v, v)] for v in survey.rows + survey.shared}
             params = rebuild(survey.params, given, relax)
             if family is None:
-                return [], [pt.broadcast_to(params[0], (size,)), params[1]]
+                return [pt.broadcast_to(params[0], (size,)), params[1]]
             moments = family(survey.shape, *params).moments()
             expected, variance = (pt.broadcast_to(m, survey.shape).ravel() for m in moments)
-            return [], [expected, pt.switch(np.eye(size), pt.maximum(variance, 0), 0.0)]
+            return [expected, pt.switch(np.eye(size), pt.maximum(variance, 0), 0.0)]
 
-        (expected, noise), slopes = linearise(expect, mean, _steps(mean, cov), blocks.n_states)
+        (expected, noise), slopes = self._slopes(expect, mean, cov)
         datum = blocks.symbols(mean)[survey.datum].ravel()
         seen = ~pt.isnan(datum)
         slopes = pt.switch(seen[:, None], slopes, 0.0)
@@ -171,7 +240,8 @@ class KalmanPrograms:
             gain = pt.linalg.solve_triangular(root, across, lower=True)
             surprise = pt.linalg.solve_triangular(root, gap, lower=True, b_ndim=1)
         logp = -0.5 * (surprise @ surprise + math.log(2 * math.pi) * seen.sum())
-        return [mean + surprise @ gain, cov - gain.T @ gain, logp - pt.log(pt.diag(root)).sum()]
+        mean = self._with(mean, mean[self._free] + surprise @ gain)
+        return [mean, cov - gain.T @ gain, logp - pt.log(pt.diag(root)).sum()]
 
 
 class KalmanRunner:
@@ -179,44 +249,54 @@ class KalmanRunner:
     none, filters that made the same choice are merged."""
 
     def __init__(self, programs: KalmanPrograms) -> None:
-        self._n, self._choices = programs.n_states, tuple(programs.choices)
+        self._block, self._choices = (programs.n_fields, programs.lanes), tuple(programs.choices)
         self._steps = list(map(Workspace, programs.programs))
-        self._pins = programs.pins and Workspace(programs.pins)
+        self._merge = Workspace(programs.merge) if programs.merge else None
+        self._pins = Workspace(programs.pins) if programs.pins else None
 
-    def _run(
-        self, tables: np.ndarray, size: int | None, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log-likelihoods; and of the first table, the last filters and each year's origins."""
-        n_choices, width = max(map(len, self._choices)), self._n * (self._n + 1) + 3
-        kept, batch, out = size or n_choices, min(len(tables), _BATCH), np.empty(len(tables))
-        parents, children = (np.empty((batch, n, width)) for n in (kept, kept * n_choices))
-        counts, origins = np.empty((2, batch), int), np.empty((tables.shape[1], kept), int)
-        work = parents, children, counts, np.empty((_LANES, 2), int)
+    def _run(self, kernel: Any, tables: np.ndarray, *arguments: Any) -> Any:
         steps = tuple(step.handle for step in self._steps)
-        lanes = tuple(step.program.inputs.shapes[0][-1] for step in self._steps)
-        given = steps, lanes, self._choices, 0 if size else self._n, work, origins, new_stream(rng)
-        for i in range(0, len(tables), _BATCH):
-            run_mixtures(tables[i : i + batch], *given, out[i : i + batch])
+        result = kernel(tables, steps, tuple(map(len, self._choices)), *arguments)
         for step in self._steps:
             step.raise_pending()
-        return out, parents[0, : counts[0, 0]], origins
+        return result
+
+    def _thinned(
+        self, table: np.ndarray, size: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The last filters' log-densities of the data and log-weights, and each year's origins."""
+        n_choices, n_blocks = max(map(len, self._choices)), math.ceil(size / self._block[1])
+        parents, children = (np.zeros((n_blocks * n, *self._block)) for n in (1, n_choices))
+        work = parents, children, np.empty(size * n_choices)
+        origins = np.empty((len(table), size), int)
+        count = self._run(run_thinned, table[None], work, origins, new_stream(rng))
+        return parents[:, -2].ravel()[:count], parents[:, -1].ravel()[:count], origins
 
     def log_likelihoods(
         self, tables: np.ndarray, size: int | None, rng: np.random.Generator
     ) -> np.ndarray:
-        return self._run(tables, size, rng)[0]
+        logs = np.full((len(tables), max(size or 0, *map(len, self._choices))), -np.inf)
+        if size and max(map(len, self._choices)) > 1:
+            for table, row in zip(tables, logs, strict=True):
+                found = self._thinned(table, size, rng)[1]
+                row[: len(found)] = found
+        else:
+            assert self._merge is not None
+            ends = self._merge.outputs[0], self._merge.inputs[0]
+            self._run(run_merged, tables, self._merge.handle, *ends, logs)
+        return np.logaddexp.reduce(np.where(logs < np.inf, logs, -np.inf), axis=1)
 
     def draw_regimes(
         self, table: np.ndarray, size: int, rng: np.random.Generator
     ) -> tuple[np.ndarray | None, float]:
         """The scores of a history of levels, and a log-weight. That weight, times an estimate of
         the likelihood given the history, is an unbiased estimate of the whole likelihood."""
-        [log_likelihood], filters, origins = self._run(table[None], size, rng)
-        if log_likelihood == -math.inf or not self._pins:
+        fits, logs, origins = self._thinned(table, size, rng)
+        if not len(logs) or not self._pins:
             return None, -math.inf
-        totals = filters[:, -1].cumsum()
+        totals = np.exp(logs - (top := logs.max())).cumsum()
         i = int(np.searchsorted(totals, (1 - rng.random()) * totals[-1]))
-        log_weight, history = log_likelihood - filters[i, -3], self._pins.inputs[0]
+        log_weight, history = top + math.log(totals[-1]) - fits[i], self._pins.inputs[0]
         for t in reversed(range(len(table))):
             choices = self._choices[bool(t)]
             i, k = divmod(origins[t, i], len(choices))
@@ -229,12 +309,6 @@ class KalmanRunner:
 def _inner(a: Variable, b: Variable) -> Variable:
     """``a @ b.T``, as a sum along the last axis, which stays in registers."""
     return (a[:, None] * b).sum(axis=2)
-
-
-def _steps(mean: Variable, cov: Variable) -> Variable:
-    """For differences. A stage that is known, such as a regime, is not moved."""
-    variance = pt.diag(cov)
-    return pt.switch(variance > 0, 1e-6 * (abs(mean) + pt.sqrt(variance)), 0.0)
 
 
 def linearise(body: Body, centre: Variable, steps: Variable, n: int) -> tuple[Tensors, Variable]:
