@@ -28,6 +28,8 @@ from pymc_popssm.samplers.filters.blocks import BlockPrograms, over_lanes
 _MAX_CHOICES, _LANES = 64, 8
 #: Merging takes the square of this many Kalman filters.
 _MAX_REGIMES = 8
+#: Typed, since PyMC 5's PyTensor tries a plain float in single precision, and warns of overflow.
+_LOWEST = np.float64(-1e300)
 
 
 def has_regimes(blocks: BlockPrograms) -> bool:
@@ -163,10 +165,10 @@ class KalmanPrograms:
         given = placeholder("float64", (most * n_choices, self.n_fields))
         children = given.reshape((most, n_choices, self.n_fields)).transpose(1, 2, 0)
         logs = pt.switch(children[:, -1] < np.inf, children[:, -1], -np.inf)
-        top = pt.maximum(logs.max(axis=1, keepdims=True), -1e300)
+        top = pt.maximum(logs.max(axis=1, keepdims=True), _LOWEST)
         total = (weights := pt.exp(logs - top)).sum(axis=1, keepdims=True)
         shares, is_alive = (weights / pt.maximum(total, 1))[:, None], (weights > 0)[:, None]
-        origin = pt.switch(is_alive, children[:, :n], -1e300).max(axis=2, keepdims=True)
+        origin = pt.switch(is_alive, children[:, :n], _LOWEST).max(axis=2, keepdims=True)
         gaps = pt.switch(is_alive, children[:, :n] - origin, 0.0)
         shift = (shares * gaps).sum(axis=2, keepdims=True)
         gaps = (gaps - shift)[:, self._free]
