@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.graphs import joined, placeholder
+from pymc_popssm.compile.graphs import Evaluator, joined, placeholder
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.variables import is_path, stage_names
 from pymc_popssm.dynamics.year import Draw, YearGraph
 from pymc_popssm.population.population import Population
+from pymc_popssm.samplers.shared.ancestral import Draws
+from pymc_popssm.samplers.shared.results import stored_draws
 
 Values = Mapping[Variable, NDArray[Any]]
 
@@ -24,6 +28,21 @@ def fitted_model(model: pm.Model | None) -> pm.Model:
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("Pass `model=`, the model that was fitted, or call this inside its block.")
     return pm.modelcontext(model).root
+
+
+def fitted_draws(model: pm.Model, idata: Any) -> tuple[Draws, xr.Dataset]:
+    """As `stored_draws`, with its data in every draw for each observed variable that others read.
+
+    A covariate that PyMC imputes is one: its known years are the variable ``<name>_observed``.
+    """
+    draws, leading = stored_draws(idata)
+    n = leading.sizes["chain"] * leading.sizes["draw"]
+    parents = [v for rv in model.basic_RVs for v in rv.owner.inputs]
+    read = set(ancestors(parents + model.deterministics + model.potentials))
+    for rv in (rv for rv in model.observed_RVs if rv in read):
+        data = np.asarray(Evaluator()(model.rvs_to_values[rv]))
+        draws[rv.name] = np.broadcast_to(data, (n, *data.shape))
+    return draws, leading
 
 
 class FittedPopulation:

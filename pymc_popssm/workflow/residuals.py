@@ -15,9 +15,9 @@ from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
-from pymc_popssm.samplers.shared.results import labelled, observed_data, stored_draws, thinned
+from pymc_popssm.samplers.shared.results import labelled, observed_data, thinned
 from pymc_popssm.samplers.shared.tempered_particles import systematic
-from pymc_popssm.workflow.fitted import FittedPopulation, Simulator, fitted_model
+from pymc_popssm.workflow.fitted import FittedPopulation, Simulator, fitted_draws, fitted_model
 
 
 class _SurveyResiduals:
@@ -112,7 +112,7 @@ def one_step_residuals(
         A variable for each of the populations' observations, with NaN where there was no survey.
     """
     model, rng = fitted_model(model), np.random.default_rng(random_seed)
-    given, n = thinned(stored_draws(idata)[0], draws)
+    given, n = thinned(fitted_draws(model, idata)[0], draws)
     found: dict[str, Any] = {}
     for fitted in FittedPopulation.all_of(model):
         dynamics, filtered = fitted.dynamics, FilterView(model, fitted.node)
