@@ -9,7 +9,10 @@ import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_popssm.compile.graphs import Evaluator, is_random
 from pymc_popssm.dynamics.tracing import Closure
 from pymc_popssm.kernels.quantiles import MAX_COUNT
 
@@ -69,6 +72,29 @@ def as_tensor(what: str, value: Any, coordinates: Sequence[Sequence[Any] | None]
     except (TypeError, ValueError) as error:
         raise ValueError(f"{what} must be an array of numbers: {error}") from error
     return pt.constant(np.asarray(array, dtype="int64" if array.dtype.kind in "iu" else None))
+
+
+class _FixedData(TensorSharedVariable):
+    def set_value(self, new_value: Any, borrow: bool = False) -> None:
+        if not np.array_equal(new_value, self.get_value(borrow=True), equal_nan=True):
+            raise ValueError(
+                f"The pm.Data {self.name!r} cannot be changed, as a likelihood was laid out for "
+                "its values. Build the model again with the new ones."
+            )
+
+
+def fixed_data(what: str, value: Any) -> Any:
+    """The numbers in a tensor, for a likelihood whose layout follows from its data. Anything else
+    as it is. From then on ``pm.set_data`` refuses to change them, so they cannot go stale."""
+    if not isinstance(value, Variable):
+        return value
+    sources = list(ancestors([value]))
+    if any(map(is_random, sources)):
+        raise ValueError(f"{what}: the data cannot depend on a random variable.")
+    for source in sources:
+        if type(source) is TensorSharedVariable:
+            source.__class__ = _FixedData  # which copies and pickles of the model keep
+    return np.asarray(Evaluator()(value))
 
 
 def check_rows(what: str, array: NDArray[Any], count: int, reason: str) -> None:
