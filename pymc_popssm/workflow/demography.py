@@ -1,34 +1,56 @@
 """Matrix-model summaries, derived from a population's own transition (Caswell 2001)."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_popssm.compile.graphs import joined, split
-from pymc_popssm.compile.program import RowProgram
-from pymc_popssm.compile.recurrence import Tensors
+from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.population.population import Population
-from pymc_popssm.samplers.filters.linearised import linearise
 from pymc_popssm.workflow.expectation import ExpectedYear
+from pymc_popssm.workflow.mean_transition import Array, Expectations
+
+#: The error of integration that is allowed in a stage's growth through any one entry of the matrix.
+_TOLERANCE = 0.002
 
 
-def _slopes(year: ExpectedYear) -> RowProgram:
-    """Of the chosen stages' expected values in those stages, given the year's categories."""
-    symbols = [year.dynamics.state[i] for i in year.chosen]
-    state = joined(symbols)
-    size = sum(int(np.prod(v.type.shape)) for v in symbols)
+def _either_side(state: Array, is_count: Any, is_integrated: bool) -> tuple[Array, Array]:
+    """The values between which each entry's slope is taken. Those of zero are both above it."""
+    # A draw of a count moves in jumps, which would swamp the change over a short step.
+    step = (1e-2 if is_integrated else 1e-5) * (abs(state) + 1e-3)
+    low, high = np.where(state == 0, step / 2, state - step), state + step
+    if not is_integrated:
+        return low, high
+    animals = np.ceil(np.sqrt(abs(state) + 1) / 8)  # well within the sd of a draw from them
+    fewer = np.where(state == 0, 0, state - animals)
+    return np.where(is_count, fewer, low), np.where(is_count, state + animals, high)
 
-    def expected(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-        mapping = dict(zip(symbols, split(rows[0], [v.type.shape for v in symbols]), strict=True))
-        return [], [pt.specify_shape(joined(year.graphs(mapping)), size)]
 
-    steps = 1e-5 * (abs(state) + 1e-3)
-    slopes = 0.5 * sum(linearise(expected, state, sign * steps, size)[1] for sign in (1, -1))
-    return RowProgram(year.symbols, [pt.specify_shape(slopes, (size, size))])
+def _projection(year: ExpectedYear, times: Sequence[int]) -> Array:
+    """The slopes of the chosen stages' expected values in those stages, averaged over the times."""
+    symbols, animals = [year.dynamics.state[i] for i in year.chosen], year.animals
+    mean, size = year.mean(symbols), animals.shape[2]
+    is_count = np.repeat(
+        [not is_real(v) for v in symbols], [math.prod(v.type.shape) for v in symbols]
+    )
+
+    def slopes(expectations: Expectations) -> Array:
+        matrix = np.zeros((year.n, size, size))
+        for t in times:
+            fixed, state = year.values(t), animals[:, t]
+            low, high = _either_side(state, is_count, bool(mean.integrated))
+            for j, is_moved in enumerate(np.eye(size, dtype=bool)):
+                ends = (np.where(is_moved, end, state) for end in (low, high))
+                below, above = expectations(fixed, state, *ends)
+                matrix[:, :, j] += (above - below) / (high - low)[:, [j]]
+        return matrix / len(times)
+
+    typical = abs(animals).mean(axis=(0, 1)) + np.where(is_count, 1, 1e-3)
+    with np.errstate(invalid="ignore"):
+        return mean.summarise(slopes, year.n, _TOLERANCE * typical[:, None] / typical)
 
 
 def _dominant(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,8 +74,9 @@ def demography(
     """The projection matrix of every posterior draw, and what follows from it.
 
     The matrix holds the slopes of next year's expected stages in this year's, at the draw's own
-    state, with each of the transition's draws at its mean. That is the usual matrix if no rate
-    depends on density. Otherwise it describes small changes from that state.
+    state. That is the usual matrix if no rate depends on density. Otherwise it describes small
+    changes from that state. The expectation is over all of the transition's draws but its regimes,
+    and is found by numerical integration where it has no closed form.
 
     Parameters
     ----------
@@ -75,12 +98,11 @@ def demography(
         total, by ``from_year``.
     """
     expected = ExpectedYear(idata, population, stages, model)
-    dynamics, program = expected.dynamics, _slopes(expected)
+    dynamics = expected.dynamics
     if year is not None and year not in dynamics.years[:-1]:
         raise ValueError(f"`year` must be from {dynamics.years[0]} to {dynamics.years[-2]}.")
     times = range(len(dynamics.years) - 1) if year is None else [dynamics.years.index(year)]
-    given = (dict(zip(expected.symbols, expected.values(t), strict=True)) for t in times)
-    matrix = np.asarray(sum(program(values, expected.n)[0] for values in given)) / len(times)
+    matrix = _projection(expected, times)
     if not np.isfinite(matrix).all():
         raise ValueError(f"The transition of {dynamics.name!r} has no slope at some draws' states.")
 
@@ -95,7 +117,7 @@ def demography(
             "reproductive_value": (["stage"], value),
             "sensitivity": (["to_stage", "stage"], sensitivity),
             "elasticity": (["to_stage", "stage"], sensitivity * matrix / growth[:, None, None]),
-            "realised_growth": (["from_year"], expected.totals[:, 1:] / expected.totals[:, :-1]),
+            "realised_growth": (["from_year"], expected.realised_growth),
         }
     labels = [label for i in expected.chosen for label in expected.labels(i)]
     return expected.dataset(arrays, stage=labels, to_stage=labels)

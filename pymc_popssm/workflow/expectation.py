@@ -5,24 +5,21 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import placeholder
-from pymc_popssm.compile.relax import relax
-from pymc_popssm.dynamics.families import Family, counts
-from pymc_popssm.dynamics.year import Draw
+from pymc_popssm.dynamics.families import counts
 from pymc_popssm.population.population import Population
 from pymc_popssm.samplers.shared.ancestral import Formulas
-from pymc_popssm.samplers.shared.results import entry_labels, stored_draws
-from pymc_popssm.workflow.fitted import FittedPopulation, fitted_model
+from pymc_popssm.samplers.shared.results import entry_labels
+from pymc_popssm.workflow.fitted import FittedPopulation, fitted_draws, fitted_model
+from pymc_popssm.workflow.mean_transition import MeanTransition
 
 
 class ExpectedYear:
     """``chosen`` are the stages that are animals. Each array has the draws first.
 
-    ``symbols`` are the stages, the inputs' rows, the shared inputs and the year's categories.
+    A stage that is a categorical draw is a regime, and the expectation is given its fitted value.
     """
 
     def __init__(
@@ -34,17 +31,12 @@ class ExpectedYear:
     ) -> None:
         self.model = fitted_model(model or getattr(population, "model", None))
         self.fitted = fitted = FittedPopulation.one_of(self.model, population)
-        (draws, self.result), self.dynamics = stored_draws(idata), fitted.dynamics
+        draws, self.result = fitted_draws(self.model, idata)
         fitted.check(draws)
-        dynamics, year, self.n = (
-            self.dynamics,
-            self.dynamics.transition,
-            len(draws[fitted.stages[0]]),
-        )
-        self._regimes = {
-            d: placeholder("int64", d.shape) for d in year.draws if d.family is counts.Categorical
-        }
-        self.is_category = [any(v is d.value for d in self._regimes) for v in year.stages]
+        self.dynamics = dynamics = fitted.dynamics
+        year, self.n = dynamics.transition, len(draws[fitted.stages[0]])
+        categories = [d.value for d in year.draws if d.family is counts.Categorical]
+        self.is_category = [v in categories for v in year.stages]
         if stages is None:
             stages = [
                 s for s, skip in zip(dynamics.stages, self.is_category, strict=True) if not skip
@@ -55,39 +47,48 @@ class ExpectedYear:
                 f"Population {dynamics.name!r} has no stage {name!r}, only {dynamics.stages}."
             )
         self.chosen = [dynamics.stages.index(name) for name in stages]
-        self.symbols = [*dynamics.state, *dynamics.rows, *dynamics.shared, *self._regimes.values()]
 
         inputs = Formulas(self.model, fitted.inputs)(draws, self.n)
         self.stages = [draws[name] for name in fitted.stages]
-        self.rows, self._shared = inputs[: len(dynamics.rows)], inputs[len(dynamics.rows) :]
-        self._categories = []
-        if self._regimes:
-            path = np.concatenate([draws[v.name] for v in fitted.node.outputs[1:]], 1)
-            ends = np.cumsum(dynamics.part_sizes)
-            places = dynamics.unpack(np.split(np.arange(ends[-1]), ends[:-1]))
-            self._categories = [path[:, places[dynamics.draws.index(d)]] for d in self._regimes]
+        self.rows, shared = inputs[: len(dynamics.rows)], inputs[len(dynamics.rows) :]
+        self._shared = dict(zip(dynamics.shared, shared, strict=True))
+        self._yearly = dict(
+            zip(dynamics.state + dynamics.rows, self.stages + self.rows, strict=True)
+        )
+        for symbol, values in zip(year.stages, self.stages, strict=True):
+            if symbol in categories:
+                self._yearly[symbol] = values[:, 1:]
 
-    def graphs(self, mapping: dict[Variable, Variable]) -> list[Variable]:
-        """Next year's chosen stages, with each draw but the categories at its mean."""
+    def mean(self, varied: Sequence[Variable]) -> MeanTransition:
+        """Next year's chosen stages, as a function of these of the stages' and inputs' symbols."""
+        year = self.dynamics.transition
+        fixed = [v for v in [*self._yearly, *self._shared] if v not in varied]
+        state = self.dynamics.state
 
-        def value_of(draw: Draw, law: Family) -> Variable:
-            if draw in self._regimes:
-                return self._regimes[draw]
-            return law.gaussian(pt.zeros(law.score_shape(draw.shape)))
+        def case(t: int) -> tuple[dict[Variable, Any], NDArray[np.float64]]:
+            values = self.values(t)
+            # An empty stage has a slope too, which is that of its first animal.
+            each = [values[v] + (values[v] == 0) * (v in state) for v in varied]
+            return values, np.column_stack([x.reshape(self.n, -1) for x in each]).astype(float)
 
-        stages = self.dynamics.transition.unroll(mapping, value_of, relax)
-        return [stages[i] for i in self.chosen]
+        cases = map(case, range(len(self.dynamics.years) - 1))
+        stages = [year.stages[i] for i in self.chosen]
+        return MeanTransition(year.draws, stages, varied, fixed, cases)
 
-    def values(self, t: int) -> list[NDArray[Any]]:
+    def values(self, t: int) -> dict[Variable, NDArray[Any]]:
         """The value of each symbol, from year t to the next."""
-        yearly = [v[:, t] for v in self.stages + self.rows]
-        return yearly + self._shared + [v[:, t] for v in self._categories]
+        return {v: values[:, t] for v, values in self._yearly.items()} | self._shared
 
     @property
-    def totals(self) -> NDArray[np.float64]:
-        """The animals in each year."""
+    def animals(self) -> NDArray[np.float64]:
+        """The chosen stages, end to end in each year."""
         each = [self.stages[i].reshape(self.n, len(self.dynamics.years), -1) for i in self.chosen]
-        return np.concatenate(each, axis=2).sum(axis=2, dtype=float)
+        return np.concatenate(each, axis=2, dtype=float)
+
+    @property
+    def realised_growth(self) -> NDArray[np.float64]:
+        totals = self.animals.sum(axis=2)
+        return totals[:, 1:] / totals[:, :-1]
 
     def labels(self, i: int) -> list[str]:
         """One for each entry of a stage."""

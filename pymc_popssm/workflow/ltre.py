@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from numpy.typing import NDArray
 
-from pymc_popssm.compile.graphs import joined, placeholder, split
-from pymc_popssm.compile.program import RowProgram
+from pymc_popssm.compile.graphs import split
 from pymc_popssm.population.population import Population
 from pymc_popssm.workflow.expectation import ExpectedYear
+from pymc_popssm.workflow.mean_transition import Array, Expectations
 
-Array = NDArray[np.float64]
-
-_STEP = 1e-4  # of the way from a point to a year's values
+#: Shares of the way from a point to a year's values. A draw of a count moves in jumps, so the
+#: longer step is for expectations that are integrated.
+_STEP, _LONG_STEP = 1e-4, 0.1
+#: The error of integration that is allowed in a source's term, as a share of the sd of growth.
+_TOLERANCE = 0.01
 _MOST_SOURCES = 300
 
 
@@ -34,19 +35,14 @@ class _Growth:
         named = list(zip(dynamics.input_names, dynamics.rows, year.rows, strict=False))
         for i in others + year.chosen:
             named.append((dynamics.stages[i], dynamics.state[i], year.stages[i][:, :-1]))
-        shapes, totals = [v.type.shape for _, v, _ in named], year.totals[:, :-1, None]
+        shapes = [v.type.shape for _, v, _ in named]
+        totals = year.animals[:, :-1].sum(axis=2, keepdims=True)
         columns = [values.reshape(*totals.shape[:2], -1).astype(float) for *_, values in named]
         n_rates = len(named) - len(year.chosen)
         columns[n_rates:] = [values / totals for values in columns[n_rates:]]
         self.x = np.concatenate([*columns, totals], axis=2)
-
-        vector = placeholder("float64", self.x.shape[2:])
-        pieces = split(vector, shapes)
-        pieces[n_rates:] = [share * vector[-1] for share in pieces[n_rates:]]
-        mapping = {symbol: piece for (_, symbol, _), piece in zip(named, pieces, strict=True)}
-        growth = joined(year.graphs(dict(mapping))).sum() / vector[-1]
-        self._held = [v for v in year.symbols if v not in mapping]
-        self._program = RowProgram([vector, *self._held], [growth])
+        self._first_share = sum(values.shape[2] for values in columns[:n_rates])
+        self.mean = year.mean([symbol for _, symbol, _ in named])
 
         self.sources: dict[str, list[int]] = {}
         stage_labels = [year.labels(i) for i in others + year.chosen]
@@ -64,20 +60,40 @@ class _Growth:
         if len(self.sources) > _MOST_SOURCES:
             raise ValueError(f"There are {len(self.sources)} elements. Leave `by_element` out.")
 
-    def terms(self, point: Array, change: Array, t: int) -> Array:
+    def _values(self, x: Array) -> Array:
+        """The rates and the stages. A share counts only relative to the sum of all, so its slope is
+        its stage's growth less that of the whole population."""
+        rates, shares, total = np.split(x, [self._first_share, -1], axis=1)
+        return np.column_stack([rates, shares / shares.sum(axis=1, keepdims=True) * total])
+
+    def _terms(self, expectations: Expectations, point: Array, change: Array, t: int) -> Array:
         """By draw and source, the slope of growth at a point times that source's change."""
-        given = dict(zip(self._year.symbols, self._year.values(t), strict=True))
+        fixed, centre = self._year.values(t), self._values(point)
+        # A rate may be invalid outside the range that it has over the years.
+        room = np.minimum(point - self.x.min(axis=1), self.x.max(axis=1) - point) / abs(change)
+        room[~(room > _STEP)] = np.inf  # it does not change, but for rounding
         found = np.zeros((len(point), len(self.sources)))
         for i, places in enumerate(self.sources.values()):
-            step = np.zeros_like(point)
-            step[:, places] = _STEP * change[:, places]
+            longest = _LONG_STEP if self.mean.integrated else _STEP
+            share, step = room[:, places].min(axis=1).clip(max=longest), np.zeros_like(point)
+            step[:, places] = share[:, None] * change[:, places]
             if step.any():
-                up, down = (
-                    self._program(given | {self._program.symbols[0]: x}, len(x))[0]
-                    for x in (point + step, point - step)
-                )
-                found[:, i] = (up - down) / (2 * _STEP)
+                low, high = point - step, point + step
+                below, above = expectations(fixed, centre, self._values(low), self._values(high))
+                rise = above.sum(axis=1) / high[:, -1] - below.sum(axis=1) / low[:, -1]
+                found[:, i] = rise / (2 * share)
         return found
+
+    def terms(self, expectations: Expectations) -> Array:
+        """By draw, interval and source: each interval's departure from the mean of all, and after
+        those, each one's change from the one before."""
+        x, centre = self.x, self.x.mean(axis=1)
+        offsets = np.where(np.ptp(x, axis=1)[:, None] == 0, 0.0, x - centre[:, None])
+        moves = [(centre, offsets[:, t], t) for t in range(x.shape[1])]
+        moves += [
+            ((x[:, t] + x[:, t - 1]) / 2, x[:, t] - x[:, t - 1], t) for t in range(1, x.shape[1])
+        ]
+        return np.stack([self._terms(expectations, *move) for move in moves], axis=1)
 
 
 def ltre(
@@ -118,18 +134,15 @@ def ltre(
     if (k := len(year.dynamics.years) - 1) < 2:
         raise ValueError("Growth can vary only over three or more years.")
     with np.errstate(all="ignore"):
-        growth, realised = _Growth(year, by_element), year.totals[:, 1:] / year.totals[:, :-1]
-        x, centre = growth.x, growth.x.mean(axis=1)
-        offsets = np.where(np.ptp(x, axis=1)[:, None] == 0, 0.0, x - centre[:, None])
-        terms = np.stack([growth.terms(centre, offsets[:, t], t) for t in range(k)], axis=1)
+        growth, realised = _Growth(year, by_element), year.realised_growth
+        variance = realised.var(axis=1, ddof=1)
+        tolerance = _TOLERANCE * np.sqrt(np.mean(np.nan_to_num(variance, posinf=0))) + 1e-6
+        terms, changes = np.split(growth.mean.summarise(growth.terms, year.n, tolerance), [k], 1)
         terms -= terms.mean(axis=1, keepdims=True)
         parts = np.einsum("dts,dt->ds", terms, terms.sum(axis=2)) / (k - 1)
-        changes = [np.full_like(parts, math.nan)] + [
-            growth.terms((x[:, t] + x[:, t - 1]) / 2, x[:, t] - x[:, t - 1], t) for t in range(1, k)
-        ]
-        variance = realised.var(axis=1, ddof=1)
+        changes = np.insert(changes, 0, math.nan, axis=1)
         contribution = _with_the_rest(parts, variance)
-        change = _with_the_rest(np.stack(changes, axis=1), np.diff(realised, prepend=math.nan))
+        change = _with_the_rest(changes, np.diff(realised, prepend=math.nan))
         arrays = {
             "realised_growth": (["from_year"], realised),
             "variance": ([], variance),

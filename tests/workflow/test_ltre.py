@@ -69,8 +69,13 @@ def test_two_stages_have_the_sensitivities_of_the_matrix_model():
     assert float(found["share"].sum()) == pytest.approx(1)
 
     each = ps.ltre(idata, model=model, by_element=True)["contribution"]
-    both = each.sel(source=["structure: young", "structure: adult"]).sum()
-    assert float(both) == pytest.approx(expected[2], 1e-6)
+    # Koons et al. (2016): the slope in a stage's share is its column's sum less the growth rate.
+    sums = np.array([0.4, (f + s).mean()])
+    slopes = sums - sums @ [1 - share.mean(), share.mean()]
+    expected = np.cov([*terms[:2], slopes[0] * (1 - share), slopes[1] * share]).sum(axis=1)
+    np.testing.assert_allclose(
+        each.sel(source=["f", "s", "structure: young", "structure: adult"])[0, 0], expected, 1e-6
+    )
     bars, _ = ps.plots.ltre(found)
     assert [label.get_text() for label in bars.get_yticklabels()] == [
         "f",
@@ -84,3 +89,24 @@ def test_density_dependence_is_due_to_the_population_size():
     idata, model = result(lambda n: {"n": n["n"] * (1.5 - n["n"] / 1000)}, {"n": 100.0})
     share = ps.ltre(idata, model=model)["share"].sel(source="population size")
     assert share.item() == pytest.approx(1, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("noise", "mean"),
+    [
+        (lambda: pm.math.switch(pm.Bernoulli.dist(0.1), 0.4, 1.15), 1.075),
+        (lambda: pm.math.exp(pm.Normal.dist(-0.1, 0.6)), np.exp(0.08)),
+    ],
+)
+def test_slopes_are_those_of_the_expectation(noise, mean):
+    s, sizes = np.array([0.99, 0.98, 0.3, 0.99, 0.97, 0.99, 0.95, 0.99]), 200 + 7 * np.arange(K + 1)
+
+    def transition(n, s):
+        survivors = pm.math.minimum(pm.Binomial.dist(n["n"], s), 10_000)
+        return {"n": pm.Poisson.dist(survivors * noise())}
+
+    with pm.Model(coords=years(K + 1)) as model:
+        ps.Population("a", {"n": 200}, transition, inputs={"s": s}, time="year")
+    found = ps.ltre(inference_data(model, {"a_n": sizes[None, None]}, {}), model=model)
+    expected = mean**2 * s.var(ddof=1)
+    assert found["contribution"].sel(source="s").item() == pytest.approx(expected, 0.006)
