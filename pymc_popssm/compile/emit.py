@@ -19,6 +19,7 @@ from pymc_popssm.compile.schedule import (
     Phase,
     Schedule,
     SerialLoop,
+    find_deciding,
     register_key,
     yields_register,
 )
@@ -29,7 +30,8 @@ Totals = dict[Statement, tuple[str, str]]
 Sums = Mapping[Statement, Addresses]
 
 _IDENTITIES = {"add": -0.0, "mul": 1.0, "max": -math.inf, "min": math.inf}
-#: An exact program takes exp and log from the C library where it needs fewer than this.
+#: An exact program takes exp and log from the C library where it needs fewer than this, and
+#: wherever they may decide a tie.
 _MANY_PASSES = 16
 #: A loop of sums is written out pass by pass if that takes no more statements than this.
 _UNROLLED = 40
@@ -39,15 +41,16 @@ class Emitter:
     """``text`` is the module; ``calls`` maps each operation that it calls to its arity,
     and ``callbacks`` holds the numbers of the callbacks that it makes.
 
-    With ``exact`` false, multiplications may be fused with additions, and sums reordered. With
+    On an inexact tape, multiplications may be fused with additions, and sums reordered. With
     several ``lanes``, each address holds that many numbers, and one run serves as many sets of
     inputs. A tape that calls on whole arrays can have only one.
     """
 
-    def __init__(self, tape: Tape, outputs: Addresses, exact: bool, lanes: int = 1) -> None:
-        self._tape, self._schedule, self._exact = tape, Schedule(tape, outputs), exact
+    def __init__(self, tape: Tape, outputs: Addresses, lanes: int = 1) -> None:
+        self._tape, self._schedule, self._exact = tape, Schedule(tape, outputs), tape.is_exact
+        self._deciding = find_deciding(tape, self._schedule.live) if self._exact else set()
         self.lanes = 1 if any(isinstance(item, Call) for item in self._schedule.live) else lanes
-        self._code = Instructions(exact)
+        self._code = Instructions(self._exact)
         self.calls = self._code.calls
         self.callbacks: set[int] = set()
         self._tables: dict[tuple[str, str], str] = {}
@@ -258,7 +261,8 @@ class Emitter:
                 if s.operation != "gather":
                     continue
             else:
-                value = code.compute(s.operation, list(map(load, s.args)), inline)
+                args = list(map(load, s.args))
+                value = code.compute(s.operation, args, inline and s not in self._deciding)
             if yields_register(s):
                 registers[register_key(s.out)] = value
             if self._tape.blocks(s.out)[0] in self._schedule.stored:

@@ -29,15 +29,15 @@ _FEW_PASSES, _WIDE = 8, 6
 _MOST_ENTRIES = 4_000_000
 
 
-def split_loops(tape: Tape, outputs: Addresses, exact: bool) -> None:
-    """Unless ``exact``, a division may become a multiplication. Nothing else changes a result."""
-    items, tape.items = _pruned(tape.items, find_live(tape, outputs)), []
+def split_loops(tape: Tape, outputs: Addresses) -> None:
+    """No result changes, but that a division may become a multiplication on an inexact tape."""
+    items, tape.items = _pruned(tape.items, find_live(tape, [outputs])), []
     for item in items:
         if isinstance(item, Loop) and item.length >= _FEW_PASSES:
             sizes = [leaf.out.size for leaf in leaves_of(item.body) if not _is(leaf, "write")]
             room = min(_MOST_ENTRIES, MAX_MEMORY / 2 - tape.size)
             if 0 < sum(sizes) < min(_WIDE * len(sizes), room / item.length):
-                _Fission(tape, item.length).record(item.body, exact)
+                _Fission(tape, item.length).record(item.body)
                 continue
         tape.items.append(item)
 
@@ -74,7 +74,7 @@ class _Fission:
         self._writers: dict[int, list[Item]] = collections.defaultdict(list)
         self._loop: list[Item] = []
 
-    def record(self, body: list[Item], exact: bool) -> None:
+    def record(self, body: list[Item]) -> None:
         tape, reads = self._tape, {}
         for item in body:
             leaves = list(leaves_of([item]))
@@ -101,7 +101,7 @@ class _Fission:
             for block in (b for b in reads[item] if b in self._own and b not in fetched):
                 fetched.add(block)
                 self._fetch(block)
-            self._loop += [item] if exact else self._without_division(item)
+            self._loop += [item] if tape.is_exact else self._without_division(item)
         tape.items.append(Loop(self._length, self._loop))
         for item in (each for each in body if each in waiting and each not in self._carried):
             self._take_out(item)

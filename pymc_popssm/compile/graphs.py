@@ -29,6 +29,7 @@ from pytensor.tensor.random.basic import BinomialRV
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_popssm import _compat
+from pymc_popssm.compile.ties import Hidden, deciding_ties
 
 Builder = Callable[[Apply, list[Variable]], Sequence[Variable]]
 
@@ -69,9 +70,7 @@ def split(vector: Any, shapes: Any) -> list[Any]:
 
 
 def joined(parts: Sequence[Variable]) -> Variable:
-    return pt.concatenate(
-        [pt.zeros(0), *(population.astype("float64").ravel() for population in parts)]
-    )
+    return pt.concatenate([pt.zeros(0), *(part.astype("float64").ravel() for part in parts)])
 
 
 def has_named_dims(variable: Variable) -> bool:
@@ -160,7 +159,7 @@ def _conditions(check: Variable) -> list[Variable]:
 
 
 def stabilised(outputs: Sequence[Variable], example: "Evaluator | None" = None) -> list[Variable]:
-    """Log-densities rewritten as PyMC does before it differentiates them.
+    """Log-densities rewritten as PyMC does before it differentiates them, but for their ties.
 
     With an ``example`` to find shapes, an invalid parameter makes only its own cells impossible.
     """
@@ -179,7 +178,19 @@ def stabilised(outputs: Sequence[Variable], example: "Evaluator | None" = None) 
             value = pt.switch(check if fits(check, inputs[0]) else pt.all(check), value, -np.inf)
         return [value.astype(inputs[0].dtype)]
 
-    return list(rewrite_pregrad(_copied(without_named_dims(outputs), without_checks)))
+    def hide(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+        if node.outputs[0] not in deciding:
+            return same_operation(node, inputs)
+        return list(map(Hidden(), same_operation(node, list(map(Hidden(), inputs)))))
+
+    def reveal(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+        return inputs if isinstance(node.op, Hidden) else same_operation(node, inputs)
+
+    graphs = _copied(without_named_dims(outputs), without_checks)
+    deciding = deciding_ties(graphs)
+    if not deciding:
+        return list(rewrite_pregrad(graphs))
+    return _copied(rewrite_pregrad(_copied(graphs, hide)), reveal)
 
 
 def pull_back(

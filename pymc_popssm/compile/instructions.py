@@ -92,6 +92,9 @@ class Instructions:
             return self.value(f"{_ARITHMETIC[operation]} {self._flags}{real} {args[0]}, {args[1]}")
         if operation == "neg":
             return self.value(f"fneg {real} {args[0]}")
+        if operation == "single":
+            rounded = self.value(f"fptrunc {real} {args[0]} to {self.kind('float')}")
+            return self.value(f"fpext {self.kind('float')} {rounded} to {real}")
         if operation in _COMPARISONS:
             return self._indicator(self._compare(_COMPARISONS[operation], *args))
         if operation == "select":

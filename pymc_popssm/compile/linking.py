@@ -19,7 +19,7 @@ C_LIBRARY = frozenset(
     {
         *("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cos", "cosh", "sin", "sinh"),
         *("tan", "tanh", "exp", "exp2", "expm1", "log", "log10", "log1p", "log2", "pow", "ldexp"),
-        *("ceil", "floor", "rint", "round", "trunc", "memcpy", "memmove", "memset"),
+        *("ceil", "floor", "fmod", "rint", "round", "trunc", "memcpy", "memmove", "memset"),
         *("exp10", "sincos", "__exp10", "__sincos_stret", "bzero", "memset_pattern16", "__chkstk"),
     }
 )

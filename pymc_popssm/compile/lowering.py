@@ -21,13 +21,14 @@ from pymc_popssm.compile import indexing
 from pymc_popssm.compile.fallback import Callback, Deferred, HostCallback
 from pymc_popssm.compile.graphs import (
     inner_graph,
+    is_real,
     nodes_between,
     perform,
     placeholder,
     same_operation,
     used,
 )
-from pymc_popssm.compile.scalars import Unsupported, lower_scalar
+from pymc_popssm.compile.scalars import Unsupported, cast, lower_scalar, narrowed
 from pymc_popssm.compile.tape import Addresses, Call, Tape
 
 
@@ -228,9 +229,13 @@ def _take(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
 def _put(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:
         raise Unsupported("an increment that ignores duplicate indices")
-    x, y = map(lowering.addresses, args[:2])
-    index = numpy_index(op, node.inputs[2:], args[2:])
-    return indexing.put(lowering.tape, x, y, index, add=not op.set_instead_of_inc)
+    tape, (x, y) = lowering.tape, map(lowering.addresses, args[:2])
+    index, (target, source) = numpy_index(op, node.inputs[2:], args[2:]), node.inputs[:2]
+    if op.set_instead_of_inc:
+        return indexing.put(tape, x, cast(tape, y, source.dtype, target.dtype), index, add=False)
+    if not np.can_cast(source.dtype, target.dtype, "same_kind"):
+        raise Unsupported(f"an increment of {target.dtype} by {source.dtype}")
+    return narrowed(tape, indexing.put(tape, x, y, index, add=True), target.dtype)
 
 
 _REDUCTIONS = {
@@ -254,21 +259,28 @@ def _reduce(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     if name in ("AND", "OR") and node.inputs[0].dtype != "bool":
         x = tape.apply("ne", x, 0.0)
     axes = range(x.ndim) if op.axis is None else [axis % x.ndim for axis in op.axis]
-    return tape.reduce(*_REDUCTIONS[name], x, tuple(axes))
+    if name not in ("Add", "Mul"):
+        return tape.reduce(*_REDUCTIONS[name], x, tuple(axes))
+    total = tape.reduce(*_REDUCTIONS[name], x, tuple(axes))
+    return cast(tape, total, "float64" if is_real(node.inputs[0]) else "int64", node.out.dtype)
 
 
 @_register(extra_ops.CumOp)
 def _cumulate(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     x = lowering.addresses(args[0])
     x, axis = (x.ravel(), 0) if op.axis is None else (x, op.axis)
-    return lowering.tape.cumulate(*_REDUCTIONS[op.mode.capitalize()], x, axis)
+    if node.out.dtype in ("float32", "bool"):
+        raise Unsupported(f"a running total of {node.out.dtype}")
+    totals = lowering.tape.cumulate(*_REDUCTIONS[op.mode.capitalize()], x, axis)
+    return narrowed(lowering.tape, totals, node.out.dtype)
 
 
 @_register(math.Dot)
 def _dot(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     a, b = map(lowering.addresses, args)
     products = lowering.tape.apply("mul", a[..., :, :, None], b[..., None, :, :])
-    return lowering.tape.reduce("add", 0.0, products, (products.ndim - 2,))
+    totals = lowering.tape.reduce("add", 0.0, products, (products.ndim - 2,))
+    return narrowed(lowering.tape, totals, node.out.dtype)
 
 
 def _sparse_product(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
@@ -281,7 +293,8 @@ def _sparse_product(op: Op, lowering: Lowering, node: Any, args: list[Value]) ->
     entries = tape.constant(sparse.data.reshape(-1, *[1] * (dense.ndim - 1)))
     zeros = tape.constant(np.zeros((sparse.shape[0], *dense.shape[1:])))
     terms = tape.apply("mul", entries, dense[sparse.col])
-    product = indexing.put(tape, zeros, terms, (sparse.row,), add=True)
+    totals = indexing.put(tape, zeros, terms, (sparse.row,), add=True)
+    product = narrowed(tape, totals, node.out.dtype)
     return product if is_left else product.T
 
 

@@ -55,8 +55,9 @@ class Program:
     """Reads its inputs from a flat array of doubles, and writes its outputs there.
 
     It holds no memory of its own: callers make a `Workspace`. With ``exact`` false, results may
-    differ from PyTensor's in the last bits, for speed. With ``lanes``, every array gets a last
-    axis, along which the results are independent. It has that length if the code allows, or one.
+    differ from PyTensor's in the last bits, and so at a tie: that is for surrogates alone. With
+    ``lanes``, every array gets a last axis, along which the results are independent. It has that
+    length if the code allows, or one.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class Program:
     ) -> None:
         lowering = Lowering()
         tape = lowering.tape
+        tape.is_exact = exact
         self.inputs = Layout(tape.size, tuple(shapes))
         given = {v: tape.allocate(shape) for v, shape in zip(inputs, shapes, strict=True)}
         results = [lowering.addresses(value) for value in lowering.graph(outputs, given)]
@@ -77,8 +79,8 @@ class Program:
             tape.copy(result)
         wanted = np.arange(self.outputs.start, tape.size)
         if not lanes:
-            split_loops(tape, wanted, exact)
-        emitter = Emitter(tape, wanted, exact, lanes or 1)
+            split_loops(tape, wanted)
+        emitter = Emitter(tape, wanted, lanes or 1)
         self.size = tape.size * emitter.lanes
         if lanes:
             self.inputs, self.outputs = (
@@ -100,7 +102,7 @@ class Program:
         arguments, out = tape.allocate((3, 1)), tape.allocate((1,))
         tape.copy(tape.apply(operation, *arguments[:n_arguments]), out)
         program.callbacks, program.size = {}, tape.size
-        program._assemble(Emitter(tape, out, exact=True))
+        program._assemble(Emitter(tape, out))
         return program
 
     def _assemble(self, emitter: Emitter) -> None:

@@ -21,7 +21,7 @@ from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pymc_popssm import _compat
 from pymc_popssm.compile import indexing
-from pymc_popssm.compile.graphs import Evaluator, is_real, nodes_between, placeholder
+from pymc_popssm.compile.graphs import Evaluator, nodes_between, placeholder
 from pymc_popssm.compile.lowering import Known, Lowering, Value, numpy_index
 from pymc_popssm.compile.ops import KernelCall
 from pymc_popssm.compile.scalars import Unsupported
@@ -62,6 +62,9 @@ _FORMULAS: dict[str, Callable[..., Variable]] = {
     "min": lambda *args: functools.reduce(pt.minimum, args),
     "ne": pt.neq,
     "select": pt.switch,
+    "single": lambda x: x.astype("float32"),
+    "@llvm.floor.f64": pt.floor,
+    "@llvm.trunc.f64": pt.trunc,
     "choose": _chosen,
 }
 _LINEAR = {ps.Add: "add", ps.Mul: "mul", ps.Sub: "sub", ps.Neg: "neg", ps.Switch: "select"}
@@ -120,13 +123,13 @@ class _Recorder(Lowering):
 
     def _elementwise(self, node: Any, args: list[Value]) -> Addresses:
         arrays, kind = [self.addresses(arg) for arg in args], type(node.op.scalar_op)
-        is_number = node.outputs[0].dtype != "bool"
-        keeps = kind is ps.Cast and is_number and not is_real(node.inputs[0])
-        if keeps or kind in (ps.Identity, ps.Second) or (kind is ps.Cast and is_real(node.out)):
+        is_wide = node.out.dtype in ("float64", "int64")  # so arithmetic in doubles is right
+        keeps = kind is ps.Cast and np.can_cast(node.inputs[0].dtype, node.out.dtype)
+        if keeps or kind in (ps.Identity, ps.Second):
             return np.broadcast_arrays(*arrays)[-1]
-        if kind in (ps.Add, ps.Mul) and is_number:
+        if kind in (ps.Add, ps.Mul) and is_wide:
             return functools.reduce(functools.partial(self.tape.apply, _LINEAR[kind]), arrays)
-        if kind in _LINEAR and is_number:
+        if kind in _LINEAR and (is_wide or (kind is ps.Switch and node.out.dtype != "bool")):
             return self.tape.apply(_LINEAR[kind], *arrays)
         op, dtypes = node.op, [v.dtype for v in node.inputs]
         name = f"{kind.__name__} {op} of {dtypes}"

@@ -34,16 +34,17 @@ _DIRECT = {
 
 
 def _power(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
+    """An exact tape takes only those short cuts that round just once."""
     exponents = tape.known(y)
     x = np.broadcast_arrays(x, y)[0]
     if exponents is not None and len(np.unique(exponents)) == 1:
         exponent = exponents.flat[0]
         if exponent == 0.5:
             return tape.apply(_DIRECT["Sqrt"], x)
-        if exponent in (-3, -2, -1, 1, 2, 3, 4):
+        if exponent in (-1, 1, 2) or (exponent in (-3, -2, 3, 4) and not tape.is_exact):
             product = _fold("mul", tape, *[x] * int(abs(exponent)))
             return product if exponent > 0 else tape.apply("div", 1.0, product)
-    elif exponents is not None and tape.vectorises and np.isin(exponents, range(-63, 64)).all():
+    elif exponents is not None and not tape.is_exact and np.isin(exponents, range(-63, 64)).all():
         # Repeated squaring, which unlike a call can use vector instructions.
         square = tape.apply("select", tape.apply("lt", y, 0.0), tape.apply("div", 1.0, x), x)
         sizes, product = abs(exponents).astype(int), tape.constant(np.ones(x.shape))
@@ -121,35 +122,100 @@ def _positive_digamma(tape: Tape, x: Addresses) -> Addresses:
 
 
 def _floor_divide(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
-    return tape.apply(_DIRECT["Floor"], tape.apply("div", x, y))
+    """Of whole numbers. As in NumPy, a divisor of zero gives zero."""
+    return tape.apply("select", y, tape.apply(_DIRECT["Floor"], tape.apply("div", x, y)), 0.0)
+
+
+def _remainder(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
+    rest = tape.apply("sub", x, tape.apply("mul", y, _floor_divide(tape, x, y)))
+    return tape.apply("select", y, rest, 0.0)
+
+
+def _real_remainder(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
+    """It has the sign of y, where the C library's has that of x."""
+    rest = tape.apply("@fmod", x, y)
+    differs = tape.apply("lt", tape.apply("mul", _sign(tape, rest), _sign(tape, y)), 0.0)
+    return tape.apply("select", differs, tape.apply("add", rest, y), rest)
+
+
+def _real_floor_divide(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
+    """``1 // 0.1`` is 9, though ``1 / 0.1`` rounds to 10."""
+    whole = tape.apply("div", tape.apply("sub", x, _real_remainder(tape, x, y)), y)
+    rounded = tape.apply(_DIRECT["RoundHalfToEven"], whole)
+    return tape.apply("select", y, rounded, tape.apply("div", x, y))
+
+
+def _sign(tape: Tape, x: Addresses) -> Addresses:
+    otherwise = tape.apply("select", tape.apply("lt", x, 0.0), -1.0, x)
+    return tape.apply("select", tape.apply("gt", x, 0.0), 1.0, otherwise)
+
+
+def _clip(tape: Tape, x: Addresses, low: Addresses, high: Addresses) -> Addresses:
+    below_high = tape.apply("select", tape.apply("gt", x, high), high, x)
+    return tape.apply("select", tape.apply("lt", x, low), low, below_high)
 
 
 _DERIVED: dict[str, Callable[..., Addresses]] = {
-    "Add": functools.partial(_fold, "add"),
-    "Mul": functools.partial(_fold, "mul"),
     "Pow": _power,
     "Sigmoid": _sigmoid,
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
     "IntDiv": _floor_divide,
+    "Invert": lambda t, x: t.apply("sub", -1.0, x),
     "Identity": lambda t, x: x,
     "Second": lambda t, x, y: np.broadcast_arrays(x, y)[1],
     "Sqr": lambda t, x: t.apply("mul", x, x),
     "Reciprocal": lambda t, x: t.apply("div", 1.0, x),
-    "Sign": lambda t, x: t.apply("sub", t.apply("gt", x, 0.0), t.apply("lt", x, 0.0)),
-    "Clip": lambda t, x, low, high: t.apply("min", t.apply("max", x, low), high),
-    "Mod": lambda t, x, y: t.apply("sub", x, t.apply("mul", y, _floor_divide(t, x, y))),
+    "Sign": _sign,
+    "Clip": _clip,
+    "Mod": _remainder,
     "IsNan": lambda t, x: t.apply("ne", x, x),
     "IsInf": lambda t, x: t.apply("eq", t.apply(_DIRECT["Abs"], x), math.inf),
 }
+_OF_REALS = {"IntDiv": _real_floor_divide, "Mod": _real_remainder}
+#: These give one of their arguments, or a truth, so the result already fits its type.
+_CLOSED = {
+    *(
+        "Switch",
+        "Maximum",
+        "Minimum",
+        "ScalarMaximum",
+        "ScalarMinimum",
+        "Clip",
+        "Second",
+        "Identity",
+    ),
+    *("LT", "LE", "GT", "GE", "EQ", "NEQ", "IsNan", "IsInf", "AND", "OR", "XOR", "Sign"),
+}
 
 
-def _cast(tape: Tape, x: Addresses, source: np.dtype, target: np.dtype) -> Addresses:
-    if target.kind == "b" and source.kind != "b":
+def narrowed(tape: Tape, x: Addresses, dtype: Any) -> Addresses:
+    """The result of arithmetic in doubles, as an array of this type would hold it.
+
+    Narrow types are common: a product of Booleans is a Boolean, and PyTensor may give a literal
+    the smallest type that fits, so that ``(n > 0) * 0.5 / 3`` is in single precision.
+    """
+    dtype = np.dtype(dtype)
+    if dtype.kind == "b":
         return tape.apply("ne", x, 0.0)
-    if target.kind in "iu" and source.kind == "f":
-        return tape.apply(_DIRECT["Trunc"], x)
+    if dtype == np.float32:
+        return tape.apply("single", x)
+    if dtype.kind in "iu" and dtype != np.int64:
+        period, lowest = 2.0 ** (8 * dtype.itemsize), float(np.iinfo(dtype).min)
+        turns = tape.apply("mul", tape.apply("sub", x, lowest), 1 / period)
+        return tape.apply("sub", x, tape.apply("mul", tape.apply(_DIRECT["Floor"], turns), period))
+    if dtype == np.float16:
+        raise Unsupported("arithmetic in half precision")
     return x
+
+
+def cast(tape: Tape, x: Addresses, source: Any, target: Any) -> Addresses:
+    source, target = np.dtype(source), np.dtype(target)
+    if np.can_cast(source, target):
+        return x
+    if target.kind in "iu" and source.kind == "f":
+        x = tape.apply(_DIRECT["Trunc"], x)
+    return narrowed(tape, x, target)
 
 
 def lower_scalar(tape: Tape, scalar_op: Any, node: Any, args: list[Addresses]) -> Addresses:
@@ -169,16 +235,29 @@ def lower_scalar(tape: Tape, scalar_op: Any, node: Any, args: list[Addresses]) -
     # A user's own operation may share a name with one of PyTensor's.
     if type(scalar_op).__module__.startswith("pytensor.") and "c" not in (source.kind, target.kind):
         if name == "Cast":
-            return _cast(tape, args[0], source, target)
-        if name == "Invert":
-            return tape.apply("sub", 1.0 if target.kind == "b" else -1.0, args[0])
-        if target.kind == "b" and name in ("Add", "AND", "OR"):
-            return _fold("min" if name == "AND" else "max", tape, *args)
-        if name in _DERIVED:
-            return _DERIVED[name](tape, *args)
-        if name in _DIRECT:
-            return tape.apply(_DIRECT[name], *args)
-        module, _, function = (getattr(scalar_op, "nfunc_spec", None) or [""])[0].rpartition(".")
-        if module == "scipy.special" and scipy_symbol(function, len(args)):
-            return tape.apply(f"@scipy:{function}", *args)
+            return cast(tape, args[0], source, target)
+        if target.kind == "b" and name in ("Add", "Mul", "AND", "OR"):
+            return _fold("max" if name in ("Add", "OR") else "min", tape, *args)
+        if target.kind == "b" and name == "Invert":
+            return tape.apply("sub", 1.0, args[0])
+        if name in ("Add", "Mul"):
+            return functools.reduce(
+                lambda x, y: narrowed(tape, tape.apply(name.lower(), x, y), target), args
+            )
+        result = _in_doubles(tape, scalar_op, target.kind == "f", args)
+        return result if name in _CLOSED else narrowed(tape, result, target)
+    raise Unsupported(f"the operation {name}")
+
+
+def _in_doubles(tape: Tape, scalar_op: Any, is_real: bool, args: list[Addresses]) -> Addresses:
+    name = type(scalar_op).__name__
+    if is_real and name in _OF_REALS:
+        return _OF_REALS[name](tape, *args)
+    if name in _DERIVED:
+        return _DERIVED[name](tape, *args)
+    if name in _DIRECT:
+        return tape.apply(_DIRECT[name], *args)
+    module, _, function = (getattr(scalar_op, "nfunc_spec", None) or [""])[0].rpartition(".")
+    if module == "scipy.special" and scipy_symbol(function, len(args)):
+        return tape.apply(f"@scipy:{function}", *args)
     raise Unsupported(f"the operation {name}")

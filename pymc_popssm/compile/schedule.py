@@ -2,10 +2,18 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from pymc_popssm.compile.tape import Addresses, Call, Item, Loop, Statement, Tape, fingerprint
+
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_ROUNDINGS = (
+    "@fmod",
+    *(f"@llvm.{name}.f64" for name in ("floor", "ceil", "trunc", "rint", "round")),
+)
+#: A comparison with a constant of this size guards against overflow, and meets no tie.
+_VAST = 1e15
 
 
 @dataclasses.dataclass
@@ -55,16 +63,29 @@ def reads_of(leaf: Statement | Call) -> list[Addresses]:
     return [*leaf.args, *([] if table is None else [table])]
 
 
-def find_live(tape: Tape, outputs: Addresses) -> set[Statement | Call]:
+def find_live(tape: Tape, outputs: Iterable[Addresses]) -> set[Statement | Call]:
     writers = defaultdict(list)
     for leaf in leaves_of(tape.items):
         writers[tape.blocks(leaf.out)[0]].append(leaf)
-    live, pending = set(), tape.blocks(outputs)
+    live, pending = set(), [block for a in outputs for block in tape.blocks(a)]
     while pending:
         for leaf in writers.pop(pending.pop(), ()):
             live.add(leaf)
             pending += [block for a in reads_of(leaf) for block in tape.blocks(a)]
     return live
+
+
+def find_deciding(tape: Tape, live: set[Statement | Call]) -> set[Statement | Call]:
+    """The statements whose last bit may decide a comparison or a rounding."""
+
+    def can_tie(a: Addresses, b: Addresses) -> bool:
+        constants = [x for x in map(tape.known, (a, b)) if x is not None]
+        return (a != b).any() and not any((abs(x) >= _VAST).all() for x in constants)
+
+    statements = [s for s in live if isinstance(s, Statement)]
+    jumps = [s for s in statements if s.operation in _COMPARISONS and can_tie(*s.args)]
+    jumps += [s for s in statements if s.operation in _ROUNDINGS]
+    return find_live(tape, [a for s in jumps for a in s.args])
 
 
 class Schedule:
@@ -76,7 +97,7 @@ class Schedule:
     def __init__(self, tape: Tape, outputs: Addresses) -> None:
         self._tape = tape
         self.stored = set(tape.blocks(outputs))
-        self.live = find_live(tape, outputs)
+        self.live = find_live(tape, [outputs])
         self.phases = self._arrange(tape.items)
 
     def _arrange(self, items: Sequence[Item]) -> list[Phase]:

@@ -75,6 +75,8 @@ class Tape:
 
     def __init__(self) -> None:
         self.items: list[Item] = []
+        #: Whether results must round as PyTensor's do, or may differ in the last bits for speed.
+        self.is_exact = True
         self.size = FIRST_ADDRESS
         #: Whether to prefer forms that suit vector instructions, though they take more statements.
         self.vectorises = True

@@ -31,6 +31,7 @@ def programs():
         2**x,
         pt.arctan2(x, x + 1),
         x % (x + 1),
+        x.astype("float32"),
         pt.round(x, "half_away_from_zero"),
     ]
     return [target.smooth, target.exact, target.to_scores, Program([x], outputs, [(3,)])]

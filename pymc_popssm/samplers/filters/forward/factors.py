@@ -208,7 +208,7 @@ def _alike(keys: Any, usable: Any) -> list[Places]:
 
 def _block_program(inputs: list[Variable], outputs: list[Variable]) -> Program:
     outputs = [pt.broadcast_to(v.astype("float64"), [LANES]) for v in outputs]
-    program = Program(inputs, outputs, [(LANES,)] * len(inputs), exact=False)
+    program = Program(inputs, outputs, [(LANES,)] * len(inputs))
     if program.callbacks:
         raise Unsupported("an operation that has no compiled form")
     return program
