@@ -34,20 +34,6 @@ def aligned(value: Any, coordinates: Sequence[Sequence[Any] | None]) -> Any:
     return value
 
 
-def warn_of_other_years(what: str, value: Any, *expected: Sequence[Any]) -> None:
-    """If a table has the right number of calendar years, but not the right ones."""
-    if not isinstance(value, pd.DataFrame | pd.Series) or len(value) != len(expected[0]):
-        return
-    theirs, ours = value.index, pd.Index(list(expected[0]))
-    dated = all(years.dtype.kind in "iu" and years.min() > 1000 for years in (theirs, ours))
-    if dated and all(set(theirs) != set(years) for years in expected):
-        warnings.warn(
-            f"{what} is labelled {theirs[0]} to {theirs[-1]}, but is used for {ours[0]} to "
-            f"{ours[-1]}. If that is meant, pass its `.to_numpy()`.",
-            stacklevel=3,
-        )
-
-
 def warn_of_unused(owner: str, inputs: Sequence[str]) -> None:
     if inputs:
         warnings.warn(
@@ -57,13 +43,12 @@ def warn_of_unused(owner: str, inputs: Sequence[str]) -> None:
         )
 
 
-def as_tensor(what: str, value: Any, coordinates: Sequence[Sequence[Any] | None] = ()) -> Variable:
-    """A tensor for an array, a table or a tensor. Masked and absent cells become NaN."""
+def as_tensor(what: str, value: Any) -> Variable:
+    """A tensor for an array or a tensor. Masked and absent cells become NaN."""
     if isinstance(value, Variable):
         return pt.as_tensor_variable(value)
     if isinstance(value, list | tuple) and any(isinstance(v, Variable) for v in value):
         return pt.stack(list(value))
-    value = aligned(value, coordinates)
     try:
         array: Any = np.ma.asarray(value)
         if array.dtype.kind not in "biu" or array.mask.any():
@@ -109,13 +94,9 @@ def refuse_cells(what: str, array: NDArray[Any], bad: Any, years: Sequence[Any],
         raise ValueError(f"{what} is {array[tuple(index)]:g} in year {years[index[0]]}: {why}.")
 
 
-def checked_input(
-    closure: Closure, what: str, value: Any, labellings: Sequence[Sequence[Any]], reason: str
-) -> Variable:
-    """A tensor whose rows have one of these labellings."""
-    warn_of_other_years(what, value, *labellings)
-    tensor = as_tensor(what, value, [*labellings, *closure.coords.values()])
-    check_rows(what, np.asarray(closure.example(tensor)), len(labellings[0]), reason)
+def checked_input(closure: Closure, what: str, value: Any, n_rows: int, reason: str) -> Variable:
+    tensor = as_tensor(what, value)
+    check_rows(what, np.asarray(closure.example(tensor)), n_rows, reason)
     return tensor
 
 

@@ -32,7 +32,8 @@ class Dim:
     which intervals start and end do.
 
     ``borrowed`` labels are those of another argument, and not of the model. A default index is
-    aligned with them as pandas would do it, and an axis that shares none counts by position.
+    aligned with them as pandas would do it, and an axis that has none of them in another place
+    counts by position.
     """
 
     name: str
@@ -42,6 +43,10 @@ class Dim:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def names(self) -> list[str]:
+        return [each.name for each in (self, *self.aliases)]
 
 
 def dims_of(coords: Mapping[str, Any]) -> list[Dim]:
@@ -68,7 +73,7 @@ def matched(
         What the first axes of the result stand for. The object's may come in any order, and each
         level of a MultiIndex may be one. If it has too few, the others get length one.
     likely, others : list of Dim
-        For further axes, and for None: see `dim_of`.
+        For further axes, and for None: see `dims_for`.
     gaps : bool
         Whether labels may be left out, as in data. They become NaN, and a label that the dim lacks
         may be there if it has only NaN.
@@ -77,9 +82,11 @@ def matched(
         return value
     array, axes = unpacked(what, value, [*(d for d in dims if d is not None), *likely])
     slots = _slots(axes, [*dims, *[None] * (len(axes) - len(dims))])
-    for i, (axis, slot) in enumerate(zip(axes, slots, strict=True)):
-        dim = dims[slot] if slot < len(dims) else None
-        dim = dim_of(what, axis, likely, others) if dim is None else dim
+    found = [dims[slot] if slot < len(dims) else None for slot in slots]
+    unknown = [axis for axis, dim in zip(axes, found, strict=True) if dim is None]
+    guessed = iter(dims_for(what, unknown, likely, others))
+    for i, (axis, given) in enumerate(zip(axes, found, strict=True)):
+        dim = next(guessed) if given is None else given
         if dim is not None:
             array = _along(what, array, i, axis, dim, gaps)
     absent = [slot for slot in range(min(slots, default=0), len(dims)) if slot not in slots]
@@ -87,34 +94,53 @@ def matched(
     return np.expand_dims(array, [slot - min(slots) for slot in absent]) if slots else array
 
 
-def dim_of(what: str, axis: pd.Index, likely: Sequence[Dim], others: Sequence[Dim]) -> Dim | None:
-    """The dim that an axis stands for, where the caller cannot know.
+def further_axes(
+    what: str, value: Any, dims: Sequence[Dim], likely: Sequence[Dim]
+) -> list[pd.Index]:
+    """The axes of a labelled object that are left once these dims have theirs."""
+    axes = unpacked(what, value, [*dims, *likely])[1]
+    slots = _slots(axes, [*dims, *[None] * (len(axes) - len(dims))])
+    return [axes[i] for i in np.argsort(slots)[len(dims) :]]
 
-    That is the dim of its name, or else one with just its labels, or else a ``likely`` one with
-    some of its labels or with its length. Small numbers label too many things to point to one of
-    the ``others``.
+
+def dims_for(
+    what: str, axes: Sequence[pd.Index], likely: Sequence[Dim], others: Sequence[Dim]
+) -> list[Dim | None]:
+    """The dim that each axis stands for, where the caller cannot know.
+
+    That is the dim of its name, or else one that shares its labels, or else a ``likely`` one of
+    its length that no other axis stands for. Small numbers label too many things to point to one
+    of the ``others``.
     """
-    for dim in [*likely, *others]:
+    found = [_pointed_to(what, axis, likely, others) for axis in axes]
+    free = [d for d in likely if not d.borrowed and not any(d is taken for taken in found)]
+    for i, axis in enumerate(axes):
+        if found[i] is None and not is_default(axis):
+            found[i] = next((dim for dim in free if len(dim) == len(axis)), None)
+    return found
+
+
+def _pointed_to(
+    what: str, axis: pd.Index, likely: Sequence[Dim], others: Sequence[Dim]
+) -> Dim | None:
+    own = [d for d in likely if not d.borrowed or (len(d) == len(axis) and not is_default(axis))]
+    others = [dim for dim in others if len(dim) == len(axis)]
+    for dim in [*own, *others]:
         if axis.name == dim.name:
             return dim
-    distinct = [dim for dim in others if _is_distinctive(dim.labels)]
-    for group in (likely, distinct):
+    others = [dim for dim in others if _is_distinctive(dim.labels)]
+    for group in (own, others):
         found = [(dim, places(axis, dim.labels)) for dim in group if len(dim) == len(axis)]
         whole = [(dim, at) for dim, at in found if (at >= 0).all()]
         if len({tuple(at) for _, at in whole}) > 1:
             raise ValueError(
-                f"{what} has labels that could be those of {whole[0][0].name!r} or of "
-                f"{whole[1][0].name!r}. Name its axis after one of them, with `.rename_axis`."
+                f"{what} has labels that could be those of {[dim.name for dim, _ in whole]}. Name "
+                f"its axis after one of them, with `.rename_axis`. {_BY_POSITION}"
             )
         if whole:
             return whole[0][0]
-    if is_default(axis):
-        return None
-    shared = [(_share(axis, dim), dim) for dim in likely]
-    shared += [(_share(axis, dim), dim) for dim in distinct if len(dim) == len(axis)]
-    share, best = max(shared, key=lambda pair: pair[0], default=(0, None))
-    as_long = (dim for dim in likely if len(dim) == len(axis) and not dim.borrowed)
-    return best if share else next(as_long, None)
+    best = max([*own, *others], key=lambda dim: _share(axis, dim), default=None)
+    return best if not is_default(axis) and _share(axis, best) else None
 
 
 def places(labels: Iterable[Any], known: Iterable[Any]) -> Places:
@@ -253,7 +279,7 @@ def _slots(axes: Sequence[pd.Index], dims: Sequence[Dim | None]) -> tuple[int, .
     if len(dims) < 2:
         return tuple(range(len(axes)))
     shares = np.array([[0 if is_default(a) else _share(a, d) for d in dims] for a in axes])
-    names = [[] if d is None else [each.name for each in (d, *d.aliases)] for d in dims]
+    names = [[] if d is None else d.names for d in dims]
 
     def evidence(slots: Sequence[int]) -> tuple[int, bool, float]:
         pairs = list(enumerate(slots))
@@ -284,7 +310,8 @@ def _along(what: str, array: Any, i: int, axis: pd.Index, dim: Dim, gaps: bool) 
                 f"`.rename_axis({dim.name!r})`. {_BY_POSITION}"
             )
     are_years = are_calendar(times_of(axis)) and are_calendar(times_of(dim.labels))
-    if dim.borrowed and (found < 0).all() and not are_years:
+    is_in_place = (found < 0) | ((found == np.arange(len(axis))) & (len(axis) == len(dim)))
+    if dim.borrowed and is_in_place.all() and not are_years:
         return array
     _refuse_repeats(what, dim.labels, pd.Index(list(dim.labels)).duplicated(), dim.name)
     _refuse_repeats(what, axis, pd.Index(found).duplicated() & (found >= 0))

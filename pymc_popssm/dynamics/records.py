@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from numpy.typing import NDArray
+import xarray as xr
 from pytensor.graph.basic import Variable
 
-Places = NDArray[np.int64]
+from pymc_popssm.dynamics.labels import Places, places, shown
 
 
 def positions(what: str, dim: str, labels: Any, coordinate: Sequence[Any]) -> Places:
     """Where each label lies in a coordinate of the model."""
     if isinstance(labels, Variable) or np.ndim(labels) != 1:
         raise ValueError(f"{what} needs a list of labels of {dim!r}.")
-    known, labels = pd.Index(list(coordinate), tupleize_cols=False), list(labels)
+    known = pd.Index(list(coordinate), tupleize_cols=False)
     if not known.is_unique:
         raise ValueError(f"{what}: the model's {dim!r} has {known[known.duplicated()][0]} twice.")
-    found = known.get_indexer(pd.Index(labels, tupleize_cols=False))
-    for row in np.flatnonzero(found < 0)[:1]:
-        label, first, last = (
-            repr(x) if isinstance(x, str) else x for x in (labels[row], known[0], known[-1])
-        )
+    labels = list(labels.to_numpy() if isinstance(labels, xr.DataArray) else labels)
+    codes, distinct = pd.Index(labels, tupleize_cols=False).factorize(use_na_sentinel=False)
+    found = places(distinct, known)[codes]
+    if (found < 0).any():
+        row = int(found.argmin())
         raise ValueError(
-            f"{what} has the {dim} {label} in row {row}, which is not in the model. There, "
-            f"{dim!r} runs from {first} to {last}."
+            f"{what} has the {dim} {shown(labels[row])} in row {row}, which is not in the model. "
+            f"There, {dim!r} runs from {shown(known[0])} to {shown(known[-1])}."
         )
     return found
 

@@ -59,7 +59,7 @@ class Closure:
         self.series: list[Variable] = []
         self.rows: list[Variable] = []
         self.shared: list[Variable] = []
-        self.example, self.coords = Evaluator(), dict(model.root.coords)
+        self.example = Evaluator()
         self._model_variables = set(model.root.named_vars.values())
         self._made: set[Variable] = set()
         self._symbols = fixed_dim_lengths(model.root)

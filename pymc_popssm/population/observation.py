@@ -38,12 +38,9 @@ def observation_variable(
     """With ``records``, the data and the inputs are their grids."""
     what, closure = f"Observation {name!r}", Closure(model)
     data = None if observed is None else _checked_data(what, observed, years, closure)
-    # Only a stage's shape matters here, and finding its real values would compile the path.
-    closure.example.values |= {v: np.ones(v.type.shape, v.dtype) for v in paths.values()}
-    state = State(paths.population, {stage: closure.add_series(v) for stage, v in paths.items()})
-    rows, patched = {}, set()
+    state, rows, patched = _one_year(paths, closure), {}, set()
     for key, value in inputs.items():
-        about = f"Input {key!r} of observation {name!r}", value, [years], "one for each year"
+        about = f"Input {key!r} of observation {name!r}", value, len(years), "one for each year"
         tensor = arrays.checked_input(closure, *about)
         if any(map(is_random, ancestors([tensor]))) and (whole := filled(tensor)) is not tensor:
             tensor = pt.switch(np.isnan(closure.example(tensor)), np.nan, whole)
@@ -94,6 +91,24 @@ def observation_variable(
     title = distribution_name(dist) if is_random(dist) else "Observation"
     op = SurveyRV(survey, title, "float64" if survey.ungridded(missing).any() else dist.dtype)
     return op.variables([closure.arguments[symbol] for symbol in survey.inputs])[0]
+
+
+def shape_of_a_year(
+    model: pm.Model, paths: State, distribution: Callable[..., Variable], inputs: Mapping[str, Any]
+) -> tuple[int, ...] | None:
+    """That of the distribution with the inputs as they stand, unless they do not fit it."""
+    closure = Closure(model)
+    with contextlib.suppress(ValueError, TypeError, IndexError, AssertionError):
+        state = _one_year(paths, closure)
+        rows = {key: closure.add_series(arrays.as_tensor(key, v)) for key, v in inputs.items()}
+        return np.shape(closure.example(call_on_symbols("", distribution, state, **rows)))
+    return None
+
+
+def _one_year(paths: State, closure: Closure) -> State:
+    # Only a stage's shape matters here, and finding its real values would compile the path.
+    closure.example.values |= {v: np.ones(v.type.shape, v.dtype) for v in paths.values()}
+    return State(paths.population, {stage: closure.add_series(v) for stage, v in paths.items()})
 
 
 def records_variable(

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,15 +12,21 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile import numba_backend  # noqa: F401  (registers our operations)
 from pymc_popssm.compile.graphs import Evaluator, is_real, used
-from pymc_popssm.dynamics import arrays
+from pymc_popssm.dynamics import arrays, labels
 from pymc_popssm.dynamics.faults import check_fixed_parameters
 from pymc_popssm.dynamics.gaps import with_gaps_found
+from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.dynamics.records import positions
 from pymc_popssm.dynamics.tracing import Closure
 from pymc_popssm.dynamics.variables import PathRV, Stages
 from pymc_popssm.io.years import disorder
 from pymc_popssm.population.joining import join
-from pymc_popssm.population.observation import observation_variable, records_variable
+from pymc_popssm.population.labelling import Labelling, by_record, rows_first
+from pymc_popssm.population.observation import (
+    observation_variable,
+    records_variable,
+    shape_of_a_year,
+)
 from pymc_popssm.population.stages import State, check_size, trace_arrivals, trace_dynamics
 
 Dims = str | Sequence[str] | None
@@ -35,14 +40,13 @@ def _needs(function: Any) -> list[str]:
 
 
 def _check_years(where: str, years: Sequence[Any]) -> None:
-    if fault := disorder(years):
-        message = (
+    fault = disorder(years)
+    if fault is not None:
+        raise ValueError(
             f"{where}, {fault[0]}, but each label is one step of the transition. List every year "
-            "once and in order, with NaN in the data where there was no survey."
+            "once and in order, as `range(first, last + 1)` does; those that labelled data leave "
+            "out then have no survey. If uneven steps are meant, number them 0, 1, 2 and so on."
         )
-        if fault[1]:
-            raise ValueError(message)
-        warnings.warn(f"{message} If uneven steps are meant, number them.", stacklevel=3)
 
 
 class Population:
@@ -123,6 +127,9 @@ class Population:
             raise TypeError(f"The transition of {name!r} must be a function or a LifeCycle.")
 
         closure = Closure(model)
+        # The stages are not known yet, so "" stands for any that `dims` does not name.
+        declared = {"": None, **dims} if isinstance(dims, Mapping) else {"": dims}
+        self._labelling = self._labelling_of(declared, time, interval)
         rows, first_rows, gaps = self._add_inputs(closure, inputs or {}, _needs(initial), interval)
 
         def first(given: Mapping[str, Variable]) -> Mapping[str, Any]:
@@ -135,12 +142,16 @@ class Population:
             return {stage: self._shape(names) for stage, names in self._dims.items()}
 
         in_year_one = functools.partial(first, first_rows)
-        dynamics = trace_dynamics(name, years, in_year_one, transition, rows, shapes_of, closure)
+        dynamics = trace_dynamics(
+            name, years, in_year_one, transition, rows, shapes_of, closure, self._labelling
+        )
         starts = np.zeros(1, int)
         if first_year is not None:
             starts, site_of = self._first_years(first_year, dynamics.stages)
             if starts.any():
-                arrivals = trace_arrivals(dynamics, functools.partial(first, rows), closure)
+                arrivals = trace_arrivals(
+                    dynamics, functools.partial(first, rows), closure, self._labelling
+                )
                 join(dynamics, arrivals, starts, site_of, closure)
         self._check_gaps(gaps, starts)
         year = dynamics.transition
@@ -171,6 +182,12 @@ class Population:
             stage_dims = self._complete(self._dims.get(stage), value, stage_name)
             self._paths[stage] = pm.Deterministic(stage_name, value, model=model, dims=stage_dims)
 
+    def _labelling_of(self, dims: Mapping[str, Dims], *not_of_stages: str | None) -> Labelling:
+        names = {key: None if v is None else self._without_time(v) for key, v in dims.items()}
+        coords = {k: v for k, v in self._model.coords.items() if k not in not_of_stages}
+        coords |= {dim: self._coordinate(dim) for each in names.values() for dim in each or ()}
+        return Labelling.of(coords, names)
+
     def _add_inputs(
         self, closure: Closure, inputs: Mapping[str, Any], of_first: list[str], interval: str | None
     ) -> tuple[dict[str, Variable], dict[str, Variable], dict[str, Any]]:
@@ -181,13 +198,17 @@ class Population:
             raise ValueError(
                 f"The initial state of {self._name!r} takes {key!r}, which is no input."
             )
-        between = [years[:-1], years[1:], *([self._coordinate(interval)] if interval else [])]
+        starts, ends = Dim(self._time, years[:-1]), Dim(self._time, years[1:])
+        between = Dim(self._time, starts.labels, [ends])
+        if interval is not None:
+            between = Dim(interval, self._coordinate(interval), [starts, ends])
         for key, value in inputs.items():
             what = f"Input {key!r} of population {self._name!r}"
-            labellings, reason = between, f"one for each interval between the {len(years)} years"
+            by, reason = between, f"one for each interval between the {len(years)} years"
             if key in of_first:
-                labellings, reason = [years], "one for each year, as `initial` takes it too"
-            tensor = arrays.checked_input(closure, what, value, labellings, reason)
+                by, reason = Dim(self._time, years), "one for each year, as `initial` takes it too"
+            value = self._labelling.matched(what, rows_first(self._model, value, by), by)
+            tensor = arrays.checked_input(closure, what, value, len(by), reason)
             tensor, gaps[what] = with_gaps_found(tensor)
             if key in of_first:
                 first_rows[key] = arrays.take_rows(tensor, lambda x: x[0])
@@ -210,18 +231,23 @@ class Population:
         """The position of each site's first year, and the site of each cell of each stage."""
         what = f"`first_year` of population {self._name!r}"
         common = set.intersection(*(set(self._dims.get(stage, ())) for stage in stages))
-        dims = [dim for dim in common if self._shape([dim]) == np.shape(first_year)]
-        if isinstance(first_year, pd.Series) and not isinstance(first_year.index, pd.RangeIndex):
-            dims = [dim for dim in dims if set(self._coordinate(dim)) == set(first_year.index)]
+        candidates = [Dim(dim, self._coordinate(dim)) for dim in sorted(common)]
+        first_year = arrays.fixed_data(what, first_year)
+        first_year = pd.Series(first_year) if isinstance(first_year, dict) else first_year
+        dims = [dim for dim in candidates if (len(dim),) == np.shape(first_year)]
+        if isinstance(first_year, labels.LABELLED) and first_year.ndim == 1:
+            [dim] = labels.dims_for(what, labels.unpacked(what, first_year)[1], candidates, ())
+            dims = dims if dim is None else [dim]
         if len(dims) != 1:
             raise ValueError(
                 f"{what} needs a year for each label of just one dim that every stage has; those "
                 f"dims are {sorted(common)}. If two are equally long, pass a labelled Series."
             )
-        labels = arrays.aligned(first_year, [self._coordinate(dims[0])])
         own = (self._dims[stage] for stage in stages)
-        site_of = [np.indices(self._shape(names))[names.index(dims[0])] for names in own]
-        return positions(what, self._time, labels, self._years), site_of
+        site_of = [np.indices(self._shape(names))[names.index(dims[0].name)] for names in own]
+        return positions(
+            what, self._time, labels.matched(what, first_year, dims), self._years
+        ), site_of
 
     @property
     def name(self) -> str:
@@ -288,13 +314,9 @@ class Population:
         declared = None if dims is None else self._without_time(dims)
         candidates = set(self._dims.values()) if declared is None else {declared}
         shapes = {names: self._shape(names) for names in candidates}
-        if observed is not None:
-            own = [self._coordinate(names[0]) for names in sorted(candidates) if len(names) == 1]
-            what, coordinates = f"Observation {name!r}", [*own, *self._model.coords.values()]
-            arrays.warn_of_other_years(what, observed, self._years)
-            observed = arrays.as_tensor(what, observed, [self._years, *coordinates])
+        observed, inputs = self._by_year(name, distribution, observed, inputs or {}, declared)
         rv = observation_variable(
-            self._model, name, self._paths, self._years, distribution, observed, inputs or {}
+            self._model, name, self._paths, self._years, distribution, observed, inputs
         )
         matches = [names for names, shape in shapes.items() if shape == rv.type.shape[1:]]
         if declared is not None and not matches:
@@ -306,6 +328,34 @@ class Population:
             observed = arrays.as_tensor(name, np.full(rv.type.shape, np.nan))
         rv_dims = self._complete(matches[0] if len(matches) == 1 else None, rv, name)
         return self._model.register_rv(rv, name, observed=observed, dims=rv_dims)
+
+    def _by_year(
+        self, name: str, distribution: Any, observed: Any, inputs: Mapping[str, Any], dims: Dims
+    ) -> tuple[Variable | None, dict[str, Any]]:
+        """The data and the inputs in the model's order, with NaN for what they leave out."""
+        what, year = f"Observation {name!r}", Dim(self._time, self._years)
+        about = {key: f"Input {key!r} of observation {name!r}" for key in inputs}
+        observed = rows_first(self._model, observed, year)
+        inputs = {key: rows_first(self._model, value, year) for key, value in inputs.items()}
+        of_data = of_stages = self._of_stages()
+        if dims is not None:
+            of_data = self._labelling_of({name: dims}, self._time)
+        elif isinstance(observed, labels.LABELLED) and of_stages.likely:
+            # Columns may be sites, or visits to their total. The distribution's shape tells.
+            given = {k: labels.matched(about[k], v, [year], gaps=True) for k, v in inputs.items()}
+            shape = shape_of_a_year(self._model, self._paths, distribution, given)
+            of_data = of_stages.keeping(lambda dim: shape is None or len(dim) in shape)
+        if observed is not None:
+            observed = arrays.as_tensor(what, of_data.matched(what, observed, year, gaps=True))
+        likely = {dim.name: dim for dim in (*of_stages.likely, *of_data.likely)}
+        both = Labelling(of_data.layouts | of_stages.layouts, [*likely.values()], of_data.others)
+        return observed, {k: both.matched(about[k], v, year, gaps=True) for k, v in inputs.items()}
+
+    def _of_stages(self) -> Labelling:
+        """Without the borrowed labels that no stage can have."""
+        undeclared = (v for stage, v in self._paths.items() if stage not in self._dims)
+        lengths = {length for v in undeclared for length in v.type.shape[1:]}
+        return self._labelling.keeping(lambda dim: not dim.borrowed or len(dim) in lengths)
 
     def _observe_records(
         self, name: str, distribution: Any, observed: Any, inputs: Any, dims: Dims, at: Any
@@ -319,6 +369,7 @@ class Population:
                 f"have {list(known)[1:]}."
             )
         coords = {dim: self._coordinate(dim) for dim in at}
+        at, observed, inputs = by_record(name, at, observed, inputs, self._of_stages())
         places = {dim: positions(what, dim, at[dim], coords[dim]) for dim in coords}
         if len(lengths := {len(v) for v in places.values()}) > 1 or not lengths.pop():
             found = {dim: len(v) for dim, v in places.items()}
@@ -351,7 +402,8 @@ class Population:
             if dim not in model.dim_lengths:
                 model.add_coord(dim, np.arange(length))
         for dim, values in places.items():  # so that a result shows where each record was
-            pm.Data(f"{name}_{dim}_index", values, dims=names[0], model=model)
+            index = pm.Data(f"{name}_{dim}_index", values, dims=names[0], model=model)
+            arrays.fixed_data(what, index)
         return model.register_rv(rv, name, observed=observed, dims=names)
 
     def _coordinate(self, dim: str) -> tuple[Any, ...]:

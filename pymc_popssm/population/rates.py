@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Constant, Variable
 
-from pymc_popssm.dynamics.arrays import aligned
+from pymc_popssm.population.labelling import Labelling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,14 +27,14 @@ class Year:
 
     start: Mapping[str, Variable]
     inputs: Mapping[str, Variable]
-    _coordinates: Sequence[Any] = dataclasses.field(default=(), repr=False)
+    _labelling: Labelling | None = dataclasses.field(default=None, repr=False)
 
     def value(self, rate: "Rate") -> Variable:
         """This year's value of a rate.
 
         A rate is a number or tensor, the name of an input, a density-dependent rate, or a
         function ``rate(n, **inputs)`` of the stages at the start of the year and of whichever
-        inputs it names. A pandas object is put in the order of the model's coordinates.
+        inputs it names. A pandas or xarray object is matched to the stages' dims by its labels.
         """
         if isinstance(rate, str):
             if rate not in self.inputs:
@@ -50,7 +50,7 @@ class Year:
             takes_all = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
             wanted = {k: v for k, v in self.inputs.items() if takes_all or k in accepted}
             rate = rate(self.start, **wanted)
-        return pt.as_tensor_variable(aligned(rate, self._coordinates))
+        return pt.as_tensor_variable((self._labelling or Labelling()).matched("A rate", rate))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

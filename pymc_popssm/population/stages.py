@@ -1,7 +1,7 @@
 """Trace a population's first year and its transition, and settle each stage's shape and dtype."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,12 +11,13 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_popssm.compile.graphs import is_random, nodes_between
+from pymc_popssm.compile.graphs import is_random, is_real, nodes_between
 from pymc_popssm.compile.tape import check_memory
-from pymc_popssm.dynamics.arrays import aligned
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
 from pymc_popssm.dynamics.year import YearGraph, drawn_as, split_year
+from pymc_popssm.population.labelling import Labelling
+from pymc_popssm.population.sharing import refuse_shared_counts
 
 #: The most values that the draws of one population's path may hold.
 MAX_PATH_SIZE = 1_000_000
@@ -25,16 +26,21 @@ Shapes = dict[str, tuple[int, ...]]
 
 
 class State(dict[str, Variable]):
-    """One year's stages by name, and the model's coordinates, by which to order labelled rates."""
+    """One year's stages by name. Labelled rates are matched to the ``coordinates``. ``integers``
+    are the stages that start as counts."""
+
+    integers: Collection[str] = ()
 
     def __init__(
         self,
         population: str,
         stages: Mapping[str, Variable],
         coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         super().__init__(stages)
-        self.population, self.coordinates = population, list((coords or {}).values())
+        self.population = population
+        self.coordinates = Labelling.of(coords or {}, {s: (dims or {}).get(s) for s in stages})
 
     def __missing__(self, stage: str) -> NoReturn:
         raise UnknownStage(
@@ -68,13 +74,16 @@ def _broadcasts(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
     return len(shape) <= len(wanted) and all(have in (1, want) for have, want in pairs)
 
 
-def _as_stages(owner: str, result: Any, closure: Closure) -> dict[str, Variable]:
+def _as_stages(
+    owner: str, result: Any, closure: Closure, labelling: Labelling
+) -> dict[str, Variable]:
     if not isinstance(result, Mapping) or not result or not all(isinstance(k, str) for k in result):
         raise ValueError(f"{owner} must give a dict from stage names to values, not {result!r}.")
     tensors = []
     for stage, value in result.items():
+        array = labelling.of_stage(stage).matched(f"{owner}: stage {stage!r}", value)
         try:
-            tensors.append(pt.as_tensor_variable(aligned(value, list(closure.coords.values()))))
+            tensors.append(pt.as_tensor_variable(array))
         except (TypeError, ValueError, NotImplementedError) as error:
             raise ValueError(f"{owner} gives stage {stage!r} the value {value!r}.") from error
     tensors = closure.detach(tensors)
@@ -117,14 +126,16 @@ def trace_dynamics(
     rows: dict[str, Variable],
     shapes_of: Callable[[list[str]], Shapes],
     closure: Closure,
+    labelling: Labelling,
 ) -> Dynamics:
     """``shapes_of`` gives the shapes of those stages whose dims were declared."""
     owner = f"The initial state of {name!r}"
-    first = _as_stages(owner, call_on_symbols(owner, initial), closure)
+    first = _as_stages(owner, call_on_symbols(owner, initial), closure, labelling)
     shapes = shapes_of(list(first))
     check_size(name, len(years) * max((int(np.prod(s)) for s in shapes.values()), default=0))
     first = _conform(owner, first, shapes, closure)
     first_year = split_year(owner, first, closure.example)
+    refuse_shared_counts(owner, first_year, closure.example)
 
     # A stage is a count if it starts whole and stays whole while the other counts are whole.
     owner = f"The transition of {name!r}"
@@ -141,8 +152,11 @@ def trace_dynamics(
             )
             for stage, value in first.items()
         }
-        result = call_on_symbols(owner, transition, State(name, state, closure.coords), **rows)
-        later = _as_stages(owner, result, closure)
+        given = State(name, state)
+        given.coordinates = labelling
+        given.integers = {stage for stage, value in first.items() if not is_real(value)}
+        result = call_on_symbols(owner, transition, given, **rows)
+        later = _as_stages(owner, result, closure, labelling)
         for stage in [*first, *later]:
             if stage not in later:
                 raise ValueError(f"{owner} does not return the stage {stage!r}.")
@@ -152,6 +166,11 @@ def trace_dynamics(
 
     later_year = split_year(owner, _conform(owner, later, shapes, closure), closure.example)
     later_year.stages = [later_year.stages[list(later).index(stage)] for stage in first]
+    coins = [draw.value for draw in first_year.draws if draw.levels == range(2)]
+    indicators = [
+        v for v, start in zip(state.values(), first_year.stages, strict=True) if start in coins
+    ]
+    refuse_shared_counts(owner, later_year, closure.example, indicators)
     return Dynamics(
         name,
         tuple(first),
@@ -166,12 +185,15 @@ def trace_dynamics(
 
 
 def trace_arrivals(
-    dynamics: Dynamics, initial: Callable[[], Mapping[str, Any]], closure: Closure
+    dynamics: Dynamics,
+    initial: Callable[[], Mapping[str, Any]],
+    closure: Closure,
+    labelling: Labelling,
 ) -> YearGraph:
     """The first year of a site that joins later."""
     owner = f"The initial state of {dynamics.name!r}"
     shapes = {stage: v.type.shape for stage, v in zip(dynamics.stages, dynamics.state, strict=True)}
-    stages = _as_stages(owner, call_on_symbols(owner, initial), closure)
+    stages = _as_stages(owner, call_on_symbols(owner, initial), closure, labelling)
     return split_year(owner, _conform(owner, stages, shapes, closure), closure.example)
 
 

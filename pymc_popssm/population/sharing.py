@@ -1,0 +1,103 @@
+"""Refuse a draw of animals that broadcasting would silently hand to every site.
+
+A real draw that the sites share is a year effect, and so is a count that only sets a rate. But in
+``survivors + pm.Poisson.dist(20)`` nothing says whether each site has recruits of its own.
+"""
+
+import math
+from collections.abc import Collection
+from typing import NoReturn
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import Evaluator, nodes_between
+from pymc_popssm.dynamics.families import counts
+from pymc_popssm.dynamics.tracing import is_constant, is_whole
+from pymc_popssm.dynamics.year import Draw, YearGraph
+
+_SUMS = ps.Add, ps.Sub, ps.Minimum, ps.Maximum, ps.Clip, ps.Switch
+
+
+def refuse_shared_counts(
+    owner: str, year: YearGraph, example: Evaluator, indicators: Collection[Variable] = ()
+) -> None:
+    """``indicators`` are the stages that hold zero or one, as for occupancy."""
+    # The tensors that are a draw, or arithmetic on it; and those in which a product repeats it.
+    source = {draw.value: draw for draw in year.draws if draw.family.discrete}
+    repeated: set[Variable] = set()
+
+    def check(value: Variable, shape: tuple[int, ...]) -> None:
+        is_spread = value in source and np.size(example(value)) < math.prod(shape)
+        if is_spread or value in repeated:
+            _refuse(owner, source[value], shape)
+
+    params = [p for draw in year.draws for p in draw.params]
+    for node in nodes_between((), [*year.stages, *params]):
+        scalar_op, output = getattr(node.op, "scalar_op", None), node.outputs[0]
+        terms = node.inputs[1:] if isinstance(scalar_op, ps.Switch) else node.inputs
+        terms = [v for v in terms if v in source]
+        if terms and isinstance(node.op, _compat.PUT_OPS):
+            index = _compat.numpy_index(node.op, [example(v) for v in node.inputs[2:]])
+            check(node.inputs[1], np.shape(example(output)[index]))
+        elif not terms or not isinstance(node.op, Elemwise | DimShuffle | SpecifyShape):
+            continue
+        shape = np.shape(example(output))
+        for term in terms:
+            is_label = source[term].levels is not None
+            if output.dtype == "bool" or (is_label and not is_whole(output)):
+                continue
+            is_sum = isinstance(scalar_op, _SUMS)
+            if is_sum and (term in repeated or _copies(node, term, example) > 1):
+                _refuse(owner, source[term], shape)
+            is_spread = np.size(example(term)) < math.prod(shape)
+            if isinstance(node.op, Elemwise) and is_spread:
+                if not _is_gate(node, term, indicators if is_label else None, example):
+                    continue
+                repeated.add(output)
+            source[output] = source[term]
+            if term in repeated:
+                repeated.add(output)
+    for stage in year.stages:
+        check(stage, np.shape(example(stage)))
+    for draw in year.draws:
+        if draw.family in (counts.Binomial, counts.Multinomial):
+            check(draw.params[0], draw.shape[: -1 if draw.family is counts.Multinomial else None])
+
+
+def _copies(node: Apply, term: Variable, example: Evaluator) -> float:
+    """How many cells of a sum each cell of a term enters. A fixed mask may put it in just one, as
+    it puts recruits in the first age class."""
+    cells = np.ones(np.shape(example(node.outputs[0])), bool)
+    if isinstance(node.op.scalar_op, ps.Switch) and is_constant(node.inputs[0]):
+        cells &= (example(node.inputs[0]) != 0) == (term is node.inputs[1])
+    return cells.sum() / np.size(example(term))
+
+
+def _is_gate(
+    node: Apply, term: Variable, indicators: Collection[Variable] | None, example: Evaluator
+) -> bool:
+    """Whether a product hands the whole draw to several cells, as ``occupied * draw`` does. Real
+    shares split it instead; and a draw of zero or one that multiplies counts is a catastrophe."""
+    factors = [v for v in node.inputs if v is not term]
+    if not isinstance(node.op.scalar_op, ps.Mul) or not all(map(is_whole, factors)):
+        return False
+    if is_constant(*factors):
+        weights = np.broadcast_to(math.prod(map(example, factors)), np.shape(example(node.out)))
+        return bool(np.isin(weights, (0, 1)).all() and weights.sum() > np.size(example(term)))
+    leaves = [v for v in ancestors(factors) if v.owner is None and not isinstance(v, Constant)]
+    return indicators is None or all(v in indicators for v in leaves)
+
+
+def _refuse(owner: str, draw: Draw, shape: tuple[int, ...]) -> NoReturn:
+    raise ValueError(
+        f"{owner}: the {draw} has shape {draw.shape}, but is used for cells of shape {shape}, "
+        "which would all get the same number. For independent draws, write "
+        f"`.dist(..., shape={shape})`. If the cells are meant to share it, write "
+        f"`pt.broadcast_to(draw, {shape})`."
+    )
