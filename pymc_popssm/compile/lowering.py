@@ -80,6 +80,8 @@ class Lowering:
         for arg in args:
             if isinstance(arg, Deferred):
                 return self._defer(node, args, arg.reason)
+        if getattr(op, "runs_in_python", False):  # by design, so there is no reason to give
+            return self._defer(node, args, "")
         try:
             is_sparse = any(scipy.sparse.issparse(getattr(a, "value", None)) for a in args)
             results = (_sparse_product if is_sparse else _rule)(op, self, node, args)

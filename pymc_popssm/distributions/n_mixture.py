@@ -2,7 +2,7 @@
 
 A product of binomial coefficients in N is a finite sum of single ones, and the mean of each
 is a derivative of the abundance's generating function (Haines 2016). So for the usual distributions
-the likelihood is a short sum, with no truncation.
+the likelihood is a short sum, with no truncation. Any other is summed as far as it needs.
 """
 
 import functools
@@ -19,19 +19,17 @@ from pytensor.graph.basic import Apply, Variable
 from scipy.special import gammaln, logsumexp
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild, stabilised
+from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild
+from pymc_popssm.distributions.abundance_sum import AbundanceSum, log_choose
 from pymc_popssm.distributions.compiled import Likelihood, are_chances, only_if, safe_log
 from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate
+from pymc_popssm.dynamics.arrays import fixed_data
 from pymc_popssm.dynamics.families.counts import log_rising
 from pymc_popssm.dynamics.gaps import filled
 from pymc_popssm.dynamics.tracing import Closure
 
-#: The share of a site's likelihood that the last count of a truncated sum may hold.
-TOLERANCE = 1e-9
-
-
-def _log_choose(n: Any, k: Any, log_gamma: Any = gammaln) -> Any:
-    return log_gamma(n + 1.0) - log_gamma(k + 1.0) - log_gamma(n - k + 1.0)
+#: Beyond this many animals, a midpoint rule is as good as the sum, for a smooth density.
+_LEAST_REACH = 2**14
 
 
 @functools.lru_cache(4096)
@@ -43,7 +41,7 @@ def _log_coefficients(counts: tuple[int, ...]) -> Any:
     old, y = _log_coefficients(counts[:-1]), counts[-1]
     a, m = counts[0] + np.arange(len(old))[:, None], counts[0] + np.arange(len(old) + y)
     with np.errstate(invalid="ignore"):
-        ways = _log_choose(m, a) + _log_choose(a, m - y)
+        ways = log_choose(m, a) + log_choose(a, m - y)
     return logsumexp(np.where((a <= m) & (m <= a + y), old[:, None] + ways, -np.inf), axis=0)
 
 
@@ -91,12 +89,13 @@ def _log_derivative(kind: type, params: Sequence[Variable], m: Any, q: Variable)
         )
         return pt.switch((odds > 0) | (m == 0), logs, LOG_ZERO)
     rest, most = 1 - p + p * q, pt.maximum(n, m)
-    logs = _log_choose(most, m, pt.gammaln) + m * safe_log(p) + (most - m) * safe_log(rest)
+    logs = log_choose(most, m, pt.gammaln) + m * safe_log(p) + (most - m) * safe_log(rest)
     return pt.switch((m <= n) & ((p > 0) | (m == 0)), logs, LOG_ZERO)
 
 
 class NMixtureRV(Likelihood):
-    """``abundance`` and ``detection`` are graphs of ``symbols``, which its parameters stand for."""
+    """``abundance`` and ``detection`` are graphs of ``symbols``, which its parameters stand for.
+    The abundance has ``n_rows`` entries."""
 
     title = "NMixture"
 
@@ -104,14 +103,15 @@ class NMixtureRV(Likelihood):
         self,
         symbols: list[Variable],
         abundance: Variable,
+        n_rows: int,
         detection: Variable,
         data: Any,
-        most: int,
+        reach: int,
     ) -> None:
         kind = pt.TensorType("float64" if np.isnan(data).any() else "int64", data.shape)
         super().__init__(kind, [v.type.shape for v in symbols], data)
-        self.symbols, self._abundance, self._most = symbols, abundance, most
-        self._made = ~np.isnan(data)
+        self.symbols, self._abundance, self._reach = symbols, abundance, reach
+        self._n_rows, self._made = n_rows, ~np.isnan(data)
         self._detection = pt.switch(self._made, detection, 0.0)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -131,29 +131,36 @@ class NMixtureRV(Likelihood):
     def _given(self, graph: Variable, params: Sequence[Variable]) -> Variable:
         return rebuild([graph], dict(zip(self.symbols, params, strict=True)))[0]
 
-    def joint(self, value: Variable, n_more: int) -> Variable:
-        """By site: the log-density of its counts and of each abundance from their largest on."""
-        y, p = pt.switch(self._made, value, 0.0), self._detection
-        n = y.max(1) + np.arange(n_more + 1.0)[:, None]
-        [prior] = stabilised([pm.logp(self._abundance, n.astype("int64"), warn_rvs=False)])
-        missed = n[..., None] - y
-        seen = _log_choose(n[..., None], y, pt.gammaln) + y * safe_log(p) + missed * safe_log(1 - p)
-        possible = (((p > 0) | pt.eq(y, 0)) & ((p < 1) | pt.eq(missed, 0))).all(-1)
-        logs = pt.switch(possible & (prior > LOG_ZERO), prior + seen.sum(-1), LOG_ZERO)
-        return pt.specify_shape(logs.T, (len(self.data), n_more + 1))
+    @functools.cached_property
+    def sum(self) -> AbundanceSum:
+        return AbundanceSum(self._abundance, self._n_rows, self.symbols, self._reach)
+
+    @property
+    def all_missed(self) -> Variable:
+        """By site: the log of the chance that every visit misses an animal."""
+        return pt.specify_shape(safe_log(1 - self._detection).sum(1), len(self.data))
+
+    def _of_counts(self, y: Any, log_sums: Variable) -> Variable:
+        """Each site's term, given the log of its sum over the abundances."""
+        p = self._detection
+        total = log_sums + (y * (safe_log(p) - safe_log(1 - p))).sum(1)
+        possible = (((p > 0) | pt.eq(y, 0)) & ((p < 1) | pt.eq(y, y.max(1, keepdims=True)))).all(1)
+        possible &= are_chances(p) & (total > LOG_ZERO / 2)
+        return pt.specify_shape(only_if(possible, total), len(self.data))
 
     def terms(self, value: Variable, *params: Variable) -> Variable:
-        total = _log_sum(logs := self.joint(value, self._most))
-        is_whole = (logs[:, -1] - total < np.log(TOLERANCE)) | ~self._made.any(axis=1)
-        possible = is_whole & (total > LOG_ZERO / 2) & are_chances(self._detection)
-        return self._given(only_if(possible, total * self._made.any(axis=1)), params)
+        y, is_visited = pt.switch(self._made, value, 0.0), self._made.any(axis=1)
+        log_sums = self.sum(y, pt.switch(is_visited, self.all_missed, np.nan), *self.symbols)
+        return self._given(self._of_counts(y, pt.switch(is_visited, log_sums, 0.0)), params)
 
     def data_terms(self, *params: Variable) -> Variable:
         if (parts := _parts(self._abundance)) is None:
             return super().data_terms(*params)
-        y, p, n_sites = np.nan_to_num(self.data).astype(int), self._detection, len(self.data)
-        log_q = safe_log(1 - p)
-        all_missed, own = log_q.sum(1), (y * (safe_log(p) - log_q)).sum(1)
+        y, n_sites, all_missed = (
+            np.nan_to_num(self.data).astype(int),
+            len(self.data),
+            self.all_missed,
+        )
         coefficients = [_log_coefficients(tuple(row)) for row in np.sort(y)[:, ::-1].tolist()]
         sizes = np.array([len(each) for each in coefficients])
         # Sites with about as many terms are summed together.
@@ -173,12 +180,10 @@ class NMixtureRV(Likelihood):
                 log_mean = _log_derivative(kind, list(map(here, given)), m, q)
                 logs.append(table + m * here(all_missed) + log_mean + log_weight)
             totals.append(_log_sum(pt.concatenate(logs, axis=1)))
-        total = own + pt.concatenate(totals)[np.argsort(np.argsort(classes, kind="stable"))]
-        possible = (((p > 0) | (y == 0)) & ((p < 1) | (y == y.max(1, keepdims=True)))).all(1)
+        log_sums = pt.concatenate(totals)[np.argsort(np.argsort(classes, kind="stable"))]
         chances = [w for w, *_ in parts] + [v[1] for _, kind, v in parts if kind is not pm.Poisson]
-        possible &= are_chances(p, *chances) & pt.all([(v[0] >= 0).all() for *_, v in parts])
-        total = pt.specify_shape(only_if(possible & (total > LOG_ZERO / 2), total), (n_sites,))
-        return self._given(total, params)
+        is_valid = are_chances(*chances) & pt.all([(v[0] >= 0).all() for *_, v in parts])
+        return self._given(only_if(is_valid, self._of_counts(y, log_sums)), params)
 
 
 class NMixture:
@@ -191,17 +196,17 @@ class NMixture:
     ----------
     name : str
     abundance : unnamed distribution, of shape () or (sites,)
-        Any distribution of counts. The sum is exact for ``Poisson``, ``NegativeBinomial``,
-        ``Binomial`` and ``Bernoulli``, and their zero-inflated forms and other mixtures.
+        Any distribution of counts. The sum has a closed form for ``Poisson``, ``NegativeBinomial``,
+        ``Binomial`` and ``Bernoulli``, and their zero-inflated forms and other mixtures. For any
+        other it goes on until the rest is under 1e-9 of the whole, at each value of the parameters.
     detection : tensor_like
         A scalar, or of shape (visits,), (sites, 1) or (sites, visits).
     observed : array_like, shape (sites, visits)
         NaN marks a visit that was not made. Its covariates may then be NaN too; and so may those of
         a site with no visit, whose abundance then has their means.
     max_missed : int, optional
-        For any other distribution, and for counts other than the data: how far above a site's
-        largest count the sum goes. The default is 100 plus four times the largest of all. Where
-        that is too few, the density is zero and not too low, so NUTS reports divergences.
+        How far above the largest count such a sum takes every abundance; at least 16,384. Further
+        out it is a midpoint rule, whose points are under 1 part in 5,000 apart.
     dims : tuple of str, optional
     model : pymc.Model, optional
 
@@ -224,7 +229,8 @@ class NMixture:
         dims: Any = None,
         model: pm.Model | None = None,
     ) -> Variable:
-        model, data = pm.modelcontext(model), np.array(observed, dtype=float)
+        model, observed = pm.modelcontext(model), fixed_data(repr(name), observed)
+        data = np.array(observed, dtype=float)
         if data.ndim != 2 or not data.size:
             raise ValueError(f"{name!r} needs a row for each site, and a column for each visit.")
         y, (n, k) = np.nan_to_num(data, posinf=-1), data.shape
@@ -237,8 +243,7 @@ class NMixture:
                 f"{name!r}: the abundance must be an unnamed distribution of counts, such as "
                 "`pm.Poisson.dist(mean)`."
             )
-        most = 100 + 4 * int(y.max()) if max_missed is None else max_missed
-        if not most >= 1 or most % 1:
+        if max_missed is not None and (not max_missed >= 1 or max_missed % 1):
             raise ValueError(f"`max_missed` must be 1 or more, and whole, not {max_missed}.")
         shapes, no_visit = [(), (k,), (n, 1), (n, k)], np.isnan(data)
         rate = checked_rate("detection", detection, shapes, ignored=no_visit)
@@ -253,6 +258,7 @@ class NMixture:
         abundance, rate = closure.detach([abundance, rate])
         if (shape := np.shape(closure.example(abundance))) not in ((), (1,), (n,)):
             raise ValueError(f"{name!r} has {n} sites, but its abundance has shape {shape}.")
-        op = NMixtureRV(closure.shared, abundance, rate, data, int(most))
+        reach = max(_LEAST_REACH, int(max_missed or 0))
+        op = NMixtureRV(closure.shared, abundance, max(shape, default=1), rate, data, reach)
         [rv] = op.variables([closure.arguments[v] for v in closure.shared])
         return model.register_rv(rv, name, observed=pt.constant(data.astype(rv.dtype)), dims=dims)

@@ -384,6 +384,8 @@ def glide(
     report[ACCEPTANCE], report[N_STEPS] = math.exp(min(-error, 0.0)), n_steps
     report[WORST_ERROR], report[DIVERGED] = error, error == _MAX_ENERGY_ERROR
     report[DEPTH] = report[HIT_MAX_DEPTH] = report[EARLIEST] = report[LATEST] = 0.0
+    report[START_ENERGY], report[END_ERROR] = energy, 0.0
     if uniform < report[ACCEPTANCE]:
+        report[END_ERROR] = error
         _copy(q, position)
         report[END_LOGP] = logp

@@ -4,35 +4,29 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from scipy.special import softmax
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.program import RowProgram
-from pymc_popssm.distributions.n_mixture import TOLERANCE, NMixtureRV
+from pymc_popssm.distributions.n_mixture import NMixtureRV
 from pymc_popssm.samplers.shared.ancestral import Formulas
 from pymc_popssm.samplers.shared.results import stored_draws
 from pymc_popssm.workflow.fitted import fitted_model
 
-_MOST_NUMBERS = 4_000_000
-
 
 def _draws(op: NMixtureRV, params: list[Any], n: int, rng: np.random.Generator) -> Any:
-    """The range of abundances doubles whenever a draw of the parameters needs it to."""
-    data, n_more, program = np.nan_to_num(op.data), 8, None
-    found: list[Any] = []
-    while len(found) < n:
-        program = program or RowProgram(op.symbols, [op.joint(pt.constant(data), n_more)])
-        size = min(max(_MOST_NUMBERS // (len(data) * n_more), 1), n - len(found))
-        rows = [v[len(found) :][:size] for v in params]
-        chances = softmax(program(dict(zip(op.symbols, rows, strict=True)), size)[0], axis=-1)
-        if chances[..., -1].max() > TOLERANCE:
-            n_more, program = 2 * n_more, None
-            continue
-        missed = (chances.cumsum(-1) < rng.random((size, len(data), 1))).sum(-1)
-        found += list(data.max(axis=1).astype(np.int64) + missed)
-    return np.array(found)
+    """A block's draw replaces that of the blocks before it by its share of their total."""
+    y, drawn = np.nan_to_num(op.data), np.zeros((n, len(op.data)), np.int64)
+    given = dict(zip(op.symbols, params, strict=True))
+    for i, log_q in enumerate(RowProgram(op.symbols, [op.all_missed])(given, n)[0]):
+        total = np.full(len(y), -np.inf)
+        for values, stride, own, shares in op.sum.blocks(y, log_q, [v[i] for v in params]):
+            total, ends = np.logaddexp(total, own), shares.cumsum(axis=1)
+            within, replacing = rng.random((2, len(y)))
+            chosen = values[(ends[:, :-1] < within[:, None]).sum(axis=1)]
+            chosen += rng.integers(stride, size=len(y)) - stride // 2
+            np.copyto(drawn[i], chosen, where=replacing < np.exp(own - total))
+    return drawn
 
 
 def n_mixture_abundance(

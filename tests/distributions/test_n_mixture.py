@@ -6,7 +6,7 @@ from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm.samplers.shared.results import inference_data
-from tests.helpers import assert_gradient, assert_matches, draw, pointwise, total_logp
+from tests.helpers import assert_gradient, assert_matches, draw, pointwise, sample, total_logp
 
 COUNTS = np.array([[3, 1, 2], [0, 0, 0], [np.nan, 5, 9], [np.nan] * 3, [1, np.nan, 0]])
 DETECTION = np.random.default_rng(1).uniform(0.2, 0.7, COUNTS.shape)
@@ -63,9 +63,47 @@ def test_a_vast_abundance_needs_no_truncation():
     np.testing.assert_allclose(pointwise(model, {}), expected, atol=1e-5)
 
 
-def test_a_sum_that_is_cut_short_is_not_passed_off_as_the_density():
-    model = build(ABUNDANCES["beta-binomial"][0], max_missed=3)
-    assert total_logp(model, {"scale": np.zeros(2)})[0] == -np.inf
+FAR = {
+    "a long tail": (
+        lambda: pm.Geometric.dist(1 / 4000),
+        lambda n: stats.geom.pmf(n, 1 / 4000),
+        1e-3,
+    ),
+    "a far bound": (lambda: pm.DiscreteUniform.dist(0, 9000), lambda n: (n <= 9000) / 9001, 1e-3),
+    "a second mode": (
+        lambda: pm.Mixture.dist([0.999, 0.001], [pm.Geometric.dist(0.5), pm.Poisson.dist(3000)]),
+        lambda n: 0.999 * stats.geom.pmf(n, 0.5) + 0.001 * stats.poisson.pmf(n, 3000),
+        1e-3,
+    ),
+    "past every term": (lambda: pm.Geometric.dist(1e-5), lambda n: stats.geom.pmf(n, 1e-5), 1e-4),
+}
+
+
+@pytest.mark.parametrize("kind", FAR)
+def test_the_sum_goes_as_far_as_the_parameters_need(kind):
+    (dist, pmf, p), n = FAR[kind], np.arange(300_000)
+    with pm.Model() as model:
+        ps.NMixture("y", dist(), p, observed=COUNTS, max_missed=3)
+    expected = np.log(np.nanprod(stats.binom.pmf(COUNTS[..., None], n, p), axis=1) @ pmf(n))
+    np.testing.assert_allclose(pointwise(model, {}), expected * [1, 1, 1, 0, 1], atol=1e-7)
+
+
+@pytest.mark.long
+def test_a_posterior_with_low_detection_is_whole():
+    counts = np.array([[2, 4, 1], [0, 1, 0], [7, 5, 9], [3, 1, 4]])
+    with pm.Model() as model:
+        ps.NMixture(
+            "y", pm.Geometric.dist(1 / 60), pm.Beta("p", 2, 10), observed=pm.Data("d", counts)
+        )
+    p, n = (np.arange(200) + 0.5) / 400, np.arange(1500)
+    joint = stats.binom.pmf(counts[..., None, None], n, p[:, None]).prod(1) * stats.geom.pmf(
+        n, 1 / 60
+    )
+    weights = joint.sum(-1).prod(0) * stats.beta.pdf(p, 2, 10)
+    idata = sample(model, 600, 100)
+    assert_matches(idata.posterior["p"], p, weights := weights / weights.sum(), 200)
+    third = ps.n_mixture_abundance(idata, model=model, random_seed=1)["y"][..., 2]
+    assert_matches(third, n, weights @ (joint[2] / joint[2].sum(-1, keepdims=True)), 200)
 
 
 def test_occupancy_with_certain_detection_has_finite_gradients():

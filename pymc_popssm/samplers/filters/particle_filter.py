@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -149,10 +148,11 @@ class ParticleFilter:
             raise ValueError(f"The model must have one population with draws named {population!r}.")
         self._compiled = compiled(_AtParameters, model, path)
         if self._compiled.unseen:
-            warnings.warn(
+            raise ValueError(
                 f"{', '.join(map(repr, self._compiled.unseen))} uses the path of {population!r} "
-                "other than as a yearly observation, so the filter's likelihood leaves it out.",
-                stacklevel=2,
+                "other than as a yearly observation, so a filter cannot weigh it. Write it with "
+                "`observe`, or filter a model without it. `pm.sample`, `ps.PMMH` and "
+                "`ps.sample_smc` do include it."
             )
         self._runner = FilterRunner(self._compiled.filtered.blocks, settings)
         programs = self._compiled.exact if method is None else None

@@ -150,7 +150,7 @@ class CollapsedHMC(CountHMC):
         self._pilot = run_pilot(
             self._chain, self._with_nodes(point), self._target_accept, self._learn
         )
-        if any(host.is_truncated for host in self._hosts.values()):
+        if self._was_truncated():
             raise TooLarge(f"The counts of {self._names} range too widely.")
         self._trim(self._pilot.starts)
         for host in self._hosts.values():
@@ -237,7 +237,6 @@ class CollapsedHMC(CountHMC):
         super().start_chain()
         for host in self._hosts.values():
             host.start_chain()
-        self._has_warned = False
 
     def _context_changed(self, point: Point) -> bool:
         self._point = point
@@ -275,19 +274,26 @@ class CollapsedHMC(CountHMC):
             values |= coder.path(nodes, {**self._point, **values}, rng)
         return values
 
+    def _was_truncated(self) -> bool:
+        """Whether any sum has been cut short since this was last asked."""
+        found = any(host.is_truncated for host in self._hosts.values())
+        for host in self._hosts.values():
+            host.is_truncated = False
+        return found
+
     def _update(self) -> tuple[Values, Values]:
         values, stats = super()._update()
         if not self._is_guided:
             del stats["correction_rate"]
-        for host in self._hosts.values():
-            if host.is_truncated and not self.tune and not self._has_warned:
-                self._has_warned = True
-                self._warn(
+        if self._was_truncated():
+            self._evaluator.exact(self._chain.position)  # it may have been a rejected proposal
+            if self._was_truncated():
+                raise ValueError(
                     f"The posterior reaches counts of {self._names} that are too large to sum out, "
-                    "and that part of it was cut off. The data may not tell abundance from "
-                    "detection: give one of them a firmer prior, or use `step=ps.CountHMC()`."
+                    "and would be cut off there. The data may not tell abundance from detection: "
+                    "give one of them a firmer prior, or use `step=ps.CountHMC()`, which has no "
+                    "limit."
                 )
-            host.is_truncated = False
         if self.tune and self.rng.random() < 0.5:
             self._learn(self._chain.position)
         return self._with_paths(values, self.rng), stats

@@ -37,7 +37,9 @@ class CompiledNUTS(ParameterNUTS):
             target = compiled(Target, model, vars, point or model.initial_point())
         except (ValueError, TypeError, NotImplementedError):
             return False
-        return not target.without_gradient and not target.smooth.callbacks
+        return not target.without_gradient and not any(
+            callback.reason for callback in target.smooth.callbacks.values()
+        )
 
     def _find_start(self, model: pm.Model, point: Point, max_depth: int) -> None:
         self._evaluator = TargetEvaluator(compiled(Target, model, self.vars, point), point)

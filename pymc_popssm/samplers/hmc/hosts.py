@@ -13,8 +13,8 @@ _NARROW_LOSS = 0.3
 
 
 class SumHost:
-    """A call widens the windows as far as its point needs. A point that needs too much counts as
-    impossible, and ``is_truncated`` then says so.
+    """A call widens the windows as far as its point needs. A point that needs too much gets a
+    lower bound, and ``is_truncated`` then says so.
 
     `stand_in` never widens. Unless ``is_wide``, it uses any cheaper windows that `learn` gave it.
     """
@@ -30,7 +30,7 @@ class SumHost:
             while self.widens and out[0] > -math.inf and self.forward.widen():
                 self.forward(leaves, out[:1])
         except TooLarge:
-            out[0], self.is_truncated = -math.inf, True
+            self.is_truncated = True
 
     def stand_in(self, leaves: Vector, out: Vector) -> None:
         is_wide = self.is_wide or self._narrow.trellis is None

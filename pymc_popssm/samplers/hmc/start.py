@@ -111,6 +111,7 @@ def make_possible(
     A random change is kept unless it brings the first impossible year of some term forward.
     """
     target = evaluator.target
+    n_years = target.years.max(initial=0) + 1
 
     def distance(candidate: Vector) -> tuple[int, int]:
         if evaluator.exact(candidate) > -math.inf:
@@ -118,7 +119,7 @@ def make_possible(
         failures = evaluator.failures()
         remaining = sum(entries - entry[0] for _, entry, entries in failures)
         years = [entry[0] for _, entry, entries in failures if entries > 1]
-        return max(remaining, 1), min(years, default=int(rng.integers(target.years.max() + 1)))
+        return max(remaining, 1), min(years, default=int(rng.integers(n_years)))
 
     (gap, year), idle, origin = distance(position), 0, position
     while gap and idle < _PATIENCE:

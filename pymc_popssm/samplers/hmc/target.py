@@ -104,7 +104,10 @@ class Check(NamedTuple):
 
     def blame(self, row: int, cell: Sequence[int]) -> str:
         if self.years is None:
-            return f"No path was found at which {self.label} has a positive probability."
+            return (
+                f"No start was found at which {self.label} has a positive probability. Check its "
+                "data against the values that its distribution allows, and its parameters."
+            )
         if self.path is not None:
             return f"In year {self.years[row]}, {self.label} has a draw that cannot occur."
         places = [

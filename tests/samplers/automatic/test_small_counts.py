@@ -92,11 +92,11 @@ def test_sites_with_no_parameters_are_drawn_directly():
     assert_matches(unseen.values.reshape(1, -1), np.arange(30), stats.poisson.pmf(range(30), 2))
 
 
-def test_truncation_is_never_silent(monkeypatch):
+def test_a_posterior_that_would_be_cut_is_an_error(monkeypatch):
     model = thinned(COUNTS, lambda: 0.05, lambda: pm.Gamma("mean", 2, 0.02))
     step = step_of(model, "summed")
     monkeypatch.setattr(trellis, "MAX_WORK", 1)
-    with pytest.warns(UserWarning, match="too large to sum out"):
+    with pytest.raises(ValueError, match="too large to sum out"):
         sample(model, 3000, step=step)
 
 
