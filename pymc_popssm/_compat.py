@@ -1,10 +1,12 @@
 """Everything that differs between PyMC 5.28 and PyMC 6, and every use of PyMC's private names."""
 
 import inspect
+import pickle
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
@@ -20,7 +22,7 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor import scalar
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.op import Op
-from pytensor.tensor import special, subtensor
+from pytensor.tensor import _as_tensor_variable, special, subtensor
 from pytensor.tensor.elemwise import DimShuffle
 
 PYMC_6 = int(pm.__version__.partition(".")[0]) >= 6
@@ -47,6 +49,8 @@ __all__ = ["CheckParameterValue", "Cholesky", "SolveTriangular"]
 
 register_logp = _logprob.register
 register_support_point = _support_point.register
+#: Says how PyTensor turns objects of some class into tensors.
+register_conversion = _as_tensor_variable.register
 
 
 def numpy_index(op: Op, entries: Sequence[Any]) -> tuple[Any, ...]:
@@ -171,6 +175,11 @@ def is_sampling_aloud() -> bool:
     return _locals_of(pm.sample).get("quiet") is False
 
 
+def draws_being_sampled() -> int | None:
+    """The draws that each chain will keep, if ``pm.sample`` is now building its steps."""
+    return _locals_of(pm.sample).get("draws")
+
+
 def has_ideal_step(variable: Variable, has_grad: bool, other_than: type) -> bool:
     """Whether a step other than NUTS claims the variable as its own, as BART's does."""
     steps = [s for s in STEP_METHODS if s is not other_than and not issubclass(s, pm.NUTS)]
@@ -257,24 +266,24 @@ class StepMethod(BlockedStep):
     #: Heading and format of each statistic that the progress bar shows.
     progress_columns: tuple[tuple[str, str, str], ...] = ()
 
-    #: How many draws the chain will keep, if that is known.
-    n_draws = 10**9
+    def __init_subclass__(cls) -> None:
+        """Cloudpickle writes a step in the usual way, so that it still shares its variables with
+        a model that is written along with it."""
+        cloudpickle.Pickler.dispatch_table[cls] = lambda step: object.__reduce_ex__(step, 4)
 
-    def note_draws(self) -> None:
-        """PyMC 5 does not announce them."""
-        self.n_draws = _locals_of(pm.sample).get("draws") or self.n_draws
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        """Plain pickle cannot write PyMC's variables."""
+        return pickle.loads, (cloudpickle.dumps(self),)
 
     def start_chain(self) -> None:
         """Forget the last chain. ``self.rng`` is already the new chain's generator."""
 
     def set_rng(self, rng: np.random.Generator) -> None:  # PyMC 5
         self.rng = pm.util.get_random_generator(rng, copy=False)
-        self.note_draws()
         self.start_chain()
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:  # PyMC 6
         self.set_rng(rng)
-        self.n_draws = draws or 1
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
         from rich.progress import TextColumn

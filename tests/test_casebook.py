@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pymc.backends.arviz import find_observations
 
-from pymc_popssm.samplers.shared.stored_tuning import terms_at
+from pymc_popssm.samplers.shared.identity import terms_at
 from tests.helpers import sample
 
 FOLDER = Path(__file__).parents[1] / "examples" / "casebook"

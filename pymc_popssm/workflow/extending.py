@@ -1,8 +1,10 @@
 """More draws for a fit, from where each chain stopped."""
 
+import itertools
 import logging
 import math
 import os
+import shutil
 import time
 import warnings
 from pathlib import Path
@@ -11,22 +13,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from numpy.typing import NDArray
 
 from pymc_popssm import _compat
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.kernels.cache import drafting
 from pymc_popssm.samplers.shared import stored_tuning
 from pymc_popssm.samplers.shared.base import check_updates
+from pymc_popssm.samplers.shared.identity import last_draws, unconstrained
 from pymc_popssm.samplers.shared.state import RestorableStep
 from pymc_popssm.workflow.fitted import fitted_model
-from pymc_popssm.workflow.provenance import (
-    Groups,
-    check_provenance,
-    last_draws,
-    tuning_of,
-    unconstrained,
-)
+from pymc_popssm.workflow.joining import CARRIED_ON, Groups, densities, derivable, joined
+from pymc_popssm.workflow.provenance import check_provenance
 
 _log = logging.getLogger("pymc.popssm")
 
@@ -44,6 +41,7 @@ def extend(
     save: str | os.PathLike[str] | None = None,
     step: Any = None,
     tune: int = 1000,
+    trust: bool = False,
     cores: int | None = None,
     random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
@@ -51,7 +49,7 @@ def extend(
     """Run each chain of a finished or interrupted fit on from its last draw.
 
     There is no new warm-up if the result holds the tuning of every step. A result of another
-    model, or of other data, is refused.
+    model, or of other data, is refused, and so is one that cannot be checked.
 
     Parameters
     ----------
@@ -68,19 +66,27 @@ def extend(
         The steps of the first fit, if they were not those of plain ``pm.sample()``.
     tune : int, default 1000
         The length of a warm-up, if one is needed.
+    trust : bool, default False
+        Take your word that the result is of this model, where it holds too little to tell. A
+        difference that can be seen is still refused.
     cores, random_seed, progressbar
         As for ``pm.sample``.
 
     Returns
     -------
     InferenceData or DataTree
-        The old draws and then the new, with ``draw`` numbered on.
+        The old draws and then the new, with ``draw`` numbered on. ``log_likelihood`` and
+        ``log_prior`` are computed again. Any other group that came from the old draws, such as
+        ``posterior_predictive`` or the warm-up, is left out.
     """
     check_updates(draws, "draws")
     if until_ess is not None and not 0 < until_ess < math.inf:
         raise ValueError(f"`until_ess` must be a positive number, not {until_ess}.")
     model, groups = fitted_model(model), _opened(idata)
-    check_provenance(model, groups)
+    check_provenance(model, groups, trust)
+    derived = derivable(model, groups)
+    stale = [name for name in groups if name not in CARRIED_ON and name not in derived]
+    would_lose = bool(stale) and save is not None and Path(save).exists()
     if save is not None:
         _write(groups, Path(save))  # so that a folder that cannot be written costs no draws
     n_first, rng = groups["posterior"].sizes["draw"], np.random.default_rng(random_seed)
@@ -93,19 +99,23 @@ def extend(
         seed = np.random.default_rng([rng.integers(2**63), groups["posterior"].sizes["draw"]])
         new = _sample(model, groups, steps, size, tune, cores, seed, progressbar)
         if new is not None:
-            groups |= {name: _joined(groups.get(name), new[name], groups) for name in new}
+            groups = joined(groups, new, [s for s in steps if isinstance(s, RestorableStep)])
             if save is not None:
+                if would_lose:
+                    _log.warning("The file as it was is kept as %s.", _keep_copy(Path(save)))
+                    would_lose = False
                 _write(groups, Path(save))
                 pace = min(_SECONDS_BETWEEN_SAVES / (time.monotonic() - began + 1e-3), 20)
                 affordable = max(int(size * pace), 1)
         if new is None or new["posterior"].sizes["draw"] < size:
             _log.warning("Interrupted. The result has the draws that every chain had finished.")
             break
-    stale = [
-        name for name in ("log_likelihood", "posterior_predictive", "predictions") if name in groups
-    ]
-    if stale and groups["posterior"].sizes["draw"] > n_first:
-        _log.warning("%s are for the old draws alone. Compute them again.", stale)
+    if groups["posterior"].sizes["draw"] > n_first:
+        groups |= {k: densities(model, groups["posterior"], k, v) for k, v in derived.items()}
+        if derived and save is not None:
+            _write(groups, Path(save))
+        if stale:
+            _log.warning("%s came from the old draws alone, and are not in the new result.", stale)
     return _compat.inference_data(groups)
 
 
@@ -126,6 +136,11 @@ def _write(groups: Groups, file: Path) -> None:
         xr.DataTree.from_dict(dict(groups)).to_netcdf(draft, engine="h5netcdf")
         with draft.open("r+b") as written:
             os.fsync(written.fileno())
+
+
+def _keep_copy(file: Path) -> Path:
+    names = (file.with_stem(f"{file.stem}.before_extend_{i}") for i in itertools.count(1))
+    return shutil.copy2(file, next(name for name in names if not name.exists()))
 
 
 def _wanted(model: pm.Model, posterior: xr.Dataset, until_ess: float | None, most: int) -> int:
@@ -164,7 +179,9 @@ def _sample(
     progressbar: bool,
 ) -> Groups | None:
     """The next draws; or None if an interruption left some chain without any."""
-    starts, tunings = last_draws(model, groups["posterior"]), tuning_of(groups)
+    starts, tunings = last_draws(model, groups["posterior"]), stored_tuning.tuning_of(groups)
+    stored = list(groups["posterior"].data_vars)
+    has_transformed = not set(stored) <= set(model.named_vars)
     points = [unconstrained(model, start) for start in starts]
     ours = [step for step in steps if isinstance(step, RestorableStep)]
     is_tuned = len(ours) == len(steps) and all(s.can_resume(t) for s in ours for t in tunings)
@@ -175,7 +192,8 @@ def _sample(
         _log.info("Going on with the stored tuning, and no warm-up.")
     try:
         for step in ours:
-            step.n_draws = size
+            if not is_tuned:  # with room to spare, as tuning that is lost costs a third warm-up
+                step.make_room(size // 4)
             step.resume(
                 [(p, t if is_tuned else None) for p, t in zip(points, tunings, strict=True)]
             )
@@ -186,7 +204,8 @@ def _sample(
             cores=cores,
             step=steps,
             initvals=starts,
-            var_names=list(groups["posterior"].data_vars),
+            var_names=None if has_transformed else stored,
+            idata_kwargs={"include_transformed": has_transformed},
             model=model,
             random_seed=rng,
             progressbar=progressbar,
@@ -202,48 +221,7 @@ def _sample(
     finally:
         for step in ours:
             step.resume([])
+            step.make_room(stored_tuning.MOST_PIECES)
     new = _compat.groups(idata)
     is_whole = new["posterior"].sizes["chain"] == len(starts) and new["posterior"].sizes["draw"]
     return {name: new[name] for name in ("posterior", "sample_stats")} if is_whole else None
-
-
-def _joined(old: xr.Dataset | None, new: xr.Dataset, groups: Groups) -> xr.Dataset:
-    """A statistic that one side lacks is NaN there."""
-    index = groups["posterior"].coords
-    old = xr.Dataset(coords={d: index[d] for d in ("chain", "draw")}) if old is None else old
-    numbers = int(index["draw"].max()) + 1 + np.arange(new.sizes["draw"])
-    joined = xr.Dataset(coords={"draw": np.concatenate([old["draw"], numbers])}, attrs=old.attrs)
-    for name in {**old.data_vars, **new.data_vars}:
-        if name == stored_tuning.STATISTIC and name not in groups["posterior"]:
-            joined[name] = ("chain", "draw"), _latest_tuning([old, new], joined.sizes["draw"])
-            continue
-        model = (old[name] if name in old else new[name]).transpose("chain", "draw", ...)
-        parts = []
-        for side in (old, new):
-            shape = len(old["chain"]), side.sizes["draw"], *model.shape[2:]
-            if (
-                name in side
-                and side[name].ndim == model.ndim
-                and side[name].size == math.prod(shape)
-            ):
-                parts.append(side[name].transpose("chain", "draw", ...).values)
-            else:
-                parts.append(np.full(shape, "" if model.dtype.kind in "OU" else np.nan))
-        if name == "divergences" and name in old:
-            parts[1] = parts[1] + parts[0][:, -1:]
-        joined[name] = model.dims, np.concatenate(parts, axis=1), model.attrs
-    joined = joined.assign_coords({k: v for k, v in old.coords.items() if "draw" not in v.dims})
-    if "sampling_time" in old.attrs:
-        joined.attrs["sampling_time"] = old.attrs["sampling_time"] + new.attrs["sampling_time"]
-    return joined
-
-
-def _latest_tuning(sides: list[xr.Dataset], n_draws: int) -> NDArray[Any]:
-    """Spread over all the draws, as each is padded to the longest piece."""
-    texts = [
-        [stored_tuning.joined(chain) for chain in side[stored_tuning.STATISTIC].values]
-        for side in sides
-        if stored_tuning.STATISTIC in side
-    ]
-    latest = next((each for each in texts[::-1] if "".join(each).strip()), texts[0])
-    return np.array([stored_tuning.pieces(text, n_draws) for text in latest])

@@ -76,6 +76,7 @@ class CountHMC(PopulationStep):
         "correction_rate": (np.float64, []),
         "diverging": (bool, []),
         "divergences": (int, []),
+        "energy": (np.float64, []),
         "reached_max_treedepth": (bool, []),
         "n_steps": (np.float64, []),
         "n_updates": (int, []),
@@ -259,6 +260,7 @@ class CountHMC(PopulationStep):
             "correction_rate": correction / n_updates,
             "diverging": diverging,
             "divergences": self._n_divergent,
+            "energy": chain.report[nuts.START_ENERGY] + chain.report[nuts.END_ERROR],  # the last
             "reached_max_treedepth": bool(totals[nuts.HIT_MAX_DEPTH]),
             "n_steps": totals[nuts.N_STEPS],
             "n_updates": n_updates,

@@ -14,9 +14,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics.variables import is_path, stage_source
-from pymc_popssm.samplers.shared.conditional import Point, compiled
+from pymc_popssm.samplers.shared.conditional import Point
 from pymc_popssm.samplers.shared.state import RestorableStep
-from pymc_popssm.samplers.shared.stored_tuning import STATISTIC, Fingerprint
 
 Values = dict[str, Any]
 
@@ -65,8 +64,7 @@ class PopulationStep(RestorableStep):
         model = pm.modelcontext(model)
         self.vars, self.rng = self._value_variables(vars, model), get_random_generator(rng)
         self._default = dict(model.initial_point() if initial_point is None else initial_point)
-        self.note_draws()
-        self._fingerprint = compiled(Fingerprint, model, [], self._default).line
+        self._note_model(model, self._default)
         return model, self._default
 
     def _takes(self, rv: Variable) -> bool:
@@ -130,7 +128,7 @@ class PopulationStep(RestorableStep):
         """New values, and statistics."""
         raise NotImplementedError
 
-    def step(self, point: Point) -> tuple[Values, list[Values]]:
+    def advance(self, point: Point) -> tuple[Values, Values]:
         context_changed = self._context_changed(point)
         if self._last is None:
             self._note_start(point)
@@ -145,8 +143,7 @@ class PopulationStep(RestorableStep):
             name = type(self).__name__
             self._warn(f"{name} has not moved for {_STUCK_AFTER} draws. {self.advice}")
         stats["warning"], self._warning = self._warning, None
-        stats[STATISTIC] = self._tuning_text(point)
-        return {**point, **{name: value.copy() for name, value in self._last.items()}}, [stats]
+        return {**point, **{name: value.copy() for name, value in self._last.items()}}, stats
 
     def _matches(self, point: Point, other: Point) -> bool:
         return all(

@@ -19,7 +19,6 @@ from pymc_popssm.samplers.shared.base import (
 from pymc_popssm.samplers.shared.candidate import Candidate
 from pymc_popssm.samplers.shared.conditional import Point, Vector
 from pymc_popssm.samplers.shared.state import RestorableStep
-from pymc_popssm.samplers.shared.stored_tuning import STATISTIC
 
 _MAX_ROUNDS = 10
 #: Past a few rounds, a draw may take only this many leapfrog steps.
@@ -56,7 +55,7 @@ class Cycle(RestorableStep):
         self._once, self._spare = list(once), spare
         self._parameters = [v.name for v in vars if not is_path(model.values_to_rvs[v])]
         self.stats_dtypes_shapes = {k: v for s in steps for k, v in s.stats_dtypes_shapes.items()}
-        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        self._note_model(model, steps[0]._default)
         columns = {column[1]: column for step in steps[::-1] for column in step.progress_columns}
         self.progress_columns = tuple(columns.values())
         self.set_rng(np.random.default_rng())
@@ -106,7 +105,7 @@ class Cycle(RestorableStep):
                 self._rounds = int(rounds)
                 self._trace.clear()
 
-    def step(self, point: Point) -> tuple[Values, list[Values]]:
+    def advance(self, point: Point) -> tuple[Values, Values]:
         gathered, values = collections.defaultdict(list), dict(point)
         if not self._started:
             self._note_start(point)
@@ -118,7 +117,7 @@ class Cycle(RestorableStep):
             for step in self.steps:
                 if i and step in self._once:
                     continue
-                values, [stats] = step.step(values)
+                values, stats = step.advance(values)
                 if step is self._spare and "diverging" in stats:
                     stats["diverging"] = False
                 for name, value in stats.items():
@@ -128,11 +127,10 @@ class Cycle(RestorableStep):
             self._trace.append(np.concatenate([[], *(values[n].ravel() for n in self._parameters)]))
             self._lengthen_warm_up()
         merged = {name: self._merge(name, each) for name, each in gathered.items()}
-        merged[STATISTIC] = self._tuning_text(point)
         if "diverging" in merged:
             self._n_divergent += merged["diverging"] and not self.tune
             merged["divergences"] = self._n_divergent
-        return values, [merged]
+        return values, merged
 
     @staticmethod
     def _merge(name: str, values: list[Any]) -> Any:

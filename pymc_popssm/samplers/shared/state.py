@@ -11,17 +11,16 @@ from typing import Any, ClassVar
 import cloudpickle
 import numpy as np
 import pymc as pm
+from numpy.typing import NDArray
 from pymc.step_methods.state import DataClassState
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.program import Program
-from pymc_popssm.samplers.shared import stored_tuning
-from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
-from pymc_popssm.samplers.shared.stored_tuning import STATISTIC
-
-Tuning = dict[str, dict[str, Any]]
+from pymc_popssm.samplers.shared import identity, stored_tuning
+from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point, compiled
+from pymc_popssm.samplers.shared.stored_tuning import STATISTIC, Tuning
 
 #: What sampling never changes, and a state therefore refers to without a copy.
 _FIXED = Variable, Apply, Op, pm.Model, Program, ConditionalModel
@@ -30,6 +29,14 @@ _FIXED = Variable, Apply, Op, pm.Model, Program, ConditionalModel
 class _Fixed(list[Any]):
     def __deepcopy__(self, memo: Any) -> "_Fixed":
         return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plain pickle cannot write PyMC's variables."""
+        return _unpickled, (cloudpickle.dumps(list(self)),)
+
+
+def _unpickled(data: bytes) -> _Fixed:
+    return _Fixed(pickle.loads(data))
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -47,14 +54,45 @@ class RestorableStep(_compat.StepMethod):
     steps: Any = ()
     #: What warm-up learns: by the name that it is stored under, the path of an attribute.
     tuned: ClassVar[dict[str, str]] = {}
-    #: Whether this chain goes on from a stored draw, and whether its tuning is yet to be stored.
-    _is_resumed, _is_unsaved = False, True
+    #: Whether this chain goes on from a stored draw.
+    _is_resumed = False
     _chains: Sequence[tuple[Point, Tuning | None]] = ()
-    _fingerprint = ""
+    #: The length of the row of stored tuning that each draw carries.
+    _width = 0
 
     def __init_subclass__(cls) -> None:
-        if cls.stats_dtypes_shapes:
-            cls.stats_dtypes_shapes = cls.stats_dtypes_shapes | {STATISTIC: (object, [])}
+        """PyMC wants the shapes of the statistics before a chain starts, and only a step that has
+        been built knows the size of its tuning."""
+        super().__init_subclass__()
+        build = cls.__init__
+
+        @functools.wraps(build)
+        def build_and_make_room(self: RestorableStep, *args: Any, **kwargs: Any) -> None:
+            build(self, *args, **kwargs)
+            if type(self) is cls:
+                self._first_size = len(stored_tuning.packed(self._present_tuning()))
+                self.make_room(_compat.draws_being_sampled() or stored_tuning.MOST_PIECES)
+
+        cls.__init__ = build_and_make_room  # type: ignore[method-assign]
+
+    def _note_model(self, model: pm.Model, point: Point) -> None:
+        self._identity = identity.ModelIdentity.of(model)
+        self._reference = compiled(identity.ReferencePoint, model, [], point).stored
+        # PyMC stacks the statistics of several steps that have one name, and rows differ in length.
+        is_alone = len(self.vars) == len(model.value_vars)
+        self.tuning_statistic = STATISTIC if is_alone else f"{STATISTIC}_{self.vars[0].name}"
+
+    def make_room(self, n_draws: int) -> None:
+        """Declare the statistics, with rows long enough for this many draws to hold the tuning."""
+        self._width = stored_tuning.width_for(self._first_size, n_draws)
+        kinds = {
+            k: v for k, v in self.stats_dtypes_shapes.items() if not stored_tuning.is_tuning(k)
+        }
+        kinds |= dict.fromkeys(identity.STATISTICS, (np.float64, []))
+        # PyMC's default trace takes a statistic's shape from its dtype, and ZarrTrace does not.
+        dtypes = {name: kind for name, (kind, _) in kinds.items()}
+        self.stats_dtypes = [dtypes | {self.tuning_statistic: np.dtype((np.float64, self._width))}]
+        self.stats_dtypes_shapes = kinds | {self.tuning_statistic: (np.float64, [self._width])}
 
     @property
     def _tuning_key(self) -> str:
@@ -67,8 +105,8 @@ class RestorableStep(_compat.StepMethod):
         return is_stored and all(step.can_resume(tuning) for step in self.steps)
 
     def start_chain(self) -> None:
-        self._is_resumed, self._is_unsaved = False, True
-        self._pieces: list[str] = []
+        self._is_resumed, self._n_stored = False, 0
+        self._identifiers: dict[str, float] = {}
 
     def resume(self, chains: Sequence[tuple[Point, Tuning | None]]) -> None:
         """Let the next chains go on from these points, each with any tuning that it has."""
@@ -84,7 +122,7 @@ class RestorableStep(_compat.StepMethod):
             self._take_up(min(self._chains, key=distance)[1])
 
     def _take_up(self, tuning: Tuning | None) -> None:
-        self._is_resumed, self._is_unsaved = True, tuning is None
+        self._is_resumed = True
         for name, path in self.tuned.items() if tuning else ():
             *owners, last = path.split(".")
             owner, stored = functools.reduce(getattr, owners, self), tuning[self._tuning_key][name]  # type: ignore[index]
@@ -92,26 +130,39 @@ class RestorableStep(_compat.StepMethod):
         for step in self.steps:
             step._take_up(tuning)
 
-    def _tuning_lines(self) -> list[str]:
+    def _present_tuning(self) -> Tuning:
         values = {name: operator.attrgetter(path)(self) for name, path in self.tuned.items()}
-        own = [self._fingerprint, stored_tuning.line(self._tuning_key, values)]
-        return own + [line for step in self.steps for line in step._tuning_lines()]
+        tuning = self._reference | {self._tuning_key: values}
+        for step in self.steps:
+            tuning |= step._present_tuning()
+        return tuning
 
-    def _tuning_text(self, point: Point) -> str:
-        """The statistic: after a warm-up, each draw has the next piece of the text.
+    def tuning_rows(self, tunings: Sequence[Tuning], n_draws: int) -> NDArray[np.float64]:
+        """The statistic, by chain and draw, of a fit that ended its warm-ups with these tunings."""
+        keys = self._present_tuning().keys()
+        data = [
+            stored_tuning.packed({k: v for k, v in (each | self._reference).items() if k in keys})
+            for each in tunings
+        ]
+        width = stored_tuning.width_for(self._first_size, n_draws, max(map(len, data)))
+        tables = [stored_tuning.pieces(each, width) for each in data]
+        return np.array([x[stored_tuning.piece_at(np.arange(n_draws), len(x))] for x in tables])
 
-        NumPy pads every draw to the longest piece, so a piece is about as large as a draw.
-        """
-        if self.tune:
-            return ""
-        if self._is_unsaved:
-            text = "".join(dict.fromkeys(["\n", *self._tuning_lines()]))
-            size = max(4 * sum(np.size(x) for x in point.values()), 64)
-            self._pieces = stored_tuning.pieces(text, min(self.n_draws, len(text) // size + 1))[
-                ::-1
-            ]
-            self._is_unsaved = False
-        return self._pieces.pop() if self._pieces else ""
+    def advance(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The next point, and the step's own statistics."""
+        raise NotImplementedError
+
+    def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        point, stats = self.advance(point)
+        self._identifiers = self._identifiers or self._identity.statistics()
+        row = np.zeros(self._width)
+        if self._width and not self.tune:
+            if not self._n_stored:
+                data = stored_tuning.packed(self._present_tuning())
+                self._pieces = stored_tuning.pieces(data, self._width)
+            row = self._pieces[stored_tuning.piece_at(self._n_stored, len(self._pieces))]
+            self._n_stored += 1
+        return point, [stats | self._identifiers | {self.tuning_statistic: row}]
 
     @property
     def _has_begun(self) -> bool:
@@ -149,6 +200,9 @@ class RestorableStep(_compat.StepMethod):
 
         contents = Loader(io.BytesIO(state.contents)).load()
         if state.has_begun:
+            # A state that was pickled has copies of the data, which must follow `pm.set_data`.
+            for copy, own in zip(contents["_identity"].data, self._identity.data, strict=True):
+                copy.container = own.container
             self.__dict__.update(contents, vars=self.vars)
         else:
             self.start_chain()

@@ -1,7 +1,8 @@
-"""What warm-up learnt, as text in a result's ``sample_stats``, so that a chain can go on later.
+"""What warm-up learnt, as numbers in a result's ``sample_stats``, so that a chain can go on later.
 
-A statistic is the only way from a chain's process into PyMC's result. The text has a line for each
-step and one for the model. `docs/internals.md` gives the format, which holds no pickles.
+A statistic is the only way from a chain's process into PyMC's result. So the tuning is compressed
+and cut into pieces, and the draws carry those in turn, over and over. `docs/internals.md` gives the
+format, which holds no pickles.
 """
 
 import base64
@@ -9,21 +10,41 @@ import collections
 import contextlib
 import dataclasses
 import json
+import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
+import xarray as xr
 from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import Evaluator, is_real
-from pymc_popssm.distributions.external import external_node
-from pymc_popssm.dynamics.variables import is_path
-from pymc_popssm.samplers.shared.conditional import Point, data_of
+#: By a step's key, its values by name.
+Tuning = dict[str, dict[str, Any]]
 
-STATISTIC, FORMAT_VERSION = "tuning", 1
+STATISTIC, FORMAT_VERSION = "tuning", 2
+
+#: A row begins with the format, the whole's checksum, the number of pieces and this piece's place.
+_HEADER = 4
+#: Bytes in each number. A double holds them exactly, and is never NaN.
+_WORD = 6
+_NARROWEST = 36  # ten such rows hold the tuning of a small model
+#: A longer chain repeats its pieces, so that one that is cut or interrupted still has them all.
+MOST_PIECES = 200
+#: Tuning is sized before warm-up, in which a metric may gain directions.
+_GROWTH = 3
+#: How PyMC renames a step's statistics, except in a ``ZarrTrace``.
+_RENAMED = {
+    "model_logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "depth": "tree_depth",
+    "tree_size": "n_steps",
+}
+
+
+def is_tuning(name: Any) -> bool:
+    """Each of several steps adds the name of its first variable."""
+    return str(name).partition("_")[0] == STATISTIC
 
 
 def _plain(value: Any) -> Any:
@@ -32,7 +53,9 @@ def _plain(value: Any) -> Any:
         return {"dtype": value.dtype.str, "shape": value.shape, "data": data}
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return list(value) if isinstance(value, collections.deque) else value.item()
+    if isinstance(value, collections.deque):  # recent rates or counts, which are only averaged
+        return [round(x, 2) for x in value]
+    return value.item()
 
 
 def _array(entry: dict[str, Any]) -> Any:
@@ -42,31 +65,93 @@ def _array(entry: dict[str, Any]) -> Any:
     return flat.reshape(entry["shape"]).copy()
 
 
-def line(key: str, values: dict[str, Any]) -> str:
-    text = json.dumps({"format": FORMAT_VERSION, "key": key, "values": values}, default=_plain)
-    return base64.b64encode(zlib.compress(text.encode(), 1)).decode() + "\n"
+def packed(tuning: Tuning) -> bytes:
+    return zlib.compress(json.dumps(tuning, default=_plain).encode(), 1)
 
 
-def pieces(text: str, n: int) -> list[str]:
-    return [text[len(text) * i // n : len(text) * (i + 1) // n] for i in range(n)]
+def _unpacked(data: bytes) -> Any:
+    return json.loads(zlib.decompress(data), object_hook=_array)
 
 
-def joined(texts: NDArray[Any]) -> str:
-    """One chain's text, from its pieces by draw, and by step if there are several."""
-    columns = texts.reshape(len(texts), -1).T
-    return "\n".join(
-        "".join(piece for piece in column if isinstance(piece, str)) for column in columns
+def width_for(first_size: int, n_draws: int, size: int = 0) -> int:
+    """The length of a row, for tuning of ``first_size`` bytes before warm-up and ``size`` after.
+
+    It goes up by doubling, so that fits of one model seldom differ in it.
+    """
+    width, wanted = _NARROWEST, max(_GROWTH * first_size, size)
+    while (width - _HEADER) * _WORD * min(max(n_draws, 1), MOST_PIECES) < wanted:
+        width *= 2
+    return width
+
+
+def pieces(data: bytes, width: int) -> NDArray[np.float64]:
+    """A row for each piece."""
+    n_words = width - _HEADER
+    filled = np.frombuffer(data + bytes(-len(data) % (n_words * _WORD)), np.uint8)
+    words = filled.reshape(-1, n_words, _WORD) @ 256.0 ** np.arange(_WORD)
+    header = [[FORMAT_VERSION, zlib.crc32(data), len(words), i] for i in range(len(words))]
+    return np.column_stack([header, words])
+
+
+def piece_at(draw: Any, n_pieces: int) -> Any:
+    """Each pass starts one piece further on, so that thinning does not keep missing the same."""
+    return (draw + draw // n_pieces) % n_pieces
+
+
+def _from_rows(rows: NDArray[np.float64]) -> Tuning:
+    """The last tuning that has all of its pieces. Joining results may have added NaN to a row."""
+    rows = rows[rows[:, 0] == FORMAT_VERSION]
+    for checksum in dict.fromkeys(rows[::-1, 1]):
+        own = rows[rows[:, 1] == checksum]
+        own = own[np.unique(own[:, 3], return_index=True)[1]]
+        if len(own) == own[0, 2]:
+            words = own[:, _HEADER:][np.isfinite(own[:, _HEADER:])].astype("<u8")
+            with contextlib.suppress(ValueError, zlib.error):
+                return _unpacked(words.view(np.uint8).reshape(-1, 8)[:, :_WORD].tobytes())
+    return {}
+
+
+def _from_format_1(texts: NDArray[Any]) -> Tuning:
+    """Lines of base64, in pieces by draw, with a column for each step."""
+    found = {}
+    for column in texts.T:
+        for line in "".join(piece for piece in column if isinstance(piece, str)).split():
+            with contextlib.suppress(ValueError, KeyError, TypeError, zlib.error):
+                entry = _unpacked(base64.b64decode(line))
+                if entry["format"] == 1:
+                    found[entry["key"]] = entry["values"]
+    return found
+
+
+def statistics_of(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """The statistics of each draw. A ``ZarrTrace``'s get the names that they have elsewhere."""
+    stats, by_name = groups.get("sample_stats", xr.Dataset()), collections.defaultdict(list)
+    for name in sorted(map(str, stats.data_vars)):
+        if not {"chain", "draw"} <= set(stats[name].dims) or name == "in_warmup":
+            continue
+        plain = re.sub(r"^sampler_\d+__", "", name)
+        if not plain.startswith("warning") and plain != "tune":
+            dims = {d: str(d).replace(name, plain) for d in stats[name].dims if name in str(d)}
+            by_name[_RENAMED.get(plain, plain)].append(stats[name].rename(dims))
+    arrays = {
+        name: xr.concat(each, f"{name}_dim_0") if len(each) > 1 else each[0]
+        for name, each in by_name.items()
+    }
+    return xr.Dataset(arrays, attrs=stats.attrs).transpose(
+        "chain", "draw", ..., missing_dims="ignore"
     )
 
 
-def read(text: str) -> dict[str, dict[str, Any]]:
-    """The last values under each key. A line that is damaged or too new costs only a warm-up."""
-    found = {}
-    for each in text.split():
-        with contextlib.suppress(ValueError, KeyError, TypeError, zlib.error):
-            entry = json.loads(zlib.decompress(base64.b64decode(each)), object_hook=_array)
-            if entry["format"] == FORMAT_VERSION:
-                found[entry["key"]] = entry["values"]
+def tuning_of(groups: Mapping[str, xr.Dataset]) -> list[Tuning]:
+    """For each chain, what its steps stored. What is damaged or too new costs only a warm-up."""
+    stats, chains = statistics_of(groups), groups["posterior"]["chain"].values
+    found: list[Tuning] = [{} for _ in chains]
+    for name in filter(is_tuning, stats.data_vars):
+        for tuning, chain in zip(found, chains, strict=True):
+            if chain in stats["chain"]:
+                values = stats[name].sel(chain=chain).values
+                rows = values.reshape(len(values), -1)
+                tuning |= _from_rows(rows) if rows.dtype.kind == "f" else _from_format_1(rows)
     return found
 
 
@@ -80,30 +165,3 @@ def shaped_like(present: Any, stored: Any) -> Any:
     if isinstance(present, list):
         return [shaped_like(*pair) for pair in zip(present, stored, strict=True)]
     return stored
-
-
-class Fingerprint:
-    """A point, with the data then in force, and each of the model's terms there."""
-
-    def __init__(self, model: pm.Model, _: Sequence[Variable], point: Point) -> None:
-        rng, values = np.random.default_rng(0), {}
-        for v in model.value_vars:
-            is_free = is_real(v) and not is_path(model.values_to_rvs[v])
-            values[v.name] = np.asarray(point[v.name])
-            if is_free:  # at PyMC's own start, a slope of zero would hide its covariate
-                values[v.name] = np.asarray(
-                    values[v.name] + rng.normal(0, 0.1, point[v.name].shape)
-                )
-        values |= {v.name: v.get_value() for v in data_of(model) if v.name}
-        self.line = ""
-        with contextlib.suppress(ValueError, NotImplementedError):
-            self.line = line("model", {"point": values, "terms": terms_at(model, values)})
-
-
-def terms_at(model: pm.Model, values: Point) -> dict[str, float]:
-    """For each variable and potential, the total of its log-density's finite entries."""
-    sources = model.basic_RVs + [v for v in model.potentials if not external_node(v)]
-    evaluate = Evaluator({v: values[v.name] for v in model.value_vars})
-    evaluate.values |= {v: values[v.name] for v in data_of(model) if v.name in values}
-    terms = (np.asarray(evaluate(term)) for term in model.logp(sources, sum=False))
-    return {v.name: float(x[np.isfinite(x)].sum()) for v, x in zip(sources, terms, strict=True)}
