@@ -172,7 +172,7 @@ def test_a_plain_model_reports_and_heeds_what_pymcs_nuts_does():
     with pm.Model() as model:
         ps.CormackJollySeber("m", pm.Beta("s", 1, 1), pm.Beta("p", 1, 1), observed=MARRAY)
     ours, theirs = sample(model, 20, 50), sample(model, 20, 50, nuts={"step_scale": 0.2})
-    stored = {"tuning", "model_id", "potentials_id", "software_id"}
+    stored = {"tuning_CompiledNUTS", "model_id", "potentials_id", "software_id"}
     assert set(ours.sample_stats.data_vars) ^ set(theirs.sample_stats.data_vars) == stored
     last = {f"{k}_logodds__": special.logit(ours.posterior[k].values[0, -1]) for k in "sp"}
     assert ours.sample_stats["lp"].values[0, -1] == pytest.approx(total_logp(model, last)[0])

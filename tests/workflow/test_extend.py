@@ -34,6 +34,10 @@ def edited(idata, change):
     )
 
 
+def without(idata, *names):
+    return edited(idata, lambda group: group.drop_vars(names, errors="ignore"))
+
+
 def test_a_fit_extended_in_a_new_process_keeps_its_draws_and_matches_enumeration(fit, tmp_path):
     old, file = fit[1], tmp_path / "fit.nc"
     old.to_netcdf(file)
@@ -102,11 +106,11 @@ def test_a_stored_result_of_format_1_goes_on_with_its_tuning(name, no_warm_up):
     assert all(len(np.unique(new["posterior"][rv.name][:, 12:])) > 2 for rv in model.free_RVs)
     for stat in {"step_size", "n_updates"} & set(old["sample_stats"]):
         assert (new["sample_stats"][stat] == old["sample_stats"][stat].values[:, :1]).all()
-    assert new["sample_stats"]["tuning"].dtype == float
+    assert all(stat.dtype.kind in "bif" for stat in new["sample_stats"].values())
 
 
 def test_a_result_with_no_tuning_is_warmed_up_once(fit, no_warm_up):
-    model, bare = fit[0], edited(fit[1], lambda group: group.drop_vars("tuning", errors="ignore"))
+    model, bare = fit[0], without(fit[1], "tuning_CountHMC")
     once = ps.extend(bare, 20, model=model, tune=100, **QUIET)
     no_warm_up()
     assert ps.extend(once, 20, model=model, **QUIET).posterior.sizes["draw"] == 140
@@ -165,10 +169,7 @@ def capped(cap):
 
 
 def test_a_result_that_cannot_be_checked_needs_trust(fit):
-    def without(*names):
-        return edited(fit[1], lambda group: group.drop_vars(names, errors="ignore"))
-
-    bare = without("tuning", "model_id", "potentials_id", "software_id")
+    bare = without(fit[1], "tuning_CountHMC", "model_id", "potentials_id", "software_id")
     with pytest.raises(ValueError, match=r"no log-density or hash.*`trust=True`"):
         ps.extend(bare, model=fit[0])
     once = ps.extend(bare, 10, model=fit[0], tune=20, trust=True, **QUIET)

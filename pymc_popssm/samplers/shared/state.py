@@ -78,9 +78,13 @@ class RestorableStep(_compat.StepMethod):
     def _note_model(self, model: pm.Model, point: Point) -> None:
         self._identity = identity.ModelIdentity.of(model)
         self._reference = compiled(identity.ReferencePoint, model, [], point).stored
-        # PyMC stacks the statistics of several steps that have one name, and rows differ in length.
-        is_alone = len(self.vars) == len(model.value_vars)
-        self.tuning_statistic = STATISTIC if is_alone else f"{STATISTIC}_{self.vars[0].name}"
+        self._n_model_variables = len(model.value_vars)
+
+    @property
+    def tuning_statistic(self) -> str:
+        """PyMC stacks the statistics of steps that have one name, and rows differ in length."""
+        name = f"{STATISTIC}_{type(self).__name__}"
+        return name if len(self.vars) == self._n_model_variables else f"{name}_{self.vars[0].name}"
 
     def make_room(self, n_draws: int) -> None:
         """Declare the statistics, with rows long enough for this many draws to hold the tuning."""

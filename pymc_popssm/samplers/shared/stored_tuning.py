@@ -43,7 +43,7 @@ _RENAMED = {
 
 
 def is_tuning(name: Any) -> bool:
-    """Each of several steps adds the name of its first variable."""
+    """In format 2, the name goes on to say whose tuning it is."""
     return str(name).partition("_")[0] == STATISTIC
 
 

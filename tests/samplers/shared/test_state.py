@@ -52,7 +52,7 @@ def test_a_zarr_trace_holds_the_tuning(monkeypatch):
     monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     model, trace = marked(), ZarrTrace(draws_per_chunk=25)
     sample(model, 20, 30, trace=trace, return_inferencedata=_compat.PYMC_6)
-    rows = trace.sample_stats["sampler_0__tuning"][0]
+    rows = trace.sample_stats["sampler_0__tuning_CompiledNUTS"][0]
     assert [key.split()[0] for key in stored_tuning._from_rows(rows)] == ["model", "CompiledNUTS"]
     if _compat.PYMC_6:  # the xarray of today cannot read zarr 2
         new = ps.extend(trace.to_inferencedata(), 5, model=model, cores=1, progressbar=False)
