@@ -17,12 +17,13 @@ from pytensor.scalar import Identity
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import is_real, placeholder, split
+from pymc_popssm.compile.graphs import placeholder, split
 from pymc_popssm.compile.ops import Compiled, OwnOp, check_shapes
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import family_of
 from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.dynamics.survey import Survey
+from pymc_popssm.dynamics.tracing import is_constant
 
 
 class Random(MeasurableOp, RNGConsumerOp, _compat.RandomOp, OwnOp):
@@ -98,13 +99,12 @@ class PathRV(Random):
         """PyMC asks this of each variable that a function is about to draw."""
         if inputs := _compat.prediction_inputs():
             (stored, asked), names = inputs, [v.name for v in node.outputs[1:]]
-            if all(names) and stored.isdisjoint(names) and asked.isdisjoint(names):
-                warnings.warn(
-                    f"The result has no {names}, so the population {self.dynamics.name!r} is drawn "
-                    "afresh from the parameters, and not as the data inform it. To predict from "
-                    "the fitted counts, keep that variable when you sample. To draw new counts "
-                    "with no warning, list it in `var_names`.",
-                    stacklevel=2,
+            if all(names) and not stored.issuperset(names) and asked.isdisjoint(names):
+                raise ValueError(
+                    f"The result lacks {names}, so predictions would rest on a population "
+                    f"{self.dynamics.name!r} that is drawn afresh, and not on the fitted one. Keep "
+                    "that in `var_names` when you sample. To draw a new population on purpose, "
+                    "list it in `var_names` here."
                 )
         return super().update(node)
 
@@ -121,18 +121,19 @@ def _path_logp(op: PathRV, values: Any, rng: Variable, *inputs: Variable, **kwar
             f"The integer and the real part of the path of {op.dynamics.name!r} have only a joint "
             "density. Use `model.logp`, and fix both parts or neither."
         )
+    if not is_constant(*values) and _compat.is_finding_map():
+        raise ValueError(
+            f"`pm.find_MAP` cannot integrate out the path of {op.dynamics.name!r}. It cannot move "
+            "counts, and the joint mode of real stages and their parameters is no estimate of "
+            "those: it shrinks the process noise. Use `pm.sample`, which needs no start."
+        )
     vectors = [v.astype(t.dtype) for v, t in zip(values, op.output_types, strict=True)]
     return op.logp_op(*vectors, *inputs)
 
 
 @_compat.register_support_point(PathRV)
 def _path_support_point(op: PathRV, rv: Variable, rng: Variable, *inputs: Variable) -> Variable:
-    name, given = op.dynamics.name, _compat.starting_values()
-    if not is_real(rv) and _compat.is_finding_map():
-        raise ValueError(
-            f"`pm.find_MAP` cannot move the counts of {name!r}, which are whole numbers, so its "
-            "result would rest on one arbitrary path. Use `pm.sample`, which needs no start."
-        )
+    given = _compat.starting_values()
     if stages := [v.name for v in given if rv.name and v.name in stage_names(rv)]:
         warnings.warn(
             f"`initvals` cannot set {stages}, as a stage follows from the draws of its path. They "

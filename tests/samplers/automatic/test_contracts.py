@@ -108,11 +108,26 @@ def test_what_cannot_be_honoured_is_refused():
             pm.sample(5, tune=5, initvals={"pop_n": np.array(COUNTS)}, random_seed=1, **QUICK)
 
 
-def test_predictions_from_a_result_without_its_path_say_so():
+def test_predictions_from_a_result_without_its_path_are_refused():
     with plain_model():
         idata = pm.sample(5, tune=5, var_names=["s", "pop_n"], random_seed=1, **QUICK)
-        with pytest.warns(UserWarning, match="drawn afresh"):
-            pm.sample_posterior_predictive(idata, progressbar=False, random_seed=1)
+        options = {"progressbar": False, "random_seed": 1}
+        with pytest.raises(ValueError, match="drawn afresh"):
+            pm.sample_posterior_predictive(idata, **options)
+        again = pm.sample_posterior_predictive(idata, var_names=["pop_path_counts"], **options)
+        assert again.posterior_predictive["pop_path_counts"].std("draw").any()
+
+
+@pytest.mark.filterwarnings("ignore:.find_MAP. will", "ignore:.start. is deprecated")
+@pytest.mark.parametrize("start", [None, {"a_path_reals": np.ones(3)}])
+def test_a_real_path_has_no_map_estimate(start):
+    with pm.Model(coords={"year": range(3)}):
+        sd = pm.HalfNormal("sd")
+        ps.Population(
+            "a", {"x": pm.Normal.dist()}, lambda n: {"x": pm.Normal.dist(n["x"], sd)}, time="year"
+        )
+        with pytest.raises(ValueError, match="cannot integrate out the path of 'a'"):
+            pm.find_MAP(start=start, progressbar=False)
 
 
 @pytest.mark.parametrize("name", STEPS)
