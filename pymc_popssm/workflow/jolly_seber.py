@@ -14,7 +14,7 @@ from pymc_popssm.distributions.complete_data import RATES, CompleteDataRV
 from pymc_popssm.distributions.jolly_seber import JollySeberRV
 from pymc_popssm.distributions.open_population import Array
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas
-from pymc_popssm.samplers.shared.results import stored_draws
+from pymc_popssm.workflow.fitted import fitted_draws
 
 _BY_OCCASION = ("capture", "abundance")
 
@@ -41,7 +41,8 @@ def jolly_seber_mle(data: Any, *, intervals: Any = None) -> pd.DataFrame:
     data : CaptureHistories, array_like or DataFrame
         As ``observed`` in `JollySeber`.
     intervals : array_like, optional
-        The times between occasions. Survival is then for one unit of time.
+        The times between occasions. Survival is then for one unit of time. An occasion with no
+        captures is passed over: the interval before it runs on to the next that has some.
 
     Returns
     -------
@@ -63,9 +64,13 @@ def jolly_seber_mle(data: Any, *, intervals: Any = None) -> pd.DataFrame:
     4            0.619  0.050          True
     5              NaN    NaN         False
     """
-    table = open_population.checked_statistics(data)
+    whole = open_population.checked_statistics(data)
+    times = np.cumsum([0, *open_population.checked_intervals(intervals, len(whole))])
+    has_captures = (whole["unmarked"] + whole["marked"]).to_numpy() > 0
+    if has_captures.sum() < 2:
+        raise ValueError("The estimates need captures at two or more occasions.")
+    table, lengths = whole[has_captures], np.diff(times[has_captures])
     (unmarked, marked, released, recaptured), k = table.to_numpy(float).T, len(table)
-    lengths = open_population.checked_intervals(intervals, k)
     due, lost = open_population.due(marked, recaptured), unmarked + marked - released
 
     def estimates(again: Array, now: Array, first: Array) -> dict[str, Array]:
@@ -101,7 +106,11 @@ def jolly_seber_mle(data: Any, *, intervals: Any = None) -> pd.DataFrame:
         pd.MultiIndex.from_tuples(labels, names=["quantity", "occasion"]),
     )
     result[~np.isfinite(values)] = np.nan
-    return result.assign(identifiable=np.isfinite(values)).sort_index()
+    every = [
+        (name, j) for name in found for j in whole.index[: None if name in _BY_OCCASION else -1]
+    ]
+    result = result.reindex(every)
+    return result.assign(identifiable=result["estimate"].notna()).sort_index()
 
 
 def jolly_seber_posterior(
@@ -133,7 +142,7 @@ def jolly_seber_posterior(
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     rv = _study(model, name)
-    op, (draws, leading) = rv.owner.op, stored_draws(idata)
+    op, (draws, leading) = rv.owner.op, fitted_draws(model, idata)
     n = leading.sizes["chain"] * leading.sizes["draw"]
     if isinstance(op, CompleteDataRV):
         counts = op.counts

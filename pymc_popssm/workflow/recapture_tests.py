@@ -7,9 +7,11 @@ import pandas as pd
 from scipy import stats
 
 from pymc_popssm.distributions.encounters import Encounters
+from pymc_popssm.io.histories import CaptureHistories
 
 #: A table with an expected count below this is sparse.
 _SPARSE = 2
+_TESTS = "3.SR", "3.Sm", "2.CT", "2.CL"
 
 
 def _expected(table: Any) -> Any:
@@ -39,18 +41,57 @@ def _test(table: Any) -> tuple[float, int, float]:
     return statistic, table.shape[1] - 1, np.sign(table[0, 0] - expected[0, 0]) * statistic**0.5
 
 
-def recapture_tests(histories: Any, *, counts: Any = None, lost: Any = None) -> pd.DataFrame:
+def _components(data: Encounters, animals: Any) -> Any:
+    """For each test, the sum of `_test` over the occasions at which these animals were sought."""
+    occasions, sampled = np.arange(data.seen.shape[1]), data.sampled[animals]
+    is_followed = (occasions > data.first[animals, None]) & (occasions <= data.end[animals, None])
+    seen = data.seen[animals] > 0
+    was_sought = (seen | (sampled & is_followed)).any(axis=0)
+    if (was_sought & is_followed & ~sampled).any():
+        raise ValueError(
+            "Some occasions were sampled for only some animals. Test each group apart."
+        )
+    is_kept = ~(data.lost[animals, None] & (occasions >= data.end[animals, None]))[:, was_sought]
+    seen = seen[:, was_sought]
+    first, k = seen.argmax(axis=1), seen.shape[1]
+    following = np.full(seen.shape, k)  # the next occasion at which each animal is seen
+    for t in reversed(range(k - 1)):
+        following[:, t] = np.where(seen[:, t + 1], t + 1, following[:, t + 1])
+
+    totals = np.zeros((len(_TESTS), 3))
+    for t in range(1, k - 1):
+        is_old, is_released = first < t, seen[:, t] & is_kept[:, t]
+        old, new, missed = (
+            np.bincount(following[chosen, t], minlength=k + 1)[t + 1 :]
+            for chosen in (is_released & is_old, is_released & ~is_old, is_old & ~seen[:, t])
+        )
+        by_age, by_capture = np.array([old, new]), np.array([missed, old + new])[:, :-1]
+        tables = [
+            np.column_stack([by_age[:, :-1].sum(axis=1), by_age[:, -1]]),
+            by_age[:, :-1],
+            np.column_stack([by_capture[:, 0], by_capture[:, 1:].sum(axis=1)]),
+            by_capture[:, 1:],
+        ]
+        totals += [_test(table) for table in tables]
+    return totals
+
+
+def recapture_tests(
+    histories: Any, *, counts: Any = None, lost: Any = None, pooled: bool = False
+) -> pd.DataFrame:
     """Test whether all marked animals survive alike and are caught alike, as U-CARE does.
 
     The tests are those of Pradel, Gimenez and Lebreton (2005). A sparse table is pooled, and if it
-    is then still sparse, Fisher's exact test stands in (Choquet et al. 2009). States are ignored,
-    and groups are pooled: test them one at a time with `CaptureHistories.select`.
+    is then still sparse, Fisher's exact test stands in (Choquet et al. 2009). Each group is
+    tested apart, without the occasions at which it was not sought, and the tests are added up.
 
     Parameters
     ----------
     histories : CaptureHistories, or array_like of shape (animals, occasions)
     counts, lost : array_like, optional
         As for `MultistateRecapture`.
+    pooled : bool, default False
+        Whether to test the groups as one, and so also whether they are alike.
 
     Returns
     -------
@@ -68,35 +109,19 @@ def recapture_tests(histories: Any, *, counts: Any = None, lost: Any = None) -> 
     20.0
     """
     data = Encounters.of("histories", histories, counts, lost)
-    if data.live_effort is not None:
-        raise ValueError("These tests are for live captures. Pass `histories.caught` for those.")
-    seen, k = data.seen > 0, data.seen.shape[1]
-    if (~data.sampled & data.sampled.any(axis=0) & (np.arange(k) > data.first[:, None])).any():
+    if data.live_effort is not None or data.seen.max() > 1:
         raise ValueError(
-            "Some occasions were sampled for only some animals. Test each group apart."
+            "These tests are for live captures in one state, but the histories have dead "
+            "recoveries or several states. Pass zeros and ones, with 0 for an animal found dead: "
+            "`histories.caught` of live-dead pairs, or `histories.without_states()` if every state "
+            "is alive. To check a multistate model, use `predictive_check`."
         )
-    following = np.full(seen.shape, k)  # the next occasion at which each animal is seen
-    for t in reversed(range(k - 1)):
-        following[:, t] = np.where(seen[:, t + 1], t + 1, following[:, t + 1])
-
-    found: dict[str, list[Any]] = {"3.SR": [], "3.Sm": [], "2.CT": [], "2.CL": []}
-    for t in range(1, k - 1):
-        is_old, is_released = data.first < t, seen[:, t] & (data.end > t)
-        old, new, missed = (
-            np.bincount(following[chosen, t], minlength=k + 1)[t + 1 :]
-            for chosen in (is_released & is_old, is_released & ~is_old, is_old & ~seen[:, t])
-        )
-        by_age, by_capture = np.array([old, new]), np.array([missed, old + new])[:, :-1]
-        tables = [
-            np.column_stack([by_age[:, :-1].sum(axis=1), by_age[:, -1]]),
-            by_age[:, :-1],
-            np.column_stack([by_capture[:, 0], by_capture[:, 1:].sum(axis=1)]),
-            by_capture[:, 1:],
-        ]
-        for components, table in zip(found.values(), tables, strict=True):
-            components.append(_test(table))
-    totals = [np.reshape(each, (-1, 3)).sum(axis=0) for each in found.values()]
-    table = pd.DataFrame([*totals, sum(totals)], [*found, "overall"], ["statistic", "df", "signed"])
+    is_grouped = isinstance(histories, CaptureHistories) and not pooled
+    groups = pd.factorize(histories.group)[0] if is_grouped else np.zeros(len(data.seen))
+    totals = np.sum([_components(data, groups == group) for group in np.unique(groups)], axis=0)
+    table = pd.DataFrame(
+        [*totals, sum(totals)], [*_TESTS, "overall"], ["statistic", "df", "signed"]
+    )
     df = table["df"].where(table["df"] > 0)
     signed = (table.pop("signed") / np.sqrt(df)).where(table.index.isin(["3.SR", "2.CT"]))
     p_value = np.nan_to_num(stats.chi2.sf(table["statistic"], df), nan=1.0)
