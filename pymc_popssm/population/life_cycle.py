@@ -2,14 +2,22 @@
 
 import abc
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
 
+from pymc_popssm.dynamics.tracing import is_whole
 from pymc_popssm.population.rates import Year, describe, names
 from pymc_popssm.population.stages import State
+
+
+def may_be_whole(value: Variable) -> bool:
+    """Whether it holds whole numbers, if the stages, inputs and data that it is made of do."""
+    given = [v for v in ancestors([value]) if v.owner is None and not isinstance(v, Constant)]
+    return is_whole(value, given)
 
 
 class Process(abc.ABC):
@@ -89,10 +97,21 @@ class LifeCycle:
         for stage in sorted(set(n) ^ set(self.stages)):
             lacking = "life cycle" if stage in n else "initial state"
             raise ValueError(f"The {lacking} of {population!r} lacks the stage {stage!r}.")
+        integers = set(getattr(n, "integers", ()))
+        after = self._after(population, n, inputs, integers)
+        # A biomass may start at a whole number. The year's end shows that it is no count.
+        counts = {stage for stage in integers if may_be_whole(after[stage])}
+        return after if counts == integers else self._after(population, n, inputs, counts)
+
+    def _after(
+        self, population: str, n: Mapping[str, Any], inputs: Any, integers: Collection[str]
+    ) -> dict[str, Variable]:
         state = State(population, {s: pt.as_tensor_variable(n[s]) for s in self.stages})
         year = Year(State(population, state), inputs, getattr(n, "coordinates", ()))
         for process in self.processes:
-            changes = process.apply(State(population, state), year)
+            before = State(population, state)
+            before.integers = integers
+            changes = process.apply(before, year)
             if not isinstance(changes, Mapping):
                 raise TypeError(f"{process!r} must return a dict of the stages that it changes.")
             for stage, value in changes.items():

@@ -2,6 +2,8 @@
 
 Every rate is a number or tensor, the name of one of the population's inputs, a `BevertonHolt` or
 `Ricker` rate, or a function ``rate(n, **inputs)`` of the stages at the start of the year.
+
+Where each animal of a count has some probability, a real stage such as a biomass has that share.
 """
 
 import dataclasses
@@ -13,9 +15,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import is_real
+from pymc_popssm.compile.graphs import Evaluator, is_real
 from pymc_popssm.distributions.movement import MovementMultinomial
-from pymc_popssm.population.life_cycle import Process
+from pymc_popssm.dynamics.labels import LABELLED
+from pymc_popssm.dynamics.tracing import is_constant, is_whole
+from pymc_popssm.population.life_cycle import Process, may_be_whole
 from pymc_popssm.population.rates import Rate, Year, names
 
 Stages = Mapping[str, Variable]
@@ -32,6 +36,32 @@ def _distinct(process: Process, stages: Sequence[str | None]) -> None:
         raise ValueError(f"{process!r} names a stage twice.")
 
 
+def _not_negative(process: Process, number: Any, verb: str) -> None:
+    is_fixed = isinstance(number, (int, float, list, np.ndarray, *LABELLED))
+    if is_fixed and (np.asarray(number) < 0).any():
+        raise ValueError(f"{process!r}: the number to {verb} cannot be negative.")
+
+
+def _is_count(n: Stages, stage: str) -> bool:
+    """A stage that starts as a count stays one if it is only held in reals."""
+    return is_whole(n[stage]) or (stage in getattr(n, "integers", ()) and may_be_whole(n[stage]))
+
+
+def _checked(process: Process, shares: Variable, is_valid: Variable) -> Variable:
+    """NaN for shares that are not valid, as a draw with such probabilities would be."""
+    if is_constant(is_valid) and not np.all(Evaluator()(is_valid)):
+        raise ValueError(f"{process!r}: shares must lie in [0, 1], and those of a whole sum to 1.")
+    return pt.switch(is_valid, shares, np.nan)
+
+
+def _part(process: Process, n: Stages, stages: str | Sequence[str], chance: Variable) -> Variable:
+    """Of the sum of some stages: a binomial draw of a count, or that share of a real."""
+    total = sum((n[stage] for stage in names(stages)[1:]), n[names(stages)[0]])
+    if all(_is_count(n, stage) for stage in names(stages)):
+        return pm.Binomial.dist(total, chance)
+    return total * _checked(process, chance, (chance >= 0) & (chance <= 1))
+
+
 @dataclasses.dataclass(repr=False, eq=False)
 class Survival(Process):
     """Each animal survives independently.
@@ -45,7 +75,7 @@ class Survival(Process):
     rates: Mapping[str, Rate]
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
-        return {s: pm.Binomial.dist(n[s], year.value(rate)) for s, rate in self.rates.items()}
+        return {s: _part(self, n, s, year.value(rate)) for s, rate in self.rates.items()}
 
 
 @dataclasses.dataclass(repr=False, eq=False)
@@ -101,7 +131,7 @@ class SexAssignment(Process):
         _distinct(self, [self.females, self.males])
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
-        females = pm.Binomial.dist(n[self.stage], year.value(self.female_share))
+        females = _part(self, n, self.stage, year.value(self.female_share))
         changes = {self.stage: pt.zeros_like(n[self.stage])}
         for stage, animals in ((self.females, females), (self.males, n[self.stage] - females)):
             if stage is not None:
@@ -128,7 +158,7 @@ class Maturation(Process):
         _distinct(self, [self.stage, self.into])
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
-        matured = pm.Binomial.dist(n[self.stage], year.value(self.probability))
+        matured = _part(self, n, self.stage, year.value(self.probability))
         return {self.stage: n[self.stage] - matured, self.into: n[self.into] + matured}
 
 
@@ -158,11 +188,11 @@ class Birth(Process):
         _exactly_one(self, "rate", "probability")
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
-        parents = sum(n[stage] for stage in names(self.parents))
         if self.rate is not None:
+            parents = sum(n[stage] for stage in names(self.parents))
             young = pm.Poisson.dist(parents * year.value(self.rate))
         else:
-            young = pm.Binomial.dist(parents, year.value(self.probability))
+            young = _part(self, n, self.parents, year.value(self.probability))
         return {self.into: n[self.into] + young}
 
 
@@ -192,25 +222,26 @@ class Immigration(Process):
 
 @dataclasses.dataclass(repr=False, eq=False)
 class Release(Process):
-    """A known number of animals is added to a stage.
+    """A known number of animals, or a known amount, is added to a stage.
 
     Parameters
     ----------
     into : str
     number : rate
-        Rounded. It is usually the name of an input, with a number for each interval.
+        Rounded if the stage is a count. It is usually the name of an input, with a number for each
+        interval.
     """
 
     into: str
     number: Rate
 
     def __post_init__(self) -> None:
-        if isinstance(self.number, int | float | list | np.ndarray) and np.min(self.number) < 0:
-            raise ValueError(f"{self!r}: the number to release cannot be negative.")
+        _not_negative(self, self.number, "release")
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
         number = year.value(self.number)
-        number = pt.round(number).astype("int64") if is_real(number) else number
+        if is_real(number) and is_whole(n[self.into]):
+            number = pt.round(number).astype("int64")
         return {self.into: n[self.into] + number}
 
 
@@ -222,9 +253,10 @@ class Harvest(Process):
     ----------
     stage : str
     probability : rate, optional
-        The probability that each animal is taken.
+        The probability that each animal is taken, or the share of a real stage.
     number : rate, optional
-        Instead of ``probability``: the number to take, rounded. If there are fewer, all are taken.
+        Instead of ``probability``: the number or the amount to take, rounded if the stage is a
+        count. If there is less, all is taken.
     record : str, optional
         A stage that is set to the number taken, so that it can be observed.
     """
@@ -238,13 +270,14 @@ class Harvest(Process):
     def __post_init__(self) -> None:
         _exactly_one(self, "probability", "number")
         _distinct(self, [self.stage, self.record])
-        if isinstance(self.number, int | float | list | np.ndarray) and np.min(self.number) < 0:
-            raise ValueError(f"{self!r}: the number to take cannot be negative.")
+        _not_negative(self, self.number, "take")
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
         present = n[self.stage]
         if self.probability is not None:
-            taken = pm.Binomial.dist(present, year.value(self.probability))
+            taken = _part(self, n, self.stage, year.value(self.probability))
+        elif not is_whole(present):
+            taken = pt.maximum(pt.minimum(present, year.value(self.number)), 0)
         else:
             taken = pt.minimum(present, pt.maximum(pt.round(1.0 * year.value(self.number)), 0))
             taken = taken.astype(present.dtype)
@@ -269,7 +302,9 @@ class Movement(Process):
     per_origin: bool = dataclasses.field(default=False, kw_only=True)
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
-        moved = MovementMultinomial.dist(
-            n[self.stage], year.value(self.transition), per_origin=self.per_origin
-        )
+        present, shares = n[self.stage], year.value(self.transition)
+        if not _is_count(n, self.stage):
+            is_valid = (shares >= 0) & pt.isclose(shares.sum(-1, keepdims=True), 1)
+            return {self.stage: (present[..., None] * _checked(self, shares, is_valid)).sum(-2)}
+        moved = MovementMultinomial.dist(present, shares, per_origin=self.per_origin)
         return {self.stage: moved.sum(axis=-2) if self.per_origin else moved}

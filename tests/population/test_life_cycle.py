@@ -103,3 +103,52 @@ def test_a_life_cycle_prints_its_stages_and_processes():
 def test_mistakes_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+class Growth(ps.Process):
+    def apply(self, n, year):
+        return {"a": n["a"] * pm.Uniform.dist(1.25, 1.25)}
+
+
+@pytest.mark.parametrize("first", [10, 10.0, 10.5])
+@pytest.mark.parametrize(
+    ("process", "kept", "added"),
+    [
+        (ps.Harvest("a", probability=0.25), 0.75, 0),
+        (ps.Harvest("a", number=0.25), 1, -0.25),
+        (ps.Release("a", 0.25), 1, 0.25),
+        (ps.Survival({"a": 0.5}), 0.5, 0),
+        (ps.SexAssignment("a", "a"), 0.5, 0),
+        (ps.Birth("a", "a", probability=0.5), 1.5, 0),
+    ],
+)
+def test_a_real_stage_gains_and_loses_amounts_and_shares(first, process, kept, added):
+    with pm.Model(coords=years(2)):
+        stock = ps.Population(
+            "p", {"a": first}, ps.LifeCycle(["a"], [process, Growth()]), time="year"
+        )
+    assert draw(stock["a"], 1)[1] == pytest.approx(1.25 * (first * kept + added))
+
+
+def test_a_biomass_moves_by_its_shares_which_must_be_valid():
+    def build(process):
+        with pm.Model(coords=years(2)):
+            cycle = ps.LifeCycle(["a"], [Growth(), process])
+            return ps.Population("p", {"a": np.array([8, 0.8])}, cycle, time="year")["a"]
+
+    np.testing.assert_allclose(draw(build(ps.Movement("a", [[0.8, 0.2], [0, 1]])), 1)[1], [8, 3])
+    for process in (ps.Movement("a", [[0.8, 0.8], [0, 1]]), ps.Harvest("a", probability=1.5)):
+        with pytest.raises(ValueError, match=r"shares must lie in \[0, 1\]"):
+            build(process)
+
+
+def test_a_count_that_is_held_in_reals_still_has_binomial_survival():
+    class Cull(ps.Process):
+        def apply(self, n, year):
+            return {"a": n["a"] - year.value("cull")}
+
+    with pm.Model(coords=years(2)):
+        cycle = ps.LifeCycle(["a"], [ps.Survival({"a": 0.3}), Cull()])
+        first, inputs = {"a": np.full(N_SITES, 100)}, {"cull": pm.Data("cull", [2.0])}
+        herd = ps.Population("p", first, cycle, inputs=inputs, time="year")
+    assert_moments(draw(herd["a"], 1)[1:], [28], [21])
