@@ -1,7 +1,7 @@
 """Check what users pass as inputs and data, and turn it into tensors."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,23 +15,6 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from pymc_popssm.compile.graphs import Evaluator, is_random
 from pymc_popssm.dynamics.tracing import Closure
 from pymc_popssm.kernels.quantiles import MAX_COUNT
-
-
-def _in_order(labels: pd.Index, coordinates: Iterable[Sequence[Any] | None]) -> Any:
-    """The positions that sort labels like the first coordinate that has the same labels."""
-    for wanted in coordinates:
-        if wanted is not None and len(wanted) == len(labels) == len(set(labels) & set(wanted)):
-            return labels.get_indexer(list(wanted))
-    return slice(None)
-
-
-def aligned(value: Any, coordinates: Sequence[Sequence[Any] | None]) -> Any:
-    """A pandas object as an array, with each axis in the model's order. Anything else as it is."""
-    if isinstance(value, pd.DataFrame):
-        value = value.iloc[:, _in_order(value.columns, coordinates)]
-    if isinstance(value, pd.DataFrame | pd.Series):
-        return value.iloc[_in_order(value.index, coordinates)].to_numpy()
-    return value
 
 
 def warn_of_unused(owner: str, inputs: Sequence[str]) -> None:

@@ -41,6 +41,8 @@ class Dynamics:
     #: What users call the series, and the dim that their year effects carry.
     input_names: tuple[str, ...] = ()
     interval: str | None = None
+    #: For each input that had years as labels: whether they were those in which intervals end.
+    labelled_by_end: dict[str, bool] = dataclasses.field(default_factory=dict)
     #: The value that some rows, which users do not give, keep in all future years.
     lasting: dict[Variable, Any] = dataclasses.field(default_factory=dict)
     #: A plausible value for each symbol.

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import AllocEmpty
 
 from pymc_popssm.compile.graphs import (
     Evaluator,
@@ -38,6 +39,8 @@ def filled(tensor: Variable, leaves: Sequence[Variable] | None = None) -> Variab
         if not varying.isdisjoint(node.inputs) or is_random(node.outputs[-1]):
             varying.update(node.outputs)
             covariates += node.inputs
+    # An imputed covariate starts as empty memory, in which a NaN means nothing.
+    covariates = [v for v in covariates if not isinstance(v.owner and v.owner.op, AllocEmpty)]
     for v in (v for v in covariates if v not in varying and is_real(v)):
         if isinstance(v.type, pt.TensorType) and np.isnan(values := example(v)).any():
             mean = np.nan_to_num(

@@ -87,13 +87,19 @@ class Simulator:
         remaining, drawn = iter(self._scores), []
 
         def value_of(draw: Draw, law: Family) -> Variable:
-            drawn.append(x := law.quantile(next(remaining)))
+            drawn.append(x := self._quantile(draw, law, next(remaining)))
             return pt.switch(pt.isnan(x), 0, x).astype(draw.value.dtype)
 
-        stages = year.unroll({}, value_of)
+        results = self._results(year.unroll({}, value_of))
         self._program = RowProgram(
-            [*symbols, *self._scores], [*stages, pt.isnan(joined(drawn).sum())]
+            [*symbols, *self._scores], [*results, pt.isnan(joined(drawn).sum())]
         )
+
+    def _quantile(self, draw: Draw, law: Family, score: Variable) -> Variable:
+        return law.quantile(score)
+
+    def _results(self, stages: list[Variable]) -> list[Variable]:
+        return stages
 
     def __call__(self, values: Values, n: int, rng: np.random.Generator) -> list[NDArray[Any]]:
         """The stages, and last whether any draw was invalid. The same generator gives the same

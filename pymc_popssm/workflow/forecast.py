@@ -3,234 +3,268 @@
 import contextlib
 import logging
 import numbers
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import Evaluator, used
-from pymc_popssm.dynamics.arrays import aligned
+from pymc_popssm.compile.graphs import Evaluator, is_real, used
 from pymc_popssm.dynamics.faults import first_fault
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols
-from pymc_popssm.dynamics.year import split_year
+from pymc_popssm.dynamics.year import YearGraph, split_year
 from pymc_popssm.population.life_cycle import LifeCycle, Process
-from pymc_popssm.population.stages import State, UnknownStage
+from pymc_popssm.population.stages import State, UnknownStage, shape_of
 from pymc_popssm.samplers.shared.ancestral import Draws
-from pymc_popssm.samplers.shared.results import Quantity, labelled, stored_draws, total_of
-from pymc_popssm.workflow.fitted import FittedPopulation, Simulator, fitted_model
-from pymc_popssm.workflow.future import Calendar, Future, Unknown, checked_inputs
-from pymc_popssm.workflow.series import is_running
+from pymc_popssm.samplers.shared.results import Quantity, labelled, total_of
+from pymc_popssm.workflow.ceiling import MAX_REAL, HeldSimulator, count_ceiling
+from pymc_popssm.workflow.fitted import FittedPopulation, fitted_draws, fitted_model
+from pymc_popssm.workflow.future import Calendar, Future, Given, Unknown
+from pymc_popssm.workflow.given import GivenReader, later_labels
+from pymc_popssm.workflow.rows import Source, Use
 
 _log = logging.getLogger("pymc.popssm")
 
 
-class _Action:
-    """Processes that act on a population at the end of each future year."""
+class _Step:
+    """What takes a population's stages to new ones: its transition, or a scenario's processes.
+
+    ``shared`` has the model's graph for each symbol that is the same in all years.
+    """
 
     def __init__(
-        self, model: pm.Model, population: FittedPopulation, processes: list[Process]
+        self,
+        title: str,
+        year: YearGraph,
+        state: Mapping[str, Variable],
+        rows: list[Variable],
+        shared: Mapping[Variable, Variable],
+        max_count: float,
     ) -> None:
-        dynamics, self.closure = population.dynamics, Closure(model)
-        self.state = [
-            self.closure.example_symbol(np.ones(v.type.shape), v.dtype) for v in dynamics.state
-        ]
-        stages = State(
-            dynamics.name, dict(zip(dynamics.stages, self.state, strict=True)), model.coords
+        # A real stage that nothing reads only keeps a record, such as a ratio, which may be 0 / 0.
+        read = used(
+            list(state.values()), [*year.stages, *(p for d in year.draws for p in d.params)]
         )
-        after = call_on_symbols("A scenario", LifeCycle(dynamics.stages, processes), stages)
-        after = dict(zip(after, self.closure.detach(list(after.values())), strict=True))
-        year = split_year("A scenario", after, self.closure.example)
-        self.simulate = Simulator(year, self.state + self.closure.shared)
+        self._may_be_nan = [name for name, v in state.items() if is_real(v) and v not in read]
+        self._title, self._year, self._state, self._shared = title, year, state, shared
+        self._simulate = HeldSimulator(year, list(state.values()), [*rows, *shared], max_count)
+
+    @classmethod
+    def of_transition(cls, population: FittedPopulation, max_count: float) -> "_Step":
+        dynamics = population.dynamics
+        state = dict(zip(dynamics.stages, dynamics.state, strict=True))
+        shared = dict(zip(dynamics.shared, population.inputs[len(dynamics.rows) :], strict=True))
+        return cls(
+            repr(dynamics.name), dynamics.transition, state, dynamics.rows, shared, max_count
+        )
+
+    @classmethod
+    def of_processes(
+        cls,
+        model: pm.Model,
+        population: FittedPopulation,
+        draws: Draws,
+        processes: list[Process],
+        max_count: float,
+    ) -> "_Step":
+        dynamics, closure, owner = population.dynamics, Closure(model), f"The scenario {processes}"
+        state, dims = {}, {}
+        for i, (stage, name) in enumerate(zip(dynamics.stages, population.stages, strict=True)):
+            is_count = not is_real(dynamics.initial.stages[i]) and not (draws[name] % 1).any()
+            symbol = dynamics.state[i]
+            dtype = "int64" if is_count else symbol.dtype
+            state[stage] = closure.example_symbol(np.ones(symbol.type.shape), dtype)
+            dims[stage] = model.named_vars_to_dims[name][1:]
+        before = State(dynamics.name, state, model.coords, dims)
+        try:
+            after = call_on_symbols(owner, LifeCycle(dynamics.stages, processes), before)
+        except UnknownStage:
+            raise
+        except ValueError as error:
+            raise ValueError(f"{owner} does not fit {dynamics.name!r}: {error}") from error
+        after = dict(zip(after, closure.detach(list(after.values())), strict=True))
+        for stage, value in after.items():
+            shape, wanted = shape_of(owner, value, closure), state[stage].type.shape
+            if shape != wanted:
+                raise ValueError(
+                    f"{owner} gives stage {stage!r} the shape {shape}, but the stage has shape "
+                    f"{wanted}. The rate of a process is that of one year, and must fit its stage."
+                )
+        shared = {symbol: closure.arguments[symbol] for symbol in closure.shared}
+        return cls(
+            str(processes), split_year(owner, after, closure.example), state, [], shared, max_count
+        )
+
+    def __call__(
+        self, future: Future, year: int, before: list[Any], rows: Mapping[Variable, Any], rng: Any
+    ) -> list[NDArray[Any]]:
+        values = dict(zip(self._state.values(), before, strict=True)) | dict(rows)
+        values |= {symbol: future.constant(graph, year) for symbol, graph in self._shared.items()}
+        *after, is_held, invalid = self._simulate(values, len(future.held), rng)
+        future.held |= is_held
+        for (name, symbol), old, new in zip(self._state.items(), before, after, strict=True):
+            is_lost = (np.isnan(new) & ~np.isnan(old)).reshape(len(new), -1).any(axis=1)
+            invalid |= is_lost & (future.held | (name not in self._may_be_nan))
+            if not is_real(symbol) and (np.nan_to_num(new[~invalid], posinf=0.5) % 1).any():
+                raise ValueError(
+                    f"In future year {year}, {self._title} leaves a fraction in the stage "
+                    f"{name!r}, which is a count. Give whole numbers, or round them."
+                )
+        if (faulty := invalid & ~future.held).any():
+            example = Evaluator({v: array[faulty.argmax()] for v, array in values.items()})
+            raise ValueError(
+                f"In future year {year}, {faulty.sum()} draws of {self._title} have invalid "
+                f"parameters{first_fault(self._year, example)}."
+            )
+        for old, new in zip(before, after, strict=True):  # rates may fail far beyond the data
+            new[invalid] = np.where(abs(new) > abs(old), new, old)[invalid]
+        return after
 
 
 class _Forecaster:
     def __init__(self, model: pm.Model, idata: Any, n_years: int, seed: int) -> None:
         self._model, self._n_years, self._seed = model, n_years, seed
         self._populations = FittedPopulation.all_of(model)
-        self._draws, self.leading = stored_draws(idata)
-        self._shape = self.leading.sizes["chain"], self.leading.sizes["draw"], n_years
-        self._calendar = Calendar(model, self._populations, carries_on=False)
-        self._n = self._shape[0] * self._shape[1]
-        self._simulators, self._input_shapes = [], {}
-        for data in model.data_vars:
-            shape, axis = data.get_value().shape, self._calendar.axes.get(data.name)
-            self._input_shapes[data.name] = tuple(n for i, n in enumerate(shape) if i != axis)
+        self._draws, self.leading = fitted_draws(model, idata)
+        self._n = self.leading.sizes["chain"] * self.leading.sizes["draw"]
         for each in self._populations:
             each.check(self._draws)
-            dynamics = each.dynamics
-            symbols = dynamics.state + dynamics.rows + dynamics.shared
-            self._simulators.append(Simulator(dynamics.transition, symbols))
-            shapes = (row.type.shape for row in dynamics.rows)
-            self._input_shapes |= dict(zip(dynamics.input_names, shapes, strict=False))
+        stages = [self._draws[name] for each in self._populations for name in each.stages]
+        self.max_count = count_ceiling(stages)
+        self._transitions = [
+            _Step.of_transition(each, self.max_count) for each in self._populations
+        ]
+        calendar = Calendar(model, self._populations, self._draws)
+        self._calendars = {frozenset[Variable](): calendar}
+        self._reader = GivenReader(calendar, self._populations, self.leading, n_years)
+        #: The inputs whose trend went on, and the most draws that any scenario held at a ceiling.
+        self.trends: dict[str, None] = {}
+        self.n_held = 0
 
     def coords(self) -> dict[str, Any]:
         found = {}
         for each in self._populations:
-            found[each.time] = _carried_on(each.dynamics.years, self._n_years)
+            found[each.time] = later_labels(each.dynamics.years, self._n_years)
             if (interval := each.dynamics.interval) is not None:
                 labels = self._model.coords[interval] or range(len(each.dynamics.years) - 1)
-                found[interval] = _carried_on(labels, self._n_years)
+                found[interval] = later_labels(labels, self._n_years)
         return found
 
-    def _actions(self, processes: list[Process]) -> list[_Action | None]:
+    def _actions(self, processes: list[Process]) -> list[_Step | None]:
         """They act on each population that has their stages."""
-        actions: list[_Action | None] = [None] * len(self._populations)
+        actions: list[_Step | None] = [None] * len(self._populations)
         for i, each in enumerate(self._populations if processes else ()):
             try:
-                actions[i] = _Action(self._model, each, processes)
+                actions[i] = _Step.of_processes(
+                    self._model, each, self._draws, processes, self.max_count
+                )
             except UnknownStage:
                 if i + 1 == len(actions) and not any(actions):
                     raise
         return actions
 
-    def _check_names(self, inputs: Mapping[str, Any]) -> None:
-        data = {v.name: v for v in self._model.data_vars if v.name in inputs}
-        for each in self._populations:
-            for name, graph in zip(each.dynamics.input_names, each.inputs, strict=False):
-                if name in data and (
-                    self._calendar.formulas(graph).names != [name]
-                    or not np.array_equal(Evaluator()(graph), data[name].get_value())
-                ):
-                    raise ValueError(
-                        f"{name!r} names both a pm.Data and an input of {each.dynamics.name!r} "
-                        "that differs from it. Rename the input; there is no need to fit again."
-                    )
-
     def run(self, inputs: Mapping[str, Any], processes: list[Process]) -> Draws:
-        self._check_names(inputs)
-        try:
-            return self._run(inputs, processes)
-        except Unknown:
-            if self._calendar.series:
-                raise
-        self._calendar = Calendar(self._model, self._populations, carries_on=True)
-        found = self._run(inputs, processes)
-        trends = [v for v in self._calendar.series.values() if not is_running(v)]
-        for each in self._populations:
-            for name, graph in zip(each.dynamics.input_names, each.inputs, strict=False):
-                if name not in inputs and used(trends, [graph]):
-                    _log.info("The input %r has a trend, which was carried on.", name)
-        return found
-
-    def _run(self, inputs: Mapping[str, Any], processes: list[Process]) -> Draws:
-        coordinates = [*self.coords().values(), *self._model.coords.values()]
-        inputs = {name: aligned(values, coordinates) for name, values in inputs.items()}
-        given = checked_inputs(inputs, self._input_shapes, self._shape)
-        actions = self._actions(processes)
-        data = {v.name: given[v.name] for v in self._model.data_vars if v.name in given}
-        future = Future(self._calendar, self._draws, data, self._n, self._seed)
+        of_rows, of_variables = self._reader.read(inputs)
+        replaced = frozenset(of_variables) & frozenset(self._model.deterministics)
+        if replaced not in self._calendars:
+            self._calendars[replaced] = Calendar(
+                self._model, self._populations, self._draws, list(replaced)
+            )
+        calendar = self._calendars[replaced]
+        future = Future(calendar, self._draws, of_variables, self._n, self._seed)
+        steps = list(
+            zip(self._populations, self._transitions, self._actions(processes), strict=True)
+        )
         for year in range(1, self._n_years + 1):
-            for each, simulate, action in zip(
-                self._populations, self._simulators, actions, strict=True
-            ):
-                stages = self._next(
-                    future, year, each, simulate, self._inputs(future, year, each, given)
-                )
+            for each, transition, action in steps:
+                variables, key = [self._model[name] for name in each.stages], each.stages[0]
+                stages = [future.at(Source(v, 0, 1), year)[:, 0] for v in variables]
+                rows = self._rows(calendar, future, year, each, of_rows)
+                stages = transition(future, year, stages, rows, future.rng(key, year))
                 if action is not None:
-                    values = dict(zip(action.state, stages, strict=True))
-                    for symbol in action.closure.shared:
-                        values[symbol] = future.value(
-                            action.closure.arguments[symbol], year, None, ""
-                        )
-                    *stages, invalid = action.simulate(
-                        values, self._n, future.rng(f"scenario {each.stages[0]}", year)
-                    )
-                    if invalid.any():
-                        raise ValueError(f"A rate of {processes} is invalid in future year {year}.")
-                for name, values_ in zip(each.stages, stages, strict=True):
-                    future.drawn[name].append(values_.astype(self._model[name].dtype))
+                    stages = action(future, year, stages, {}, future.rng(f"scenario {key}", year))
+                for v, values in zip(variables, stages, strict=True):
+                    future.drawn[v, 0].append(values[:, None].astype(v.dtype))
 
-        for variable in self._model.deterministics:
-            axis = self._calendar.axes.get(variable.name)
-            if axis is not None and not future.drawn.get(variable.name):
-                with contextlib.suppress(Unknown):
-                    years = range(1, self._n_years + 1)
-                    future.drawn[variable.name] = [
-                        future.value(variable, y, axis, "") for y in years
-                    ]
-        found = {
-            name: np.stack(rows, 1 + self._calendar.axes[name])
-            for name, rows in future.drawn.items()
-            if len(rows) == self._n_years
-            and name in self._model.named_vars
-            and (name in self._calendar.stages or name not in given)
-        }
-        return {
-            name: array.reshape(self._shape[:2] + array.shape[1:]) for name, array in found.items()
-        }
+        found = self._results(calendar, future, of_rows, of_variables)
+        self.n_held = max(self.n_held, int(future.held.sum()))
+        shape = self.leading.sizes["chain"], self.leading.sizes["draw"]
+        return {name: array.reshape(shape + array.shape[1:]) for name, array in found.items()}
 
-    def _inputs(
-        self, future: Future, year: int, population: FittedPopulation, given: Draws
-    ) -> dict[Any, Any]:
+    def _rows(
+        self,
+        calendar: Calendar,
+        future: Future,
+        year: int,
+        population: FittedPopulation,
+        given: Mapping[Variable, Given],
+    ) -> dict[Variable, Any]:
+        """This year's row of each of a population's inputs."""
         dynamics, faults = population.dynamics, []
         values = {v: np.full((self._n, *v.type.shape), x) for v, x in dynamics.lasting.items()}
         for name, row, graph in zip(
             dynamics.input_names, dynamics.rows, population.inputs, strict=False
         ):
+            n_trends = future.n_trends
             try:
-                known = name in given
-                values[row] = (
-                    given[name][:, year - 1] if known else future.value(graph, year, 0, "it")
-                )
+                if row in given:
+                    values[row] = given[row].at(year)
+                else:
+                    values[row] = future.run(calendar.row(graph, 0, Use(name=name)), year)[0][:, 0]
             except Unknown as why:
                 faults.append(f"{name!r} ({why})")
+            if future.n_trends > n_trends:
+                self.trends[name] = None
         if faults:
-            hint = (
-                ""
-                if dynamics.interval
-                else " If they have a dim of intervals, name it in `interval=`."
-            )
             raise Unknown(
                 f"The future is not known for these inputs of {dynamics.name!r}: "
-                f"{', '.join(faults)}. Give it in `inputs`, under the name of the input or of "
-                f"the data.{hint}"
+                f"{', '.join(faults)}. Give it in `inputs`, under the name of the input, or of the "
+                "data or the yearly variable that it is made of. A trend goes on by itself if its "
+                "years are a pm.Data named 'time'."
             )
-        for symbol, graph in zip(
-            dynamics.shared, population.inputs[len(dynamics.rows) :], strict=True
-        ):
-            values[symbol] = future.value(graph, year, None, "")
         return values
 
-    def _next(
+    def _results(
         self,
+        calendar: Calendar,
         future: Future,
-        year: int,
-        population: FittedPopulation,
-        simulate: Simulator,
-        values: Any,
-    ) -> list[Any]:
-        dynamics = population.dynamics
-        for name, symbol in zip(population.stages, dynamics.state, strict=True):
-            values[symbol] = future.drawn[name][-1] if year > 1 else self._draws[name][:, -1]
-        *stages, invalid = simulate(values, self._n, future.rng(population.stages[0], year))
-        if invalid.any():
-            example = Evaluator(
-                {symbol: array[invalid.argmax()] for symbol, array in values.items()}
-            )
-            raise ValueError(
-                f"In future year {year}, {invalid.sum()} draws of {dynamics.name!r} have invalid "
-                f"parameters{first_fault(dynamics.transition, example)}."
-            )
-        return stages
-
-
-def _carried_on(labels: Sequence[Any], n: int) -> list[Any]:
-    index = pd.Index(list(labels))
-    if (
-        isinstance(index, pd.DatetimeIndex)
-        and len(index) > 2
-        and (frequency := pd.infer_freq(index))
-    ):
-        return list(pd.date_range(index[-1], periods=n + 1, freq=frequency)[1:])
-    try:
-        step = index[-1] - index[-2] if len(index) > 1 else 1
-        return [index[-1] + step * i for i in range(1, n + 1)]
-    except TypeError:
-        return [f"{index[-1]} + {i}" for i in range(1, n + 1)]
+        of_rows: Mapping[Variable, Given],
+        of_variables: Mapping[Variable, Given],
+    ) -> Draws:
+        """The stages, the Deterministics whose future is known, and the year effects."""
+        model, years, found = self._model, range(1, self._n_years + 1), {}
+        # What an input would have been is not what happened in this scenario.
+        bypassed = [
+            v
+            for each in self._populations
+            for row, graph in zip(each.dynamics.rows, each.inputs, strict=False)
+            if row in of_rows
+            for v in (graph, model.named_vars.get(of_rows[row].name))
+            if v is not None and v not in of_variables and v not in calendar.stages
+        ]
+        for v in model.deterministics:
+            is_new = v in calendar.axes and v not in calendar.stages and v not in of_variables
+            if is_new and not set(bypassed) & set(used([*bypassed, *calendar.stages], [v])):
+                axis = calendar.axes[v]
+                with contextlib.suppress(Unknown):
+                    recipe = calendar.row(v, axis, Use(), is_result=True)
+                    rows, are_held = zip(*(future.run(recipe, year) for year in years), strict=True)
+                    found[v.name] = np.concatenate(rows, axis + 1).astype(v.dtype)
+                    future.held |= np.any(are_held, axis=0)
+        for v, axis in list(future.drawn):
+            is_named = v in model.basic_RVs or v in calendar.stages
+            has_other_dims = v.name in model.named_vars_to_dims and v not in calendar.axes
+            if is_named and not has_other_dims and v not in bypassed:
+                with contextlib.suppress(Unknown):
+                    rows = [future.at(Source(v, axis, 0), year) for year in years]
+                    found[v.name] = np.concatenate(rows, axis + 1)
+        return {v.name: found.pop(v.name) for v in calendar.stages} | found
 
 
 def _parts(name: str, scenario: Any) -> tuple[dict[str, Any], list[Process]]:
@@ -259,9 +293,10 @@ def forecast(
 ) -> Any:
     """Continue each posterior draw's own path, with its own parameters.
 
-    A variable that carries the time or the interval dim is a year effect, and is drawn afresh from
-    its prior, given that draw's other parameters. Random walks, autoregressions, running sums and
-    trends go on from where they ended.
+    Year effects and observed covariates are drawn afresh from their priors, given that draw's other
+    parameters. Random walks, autoregressions, running sums and time itself go on from where they
+    ended. Any other series must be given. A draw that grows without bound is held at a ceiling, and
+    a warning says how many were.
 
     Parameters
     ----------
@@ -270,8 +305,9 @@ def forecast(
     years : int, default 10
     model : pymc.Model, optional
     inputs : dict, optional
-        Future values, by the name of a population's input or of a ``pm.Data``. Each is one number,
-        or one year's values, or has shape (years, ...) or (chain, draw, years, ...).
+        Future values, by the name of a population's input, a ``pm.Data`` or a yearly variable. Each
+        is one number, or one year's values, or has shape (years, ...) or (chain, draw, years, ...).
+        A pandas or xarray object is matched to the future years and the sites by its labels.
     scenarios : dict, optional
         By name: a dict of inputs that replace some of ``inputs``, a `Process` that acts at the end
         of every future year, or a list of those. All scenarios share their random numbers.
@@ -294,6 +330,15 @@ def forecast(
         changes, processes = _parts(name, scenario)
         arrays = forecaster.run({**(inputs or {}), **changes}, processes)
         datasets.append(labelled(model, arrays, ("chain", "draw"), coords))
+    for name in forecaster.trends:
+        _log.info("The input %r has a trend in time, which was carried on.", name)
+    if forecaster.n_held:
+        warnings.warn(
+            f"{forecaster.n_held} of the draws grew without bound, and were held at a ceiling: "
+            f"{forecaster.max_count:.0e} for a count, and {MAX_REAL:.0e} for a real stage. "
+            "They rule the forecast's means, so use its quantiles.",
+            stacklevel=2,
+        )
     predictions = datasets[0]
     if scenarios:
         common = [name for name in predictions.data_vars if all(name in each for each in datasets)]

@@ -1,221 +1,315 @@
-"""Carry a model's year effects, covariates and inputs into the future.
+"""Carry a model's year effects, covariates and inputs into the future, one year at a time.
 
-Graphs have fixed shapes, so they are never lengthened. Instead every yearly variable slides on by
-one year, and a graph's last row is then its next year. Its other rows must slide too; if they do
-not, it depends on the year in some other way, and its future is unknown. If so, a second try lets
-trends and running sums slide as variables of their own.
+A future value is given by the user, drawn from the model, or is time itself. Anything else is
+`Unknown`.
 """
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.extra_ops import CumOp
 
-from pymc_popssm.compile.graphs import Evaluator, used
-from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
+from pymc_popssm.compile.graphs import Evaluator, is_random, is_real
+from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw, shape_of
 from pymc_popssm.workflow import series
+from pymc_popssm.workflow.bases import MOST_DISTORTION
+from pymc_popssm.workflow.ceiling import HUGE, capped
 from pymc_popssm.workflow.fitted import FittedPopulation
+from pymc_popssm.workflow.rows import Rows, Source, Use
+from pymc_popssm.workflow.time_axis import TimeAxis, carried_on
+
+Array = NDArray[Any]
 
 _RUNNING = {"add": np.add, "mul": np.multiply}
+_LARGEST_INTEGER = 2.0**62
 
 
 class Unknown(ValueError):
     """Something has no known future. The message says what."""
 
 
-class Calendar:
-    """What in a model changes by year, and the compiled graphs that every scenario shares.
+@dataclasses.dataclass
+class Recipe:
+    """A year's value as a ``program`` of the model's variables and of the ``sources``' symbols.
 
-    ``series`` has the trends and running sums, if it ``carries_on`` any. One that has no name is
-    known by its variable.
+    ``distortions`` says how far from holding each basis is that ``guarded`` names.
+    """
+
+    program: Formulas | Redraw
+    sources: dict[Variable, Source]
+    guarded: list[str]
+    distortions: Formulas
+
+
+class Calendar:
+    """What in a model changes by year, and the compiled recipes that scenarios share.
+
+    ``replaced`` are variables whose future is given, so that what they are made of does not matter.
     """
 
     def __init__(
-        self, model: pm.Model, populations: Sequence[FittedPopulation], carries_on: bool
+        self,
+        model: pm.Model,
+        populations: Sequence[FittedPopulation],
+        draws: Draws,
+        replaced: Sequence[Variable] = (),
     ) -> None:
-        self.model, self.stages = model, [name for each in populations for name in each.stages]
-        self.dims = {d for each in populations for d in (each.time, each.dynamics.interval)} - {
-            None
+        self.model, self._populations = model, populations
+        self.stages = [model[name] for each in populations for name in each.stages]
+        dims = [d for each in populations for d in (each.time, each.dynamics.interval) if d]
+        self._time = TimeAxis(populations[0].dynamics.years, dims)
+        #: The axis of the years, for each variable that has a dim of years or intervals.
+        self.axes = {
+            model[name]: next(i for i, dim in enumerate(own) if dim in dims)
+            for name, own in model.named_vars_to_dims.items()
+            if set(own) & set(dims)
         }
-        self.leaves = model.basic_RVs + model.data_vars + [model[name] for name in self.stages]
-        #: The axis of the years, for each variable that has one.
-        self.axes: dict[Any, int] = {
-            name: next(i for i, dim in enumerate(dims) if dim in self.dims)
-            for name, dims in model.named_vars_to_dims.items()
-            if self.dims.intersection(dims)
+        #: Covariates by name. An array is one if it was given the name of the input that reads it.
+        self.data = {
+            v.name: v
+            for each in populations
+            for name, graph in zip(each.dynamics.input_names, each.inputs, strict=False)
+            for v in ancestors([graph], blockers=model.basic_RVs)
+            if isinstance(v, Constant) and v.name == name and v is not graph
         }
-        for each in populations:  # a covariate is often given no dims
-            n_years = len(each.dynamics.years)
-            for data in used(model.data_vars, each.inputs[: len(each.dynamics.series)]):
-                undeclared = data.name not in model.named_vars_to_dims
-                if undeclared and data.get_value().shape[:1] in ((n_years,), (n_years - 1,)):
-                    self.axes[data.name] = 0
-        self._compiled: dict[Any, Any] = {}
-        self.series: dict[Any, Variable] = {}
-        if carries_on:
-            self._find_series(populations)
+        self.data |= {v.name: v for v in [*model.data_vars, *series.imputed(model)]}
+        self.data |= {v.name: v for v in model.observed_RVs if v.name in draws}
+        self._basic = [*model.basic_RVs, *model.data_vars, *self.stages]
+        self.leaves = {v: v for v in [*self._basic, *self.data.values(), *replaced]}
+        # After `pm.do`, a graph reads what a Deterministic names, and not the Deterministic.
+        self.leaves |= {v.owner.inputs[0]: v for v in [*self.stages, *series.imputed(model)]}
+        known = (v for v in [*model.basic_RVs, *self.stages] if v.name in draws)
+        self._example = Evaluator({v: np.asarray(draws[v.name][0], v.dtype) for v in known})
+        self._recipes: dict[Any, Any] = {}
 
-    def _find_series(self, populations: Sequence[FittedPopulation]) -> None:
-        model, example = self.model, Evaluator()
-        lengths = {len(each.dynamics.years) - lag for each in populations for lag in (0, 1)}
-        graphs = [v for each in populations for v in each.inputs[: len(each.dynamics.series)]]
-        for rv in (v for v in ancestors(graphs) if v in model.free_RVs):
-            if series.is_walk(rv) or series.is_autoregression(rv):
-                axis = rv.ndim - rv.owner.op.ndim_supp
-                if rv.name not in self.axes and np.shape(example(rv))[axis] in lengths:
-                    self.axes[rv.name] = axis
-        for v, axis in series.find_series(graphs, lengths).items():
-            if self.axes.setdefault(v.name or v, axis) == axis:
-                self.series[v.name or v] = v
-                self.leaves += [] if v in self.leaves else [v]
+    def shape(self, variable: Variable) -> tuple[int, ...]:
+        return shape_of(variable, self._example)
 
-    def formulas(self, graph: Variable) -> Formulas:
-        if graph not in self._compiled:
-            self._compiled[graph] = Formulas(self.model, [graph], self.leaves)
-        return self._compiled[graph]
+    def _cached(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self._recipes:
+            self._recipes[key] = make()
+        return self._recipes[key]
 
-    def redraw(self, rv: Variable) -> Redraw:
-        if (rv, Redraw) not in self._compiled:
-            self._compiled[rv, Redraw] = Redraw(self.model, rv, self.leaves)
-        return self._compiled[rv, Redraw]
+    def whole(self, graph: Variable) -> Formulas:
+        """A graph of the fitted years, or of none."""
+        return self._cached(graph, lambda: Formulas(self.model, [graph], self._basic))
+
+    def row(self, graph: Variable, axis: int, use: Use, is_result: bool = False) -> Recipe:
+        """The row of a graph. A result comes with whether it was held at a ceiling."""
+
+        def make() -> Recipe:
+            rows = Rows(graph, self.leaves, self._time, self._example)
+            row = rows.row(graph, axis, 0, use)
+            leaves = [*self._basic, *rows.sources]
+            ceiling = HUGE if is_real(graph) else _LARGEST_INTEGER
+            results = capped(row, ceiling, leaves) if is_result else [row.astype("float64")]
+            return self._recipe(Formulas(self.model, results, leaves), rows)
+
+        return self._cached((graph, axis, use, is_result), make)
+
+    def _recipe(self, program: Formulas | Redraw, rows: Rows) -> Recipe:
+        guards = list(rows.guards.values())
+        leaves = [*self._basic, *rows.sources]
+        distortions = Formulas(self.model, [guard.distortion() for guard in guards], leaves)
+        return Recipe(program, rows.sources, [guard.subject for guard in guards], distortions)
+
+    def prior(self, variable: Variable) -> Variable | None:
+        find = functools.partial(series.prior_of, self.model, variable, self.shape(variable))
+        return self._cached((variable, "prior"), find)
+
+    def afresh(self, rv: Variable, axis: int, name: str) -> Recipe | None:
+        """Draws of a distribution with one year's parameters in every year, if its years are
+        independent."""
+        rows = Rows(rv, self.leaves, self._time, self._example)
+        use = Use(f"the prior of {name!r}", is_parameter=True)
+
+        def in_one_year(rv: Variable, axis: int) -> Variable | None:
+            if (axes := series.parameter_axes(rv, axis)) is None:
+                return None
+            inputs = list(rv.owner.inputs)
+            for i, own in axes.items():
+                shape = self.shape(inputs[i])
+                if is_random(inputs[i]) and inputs[i] not in self.leaves:  # a part of a mixture
+                    inputs[i] = in_one_year(inputs[i], own)
+                elif shape[own] == self.shape(rv)[axis]:
+                    row = rows.row(inputs[i], own, 0, use)
+                    inputs[i] = pt.broadcast_to(row, shape)
+            if any(v is None for v in inputs):
+                return None
+            return rv.owner.op.make_node(*inputs).outputs[rv.index]
+
+        def make() -> Recipe | None:
+            if (drawn := in_one_year(rv, axis)) is None:
+                return None
+            return self._recipe(Redraw(self.model, drawn, [*self._basic, *rows.sources]), rows)
+
+        return self._cached((rv, axis, "afresh"), make)
+
+    def step(self, variable: Variable, axis: int) -> Recipe | None:
+        """What gives the next year of a year effect, or the next step of a walk or running sum."""
+        if isinstance(variable.owner.op, CumOp):
+            return self.row(variable.owner.inputs[0], axis, Use("a running sum"))
+        prior = self.prior(variable)
+        if prior is None or self.axes.get(variable, axis) != axis:
+            return None
+        if series.is_constrained(self.model, variable, axis, self.shape(variable)[axis]):
+            return None
+        if series.is_walk(prior) and axis == prior.ndim - prior.owner.op.ndim_supp:
+            return self.afresh(prior.owner.inputs[1], 0, variable.name)
+        return self.afresh(prior, axis, variable.name)
+
+    def inputs(self, population: FittedPopulation) -> dict[str, Recipe]:
+        pairs = zip(population.dynamics.input_names, population.inputs, strict=False)
+        return {name: self.row(graph, 0, Use(name=name)) for name, graph in pairs}
+
+    def _sources(self, recipe: Recipe | None) -> Iterator[Source]:
+        for source in recipe.sources.values() if recipe else ():
+            yield source
+            v = source.variable
+            if v.owner and not (source.fault or source.is_time or v in self.stages):
+                yield from self._sources(self.step(v, source.axis))
+
+    def axis_of(self, variable: Variable) -> int | None:
+        """That of its years, by its dims or else by how the populations' inputs use it."""
+        if variable in self.axes or not variable.ndim:
+            return self.axes.get(variable)
+        recipes = [recipe for each in self._populations for recipe in self.inputs(each).values()]
+        sources = (source for recipe in recipes for source in self._sources(recipe))
+        return next((source.axis for source in sources if source.variable is variable), None)
+
+
+@dataclasses.dataclass
+class Given:
+    """Future ``values`` by draw and year, and their ``axis`` of years in the model, if any."""
+
+    name: str
+    values: Array
+    years: Sequence[Any]
+    axis: int | None
+
+    def at(self, year: int) -> Array:
+        values = self.values[:, year - 1]
+        if np.isnan(values).any():
+            raise Unknown(f"the future of {self.name!r} has no number for {self.years[year - 1]}")
+        return values
 
 
 class Future:
-    """One scenario. ``given`` holds its data, with the draws and then the future years leading.
+    """One scenario. Year 0 is the present, and every array has the draws first.
 
-    Year 0 is the present. ``drawn`` holds each future year of the stages and the year effects.
+    ``drawn`` holds the future rows of the stages and the year effects, by variable and axis.
+    ``held`` marks the draws that have reached a ceiling, and ``n_trends`` counts the uses of time.
     """
 
-    def __init__(self, calendar: Calendar, draws: Draws, given: Draws, n: int, seed: int) -> None:
-        self._calendar, self._given, self._n, self._seed = calendar, given, n, seed
-        self._present = dict(draws)
-        for data in calendar.model.data_vars:
-            self._present[data.name] = np.broadcast_to(
-                data.get_value(), (n, *data.get_value().shape)
-            )
-        self.drawn: dict[Any, list[NDArray[Any]]] = {name: [] for name in calendar.stages}
+    def __init__(
+        self, calendar: Calendar, draws: Draws, given: Mapping[Variable, Given], n: int, seed: int
+    ) -> None:
+        self._calendar, self._draws, self._given = calendar, draws, given
+        self._n, self._seed = n, seed
+        self._fitted: dict[Variable, Array] = {}
+        self.drawn: dict[tuple[Variable, int], list[Array]] = {(v, 0): [] for v in calendar.stages}
+        self.held = np.zeros(n, bool)
+        self.n_trends = 0
 
     def rng(self, name: str, year: int) -> np.random.Generator:
         """The same in every scenario."""
         return np.random.default_rng([self._seed, year, *name.encode()])
 
-    def _window(self, name: Any, year: int) -> NDArray[Any]:
-        if name not in self._present and (v := self._calendar.series.get(name)) is not None:
-            if series.is_running(v):
-                terms = self._values(self._calendar.formulas(v.owner.inputs[0]), 0)
-                self._present[name] = _RUNNING[v.owner.op.mode].accumulate(
-                    terms, 1 + self._calendar.axes[name]
-                )
+    def fitted(self, variable: Variable) -> Array:
+        model = self._calendar.model
+        if variable in model.basic_RVs:
+            if variable.name not in self._draws:
+                raise Unknown(f"{variable.name!r} is not in the posterior")
+            return self._draws[variable.name]
+        if variable in self._calendar.stages:
+            return self._draws[variable.name]
+        if variable not in self._fitted:
+            if variable.owner is None:
+                value = np.asarray(Evaluator()(variable))
+                self._fitted[variable] = np.broadcast_to(value, (self._n, *value.shape))
             else:
-                self._present[name] = np.broadcast_to(x := Evaluator()(v), (self._n, *x.shape))
-        if name not in self._present:
-            raise Unknown(f"{name!r} is not in the posterior")
-        present, axis = self._present[name], self._calendar.axes.get(name)
-        if not year or axis is None:
-            return self._given[name][:, year - 1] if year and name in self._given else present
-        later = [self._row(name, each) for each in range(1, year + 1)]
-        joined = np.concatenate([present, np.stack(later, axis + 1)], axis + 1)
-        return np.take(joined, np.arange(year, joined.shape[axis + 1]), axis + 1)
+                self._fitted[variable] = self.constant(variable, 0)
+        return self._fitted[variable]
 
-    def _row(self, name: Any, year: int) -> NDArray[Any]:
-        if name in self._given:
-            return self._given[name][:, year - 1]
-        if len(rows := self.drawn.setdefault(name, [])) < year:
-            rows.append(self._next_row(name, year))
-        return rows[year - 1]
+    def constant(self, graph: Variable, year: int) -> Array:
+        """A graph that has no axis of years. Only data that are given anew can change it."""
+        formulas = self._calendar.whole(graph)
+        return formulas(self._arguments(formulas.names, {}, year), self._n)[0]
 
-    def _next_row(self, name: Any, year: int) -> NDArray[Any]:
-        calendar, axis = self._calendar, self._calendar.axes[name]
-        v = calendar.series[name] if name in calendar.series else calendar.model[name]
-        past = self._window(name, year - 1)
-        last = np.take(past, -1, axis + 1)
-        if series.is_running(v) and name in calendar.series:
-            term = self.value(v.owner.inputs[0], year, axis, "a running sum")
-            return _RUNNING[v.owner.op.mode](last, term)
-        if name in calendar.series:
-            return series.next_on_trend(past, axis + 1)
-        if v in calendar.model.data_vars:
-            raise Unknown(f"the data {name!r} have no future values")
-        if v in calendar.model.free_RVs and axis == v.ndim - getattr(v.owner.op, "ndim_supp", 0):
-            if series.is_walk(v):
-                return last + self._drawn_afresh(v.owner.inputs[1], 0, name, year)
-            if series.is_autoregression(v):
-                for param in v.owner.inputs[:2]:
-                    self._check_slides(param, year, None, f"the prior of {name!r}")
-                rho, sd = (self.value(param, year, None, "") for param in v.owner.inputs[:2])
-                return series.next_autoregressive(v.owner.op, past, rho, sd, self.rng(name, year))
-        if v not in calendar.model.free_RVs:
+    def _arguments(
+        self, names: Sequence[Any], sources: Mapping[Variable, Source], year: int
+    ) -> dict[Any, Array]:
+        found = {}
+        for name in names:
+            if name in sources:
+                found[name] = self.at(sources[name], year)
+                continue
+            variable = self._calendar.model[name]
+            given = self._given.get(variable)
+            is_new = year and given is not None and given.axis is None
+            found[name] = given.at(year) if given and is_new else self.fitted(variable)
+        return found
+
+    def run(self, recipe: Recipe, year: int, *rng: np.random.Generator) -> Any:
+        """The results of a recipe's program. One that draws needs a generator."""
+        program, check = recipe.program, recipe.distortions
+        names = program.parents if isinstance(program, Redraw) else program.names
+        arguments = self._arguments([*names, *check.names], recipe.sources, year)
+        for subject, distortion in zip(recipe.guarded, check(arguments, self._n), strict=True):
+            if not distortion.mean() <= MOST_DISTORTION:
+                raise Unknown(
+                    f"{subject} is a Gaussian process or another sum of waves, whose basis does "
+                    f"not reach future year {year}: fit it with a wider boundary, `L` or `c`"
+                )
+        return program(arguments, self._n, *rng)
+
+    def at(self, source: Source, year: int) -> Array:
+        """A source's row, with its axis of years."""
+        variable, axis, ahead = source.variable, source.axis, year - source.lag
+        if ahead <= 0:
+            return np.take(self.fitted(variable), [ahead - 1], axis + 1)
+        given = self._given.get(variable)
+        if given is not None and given.axis == axis:
+            return np.expand_dims(given.at(ahead), axis + 1)
+        if source.fault:
+            raise Unknown(source.fault)
+        if source.is_time:
+            self.n_trends += 1
+            row = carried_on(np.moveaxis(self.fitted(variable)[0], axis, 0), ahead)
+            return np.repeat(np.expand_dims(row, (0, axis + 1)), self._n, 0)
+        rows = self.drawn.setdefault((variable, axis), [])
+        while len(rows) < ahead:
+            rows.append(self._next_row(variable, axis, len(rows) + 1))
+        return rows[ahead - 1]
+
+    def _next_row(self, variable: Variable, axis: int, year: int) -> Array:
+        calendar, name, op = self._calendar, variable.name, variable.owner.op
+        last = self.at(Source(variable, axis, 1), year)
+        prior = None if isinstance(op, CumOp) else calendar.prior(variable)
+        if prior is not None and series.is_autoregression(prior) and axis == prior.ndim - 1:
+            lags = range(prior.owner.op.ar_order, 0, -1)
+            past = np.concatenate([self.at(Source(variable, axis, k), year) for k in lags], -1)
+            rho, sd = (self.constant(v, year) for v in prior.owner.inputs[:2])
+            row = series.next_autoregressive(prior.owner.op, past, rho, sd, self.rng(name, year))
+            return row[..., None]
+        recipe = calendar.step(variable, axis)
+        if recipe is None:
             raise Unknown(f"the years of {name!r} cannot be drawn one at a time")
-        return self._drawn_afresh(v, axis, name, year)
-
-    def _drawn_afresh(self, rv: Variable, axis: int, name: str, year: int) -> NDArray[Any]:
-        """The next year of a variable, or of its steps, given its parents."""
-        redraw = self._calendar.redraw(rv)
-        if axis >= redraw.n_independent:
-            raise Unknown(f"the years of {name!r} cannot be drawn one at a time")
-        for param, n_core in zip(redraw.params, redraw.core_ndims, strict=True):
-            own = param.ndim - n_core - redraw.n_independent + axis  # they line up from the right
-            shape = self._values(self._calendar.formulas(param), 0).shape[1:]
-            yearly = own >= 0 and shape[own] == redraw.shape[axis]
-            self._check_slides(param, year, own if yearly else None, f"the prior of {name!r}")
-        parents = {parent: self._window(parent, year) for parent in redraw.parents}
-        return np.take(redraw(parents, self._n, self.rng(name, year)), -1, axis + 1)
-
-    def _values(self, formulas: Formulas, year: int) -> NDArray[Any]:
-        return formulas({name: self._window(name, year) for name in formulas.names}, self._n)[0]
-
-    def _check_slides(self, graph: Variable, year: int, axis: int | None, what: str) -> None:
-        """From the year before to this one. A graph with no ``axis`` of years must not change."""
-        formulas, axes = self._calendar.formulas(graph), self._calendar.axes
-        before, after = (
-            formulas({k: self._window(k, y * (k in axes)) for k in formulas.names}, self._n)[0]
-            for y in (year - 1, year)
-        )
-        if axis is not None:
-            before, after = (np.moveaxis(values, axis + 1, 0) for values in (before, after))
-            # The first rows may hold the start of a lag.
-            start = 2 if len(before) > 5 and axes.keys() & formulas.names else 0
-            before, after = before[start + 1 :], after[start:-1]
-        if not np.allclose(before, after, 1e-9, 1e-12, equal_nan=True):
-            raise Unknown(
-                f"{what} changes by year other than through year effects or a pm.Data, or uses a "
-                "sum, mean or maximum over the years"
-            )
-
-    def value(self, graph: Variable, year: int, axis: int | None, what: str) -> NDArray[Any]:
-        """A graph in a future year: its row for that year, if it has an ``axis`` of years."""
-        formulas = self._calendar.formulas(graph)
-        if axis is None:
-            fixed = {
-                name: self._window(name, 0 if name in self._calendar.axes else year)
-                for name in formulas.names
-            }
-            return formulas(fixed, self._n)[0]
-        if not formulas.names:
-            raise Unknown(f"{what} was given for past years only")
-        self._check_slides(graph, year, axis, what)
-        return np.take(self._values(formulas, year), -1, axis + 1)
-
-
-def checked_inputs(
-    inputs: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]], leading: tuple[int, ...]
-) -> Draws:
-    """Future values as (draws, years, ...). ``leading`` is (chains, draws, years)."""
-    given = {}
-    for name, values in inputs.items():
-        if name not in shapes:
-            raise ValueError(f"`inputs` has {name!r}, but the inputs and data are {list(shapes)}.")
-        array, shape = np.asarray(values, float), shapes[name]
-        if np.isnan(array).any():
-            raise ValueError(f"The future of {name!r} holds NaN, but must be numbers.")
-        if array.shape not in ((), shape, leading[2:] + shape, leading + shape):
-            raise ValueError(
-                f"The future of {name!r} must be one number, or one year's values, or have shape "
-                f"{leading[2:] + shape} or {leading + shape}; it has shape {array.shape}."
-            )
-        given[name] = np.broadcast_to(array, leading + shape).reshape(-1, leading[2], *shape)
-    return given
+        if prior is None:
+            with np.errstate(over="ignore"):
+                return _RUNNING[op.mode](last, self.run(recipe, year)[0])
+        try:
+            drawn = self.run(recipe, year, self.rng(name, year))
+        except NotImplementedError:
+            raise Unknown(f"the prior of {name!r} cannot be drawn from") from None
+        if series.is_walk(prior) and axis == prior.ndim - prior.owner.op.ndim_supp:
+            return last + np.expand_dims(drawn[:, -1], axis + 1)
+        return np.take(drawn, [-1], axis + 1)

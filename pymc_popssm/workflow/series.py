@@ -1,56 +1,108 @@
-"""Yearly quantities whose next year follows from their past: trends, running sums, random walks
-and autoregressions."""
+"""The priors that later years are drawn from: of year effects, covariates, walks and AR terms."""
 
-from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from numpy.typing import NDArray
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.basic import ARange
+from pytensor.scan.op import Scan
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import Evaluator, is_array
+from pymc_popssm.compile.graphs import (
+    Evaluator,
+    has_named_dims,
+    inner_graph,
+    is_array,
+    is_random,
+    rebuild,
+)
+from pymc_popssm.distributions.external import external_node
+from pymc_popssm.dynamics.variables import is_path
 
 Array = NDArray[Any]
 
-_HIGHEST_DEGREE = 2
-
 
 def is_walk(variable: Variable) -> bool:
-    return isinstance(getattr(variable.owner, "op", None), RandomWalkRV)
+    return isinstance(variable.owner.op, RandomWalkRV)
 
 
 def is_autoregression(variable: Variable) -> bool:
-    return isinstance(getattr(variable.owner, "op", None), AutoRegressiveRV)
+    return isinstance(variable.owner.op, AutoRegressiveRV)
 
 
-def is_running(variable: Variable) -> bool:
-    """Whether it is a running sum or product."""
-    return isinstance(getattr(variable.owner, "op", None), CumOp)
+def imputed(model: pm.Model) -> dict[Variable, Variable]:
+    """Each variable whose gaps PyMC imputes, and the free variable that fills them."""
+    parts = {v: model.named_vars.get(f"{v.name}_unobserved") for v in model.deterministics}
+    return {v: part for v, part in parts.items() if part in model.free_RVs}
 
 
-def _degree(values: Array, axis: int) -> int | None:
-    """That of the polynomial that the values lie on, if two or more of them confirm it."""
-    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+def prior_of(model: pm.Model, variable: Variable, shape: tuple[int, ...]) -> Variable | None:
+    """The distribution of a variable's whole array, as a plain tensor, if it has one."""
+    if (part := imputed(model).get(variable)) is None:
+        if not is_random(variable):
+            return None
+        if not has_named_dims(variable):
+            return variable
+        inner = inner_graph(variable.owner)  # a variable of pymc.dims
+        plain = rebuild(inner[1], dict(zip(inner[0], variable.owner.inputs, strict=True)))[-1]
+        return next(v for v in ancestors([plain]) if is_random(v))
+    node, op = part.owner, part.owner.op
+    if isinstance(op, PartialObservedRV):
+        return node.inputs[0]
+    params = []
+    for param in op.dist_params(node):  # PyMC has taken the gaps' entries from each
+        while isinstance(param.owner.op, DimShuffle):
+            param = param.owner.inputs[0]
+        params.append(param.owner.inputs[0])
+    return op.make_node(node.inputs[0], shape[: len(shape) - op.ndim_supp], *params).outputs[-1]
+
+
+def parameter_axes(rv: Variable, axis: int) -> dict[int, int] | None:
+    """By the position of each of a distribution's parameters, the axis that lines up with this one
+    of its own. None if that is not an axis of independent draws."""
+    node, op = rv.owner, rv.owner.op
+    if not isinstance(op, RandomVariable | SymbolicRandomVariable):
         return None
-    values = values.astype(float)
-    for degree in range(min(_HIGHEST_DEGREE + 1, values.shape[axis] - 2)):
-        if (
-            abs(np.diff(values, degree + 1, axis)) <= 1e-9 * abs(values).max(axis, keepdims=True)
-        ).all():
-            return degree
-    return None
+    n_batch = rv.ndim - op.ndim_supp
+    if isinstance(op, CustomSymbolicDistRV):
+        inside = ancestors(_compat.inner_graph(op)[1])
+        if any(isinstance(v.owner and v.owner.op, Scan | CumOp) for v in inside):
+            return None
+    if axis >= n_batch:
+        return None
+    if op.ndims_params is None:  # a truncated distribution, whose second input is its size
+        cores = {v: 0 for v in node.inputs[2:] if is_array(v)}
+    else:
+        cores = dict(zip(op.dist_params(node), op.ndims_params, strict=True))
+    axes = {i: v.ndim - cores[v] - n_batch + axis for i, v in enumerate(node.inputs) if v in cores}
+    return {i: own for i, own in axes.items() if own >= 0}
 
 
-def next_on_trend(past: Array, axis: int) -> Array:
-    """The next values of polynomials of the highest degree, or any lower."""
-    a, b, c = (np.take(past, -lag, axis) for lag in (1, 2, 3))
-    return 3 * a - 3 * b + c
+def is_constrained(model: pm.Model, rv: Variable, axis: int, n_years: int) -> bool:
+    """Whether more than its distribution makes up a variable's prior: an ordering of its years, or
+    a potential that has no data, such as a penalty on its steps."""
+    transform = model.rvs_to_transforms.get(rv)
+    if isinstance(transform, pm.distributions.transforms.Ordered) and axis == rv.ndim - 1:
+        return True
+
+    def is_data(v: Variable) -> bool:
+        shape = np.shape(Evaluator()(v)) if isinstance(v, Constant | SharedVariable) else ()
+        return is_path(v) or (max(shape, default=0) > 2 and shape != (n_years, n_years))
+
+    for potential in model.potentials:
+        read = list(ancestors([potential], blockers=model.basic_RVs))
+        if rv in read and not external_node(potential) and not any(map(is_data, read)):
+            return True
+    return False
 
 
 def next_autoregressive(
@@ -61,21 +113,3 @@ def next_autoregressive(
     sd = np.expand_dims(sd, tuple(range(1, past.ndim - sd.ndim)))
     mean = (rho[..., -op.ar_order :] * past[..., : -op.ar_order - 1 : -1]).sum(axis=-1)
     return rng.normal(mean + rho[..., 0] * op.constant_term, sd)
-
-
-def find_series(graphs: Sequence[Variable], lengths: Collection[int]) -> dict[Variable, int]:
-    """The trends and running sums among the graphs' ancestors, each with its axis of years."""
-    variables, example, indices = list(ancestors(graphs)), Evaluator(), []
-    for node in filter(None, (v.owner for v in variables)):
-        if isinstance(node.op, _compat.TAKE_OPS + _compat.PUT_OPS):
-            indices += node.inputs[1 + isinstance(node.op, _compat.PUT_OPS) :]
-    found, excluded = {}, set(ancestors(indices))
-    for v in (v for v in variables if is_array(v) and v.ndim and v not in excluded):
-        if is_running(v):
-            if np.shape(example(v))[axis := (v.owner.op.axis or 0) % v.ndim] in lengths:
-                found[v] = axis
-        elif isinstance(v, Constant | SharedVariable) or isinstance(v.owner and v.owner.op, ARange):
-            values = example(v)
-            axes = [i for i, n in enumerate(values.shape) if n in lengths and _degree(values, i)]
-            found |= {v: axes[0]} if axes else {}
-    return found

@@ -137,53 +137,6 @@ def test_a_future_that_is_not_known_is_named():
     with pytest.raises(TypeError, match="Pass `model=`"):
         ps.forecast(idata)
 
-    with pm.Model(coords=COORDS) as model:
-        slope, steps = pm.Normal("slope"), pm.Normal("steps", dims="interval")
-        inputs = {"trend": slope * np.arange(3), "walk": pt.cumsum(steps) - steps.mean()}
-        inputs["sloping"] = pm.Normal("sloping", np.arange(3), dims="interval")
-
-        def transition(n, **inputs):
-            return {"x": pm.Normal.dist(sum(inputs.values()))}
-
-        ps.Population("a", {"x": 0.0}, transition, inputs=inputs, time="year", interval="interval")
-    idata = posterior(model, slope=1.0, steps=np.ones(3), sloping=np.ones(3), a_x=np.ones(4))
-    with pytest.raises(ValueError, match=r"'trend' \(it changes.*'walk'.*the prior of 'sloping'"):
-        ps.forecast(idata, model=model)
-
-
-def driven_by(covariate, name, function):
-    """Each year's state is its input."""
-    coords = years(8) | {"interval": range(7)}
-    with pm.Model(coords=coords) as model:
-        inputs = {"r": function(pm.Data(name, np.array(covariate, float), dims="interval"))}
-
-        def transition(n, r):
-            return {"x": pm.Normal.dist(r, 1e-9)}
-
-        ps.Population("a", {"x": 0.0}, transition, inputs=inputs, time="year", interval="interval")
-    idata = inference_data(model, {"a_x": np.zeros((1, 2, 8)), "e": np.zeros((1, 2, 7))}, {})
-    return lambda future: ps.forecast(idata, 8, model=model, inputs={name: future}).predictions
-
-
-@pytest.mark.parametrize(
-    ("covariate", "function", "future"),
-    [
-        ([2, 10, 3, 4, 1, 2, 3], lambda x: x / x.max(), 2),
-        ([0, 0, 0, 1, 1, 1, 1], lambda x: x - x.mean(), 0),
-        ([0, 0, 0, 1, 1, 1, 1], lambda x: pm.Normal("e", x.mean(), dims="interval"), 0),
-    ],
-)
-def test_a_summary_of_the_years_is_refused_even_if_it_holds_at_first(covariate, function, future):
-    with pytest.raises(ValueError, match="a sum, mean or maximum over the years"):
-        driven_by(covariate, "x", function)(future)
-
-
-def test_a_name_that_is_both_data_and_input_must_mean_one_thing():
-    np.testing.assert_allclose(driven_by(range(7), "x", lambda x: x - 3)(5)["a_x"], 2)
-    np.testing.assert_allclose(driven_by(range(7), "r", lambda x: x)(5)["a_x"], 5)
-    with pytest.raises(ValueError, match=r"'r' names both a pm\.Data and an input"):
-        driven_by(range(7), "r", lambda x: x - 3)(5)
-
 
 def test_populations_are_culled_independently_and_keep_their_own_years():
     with pm.Model(coords=years(4) | {"season": range(4)}) as model:
@@ -213,8 +166,15 @@ def test_labelled_rates_and_inputs_reach_their_own_sites():
     }
     future = ps.forecast(posterior(model, a_n=path), 3, model=model, scenarios=scenarios)
     assert (future.predictions["a_n"].values[..., -1, :] == [32, 200]).all()
-    with pytest.warns(UserWarning, match="labelled 2001 to 2004, but is used for 2000 to 2003"):
-        herd.observe("y", lambda n: pm.Poisson.dist(n["n"].sum()), pd.Series(9, range(2001, 2005)))
+    for process, message in (
+        (ps.Harvest("n", number=cull.set_axis(["west", "north"])), "'west'"),
+        (ps.Release("n", np.ones((3, 2))), r"shape \(3, 2\), but the stage has shape \(2,\)"),
+        (ps.Harvest("n", number=[1, 2, 3]), "The scenario"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            ps.forecast(
+                posterior(model, a_n=path), model=model, inputs={"cull": 0}, scenarios={"": process}
+            )
 
 
 def test_correlated_year_effects_are_drawn_afresh():
@@ -305,69 +265,91 @@ def test_demography_is_that_of_a_worked_leslie_matrix():
     np.testing.assert_allclose(last["elasticity"].sum(["stage", "to_stage"]), 1)
 
 
-def carried_on(build, **values):
-    """Three future years of a state that is its input, after nine."""
-    with pm.Model(coords=years(10) | {"interval": range(9)}) as model:
-        inputs, step = {"r": build()}, lambda n, r: {"x": pm.Normal.dist(r, 1e-9)}
-        ps.Population("a", {"x": 0.0}, step, inputs=inputs, time="year", interval="interval")
-    idata = posterior(model, a_x=np.zeros(10), **values)
-    return (
-        ps.forecast(idata, 3, model=model, random_seed=1).predictions["a_x"].values.reshape(N, 3).T
-    )
+def growing(draw, first, b, deterministic=None, n_years=12):
+    """The forecast of 200 draws. The first five have this coefficient, and the rest none."""
+    with pm.Model(coords=COORDS) as model:
+        slope = pm.Normal("b")
+        herd = ps.Population("a", {"n": first}, lambda n: {"n": draw(n["n"], slope)}, time="year")
+        pm.Deterministic("d", (deterministic or pt.sqr)(herd["n"]), dims="year")
+    arrays = {"a_n": np.full((1, 200, 4), 50), "b": np.where(np.arange(200) < 5, b, 0.0)[None]}
+    idata = inference_data(model, arrays, {})
+    return ps.forecast(idata, n_years, model=model, random_seed=1).predictions.isel(chain=0)
 
 
-T, PAST = (np.arange(12) - 4) / 2.7, np.array([0.3, 0.1, 0, 0.5, 0.2, 0.9, 0.4, 1.0, 2.0])
-FIRST = {"init_dist": pm.Normal.dist()}
+def ricker(n, b):
+    return n * pt.exp(b * n)
 
 
 @pytest.mark.parametrize(
-    ("build", "means", "variances"),
+    ("draw", "first", "ceiling"),
     [
-        (lambda: pm.Normal("e") * T[:9] + T[:9] ** 2, 2 * T[9:] + T[9:] ** 2, [0, 0, 0]),
-        (lambda: pm.Normal("e") * pm.Data("t", np.arange(9)), [18, 20, 22], [0, 0, 0]),
-        (lambda: np.c_[T**0, T][:9] @ (pm.Normal("e") * np.ones(2)), 2 + 2 * T[9:], [0, 0, 0]),
-        (lambda: pm.Normal("z", pm.Normal("e") * T[:9], 3, dims="interval"), 2 * T[9:], [9, 9, 9]),
-        (
-            lambda: pt.cumsum(pm.Normal("e") * pm.Normal("z", dims="interval")),
-            [10.8] * 3,
-            [4, 8, 12],
-        ),
-        (
-            lambda: pm.GaussianRandomWalk("z", 1, pm.HalfNormal("e"), dims="interval", **FIRST),
-            [3, 4, 5],
-            [4, 8, 12],
-        ),
-        (lambda: pm.GaussianRandomWalk("z", 0, 1, shape=9, **FIRST), [2, 2, 2], [1, 2, 3]),
-        (
-            lambda: pm.AR("z", [0.5], pm.HalfNormal("e"), dims="interval", **FIRST),
-            [1, 0.5, 0.25],
-            [4, 5, 5.25],
-        ),
-        (
-            lambda: pm.AR("z", [1, 0.5, -1], 1, constant=True, dims="interval", **FIRST),
-            [1, -0.5, -0.25],
-            [1, 1.25, 1.8125],
-        ),
+        (lambda n, b: pm.Poisson.dist(ricker(n, b)), 50, 1e12),
+        (lambda n, b: pm.NegativeBinomial.dist(mu=ricker(n, b), alpha=50), 50, 1e12),
+        (lambda n, b: pm.Binomial.dist(n + pm.Poisson.dist(ricker(n, b)), 0.5), 50, 5e11),
+        (lambda n, b: pm.Poisson.dist(n) + pt.round(ricker(n, b) - n), 50, 1e12),
+        (lambda n, b: pm.LogNormal.dist(pt.log(n) + b * n, 0.1), 50.5, 1e30),
+        (lambda n, b: pm.Gamma.dist(mu=ricker(n, b), sigma=0.1 * ricker(n, b)), 50.5, 1e30),
+        (lambda n, b: ricker(n, b) * pm.Normal.dist(1, 0.1), 50.5, 1e30),
+        (lambda n, b: pm.Normal.dist(n * pt.exp(b * abs(n)) * (1 - 40 * b * (n > 0))), 50.5, -1e30),
     ],
 )
-def test_trends_walks_and_autoregressions_go_on(build, means, variances):
-    for draws, mean, variance in zip(
-        carried_on(build, e=2.0, z=PAST), means, variances, strict=True
-    ):
-        if variance:
-            assert_moments(draws, mean, variance)
-        else:
-            np.testing.assert_allclose(draws, mean, 1e-7)
+def test_draws_that_overflow_are_held_and_the_rest_are_untouched(draw, first, ceiling):
+    with pytest.warns(UserWarning, match="5 of the draws grew without bound"):
+        found = growing(draw, first, 0.05)
+    np.testing.assert_allclose(found["a_n"][:5, -1], ceiling, 1e-5)
+    assert (found["d"][:5, -1] > 1e18).all()
+    assert np.isfinite(found["d"]).all()
+    xr.testing.assert_equal(
+        found.isel(draw=slice(5, None)), growing(draw, first, 0).isel(draw=slice(5, None))
+    )
 
 
-def test_a_covariate_is_not_taken_for_a_trend():
-    with pytest.raises(ValueError, match="future is not known"):
-        carried_on(lambda: pm.Normal("e") * (T[:9] + PAST), e=2.0)
+def test_a_deterministic_that_overflows_is_held_but_a_division_by_zero_is_not():
+    def draw(n, b):
+        return pm.Normal.dist(n * (1 + b), 0.0)
+
+    with pytest.warns(UserWarning, match="5 of the draws"):
+        assert np.isfinite(growing(draw, 50.5, 1.0, pt.exp)["d"]).all()
+    assert np.isinf(growing(draw, 50.5, -1.0, lambda n: 1 / n)["d"][:5]).all()
 
 
-def test_each_site_walks_on_by_its_own_drift():
-    def build():
-        return pm.GaussianRandomWalk("z", np.array([1.0, 10]), 1, shape=(2, 9), **FIRST)[1]
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda n, b: pm.Poisson.dist(n / (1 - b)),
+        lambda n, b: pm.Poisson.dist(n * (2 - pt.exp(100 * b * n))),
+        lambda n, b: pm.Binomial.dist(n, 0.5 + b),
+    ],
+)
+def test_an_invalid_rate_is_still_an_error(draw):
+    with pytest.raises(ValueError, match="future year 1, 5 draws of 'a' have invalid parameters"):
+        growing(draw, 50, 1.0)
 
-    draws = carried_on(build, z=np.array([-PAST, PAST]))
-    assert_moments(draws[2], 32, 3)
+
+def test_processes_take_amounts_and_shares_of_a_real_stage():
+    with pm.Model(coords=COORDS) as model:
+        ps.Population("a", {"x": 0.7}, lambda n: {"x": pm.Normal.dist(n["x"], 0.0)}, time="year")
+    idata = posterior(model, a_x=[0.8] * 4)
+    scenarios = {
+        "amount": ps.Harvest("x", number=0.3),
+        "rule": ps.Harvest("x", number=lambda n: 0.25 * n["x"]),
+        "share": ps.Harvest("x", probability=0.25),
+        "stocking": ps.Release("x", 0.1),
+    }
+    found = ps.forecast(idata, 3, model=model, scenarios=scenarios).predictions["a_x"][0, 0]
+    expected = [[0.5, 0.2, 0], [0.6, 0.45, 0.3375], [0.6, 0.45, 0.3375], [0.9, 1, 1.1]]
+    np.testing.assert_allclose(found, expected, 1e-6)
+    too_much = ps.Harvest("x", probability=lambda n: 2 * n["x"])
+    with pytest.raises(ValueError, match=r"Harvest.*invalid"):
+        ps.forecast(idata, model=model, scenarios={"": too_much})
+
+
+def test_a_count_is_never_cut_down_to_a_whole_number():
+    with pm.Model(coords=COORDS) as model:
+
+        def transition(n, added):
+            return {"n": pm.Binomial.dist(n["n"], 0.5) + added}
+
+        ps.Population("a", {"n": 9}, transition, inputs={"added": [1, 0, 2]}, time="year")
+    with pytest.raises(ValueError, match="a fraction in the stage 'n', which is a count"):
+        ps.forecast(posterior(model, a_n=[9] * 4), model=model, inputs={"added": 0.5})

@@ -77,14 +77,13 @@ class Redraw:
             }
         )
         self.shape = shape_of(rv, example)
-        self.params = list(op.dist_params(rv.owner)) if hasattr(op, "dist_params") else []
-        self._formulas = Formulas(model, self.params if self._op else [rv], others)
+        graphs = list(op.dist_params(rv.owner)) if self._op else [rv]
+        self._formulas = Formulas(model, graphs, others)
         self.is_elementwise = getattr(op, "ndim_supp", 1) == 0
-        #: How many leading axes hold independent draws, and the other axes of each parameter.
-        self.n_independent, self.core_ndims = len(self.shape), [0] * len(self.params)
+        #: How many leading axes hold independent draws.
+        self.n_independent = len(self.shape)
         if not self.is_elementwise:
             self.n_independent = len(self.shape) - op.ndim_supp if self._op else 0
-            self.core_ndims = list(op.ndims_params) if self._op else []
         self.parents = self._formulas.names
         if self._op and self.parents:
             _ = self._formulas.program  # compiled here, and not in a worker

@@ -1,0 +1,180 @@
+"""Check the future values that a user gives, and match them to the forecast's years and sites."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.subtensor import Subtensor
+
+from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.dynamics.labels import LABELLED, Dim, dims_of, matched, places
+from pymc_popssm.workflow.fitted import FittedPopulation
+from pymc_popssm.workflow.future import Calendar, Given
+
+_SELECTING = (Subtensor, TypeCastingOp)
+
+
+def later_labels(labels: Sequence[Any], n: int) -> list[Any]:
+    index = pd.Index(list(labels))
+    if (
+        isinstance(index, pd.DatetimeIndex)
+        and len(index) > 2
+        and (frequency := pd.infer_freq(index))
+    ):
+        return list(pd.date_range(index[-1], periods=n + 1, freq=frequency)[1:])
+    try:
+        step = index[-1] - index[-2] if len(index) > 1 else 1
+        return [index[-1] + step * i for i in range(1, n + 1)]
+    except TypeError:
+        return [f"{index[-1]} + {i}" for i in range(1, n + 1)]
+
+
+def later_intervals(
+    model: pm.Model, population: FittedPopulation, n: int, by_end: bool | None = None
+) -> Dim:
+    """The forecast's intervals. They are labelled as the past ones were: ``by_end`` or by start, or
+    else as the dim of intervals is. If nothing shows how, either way will do."""
+    years, interval = population.dynamics.years, population.dynamics.interval
+    later = later_labels(years, n)
+    starts, ends = Dim(population.time, [years[-1], *later[:-1]]), Dim(population.time, later)
+    readings = [starts, ends] if by_end is None else [ends if by_end else starts]
+    if interval is not None and (labels := model.coords[interval]) is not None:
+        own = Dim(interval, later_labels(labels, n))
+        if (places(labels, years) < 0).all():
+            readings.append(own)
+        elif by_end is None:
+            readings = [own]
+    return Dim(readings[0].name, readings[0].labels, readings[1:])
+
+
+class GivenReader:
+    """Reads the ``inputs`` of a forecast. ``leading`` has its chains and draws."""
+
+    def __init__(
+        self,
+        calendar: Calendar,
+        populations: Sequence[FittedPopulation],
+        leading: xr.Dataset,
+        n_years: int,
+    ) -> None:
+        self._calendar, self._populations, self._n_years = calendar, populations, n_years
+        self._model = model = calendar.model
+        self._leading = [Dim(dim, leading[dim].values) for dim in ("chain", "draw")]
+        self._dims = {dim.name: dim for dim in dims_of(model.coords)}
+        names = [d for v in calendar.stages for d in model.named_vars_to_dims[v.name][1:]]
+        self._sites = [self._dims[name] for name in dict.fromkeys(names) if name in self._dims]
+
+    def read(
+        self, inputs: Mapping[str, Any]
+    ) -> tuple[dict[Variable, Given], dict[Variable, Given]]:
+        """What is given for the symbols of the populations' inputs, and for model variables."""
+        calendar, of_rows, of_variables = self._calendar, {}, {}
+        graphs = [graph for each in self._populations for graph in each.inputs]
+        yearly = [v for v in ancestors(graphs, calendar.stages) if v in calendar.axes]
+        variables = {v.name: v for v in yearly if v not in calendar.stages}
+        own = [
+            (each, *entry)
+            for each in self._populations
+            for entry in zip(
+                each.dynamics.input_names, each.dynamics.rows, each.inputs, strict=False
+            )
+        ]
+        for name, value in inputs.items():
+            matches = [(each, row, graph) for each, key, row, graph in own if key == name]
+            if name in calendar.data:
+                for each, _, graph in matches:
+                    self._check_same(calendar.data[name], graph, each.dynamics.name)
+                of_variables[calendar.data[name]] = self._of_variable(calendar.data[name], value)
+            elif matches:
+                for each, row, graph in matches:
+                    of_rows[row] = self._of_input(each, name, graph, value)
+            elif name in variables:
+                of_variables[variables[name]] = self._of_variable(variables[name], value)
+            else:
+                known = dict.fromkeys([*(entry[1] for entry in own), *calendar.data, *variables])
+                raise ValueError(
+                    f"`inputs` has {name!r}, but the inputs and data are {list(known)}."
+                )
+        return of_rows, of_variables
+
+    def _declared(self, variable: Variable) -> list[Dim | None]:
+        is_named = self._model.named_vars.get(variable.name) is variable
+        names = self._model.named_vars_to_dims.get(variable.name) if is_named else None
+        return [self._dims.get(name) for name in names or [None] * variable.ndim]
+
+    def _of_input(
+        self, population: FittedPopulation, name: str, graph: Variable, value: Any
+    ) -> Given:
+        by_end = population.dynamics.labelled_by_end.get(name)
+        if graph.owner and isinstance(graph.owner.op, Subtensor) and by_end is None:
+            by_end = self._is_by_end(population, graph)
+        years = later_intervals(self._model, population, self._n_years, by_end)
+        dims, shape = [years, *self._declared(graph)[1:]], self._calendar.shape(graph)[1:]
+        return Given(name, self._array(name, value, dims, shape), years.labels, 0)
+
+    def _is_by_end(self, population: FittedPopulation, graph: Variable) -> bool | None:
+        """For an input that is all but one year of a variable: whether it lacks the first."""
+        whole = graph.owner.inputs[0]
+        if self._calendar.shape(whole)[0] != len(population.dynamics.years):
+            return None
+        cells = np.indices(self._calendar.shape(whole))[0]
+        rows = Evaluator({whole: cells})(graph)
+        return bool(rows.min()) if len(np.unique(rows)) == len(rows) else None
+
+    def _of_variable(self, variable: Variable, value: Any) -> Given:
+        axis, population = self._calendar.axis_of(variable), self._populations[0]
+        dims, shape = self._declared(variable), list(self._calendar.shape(variable))
+        years = later_intervals(self._model, population, self._n_years)
+        if axis is not None:
+            past, length = dims.pop(axis), shape.pop(axis)
+            if past is None and length == len(population.dynamics.years):
+                past = Dim(population.time, population.dynamics.years)
+            is_interval = past is None or past.name == population.dynamics.interval
+            if past is not None and not is_interval:
+                years = Dim(past.name, later_labels(past.labels, self._n_years))
+        array = self._array(variable.name, value, [years, *dims], tuple(shape))
+        return Given(variable.name, array, years.labels, axis)
+
+    def _array(
+        self, name: str, value: Any, dims: list[Dim | None], shape: tuple[int, ...]
+    ) -> NDArray[np.float64]:
+        """By draw and year. ``shape`` is that of one year. A year that a table lacks is NaN."""
+        what = f"The future of {name!r}"
+        full = (*map(len, self._leading), self._n_years, *shape)
+        is_labelled = isinstance(value, LABELLED)
+        if isinstance(value, xr.DataArray) and ("draw" in value.dims or value.ndim == len(full)):
+            dims = [*self._leading, *dims]
+        others = list(self._dims.values())
+        value = matched(what, value, dims, likely=self._sites, others=others, gaps=True)
+        try:
+            array = np.ma.filled(np.ma.asarray(value, float), np.nan)
+        except (TypeError, ValueError):
+            raise ValueError(f"{what} must be numbers, not a {type(value).__name__}.") from None
+        if np.isinf(array).any() or (np.isnan(array).any() and not is_labelled):
+            raise ValueError(f"{what} holds NaN or infinity, but must be numbers.")
+        lengths = zip(array.shape[::-1], full[::-1], strict=False)
+        is_spread = is_labelled and array.ndim <= len(full) and all(n in (1, k) for n, k in lengths)
+        if not is_spread and array.shape not in ((), shape, full[2:], full):
+            raise ValueError(
+                f"{what} must be one number, or one year's values, or have shape {full[2:]} or "
+                f"{full}; it has shape {array.shape}."
+            )
+        return np.broadcast_to(array, full).reshape(-1, *full[2:])
+
+    def _check_same(self, data: Variable, graph: Variable, population: str) -> None:
+        """An input may share the name of a covariate only if it is that, or some of its years."""
+        leaves = self._calendar.leaves
+        while graph not in leaves and isinstance(graph.owner and graph.owner.op, _SELECTING):
+            graph = graph.owner.inputs[0]
+        if leaves.get(graph) is not data:
+            raise ValueError(
+                f"{data.name!r} names both a pm.Data and an input of {population!r} that differs "
+                "from it. Rename the input; there is no need to fit again."
+            )
