@@ -56,7 +56,8 @@ def test_imports_point_down_the_layers(layer):
     if layer in ("kernels", "io"):
         assert not {"pymc", "pytensor"} & {n[0] for n in names}
     if layer == "models":
-        assert ours <= {"models"}
+        others = [n for n in names if n[0] == "pymc_popssm" and n[1:2] not in ([], ["models"])]
+        assert all(n[1:3] == ["dynamics", "labels"] for n in others)
 
 
 def test_one_module_holds_the_private_names_of_pymc():

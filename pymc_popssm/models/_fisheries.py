@@ -1,6 +1,7 @@
 """Biomass models of a fished stock, seen through an index of abundance."""
 
 import contextlib
+import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from pymc.distributions.shape_utils import change_dist_size
 
 import pymc_popssm as ps
+from pymc_popssm.dynamics.labels import Dim, is_default, matched, normal_form
 from pymc_popssm.models import _shared
 
 _FLOOR = 0.001  # of K
@@ -19,16 +21,35 @@ _FLOOR = 0.001  # of K
 Priors = Mapping[str, Any] | None
 
 
+def _by_year(catch: pd.Series, index: pd.Series) -> pd.DataFrame:
+    """Both in one table of all their years. One that has no labels takes those of the other."""
+    given = {"catch": catch, "index": index}
+    if not all(isinstance(series, pd.Series) and len(series) for series in given.values()):
+        raise ValueError("`catch` and `index` must be Series that are indexed by year.")
+    for name, series in given.items():
+        if not is_default(series.index):
+            labels = [getattr(label, "year", label) for label in normal_form(series.index)]
+            if not all(isinstance(v, numbers.Real) and v % 1 == 0 for v in labels):
+                raise ValueError(f"`{name}` must have whole years or dates as its index.")
+            given[name] = series.set_axis(pd.Index(labels, int, name="year"))
+    labelled = [v.index for v in given.values() if not is_default(v.index)]
+    known = np.concatenate(labelled or [catch.index, index.index])
+    years = Dim("year", range(known.min(), known.max() + 1))
+    for name, series in given.items():
+        if labelled and is_default(series.index) and len(series) != len(years):
+            raise ValueError(f"`{name}` has no years, so it needs {len(years)} rows.")
+        series = series if labelled else series.rename_axis("year")
+        given[name] = matched(f"`{name}`", series, [years], gaps=True)
+    return pd.DataFrame(given, list(years.labels))
+
+
 class _Stock:
     """What the three models share. They work in depletion, the biomass as a share of K."""
 
     def __init__(self, catch: pd.Series, index: pd.Series, priors: Priors) -> None:
-        if not isinstance(catch, pd.Series) or not isinstance(index, pd.Series):
-            raise ValueError("`catch` and `index` must be Series that are indexed by year.")
-        table = _shared.yearly_table(
-            "catch", pd.DataFrame({"catch": catch, "index": index}), ["catch", "index"]
-        )
-        self._catches = _shared.complete("catch", table["catch"].iloc[:-1])
+        table = _shared.yearly_table("catch", _by_year(catch, index), ["catch", "index"])
+        self._largest = _shared.complete("catch", table["catch"].iloc[:-1]).max()
+        self._catches = table["catch"].dropna().to_numpy()  # the last year's may not be known
         self._index = table["index"]
         for year in table.index[(table["catch"] < 0) | (table["index"] <= 0)]:
             raise ValueError(f"In year {year} the catch is negative, or the index is not positive.")
@@ -36,7 +57,7 @@ class _Stock:
 
     @contextlib.contextmanager
     def model(self) -> Iterator[pm.Model]:
-        years, size = self._index.index, 10 * (self._catches.max() or 1)
+        years, size = self._index.index, 10 * (self._largest or 1)
         level = self._index.max() if self._index.notna().any() else size
         with pm.Model(coords={"year": years, "interval": years[:-1]}) as model:
             self.capacity = self.parameter("K", pm.LogNormal.dist(np.log(size), 1))
@@ -57,9 +78,16 @@ class _Stock:
         return pm.LogNormal.dist(pt.log(pt.maximum(median, _FLOOR)), pt.sqrt(self._variances[0]))
 
     def finish(self, initial: Any, transition: Callable[..., Any], msy: Any) -> None:
-        inputs = {"catch": self._catches / self.capacity}
+        """``transition`` takes the catch as a share of K."""
+        # The last year's catch moves no fitted year. Under its input's name, a forecast finds it.
+        catches = pt.constant(self._catches, name="catch")
         stock = ps.Population(
-            "stock", initial, transition, inputs=inputs, time="year", interval="interval"
+            "stock",
+            initial,
+            lambda n, catch: transition(n, catch / self.capacity),
+            inputs={"catch": catches[: len(self._index) - 1]},
+            time="year",
+            interval="interval",
         )
         pm.Deterministic("biomass", self.capacity * stock["depletion"], dims="year")
         pm.Deterministic("q", pt.exp(self._log_q))
@@ -82,7 +110,8 @@ def schaefer(catch: pd.Series, index: pd.Series, *, priors: Priors = None) -> pm
     Parameters
     ----------
     catch, index : Series
-        By year. The index may be NaN.
+        By year. The index may be NaN or leave years out, and so may the last year's catch. A
+        forecast takes the later catches, in the same unit, as ``inputs={"catch": ...}``.
     priors : dict, optional
         Distributions, such as ``pm.LogNormal.dist(5, 0.5)``, in place of the weak defaults.
 
@@ -212,4 +241,6 @@ def simulate_fishery(
         if rv.name not in given and not rv.name.startswith("stock_"):
             raise ValueError(f"`parameters` needs a value for {rv.name!r}.")
     data, truth = _shared.simulate(model, given, parameters, random_seed)
-    return pd.Series(data["index"], catch.index, name="index"), truth
+    return pd.Series(
+        data["index"], pd.Index(model.coords["year"], name=catch.index.name), name="index"
+    ), truth

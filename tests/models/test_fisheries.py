@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 import pymc_popssm as ps
+from pymc_popssm.samplers.shared.results import inference_data
 from tests.helpers import assert_agrees, sample
 
 CATCH = pd.Series(np.interp(range(35), [0, 14, 19, 34], [20, 150, 20, 70]), range(1980, 2015))
@@ -60,3 +61,35 @@ def test_the_recursions_and_yields_are_the_textbook_ones():
     s = np.exp(-0.3) * (x - c) / x
     median = 1.8 * (s * x)[1:-1] - 0.8 * s[1:-1] * (s * x)[:-2] + 150 * (1 - 0.4 * s[1:-1])
     np.testing.assert_allclose(x[2:], median)
+
+
+def test_a_forecast_takes_catches_in_the_unit_of_the_past_and_starts_with_the_last():
+    def biomass(catch, future, n_years=3):
+        model = ps.models.schaefer(catch, catch * np.nan)
+        values = {"K": 1000, "r": 0.4, "process_variance": 0, "stock_depletion": [0.5] * len(catch)}
+        idata = inference_data(model, {k: np.array([[v]], float) for k, v in values.items()}, {})
+        return ps.forecast(idata, n_years, model=model, inputs=future).predictions["biomass"][0, 0]
+
+    expected = [500.0]
+    for catch in (70, 10, 200):
+        expected.append(expected[-1] * (1.4 - 0.4 * expected[-1] / 1000) - catch)
+    for catch, future in (
+        (CATCH, [10, 200, 999]),
+        (CATCH, pd.Series({2016: 200, 2015: 10})),
+        (CATCH.where(CATCH.index < 2014), [70, 10, 200]),
+    ):
+        np.testing.assert_allclose(biomass(catch, {"catch": future}), expected[1:])
+    np.testing.assert_allclose(biomass(CATCH, None, 1), expected[1])
+    with pytest.raises(ValueError, match="'catch' have no future"):
+        biomass(CATCH * 0 + 10, None)
+    with pytest.raises(ValueError, match="2014 among its labels"):
+        biomass(CATCH, {"catch": pd.Series(0, [2014, 2015, 2016])})
+
+
+def test_the_index_is_matched_to_the_years_of_the_catch():
+    index = pd.Series([3.0, 1.0], pd.to_datetime(["1983-07-01", "1981-07-01"]))
+    model = ps.models.schaefer(CATCH[:4].rename(str)[::-1], index)
+    assert model.coords["year"] == (1980, 1981, 1982, 1983)
+    np.testing.assert_array_equal(model.rvs_to_values[model["index"]].data, [np.nan, 1, np.nan, 3])
+    with pytest.raises(ValueError, match="needs 'catch' in year 1982"):
+        ps.models.schaefer(CATCH.drop(1982), index)
