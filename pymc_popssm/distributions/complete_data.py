@@ -12,6 +12,7 @@ from pymc_popssm import _compat
 from pymc_popssm.distributions import open_population
 from pymc_popssm.distributions.jolly_seber import Rates, checked_logp, checked_rates, log_binomial
 from pymc_popssm.distributions.rates import log, log_complement
+from pymc_popssm.dynamics.arrays import fixed_data
 from pymc_popssm.dynamics.variables import Random
 
 RATES = ("survival", "capture", "entry")
@@ -22,6 +23,8 @@ class CompleteDataRV(Random):
     variable that each rate is, if it is one."""
 
     title, ndim_supp = "CompleteData", 2
+    #: As for `JollySeberRV`.
+    observed: Any = None
 
     def __init__(self, counts: np.ndarray, sampled: np.ndarray, prefix: str) -> None:
         self.counts, self.sampled, self.prefix = counts, sampled, prefix
@@ -94,15 +97,18 @@ def CompleteJollySeber(
     TensorVariable
         The abundance.
     """
-    model, counts = pm.modelcontext(model), open_population.checked_statistics(observed).to_numpy()
+    model, observed = pm.modelcontext(model), fixed_data(repr(name), observed)
+    table = open_population.checked_statistics(observed)
+    counts, occasions = table.to_numpy(), open_population.checked_occasions(name, table, intervals)
     op = CompleteDataRV(counts, open_population.sampled_occasions(observed), model.name_for(name))
+    op.observed = observed
     [complete] = op.variables([])
     abundance = open_population.abundance(counts, complete)
     given = dict(zip(RATES, (survival, capture, entry), strict=True))
     for key, sizes in (("survival", abundance[:-1]), ("capture", abundance)):
         given[key] = given[key](sizes) if callable(given[key]) else given[key]
     rates = checked_rates(
-        len(counts), given["survival"], given["capture"], entry, intervals, op.sampled
+        len(counts), given["survival"], given["capture"], entry, intervals, op.sampled, occasions
     )
     for key, rate in given.items():
         if any(rate is rv for rv in model.free_RVs) and (key != "survival" or intervals is None):

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_popssm.distributions.tables import between, check_years, column, labelled_table
+from pymc_popssm.dynamics.arrays import digits
+from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.io.histories import CaptureHistories
 
 
@@ -21,9 +24,19 @@ class Encounters:
     occasions: list[Any]
     #: For live-dead pairs: when living animals were sought. The dead may be found at any time.
     live_effort: NDArray[np.bool_] | None = None
+    #: The labels of the user's rows, if they have any.
+    animals: Dim | None = None
 
     @classmethod
-    def of(cls, name: str, observed: Any, counts: Any = None, lost: Any = None) -> "Encounters":
+    def of(
+        cls,
+        name: str,
+        observed: Any,
+        counts: Any = None,
+        lost: Any = None,
+        dims: Any = None,
+        model: Any = None,
+    ) -> "Encounters":
         if isinstance(observed, CaptureHistories):
             if counts is not None or lost is not None:
                 raise ValueError(
@@ -37,6 +50,11 @@ class Encounters:
                 *arrays, n, [*observed.occasions, "the end"], np.pad(sampled, [(0, 0), (0, 1)])
             )
         layout = "a row for each animal, and a column for each of two or more occasions"
+        # With counts, the model's dims are those of the animals and not of the rows.
+        observed, axes = labelled_table(name, observed, dims if counts is None else None, model)
+        animals, columns = [*axes, None, None][:2]
+        counts = column(f"`counts` of {name!r}", counts, animals)
+        lost = column(f"`lost` of {name!r}", lost, animals)
         try:
             values = np.asarray(observed, dtype=float)
         except (TypeError, ValueError):
@@ -44,11 +62,11 @@ class Encounters:
         if values.ndim != 2 or values.shape[1] < 2 or not len(values):
             raise ValueError(f"{name!r} has shape {values.shape}, but needs {layout}.")
         n, seen = len(values), np.nan_to_num(values, posinf=-1)
-        occasions = list(getattr(observed, "columns", range(values.shape[1])))
+        occasions = list(range(values.shape[1]) if columns is None else columns.labels)
         for row, t in np.argwhere((seen < 0) | (seen % 1 > 0))[:1]:
             raise ValueError(
-                f"{name!r}: the animal in row {row} has {values[row, t]:g} at occasion "
-                f"{occasions[t]}, which is not a whole number from zero up."
+                f"{name!r}: the animal in row {row} has {digits(values[row, t])} at "
+                f"occasion {occasions[t]}, which is not a whole number from zero up."
             )
         for row in np.flatnonzero(~seen.any(axis=1))[:1]:
             raise ValueError(f"{name!r}: the animal in row {row} was never caught.")
@@ -66,7 +84,25 @@ class Encounters:
             raise ValueError(f"{name!r}: `lost` must be true or false for each of {n} rows.")
         rows = np.repeat(np.arange(n), counts.astype(int))
         sampled = ~np.isnan(values)[rows]
-        return cls(seen.astype(np.int64)[rows], sampled, lost[rows] > 0, rows, n, occasions)
+        arrays = seen.astype(np.int64)[rows], sampled, lost[rows] > 0, rows
+        return cls(*arrays, n, occasions, animals=animals)
+
+    def check_steps(self, name: str) -> None:
+        remedy = "Give each year a column, with NaN if it had no effort, as `.reindex` does."
+        check_years(repr(name), self.occasions, remedy)
+
+    @property
+    def by_occasion(self) -> list[Dim | None]:
+        """The dims of a rate for each row and occasion."""
+        is_labelled = self.occasions != list(range(len(self.occasions)))
+        return [
+            self.animals,
+            Dim("occasion", self.occasions, borrowed=True) if is_labelled else None,
+        ]
+
+    @property
+    def by_interval(self) -> list[Dim | None]:
+        return [self.animals, between(self.by_occasion[1])]
 
     @property
     def is_repeated(self) -> bool:

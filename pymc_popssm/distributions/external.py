@@ -3,12 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.ops import OwnOp
+from pymc_popssm.distributions.tables import check_years
+from pymc_popssm.dynamics.arrays import fixed_data
 
 
 class ExternalLikelihood(OwnOp):
@@ -76,7 +79,11 @@ def ParticlesLikelihood(
     ...     rho = pm.Uniform("rho", -1, 1)
     ...     series = ps.ParticlesLikelihood("series", LinearGauss, {"rho": rho}, [0.3, 0.5, 0.1])
     """
+    observed = fixed_data(repr(name), observed)
     if not callable(state_space_model) or not len(observed):
         raise ValueError(f"{name!r} needs a state-space model class, and at least one observation.")
+    if isinstance(observed, pd.Series | pd.DataFrame):
+        check_years(repr(name), observed.index, "Give each year an entry.")
+        observed = observed.to_numpy()
     op = ExternalLikelihood(name, state_space_model, list(parameters), observed)
     return pm.Potential(name, op(*map(pt.as_tensor_variable, parameters.values())), model=model)

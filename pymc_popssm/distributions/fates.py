@@ -10,6 +10,9 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_popssm.distributions.compiled import Likelihood, are_chances, only_if, safe_log
 from pymc_popssm.distributions.rates import checked_rate
+from pymc_popssm.distributions.tables import aligned_columns, between, check_years, labelled_table
+from pymc_popssm.dynamics.arrays import digits
+from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.io.histories import CaptureHistories
 
 
@@ -45,9 +48,11 @@ class FatesRV(Likelihood):
         return only_if((chances > 0).all(1) & are_chances(survival), safe_log(chances).sum(1))
 
 
-def _register(name: str, survival: Any, data: Any, spans: Any, dims: Any, model: Any) -> Variable:
+def _register(
+    name: str, survival: Any, data: Any, spans: Any, axes: Any, dims: Any, model: Any
+) -> Variable:
     (n, k), unused = data.shape, np.isnan(data) & ~spans
-    rate = checked_rate("survival", survival, [(), (k,), (n, 1), (n, k)], ignored=unused)
+    rate = checked_rate("survival", survival, [(), (k,), (n, 1), (n, k)], ignored=unused, dims=axes)
     [rv] = FatesRV(data, spans).variables([pt.broadcast_to(rate, (n, k))])
     # As a tensor, its gaps are not taken for values that PyMC should impute.
     return pm.modelcontext(model).register_rv(rv, name, observed=pt.constant(data), dims=dims)
@@ -81,21 +86,23 @@ class KnownFate:
         cls, name: str, survival: Any, *, observed: Any, dims: Any = None, model: Any = None
     ) -> Variable:
         observed = observed.fates() if isinstance(observed, CaptureHistories) else observed
-        data = np.array(observed, dtype=float)
+        observed, axes = labelled_table(name, observed, dims, model)
+        data, axes = np.array(observed, dtype=float), [*axes, None, None][:2]
         if data.ndim != 2 or not data.size:
             raise ValueError(
                 f"{name!r} needs a row for each animal, and a column for each interval."
             )
-        labels = list(getattr(observed, "columns", range(data.shape[1])))
+        labels = range(data.shape[1]) if axes[1] is None else axes[1].labels
+        check_years(repr(name), labels)
         is_dead = np.cumsum(data == 0, axis=1) - (data == 0) > 0
         for bad, why in (
             (~np.isin(data, (0, 1)), "but a fate is 1, 0 or NaN"),
             (is_dead, "after its death; those intervals must be NaN"),
         ):
             for row, t in np.argwhere(bad & ~np.isnan(data))[:1]:
-                cell = f"{data[row, t]:g} in interval {labels[t]}"
+                cell = f"{digits(data[row, t])} in interval {labels[t]}"
                 raise ValueError(f"{name!r}: the animal in row {row} has {cell}, {why}.")
-        return _register(name, survival, data, np.zeros(data.shape, bool), dims, model)
+        return _register(name, survival, data, np.zeros(data.shape, bool), axes, dims, model)
 
 
 class NestSurvival:
@@ -141,7 +148,9 @@ class NestSurvival:
         dims: Any = None,
         model: pm.Model | None = None,
     ) -> Variable:
-        columns = [np.asarray(v, float) for v in (found, last_alive, last_checked, observed)]
+        days = {"found": found, "last_alive": last_alive, "last_checked": last_checked}
+        given, nests = aligned_columns(name, days | {"observed": observed}, dims, model)
+        columns = [np.asarray(v, float) for v in given]
         if len({v.shape for v in columns}) > 1 or columns[0].ndim != 1 or not len(columns[0]):
             raise ValueError(f"{name!r} needs three days and a fate for each nest.")
         start, alive, end, failed = table = np.array(columns)
@@ -156,9 +165,11 @@ class NestSurvival:
             ((failed == 1) & (alive == end), "a check after it was last alive, as it failed"),
         ):
             for row in np.flatnonzero(bad)[:1]:
-                raise ValueError(f"{name!r}: the nest in row {row}, {table[:, row]}, needs {why}.")
+                cells = f"[{', '.join(map(digits, table[:, row]))}]"
+                raise ValueError(f"{name!r}: the nest in row {row}, {cells}, needs {why}.")
         day, (start, alive, end, failed) = np.arange(1, n_days), table[..., None]
         spans = (day >= alive) & (day < end) & (failed == 1)
         data = np.where((day >= start) & (day < alive), 1.0, np.nan)
         data[spans & (day == end - 1)] = 0.0
-        return _register(name, survival, data, spans, dims, model)
+        axes = [nests, between(Dim("day", range(1, n_days + 1), borrowed=True))]
+        return _register(name, survival, data, spans, axes, dims, model)

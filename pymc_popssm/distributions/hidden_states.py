@@ -15,6 +15,7 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.distributions.compiled import Likelihood, only_if, safe_log
 from pymc_popssm.distributions.encounters import distinct
+from pymc_popssm.dynamics.arrays import digits
 
 #: How far rounding may take the sum of a row past one.
 SLACK = 1e-9
@@ -151,16 +152,19 @@ class EventsRV(Likelihood):
             bad = (rate.sum(-1) > 1 + SLACK) | ~(rate >= 0).all(-1)
             for animal, t, state in np.argwhere(bad)[:1]:
                 at = self.followed[:, t] if len(rate) == 1 else np.arange(len(rate)) == animal
-                row = np.array2string(rate[animal, t, state], precision=3)
-                why = f"the {what} from state {state + 1}, {row}, must add up to at most one"
-                return int(at.argmax()), int(t + (rate is events)), why + ", with none negative"
+                row = rate[animal, t, state]
+                why = (
+                    f"the {what} from state {state + 1}, [{', '.join(map(digits, row))}], must add "
+                    f"up to at most one, with none negative; the sum is {row.sum():.12g}"
+                )
+                return int(at.argmax()), int(t + (rate is events)), why
         if self.data is None:
             return None
         data, first = self.data[rows], self.first[rows]
         alive = start[rows, :, data[np.arange(len(rows)), first] - 1] > 0
         for i in np.flatnonzero(~alive.any(1) | (abs(start[rows].sum((1, 2)) - 1) > 1e-6))[:1]:
             why = "`initial` must add up to one over states that can be seen, and allow that event"
-            return int(rows[i]), int(first[i]), why
+            return int(rows[i]), int(first[i]), f"{why}; the sum is {start[rows[i]].sum():.12g}"
         dead = np.zeros(len(rows), bool)
         for t, seen in enumerate(data[:, 1:].T):
             moves, chances = (v[rows % len(v), t % v.shape[1]] for v in (transition, events))

@@ -14,6 +14,7 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.distributions.encounters import Encounters, distinct
 from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate, log, log_complement, waiting
+from pymc_popssm.distributions.tables import matched_rate
 from pymc_popssm.dynamics.variables import Random
 from pymc_popssm.io.histories import CaptureHistories
 
@@ -131,13 +132,17 @@ class IndividualCormackJollySeber:
         model: pm.Model | None = None,
     ) -> Variable:
         data = Encounters.of(name, observed, counts, lost)
+        data.check_steps(name)
         if isinstance(observed, CaptureHistories):
-            data = dataclasses.replace(data, seen=observed.caught, sampled=observed.sampled)
+            live = {"seen": observed.caught, "sampled": observed.sampled}
+            data = dataclasses.replace(data, **live, occasions=observed.occasions)
         if data.seen.max() > 1 or data.seen.shape[1] < 2:
             raise ValueError(
                 f"{name!r} must be zeros and ones, by animal and two or more occasions."
             )
         k = data.seen.shape[1]
+        survival = matched_rate("survival", survival, data.by_interval)
+        recapture = matched_rate("recapture", recapture, data.by_interval)
         own = max(pt.as_tensor(survival).ndim, pt.as_tensor(recapture).ndim) > 1
         if own:
             _, animals, rows = np.unique(data.rows, return_index=True, return_inverse=True)

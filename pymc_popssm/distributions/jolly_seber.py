@@ -13,23 +13,38 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.distributions import open_population
 from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate, log, log_complement, shape_of
+from pymc_popssm.distributions.tables import between, column
+from pymc_popssm.dynamics.arrays import fixed_data
+from pymc_popssm.dynamics.labels import LABELLED, Dim
+from pymc_popssm.dynamics.tracing import is_constant
 from pymc_popssm.dynamics.variables import Random
 
 Rates = tuple[Variable, Variable, Variable]
 
 
 def checked_rates(
-    k: int, survival: Any, capture: Any, entry: Any, intervals: Any, sampled: Any = True
+    k: int,
+    survival: Any,
+    capture: Any,
+    entry: Any,
+    intervals: Any,
+    sampled: Any = True,
+    occasions: Dim | None = None,
 ) -> Rates:
     """Survival over each interval; capture at, and the share entering before, each occasion."""
+    dims = {k: occasions, k - 1: between(occasions)}
     survival, capture = (
-        pt.broadcast_to(checked_rate(name, rate, [(), (n,)]), (n,))
+        pt.broadcast_to(checked_rate(name, rate, [(), (n,)], dims=[dims[n]]), (n,))
         for name, rate, n in (("survival", survival, k - 1), ("capture", capture, k))
     )
     if intervals is not None:
+        intervals = column("`intervals`", intervals, dims[k - 1])
         survival = survival ** open_population.checked_intervals(intervals, k)
     capture = capture if np.all(sampled) else capture * sampled
-    entry = checked_rate("entry", entry, [(k,), (k - 1,)])
+    by = dims.get(len(entry)) if isinstance(entry, LABELLED) and entry.ndim else occasions
+    entry = checked_rate("entry", entry, [(k,), (k - 1,)], dims=[by])
+    if shape_of(entry) == (k,) and is_constant(entry) and abs(Evaluator()(entry).sum() - 1) >= 1e-6:
+        raise ValueError(f"`entry` must add up to one, not to {Evaluator()(entry).sum():.12g}.")
     if shape_of(entry) == (k - 1,):
         waiting = pt.exp(pt.cumsum(pt.concatenate([[0.0], log_complement(entry)])))
         entry = waiting * pt.concatenate([entry, [1.0]])
@@ -67,6 +82,8 @@ class JollySeberRV(Random):
     superpopulation."""
 
     title, ndim_supp = "JollySeber", 2
+    #: The data as the user gave them. Checks of fit need more than their statistics.
+    observed: Any = None
 
     def __init__(self, k: int, counts_the_unseen: bool) -> None:
         self.k, self.counts_the_unseen = k, counts_the_unseen
@@ -146,15 +163,19 @@ class JollySeber:
         observed: Any,
         model: pm.Model | None = None,
     ) -> Variable:
-        model = pm.modelcontext(model)
-        counts = open_population.checked_statistics(observed).to_numpy()
+        model, observed = pm.modelcontext(model), fixed_data(repr(name), observed)
+        table = open_population.checked_statistics(observed)
+        counts, occasions = (
+            table.to_numpy(),
+            open_population.checked_occasions(name, table, intervals),
+        )
         flat, k = isinstance(superpopulation, str), len(counts)
         if flat and superpopulation != "flat":
             raise ValueError(
                 f"`superpopulation` is a number, 'flat' or None, not {superpopulation!r}."
             )
         sampled = open_population.sampled_occasions(observed)
-        rates = checked_rates(k, survival, capture, entry, intervals, sampled)
+        rates = checked_rates(k, survival, capture, entry, intervals, sampled, occasions)
         given = not flat and superpopulation is not None
         if given and not Evaluator()(pt.as_tensor(superpopulation)).ndim == 0:
             raise ValueError("`superpopulation` must be one number.")
@@ -162,6 +183,7 @@ class JollySeber:
         release[counts[:, :2].sum(axis=1) == 0] = 1
         total = pt.as_tensor(superpopulation if given else counts[:, 0].sum())
         [rv] = JollySeberRV(k, given).variables([*rates, pt.as_tensor(release), total])
+        rv.owner.op.observed = observed
         rv = model.register_rv(rv, name, observed=counts)
         if flat:
             pm.Potential(

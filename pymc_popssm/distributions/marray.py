@@ -27,6 +27,11 @@ from pymc_popssm.distributions.rates import (
     shape_of,
     waiting,
 )
+from pymc_popssm.distributions.tables import check_years, labelled_table, matched_rate
+from pymc_popssm.dynamics.arrays import digits
+from pymc_popssm.dynamics.label_tags import tagged
+from pymc_popssm.dynamics.labels import LABELLED, Dim, matched, unpacked
+from pymc_popssm.io.years import times_of
 
 _LAYOUT = (
     "An m-array has a row for each of K releases, a column for each of the K intervals that "
@@ -64,7 +69,7 @@ def by_age(rates: Sequence[Any], n_intervals: int) -> Variable:
         raise ValueError(
             "`by_age` needs a list with a rate for each age, and one or more intervals."
         )
-    rows = [pt.as_tensor_variable(rate).astype("float64") for rate in rates]
+    rows = [pt.as_tensor_variable(rate).astype("float64") for rate in _in_one_order(rates)]
     shapes = [shape_of(row) if row.ndim > 1 or can_evaluate(row) else () for row in rows]
     for age, shape in enumerate(shapes):
         if shape and shape[-1] not in (n_intervals, *[1] * (len(shape) > 1)):
@@ -77,6 +82,21 @@ def by_age(rates: Sequence[Any], n_intervals: int) -> Variable:
     matrix = _by_release(table, len(rows), n_intervals)
     matrix.tag.n_age_classes = len(rows)
     return matrix
+
+
+def _in_one_order(rates: Sequence[Any]) -> list[Any]:
+    """Labelled rates in the order of the first, whose labels the m-array can then check."""
+    first = next((rate for rate in rates if isinstance(rate, LABELLED)), None)
+    axes = [] if first is None else unpacked("`by_age`", first)[1]
+    dims = [Dim("`by_age`", list(axis), borrowed=True) for axis in axes]
+    for axis in axes:
+        check_years("A rate of `by_age`", axis)
+    return [
+        tagged(matched("A rate of `by_age`", rate, dims), axes)
+        if isinstance(rate, LABELLED)
+        else rate
+        for rate in rates
+    ]
 
 
 def _by_release(table: Variable, n_classes: int, k: int) -> Variable:
@@ -161,15 +181,22 @@ class _Marray(pm.Discrete):
     def __new__(
         cls, name: str, *args: Any, released: Any = None, observed: Any = None, **kwargs: Any
     ) -> Any:
+        dims: list[Dim | None] = []
         if observed is not None:
-            observed, released = _checked_marray(name, observed, released)
+            observed, dims = _labelled_marray(name, observed, kwargs.get("dims"))
+            released = matched(f"`released` of {name!r}", released, dims[:-1])
+            observed, released, kwargs["effort"] = _checked_marray(name, observed, released)
+        kwargs |= {"released": released, "observed": observed, "axes": dims}
         try:
-            return super().__new__(cls, name, *args, released=released, observed=observed, **kwargs)
+            return super().__new__(cls, name, *args, **kwargs)
         except ValueError as error:
             raise ValueError(f"{name!r}: {error}") from None
 
     @classmethod
-    def _from_rates(cls, released: Any, rates: dict[str, Any], **kwargs: Any) -> Variable:
+    def _from_rates(
+        cls, released: Any, rates: dict[str, Any], axes: Any = (), effort: Any = True, **kwargs: Any
+    ) -> Variable:
+        """The second rate is that of being seen, which is zero wherever there was no ``effort``."""
         if released is None:
             raise ValueError("Without `observed`, an m-array needs the numbers `released`.")
         released = pt.as_tensor_variable(released)
@@ -179,10 +206,14 @@ class _Marray(pm.Discrete):
         *batch, size = shape_of(released)
         after_release = np.triu(np.ones((size, size), bool))
         used = after_release & (released.data[..., None] > 0 if is_fixed else True)
-        checked, tables = zip(
-            *(_checked_rate(key, rate, tuple(batch), used) for key, rate in rates.items()),
-            strict=True,
+        (survival, by_survival), (detection, by_detection) = (
+            _checked_rate(key, matched_rate(key, rate, axes), tuple(batch), used & where)
+            for (key, rate), where in zip(rates.items(), (True, effort), strict=True)
         )
+        if not np.all(effort):
+            detection *= effort
+            by_detection = None if by_detection is None else by_detection * effort
+        checked, tables = (survival, detection), (by_survival, by_detection)
         by_class, reached, within = pt.zeros((1, 3, 0, size)), after_release, checked
         if all(table is not None for table in tables):
             # A class is reached only from its own interval on.
@@ -225,8 +256,8 @@ class CormackJollySeber(_Marray):
         Defaults to the row sums of ``observed``.
     observed : array_like of int, shape (..., K, K + 1), optional
         Releases by intervals, with a last column of animals never seen again; for each site or sex
-        of any leading dims. The pointwise log-likelihood has one term for each release, with its
-        multinomial coefficient.
+        of any leading dims. A column of NaN is an occasion with no effort. The pointwise
+        log-likelihood has one term for each release, with its multinomial coefficient.
 
     Examples
     --------
@@ -331,8 +362,23 @@ def _checked_rate(name: str, value: Any, batch: tuple[int, ...], used: Any) -> t
     return rate, pt.specify_shape(pt.broadcast_to(rate, (*leading, 1, k)), (*leading, 1, k))
 
 
-def _checked_marray(name: str, observed: Any, released: Any) -> tuple[Any, Any]:
-    """The m-array and the numbers released."""
+def _labelled_marray(name: str, observed: Any, dims: Any) -> tuple[Any, list[Dim | None]]:
+    """The m-array, and the dims of a rate: any leading ones, the releases and the intervals."""
+    if not isinstance(observed, LABELLED) or observed.ndim < 2:
+        return observed, []
+    names = [dims] if isinstance(dims, str) else list(dims or ())
+    counts, axes = labelled_table(name, observed, names[: observed.ndim - 2])
+    releases, ends = (list(dim.labels) for dim in axes[-2:] if dim is not None)
+    remedy = "Give each year a row of releases, and a column, which is NaN if it had no effort."
+    follows_on = np.array_equal(times_of(releases)[1:], times_of(ends[:-1])[:-1])
+    for years in (releases, releases[:1] * follows_on + ends[:-1]):
+        check_years(repr(name), years, remedy)
+    intervals = Dim(name, releases, [Dim(name, ends[:-1])], borrowed=True)
+    return counts, [*axes[:-2], intervals, intervals]
+
+
+def _checked_marray(name: str, observed: Any, released: Any) -> tuple[Any, Any, Any]:
+    """The m-array, the numbers released, and whether each interval ended with any effort."""
     symbolic = isinstance(observed, Variable)
     try:
         counts = np.asarray(Evaluator()(observed) if symbolic else observed, dtype=float)
@@ -340,16 +386,20 @@ def _checked_marray(name: str, observed: Any, released: Any) -> tuple[Any, Any]:
         raise ValueError(f"{name!r} is not a table of numbers. {_LAYOUT}.") from error
     if counts.ndim < 2 or not counts.size or counts.shape[-2] != counts.shape[-1] - 1:
         raise ValueError(f"{name!r} has shape {counts.shape}, not (K, K + 1). {_LAYOUT}.")
+    is_blank = np.isnan(counts) | np.tri(*counts.shape[-2:], -1, bool)
+    unsampled = is_blank.all(axis=-2, keepdims=True)
+    unsampled[..., -1] = False
+    counts = np.where(unsampled & np.isnan(counts), 0, counts)
     for bad, fault in (
         (~_are_counts(counts), "which is not a count"),
         (np.tril(counts, -1) > 0, "below the diagonal"),
     ):
         for *which, row, column in np.argwhere(bad)[:1].tolist():
-            cell = f"{counts[*which, row, column]:g} in row {row}, column {column}"
+            cell = f"{digits(counts[*which, row, column])} in row {row}, column {column}"
             cell += f" of m-array {which}" * bool(which)
             raise ValueError(f"{name!r} has {cell}, {fault}. {_LAYOUT}.")
     fixed = released is not None and not isinstance(released, Variable)
     if fixed and not np.array_equal(released, counts.sum(axis=-1)):
         raise ValueError(f"The rows of {name!r} do not add up to `released`. {_LAYOUT}.")
     observed = observed if symbolic else counts.astype("int64")
-    return observed, observed.sum(axis=-1) if released is None else released
+    return observed, observed.sum(axis=-1) if released is None else released, ~unsampled[..., :-1]

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.random.basic import MultinomialRV
 
 from pymc_popssm import _compat
+from pymc_popssm.distributions.tables import by_place
 
 
 class MovementRV(MultinomialRV):
@@ -34,12 +35,14 @@ def _check(counts: Variable, transition: Variable) -> None:
             f"shape {counts.type.shape} and `transition` has shape {transition.type.shape}."
         )
     if isinstance(counts, Constant) and not np.all((counts.data >= 0) & (counts.data % 1 == 0)):
-        raise ValueError(f"Movement `counts` must be whole and not negative, not {counts.data}.")
+        given = counts.data.tolist()
+        raise ValueError(f"Movement `counts` must be whole and not negative, not {given}.")
     if isinstance(transition, Constant):
         for row in np.argwhere(~_is_stochastic(transition.data))[:1]:
+            chances = transition.data[tuple(row)]
             raise ValueError(
                 f"Each row of a movement `transition` must hold probabilities in [0, 1] that sum "
-                f"to 1, but row {row[-1]} is {transition.data[tuple(row)]}."
+                f"to 1, but row {row[-1]} is {chances.tolist()}, whose sum is {chances.sum():.12g}."
             )
 
 
@@ -73,7 +76,7 @@ class MovementMultinomial(pm.Discrete):
 
     @classmethod
     def dist(cls, counts: Any, transition: Any, *, per_origin: bool = False, **kwargs: Any) -> Any:
-        counts, transition = pt.as_tensor_variable(counts), pt.as_tensor_variable(transition)
+        counts, transition = by_place("`counts`", counts, "`transition`", transition)
         _check(counts, transition)
         valid = _is_stochastic(transition).all() & (counts >= 0).all()
         check = _compat.CheckParameterValue("counts >= 0, and rows of transition sum to 1", True)
@@ -121,6 +124,7 @@ def movement_kernel(
     quality : tensor_like, shape (..., R)
         What animals seek, such as the survival of their young.
     distances : tensor_like, shape (R, R)
+        A labelled table is put in the order of a labelled ``quality``, or else of its own rows.
     attraction, decay : tensor_like
         Not negative; the paper's gamma_dd and gamma_dist.
 
@@ -135,7 +139,7 @@ def movement_kernel(
     array([[0.5, 0.5],
            [0. , 1. ]])
     """
-    levels, apart = pt.as_tensor_variable(quality), pt.as_tensor_variable(distances)
+    levels, apart = by_place("`quality`", quality, "`distances`", distances)
     lengths = {*levels.type.shape[-1:], *apart.type.shape} - {None}
     if levels.ndim < 1 or apart.ndim != 2 or len(lengths) > 1:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Encounter histories of animals that change state: multistate and multievent models."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,11 @@ from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.distributions.encounters import Encounters
 from pymc_popssm.distributions.hidden_states import EventsRV, StatesRV
 from pymc_popssm.distributions.rates import can_evaluate, shape_of
+from pymc_popssm.distributions.tables import by_place, matched_rate
+from pymc_popssm.dynamics import labels
 from pymc_popssm.dynamics.gaps import with_gaps_found
+from pymc_popssm.dynamics.labels import Dim
+from pymc_popssm.io.years import are_calendar, times_of
 
 
 def state_transition(survival: Any, movement: Any = None) -> Variable:
@@ -30,10 +35,28 @@ def state_transition(survival: Any, movement: Any = None) -> Variable:
     array([[0.4, 0.1],
            [0. , 1. ]])
     """
-    survival = pt.as_tensor_variable(survival).astype("float64")
+    survival, moves = by_place(
+        "`survival`", survival, "`movement`", 1 if movement is None else movement
+    )
     if movement is None:
-        movement = np.eye(shape_of(survival)[-1] if survival.ndim else 1)
-    return survival[..., None] * pt.as_tensor_variable(movement)
+        moves = pt.constant(np.eye(shape_of(survival)[-1] if survival.ndim else 1))
+    return survival.astype("float64")[..., None] * moves
+
+
+def _states(codes: Sequence[Any], *rates: Any) -> Dim:
+    """The states that the data have ``codes`` for, and then any others that the first labelled
+    rate has. If it does not go by those codes, its own order stands."""
+    tables = (labels.unpacked("", rate)[1] for rate in rates if isinstance(rate, labels.LABELLED))
+    axes = (axis for each in tables for axis in reversed(each) if not labels.is_default(axis))
+    given = next((list(axis) for axis in axes if not are_calendar(times_of(axis))), list(codes))
+    found = labels.places(codes, given).tolist()
+    order = [] if -1 in found else found
+    order += [i for i in range(len(given)) if i not in order]
+    return Dim("state", [given[i] for i in order], borrowed=True)
+
+
+def _codes(observed: Any, data: Encounters) -> Sequence[Any]:
+    return getattr(observed, "states", range(1, data.seen.max() + 1))
 
 
 def _rate(name: str, value: Any, core: tuple[Any, ...], n: int, lengths: tuple[int, ...]) -> Any:
@@ -158,8 +181,12 @@ class MultistateRecapture:
         dims: Any = None,
         model: pm.Model | None = None,
     ) -> Variable:
-        study = _Study(name, data := Encounters.of(name, observed, counts, lost))
-        n, m = data.n_rows, data.seen.shape[1] - 1
+        data = Encounters.of(name, observed, counts, lost, dims, model)
+        data.check_steps(name)
+        study, n, m = _Study(name, data), data.n_rows, data.seen.shape[1] - 1
+        state = _states(_codes(observed, data), transition, detection)
+        transition = matched_rate("transition", transition, [*data.by_interval, state, state])
+        detection = matched_rate("detection", detection, [*data.by_interval, state])
         transition, unknown = _closed(_transition(transition, n, m), 2)
         size = transition.type.shape[-1]
         detection, unseen = _closed(_rate("detection", detection, (size,), n, (m,)), 1)
@@ -210,8 +237,15 @@ class MultieventRecapture:
         dims: Any = None,
         model: pm.Model | None = None,
     ) -> Variable:
-        study = _Study(name, data := Encounters.of(name, observed, counts, lost))
-        n, k = data.n_rows, data.seen.shape[1]
+        data = Encounters.of(name, observed, counts, lost, dims, model)
+        data.check_steps(name)
+        study, (n, k) = _Study(name, data), (data.n_rows, data.seen.shape[1])
+        state, event = _states((), transition, initial), _states(_codes(observed, data), events)
+        has_every_occasion = isinstance(events, labels.LABELLED) and events.shape[-3:-2] == (k,)
+        times = data.by_occasion if has_every_occasion else data.by_interval
+        initial = matched_rate("initial", initial, [*data.by_occasion, state])
+        transition = matched_rate("transition", transition, [*data.by_interval, state, state])
+        events = matched_rate("events", events, [*times, state, event])
         transition, unknown = _closed(_transition(transition, n, k - 1), 2)
         size = transition.type.shape[-1]
         initial = _closed(_rate("initial", initial, (size,), n, (k,)), 1)[0]

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from pymc_popssm.distributions.encounters import Encounters
 from pymc_popssm.distributions.rates import log, log_complement, shape_of
+from pymc_popssm.distributions.tables import check_years
+from pymc_popssm.dynamics.labels import LABELLED, Dim
 from pymc_popssm.io.histories import STATISTICS, CaptureHistories
 
 Array = NDArray[Any]
@@ -26,8 +28,23 @@ def _as_read(data: Any) -> Any:
     if np.shape(data)[1] < 2:
         return data
     given = Encounters.of("observed", data)
-    labels = given.occasions if names else range(1, given.seen.shape[1] + 1)
+    labels = given.occasions if isinstance(data, LABELLED) else range(1, given.seen.shape[1] + 1)
     return CaptureHistories._of(given.seen, given.sampled, given.lost, labels)
+
+
+def encounters(data: Any) -> Encounters | None:
+    """The live captures of each animal, unless the data are only their statistics."""
+    data = _as_read(data)
+    if not isinstance(data, CaptureHistories):
+        return None
+    n = len(data)
+    return Encounters(data.caught, data.sampled, data.lost, np.arange(n), n, data.occasions)
+
+
+def checked_occasions(name: str, statistics: pd.DataFrame, intervals: Any) -> Dim:
+    remedy = "Give the years between the occasions as `intervals`." if intervals is None else None
+    check_years(repr(name), statistics.index, remedy)
+    return Dim("occasion", list(statistics.index), borrowed=True)
 
 
 def checked_statistics(data: Any) -> pd.DataFrame:

@@ -10,7 +10,10 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.distributions.tables import matched_rate
+from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.gaps import all_over, with_gaps_found
+from pymc_popssm.dynamics.labels import Dim
 
 #: The logarithm of zero, kept finite so that no sum or gradient is NaN. A log-probability is below
 #: half of it only if the event is impossible.
@@ -40,11 +43,16 @@ def shape_of(value: Variable) -> tuple[int, ...]:
 
 
 def checked_rate(
-    name: str, value: Any, shapes: Sequence[tuple[int, ...]], advice: str = "", ignored: Any = False
+    name: str,
+    value: Any,
+    shapes: Sequence[tuple[int, ...]],
+    advice: str = "",
+    ignored: Any = False,
+    dims: Sequence[Dim | None] = (),
 ) -> Variable:
     """A rate with one of these shapes. It may be anything, or NaN, where it is only broadcast to
-    entries that are ``ignored``."""
-    rate = pt.as_tensor_variable(value).astype("float64")
+    entries that are ``ignored``. Its labels are matched to the ``dims`` of the data."""
+    rate = pt.as_tensor_variable(matched_rate(name, value, dims)).astype("float64")
     if None in rate.type.shape and not can_evaluate(rate):
         rate = pt.specify_shape(rate, next((s for s in shapes if len(s) == rate.ndim), shapes[0]))
     if (shape := shape_of(rate)) not in shapes:
@@ -54,7 +62,9 @@ def checked_rate(
     if all(isinstance(v, Constant) for v in ancestors([rate]) if v.owner is None):
         values = np.asarray(Evaluator()(rate))
         if (outside := ~((values >= 0) & (values <= 1) | ignored)).any():
-            raise ValueError(f"`{name}` must lie in [0, 1], but it is {values[outside][0]:g}.")
+            raise ValueError(
+                f"`{name}` must lie in [0, 1], but it is {digits(values[outside][0])}."
+            )
     if can_evaluate(rate):
         rate, gaps = with_gaps_found(rate)
         if (needed := gaps & ~ignored).any():

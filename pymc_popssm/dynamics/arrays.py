@@ -71,10 +71,18 @@ def check_rows(what: str, array: NDArray[Any], count: int, reason: str) -> None:
         raise ValueError(f"{what} has {found}, but needs {count}: {reason}.")
 
 
+def digits(number: Any) -> str:
+    """A number for an error, with every digit that tells 1.0000001 from 1."""
+    short = f"{number:g}"
+    return short if float(short) == number else repr(float(number))
+
+
 def refuse_cells(what: str, array: NDArray[Any], bad: Any, years: Sequence[Any], why: str) -> None:
     """Raise for the first bad cell, naming its year."""
-    for index in np.argwhere(bad)[:1]:
-        raise ValueError(f"{what} is {array[tuple(index)]:g} in year {years[index[0]]}: {why}.")
+    if np.any(bad):
+        index = np.argwhere(bad)[0]
+        value = digits(array[tuple(index)])
+        raise ValueError(f"{what} is {value} in year {years[index[0]]}: {why}.")
 
 
 def checked_input(closure: Closure, what: str, value: Any, n_rows: int, reason: str) -> Variable:

@@ -9,6 +9,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.graphs import Evaluator, used
+from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.tracing import Closure
@@ -24,7 +25,7 @@ def _describe(dynamics: Dynamics, draw: Draw, year: int, fault: str) -> str:
 
 def _first_failure(holds: Any, value: Any, requirement: str) -> str | None:
     holds, value = np.broadcast_arrays(np.array(holds), np.array(value))
-    return None if holds.all() else f"{requirement}, but it is {value[~holds][0]:g}"
+    return None if holds.all() else f"{requirement}, but it is {digits(value[~holds][0])}"
 
 
 def fixed_faults(law: Family, closure: Closure) -> Iterator[tuple[int, str]]:

@@ -81,7 +81,7 @@ def matched(
     if not isinstance(value, LABELLED):
         return value
     array, axes = unpacked(what, value, [*(d for d in dims if d is not None), *likely])
-    slots = _slots(axes, [*dims, *[None] * (len(axes) - len(dims))])
+    slots = slots_of(axes, [*dims, *[None] * (len(axes) - len(dims))])
     found = [dims[slot] if slot < len(dims) else None for slot in slots]
     unknown = [axis for axis, dim in zip(axes, found, strict=True) if dim is None]
     guessed = iter(dims_for(what, unknown, likely, others))
@@ -99,7 +99,7 @@ def further_axes(
 ) -> list[pd.Index]:
     """The axes of a labelled object that are left once these dims have theirs."""
     axes = unpacked(what, value, [*dims, *likely])[1]
-    slots = _slots(axes, [*dims, *[None] * (len(axes) - len(dims))])
+    slots = slots_of(axes, [*dims, *[None] * (len(axes) - len(dims))])
     return [axes[i] for i in np.argsort(slots)[len(dims) :]]
 
 
@@ -128,7 +128,7 @@ def _pointed_to(
     for dim in [*own, *others]:
         if axis.name == dim.name:
             return dim
-    others = [dim for dim in others if _is_distinctive(dim.labels)]
+    others = [dim for dim in others if is_distinctive(dim.labels)]
     for group in (own, others):
         found = [(dim, places(axis, dim.labels)) for dim in group if len(dim) == len(axis)]
         whole = [(dim, at) for dim, at in found if (at >= 0).all()]
@@ -260,7 +260,7 @@ def _coarse(labels: list[Any], unit: str) -> list[Any]:
     return [v.year if unit == "Y" and isinstance(v, pd.Period) else v for v in periods]
 
 
-def _is_distinctive(labels: Iterable[Any]) -> bool:
+def is_distinctive(labels: Iterable[Any]) -> bool:
     """Whether these are names, dates or calendar years, which two dims seldom share by chance."""
     plain = normal_form(list(itertools.islice(labels, 2)))
     are_numbers = all(isinstance(label, int | float | np.number) for label in plain)
@@ -274,7 +274,7 @@ def _share(axis: pd.Index, dim: Dim | None) -> float:
     return max((places(axis, each.labels) >= 0).mean() for each in (dim, *dim.aliases))
 
 
-def _slots(axes: Sequence[pd.Index], dims: Sequence[Dim | None]) -> tuple[int, ...]:
+def slots_of(axes: Sequence[pd.Index], dims: Sequence[Dim | None]) -> tuple[int, ...]:
     """The dim of each axis. They are in order unless their names or their labels say otherwise."""
     if len(dims) < 2:
         return tuple(range(len(axes)))
@@ -286,7 +286,7 @@ def _slots(axes: Sequence[pd.Index], dims: Sequence[Dim | None]) -> tuple[int, .
         return (
             sum(axes[i].name in names[slot] for i, slot in pairs),
             all(shares[i, slot] == 1 for i, slot in pairs),
-            sum(shares[i, slot] for i, slot in pairs if _is_distinctive(axes[i])),
+            sum(shares[i, slot] for i, slot in pairs if is_distinctive(axes[i])),
         )
 
     last = tuple(range(len(dims) - len(axes), len(dims)))

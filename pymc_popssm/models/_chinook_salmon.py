@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 import pymc_popssm as ps
+from pymc_popssm.dynamics.labels import Dim, matched
 from pymc_popssm.models import _shared
 
 SEXES = ["female", "male"]
@@ -54,8 +55,13 @@ def chinook_salmon(
     >>> model = ps.models.chinook_salmon(*data)
     """
     table = _shared.yearly_table("estimates", estimates, ["juveniles", *CLASSES])
-    variance = _with_first_year("juvenile_variance", juvenile_variance, (len(table),))
-    covariance = _with_first_year("spawner_covariance", spawner_covariance, (len(table), 6, 6))
+    years, classes = Dim("year", list(table.index)), Dim("class", CLASSES)
+    before = Dim("year", range(table.index[0] - 5, table.index[0] - 1))
+    first_females = matched("`first_females`", first_females, [before])
+    variance = _with_first_year("juvenile_variance", juvenile_variance, [years])
+    covariance = _with_first_year(
+        "spawner_covariance", spawner_covariance, [years, classes, classes]
+    )
     table = table.reindex(range(table.index[0] - 1, table.index[-1] + 1))
     coords = {"year": table.index, "interval": table.index[:-1], "sex": SEXES, "class": CLASSES}
 
@@ -127,9 +133,10 @@ def chinook_salmon(
     return model
 
 
-def _with_first_year(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def _with_first_year(name: str, values: ArrayLike, dims: list[Dim]) -> np.ndarray:
     """The first year has no survey, so any valid row will do for it."""
-    array = np.asarray(values, float)
+    array = np.asarray(matched(f"`{name}`", values, dims, gaps=True), float)
+    shape = tuple(map(len, dims))
     if array.shape != shape:
         raise ValueError(f"`{name}` must have shape {shape}, not {array.shape}.")
     return np.concatenate([[np.eye(6) if array.ndim > 1 else 1.0], array])

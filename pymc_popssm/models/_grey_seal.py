@@ -1,5 +1,7 @@
 """The British grey seal metapopulation of Newman, Fernández, Thomas and Buckland (2009)."""
 
+import itertools
+import re
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -11,11 +13,13 @@ from numpy.typing import ArrayLike
 from pymc.distributions.moments.means import mean
 
 import pymc_popssm as ps
+from pymc_popssm.dynamics.labels import Dim, matched
 from pymc_popssm.models import _shared
 
 AGES = ["pups", "age1", "age2", "age3", "age4", "age5", "age6plus"]
 
-# North Sea, Inner Hebrides, Outer Hebrides, Orkney. The paper's distances are unpublished.
+_REGIONS = ["northsea", "innerhebrides", "outerhebrides", "orkney"]
+# The paper's distances are unpublished.
 _DISTANCES = [[0, 0.9, 1, 0.45], [0.9, 0, 0.2, 0.55], [1, 0.2, 0, 0.45], [0.45, 0.55, 0.45, 0]]
 _BETA_SCALES = [2.07e-4, 2.96e-4, 7.40e-5, 5.76e-5]
 
@@ -42,7 +46,7 @@ def grey_seal(
         must be complete; later cells may be NaN, and a skipped year counts as not surveyed.
     distances : array_like, shape (R, R), optional
         Between regions. The default for four regions is ours, for the North Sea, Inner Hebrides,
-        Outer Hebrides and Orkney in that order; for any other number, all are 1.
+        Outer Hebrides and Orkney: by name, or else in that order. For any other number, all are 1.
     density_dependence : {"survival", "fecundity"}
         Whether last year's pups depress pup survival or this year's births.
     beta_scale : array_like, shape (R,), optional
@@ -61,12 +65,15 @@ def grey_seal(
     pups = _checked_pups(pups)
     first, n_regions = pups.iloc[0].to_numpy(), pups.shape[1]
     _shared.check_choice("density_dependence", density_dependence, ("survival", "fecundity"))
+    regions, order = Dim("region", list(pups.columns)), _among_british_regions(pups.columns)
     if distances is None:
-        distances = _DISTANCES if n_regions == 4 else 1 - np.eye(n_regions)
+        distances = (
+            np.array(_DISTANCES)[np.ix_(order, order)] if n_regions == 4 else 1 - np.eye(n_regions)
+        )
     if beta_scale is None:
-        beta_scale = _BETA_SCALES if n_regions == 4 else 0.35 / first
-    distances = _checked("distances", distances, (n_regions, n_regions))
-    beta_scale = _checked("beta_scale", beta_scale, (n_regions,))
+        beta_scale = np.array(_BETA_SCALES)[order] if n_regions == 4 else 0.35 / first
+    distances = _checked("distances", distances, [regions, regions])
+    beta_scale = _checked("beta_scale", beta_scale, [regions])
 
     with pm.Model(coords={"year": pups.index, "region": pups.columns}) as model:
         alpha = pm.Beta("alpha", 22.05, 1.15)
@@ -216,8 +223,18 @@ def _checked_pups(pups: pd.DataFrame) -> pd.DataFrame:
     return numbers
 
 
-def _checked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(value, dtype=float)
+def _among_british_regions(regions: pd.Index) -> list[int]:
+    """The place of each of four regions among the paper's. One with another name takes the first
+    place that is left."""
+    names = [re.sub("[^a-z]", "", str(region).lower()) for region in regions]
+    known = [next((i for i, r in enumerate(_REGIONS) if r in name), None) for name in names]
+    known = [None if known.count(i) > 1 else i for i in known]
+    left = (i for i in itertools.count() if i not in known)
+    return [next(left) if i is None else i for i in known]
+
+
+def _checked(name: str, value: ArrayLike, dims: list[Dim]) -> np.ndarray:
+    array, shape = np.asarray(matched(f"`{name}`", value, dims), float), tuple(map(len, dims))
     if array.shape != shape or not np.all(np.isfinite(array) & (array >= 0)):
         raise ValueError(
             f"`{name}` must have shape {shape} and hold numbers that are not negative."

@@ -9,6 +9,7 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 import pymc_popssm as ps
+from pymc_popssm.dynamics.labels import Dim, matched
 from pymc_popssm.models import _shared
 
 GROUPS = ["female_juvenile", "female_adult", "male_juvenile", "male_adult"]
@@ -58,6 +59,9 @@ def little_owl(
     years = _shared.yearly_table("years", years, _COLUMNS if voles else _COLUMNS[:3])
     if set(marrays) != set(GROUPS):
         raise ValueError(f"`marrays` must have the keys {GROUPS}, not {list(marrays)}.")
+    releases = Dim("year", list(years.index[:-1]), borrowed=True)
+    for group, marray in marrays.items():  # the rates are by position, so the years must agree
+        matched(f"The m-array {group!r}", marray, [releases])
     n_intervals, nests = len(years) - 1, years[["breeding_females", "fledglings"]].dropna()
 
     with pm.Model(coords={"year": years.index, "interval": years.index[:-1]}) as model:

@@ -53,7 +53,7 @@ def complete(name: str, values: pd.Series) -> np.ndarray:
 def counts(name: str, values: pd.Series) -> np.ndarray:
     for year in values.index[(values < 0) | (values % 1 != 0)]:
         raise ValueError(
-            f"`{name}` has {values[year]:g} {values.name} in year {year}: not a count."
+            f"`{name}` has {values[year]:.15g} {values.name} in year {year}: not a count."
         )
     return values.to_numpy(dtype=int)
 

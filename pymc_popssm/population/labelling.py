@@ -1,7 +1,7 @@
 """Which dims the labelled arguments of a population stand for."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.dynamics import labels
+from pymc_popssm.dynamics.arrays import fixed_data
+from pymc_popssm.dynamics.label_tags import refuse_misordered
 from pymc_popssm.dynamics.labels import Dim
 
 
@@ -50,10 +52,15 @@ class Labelling:
 
     def matched(self, what: str, value: Any, rows: Dim | None = None, gaps: bool = False) -> Any:
         """A labelled object as an array, with its further axes in the order of a stage's. With no
-        ``rows``, it is laid out to broadcast against a stage that has more dims."""
-        if not isinstance(value, labels.LABELLED):
-            return value
+        ``rows``, it is laid out to broadcast against a stage that has more dims. A tensor is only
+        checked for tables that it has taken in."""
         first = [] if rows is None else [rows]
+        if not isinstance(value, labels.LABELLED):
+            dims = [each for dim in first for each in (dim, *dim.aliases)]
+            dims += [dim for dim in self.likely if not dim.borrowed]
+            graphs = value if isinstance(value, list | tuple) else [value]
+            refuse_misordered(what, graphs, dims, [*self.others, *self.likely])
+            return value
         axes = labels.further_axes(what, value, first, self.likely)
         found = labels.dims_for(what, axes, self.likely, self.others)
         for axis, dim in zip(axes, found, strict=True):
@@ -69,28 +76,38 @@ class Labelling:
         dims = [*first, *min(layouts, key=len, default=found)]
         return labels.matched(what, value, dims, gaps=gaps)
 
+    def checking(self, what: str, function: Callable[..., Any], rows: Dim | None = None) -> Any:
+        """The function, with its result checked as `matched` checks a tensor."""
+        return lambda *args, **kwargs: self.matched(what, function(*args, **kwargs), rows)
 
-def by_record(
-    name: str, at: Any, observed: Any, inputs: Mapping[str, Any], labelling: Labelling
-) -> tuple[dict[str, Any], Any, dict[str, Any]]:
-    """The columns of a long table, aligned with the index of the first that has one. A column may
-    instead be labelled as one of ``at`` is, as ``cover.loc[rows["site"]]`` is."""
-    what, at = f"Observation {name!r}", {dim: at[dim] for dim in at}
-    given = (
-        v for v in (*at.values(), observed, *inputs.values()) if isinstance(v, labels.LABELLED)
-    )
-    index = next((labels.unpacked(what, v)[1][0] for v in given if v.ndim), None)
+
+def by_record(what: str, at: Any, values: Iterable[Any]) -> tuple[dict[str, Any], Dim | None]:
+    """`at` and the dim of its records, which have the index of the first column that has one. A
+    column may instead be labelled as one of ``at`` is, as ``cover.loc[rows["site"]]`` is."""
+    at = {dim: fixed_data(what, at[dim]) for dim in at}
+    given = (v for v in (*at.values(), *values) if isinstance(v, labels.LABELLED) and v.ndim)
+    index = next((labels.unpacked(what, v)[1][0] for v in given), None)
     if index is None:
-        return at, observed, dict(inputs)
-    rows = Dim(f"the index of the records of {name}", list(index), borrowed=True)
+        return at, None
+    rows = Dim("the index of the records", list(index), borrowed=True)
     at = {dim: labels.matched(f"{what}: {dim!r} of `at`", v, [rows]) for dim, v in at.items()}
     aliases = [Dim(dim, list(v)) for dim, v in at.items() if np.shape(v) == (len(rows),)]
-    rows = dataclasses.replace(rows, aliases=aliases)
-    # What a stage has beside the dims of `at` is all that a record's columns can stand for.
-    labelling = labelling.keeping(lambda dim: dim.name not in at)
-    observed = labelling.matched(what, observed, rows)
-    about = {key: f"Input {key!r} of observation {name!r}" for key in inputs}
-    return at, observed, {k: labelling.matched(about[k], v, rows) for k, v in inputs.items()}
+    return at, dataclasses.replace(rows, aliases=aliases)
+
+
+def is_by_end(value: Any, years: Sequence[Any]) -> bool | None:
+    """Whether an input is labelled by the years in which its intervals end, or else by those in
+    which they start. None if by neither."""
+    axes = (
+        labels.unpacked("", value, [Dim("", years)])[1]
+        if isinstance(value, labels.LABELLED)
+        else []
+    )
+    for axis in axes:
+        found = labels.places(axis, years)
+        if len(axis) == len(years) - 1 and found.min() >= 0 and not labels.is_default(axis):
+            return bool(found.min() == 1)
+    return None
 
 
 def rows_first(model: pm.Model, value: Any, rows: Dim) -> Any:

@@ -21,7 +21,7 @@ from pymc_popssm.dynamics.tracing import Closure
 from pymc_popssm.dynamics.variables import PathRV, Stages
 from pymc_popssm.io.years import disorder
 from pymc_popssm.population.joining import join
-from pymc_popssm.population.labelling import Labelling, by_record, rows_first
+from pymc_popssm.population.labelling import Labelling, by_record, is_by_end, rows_first
 from pymc_popssm.population.observation import (
     observation_variable,
     records_variable,
@@ -47,6 +47,10 @@ def _check_years(where: str, years: Sequence[Any]) -> None:
             "once and in order, as `range(first, last + 1)` does; those that labelled data leave "
             "out then have no survey. If uneven steps are meant, number them 0, 1, 2 and so on."
         )
+
+
+def _about(key: str, observation: str) -> str:
+    return f"Input {key!r} of observation {observation!r}"
 
 
 class Population:
@@ -160,6 +164,8 @@ class Population:
         arrays.warn_of_unused(f"population {name!r}", unread)
         check_size(name, sum(dynamics.part_sizes))
         dynamics.input_names, dynamics.interval = tuple(rows), interval
+        by_end = {k: k in first_rows or is_by_end(v, years) for k, v in (inputs or {}).items()}
+        dynamics.labelled_by_end = {k: v for k, v in by_end.items() if v is not None}
         dynamics.examples = closure.examples()
         check_fixed_parameters(dynamics, closure)
 
@@ -315,6 +321,7 @@ class Population:
         candidates = set(self._dims.values()) if declared is None else {declared}
         shapes = {names: self._shape(names) for names in candidates}
         observed, inputs = self._by_year(name, distribution, observed, inputs or {}, declared)
+        distribution = self._of_stages().checking(f"Observation {name!r}", distribution)
         rv = observation_variable(
             self._model, name, self._paths, self._years, distribution, observed, inputs
         )
@@ -334,7 +341,7 @@ class Population:
     ) -> tuple[Variable | None, dict[str, Any]]:
         """The data and the inputs in the model's order, with NaN for what they leave out."""
         what, year = f"Observation {name!r}", Dim(self._time, self._years)
-        about = {key: f"Input {key!r} of observation {name!r}" for key in inputs}
+        about = {key: _about(key, name) for key in inputs}
         observed = rows_first(self._model, observed, year)
         inputs = {key: rows_first(self._model, value, year) for key, value in inputs.items()}
         of_data = of_stages = self._of_stages()
@@ -369,7 +376,13 @@ class Population:
                 f"have {list(known)[1:]}."
             )
         coords = {dim: self._coordinate(dim) for dim in at}
-        at, observed, inputs = by_record(name, at, observed, inputs, self._of_stages())
+        at, rows = by_record(what, at, [observed, *inputs.values()])
+        labelling = self._of_stages()
+        distribution = labelling.checking(what, distribution, rows)
+        # A record's columns can stand only for what a stage has beside the dims of `at`.
+        columns = labelling.keeping(lambda dim: dim.name not in at)
+        observed = columns.matched(what, observed, rows)
+        inputs = {k: columns.matched(_about(k, name), v, rows) for k, v in inputs.items()}
         places = {dim: positions(what, dim, at[dim], coords[dim]) for dim in coords}
         if len(lengths := {len(v) for v in places.values()}) > 1 or not lengths.pop():
             found = {dim: len(v) for dim, v in places.items()}

@@ -182,3 +182,25 @@ def test_uneven_steps_are_refused(years):
 
 def test_even_steps_may_be_of_any_length():
     assert len(path(population(coords={"year": [2000, 2005, 2010]}, dims=None))) == 3
+
+
+def test_a_table_in_the_users_own_arithmetic_must_be_in_order():
+    wrong, rain = MIXED.loc[2000], pd.Series([1.0, 2.0], [2001, 2000])
+    rows = pd.DataFrame({"year": YEARS, "hours": 1.0})
+    for build in (
+        lambda: population(pm.Poisson.dist(wrong)),
+        lambda: population(0, lambda n: {"n": n["n"] + 2 * wrong}),
+        lambda: population(0, lambda n, x: {"n": n["n"] + x}, inputs={"x": pt.exp(rain)}),
+        lambda: counted(population(), TABLE, lambda n: pm.Normal.dist(n["n"], wrong)),
+        lambda: counted(
+            population(dims=None),
+            [1, 2, 3],
+            lambda n, x: pm.Normal.dist(n["n"], x),
+            at=rows[["year"]][::-1],
+            inputs={"x": pt.exp(rows["hours"])},
+        ),
+    ):
+        with pytest.raises(ValueError, match=r"in arithmetic.*\.loc"):
+            build()
+    birds = population(0, lambda n: {"n": n["n"] + wrong[SITES]})
+    assert path(birds)[1].tolist() == [1, 2, 3]
