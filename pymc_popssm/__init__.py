@@ -14,11 +14,13 @@ from pymc_popssm.distributions.multistate import (
     state_transition,
 )
 from pymc_popssm.distributions.n_mixture import NMixture
-from pymc_popssm.io.captures import read_capture_histories, read_nests
+from pymc_popssm.io.captures import read_capture_histories
 from pymc_popssm.io.histories import CaptureHistories
-from pymc_popssm.io.marrays import read_marray
+from pymc_popssm.io.mark import read_nests
+from pymc_popssm.io.marrays import read_marray, tabulate_marray
+from pymc_popssm.io.spatial import read_spatial_captures, read_traps
 from pymc_popssm.io.tables import read_table
-from pymc_popssm.io.tabulating import tabulate_marray
+from pymc_popssm.io.visits import read_visits
 from pymc_popssm.population.life_cycle import LifeCycle, Process
 from pymc_popssm.population.population import Population
 from pymc_popssm.population.processes import (
@@ -123,7 +125,10 @@ __all__ = [
     "read_capture_histories",
     "read_marray",
     "read_nests",
+    "read_spatial_captures",
     "read_table",
+    "read_traps",
+    "read_visits",
     "recapture_tests",
     "sample_liu_west",
     "sample_smc",

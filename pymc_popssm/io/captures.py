@@ -1,18 +1,25 @@
 """Read capture histories, whichever program they were prepared for."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_popssm.io.capture_tables import CaptureTable
-from pymc_popssm.io.grid import Grid
-from pymc_popssm.io.header import Header, take_header
-from pymc_popssm.io.histories import CaptureHistories
-from pymc_popssm.io.mark import MarkFile, Names, without_comments
-from pymc_popssm.io.numbers import Numbers
-from pymc_popssm.io.sources import Source, open_document
+from pymc_popssm.io import encounters
+from pymc_popssm.io.capture_roles import capture_roles
+from pymc_popssm.io.cells import Cells, listed
+from pymc_popssm.io.encounters import CAUGHT, MISSED, UNSAMPLED, Timing
+from pymc_popssm.io.histories import CaptureHistories, Records
+from pymc_popssm.io.mark import MarkFile, Names
+from pymc_popssm.io.roles import Roles, describe
+from pymc_popssm.io.sources import Document, Source
+from pymc_popssm.io.years import left_out, times_of
+
+#: So many distinct histories that all end as a death does are not live captures.
+_SURE_DEATHS = 10
+_EVERY_YEAR = "recoveries need every year. Add any that is left out, and give it no recovery."
 
 
 def read_capture_histories(
@@ -20,109 +27,169 @@ def read_capture_histories(
     groups: Names = None,
     *,
     covariates: Names = None,
+    columns: Mapping[str, Any] | None = None,
     occasions: Sequence[Any] | None = None,
+    unsampled: Sequence[Any] | None = None,
+    intervals: Sequence[int] | None = None,
+    period: str | None = None,
+    dayfirst: bool | None = None,
     live_dead: bool | None = None,
     dead_recoveries: bool = False,
-    unsampled: Sequence[Any] | None = None,
-    columns: Mapping[str, str] | None = None,
     blank: str | None = None,
-    decimal: str | None = None,
-    separator: str | None = None,
-    header: Header = None,
-    encoding: str | None = None,
-    sheet: str | int | None = None,
+    **options: Any,
 ) -> CaptureHistories:
-    """Read a MARK input file or a table of captures. The contents decide which, not the name.
-
-    A table may be RMark's, E-SURGE's, have a column for each occasion, or have a row for each
-    capture. Whatever is ambiguous raises a ``ValueError`` that names the line, and the argument
-    that settles it.
+    """Read a MARK input file or a table of captures. :doc:`reading_data` shows the layouts.
 
     Parameters
     ----------
-    source : path, open file or DataFrame
     groups, covariates : int or list of str, optional
-        For a MARK file, how many columns of each follow the history, or their names. For a table,
-        ``groups`` names the columns that hold the groups, and every column with no other role is
-        kept as a covariate.
-    occasions : list, optional
-        Their labels, in order. In a table they also pick the columns of the occasions, or restore
-        leading zeros that a spreadsheet has dropped.
-    live_dead : bool, optional
-        Whether histories are pairs of a live capture and a dead recovery. By default they are if
-        many histories fit that pattern and none breaks it.
-    dead_recoveries : bool, default False
-        Whether each history has a mark in the year of ringing, and another if the animal was found
-        dead: in the year that ends the interval of its death.
-    unsampled : list, optional
-        The labels of occasions with no effort. Any that the file leaves out are added.
+        How many of each follow a MARK history, or their names. In a table, their columns.
     columns : dict, optional
-        A table's column for any of the roles ``"history"``, ``"frequency"``, ``"lost"``,
-        ``"animal"``, ``"occasion"`` and ``"caught"``, where its name is not a usual one. With a row
-        for each capture, ``"state"`` names the column of states.
+        The column of the ``"history"``, ``"frequency"``, ``"lost"``, ``"animal"``, ``"caught"``,
+        ``"state"`` or ``"occasion"``. Two for the last are the primary and the secondary.
+    occasions, unsampled : list, optional
+        The labels of all the occasions in order, or their columns; and of those with no effort.
+    intervals : list of int, optional
+        The time from each occasion to the next, which is zero within a primary period.
+    period, dayfirst : optional
+        What dates are grouped by: ``"year"`` or a period of pandas. And whether 1/2 is February.
+    live_dead, dead_recoveries : bool, optional
+        Whether histories are live-dead pairs; or have a mark at ringing and another at death.
     blank : {"missed", "unsampled"}, optional
-        What an empty cell means in the column of an occasion; or a dash or NA, in a file that has
-        no other way to write a miss.
-    decimal, separator, header, encoding, sheet
-        As for `read_table`.
-
-    Examples
-    --------
-    >>> from io import StringIO
-    >>> birds = ps.read_capture_histories(StringIO("110 2 0; /* lost */ 101 0 -1;"), ["m", "f"])
-    >>> birds.marray()
-              2  3  never
-    released
-    1         2  1      0
-    2         0  0      2
+        What an empty cell means, or an occasion for which a list has no capture.
+    source, **options
+        As for `read_table`. A capture whose tag is ``missing`` is left out.
     """
     if blank not in (None, "missed", "unsampled"):
         raise ValueError(f"`blank` must be 'missed' or 'unsampled', not {blank!r}.")
-    document, mark = open_document(source, encoding, sheet), None
-    occasions = None if occasions is None else list(occasions)
-    unsampled = [] if unsampled is None else list(np.atleast_1d(np.array(unsampled, object)))
-    if dead_recoveries and (live_dead is not None or unsampled):
-        raise ValueError("`dead_recoveries` cannot be given with `live_dead` or `unsampled`.")
-    if document.text is not None and not (columns or header or separator):
-        mark = MarkFile(document)
-    if mark is not None and mark.is_mark:
-        encounters, is_paired = mark.encounters(groups, covariates)
-        live_dead, dead_recoveries = is_paired or live_dead, dead_recoveries and not is_paired
-    else:
-        if document.text is not None:
-            document.text = without_comments(document.text, "")
-        grid = Grid(document, separator)
-        take_header(grid, numbers := Numbers(grid, decimal), header)
-        table = CaptureTable(grid, numbers, dict(columns or {}), occasions)
-        encounters = table.encounters(groups, covariates, blank, unsampled)
-    if dead_recoveries:
-        return encounters.recoveries(occasions)
-    if unsampled:
-        if live_dead:
-            raise ValueError("In live-dead pairs, mark an occasion with no effort by a dot.")
-        encounters, occasions = encounters.with_unsampled(unsampled, occasions), None
-    return encounters.histories(live_dead, occasions)
+    mark = MarkFile(Document(source, **options))
+    cells, names = mark.cells(groups, covariates)
+    kept = [name for name in listed(covariates) if isinstance(name, str)]
+    marked = [name for name in cells.names if name.lower().startswith("$cov:")]  # E-SURGE's
+    by = marked if names or groups is None or isinstance(groups, int) else listed(groups)
+    roles = Roles(cells, columns, "history frequency lost animal occasion caught state", by + kept)
+    timing = Timing(listed(occasions), listed(unsampled), blank, period, dayfirst)
+    chosen = capture_roles(roles, timing.occasions, kept)
+    if "occasions" in chosen and roles.has(occasions):
+        timing.occasions = roles.find(occasions)
+    events, count, lost = encounters.events_of(cells, chosen, timing)
+    if dead_recoveries and not mark.kind:
+        events, count = _paired(cells, events, count, timing)
+    pairs = bool(mark.kind or dead_recoveries) or _are_pairs(cells, events, timing, live_dead)
+    if not pairs:
+        steps = mark.intervals(events.shape[1] - 1) if intervals is None else intervals
+        events = _spaced(cells, events, timing, steps)
+    seen, sampled, found, states = _decoded(cells, events, pairs)
+    labels = _labels(cells, timing, seen.shape[1])
+    cells.refuse(pairs and bool(timing.unsampled or left_out(labels)), _EVERY_YEAR)
+    group, names = _groups(cells, roles.find(by), names)
+    cells.refuse(isinstance(groups, int) and groups != len(names), "`groups=` must name columns.")
+    records = Records(seen, sampled, count, lost, group, _covariates(cells, chosen), found)
+    used = describe(chosen | {"group": by})
+    return CaptureHistories(records[count > 0], labels, names, states, timing.periods, used)
 
 
-def read_nests(
-    source: Source, groups: Names = None, *, covariates: Names = None, encoding: str | None = None
-) -> pd.DataFrame:
-    """Read a nest survival file of Program MARK, for `NestSurvival`.
+def _groups(cells: Cells, by: list[str], names: list[Any]) -> tuple[np.ndarray, list[Any]]:
+    """Each row's group, and the list of them. A MARK file has its own ``names``."""
+    if not by:
+        places = cells.numbers("group:") if names else np.zeros(len(cells.codes), int)
+        return np.array(names or [1], object)[places], names or [1]
+    cells.labels(*by)  # none may be missing
+    parts = [cells.covariate(name).astype(object) for name in by]
+    group = np.fromiter(zip(*parts, strict=True), object) if by[1:] else parts[0]
+    return group, list(dict.fromkeys(group.tolist()))
 
-    ``groups`` names its groups, and ``covariates`` the numbers that follow each frequency.
 
-    Returns
-    -------
-    DataFrame
-        A row for each nest: ``found``, ``last_alive``, ``last_checked``, ``failed``, ``group``, and
-        the covariates.
+def _covariates(cells: Cells, chosen: dict[str, Any]) -> pd.DataFrame:
+    used = [name for role in chosen.keys() - {"animal"} for name in listed(chosen[role])]
+    table = {name: cells.covariate(name) for name in cells.names if name not in used}
+    table |= {name: cells.labels(name) for name in listed(chosen.get("animal"))}
+    table = {re.sub(r"(?i)^\$?cov:(?=.)", "", name) or "label": v for name, v in table.items()}
+    return pd.DataFrame(table, range(len(cells.codes)))
 
-    Examples
-    --------
-    >>> from io import StringIO
-    >>> ps.read_nests(StringIO("Nest survival group=1; 1 9 9 0 1; 5 5 9 1 1;"))
-       found  last_alive  last_checked  failed  group
-    0      1           9             9       0      1
-    1      5           5             9       1      1
-    """
-    return MarkFile(open_document(source, encoding, None)).nests(groups, covariates)
+
+def _labels(cells: Cells, timing: Timing, k: int) -> list[Any]:
+    labels = timing.labels or list(range(1, k + 1))
+    labels = [v for v in labels if v not in timing.unsampled] if len(labels) > k else labels
+    cells.refuse(len(labels) != k, f"it has {k} occasions, but `occasions=` has {len(labels)}.")
+    return labels
+
+
+def _is_caught(events: np.ndarray) -> np.ndarray:
+    return (events != MISSED) & (events != UNSAMPLED)
+
+
+def _spaced(cells: Cells, events: np.ndarray, timing: Timing, intervals: Any) -> np.ndarray:
+    """With the occasions of no effort: those named, and the years or periods that are skipped."""
+    k, labels = events.shape[1], _labels(cells, timing, events.shape[1])
+    cells.refuse(k < 2, "the histories must have two or more occasions.")
+    gaps = left_out(list(dict.fromkeys(timing.periods or labels)))
+    if intervals is not None:
+        steps = np.sign(intervals) if len({*intervals} - {0}) == 1 else np.array(intervals)
+        why = f"`intervals=` needs {k - 1} whole numbers. Allow for any fraction in the model."
+        cells.refuse(len(steps) != k - 1 or (steps < 0).any() or (steps % 1).any(), why)
+        start = labels[0] if isinstance(labels[0], int) else 1
+        timing.periods = np.cumsum([start, *steps], dtype=int).tolist()
+        gaps = sorted(set(range(start, timing.periods[-1])) - set(timing.periods))
+    added = list(dict.fromkeys(gaps + [v for v in timing.unsampled if v not in labels]))
+    times = (timing.periods or labels) + added
+    places = times_of(times) if added else np.arange(k)
+    cells.refuse(np.isnan(places).any(), f"{added} have no place among {labels}.")
+    is_idle = np.array([label in timing.unsampled for label in labels])
+    order = places.argsort(kind="stable")
+    cells.refuse(_is_caught(events[:, is_idle]).any(axis=1), "it was seen in an `unsampled=` time.")
+    timing.labels = timing.labels and [(labels + added)[i] for i in order]
+    timing.periods = timing.periods and [times[i] for i in order]
+    events = np.where(is_idle, np.uint8(UNSAMPLED), events)
+    return np.pad(events, [(0, 0), (0, len(added))], constant_values=UNSAMPLED)[:, order]
+
+
+def _paired(cells: Cells, events: np.ndarray, count: Any, timing: Timing) -> tuple[Any, Any]:
+    """Live-dead pairs, from a mark in the year of ringing and another in that of the recovery."""
+    marks, (n, k) = _is_caught(events), events.shape
+    cells.refuse(~np.isin(marks.sum(axis=1), (1, 2)), "a ring recovery has one mark or two.")
+    cells.refuse(bool(left_out(_labels(cells, timing, k))), _EVERY_YEAR)
+    first, last = marks.argmax(axis=1), k - 1 - marks[:, ::-1].argmax(axis=1)
+    if (first == k - 1).any():
+        cells.document.warn("left out those ringed in the last year, too late to be found.")
+    events = np.full((n, 2 * k - 2), UNSAMPLED, np.uint8)
+    events[np.arange(n), 2 * np.minimum(first, k - 2)] = CAUGHT
+    events[last > first, 2 * last[last > first] - 1] = CAUGHT
+    timing.labels = _labels(cells, timing, k)[:-1]
+    return events, count * (first < k - 1)
+
+
+def _are_pairs(cells: Cells, events: np.ndarray, timing: Timing, stated: bool | None) -> bool:
+    """Live-dead pairs start with a live capture, and have nothing after a death."""
+    k, caught, dead = events.shape[1], _is_caught(events), events[:, 1::2] == CAUGHT
+    later = np.maximum.accumulate(caught[:, ::-1], axis=1)[:, ::-1][:, 2::2]
+    fits = (caught.argmax(axis=1) % 2 == 0) & ~(dead[:, : later.shape[1]] & later).any(axis=1)
+    fits &= (k % 2 == 0) & caught.any(axis=1)
+    if stated is None and (timing.labels or not fits.all()):
+        return bool(fits.all()) and 2 * len(timing.labels) == k
+    if stated is None:
+        why = "these could be live captures (`live_dead=False`) or pairs (`live_dead=True`)."
+        cells.refuse(len(np.unique(events[dead.any(axis=1)], axis=0)) < _SURE_DEATHS, why)
+    why = "these are not live-dead pairs. For a column a year, pass `dead_recoveries=True`."
+    cells.refuse(~fits & (stated is not False), why)
+    if stated and len(timing.labels or ()) == k:  # a header names both of each pair
+        timing.labels = timing.periods = None
+    return stated is not False
+
+
+def _decoded(cells: Cells, events: np.ndarray, are_pairs: bool) -> tuple[Any, Any, Any, list[Any]]:
+    """Each state from one, the effort, when each was found dead, and the states' labels."""
+    caught, sampled = _is_caught(events), events != UNSAMPLED
+    why = "For sites, whose empty rows matter to occupancy and `NMixture`, use `read_visits`."
+    cells.refuse(~caught.any(axis=1), f"this animal was never caught. {why}")
+    codes, numbers = np.flatnonzero(np.bincount(events[caught])), np.zeros(128, np.int8)
+    states: list[Any] = list(map(chr, codes))
+    cells.refuse(len({v.upper() for v in states}) < len(states), f"its states {states} repeat.")
+    are_digits = all(map(str.isdigit, states))  # and digits keep their values
+    numbers[codes] = codes - MISSED if are_digits else np.arange(1, len(codes) + 1)
+    states = list(range(1, numbers.max() + 1)) if are_digits else states
+    if not are_pairs:
+        return numbers[events], sampled, None, states
+    cells.refuse(len(states) > 1, "pairs with several states cannot be read. Make death a state.")
+    found = np.where(caught[:, 1::2].any(axis=1), caught[:, 1::2].argmax(axis=1), -1)
+    return numbers[events[:, ::2]], sampled[:, ::2], found, states

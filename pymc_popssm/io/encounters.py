@@ -1,182 +1,232 @@
-"""Check encounter histories as a file gives them, and turn them into records."""
+"""Turn the columns of captures into events: a character's code for each animal and occasion."""
 
 import dataclasses
+import re
 import string
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from pymc_popssm.io.histories import CaptureHistories, Records
-from pymc_popssm.io.sources import Document
-from pymc_popssm.io.years import times_of
+from pymc_popssm.io.capture_roles import TRUTHS
+from pymc_popssm.io.cells import Cells, listed
+from pymc_popssm.io.roles import numbers_in
+from pymc_popssm.io.years import every_label, times_of, with_centuries
 
-MISSED, CAUGHT, UNSAMPLED = 0, 1, 2
-#: Any other state's event is the code of its character.
-STATES = {symbol: ord(symbol) for symbol in string.digits[2:] + string.ascii_letters}
+MISSED, CAUGHT, UNSAMPLED = b"01."
+_SYMBOLS = string.digits + string.ascii_letters
+_NO_TAG = re.compile(r"-\d+|\W+|xx+|unk(nown)?|none|(un|not?[ _]?)(ring|mark|band|tag)\w*", re.I)
+_DATE = re.compile(r"\d[-/. ]\w+[-/., ]+\d|^\d{4}-\d\d$|^(\d{8}|[34]\d{4})$|[a-z] \d\d?,? \d{4}")
+_CLOCK = re.compile(r"[ T]\d+:.*")
+_PERIODS = {"year": "Y", "month": "M", "week": "W", "day": "D"}
+_BLANKS = "For a miss, pass `blank='missed'`; for no effort, `blank='unsampled'`."
+_MOST_OCCASIONS = 1000
 
 
 @dataclasses.dataclass
-class Encounters:
-    """``events`` has a row for each record. ``frequency`` is negative for animals not released.
-    ``line`` gives a row's place in the document."""
+class Timing:
+    """The arguments that concern the occasions. Then what is found: their ``labels``, and their
+    ``periods``, which are the same within a primary period."""
 
-    document: Document
-    line: Callable[[int], int]
-    events: NDArray[np.int8]
-    frequency: NDArray[np.float64]
-    group: NDArray[Any]
-    groups: list[Any]
-    covariates: pd.DataFrame
-    occasions: Sequence[Any] | None = None
-
-    def refuse(self, bad: NDArray[np.bool_], why: str) -> None:
-        for row in np.flatnonzero(bad & (self.frequency != 0))[:1]:
-            raise self.document.error(self.line(int(row)), why)
-
-    def with_unsampled(self, unsampled: Sequence[Any], occasions: Any) -> "Encounters":
-        """With no effort at these occasions. Any that it lacks are put in their place."""
-        k = self.events.shape[1]
-        given = self.occasions if occasions is None else occasions
-        labels = list(range(1, k + 1) if given is None else given)
-        own = labels if len(labels) == k else [v for v in labels if v not in unsampled]
-        if len(own) != k:
-            raise self.document.error(
-                None, f"it has {k} occasions, but `occasions=` has {len(labels)}."
-            )
-        if added := [v for v in unsampled if v not in labels]:
-            if np.isnan(times := times_of(labels + added)).any() or len(set(times)) < len(times):
-                raise self.document.error(None, f"{added} have no place among {labels}.")
-            labels = [(labels + added)[i] for i in np.argsort(times)]
-        events = np.zeros((len(self.events), len(labels)), np.int8)
-        events[:, [labels.index(v) for v in own]] = self.events
-        idle = np.array([v in unsampled for v in labels])
-        is_seen = (events != MISSED) & (events != UNSAMPLED)
-        self.refuse(
-            is_seen[:, idle].any(axis=1), "this animal was seen in an `unsampled=` occasion."
-        )
-        events[:, idle] = UNSAMPLED
-        return dataclasses.replace(self, events=events, occasions=labels)
-
-    def recoveries(self, occasions: Sequence[Any] | None) -> CaptureHistories:
-        """From a mark in the year of ringing, and another in that in which it was found dead."""
-        marks, (n, k) = (self.events != MISSED) & (self.events != UNSAMPLED), self.events.shape
-        self.refuse(
-            ~np.isin(marks.sum(axis=1), (1, 2)),
-            "a ring recovery has one mark for the ringing, and at most one more for the death.",
-        )
-        labels = self.occasions if occasions is None else occasions
-        first, last = marks.argmax(axis=1), k - 1 - marks[:, ::-1].argmax(axis=1)
-        if n_late := abs(self.frequency[first == k - 1]).sum():
-            what = f"{n_late:g} animals that were ringed in the last year, too late to be found"
-            self.document.set_aside(what, may_be_data=True)
-        events = np.full((n, 2 * k), UNSAMPLED, np.int8)
-        events[np.arange(n), 2 * first] = CAUGHT
-        events[last > first, 2 * last[last > first] - 1] = CAUGHT
-        frequency = self.frequency * (first < k - 1)
-        pairs = dataclasses.replace(self, events=events[:, :-2], frequency=frequency)
-        return pairs.histories(True, None if labels is None else labels[:-1])
-
-    def histories(
-        self, live_dead: bool | None, occasions: Sequence[Any] | None
-    ) -> CaptureHistories:
-        self.refuse(~(self.frequency % 1 == 0), "the frequency must be a whole number of animals.")
-        sampled, (seen, states), found = self.events != UNSAMPLED, self._states(), None
-        caught = seen > 0
-        if len(states) > 1:
-            if live_dead:
-                raise self.document.error(
-                    None, "live-dead pairs with several states cannot be read. Make death a state."
-                )
-            live_dead = False
-        self.refuse(
-            ~caught.any(axis=1), "this animal was never caught. Remove it, or mend its history."
-        )
-        labels = self.occasions if occasions is None else occasions
-        if self._is_live_dead(caught) if live_dead is None else live_dead:
-            self.refuse(
-                ~_fits_live_dead(caught),
-                "this is not a history of live-dead pairs, in which a marked animal dies once. For "
-                "live captures, pass `live_dead=False`; for a column for each year, with marks at "
-                "ringing and at death, pass `dead_recoveries=True`.",
-            )
-            found = np.where(caught[:, 1::2].any(axis=1), caught[:, 1::2].argmax(axis=1), -1)
-            caught, sampled = caught[:, ::2], sampled[:, ::2]
-            labels = occasions
-        k = caught.shape[1]
-        if k < 2 and found is None:
-            raise self.document.error(None, "the histories must have two or more occasions.")
-        if labels is not None and len(labels) != k:
-            raise self.document.error(
-                None, f"it has {k} occasions, but `occasions=` has {len(labels)}."
-            )
-        count = abs(np.nan_to_num(self.frequency)).astype(np.int64)
-        records = Records(
-            caught, sampled, count, self.frequency < 0, self.group, self.covariates, found
-        )
-        records = dataclasses.replace(records, seen=seen if len(states) > 1 else None)
-        return CaptureHistories(
-            records[count > 0], range(1, k + 1) if labels is None else labels, self.groups, states
-        )
-
-    def _states(self) -> tuple[NDArray[np.int8], list[Any]]:
-        """Each encounter's state, from one, and the states' labels. Digits keep their values."""
-        codes = np.flatnonzero(np.bincount(self.events[self.frequency != 0].ravel(), minlength=3))
-        codes = codes[(codes != MISSED) & (codes != UNSAMPLED)]
-        labels: list[Any] = ["1" if code == CAUGHT else chr(code) for code in codes]
-        numbers = np.zeros(128, np.int8)
-        if all(label.isdigit() for label in labels):
-            numbers[codes] = list(map(int, labels))
-            return numbers[self.events], list(range(1, max(int(numbers.max()), 1) + 1))
-        if len({label.upper() for label in labels}) < len(labels):
-            raise self.document.error(None, f"its states {labels} differ only in their case.")
-        numbers[codes] = np.arange(1, len(codes) + 1)
-        return numbers[self.events], labels
-
-    def _is_live_dead(self, caught: NDArray[np.bool_]) -> bool:
-        """Among many live histories, some would start on an even occasion or go on after one."""
-        caught = caught[self.frequency != 0]
-        if self.occasions is not None or not _fits_live_dead(caught).all():
-            return False
-        n_deaths = len(np.unique(caught[caught[:, 1::2].any(axis=1)], axis=0))
-        if 3 < n_deaths < 10:
-            raise self.document.doubt(
-                self.line(0),
-                "the histories could be live captures or live-dead pairs",
-                {"the first": "live_dead=False", "the second": "live_dead=True"},
-            )
-        return n_deaths >= 10
+    occasions: Any = None
+    unsampled: Any = ()
+    blank: str | None = None
+    period: str | None = None
+    dayfirst: bool | None = None
+    labels: Any = None
+    periods: Any = None
 
 
-def _fits_live_dead(caught: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    if caught.shape[1] % 2:
-        return np.zeros(len(caught), bool)
-    later = np.maximum.accumulate(caught[:, ::-1], axis=1)[:, ::-1]
-    return (caught.argmax(axis=1) % 2 == 0) & ~(caught[:, 1:-1:2] & later[:, 2::2]).any(axis=1)
+def events_of(cells: Cells, roles: dict[str, Any], timing: Timing) -> tuple[Any, Any, Any]:
+    """The events, the number of animals and whether they were lost, for each row that is kept."""
+    lost = _flags(cells, roles["lost"]) == CAUGHT
+    if roles["history"]:
+        events = word_events(cells, roles["history"], len(timing.occasions))
+    elif "occasions" in roles:
+        events = _wide_events(cells, roles["occasions"], timing)
+    else:
+        events, lost = _list_events(cells, roles, timing)
+    if timing.occasions and timing.occasions != roles.get("occasions"):
+        timing.labels = timing.occasions
+    count = cells.numbers(roles["frequency"]) if roles["frequency"] else np.ones(len(lost), int)
+    cells.refuse(~(count % 1 == 0), "the frequency must be a whole number of animals.")
+    cells.keep_rows(count != 0)
+    return events[count != 0], abs(count[count != 0]), (lost | (count < 0))[count != 0]
 
 
-def events_of(
-    texts: Sequence[str], document: Document, line: Callable[[int], int]
-) -> NDArray[np.int8]:
-    """Histories that are written as one word each."""
-    lengths = np.fromiter(map(len, texts), int, len(texts))
-    for row in np.flatnonzero(lengths != (usual := np.bincount(lengths).argmax()))[:1]:
-        raise document.error(
-            line(int(row)),
-            f"the history {texts[row]!r} has {lengths[row]} occasions, but others have {usual}. If "
-            "a spreadsheet has dropped leading zeros, list the `occasions=` to restore them.",
-        )
-    symbols = np.frombuffer("".join(texts).encode("ascii", "replace"), np.uint8)
-    table = np.full(256, -1, np.int8)
-    table[list(b"01.")] = MISSED, CAUGHT, UNSAMPLED
-    table[list(STATES.values())] = list(STATES.values())
-    events = table[symbols].reshape(len(texts), -1)
-    for row in np.flatnonzero((events < 0).any(axis=1))[:1]:
-        raise document.error(line(int(row)), unknown_event(texts[row]))
+def _flags(cells: Cells, name: str | None, default: int = MISSED) -> np.ndarray:
+    """A column of yes and no, as events."""
+    if name is None:
+        return np.full(len(cells.codes), default, np.uint8)
+    known = TRUTHS | {"": "0", "0": "0", "1": "1", "-1": "1", "na": "."}
+    events = np.array([ord(known.get(v.lower(), "?")) for v in cells.words], np.uint8)[cells[name]]
+    cells.refuse(events == ord("?"), "must be 1 or 0, or yes or no.", name)
     return events
 
 
-def unknown_event(text: str) -> str:
-    return f"{text!r} is not made of 0, dots, and one digit or letter for each state."
+def word_events(cells: Cells, name: str, n_occasions: int = 0) -> np.ndarray:
+    """From a column of histories, whose leading zeros are restored if their number is given."""
+    places, codes = pd.factorize(cells[name])
+    words = [word.lstrip("'").zfill(n_occasions) for word in cells.words[codes]]
+    is_bad = np.array([bool(word.strip(_SYMBOLS + ".")) or "e+" in word.lower() for word in words])
+    cells.refuse(is_bad[places], "is not made of 0, dots, and one digit or letter a state.", name)
+    lengths = np.array(list(map(len, words)))[places]
+    usual = lengths.max() - np.bincount(lengths)[::-1].argmax()
+    why = f"does not have {usual} occasions. To restore lost leading zeros, list the `occasions=`."
+    cells.refuse(lengths != usual, why, name)
+    return np.frombuffer("".join(words).encode(), np.uint8).reshape(len(words), usual)[places]
+
+
+def _wide_events(cells: Cells, names: list[str], timing: Timing) -> np.ndarray:
+    """From a column for each occasion."""
+    codes = np.column_stack([cells[name] for name in names])
+    used = {word for name in names for word in cells.distinct(name)}
+    has_letters = any(word.isalpha() and word.lower() not in TRUTHS for word in used)
+    words = cells.words if has_letters else [TRUTHS.get(v.lower(), v) for v in cells.words]
+    symbols = np.array([ord(v) if len(v) == 1 and v in _SYMBOLS else 0 for v in words], np.uint8)
+    symbols[cells.words == "9"] *= used != {"0", "1", "9"} or cells.document.missing is not None
+    symbols[cells.is_missing] = UNSAMPLED
+    events, is_absent = symbols[codes], cells.is_missing[codes]
+    sums = (events[:-1] == CAUGHT).sum(axis=0)
+    is_total = sums.max() > 1 and (cells.words[codes[-1]] == sums.astype(str)).all()
+    is_total |= any(word.lower() in ("total", "sum") for word in cells.words[cells.codes[-1]])
+    cells.refuse(is_total & (cells.lines == cells.lines[-1]), "remove this total of the others.")
+    for name, column in zip(names, events.T, strict=True):
+        why = "is not 0 or a state. If it means no effort, list it in `missing=`."
+        cells.refuse(column == 0, why, name)
+    # A dash or NA is no effort, unless the file has no other way to write a miss.
+    in_doubt = (codes == 0) & codes.any(axis=0)
+    if not in_doubt.any() and not (events == MISSED).any():
+        in_doubt = is_absent & ~is_absent.all(axis=0)
+    cells.refuse(in_doubt.any(axis=1) & (not timing.blank), f"an occasion has no value. {_BLANKS}")
+    events[(in_doubt | (codes == 0)) & (timing.blank == "missed")] = MISSED
+    is_labelled = cells.header_line and not any(re.fullmatch("(?i)h:(#1)?", v) for v in names)
+    return events[:, _label_columns(names, timing)] if is_labelled else events
+
+
+def _label_columns(names: list[str], timing: Timing) -> np.ndarray:
+    """Find the labels and periods in a header. Returns the columns' order in time."""
+    labels, numbers, times, periods = np.array(names), numbers_in(names), times_of(names), None
+    if numbers.shape[1] == 1 and pd.Index(numbers[:, 0]).is_unique:
+        labels = times = numbers[:, 0]
+    elif np.isnan(times).any() and numbers.size:
+        days = np.nan_to_num(pd.to_datetime(labels, format="mixed", errors="coerce").day_of_year)
+        periods, within = numbers[:, 0], numbers[:, 1] if numbers.shape[1] == 2 else days
+        times = periods + within / (within.max() + 1)
+    is_kept = timing.occasions == names or np.isnan(times).any()
+    order = np.arange(len(names)) if is_kept else np.argsort(times, kind="stable")
+    timing.labels = labels[order].tolist()
+    if periods is not None and (np.diff(periods[order]) >= 0).all():
+        timing.periods = periods[order].tolist()
+    return order
+
+
+def animals_of(cells: Cells, name: str) -> np.ndarray:
+    """Each row's animal, from zero. Rows whose tags the user has called missing are dropped."""
+    tags, stated = cells.distinct(name), cells.document.missing
+    odd = {*cells.words[cells[name][cells.is_missing[cells[name]]]]} - {*map(str, listed(stated))}
+    if stated is None:
+        plain = [tag for tag in tags if not re.search(r"\d", tag)]
+        odd |= {*filter(_NO_TAG.fullmatch, tags), *plain * (len(plain) < min(3, len(tags) / 2))}
+        odd |= {v for v in ("0", "999", "9999") if v in tags and str(abs(int(v) - 1)) not in tags}
+    advice = f"To leave such rows out, pass `missing={listed(stated) + sorted(odd)}`"
+    why = f"may mean an unmarked animal. {advice}; for a real tag, `missing=[]`."
+    cells.refuse(np.isin(cells.words, list(odd))[cells[name]], why, name)
+    cells.keep_rows(~cells.is_missing[cells[name]])
+    who, rings = pd.factorize(pd.Series(cells.labels(name)).str.casefold())
+    twins = rings.str.replace(r"(?<!\d)0+(?=\d)|\s", "", regex=True).duplicated()
+    why = "is another tag but for a zero or a space. Mend it, or if it is real, pass `missing=[]`."
+    cells.refuse(twins[who] & (stated is None), why, name)
+    return who
+
+
+def _dated(cells: Cells, name: str, period: Any, dayfirst: Any) -> tuple[list[Any], np.ndarray]:
+    """As `occasions_of`, for dates."""
+    places, words = pd.factorize(pd.Index([_CLOCK.sub("", v) for v in cells.labels(name)]))
+    parts = words.str.extract(r"^(\d\d?)[-/. ](\d\d?)[-/. ]\d\d").astype(float)
+    if dayfirst is None and parts[0].notna().any():
+        dayfirst, monthfirst = parts.max() > 12
+        why = "could be day-first or month-first. Pass `dayfirst=True` or `dayfirst=False`."
+        cells.refuse(dayfirst == monthfirst, f"the dates in {name!r} {why}")
+    if words.str.fullmatch(r"\d{5}").all():  # a spreadsheet's count of days
+        words = pd.to_datetime(words.astype(int), unit="D", origin="1899-12-30").astype(str)
+    dates = pd.to_datetime(words, format="mixed", errors="coerce")
+    swapped = pd.to_datetime(words, format="mixed", errors="coerce", dayfirst=bool(dayfirst))
+    dates = dates.where(parts[0].isna(), swapped)
+    is_bad = ~(dates.year > 1700) | (parts[int(bool(dayfirst))] > 12).to_numpy()
+    cells.refuse(is_bad[places], "is not a date, or has its day and month in another order.", name)
+    why = "Group them with `period='year'`, or into seasons that end in June with `period='Y-JUN'`."
+    cells.refuse(period is None, f"{name!r} holds dates. {why}")
+    spans = dates.to_period(_PERIODS.get(period, period))
+    every = pd.period_range(spans.min(), spans.max())
+    labels = every.astype(str).tolist()
+    if every.freqstr.startswith("Y"):
+        labels = [y if every.freqstr == "Y-DEC" else f"{y - 1}-{y % 100:02d}" for y in every.year]
+    return labels, every.get_indexer(spans)[places]
+
+
+def occasions_of(cells: Cells, name: str, period: Any, dayfirst: Any) -> tuple[list, np.ndarray]:
+    """Every occasion from the first to the last, and each row's place among them."""
+    words, seasons = cells.labels(name), every_label(cells.distinct(name)[:_MOST_OCCASIONS])
+    if seasons and not cells.is_numeric(name):
+        return seasons, pd.Index(seasons).get_indexer(words)
+    if period or _DATE.search(words[0]):
+        return _dated(cells, name, period, dayfirst)
+    why = f"{name!r} is not a run of whole numbers. List the `occasions=`, in order."
+    cells.refuse(not cells.is_whole(name), why)
+    times = with_centuries(cells.numbers(name))
+    cells.refuse(abs(times - np.median(times)) > _MOST_OCCASIONS, why)
+    return list(range(times.min(), times.max() + 1)), times - times.min()
+
+
+def _times(cells: Cells, names: list[str], timing: Timing) -> tuple[list[Any], np.ndarray]:
+    """As `occasions_of`, for one column, or for a primary and a secondary."""
+    if timing.occasions and not timing.period:
+        given = pd.Index("_".join(map(str, listed(label))) for label in timing.occasions)
+        return timing.occasions, given.get_indexer(cells.labels(*names))
+    coarse, primary = occasions_of(cells, names[0], timing.period, timing.dayfirst)
+    if len(names) == 1:
+        return coarse, primary
+    period = "D" if _DATE.search(cells.labels(names[1])[0]) else None
+    fine, secondary = occasions_of(cells, names[1], period, timing.dayfirst)
+    present = np.zeros((len(coarse), len(fine)), bool)
+    present[primary, secondary] = True
+    if fine[0] == 1 and present[:, 0].sum() > 1:  # they count from one, so none is skipped
+        present = np.maximum.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+    present[~present.any(axis=1), 0] = True
+    places = present.cumsum().reshape(present.shape) - 1
+    return [(coarse[i], fine[j]) for i, j in np.argwhere(present)], places[primary, secondary]
+
+
+def _list_events(cells: Cells, roles: dict[str, Any], timing: Timing) -> tuple[np.ndarray, Any]:
+    """From a row for each capture. Also who was lost. Keeps each animal's first row of cells."""
+    who, names = animals_of(cells, roles["animal"]), listed(roles["occasion"])
+    labels, when = _times(cells, names, timing)
+    timing.labels, timing.periods = labels, [pair[0] for pair in labels] if names[1:] else None
+    cells.refuse(when < 0, "is not among the `occasions=`.", names[-1])
+    is_empty = np.bincount(when, minlength=len(labels)) == 0
+    gaps = [labels[i] for i in np.flatnonzero(is_empty) if labels[i] not in timing.unsampled]
+    is_settled = not gaps or timing.occasions or timing.blank
+    cells.refuse(not is_settled, f"nothing was caught in {gaps[:9]}. {_BLANKS}")
+    events = np.full((who.max() + 1, len(labels)), MISSED, np.uint8)
+    events[:, is_empty & (timing.blank == "unsampled")] = UNSAMPLED
+    marks, is_lost = _flags(cells, roles["caught"], CAUGHT), _flags(cells, roles["lost"]) == CAUGHT
+    seen, state = marks == CAUGHT, roles["state"]
+    if state:
+        symbols = [ord(v) if len(v) == 1 and v in _SYMBOLS[1:] else 0 for v in cells.words]
+        marks[seen] = np.array(symbols)[cells[state][seen]]
+        cells.refuse(marks == 0, "is not a state, which is one digit or letter.", state)
+    for rows in (~seen, seen):
+        events[who[rows], when[rows]] = marks[rows]
+    cells.refuse(seen & (events[who, when] != marks), "this animal has two states in one occasion.")
+    last = pd.Series(when * seen).groupby(who).transform("max").to_numpy()
+    cells.refuse(is_lost & (when < last), "this animal was not released, but is caught again.")
+    order = np.lexsort((when, ~seen, who))
+    first = order[np.flatnonzero(np.diff(who[order], prepend=-1))]
+    used = [name for role in roles for name in listed(roles[role])]
+    changes = (cells.codes != cells.codes[first[who]]).any(axis=0)
+    changing = [v for v, does in zip(cells.names, changes, strict=True) if does and v not in used]
+    if any(changing):
+        cells.document.warn(f"{changing} change between captures. Each animal keeps the first.")
+    cells.keep_rows(first)
+    return events, np.bincount(who, is_lost) > 0

@@ -1,162 +1,173 @@
-"""Tell a grid's title, header and data apart."""
+"""Split a document into cells, and tell its title, header and data apart."""
 
-import collections
+import csv
+import io
 import re
-from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
-from pymc_popssm.io.grid import Grid
-from pymc_popssm.io.numbers import Numbers
+from pymc_popssm.io.cells import Cells, listed
+from pymc_popssm.io.roles import has_role
+from pymc_popssm.io.sources import Document
 from pymc_popssm.io.years import YEAR_WORD, are_calendar, times_of
 
-#: The line of a header, or the lines; False if there is none.
-Header = int | Sequence[int] | None
-
-_TOP = 50  # the rows in which a header is sought
-_ROW_WORD = re.compile(
-    r"^$|site|region|area|colony|plot|station|species|ring|band|tag|animal|bird|name|(?<![a-z])id",
-    re.I,
-)
+_TOP = 200  # the rows that show a table's separator and header
+_COMMENT = re.compile(r" *(#+( .*)?|```.*)")
+_WITH_COMMA = re.compile(r"[^,]*|[-+]?(\d{1,3}(,\d{3})+(\.\d+)?|[\d.]+,\d+)")
+_WITH_SPACES = re.compile(r"(?<!\S)[1-9]\d{0,2}( \d{3})+(?!\d)")
 
 
-def take_header(grid: Grid, numbers: Numbers, header: Header) -> None:
-    """Set the title aside, and move the header to ``grid.names``."""
-    if header is False:
-        grid.drop_leading_columns()
-        grid.name_columns([f"column{i + 1}" for i in range(grid.codes.shape[1])], 0)
-        return
-    if header is not None:
-        rows = [grid.row_on(line) for line in np.ravel(header)]
-        if not rows or rows != list(range(rows[0], rows[0] + len(rows))):
-            raise ValueError(f"`header` must be lines that follow one another, not {header}.")
-        start, n_rows = rows[0], len(rows)
+def without_comments(text: str) -> str:
+    """Without those between ``/*`` and ``*/``. Every line keeps its number."""
+    return re.sub(r"/\*.*?\*/", lambda m: " " + "\n" * m[0].count("\n"), text, flags=re.DOTALL)
+
+
+def read_cells(document: Document) -> Cells:
+    """Columns with no header are named ``column1``, ``column2`` and so on."""
+    lines, header = without_comments(document.text).split("\n"), document.header
+    comments = {i: line.strip(" #") for i, line in enumerate(lines, 1) if _COMMENT.fullmatch(line)}
+    for i, comment in comments.items():
+        lines[i - 1] = comment if i in listed(header) else ""
+    if re.fullmatch(r'(?i)"?sep=."?', lines[0]):
+        document.separator, lines[0] = document.separator or lines[0].strip('"')[-1], ""
+    if document.rows is None:
+        document.separator = document.separator or _separator([*filter(str.strip, lines)][:_TOP])
+        cells = Cells(document, *_split("\n".join(lines), document.separator))
     else:
-        start, n_rows = _header_rows(grid, numbers)
-    grid.skip_title(start, is_stated=header is not None)
-    if header is None and n_rows == 1 and not grid.document.is_named:
-        _refuse_data(grid, numbers)
-    take_names(grid, n_rows)
+        cells = Cells(document, document.rows, range(1, len(document.rows) + 1))
+    if header:
+        rows = np.flatnonzero(np.isin(cells.lines, header))
+        cells.refuse(len(rows) != np.size(header), "`header=` must give lines with text, from one.")
+        start, n_rows = int(rows[0]), len(rows)
+    else:
+        start, n_rows = _find_header(cells) if header is None else (_wide_rows(cells)[0], 0)
+    above = [text for line, text in comments.items() if line < cells.lines[start] and text]
+    cells.title = above + [" ".join(cells.words[row[row > 0]]) for row in cells.codes[:start]]
+    cells.keep_rows(slice(start, None))
+    if n_rows:
+        _take_names(cells, n_rows)
+        return cells
+    used = np.flatnonzero(cells.codes.any(axis=0))
+    cells.codes = cells.codes[:, used[0] : used[-1] + 1]
+    cells.names = [f"column{i + 1}" for i in range(cells.codes.shape[1])]
+    if above and header is None:  # the last comment may be the header
+        names = _split(above[-1], document.separator or "")[0][0]
+        if len(set(names)) == len(cells.names) and any(map(has_role, names)):
+            cells.names, cells.header_line = names, cells.lines[0] - 1
+    return cells
 
 
-def _numeric(grid: Grid, numbers: Numbers) -> NDArray[np.bool_]:
-    body = grid.codes[len(grid.codes) // 2 :][:200]
-    n_numbers = numbers.is_number[body].sum(axis=0)
-    return (n_numbers > 0) & (n_numbers >= numbers.is_text(body).sum(axis=0))
+def _split(text: str, separator: str) -> tuple[list[list[str]], list[int]]:
+    """The rows, and the line on which each ends. A space stands for any run of white space."""
+    if separator == " ":
+        joined = _WITH_SPACES.sub(lambda m: m[0].replace(" ", "'"), text)
+        if YEAR_WORD.match(text) and len({len(v.split()) for v in joined.split("\n")} - {0}) == 1:
+            text = joined  # some spaces mark thousands, as only that fits the header
+        text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        rows = [(row, reader.line_num) for row in reader]
+    except csv.Error as error:
+        raise ValueError(f"A quote above line {reader.line_num} is not closed.") from error
+    return [row for row, _ in rows], [line for _, line in rows]
 
 
-def _first_full_row(grid: Grid) -> int:
-    """The first that is not too short to be a header."""
-    ends = grid.codes.shape[1] - (grid.codes[:, ::-1] > 0).argmax(axis=1)
-    filled = (grid.codes > 0).sum(axis=1)
-    usual = collections.Counter(filled[len(filled) // 3 :].tolist()).most_common(1)[0][0]
-    first = (grid.codes[-1] > 0).argmax()
-    # A header may leave its first cell out. Words of a title can be any number of cells.
-    fits = (filled >= usual - 1) & ((filled > 1) | (ends > first + 1) | (ends[-1] == 1 == usual))
-    fits &= (filled <= usual) | (grid.separator != " ")
-    fits &= [not str(v).startswith("# ") for v in grid.values[grid.codes[:, 0]]]
-    full = np.flatnonzero(fits[:_TOP] & (filled[:_TOP] >= usual))[:1]
-    # Two rows of words: the shorter is part of the title.
-    if len(full) and not re.search(r"\d", "".join(grid.text(grid.codes[full[0]]))):
-        return int(full[0])
-    return int(fits.argmax())
+def _separator(lines: list[str]) -> str:
+    """The first that splits most lines. Decimal commas split lines too, so the comma comes late,
+    and gives way to white space that splits the lines evenly into words and numbers."""
+    header = max((i for i, v in enumerate(lines[:5]) if not re.search(r"\d", v)), default=0)
+    words = [line.split() for line in lines[header:]]
+    fits = [len(v) == len(words[-1]) > 1 and all(map(_WITH_COMMA.fullmatch, v)) for v in words]
+    for separator in "\t;| ," if all(fits) else "\t;|, ":
+        rows = _split("\n".join(lines), separator)[0]
+        if 2 * sum(len(row) > 1 for row in rows) >= len(rows):
+            return separator
+    return ","
 
 
-def _header_rows(grid: Grid, numbers: Numbers) -> tuple[int, int]:
-    """The header's first row, and how many it has."""
-    start, top, numeric = _first_full_row(grid), grid.codes[:_TOP], _numeric(grid, numbers)
-    filled, cells = (top > 0).sum(axis=1), top[:, numeric]
-    has_data = numbers.is_number[cells].any(axis=1) & ~numbers.is_text(cells).any(axis=1)
-    # A title may be as wide as the table. The header is then what comes just before the data.
-    for row in np.flatnonzero(has_data & (filled > 1) & (np.arange(len(top)) > start))[:1]:
-        years = times_of(grid.text(top[row])[1:])
-        is_years = len(years) > 1 and are_calendar(years) and np.median(abs(np.diff(years))) == 1
-        last = int(row if is_years else row - 1)
-        is_words = not numbers.is_number[top[last]].any() and any(
-            re.search(r"[^\W\d]{2}", word)
-            for word in grid.text(cells[last][numbers.is_text(cells[last])])
-        )
-        is_apart = grid.lines[last] - grid.lines[start] > last - start
-        is_apart |= (filled[start:last] < filled[last]).any()
-        if filled[last] >= filled[row] - 1 and (
-            ((is_years or is_words) and is_apart) or (is_words and _has_two_rows(grid, last))
-        ):
-            start = last
-    return (start - 1, 2) if _has_two_rows(grid, start) else (start, 1)
+def _wide_rows(cells: Cells) -> list[int]:
+    """The top rows that could be the table's: about as wide as the rest, or only numbers."""
+    filled, numbers = (cells.codes[:_TOP] > 0).sum(1), cells.is_number[cells.codes[:_TOP]].sum(1)
+    usual = np.bincount(filled[len(filled) // 3 :]).argmax()
+    is_wide = filled >= max(usual - 1, min(usual, 2))
+    is_wide &= (filled <= filled[len(filled) // 3 :].max()) | (cells.document.separator != " ")
+    return np.flatnonzero(is_wide | ((numbers == filled) & (filled > 1))).tolist()
 
 
-def _has_two_rows(grid: Grid, row: int) -> bool:
-    """Whether this row repeats names that the row above it tells apart."""
-    if not row or grid.separator == " " or grid.lines[row] - grid.lines[row - 1] > 1:
+def _has_names(cells: Cells, row: int, only_names: bool) -> bool:
+    """Words over the numbers, or a run of years. A word that comes again below is data."""
+    own, below = cells.codes[row], cells.codes[row + 1 : row + _TOP]
+    numeric = cells.is_number[below].sum(axis=0) > cells.is_text[below].sum(axis=0)
+    is_new, words = cells.is_text[own] & ~(below == own).any(axis=0), cells.words[own]
+    times, under = times_of(words[cells.is_number[own]]), below[:3, cells.is_number[own]]
+    if max(map(len, words)) == 1 and "0" in words[1:]:
         return False
-    own, both = (
-        [name for name in _joined(grid, grid.codes[top : row + 1]) if name]
-        for top in (row, row - 1)
-    )
-    return len(set(own)) < len(own) and len(set(both)) == len(both)
+    if len(times) > 1 and are_calendar(times) and 0 < np.median(abs(np.diff(times))) < 10:
+        return not are_calendar(times_of(cells.words[under[:, 0]]))
+    if only_names:
+        return not len(times) and any(re.search(r"[^\W\d]{2}", v) for v in words[is_new & numeric])
+    if (is_new & numeric).any() or any(map(has_role, words[is_new])):
+        return True
+    if len(times) > 1 and (np.diff(times) == 1).all() and 1 < times[-1] <= len(times):
+        why = f"for a header, pass `header={cells.lines[row]}`; for data, `header=False`."
+        is_within = (times_of(cells.words[below.ravel()]) >= times[-1]).any()
+        cells.refuse(len(times) == len(own) < 5 and is_within, why)
+        return True
+    return not len(times) and bool((is_new == (own > 0)).all())
 
 
-def _joined(grid: Grid, rows: NDArray[np.int64]) -> list[str]:
+def _find_header(cells: Cells) -> tuple[int, int]:
+    """The header's first row and its number of rows; or the first row of data, and zero."""
+    (row, *others), filled = _wide_rows(cells), (cells.codes[:_TOP] > 0).sum(axis=1)
+    for later in others:
+        if not _has_names(cells, later, only_names=True):
+            break
+        first, second = cells.lines[[row, later]].tolist()
+        if second == first + 1 and filled[later] <= filled[row] and _is_distinct(cells, row):
+            advice = f"Pass `header={second}`, or for both lines, `header={[first, second]}`."
+            raise cells.document.error(second, f"this line has names too. {advice}")
+        row = later
+    if not _has_names(cells, row, only_names=False):
+        return row, 0
+    # Two rows are one header if the lower repeats names that the upper tells apart.
+    corner = cells.words[cells.codes[row + 1 : row + 2, 0]]
+    for top in [row - 1] * (row > 0) + [row for word in corner if not word or has_role(word)]:
+        is_next = cells.lines[top] + 1 == cells.lines[top + 1] and cells.document.separator != " "
+        is_partial = not _is_distinct(cells, top) or filled[top] < filled[top + 1]
+        if is_next and is_partial and _is_distinct(cells, top, 2) > _is_distinct(cells, top + 1):
+            return top, 2
+    return row, 1
+
+
+def _joined(cells: Cells, start: int, n_rows: int) -> list[str]:
     """A name in an upper row goes on to the right, as a merged cell does."""
-    rows = rows.copy()
+    rows = cells.codes[start : start + n_rows].copy()
     for i in range(1, rows.shape[1]):
         carried = (rows[:-1, i] == 0) & (rows[-1, i] > 0) & (rows[-1, i - 1] > 0)
         rows[:-1, i] = np.where(carried, rows[:-1, i - 1], rows[:-1, i])
-    return ["_".join(grid.text(column[column > 0])) for column in rows.T]
+    return ["_".join(cells.words[column[column > 0]]) for column in rows.T]
 
 
-def _refuse_data(grid: Grid, numbers: Numbers) -> None:
-    """A header that has only numbers over the columns of numbers must look like years."""
-    top = grid.codes[0]
-    cells = top[_numeric(grid, numbers) & (top > 0)]
-    if len(grid.codes) < 2 or numbers.is_text(cells).any() or not numbers.is_number[cells].any():
-        return
-    times, corner = times_of(grid.text(cells)), grid.text(top[grid.codes.any(axis=0)])[0]
-    counts_up = len(times) > 1 and (np.diff(times) == 1).all() and times[-1] > 1
-    is_named = _ROW_WORD.search(corner) and not re.search(r"\d", corner)
-    if not (are_calendar(times) or counts_up or is_named or YEAR_WORD.search(corner)):
-        raise missing_header(grid, int(grid.lines[0]))
+def _is_distinct(cells: Cells, start: int, n_rows: int = 1) -> bool:
+    return pd.Index(filter(None, _joined(cells, start, n_rows))).is_unique
 
 
-def missing_header(grid: Grid, line: int) -> ValueError:
-    readings = {"data": "header=False", "the header after all": f"header={line}"}
-    return grid.document.doubt(line, "the header is missing, as this line has no names", readings)
-
-
-def take_names(grid: Grid, n_rows: int = 1) -> None:
-    """Move the first rows to ``grid.names``, and check that every other has the same cells."""
-    if len(grid.codes) <= n_rows:
-        raise grid.error(0, "there is a header, but there are no data under it.")
-    lengths, header = grid.lengths, grid.codes[0]
-    is_short = n_rows == 1 and grid.document.text is not None
-    if is_short and (lengths[1:] == lengths[0] + 1).all() and grid.codes[1:, lengths[0]].any():
-        first = grid.text(np.array([header[0], *grid.codes[1:_TOP, 0]]))
-        if not (YEAR_WORD.fullmatch(first[0]) and are_calendar(times_of(first[1:]))):
-            header[:] = np.roll(header, 1)  # R writes no name for its column of row names
-    named = len(header) - (grid.codes[:n_rows, ::-1] > 0).any(axis=0).argmax()
-    for row in np.flatnonzero(grid.codes[:, named:].any(axis=1))[:1]:
-        spaces = " Spaces that mark thousands must be removed." * (grid.separator == " ")
-        raise grid.error(
-            row,
-            f"there are more cells than the header on line {grid.lines[0]} has names. If that "
-            f"is not the header, give its line as `header=`; or give the `separator=`.{spaces}",
-        )
-    if grid.document.text is not None:
-        for row in np.flatnonzero(lengths[n_rows:] < named)[:1] + n_rows:
-            raise grid.error(
-                row,
-                f"there are {lengths[row]} cells, but the header has {named}. Write NA in a "
-                "cell that has no value, and remove any notes. If the header is not on line "
-                f"{grid.lines[0]}, give its line as `header=`.",
-            )
-    grid.codes = grid.codes[:, grid.codes.any(axis=0)]
-    names = _joined(grid, grid.codes[:n_rows])
-    for name, count in collections.Counter(n.lower() for n in names).items():
-        if count > 1 and name != "h:":
-            raise grid.error(
-                0,
-                f"the header has {name or 'an empty name'!r} twice. Rename one; or if the header "
-                "has two rows, list their lines as `header=`.",
-            )
-    grid.name_columns(names, n_rows)
+def _take_names(cells: Cells, n_rows: int) -> None:
+    """Check that every row has the header's cells. Repeated names become ``a#1``, ``a#2``."""
+    lengths, top, cells.header_line = cells.lengths, cells.codes[0], cells.lines[0]
+    is_short = (lengths[1:] == lengths[0] + 1).all() and cells.codes[1:, -1].any()
+    is_dated = are_calendar(times_of(cells.words[cells.codes[1:_TOP, 0]]))
+    if is_short and not (is_dated and YEAR_WORD.fullmatch(cells.words[top[0]])):
+        top[:] = np.roll(top, 1)  # R writes no name for its column of row names
+    width = np.flatnonzero(cells.codes[:n_rows].any(axis=0))[-1] + 1
+    advice = f"than the header on line {cells.header_line} has. Check `header=` and `separator=`."
+    cells.refuse(cells.codes[:, width:].any(axis=1), f"there are more cells {advice}")
+    is_cut = (lengths < width) & (np.arange(len(lengths)) >= n_rows)
+    cells.refuse(is_cut, f"there are fewer cells {advice} Write NA for no value, and remove notes.")
+    cells.codes = cells.codes[:, cells.codes.any(axis=0)]
+    names = pd.Series(_joined(cells, 0, n_rows))
+    same = names.groupby(names.str.lower())
+    numbered = names + "#" + (same.cumcount() + 1).astype(str)
+    cells.names = names.mask(same.transform("size") > 1, numbered).tolist()
+    cells.keep_rows(slice(n_rows, None))

@@ -1,72 +1,62 @@
 """Capture histories, and the summaries that models take."""
 
 import dataclasses
-import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_popssm.io.marrays import marray_frame
-
 STATISTICS = ["unmarked", "marked", "released", "recaptured"]
+
+
+def marray_frame(cells: Any, releases: Any, intervals: Any, sampled: Any = True) -> pd.DataFrame:
+    """An interval that ends in no effort has a column of NaN."""
+    cells = cells.astype(np.int64) if np.all(sampled) else np.where([*sampled, 1], cells, np.nan)
+    return pd.DataFrame(cells, pd.Index(releases, name="released"), [*intervals, "never"])
 
 
 @dataclasses.dataclass(frozen=True)
 class Records:
     """A row for each set of like animals. ``found`` is the interval in which they were found dead,
-    or -1; it is None if the study did not record that. ``seen`` has any states."""
+    or -1; it is None if the study did not record that."""
 
-    caught: NDArray[np.bool_]
+    seen: NDArray[np.int8]
     sampled: NDArray[np.bool_]
     count: NDArray[np.int64]
     lost: NDArray[np.bool_]
     group: NDArray[Any]
     covariates: pd.DataFrame
     found: NDArray[np.int64] | None = None
-    seen: NDArray[np.int8] | None = None
 
     def __getitem__(self, rows: Any) -> "Records":
-        arrays = (v[rows] for v in (self.caught, self.sampled, self.count, self.lost, self.group))
-        found, seen = (None if v is None else v[rows] for v in (self.found, self.seen))
-        covariates = self.covariates.iloc[rows].reset_index(drop=True)
-        return Records(*arrays, covariates, found, seen)  # type: ignore[call-arg]
+        return Records(*(v if v is None else v[rows] for v in vars(self).values()))  # type: ignore[arg-type]
+
+    @property
+    def caught(self) -> NDArray[np.bool_]:
+        return self.seen > 0
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class CaptureHistories:
     """What `read_capture_histories` returns. ``len`` is the number of animals.
 
-    Attributes
-    ----------
-    occasions : list
-        Their labels.
-    groups : list
-        Their names, in the file's order.
-    states : list
-        Their digits or letters. The first is state 1.
+    ``occasions``, ``groups`` and ``states`` list their labels. The first of ``states`` is state 1.
     """
 
-    def __init__(
-        self,
-        records: Records,
-        occasions: Sequence[Any],
-        groups: Sequence[Any],
-        states: Sequence[Any] = (1,),
-    ) -> None:
-        self._records, self.occasions, self.groups = records, list(occasions), list(groups)
-        self.states = list(states)
+    _records: Records
+    occasions: list[Any]
+    groups: list[Any]
+    states: list[Any]
+    _periods: list[Any] | None = None
+    _source: str = "arrays"
 
     @classmethod
-    def _of(
-        cls, seen: NDArray[np.int64], sampled: Any, lost: Any, occasions: Sequence[Any]
-    ) -> "CaptureHistories":
+    def _of(cls, seen: Any, sampled: Any, lost: Any, occasions: Any) -> "CaptureHistories":
         """From arrays with a row for each animal."""
-        n, states = len(seen), list(range(1, int(seen.max()) + 1))
-        arrays = seen > 0, sampled, np.ones(n, np.int64), lost, np.ones(n, object)
-        records = Records(*arrays, pd.DataFrame(index=range(n)), None, seen.astype(np.int8))
-        return cls(records, occasions, [1], states)
+        ones, covariates = np.ones(len(seen), np.int64), pd.DataFrame(index=range(len(seen)))
+        records = Records(seen.astype(np.int8), sampled, ones, lost, ones, covariates)
+        return cls(records, list(occasions), [1], list(range(1, seen.max() + 1)))
 
     def __len__(self) -> int:
         return int(self._records.count.sum())
@@ -76,7 +66,8 @@ class CaptureHistories:
         kind = kind if len(self.states) == 1 else f"{len(self.states)}-state"
         return (
             f"CaptureHistories({len(self):,} animals, {len(self.occasions)} {kind} occasions, "
-            f"groups: {self.groups}, covariates: {list(self._records.covariates)})"
+            f"groups: {self.groups}, covariates: {list(self._records.covariates)}; "
+            f"from {self._source})"
         )
 
     def _each_animal(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -95,8 +86,7 @@ class CaptureHistories:
         Live-dead pairs get one more occasion, and an animal that was found dead has a 2 at the end
         of that interval.
         """
-        records = self._records
-        seen = (records.caught if records.seen is None else records.seen).astype(np.int64)
+        records, seen = self._records, self._records.seen.astype(np.int64)
         if records.found is not None:
             seen = np.pad(seen, [(0, 0), (0, 1)])
             seen[records.found >= 0, records.found[records.found >= 0] + 1] = 2
@@ -107,25 +97,35 @@ class CaptureHistories:
         if self._records.found is None:
             raise ValueError("Known fates are live-dead pairs. Read them with `live_dead=True`.")
         seen = self.seen
-        for row, t in np.argwhere((seen[:, 1:] == 2) & (seen[:, :-1] != 1))[:1]:
-            raise ValueError(
-                f"The animal in row {row} died in interval {self.occasions[t]}, in which it was "
-                "not followed. These are not known fates."
-            )
+        is_unknown = ((seen[:, 1:] == 2) & (seen[:, :-1] != 1)).any(axis=1)
+        if is_unknown.any():
+            raise ValueError(f"The animal in row {is_unknown.argmax()} died while not followed.")
         fates = np.where(seen[:, :-1] == 1, seen[:, 1:] != 2, np.nan)
         return pd.DataFrame(fates, columns=self.occasions)
 
     def without_states(self) -> "CaptureHistories":
         """The same captures, with all states counted as one."""
-        records = dataclasses.replace(self._records, seen=None)
-        return CaptureHistories(records, self.occasions, self.groups)
+        records = dataclasses.replace(self._records, seen=self._records.caught.astype(np.int8))
+        return dataclasses.replace(self, _records=records, states=[1])
+
+    @property
+    def sessions(self) -> list[int]:
+        """The number of secondary occasions in each primary period of a robust design."""
+        return np.bincount(pd.factorize(pd.Series(self._periods or self.occasions))[0]).tolist()
+
+    def primary(self) -> "CaptureHistories":
+        """The same captures, with each primary period as one occasion."""
+        self._need_one_state()
+        starts, old = np.cumsum([0, *self.sessions[:-1]]), self._records
+        seen, sampled = (np.maximum.reduceat(v, starts, axis=1) for v in (old.seen, old.sampled))
+        records = dataclasses.replace(old, seen=seen, sampled=sampled)
+        labels = [*dict.fromkeys(self._periods or self.occasions)]
+        return dataclasses.replace(self, _records=records, occasions=labels, _periods=None)
 
     def _need_one_state(self) -> None:
         if len(self.states) > 1:
-            raise ValueError(
-                f"These histories have the states {self.states}. Fit them with "
-                "`MultistateRecapture`, or pool the states with `.without_states()`."
-            )
+            remedy = "Use `MultistateRecapture`, or pool them with `.without_states()`."
+            raise ValueError(f"These histories have the states {self.states}. {remedy}")
 
     @property
     def sampled(self) -> NDArray[np.bool_]:
@@ -150,39 +150,26 @@ class CaptureHistories:
 
     def _members(self, group: Any) -> NDArray[np.bool_]:
         wanted = group if isinstance(group, list) else [group]
-        for name in wanted:
-            if name not in self.groups:
-                raise ValueError(f"There is no group {name!r}, only {self.groups}.")
+        if not set(wanted) <= set(self.groups):
+            raise ValueError(f"There is no group {group!r}, only {self.groups}.")
         return pd.Series(self._records.group).isin(wanted).to_numpy()
 
     def select(self, group: Any) -> "CaptureHistories":
         """The animals of one group, or of a list of groups."""
         records = self._records[self._members(group)]
-        return CaptureHistories(
-            records, self.occasions, group if isinstance(group, list) else [group], self.states
-        )
+        groups = group if isinstance(group, list) else [group]
+        return dataclasses.replace(self, _records=records, groups=groups)
 
     def _poolable(self, group: Any, warn: bool = True) -> Records:
         self._need_one_state()
         records = self._records if group is None else self.select(group)._records
-        if not records.sampled.all():
-            if records.found is not None and (records.sampled == records.caught).all():
-                raise ValueError("No living animal was sought after ringing. Use `.recoveries()`.")
-            at_risk = np.maximum.accumulate(records.caught, axis=1) & ~records.caught
-            mixed = (at_risk & ~records.sampled).any(axis=0) & records.sampled.any(axis=0)
-            for j in np.flatnonzero(mixed)[:1]:
-                raise ValueError(
-                    f"Occasion {self.occasions[j]} was sampled for some of these animals and not "
-                    "for others, so they cannot be pooled. Take a `group` at a time, or use "
-                    "`IndividualCormackJollySeber`."
-                )
-            skipped = [self.occasions[j] for j in np.flatnonzero(~records.sampled.any(axis=0))]
-            if skipped and warn:
-                warnings.warn(
-                    f"A summary cannot show that occasions {skipped} were not sampled. Give them a "
-                    "capture probability of zero, or fit the histories themselves.",
-                    stacklevel=3,
-                )
+        if records.found is not None and (records.sampled == records.caught).all():
+            raise ValueError("No living animal was sought after ringing. Use `.recoveries()`.")
+        at_risk = np.maximum.accumulate(records.caught, axis=1) & ~records.caught
+        mixed = (at_risk & ~records.sampled).any(axis=0) & records.sampled.any(axis=0)
+        if mixed.any():
+            why = "was sampled for some animals only. Take one `group`, or fit the histories."
+            raise ValueError(f"Occasion {self.occasions[mixed.argmax()]} {why}")
         return records
 
     def _tally(self, records: Records, kept: Any = None) -> pd.DataFrame:
@@ -193,11 +180,11 @@ class CaptureHistories:
         released = again | ~records.lost[rows]
         released &= True if kept is None else kept(rows, ~np.roll(again, 1))
         cells = np.bincount(when * k + columns, records.count[rows] * released, k * k)
-        return marray_frame(cells.reshape(k, k)[:-1], self.occasions[:-1], self.occasions[1:])
+        labels = self.occasions[:-1], self.occasions[1:]
+        return marray_frame(cells.reshape(k, k)[:-1], *labels, records.sampled.any(axis=0)[1:])
 
     def marray(self, group: Any = None) -> pd.DataFrame:
-        """Live recaptures, for `CormackJollySeber`: of all animals, or of a group or list of
-        them."""
+        """Live recaptures of all, or of some groups, for `CormackJollySeber`. NaN is no effort."""
         return self._tally(self._poolable(group))
 
     def marrays_by_age(self, young: Any) -> dict[str, pd.DataFrame]:
@@ -216,11 +203,7 @@ class CaptureHistories:
         records = self._records if group is None else self.select(group)._records
         k = len(self.occasions)
         if records.found is None:
-            raise ValueError(
-                "These were read as live captures. Read live-dead pairs with `live_dead=True`, and "
-                "a column for each year, marked at ringing and at death, with "
-                "`dead_recoveries=True`."
-            )
+            raise ValueError("Read recoveries with `live_dead=True` or `dead_recoveries=True`.")
         if records.lost.any():
             raise ValueError("Some animals were not released, which a recovery array cannot show.")
         places = records.caught.argmax(axis=1) * (k + 1) + records.found % (k + 1)
@@ -230,7 +213,10 @@ class CaptureHistories:
     def jolly_seber_statistics(self, group: Any = None) -> pd.DataFrame:
         """By occasion: the ``unmarked`` and ``marked`` animals caught, those ``released``, and how
         many of those were ever ``recaptured``."""
-        return self._statistics(self._poolable(group))
+        records = self._poolable(group)
+        if not records.sampled.any(axis=0).all():
+            raise ValueError("These cannot show an occasion with no effort. Pass the histories.")
+        return self._statistics(records)
 
     def _statistics(self, records: Records) -> pd.DataFrame:
         k = len(self.occasions)
@@ -238,6 +224,5 @@ class CaptureHistories:
         caught, unmarked = records.count @ records.caught, np.bincount(first, records.count, k)
         lost, ended = (np.bincount(last, records.count * w, k) for w in (records.lost, 1))
         columns = np.column_stack([unmarked, caught - unmarked, caught - lost, caught - ended])
-        return pd.DataFrame(
-            columns.astype(np.int64), pd.Index(self.occasions, name="occasion"), STATISTICS
-        )
+        index = pd.Index(self.occasions, name="occasion")
+        return pd.DataFrame(columns.astype(np.int64), index, STATISTICS)

@@ -1,231 +1,180 @@
 """Input files of Program MARK (White and Burnham 1999)."""
 
-import functools
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_popssm.io.encounters import Encounters, events_of
-from pymc_popssm.io.numbers import parse
-from pymc_popssm.io.sources import Document
+from pymc_popssm.io.cells import Cells, listed, parse
+from pymc_popssm.io.header import read_cells, without_comments
+from pymc_popssm.io.sources import Document, Source
 
 Names = int | str | Sequence[Any] | None
 
-_KIND = re.compile(r"\s*(recovery\s+matrix|nest\s+survival|known\s+fate)\b", re.IGNORECASE)
-# A history and its numbers, to the end of the line or to a semicolon that has nothing after it.
+_KIND = re.compile(r"(?im)^[ \t]*(recovery\s+matrix|nest\s+survival|known\s+fate)\b")
+_LABEL = re.compile(r"(?i)\bglabel\s*\(\s*(\d+)\s*\)\s*=([^;\n]*);")
+_ASIDE = re.compile(r"(?im)^[ \t]*((proc|title|comment|time\s+intervals?)\b.*;|(#|```).*)")
+_NUMBERS = r"([ \t]+[-+.\deE]+)"
 _RECORD = re.compile(
-    r"\s*[0-9A-Z.]*[0-9][0-9A-Za-z.]*(\s+[-+.,\deE]+)*\s*(;\s*$|$|;\s*[0-9A-Z.]{2,}\s)"
-    r"|\s*[0-9A-Za-z.]{2,}(\s+[-+.,\deE]+)+\s*;\s*($|[0-9A-Za-z.]{2,}\s+[-\d])"
+    rf"(?m)^[ \t]*([A-Z.]*\d[\w.]*(\s+[-+.\deE]+)*|[A-Za-z.]{{2,}}{_NUMBERS}+)\s*;"
 )
 
 
-def without_comments(text: str, filler: str = " ") -> str:
-    """Every line keeps its number."""
-    return re.sub(r"/\*.*?\*/", lambda m: filler + "\n" * m[0].count("\n"), text, flags=re.DOTALL)
-
-
 class MarkFile:
-    """The statements of a document, without its comments or any title above them."""
+    """The statements of a document, without its comments or any title above them. ``is_mark``
+    says whether it is such a file at all, and ``kind`` is the first word of any heading."""
 
     def __init__(self, document: Document) -> None:
-        self._document = document
-        text = without_comments(document.text or "")
-        lines = text[:20_000].split("\n")
-        starts = (i for i, line in enumerate(lines) if _RECORD.match(line) or _KIND.match(line))
-        start = next(starts, len(lines))
-        above, sample = "\n".join(lines[:start]), [s for s in lines[start:] if s.strip()][:-1][:30]
-        #: Whether it is such a file at all, and not a table.
-        self.is_mark = start < len(lines) and (
-            bool(_KIND.match(lines[start]))
-            or (any(";" in line for line in lines[start:]) and above.count(";") == 0)
-            or (not above.strip() and all(len(line.split()[0]) > 1 for line in sample))
-        )
-        if self.is_mark:
-            document.set_title_aside({i: v for i, v in enumerate(lines[:start], 1) if v.strip()})
-        self._text = "\n" * start + text[len(above) + bool(start) :]
-        self._end = ";" if ";" in self._text else "\n"
+        self._document, text = document, without_comments(document.text)
+        self._labels = [v.strip() for _, v in sorted((int(n), v) for n, v in _LABEL.findall(text))]
+        text = _ASIDE.sub("", _LABEL.sub("", text))
+        top = text[:20_000].rpartition("\n")[0] if len(text) > 20_000 else text
+        heading, lines = _KIND.search(top), [*filter(str.strip, top.split("\n"))]
+        first = heading or _RECORD.search(top)
+        self.kind = heading[1].split()[0].lower() if heading else ""
+        start, end = (first.start(), ";") if first else (0, "\n")
+        is_table = ";" in top[:start] or re.search(r"(?m);[^\s;]*(;\S|\w$)", top)
+        is_bare = lines and all(re.fullmatch(rf"\s*[01.]{{2,}}{_NUMBERS}*\s*", v) for v in lines)
+        is_stated = document.header or document.separator
+        self.is_mark = bool(heading or (first and not is_table) or is_bare) and not is_stated
+        pieces = ("\n" * text.count("\n", 0, start) + text[start:]).split(end) * self.is_mark
+        ends = np.cumsum([(piece + end).count("\n") for piece in pieces]) + 1
+        starts = ends - np.array([(piece.lstrip() + end).count("\n") for piece in pieces])
+        self._rows = [piece.split() for piece in pieces if piece.strip()]
+        self._lines = starts[np.array([bool(piece.strip()) for piece in pieces], bool)]
+        if self.is_mark and re.search(r"/\*|\*/", text):
+            line = re.split(r"/\*|\*/", text)[0].count("\n") + 1
+            raise document.error(line, "a comment is not closed, or was never opened.")
 
-    @functools.cached_property
-    def _statements(self) -> list[list[str]]:
-        return [piece.split() for piece in self._text.split(self._end)]
+    def _refuse(self, bad: Any, row: Any, why: str) -> None:
+        if bad:
+            raise self._document.error(self._lines[row], why)
 
-    def _line(self, statement: int) -> int:
-        pieces = self._text.split(self._end)
-        start = sum(map(len, pieces[: statement + 1])) + statement - len(pieces[statement].lstrip())
-        return self._text.count("\n", 0, start) + 1
-
-    def _error(self, statement: int, message: str) -> ValueError:
-        return self._document.error(self._line(statement), message)
-
-    def _numbers(self, places: Sequence[int], start: int) -> np.ndarray:
-        """The fields of these statements from ``start`` on, end to end."""
-        words = [word for i in places for word in self._statements[i][start:]]
-        codes, distinct = pd.factorize(np.array(words, object))
-        values = np.array([parse(word, ".") for word in distinct])[codes]
-        for index in np.flatnonzero(np.isnan(values))[:1]:
-            place = next(i for i in places if words[index] in self._statements[i][start:])
-            raise self._error(place, f"{words[index]!r} is not a number.")
+    def _numbers(self, row: int) -> np.ndarray:
+        values = np.array([parse(word, ".") for word in self._rows[row]])
+        self._refuse(np.isnan(values).any(), row, "this must hold only numbers.")
         return values
 
-    def _contents(self) -> tuple[list[int], str]:
-        """The statements that are not empty, and the first word of the file's kind, if any."""
-        for found in re.finditer(r"/\*|\*/", self._text):
-            line = self._text.count("\n", 0, found.start()) + 1
-            raise self._document.error(line, "a comment is not closed, or was never opened.")
-        places = [i for i, words in enumerate(self._statements) if words]
-        kind = _KIND.match(" ".join(self._statements[places[0]])) if places else None
-        return places, kind[1].split()[0].lower() if kind else ""
+    def intervals(self, n: int) -> list[float] | None:
+        """The ``n`` time intervals that a comment or a statement gives."""
+        found = re.search(r"(?i)time\s+intervals?\s*[=:]?([\d.\s,]+)", self._document.text[:20_000])
+        steps = [float(v) for v in re.findall(r"\d*\.?\d+", found[1])] if found else []
+        if len(steps) == n and len(set(steps) - {0}) > 1:
+            ones = [int(step > 0) for step in steps]
+            why = f"`intervals={steps}`, or for one step each, `intervals={ones}`"
+            raise self._document.error(None, f"its time intervals differ. Pass {why}.")
+        return steps if len(steps) == n else None
 
-    def encounters(self, groups: Names, covariates: Names) -> tuple[Encounters, bool]:
-        """The records, and whether they are certainly live-dead pairs."""
-        places, kind = self._contents()
-        if not kind:
-            return self._histories(places, groups, covariates), False
-        if kind == "nest":
-            raise self._error(places[0], "these are nest survival data. Use `read_nests`.")
-        return self._summaries(
-            places, groups, self._triangle if kind == "recovery" else self._fates
-        ), True
+    def cells(self, groups: Names, covariates: Names) -> tuple[Cells, list[Any]]:
+        """A table with a row for each history and group, and the groups' names. If it is not such
+        a file, its own table."""
+        if not self.is_mark:
+            return read_cells(self._document), []
+        self._refuse(self.kind == "nest", 0, "these are nest survival data. Use `read_nests`.")
+        if self.kind:
+            (names, blocks), columns = self._blocks(groups), []
+            read = self._triangle if self.kind == "recovery" else self._fates
+            found = [(row, [*cell, group]) for group, body in blocks for row, *cell in read(body)]
+            rows, table = map(list, zip(*found, strict=True))
+        else:
+            names, columns, rows, table = self._histories(groups, covariates)
+        cells = Cells(self._document, table, self._lines[rows])
+        cells.names = ["history", "frequency", "group:", *columns]
+        return cells, names
 
-    def nests(self, groups: Names, covariates: Names) -> pd.DataFrame:
-        places, kind = self._contents()
-        if kind != "nest":
-            raise self._document.error(None, "it does not begin with 'Nest survival group=1;'.")
-        (names, blocks), tables = self._blocks(places, groups), []
-        width = len(self._statements[blocks[0][1][0]])
-        columns = _names(
-            width - 5 if covariates is None else covariates, "covariates", "covariate{}".format
-        )
-        for number, body in blocks:
-            for place in body:
-                row = self._numbers([place], 0)
-                if len(row) != 5 + len(columns) or (row[:5] % 1).any() or row[:5].min() < 0:
-                    raise self._error(
-                        place,
-                        "a nest has five whole numbers (the days found, last alive and last "
-                        f"checked, the fate and the frequency), and {len(columns)} covariates.",
-                    )
-                tables += [[*row[:4].astype(int), names[number], *row[5:]]] * int(row[4])
-        own = ["found", "last_alive", "last_checked", "failed", "group"]
-        return pd.DataFrame(tables, columns=own + columns)
-
-    def _histories(self, places: list[int], groups: Names, covariates: Names) -> Encounters:
-        lengths = np.array([len(self._statements[i]) for i in places])
-        width = int(np.bincount(lengths).argmax()) - 1
-        for row in np.flatnonzero(lengths != width + 1)[:1]:
-            raise self._error(
-                places[row],
-                f"this record has {lengths[row]} fields, but others have {width + 1}. Each must "
-                "end with a semicolon.",
-            )
-        texts = [self._statements[i][0] for i in places]
-        events = events_of(texts, self._document, lambda row: self._line(places[row]))
-        values = self._numbers(places, 1).reshape(len(places), width)
-        values = values if width else np.ones((len(places), 1))
-
-        columns = _names(covariates, "covariates", "covariate{}".format)
-        if groups is None and covariates is None and width > 1:
-            raise self._error(
-                places[0],
-                f"the {width} numbers after each history could be the frequencies of groups, or "
-                "covariates. Say which with `groups=` and `covariates=`, such as "
-                f"`groups={width}`.",
-            )
-        names = _names(
-            max(values.shape[1] - len(columns), 1) if groups is None else groups, "groups", int
-        )
-        if not names or len(names) + len(columns) != values.shape[1]:
-            raise self._error(
-                places[0],
-                f"there are {width} numbers after each history, but `groups=` and `covariates=` "
-                f"account for {len(names)} and {len(columns)}.",
-            )
+    def _histories(self, groups: Names, covariates: Names) -> tuple[Any, ...]:
+        lengths = np.fromiter(map(len, self._rows), int)
+        is_odd = lengths != np.bincount(lengths).argmax()
+        why = "this record has more or fewer fields than the others. Each ends with a semicolon."
+        self._refuse(is_odd.any(), is_odd.argmax(), why)
+        fields = np.array([row + ["1"] * (len(row) == 1) for row in self._rows], object)
+        codes, words = pd.factorize(fields[:, 1:].ravel())
+        values = np.array([parse(word, ".") for word in words])[codes].reshape(len(fields), -1)
+        # Frequencies are whole numbers, and come before the covariates.
+        width, n_whole = values.shape[1], np.cumprod((values % 1 == 0).all(axis=0)).sum()
+        is_stated = groups is not None or covariates is not None
+        why = f"for frequencies alone, pass `groups={width}`; or else `groups=` and `covariates=`."
+        self._refuse(n_whole > 1 and not (is_stated or self._labels), 0, why)
+        columns = _names(covariates, "covariate{}".format)
+        default = len(self._labels) or (max(width - len(columns), 1) if is_stated else 1)
+        names = self._groups(default if groups is None else groups)
+        columns = columns if is_stated else _names(width - len(names), "covariate{}".format)
+        why = f"{width} numbers follow each history, which `groups=` and `covariates=` do not fit."
+        self._refuse(not names or len(names) + len(columns) != width, 0, why)
         rows, group = np.nonzero(values[:, : len(names)])
-        return Encounters(
-            self._document,
-            lambda row: self._line(places[rows[row]]),
-            events[rows],
-            values[rows, group],
-            np.array(names, object)[group],
-            names,
-            pd.DataFrame(values[rows, len(names) :], columns=columns),
-        )
+        table = [fields[rows, 0], fields[rows, group + 1], group, fields[rows, len(names) + 1 :]]
+        return names, columns, rows, np.column_stack(table).tolist()
 
-    def _blocks(self, places: list[int], groups: Names) -> tuple[list[Any], list[Any]]:
-        """The groups' names; and for each heading, its group's number and its statements."""
-        heads = [n for n, i in enumerate(places) if _KIND.match(" ".join(self._statements[i]))]
-        names = _names(len(heads) if groups is None else groups, "groups", int)
-        if len(names) != len(heads):
-            raise self._error(
-                places[0], f"there are {len(heads)} matrices, but `groups=` has {len(names)}."
-            )
-        blocks = []
-        for order, (head, stop) in enumerate(zip(heads, [*heads[1:], len(places)], strict=True)):
-            stated = re.search(r"group\s*=\s*(\d+)", " ".join(self._statements[places[head]]), re.I)
-            blocks.append((int(stated[1]) - 1 if stated else order, places[head + 1 : stop]))
-            if stop == head + 1 or blocks[-1][0] not in range(len(names)):
-                raise self._error(
-                    places[head], "this matrix is empty, or its group is out of order."
-                )
+    def _groups(self, groups: Names) -> list[Any]:
+        is_labelled = isinstance(groups, int) and groups == len(self._labels)
+        return _names(self._labels if is_labelled else groups, int)
+
+    def _blocks(self, groups: Names) -> tuple[list[Any], list[tuple[int, range]]]:
+        """The groups' names; and for each heading, its group's place and its statements."""
+        heads = [i for i, row in enumerate(self._rows) if _KIND.match(" ".join(row))]
+        names, blocks = self._groups(len(heads) if groups is None else groups), []
+        self._refuse(len(names) != len(heads), 0, f"`groups=` must name all {len(heads)} matrices.")
+        for order, (head, stop) in enumerate(itertools.pairwise([*heads, len(self._rows)])):
+            stated = re.search(r"(?i)group\s*=\s*(\d+)", " ".join(self._rows[head]))
+            blocks.append((int(stated[1]) - 1 if stated else order, range(head + 1, stop)))
+            is_wrong = stop == head + 1 or blocks[-1][0] not in range(len(names))
+            self._refuse(is_wrong, head, "this matrix is empty, or its group is out of order.")
         return names, blocks
 
-    def _triangle(self, body: list[int], k: int) -> tuple[list[Any], int]:
-        """For each cell: its statement, the occasions of marking and of death, and its count. And
-        the number of occasions, which must be ``k`` unless that is zero."""
-        k, ringed, cells = k or len(self._statements[body[0]]), self._numbers(body[-1:], 0), []
-        if len(ringed) != len(body) - 1:
-            raise self._error(
-                body[-1], "a matrix must end with the number ringed for each of its rows."
-            )
-        for i, place in enumerate(body[:-1]):
-            if len(found := self._numbers([place], 0)) != k - i:
-                raise self._error(place, f"this row of the triangle should have {k - i} numbers.")
-            if found.min() < 0 or found.sum() > ringed[i]:
-                raise self._error(place, f"these are not counts among the {ringed[i]:g} ringed.")
-            fates = [*zip(range(i, k), found, strict=True), (-1, ringed[i] - found.sum())]
-            cells += [(place, i, j, count) for j, count in fates]
-        return cells, k
+    def _triangle(self, body: range) -> Iterator[tuple[int, str, float]]:
+        """For each cell: its statement, its history of live-dead pairs, and its count."""
+        k, ringed = len(self._rows[body[0]]), self._numbers(body[-1])
+        self._refuse(len(ringed) != len(body) - 1, body[-1], "this must be the numbers ringed.")
+        for i, row in enumerate(body[:-1]):
+            found = self._numbers(row)
+            is_wrong = len(found) != k - i or found.min() < 0 or found.sum() > ringed[i]
+            self._refuse(is_wrong, row, f"this must be {k - i} numbers, of {ringed[i]:g} ringed.")
+            yield from ((row, _pairs(k, i, j), count) for j, count in enumerate(found, i))
+            yield row, _pairs(k, i, -1), ringed[i] - found.sum()
 
-    def _fates(self, body: list[int], k: int) -> tuple[list[Any], int]:
+    def _fates(self, body: range) -> Iterator[tuple[int, str, float]]:
         """As `_triangle`, from the numbers at risk and dead in each interval."""
-        cells = []
-        for i, place in enumerate(body):
-            row = self._numbers([place], 0)
-            if len(row) != 2 or not 0 <= row[1] <= row[0] or len(body) != (k or len(body)):
-                raise self._error(
-                    place, "each group needs the numbers at risk and dead by interval."
-                )
-            cells += [(place, i, i, row[1]), (place, i, -1, row[0] - row[1])]
-        return cells, len(body)
+        for i, row in enumerate(body):
+            pair = self._numbers(row)
+            is_wrong = len(pair) != 2 or not 0 <= pair[1] <= pair[0]
+            self._refuse(is_wrong, row, "this must be the numbers at risk and dead.")
+            yield row, _pairs(len(body), i, i), pair[1]
+            yield row, _pairs(len(body), i, -1), pair[0] - pair[1]
 
-    def _summaries(self, places: list[int], groups: Names, read: Any) -> Encounters:
-        """Each cell of each group's table becomes one live-dead history."""
-        (names, blocks), cells, k = self._blocks(places, groups), [], 0
-        for number, body in blocks:
-            found, k = read(body, k)
-            cells += [(place, number, *rest) for place, *rest in found]
-        sources, group, marked, died = np.array([cell[:4] for cell in cells]).T
-        events = np.zeros((len(cells), 2 * k), np.int8)
-        events[np.arange(len(cells)), 2 * marked] = 1
-        events[died >= 0, 2 * died[died >= 0] + 1] = 1
-        return Encounters(
-            self._document,
-            lambda row: self._line(sources[row]),
-            events,
-            np.array([cell[4] for cell in cells]),
-            np.array(names, object)[group],
-            names,
-            pd.DataFrame(index=range(len(cells))),
-        )
+    def nests(self, groups: Names, covariates: Names) -> pd.DataFrame:
+        if self.kind != "nest":
+            raise self._document.error(None, "it does not begin with 'Nest survival group=1;'.")
+        (names, blocks), nests = self._blocks(groups), []
+        given = len(self._rows[1]) - 5 if covariates is None else covariates
+        columns = _names(given, "covariate{}".format)
+        why = f"a nest has five whole numbers, and here {len(columns)} covariates."
+        for group, i in ((group, i) for group, body in blocks for i in body):
+            row = self._numbers(i)
+            self._refuse(len(row) != 5 + len(columns) or any(row[:5] != abs(row[:5] // 1)), i, why)
+            nests += [[*row[:4].astype(int), names[group], *row[5:]]] * int(row[4])
+        own = ["found", "last_alive", "last_checked", "failed", "group"]
+        return pd.DataFrame(nests, columns=own + columns)
 
 
-def _names(given: Names, argument: str, label: Any) -> list[Any]:
-    if isinstance(given, int | np.integer):
-        return [label(i + 1) for i in range(given)]
-    names = [] if given is None else [given] if isinstance(given, str) else list(given)
-    if len(set(names)) < len(names):
-        raise ValueError(f"`{argument}` has a name twice: {names}.")
-    return names
+def _pairs(k: int, marked: int, died: int) -> str:
+    return "".join(f"{i == marked:d}{i == died:d}" for i in range(k))
+
+
+def _names(given: Any, label: Any) -> list[Any]:
+    if len(set(listed(given))) < len(listed(given)):
+        raise ValueError(f"{given} has a name twice.")
+    is_count = isinstance(given, int | np.integer)
+    return [label(i + 1) for i in range(given)] if is_count else listed(given)
+
+
+def read_nests(
+    source: Source, groups: Names = None, *, covariates: Names = None, **options: Any
+) -> pd.DataFrame:
+    """Read a nest survival file of MARK for `NestSurvival`, with names as for capture histories.
+
+    Each nest has a row: ``found``, ``last_alive``, ``last_checked``, ``failed`` and ``group``.
+    """
+    return MarkFile(Document(source, **options)).nests(groups, covariates)

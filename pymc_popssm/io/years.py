@@ -1,9 +1,8 @@
 """Years as people write them: numbers, two digits, seasons and dates."""
 
-import datetime
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,35 +31,29 @@ def _season(label: Any) -> float:
     return float(found[2]) if found and (int(found[4]) - int(found[2])) % 100 == 1 else math.nan
 
 
-def _prefixed(label: Any) -> float:
-    """Such as R's X2001."""
-    found = re.fullmatch(r"(?:x|y|yr|year)[ ._]?(\d{4})", str(label), re.I)
-    return float(found[1]) if found else math.nan
-
-
 def _date(label: Any) -> float:
-    if isinstance(label, datetime.date | np.datetime64 | pd.Period):
-        label = str(label.start_time if isinstance(label, pd.Period) else label)
-    if found := re.fullmatch(r"(\d{4})[-/](\d\d)(?:[-/](\d\d)([ T]00:00.*)?)?", str(label)):
-        return int(found[1]) + (int(found[2]) - 1 + (int(found[3] or 1) - 1) / 30.5) / 12
-    return math.nan
+    """Months are all equally long, so that monthly dates are even steps."""
+    label = label.start_time if isinstance(label, pd.Period) else label
+    if not re.fullmatch(r"\d{4}[-/]\d\d([-/]\d\d([ T]00:00.*)?)?", str(label)):
+        return math.nan
+    date = pd.to_datetime(str(label), format="ISO8601", errors="coerce")
+    return date.year + (date.month - 1 + (date.day - 1) / 30.5) / 12
 
 
-def _year_of_date(label: Any) -> float:
-    """Which of the other two parts is the month cannot be told."""
-    found = re.fullmatch(r"\d\d?[-/.]\d\d?[-/.](\d{4})", str(label))
+def _written_year(label: Any) -> float:
+    """R's X2001; or the year of a date in which the month could be either of the other parts."""
+    before = r"(?:x|y|yr|year)[ ._]?|\d\d?[-/. ](?:\d\d?|[a-z]{3,9})[-/. ]"
+    found = re.fullmatch(rf"(?:{before})(\d{{4}})", str(label), re.I)
     return float(found[1]) if found else math.nan
-
-
-_STYLES: tuple[Callable[[Any], float], ...] = _number, _season, _prefixed, _date, _year_of_date
 
 
 def times_of(labels: Iterable[Any]) -> NDArray[np.float64]:
     """Each label in years, by the style that most of them have; NaN for one that lacks it."""
     labels = list(labels)
-    style = max(_STYLES, key=lambda f: sum(not math.isnan(f(v)) for v in labels[:200]))
+    styles = _number, _season, _written_year, _date
+    style = max(styles, key=lambda f: sum(not math.isnan(f(v)) for v in labels[:200]))
     times = np.array([style(label) for label in labels], float)
-    if style is _year_of_date and len(set(times)) < len(set(labels)):
+    if style is _written_year and len(set(times)) < len(set(labels)):
         return times * math.nan
     return with_centuries(times)
 
@@ -88,22 +81,16 @@ def every_label(labels: Sequence[Any]) -> list[Any] | None:
     years = range(int(times.min()), int(times.max()) + 1)
     if not math.isnan(_number(labels[0])):
         return list(years)
-    if not (style := _SEASON.fullmatch(str(labels[0]))) or math.isnan(_season(labels[0])):
+    style, given = _SEASON.fullmatch(str(labels[0])), dict(zip(times, labels, strict=True))
+    if style is None or math.isnan(_season(labels[0])):
         return None
-
-    def written(year: int, like: str) -> str:
-        return str(year).zfill(4)[-len(like) :]
-
-    given = dict(zip(times.tolist(), labels, strict=True))
-    return [
-        given.get(y) or f"{style[1]}{written(y, style[2])}{style[3]}{written(y + 1, style[4])}"
-        for y in years
-    ]
+    (prefix, first, dash, second), full = style.groups(), "{:04d}".format
+    made = (prefix + full(y)[-len(first) :] + dash + full(y + 1)[-len(second) :] for y in years)
+    return [given.get(year, label) for year, label in zip(years, made, strict=True)]
 
 
 def left_out(labels: Sequence[Any]) -> list[Any]:
-    """The calendar years or seasons that are missing from among these, unless they are evenly
-    spaced."""
+    """The calendar years or seasons that these skip, unless they are evenly spaced."""
     times = times_of(labels)
     if not are_calendar(times) or len(set(np.diff(np.sort(times)))) < 2:
         return []
@@ -118,17 +105,19 @@ def disorder(labels: Sequence[Any]) -> tuple[str, bool] | None:
     is_time = ~np.isnan(times)
     if is_time.sum() < 2 or is_time.mean() < 0.5 or abs(times[is_time]).max() > 3000:
         return None
-    for i in np.flatnonzero(~is_time)[:1]:
-        return f"{labels[i]!r} is not a year", bool(SUMMARY_WORD.search(str(labels[i])))
+    if not is_time.all():
+        odd = labels[is_time.argmin()]
+        return f"{odd!r} is not a year", bool(SUMMARY_WORD.search(str(odd)))
     steps, is_dated = np.diff(times), are_calendar(times)
-    if not is_dated and (steps < 0).any() and set(steps[steps != 1]) == {-np.ptp(times)}:
-        return None  # months or weeks that start again
-    for i in np.flatnonzero(steps < 0)[:1]:
-        if is_dated or (steps > 0).any():
-            return f"{labels[i + 1]} comes after {labels[i]}", is_dated and bool((steps > 0).any())
-        return None  # such as years before the present
-    for i in np.flatnonzero(steps == 0)[:1]:
+    i = int(steps.argmin())
+    if steps[i] < 0:
+        # Months that start again are no fault, and nor are years before the present.
+        if not is_dated and (set(steps[steps != 1]) == {-np.ptp(times)} or steps.max() <= 0):
+            return None
+        return f"{labels[i + 1]} comes after {labels[i]}", is_dated and bool(steps.max() > 0)
+    if steps[i] == 0:
         return f"{labels[i]} is there twice", False
-    for i in np.flatnonzero(steps > 1.6 * steps.min())[:1]:
+    i = int(steps.argmax())
+    if steps[i] > 1.6 * steps.min() or left_out(labels):
         return f"there is a gap between {labels[i]} and {labels[i + 1]}", False
     return None

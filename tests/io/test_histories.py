@@ -88,8 +88,7 @@ def test_covariates_dots_and_leading_zeros(tmp_path):
     birds = read("1.1 2 3.5;\n0.1 -1 -2e1;", covariates=["mass"], occasions=[2001, 2002, 2003])
     assert birds.covariates["mass"].tolist() == [3.5, 3.5, -20]
     assert birds.lost.tolist() == [False, False, True]
-    with pytest.warns(UserWarning, match=r"occasions \[2002\] were not sampled"):
-        assert birds.marray().loc[2001].to_dict() == {2002: 0, 2003: 2, "never": 0}
+    np.testing.assert_array_equal(birds.marray().loc[2001], [np.nan, 2, 0])
     with pytest.raises(ValueError, match="Occasion 2 was sampled for some"):
         read("1.1 1; 111 1;").marray()
 
@@ -124,14 +123,14 @@ def test_recovery_triangles_and_live_dead_pairs_agree():
     [
         ("/* a\nb */\n101 1 0;\n011 0 1;", "line 3.*`groups=` and `covariates=`"),
         ("101 1;\n011 1\n110 1;\n111 1;", "line 2.*semicolon"),
-        ("101 1;\n0110 1;\n111 1;", "line 2.*4 occasions"),
+        ("101 1;\n0110 1;\n111 1;", "line 2.*3 occasions"),
         ("101 1;\n000 2;", "line 2.*never caught"),
         ("101 1;\n011 0.5;", "line 2.*whole number"),
         ("101 1;\n/* open\n011 1;", "line 2.*comment"),
         ("101 1;\n0?1 1;", "line 2.*one digit or letter"),
         ("recovery matrix group=1;\n3 1;\n2 2;\n10 20;", "line 3.*1 numbers"),
         ("id,t1,t2,t3\n1,1,,1\n2,0,1,1", "line 2.*`blank="),
-        ("ch,n\n101,4\n011,2", "'n' could be the number of animals"),
+        ("ch,n\n101,4\n011,2", "frequency in 'n'"),
         ("id,year,lost\n7,1,1\n7,2,0", "line 2.*caught again"),
         ("a,b\nx,y", "no histories were found"),
     ],

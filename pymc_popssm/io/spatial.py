@@ -1,0 +1,89 @@
+"""The lists of captures and of traps of spatial capture-recapture, such as secr's (Efford 2004)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_popssm.io.cells import Cells
+from pymc_popssm.io.encounters import animals_of, occasions_of
+from pymc_popssm.io.header import read_cells
+from pymc_popssm.io.roles import Reading, Roles
+from pymc_popssm.io.sources import Document, Source
+
+
+def read_traps(source: Source, *, columns: Any = None, **options: Any) -> pd.DataFrame:
+    """Read a list of traps, into ``x``, ``y`` and any other columns, indexed by ``trap``.
+
+    ``columns`` names these three. With no header they come first, in the order trap, x, y.
+    """
+    cells = read_cells(Document(source, **options))
+    roles = Roles(cells, columns, "trap x y")
+    x, y, trap = (roles.one(role) for role in ("x", "y", "trap"))
+    if not cells.header_line and not columns and len(cells.names) > 2:
+        trap, x, y = cells.names[:3]
+    others = [name for name in roles.free() if name not in (trap, x, y)]
+    cells.refuse(not (x and y and (trap or others)), "name the 'trap', 'x' and 'y' in `columns=`.")
+    trap = trap or others.pop(0)
+    cells.labels(trap, x, y)  # none may be missing
+    cells.refuse(cells.repeats(trap), "is there twice.", trap)
+    table = {"x": cells.numbers(x) * 1.0, "y": cells.numbers(y) * 1.0}
+    table |= {name: cells.covariate(name) for name in others}
+    return pd.DataFrame(table, pd.Index(cells.covariate(trap), name="trap"))
+
+
+def read_spatial_captures(
+    source: Source,
+    traps: pd.DataFrame,
+    *,
+    columns: Any = None,
+    period: Any = None,
+    dayfirst: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Read captures in the ``traps`` of `read_traps`, into ``animal``, ``occasion`` and ``trap``.
+
+    ``columns`` names these, or the trap's ``"x"`` and ``"y"``, and any ``"session"``. With no
+    header they are in secr's order. The other arguments are as for `read_capture_histories`.
+    """
+    cells = read_cells(Document(source, **options))
+    roles = Roles(cells, columns, "session animal occasion trap x y")
+    chosen = roles.only(_readings(roles, traps))
+    who, found = animals_of(cells, chosen["animal"]), _trap_of(cells, chosen, traps)
+    cells.refuse(found < 0, "is not in the list of traps.", chosen.get("trap") or chosen["x"])
+    labels, when = occasions_of(cells, chosen["occasion"], period, dayfirst)
+    numbers = when + (labels[0] if isinstance(labels[0], int) and not period else 1)
+    table = {"session": cells.covariate(chosen["session"])} if chosen.get("session") else {}
+    table["animal"] = cells.covariate(chosen["animal"])[np.unique(who, return_index=True)[1][who]]
+    table |= {"occasion": abs(numbers), "trap": traps.index[found]}
+    table |= {"lost": numbers < 0} if (numbers < 0).any() else {}  # secr's mark of a death
+    return pd.DataFrame(table | {v: cells.covariate(v) for v in roles.free() if v not in table})
+
+
+def _trap_of(cells: Cells, roles: dict[str, Any], traps: pd.DataFrame) -> np.ndarray:
+    """Each capture's place among the traps, or -1."""
+    if "trap" in roles:
+        return traps.index.astype(str).get_indexer(cells.words[cells[roles["trap"]]])
+    alone = np.flatnonzero(~traps.duplicated(["x", "y"], keep=False))
+    wanted = pd.MultiIndex.from_arrays([cells.covariate(roles[axis]) for axis in "xy"])
+    places = pd.MultiIndex.from_frame(traps.iloc[alone][["x", "y"]])
+    return np.append(alone, -1)[places.get_indexer(wanted)]
+
+
+def _readings(roles: Roles, traps: pd.DataFrame) -> list[Reading]:
+    """A capture's place is a trap's name or its coordinates: whichever fits the most rows."""
+    cells, names = roles.cells, roles.cells.names
+    why = f"name the 'animal', 'occasion' and 'trap' in `columns=`, from {names}."
+    if not cells.header_line and not roles.stated and len(names) > 2:
+        known = dict(zip(["session", "animal", "occasion"][len(names) == 3 :], names, strict=False))
+        places = [dict(zip(v, names[len(known) :], strict=False)) for v in (["trap"], "xy")]
+    else:
+        times = roles.stated.get("occasion") or roles.free("visit") or roles.free("day", "date")
+        known = roles.only([roles.reading(occasion=v) for v in roles.unlike(times)], why)
+        known |= {"animal": roles.one("animal"), "session": roles.one("session", "session", "year")}
+        trap = None if "x" in roles.stated else roles.one("trap") or roles.one("trap", "site")
+        places = [{"trap": trap} if trap else {"x": roles.one("x"), "y": roles.one("y")}]
+    places = [place for place in places if place.get("trap") or place.get("y")]
+    cells.refuse(not places or not known["animal"], why)
+    fits = [np.mean(_trap_of(cells, place, traps) >= 0) for place in places]
+    return [roles.reading(**known, **places[i]) for i in np.flatnonzero(fits == np.max(fits))]

@@ -1,0 +1,123 @@
+"""Counts or detections on repeated visits to sites."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_popssm.io.cells import listed
+from pymc_popssm.io.encounters import CAUGHT, MISSED, UNSAMPLED, word_events
+from pymc_popssm.io.mark import MarkFile, Names
+from pymc_popssm.io.roles import Roles, describe, families, has_role, numbers_in
+from pymc_popssm.io.sources import Document, Source
+from pymc_popssm.io.years import are_calendar, every_label, with_centuries
+
+
+def read_visits(
+    source: Source,
+    groups: Names = None,
+    *,
+    covariates: Names = None,
+    columns: Any = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Read a table with a row for each site or each visit, or an occupancy file of MARK.
+
+    Each column, or set of them such as ``y.1, y.2``, becomes a variable over those of ``year``,
+    ``site`` and ``visit`` along which it changes. NaN is a visit that was not made. ``columns``
+    names those of these dims, of the ``"count"``, or of a ``"history"`` and its ``"frequency"``.
+    The other arguments are as for `read_capture_histories`.
+    """
+    cells, names = MarkFile(Document(source, **options)).cells(groups, covariates)
+    roles = Roles(cells, columns, "site year visit count history frequency")
+    history, group, found = roles.one("history"), roles.one("group"), {}
+    frequency = roles.one("frequency") if history or "frequency" in roles.stated else None
+    if frequency:
+        cells.keep_rows(np.repeat(range(len(cells.codes)), cells.numbers(frequency)))
+    keys = _keys(roles)
+    labels = {dim: cells.labels(*v) for dim, v in keys.items()}
+    labels |= {dim: cells.covariate(v[0]) for dim, v in keys.items() if len(v) == 1}
+    labels.setdefault("site", np.arange(1, len(cells.codes) + 1))
+    index = pd.MultiIndex.from_frame(pd.DataFrame(labels))
+    cells.refuse(index.duplicated(), "this row repeats. Name the 'site' and 'visit' in `columns=`.")
+    sets = {} if history or "visit" in keys else _sets(roles, "year" in keys)
+    if history:
+        events = word_events(cells, history)
+        cells.refuse((events > CAUGHT).any(axis=1), "is not made of 0, 1 and dots.", history)
+        block = np.where(events == UNSAMPLED, np.nan, events - MISSED)
+        found["y"] = _stacked(block, index, _places([""] * block.shape[1], False))
+    for i, (stem, members) in enumerate(sets.items()):
+        block = np.column_stack([cells.measured(name, i == 0) for name in members])
+        found[stem] = _stacked(block, index, _places(members, "year" in keys))
+    counts = roles.stated.get("count", roles.free("count")) * (not sets)
+    for name in dict.fromkeys(counts + roles.free()):
+        values = pd.Series(cells.measured(name, name in counts), index)
+        found[name or "label"] = values if name in counts else _narrowed(values)
+    if len(names) > 1:
+        found["group"] = pd.Series(np.array(names)[cells.numbers(group)], index)
+    data = xr.Dataset({name: values.to_xarray() for name, values in found.items()})
+    if "year" in data.dims:
+        data = data.reindex(year=every_label(data["year"].values.tolist()) or data["year"].values)
+    data = data.reindex(site=pd.unique(labels["site"]))
+    data.attrs["columns"] = describe(keys | {"y": history} | sets)
+    return data.transpose("year", "site", ..., missing_dims="ignore")
+
+
+def _keys(roles: Roles) -> dict[str, list[str]]:
+    """The columns of each dim. There is one of visits only if sites have several rows a year."""
+    cells, first = roles.cells, roles.cells.names[0]
+    year = listed(roles.one("year") or roles.one("year", "session"))
+    site = roles.stated.get("site") or listed(roles.one("site", "site", "trap", "animal"))
+    is_numbered = cells.distinct(first) == [str(i + 1) for i in range(len(cells.codes))]
+    is_label = not (first and cells.is_numeric(first)) or (is_numbered and not cells.header_line)
+    site = site or [first] * (is_label and first in roles.free())
+    is_long = bool(site) and cells.repeats(*site, *year).any()
+    visit = roles.stated.get("visit") or (roles.free("visit") or roles.free("day")) * int(is_long)
+    roles.taken.update(site, visit)
+    return {dim: v for dim, v in {"year": year, "site": site, "visit": visit}.items() if v}
+
+
+def _sets(roles: Roles, has_years: bool) -> dict[str, list[str]]:
+    """The family of the counts, or else the longest; and those that have the same visits."""
+    cells, stated = roles.cells, roles.stated.get("count", [])
+    whole = [name for name in roles.free() if all(map(str.isdecimal, cells.distinct(name)))]
+    found = families(roles.free() if cells.header_line else whole)
+    found = {"y": stated} | found if stated[1:] else found
+    why = f"no visits were found among {cells.names}. Name the 'count' or 'visit' in `columns=`."
+    cells.refuse(not found and not has_years, why)
+    stems = sorted(found, key=lambda v: (not has_role(v, "count", "visit"), -len(found[v])))
+    places = {stem: set(_places(found[stem], has_years)) for stem in stems}
+    reserved = ("", "column", "year", "site", "visit", *cells.names)
+    sets = {"y" if v in reserved else v: found[v] for v in stems if places[v] == places[stems[0]]}
+    roles.taken.update(*sets.values())
+    return sets
+
+
+def _places(names: list[str], has_years: bool) -> pd.Index:
+    """The visit, the year, or both, that each column stands for."""
+    numbers = numbers_in(names)
+    is_numbered = numbers.shape[1] == 1 and pd.Index(numbers[:, 0]).is_unique
+    if is_numbered and are_calendar(numbers[:, 0]) and not has_years:
+        return pd.Index(numbers[:, 0], name="year")
+    if all(re.fullmatch(r"\D*(\d\d|\d{4})\d", name) for name in names):  # such as det991
+        numbers = np.column_stack([with_centuries(numbers[:, 0] // 10), numbers[:, 0] % 10])
+    if numbers.shape[1] == 2 and not has_years:
+        return pd.MultiIndex.from_arrays(numbers.T, names=["year", "visit"])
+    order = numbers[:, 0].argsort().argsort() if is_numbered else np.arange(len(names))
+    return pd.Index(order + 1, name="visit")
+
+
+def _stacked(block: np.ndarray, rows: pd.Index, columns: pd.Index) -> pd.Series:
+    return pd.DataFrame(block, rows, columns).stack(columns.names, future_stack=True)
+
+
+def _narrowed(values: pd.Series) -> pd.Series:
+    """Over the fewest dims along which it changes."""
+    for dims in (["site"], ["year"], ["year", "site"]):
+        if set(dims) < set(values.index.names) and values.nunique() > 1:
+            grouped = values.groupby(level=dims)
+            if grouped.nunique(dropna=False).max() == 1:
+                return grouped.first()
+    return values
