@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from pymc_popssm.io import encounters
-from pymc_popssm.io.capture_roles import capture_roles
 from pymc_popssm.io.cells import Cells, listed
 from pymc_popssm.io.encounters import CAUGHT, MISSED, UNSAMPLED, Timing
 from pymc_popssm.io.histories import CaptureHistories, Records
 from pymc_popssm.io.mark import MarkFile, Names
-from pymc_popssm.io.roles import Roles, describe
+from pymc_popssm.io.roles import Roles, capture_roles, describe
 from pymc_popssm.io.sources import Document, Source
 from pymc_popssm.io.years import left_out, times_of
 
 #: So many distinct histories that all end as a death does are not live captures.
 _SURE_DEATHS = 10
+_MOSTLY = 0.95  # of histories that fit pairs: the others are then taken for faults
 _EVERY_YEAR = "recoveries need every year. Add any that is left out, and give it no recovery."
 
 
@@ -69,7 +69,7 @@ def read_capture_histories(
     by = marked if names or groups is None or isinstance(groups, int) else listed(groups)
     roles = Roles(cells, columns, "history frequency lost animal occasion caught state", by + kept)
     timing = Timing(listed(occasions), listed(unsampled), blank, period, dayfirst)
-    chosen = capture_roles(roles, timing.occasions, kept)
+    chosen = capture_roles(roles, timing.occasions, kept, bool(period))
     if "occasions" in chosen and roles.has(occasions):
         timing.occasions = roles.find(occasions)
     events, count, lost = encounters.events_of(cells, chosen, timing)
@@ -81,7 +81,7 @@ def read_capture_histories(
         events = _spaced(cells, events, timing, steps)
     seen, sampled, found, states = _decoded(cells, events, pairs)
     labels = _labels(cells, timing, seen.shape[1])
-    cells.refuse(pairs and bool(timing.unsampled or left_out(labels)), _EVERY_YEAR)
+    cells.refuse(pairs and bool(timing.unsampled or intervals or left_out(labels)), _EVERY_YEAR)
     group, names = _groups(cells, roles.find(by), names)
     cells.refuse(isinstance(groups, int) and groups != len(names), "`groups=` must name columns.")
     records = Records(seen, sampled, count, lost, group, _covariates(cells, chosen), found)
@@ -115,10 +115,6 @@ def _labels(cells: Cells, timing: Timing, k: int) -> list[Any]:
     return labels
 
 
-def _is_caught(events: np.ndarray) -> np.ndarray:
-    return (events != MISSED) & (events != UNSAMPLED)
-
-
 def _spaced(cells: Cells, events: np.ndarray, timing: Timing, intervals: Any) -> np.ndarray:
     """With the occasions of no effort: those named, and the years or periods that are skipped."""
     k, labels = events.shape[1], _labels(cells, timing, events.shape[1])
@@ -137,7 +133,7 @@ def _spaced(cells: Cells, events: np.ndarray, timing: Timing, intervals: Any) ->
     cells.refuse(np.isnan(places).any(), f"{added} have no place among {labels}.")
     is_idle = np.array([label in timing.unsampled for label in labels])
     order = places.argsort(kind="stable")
-    cells.refuse(_is_caught(events[:, is_idle]).any(axis=1), "it was seen in an `unsampled=` time.")
+    cells.refuse((events[:, is_idle] > MISSED).any(axis=1), "it was seen in an `unsampled=` time.")
     timing.labels = timing.labels and [(labels + added)[i] for i in order]
     timing.periods = timing.periods and [times[i] for i in order]
     events = np.where(is_idle, np.uint8(UNSAMPLED), events)
@@ -146,7 +142,7 @@ def _spaced(cells: Cells, events: np.ndarray, timing: Timing, intervals: Any) ->
 
 def _paired(cells: Cells, events: np.ndarray, count: Any, timing: Timing) -> tuple[Any, Any]:
     """Live-dead pairs, from a mark in the year of ringing and another in that of the recovery."""
-    marks, (n, k) = _is_caught(events), events.shape
+    marks, (n, k) = events > MISSED, events.shape
     cells.refuse(~np.isin(marks.sum(axis=1), (1, 2)), "a ring recovery has one mark or two.")
     cells.refuse(bool(left_out(_labels(cells, timing, k))), _EVERY_YEAR)
     first, last = marks.argmax(axis=1), k - 1 - marks[:, ::-1].argmax(axis=1)
@@ -161,25 +157,24 @@ def _paired(cells: Cells, events: np.ndarray, count: Any, timing: Timing) -> tup
 
 def _are_pairs(cells: Cells, events: np.ndarray, timing: Timing, stated: bool | None) -> bool:
     """Live-dead pairs start with a live capture, and have nothing after a death."""
-    k, caught, dead = events.shape[1], _is_caught(events), events[:, 1::2] == CAUGHT
+    k, caught, dead = events.shape[1], events > MISSED, events[:, 1::2] == CAUGHT
     later = np.maximum.accumulate(caught[:, ::-1], axis=1)[:, ::-1][:, 2::2]
     fits = (caught.argmax(axis=1) % 2 == 0) & ~(dead[:, : later.shape[1]] & later).any(axis=1)
     fits &= (k % 2 == 0) & caught.any(axis=1)
-    if stated is None and (timing.labels or not fits.all()):
-        return bool(fits.all()) and 2 * len(timing.labels) == k
+    if stated is None and (timing.labels or fits.mean() < _MOSTLY):
+        return 2 * len(timing.labels or ()) == k
     if stated is None:
         why = "these could be live captures (`live_dead=False`) or pairs (`live_dead=True`)."
         cells.refuse(len(np.unique(events[dead.any(axis=1)], axis=0)) < _SURE_DEATHS, why)
-    why = "these are not live-dead pairs. For a column a year, pass `dead_recoveries=True`."
+    why = "not live-dead pairs. Pass `live_dead=False`, or by year, `dead_recoveries=True`."
     cells.refuse(~fits & (stated is not False), why)
-    if stated and len(timing.labels or ()) == k:  # a header names both of each pair
-        timing.labels = timing.periods = None
+    timing.labels = None if stated and len(timing.labels or ()) == k else timing.labels
     return stated is not False
 
 
 def _decoded(cells: Cells, events: np.ndarray, are_pairs: bool) -> tuple[Any, Any, Any, list[Any]]:
     """Each state from one, the effort, when each was found dead, and the states' labels."""
-    caught, sampled = _is_caught(events), events != UNSAMPLED
+    caught, sampled = events > MISSED, events != UNSAMPLED
     why = "For sites, whose empty rows matter to occupancy and `NMixture`, use `read_visits`."
     cells.refuse(~caught.any(axis=1), f"this animal was never caught. {why}")
     codes, numbers = np.flatnonzero(np.bincount(events[caught])), np.zeros(128, np.int8)

@@ -5,6 +5,7 @@ import itertools
 import math
 import re
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ _NUMBER = {
 }
 #: Such as ?, 120*, (12), >50 and c. 200.
 _DOUBTFUL = re.compile(r"[?*]+|(?:[<>~\u2248\u2264\u2265(\[]|ca?\.) ?[\d.,]+[)\]]?|[\d.,]+ ?[*?+]+")
-_WHOLE = re.compile(r"^(0|-?[1-9]\d*)\.0$")  # 12.0 is the label 12
+_WHOLE = re.compile(r"^(0|-?[1-9]\d*)(\.0|(\.0*)?[eE]\+?0+)$")  # 12.0 is the label 12
 _PLACEHOLDERS = (-1, -9, -99, -999, -9999, 999, 9999, 99999)
 
 
@@ -50,16 +51,16 @@ class Cells:
         self.title: list[str] = []
         self.lengths = np.fromiter(map(len, rows), int)
         codes, raw = pd.factorize(np.fromiter(itertools.chain([""], *rows), object))
-        trimmed = np.fromiter((v.strip() if isinstance(v, str) else v for v in raw), object)
-        merged, values = pd.factorize(trimmed)
+        trimmed = (normalize("NFC", v.strip()) if isinstance(v, str) else v for v in raw)
+        merged, self.values = pd.factorize(np.fromiter(trimmed, object))
         self.codes = np.zeros((len(rows), self.lengths.max(initial=0)), np.int64)
         self.codes[np.arange(self.codes.shape[1]) < self.lengths[:, None]] = merged[codes[1:]]
         self.keep_rows(self.codes.any(axis=1))
 
-        self.words = np.array([_WHOLE.sub(r"\1", str(value)) for value in values], object)
+        self.words = np.array([_WHOLE.sub(r"\1", str(value)) for value in self.values], object)
         marks = [str(mark).strip().lower() for mark in listed(document.missing)]
         is_absent = pd.Index(self.words).str.lower().isin([*_MISSING, *marks])
-        dot, comma = (np.array([parse(v, mark) for v in values]) for mark in ".,")
+        dot, comma = (np.array([parse(v, mark) for v in self.values]) for mark in ".,")
         self.is_missing = is_absent | np.isin(dot, [parse(mark, ".") for mark in marks])
         dot[self.is_missing] = comma[self.is_missing] = np.nan
         self._numbers, self.is_number = {".": dot, ",": comma}, ~np.isnan(np.fmax(dot, comma))
@@ -80,6 +81,10 @@ class Cells:
             row, line = np.argmax(bad), self.lines[np.argmax(bad)] if np.ndim(bad) else None
             cell = "" if name is None else f"{self.words[self[name][row]]!r}, in column {name!r}, "
             raise self.document.error(line or self.header_line, cell + why)
+
+    def refuse_total(self, is_sum: bool = False) -> None:
+        is_sum |= any(word.lower() in ("total", "sum") for word in self.words[self.codes[-1]])
+        self.refuse(is_sum & (self.lines == self.lines[-1]), "remove this total of the others.")
 
     def distinct(self, name: str) -> list[str]:
         """A column's words, once each, but for those that are missing."""
@@ -138,7 +143,9 @@ class Cells:
         texts = self.words[pd.unique(self[name][self.is_text[self[name]]])]
         is_meant = self.is_numeric(name) or all(map(_DOUBTFUL.fullmatch, texts))
         values = self.numbers(name) if is_strict and is_meant else self.covariate(name)
-        if len(texts) and (is_meant or is_strict) and self.is_number[self[name]].any():
+        if not len(texts):
+            self._decimal_mark(name)  # it must be clear
+        elif (is_meant or is_strict) and self.is_number[self[name]].any():
             self.document.warn(f"{name!r} is kept as text. See `missing=` for any {texts[:3]}.")
         if values.dtype != object and self.document.missing is None:
             codes = [code for code in _PLACEHOLDERS if code in values]

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_popssm.io.capture_roles import TRUTHS
 from pymc_popssm.io.cells import Cells, listed
-from pymc_popssm.io.roles import numbers_in
+from pymc_popssm.io.roles import TRUTHS, numbers_in
 from pymc_popssm.io.years import every_label, times_of, with_centuries
 
-MISSED, CAUGHT, UNSAMPLED = b"01."
+UNSAMPLED, MISSED, CAUGHT = b".01"  # in rising order, and every state is higher
 _SYMBOLS = string.digits + string.ascii_letters
 _NO_TAG = re.compile(r"-\d+|\W+|xx+|unk(nown)?|none|(un|not?[ _]?)(ring|mark|band|tag)\w*", re.I)
 _DATE = re.compile(r"\d[-/. ]\w+[-/., ]+\d|^\d{4}-\d\d$|^(\d{8}|[34]\d{4})$|[a-z] \d\d?,? \d{4}")
@@ -41,7 +40,7 @@ def events_of(cells: Cells, roles: dict[str, Any], timing: Timing) -> tuple[Any,
     """The events, the number of animals and whether they were lost, for each row that is kept."""
     lost = _flags(cells, roles["lost"]) == CAUGHT
     if roles["history"]:
-        events = word_events(cells, roles["history"], len(timing.occasions))
+        events = word_events(cells, roles["history"], len(timing.occasions) * (not roles["group"]))
     elif "occasions" in roles:
         events = _wide_events(cells, roles["occasions"], timing)
     else:
@@ -67,9 +66,11 @@ def _flags(cells: Cells, name: str | None, default: int = MISSED) -> np.ndarray:
 def word_events(cells: Cells, name: str, n_occasions: int = 0) -> np.ndarray:
     """From a column of histories, whose leading zeros are restored if their number is given."""
     places, codes = pd.factorize(cells[name])
-    words = [word.lstrip("'").zfill(n_occasions) for word in cells.words[codes]]
-    is_bad = np.array([bool(word.strip(_SYMBOLS + ".")) or "e+" in word.lower() for word in words])
-    cells.refuse(is_bad[places], "is not made of 0, dots, and one digit or letter a state.", name)
+    values = cells.values[codes]  # as text, 1.0 is a history with a dot
+    words = [v.lstrip("'") if isinstance(v, str) else format(v, ".15g") for v in values]
+    words = [word.zfill(n_occasions) for word in words] if len({*map(len, words)}) > 1 else words
+    is_bad = np.array([bool(word.strip(_SYMBOLS + ".")) for word in words])
+    cells.refuse(is_bad[places], "is not 0, dots and one digit or letter a state, as text.", name)
     lengths = np.array(list(map(len, words)))[places]
     usual = lengths.max() - np.bincount(lengths)[::-1].argmax()
     why = f"does not have {usual} occasions. To restore lost leading zeros, list the `occasions=`."
@@ -88,9 +89,7 @@ def _wide_events(cells: Cells, names: list[str], timing: Timing) -> np.ndarray:
     symbols[cells.is_missing] = UNSAMPLED
     events, is_absent = symbols[codes], cells.is_missing[codes]
     sums = (events[:-1] == CAUGHT).sum(axis=0)
-    is_total = sums.max() > 1 and (cells.words[codes[-1]] == sums.astype(str)).all()
-    is_total |= any(word.lower() in ("total", "sum") for word in cells.words[cells.codes[-1]])
-    cells.refuse(is_total & (cells.lines == cells.lines[-1]), "remove this total of the others.")
+    cells.refuse_total(sums.max() > 1 and (cells.words[codes[-1]] == sums.astype(str)).all())
     for name, column in zip(names, events.T, strict=True):
         why = "is not 0 or a state. If it means no effort, list it in `missing=`."
         cells.refuse(column == 0, why, name)
@@ -150,10 +149,10 @@ def _dated(cells: Cells, name: str, period: Any, dayfirst: Any) -> tuple[list[An
         cells.refuse(dayfirst == monthfirst, f"the dates in {name!r} {why}")
     if words.str.fullmatch(r"\d{5}").all():  # a spreadsheet's count of days
         words = pd.to_datetime(words.astype(int), unit="D", origin="1899-12-30").astype(str)
-    dates = pd.to_datetime(words, format="mixed", errors="coerce")
-    swapped = pd.to_datetime(words, format="mixed", errors="coerce", dayfirst=bool(dayfirst))
-    dates = dates.where(parts[0].isna(), swapped)
-    is_bad = ~(dates.year > 1700) | (parts[int(bool(dayfirst))] > 12).to_numpy()
+    is_swapped = bool(dayfirst and parts[0].notna().any())
+    dates = pd.to_datetime(words, format="mixed", errors="coerce", dayfirst=is_swapped)
+    is_bad = ~(parts[1] <= 12) if is_swapped else parts[0] > 12
+    is_bad = is_bad.to_numpy() | ~(dates.year > 1700) | (words.str.len() < 5)
     cells.refuse(is_bad[places], "is not a date, or has its day and month in another order.", name)
     why = "Group them with `period='year'`, or into seasons that end in June with `period='Y-JUN'`."
     cells.refuse(period is None, f"{name!r} holds dates. {why}")

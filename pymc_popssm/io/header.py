@@ -87,27 +87,35 @@ def _separator(lines: list[str]) -> str:
 
 
 def _wide_rows(cells: Cells) -> list[int]:
-    """The top rows that could be the table's: about as wide as the rest, or only numbers."""
-    filled, numbers = (cells.codes[:_TOP] > 0).sum(1), cells.is_number[cells.codes[:_TOP]].sum(1)
-    usual = np.bincount(filled[len(filled) // 3 :]).argmax()
-    is_wide = filled >= max(usual - 1, min(usual, 2))
-    is_wide &= (filled <= filled[len(filled) // 3 :].max()) | (cells.document.separator != " ")
-    return np.flatnonzero(is_wide | ((numbers == filled) & (filled > 1))).tolist()
+    """The top rows that could be the table's: about as wide as the rest, or sparse numbers."""
+    top = cells.codes[:_TOP]
+    filled, texts = (top > 0).sum(axis=1), cells.is_text[top].sum(axis=1)
+    lower = filled[len(top) // 3 :]
+    usual = np.bincount(lower).argmax()
+    is_wide = (filled >= usual - 1) & ((filled >= min(usual, 2)) | (top[:, 0] == 0))
+    is_wide &= (filled <= lower.max()) | (cells.document.separator != " ")
+    is_sparse = (cells.lengths[:_TOP] > 1) & (texts <= (filled > 2))
+    return np.flatnonzero(is_wide | is_sparse).tolist()
 
 
 def _has_names(cells: Cells, row: int, only_names: bool) -> bool:
-    """Words over the numbers, or a run of years. A word that comes again below is data."""
+    """Words over the numbers, a run of years or an empty corner. Words that recur are data."""
     own, below = cells.codes[row], cells.codes[row + 1 : row + _TOP]
     numeric = cells.is_number[below].sum(axis=0) > cells.is_text[below].sum(axis=0)
     is_new, words = cells.is_text[own] & ~(below == own).any(axis=0), cells.words[own]
-    times, under = times_of(words[cells.is_number[own]]), below[:3, cells.is_number[own]]
+    numbers = words[cells.is_number[own]]
+    times, corner = times_of(numbers), below.any(axis=0).argmax()
     if max(map(len, words)) == 1 and "0" in words[1:]:
         return False
     if len(times) > 1 and are_calendar(times) and 0 < np.median(abs(np.diff(times))) < 10:
-        return not are_calendar(times_of(cells.words[under[:, 0]]))
+        under = times_of(cells.words[below[:3, cells.is_number[own].argmax()]])
+        if min(map(len, numbers)) > 1 and not are_calendar(under):  # 98 and 0 are not years
+            return True
+    is_named = any(has_role(word) or YEAR_WORD.fullmatch(word) for word in words[is_new])
     if only_names:
-        return not len(times) and any(re.search(r"[^\W\d]{2}", v) for v in words[is_new & numeric])
-    if (is_new & numeric).any() or any(map(has_role, words[is_new])):
+        is_named |= any(re.search(r"[^\W\d]{2}", word) for word in words[is_new & numeric])
+        return is_named and not len(times)
+    if is_named or (is_new & numeric).any() or (not own[corner] and below[:, corner].all()):
         return True
     if len(times) > 1 and (np.diff(times) == 1).all() and 1 < times[-1] <= len(times):
         why = f"for a header, pass `header={cells.lines[row]}`; for data, `header=False`."

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 STATISTICS = ["unmarked", "marked", "released", "recaptured"]
 
@@ -21,19 +20,19 @@ class Records:
     """A row for each set of like animals. ``found`` is the interval in which they were found dead,
     or -1; it is None if the study did not record that."""
 
-    seen: NDArray[np.int8]
-    sampled: NDArray[np.bool_]
-    count: NDArray[np.int64]
-    lost: NDArray[np.bool_]
-    group: NDArray[Any]
+    seen: np.ndarray
+    sampled: np.ndarray
+    count: np.ndarray
+    lost: np.ndarray
+    group: np.ndarray
     covariates: pd.DataFrame
-    found: NDArray[np.int64] | None = None
+    found: np.ndarray | None = None
 
     def __getitem__(self, rows: Any) -> "Records":
         return Records(*(v if v is None else v[rows] for v in vars(self).values()))  # type: ignore[arg-type]
 
     @property
-    def caught(self) -> NDArray[np.bool_]:
+    def caught(self) -> np.ndarray:
         return self.seen > 0
 
 
@@ -49,7 +48,7 @@ class CaptureHistories:
     groups: list[Any]
     states: list[Any]
     _periods: list[Any] | None = None
-    _source: str = "arrays"
+    _source: str = "from arrays"
 
     @classmethod
     def _of(cls, seen: Any, sampled: Any, lost: Any, occasions: Any) -> "CaptureHistories":
@@ -64,28 +63,23 @@ class CaptureHistories:
     def __repr__(self) -> str:
         kind = "live" if self._records.found is None else "live-dead"
         kind = kind if len(self.states) == 1 else f"{len(self.states)}-state"
-        return (
-            f"CaptureHistories({len(self):,} animals, {len(self.occasions)} {kind} occasions, "
-            f"groups: {self.groups}, covariates: {list(self._records.covariates)}; "
-            f"from {self._source})"
-        )
+        sizes = f"{len(self):,} animals, {len(self.occasions)} {kind} occasions"
+        kept = f"groups: {self.groups}, covariates: {list(self._records.covariates)}"
+        return f"CaptureHistories({sizes}, {kept}; {self._source})"
 
-    def _each_animal(self, values: NDArray[Any]) -> NDArray[Any]:
+    def _each_animal(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(values, self._records.count, axis=0)
 
     @property
-    def caught(self) -> NDArray[np.int64]:
+    def caught(self) -> np.ndarray:
         """One or zero, by animal and occasion."""
         self._need_one_state()
         return self._each_animal(self._records.caught).astype(np.int64)
 
     @property
-    def seen(self) -> NDArray[np.int64]:
-        """The number of the state, or zero, by animal and occasion.
-
-        Live-dead pairs get one more occasion, and an animal that was found dead has a 2 at the end
-        of that interval.
-        """
+    def seen(self) -> np.ndarray:
+        """The number of the state, or zero, by animal and occasion. Live-dead pairs get one more
+        occasion, and an animal that was found dead has a 2 at the end of that interval."""
         records, seen = self._records, self._records.seen.astype(np.int64)
         if records.found is not None:
             seen = np.pad(seen, [(0, 0), (0, 1)])
@@ -128,17 +122,17 @@ class CaptureHistories:
             raise ValueError(f"These histories have the states {self.states}. {remedy}")
 
     @property
-    def sampled(self) -> NDArray[np.bool_]:
+    def sampled(self) -> np.ndarray:
         """By animal and occasion; false where the file has a dot."""
         return self._each_animal(self._records.sampled)
 
     @property
-    def lost(self) -> NDArray[np.bool_]:
+    def lost(self) -> np.ndarray:
         """Whether each animal was not released after its last capture."""
         return self._each_animal(self._records.lost)
 
     @property
-    def group(self) -> NDArray[Any]:
+    def group(self) -> np.ndarray:
         """Each animal's group."""
         return self._each_animal(self._records.group)
 
@@ -148,7 +142,7 @@ class CaptureHistories:
         rows = self._each_animal(np.arange(len(self._records.count)))
         return self._records.covariates.iloc[rows].reset_index(drop=True)
 
-    def _members(self, group: Any) -> NDArray[np.bool_]:
+    def _members(self, group: Any) -> np.ndarray:
         wanted = group if isinstance(group, list) else [group]
         if not set(wanted) <= set(self.groups):
             raise ValueError(f"There is no group {group!r}, only {self.groups}.")
@@ -156,9 +150,8 @@ class CaptureHistories:
 
     def select(self, group: Any) -> "CaptureHistories":
         """The animals of one group, or of a list of groups."""
-        records = self._records[self._members(group)]
-        groups = group if isinstance(group, list) else [group]
-        return dataclasses.replace(self, _records=records, groups=groups)
+        kept = group if isinstance(group, list) else [group]
+        return dataclasses.replace(self, _records=self._records[self._members(kept)], groups=kept)
 
     def _poolable(self, group: Any, warn: bool = True) -> Records:
         self._need_one_state()

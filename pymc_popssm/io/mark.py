@@ -17,10 +17,8 @@ Names = int | str | Sequence[Any] | None
 _KIND = re.compile(r"(?im)^[ \t]*(recovery\s+matrix|nest\s+survival|known\s+fate)\b")
 _LABEL = re.compile(r"(?i)\bglabel\s*\(\s*(\d+)\s*\)\s*=([^;\n]*);")
 _ASIDE = re.compile(r"(?im)^[ \t]*((proc|title|comment|time\s+intervals?)\b.*;|(#|```).*)")
-_NUMBERS = r"([ \t]+[-+.\deE]+)"
-_RECORD = re.compile(
-    rf"(?m)^[ \t]*([A-Z.]*\d[\w.]*(\s+[-+.\deE]+)*|[A-Za-z.]{{2,}}{_NUMBERS}+)\s*;"
-)
+_FIELD = r"[-+.\deE]+"
+_RECORD = rf"(?m)^[ \t]*([A-Z.]*\d[\w.]*(\s+{_FIELD})*|[A-Za-z.]{{2,}}([ \t]+{_FIELD})+)\s*;"
 
 
 class MarkFile:
@@ -33,11 +31,11 @@ class MarkFile:
         text = _ASIDE.sub("", _LABEL.sub("", text))
         top = text[:20_000].rpartition("\n")[0] if len(text) > 20_000 else text
         heading, lines = _KIND.search(top), [*filter(str.strip, top.split("\n"))]
-        first = heading or _RECORD.search(top)
+        first = heading or re.search(_RECORD, top[: top.rfind(";") + 1])
         self.kind = heading[1].split()[0].lower() if heading else ""
-        start, end = (first.start(), ";") if first else (0, "\n")
+        start, end = first.start() if first else 0, ";" if ";" in top else "\n"
         is_table = ";" in top[:start] or re.search(r"(?m);[^\s;]*(;\S|\w$)", top)
-        is_bare = lines and all(re.fullmatch(rf"\s*[01.]{{2,}}{_NUMBERS}*\s*", v) for v in lines)
+        is_bare = lines and all(re.fullmatch(rf"\s*[01.]{{2,}}(\s+{_FIELD})*\s*", v) for v in lines)
         is_stated = document.header or document.separator
         self.is_mark = bool(heading or (first and not is_table) or is_bare) and not is_stated
         pieces = ("\n" * text.count("\n", 0, start) + text[start:]).split(end) * self.is_mark
@@ -69,8 +67,7 @@ class MarkFile:
         return steps if len(steps) == n else None
 
     def cells(self, groups: Names, covariates: Names) -> tuple[Cells, list[Any]]:
-        """A table with a row for each history and group, and the groups' names. If it is not such
-        a file, its own table."""
+        """A row for each history and group, and the groups' names. Any other file's own table."""
         if not self.is_mark:
             return read_cells(self._document), []
         self._refuse(self.kind == "nest", 0, "these are nest survival data. Use `read_nests`.")
@@ -99,8 +96,9 @@ class MarkFile:
         why = f"for frequencies alone, pass `groups={width}`; or else `groups=` and `covariates=`."
         self._refuse(n_whole > 1 and not (is_stated or self._labels), 0, why)
         columns = _names(covariates, "covariate{}".format)
-        default = len(self._labels) or (max(width - len(columns), 1) if is_stated else 1)
-        names = self._groups(default if groups is None else groups)
+        default = max(width - len(columns), 1) if is_stated else 1
+        is_labelled = self._labels and listed(groups) in ([], [len(self._labels)])
+        names = _names(self._labels if is_labelled else default if groups is None else groups, int)
         columns = columns if is_stated else _names(width - len(names), "covariate{}".format)
         why = f"{width} numbers follow each history, which `groups=` and `covariates=` do not fit."
         self._refuse(not names or len(names) + len(columns) != width, 0, why)
@@ -108,14 +106,10 @@ class MarkFile:
         table = [fields[rows, 0], fields[rows, group + 1], group, fields[rows, len(names) + 1 :]]
         return names, columns, rows, np.column_stack(table).tolist()
 
-    def _groups(self, groups: Names) -> list[Any]:
-        is_labelled = isinstance(groups, int) and groups == len(self._labels)
-        return _names(self._labels if is_labelled else groups, int)
-
     def _blocks(self, groups: Names) -> tuple[list[Any], list[tuple[int, range]]]:
         """The groups' names; and for each heading, its group's place and its statements."""
         heads = [i for i, row in enumerate(self._rows) if _KIND.match(" ".join(row))]
-        names, blocks = self._groups(len(heads) if groups is None else groups), []
+        names, blocks = _names(groups or self._labels or len(heads), int), []
         self._refuse(len(names) != len(heads), 0, f"`groups=` must name all {len(heads)} matrices.")
         for order, (head, stop) in enumerate(itertools.pairwise([*heads, len(self._rows)])):
             stated = re.search(r"(?i)group\s*=\s*(\d+)", " ".join(self._rows[head]))
@@ -144,20 +138,6 @@ class MarkFile:
             yield row, _pairs(len(body), i, i), pair[1]
             yield row, _pairs(len(body), i, -1), pair[0] - pair[1]
 
-    def nests(self, groups: Names, covariates: Names) -> pd.DataFrame:
-        if self.kind != "nest":
-            raise self._document.error(None, "it does not begin with 'Nest survival group=1;'.")
-        (names, blocks), nests = self._blocks(groups), []
-        given = len(self._rows[1]) - 5 if covariates is None else covariates
-        columns = _names(given, "covariate{}".format)
-        why = f"a nest has five whole numbers, and here {len(columns)} covariates."
-        for group, i in ((group, i) for group, body in blocks for i in body):
-            row = self._numbers(i)
-            self._refuse(len(row) != 5 + len(columns) or any(row[:5] != abs(row[:5] // 1)), i, why)
-            nests += [[*row[:4].astype(int), names[group], *row[5:]]] * int(row[4])
-        own = ["found", "last_alive", "last_checked", "failed", "group"]
-        return pd.DataFrame(nests, columns=own + columns)
-
 
 def _pairs(k: int, marked: int, died: int) -> str:
     return "".join(f"{i == marked:d}{i == died:d}" for i in range(k))
@@ -177,4 +157,16 @@ def read_nests(
 
     Each nest has a row: ``found``, ``last_alive``, ``last_checked``, ``failed`` and ``group``.
     """
-    return MarkFile(Document(source, **options)).nests(groups, covariates)
+    file = MarkFile(Document(source, **options))
+    if file.kind != "nest":
+        raise file._document.error(None, "it does not begin with 'Nest survival group=1;'.")
+    (names, blocks), nests = file._blocks(groups), []
+    given = len(file._rows[1]) - 5 if covariates is None else covariates
+    columns = _names(given, "covariate{}".format)
+    why = f"a nest has five whole numbers, and here {len(columns)} covariates."
+    for group, i in ((group, i) for group, body in blocks for i in body):
+        row = file._numbers(i)
+        file._refuse(len(row) != 5 + len(columns) or any(row[:5] != abs(row[:5] // 1)), i, why)
+        nests += [[*row[:4].astype(int), names[group], *row[5:]]] * int(row[4])
+    own = ["found", "last_alive", "last_checked", "failed", "group"]
+    return pd.DataFrame(nests, columns=own + columns)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from pymc_popssm.io.cells import Cells
 from pymc_popssm.io.header import read_cells
@@ -122,7 +122,7 @@ def tabulate_marray(
     years: Sequence[Any],
     by: Any = None,
     labels: Mapping[str, Sequence[Any]] | None = None,
-) -> NDArray[Any]:
+) -> np.ndarray:
     """Add up the columns of a long table into m-arrays, of shape (..., K, K + 1).
 
     Parameters
@@ -153,7 +153,7 @@ def tabulate_marray(
     return table if every is years else np.where([*np.isin(every[1:], years), 1], table, np.nan)
 
 
-def _places(what: str, column: Any, labels: Sequence[Any], skipped: Any = False) -> NDArray[Any]:
+def _places(what: str, column: Any, labels: Sequence[Any], skipped: Any = False) -> np.ndarray:
     places, column = pd.Index(list(labels)).get_indexer(np.asarray(column)), np.asarray(column)
     is_odd = (places < 0) & ~np.asarray(skipped)
     if is_odd.any():
@@ -161,6 +161,6 @@ def _places(what: str, column: Any, labels: Sequence[Any], skipped: Any = False)
     return places
 
 
-def _refuse(bad: NDArray[np.bool_], why: str) -> None:
+def _refuse(bad: np.ndarray, why: str) -> None:
     if bad.any():
         raise ValueError(f"Row {bad.argmax()} {why}")

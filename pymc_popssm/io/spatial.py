@@ -25,6 +25,7 @@ def read_traps(source: Source, *, columns: Any = None, **options: Any) -> pd.Dat
     others = [name for name in roles.free() if name not in (trap, x, y)]
     cells.refuse(not (x and y and (trap or others)), "name the 'trap', 'x' and 'y' in `columns=`.")
     trap = trap or others.pop(0)
+    cells.refuse_total()
     cells.labels(trap, x, y)  # none may be missing
     cells.refuse(cells.repeats(trap), "is there twice.", trap)
     table = {"x": cells.numbers(x) * 1.0, "y": cells.numbers(y) * 1.0}

@@ -88,9 +88,13 @@ def _year_columns(roles: Roles) -> list[str]:
     """The one that is named so; or the first, unless it is numbers beside a column of years."""
     cells, first = roles.cells, roles.cells.names[0]
     repeats, dated = cells.repeats(first).any(), [v for v in cells.names if _holds_years(cells, v)]
-    if first in dated or has_role(first, "date") or not (repeats or cells.is_numeric(first)):
+    if (
+        first in dated
+        or has_role(first, "date", "time")
+        or not (repeats or cells.is_numeric(first))
+    ):
         return roles.free("year") or [first]
-    timed = [v for v in roles.free("session", "date") if repeats and cells.is_whole(v)]
+    timed = [v for v in roles.free("session", "time") if repeats and cells.is_whole(v)]
     worded = [v for v in dated if YEAR_WORD.search(v)] + timed
     return roles.free("year") or worded[:1] or [*dated, first]
 
@@ -163,7 +167,8 @@ def _arranged(cells: Cells, year: list[str], by: list[str], values: list[str]) -
     else:
         is_numbered = regions.str.fullmatch(r"0|[1-9]\d*").all()
         table = table.set_axis(regions.astype(int) if is_numbered else regions).T
-    table.index.name, times = (year[0] or None) if year else "year", times_of(table.index)
+    unnamed, times = "label" if table.index.dtype.kind == "O" else None, times_of(table.index)
+    table.index.name = (year[0] or unnamed) if year else "year"
     if np.isnan(times).any() or has_role(str(table.index.name), "site"):
         return table
     if table.index.astype(str).str.fullmatch(r"\D*\d+").all():

@@ -37,20 +37,21 @@ def read_visits(
     if frequency:
         cells.keep_rows(np.repeat(range(len(cells.codes)), cells.numbers(frequency)))
     keys = _keys(roles)
+    cells.refuse_total()
     labels = {dim: cells.labels(*v) for dim, v in keys.items()}
     labels |= {dim: cells.covariate(v[0]) for dim, v in keys.items() if len(v) == 1}
     labels.setdefault("site", np.arange(1, len(cells.codes) + 1))
     index = pd.MultiIndex.from_frame(pd.DataFrame(labels))
     cells.refuse(index.duplicated(), "this row repeats. Name the 'site' and 'visit' in `columns=`.")
     sets = {} if history or "visit" in keys else _sets(roles, "year" in keys)
+    blocks = {k: (np.column_stack([cells.measured(v) for v in of]), of) for k, of in sets.items()}
     if history:
         events = word_events(cells, history)
         cells.refuse((events > CAUGHT).any(axis=1), "is not made of 0, 1 and dots.", history)
-        block = np.where(events == UNSAMPLED, np.nan, events - MISSED)
-        found["y"] = _stacked(block, index, _places([""] * block.shape[1], False))
-    for i, (stem, members) in enumerate(sets.items()):
-        block = np.column_stack([cells.measured(name, i == 0) for name in members])
-        found[stem] = _stacked(block, index, _places(members, "year" in keys))
+        blocks["y"] = np.where(events == UNSAMPLED, np.nan, events - MISSED), [""] * len(events.T)
+    for stem, (block, members) in blocks.items():
+        places = _places(members, "year" in keys)
+        found[stem] = pd.DataFrame(block, index, places).stack(places.names, future_stack=True)
     counts = roles.stated.get("count", roles.free("count")) * (not sets)
     for name in dict.fromkeys(counts + roles.free()):
         values = pd.Series(cells.measured(name, name in counts), index)
@@ -58,6 +59,7 @@ def read_visits(
     if len(names) > 1:
         found["group"] = pd.Series(np.array(names)[cells.numbers(group)], index)
     data = xr.Dataset({name: values.to_xarray() for name, values in found.items()})
+    data = data.sortby([dim for dim in ("year", "visit") if dim in data.dims])
     if "year" in data.dims:
         data = data.reindex(year=every_label(data["year"].values.tolist()) or data["year"].values)
     data = data.reindex(site=pd.unique(labels["site"]))
@@ -107,10 +109,6 @@ def _places(names: list[str], has_years: bool) -> pd.Index:
         return pd.MultiIndex.from_arrays(numbers.T, names=["year", "visit"])
     order = numbers[:, 0].argsort().argsort() if is_numbered else np.arange(len(names))
     return pd.Index(order + 1, name="visit")
-
-
-def _stacked(block: np.ndarray, rows: pd.Index, columns: pd.Index) -> pd.Series:
-    return pd.DataFrame(block, rows, columns).stack(columns.names, future_stack=True)
 
 
 def _narrowed(values: pd.Series) -> pd.Series:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 YEAR_WORD = re.compile(
     r"(?<![a-z])(years?|yr|seasons?|winter|date|jahr|ann[eé]e|a[nñ]n?o|jaar|[aå]r)(?![a-z])", re.I
@@ -21,9 +20,8 @@ _SEASON = re.compile(r"(\D*)(\d{4}|\d\d)( ?[-/_.\u2013] ?)(\d{4}|\d\d)")
 
 
 def _number(label: Any) -> float:
-    if isinstance(label, str):
-        return float(label) if label.isdecimal() else math.nan
-    return float(label) if isinstance(label, int | float | np.number) else math.nan
+    is_number = isinstance(label, int | float | np.number) or str(label).isdecimal()
+    return float(label) if is_number else math.nan
 
 
 def _season(label: Any) -> float:
@@ -47,7 +45,7 @@ def _written_year(label: Any) -> float:
     return float(found[1]) if found else math.nan
 
 
-def times_of(labels: Iterable[Any]) -> NDArray[np.float64]:
+def times_of(labels: Iterable[Any]) -> np.ndarray:
     """Each label in years, by the style that most of them have; NaN for one that lacks it."""
     labels = list(labels)
     styles = _number, _season, _written_year, _date
@@ -58,7 +56,7 @@ def times_of(labels: Iterable[Any]) -> NDArray[np.float64]:
     return with_centuries(times)
 
 
-def with_centuries(times: NDArray[Any]) -> NDArray[Any]:
+def with_centuries(times: np.ndarray) -> np.ndarray:
     """Two-digit years that run through 2000, in full. Any others as they are."""
     known = np.unique(times[~np.isnan(times)])
     if len(known) < 2 or known[0] < 0 or known[-1] > 99 or known[0] + 100 - known[-1] > 3:
@@ -69,7 +67,7 @@ def with_centuries(times: NDArray[Any]) -> NDArray[Any]:
     return times + np.where(times >= known[split], 1900, 2000)
 
 
-def are_calendar(times: NDArray[Any]) -> bool:
+def are_calendar(times: np.ndarray) -> bool:
     return bool(len(times)) and bool(((times >= 1700) & (times <= 2200)).all())
 
 
@@ -99,25 +97,19 @@ def left_out(labels: Sequence[Any]) -> list[Any]:
     return [label for year, label in pairs if year not in present]
 
 
-def disorder(labels: Sequence[Any]) -> tuple[str, bool] | None:
-    """Why labels are not even steps forward in time, and whether that is surely a mistake."""
+def disorder(labels: Sequence[Any]) -> tuple[str] | None:
+    """Why labels are not even steps forward in time."""
     times = times_of(labels)
-    is_time = ~np.isnan(times)
+    is_time, steps = ~np.isnan(times), np.diff(times)
     if is_time.sum() < 2 or is_time.mean() < 0.5 or abs(times[is_time]).max() > 3000:
         return None
     if not is_time.all():
-        odd = labels[is_time.argmin()]
-        return f"{odd!r} is not a year", bool(SUMMARY_WORD.search(str(odd)))
-    steps, is_dated = np.diff(times), are_calendar(times)
-    i = int(steps.argmin())
-    if steps[i] < 0:
-        # Months that start again are no fault, and nor are years before the present.
-        if not is_dated and (set(steps[steps != 1]) == {-np.ptp(times)} or steps.max() <= 0):
-            return None
-        return f"{labels[i + 1]} comes after {labels[i]}", is_dated and bool(steps.max() > 0)
-    if steps[i] == 0:
-        return f"{labels[i]} is there twice", False
-    i = int(steps.argmax())
-    if steps[i] > 1.6 * steps.min() or left_out(labels):
-        return f"there is a gap between {labels[i]} and {labels[i + 1]}", False
-    return None
+        return (f"{labels[is_time.argmin()]!r} is not a year",)
+    # Months that start again are no fault, and nor are years before the present.
+    if not are_calendar(times) and (set(steps[steps != 1]) == {-np.ptp(times)} or max(steps) < 0):
+        return None
+    i, j = int(steps.argmin()), int(steps.argmax())
+    if steps[i] <= 0:
+        return (f"{labels[i + 1]} comes after {labels[i]}",)
+    is_uneven = steps[j] > 1.6 * steps[i] or left_out(labels)
+    return (f"there is a gap between {labels[j]} and {labels[j + 1]}",) if is_uneven else None

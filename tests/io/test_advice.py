@@ -114,4 +114,4 @@ def test_advice_that_follows_an_argument():
     text = "2001,2002,2003\n1,0,1\n0,1,0"
     with pytest.raises(ValueError, match="not live-dead pairs") as caught:
         histories(text, live_dead=True)
-    assert histories(text, **advice(caught.value)[0]) == "1.2 .10"
+    assert histories(text, **advice(caught.value)[1]) == "1.2 .10"

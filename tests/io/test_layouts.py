@@ -216,7 +216,7 @@ def test_captures_in_traps(rng, dialect, header, place):
 
 def test_a_capture_in_an_unknown_trap_names_its_line():
     traps = ps.read_traps(io.StringIO("# Detector x y\nA 0 0\nB 0 30"))
-    with pytest.raises(ValueError, match="line 3: 'C'.*not in the list of traps"):
+    with pytest.raises(ValueError, match=r"line 3: 'C'.*not in the list of traps"):
         ps.read_spatial_captures(io.StringIO("w 1 1 A\nw 1 2 B\nw 2 1 C"), traps)
 
 
