@@ -145,7 +145,7 @@ class Cells:
         values = self.numbers(name) if is_strict and is_meant else self.covariate(name)
         if not len(texts):
             self._decimal_mark(name)  # it must be clear
-        elif (is_meant or is_strict) and self.is_number[self[name]].any():
+        elif is_strict and self.is_number[self[name]].any():
             self.document.warn(f"{name!r} is kept as text. See `missing=` for any {texts[:3]}.")
         if values.dtype != object and self.document.missing is None:
             codes = [code for code in _PLACEHOLDERS if code in values]

@@ -83,7 +83,7 @@ def _wide_events(cells: Cells, names: list[str], timing: Timing) -> np.ndarray:
     codes = np.column_stack([cells[name] for name in names])
     used = {word for name in names for word in cells.distinct(name)}
     has_letters = any(word.isalpha() and word.lower() not in TRUTHS for word in used)
-    words = cells.words if has_letters else [TRUTHS.get(v.lower(), v) for v in cells.words]
+    words = [str(v if has_letters else TRUTHS.get(v.lower(), v)) for v in cells.words]
     symbols = np.array([ord(v) if len(v) == 1 and v in _SYMBOLS else 0 for v in words], np.uint8)
     symbols[cells.words == "9"] *= used != {"0", "1", "9"} or cells.document.missing is not None
     symbols[cells.is_missing] = UNSAMPLED

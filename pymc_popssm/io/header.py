@@ -91,7 +91,7 @@ def _wide_rows(cells: Cells) -> list[int]:
     top = cells.codes[:_TOP]
     filled, texts = (top > 0).sum(axis=1), cells.is_text[top].sum(axis=1)
     lower = filled[len(top) // 3 :]
-    usual = np.bincount(lower).argmax()
+    usual = int(np.bincount(lower).argmax())
     is_wide = (filled >= usual - 1) & ((filled >= min(usual, 2)) | (top[:, 0] == 0))
     is_wide &= (filled <= lower.max()) | (cells.document.separator != " ")
     is_sparse = (cells.lengths[:_TOP] > 1) & (texts <= (filled > 2))

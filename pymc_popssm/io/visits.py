@@ -32,7 +32,7 @@ def read_visits(
     """
     cells, names = MarkFile(Document(source, **options)).cells(groups, covariates)
     roles = Roles(cells, columns, "site year visit count history frequency")
-    history, group, found = roles.one("history"), roles.one("group"), {}
+    history, group, found, blocks = roles.one("history"), roles.one("group"), {}, {}
     frequency = roles.one("frequency") if history or "frequency" in roles.stated else None
     if frequency:
         cells.keep_rows(np.repeat(range(len(cells.codes)), cells.numbers(frequency)))
@@ -44,7 +44,8 @@ def read_visits(
     index = pd.MultiIndex.from_frame(pd.DataFrame(labels))
     cells.refuse(index.duplicated(), "this row repeats. Name the 'site' and 'visit' in `columns=`.")
     sets = {} if history or "visit" in keys else _sets(roles, "year" in keys)
-    blocks = {k: (np.column_stack([cells.measured(v) for v in of]), of) for k, of in sets.items()}
+    for i, (stem, members) in enumerate(sets.items()):  # the first are the counts
+        blocks[stem] = np.column_stack([cells.measured(name, i == 0) for name in members]), members
     if history:
         events = word_events(cells, history)
         cells.refuse((events > CAUGHT).any(axis=1), "is not made of 0, 1 and dots.", history)

@@ -104,7 +104,7 @@ def disorder(labels: Sequence[Any]) -> tuple[str] | None:
     if is_time.sum() < 2 or is_time.mean() < 0.5 or abs(times[is_time]).max() > 3000:
         return None
     if not is_time.all():
-        return (f"{labels[is_time.argmin()]!r} is not a year",)
+        return (f"{labels[int(is_time.argmin())]!r} is not a year",)
     # Months that start again are no fault, and nor are years before the present.
     if not are_calendar(times) and (set(steps[steps != 1]) == {-np.ptp(times)} or max(steps) < 0):
         return None
