@@ -22,6 +22,8 @@ from pymc_popssm.samplers.evidence.tempering import SMCOptions
 from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.results import observed_data
 
+_LEAVE_OUT = "To compare the others alone, use the comparison's `without_failures()`."
+
 
 class Comparison:
     """What `compare_models` returns.
@@ -31,8 +33,8 @@ class Comparison:
     table : DataFrame
         A row for each model, best first: ``log_evidence``, its Monte Carlo ``error``, the
         ``bayes_factor`` against the best model, and the posterior ``probability``. A model that
-        failed has NaN, and the probabilities are among the others. With ``linear_gaussian`` there
-        is also a column ``approximation``.
+        failed has NaN, and so has every probability, as that model might have been the best. With
+        ``linear_gaussian`` there is also a column ``approximation``.
     results : dict
         What `sample_smc` would return, for each model that was fitted.
     failures : dict
@@ -40,12 +42,15 @@ class Comparison:
     """
 
     def __init__(self, outcomes: Mapping[str, Any], prior: Mapping[str, float]) -> None:
+        self._prior = prior
         self.failures = {k: v for k, v in outcomes.items() if isinstance(v, Exception)}
         self.results = {k: v for k, v in outcomes.items() if k not in self.failures}
         rows = {name: result.sample_stats.attrs for name, result in self.results.items()}
         table = pd.DataFrame(rows).T.rename(columns={"log_evidence_error": "error"})
         table["bayes_factor"] = np.exp(table["log_evidence"] - table["log_evidence"].max())
         table["probability"] = softmax(table["log_evidence"] + np.log([prior[k] for k in rows]))
+        if self.failures:
+            table["probability"] = math.nan
         kind = next(iter(self.results.values())).posterior.attrs["approximation"]
         table = table.reindex(pd.Index(list(outcomes), name="model"))
         table = table if kind == "none" else table.assign(approximation=kind)
@@ -56,6 +61,10 @@ class Comparison:
         formats |= dict.fromkeys(["bayes_factor", "probability"], "{:.3g}".format)
         lines = [f"{name} failed: {error}" for name, error in self.failures.items()]
         return "\n".join([self.table.to_string(formatters=formats), *lines])
+
+    def without_failures(self) -> "Comparison":
+        """The comparison of the models that were fitted, with probabilities among those alone."""
+        return Comparison(self.results, self._prior)
 
     def plot(self, ax: Any = None) -> Any:
         """Each model's log evidence, with two Monte Carlo errors each way. Returns the axes."""
@@ -82,7 +91,11 @@ class Comparison:
         DataArray
             Its first dim is ``draw``, along which the coordinate ``model`` names each source.
         """
-        rng, chances = np.random.default_rng(random_seed), self.table["probability"].dropna()
+        if self.failures:
+            raise ValueError(
+                f"{list(self.failures)} failed, so no model's probability is known. {_LEAVE_OUT}"
+            )
+        rng, chances = np.random.default_rng(random_seed), self.table["probability"]
         parts: list[xr.DataArray] = []
         for name, count in zip(chances.index, rng.multinomial(draws, chances), strict=True):
             posterior = _compat.groups(self.results[name])["posterior"]
@@ -118,7 +131,7 @@ def compare_models(
 ) -> Comparison:
     """Fit each model with `sample_smc`, and weigh them by their evidence.
 
-    A model that fails is reported with a warning, and the others go on.
+    If a model fails, the others go on and are returned, but with no probabilities.
 
     Parameters
     ----------
@@ -149,7 +162,10 @@ def compare_models(
     for name, error in failures.items():
         if len(failures) == len(models):
             raise ValueError(f"Every model failed. The first, {name!r}: {error}") from error
-        warnings.warn(f"Model {name!r} failed, and is left out: {error}", stacklevel=2)
+        warnings.warn(
+            f"Model {name!r} failed, so there are no probabilities: {error} {_LEAVE_OUT}",
+            stacklevel=2,
+        )
     return Comparison(outcomes, prior)
 
 

@@ -15,6 +15,7 @@ from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm.samplers.evidence import tempering
+from pymc_popssm.samplers.shared import identity
 from pymc_popssm.samplers.shared.workers import Workers
 from tests.helpers import herd, smc
 
@@ -97,7 +98,12 @@ def test_one_model_that_fails_loses_none_of_the_others():
     with pytest.warns(UserWarning, match="'bad' failed.*zero probability"):
         comparison = compare({"bad": impossible, "good": coin(1, 1)})
     assert list(comparison.failures) == ["bad"]
-    assert comparison.table["probability"].fillna(-1).to_dict() == {"good": 1, "bad": -1}
+    assert comparison.table["probability"].isna().all()
+    good = comparison.table.loc["good"]
+    assert abs(good["log_evidence"] - np.log(1 / 21)) < 4 * good["error"]
+    with pytest.raises(ValueError, match="without_failures"):
+        comparison.average("p")
+    assert comparison.without_failures().table["probability"].to_dict() == {"good": 1}
 
 
 def test_a_worker_that_dies_fails_only_its_own_task():
@@ -185,8 +191,12 @@ def test_a_checkpoint_of_format_1_opens(tmp_path):
     assert idata.posterior["herd_adult"].sum() == 5030
 
 
-@pytest.mark.parametrize("floor", [0.6, 0.25])
-def test_a_checkpoint_is_refused_once_a_constraint_is_loosened(tmp_path, floor):
+@pytest.mark.parametrize(
+    ("floor", "by", "upgraded"), [(0.6, 0.1, True), (0.25, 0.1, True), (0.6, 1e-4, False)]
+)
+def test_a_checkpoint_is_refused_once_a_constraint_is_loosened(
+    tmp_path, monkeypatch, floor, by, upgraded
+):
     def fit(floor):
         with pm.Model() as model:
             pm.Binomial("alive", 30, survival := pm.Beta("survival", 1, 1), observed=12)
@@ -194,5 +204,7 @@ def test_a_checkpoint_is_refused_once_a_constraint_is_loosened(tmp_path, floor):
         return smc(model, 200, chains=1, checkpoint=tmp_path).sample_stats.attrs["log_evidence"]
 
     assert fit(floor) == fit(floor)
-    with pytest.raises(ValueError, match="checkpoint"):
-        fit(floor - 0.1)
+    if upgraded:
+        monkeypatch.setattr(identity, "software_digest", lambda: b"a later release")
+    with pytest.raises(ValueError, match="other constraints"):
+        fit(floor - by)

@@ -38,6 +38,8 @@ class StoredRun:
     log_density: NDArray[np.float64]
     #: What the model was like away from the draws. A file need not have these.
     probes: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
+    #: The statistics of the model's `ModelIdentity`. Nor need a file have these.
+    identity: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
 class Checkpoints:
@@ -85,6 +87,7 @@ class Checkpoints:
                 outcome = FinishedRun(values, dict(header["statistics"]))
                 probes = {k[6:]: archive[k] for k in archive.files if k.startswith("probe_")}
                 stored = StoredRun(outcome, int(header["seed"]), archive["log_density"], probes)
+                stored.identity = dict(header.get("identity", {}))
                 data, options = dict(header["data"]), dict(header["options"])
         except CheckpointError:
             raise
@@ -109,6 +112,7 @@ class Checkpoints:
             "seed": stored.seed,
             "options": self._options,
             "data": self._data,
+            "identity": stored.identity,
             "variables": list(values),
             "statistics": stored.outcome.statistics,
         }

@@ -21,6 +21,7 @@ from pymc_popssm.samplers.evidence.probes import has_loosened, probes
 from pymc_popssm.samplers.evidence.tempering import FinishedRun, SMCOptions, TemperingRun
 from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
 from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.identity import MODEL, SOFTWARE, ModelIdentity
 from pymc_popssm.samplers.shared.progress import Report, progress_bar
 from pymc_popssm.samplers.shared.results import inference_data, labelled, observed_data
 from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, compiling
@@ -28,16 +29,21 @@ from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, com
 _log = logging.getLogger("pymc.popssm")
 
 _SLICE = 1.0  # seconds of work between reports of progress
+#: Past this error in one run's log evidence, its particles' families are too few to measure it.
+_POOR_ERROR = 0.7
 
 
 def combined(estimates: Vector, errors: Vector) -> tuple[float, float]:
     """The log of the runs' mean evidence, and its Monte Carlo error.
 
-    A few runs measure their own spread badly, so that is used only if it is clearly the larger.
+    A few runs measure their own spread badly, so that is used only if it is clearly the larger, or
+    if their own errors are too large to be relied on.
     """
     n, variance = len(estimates), float(np.mean(np.square(errors)))
-    if n > 1 and (n - 1) * np.var(estimates, ddof=1) > variance * scipy.stats.chi2.isf(0.05, n - 1):
-        variance = float(np.var(estimates, ddof=1))
+    if n > 1:
+        margin = 1 if variance > _POOR_ERROR**2 else scipy.stats.chi2.isf(0.05, n - 1) / (n - 1)
+        spread = float(np.var(estimates, ddof=1))
+        variance = spread if spread > margin * variance else variance
     return float(logsumexp(estimates)) - math.log(n), math.sqrt(variance / n)
 
 
@@ -79,6 +85,8 @@ class _Fit:
         try:
             self._pickled = _compile(*arguments) if here else (yield _compile, *arguments)
             self._compiled = self._pickled.open()
+            with compiling:
+                self._identity = ModelIdentity.of(self.model).statistics()
         except Exception as error:
             self.error = error
             return
@@ -98,13 +106,19 @@ class _Fit:
         return self._compiled.recorder.record(self._states(outcome))
 
     def _verify(self, run: int, stored: StoredRun) -> None:
-        """The same model has the same density at the stored draws, and rules out no less."""
+        """The same model has the same density at the stored draws, and the same hash. Under other
+        software its hash may differ, and probes show whether it rules out less."""
         assert self._checkpoints is not None
         shapes = {name: array.shape[1:] for name, array in stored.outcome.values.items()}
         if shapes != {name: value.shape for name, value in self._compiled.prior.point.items()}:
             raise self._checkpoints.refusal(run, "is of another model, with other variables")
         if not np.allclose(self._record(stored.outcome)[1], stored.log_density, 1e-10, 1e-6):
             raise self._checkpoints.refusal(run, "is of another model, or of other covariates")
+        if stored.identity.get(MODEL) == self._identity[MODEL]:
+            return
+        if stored.identity.get(SOFTWARE) == self._identity[SOFTWARE]:
+            why = "is of another model, with other constraints, or of one written differently"
+            raise self._checkpoints.refusal(run, why)
         if stored.probes and has_loosened(
             stored.probes, self.model, self._compiled, stored.log_density.min()
         ):
@@ -127,6 +141,7 @@ class _Fit:
                 )
                 if self._checkpoints is not None:
                     stored.probes = probes(self.model, self._compiled, self._states(run.outcome))
+                    stored.identity = self._identity
                     self._checkpoints.save(index, stored)
         report((self.name, index), 1.0, "")
         finished = [stored.outcome for stored in self._runs if stored is not None]
@@ -144,7 +159,7 @@ class _Fit:
         )
         approximation = "linear-Gaussian" if self.options.linear_gaussian else "none"
         stats.attrs = {"log_evidence": evidence, "log_evidence_error": error}
-        if error * math.sqrt(len(outcomes)) > 0.7:
+        if error * math.sqrt(len(outcomes)) > _POOR_ERROR:
             warnings.warn(
                 f"The particles of {self.name} mixed poorly, so its evidence, {evidence:.1f}, may "
                 f"be off by more than its error, {error:.1f}. Raise `draws` or `n_particles`.",

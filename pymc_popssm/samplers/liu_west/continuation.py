@@ -6,22 +6,29 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.backends.arviz import find_constants
 
 from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.samplers.liu_west.particles import EarlierPosterior
 from pymc_popssm.samplers.liu_west.propagation import SequentialModel
+from pymc_popssm.samplers.shared import identity
 from pymc_popssm.samplers.shared.ancestral import Draws
+from pymc_popssm.samplers.shared.conditional import Point, data_of
 from pymc_popssm.samplers.shared.results import observed_data, stored_draws
 
 
 def earlier_posterior(
-    idata: Any, model: pm.Model, sequential: SequentialModel, rng: np.random.Generator
+    idata: Any, model: pm.Model, sequential: SequentialModel, trust: bool, rng: np.random.Generator
 ) -> tuple[EarlierPosterior, tuple[float, float]]:
     """The start, and the log evidence of its data with its error, if those are known."""
     groups, marginal = _compat.groups(idata), sequential.marginal
     _check_data(groups, model, sequential)
     stored, _ = stored_draws(idata)
-    stages, draws = {}, {}
+    stages, draws, earlier = {}, {}, []
     for i, population in enumerate(marginal.populations):
         dynamics, vectors = population.filtered.dynamics, population.filtered.vectors
         names = population.filtered.stage_names
@@ -29,6 +36,7 @@ def earlier_posterior(
             raise ValueError(f"`start` has no variable {name!r}, so it is not of this model.")
         years = tuple(groups["posterior"][model.named_vars_to_dims[names[0]][0]].values.tolist())
         old = dataclasses.replace(dynamics, years=years)
+        earlier.append(old)
         if years != dynamics.years[: len(years)]:
             raise ValueError(f"The years of `start` are not the first years of {dynamics.name!r}.")
         if [stored[v.name].shape[1] for v in vectors] != old.part_sizes:
@@ -49,6 +57,7 @@ def earlier_posterior(
         states.append(states[-1].copy())
         states[-1][:, step.columns] = stages[step.population, step.t]
     natural = _lengthened(stored, sequential, len(path), rng)
+    _EarlierYears(model, sequential, earlier, groups).check(natural, trust)
     parameters = sequential.prior.unconstrained(marginal.parameters, natural, len(path))
     start = EarlierPosterior(parameters, states[1:], [draws[s.population, s.t] for s in done])
     attrs = groups["sample_stats"].attrs if "sample_stats" in groups else {}
@@ -73,6 +82,83 @@ def _lengthened(
     return natural
 
 
+def _corner(shape: tuple[int, ...], ndim: int) -> tuple[slice, ...]:
+    return tuple(map(slice, shape[:ndim]))
+
+
+def _padded(old: Any, filler: Any) -> NDArray[Any]:
+    whole = np.array(filler)
+    whole[_corner(np.shape(old), whole.ndim)] = old
+    return whole
+
+
+class _EarlierYears:
+    """The part of the model's density that the earlier model had, if it was the same model.
+
+    ``earlier`` is each population's dynamics over the earlier years.
+    """
+
+    def __init__(
+        self, model: pm.Model, sequential: SequentialModel, earlier: list[Dynamics], groups: Any
+    ) -> None:
+        self._model, self._groups, self._filler = model, groups, sequential.prior.point
+        views = [population.filtered for population in sequential.marginal.populations]
+        self._populations = list(zip(views, earlier, strict=True))
+        posterior, data = groups["posterior"], groups.get("observed_data", {})
+        #: The earlier shape of each variable that may have grown.
+        self._shapes = {rv.name: data[rv.name].shape for view in views for rv in view.observed}
+        for name, redraw in sequential.prior.redraws.items():
+            if posterior[name].shape[2:] != redraw.shape:
+                self._shapes[name] = posterior[name].shape[2:]
+
+    def check(self, natural: Draws, trust: bool) -> None:
+        """``natural`` has the stored parameters, lengthened, with the chains end to end."""
+        posterior = self._groups["posterior"]
+        draws = identity.last_draws(self._model, posterior)
+        for chain, draw in enumerate(draws):
+            row = (chain + 1) * posterior.sizes["draw"] - 1
+            draw |= {name: values[row] for name, values in natural.items()}
+        why = identity.objection(
+            self._model, self._groups, draws, self._terms, trust, identity.POTENTIALS
+        )
+        if why:
+            raise ValueError(f"This model cannot go on from `start`: {why}.")
+
+    def _terms(self, point: Point) -> identity.Terms:
+        """The new years are filled with anything, and their terms are left out."""
+        model = self._model
+        fillers = {v.name: v.get_value() for v in data_of(model)} | dict(self._filler)
+        values = {k: _padded(point[k], x) for k, x in fillers.items() if k in point}
+        for view, old in self._populations:
+            names = [model.rvs_to_values[rv].name for rv in view.vectors]
+            arrays = zip(view.dynamics.draws, old.unpack([point[k] for k in names]), strict=True)
+            padded = {d: _padded(x, np.zeros(view.dynamics.value_shape(d))) for d, x in arrays}
+            for name, part in zip(names, view.dynamics.parts, strict=True):
+                vector = np.concatenate([padded[d] for d in part], axis=None)
+                values[name] = vector.astype(fillers[name].dtype)
+        terms = identity.pointwise_terms(model, values)
+        for name, shape in self._shapes.items():
+            terms[name] = terms[name][_corner(shape, terms[name].ndim)]
+        evaluate = Evaluator({v: values[v.name] for v in model.value_vars})
+        evaluate.values |= {v: values[v.name] for v in data_of(model) if v.name in values}
+        for view, old in self._populations:
+            for rv, term in zip(view.vectors, self._path_terms(view, old), strict=True):
+                terms[rv.name] = np.asarray(evaluate(term))
+        return identity.totals(terms)
+
+    def _path_terms(self, view: Any, old: Dynamics) -> list[Any]:
+        """The log-density of each of a path's vectors, over the earlier years."""
+        dynamics, n_vectors = view.dynamics, len(view.vectors)
+        graphs = self._model.replace_rvs_by_values(view.vectors + view.inputs)
+        values, inputs = dynamics.unpack(graphs[:n_vectors]), graphs[n_vectors:]
+        emitted = dynamics.run(lambda draw, law, x: [x, law.logp(x).sum()], [values], inputs)[1]
+        terms = {
+            draw: logp if draw in dynamics.initial.draws else logp[: len(old.years) - 1].sum()
+            for draw, [logp] in zip(dynamics.draws, emitted, strict=True)
+        }
+        return [pt.sum([terms[draw] for draw in part]) for part in dynamics.parts]
+
+
 def _check_data(groups: Any, model: pm.Model, sequential: SequentialModel) -> None:
     """All that is new must be the later rows of the populations' observations."""
     yearly = {
@@ -85,6 +171,12 @@ def _check_data(groups: Any, model: pm.Model, sequential: SequentialModel) -> No
         raise ValueError(
             f"{name!r} uses the whole path, so the model cannot continue from `start`."
         )
+    for name, now in find_constants(model).items():
+        before = groups.get("constant_data", {}).get(name)
+        if before is not None:
+            kept = np.atleast_1d(now)[_corner(before.shape, max(np.ndim(now), 1))]
+            if not np.array_equal(np.atleast_1d(before), kept, equal_nan=True):
+                raise ValueError(f"The earlier values of {name!r} are not those of `start`.")
     for name in {*old, *new}:
         if name in old and name in new:
             before, now = np.atleast_1d(old[name].values, new[name])

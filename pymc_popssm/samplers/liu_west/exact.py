@@ -116,7 +116,7 @@ class MovedParticles:
 
     def _spread(self, power: float, share: float) -> None:
         """The more a resampling lost, the further its copies must move."""
-        moving = self._model.smoothed(len(self._scores))
+        moving = self._model.movable(len(self._scores))
         if share > 0.999:
             return
 

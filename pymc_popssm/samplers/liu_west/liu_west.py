@@ -12,6 +12,7 @@ import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
+from pymc_popssm import _compat
 from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.compile.graphs import split
 from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
@@ -29,10 +30,20 @@ from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers
 _log = logging.getLogger("pymc.popssm")
 
 _BATCH_NUMBERS, _MIN_BATCHES = 120_000_000, 8  # a batch holds about 1 GB at most
-_FEW_FOUNDERS, _LEAST_SHARE = 100, 10
+#: The effective numbers of ancestors under which the draws are noisy, and are no posterior at all.
+_FEW_FOUNDERS, _TOO_FEW_FOUNDERS = 100, 5
+_LEAST_SHARE = 10
 _PILOT_PARTICLES, _LEAST_MOVED = 4000, 500
 #: About how many moves an exact start makes in a year.
 _YEARLY_MOVES = 64
+
+
+class DepletedError(ValueError):
+    """The draws of ``result`` descend from too few particles to stand for the posterior."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,18 +184,6 @@ class _PooledBatches:
             "n_ancestors": n_ancestors,
             "effective_ancestors": effective,
         }
-        if effective < _FEW_FOUNDERS and not is_exact:
-            warnings.warn(
-                f"The particles are depleted: the draws descend, in effect, from {effective:.0f} "
-                "of the first particles. Raise `n_particles`, or use `pm.sample`.",
-                stacklevel=3,
-            )
-        elif spread > 0.5:
-            warnings.warn(
-                f"The particles are depleted: one batch has {shares.max():.0%} of the weight. "
-                "Raise `n_particles`, or use `pm.sample`.",
-                stacklevel=3,
-            )
         filtered = self._filtered(model, years)
         filtered["log_evidence"] = "through", evidence[years]
         filtered["n_ancestors"] = "through", self._n_founders[years]
@@ -196,6 +195,9 @@ class _PooledBatches:
         if not is_exact:
             family = np.unique(families[order], axis=0, return_inverse=True)[1].ravel()
             errors = {k: np.fmax(v, _family_error(posterior[k], family)) for k, v in errors.items()}
+            if effective < _FEW_FOUNDERS:  # too few to measure their own spread
+                floors = {k: posterior[k].std(axis=(0, 1)) / math.sqrt(effective) for k in errors}
+                errors = {k: np.fmax(v, floors[k]) for k, v in errors.items()}
         return inference_data(
             model,
             posterior,
@@ -246,6 +248,22 @@ class _PooledBatches:
         return dataset
 
 
+def _check_depletion(result: Any, is_exact: bool, plain: bool) -> None:
+    """The paper's own form is for those who want to see what it does, so it only warns."""
+    stats = _compat.groups(result)["sample_stats"]
+    effective, shares = stats.attrs["effective_ancestors"], stats["batch_weight"].values
+    if effective < _FEW_FOUNDERS and not is_exact:
+        why = f"the draws descend, in effect, from {effective:.0f} of the first particles"
+    elif shares.std(ddof=1) * math.sqrt(len(shares)) > 0.5:
+        why = f"one batch has {shares.max():.0%} of the weight"
+    else:
+        return
+    message = f"The particles are depleted: {why}. Raise `n_particles`, or use `pm.sample`."
+    if effective < _TOO_FEW_FOUNDERS and not is_exact and not plain:
+        raise DepletedError(f"{message} The draws are in this error's `result`.", result)
+    warnings.warn(message, stacklevel=3)
+
+
 def sample_liu_west(
     n_particles: int | None = None,
     *,
@@ -255,6 +273,7 @@ def sample_liu_west(
     resample_move: int = 0,
     oversampling: float = 6,
     start: Any = None,
+    trust: bool = False,
     plain: bool = False,
     cores: int | None = None,
     executor: concurrent.futures.Executor | None = None,
@@ -283,6 +302,8 @@ def sample_liu_west(
         An exact start has no need of it.
     start : InferenceData or DataTree, optional
         Any sampler's result for the same model with fewer years. Only the new years are filtered.
+    trust : bool, default False
+        Take your word that ``start`` is of this model, where it holds too little to tell.
     plain : bool, default False
         The form of Newman et al. (2009): particles start from the prior and move by the transition
         alone. Otherwise precise surveys guide them, and if few of the prior's draws would leave
@@ -325,7 +346,7 @@ def sample_liu_west(
     design = LiuWestSettings(size, int(draws * chains), shrinkage, oversampling)
     earlier = 0.0, 0.0
     if start is not None:
-        begun, earlier = earlier_posterior(start, model, sequential, rng)
+        begun, earlier = earlier_posterior(start, model, sequential, trust, rng)
         if len(begun.parameters) < _LEAST_SHARE * n_batches:
             raise ValueError(f"`start` needs {_LEAST_SHARE * n_batches} draws or more.")
         design = dataclasses.replace(design, start=begun)
@@ -346,4 +367,6 @@ def sample_liu_west(
         for index, seed in enumerate(np.random.SeedSequence(int(seeds[1])).spawn(n_batches)):
             workers.add(pool.task(index, pickled, seed, report))
         workers.run()
-    return pool.result(model, int(chains), bool(resample_move), earlier)
+    result = pool.result(model, int(chains), bool(resample_move), earlier)
+    _check_depletion(result, bool(resample_move), plain)
+    return result

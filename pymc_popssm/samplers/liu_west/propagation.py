@@ -71,6 +71,9 @@ class SequentialModel:
         sizes = [prior.point[v.name].size for v in marginal.parameters]
         self.n, self._starts = sum(sizes), dict(zip(rvs, np.cumsum([0, *sizes]), strict=False))
         self.whole = marginal.whole
+        read = [v for population in marginal.populations for v in _read_by_stages(population)]
+        in_stages = used(marginal.parameters, read)
+        self._in_stages = np.repeat([v in in_stages for v in marginal.parameters], sizes) > 0
 
         self.steps, self.n_states = [], 0
         for i, population in enumerate(marginal.populations):
@@ -118,11 +121,20 @@ class SequentialModel:
         year, following = self.steps[index].year, self.steps[index + 1 : index + 2]
         return None if following and following[0].year == year else self.years.index(year)
 
-    def smoothed(self, n_steps: int) -> np.ndarray:
+    def movable(self, n_steps: int) -> np.ndarray:
         """Which entries of the parameters are real, and have been used by the first steps."""
         chosen = ~self.whole & (self.first_use < n_steps)
         chosen[[each.column for each in self.integrated]] = False
         return chosen
+
+    def smoothed(self, n_steps: int) -> np.ndarray:
+        """Which entries may be jittered while a particle keeps its draws and its stages.
+
+        A parameter that the stages are computed from, and not only drawn given, may not. The
+        particle's draws would then lead to other stages than those that the data have weighed,
+        and a difference in one year can grow without bound in the later ones.
+        """
+        return self.movable(n_steps) & ~self._in_stages
 
     def _guide(self, index: int, trial: list[tuple[Vector, Vector]]) -> list[GuidedYear]:
         """A population's two years with guided draws, if typical prior draws would gain by them."""
@@ -275,6 +287,14 @@ class _Programs:
         """The sums at the given states."""
         sums = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, self._states)
         return self._program(sums)
+
+
+def _read_by_stages(population: FilteredPath) -> list[Variable]:
+    """The inputs that enter a year's stages by arithmetic, given its draws."""
+    dynamics = population.filtered.dynamics
+    symbols = dynamics.rows + dynamics.shared
+    read = used(symbols, dynamics.initial.stages + dynamics.transition.stages)
+    return [v for symbol, v in zip(symbols, population.inputs, strict=True) if symbol in read]
 
 
 def _common_years(each: list[tuple[Any, ...]]) -> list[Any]:

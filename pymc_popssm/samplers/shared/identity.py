@@ -133,15 +133,17 @@ def objection(
     """
     stats = stored_tuning.statistics_of(groups)
     references = [each["model"] for each in stored_tuning.tuning_of(groups) if "model" in each]
-    densities = _last_densities(stats, groups["posterior"])
-    if references and (why := _compare_terms(model, references[0], terms_of)):
+    now = ModelIdentity.of(model).statistics()
+    matches = {k for k in STATISTICS if k in stats and (stats[k] == now[k]).all()}
+    why = _compare_terms(model, references[0], terms_of) if references else ""
+    if why:
         return why
+    # A draw near a bound loses digits in its transform, so this is the last resort.
+    densities = {} if references or MODEL in matches else _last_densities(stats, groups)
     for chain, density in densities.items():
         total = sum(terms_of(unconstrained(model, draws[chain])).values())
         if not _is_close(abs(density), abs(total)):  # some samplers store the negative
             return "it is of another model, as its last draw has another density"
-    now = ModelIdentity.of(model).statistics()
-    matches = {k for k in STATISTICS if k in stats and (stats[k] == now[k]).all()}
     if trust or MODEL in matches:
         return ""
     if SOFTWARE in matches and shared not in matches:
@@ -181,13 +183,14 @@ def _compare_terms(
     return ""
 
 
-def _last_densities(stats: xr.Dataset, posterior: xr.Dataset) -> dict[int, float]:
+def _last_densities(stats: xr.Dataset, groups: Groups) -> dict[int, float]:
     """By the position of a chain. Of several steps, PyMC leaves zero for all but the last."""
     stored = stats.get("lp", stats.get("logp"))  # the second is nutpie's name
-    if stored is None:
+    posterior = groups["posterior"]
+    if stored is None or stored["draw"].values[-1] != posterior["draw"].values[-1]:
         return {}
-    last = stored.reindex(chain=posterior["chain"], draw=posterior["draw"][-1:])
-    values = last.transpose("chain", ...).values.reshape(posterior.sizes["chain"], -1)[:, -1]
+    last = stored.isel(draw=-1).reindex(chain=posterior["chain"])
+    values = last.values.reshape(posterior.sizes["chain"], -1)[:, -1]
     return {chain: float(x) for chain, x in enumerate(values) if np.isfinite(x) and x != 0}
 
 

@@ -17,6 +17,7 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
+from pymc_popssm.samplers.shared.identity import ModelIdentity
 
 Arrays = dict[str, NDArray[Any]]
 #: A variable, several to add up, or a function of a group of a result.
@@ -123,6 +124,9 @@ def inference_data(
     groups = {"posterior": labelled(model, posterior, ("chain", "draw")), **groups}
     now = datetime.datetime.now(datetime.UTC).isoformat()
     groups["posterior"].attrs = {"created_at": now, "inference_library": "pymc_popssm", **attrs}
+    sizes = tuple(groups["posterior"].sizes[dim] for dim in ("chain", "draw"))
+    for name, value in ModelIdentity.of(model).statistics().items():
+        groups["sample_stats"][name] = ("chain", "draw"), np.full(sizes, value)
     data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
     groups |= {group: labelled(model, arrays) for group, arrays in data.items() if arrays}
     return _compat.inference_data(groups)

@@ -9,8 +9,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_popssm as ps
+from pymc_popssm import _compat
 from pymc_popssm.samplers.liu_west.liu_west import _family_error
-from tests.helpers import enumerate_posterior, smooth_exactly, years
+from tests.helpers import enumerate_posterior, sample, smooth_exactly, years
 from tests.small_populations import (
     PRIOR,
     K,
@@ -149,6 +150,87 @@ def test_a_precision_is_integrated_out_and_new_years_can_be_added(continued):
     assert idata.sample_stats.attrs["log_evidence"] == pytest.approx(exact, abs=0.03)
 
 
+DOUBLING = np.array([1.3, 0.2, 1.1, 2.0, 0.7, -0.4, 0.9, 1.6, 0.3, 1.2])
+
+
+def doubling(n_years, sd=1.0, noise=0.5, error=1.0, prior=0.0, cap=None, covariate=0.0):
+    """Any change to `shift` grows twofold each year, unless the draws change with it."""
+    with pm.Model(coords=years(n_years) | {"interval": range(n_years - 1)}) as model:
+        shift, bias = pm.Normal("shift", prior, sd), pm.Normal("bias", 0, 0.5)
+        weather = pm.Data("weather", np.full(n_years - 1, covariate), dims="interval")
+
+        def transition(n, weather):
+            return {"x": 2 * n["x"] + shift + pm.Normal.dist(weather - 1.5 * n["x"], noise)}
+
+        first = {"x": shift + pm.Normal.dist()}
+        options = {"inputs": {"weather": weather}, "time": "year", "interval": "interval"}
+        walk = ps.Population("a", first, transition, **options)
+        walk.observe("y", lambda n: pm.Normal.dist(n["x"] + bias, error), DOUBLING[:n_years])
+        if cap:
+            pm.Potential("cap", pt.switch(shift < cap, 0, -np.inf))
+    return model
+
+
+@pytest.mark.parametrize(
+    "how", ["afresh", pytest.param("plain", marks=pytest.mark.slow), "continued"]
+)
+def test_stages_that_are_computed_from_a_parameter_are_those_that_the_data_weighed(how):
+    start = sample(doubling(9), 1500, 200) if how == "continued" else None
+    idata = liu_west(doubling(10), start=start, plain=how == "plain")
+    t = np.arange(10)
+    decay = np.tril(0.5 ** (t[:, None] - t))
+    sources = np.column_stack([decay.sum(axis=1), decay * np.where(t, 0.5, 1)])
+    prior = sources @ sources.T
+    gain = prior @ np.linalg.inv(prior + 0.25 + np.eye(10))
+    mean, sd = gain @ DOUBLING, np.sqrt(np.diag(prior - gain @ prior))
+    stages = idata.posterior["a_x"].values.reshape(-1, 10)
+    within = 4 / np.sqrt(min(idata.sample_stats.attrs["effective_ancestors"], 1000))
+    assert within < 0.2
+    np.testing.assert_allclose((stages.mean(axis=0) - mean) / sd, 0, atol=within)
+    np.testing.assert_allclose(stages.std(axis=0), sd, rtol=within)
+    ahead = ps.forecast(idata, 1, inputs={"weather": 0.0}, model=doubling(10), random_seed=1)
+    expected = (0.5 * idata.posterior["a_x"][..., -1] + idata.posterior["shift"]).values
+    found = ahead.predictions["a_x"].values
+    assert found.std() == pytest.approx(np.hypot(expected.std(), 0.5), rel=0.05)
+
+
+def test_counts_that_are_computed_from_a_parameter_stay_possible():
+    data = [9, 12, 10, 11, 7, 8]
+    with pm.Model(coords=years(6)) as model:
+        p = pm.Beta("p", 4, 2)
+        herd = ps.Population(
+            "a",
+            {"n": pm.DiscreteUniform.dist(0, 14)},
+            lambda n: {"n": pt.floor(p * n["n"]).astype("int64") + pm.Poisson.dist(3)},
+            time="year",
+        )
+        herd.observe("y", lambda n: pm.Binomial.dist(n["n"], 0.9), data)
+    idata = liu_west(model)
+    assert (idata.posterior["a_n"] >= np.array(data)).all()
+
+    def system(p):
+        moves = stats.poisson.pmf(K - np.floor(p * K[:, None]), 3)
+        return (K <= 14) / 15, moves, stats.binom.pmf(np.array(data)[:, None], K, 0.9)
+
+    states = enumerate_posterior(stats.beta(4, 2).pdf, system)[2]
+    assert_close(idata.posterior["a_n"].values[..., -1], K, states[-1])
+
+
+@pytest.mark.parametrize("sampler", ["pm.sample", "sample_liu_west"])
+def test_a_start_of_another_model_is_refused(sampler):
+    old = doubling(3, cap=9)
+    start = sample(old, 100, 50) if sampler == "pm.sample" else liu_west(old, 8000, draws=100)
+    for change in ({"prior": 0.1}, {"noise": 0.6}, {"error": 1.1}, {"cap": 10}):
+        with pytest.raises(ValueError, match="cannot go on from `start`: it is of another model"):
+            liu_west(doubling(4, **{"cap": 9} | change), start=start)
+    with pytest.raises(ValueError, match="earlier values of 'weather'"):
+        liu_west(doubling(4, cap=9, covariate=0.1), start=start)
+    bare = _compat.groups(start)
+    del bare["sample_stats"]
+    with pytest.raises(ValueError, match="`trust=True`"):
+        liu_west(doubling(4, cap=9), start=_compat.inference_data(bare))
+
+
 def test_the_error_of_a_continued_run_includes_that_of_its_start():
     start = liu_west(yearly_effects(4), 8000, draws=100)
     idata = liu_west(yearly_effects(6), start=start)
@@ -240,5 +322,8 @@ def test_workers_do_not_matter_and_faults_are_named():
         liu_west(model, start=one)
     with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="depleted"):
         liu_west(one_stage([3, 2, 30, 2], pm.Poisson.dist)[0], 1000, plain=True)
+    with pytest.raises(ValueError, match="depleted") as error:
+        liu_west(one_stage([*DATA, 400], pm.Poisson.dist)[0], 1000, start=one)
+    assert error.value.result.sample_stats.attrs["effective_ancestors"] < 5
     with pytest.raises(ValueError, match="Every particle died in year 2001 of 'a'"):
         liu_west(one_stage([5, 90], lambda n: pm.Binomial.dist(n, 0.5))[0], 1000)

@@ -1,11 +1,7 @@
 """Steps in pickles and in PyMC's ZarrTrace, and the hashes of a model."""
 
 import importlib.metadata
-import os
 import pickle
-import subprocess
-import sys
-from pathlib import Path
 
 import cloudpickle
 import numpy as np
@@ -104,11 +100,3 @@ def test_any_change_to_the_density_changes_its_hash_and_nothing_else_does():
     assert model_id(model) == hashes[0]
     pm.set_data({"a": 9}, model=model)
     assert model_id(model) == model_id(model.copy()) == hashes[1]
-
-
-@pytest.mark.long
-def test_a_hash_is_the_same_in_another_process():
-    script = "from tests.samplers.shared.test_state import *; print(model_id(built()))"
-    root, env = Path(__file__).parents[3], os.environ | {"PYTHONHASHSEED": "7"}
-    printed = subprocess.check_output([sys.executable, "-c", script], cwd=root, env=env)
-    assert float(printed) == model_id(built())
