@@ -140,7 +140,7 @@ def _write(groups: Groups, file: Path) -> None:
 
 def _keep_copy(file: Path) -> Path:
     names = (file.with_stem(f"{file.stem}.before_extend_{i}") for i in itertools.count(1))
-    return shutil.copy2(file, next(name for name in names if not name.exists()))
+    return Path(shutil.copy2(file, next(name for name in names if not name.exists())))
 
 
 def _wanted(model: pm.Model, posterior: xr.Dataset, until_ess: float | None, most: int) -> int:

@@ -17,7 +17,7 @@ from pymc_popssm import _compat
 from pymc_popssm.samplers.shared import identity
 from pymc_popssm.workflow import extending, joining, provenance
 from tests.helpers import assert_matches, enumerate_posterior, herd, sample
-from tests.steps import STEPS
+from tests.steps import STEPS, population
 
 COUNTS, QUIET = (20, 18, 23, 19, 21), {"cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -107,6 +107,18 @@ def test_a_stored_result_of_format_1_goes_on_with_its_tuning(name, no_warm_up):
     for stat in {"step_size", "n_updates"} & set(old["sample_stats"]):
         assert (new["sample_stats"][stat] == old["sample_stats"][stat].values[:, :1]).all()
     assert all(stat.dtype.kind in "bif" for stat in new["sample_stats"].values())
+
+
+def test_a_stored_result_of_format_1_is_checked_or_needs_trust():
+    old = _compat.inference_data(
+        extending._opened(Path(__file__).parent / "results_format_1" / "counthmc.nc")
+    )
+    with pm.Model(coords={"year": range(4)}) as other:
+        population(pm.Beta("s", 8, 3))
+    with pytest.raises(ValueError, match="density of 's' differs"):
+        ps.extend(old, model=other)
+    with pytest.raises(ValueError, match="`trust=True`"):
+        ps.extend(selected(old, draw=slice(6, None)), model=other)
 
 
 def test_a_result_with_no_tuning_is_warmed_up_once(fit, no_warm_up):

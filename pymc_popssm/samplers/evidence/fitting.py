@@ -48,11 +48,8 @@ def combined(estimates: Vector, errors: Vector) -> tuple[float, float]:
 
 
 def _compile(model: Cloudpickled[pm.Model], options: SMCOptions) -> Cloudpickled[CompiledModel]:
-    asked = options.n_particles is not None
     with compiling:
-        return Cloudpickled(
-            CompiledModel(model.open(), options.linear_gaussian, wants_particles=asked)
-        )
+        return Cloudpickled(CompiledModel(model.open(), options.linear_gaussian))
 
 
 def _advance(model: Cloudpickled[CompiledModel], run: TemperingRun) -> TemperingRun:
@@ -226,8 +223,7 @@ def sample_smc(
         not, it is measured from the prior, which is slower and noisier.
     n_particles : int, optional
         The size of each particle filter. By default the first pass picks the filter and its size.
-        Small, independent sites need none, as they are summed out. So is a single small
-        population, unless this is given.
+        A small population needs none, nor do small, independent sites: they are summed out.
     linear_gaussian : bool, default False
         Replace the counts' likelihood by a Kalman filter's. The result is then approximate.
     cores : int, optional

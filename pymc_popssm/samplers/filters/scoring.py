@@ -22,11 +22,7 @@ class CompiledModel:
     """All that a worker needs of a model, with nothing left to compile."""
 
     def __init__(
-        self,
-        model: pm.Model,
-        linear_gaussian: bool = False,
-        filters: bool = True,
-        wants_particles: bool = False,
+        self, model: pm.Model, linear_gaussian: bool = False, filters: bool = True
     ) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variable to sample.")
@@ -46,7 +42,7 @@ class CompiledModel:
         self.exact: dict[int, ExactPrograms] = {}
         for i, population in enumerate(marginal.populations if filters else ()):
             programs = None if linear_gaussian else ExactPrograms.of(population.filtered)
-            if programs and not (wants_particles and len(programs.factors.nodes) == 1):
+            if programs:
                 self.exact[i] = programs
                 self.programs += [programs.leaves, programs.path]
         if filters and not any(len(each.factors.nodes) > 2 for each in self.exact.values()):

@@ -73,7 +73,7 @@ class RestorableStep(_compat.StepMethod):
                 self._first_size = len(stored_tuning.packed(self._present_tuning()))
                 self.make_room(_compat.draws_being_sampled() or stored_tuning.MOST_PIECES)
 
-        cls.__init__ = build_and_make_room  # type: ignore[method-assign]
+        cls.__init__ = build_and_make_room  # type: ignore[method-assign, assignment]
 
     def _note_model(self, model: pm.Model, point: Point) -> None:
         self._identity = identity.ModelIdentity.of(model)
@@ -95,8 +95,9 @@ class RestorableStep(_compat.StepMethod):
         kinds |= dict.fromkeys(identity.STATISTICS, (np.float64, []))
         # PyMC's default trace takes a statistic's shape from its dtype, and ZarrTrace does not.
         dtypes = {name: kind for name, (kind, _) in kinds.items()}
-        self.stats_dtypes = [dtypes | {self.tuning_statistic: np.dtype((np.float64, self._width))}]
-        self.stats_dtypes_shapes = kinds | {self.tuning_statistic: (np.float64, [self._width])}
+        dtypes[self.tuning_statistic] = np.dtype((np.float64, self._width))
+        kinds[self.tuning_statistic] = np.float64, [self._width]
+        vars(self).update(stats_dtypes=[dtypes], stats_dtypes_shapes=kinds)  # over the class's own
 
     @property
     def _tuning_key(self) -> str:

@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_popssm as ps
+from pymc_popssm.samplers.filters import scoring
 from pymc_popssm.samplers.shared.student import Student
 from tests.helpers import smc, smooth_exactly, years
 from tests.small_populations import (
@@ -53,6 +54,12 @@ def enumerated():
     return model, np.log(mass.sum()), shares @ NODES, np.tensordot(shares, states, 1) @ K
 
 
+@pytest.fixture
+def no_summing_out(monkeypatch):
+    """A population that is small enough to enumerate is then filtered, as a large one would be."""
+    monkeypatch.setattr(scoring.ExactPrograms, "of", lambda view: None)
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -61,7 +68,9 @@ def enumerated():
         {"importance_stage": False, "tempering": "standard", "n_particles": 8},
     ],
 )
-def test_the_evidence_and_the_posterior_are_the_enumerated_ones(enumerated, options):
+def test_the_evidence_and_the_posterior_are_the_enumerated_ones(enumerated, options, request):
+    if "n_particles" in options:
+        request.getfixturevalue("no_summing_out")
     model, evidence, p, counts = enumerated
     idata = smc(model, 250, chains=16, **options)
     assert_evidence(idata, evidence, most=0.03)
@@ -174,6 +183,7 @@ def switching_counts():
 
 
 @pytest.mark.parametrize("n_particles", [4, 64])
+@pytest.mark.usefixtures("no_summing_out")
 def test_regimes_from_kalman_filters_are_corrected_exactly(switching_counts, n_particles):
     model, evidence, is_good = switching_counts
     idata = smc(model, 400, chains=16, n_particles=n_particles)
@@ -183,6 +193,7 @@ def test_regimes_from_kalman_filters_are_corrected_exactly(switching_counts, n_p
         assert_mean(idata.posterior["a_regime"][:, :, t], expected)
 
 
+@pytest.mark.usefixtures("no_summing_out")
 def test_a_regime_whose_chance_depends_on_the_counts_is_left_to_the_particles():
     def transition(n):
         crash = pm.Bernoulli.dist(n["n"] / (n["n"] + 100))
@@ -222,6 +233,7 @@ def test_a_fitted_student_has_a_normalised_density_which_its_step_keeps():
         assert stats.kstest(radii / 2, stats.f(2, fit.degrees).cdf).pvalue > 0.001
 
 
+@pytest.mark.usefixtures("no_summing_out")
 def test_errors_name_their_cause(enumerated):
     with pytest.raises(ValueError, match="'cap' is not a population's yearly observation"):
         smc(enumerated[0], linear_gaussian=True)
