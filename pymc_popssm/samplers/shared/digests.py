@@ -20,8 +20,6 @@ from pytensor.graph.op import Op
 from pymc_popssm.compile.graphs import is_array, nodes_between
 
 _GRAPH_LIBRARIES = ("pymc", "pytensor")
-#: Their code is known by `software_digest`, so a name is enough for their functions and classes.
-_LIBRARIES = (*_GRAPH_LIBRARIES, "pymc_popssm", "numpy", "scipy", "builtins")
 
 
 def hashed(*parts: bytes | str) -> bytes:
@@ -52,6 +50,14 @@ def _package(value: Any) -> str:
     return str(getattr(value, "__module__", "")).partition(".")[0]
 
 
+def _is_the_users(value: Any) -> bool:
+    """Whether a function or a class is the user's own. For a library's, a name is enough."""
+    package = _package(value)
+    file = str(getattr(sys.modules.get(package), "__file__", ""))
+    is_installed = "site-packages" in file or "dist-packages" in file
+    return not is_installed and package not in (*sys.stdlib_module_names, "pymc_popssm")
+
+
 class GraphDigest:
     """Calling it gives the hash, with the values that the graphs' shared ``data`` then have.
 
@@ -78,7 +84,7 @@ class _Walk:
     def digest(self, value: Any) -> bytes:
         if isinstance(value, Variable):
             return self._variable(value)
-        if isinstance(value, np.ndarray | np.number | pd.Series | pd.DataFrame | xr.DataArray):
+        if isinstance(value, np.ndarray | np.generic | pd.Series | pd.DataFrame | xr.DataArray):
             return _array_digest(value)
         if value is None or isinstance(value, str | bytes | int | float):
             return hashed(repr(value))
@@ -124,13 +130,14 @@ def _description(value: Any) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if not isinstance(value, type | types.FunctionType):
         return [type(value).__name__]
-    if _package(value) in _LIBRARIES:
+    if not _is_the_users(value):
         return [value.__qualname__]
     if isinstance(value, type):
         return [value.__bases__, _public(vars(value))]
     code = value.__code__
     used = {name: value.__globals__.get(name) for name in code.co_names}
-    return [code, value.__defaults__, used, [c.cell_contents for c in value.__closure__ or ()]]
+    cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
+    return [code, value.__defaults__, used, cells]
 
 
 def _public(attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -144,7 +151,7 @@ def _settings(op: Op) -> dict[str, Any]:
         return settings | {"graph": [list(op.inner_inputs), list(op.inner_outputs)]}
     if _package(type(op)) in _GRAPH_LIBRARIES:  # such an operation may wrap the user's function
         functions = {k: v for k, v in vars(op).items() if isinstance(v, types.FunctionType)}
-        return settings | {k: v for k, v in functions.items() if _package(v) not in _LIBRARIES}
+        return settings | {k: v for k, v in functions.items() if _is_the_users(v)}
     for name, value in _public(vars(op)).items():
         if not isinstance(getattr(type(op), name, None), functools.cached_property):
             settings[name] = value

@@ -97,7 +97,7 @@ class RestorableStep(_compat.StepMethod):
         dtypes = {name: kind for name, (kind, _) in kinds.items()}
         dtypes[self.tuning_statistic] = np.dtype((np.float64, self._width))
         kinds[self.tuning_statistic] = np.float64, [self._width]
-        vars(self).update(stats_dtypes=[dtypes], stats_dtypes_shapes=kinds)  # over the class's own
+        self.__dict__.update(stats_dtypes=[dtypes], stats_dtypes_shapes=kinds)  # not the class's
 
     @property
     def _tuning_key(self) -> str:
