@@ -49,7 +49,7 @@ def checked_occasions(name: str, statistics: pd.DataFrame, intervals: Any) -> Di
 
 def checked_statistics(data: Any) -> pd.DataFrame:
     if isinstance(data := _as_read(data), CaptureHistories):
-        data = data._statistics(data._poolable(None, warn=False))  # see `sampled_occasions`
+        data = data._statistics(data._poolable(None))  # see `sampled_occasions`
     table = data.rename(columns=lambda c: str(c).lower()) if isinstance(data, pd.DataFrame) else {}
     if not {"unmarked", "marked", "recaptured"} <= set(table) or len(data) < 2:
         raise ValueError(

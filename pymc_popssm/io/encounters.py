@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_popssm.io.cells import Cells, listed
 from pymc_popssm.io.roles import TRUTHS, numbers_in
-from pymc_popssm.io.years import every_label, times_of, with_centuries
+from pymc_popssm.io.years import are_calendar, every_label, times_of, with_centuries
 
 UNSAMPLED, MISSED, CAUGHT = b".01"  # in rising order, and every state is higher
 _SYMBOLS = string.digits + string.ascii_letters
@@ -24,8 +24,7 @@ _MOST_OCCASIONS = 1000
 
 @dataclasses.dataclass
 class Timing:
-    """The arguments that concern the occasions. Then what is found: their ``labels``, and their
-    ``periods``, which are the same within a primary period."""
+    """The arguments that concern the occasions; then their labels and their primary periods."""
 
     occasions: Any = None
     unsampled: Any = ()
@@ -110,8 +109,9 @@ def _label_columns(names: list[str], timing: Timing) -> np.ndarray:
         labels = times = numbers[:, 0]
     elif np.isnan(times).any() and numbers.size:
         days = np.nan_to_num(pd.to_datetime(labels, format="mixed", errors="coerce").day_of_year)
-        periods, within = numbers[:, 0], numbers[:, 1] if numbers.shape[1] == 2 else days
-        times = periods + within / (within.max() + 1)
+        within = numbers[:, 1] if numbers.shape[1] == 2 and not days.all() else days
+        periods = numbers[:, 0]
+        times = periods + within / (within.max() + 1) if are_calendar(periods) else times
     is_kept = timing.occasions == names or np.isnan(times).any()
     order = np.arange(len(names)) if is_kept else np.argsort(times, kind="stable")
     timing.labels = labels[order].tolist()

@@ -153,7 +153,7 @@ class CaptureHistories:
         kept = group if isinstance(group, list) else [group]
         return dataclasses.replace(self, _records=self._records[self._members(kept)], groups=kept)
 
-    def _poolable(self, group: Any, warn: bool = True) -> Records:
+    def _poolable(self, group: Any) -> Records:
         self._need_one_state()
         records = self._records if group is None else self.select(group)._records
         if records.found is not None and (records.sampled == records.caught).all():

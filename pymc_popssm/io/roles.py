@@ -73,9 +73,8 @@ def families(names: Sequence[str]) -> dict[str, list[str]]:
 
 
 def numbers_in(names: Sequence[str]) -> np.ndarray:
-    """A row for each name, with its one or two numbers, or else none. A year comes first, or else
-    the number that changes least often."""
-    found = [re.findall(r"\d+", name) for name in names]
+    """Each name's one or two numbers, if any. The year is first, or the one that changes least."""
+    found = [re.findall(r"\d{4}" if _MONTH.search(_key(v)) else r"\d+", v) for v in names]
     if {len(numbers) for numbers in found} not in ({1}, {2}):
         return np.zeros((len(names), 0), np.int64)
     columns = [with_centuries(v) for v in np.array(found, float).astype(np.int64).T]

@@ -110,6 +110,7 @@ def disorder(labels: Sequence[Any]) -> tuple[str] | None:
         return None
     i, j = int(steps.argmin()), int(steps.argmax())
     if steps[i] <= 0:
-        return (f"{labels[i + 1]} comes after {labels[i]}",)
+        fault = "is there twice" if steps[i] == 0 else f"comes after {labels[i]}"
+        return (f"{labels[i + 1]} {fault}",)
     is_uneven = steps[j] > 1.6 * steps[i] or left_out(labels)
     return (f"there is a gap between {labels[j]} and {labels[j + 1]}",) if is_uneven else None

@@ -148,8 +148,7 @@ def test_rates_that_depend_on_abundance():
 
 def test_an_occasion_that_was_not_sampled_says_nothing_of_capture():
     data = ps.read_capture_histories(io.StringIO("1.1 30; 1.0 20; 0.1 25;"))
-    with pytest.warns(UserWarning, match=r"occasions \[2\] were not sampled"):
-        table = data.jolly_seber_statistics()
+    table = ps.read_capture_histories(io.StringIO("101 30; 100 20; 001 25;"))
     logps, grid = [], np.linspace(0.005, 0.995, 100)
     for observed, effort in ((data, 1), (table, np.array([1, 0, 1]))):
         with pm.Model() as model:

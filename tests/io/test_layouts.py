@@ -76,6 +76,8 @@ def test_a_bare_matrix(rng, dialect, n_states):
     [
         ([f"occ{i}" for i in range(8, 14)], [1] * 6),
         ([f"{month}{year}" for year in (2018, 2019, 2020) for month in ("May", "Aug")], [2] * 3),
+        (["28May", "2Jun", "9Jun", "30Jun", "1Jul", "4Jul"], [1] * 6),
+        ([f"{v}-2018" for v in ("28-May", "2-Jun", "9-Jun", "30-Jun", "1-Jul", "4-Jul")], [6]),
         (["p1_s1", "p1_s2", "p2_s1", "p2_s2", "p2_s3", "p2_s4"], [2, 4]),
         (["y2018.1", "y2019.1", "y2019.2", "y2019.3", "y2020.1", "y2020.2"], [1, 3, 2]),
         (["s1_2018", "s2_2018", "s3_2018", "s1_2019", "s2_2019", "s3_2019"], [3, 3]),
