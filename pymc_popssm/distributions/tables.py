@@ -1,6 +1,7 @@
 """The labels of a likelihood's data, and the rates and columns that are matched to them."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_popssm.compile.graphs import used
 from pymc_popssm.dynamics import labels
 from pymc_popssm.dynamics.arrays import fixed_data
 from pymc_popssm.dynamics.label_tags import refuse_misordered, tagged
@@ -66,7 +68,7 @@ def check_years(what: str, given: Sequence[Any], remedy: str | None = None) -> N
         i = int(steps.argmax())
         raise ValueError(
             f"{what} skips from {given[i]} to {given[i + 1]}, which would be one interval. "
-            f"{remedy} If the rates allow for the gap, pass its `.to_numpy()`."
+            f"{remedy} If the rates allow for the gap, pass a plain array."
         )
 
 
@@ -75,12 +77,35 @@ def matched_rate(name: str, value: Any, dims: Sequence[Dim | None]) -> Any:
     data have no labels for must at least be in order."""
     what, known = f"`{name}`", [dim for dim in dims if dim is not None]
     refuse_misordered(what, [value], [each for dim in known for each in (dim, *dim.aliases)])
+    if isinstance(value, Variable):
+        _check_year_effects(what, value, known)
     if not isinstance(value, labels.LABELLED):
         return value
     if not any(are_calendar(times_of(dim.labels)) for dim in known):
         for axis in labels.unpacked(what, value)[1]:
             check_years(what, axis)
     return labels.matched(what, value, dims)
+
+
+def _check_year_effects(what: str, rate: Variable, dims: Sequence[Dim]) -> None:
+    """Refuse a parameter that has as many calendar years as the data, but other ones."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        return
+    parameters = used(model.root.free_RVs, [rate])
+    names = {name for rv in parameters for name in model.named_vars_to_dims.get(rv.name, ())}
+    for name, dim in itertools.product(names, dims):
+        years, ours = times_of(model.coords.get(name) or ()), times_of(dim.labels)
+        if len(years) != len(ours) or not (are_calendar(years) and are_calendar(ours)):
+            continue
+        # An interval may go by the year in which it ends.
+        lead, step = np.floor(years) - np.floor(ours), np.ceil(np.diff(ours).max(initial=1))
+        if ((lead < 0) | (lead > step * bool(dim.aliases))).any():
+            raise ValueError(
+                f"{what} is by {name!r}, which has {labels.span(Dim(name, model.coords[name]))}, "
+                f"but the data have {labels.span(dim)}. Select the years that they share. To "
+                "count by position instead, pass the data as a plain array."
+            )
 
 
 def aligned_columns(

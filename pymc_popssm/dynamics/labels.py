@@ -311,7 +311,7 @@ def _along(what: str, array: Any, i: int, axis: pd.Index, dim: Dim, gaps: bool) 
             )
     are_years = are_calendar(times_of(axis)) and are_calendar(times_of(dim.labels))
     is_in_place = (found < 0) | ((found == np.arange(len(axis))) & (len(axis) == len(dim)))
-    if dim.borrowed and is_in_place.all() and not are_years:
+    if dim.borrowed and is_in_place.all() and not are_years and axis.name not in dim.names[1:]:
         return array
     _refuse_repeats(what, dim.labels, pd.Index(list(dim.labels)).duplicated(), dim.name)
     _refuse_repeats(what, axis, pd.Index(found).duplicated() & (found >= 0))

@@ -1,6 +1,7 @@
 """Which dims the labelled arguments of a population stand for."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -64,6 +65,8 @@ class Labelling:
         axes = labels.further_axes(what, value, first, self.likely)
         found = labels.dims_for(what, axes, self.likely, self.others)
         for axis, dim in zip(axes, found, strict=True):
+            if rows is not None and rows.name in list(axis):
+                raise ValueError(f"{what} has a column {rows.name!r}. Make that its index.")
             if dim is None and not labels.is_default(axis):
                 self.likely.append(Dim(what, list(axis), borrowed=True))
         names = [dim and dim.name for dim in found]
@@ -75,6 +78,22 @@ class Labelling:
         ]
         dims = [*first, *min(layouts, key=len, default=found)]
         return labels.matched(what, value, dims, gaps=gaps)
+
+    def check_axes(self, what: str, data: Any, rows: Dim, shape: tuple[int, ...]) -> None:
+        """Refuse data whose sites lie along another axis than those of their distribution, which
+        has this shape. With as many visits as sites, broadcasting would not notice."""
+        axes = labels.further_axes(what, data, [rows], self.likely)
+        found = labels.dims_for(what, axes, self.likely, self.others)
+        lengths = ((1,) * len(found) + shape)[len(shape) :]
+        for dim, length in zip(found, lengths, strict=True):
+            if dim is None or dim.borrowed or not any(dim is own for own in self.likely):
+                continue
+            if length == 1 and 1 < len(dim) == math.prod(shape):
+                raise ValueError(
+                    f"{what} has its {dim.name!r} along another axis than its distribution, whose "
+                    f"shape is {shape}. Give the stage an axis for each of the data's, as in "
+                    '`n["adult"][:, None]`.'
+                )
 
     def checking(self, what: str, function: Callable[..., Any], rows: Dim | None = None) -> Any:
         """The function, with its result checked as `matched` checks a tensor."""
@@ -98,12 +117,9 @@ def by_record(what: str, at: Any, values: Iterable[Any]) -> tuple[dict[str, Any]
 def is_by_end(value: Any, years: Sequence[Any]) -> bool | None:
     """Whether an input is labelled by the years in which its intervals end, or else by those in
     which they start. None if by neither."""
-    axes = (
-        labels.unpacked("", value, [Dim("", years)])[1]
-        if isinstance(value, labels.LABELLED)
-        else []
-    )
-    for axis in axes:
+    if not isinstance(value, labels.LABELLED):
+        return None
+    for axis in labels.unpacked("An input", value, [Dim("year", years)])[1]:
         found = labels.places(axis, years)
         if len(axis) == len(years) - 1 and found.min() >= 0 and not labels.is_default(axis):
             return bool(found.min() == 1)

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile import numba_backend  # noqa: F401  (registers our operations)
 from pymc_popssm.compile.graphs import Evaluator, is_real, used
+from pymc_popssm.distributions.tables import check_years
 from pymc_popssm.dynamics import arrays, labels
 from pymc_popssm.dynamics.faults import check_fixed_parameters
 from pymc_popssm.dynamics.gaps import with_gaps_found
@@ -70,15 +71,16 @@ class Population:
         ``transition(n, **inputs)`` takes last year's stages, as a dict, and returns this year's.
         It may chain draws, and use any variable of the model.
     time : str
-        The model coordinate that lists the T years.
+        The model coordinate that lists the T years, in order and evenly spaced.
     inputs : dict, optional
-        Arrays or tensors of T - 1 rows. Row t takes year t to year t + 1. An input that ``initial``
-        names has T rows, one for each year, and the transition into a year gets that year's.
+        Arrays, tables or tensors of T - 1 rows. Row t takes year t to year t + 1, and may be
+        labelled by either. An input that ``initial`` names has T rows, one for each year, and the
+        transition into a year gets that year's.
     interval : str, optional
         The model coordinate of length T - 1 that year effects carry.
     dims : str, tuple of str or dict, optional
         The dims of every stage, or a dict of them by stage.
-    first_year : array_like or pandas.Series, optional
+    first_year : array_like, dict or pandas.Series, optional
         For sites that join in different years: each site's first, as a label of ``time``. A site's
         stages are zero before then, and are drawn from ``initial`` in that year.
     model : pymc.Model, optional
@@ -208,6 +210,7 @@ class Population:
         between = Dim(self._time, starts.labels, [ends])
         if interval is not None:
             between = Dim(interval, self._coordinate(interval), [starts, ends])
+            check_years(f"Population {self._name!r}: the coordinate {interval!r}", between.labels)
         for key, value in inputs.items():
             what = f"Input {key!r} of population {self._name!r}"
             by, reason = between, f"one for each interval between the {len(years)} years"
@@ -251,9 +254,8 @@ class Population:
             )
         own = (self._dims[stage] for stage in stages)
         site_of = [np.indices(self._shape(names))[names.index(dims[0].name)] for names in own]
-        return positions(
-            what, self._time, labels.matched(what, first_year, dims), self._years
-        ), site_of
+        first_year = labels.matched(what, first_year, dims)
+        return positions(what, self._time, first_year, self._years), site_of
 
     @property
     def name(self) -> str:
@@ -296,11 +298,11 @@ class Population:
             ``distribution(n, **inputs)`` takes one year's stages and returns the distribution of
             that year's data, such as ``pm.Normal.dist(n["adult"], 10)``. For a count with no
             error it returns the count itself, such as ``n["young"] + n["adult"]``.
-        observed : array_like, pandas object or pymc.Data, optional
-            T rows. NaN marks a cell that was not surveyed. The default is no survey in any year,
-            which leaves a variable for predictive sampling.
+        observed : array_like, pandas or xarray object, or pymc.Data, optional
+            T rows, or labelled ones for any of the years. NaN marks a cell that was not surveyed.
+            The default is no survey in any year, which leaves a variable for predictive sampling.
         inputs : dict, optional
-            Arrays or tensors of T rows.
+            Arrays, tables or tensors of T rows.
         dims : str or tuple of str, optional
             The dims of one year's data. The default is those of the stages of the same shape.
         at : dict or DataFrame, optional
@@ -352,6 +354,7 @@ class Population:
             given = {k: labels.matched(about[k], v, [year], gaps=True) for k, v in inputs.items()}
             shape = shape_of_a_year(self._model, self._paths, distribution, given)
             of_data = of_stages.keeping(lambda dim: shape is None or len(dim) in shape)
+            of_data.check_axes(what, observed, year, shape or ())
         if observed is not None:
             observed = arrays.as_tensor(what, of_data.matched(what, observed, year, gaps=True))
         likely = {dim.name: dim for dim in (*of_stages.likely, *of_data.likely)}

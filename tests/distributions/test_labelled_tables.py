@@ -117,6 +117,19 @@ def test_a_table_in_a_rates_arithmetic_must_be_in_order():
         logp(ps.RingRecovery, pm.math.invlogit(RATE[::-1]), 0.5, observed=MARRAY)
 
 
+def test_year_effects_must_be_of_the_datas_years():
+    def build(first):
+        with pm.Model(coords={"interval": range(first, first + 3)}):
+            survival = pm.math.invlogit(pm.Normal("effect", dims="interval"))
+            return ps.CormackJollySeber("y", survival, 0.5, observed=MARRAY)
+
+    for first in (2000, 2001):
+        assert build(first).type.shape == MARRAY.shape
+    for first in (1999, 2002):
+        with pytest.raises(ValueError, match=f"'interval', which has {first}"):
+            build(first)
+
+
 @pytest.mark.parametrize("build", [ps.CormackJollySeber, ps.RingRecovery])
 def test_a_column_of_nan_had_no_effort(build):
     zeros = MARRAY.astype(float).to_numpy() * [1, 0, 1, 1]

@@ -99,6 +99,8 @@ def test_inputs_of_a_survey_go_with_their_data(coords):
         (TABLE.assign(d=1), "has 'd' among"),
         (TABLE.set_axis([2001, 2002, 2003]), "has 2003 among"),
         (TABLE.loc[2000], "'year' has 2000"),
+        (TABLE.assign(year=YEARS), "has a column 'year'"),
+        (xr.DataArray(np.ones((3, 3, 3)), dims=["year", "site", "visit"]), "along another axis"),
     ],
 )
 def test_data_that_do_not_fit_are_refused(data, message):
@@ -162,12 +164,20 @@ def test_the_columns_of_a_long_table_are_aligned_by_index():
     np.testing.assert_allclose(logp, -0.5 * np.log(2 * np.pi))
     with pytest.raises(ValueError, match="has 7 among"):
         birds.observe("z", survey, rows["y"].set_axis([1, 7, 2]), at=at, inputs=inputs)
+    with pytest.raises(ValueError, match="has 'a', 'a', 'b' among"):
+        birds.observe("z", survey, rows.set_index("site")["y"], at=at, inputs=inputs)
+
+
+def test_intervals_must_be_in_order():
+    with pytest.raises(ValueError, match="'interval' has 2000 after 2001"):
+        population(coords=COORDS | {"interval": [2001, 2000]}, interval="interval")
 
 
 @pytest.mark.parametrize(
     "years",
     [
         [2000, 2001, 2005, 2006],
+        [2000, 2002, 2005, 2007],
         ["2000-01", "2001-02", "2003-04"],
         pd.to_datetime(["2000-06-01", "2001-06-01", "2004-06-01"]),
         [2002, 2001, 2000],
