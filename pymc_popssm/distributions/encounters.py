@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_popssm.distributions.tables import between, check_years, column, labelled_table
+from pymc_popssm.distributions.tables import OR_PLAIN, between, check_years, column, labelled_table
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.io.histories import CaptureHistories
@@ -89,7 +89,7 @@ class Encounters:
 
     def check_steps(self, name: str) -> None:
         remedy = "Give each year a column, with NaN if it had no effort, as `.reindex` does."
-        check_years(repr(name), self.occasions, remedy)
+        check_years(repr(name), self.occasions, f"{remedy} {OR_PLAIN}")
 
     @property
     def by_occasion(self) -> list[Dim | None]:

@@ -134,8 +134,9 @@ class IndividualCormackJollySeber:
         data = Encounters.of(name, observed, counts, lost)
         data.check_steps(name)
         if isinstance(observed, CaptureHistories):
-            live = {"seen": observed.caught, "sampled": observed.sampled}
-            data = dataclasses.replace(data, **live, occasions=observed.occasions)
+            data = dataclasses.replace(
+                data, seen=observed.caught, sampled=observed.sampled, occasions=observed.occasions
+            )
         if data.seen.max() > 1 or data.seen.shape[1] < 2:
             raise ValueError(
                 f"{name!r} must be zeros and ones, by animal and two or more occasions."

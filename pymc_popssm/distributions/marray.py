@@ -27,7 +27,7 @@ from pymc_popssm.distributions.rates import (
     shape_of,
     waiting,
 )
-from pymc_popssm.distributions.tables import check_years, labelled_table, matched_rate
+from pymc_popssm.distributions.tables import OR_PLAIN, check_years, labelled_table, matched_rate
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.label_tags import tagged
 from pymc_popssm.dynamics.labels import LABELLED, Dim, matched, unpacked
@@ -372,7 +372,7 @@ def _labelled_marray(name: str, observed: Any, dims: Any) -> tuple[Any, list[Dim
     remedy = "Give each year a row of releases, and a column, which is NaN if it had no effort."
     follows_on = np.array_equal(times_of(releases)[1:], times_of(ends[:-1])[:-1])
     for years in (releases, releases[:1] * follows_on + ends[:-1]):
-        check_years(repr(name), years, remedy)
+        check_years(repr(name), years, f"{remedy} {OR_PLAIN}")
     intervals = Dim(name, releases, [Dim(name, ends[:-1])], borrowed=True)
     return counts, [*axes[:-2], intervals, intervals]
 
@@ -386,7 +386,7 @@ def _checked_marray(name: str, observed: Any, released: Any) -> tuple[Any, Any, 
         raise ValueError(f"{name!r} is not a table of numbers. {_LAYOUT}.") from error
     if counts.ndim < 2 or not counts.size or counts.shape[-2] != counts.shape[-1] - 1:
         raise ValueError(f"{name!r} has shape {counts.shape}, not (K, K + 1). {_LAYOUT}.")
-    is_blank = np.isnan(counts) | np.tri(*counts.shape[-2:], -1, bool)
+    is_blank = np.isnan(counts) | np.tril(np.ones(counts.shape, bool), -1)
     unsampled = is_blank.all(axis=-2, keepdims=True)
     unsampled[..., -1] = False
     counts = np.where(unsampled & np.isnan(counts), 0, counts)

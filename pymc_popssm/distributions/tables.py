@@ -17,6 +17,9 @@ from pymc_popssm.dynamics.label_tags import refuse_misordered, tagged
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.io.years import are_calendar, times_of
 
+#: For data that skip years on purpose.
+OR_PLAIN = "If the rates allow for the gap, pass a plain array."
+
 
 def labelled_table(
     name: str, observed: Any, dims: Any = None, model: pm.Model | None = None
@@ -66,10 +69,8 @@ def check_years(what: str, given: Sequence[Any], remedy: str | None = None) -> N
         )
     if remedy is not None and is_yearly and np.ptp(np.round(steps)):
         i = int(steps.argmax())
-        raise ValueError(
-            f"{what} skips from {given[i]} to {given[i + 1]}, which would be one interval. "
-            f"{remedy} If the rates allow for the gap, pass a plain array."
-        )
+        gap = f"from {given[i]} to {given[i + 1]}"
+        raise ValueError(f"{what} skips {gap}, which would be one interval. {remedy}")
 
 
 def matched_rate(name: str, value: Any, dims: Sequence[Dim | None]) -> Any:

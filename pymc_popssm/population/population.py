@@ -41,13 +41,14 @@ def _needs(function: Any) -> list[str]:
 
 
 def _check_years(where: str, years: Sequence[Any]) -> None:
+    remedy = (
+        "List every year once and in order, as `range(first, last + 1)` does; those that labelled "
+        "data leave out then have no survey. If uneven steps are meant, number them 0, 1, 2, ..."
+    )
     fault = disorder(years)
     if fault is not None:
-        raise ValueError(
-            f"{where}, {fault[0]}, but each label is one step of the transition. List every year "
-            "once and in order, as `range(first, last + 1)` does; those that labelled data leave "
-            "out then have no survey. If uneven steps are meant, number them 0, 1, 2 and so on."
-        )
+        raise ValueError(f"{where}, {fault[0]}, but each label is one step. {remedy}")
+    check_years(f"{where}, the list", years, remedy)
 
 
 def _about(key: str, observation: str) -> str:

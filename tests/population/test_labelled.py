@@ -186,7 +186,7 @@ def test_intervals_must_be_in_order():
     ],
 )
 def test_uneven_steps_are_refused(years):
-    with pytest.raises(ValueError, match="each label is one step"):
+    with pytest.raises(ValueError, match="List every year once and in order"):
         population(coords={"year": years}, dims=None)
 
 
