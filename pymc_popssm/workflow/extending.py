@@ -86,11 +86,12 @@ def extend(
     check_provenance(model, groups, trust)
     derived = derivable(model, groups)
     stale = [name for name in groups if name not in CARRIED_ON and name not in derived]
-    would_lose = bool(stale) and save is not None and Path(save).exists()
-    if save is not None:
-        _write(groups, Path(save))  # so that a folder that cannot be written costs no draws
     n_first, rng = groups["posterior"].sizes["draw"], np.random.default_rng(random_seed)
     most = n_first + int(draws or (_PATIENCE * max(n_first, 1000) if until_ess else 1000))
+    if save is not None:
+        if stale and Path(save).exists() and _wanted(model, groups["posterior"], until_ess, most):
+            _log.warning("The file as it was is kept as %s.", _keep_copy(Path(save)))
+        _write(groups, Path(save))  # so that a folder that cannot be written costs no draws
     affordable, steps = _FEWEST_DRAWS if save else most, None
     while (wanted := _wanted(model, groups["posterior"], until_ess, most)) > 0:
         steps = steps or _compat.all_steps(model, step)
@@ -101,9 +102,6 @@ def extend(
         if new is not None:
             groups = joined(groups, new, [s for s in steps if isinstance(s, RestorableStep)])
             if save is not None:
-                if would_lose:
-                    _log.warning("The file as it was is kept as %s.", _keep_copy(Path(save)))
-                    would_lose = False
                 _write(groups, Path(save))
                 pace = min(_SECONDS_BETWEEN_SAVES / (time.monotonic() - began + 1e-3), 20)
                 affordable = max(int(size * pace), 1)
