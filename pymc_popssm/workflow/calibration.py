@@ -78,6 +78,11 @@ class _Trials:
 
     def __init__(self, model: pm.Model, step: Any, sampler: Any, draws: int, tune: int) -> None:
         self._point, self._original = Prior(model).point, observed_data(model)
+        if model.potentials:
+            raise ValueError(
+                f"Simulations cannot follow the potentials {[v.name for v in model.potentials]}, "
+                "so a right sampler would fail. Write each as a prior or as an observed variable."
+            )
         self._model, self._make_step, self._sampler = model, step, sampler
         self._draws, self._tune = draws, tune
 

@@ -1,5 +1,7 @@
 """Does the model fit each data stream, and what do the data leave to the prior?"""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,17 +9,147 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import placeholder
+from pymc_popssm.compile.graphs import Evaluator, placeholder
+from pymc_popssm.distributions import open_population
+from pymc_popssm.distributions.complete_data import RATES, CompleteDataRV
+from pymc_popssm.distributions.fates import FatesRV
+from pymc_popssm.distributions.hidden_states import EventsRV
+from pymc_popssm.distributions.individuals import HistoriesRV
+from pymc_popssm.distributions.jolly_seber import JollySeberRV
 from pymc_popssm.distributions.marray import MarrayRV
-from pymc_popssm.dynamics.variables import is_path, stage_source
-from pymc_popssm.samplers.shared.ancestral import Formulas, Redraw
+from pymc_popssm.dynamics.variables import SurveyRV, is_path, stage_source
+from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.samplers.shared.priors import prior_draws
 from pymc_popssm.samplers.shared.results import entry_labels, observed_data, stored_draws, thinned
-from pymc_popssm.workflow.fitted import fitted_model
+from pymc_popssm.workflow import discrepancies
+from pymc_popssm.workflow.discrepancies import Array
+from pymc_popssm.workflow.fitted import fitted_draws, fitted_model
 
 _WEAKLY_INFORMED = 0.35  # Garrett and Zeger (2000)
+_MOST_BATCHES = 100  # enough for six parameters in order
+_FREEMAN_TUKEY = "Freeman-Tukey"
+
+
+class Replicates:
+    """New data for each of ``n`` evenly spaced posterior draws, and how far those and the real data
+    lie from what the draw expects."""
+
+    def __init__(self, model: pm.Model, idata: Any, draws: int, rng: np.random.Generator) -> None:
+        self._model, self._rng = model, rng
+        self._given, self.n = thinned(fitted_draws(model, idata)[0], draws)
+        stages = [v for v in model.deterministics if stage_source(v) is not None]
+        self._leaves = model.basic_RVs + stages
+
+    def of(self, rv: Variable, each: int = 1) -> Array:
+        """With this many for each draw."""
+        redraw = Redraw(self._model, rv, self._leaves)
+        missing = [name for name in redraw.parents if name not in self._given]
+        if missing:
+            raise ValueError(f"The posterior has no {missing}, which {rv.name!r} depends on.")
+        given = {name: np.repeat(self._given[name], each, axis=0) for name in redraw.parents}
+        return redraw(given, self.n * each, self._rng)
+
+    def _by_draw(self, statistic: Callable[..., Any], params: Sequence[Variable]) -> Array:
+        """One draw at a time, since the parameters may be as large as the data."""
+        formulas = Formulas(self._model, params, self._leaves)
+        draws = ({k: v[i : i + 1] for k, v in self._given.items()} for i in range(self.n))
+        return np.transpose([statistic([v[0] for v in formulas(d, 1)], self._rng) for d in draws])
+
+    def _at(self, graph: Variable, value: Variable, values: Array) -> Array:
+        formulas = Formulas(self._model, [graph], [*self._leaves, value])
+        values = np.broadcast_to(values, (self.n, *value.type.shape))
+        return formulas(self._given | {value: values}, self.n)[0]
+
+    def of_complete_data(self, op: CompleteDataRV) -> Array:
+        """A Jolly-Seber study is checked alike whether or not its births were summed out."""
+        rates, counts = [self._model[f"{op.prefix}_{key}"] for key in RATES], op.counts
+        release = counts[:, 2] / np.maximum(counts[:, :2].sum(axis=1), 1)
+        study = JollySeberRV(len(counts), False), counts, open_population.encounters(op.observed)
+        statistic = functools.partial(discrepancies.of_open_population, *study)
+        return self._by_draw(statistic, [*rates, *map(pt.constant, (release, counts[:, 0].sum()))])
+
+    def _with_gaps_filled(self, rv: Variable, data: Array) -> list[Array]:
+        """The deviance of a multivariate distribution, with each draw's imputed values."""
+        whole, is_gap = rv.owner.inputs[0], Evaluator()(rv.owner.inputs[1])
+        again = self.of(whole).astype(float)
+        real, value = np.empty_like(again), placeholder("float64", again.shape[1:])
+        real[:, ~is_gap], real[:, is_gap] = data, self._given[rv.owner.outputs[1].name]
+        deviance = -2 * pm.logp(whole, value.astype(rv.dtype), warn_rvs=False).sum()
+        return [self._at(deviance, value, y) for y in (real, again)]
+
+    def discrepancies(self, rv: Variable, data: Array) -> tuple[str, Any]:
+        """The name of the statistic; and by draw, its values for the data and for a replicate."""
+        op = rv.owner.op
+        statistic = _statistic_of_animals(op, data)
+        if statistic is not None:
+            return _FREEMAN_TUKEY, self._by_draw(statistic, rv.owner.inputs[1:])
+        if isinstance(op, PartialObservedRV):
+            return "deviance", self._with_gaps_filled(rv, data)
+        replicates = np.where(np.isnan(data), np.nan, self.of(rv))
+        value = placeholder("float64", data.shape)
+        if isinstance(op, MarrayRV):
+            released, log_p = op.dist_params(rv.owner)[:2]
+            gap = pt.sqr(pt.sqrt(value) - pt.sqrt(released[..., None] * pt.exp(log_p))).sum()
+            return _FREEMAN_TUKEY, [self._at(gap, value, y) for y in (data, replicates)]
+        logp = pm.logp(rv, value.astype(rv.dtype), warn_rvs=False)
+        outcomes = _outcomes(rv, np.concatenate([data[None], replicates]), logp.ndim)
+        if not outcomes:
+            return "deviance", [self._at(-2 * logp.sum(), value, y) for y in (data, replicates)]
+
+        cells = tuple(range(logp.ndim - data.ndim, 0))  # those of one trial
+        is_trial, found = ~np.isnan(data).any(axis=cells), np.zeros((2, self.n))
+        groupings = _groupings(op, is_trial)
+        for outcome in outcomes:
+            chances = np.exp(self._at(logp, value, outcome + 0 * data))[:, is_trial]
+            real, again = (
+                (y == outcome).all(axis=cells)[..., is_trial] for y in (data, replicates)
+            )
+            for i, p in enumerate(chances):
+                found[:, i] += [discrepancies.of_trials(y, p, groupings) for y in (real, again[i])]
+        return _FREEMAN_TUKEY, found
+
+
+def _statistic_of_animals(op: Any, data: Array) -> Callable[..., Any] | None:
+    if isinstance(op, FatesRV):
+        return functools.partial(discrepancies.of_fates, op)
+    if isinstance(op, HistoriesRV):
+        return functools.partial(discrepancies.of_histories, op, data.astype(int))
+    if isinstance(op, EventsRV):
+        return functools.partial(discrepancies.of_events, op, data.astype(int))
+    if isinstance(op, JollySeberRV):
+        animals = open_population.encounters(op.observed)
+        return functools.partial(discrepancies.of_open_population, op, data, animals)
+    return None
+
+
+def _outcomes(rv: Variable, samples: Array, n_axes: int) -> list[Any]:
+    """The values to count, if each term of the density, which has ``n_axes``, is a single trial."""
+    dist = rv.owner.op.survey.dist if isinstance(rv.owner.op, SurveyRV) else rv
+    is_binary = (np.isnan(samples) | (samples == 0) | (samples == 1)).all()
+    if isinstance(dist.owner.op, pm.Categorical.rv_type):
+        return list(range(int(np.nanmax(samples)) + 1))
+    if isinstance(dist.owner.op, pm.Multinomial.rv_type):
+        totals = samples.sum(axis=-1)
+        is_single = (totals == 1) | np.isnan(samples).all(axis=-1)
+        return list(np.eye(samples.shape[-1])) if is_single.all() else []
+    return [1] if is_binary and n_axes == samples.ndim - 1 else []
+
+
+def _groupings(op: Any, is_trial: Array) -> list[Array]:
+    """Trials by their place along each axis. A single axis may have been sorted by the outcome, so
+    it counts only if it is the years."""
+    places = list(np.argwhere(is_trial).T)
+    if not isinstance(op, SurveyRV):
+        return places if len(places) > 1 else []
+    records = op.survey.records
+    if records is not None:
+        by_record = [records.years, *(at[records.slots] for at in records.places.values())]
+        places = [at[places[0]] for at in by_record] + places[1:]
+    return [discrepancies.tenths(places[0]), *places]
 
 
 def predictive_check(
@@ -30,7 +162,8 @@ def predictive_check(
     """A posterior predictive test of each observed variable.
 
     Each draw's discrepancy from the data is compared with its discrepancy from a replicate. That is
-    the Freeman-Tukey statistic for an m-array, and the deviance for any other data. Unseen states
+    the Freeman-Tukey statistic for an m-array, and for histories, fates and binary or categorical
+    data, which are first counted in groups. For any other data it is the deviance. Unseen states
     bend to fit their counts, so also look at `one_step_residuals`.
 
     Parameters
@@ -49,29 +182,18 @@ def predictive_check(
         or one.
     """
     model, rng = fitted_model(model), np.random.default_rng(random_seed)
-    (given, n), rows = thinned(stored_draws(idata)[0], draws), {}
-    stages = [v for v in model.deterministics if stage_source(v) is not None]
-    leaves = model.free_RVs + stages
+    replicates, observed = Replicates(model, idata, draws, rng), observed_data(model)
+    found, rows = {}, {}
     for rv in model.observed_RVs:
-        data = np.asarray(observed_data(model)[rv.name], float)
-        if np.isnan(data).all():
-            continue
-        replicates = np.where(np.isnan(data), np.nan, Redraw(model, rv, leaves)(given, n, rng))
-        value = placeholder("float64", data.shape)
-        value.name = "the data"
-        if is_marray := isinstance(rv.owner.op, MarrayRV):
-            released, log_p = rv.owner.op.dist_params(rv.owner)[:2]
-            gap = pt.sqr(pt.sqrt(value) - pt.sqrt(released[..., None] * pt.exp(log_p))).sum()
-        else:
-            gap = -2 * pm.logp(rv, value.astype(rv.dtype), warn_rvs=False).sum()
-        formulas = Formulas(model, [gap], [*leaves, value])
-        real, again = (
-            formulas(given | {value.name: np.broadcast_to(y, replicates.shape)}, n)[0]
-            for y in (data, replicates)
-        )
-        chance = np.mean(again > real) + 0.5 * np.mean(again == real)
-        kind = "Freeman-Tukey" if is_marray else "deviance"
-        rows[rv.name] = kind, real.mean(), again.mean(), chance, abs(chance - 0.5) > 0.475
+        data = np.asarray(observed[rv.name], float)
+        if not np.isnan(data).all():
+            found[rv.name] = replicates.discrepancies(rv, data)
+    for op in (rv.owner.op for rv in model.free_RVs):
+        if isinstance(op, CompleteDataRV):
+            found[op.prefix] = _FREEMAN_TUKEY, replicates.of_complete_data(op)
+    for name, (kind, (real, again)) in found.items():
+        chance = np.mean(np.where(np.isclose(again, real, 1e-12, 1e-12), 0.5, again > real))
+        rows[name] = kind, real.mean(), again.mean(), chance, abs(chance - 0.5) > 0.475
     columns = ["discrepancy", "observed", "replicated", "p_value", "flagged"]
     return pd.DataFrame.from_dict(rows, "index", columns=columns)
 
@@ -107,6 +229,27 @@ def compute_log_likelihood(idata: Any, *, model: pm.Model | None = None) -> Any:
     return _compat.inference_data(groups | {"log_likelihood": xr.Dataset(kept)})
 
 
+def allowed_prior_draws(model: pm.Model, n: int, rng: np.random.Generator) -> Draws:
+    """As `prior_draws`, less those that a transform, such as an order, rules out."""
+    batches, n_kept = [prior_draws(model, n, rng)], 0
+    rvs = [rv for rv in model.free_RVs if rv.name in batches[0] and model.rvs_to_transforms[rv]]
+    forward = Formulas(model, [model.rvs_to_transforms[v].forward(v, *v.owner.inputs) for v in rvs])
+    for _ in range(_MOST_BATCHES):
+        is_allowed, ruled = np.ones(n, bool), []
+        for rv, values in zip(rvs, forward(batches[-1], n), strict=True):
+            is_allowed &= ~np.isnan(values).reshape(n, -1).any(axis=1)
+            ruled += [rv.name] * bool(np.isnan(values).any())
+        batches[-1] = {name: values[is_allowed] for name, values in batches[-1].items()}
+        n_kept += is_allowed.sum()
+        if n_kept >= n // 10:
+            return {name: np.concatenate([b[name] for b in batches]) for name in batches[0]}
+        batches.append(prior_draws(model, n, rng))
+    raise ValueError(
+        f"The transforms of {ruled} rule out nearly all draws from the prior, so it cannot be "
+        "shown. Build the constraint into the prior; for an order, add up positive steps."
+    )
+
+
 def prior_overlap(
     idata: Any,
     *,
@@ -122,7 +265,7 @@ def prior_overlap(
         data say little about it. An improper prior has NaN.
     """
     model, rng = fitted_model(model), np.random.default_rng(random_seed)
-    posterior, prior, rows = stored_draws(idata)[0], prior_draws(model, 20_000, rng), {}
+    posterior, prior, rows = stored_draws(idata)[0], allowed_prior_draws(model, 20_000, rng), {}
     for name in (rv.name for rv in model.free_RVs if not is_path(rv) and rv.name in posterior):
         draws = posterior[name].reshape(len(posterior[name]), -1)
         n_bins = int(np.clip(len(draws) // 100, 8, 40))
@@ -130,10 +273,14 @@ def prior_overlap(
             if name not in prior:
                 rows[label] = np.nan
                 continue
-            before = prior[name].reshape(20_000, -1)[:, i]
-            edges = np.unique(np.quantile(before, np.arange(1, n_bins) / n_bins, method="lower"))
+            before = prior[name].reshape(len(prior[name]), -1)[:, i]
+            # The posterior's own tails are edges too, or a narrow one would claim a whole bin.
+            edges = np.union1d(
+                np.quantile(before, np.arange(1, n_bins) / n_bins, method="lower"),
+                np.quantile(draws[:, i], [0.002, 0.02, 0.1, 0.9, 0.98, 0.998], method="lower"),
+            )
             shares = [
-                np.bincount(np.searchsorted(edges, x), minlength=n_bins) / len(x)
+                np.bincount(np.searchsorted(edges, x), minlength=len(edges) + 1) / len(x)
                 for x in (before, draws[:, i])
             ]
             rows[label] = np.minimum(*shares).sum()

@@ -7,6 +7,7 @@ from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm import _compat
+from pymc_popssm.samplers.shared.results import inference_data
 from tests.helpers import draw, herd, sample, smc, years
 from tests.workflow.test_forecast import posterior
 
@@ -169,3 +170,42 @@ def test_calibration_passes_an_exact_sampler_and_fails_a_biased_one():
         *(f"herd_adult[{y}]" for y in (2000, 2002, 2003)),
     ]
     assert not ps.calibrate(200, step=biased, **options).passed
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize("is_joint", [False, True])
+def test_data_that_read_an_imputed_covariate_are_checked(is_joint):
+    snow, depths = np.array([0.3, np.nan, -1]), np.array([0.5, 2.5, -2.0])
+    with pm.Model() as model:
+        if is_joint:
+            covariate = pm.MvNormal("snow", np.zeros(3), np.eye(3), observed=snow)
+        else:
+            covariate = pm.Normal("snow", observed=snow)
+        pm.Normal("y", 2 * covariate, observed=depths)
+    idata = posterior(model, snow_unobserved=[1.0])
+    table = ps.predictive_check(idata, draws=300, model=model, random_seed=1)
+    terms = stats.norm.logpdf(depths, [0.6, 2, -2])
+    assert table.loc["y", "observed"] == pytest.approx(-2 * terms.sum())
+    assert table.loc["snow_observed", "p_value"] == pytest.approx(stats.chi2.sf(1.09, 2), abs=0.12)
+    few = idata.isel(draw=[0, 1, 2])
+    found = ps.compute_log_likelihood(few, model=model).log_likelihood["y"]
+    np.testing.assert_allclose(found[0, 0], terms)
+
+
+def test_the_overlap_heeds_an_order_and_a_narrow_posterior():
+    with pm.Model() as model:
+        pm.Normal("x", shape=2, transform=pm.distributions.transforms.ordered)
+        pm.Normal("narrow")
+    rng = np.random.default_rng(1)
+    draws = {"x": np.sort(rng.normal(size=(1, 800, 2))), "narrow": rng.normal(0, 0.05, (1, 800))}
+    overlap = ps.prior_overlap(inference_data(model, draws, {}), model=model, random_seed=1)
+    grid = np.linspace(-1, 1, 2001)
+    narrow = np.minimum(stats.norm.pdf(grid), stats.norm.pdf(grid, 0, 0.05)).sum() / 1000
+    np.testing.assert_allclose(overlap["overlap"], [1, 1, narrow], atol=0.07)
+
+
+def test_a_potential_cannot_be_calibrated():
+    with pm.Model():
+        pm.Potential("pull", -(pm.Normal("x") ** 2))
+        with pytest.raises(ValueError, match=r"potentials \['pull'\]"):
+            ps.calibrate(10)
