@@ -29,6 +29,11 @@ def panels(axes: Any, n: int, size: tuple[float, float] = (5.2, 3.2)) -> np.ndar
     return np.array([figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n)])
 
 
+def plain(text: Any) -> str:
+    """A user's name as Matplotlib will show it, with no part taken for mathematics."""
+    return str(text).replace("$", r"\$")
+
+
 def returned(axes: np.ndarray) -> Any:
     return axes[0] if len(axes) == 1 else axes
 
@@ -36,7 +41,7 @@ def returned(axes: np.ndarray) -> Any:
 def label_years(ax: Any, years: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    ax.set_xlabel(str(years.name))
+    ax.set_xlabel(plain(years.name))
     if years.dtype.kind in "iu":
         ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
         ax.ticklabel_format(axis="x", useOffset=False)

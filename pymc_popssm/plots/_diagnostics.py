@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_popssm.plots._axes import label_years, panels, returned
-from pymc_popssm.samplers.shared.priors import prior_draws
+from pymc_popssm.plots._axes import label_years, panels, plain, returned
 from pymc_popssm.samplers.shared.results import entry_labels, stored_draws
+from pymc_popssm.workflow.checks import allowed_prior_draws
 from pymc_popssm.workflow.fitted import fitted_model
 
 
@@ -30,7 +30,7 @@ def prior_posterior(
     ax : Axes or array of Axes, optional
     """
     model, posterior = fitted_model(model), stored_draws(idata)[0]
-    prior = prior_draws(model, 50_000, np.random.default_rng(0))
+    prior = allowed_prior_draws(model, 50_000, np.random.default_rng(0))
     names = [var_names] if isinstance(var_names, str) else var_names
     names = [name for name in prior if prior[name].ndim == 1] if names is None else names
     entries: list[tuple[Any, ...]] = []
@@ -61,7 +61,7 @@ def prior_posterior(
         heights = [np.histogram(x, edges)[0] / len(x) / np.diff(edges) for x in (before, after)]
         panel.stairs(heights[1], edges, fill=True, color="0.65", label="posterior")
         panel.plot((edges[1:] + edges[:-1]) / 2, heights[0], "k--", linewidth=1.2, label="prior")
-        panel.set(xlabel=label, ylabel="density")
+        panel.set(xlabel=plain(label), ylabel="density")
     axes[0].legend(frameon=False, fontsize="small")
     return returned(axes)
 

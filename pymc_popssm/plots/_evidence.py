@@ -4,14 +4,14 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_popssm.plots._axes import panels
+from pymc_popssm.plots._axes import panels, plain
 
 
 def plot_evidence(table: pd.DataFrame, ax: Any) -> Any:
     [ax] = panels(ax, 1, (8, 1.2 + 0.26 * len(table)))
     rows = range(len(table))
     ax.errorbar(table["log_evidence"], rows, xerr=2 * table["error"], fmt="o", color="black", ms=4)
-    ax.set_yticks(rows, table.index)
+    ax.set_yticks(rows, [plain(name) for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.grid(axis="y", color="0.9")
     kind = " (linear-Gaussian approximation)" if "approximation" in table else ""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_popssm.plots._axes import panels
+from pymc_popssm.plots._axes import panels, plain
 
 _RADIUS = 0.17  # of a stage; the stages lie on a circle of radius one
 
@@ -36,7 +36,7 @@ def life_cycle(demography: xr.Dataset, *, ax: Any = None) -> Any:
         axes.text(
             place.real,
             place.imag,
-            str(name).replace("[", "\n["),
+            plain(name).replace("[", "\n["),
             ha="center",
             va="center",
             fontsize=9 if n < 10 else 6,

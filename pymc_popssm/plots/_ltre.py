@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_popssm.plots._axes import label_years, panels
+from pymc_popssm.plots._axes import label_years, panels, plain
 
 
 def ltre(result: xr.Dataset, *, ax: Any = None) -> Any:
@@ -22,7 +22,7 @@ def ltre(result: xr.Dataset, *, ax: Any = None) -> Any:
     shares, changes = axes = panels(ax, 2, (5.6, 3.8))
     draws = "chain", "draw"
     result = result.isel(source=(abs(result["share"]).mean(draws) > 1e-6).values)
-    names, years = result["source"].values, result["from_year"][1:]
+    names, years = [plain(name) for name in result["source"].values], result["from_year"][1:]
     colours = ["0.6" if name == "other" else f"C{i}" for i, name in enumerate(names)]
     low, middle, high = result["share"].quantile([0.025, 0.5, 0.975], draws).values
     shares.barh(names, middle, xerr=[middle - low, high - middle], color=colours)

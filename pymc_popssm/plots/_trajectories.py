@@ -2,14 +2,16 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_popssm import _compat
 from pymc_popssm.dynamics.records import positions
-from pymc_popssm.plots._axes import STYLES, label_years, panels, returned
+from pymc_popssm.plots._axes import STYLES, label_years, panels, plain, returned
+from pymc_popssm.plots._streams import Stream, are_alike, scale_of
 from pymc_popssm.samplers.shared.results import Quantity, total_of
 
 _LONGEST_LABEL = 30
@@ -24,27 +26,7 @@ def _bands(ax: Any, values: xr.DataArray, style: Any, levels: list[float], label
         low, high = values.quantile([(1 - level) / 2, (1 + level) / 2], ("chain", "draw"))
         ax.fill_between(values[time], low, high, color=style[0], alpha=0.15, linewidth=0)
     median = values.median(("chain", "draw"))
-    ax.plot(values[time], median, color=style[0], linestyle=style[1], label=label)
-
-
-def _points(
-    groups: Any, observed: str, values: xr.DataArray, at: dict[Any, Any]
-) -> tuple[Any, Any]:
-    """The years and the values of the data at one place."""
-    data, time = total_of(groups["observed_data"], observed), values.dims[2]
-    where = groups.get("constant_data", {})
-    if time in data.dims:
-        points = data.sel({dim: label for dim, label in at.items() if dim in data.dims})
-        return points[time], points.transpose(time, ...).values.reshape(points.sizes[time], -1)
-    if f"{observed}_{time}_index" not in where:
-        raise ValueError(f"The data {observed!r} do not have the dim {time!r}.")
-    points = data.sel({dim: label for dim, label in at.items() if dim in data.dims})
-    is_here = np.ones(len(points), bool)
-    for dim, label in at.items():
-        if (name := f"{observed}_{dim}_index") in where:
-            is_here &= values[dim].values[where[name].values] == label
-    years = values[time].values[where[f"{observed}_{time}_index"].values]
-    return years[is_here], points.values.reshape(len(points), -1)[is_here]
+    ax.plot(values[time], median, color=style[0], linestyle=style[1], label=plain(label))
 
 
 def _selections(values: xr.DataArray, show: Any, ax: Any) -> list[dict[Any, Any] | None]:
@@ -84,38 +66,72 @@ def _label(name: str) -> str:
     return f"sum of {n_terms} stages" if n_terms > 1 and len(name) > _LONGEST_LABEL else name
 
 
+class _Panel(NamedTuple):
+    at: dict[Any, Any] | None
+    title: str
+    values: xr.DataArray
+    series: dict[str, Any]
+
+
+def _by_column(whole: list[_Panel], room: int) -> list[_Panel]:
+    """A panel for each column of the data, such as a fleet, if there is room. Visits to each of
+    several places stay together if they are on one scale."""
+    apart = [
+        panel._replace(title=", ".join(filter(None, [panel.title, column])), series=series)
+        for panel in whole
+        for column, series in [(k, {k: v}) for k, v in panel.series.items()] or [("", {})]
+    ]
+    is_needed = len(whole) == 1 or not all(
+        are_alike([scale_of(points) for points in panel.series.values()]) for panel in whole
+    )
+    return apart if is_needed and len(apart) <= room else whole
+
+
 def _past(
-    idata: Any, quantity: Quantity, observed: str | None, show: Any, ax: Any
-) -> Iterator[tuple[Any, Any, Any]]:
-    """Draw each panel's past, and yield its axes, its selection and its values."""
-    groups = _compat.groups(idata)
-    values = total_of(groups["posterior"], quantity).transpose("chain", "draw", ...)
+    idata: Any, quantity: Quantity, observed: str | None, show: Any, model: Any, ax: Any
+) -> Iterator[tuple[Any, _Panel]]:
+    """Draw each panel's past, and yield it with its axes."""
+    values = total_of(_compat.groups(idata)["posterior"], quantity).transpose("chain", "draw", ...)
     if values.ndim < 3:
         raise ValueError(f"{values.name!r} does not change by year.")
     time, *others = values.dims[2:]
-    selections = _selections(values, show, ax)
-    for axes, at in zip(panels(ax, len(selections)), selections, strict=True):
-        _bands(axes, own := _at(values, at, others), STYLES[0], [0.5, 0.95], "median, 50% and 95%")
-        if observed is not None and at is not None:  # a total of data with gaps would mislead
-            lines = axes.plot(*_points(groups, observed, values, at), "o")
-            for line in lines:
-                line.set(markersize=4, markerfacecolor="white", markeredgecolor="black")
-            lines[0].set_label(observed)
-        title = (
-            f"total of {values[0, 0, 0].size}" if at is None else ", ".join(map(str, at.values()))
-        )
-        axes.set(title=title, ylabel=_label(str(values.name or "")))
+    model = model or pm.Model.get_context(error_if_none=False)
+    stream = None if observed is None else Stream(idata, observed, values, model and model.root)
+    whole = []
+    for at in _selections(values, show, ax):
+        own = _at(values, at, others)
+        if at is None:  # a total of data with gaps would mislead
+            whole.append(_Panel(at, f"total of {values[0, 0, 0].size}", own, {}))
+        else:
+            series = stream.series(at, own.median(("chain", "draw"))) if stream else {}
+            whole.append(_Panel(at, ", ".join(map(str, at.values())), own, series))
+    shown = _by_column(whole, _MOST_PANELS if ax is None else np.size(ax))
+    for axes, panel in zip(panels(ax, len(shown)), shown, strict=True):
+        _bands(axes, panel.values, STYLES[0], [0.5, 0.95], "median, 50% and 95%")
+        if stream and panel.series:
+            stream.draw(axes, panel.series)
+        axes.set(title=plain(panel.title), ylabel=plain(_label(str(values.name or ""))))
         label_years(axes, values[time])
-        yield axes, at, own
+        yield axes, panel
 
 
 def _finished(axes: list[Any]) -> Any:
-    axes[0].legend(frameon=False, fontsize="small")
+    entries: dict[str, Any] = {}  # the first panel may be a total, which has no data
+    for each in axes:
+        handles, labels = each.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    axes[0].legend(entries.values(), entries, frameon=False, fontsize="small")
     return returned(panels(axes, len(axes)))
 
 
 def trajectory(
-    idata: Any, quantity: Quantity, *, observed: str | None = None, show: Any = None, ax: Any = None
+    idata: Any,
+    quantity: Quantity,
+    *,
+    observed: str | None = None,
+    show: Any = None,
+    model: pm.Model | None = None,
+    ax: Any = None,
 ) -> Any:
     """The posterior of a stage by year, with a panel for each region.
 
@@ -128,22 +144,32 @@ def trajectory(
     quantity : str, list of str or callable
         A variable, several to add up, or a function of the posterior.
     observed : str, optional
-        The data to show as points.
+        The data to show as points, with a panel for each fleet or other column. Data that are not
+        on the stage's scale, such as an index, get their own axis.
     show : list or dict, optional
         The labels of the regions to show after the total, or a dict of them by dim.
+    model : pymc.Model, optional
+        With it, or inside its block, each datum has its fitted value and the range of its
+        replicates. Without it, an index's scale is estimated from the data, and the legend says so.
     ax : Axes or array of Axes, optional
     """
-    return _finished([axes for axes, _, _ in _past(idata, quantity, observed, show, ax)])
+    return _finished([axes for axes, _ in _past(idata, quantity, observed, show, model, ax)])
 
 
 def forecast(
-    idata: Any, quantity: Quantity, *, observed: str | None = None, show: Any = None, ax: Any = None
+    idata: Any,
+    quantity: Quantity,
+    *,
+    observed: str | None = None,
+    show: Any = None,
+    model: pm.Model | None = None,
+    ax: Any = None,
 ) -> Any:
     """As `trajectory`, with the fan of `pymc_popssm.forecast`; several scenarios get 80% bands."""
     if (predictions := _compat.groups(idata).get("predictions")) is None:
         raise ValueError("The result has no predictions. Pass it through `ps.forecast` first.")
     future, drawn = total_of(predictions, quantity), []
-    for axes, at, past in _past(idata, quantity, observed, show, ax):
+    for axes, (at, _, past, _) in _past(idata, quantity, observed, show, model, ax):
         time, names = past.dims[2], future.coords.get("scenario")
         for i, name in enumerate([None] if names is None else names.values):
             values = future if name is None else future.sel(scenario=name, drop=True)
