@@ -167,7 +167,7 @@ def jolly_seber_posterior(
         occasions if len(occasions or ()) == len(counts) else range(1, len(counts) + 1)
     )
     result = leading.assign_coords(occasion=occasions, interval=occasions[:-1])
-    known = _identifiable(formulas, draws)
+    known = _identifiable(formulas, draws, model)
     for key, values in arrays.items():
         dims = ["occasion" if key in _BY_OCCASION else "interval"][: values.ndim - 1]
         shape = leading.sizes["chain"], leading.sizes["draw"], *values.shape[1:]
@@ -184,13 +184,12 @@ def _study(model: pm.Model, name: str | None) -> Variable:
     return studies[name or next(iter(studies))]
 
 
-def _identifiable(formulas: Formulas, draws: Draws) -> dict[str, Array]:
+def _identifiable(formulas: Formulas, draws: Draws, model: pm.Model) -> dict[str, Array]:
     """A quantity is identifiable if no change of the parameters alters it and leaves the chances of
     the data as they were. That is tested to first order, at one draw."""
     point = {name: draws[name][-1] for name in formulas.names}
-    entries = [
-        (v.name, i) for v in formulas.leaves if is_real(v) for i in np.ndindex(point[v.name].shape)
-    ]
+    parameters = [v.name for v in formulas.leaves if is_real(v) and v in model.free_RVs]
+    entries = [(name, i) for name in parameters for i in np.ndindex(point[name].shape)]
     moved = {name: np.array([value] * (2 * len(entries) + 1)) for name, value in point.items()}
     for row, (name, index) in enumerate(entries):
         value = point[name][index]
