@@ -168,7 +168,8 @@ def test_it_works_beside_a_population_and_in_smc_and_checks():
     assert abs(evidence["log_evidence"] - exact) < 4 * evidence["log_evidence_error"]
     idata = sample(model, 2000)
     assert float(idata.posterior["survival"].mean()) == pytest.approx(13 / 20, abs=0.012)
-    assert 0.2 < ps.predictive_check(idata, model=model, random_seed=1).loc["y", "p_value"] < 0.8
+    # The states share their rates, but all in the first moved and all in the second died.
+    assert ps.predictive_check(idata, model=model, random_seed=1).loc["y", "p_value"] < 0.025
 
 
 def test_the_cormorants_test_point(case_data):
