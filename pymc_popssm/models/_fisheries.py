@@ -110,8 +110,8 @@ def schaefer(catch: pd.Series, index: pd.Series, *, priors: Priors = None) -> pm
     Parameters
     ----------
     catch, index : Series
-        By year. The index may be NaN or leave years out, and so may the last year's catch. A
-        forecast takes the later catches, in the same unit, as ``inputs={"catch": ...}``.
+        By year. The index may have gaps, and the last year's catch may be unknown. A forecast
+        takes the later catches, in the same unit, as ``inputs={"catch": ...}``.
     priors : dict, optional
         Distributions, such as ``pm.LogNormal.dist(5, 0.5)``, in place of the weak defaults.
 
@@ -241,6 +241,5 @@ def simulate_fishery(
         if rv.name not in given and not rv.name.startswith("stock_"):
             raise ValueError(f"`parameters` needs a value for {rv.name!r}.")
     data, truth = _shared.simulate(model, given, parameters, random_seed)
-    return pd.Series(
-        data["index"], pd.Index(model.coords["year"], name=catch.index.name), name="index"
-    ), truth
+    years = pd.Index(model.coords["year"], name=catch.index.name)
+    return pd.Series(data["index"], years, name="index"), truth

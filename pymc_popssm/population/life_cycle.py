@@ -107,7 +107,7 @@ class LifeCycle:
         self, population: str, n: Mapping[str, Any], inputs: Any, integers: Collection[str]
     ) -> dict[str, Variable]:
         state = State(population, {s: pt.as_tensor_variable(n[s]) for s in self.stages})
-        year = Year(State(population, state), inputs, getattr(n, "coordinates", ()))
+        year = Year(State(population, state), inputs, getattr(n, "coordinates", None))
         for process in self.processes:
             before = State(population, state)
             before.integers = integers

@@ -9,14 +9,16 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.scalar as scalar
 import pytensor.tensor as pt
+from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 
+from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild
+from pymc_popssm.dynamics.variables import is_path
 
 _LINEAR = (scalar.Add, scalar.Sub, scalar.Mul, scalar.TrueDiv, scalar.Neg, scalar.Identity)
 _PARTNERS = {scalar.Sin: scalar.Cos, scalar.Cos: scalar.Sin}
@@ -34,13 +36,17 @@ def is_coefficient(v: Variable) -> bool:
     """Whether a tensor is linear in an unknown of either sign, as no rate or share is."""
     bent = [x for x in ancestors([v]) if _kind(x) not in (*_LINEAR, scalar.Cast, type(None))]
     drawn = [x for x in ancestors([v]) if is_random(x)]
-    for rv in ancestors([v], blockers=bent + drawn):
-        if is_random(rv) and is_real(rv) and type(rv.type) is pt.TensorType:
-            example = Evaluator()
-            below_zero = np.full(np.shape(example(rv)), -1e-9)
-            if np.isfinite(example(pm.logp(rv, below_zero, warn_rvs=False))).all():
-                return True
-    return False
+    return any(rv in drawn and _has_either_sign(rv) for rv in ancestors([v], bent + drawn))
+
+
+def _has_either_sign(rv: Variable) -> bool:
+    if is_path(rv) or not is_real(rv):
+        return False
+    transform = _compat.default_transform(rv)
+    if not isinstance(transform, IntervalTransform):
+        return transform is None
+    lower, _ = transform.args_fn(*rv.owner.inputs)
+    return lower is None or bool(np.all(Evaluator()(pt.as_tensor(lower)) < 0))
 
 
 @dataclasses.dataclass
@@ -85,10 +91,11 @@ def guard_of(
 ) -> Guard | None:
     """A guard, if a node of the graph is such a basis, and ``angles`` is a later row of its input.
 
-    It has three or more evenly spaced frequencies, and the years span at most half the period of
+    It has several evenly spaced frequencies, and the years span at most half the period of
     their spacing. Sines that come with their cosines are periodic by design, and hold for ever.
     """
-    if (partner := _PARTNERS.get(type(node.op.scalar_op))) is None:
+    partner = _PARTNERS.get(type(node.op.scalar_op))
+    if partner is None:
         return None
     past = np.asarray(example(node.inputs[0]))
     for v in ancestors([graph]):
@@ -97,7 +104,7 @@ def guard_of(
     past = np.moveaxis(past, axis, 0).reshape(past.shape[axis], -1)
     widest = past[np.ptp(past, axis=1).argmax()]
     levels, cells = np.unique(widest.round(9), return_index=True)
-    if len(levels) < 3 or not np.allclose(np.diff(levels), levels[1] - levels[0], atol=1e-6):
+    if len(levels) < 2 or not np.allclose(np.diff(levels), levels[1] - levels[0], atol=1e-6):
         return None
     fitted = past[:, cells[1]] - past[:, cells[0]]
     if np.ptp(fitted) > np.pi + 1e-9 or np.ptp(fitted) < 1e-9:

@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.scalar as scalar
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.graphs import is_real
@@ -53,8 +53,7 @@ def _has_huge_part(graphs: Sequence[Variable], leaves: Sequence[Variable]) -> Va
             flags.append(v > HUGE)
         elif isinstance(getattr(v.owner and v.owner.op, "scalar_op", None), _GROWING):
             base = v.owner.inputs[0]
-            if not isinstance(base, Constant) or len(v.owner.inputs) > 1:
-                flags.append((abs(v) > HUGE) & _is_finite(base) & pt.neq(base, 0))
+            flags.append((abs(v) > HUGE) & _is_finite(base) & pt.neq(base, 0))
     return _any(flags)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -11,10 +12,12 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, joined, placeholder
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
+from pymc_popssm.dynamics.labels import Dim, dims_of, is_default, places, span
 from pymc_popssm.dynamics.variables import is_path, stage_names
 from pymc_popssm.dynamics.year import Draw, YearGraph
 from pymc_popssm.population.population import Population
@@ -30,11 +33,31 @@ def fitted_model(model: pm.Model | None) -> pm.Model:
     return pm.modelcontext(model).root
 
 
+def _in_order(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
+    for dim in dims_of(model.coords):
+        stored = posterior.indexes.get(dim.name)
+        if stored is None or len(stored) != len(dim) or is_default(pd.Index(list(stored))):
+            continue
+        at = places(dim.labels, stored)
+        if (at < 0).any() and list(stored) != list(dim.labels):
+            raise ValueError(
+                f"The result is of another model: its {dim.name!r} has {span(Dim('', stored))}, "
+                f"but the model's has {span(dim)}."
+            )
+        if (np.diff(at) < 0).any():
+            posterior = posterior.isel({dim.name: at})
+    return posterior
+
+
 def fitted_draws(model: pm.Model, idata: Any) -> tuple[Draws, xr.Dataset]:
     """As `stored_draws`, with its data in every draw for each observed variable that others read.
 
     A covariate that PyMC imputes is one: its known years are the variable ``<name>_observed``.
+    Every dim is in the model's order.
     """
+    groups = _compat.groups(idata)
+    if "posterior" in groups:
+        idata = _compat.inference_data({"posterior": _in_order(model, groups["posterior"])})
     draws, leading = stored_draws(idata)
     n = leading.sizes["chain"] * leading.sizes["draw"]
     parents = [v for rv in model.basic_RVs for v in rv.owner.inputs]

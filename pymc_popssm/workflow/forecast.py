@@ -17,9 +17,10 @@ from pytensor.graph.basic import Variable
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_real, used
 from pymc_popssm.dynamics.faults import first_fault
-from pymc_popssm.dynamics.tracing import Closure, call_on_symbols
+from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
 from pymc_popssm.dynamics.year import YearGraph, split_year
 from pymc_popssm.population.life_cycle import LifeCycle, Process
+from pymc_popssm.population.sharing import refuse_shared_counts
 from pymc_popssm.population.stages import State, UnknownStage, shape_of
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.results import Quantity, labelled, total_of
@@ -74,9 +75,11 @@ class _Step:
         max_count: float,
     ) -> "_Step":
         dynamics, closure, owner = population.dynamics, Closure(model), f"The scenario {processes}"
-        state, dims = {}, {}
+        state, dims, symbols = {}, {}, dynamics.state + dynamics.rows + dynamics.shared
+        # A count that is held in reals gets an integer symbol, so that processes draw from it.
         for i, (stage, name) in enumerate(zip(dynamics.stages, population.stages, strict=True)):
             is_count = not is_real(dynamics.initial.stages[i]) and not (draws[name] % 1).any()
+            is_count &= is_whole(dynamics.transition.stages[i], symbols)
             symbol = dynamics.state[i]
             dtype = "int64" if is_count else symbol.dtype
             state[stage] = closure.example_symbol(np.ones(symbol.type.shape), dtype)
@@ -96,10 +99,10 @@ class _Step:
                     f"{owner} gives stage {stage!r} the shape {shape}, but the stage has shape "
                     f"{wanted}. The rate of a process is that of one year, and must fit its stage."
                 )
+        year = split_year(owner, after, closure.example)
+        refuse_shared_counts(owner, year, closure.example)
         shared = {symbol: closure.arguments[symbol] for symbol in closure.shared}
-        return cls(
-            str(processes), split_year(owner, after, closure.example), state, [], shared, max_count
-        )
+        return cls(str(processes), year, state, [], shared, max_count)
 
     def __call__(
         self, future: Future, year: int, before: list[Any], rows: Mapping[Variable, Any], rng: Any
@@ -111,13 +114,17 @@ class _Step:
         for (name, symbol), old, new in zip(self._state.items(), before, after, strict=True):
             is_lost = (np.isnan(new) & ~np.isnan(old)).reshape(len(new), -1).any(axis=1)
             invalid |= is_lost & (future.held | (name not in self._may_be_nan))
-            if not is_real(symbol) and (np.nan_to_num(new[~invalid], posinf=0.5) % 1).any():
+            kept = new[~invalid]
+            if not is_real(symbol) and not (np.isfinite(kept) & (kept == kept.round())).all():
                 raise ValueError(
                     f"In future year {year}, {self._title} leaves a fraction in the stage "
                     f"{name!r}, which is a count. Give whole numbers, or round them."
                 )
-        if (faulty := invalid & ~future.held).any():
-            example = Evaluator({v: array[faulty.argmax()] for v, array in values.items()})
+        faulty = invalid & ~future.held
+        if faulty.any():
+            example = Evaluator(
+                {v: np.asarray(x[faulty.argmax()], v.dtype) for v, x in values.items()}
+            )
             raise ValueError(
                 f"In future year {year}, {faulty.sum()} draws of {self._title} have invalid "
                 f"parameters{first_fault(self._year, example)}."
@@ -262,8 +269,8 @@ class _Forecaster:
             has_other_dims = v.name in model.named_vars_to_dims and v not in calendar.axes
             if is_named and not has_other_dims and v not in bypassed:
                 with contextlib.suppress(Unknown):
-                    rows = [future.at(Source(v, axis, 0), year) for year in years]
-                    found[v.name] = np.concatenate(rows, axis + 1)
+                    drawn = [future.at(Source(v, axis, 0), year) for year in years]
+                    found[v.name] = np.concatenate(drawn, axis + 1)
         return {v.name: found.pop(v.name) for v in calendar.stages} | found
 
 

@@ -81,7 +81,8 @@ class Calendar:
             if isinstance(v, Constant) and v.name == name and v is not graph
         }
         self.data |= {v.name: v for v in [*model.data_vars, *series.imputed(model)]}
-        self.data |= {v.name: v for v in model.observed_RVs if v.name in draws}
+        parts = [f"{v.name}_observed" for v in series.imputed(model)]
+        self.data |= {v.name: v for v in model.observed_RVs if v.name in draws.keys() - parts}
         self._basic = [*model.basic_RVs, *model.data_vars, *self.stages]
         self.leaves = {v: v for v in [*self._basic, *self.data.values(), *replaced]}
         # After `pm.do`, a graph reads what a Deterministic names, and not the Deterministic.
@@ -99,8 +100,11 @@ class Calendar:
         return self._recipes[key]
 
     def whole(self, graph: Variable) -> Formulas:
-        """A graph of the fitted years, or of none."""
-        return self._cached(graph, lambda: Formulas(self.model, [graph], self._basic))
+        """A graph of the fitted years, or of none. It is real, as integer data may be given a
+        fraction for the future."""
+        return self._cached(
+            graph, lambda: Formulas(self.model, [graph.astype("float64")], self._basic)
+        )
 
     def row(self, graph: Variable, axis: int, use: Use, is_result: bool = False) -> Recipe:
         """The row of a graph. A result comes with whether it was held at a ceiling."""
@@ -132,7 +136,8 @@ class Calendar:
         use = Use(f"the prior of {name!r}", is_parameter=True)
 
         def in_one_year(rv: Variable, axis: int) -> Variable | None:
-            if (axes := series.parameter_axes(rv, axis)) is None:
+            axes = series.parameter_axes(rv, axis)
+            if axes is None:
                 return None
             inputs = list(rv.owner.inputs)
             for i, own in axes.items():
@@ -147,7 +152,8 @@ class Calendar:
             return rv.owner.op.make_node(*inputs).outputs[rv.index]
 
         def make() -> Recipe | None:
-            if (drawn := in_one_year(rv, axis)) is None:
+            drawn = in_one_year(rv, axis)
+            if drawn is None:
                 return None
             return self._recipe(Redraw(self.model, drawn, [*self._basic, *rows.sources]), rows)
 

@@ -1,5 +1,7 @@
 """Check the future values that a user gives, and match them to the forecast's years and sites."""
 
+import itertools
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_popssm.compile.graphs import Evaluator
-from pymc_popssm.dynamics.labels import LABELLED, Dim, dims_of, matched, places
+from pymc_popssm.dynamics.labels import LABELLED, Dim, dims_of, is_default, matched, places
 from pymc_popssm.workflow.fitted import FittedPopulation
 from pymc_popssm.workflow.future import Calendar, Given
 
@@ -22,18 +24,33 @@ _SELECTING = (Subtensor, TypeCastingOp)
 
 
 def later_labels(labels: Sequence[Any], n: int) -> list[Any]:
-    index = pd.Index(list(labels))
-    if (
-        isinstance(index, pd.DatetimeIndex)
-        and len(index) > 2
-        and (frequency := pd.infer_freq(index))
-    ):
-        return list(pd.date_range(index[-1], periods=n + 1, freq=frequency)[1:])
+    """The next n numbers, dates, or texts such as "2019/20"."""
+    index, ahead = pd.Index(list(labels)), range(1, n + 1)
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 1:
+        months = np.unique(np.diff(12 * index.year + index.month))
+        if len(months) == 1 and index.day.nunique() == 1:
+            return [index[-1] + pd.DateOffset(months=int(months[0]) * i) for i in ahead]
+        if len(index) > 2 and (frequency := pd.infer_freq(index)):
+            return list(pd.date_range(index[-1], periods=n + 1, freq=frequency)[1:])
+    if isinstance(index[-1], str) and all(_raised(a, 1) == b for a, b in itertools.pairwise(index)):
+        return [_raised(index[-1], i) for i in ahead]
     try:
         step = index[-1] - index[-2] if len(index) > 1 else 1
-        return [index[-1] + step * i for i in range(1, n + 1)]
+        return [index[-1] + step * i for i in ahead]
     except TypeError:
-        return [f"{index[-1]} + {i}" for i in range(1, n + 1)]
+        return [f"{index[-1]} + {i}" for i in ahead]
+
+
+def _raised(label: Any, by: int) -> str:
+    """A text with every number in it raised. The second year of "1998/99" goes on to "00"."""
+
+    def raised(found: re.Match[str]) -> str:
+        digits = str(int(found[0]) + by).zfill(len(found[0]))
+        is_short_year = len(found[0]) == 2 and re.search(r"\d{4}", found.string)
+        return digits[-2:] if is_short_year else digits
+
+    text, n_numbers = re.subn(r"\d+", raised, str(label))
+    return text if n_numbers else f"{label} + {by}"
 
 
 def later_intervals(
@@ -52,6 +69,22 @@ def later_intervals(
         elif by_end is None:
             readings = [own]
     return Dim(readings[0].name, readings[0].labels, readings[1:])
+
+
+def _without_past(data: Variable, value: Any, past: Dim) -> Any:
+    """A Series may repeat years that the model has, but not change them."""
+    if not isinstance(value, pd.Series) or is_default(value.index):
+        return value
+    at, fitted = places(value.index, past.labels), Evaluator()(data)
+    for year, new, old in zip(
+        value.index[at >= 0], value[at >= 0], fitted[at[at >= 0]], strict=True
+    ):
+        if not np.isclose(new, old):
+            raise ValueError(
+                f"The future of {data.name!r} has {new:g} for {year}, but the model has {old:g} "
+                f"for that year. Its future starts in {later_labels(past.labels, 1)[0]}."
+            )
+    return value[at < 0]
 
 
 class GivenReader:
@@ -139,6 +172,8 @@ class GivenReader:
             is_interval = past is None or past.name == population.dynamics.interval
             if past is not None and not is_interval:
                 years = Dim(past.name, later_labels(past.labels, self._n_years))
+            if past is not None and variable.owner is None and not shape:
+                value = _without_past(variable, value, past)
         array = self._array(variable.name, value, [years, *dims], tuple(shape))
         return Given(variable.name, array, years.labels, axis)
 

@@ -2,7 +2,7 @@
 
 `Rows.row` starts at the graph's axis of years, and follows it back through each operation to the
 variables that it comes from. One year of each becomes a symbol, for which a `Source` says where to
-find a value. Whatever has no such axis keeps its fitted value, and so does a mean over the years.
+find a value. Whatever has no such axis keeps its fitted value, as a mean over the years does.
 An operation that is not known to treat every year alike becomes a source with a ``fault``.
 
 A row keeps its axis of years, with length one.
@@ -30,15 +30,14 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import (
     Evaluator,
-    inner_graph,
     is_random,
     perform,
     placeholder,
-    rebuild,
     used,
 )
 from pymc_popssm.samplers.shared.ancestral import shape_of
 from pymc_popssm.workflow import bases
+from pymc_popssm.workflow.series import inlined
 from pymc_popssm.workflow.time_axis import TimeAxis
 
 _SHAPES = (Shape, Shape_i)
@@ -136,13 +135,13 @@ class Rows:
             return self._symbol(Source(v, axis, lag)) if node.inputs[0].ndim == v.ndim else None
         if isinstance(op, _UNCHANGING):
             return self.row(node.inputs[0], axis, lag, use)
-        if inner := inner_graph(node):
-            inlined = rebuild(inner[1], dict(zip(inner[0], node.inputs, strict=True)))[v.index]
-            return self.row(inlined, axis, lag, use)
+        plain = inlined(v)
+        if plain is not v:
+            return self.row(plain, axis, lag, use)
         if isinstance(op, DimShuffle):
             own = op.new_order[axis]
             return v if own == "x" else op(self.row(node.inputs[0], own, lag, use))
-        if isinstance(op, _compat.PUT_OPS) and not op.set_instead_of_inc:
+        if isinstance(op, _compat.PUT_OPS) and not node.op.set_instead_of_inc:
             return self._incremented(node, axis, lag, use)
         if isinstance(op, _compat.TAKE_OPS) and any(map(self._varies, node.inputs[1:])):
             return self._looked_up(node, axis, lag, use)
@@ -158,7 +157,9 @@ class Rows:
             [x] = node.inputs
             kept = [i for i in range(x.ndim) if i not in np.mod(op.axis, x.ndim)]
             return op(self.row(x, kept[axis], lag, dataclasses.replace(use, is_summed=True)))
-        is_across = isinstance(op, (extra_ops.CumOp, *_compat.SOFTMAX_OPS)) and op.axis is not None
+        is_across = (
+            isinstance(op, (extra_ops.CumOp, *_compat.SOFTMAX_OPS)) and node.op.axis is not None
+        )
         if is_across and axis not in np.mod(op.axis, v.ndim):
             return op(self.row(node.inputs[0], axis, lag, use))
         return None
@@ -207,7 +208,15 @@ class Rows:
             inner = dataclasses.replace(use, neutral=0 if kind is scalar.Add else None)
         rows = [self._aligned(x, v, axis, lag, inner) for x in node.inputs]
         row = node.op(*rows)
-        if guard := bases.guard_of(node, axis, rows[0], self._graph, self._example, use.subject):
+        effects = [self.sources[s].variable for s in used(list(self.sources), rows)]
+        effects = [effect for effect in effects if is_random(effect)]
+        for x in fixed:
+            is_summary = bool(used(effects, [x]))
+            if is_summary and not (kind is scalar.Sub and _is_centre(x)):
+                fault = f"{use.subject} is scaled by a summary of its own years"
+                return self._symbol(Source(v, axis, lag, fault=fault))
+        guard = bases.guard_of(node, axis, rows[0], self._graph, self._example, use.subject)
+        if guard is not None:
             self.guards[row] = guard
         is_basis = use.is_summed and use.has_coefficient and kind not in bases.LASTING
         if is_basis and self._depends_on_time(row):
@@ -284,7 +293,8 @@ class Rows:
         origins = np.moveaxis(origins, axis, 0).reshape(self.shape(v)[axis], -1)
         starts = np.cumsum([0, *(math.prod(self.shape(part)) for part in parts)])
         owners = np.searchsorted(starts, origins[-1], "right") - 1
-        n_regular, groups = len(origins), {}
+        n_regular = len(origins)
+        groups: dict[tuple[int, int | None, int], dict[int, int]] = {}
         for cell, (column, i) in enumerate(zip(origins.T, owners, strict=True)):
             shape = self.shape(parts[i])
             own, place, run = _progress(
@@ -306,6 +316,15 @@ class Rows:
         return pt.specify_shape(pt.concatenate(pieces)[order].reshape(shape), shape)
 
 
+def _is_centre(x: Variable) -> bool:
+    """Whether it is a mean, or one year's value. Later years can be measured from those, but have
+    no part in a sum that earlier years are shares of."""
+    while isinstance(x.owner.op, (DimShuffle, *_UNCHANGING)) and x.owner.inputs[0].owner:
+        x = x.owner.inputs[0]
+    is_ratio = isinstance(getattr(x.owner.op, "scalar_op", None), scalar.TrueDiv)
+    return is_ratio or isinstance(x.owner.op, _compat.TAKE_OPS)
+
+
 def _loosened(node: Apply) -> Apply:
     """The same operation, on tensors of any shape."""
     inputs = [
@@ -325,7 +344,8 @@ def _origins(v: Variable, example: Evaluator) -> tuple[list[Variable], Any]:
     elif isinstance(op, basic.MakeVector):
         given = node.inputs
     parts: list[Variable] = []
-    numbered, count = [], 0
+    numbered: list[Any] = []
+    count = 0
     for x in given:
         same = [i for i, earlier in enumerate(given[: len(numbered)]) if _is_same(x, earlier)]
         if same:

@@ -23,6 +23,7 @@ from pymc_popssm.compile.graphs import (
     inner_graph,
     is_array,
     is_random,
+    is_real,
     rebuild,
 )
 from pymc_popssm.distributions.external import external_node
@@ -39,6 +40,14 @@ def is_autoregression(variable: Variable) -> bool:
     return isinstance(variable.owner.op, AutoRegressiveRV)
 
 
+def inlined(v: Variable) -> Variable:
+    """With the graph that its operation stands for, if any, in place of that operation."""
+    inner = inner_graph(v.owner)
+    if inner is None:
+        return v
+    return rebuild(inner[1], dict(zip(inner[0], v.owner.inputs, strict=True)))[v.index]
+
+
 def imputed(model: pm.Model) -> dict[Variable, Variable]:
     """Each variable whose gaps PyMC imputes, and the free variable that fills them."""
     parts = {v: model.named_vars.get(f"{v.name}_unobserved") for v in model.deterministics}
@@ -47,14 +56,13 @@ def imputed(model: pm.Model) -> dict[Variable, Variable]:
 
 def prior_of(model: pm.Model, variable: Variable, shape: tuple[int, ...]) -> Variable | None:
     """The distribution of a variable's whole array, as a plain tensor, if it has one."""
-    if (part := imputed(model).get(variable)) is None:
+    part = imputed(model).get(variable)
+    if part is None:
         if not is_random(variable):
             return None
         if not has_named_dims(variable):
             return variable
-        inner = inner_graph(variable.owner)  # a variable of pymc.dims
-        plain = rebuild(inner[1], dict(zip(inner[0], variable.owner.inputs, strict=True)))[-1]
-        return next(v for v in ancestors([plain]) if is_random(v))
+        return next(v for v in ancestors([inlined(variable)]) if is_random(v))
     node, op = part.owner, part.owner.op
     if isinstance(op, PartialObservedRV):
         return node.inputs[0]
@@ -89,7 +97,7 @@ def parameter_axes(rv: Variable, axis: int) -> dict[int, int] | None:
 
 def is_constrained(model: pm.Model, rv: Variable, axis: int, n_years: int) -> bool:
     """Whether more than its distribution makes up a variable's prior: an ordering of its years, or
-    a potential that has no data, such as a penalty on its steps."""
+    a term that has no data, such as a penalty on its steps. Real zeros are no data."""
     transform = model.rvs_to_transforms.get(rv)
     if isinstance(transform, pm.distributions.transforms.Ordered) and axis == rv.ndim - 1:
         return True
@@ -98,9 +106,13 @@ def is_constrained(model: pm.Model, rv: Variable, axis: int, n_years: int) -> bo
         shape = np.shape(Evaluator()(v)) if isinstance(v, Constant | SharedVariable) else ()
         return is_path(v) or (max(shape, default=0) > 2 and shape != (n_years, n_years))
 
-    for potential in model.potentials:
-        read = list(ancestors([potential], blockers=model.basic_RVs))
-        if rv in read and not external_node(potential) and not any(map(is_data, read)):
+    terms = [[v] for v in model.potentials if not external_node(v)]
+    for v in model.observed_RVs:
+        if is_real(v) and not np.any(Evaluator()(model.rvs_to_values[v])):
+            terms.append(v.owner.inputs)
+    for graphs in terms:
+        read = list(ancestors(graphs, blockers=model.basic_RVs))
+        if rv in read and not any(map(is_data, read)):
             return True
     return False
 

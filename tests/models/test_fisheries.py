@@ -76,13 +76,14 @@ def test_a_forecast_takes_catches_in_the_unit_of_the_past_and_starts_with_the_la
     for catch, future in (
         (CATCH, [10, 200, 999]),
         (CATCH, pd.Series({2016: 200, 2015: 10})),
+        (CATCH, pd.Series({2014: 70, 2015: 10, 2016: 200})),
         (CATCH.where(CATCH.index < 2014), [70, 10, 200]),
     ):
         np.testing.assert_allclose(biomass(catch, {"catch": future}), expected[1:])
     np.testing.assert_allclose(biomass(CATCH, None, 1), expected[1])
     with pytest.raises(ValueError, match="'catch' have no future"):
         biomass(CATCH * 0 + 10, None)
-    with pytest.raises(ValueError, match="2014 among its labels"):
+    with pytest.raises(ValueError, match="has 0 for 2014, but the model has 70"):
         biomass(CATCH, {"catch": pd.Series(0, [2014, 2015, 2016])})
 
 

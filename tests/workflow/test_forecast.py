@@ -328,20 +328,34 @@ def test_an_invalid_rate_is_still_an_error(draw):
 
 def test_processes_take_amounts_and_shares_of_a_real_stage():
     with pm.Model(coords=COORDS) as model:
-        ps.Population("a", {"x": 0.7}, lambda n: {"x": pm.Normal.dist(n["x"], 0.0)}, time="year")
-    idata = posterior(model, a_x=[0.8] * 4)
+        stock = ps.Population(
+            "a", {"x": 1}, lambda n: {"x": pm.Normal.dist(n["x"], 0.0)}, time="year"
+        )
+        pm.Deterministic("relative", stock["x"] * (2 / stock["x"][0]), dims="year")
+    idata = posterior(model, a_x=[1.0] * 4)
     scenarios = {
-        "amount": ps.Harvest("x", number=0.3),
+        "amount": ps.Harvest("x", number=0.4),
         "rule": ps.Harvest("x", number=lambda n: 0.25 * n["x"]),
         "share": ps.Harvest("x", probability=0.25),
         "stocking": ps.Release("x", 0.1),
     }
-    found = ps.forecast(idata, 3, model=model, scenarios=scenarios).predictions["a_x"][0, 0]
-    expected = [[0.5, 0.2, 0], [0.6, 0.45, 0.3375], [0.6, 0.45, 0.3375], [0.9, 1, 1.1]]
-    np.testing.assert_allclose(found, expected, 1e-6)
+    found = ps.forecast(idata, 3, model=model, scenarios=scenarios).predictions
+    expected = np.array([[0.6, 0.2, 0], *[0.75 ** np.arange(1, 4)] * 2, [1.1, 1.2, 1.3]])
+    np.testing.assert_allclose(found["a_x"][0, 0], expected, 1e-6)
+    np.testing.assert_allclose(found["relative"][0, 0], 2 * expected, 1e-6)
     too_much = ps.Harvest("x", probability=lambda n: 2 * n["x"])
     with pytest.raises(ValueError, match=r"Harvest.*invalid"):
         ps.forecast(idata, model=model, scenarios={"": too_much})
+
+
+def test_integer_data_may_be_given_a_fraction():
+    with pm.Model(coords=COORDS) as model:
+        boost = pm.Data("boost", 1)
+        ps.Population(
+            "a", {"x": 0.5}, lambda n: {"x": pm.Normal.dist(boost * n["x"], 0.0)}, time="year"
+        )
+    found = ps.forecast(posterior(model, a_x=[2.0] * 4), 2, model=model, inputs={"boost": 1.5})
+    np.testing.assert_allclose(found.predictions["a_x"][0, 0], [3, 4.5])
 
 
 def test_a_count_is_never_cut_down_to_a_whole_number():

@@ -11,7 +11,10 @@ import xarray as xr
 from scipy import interpolate, stats
 
 import pymc_popssm as ps
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.samplers.shared.results import inference_data
+from pymc_popssm.workflow.given import later_labels
 from tests.workflow.test_forecast import assert_moments
 
 YEARS = np.arange(2010, 2020)
@@ -37,7 +40,7 @@ def driven(build, n=2, name="r", **values):
         ps.Population(
             "a", {"x": 0.0}, step, inputs={name: build()}, time="year", interval="interval"
         )
-    example = ps.compile.graphs.Evaluator()
+    example = Evaluator()
     ones = {v.name: np.ones(np.shape(example(v))) for v in model.free_RVs}
     known = {
         k: v for k, v in {"e": 2.0, "z": PAST}.items() if np.shape(ones.get(k, ())) == np.shape(v)
@@ -84,9 +87,9 @@ def time():
     return pm.Data("time", STEPS, **BY_YEAR)
 
 
-def penalised():
+def penalised(add):
     effect = z()
-    pm.Potential("smooth", -pt.sqr(pt.diff(effect)).sum())
+    add(pt.diff(effect))
     return effect
 
 
@@ -132,6 +135,7 @@ def test_an_input_that_is_named_as_time_goes_on():
         (lambda: e() * pm.Data("catch_t", STEPS), "'catch_t' have no future"),
         (lambda: e() * pm.Data("effort", np.ones(9)), "'effort' have no future"),
         (lambda: pm.Beta("e", 2, 2) * STEPS, "an array of past years"),
+        (lambda: pm.Uniform("e", 0, 5) * STEPS, "an array of past years"),
         (lambda: pt.exp(e()) * STEPS, "an array of past years"),
         (lambda: e() + STEPS, "an array of past years"),
         (lambda: e() * (10 * STEPS), "an array of past years"),
@@ -145,12 +149,15 @@ def test_an_input_that_is_named_as_time_goes_on():
         (lambda: pt.exp(-pt.sqr(time()[:, None] - [0, 4, 8])) @ pm.Normal("w", shape=3), "basis"),
         (lambda: pm.Normal("w", shape=2)[[0, 0, 1, 1, 1, 1, 1, 1, 1]], "ties its years"),
         (lambda: z()[::-1], "ties its years"),
+        (lambda: (x := pt.exp(z())) / x.sum(), "a summary of its own years"),
+        (lambda: pt.exp((x := z()) - pt.logsumexp(x)), "a summary of its own years"),
         (lambda: pt.concatenate([w := pm.Normal("w", shape=8), -w.sum(keepdims=True)]), "ties"),
         (lambda: pt.sort(z()), "ties its years"),
         (lambda: pm.gp.Latent(cov_func=pm.gp.cov.ExpQuad(1, 3)).prior("f", time()[:, None]), "'f'"),
         (lambda: pm.MvNormal("z", np.zeros(9), np.eye(9) + 1, **BY_YEAR), "one at a time"),
         (lambda: pm.ZeroSumNormal("z", **BY_YEAR), "one at a time"),
-        (penalised, "one at a time"),
+        (lambda: penalised(lambda x: pm.Potential("p", -pt.sqr(x).sum())), "one at a time"),
+        (lambda: penalised(lambda x: pm.Normal("p", x, observed=np.zeros(8))), "one at a time"),
         (lambda: pm.Flat("z", **BY_YEAR), "cannot be drawn"),
         (lambda: hsgp(time(), c=1.5), "'f' is a Gaussian process.*wider boundary"),
         (lambda: hsgp(STEPS, c=2.0), "'f' is a Gaussian process"),  # inside, but with less variance
@@ -235,7 +242,7 @@ def test_a_periodic_process_repeats_and_one_of_a_covariate_interpolates():
     ):
         model, idata = driven(build)
         weights = model.free_RVs[0]
-        past = ps.compile.graphs.Evaluator({weights: idata.posterior[weights.name].values[0, 0]})
+        past = Evaluator({weights: idata.posterior[weights.name].values[0, 0]})
         found = ps.forecast(idata, len(rows), model=model, inputs=inputs).predictions["f"]
         np.testing.assert_allclose(found[0, 0], past(model["f"])[rows], atol=1e-9)
 
@@ -267,6 +274,37 @@ def test_an_imputed_covariate_is_found_after_an_intervention():
     model, idata = driven(lambda: e() * z(observed=GAPS))
     found = ps.forecast(idata, 2, model=pm.do(model, {"e": 3.0}), inputs={"z": [1, 2]}).predictions
     np.testing.assert_allclose(found["a_x"][0, 0], [3, 6], 1e-6)
+
+
+def test_only_the_whole_of_an_imputed_covariate_can_be_given():
+    with pytest.raises(ValueError, match="'z_observed', but the inputs and data are"):
+        future(lambda: z(observed=GAPS), {"z_observed": 0})
+
+
+def test_a_result_is_matched_to_the_models_labels():
+    model, idata = driven(lambda: pm.Normal("w", dims="site") * np.tile([1, 10], (9, 1)), w=[1, 2])
+    found = ps.forecast(idata.isel(site=[1, 0]), 1, model=model).predictions["a_x"]
+    np.testing.assert_allclose(found, 21)
+    later = _compat.groups(idata)["posterior"].assign_coords(year=YEARS + 1)
+    idata = _compat.inference_data({"posterior": later})
+    with pytest.raises(ValueError, match="another model: its 'year' has 2011"):
+        ps.forecast(idata, model=model)
+
+
+@pytest.mark.parametrize(
+    ("past", "later"),
+    [
+        (["1997/98", "1998/99"], ["1999/00", "2000/01"]),
+        (["2008", "2009"], ["2010", "2011"]),
+        (["dry", "wet"], ["wet + 1", "wet + 2"]),
+        (
+            pd.to_datetime(["2000-07-15", "2001-07-15"]),
+            pd.to_datetime(["2002-07-15", "2003-07-15"]),
+        ),
+    ],
+)
+def test_labels_of_time_go_on(past, later):
+    assert later_labels(past, 2) == list(later)
 
 
 def test_residuals_take_the_data_of_an_imputed_covariate():
@@ -335,3 +373,18 @@ def test_labelled_futures_reach_their_own_years_and_sites(value, expected):
 def test_a_future_that_does_not_fit_is_refused(value, message):
     with pytest.raises(ValueError, match=message):
         future(by_site, {"x": value})
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_future_intervals_are_labelled_as_the_past_ones_were(shift):
+    with pm.Model(coords={"year": YEARS}) as model:
+        inputs = {"r": pd.Series(PAST, YEARS[:-1] + shift)}
+        ps.Population(
+            "a", {"x": 0.0}, lambda n, r: {"x": pm.Normal.dist(r, 1e-9)}, inputs=inputs, time="year"
+        )
+    idata = inference_data(model, {"a_x": np.zeros((1, 1, 10))}, {})
+    same, other = ({"r": pd.Series([2, 1], [2020 + k, 2019 + k])} for k in (shift, 1 - shift))
+    found = ps.forecast(idata, 2, model=model, inputs=same).predictions["a_x"]
+    np.testing.assert_allclose(found[0, 0], [1, 2])
+    with pytest.raises(ValueError, match="among its labels"):
+        ps.forecast(idata, 2, model=model, inputs=other)
