@@ -91,7 +91,7 @@ def matched(
             array = _along(what, array, i, axis, dim, gaps)
     absent = [slot for slot in range(min(slots, default=0), len(dims)) if slot not in slots]
     array = array.transpose(np.argsort(slots))
-    return np.expand_dims(array, [slot - min(slots) for slot in absent]) if slots else array
+    return np.expand_dims(array, tuple(slot - min(slots) for slot in absent)) if slots else array
 
 
 def further_axes(
@@ -326,7 +326,7 @@ def _along(what: str, array: Any, i: int, axis: pd.Index, dim: Dim, gaps: bool) 
     source = np.full(len(dim), -1)
     source[found[found >= 0]] = np.flatnonzero(found >= 0)
     if not gaps and (source < 0).any():
-        absent = Dim("", [dim.labels[j] for j in np.flatnonzero(source < 0)])
+        absent = Dim("", [dim.labels[j] for j in np.flatnonzero(source < 0).tolist()])
         raise ValueError(f"{what} has nothing for {span(absent)} of {dim.name!r}, but needs all.")
     return _taken(array, source, i)
 

@@ -45,6 +45,10 @@ def refuse_shared_counts(
         if terms and isinstance(node.op, _compat.PUT_OPS):
             index = _compat.numpy_index(node.op, [example(v) for v in node.inputs[2:]])
             check(node.inputs[1], np.shape(example(output)[index]))
+        elif terms and isinstance(node.op, _compat.TAKE_OPS):
+            # A part of a draw is one too; but `draw[region_of_site]` says who shares it.
+            is_part = np.size(example(output)) < np.size(example(node.inputs[0]))
+            terms = [v for v in terms if v is node.inputs[0] and is_part]
         elif not terms or not isinstance(node.op, Elemwise | DimShuffle | SpecifyShape):
             continue
         shape = np.shape(example(output))

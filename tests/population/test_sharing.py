@@ -32,6 +32,7 @@ def build(step, start=lambda: Poisson(4), dims="site"):
         (lambda n: np.ones(3, int) * Poisson(2), {}),
         (lambda n: Binomial(n + Poisson(2), 0.5), {}),
         (lambda n: n + Binomial(Poisson(2), [0.1, 0.2, 0.3]), {}),
+        (lambda n: n + pm.Multinomial.dist(9, [0.5, 0.5])[0], {}),
         (lambda n: n[1:].inc(Poisson(2)), {}),
         (lambda n: n + Poisson(2, shape=2), {"dims": ("site", "age")}),
         (lambda n: n + Poisson(2, shape=3)[:, None], {"dims": ("site", "age")}),
@@ -59,6 +60,7 @@ def test_a_count_that_sites_would_share_is_refused(step, options):
         lambda n: n + FIRST * Poisson(2),
         lambda n: n + np.array([-1, 1, 0]) * Binomial(n[0], 0.5),
         lambda n: n + pm.Multinomial.dist(Poisson(5), [0.2, 0.3, 0.5]),
+        lambda n: n + Poisson(2, shape=2)[[0, 0, 1]],
         lambda n: n[0].inc(Poisson(2)),
     ],
 )
