@@ -68,7 +68,7 @@ def word_events(cells: Cells, name: str, n_occasions: int = 0) -> np.ndarray:
     values = cells.values[codes]  # as text, 1.0 is a history with a dot
     words = [v.lstrip("'") if isinstance(v, str) else format(v, ".15g") for v in values]
     words = [word.zfill(n_occasions) for word in words] if len({*map(len, words)}) > 1 else words
-    is_bad = np.array([bool(word.strip(_SYMBOLS + ".")) for word in words])
+    is_bad = np.array([not re.fullmatch(f"[{_SYMBOLS}.]+", word) for word in words])
     cells.refuse(is_bad[places], "is not 0, dots and one digit or letter a state, as text.", name)
     lengths = np.array(list(map(len, words)))[places]
     usual = lengths.max() - np.bincount(lengths)[::-1].argmax()

@@ -84,7 +84,7 @@ def _readings(roles: Roles, traps: pd.DataFrame) -> list[Reading]:
         known |= {"animal": roles.one("animal"), "session": roles.one("session", "session", "year")}
         trap = None if "x" in roles.stated else roles.one("trap") or roles.one("trap", "site")
         places = [{"trap": trap} if trap else {"x": roles.one("x"), "y": roles.one("y")}]
-    places = [place for place in places if place.get("trap") or place.get("y")]
+    places = [v for v in places if v.get("trap") or (v.get("x") and v.get("y"))]
     cells.refuse(not places or not known["animal"], why)
     fits = [np.mean(_trap_of(cells, place, traps) >= 0) for place in places]
     return [roles.reading(**known, **places[i]) for i in np.flatnonzero(fits == np.max(fits))]

@@ -57,7 +57,7 @@ def read_table(
     else:
         chosen = _roles(Roles(cells), year, by, totals)
         logging.getLogger("pymc.popssm").info("%s: %s.", cells.document.name, describe(chosen))
-        table = _without_sums(cells, _arranged(cells, **chosen), totals, bool(chosen["by"]))
+        table = _without_sums(cells, _arranged(cells, *chosen.values()), totals, chosen["labels"])
     table.attrs = {"title": cells.title} if cells.title else {}
     return table
 
@@ -144,7 +144,7 @@ def _roles(roles: Roles, stated: Any, keys: Any, totals: Any) -> dict[str, list[
     why = f"it has {values} beside the years. To leave them out, pass `by={by}`. {_AS_RECORDS}"
     cells.refuse(bool(across) and any(values) and not keys, why)
     cells.refuse(not across + values, f"there is no column of values beside {by}. {_AS_RECORDS}")
-    return {"year": year, "by": by, "values": across or values}
+    return {"year": year, "labels": by, "values": across or values}
 
 
 def _drops(cells: Cells, totals: Any, label: Any, can_keep: bool, rows: Any = True) -> bool:
@@ -190,15 +190,15 @@ def _widened(table: pd.DataFrame, regions: pd.Index) -> pd.DataFrame:
     return pd.concat(blocks, axis=1)
 
 
-def _without_sums(cells: Cells, table: pd.DataFrame, totals: Any, are_regions: bool) -> Any:
+def _without_sums(cells: Cells, table: pd.DataFrame, totals: Any, by: list[str]) -> Any:
     """A first or last column may be the sum of the others. Small counts add up by chance."""
     numbers = table.select_dtypes("number")
     for name in numbers.columns[[0, -1]] if numbers.shape[1] > 2 else ():
         own, rest = numbers[name].fillna(0), numbers.drop(columns=name)
         is_sum, is_mean = np.allclose(own, rest.sum(axis=1)), (abs(own - rest.mean(axis=1)) < 0.51)
-        is_large = are_regions and np.log1p(abs(own[(rest > 0).sum(axis=1) > 1])).sum() > 9
+        is_large = by and np.log1p(abs(own[(rest > 0).sum(axis=1) > 1])).sum() > 9
         if (is_sum or is_mean.all()) if SUMMARY_WORD.search(str(name)) else is_sum and is_large:
-            if not are_regions and totals is None:
+            if not by and totals is None:
                 cells.document.warn(f"{name!r} is the total of the others. See `totals=`.")
             elif _drops(cells, totals, name, True):
                 table = table.drop(columns=name)

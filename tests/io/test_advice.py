@@ -97,6 +97,28 @@ def test_each_piece_of_advice_gives_its_result(read, text, results):
     assert [read(text, **options) for options in advice(caught.value)] == results
 
 
+@pytest.mark.parametrize(
+    ("read", "text", "options", "result"),
+    [
+        (table, "year,n\n1,5\n2,ice\n3,4", {"missing": ["ice"]}, [[5], [-7], [4]]),
+        (table, "year:n\n1:5\n2:6", {"separator": ":"}, [[5], [6]]),
+        (table, "year,n,n\n.,a,b\n1,5,6", {"header": [1, 2]}, [[5, 6]]),
+        (table, "ring,n\n7,1\n900,2", {"year": "n"}, [[7], [900]]),
+        (histories, "ch\n101\n11", {"occasions": [1, 2, 3]}, "101 011"),
+        (histories, "t1,t2,t3\n1,9,1\n0,1,0", {"missing": [9]}, "1.1 010"),
+        (histories, "id,season\nA,wet\nA,dry\nB,wet", {"occasions": ["dry", "wet"]}, "11 01"),
+        (histories, "vole,t\nA,1\nA,2\nB,2", {"columns": {"animal": "vole"}}, "11 01"),
+        (histories, "110 1 7; 011 1 9;", {"groups": 1, "covariates": 1}, "110 011"),
+        (visits, "site,a,b\nA,0,1\nB,0,0", {"columns": {"count": ["a", "b"]}}, [[0, 1], [0, 0]]),
+        (trapped, "vole,night,trap\n7,1,2\n7,2,3", {"columns": {"animal": "vole"}}, [2, 3]),
+    ],
+)
+def test_an_argument_that_an_error_names_settles_it(read, text, options, result):
+    with pytest.raises(ValueError, match=f"`{next(iter(options))}="):
+        read(text)
+    assert read(text, **options) == result
+
+
 def test_advice_that_follows_an_argument():
     text = "id,date\nA,1/9/2012\nA,2/3/2013\nB,3/3/2013"
     with pytest.raises(ValueError, match="day-first or month-first") as caught:
