@@ -20,8 +20,8 @@ _SEASON = re.compile(r"(\D*)(\d{4}|\d\d)( ?[-/_.\u2013] ?)(\d{4}|\d\d)")
 
 
 def _number(label: Any) -> float:
-    is_number = isinstance(label, int | float | np.number) or str(label).isdecimal()
-    return float(label) if is_number else math.nan
+    is_digits = isinstance(label, str) and label.isdecimal()
+    return float(label) if is_digits or isinstance(label, int | float | np.number) else math.nan
 
 
 def _season(label: Any) -> float:
@@ -97,20 +97,20 @@ def left_out(labels: Sequence[Any]) -> list[Any]:
     return [label for year, label in pairs if year not in present]
 
 
-def disorder(labels: Sequence[Any]) -> tuple[str] | None:
+def disorder(labels: Sequence[Any]) -> str | None:
     """Why labels are not even steps forward in time."""
     times = times_of(labels)
     is_time, steps = ~np.isnan(times), np.diff(times)
     if is_time.sum() < 2 or is_time.mean() < 0.5 or abs(times[is_time]).max() > 3000:
         return None
     if not is_time.all():
-        return (f"{labels[int(is_time.argmin())]!r} is not a year",)
+        return f"{labels[int(is_time.argmin())]!r} is not a year"
     # Months that start again are no fault, and nor are years before the present.
     if not are_calendar(times) and (set(steps[steps != 1]) == {-np.ptp(times)} or max(steps) < 0):
         return None
     i, j = int(steps.argmin()), int(steps.argmax())
     if steps[i] <= 0:
         fault = "is there twice" if steps[i] == 0 else f"comes after {labels[i]}"
-        return (f"{labels[i + 1]} {fault}",)
+        return f"{labels[i + 1]} {fault}"
     is_uneven = steps[j] > 1.6 * steps[i] or left_out(labels)
-    return (f"there is a gap between {labels[j]} and {labels[j + 1]}",) if is_uneven else None
+    return f"there is a gap between {labels[j]} and {labels[j + 1]}" if is_uneven else None

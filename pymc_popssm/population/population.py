@@ -47,7 +47,7 @@ def _check_years(where: str, years: Sequence[Any]) -> None:
     )
     fault = disorder(years)
     if fault is not None:
-        raise ValueError(f"{where}, {fault[0]}, but each label is one step. {remedy}")
+        raise ValueError(f"{where}, {fault}, but each label is one step. {remedy}")
     check_years(f"{where}, the list", years, remedy)
 
 
