@@ -40,3 +40,9 @@ def case_data(real_data):
 def _no_open_figures():
     yield
     plt.close("all")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--random-models", type=int, default=0, help="how many more random models to fit and check"
+    )

@@ -1,0 +1,53 @@
+"""Plain `pm.sample()` against enumeration. `--random-models N` tries N more models."""
+
+import re
+
+import arviz as az
+import numpy as np
+import pytest
+
+from tests.helpers import sample
+from tests.random_models import NODES, RandomModel
+
+#: A model has up to a hundred means, so this many errors give about one false alarm in 10,000.
+ERRORS = 5
+LEAST_ESS = 100
+
+
+def errors_of(draws, values, weights):
+    """The gaps in the mean and in the variance, in Monte Carlo errors; and the mean's ESS."""
+    mean = weights @ values
+    squares = (values - mean) ** 2
+    gaps = []
+    for series, exact in ((draws, values), ((draws - mean) ** 2, squares)):
+        gap, sd = series.mean() - weights @ exact, np.sqrt(weights @ (exact - weights @ exact) ** 2)
+        ess = float(az.ess(series, method="mean")) if series.std() > 1e-9 else series.size
+        # The exact sd holds where a rare value has made the sample's too small.
+        gaps.append((abs(gap) / max(sd, series.std(), 1e-6) * np.sqrt(ess), ess))
+    return max(gaps)[0], gaps[0][1]
+
+
+def check(case, caplog, draws=1500):
+    """Returns the steps that were chosen."""
+    weights, states = case.posterior()
+    posterior = sample(case.build(), draws, 400, random_seed=case.seed, quiet=False).posterior
+    [chosen] = re.findall(r"Chose (.*?), because", caplog.text)
+    found = {"p": errors_of(posterior["p"].values, NODES, weights)}
+    for member, counts in enumerate(case.counts(posterior)):
+        for t, unit in np.ndindex(counts.shape[2:]):
+            own = counts[..., t, unit].astype(float)
+            found[member, t, unit] = errors_of(own, case.states[member], states[unit, t])
+    worst, least = max(found, key=found.get), min(ess for _, ess in found.values())
+    print(f"{case}\n{chosen}: {found[worst][0]:.1f} errors at {worst}, least ESS {least:.0f}")
+    assert found[worst][0] < ERRORS
+    assert least > LEAST_ESS
+    return chosen
+
+
+def pytest_generate_tests(metafunc):
+    if "seed" in metafunc.fixturenames:
+        metafunc.parametrize("seed", range(1 + metafunc.config.getoption("--random-models")))
+
+
+def test_a_random_model_has_its_exact_posterior(seed, caplog):
+    check(RandomModel(seed), caplog)
