@@ -67,7 +67,7 @@ def check_years(what: str, given: Sequence[Any], remedy: str | None = None) -> N
         raise ValueError(
             f"{what} has {given[i + 1]} after {given[i]}. List each year once, oldest first."
         )
-    if remedy is not None and is_yearly and np.ptp(np.round(steps)):
+    if remedy is not None and is_yearly and np.round(steps).max() > 1:
         i = int(steps.argmax())
         gap = f"from {given[i]} to {given[i + 1]}"
         raise ValueError(f"{what} skips {gap}, which would be one interval. {remedy}")

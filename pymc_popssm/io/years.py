@@ -88,9 +88,9 @@ def every_label(labels: Sequence[Any]) -> list[Any] | None:
 
 
 def left_out(labels: Sequence[Any]) -> list[Any]:
-    """The calendar years or seasons that these skip, unless they are evenly spaced."""
+    """The calendar years or seasons that these skip."""
     times = times_of(labels)
-    if not are_calendar(times) or len(set(np.diff(np.sort(times)))) < 2:
+    if not are_calendar(times):
         return []
     present = set(times.tolist())
     pairs = enumerate(every_label(labels) or [], int(times.min()))

@@ -43,7 +43,7 @@ def _needs(function: Any) -> list[str]:
 def _check_years(where: str, years: Sequence[Any]) -> None:
     remedy = (
         "List every year once and in order, as `range(first, last + 1)` does; those that labelled "
-        "data leave out then have no survey. If uneven steps are meant, number them 0, 1, 2, ..."
+        "data leave out then have no survey. If longer steps are meant, number them 0, 1, 2, ..."
     )
     fault = disorder(years)
     if fault is not None:
@@ -72,7 +72,7 @@ class Population:
         ``transition(n, **inputs)`` takes last year's stages, as a dict, and returns this year's.
         It may chain draws, and use any variable of the model.
     time : str
-        The model coordinate that lists the T years, in order and evenly spaced.
+        The model coordinate that lists the T years, in order and with none left out.
     inputs : dict, optional
         Arrays, tables or tensors of T - 1 rows. Row t takes year t to year t + 1, and may be
         labelled by either. An input that ``initial`` names has T rows, one for each year, and the

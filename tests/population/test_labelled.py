@@ -178,6 +178,8 @@ def test_intervals_must_be_in_order():
     [
         [2000, 2001, 2005, 2006],
         [2000, 2002, 2005, 2007],
+        [2000, 2002, 2004],
+        pd.to_datetime(["2000-06-01", "2005-06-01", "2010-06-01"]),
         ["2000-01", "2001-02", "2003-04"],
         pd.to_datetime(["2000-06-01", "2001-06-01", "2004-06-01"]),
         [2002, 2001, 2000],
@@ -185,13 +187,13 @@ def test_intervals_must_be_in_order():
         [1, 2, 5],
     ],
 )
-def test_uneven_steps_are_refused(years):
+def test_years_that_are_skipped_or_out_of_order_are_refused(years):
     with pytest.raises(ValueError, match="List every year once and in order"):
         population(coords={"year": years}, dims=None)
 
 
-def test_even_steps_may_be_of_any_length():
-    assert len(path(population(coords={"year": [2000, 2005, 2010]}, dims=None))) == 3
+def test_even_steps_that_are_not_calendar_years_may_be_of_any_length():
+    assert len(path(population(coords={"year": [0, 5, 10]}, dims=None))) == 3
 
 
 def test_a_table_in_the_users_own_arithmetic_must_be_in_order():
