@@ -23,9 +23,11 @@ from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild
 from pymc_popssm.distributions.abundance_sum import AbundanceSum, log_choose
 from pymc_popssm.distributions.compiled import Likelihood, are_chances, only_if, safe_log
 from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate
-from pymc_popssm.dynamics.arrays import fixed_data
+from pymc_popssm.distributions.tables import labelled_table
+from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.families.counts import log_rising
 from pymc_popssm.dynamics.gaps import filled
+from pymc_popssm.dynamics.label_tags import refuse_misordered
 from pymc_popssm.dynamics.tracing import Closure
 
 #: Beyond this many animals, a midpoint rule is as good as the sum, for a smooth density.
@@ -229,13 +231,14 @@ class NMixture:
         dims: Any = None,
         model: pm.Model | None = None,
     ) -> Variable:
-        model, observed = pm.modelcontext(model), fixed_data(repr(name), observed)
-        data = np.array(observed, dtype=float)
+        model = pm.modelcontext(model)
+        observed, axes = labelled_table(name, observed, dims, model)
+        data, axes = np.array(observed, dtype=float), [*axes, None, None][:2]
         if data.ndim != 2 or not data.size:
             raise ValueError(f"{name!r} needs a row for each site, and a column for each visit.")
         y, (n, k) = np.nan_to_num(data, posinf=-1), data.shape
         for site, visit in np.argwhere((y < 0) | (y % 1 > 0))[:1]:
-            cell = f"{data[site, visit]:g} in row {site}, column {visit}"
+            cell = f"{digits(data[site, visit])} in row {site}, column {visit}"
             raise ValueError(f"{name!r} has {cell}, which is not a count.")
         is_draw = isinstance(abundance, Variable) and is_random(abundance)
         if not is_draw or is_real(abundance) or abundance in model.root.basic_RVs:
@@ -246,7 +249,9 @@ class NMixture:
         if max_missed is not None and (not max_missed >= 1 or max_missed % 1):
             raise ValueError(f"`max_missed` must be 1 or more, and whole, not {max_missed}.")
         shapes, no_visit = [(), (k,), (n, 1), (n, k)], np.isnan(data)
-        rate = checked_rate("detection", detection, shapes, ignored=no_visit)
+        rate = checked_rate("detection", detection, shapes, ignored=no_visit, dims=axes)
+        sites = [dim for dim in axes[:1] if dim is not None]
+        refuse_misordered(f"The abundance of {name!r}", [abundance], sites)
         if (whole := filled(abundance, model.root.basic_RVs)) is not abundance:
             gaps = np.isnan(Evaluator()(pm.logp(abundance, 0, warn_rvs=False)))
             for site in (

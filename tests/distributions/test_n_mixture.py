@@ -56,6 +56,18 @@ def test_the_likelihood_is_the_sum_over_abundances(kind):
     assert_gradient(model, point)
 
 
+def test_labelled_counts_and_rates_are_matched_to_the_sites():
+    counts, detection = (pd.DataFrame(x, list("abcde")) for x in (COUNTS, DETECTION))
+    with pm.Model(coords={"site": list("abcde"), "visit": range(3)}) as model:
+        abundance, shuffled = pm.Poisson.dist(MEANS), detection.loc[list("cadbe")]
+        ps.NMixture("y", abundance, shuffled, observed=counts[::-1], dims=("site", "visit"))
+        backwards = pm.Poisson.dist(pd.Series(MEANS, list("abcde"))[::-1])
+        with pytest.raises(ValueError, match="abundance of 'z'"):
+            ps.NMixture("z", backwards, 0.5, observed=counts)
+    expected = np.log(joint(stats.poisson.pmf).sum(1))
+    np.testing.assert_allclose(pointwise(model, {}), expected, atol=1e-9)
+
+
 def test_a_vast_abundance_needs_no_truncation():
     with pm.Model() as model:
         ps.NMixture("y", pm.Poisson.dist(2e9), 1e-9, observed=COUNTS)
