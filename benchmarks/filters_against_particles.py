@@ -71,7 +71,8 @@ def compare(name, peer, folder):
     model, data = load(name, folder)
     posterior = pm.sample(200, tune=300, chains=1, model=model, random_seed=1, quiet=True).posterior
     means = {n: posterior[n].values[0].mean(axis=0) for n in parameter_names(model)}
-    ours, fk, estimates = ps.ParticleFilter(name, 1000, model=model), peer(data, means), ([], [])
+    ours = ps.ParticleFilter(name, 1000, method="bootstrap", model=model)
+    fk, estimates = peer(data, means), ([], [])
 
     def run_theirs():
         run = particles.SMC(fk=fk, N=1000, collect="off")

@@ -276,9 +276,7 @@ class TemperingRun:
         return len(estimator.runners) > len(estimator.exact) or bool(estimator.marginal.externals)
 
     def _fit_windows(self, scorer: TermEvaluator, states: Vector, trim: bool) -> bool:
-        estimator, states = scorer.estimator, scorer.rounded(states)
-        pairs = estimator.exact.items()
-        return sum(e.fit([estimator.table(i, s) for s in states], trim) for i, e in pairs) > 0
+        return scorer.estimator.fit_windows(scorer.rounded(states), trim, self._rng)
 
     def _widen_for_best(self, scorer: TermEvaluator) -> bool:
         best = weighted(self._particles.terms, Density.POSTERIOR).argmax()

@@ -1,5 +1,6 @@
 """A model's density split for particle MCMC: what is cheap, what filters estimate, and the rest."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -14,11 +15,21 @@ from pymc_popssm.compile.graphs import is_real, used
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.dynamics.faults import explain_invalid_path
+from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
+from pymc_popssm.samplers.filters.forward.filter import TOLERANCE
+from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.linearised import KalmanRunner
 from pymc_popssm.samplers.filters.runner import FilterRunner, FilterSettings
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
+
+#: A rough likelihood may lose this share of any one count's posterior.
+_ROUGH_LOSS = 0.1
+#: Windows are fitted to lose 1e-12, so a point at which they lose more than this is far in a tail.
+_JUST_OUTSIDE = 1e-3
+#: A log-likelihood estimate with less variance than this costs a sampler little.
+_QUIET = 0.3
 
 
 @dataclasses.dataclass
@@ -169,13 +180,10 @@ class LikelihoodEstimator:
         """
         total, state = 0.0, state.copy()
         for i, population in enumerate(self.marginal.populations):
-            if exact := self.exact.get(i):
-                exact.load(self.table(i, state))
-                total += exact.for_sampler(self.is_rough)
+            if i in self.exact:
+                total += self._summed(i, state, rng)
                 if total == -math.inf:
                     return total, state
-                vectors = exact.path(rng)[: len(population.filtered.vectors)]
-                state[population.span] = np.concatenate(vectors)
                 continue
             runner = self._runner(i, state)
             if i in self.regimes and not keep:
@@ -192,9 +200,7 @@ class LikelihoodEstimator:
                 self.failure = f"Every particle died {runner.describe_failure()}."
                 return total, state
             if draw:
-                workspace = self._paths[i]
-                workspace.run_at(np.concatenate([state, runner.lineage(rng)], axis=None))
-                state[population.span] = workspace.memory[workspace.program.outputs.span]
+                self._trace_back(i, state, rng)
         for (op, _), workspace in zip(self.marginal.externals, self._externals, strict=True):
             from pymc_popssm.samplers.filters.particles_package import estimate
 
@@ -205,6 +211,61 @@ class LikelihoodEstimator:
             total += estimate(op.build, parameters, op.data, self.settings, rng)
             self.failure = f"Every particle of {op.label!r} died."
         return total, state
+
+    def _trace_back(self, index: int, state: Vector, rng: np.random.Generator) -> None:
+        workspace, span = self._paths[index], self.marginal.populations[index].span
+        workspace.run_at(np.concatenate([state, self.runners[index].lineage(rng)], axis=None))
+        state[span] = workspace.memory[workspace.program.outputs.span]
+
+    def _one_block(self, index: int, state: Vector, rng: np.random.Generator) -> float:
+        """The estimate of a bootstrap filter with one block of particles."""
+        runner = self._runner(index, state)
+        runner.settings = FilterSettings(LANES)
+        return runner.run(rng, history=True)
+
+    def _block_suffices(self, index: int, state: Vector, rng: np.random.Generator) -> bool:
+        """By a pilot run, as a choice that looked at the estimate itself would bias it."""
+        if self._one_block(index, state, rng) == -math.inf:
+            return False
+        return (1 / self.runners[index].record.ess - 1 / LANES).sum() < _QUIET
+
+    def _summed(self, index: int, state: Vector, rng: np.random.Generator) -> float:
+        """The log-likelihood or an estimate of it, with a path drawn into the state.
+
+        Just outside the windows, they are widened, unless a few particles are enough. Those are
+        on a ridge of many animals that are seldom seen, which no windows could follow to its end.
+        Far outside, particles always take over: `fit_windows` saw no need to sum there.
+        """
+        exact, population = self.exact[index], self.marginal.populations[index]
+        exact.load(self.table(index, state))
+        total, loss = exact.rough() if self.is_rough else exact.within_windows()
+        needs_particles = loss > (_ROUGH_LOSS if self.is_rough else TOLERANCE)
+        if needs_particles and not self.is_rough:
+            total = -math.inf  # a mere bound is of no use
+            if loss < _JUST_OUTSIDE and not self._block_suffices(index, state, rng):
+                with contextlib.suppress(TooLarge):
+                    total, needs_particles = exact.affordable(), False
+        estimate = self._one_block(index, state, rng) if needs_particles else -math.inf
+        if estimate > total:
+            self._trace_back(index, state, rng)
+        elif total > -math.inf:
+            vectors = exact.path(rng)[: len(population.filtered.vectors)]
+            state[population.span] = np.concatenate(vectors)
+        return max(estimate, total)
+
+    def fit_windows(self, states: Vector, trim: bool, rng: np.random.Generator) -> bool:
+        """Fit them to these states, or failing that to those that particles cannot take. Returns
+        whether they changed, and raises `TooLarge` if summing does not pay."""
+        changed = False
+        for i, exact in self.exact.items():
+            try:
+                changed |= exact.fit([self.table(i, state) for state in states], trim)
+            except TooLarge:
+                hard = [self.table(i, s) for s in states if not self._block_suffices(i, s, rng)]
+                if trim and not hard:
+                    raise
+                changed |= exact.fit(hard, trim)
+        return changed
 
     def is_possible(self, state: Vector, rng: np.random.Generator) -> bool:
         """Whether the state has positive density: a filter of its paths alone then survives."""

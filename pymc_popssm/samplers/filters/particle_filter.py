@@ -97,9 +97,8 @@ class ParticleFilter:
         A population, or the name of one in the model.
     n_particles : int, default 1000
     method : {"bootstrap", "guided", "auxiliary"}, optional
-        By default, small and independent sites are summed out, which gives the exact likelihood.
-        So is a single small population, unless ``n_particles`` is given. Any other gets the
-        bootstrap filter.
+        By default a small population, or one of small and independent sites, is summed out, which
+        gives the exact likelihood. Any other gets the bootstrap filter.
         The bootstrap filter moves particles by the transition. The guided filter leans each move
         towards that year's data, by a Gaussian approximation. The auxiliary filter leans both the
         moves and the resampling towards all the data still to come. All weights are exact.
@@ -126,19 +125,15 @@ class ParticleFilter:
     def __init__(
         self,
         population: Population | str,
-        n_particles: int | None = None,
+        n_particles: int = 1000,
         *,
         method: str | None = None,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         model: pm.Model | None = None,
     ) -> None:
-        settings = FilterSettings(
-            1000 if n_particles is None else n_particles,
-            "bootstrap" if method is None else method,
-            resampling,
-            ess_threshold,
-        )
+        kind = "bootstrap" if method is None else method
+        settings = FilterSettings(n_particles, kind, resampling, ess_threshold)
         if isinstance(population, Population):
             model, population = model or population.model, population.name
         self._model = model = pm.modelcontext(model).root
@@ -156,8 +151,6 @@ class ParticleFilter:
             )
         self._runner = FilterRunner(self._compiled.filtered.blocks, settings)
         programs = self._compiled.exact if method is None else None
-        if programs and n_particles is not None and len(programs.factors.nodes) == 1:
-            programs = None
         self._exact = None if programs is None else ExactFilter(programs)
 
     def log_likelihood(

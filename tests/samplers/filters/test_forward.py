@@ -4,6 +4,8 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
+from pymc_popssm.samplers.filters.forward.exact import ExactFilter
+from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
 from tests import small_sites
 from tests.helpers import smc, smooth_exactly, years
 from tests.small_populations import K, one_stage
@@ -62,7 +64,8 @@ def test_particles_run_where_they_are_asked_for_or_needed():
 
     single = one_stage([3, 5, 4], pm.Poisson.dist)[0]
     assert is_exact(single)
-    assert not is_exact(single, 100)
+    assert is_exact(single, 100)
+    assert not is_exact(single, method="bootstrap")
     assert not is_exact(small_sites.occupancy().model, method="bootstrap")
     assert not is_exact(small_sites.real_noise().model)
 
@@ -86,3 +89,24 @@ def test_smc_sums_sites_out(build, options):
     assert abs(found["log_evidence"] - case.log_evidence) < 4 * found["log_evidence_error"]
     assert not idata.sample_stats["n_particles"].any()
     case.check(idata.posterior, min_ess=1000)
+
+
+@pytest.mark.parametrize("is_rough", [True, False])
+def test_a_sampler_gets_the_likelihood_of_counts_that_are_too_many_to_sum(is_rough):
+    counts = np.random.default_rng(1).poisson(2, (3, 12))
+    with pm.Model(coords=years(3) | {"site": range(12)}) as model:
+        mean = pm.Flat("mean")
+        first = {"n": pm.Poisson.dist(mean)}
+        birds = ps.Population(
+            "a", first, lambda n: {"n": pm.Poisson.dist(mean)}, time="year", dims="site"
+        )
+        birds.observe("y", lambda n: pm.Binomial.dist(n["n"], 2 / mean), counts)
+    scorer = TermEvaluator(CompiledModel(model))
+    scorer.estimator.exact[0], scorer.estimator.is_rough = (
+        ExactFilter(scorer.model.exact[0]),
+        is_rough,
+    )
+    states = scorer.with_paths(np.array([[1e4], [1e9]]))
+    found, drawn = scorer.counts(states, np.random.default_rng(1))
+    np.testing.assert_allclose(found, stats.poisson.logpmf(counts, 2).sum(), atol=0.05)
+    np.testing.assert_allclose(drawn[:, 1:].mean(axis=1), states[:, 0], rtol=0.01)

@@ -69,7 +69,7 @@ def test_the_estimate_is_unbiased_for_the_kalman_filter_and_guides_reduce_its_va
 
 
 def test_a_run_reports_each_year_and_draws_smoothed_paths(population):
-    result = ps.ParticleFilter(population, 200_000).run(P, 1, n_paths=1500)
+    result = ps.ParticleFilter(population, 200_000, method="bootstrap").run(P, 1, n_paths=1500)
     totals, states = zip(
         *(smooth_exactly(*SYSTEM, WEIGHTS[: t + 1]) for t in range(5)), strict=True
     )
@@ -102,7 +102,7 @@ def test_every_kind_of_draw_is_filtered_and_can_be_kept():
             return {"n": moved + young * pm.Categorical.dist([0.3, 0.7])}
 
         population = ps.Population("a", {"n": [4, 2, 0]}, transition, time="year", dims="region")
-    result = ps.ParticleFilter(population, 50_000).run({}, 1, n_paths=1)
+    result = ps.ParticleFilter(population, 50_000, method="bootstrap").run({}, 1, n_paths=1)
     young = 0.7 * 2 * 2 / 3 * np.exp(0.005)
     expected = (6 + 3 * young) * np.array([0.5, 0.2, 0.3]) + young
     assert (
@@ -116,8 +116,10 @@ def test_every_kind_of_draw_is_filtered_and_can_be_kept():
 
 
 def test_a_likelihood_alone_holds_no_history():
-    particle_filter = ps.ParticleFilter(herd([20] * 400)[1], 5000)
-    ps.ParticleFilter(herd([20] * 400)[1], 1).log_likelihood({"survival": 0.7})  # compiles
+    particle_filter = ps.ParticleFilter(herd([20] * 400)[1], 5000, method="bootstrap")
+    ps.ParticleFilter(herd([20] * 400)[1], 1, method="bootstrap").log_likelihood(
+        {"survival": 0.7}
+    )  # compiles
     tracemalloc.start()
     particle_filter.log_likelihood({"survival": 0.7}, 1)
     peak = tracemalloc.get_traced_memory()[1]
@@ -136,7 +138,7 @@ def test_a_term_that_the_filter_cannot_see_is_named():
     model, population = one_stage(DATA, pm.Poisson.dist)
     with model:
         pm.Normal("total", population["n"].sum(), 5, observed=40)
-    with pytest.warns(UserWarning, match="'total' uses the path"):
+    with pytest.raises(ValueError, match="'total' uses the path"):
         ps.ParticleFilter(population)
 
 

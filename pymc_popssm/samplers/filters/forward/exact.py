@@ -13,8 +13,8 @@ from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.factors import Places, SiteFactors
-from pymc_popssm.samplers.filters.forward.filter import ForwardFilter
-from pymc_popssm.samplers.filters.forward.trellis import LARGE, Impossible, TooLarge
+from pymc_popssm.samplers.filters.forward.filter import TOLERANCE, ForwardFilter
+from pymc_popssm.samplers.filters.forward.trellis import LARGE, TooLarge
 from pymc_popssm.samplers.shared.conditional import Vector
 
 #: The most nanoseconds that sums are worth to a sampler: in all, or for each site and year.
@@ -85,19 +85,27 @@ class ExactFilter:
         """Raises `TooLarge` if no windows will do."""
         return self._forward.log_likelihood(self._leaves.outputs[0], limit=limit)
 
-    def for_sampler(self, is_rough: bool) -> float:
-        """The log-likelihood, or `TooLarge`. A rough one is a lower bound wherever the exact one
-        would be slow, since windows would follow a vague prior to any size."""
-        if not is_rough:
-            try:
-                return self.log_likelihood(8 * self._limit)
-            except Impossible:
-                return -math.inf
+    def within_windows(self) -> tuple[float, float]:
+        """A lower bound on the log-likelihood, and the most that any count's posterior loses."""
         self._forward(self._leaves.outputs[0], bound := np.zeros(1))
-        if self._forward.trellis.cost < _LIMIT / 3:
-            with contextlib.suppress(TooLarge):
-                return self.log_likelihood(_LIMIT)
-        return float(bound[0])
+        if bound[0] == -math.inf:
+            return -math.inf, math.inf
+        return float(bound[0]), float(self._forward.leaks().max())
+
+    def rough(self) -> tuple[float, float]:
+        """As `within_windows`, after any widening that is quick. Windows would otherwise follow a
+        vague prior to any size."""
+        found = self.within_windows()
+        if found[1] <= TOLERANCE or self._forward.trellis.cost >= _LIMIT / 3:
+            return found
+        try:
+            return self.log_likelihood(_LIMIT), 0.0
+        except TooLarge:
+            return found
+
+    def affordable(self) -> float:
+        """The log-likelihood, or `TooLarge` if a sampler would wait too long for it."""
+        return self.log_likelihood(2 * self._limit)
 
     def path(self, rng: np.random.Generator) -> list[Vector]:
         """A draw of the vectors and the stages. The next call overwrites them."""

@@ -163,18 +163,23 @@ class ForwardFilter:
                 raise
         return total
 
-    def widen(self, all_years: bool = False) -> bool:
-        """After a pass: widen the windows if any loses too much, and say whether one did.
-
-        With ``all_years`` a site's years share their windows, so that one with no data can hold
-        counts like those of the others, however unlikely the counts between may be.
-        """
+    def leaks(self) -> Vector:
+        """After a pass: the share of the posterior lost below and above, by site and step."""
         trellis, tails = self.trellis, np.zeros((2, len(self._chances)))
         self._backward()
         for table, (params, _) in zip(trellis.tables, self._params, strict=True):
             sums.fill_tails(table.codes, params, table.rows, self._chances, tails)
         by_step = np.zeros((2, len(self.sites), len(trellis.step_years)))
         forward.leaks(self._tables, tails, self._work[1], self._future, by_step)
+        return by_step
+
+    def widen(self, all_years: bool = False) -> bool:
+        """After a pass: widen the windows if any loses too much, and say whether one did.
+
+        With ``all_years`` a site's years share their windows, so that one with no data can hold
+        counts like those of the others, however unlikely the counts between may be.
+        """
+        trellis, by_step = self.trellis, self.leaks()
         if not by_step.max() > TOLERANCE:
             return False
         lost, (low, high) = np.zeros(trellis.windows.shape), trellis.windows
