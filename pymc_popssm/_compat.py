@@ -196,16 +196,10 @@ def asks_for_own_nuts(shared_options: set[str]) -> bool:
     default = inspect.signature(pm.sample).parameters["nuts_sampler"].default
     return (
         any(asked)
-        or given.get("initvals") is not None
         or given.get("init", "auto") != "auto"
         # PyMC 6 fills this in once it has assigned the steps.
         or ("selected_steps" not in given and given.get("nuts_sampler", default) != default)
     )
-
-
-def prefers_nutpie() -> bool:
-    """Whether plain ``pm.sample`` would hand an ordinary model to nutpie."""
-    return getattr(pm.sampling.mcmc, "NUTPIE_INSTALLED", False)
 
 
 def starting_values() -> list[Variable]:

@@ -25,8 +25,8 @@ _BACK, _FRONT, _SPARE, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 5, 10, 15, 1
 START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH, WORST_ERROR = range(8)
 #: These follow: the tree's ends, in steps from the start, and the share of idle steps.
 EARLIEST, LATEST, IDLE_SHARE = range(8, 11)
-#: And these, for diagnostics: the point that was picked has an energy error, and a place.
-START_ENERGY, END_ERROR, END_INDEX, LARGEST_ERROR, REPORT_SIZE = range(11, 16)
+#: And these, for diagnostics: the first energy, and its change at the point that was picked.
+START_ENERGY, END_ERROR, REPORT_SIZE = range(11, 14)
 
 
 def workspace_rows(max_depth: int) -> int:
@@ -285,8 +285,7 @@ def transition(
     weight, acceptance, n_steps, n_idle, depth = 1.0, 0.0, 0, 0, 0
     stopped = turned = diverged = False
     report[WORST_ERROR] = report[EARLIEST] = report[LATEST] = 0.0
-    report[START_ENERGY] = start_energy
-    report[END_ERROR] = report[END_INDEX] = report[LARGEST_ERROR] = 0.0
+    report[START_ENERGY], report[END_ERROR] = start_energy, 0.0
     _record(leaves, 0, 0.0, report[START_LOGP], position)
     log_unit = 0.0  # weights are in units of exp(log_unit), so that they cannot overflow
     while depth < max_depth and not stopped:
@@ -297,15 +296,13 @@ def transition(
         _save(work, edge, _OLD_EDGE)
         if edge != last_edge:
             energy, other_energy, last_edge = other_energy, energy, edge
-        new_weight = candidate_logp = candidate_error = candidate_index = 0.0
+        new_weight = candidate_logp = candidate_error = 0.0
         for leaf in range(1 << depth):
             logp, reached, reverses = _advance(
                 program, warp, metric, direction * step_size, work, edge, energy, refines
             )
             n_idle += abs(reached - energy) < _IDLE
             n_steps, energy, error = n_steps + 1, reached, reached - start_energy
-            if not abs(error) <= abs(report[LARGEST_ERROR]):
-                report[LARGEST_ERROR] = math.inf if math.isnan(error) else error
             if not -math.inf < error < _MAX_ENERGY_ERROR:
                 stopped = diverged = True
                 report[WORST_ERROR] = _MAX_ENERGY_ERROR
@@ -324,7 +321,7 @@ def transition(
             new_weight += leaf_weight
             if uniforms[2 * max_depth + n_steps] * new_weight <= leaf_weight:
                 _copy(q, work[_CANDIDATE])
-                candidate_logp, candidate_error, candidate_index = logp, error, index
+                candidate_logp, candidate_error = logp, error
 
             if not turned:
                 _save(work, edge, _slot(leaf, depth))
@@ -346,8 +343,7 @@ def transition(
         if not stopped:
             if uniforms[2 * depth + 1] * weight < new_weight:
                 _copy(work[_CANDIDATE], position)
-                report[END_LOGP] = candidate_logp
-                report[END_ERROR], report[END_INDEX] = candidate_error, candidate_index
+                report[END_LOGP], report[END_ERROR] = candidate_logp, candidate_error
             weight += new_weight
             report[end] += direction * (1 << depth)
             if not turned:

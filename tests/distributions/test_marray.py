@@ -168,11 +168,11 @@ def test_leading_dims_give_what_separate_m_arrays_do(kind):
     np.testing.assert_array_equal(drawn.sum(-1), tables.sum(-1))
 
 
-def test_a_plain_model_reports_and_heeds_what_pymcs_nuts_does():
+def test_a_plain_model_gets_compiled_nuts_unless_an_option_is_for_pymcs():
     with pm.Model() as model:
         ps.CormackJollySeber("m", pm.Beta("s", 1, 1), pm.Beta("p", 1, 1), observed=MARRAY)
     ours, theirs = sample(model, 20, 50), sample(model, 20, 50, nuts={"step_scale": 0.2})
-    stored = {"tuning_CompiledNUTS", "model_id", "potentials_id", "software_id"}
-    assert set(ours.sample_stats.data_vars) ^ set(theirs.sample_stats.data_vars) == stored
+    assert {"n_updates", "energy", "tree_depth"} <= set(ours.sample_stats.data_vars)
+    assert "n_updates" not in theirs.sample_stats
     last = {f"{k}_logodds__": special.logit(ours.posterior[k].values[0, -1]) for k in "sp"}
     assert ours.sample_stats["lp"].values[0, -1] == pytest.approx(total_logp(model, last)[0])

@@ -21,14 +21,15 @@ from pymc_popssm.distributions.individuals import HistoriesRV
 from pymc_popssm.distributions.marray import MarrayRV
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 from pymc_popssm.samplers.automatic.small_counts import SmallCounts
-from pymc_popssm.samplers.hmc.compiled_nuts import CompiledNUTS
+from pymc_popssm.samplers.hmc.collapsed import Unbounded
+from pymc_popssm.samplers.hmc.compiled_nuts import CompiledNUTS, compiles_whole
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC, ParameterNUTS
 from pymc_popssm.samplers.hmc.target import check_gradient_memory
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
 from pymc_popssm.samplers.shared.base import NoStart, Trial
 from pymc_popssm.samplers.shared.candidate import Candidate
-from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.conditional import Point, compiled
 from pymc_popssm.samplers.shared.cycle import Cycle
 from pymc_popssm.samplers.shared.progress import announce
 from pymc_popssm.samplers.single_site.transfer import TransferMetropolis
@@ -50,16 +51,16 @@ _FROM_PYMC = {"initial_point", "compile_kwargs", "rng", "blocked"}
 
 
 def _wants_compiled_nuts(model: pm.Model) -> bool:
-    """For a model of our likelihoods, unless ``pm.sample`` was given anything for PyMC's NUTS."""
+    """For a model of our likelihoods that compiles whole, unless ``pm.sample`` was given anything
+    for PyMC's NUTS. Any other is not claimed, as PyMC jitters the starts only of its own choice."""
     ops = [rv.owner.op for rv in model.observed_RVs]
-    if _compat.asks_for_own_nuts(_GRADIENT_OPTIONS):
+    if _compat.asks_for_own_nuts(_GRADIENT_OPTIONS) or not all(map(is_real, model.value_vars)):
         return False
-    if any(isinstance(op, Likelihood) for op in ops):
-        return True
-    if not any(isinstance(op, MarrayRV | HistoriesRV) for op in ops) or _compat.prefers_nutpie():
-        return False
-    sizes = (getattr(model.rvs_to_values[rv], "data", 1) for rv in model.observed_RVs)
-    return sum(map(np.size, sizes)) <= _MANY_DATA
+    if not any(isinstance(op, Likelihood) for op in ops):
+        sizes = (np.size(getattr(model.rvs_to_values[rv], "data", 1)) for rv in model.observed_RVs)
+        if not any(isinstance(op, MarrayRV | HistoriesRV) for op in ops) or sum(sizes) > _MANY_DATA:
+            return False
+    return compiled(compiles_whole, model, model.value_vars)
 
 
 def _check_options(options: dict[str, Any]) -> None:
@@ -82,11 +83,7 @@ class AutomaticStep(BlockedStep):
         elif any(is_path(model.values_to_rvs[v]) for v in vars):
             _check_options(kwargs)
             step, why = _Chooser(vars, model, **kwargs).choose()
-        elif (
-            len(vars) == len(model.value_vars)
-            and _wants_compiled_nuts(model)
-            and CompiledNUTS.can_compile(vars, model, kwargs.get("initial_point"))
-        ):
+        elif len(vars) == len(model.value_vars) and _wants_compiled_nuts(model):
             kwargs.setdefault("max_treedepth", 10)
             step = CompiledNUTS(vars, model=model, **kwargs)
             why = "the whole model compiles"
@@ -145,6 +142,23 @@ class _Chooser:
     def choose(self) -> tuple[BlockedStep, str]:
         """The step, and the reason."""
         announce("Choosing a sampler for the population")
+        try:
+            return self._best()
+        except Unbounded as finding:
+            return self._without_limit(str(finding)), str(finding)
+
+    def _without_limit(self, finding: str) -> BlockedStep:
+        """Of the other steps, only CountHMC moves the counts along a ridge with the parameters."""
+        hmc = self._count_hmc(self._vars)
+        if not hmc.trial().suits:
+            raise ValueError(
+                f"No sampler can reach the whole posterior: {finding}, and also counts too small "
+                "for CountHMC. The data may not tell abundance from detection, so give one of them "
+                "a firmer prior."
+            )
+        return hmc.step
+
+    def _best(self) -> tuple[BlockedStep, str]:
         sites = None if self._jumpy else self._small_counts(only_sites=True)
         if sites and (choice := sites.by_structure()):
             return choice

@@ -35,6 +35,8 @@ _FEW_HELD = 0.2
 _CHEAP, _CHEAP_CELL, _DEAR, _DEAR_CELL = 300e3, 400, 4e6, 4000
 #: And for each parameter. With very many, a round of local moves is no cheaper.
 _CHEAP_PARAMETER = 2500
+#: The far end of a ridge may cost this many times the most, as no other sampler follows it as well.
+_RIDGE_COST = 6
 #: Local moves that need more rounds than this for an effective draw are worth replacing.
 _SLOW_MIXING = 12
 #: If an effective draw takes them more nanoseconds than this, guided scores get a trial first.
@@ -102,6 +104,7 @@ class SmallCounts:
                     self.views.append(compiled(SiteView, model, vectors))
         networks = [view.network for view in self.views]
         self._n_cells = sum(each.n_years * int(each.parts[0].max() + 1) for each in networks)
+        self._dear = max(_DEAR, _DEAR_CELL * self._n_cells)
 
     def by_structure(self) -> Choice | None:
         """Unless guided scores are likely to do."""
@@ -123,7 +126,7 @@ class SmallCounts:
         collapses = [Collapse(view, self._summable(view)) for view in self.views]
         if not any(collapse.summed for collapse in collapses):
             return None
-        limit = limit or max(_DEAR, _DEAR_CELL * self._n_cells)
+        limit = limit or self._dear
         why = "the counts are small, and independent between sites"
         with contextlib.suppress(ValueError):
             if any(collapse.held.any() for collapse in collapses):
@@ -155,7 +158,8 @@ class SmallCounts:
 
     def _hmc(self, collapses: list[Collapse], point: Point, limit: float) -> Candidate:
         options = self._options | {"model": self._model, "initial_point": point}
-        return Candidate(CollapsedHMC, self._vars, collapses=collapses, limit=limit, **options)
+        options |= {"collapses": collapses, "limit": limit, "ceiling": _RIDGE_COST * self._dear}
+        return Candidate(CollapsedHMC, self._vars, **options)
 
     @functools.cached_property
     def _local_pilot(self) -> _LocalPilot | None:

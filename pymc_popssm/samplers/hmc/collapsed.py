@@ -6,6 +6,7 @@ trajectory, all that was summed out is drawn again.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -35,6 +36,16 @@ from pymc_popssm.samplers.shared.progress import announce
 #: With more dimensions than this, trajectories are long enough to be worth narrower windows. A
 #: share of them keep the wide ones, so as to reach the tails.
 _MANY, _WIDE_SHARE = 30, 0.05
+#: A ridge is followed in steps that the windows' margins can hold: a log abundance gains this much.
+_RIDGE_STEP = 0.25
+#: It matters until it is this far below the peak in log units, as a normal curve is at 2.8 sds.
+_RIDGE_DEPTH = 4.0
+#: The parameters whose ridges are followed. The smallest arrays come first, and hold intercepts.
+_MOST_RIDGES = 12
+
+
+class Unbounded(Exception):
+    """The posterior has a ridge that leads to more counts than can be summed out."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +112,8 @@ class CollapsedTarget(Target):
 class CollapsedHMC(CountHMC):
     """With held nodes, ``initial_point`` must be possible, and another step must move them.
 
-    Raises `TooLarge` if a gradient of the forward algorithm would take over ``limit`` nanoseconds.
+    Raises `TooLarge` if a gradient of the forward algorithm would take over ``limit`` nanoseconds,
+    and `Unbounded` if along some ridge of the posterior it would take over ``ceiling``.
     """
 
     advice = "Warm up for longer."
@@ -112,9 +124,10 @@ class CollapsedHMC(CountHMC):
         *,
         collapses: Sequence[Collapse],
         limit: float,
+        ceiling: float,
         **options: Any,
     ) -> None:
-        self._collapses, self._limit = list(collapses), limit
+        self._collapses, self._limit, self._ceiling = list(collapses), limit, ceiling
         super().__init__(vars, **options)
         del self._collapses
 
@@ -152,6 +165,8 @@ class CollapsedHMC(CountHMC):
         )
         if self._was_truncated():
             raise TooLarge(f"The counts of {self._names} range too widely.")
+        if self._hosts:
+            self._follow_ridges()
         self._trim(self._pilot.starts)
         for host in self._hosts.values():
             host.keep_windows()
@@ -187,6 +202,30 @@ class CollapsedHMC(CountHMC):
         reached = evaluator.values(position)
         return {**point, **{v.name: reached[v.name] for v in evaluator.target.parameters}}
 
+    def _follow_ridges(self) -> None:
+        """Windows grow only as a chain presses on them, so it could take longer than a run to find
+        that a vague prior lets abundance rise as detection falls."""
+        evaluator, hosts = self._evaluator, self._hosts.values()
+        spreads = self._pilot.geometry.metric.sd[: min(evaluator.target.n_parameters, _MOST_RIDGES)]
+        loose = np.flatnonzero(spreads > _RIDGE_STEP / 2)
+        if not len(loose):
+            return
+        before = [host.forward.trellis for host in hosts]
+        for host in hosts:
+            host.is_wide = True
+        height, peak = start.climb(evaluator, self._pilot.starts[0])
+        for entry, step in itertools.product(loose.tolist(), (-_RIDGE_STEP, _RIDGE_STEP)):
+            for position in start.ridge(evaluator, peak, entry, step, height - _RIDGE_DEPTH):
+                evaluator.exact(position)
+                if self._was_truncated() or self._sum_cost > self._ceiling:
+                    raise Unbounded(
+                        f"the posterior reaches counts of {self._names} too large to sum out"
+                    )
+            for host, trellis in zip(hosts, before, strict=True):
+                host.forward.trellis = trellis
+        for host in hosts:
+            host.is_wide = False
+
     def _learn(self, position: Vector) -> None:
         if self._hosts and len(position) > _MANY:
             evaluator = self._evaluator
@@ -197,11 +236,12 @@ class CollapsedHMC(CountHMC):
             for host in self._hosts.values() if logp > -math.inf else ():
                 host.learn()
 
+    @property
+    def _sum_cost(self) -> float:
+        return sum(host.forward.trellis.cost for host in self._hosts.values())
+
     def _check_cost(self, allowance: float) -> None:
-        if (
-            sum(host.forward.trellis.cost for host in self._hosts.values())
-            > allowance * self._limit
-        ):
+        if self._sum_cost > allowance * self._limit:
             raise TooLarge(f"Summing out the counts of {self._names} would be slow.")
 
     def _trim(self, positions: Vector) -> None:
@@ -215,7 +255,7 @@ class CollapsedHMC(CountHMC):
 
     @property
     def _work(self) -> float:
-        return super()._work + sum(host.forward.trellis.cost for host in self._hosts.values()) / 200
+        return super()._work + self._sum_cost / 200
 
     def _take_turns(self) -> None:
         super()._take_turns()
@@ -224,8 +264,7 @@ class CollapsedHMC(CountHMC):
     def _trial(self) -> Trial:
         """Its cost is the nanoseconds of one update."""
         trial = super()._trial()
-        gradient = sum(host.forward.trellis.cost for host in self._hosts.values())
-        gradient += 60 * sum(
+        gradient = self._sum_cost + 60 * sum(
             x.size for x, name in zip(self._nodes, self._nodes_names, strict=True) if name
         )
         cost = 300e3 + (self._pilot.n_steps + 3) * gradient

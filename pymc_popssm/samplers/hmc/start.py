@@ -1,6 +1,7 @@
 """Find where a chain can start: near the bulk of the posterior, on a path that the data allow."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.optimize
@@ -12,6 +13,7 @@ from pymc_popssm.samplers.shared.conditional import Vector
 #: A peak this far below another, in log units, is of no account.
 MINOR_PEAK = 25
 _PATIENCE = 4000  # tries without progress before the search for a possible path gives up
+_LONGEST_RIDGE = 100  # steps, for an improper prior's ridge has no end
 _MOST_PROBES = 300  # parameters; the smallest arrays come first, and the largest are effects
 
 
@@ -37,9 +39,13 @@ def jittered(
 
 
 def climb(
-    evaluator: TargetEvaluator, position: Vector, units: Vector | float = 1.0
+    evaluator: TargetEvaluator,
+    position: Vector,
+    units: Vector | float = 1.0,
+    fixed: int | None = None,
 ) -> tuple[float, Vector]:
-    """Go uphill on the smooth density until progress is slow, and return the height reached."""
+    """Go uphill on the smooth density until progress is slow, and return the height reached. One
+    entry of the position may stay ``fixed``."""
     size, position = evaluator.target.n_smooth, position.copy()
     best, best_position = evaluator.smooth(position)[0], position.copy()
     if not size or best == -math.inf:
@@ -52,6 +58,8 @@ def climb(
         logp, gradient = evaluator.smooth(position)
         if not math.isfinite(logp + gradient.sum()):
             return 1e4 * math.asinh(-best / 1e4) + 1e3, np.zeros(size)
+        if fixed is not None:
+            gradient[fixed] = 0.0
         if logp > best:
             best, best_position = logp, position.copy()
         # A population that grows at the wrong rate misses its data by many orders of magnitude.
@@ -86,6 +94,20 @@ def highest_peak(
     centre = jittered(evaluator, parameters, rng.spawn(1)[0], 0.0)
     careful = climb(evaluator, centre, _even_units(evaluator, centre, len(parameters)))
     return careful if careful[0] > best[0] + MINOR_PEAK else best
+
+
+def ridge(
+    evaluator: TargetEvaluator, peak: Vector, entry: int, step: float, floor: float
+) -> Iterator[Vector]:
+    """The highest points as one entry leaves the peak in even steps, down to a floor."""
+    position = peak
+    for _ in range(_LONGEST_RIDGE):
+        moved = position.copy()
+        moved[entry] += step
+        height, position = climb(evaluator, moved, fixed=entry)
+        if height < floor:
+            return
+        yield position
 
 
 def _even_units(evaluator: TargetEvaluator, position: Vector, n_parameters: int) -> Vector:

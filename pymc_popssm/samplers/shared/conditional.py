@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -156,7 +156,7 @@ _COMPILED: weakref.WeakKeyDictionary[pm.Model, tuple[Any, dict]] = weakref.WeakK
 
 
 def compiled(
-    kind: type[Compiled], model: pm.Model, variables: Sequence[Any], *rest: Any
+    kind: Callable[..., Compiled], model: pm.Model, variables: Sequence[Any], *rest: Any
 ) -> Compiled:
     """``kind(model, variables, *rest)``, reused until the model's terms or shapes change."""
     version = (
@@ -173,5 +173,5 @@ def compiled(
         key = (*key, *model.deterministics, *shapes)
     if key not in known:
         with building_quickly():
-            known[key] = kind(model, variables, *rest)  # type: ignore[call-arg]
+            known[key] = kind(model, variables, *rest)
     return known[key]

@@ -2,11 +2,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_popssm as ps
 from pymc_popssm.samplers.automatic.small_counts import SmallCounts
 from pymc_popssm.samplers.filters.forward import trellis
+from pymc_popssm.samplers.hmc.collapsed import Unbounded
 from tests import small_sites
 from tests.helpers import assert_matches, sample, years
 
@@ -98,6 +99,27 @@ def test_a_posterior_that_would_be_cut_is_an_error(monkeypatch):
     monkeypatch.setattr(trellis, "MAX_WORK", 1)
     with pytest.raises(ValueError, match="too large to sum out"):
         sample(model, 3000, step=step)
+
+
+def vague(sd):
+    def detection():
+        return pm.math.invlogit(pm.Normal("logit", 0, sd))
+
+    return thinned(COUNTS, detection, lambda: pt.exp(pm.Normal("log", 0, sd)))
+
+
+def test_counts_are_not_summed_out_if_a_ridge_leads_to_any_size():
+    with pytest.raises(Unbounded, match="too large to sum out"):
+        step_of(vague(10), "summed")
+
+
+@pytest.mark.slow
+def test_plain_sampling_follows_such_a_ridge():
+    log, logit = np.linspace(-2, 40, 901)[:, None], np.linspace(-45, 45, 2001)
+    rate = np.exp(log) * special.expit(logit)
+    logs = COUNTS.sum() * np.log(rate) - COUNTS.size * rate - (log**2 + logit**2) / 200
+    draws = sample(vague(10), 5000, 1000, chains=2).posterior["log"]
+    assert_matches(draws, log[:, 0], special.softmax(logs).sum(axis=1), 200)
 
 
 @pytest.mark.parametrize("coupling", [0.0, 0.2])
