@@ -44,5 +44,5 @@ def _no_open_figures():
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--random-models", type=int, default=0, help="how many more random models to fit and check"
+        "--random-models", type=int, default=0, help="how many random models to fit and check"
     )

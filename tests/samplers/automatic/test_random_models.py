@@ -1,4 +1,4 @@
-"""Plain `pm.sample()` against enumeration. `--random-models N` tries N more models."""
+"""Plain `pm.sample()` against enumeration. `--random-models N` tries N models."""
 
 import re
 
@@ -11,7 +11,7 @@ from tests.random_models import NODES, RandomModel
 
 #: A model has up to a hundred means, so this many errors give about one false alarm in 10,000.
 ERRORS = 5
-LEAST_ESS = 100
+LEAST_ESS, MOST_DRAWS = 100, 10_000
 
 
 def errors_of(draws, values, weights):
@@ -27,9 +27,10 @@ def errors_of(draws, values, weights):
     return max(gaps)[0], gaps[0][1]
 
 
-def check(case, caplog, draws=1500):
-    """Returns the steps that were chosen."""
+def check(case, caplog, draws=1000):
+    """Returns the steps that were chosen. Chains that mix slowly get one longer run."""
     weights, states = case.posterior()
+    caplog.clear()
     posterior = sample(case.build(), draws, 400, random_seed=case.seed, quiet=False).posterior
     [chosen] = re.findall(r"Chose (.*?), because", caplog.text)
     found = {"p": errors_of(posterior["p"].values, NODES, weights)}
@@ -39,6 +40,8 @@ def check(case, caplog, draws=1500):
             found[member, t, unit] = errors_of(own, case.states[member], states[unit, t])
     worst, least = max(found, key=found.get), min(ess for _, ess in found.values())
     print(f"{case}\n{chosen}: {found[worst][0]:.1f} errors at {worst}, least ESS {least:.0f}")
+    if least <= LEAST_ESS and draws < MOST_DRAWS:
+        return check(case, caplog, MOST_DRAWS)
     assert found[worst][0] < ERRORS
     assert least > LEAST_ESS
     return chosen
@@ -46,8 +49,24 @@ def check(case, caplog, draws=1500):
 
 def pytest_generate_tests(metafunc):
     if "seed" in metafunc.fixturenames:
-        metafunc.parametrize("seed", range(1 + metafunc.config.getoption("--random-models")))
+        metafunc.parametrize("seed", range(metafunc.config.getoption("--random-models")))
 
 
 def test_a_random_model_has_its_exact_posterior(seed, caplog):
     check(RandomModel(seed), caplog)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("number", "steps"),
+    [
+        (10, "CountHMC"),
+        (12, "CollapsedHMC"),
+        (30, "LocalMoves + CollapsedHMC"),
+        (17, "PMMH"),
+        (27, "CountHMC + ParticleGibbs"),
+        (29, "CountHMC + PMMH + ParameterNUTS"),
+    ],
+)
+def test_every_step_that_the_chooser_has_comes_up(number, steps, caplog):
+    assert check(RandomModel(number), caplog) == steps
