@@ -17,6 +17,7 @@ def plot_evidence(table: pd.DataFrame, ax: Any) -> Any:
     kind = " (linear-Gaussian approximation)" if "approximation" in table else ""
     ax.set_xlabel(f"log evidence{kind}, with two Monte Carlo errors")
     chances = ax.secondary_yaxis("right")
-    chances.set_yticks(rows, ["failed" if pd.isna(p) else f"{p:.2f}" for p in table["probability"]])
+    labels = table["probability"].map("{:.2f}".format).where(table["probability"].notna(), "")
+    chances.set_yticks(rows, labels.where(table["log_evidence"].notna(), "failed"))
     chances.set_ylabel("posterior probability")
     return ax
