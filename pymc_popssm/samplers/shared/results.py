@@ -124,9 +124,10 @@ def inference_data(
     groups = {"posterior": labelled(model, posterior, ("chain", "draw")), **groups}
     now = datetime.datetime.now(datetime.UTC).isoformat()
     groups["posterior"].attrs = {"created_at": now, "inference_library": "pymc_popssm", **attrs}
-    sizes = tuple(groups["posterior"].sizes[dim] for dim in ("chain", "draw"))
-    for name, value in ModelIdentity.of(model).statistics().items():
-        groups["sample_stats"][name] = ("chain", "draw"), np.full(sizes, value)
+    if "sample_stats" in groups:
+        sizes = tuple(groups["posterior"].sizes[dim] for dim in ("chain", "draw"))
+        for name, value in ModelIdentity.of(model).statistics().items():
+            groups["sample_stats"][name] = ("chain", "draw"), np.full(sizes, value)
     data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
     groups |= {group: labelled(model, arrays) for group, arrays in data.items() if arrays}
     return _compat.inference_data(groups)
