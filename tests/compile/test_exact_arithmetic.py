@@ -72,7 +72,7 @@ RULES = [
     lambda a, b, c: small(a).astype("int8") * np.int8(100),
     lambda a, b, c: a.astype("bool"),
     lambda a, b, c: a.astype("float32"),
-    lambda a, b, c: small(a).astype("int16").astype("uint8"),
+    lambda a, b, c: abs(small(a)).astype("uint8") - np.uint8(3),
     lambda a, b, c: a.sum() / 10 + b,
     lambda a, b, c: a.any() * b + a.max(),
     lambda a, b, c: pt.cumsum(real(a)),
