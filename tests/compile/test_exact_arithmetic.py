@@ -206,8 +206,9 @@ def test_a_function_that_decides_a_tie_is_that_of_the_c_library(function):
 
 def test_hiding_the_ties_leaves_a_density_stable():
     x = pt.dscalar()
-    [logp] = stabilised([pm.logp(pm.Binomial.dist(10, pm.math.invlogit(x / 10)), 9)])
-    assert Program([x], [logp], [()])(600.0)[0] == pytest.approx(np.log(10) - 60)
+    share = x / 10
+    program = Program([x], stabilised([pt.switch(share > 0.7, pt.log(1 + pt.exp(share)), 0)]), [()])
+    assert [program(value)[0] for value in (7.0, 8000.0)] == [0, 800]
 
 
 N, SEEN = np.arange(11), [5, 7, 8, 7, 8]
