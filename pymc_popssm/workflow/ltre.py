@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as scalar
 import xarray as xr
+from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import split
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import nodes_between, split
+from pymc_popssm.dynamics.year import YearGraph
 from pymc_popssm.population.population import Population
 from pymc_popssm.workflow.expectation import ExpectedYear
 from pymc_popssm.workflow.mean_transition import Array, Expectations
@@ -21,11 +25,23 @@ _TOLERANCE = 0.01
 _MOST_SOURCES = 300
 
 
+def _only_chooses(row: Variable, year: YearGraph) -> bool:
+    """Whether an input enters only conditions and indices, so that growth has no slope in it."""
+    results, reached = [*year.stages, *(p for draw in year.draws for p in draw.params)], {row}
+    for node in nodes_between([row], results):
+        is_switch = isinstance(getattr(node.op, "scalar_op", None), scalar.Switch)
+        terms = node.inputs[:1] if isinstance(node.op, _compat.TAKE_OPS) else node.inputs
+        if not reached.isdisjoint(terms[1:] if is_switch else terms):
+            reached.update(v for v in node.outputs if getattr(v, "dtype", "") != "bool")
+    return reached.isdisjoint(results)
+
+
 class _Growth:
     """Expected growth as a function of one vector: the rates, any stages that are not animals, the
     animals' shares of their total, and that total. ``x`` has it by draw and interval.
 
-    ``sources`` has each source's entries of that vector.
+    ``sources`` has each source's entries of that vector. An input that only chooses among rates
+    stays at each year's own value, and its term is the jump in growth that it makes.
     """
 
     def __init__(self, year: ExpectedYear, by_element: bool) -> None:
@@ -45,9 +61,12 @@ class _Growth:
         self.mean = year.mean([symbol for _, symbol, _ in named])
 
         self.sources: dict[str, list[int]] = {}
+        self._choices: list[int] = []
         stage_labels = [year.labels(i) for i in others + year.chosen]
         for i, places in enumerate(split(np.arange(self.x.shape[2]), shapes)):
             name, at = named[i][0], i - len(named) + len(stage_labels)
+            if at < 0 and _only_chooses(named[i][1], dynamics.transition):
+                self._choices += list(places.flat)
             own = stage_labels[at] if at >= 0 else [
                 f"{name}{list(index) or ''}" for index in np.ndindex(places.shape)
             ]  # fmt: skip
@@ -66,8 +85,13 @@ class _Growth:
         rates, shares, total = np.split(x, [self._first_share, -1], axis=1)
         return np.column_stack([rates, shares / shares.sum(axis=1, keepdims=True) * total])
 
-    def _terms(self, expectations: Expectations, point: Array, change: Array, t: int) -> Array:
-        """By draw and source, the slope of growth at a point times that source's change."""
+    def _terms(
+        self, expectations: Expectations, point: Array, change: Array, t: int, before: int
+    ) -> Array:
+        """By draw and source, the slope of growth at a point times that source's change; or its
+        jump from the interval ``before``."""
+        point = point.copy()
+        point[:, self._choices] = self.x[:, t, self._choices]
         fixed, centre = self._year.values(t), self._values(point)
         # A rate may be invalid outside the range that it has over the years.
         room = np.minimum(point - self.x.min(axis=1), self.x.max(axis=1) - point) / abs(change)
@@ -77,7 +101,14 @@ class _Growth:
             longest = _LONG_STEP if self.mean.integrated else _STEP
             share, step = room[:, places].min(axis=1).clip(max=longest), np.zeros_like(point)
             step[:, places] = share[:, None] * change[:, places]
-            if step.any():
+            if places[0] in self._choices:
+                earlier = point.copy()
+                earlier[:, places] = self.x[:, before, places]
+                old, new = (
+                    expectations(fixed, *[self._values(v)] * 3)[0] for v in (earlier, point)
+                )
+                found[:, i] = (new - old).sum(axis=1) / point[:, -1]
+            elif step.any():
                 low, high = point - step, point + step
                 below, above = expectations(fixed, centre, self._values(low), self._values(high))
                 rise = above.sum(axis=1) / high[:, -1] - below.sum(axis=1) / low[:, -1]
@@ -89,9 +120,10 @@ class _Growth:
         those, each one's change from the one before."""
         x, centre = self.x, self.x.mean(axis=1)
         offsets = np.where(np.ptp(x, axis=1)[:, None] == 0, 0.0, x - centre[:, None])
-        moves = [(centre, offsets[:, t], t) for t in range(x.shape[1])]
+        moves = [(centre, offsets[:, t], t, 0) for t in range(x.shape[1])]
         moves += [
-            ((x[:, t] + x[:, t - 1]) / 2, x[:, t] - x[:, t - 1], t) for t in range(1, x.shape[1])
+            ((x[:, t] + x[:, t - 1]) / 2, x[:, t] - x[:, t - 1], t, t - 1)
+            for t in range(1, x.shape[1])
         ]
         return np.stack([self._terms(expectations, *move) for move in moves], axis=1)
 

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from pymc_popssm.distributions.encounters import Encounters
+from pymc_popssm.distributions.tables import check_years
 from pymc_popssm.io.histories import CaptureHistories
 
 #: A table with an expected count below this is sparse.
@@ -42,7 +43,7 @@ def _test(table: Any) -> tuple[float, int, float]:
 
 
 def _components(data: Encounters, animals: Any) -> Any:
-    """For each test, the sum of `_test` over the occasions at which these animals were sought."""
+    """For each test, the sum of `_test` over the occasions at which any of these was caught."""
     occasions, sampled = np.arange(data.seen.shape[1]), data.sampled[animals]
     is_followed = (occasions > data.first[animals, None]) & (occasions <= data.end[animals, None])
     seen = data.seen[animals] > 0
@@ -51,8 +52,8 @@ def _components(data: Encounters, animals: Any) -> Any:
         raise ValueError(
             "Some occasions were sampled for only some animals. Test each group apart."
         )
-    is_kept = ~(data.lost[animals, None] & (occasions >= data.end[animals, None]))[:, was_sought]
-    seen = seen[:, was_sought]
+    is_kept = ~(data.lost[animals, None] & (occasions >= data.end[animals, None]))
+    is_kept, seen = is_kept[:, seen.any(axis=0)], seen[:, seen.any(axis=0)]
     first, k = seen.argmax(axis=1), seen.shape[1]
     following = np.full(seen.shape, k)  # the next occasion at which each animal is seen
     for t in reversed(range(k - 1)):
@@ -83,7 +84,7 @@ def recapture_tests(
 
     The tests are those of Pradel, Gimenez and Lebreton (2005). A sparse table is pooled, and if it
     is then still sparse, Fisher's exact test stands in (Choquet et al. 2009). Each group is
-    tested apart, without the occasions at which it was not sought, and the tests are added up.
+    tested apart, without the occasions at which none of it was caught, and the tests are added up.
 
     Parameters
     ----------
@@ -108,6 +109,7 @@ def recapture_tests(
     >>> ps.recapture_tests(histories, counts=[30, 10, 10, 30]).loc["3.SR", "statistic"].item()
     20.0
     """
+    check_years("'histories'", list(getattr(histories, "columns", ())))
     data = Encounters.of("histories", histories, counts, lost)
     if data.live_effort is not None or data.seen.max() > 1:
         raise ValueError(

@@ -1,5 +1,6 @@
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 import pymc_popssm as ps
@@ -110,3 +111,28 @@ def test_slopes_are_those_of_the_expectation(noise, mean):
     found = ps.ltre(inference_data(model, {"a_n": sizes[None, None]}, {}), model=model)
     expected = mean**2 * s.var(ddof=1)
     assert found["contribution"].sel(source="s").item() == pytest.approx(expected, 0.006)
+
+
+@pytest.mark.parametrize(
+    "births",
+    [
+        lambda mast: 0.2 + 0.5 * mast,
+        lambda mast: pt.switch(mast, 0.7, 0.2),
+        lambda mast: pt.switch(mast > 0, 0.7, 0.2),
+        lambda mast: pt.as_tensor([0.2, 0.7])[mast],
+    ],
+)
+def test_an_indicator_contributes_alike_however_it_is_written(births):
+    inputs = {"mast": np.array([1, 0, 0, 1, 0, 1, 0, 0]), "survival": np.linspace(0.5, 0.8, K)}
+    terms = np.array([0.2 + 0.5 * inputs["mast"], inputs["survival"]])
+    with pm.Model(coords=years(K + 1)) as model:
+
+        def step(n, mast, survival):
+            return {"n": pm.Poisson.dist(n["n"] * (births(mast) + survival))}
+
+        ps.Population("a", {"n": pm.Poisson.dist(1000)}, step, inputs=inputs, time="year")
+    path = 1000 * np.cumprod([1, *terms.sum(axis=0)])
+    idata = inference_data(model, {"a_n": path[None, None]}, {})
+    found = ps.ltre(idata, model=model).isel(chain=0, draw=0).sel(source=list(inputs))
+    np.testing.assert_allclose(found["contribution"], np.cov(terms).sum(axis=1), 1e-6)
+    np.testing.assert_allclose(found["change"][1:].T, np.diff(terms), 1e-6, 1e-9)

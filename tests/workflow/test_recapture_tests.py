@@ -76,3 +76,15 @@ def test_groups_are_tested_apart_and_added_up():
     np.testing.assert_allclose(ps.recapture_tests(birds)[columns], expected[columns])
     with pytest.raises(ValueError, match="only some animals"):
         ps.recapture_tests(birds, pooled=True)
+
+
+def test_an_occasion_with_no_captures_changes_nothing():
+    seen = simulate(np.random.default_rng(1), shyness=0.2)
+    found = ps.recapture_tests(np.insert(seen, [2, 4], 0, axis=1))
+    pd.testing.assert_frame_equal(found, ps.recapture_tests(seen))
+
+
+def test_years_out_of_order_are_refused():
+    table = pd.DataFrame([[1, 1, 0], [0, 1, 1]], columns=[2001, 2000, 2002])
+    with pytest.raises(ValueError, match="2000 after 2001"):
+        ps.recapture_tests(table)
