@@ -32,6 +32,8 @@ def later_labels(labels: Sequence[Any], n: int) -> list[Any]:
             return [index[-1] + pd.DateOffset(months=int(months[0]) * i) for i in ahead]
         if len(index) > 2 and (frequency := pd.infer_freq(index)):
             return list(pd.date_range(index[-1], periods=n + 1, freq=frequency)[1:])
+        if len(index) > 2 and (np.diff(index.year) == 1).all():  # a survey on any day of each year
+            return [index[-1] + pd.DateOffset(years=i) for i in ahead]
     if isinstance(index[-1], str) and all(_raised(a, 1) == b for a, b in itertools.pairwise(index)):
         return [_raised(index[-1], i) for i in ahead]
     try:
@@ -186,7 +188,9 @@ class GivenReader:
         is_labelled = isinstance(value, LABELLED)
         if isinstance(value, xr.DataArray) and ("draw" in value.dims or value.ndim == len(full)):
             dims = [*self._leading, *dims]
-        others = list(self._dims.values())
+        n_axes, others = len(dims), list(self._dims.values())
+        if isinstance(value, pd.DataFrame) and value.shape[1] == n_axes == 1:
+            value = value.iloc[:, 0]
         value = matched(what, value, dims, likely=self._sites, others=others, gaps=True)
         try:
             array = np.ma.filled(np.ma.asarray(value, float), np.nan)
@@ -195,7 +199,7 @@ class GivenReader:
         if np.isinf(array).any() or (np.isnan(array).any() and not is_labelled):
             raise ValueError(f"{what} holds NaN or infinity, but must be numbers.")
         lengths = zip(array.shape[::-1], full[::-1], strict=False)
-        is_spread = is_labelled and array.ndim <= len(full) and all(n in (1, k) for n, k in lengths)
+        is_spread = is_labelled and array.ndim <= n_axes and all(n in (1, k) for n, k in lengths)
         if not is_spread and array.shape not in ((), shape, full[2:], full):
             raise ValueError(
                 f"{what} must be one number, or one year's values, or have shape {full[2:]} or "

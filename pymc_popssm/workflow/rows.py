@@ -129,8 +129,12 @@ class Rows:
             return self._array(v, axis, lag, use)
         node, op = v.owner, v.owner.op
         is_running = isinstance(op, extra_ops.CumOp) and (op.axis or 0) % v.ndim == axis
-        if v in self._leaves or is_random(v) or isinstance(op, basic.ARange):
-            return self._symbol(Source(v, axis, lag, is_time=isinstance(op, basic.ARange)))
+        if v in self._leaves or is_random(v):
+            return self._symbol(Source(v, axis, lag))
+        if isinstance(op, basic.ARange):
+            if self._example(node.inputs[2]) != 1:
+                return self._array(v, axis, lag, use)
+            return self._symbol(Source(v, axis, lag, is_time=True))
         if is_running:
             return self._symbol(Source(v, axis, lag)) if node.inputs[0].ndim == v.ndim else None
         if isinstance(op, _UNCHANGING):

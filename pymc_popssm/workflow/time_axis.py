@@ -20,7 +20,8 @@ Array = NDArray[Any]
 
 _TIME_WORDS = {"t", "time", "trend", "year", "years", "yr", "yrs"}
 _SCALING_WORDS = {"c", "s", "z", "sc", "std", "scaled", "idx", "index", "sq", "squared"}
-_SCALING_WORDS |= {"centred", "centered", "standardised", "standardized"}
+_SCALING_WORDS |= {"centred", "centered", "standardised", "standardized", "norm", "normalized"}
+_SCALING_WORDS |= {"normalised", "cov", "covariate", "data", "num", "values"}
 #: Two or three numbers lie on a line too easily.
 _FEWEST_YEARS = 4
 _ROUNDING = 1e-9
@@ -56,7 +57,8 @@ class TimeAxis:
         return any(np.array_equal(values, each) for each in (years, years[:-1], years[1:]))
 
     def _is_name(self, name: str) -> bool:
-        words = set(re.findall("[a-z]+", name.rpartition("::")[2].lower())) - _SCALING_WORDS
+        parts = re.findall("^[zc](?=year|time)|[A-Z]?[a-z]+|[A-Z]+", name.rpartition("::")[2])
+        words = {part.lower() for part in parts} - _SCALING_WORDS
         return bool(words) and words <= _TIME_WORDS | {dim.lower() for dim in self.names}
 
     def _counts_years(self, line: Array, has_coefficient: bool) -> bool:
@@ -69,9 +71,9 @@ class TimeAxis:
         if _ROUNDING < zero < len(line) - 1 - _ROUNDING:
             return True
         is_near = -2 - _ROUNDING <= zero <= len(line) + _ROUNDING
-        origins = [] if years is None else (years[:2] + zero * gap) / 100
-        is_century = any(abs(origin - round(origin)) < 1e-6 for origin in origins)
-        return has_coefficient and (is_near or is_century)
+        origins = [] if years is None else (years[:2] + zero * gap) / 10
+        is_decade = any(abs(origin - round(origin)) < 1e-6 for origin in origins)
+        return has_coefficient and (is_near or is_decade)
 
 
 def _is_straight(values: Array) -> bool:

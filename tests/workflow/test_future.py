@@ -102,6 +102,8 @@ def penalised(add):
         (lambda: e() * (YEARS[:-1] - 2000) / 10, [3.8, 4, 4.2]),
         (lambda: pm.HalfNormal("e") * YEARS[:-1], 2 * ALL[9:]),
         (lambda: pm.HalfNormal("e") * pt.log1p(pt.arange(9)), 2 * np.log([10, 11, 12])),
+        (lambda: e() * (YEARS[:-1] - 1990), [58, 60, 62]),
+        (lambda: pm.Data("zyear", STEPS) + pm.Data("yearNorm", STEPS), [18, 20, 22]),
         (lambda: pm.Data("year_std", 10 * STEPS), [90, 100, 110]),
         (lambda: e() * standardised(time()), 2 * (np.arange(9, 12) - 4) / STEPS.std()),
         (lambda: np.c_[ALL**0, STANDARD][:9] @ pm.Normal("w", shape=2), 1 + STANDARD[9:]),
@@ -128,6 +130,7 @@ def test_an_input_that_is_named_as_time_goes_on():
     ("build", "message"),
     [
         (lambda: 90 - 10 * STEPS, "given for past years only"),
+        (lambda: pt.arange(90, 0, -10), "given for past years only"),
         (lambda: STEPS, "given for past years only"),
         (lambda: STEPS - 4, "given for past years only"),
         (lambda: np.ones(9), "given for past years only"),
@@ -301,6 +304,10 @@ def test_a_result_is_matched_to_the_models_labels():
             pd.to_datetime(["2000-07-15", "2001-07-15"]),
             pd.to_datetime(["2002-07-15", "2003-07-15"]),
         ),
+        (
+            pd.to_datetime(["2000-05-03", "2001-04-11", "2002-11-01"]),
+            pd.to_datetime(["2003-11-01", "2004-11-01"]),
+        ),
     ],
 )
 def test_labels_of_time_go_on(past, later):
@@ -388,3 +395,9 @@ def test_future_intervals_are_labelled_as_the_past_ones_were(shift):
     np.testing.assert_allclose(found[0, 0], [1, 2])
     with pytest.raises(ValueError, match="among its labels"):
         ps.forecast(idata, 2, model=model, inputs=other)
+
+
+def test_a_table_of_one_column_goes_by_year_and_not_by_draw():
+    table = pd.DataFrame({"rain": [7, 8, 9]}, ALL[9:])
+    found = future(lambda: PAST, {"r": table}, n=3)
+    np.testing.assert_allclose(found.T, [[7, 8, 9]] * 3, 1e-6)
