@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -57,6 +58,9 @@ def check_years(what: str, given: Sequence[Any], remedy: str | None = None) -> N
     Dates within a year are occasions, which need not be evenly spaced.
     """
     times = times_of(given)
+    if remedy is not None and np.isnan(times).all():  # as in "Winter 2001" and "caught_2001"
+        years = [re.findall(r"(?<!\d)\d{4}(?!\d)|$", str(label))[0] for label in given]
+        times = times_of(years) if len(set(years)) == len(years) else times
     if len(times) < 2 or not are_calendar(times):
         return
     steps = np.diff(times)

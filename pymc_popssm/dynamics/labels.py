@@ -309,6 +309,8 @@ def _along(what: str, array: Any, i: int, axis: pd.Index, dim: Dim, gaps: bool) 
                 f"labels in another order: {span(dim)}. To match them, pass its "
                 f"`.rename_axis({dim.name!r})`. {_BY_POSITION}"
             )
+    if len(axis) == len(dim) == 1 and axis.name is None and np.isnan(times_of(axis)).all():
+        return array  # the column "count" of a table of one site
     are_years = are_calendar(times_of(axis)) and are_calendar(times_of(dim.labels))
     is_in_place = (found < 0) | ((found == np.arange(len(axis))) & (len(axis) == len(dim)))
     if dim.borrowed and is_in_place.all() and not are_years and axis.name not in dim.names[1:]:

@@ -1,6 +1,7 @@
 """Which dims the labelled arguments of a population stand for."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -79,15 +80,42 @@ class Labelling:
         dims = [*first, *min(layouts, key=len, default=found)]
         return labels.matched(what, value, dims, gaps=gaps)
 
-    def check_axes(self, what: str, data: Any, rows: Dim, shape: tuple[int, ...]) -> None:
+    def rows_first(self, what: str, model: pm.Model, value: Any, rows: Dim) -> Any:
+        """A variable of the model, with its dim of rows first. Anything else as it is. A dim of its
+        own must not have the years or the sites in another order."""
+        if not isinstance(value, Variable) or model.root.named_vars.get(value.name) is not value:
+            return value
+        names = list(model.named_vars_to_dims.get(value.name, ()))
+        dims = [rows, *rows.aliases, *(dim for dim in self.likely if not dim.borrowed)]
+        for name, dim in itertools.product(set(names) - {dim.name for dim in dims}, dims):
+            at = labels.places(model.coords.get(name) or (), dim.labels)
+            is_same = len(at) == len(dim) and at.min() >= 0 and labels.is_distinctive(dim.labels)
+            if is_same and (np.diff(at) < 0).any():
+                raise ValueError(
+                    f"{what} is by {name!r}, which has the labels of {dim.name!r} in another "
+                    "order. Give both dims the same order."
+                )
+        found = [i for i, name in enumerate(names) if name in rows.names]
+        return pt.moveaxis(value, found[0], 0) if found and found[0] else value
+
+    def check_axes(
+        self, what: str, data: Any, rows: Dim, shape: tuple[int, ...], is_permuted: bool
+    ) -> None:
         """Refuse data whose sites lie along another axis than those of their distribution, which
-        has this shape. With as many visits as sites, broadcasting would not notice."""
+        has this shape. With as many visits as sites, broadcasting would not notice. And if the
+        distribution ``is_permuted`` to suit the data, they must not be sorted as well."""
         axes = labels.further_axes(what, data, [rows], self.likely)
         found = labels.dims_for(what, axes, self.likely, self.others)
         lengths = ((1,) * len(found) + shape)[len(shape) :]
-        for dim, length in zip(found, lengths, strict=True):
+        for axis, dim, length in zip(axes, found, lengths, strict=True):
             if dim is None or dim.borrowed or not any(dim is own for own in self.likely):
                 continue
+            if is_permuted and (np.diff(labels.places(axis, dim.labels)) < 0).any():
+                raise ValueError(
+                    f"{what} is put in the order of {dim.name!r} by its labels, but its "
+                    "distribution reorders a stage too. Leave that index out, or pass the data's "
+                    "`.to_numpy()`."
+                )
             if length == 1 and 1 < len(dim) == math.prod(shape):
                 raise ValueError(
                     f"{what} has its {dim.name!r} along another axis than its distribution, whose "
@@ -124,12 +152,3 @@ def is_by_end(value: Any, years: Sequence[Any]) -> bool | None:
         if len(axis) == len(years) - 1 and found.min() >= 0 and not labels.is_default(axis):
             return bool(found.min() == 1)
     return None
-
-
-def rows_first(model: pm.Model, value: Any, rows: Dim) -> Any:
-    """A variable of the model whose dims have that of the rows in a later place, with it first.
-    Anything else as it is."""
-    is_named = isinstance(value, Variable) and model.root.named_vars.get(value.name) is value
-    names = list(model.named_vars_to_dims.get(value.name, ())) if is_named else []
-    found = [i for i, name in enumerate(names) if name in rows.names]
-    return pt.moveaxis(value, found[0], 0) if found and found[0] else value

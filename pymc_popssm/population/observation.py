@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.graphs import is_random, is_real, used
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import is_random, is_real, nodes_between, perform, used
 from pymc_popssm.dynamics import arrays
 from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.faults import fixed_faults
@@ -95,14 +96,23 @@ def observation_variable(
 
 def shape_of_a_year(
     model: pm.Model, paths: State, distribution: Callable[..., Variable], inputs: Mapping[str, Any]
-) -> tuple[int, ...] | None:
-    """That of the distribution with the inputs as they stand, unless they do not fit it."""
+) -> tuple[tuple[int, ...] | None, bool]:
+    """That of the distribution with the inputs as they stand, unless they do not fit it; and
+    whether it reads a whole stage in another order."""
     closure = Closure(model)
     with contextlib.suppress(ValueError, TypeError, IndexError, AssertionError):
         state = _one_year(paths, closure)
         rows = {key: closure.add_series(arrays.as_tensor(key, v)) for key, v in inputs.items()}
-        return np.shape(closure.example(call_on_symbols("", distribution, state, **rows)))
-    return None
+        result = call_on_symbols("", distribution, state, **rows)
+        shape, is_permuted = np.shape(closure.example(result)), False
+        for node in nodes_between((), [result]):
+            if isinstance(node.op, _compat.TAKE_OPS) and node.inputs[0] in state.values():
+                stage, *index = map(closure.example, node.inputs)
+                cells = np.arange(stage.size).reshape(stage.shape)
+                taken = perform(node, [cells, *index])[0]
+                is_permuted |= taken.shape == cells.shape and bool((taken != cells).any())
+        return shape, is_permuted
+    return None, False
 
 
 def _one_year(paths: State, closure: Closure) -> State:

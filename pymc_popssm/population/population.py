@@ -16,13 +16,14 @@ from pymc_popssm.distributions.tables import check_years
 from pymc_popssm.dynamics import arrays, labels
 from pymc_popssm.dynamics.faults import check_fixed_parameters
 from pymc_popssm.dynamics.gaps import with_gaps_found
+from pymc_popssm.dynamics.label_tags import refuse_misordered
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.dynamics.records import positions
 from pymc_popssm.dynamics.tracing import Closure
 from pymc_popssm.dynamics.variables import PathRV, Stages
 from pymc_popssm.io.years import disorder
 from pymc_popssm.population.joining import join
-from pymc_popssm.population.labelling import Labelling, by_record, is_by_end, rows_first
+from pymc_popssm.population.labelling import Labelling, by_record, is_by_end
 from pymc_popssm.population.observation import (
     observation_variable,
     records_variable,
@@ -217,7 +218,9 @@ class Population:
             by, reason = between, f"one for each interval between the {len(years)} years"
             if key in of_first:
                 by, reason = Dim(self._time, years), "one for each year, as `initial` takes it too"
-            value = self._labelling.matched(what, rows_first(self._model, value, by), by)
+            refuse_misordered(what, [value], [Dim(self._time, years)], self._labelling.others)
+            value = self._labelling.rows_first(what, self._model, value, by)
+            value = self._labelling.matched(what, value, by)
             tensor = arrays.checked_input(closure, what, value, len(by), reason)
             tensor, gaps[what] = with_gaps_found(tensor)
             if key in of_first:
@@ -345,17 +348,17 @@ class Population:
         """The data and the inputs in the model's order, with NaN for what they leave out."""
         what, year = f"Observation {name!r}", Dim(self._time, self._years)
         about = {key: _about(key, name) for key in inputs}
-        observed = rows_first(self._model, observed, year)
-        inputs = {key: rows_first(self._model, value, year) for key, value in inputs.items()}
         of_data = of_stages = self._of_stages()
+        observed = of_data.rows_first(what, self._model, observed, year)
+        inputs = {k: of_data.rows_first(about[k], self._model, v, year) for k, v in inputs.items()}
         if dims is not None:
             of_data = self._labelling_of({name: dims}, self._time)
         elif isinstance(observed, labels.LABELLED) and of_stages.likely:
             # Columns may be sites, or visits to their total. The distribution's shape tells.
             given = {k: labels.matched(about[k], v, [year], gaps=True) for k, v in inputs.items()}
-            shape = shape_of_a_year(self._model, self._paths, distribution, given)
+            shape, is_permuted = shape_of_a_year(self._model, self._paths, distribution, given)
             of_data = of_stages.keeping(lambda dim: shape is None or len(dim) in shape)
-            of_data.check_axes(what, observed, year, shape or ())
+            of_data.check_axes(what, observed, year, shape or (), is_permuted)
         if observed is not None:
             observed = arrays.as_tensor(what, of_data.matched(what, observed, year, gaps=True))
         likely = {dim.name: dim for dim in (*of_stages.likely, *of_data.likely)}

@@ -5,7 +5,7 @@ A real draw that the sites share is a year effect, and so is a count that only s
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -30,6 +30,7 @@ def refuse_shared_counts(
     """``indicators`` are the stages that hold zero or one, as for occupancy."""
     # The tensors that are a draw, or arithmetic on it; and those in which a product repeats it.
     source = {draw.value: draw for draw in year.draws if draw.family.discrete}
+    reals = {draw.value: draw for draw in year.draws if not draw.family.discrete}
     repeated: set[Variable] = set()
 
     def check(value: Variable, shape: tuple[int, ...]) -> None:
@@ -38,8 +39,15 @@ def refuse_shared_counts(
             _refuse(owner, source[value], shape)
 
     params = [p for draw in year.draws for p in draw.params]
-    for node in nodes_between((), [*year.stages, *params]):
+    nodes = list(nodes_between((), [*year.stages, *params]))
+    predictors = _linear_predictors(nodes)
+    for node in nodes:
         scalar_op, output = getattr(node.op, "scalar_op", None), node.outputs[0]
+        if isinstance(scalar_op, ps.Add | ps.Sub) and output in predictors:
+            continue
+        is_unary = isinstance(scalar_op, ps.UnaryScalarOp)
+        if is_unary and node.inputs[0] in reals and is_whole(output):
+            source[output] = reals[node.inputs[0]]  # rounded, it is a number of animals
         terms = node.inputs[1:] if isinstance(scalar_op, ps.Switch) else node.inputs
         terms = [v for v in terms if v in source]
         if terms and isinstance(node.op, _compat.PUT_OPS):
@@ -72,6 +80,17 @@ def refuse_shared_counts(
     for draw in year.draws:
         if draw.family in (counts.Binomial, counts.Multinomial):
             check(draw.params[0], draw.shape[: -1 if draw.family is counts.Multinomial else None])
+
+
+def _linear_predictors(nodes: Sequence[Apply]) -> set[Variable]:
+    """What is summed on the log or the logit scale, where a count is no number of animals."""
+    found: set[Variable] = set()
+    for node in reversed(nodes):
+        scalar_op = getattr(node.op, "scalar_op", None)
+        is_term = isinstance(scalar_op, ps.Add | ps.Sub) and node.out in found
+        if is_term or isinstance(scalar_op, ps.Exp | ps.Sigmoid):
+            found.update(node.inputs)
+    return found
 
 
 def _copies(node: Apply, term: Variable, example: Evaluator) -> float:

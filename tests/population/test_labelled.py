@@ -216,3 +216,44 @@ def test_a_table_in_the_users_own_arithmetic_must_be_in_order():
             build()
     birds = population(0, lambda n: {"n": n["n"] + wrong[SITES]})
     assert path(birds)[1].tolist() == [1, 2, 3]
+
+
+def test_the_only_site_takes_a_column_of_any_name():
+    coords, table = {"year": YEARS, "site": ["a"]}, MIXED[["b"]].set_axis(["count"], axis=1)
+    np.testing.assert_array_equal(counted(population(coords=coords), table), TABLE[["b"]])
+    with pytest.raises(ValueError, match="'b' among its labels"):
+        counted(population(coords=coords), MIXED[["b"]].rename_axis(columns="site"))
+
+
+def test_sites_are_not_reordered_both_by_label_and_by_an_index():
+    def as_in_the_table(n):
+        return pm.Poisson.dist(n["n"][[2, 0, 1]] + 1)
+
+    with pytest.raises(ValueError, match="reorders a stage too"):
+        counted(population(), MIXED, as_in_the_table)
+    plain = MIXED.to_numpy()
+    np.testing.assert_array_equal(counted(population(), plain, as_in_the_table), plain)
+
+
+@pytest.mark.parametrize(
+    ("dims", "of_stage"), [(("newest", "site"), None), (("year", "sorted"), "site")]
+)
+def test_a_variable_with_its_own_order_of_years_or_sites_is_refused(dims, of_stage):
+    coords = COORDS | {"newest": YEARS[::-1], "sorted": sorted(SITES)}
+    birds = population(coords=coords, dims=of_stage)
+    data = pm.Data("data", TABLE.to_numpy(), dims=dims, model=birds.model)
+    with pytest.raises(ValueError, match="Give both dims the same order"):
+        counted(birds, data)
+
+
+def test_years_in_another_order_are_refused_even_if_they_are_then_cut():
+    rain = (pt.constant(2) * MIXED["a"])[:-1]
+    with pytest.raises(ValueError, match="in arithmetic"):
+        population(step=lambda n, rain: {"n": n["n"] + rain}, inputs={"rain": rain})
+
+
+@pytest.mark.parametrize("label", ["Winter {}", "FY{}", "{}-05-03 10:30"])
+def test_a_gap_is_refused_whatever_surrounds_the_years(label):
+    population(coords={"year": [label.format(year) for year in YEARS]}, dims=None)
+    with pytest.raises(ValueError, match="List every year"):
+        population(coords={"year": [label.format(y) for y in (2000, 2001, 2005)]}, dims=None)
