@@ -72,7 +72,7 @@ def read_capture_histories(
     chosen = capture_roles(roles, timing.occasions, kept, bool(period))
     if "occasions" in chosen and roles.has(occasions):
         timing.occasions = roles.find(occasions)
-    events, count, lost = encounters.events_of(cells, chosen, timing)
+    events, count, lost, column = encounters.events_of(cells, chosen, timing)
     if dead_recoveries and not mark.kind:
         events, count = _paired(cells, events, count, timing)
     pairs = bool(mark.kind or dead_recoveries) or _are_pairs(cells, events, timing, live_dead)
@@ -82,18 +82,18 @@ def read_capture_histories(
     seen, sampled, found, states = _decoded(cells, events, pairs)
     labels = _labels(cells, timing, seen.shape[1])
     cells.refuse(pairs and bool(timing.unsampled or intervals or left_out(labels)), _EVERY_YEAR)
-    group, names = _groups(cells, roles.find(by), names)
+    names = names or (chosen["frequency"] if chosen["frequency"][1:] else [1])
+    group, names = _groups(cells, roles.find(by), names, column)
     cells.refuse(isinstance(groups, int) and groups != len(names), "`groups=` must name columns.")
     records = Records(seen, sampled, count, lost, group, _covariates(cells, chosen), found)
     used = describe(chosen | {"group": by})
     return CaptureHistories(records[count > 0], labels, names, states, timing.periods, used)
 
 
-def _groups(cells: Cells, by: list[str], names: list[Any]) -> tuple[np.ndarray, list[Any]]:
-    """Each row's group, and the list of them. A MARK file has its own ``names``."""
+def _groups(cells: Cells, by: list[str], names: list[Any], column: Any) -> tuple[Any, list[Any]]:
+    """Each row's group, and the list of them. ``names`` are those of the columns of frequencies."""
     if not by:
-        places = cells.numbers("group:") if names else np.zeros(len(cells.codes), int)
-        return np.array(names or [1], object)[places], names or [1]
+        return np.array(names, object)[column], names
     cells.labels(*by)  # none may be missing
     parts = [cells.covariate(name).astype(object) for name in by]
     group = np.fromiter(zip(*parts, strict=True), object) if by[1:] else parts[0]
@@ -115,15 +115,14 @@ def _labels(cells: Cells, timing: Timing, k: int) -> list[Any]:
     return labels
 
 
-def _spaced(cells: Cells, events: np.ndarray, timing: Timing, intervals: Any) -> np.ndarray:
+def _spaced(cells: Cells, events: np.ndarray, timing: Timing, steps: Any) -> np.ndarray:
     """With the occasions of no effort: those named, and the years or periods that are skipped."""
     k, labels = events.shape[1], _labels(cells, timing, events.shape[1])
     cells.refuse(k < 2, "the histories must have two or more occasions.")
     gaps = left_out(list(dict.fromkeys(timing.periods or labels)))
-    if intervals is not None:
-        steps = np.sign(intervals) if len({*intervals} - {0}) == 1 else np.array(intervals)
+    if steps is not None:
         why = f"`intervals=` needs {k - 1} whole numbers. Allow for any fraction in the model."
-        cells.refuse(len(steps) != k - 1 or (steps < 0).any() or (steps % 1).any(), why)
+        cells.refuse(len(steps) != k - 1 or any(v < 0 or v % 1 for v in steps), why)
         start = labels[0] if isinstance(labels[0], int) else 1
         timing.periods = np.cumsum([start, *steps], dtype=int).tolist()
         gaps = sorted(set(range(start, timing.periods[-1])) - set(timing.periods))

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import math
 import re
 from typing import Any
 from unicodedata import normalize
@@ -27,10 +26,10 @@ _PLACEHOLDERS = (-1, -9, -99, -999, -9999, 999, 9999, 99999)
 def parse(value: Any, decimal: str) -> float:
     """NaN if the value is not a number that is written with this decimal mark."""
     if not isinstance(value, str) or value.isdecimal():
-        return float(value) if isinstance(value, str | int | float | np.number) else math.nan
+        return float(value) if isinstance(value, str | int | float | np.number) else np.nan
     match = _NUMBER[decimal].fullmatch(value.replace("\u2212", "-").replace("\u2013", "-"))
     if match is None or not (match[2] or match[3]):
-        return math.nan
+        return np.nan
     return float(match[1] + re.sub(r"\D", "", match[2]) + f".{match[3] or 0}{match[4] or ''}")
 
 

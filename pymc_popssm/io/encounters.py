@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import string
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from pymc_popssm.io.roles import TRUTHS, numbers_in
 from pymc_popssm.io.years import are_calendar, every_label, times_of, with_centuries
 
 UNSAMPLED, MISSED, CAUGHT = b".01"  # in rising order, and every state is higher
-_SYMBOLS = string.digits + string.ascii_letters
+_SYMBOL = re.compile("[0-9A-Za-z]")
 _NO_TAG = re.compile(r"-\d+|\W+|xx+|unk(nown)?|none|(un|not?[ _]?)(ring|mark|band|tag)\w*", re.I)
 _DATE = re.compile(r"\d[-/. ]\w+[-/., ]+\d|^\d{4}-\d\d$|^(\d{8}|[34]\d{4})$|[a-z] \d\d?,? \d{4}")
 _CLOCK = re.compile(r"[ T]\d+:.*")
@@ -35,21 +34,23 @@ class Timing:
     periods: Any = None
 
 
-def events_of(cells: Cells, roles: dict[str, Any], timing: Timing) -> tuple[Any, Any, Any]:
-    """The events, the number of animals and whether they were lost, for each row that is kept."""
+def events_of(cells: Cells, roles: dict[str, Any], timing: Timing) -> tuple[Any, ...]:
+    """For each frequency but zero: the events, the number, if they were lost, and its column."""
     lost = _flags(cells, roles["lost"]) == CAUGHT
     if roles["history"]:
-        events = word_events(cells, roles["history"], len(timing.occasions) * (not roles["group"]))
+        is_mark = any(name.startswith("frequency:") for name in roles["frequency"])
+        events = word_events(cells, roles["history"], 0 if is_mark else len(timing.occasions))
     elif "occasions" in roles:
         events = _wide_events(cells, roles["occasions"], timing)
     else:
         events, lost = _list_events(cells, roles, timing)
     if timing.occasions and timing.occasions != roles.get("occasions"):
         timing.labels = timing.occasions
-    count = cells.numbers(roles["frequency"]) if roles["frequency"] else np.ones(len(lost), int)
-    cells.refuse(~(count % 1 == 0), "the frequency must be a whole number of animals.")
-    cells.keep_rows(count != 0)
-    return events[count != 0], abs(count[count != 0]), (lost | (count < 0))[count != 0]
+    counts = np.column_stack([*map(cells.numbers, roles["frequency"])] or [np.ones(len(lost), int)])
+    cells.refuse((counts % 1 != 0).any(axis=1), "the frequency must be a whole number of animals.")
+    (rows, group), count = np.nonzero(counts), counts[counts != 0]
+    cells.keep_rows(rows)
+    return events[rows], abs(count), lost[rows] | (count < 0), group
 
 
 def _flags(cells: Cells, name: str | None, default: int = MISSED) -> np.ndarray:
@@ -68,7 +69,7 @@ def word_events(cells: Cells, name: str, n_occasions: int = 0) -> np.ndarray:
     values = cells.values[codes]  # as text, 1.0 is a history with a dot
     words = [v.lstrip("'") if isinstance(v, str) else format(v, ".15g") for v in values]
     words = [word.zfill(n_occasions) for word in words] if len({*map(len, words)}) > 1 else words
-    is_bad = np.array([not re.fullmatch(f"[{_SYMBOLS}.]+", word) for word in words])
+    is_bad = np.array([not re.fullmatch("[0-9A-Za-z.]+", word) for word in words])
     cells.refuse(is_bad[places], "is not 0, dots and one digit or letter a state, as text.", name)
     lengths = np.array(list(map(len, words)))[places]
     usual = lengths.max() - np.bincount(lengths)[::-1].argmax()
@@ -83,7 +84,7 @@ def _wide_events(cells: Cells, names: list[str], timing: Timing) -> np.ndarray:
     used = {word for name in names for word in cells.distinct(name)}
     has_letters = any(word.isalpha() and word.lower() not in TRUTHS for word in used)
     words = [str(v if has_letters else TRUTHS.get(v.lower(), v)) for v in cells.words]
-    symbols = np.array([ord(v) if len(v) == 1 and v in _SYMBOLS else 0 for v in words], np.uint8)
+    symbols = np.array([ord(v) if _SYMBOL.fullmatch(v) else 0 for v in words], np.uint8)
     symbols[cells.words == "9"] *= used != {"0", "1", "9"} or cells.document.missing is not None
     symbols[cells.is_missing] = UNSAMPLED
     events, is_absent = symbols[codes], cells.is_missing[codes]
@@ -152,7 +153,9 @@ def _dated(cells: Cells, name: str, period: Any, dayfirst: Any) -> tuple[list[An
     is_swapped = bool(dayfirst and parts[0].notna().any())
     dates = pd.to_datetime(words, format="mixed", errors="coerce", dayfirst=is_swapped)
     is_bad = ~(parts[1] <= 12) if is_swapped else parts[0] > 12
-    is_bad = is_bad.to_numpy() | ~(dates.year > 1700) | (words.str.len() < 5)
+    is_bad = is_bad.to_numpy() | ~(dates.year > 1700) | words.str.fullmatch(r".{0,4}|\d{6}")
+    is_early = (dates > pd.Timestamp.now()) & ~words.str.contains(r"\d{4}")  # 68 is not 2068
+    dates = dates.where(~is_early, dates - pd.DateOffset(years=100))
     cells.refuse(is_bad[places], "is not a date, or has its day and month in another order.", name)
     why = "Group them with `period='year'`, or into seasons that end in June with `period='Y-JUN'`."
     cells.refuse(period is None, f"{name!r} holds dates. {why}")
@@ -212,7 +215,7 @@ def _list_events(cells: Cells, roles: dict[str, Any], timing: Timing) -> tuple[n
     marks, is_lost = _flags(cells, roles["caught"], CAUGHT), _flags(cells, roles["lost"]) == CAUGHT
     seen, state = marks == CAUGHT, roles["state"]
     if state:
-        symbols = [ord(v) if len(v) == 1 and v in _SYMBOLS[1:] else 0 for v in cells.words]
+        symbols = [ord(v) if _SYMBOL.fullmatch(v) and v != "0" else 0 for v in cells.words]
         marks[seen] = np.array(symbols)[cells[state][seen]]
         cells.refuse(marks == 0, "is not a state, which is one digit or letter.", state)
     for rows in (~seen, seen):

@@ -13,7 +13,8 @@ from pymc_popssm.io.sources import Document
 from pymc_popssm.io.years import YEAR_WORD, are_calendar, times_of
 
 _TOP = 200  # the rows that show a table's separator and header
-_COMMENT = re.compile(r" *(#+( .*)?|```.*)")
+_COMMENT = re.compile(r" *(#+( |$)|```)")
+_MARKED = re.compile(r" *(#(?!N/A)|```)")  # but #12 could be a tag, and #ring a name
 _WITH_COMMA = re.compile(r"[^,]*|[-+]?(\d{1,3}(,\d{3})+(\.\d+)?|[\d.]+,\d+)")
 _WITH_SPACES = re.compile(r"(?<!\S)[1-9]\d{0,2}( \d{3})+(?!\d)")
 
@@ -26,11 +27,10 @@ def without_comments(text: str) -> str:
 def read_cells(document: Document) -> Cells:
     """Columns with no header are named ``column1``, ``column2`` and so on."""
     lines, header = without_comments(document.text).split("\n"), document.header
-    comments = {i: line.strip(" #") for i, line in enumerate(lines, 1) if _COMMENT.fullmatch(line)}
+    marked = {i: v.strip(" #") for i, v in enumerate(lines, 1) if _MARKED.match(v)}
+    comments = {i: marked[i] for i in marked if document.comments or _COMMENT.match(lines[i - 1])}
     for i, comment in comments.items():
         lines[i - 1] = comment if i in listed(header) else ""
-    if re.fullmatch(r'(?i)"?sep=."?', lines[0]):
-        document.separator, lines[0] = document.separator or lines[0].strip('"')[-1], ""
     if document.rows is None:
         document.separator = document.separator or _separator([*filter(str.strip, lines)][:_TOP])
         cells = Cells(document, *_split("\n".join(lines), document.separator))
@@ -45,6 +45,9 @@ def read_cells(document: Document) -> Cells:
     above = [text for line, text in comments.items() if line < cells.lines[start] and text]
     cells.title = above + [" ".join(cells.words[row[row > 0]]) for row in cells.codes[:start]]
     cells.keep_rows(slice(start, None))
+    in_doubt = np.isin(cells.lines, np.intersect1d([*marked], cells.lines[n_rows:]))
+    why = "for a comment, pass `comments=True`; for data, `comments=False`."
+    cells.refuse(in_doubt & (document.comments is None and not in_doubt[n_rows:].all()), why)
     if n_rows:
         _take_names(cells, n_rows)
         return cells

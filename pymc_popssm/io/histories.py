@@ -142,16 +142,13 @@ class CaptureHistories:
         rows = self._each_animal(np.arange(len(self._records.count)))
         return self._records.covariates.iloc[rows].reset_index(drop=True)
 
-    def _members(self, group: Any) -> np.ndarray:
-        wanted = group if isinstance(group, list) else [group]
-        if not set(wanted) <= set(self.groups):
-            raise ValueError(f"There is no group {group!r}, only {self.groups}.")
-        return pd.Series(self._records.group).isin(wanted).to_numpy()
-
     def select(self, group: Any) -> "CaptureHistories":
         """The animals of one group, or of a list of groups."""
         kept = group if isinstance(group, list) else [group]
-        return dataclasses.replace(self, _records=self._records[self._members(kept)], groups=kept)
+        if not set(kept) <= set(self.groups):
+            raise ValueError(f"There is no group {group!r}, only {self.groups}.")
+        records = self._records[pd.Series(self._records.group).isin(kept).to_numpy()]
+        return dataclasses.replace(self, _records=records, groups=kept)
 
     def _poolable(self, group: Any) -> Records:
         self._need_one_state()
@@ -165,13 +162,12 @@ class CaptureHistories:
             raise ValueError(f"Occasion {self.occasions[mixed.argmax()]} {why}")
         return records
 
-    def _tally(self, records: Records, kept: Any = None) -> pd.DataFrame:
-        """The m-array of all releases, or of those that ``kept(row, is_first)`` allows."""
+    def _tally(self, records: Records, first_only: bool = False) -> pd.DataFrame:
+        """The m-array of all releases, or of each animal's first."""
         k, (rows, when) = len(self.occasions), np.nonzero(records.caught)
         again = np.append(rows[1:] == rows[:-1], False)
         columns = np.where(again, np.roll(when, -1) - 1, k - 1)
-        released = again | ~records.lost[rows]
-        released &= True if kept is None else kept(rows, ~np.roll(again, 1))
+        released = (again | ~records.lost[rows]) & ~(first_only & np.roll(again, 1))
         cells = np.bincount(when * k + columns, records.count[rows] * released, k * k)
         labels = self.occasions[:-1], self.occasions[1:]
         return marray_frame(cells.reshape(k, k)[:-1], *labels, records.sampled.any(axis=0)[1:])
@@ -185,11 +181,9 @@ class CaptureHistories:
 
         An animal is young at its first release only; its later releases count as an adult's.
         """
-        records, is_young = self._poolable(None), self._members(young)
-        return {
-            "young": self._tally(records, lambda rows, first: is_young[rows] & first),
-            "adult": self._tally(records, lambda rows, first: ~(is_young[rows] & first)),
-        }
+        every, first = self.marray(), self._tally(self._poolable(young), first_only=True)
+        adult = every.sub(first.fillna(0)).astype(every.dtypes)
+        return {"young": every - adult, "adult": adult}
 
     def recoveries(self, group: Any = None) -> pd.DataFrame:
         """Animals found dead, by occasion of marking, for `RingRecovery`."""

@@ -38,11 +38,10 @@ class MarkFile:
         is_bare = lines and all(re.fullmatch(rf"\s*[01.]{{2,}}(\s+{_FIELD})*\s*", v) for v in lines)
         is_stated = document.header or document.separator
         self.is_mark = bool(heading or (first and not is_table) or is_bare) and not is_stated
-        pieces = ("\n" * text.count("\n", 0, start) + text[start:]).split(end) * self.is_mark
-        ends = np.cumsum([(piece + end).count("\n") for piece in pieces]) + 1
-        starts = ends - np.array([(piece.lstrip() + end).count("\n") for piece in pieces])
-        self._rows = [piece.split() for piece in pieces if piece.strip()]
-        self._lines = starts[np.array([bool(piece.strip()) for piece in pieces], bool)]
+        statements = [*re.compile(rf"[^\s{end}][^{end}]*").finditer(text * self.is_mark, start)]
+        breaks = [found.start() for found in re.finditer("\n", text * self.is_mark)]
+        self._rows = [statement[0].split() for statement in statements]
+        self._lines = np.searchsorted(breaks, [statement.start() for statement in statements]) + 1
         if self.is_mark and re.search(r"/\*|\*/", text):
             line = re.split(r"/\*|\*/", text)[0].count("\n") + 1
             raise document.error(line, "a comment is not closed, or was never opened.")
@@ -60,26 +59,26 @@ class MarkFile:
         """The ``n`` time intervals that a comment or a statement gives."""
         found = re.search(r"(?i)time\s+intervals?\s*[=:]?([\d.\s,]+)", self._document.text[:20_000])
         steps = [float(v) for v in re.findall(r"\d*\.?\d+", found[1])] if found else []
-        if len(steps) == n and len(set(steps) - {0}) > 1:
-            ones = [int(step > 0) for step in steps]
-            why = f"`intervals={steps}`, or for one step each, `intervals={ones}`"
-            raise self._document.error(None, f"its time intervals differ. Pass {why}.")
+        if len(steps) == n and set(steps) - {0, 1}:
+            why = f"`intervals={steps}`, or for 1 each, `intervals={[int(v > 0) for v in steps]}`"
+            raise self._document.error(None, f"its time intervals are not 1. Pass {why}.")
         return steps if len(steps) == n else None
 
     def cells(self, groups: Names, covariates: Names) -> tuple[Cells, list[Any]]:
-        """A row for each history and group, and the groups' names. Any other file's own table."""
+        """A table with a frequency for each group, and their names. Any other file's own table."""
         if not self.is_mark:
             return read_cells(self._document), []
         self._refuse(self.kind == "nest", 0, "these are nest survival data. Use `read_nests`.")
         if self.kind:
             (names, blocks), columns = self._blocks(groups), []
             read = self._triangle if self.kind == "recovery" else self._fates
-            found = [(row, [*cell, group]) for group, body in blocks for row, *cell in read(body)]
-            rows, table = map(list, zip(*found, strict=True))
+            found = [(*cell, group) for group, body in blocks for cell in read(body)]
+            table = [[word, *n * np.eye(len(names))[group]] for _, word, n, group in found]
+            lines = self._lines[[row for row, *_ in found]]
         else:
-            names, columns, rows, table = self._histories(groups, covariates)
-        cells = Cells(self._document, table, self._lines[rows])
-        cells.names = ["history", "frequency", "group:", *columns]
+            (names, columns, table), lines = self._histories(groups, covariates), self._lines
+        cells = Cells(self._document, table, lines)
+        cells.names = ["history", *(f"frequency:{name}" for name in names), *columns]
         return cells, names
 
     def _histories(self, groups: Names, covariates: Names) -> tuple[Any, ...]:
@@ -91,10 +90,10 @@ class MarkFile:
         codes, words = pd.factorize(fields[:, 1:].ravel())
         values = np.array([parse(word, ".") for word in words])[codes].reshape(len(fields), -1)
         # Frequencies are whole numbers, and come before the covariates.
-        width, n_whole = values.shape[1], np.cumprod((values % 1 == 0).all(axis=0)).sum()
+        width, whole = values.shape[1], np.cumprod((values % 1 == 0).all(axis=0)).sum()
         is_stated = groups is not None or covariates is not None
-        why = f"for frequencies alone, pass `groups={width}`; or else `groups=` and `covariates=`."
-        self._refuse(n_whole > 1 and not (is_stated or self._labels), 0, why)
+        why = f"give `groups=` and `covariates=`, as `groups={whole}, covariates={width - whole}`."
+        self._refuse(whole > 1 and not (is_stated or self._labels), 0, why)
         columns = _names(covariates, "covariate{}".format)
         default = max(width - len(columns), 1) if is_stated else 1
         is_labelled = self._labels and listed(groups) in ([], [len(self._labels)])
@@ -102,9 +101,7 @@ class MarkFile:
         columns = columns if is_stated else _names(width - len(names), "covariate{}".format)
         why = f"{width} numbers follow each history, which `groups=` and `covariates=` do not fit."
         self._refuse(not names or len(names) + len(columns) != width, 0, why)
-        rows, group = np.nonzero(values[:, : len(names)])
-        table = [fields[rows, 0], fields[rows, group + 1], group, fields[rows, len(names) + 1 :]]
-        return names, columns, rows, np.column_stack(table).tolist()
+        return names, columns, fields.tolist()
 
     def _blocks(self, groups: Names) -> tuple[list[Any], list[tuple[int, range]]]:
         """The groups' names; and for each heading, its group's place and its statements."""

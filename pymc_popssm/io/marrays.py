@@ -15,8 +15,6 @@ from pymc_popssm.io.roles import Reading, Roles, has_role
 from pymc_popssm.io.sources import Document, Source
 from pymc_popssm.io.years import YEAR_WORD, are_calendar, disorder, every_label, left_out, times_of
 
-_NO_YEAR = 1000  # a label up to this only numbers a row or a column
-
 
 def read_marray(
     source: Source,
@@ -87,14 +85,11 @@ def _arranged(cells: Cells, years: Any, released: Any, met: Any, never: Any) -> 
     labels = [*range(1, len(array) + 1)] if years is None else cells.covariate(years).tolist()
     header = [int(v) if v.isdecimal() else v for v in met] if cells.header_line else []
     header = header or list(range(1, len(met) + 1))
-    # Years with no release or no effort are put in, unless rows and columns both skip evenly.
-    times, dated = times_of(labels + header), are_calendar(times_of(header))
-    steps = set(np.diff(np.unique(times[times > _NO_YEAR])))
-    releases, every = labels, header
-    if len(steps) > 1 or 1 in steps or not (dated or len(labels) >= len(header)):
-        start = labels[:1] if dated and times[len(labels)] > times[0] > _NO_YEAR else []
-        releases, every = _every_year(labels), _every_year(start + header)[len(start) :]
-    cells.refuse(len(every) < len(releases), f"there are too few columns for {releases}.")
+    times = times_of(labels[:1] + header)  # years with no release or no effort are put in
+    start = labels[:1] if are_calendar(times) and times[1] > times[0] else []
+    releases, every = _every_year(labels), _every_year(start + header)[len(start) :]
+    why = f"there are too few columns for {releases}. If they skip years, head each with its year."
+    cells.refuse(len(every) < len(releases), why)
     cells.refuse(len(set(labels)) < len(labels), "a year of release is there twice.")
     rows, places = pd.Index(releases).get_indexer(labels), pd.Index(every).get_indexer(header)
     cells.refuse((array * (places < rows[:, None])).any(axis=1), "animals are below the diagonal.")
@@ -146,8 +141,11 @@ def tabulate_marray(
     steps, never = pd.Index(every).get_indexer(years), pd.isna(np.asarray(met_again))
     rows = steps[_places("`released`", released, years[:-1])]
     columns = steps[1:][_places("`met_again`", met_again, years[1:], never)] - 1 + never
-    _refuse(columns < rows, "was met again no later than its release.")
-    _refuse(~np.isfinite(n) | (n < 0) | (n.round() != n), "of `counts` is not a number of animals.")
+    if (columns < rows).any():
+        raise ValueError(f"Row {(columns < rows).argmax()} was met again no later than released.")
+    is_odd = ~np.isfinite(n) | (n < 0) | (n.round() != n)
+    if is_odd.any():
+        raise ValueError(f"Row {is_odd.argmax()} of `counts` is not a number of animals.")
     table = np.zeros((*(len(labels[name]) for name in by), len(every) - 1, len(every)), np.int64)
     np.add.at(table, (*groups, rows, columns), n.astype(np.int64))
     return table if every is years else np.where([*np.isin(every[1:], years), 1], table, np.nan)
@@ -155,12 +153,7 @@ def tabulate_marray(
 
 def _places(what: str, column: Any, labels: Sequence[Any], skipped: Any = False) -> np.ndarray:
     places, column = pd.Index(list(labels)).get_indexer(np.asarray(column)), np.asarray(column)
-    is_odd = (places < 0) & ~np.asarray(skipped)
-    if is_odd.any():
-        _refuse(is_odd, f"of {what} is {column[is_odd][0]}, which `years` or `labels` lacks.")
+    odd = np.flatnonzero((places < 0) & ~np.asarray(skipped))
+    if odd.size:
+        raise ValueError(f"Row {odd[0]} of {what} is {column[odd[0]]}, not in `years` or `labels`.")
     return places
-
-
-def _refuse(bad: np.ndarray, why: str) -> None:
-    if bad.any():
-        raise ValueError(f"Row {bad.argmax()} {why}")

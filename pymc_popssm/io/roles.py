@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,22 +14,21 @@ _ID = "_?(id|no|nr|num|number|name|code)?"
 #: Names are matched in lower case, with an underscore for any spaces, dots and dashes.
 NAMES = {
     "history": "ch|h:|((capture|encounter|enc|detection)_?)?hist(ory|ories)?",
-    "frequency": "freq|frequency|s:.*",
+    "frequency": "freq|frequency(:.*)?|s:.*",
     "lost": "not_released|lost|removed|rc:.*",
-    "group": "group:",
     "animal": f"(animal|individual|indiv|ind|ring|band|tag|bird){_ID}|id",
     "caught": "caught|captured|seen|detected",
     "year": "years?|yr",
     "session": f"(session|season|primary|period)(_period|_occasion|_session)?{_ID}",
     "visit": f"(occ|occasion|secondary|visit|survey|rep|replicate)(_occasion)?{_ID}",
     "day": f"(week|night|day){_ID}",
-    "date": "(capture_|trap_)?date",
+    "date": "(capture_|trap_|visit_)?date(_?time.*)?",
     "time": "month|time|t",
     "site": f"(site|region|area|colony|plot|station|route|transect|point|quadrat|grid){_ID}",
     "trap": f"(trap|detector|camera|station|net){_ID}",
     "x": "(utm_?)?(x|easting|east)(_?coord)?",
     "y": "(utm_?)?(y|northing|north)(_?coord)?",
-    "count": "y|c|n|nb|counts?|det(ections?|ected)?|number|eff(ectif)?|(n_?)?(birds|animals)",
+    "count": "y|c|n|nb|counts?|det(ections?|ected)?|number|eff(ectif)?|(n_?)?(bird|animal|male)s",
     "capture": "|y|x|t|c|ch|h:|occ|occasion|cap|capt|capture|session|year|yr|visit|night|week|day",
     "class": "sex|age|age_class|stage|species|group",
     "trait": r"\$?cov:.*|(.*_)?(sex|(fe)?male|age|adult|young|group|weight|mass|length|wing)(_.*)?",
@@ -38,6 +36,7 @@ NAMES = {
     "never": ".*(never|not_|unseen).*",
     "total": rf"(grand_)?{SUMMARY_WORD.pattern}(_(of_)?(all_)?(sites|regions|areas|years))?:?",
     "met": r"total|r|r_?i|r\(i\)",
+    "event": "(?=.*(year|date)).*(ring|band|mark|tag|releas|recap|recov|resight).*",
     "remarks": "(remark|comment|note)s?",
 }
 _MONTH = re.compile(
@@ -46,10 +45,7 @@ _MONTH = re.compile(
 )
 TRUTHS = dict.fromkeys(["true", "yes", "y"], "1") | dict.fromkeys(["false", "no", "n"], "0")
 _BINARY = {"0", "1"}
-_NONE_FOUND = (
-    "no histories were found. Name their `columns=` (a 'history', or an 'animal' and an "
-    "'occasion'), or list them as `occasions=`. See also `read_visits` and `read_spatial_captures`."
-)
+_NONE_FOUND = "no histories were found in {}. Give their roles in `columns=`, or the `occasions=`."
 
 
 def _key(name: Any) -> str:
@@ -62,7 +58,7 @@ def has_role(name: str, *roles: str) -> bool:
     return any(re.fullmatch(NAMES[role], _key(name)) for role in roles)
 
 
-def families(names: Sequence[str]) -> dict[str, list[str]]:
+def families(names: list[str]) -> dict[str, list[str]]:
     """The sets of names that differ only in a number or a month, such as y.1, y.2, by stem."""
     found: dict[str, list[str]] = {}
     for name in names:
@@ -72,7 +68,7 @@ def families(names: Sequence[str]) -> dict[str, list[str]]:
     return {stem: members for stem, members in found.items() if len(members) > 1}
 
 
-def numbers_in(names: Sequence[str]) -> np.ndarray:
+def numbers_in(names: list[str]) -> np.ndarray:
     """Each name's one or two numbers, if any. The year is first, or the one that changes least."""
     found = [re.findall(r"\d{4}" if _MONTH.search(_key(v)) else r"\d+", v) for v in names]
     if {len(numbers) for numbers in found} not in ({1}, {2}):
@@ -90,7 +86,7 @@ class Reading(NamedTuple):
     is_sure: bool = True
 
 
-def describe(roles: Mapping[str, Any]) -> str:
+def describe(roles: dict[str, Any]) -> str:
     columns = {role: list(map(repr, listed(names))) for role, names in roles.items() if names}
     brief = {k: ", ".join(v) if len(v) < 5 else f"{v[0]} to {v[-1]}" for k, v in columns.items()}
     return "; ".join(f"{role} in {names}" for role, names in brief.items())
@@ -120,7 +116,7 @@ class Roles:
         names = [name for name in self.cells.names if name not in self.taken]
         return [*{v: 0 for role in roles for v in names if has_role(v, role)}] if roles else names
 
-    def unlike(self, names: Sequence[str]) -> list[str]:
+    def unlike(self, names: list[str]) -> list[str]:
         """Without those that group the rows as an earlier one does, or that never change."""
         kinds = {pd.factorize(self.cells[name])[0].tobytes(): name for name in names[::-1]}
         kept = [v for v in names if v in kinds.values() and len(self.cells.distinct(v)) > 1]
@@ -135,7 +131,7 @@ class Roles:
         names = self.unlike(names) if role in ("site", "animal", "year", "session") else names
         return self.only([self.reading(**{role: v}) for v in names])[role] if names else None
 
-    def only(self, readings: Sequence[Reading], why: str = "", rows: Any = True) -> dict[str, Any]:
+    def only(self, readings: list[Reading], why: str = "", rows: Any = True) -> dict[str, Any]:
         """The roles of the one reading. Otherwise an error, which shows every reading."""
         for roles, arguments, _ in readings:
             written = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
@@ -148,24 +144,27 @@ class Roles:
 def capture_roles(roles: Roles, occasions: Any, kept: list[Any], is_dated: bool) -> dict[str, Any]:
     """The columns by role. ``kept`` are the covariates, and ``is_dated`` asks for dates."""
     cells, is_long = roles.cells, "occasion" in roles.stated
-    found = {role: roles.one(role) for role in ("frequency", "lost", "group")}
+    frequency = roles.stated.get("frequency", roles.free("frequency"))  # several are groups
+    found = roles.only([roles.reading(frequency=frequency, lost=roles.one("lost"))])
     found["history"] = None if "h:" in families(cells.names) else roles.one("history")
     is_listed = bool(occasions) and not is_long and roles.has(occasions)
     if not found["history"]:
         sets = [roles.find(occasions)] if is_listed else [] if is_long else _occasion_sets(roles)
         readings = [Reading({"occasions": names}, {"occasions": names}) for names in sets]
         readings += [] if is_listed else _list_readings(roles, bool(sets), is_dated)
-        readings = readings or [
-            roles.reading(history=v) for v in roles.free() if _is_word(cells, v)
-        ]
-        found |= roles.only(readings, "" if readings else f"among {cells.names}, {_NONE_FOUND}")
+        if not readings:
+            readings = [roles.reading(history=v) for v in roles.free() if _is_word(cells, v)]
+        found |= roles.only(readings, "" if readings else _NONE_FOUND.format(cells.names))
     if "animal" in found:
         found |= {"caught": roles.one("caught"), "state": roles.stated.get("state", [None])[0]}
     for name in roles.free():
         if name and not has_role(name) and not has_role(name, "trait"):
             readings = _other_readings(roles, name, found, is_listed)
-            readings.append(Reading({"a covariate": name}, {"covariates": [*kept, name]}))
-            roles.only(readings, f"{name!r} could be data, or only a covariate.")
+            is_event = has_role(name, "event") or "dead" in map(str.lower, cells.distinct(name))
+            is_sure = "animal" not in found or not is_event
+            readings.append(Reading({"a covariate": name}, {"covariates": [*kept, name]}, is_sure))
+            why = "" if is_sure else " A list has a row for each live capture, and no other."
+            roles.only(readings, f"{name!r} could be data, or only a covariate.{why}")
     return found
 
 
@@ -224,8 +223,7 @@ def _list_readings(roles: Roles, needs_recaptures: bool, is_dated: bool) -> list
         times = [roles.stated.get("occasion", names)]
     animals = roles.stated.get("animal") or roles.unlike(roles.free("animal"))
     animals = sorted(animals, key=lambda name: not cells.repeats(name).any())
-    if needs_recaptures:
-        animals = [v for v in animals if cells.repeats(v).any()]
+    animals = [v for v in animals if cells.repeats(v).any() or not needs_recaptures]
     return [roles.reading(animal=a, occasion=t) for a, t in itertools.product(animals, times)]
 
 
@@ -241,7 +239,8 @@ def _other_readings(roles: Roles, name: str, found: dict, is_listed: bool) -> li
     elif "1" in symbols and symbols - _BINARY and cells.header_line and not roles.free("animal"):
         could_count |= not cells.repeats(*(v for v in cells.names if v != name)).any()  # a tally
     if could_count and cells.is_whole(name) and not found["frequency"]:
-        readings.append(roles.reading(frequency=name))
+        several = [v for v in roles.free() if cells.is_whole(v) and cells.names.index(v) >= place]
+        readings += [roles.reading(frequency=v) for v in [name] + [several] * (len(several) > 1)]
     if "occasions" in found and symbols and not is_listed:
         places = list(map(cells.names.index, found["occasions"]))
         is_like = symbols <= _symbols(cells, *found["occasions"]) | _BINARY

@@ -26,6 +26,7 @@ class Document:
     header: Any = None
     decimal: str | None = None
     separator: str | None = None
+    comments: bool | None = None
     encoding: str | None = None
     sheet: str | int | None = None
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_popssm.io.cells import Cells
 from pymc_popssm.io.encounters import animals_of, occasions_of
 from pymc_popssm.io.header import read_cells
-from pymc_popssm.io.roles import Reading, Roles
+from pymc_popssm.io.roles import Reading, Roles, describe
 from pymc_popssm.io.sources import Document, Source
 
 
@@ -22,15 +22,15 @@ def read_traps(source: Source, *, columns: Any = None, **options: Any) -> pd.Dat
     x, y, trap = (roles.one(role) for role in ("x", "y", "trap"))
     if not cells.header_line and not columns and len(cells.names) > 2:
         trap, x, y = cells.names[:3]
-    others = [name for name in roles.free() if name not in (trap, x, y)]
-    cells.refuse(not (x and y and (trap or others)), "name the 'trap', 'x' and 'y' in `columns=`.")
-    trap = trap or others.pop(0)
-    cells.refuse_total()
+    trap = trap or cells.names[0]
+    cells.refuse(len({trap, x, y} - {None}) < 3, "name the 'trap', 'x' and 'y' in `columns=`.")
     cells.labels(trap, x, y)  # none may be missing
     cells.refuse(cells.repeats(trap), "is there twice.", trap)
     table = {"x": cells.numbers(x) * 1.0, "y": cells.numbers(y) * 1.0}
-    table |= {name: cells.covariate(name) for name in others}
-    return pd.DataFrame(table, pd.Index(cells.covariate(trap), name="trap"))
+    table |= {name: cells.covariate(name) for name in cells.names if name not in (trap, x, y)}
+    traps = pd.DataFrame(table, pd.Index(cells.covariate(trap), name="trap"))
+    traps.attrs["columns"] = describe({"trap": trap, "x": x, "y": y})
+    return traps
 
 
 def read_spatial_captures(
@@ -58,13 +58,17 @@ def read_spatial_captures(
     table["animal"] = cells.covariate(chosen["animal"])[np.unique(who, return_index=True)[1][who]]
     table |= {"occasion": abs(numbers), "trap": traps.index[found]}
     table |= {"lost": numbers < 0} if (numbers < 0).any() else {}  # secr's mark of a death
-    return pd.DataFrame(table | {v: cells.covariate(v) for v in roles.free() if v not in table})
+    captures = pd.DataFrame(table | {v: cells.covariate(v) for v in roles.free() if v not in table})
+    captures.attrs["columns"] = describe(chosen)
+    return captures
 
 
 def _trap_of(cells: Cells, roles: dict[str, Any], traps: pd.DataFrame) -> np.ndarray:
     """Each capture's place among the traps, or -1."""
     if "trap" in roles:
-        return traps.index.astype(str).get_indexer(cells.words[cells[roles["trap"]]])
+        words = cells.words[cells[roles["trap"]]]
+        is_numbered = traps.index.dtype.kind in "if"  # and then 01 is trap 1
+        return traps.index.get_indexer(pd.to_numeric(words, "coerce") if is_numbered else words)
     alone = np.flatnonzero(~traps.duplicated(["x", "y"], keep=False))
     wanted = pd.MultiIndex.from_arrays([cells.covariate(roles[axis]) for axis in "xy"])
     places = pd.MultiIndex.from_frame(traps.iloc[alone][["x", "y"]])

@@ -1,7 +1,6 @@
 """Tables of counts and covariates by year."""
 
 import itertools
-import logging
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -42,7 +41,7 @@ def read_table(
         What means no value, besides NA and a dash. With any list, any other -1 or 999 is real.
     header : int, list of int or False, optional
         The line or lines of the header, from one. Those above it are in ``attrs["title"]``.
-    decimal, separator, encoding, sheet : optional
+    decimal, separator, comments, encoding, sheet : optional
         By default those that the file shows.
     """
     if totals not in (None, "drop", "keep") or (records and (by or year)):
@@ -56,9 +55,9 @@ def read_table(
         table = pd.DataFrame({v or "label": cells.measured(v, False) for v in _data(cells, [])})
     else:
         chosen = _roles(Roles(cells), year, by, totals)
-        logging.getLogger("pymc.popssm").info("%s: %s.", cells.document.name, describe(chosen))
         table = _without_sums(cells, _arranged(cells, *chosen.values()), totals, chosen["labels"])
-    table.attrs = {"title": cells.title} if cells.title else {}
+        table.attrs["columns"] = describe(chosen)
+    table.attrs |= {"title": cells.title} if cells.title else {}
     return table
 
 
@@ -88,11 +87,8 @@ def _year_columns(roles: Roles) -> list[str]:
     """The one that is named so; or the first, unless it is numbers beside a column of years."""
     cells, first = roles.cells, roles.cells.names[0]
     repeats, dated = cells.repeats(first).any(), [v for v in cells.names if _holds_years(cells, v)]
-    if (
-        first in dated
-        or has_role(first, "date", "time")
-        or not (repeats or cells.is_numeric(first))
-    ):
+    is_label = not repeats and not cells.is_numeric(first)
+    if first in dated or has_role(first, "date", "time") or is_label:
         return roles.free("year") or [first]
     timed = [v for v in roles.free("session", "time") if repeats and cells.is_whole(v)]
     worded = [v for v in dated if YEAR_WORD.search(v)] + timed

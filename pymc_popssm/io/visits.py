@@ -12,7 +12,7 @@ from pymc_popssm.io.encounters import CAUGHT, MISSED, UNSAMPLED, word_events
 from pymc_popssm.io.mark import MarkFile, Names
 from pymc_popssm.io.roles import Roles, describe, families, has_role, numbers_in
 from pymc_popssm.io.sources import Document, Source
-from pymc_popssm.io.years import are_calendar, every_label, with_centuries
+from pymc_popssm.io.years import are_calendar, every_label, times_of, with_centuries
 
 
 def read_visits(
@@ -32,17 +32,21 @@ def read_visits(
     """
     cells, names = MarkFile(Document(source, **options)).cells(groups, covariates)
     roles = Roles(cells, columns, "site year visit count history frequency")
-    history, group, found, blocks = roles.one("history"), roles.one("group"), {}, {}
-    frequency = roles.one("frequency") if history or "frequency" in roles.stated else None
+    history, found, blocks = roles.one("history"), {}, {}
+    frequency = roles.stated.get("frequency", roles.free("frequency") if history else [])
     if frequency:
-        cells.keep_rows(np.repeat(range(len(cells.codes)), cells.numbers(frequency)))
+        roles.taken.update(frequency)
+        tally = np.column_stack([cells.numbers(name) for name in frequency])
+        cells.refuse(((tally < 0) | (tally % 1 != 0)).any(axis=1), "this is no number of sites.")
+        rows, group = np.divmod(np.repeat(range(tally.size), tally.ravel()), len(frequency))
+        cells.keep_rows(rows)
     keys = _keys(roles)
     cells.refuse_total()
     labels = {dim: cells.labels(*v) for dim, v in keys.items()}
     labels |= {dim: cells.covariate(v[0]) for dim, v in keys.items() if len(v) == 1}
     labels.setdefault("site", np.arange(1, len(cells.codes) + 1))
     index = pd.MultiIndex.from_frame(pd.DataFrame(labels))
-    cells.refuse(index.duplicated(), "this row repeats. Name the 'site' and 'visit' in `columns=`.")
+    cells.refuse(index.duplicated(), "this row repeats. List the 'site' and 'visit' in `columns=`.")
     sets = {} if history or "visit" in keys else _sets(roles, "year" in keys)
     for i, (stem, members) in enumerate(sets.items()):  # the first are the counts
         blocks[stem] = np.column_stack([cells.measured(name, i == 0) for name in members]), members
@@ -56,14 +60,16 @@ def read_visits(
     counts = roles.stated.get("count", roles.free("count")) * (not sets)
     for name in dict.fromkeys(counts + roles.free()):
         values = pd.Series(cells.measured(name, name in counts), index)
-        found[name or "label"] = values if name in counts else _narrowed(values)
-    if len(names) > 1:
-        found["group"] = pd.Series(np.array(names)[cells.numbers(group)], index)
+        key = f"{name}_covariate" if name in found else name or "label"
+        found[key] = values if name in counts else _narrowed(values)
+    if len(frequency) > 1:
+        found["group"] = pd.Series(np.array(names or frequency)[group], index)
     data = xr.Dataset({name: values.to_xarray() for name, values in found.items()})
     data = data.sortby([dim for dim in ("year", "visit") if dim in data.dims])
+    named = [dim for dim in labels if dim == "site" or np.isnan(times_of(labels[dim][:1]))]
+    data = data.reindex({dim: pd.unique(labels[dim]) for dim in named})  # in the file's order
     if "year" in data.dims:
         data = data.reindex(year=every_label(data["year"].values.tolist()) or data["year"].values)
-    data = data.reindex(site=pd.unique(labels["site"]))
     data.attrs["columns"] = describe(keys | {"y": history} | sets)
     return data.transpose("year", "site", ..., missing_dims="ignore")
 
@@ -86,14 +92,22 @@ def _sets(roles: Roles, has_years: bool) -> dict[str, list[str]]:
     """The family of the counts, or else the longest; and those that have the same visits."""
     cells, stated = roles.cells, roles.stated.get("count", [])
     whole = [name for name in roles.free() if all(map(str.isdecimal, cells.distinct(name)))]
-    found = families(roles.free() if cells.header_line else whole)
-    found = {"y": stated} | found if stated[1:] else found
+    found = families(roles.free() if cells.header_line else whole * (not stated))
+    found |= {"y": stated} if stated[1:] else {}
     why = f"no visits were found among {cells.names}. Name the 'count' or 'visit' in `columns=`."
     cells.refuse(not found and not has_years, why)
-    stems = sorted(found, key=lambda v: (not has_role(v, "count", "visit"), -len(found[v])))
+    rank = {v: (found[v] == stated, has_role(v, "count"), has_role(v, "visit")) for v in found}
+    stems = sorted(found, key=lambda v: (rank[v], len(found[v])), reverse=True)
+    # Beside y.1 and y.2, y could be a visit. With no header, large numbers could be labels.
+    table = pd.DataFrame({v: cells.numbers(v) for v in whole if not cells.header_line})
+    is_large = table.min() > max(table.max().min(), 9)
+    odd = [v for v in whole if v.lower() in stems[:1] or is_large.get(v)]
+    why = f"{odd} could be counts or not. List the 'count', and any 'site', in `columns=`."
+    cells.refuse(bool(odd) and not stated, why)
     places = {stem: set(_places(found[stem], has_years)) for stem in stems}
-    reserved = ("", "column", "year", "site", "visit", *cells.names)
-    sets = {"y" if v in reserved else v: found[v] for v in stems if places[v] == places[stems[0]]}
+    unnamed = ("", "column", "y", "year", "site", "visit")
+    alike = [v for v in stems[1:] if places[v] == places[stems[0]] and v not in unnamed]
+    sets = {"y" if v in unnamed else v: found[v] for v in stems[:1] + alike}
     roles.taken.update(*sets.values())
     return sets
 
@@ -104,8 +118,10 @@ def _places(names: list[str], has_years: bool) -> pd.Index:
     is_numbered = numbers.shape[1] == 1 and pd.Index(numbers[:, 0]).is_unique
     if is_numbered and are_calendar(numbers[:, 0]) and not has_years:
         return pd.Index(numbers[:, 0], name="year")
-    if all(re.fullmatch(r"\D*(\d\d|\d{4})\d", name) for name in names):  # such as det991
-        numbers = np.column_stack([with_centuries(numbers[:, 0] // 10), numbers[:, 0] % 10])
+    if is_numbered and all(re.fullmatch(r"\D*\d{1,4}[1-9]", name) for name in names):
+        years, visits = np.divmod(numbers[:, 0], 10)  # as in det991, if each year has a visit 1
+        if 1 < len(set(years)) == (visits == 1).sum() < len(names):
+            numbers = np.column_stack([with_centuries(years), visits])
     if numbers.shape[1] == 2 and not has_years:
         return pd.MultiIndex.from_arrays(numbers.T, names=["year", "visit"])
     order = numbers[:, 0].argsort().argsort() if is_numbered else np.arange(len(names))

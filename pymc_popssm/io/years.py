@@ -1,6 +1,5 @@
 """Years as people write them: numbers, two digits, seasons and dates."""
 
-import math
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -21,19 +20,19 @@ _SEASON = re.compile(r"(\D*)(\d{4}|\d\d)( ?[-/_.\u2013] ?)(\d{4}|\d\d)")
 
 def _number(label: Any) -> float:
     is_digits = isinstance(label, str) and label.isdecimal()
-    return float(label) if is_digits or isinstance(label, int | float | np.number) else math.nan
+    return float(label) if is_digits or isinstance(label, int | float | np.number) else np.nan
 
 
 def _season(label: Any) -> float:
     found = isinstance(label, str) and _SEASON.fullmatch(label)
-    return float(found[2]) if found and (int(found[4]) - int(found[2])) % 100 == 1 else math.nan
+    return float(found[2]) if found and (int(found[4]) - int(found[2])) % 100 == 1 else np.nan
 
 
 def _date(label: Any) -> float:
     """Months are all equally long, so that monthly dates are even steps."""
     label = label.start_time if isinstance(label, pd.Period) else label
     if not re.fullmatch(r"\d{4}[-/]\d\d([-/]\d\d([ T]00:00.*)?)?", str(label)):
-        return math.nan
+        return np.nan
     date = pd.to_datetime(str(label), format="ISO8601", errors="coerce")
     return date.year + (date.month - 1 + (date.day - 1) / 30.5) / 12
 
@@ -42,17 +41,17 @@ def _written_year(label: Any) -> float:
     """R's X2001; or the year of a date in which the month could be either of the other parts."""
     before = r"(?:x|y|yr|year)[ ._]?|\d\d?[-/. ](?:\d\d?|[a-z]{3,9})[-/. ]"
     found = re.fullmatch(rf"(?:{before})(\d{{4}})", str(label), re.I)
-    return float(found[1]) if found else math.nan
+    return float(found[1]) if found else np.nan
 
 
 def times_of(labels: Iterable[Any]) -> np.ndarray:
     """Each label in years, by the style that most of them have; NaN for one that lacks it."""
     labels = list(labels)
     styles = _number, _season, _written_year, _date
-    style = max(styles, key=lambda f: sum(not math.isnan(f(v)) for v in labels[:200]))
+    style = max(styles, key=lambda f: sum(not np.isnan(f(v)) for v in labels[:200]))
     times = np.array([style(label) for label in labels], float)
     if style is _written_year and len(set(times)) < len(set(labels)):
-        return times * math.nan
+        return times * np.nan
     return with_centuries(times)
 
 
@@ -77,10 +76,10 @@ def every_label(labels: Sequence[Any]) -> list[Any] | None:
     if np.isnan(times).any() or (times % 1).any() or len(set(times)) < len(times):
         return None
     years = range(int(times.min()), int(times.max()) + 1)
-    if not math.isnan(_number(labels[0])):
+    if not np.isnan(_number(labels[0])):
         return list(years)
     style, given = _SEASON.fullmatch(str(labels[0])), dict(zip(times, labels, strict=True))
-    if style is None or math.isnan(_season(labels[0])):
+    if style is None or np.isnan(_season(labels[0])):
         return None
     (prefix, first, dash, second), full = style.groups(), "{:04d}".format
     made = (prefix + full(y)[-len(first) :] + dash + full(y + 1)[-len(second) :] for y in years)
@@ -90,11 +89,8 @@ def every_label(labels: Sequence[Any]) -> list[Any] | None:
 def left_out(labels: Sequence[Any]) -> list[Any]:
     """The calendar years or seasons that these skip."""
     times = times_of(labels)
-    if not are_calendar(times):
-        return []
-    present = set(times.tolist())
-    pairs = enumerate(every_label(labels) or [], int(times.min()))
-    return [label for year, label in pairs if year not in present]
+    every = (every_label(labels) if are_calendar(times) else None) or []
+    return [label for i, label in enumerate(every) if times.min() + i not in times]
 
 
 def disorder(labels: Sequence[Any]) -> str | None:

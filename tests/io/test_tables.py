@@ -82,7 +82,7 @@ def test_long_and_transposed_tables_and_workbooks(tmp_path):
     with pytest.raises(ValueError, match="Choose one with `sheet=`"):
         ps.read_table(path)
     assert_same(table := ps.read_table(path, sheet=0))
-    assert table.attrs == {"title": ["Seals"]}
+    assert table.attrs["title"] == ["Seals"]
 
 
 def test_text_stays_text():
