@@ -52,8 +52,8 @@ def read_spatial_captures(
     chosen = roles.only(_readings(roles, traps))
     who, found = animals_of(cells, chosen["animal"]), _trap_of(cells, chosen, traps)
     cells.refuse(found < 0, "is not in the list of traps.", chosen.get("trap") or chosen["x"])
-    labels, when = occasions_of(cells, chosen["occasion"], period, dayfirst)
-    numbers = when + (labels[0] if isinstance(labels[0], int) and not period else 1)
+    labels, when = occasions_of(cells, time := chosen["occasion"], period, dayfirst)
+    numbers = cells.numbers(time) if isinstance(labels[0], int) and not period else when + 1
     table = {"session": cells.covariate(chosen["session"])} if chosen.get("session") else {}
     table["animal"] = cells.covariate(chosen["animal"])[np.unique(who, return_index=True)[1][who]]
     table |= {"occasion": abs(numbers), "trap": traps.index[found]}

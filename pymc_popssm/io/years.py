@@ -34,7 +34,7 @@ def _date(label: Any) -> float:
     if not re.fullmatch(r"\d{4}[-/]\d\d([-/]\d\d([ T]00:00.*)?)?", str(label)):
         return np.nan
     date = pd.to_datetime(str(label), format="ISO8601", errors="coerce")
-    return date.year + (date.month - 1 + (date.day - 1) / 30.5) / 12
+    return date.year + (date.month - 1 + (date.day - 1) / date.days_in_month) / 12
 
 
 def _written_year(label: Any) -> float:

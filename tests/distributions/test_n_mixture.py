@@ -83,7 +83,9 @@ FAR = {
     ),
     "a far bound": (lambda: pm.DiscreteUniform.dist(0, 9000), lambda n: (n <= 9000) / 9001, 1e-3),
     "a second mode": (
-        lambda: pm.Mixture.dist([0.999, 0.001], [pm.Geometric.dist(0.5), pm.Poisson.dist(3000)]),
+        lambda: pm.Mixture.dist(
+            [0.999, 0.001], [pm.Geometric.dist(0.5), pm.Poisson.dist(np.float64(3000))]
+        ),
         lambda n: 0.999 * stats.geom.pmf(n, 0.5) + 0.001 * stats.poisson.pmf(n, 3000),
         1e-3,
     ),

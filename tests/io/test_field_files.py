@@ -189,3 +189,10 @@ def test_the_frequencies_of_sites():
     assert found["group"].values.tolist() == ["wet", "dry", "dry"]
     with pytest.raises(ValueError, match="line 2: this is no number of sites"):
         visits("00 2;\n10 -1;")
+
+
+def test_occasions_in_traps_keep_their_numbers_across_a_long_gap():
+    traps = ps.read_traps(io.StringIO("A 0 0\nB 30 0"))
+    rows = "".join(f"w 7 {night} A\n" for night in (1, 2, 3, 97, 98, 99))
+    found = ps.read_spatial_captures(io.StringIO(rows), traps)
+    assert found["occasion"].tolist() == [1, 2, 3, 97, 98, 99]

@@ -192,8 +192,9 @@ def test_years_that_are_skipped_or_out_of_order_are_refused(years):
         population(coords={"year": years}, dims=None)
 
 
-def test_even_steps_that_are_not_calendar_years_may_be_of_any_length():
-    assert len(path(population(coords={"year": [0, 5, 10]}, dims=None))) == 3
+@pytest.mark.parametrize("steps", [[0, 5, 10], pd.date_range("2001-02-27", periods=3)])
+def test_even_steps_that_are_not_calendar_years_may_be_of_any_length(steps):
+    assert len(path(population(coords={"year": steps}, dims=None))) == 3
 
 
 def test_a_table_in_the_users_own_arithmetic_must_be_in_order():
