@@ -238,7 +238,7 @@ class LikelihoodEstimator:
         """
         exact, population = self.exact[index], self.marginal.populations[index]
         exact.load(self.table(index, state))
-        total, loss = exact.rough() if self.is_rough else exact.within_windows()
+        total, loss = exact.lower_bound(self.is_rough)
         needs_particles = loss > (_ROUGH_LOSS if self.is_rough else TOLERANCE)
         if needs_particles and not self.is_rough:
             total = -math.inf  # a mere bound is of no use

@@ -95,7 +95,7 @@ def test_smc_sums_sites_out(build, options):
 def test_a_sampler_gets_the_likelihood_of_counts_that_are_too_many_to_sum(is_rough):
     counts = np.random.default_rng(1).poisson(2, (3, 12))
     with pm.Model(coords=years(3) | {"site": range(12)}) as model:
-        mean = pm.Flat("mean")
+        mean = pm.Normal("mean", 1e4, 1e3)
         first = {"n": pm.Poisson.dist(mean)}
         birds = ps.Population(
             "a", first, lambda n: {"n": pm.Poisson.dist(mean)}, time="year", dims="site"

@@ -85,23 +85,18 @@ class ExactFilter:
         """Raises `TooLarge` if no windows will do."""
         return self._forward.log_likelihood(self._leaves.outputs[0], limit=limit)
 
-    def within_windows(self) -> tuple[float, float]:
-        """A lower bound on the log-likelihood, and the most that any count's posterior loses."""
-        self._forward(self._leaves.outputs[0], bound := np.zeros(1))
-        if bound[0] == -math.inf:
-            return -math.inf, math.inf
-        return float(bound[0]), float(self._forward.leaks().max())
+    def lower_bound(self, is_rough: bool) -> tuple[float, float]:
+        """Of the log-likelihood; and the most that the windows lose of any count's posterior.
 
-    def rough(self) -> tuple[float, float]:
-        """As `within_windows`, after any widening that is quick. Windows would otherwise follow a
-        vague prior to any size."""
-        found = self.within_windows()
-        if found[1] <= TOLERANCE or self._forward.trellis.cost >= _LIMIT / 3:
-            return found
-        try:
-            return self.log_likelihood(_LIMIT), 0.0
-        except TooLarge:
-            return found
+        They are widened only while that is quick, as they would follow a vague prior to any size.
+        """
+        self._forward(self._leaves.outputs[0], bound := np.zeros(1))
+        loss = math.inf if bound[0] == -math.inf else float(self._forward.leaks().max())
+        limit = _LIMIT if is_rough else self._limit
+        if loss > TOLERANCE and self._forward.trellis.cost < limit / 3:
+            with contextlib.suppress(TooLarge):
+                return self.log_likelihood(limit), 0.0
+        return float(bound[0]), loss
 
     def affordable(self) -> float:
         """The log-likelihood, or `TooLarge` if a sampler would wait too long for it."""
