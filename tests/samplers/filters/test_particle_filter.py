@@ -146,7 +146,7 @@ def test_a_term_that_the_filter_cannot_see_is_named():
     ("options", "parameters", "message"),
     [
         ({"n_particles": 0}, P, "n_particles"),
-        ({"n_particles": 10**9}, P, "Use fewer particles"),
+        ({"n_particles": 10**9, "method": "bootstrap"}, P, "Use fewer particles"),
         ({"method": "best"}, P, "`method` must be one of"),
         ({"ess_threshold": 50}, P, "ess_threshold"),
         ({}, {}, "needs a value for 'p'"),

@@ -30,7 +30,8 @@ class Herd(particles.FeynmanKac):
 @pytest.mark.parametrize("resampling", ["systematic", "multinomial"])
 def test_our_filter_and_our_export_match_particles_in_distribution(resampling):
     np.random.seed(1)  # noqa: NPY002  (the package resamples with the global generator)
-    ours = ps.ParticleFilter(one_stage(DATA, pm.Poisson.dist)[1], 30, resampling=resampling)
+    population = one_stage(DATA, pm.Poisson.dist)[1]
+    ours = ps.ParticleFilter(population, 30, method="bootstrap", resampling=resampling)
 
     def estimates(fk):
         runs = [particles.SMC(fk=fk, N=30, resampling=resampling) for _ in range(1000)]
