@@ -50,7 +50,8 @@ def test_every_folder_has_a_layer_and_says_what_belongs_in_it():
 @pytest.mark.parametrize("layer", DEPTH)
 def test_imports_point_down_the_layers(layer):
     names = [n for path in MODULES if layer_of_file(path) == layer for n in imports(path)]
-    ours = {layer_of(n[1:]) for n in names if n[0] == "pymc_popssm" and len(n) > 1} - {"_compat"}
+    ours = {layer_of(n[1:]) for n in names if n[0] == "pymc_popssm" and len(n) > 1}
+    ours -= {"_compat", "errors"}
     beside = ROWS[0] if layer in ROWS[0] else [layer]
     assert not [other for other in ours if DEPTH[other] <= DEPTH[layer] and other not in beside]
     if layer in ("kernels", "io"):

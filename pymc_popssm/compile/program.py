@@ -9,6 +9,7 @@ import ctypes
 import dataclasses
 import functools
 import hashlib
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -27,13 +28,26 @@ from pymc_popssm.kernels import blocks
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
+#: A program's inputs or outputs: a plain list, or named lists, which are laid end to end.
+Ports = Sequence[Variable] | Mapping[str, Sequence[Variable]]
+
+
+def listed(ports: Ports) -> list[Variable]:
+    return [v for run in ports.values() for v in run] if isinstance(ports, Mapping) else [*ports]
+
+
+def _runs(ports: Ports) -> tuple[tuple[str, int], ...]:
+    return tuple((k, len(run)) for k, run in ports.items()) if isinstance(ports, Mapping) else ()
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Consecutive arrays in a program's memory."""
+    """Consecutive arrays in a program's memory. Runs of them may have names."""
 
     start: int
     shapes: tuple[tuple[int, ...], ...]
+    #: The name of each run, and its number of arrays.
+    runs: tuple[tuple[str, int], ...] = ()
 
     @functools.cached_property
     def bounds(self) -> list[int]:
@@ -43,6 +57,13 @@ class Layout:
     @property
     def span(self) -> slice:
         return slice(self.start, self.bounds[-1])
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        """Where each named run lies."""
+        ends = itertools.accumulate((n for _, n in self.runs), initial=0)
+        pairs = itertools.pairwise(self.bounds[i] for i in ends)
+        return {name: slice(*pair) for (name, _), pair in zip(self.runs, pairs, strict=True)}
 
     def views(self, memory: NDArray[Any]) -> list[NDArray[Any]]:
         return [
@@ -62,8 +83,8 @@ class Program:
 
     def __init__(
         self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
+        inputs: Ports,
+        outputs: Ports,
         shapes: Sequence[tuple[int, ...]],
         exact: bool = True,
         lanes: int | None = None,
@@ -71,10 +92,10 @@ class Program:
         lowering = Lowering()
         tape = lowering.tape
         tape.is_exact = exact
-        self.inputs = Layout(tape.size, tuple(shapes))
-        given = {v: tape.allocate(shape) for v, shape in zip(inputs, shapes, strict=True)}
-        results = [lowering.addresses(value) for value in lowering.graph(outputs, given)]
-        self.outputs = Layout(tape.size, tuple(result.shape for result in results))
+        self.inputs = Layout(tape.size, tuple(shapes), _runs(inputs))
+        given = {v: tape.allocate(shape) for v, shape in zip(listed(inputs), shapes, strict=True)}
+        results = [lowering.addresses(value) for value in lowering.graph(listed(outputs), given)]
+        self.outputs = Layout(tape.size, tuple(result.shape for result in results), _runs(outputs))
         for result in results:
             tape.copy(result)
         wanted = np.arange(self.outputs.start, tape.size)
@@ -85,7 +106,7 @@ class Program:
         if lanes:
             self.inputs, self.outputs = (
                 Layout(
-                    v.start * emitter.lanes, tuple((*shape, emitter.lanes) for shape in v.shapes)
+                    v.start * emitter.lanes, tuple((*s, emitter.lanes) for s in v.shapes), v.runs
                 )
                 for v in (self.inputs, self.outputs)
             )
@@ -132,6 +153,7 @@ class Program:
 class Workspace:
     """The memory for one user of a program, with its inputs and outputs as views.
 
+    ``workspace[name]`` is a flat view of the inputs or outputs that have that name.
     ``hosts`` answer its `HostCall` operations, by their keys.
     """
 
@@ -142,6 +164,8 @@ class Workspace:
         self.memory = spare[-spare.ctypes.data % 64 // 8 :][:size]  # starts on a cache line
         self.inputs = program.inputs.views(self.memory)
         self.outputs = program.outputs.views(self.memory)
+        spans = program.inputs.spans | program.outputs.spans
+        self._named = {name: self.memory[span] for name, span in spans.items()}
         self.address = program.address
         self._entry, self._pointer = _ENTRY(self.address), self.memory.ctypes.data
         self._server = None
@@ -151,6 +175,9 @@ class Workspace:
                 ctypes.c_int64, lambda i: program.callbacks[i](memory, hosts)
             )
             memory.view(np.uint64)[CALLBACK_ADDRESS] = self._server.address
+
+    def __getitem__(self, name: str) -> NDArray[np.float64]:
+        return self._named[name]
 
     def run(self) -> None:
         self._entry(self._pointer)

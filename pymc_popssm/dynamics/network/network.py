@@ -31,6 +31,7 @@ from pymc_popssm.dynamics.families import counts
 from pymc_popssm.dynamics.network.laws import YearLaws, as_tensors, gathered, representatives
 from pymc_popssm.dynamics.network.nodes import PlainYear, YearReads, find_totals
 from pymc_popssm.dynamics.survey import FilteredSurvey
+from pymc_popssm.errors import Refusal
 
 #: A tensor for each symbol of the dynamics and the surveys. Some have a leading axis of years.
 Given = Mapping[Variable, Variable]
@@ -66,7 +67,7 @@ class Network:
     """The nodes are the totals, then the first year's others, then the later years' others.
 
     ``read_outside`` marks the cells of the stages that something other than the ``streams`` reads.
-    Raises ``ValueError`` for a population that has no such form.
+    Raises `Refusal` for a population that has no such form.
     """
 
     def __init__(
@@ -89,7 +90,7 @@ class Network:
         self.total_of, weights = find_totals(state, readers[1], slopes)
         self.size = self.n_totals = len(weights)
         if not self.n_totals:
-            raise ValueError(f"Nothing reads the stages of {dynamics.name!r}.")
+            raise Refusal(f"Nothing reads the stages of {dynamics.name!r}.")
         reals = np.concatenate([np.full(math.prod(v.type.shape), is_real(v)) for v in state])
         whole = ~np.isin(np.arange(self.n_totals), self.total_of[reals])
         groups = []
@@ -108,7 +109,7 @@ class Network:
         for nodes, summands in groups[0] + groups[1]:
             self.is_real[nodes] |= any(not each.draws[0].family.discrete for each in summands)
         if (self.is_real & self.is_rigid).any():
-            raise ValueError(f"A real stage of {dynamics.name!r} is carried from year to year.")
+            raise Refusal(f"A real stage of {dynamics.name!r} is carried from year to year.")
         self._stages = as_tensors(state, self.now, representatives(self.total_of))
         self.survey_terms = _with_tables(rebuild(logps, dict(self._stages)))
         data = [stream.survey.datum for stream in streams]

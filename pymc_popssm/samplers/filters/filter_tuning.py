@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator
 from pymc_popssm.samplers.filters.runner import METHODS
@@ -125,4 +126,4 @@ def find_paths(
         estimator.estimate(candidates[0], rng)  # so that the error describes the first choice
     finally:
         estimator.settings = settings
-    raise ValueError(estimator.explain(candidates[0], point))
+    raise Refusal(estimator.explain(candidates[0], point))

@@ -21,6 +21,7 @@ from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.families import Family, counts, family_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.year import Draw, YearGraph, distribution_name
+from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.switching import run_merged, run_thinned
 from pymc_popssm.kernels.variates import new_stream
 from pymc_popssm.samplers.filters.blocks import BlockPrograms, over_lanes
@@ -94,7 +95,7 @@ class KalmanPrograms:
 
     def _choices(self, year: YearGraph) -> np.ndarray:
         if math.prod(map(len, levels := _levels(year))) > _MAX_CHOICES:
-            raise ValueError(
+            raise Refusal(
                 f"The categories of {self._blocks.dynamics.name!r} combine in more than "
                 f"{_MAX_CHOICES} ways in a year, too many for the linear-Gaussian approximation."
             )
@@ -212,7 +213,7 @@ class KalmanPrograms:
         size, family = math.prod(survey.shape), family_of(survey.dist)
         jointly = isinstance(survey.dist.owner.op, pm.MvNormal.rv_type) and len(survey.shape) == 1
         if not jointly and family in (None, counts.Multinomial, counts.Categorical):
-            raise ValueError(
+            raise Refusal(
                 f"Observation {survey.name!r} is {distribution_name(survey.dist)}, which has no "
                 "linear-Gaussian approximation."
             )

@@ -23,6 +23,7 @@ from pymc_popssm.compile.program import Workspace
 from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.dynamics.variables import Stages, is_path, stage_source
+from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.factors import SiteFactors
 from pymc_popssm.samplers.filters.forward.trellis import LARGE
@@ -34,7 +35,7 @@ class SiteView:
     """``given`` has the model's graph for each of the network's symbols. ``own`` are the path and
     the surveys that the network holds, and ``readers`` the other terms that use the path.
 
-    Raises ``ValueError`` if the population has no network.
+    Raises `Refusal` if the population has no network.
     """
 
     def __init__(self, model: pm.Model, vectors: Sequence[Variable]) -> None:
@@ -63,7 +64,7 @@ class SiteView:
             if used(moving, whole) and used(
                 moving, ScalarGraph(sources, whole, dynamics.examples).leaves
             ):
-                raise ValueError(f"The counts of {dynamics.name!r} jump with a parameter.")
+                raise Refusal(f"The counts of {dynamics.name!r} jump with a parameter.")
 
     @property
     def data(self) -> Vector:
@@ -86,7 +87,7 @@ class SiteView:
 
     @functools.cached_property
     def factors(self) -> SiteFactors:
-        """Raises ``ValueError`` if no site can be summed out."""
+        """Raises `Refusal` if no site can be summed out."""
         return SiteFactors(self.network, self._varying)
 
     def graphs(self, model: pm.Model, conditional: ConditionalModel) -> dict[Variable, Variable]:
@@ -115,7 +116,7 @@ def _cells_read(
     example = Evaluator()
     leaves = used([*stages, *model.basic_RVs], graphs)
     if set(leaves) & set(vectors):
-        raise ValueError("A term of the model reads a path's draws, and not its stages.")
+        raise Refusal("A term of the model reads a path's draws, and not its stages.")
     symbols = {v: placeholder(v.dtype, shape_of(v, example)) for v in [*stages, *leaves]}
     examples = {v: np.ones(v.type.shape, v.dtype) for v in symbols.values()}
     graph = ScalarGraph([symbols[v] for v in stages], rebuild(graphs, dict(symbols)), examples)

@@ -7,6 +7,7 @@ import pandas as pd
 import scipy.sparse
 
 from pymc_popssm.dynamics.network.network import Network
+from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels import pools
 
 
@@ -47,7 +48,7 @@ def _free_reads(network: Network) -> list[tuple[Any, Any]]:
 
 
 def lay_out(network: Network, is_held: Any) -> pools.Layout:
-    """For the held nodes. Raises ``ValueError`` if an exact count ties several sites together."""
+    """For the held nodes. Raises `Refusal` if an exact count ties several sites together."""
     site_of, size = np.full(network.size, -1), network.size
     site_of[is_held] = pd.factorize(_sites(network)[is_held])[0]
     n_sites, held = site_of.max() + 1, np.flatnonzero(is_held)
@@ -60,7 +61,7 @@ def lay_out(network: Network, is_held: Any) -> pools.Layout:
     ]
     before, now = touches[1]
     if ((before + now).sum(axis=1)[np.concatenate([network.is_rigid, *is_exact])] > 1).any():
-        raise ValueError(f"An exact count ties together the sites of {network.dynamics.name!r}.")
+        raise Refusal(f"An exact count ties together the sites of {network.dynamics.name!r}.")
 
     every = scipy.sparse.vstack([before + now for before, now in touches])
     clashes, colour_of = (every.T @ every).tocsr(), np.full(n_sites, -1)

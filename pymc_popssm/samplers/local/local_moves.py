@@ -14,6 +14,7 @@ from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.compile.graphs import placeholder, rebuild
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.compile.scalar_graph import frontier
+from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels import pools
 from pymc_popssm.kernels.variates import new_stream
 from pymc_popssm.samplers.filters.sites import NodeCoder, NodePrograms, SiteView
@@ -116,7 +117,7 @@ class LocalMoves(PopulationStep):
         self._first = np.array([self._nodes, spreads]), 0, self._nodes[:, self._held].max()
         self.start_chain()
         if self._size > 3 and (network.is_rigid & self._held).any():
-            raise ValueError(f"Some counts of {self._name!r} are carried on with no draw.")
+            raise Refusal(f"Some counts of {self._name!r} are carried on with no draw.")
 
     def settled(self, point: Point) -> Point:
         """The first point, with a possible path that has had a few sweeps."""

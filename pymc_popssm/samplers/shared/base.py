@@ -14,6 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics.variables import is_path, stage_source
+from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.shared.conditional import Point
 from pymc_popssm.samplers.shared.state import RestorableStep
 
@@ -22,7 +23,7 @@ Values = dict[str, Any]
 _STUCK_AFTER = 100  # identical draws
 
 
-class NoStart(ValueError):
+class NoStart(Refusal):
     """A search found nothing that the data allow. ``nearest`` is the point that came closest."""
 
     def __init__(self, message: str, nearest: Point | None = None) -> None:

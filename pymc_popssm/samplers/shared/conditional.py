@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.graphs import Evaluator, building_quickly, is_array, rebuild, stabilised
 from pymc_popssm.compile.ops import check_shapes
-from pymc_popssm.compile.program import Program, Workspace
+from pymc_popssm.compile.program import Ports, Program, Workspace, listed
 from pymc_popssm.dynamics.tracing import fixed_dim_lengths
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 
@@ -79,13 +79,12 @@ class ConditionalModel:
         """Graphs of value variables, made ready to compile."""
         return stabilised(self.plain(graphs)) if graphs else []
 
-    def program(
-        self, leading: list[Variable], outputs: list[Variable], exact: bool = True
-    ) -> Program:
-        """A program whose inputs are the leading ones and then the context."""
-        inputs = leading + self.context
-        shapes = [self._shapes.get(v, v.type.shape) for v in inputs]
-        return Program([self._symbols.get(v, v) for v in inputs], outputs, shapes, exact)
+    def program(self, leading: Ports, outputs: Ports, exact: bool = True) -> Program:
+        """A program whose inputs are the leading ones and then the ``"context"``."""
+        named = dict(leading) if isinstance(leading, Mapping) else {"leading": leading}
+        shapes = [self._shapes.get(v, v.type.shape) for v in listed(named) + self.context]
+        named["context"] = [self._symbols.get(v, v) for v in self.context]
+        return Program(named, outputs, shapes, exact)
 
     def context_values(self, point: Point) -> list[NDArray[Any]]:
         return [
@@ -131,8 +130,7 @@ class ContextLoader:
             if np.shape(value) != shape:
                 raise ValueError(f"{variable} has changed shape since this step was built.")
         for workspace in self.workspaces:
-            stop = workspace.program.inputs.bounds[-1]
-            workspace.memory[stop - len(vector) : stop] = vector
+            workspace["context"][:] = vector
         self._loaded = contents
         return True
 

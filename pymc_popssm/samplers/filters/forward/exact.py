@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc_popssm.compile.graphs import Evaluator, building_quickly, placeholder, split
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.dynamics.network.network import Network
+from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.factors import Places, SiteFactors
 from pymc_popssm.samplers.filters.forward.filter import TOLERANCE, ForwardFilter
@@ -30,7 +31,7 @@ class ExactPrograms:
         network = Network(dynamics, blocks.streams, np.zeros(blocks.n_states, bool))
         self.factors = SiteFactors(network, [])
         if self.factors.nodes.size < network.size:
-            raise ValueError(f"Some sites of {dynamics.name!r} cannot be summed out.")
+            raise Refusal(f"Some sites of {dynamics.name!r} cannot be summed out.")
 
         table, given = placeholder("float64", (network.n_years, *blocks.year.type.shape)), {}
         yearly = [v for s in blocks.streams for v in (*s.survey.rows, s.survey.datum)]

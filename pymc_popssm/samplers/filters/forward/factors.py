@@ -16,6 +16,7 @@ from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
 from pymc_popssm.compile.scalars import Unsupported
 from pymc_popssm.dynamics.network.network import Given, Network, each_year
+from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.blocks import LANES
 
 Places = NDArray[np.int64]
@@ -60,7 +61,7 @@ class SiteFactors:
     and for later ones, and end with the totals. ``parts`` are the sites' parts of the network.
 
     The leaves lie in one vector: first `leaves`, and then ``constants``. ``varying`` are the
-    network's symbols that need slopes. Raises ``ValueError`` if no site can be summed out.
+    network's symbols that need slopes. Raises `Refusal` if no site can be summed out.
     """
 
     def __init__(self, network: Network, varying: Sequence[Variable]) -> None:
@@ -75,7 +76,7 @@ class SiteFactors:
             self.steps = [self._steps(kind) for kind in (0, 1)]
             self.surveys = self._surveys()
         except Unsupported as reason:
-            raise ValueError(f"A site of {network.dynamics.name!r} uses {reason}.") from None
+            raise Refusal(f"A site of {network.dynamics.name!r} uses {reason}.") from None
         self._lay_out()
 
     def _choose_sites(self) -> None:
@@ -98,7 +99,7 @@ class SiteFactors:
         usable = (sizes <= _MAX_NODES) & (n_totals > 0) & (n_totals <= _MAX_TOTALS)
         usable[part_of[network.is_real | network.is_read_outside]] = False
         if not usable.any():
-            raise ValueError(f"No part of {network.dynamics.name!r} is small and independent.")
+            raise Refusal(f"No part of {network.dynamics.name!r} is small and independent.")
         self.parts = np.flatnonzero(usable & (forms == pd.Series(forms[usable]).mode()[0]))
         self.nodes = order[np.isin(part_of[order], self.parts)].reshape(len(self.parts), -1)
         self.n_totals = int((self.nodes[0] < network.n_totals).sum())

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_popssm.compile.scalar_graph import mixed
+from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels import sums
 from pymc_popssm.kernels.vectors import CHUNK
 from pymc_popssm.samplers.filters.forward.factors import Factor, Places, SiteFactors, Step
@@ -21,7 +22,7 @@ MAX_WORK = 12_000_000
 LARGE = 60
 
 
-class TooLarge(ValueError):
+class TooLarge(Refusal):
     """The counts range too widely to be summed out."""
 
 
