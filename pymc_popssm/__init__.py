@@ -36,10 +36,8 @@ from pymc_popssm.population.processes import (
 )
 from pymc_popssm.population.rates import BevertonHolt, Ricker
 from pymc_popssm.samplers.automatic import chooser as _automatic  # noqa: F401  (registers with pm.sample)
-from pymc_popssm.samplers.evidence.fitting import sample_smc
 from pymc_popssm.samplers.filters.particle_filter import ParticleFilter
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC
-from pymc_popssm.samplers.liu_west.liu_west import sample_liu_west
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
 from pymc_popssm.samplers.shared.cycle import in_turn
@@ -50,6 +48,8 @@ from pymc_popssm.samplers.single_site.t_metropolis import (
     DiscreteTMetropolis,
     HybridMetropolis,
 )
+from pymc_popssm.samplers.smc.fitting import sample_smc
+from pymc_popssm.samplers.smc.liu_west.liu_west import sample_liu_west
 from pymc_popssm.workflow.abundance import n_mixture_abundance
 from pymc_popssm.workflow.calibration import Calibration, calibrate
 from pymc_popssm.workflow.checks import compute_log_likelihood, predictive_check, prior_overlap

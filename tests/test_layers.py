@@ -7,7 +7,7 @@ import pymc_popssm as ps
 
 PACKAGE = Path(ps.__file__).parent
 # Imports point down this list. Within a row, only the first row's folders import each other.
-ALGORITHMS = ["hmc", "local", "pmcmc", "single_site", "evidence", "liu_west"]
+ALGORITHMS = ["hmc", "local", "pmcmc", "single_site", "smc"]
 ROWS = [
     ["workflow", "plots"],
     ["samplers.automatic"],

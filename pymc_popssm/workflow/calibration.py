@@ -18,7 +18,6 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pymc_popssm import _compat
 from pymc_popssm.dynamics.variables import is_path, stage_source
 from pymc_popssm.samplers.shared.conditional import compiled
-from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.progress import progress_bar
 from pymc_popssm.samplers.shared.results import (
     Arrays,
@@ -28,6 +27,7 @@ from pymc_popssm.samplers.shared.results import (
     stored_draws,
 )
 from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, compiling
+from pymc_popssm.samplers.smc.priors import Prior
 
 _N_RANKED = 39  # evenly spaced draws
 

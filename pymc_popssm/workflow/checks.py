@@ -23,8 +23,8 @@ from pymc_popssm.distributions.jolly_seber import JollySeberRV
 from pymc_popssm.distributions.marray import MarrayRV
 from pymc_popssm.dynamics.variables import SurveyRV, is_path, stage_source
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
-from pymc_popssm.samplers.shared.priors import prior_draws
 from pymc_popssm.samplers.shared.results import entry_labels, observed_data, stored_draws, thinned
+from pymc_popssm.samplers.smc.priors import prior_draws
 from pymc_popssm.workflow import discrepancies
 from pymc_popssm.workflow.discrepancies import Array
 from pymc_popssm.workflow.fitted import fitted_draws, fitted_model

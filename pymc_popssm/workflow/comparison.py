@@ -16,11 +16,11 @@ from scipy.special import softmax
 from pymc_popssm import _compat
 from pymc_popssm.distributions.jolly_seber import JollySeberRV
 from pymc_popssm.plots._evidence import plot_evidence
-from pymc_popssm.samplers.evidence.checkpoints import digest
-from pymc_popssm.samplers.evidence.fitting import fit_models
-from pymc_popssm.samplers.evidence.tempering import SMCOptions
-from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.results import observed_data
+from pymc_popssm.samplers.smc.checkpoints import digest
+from pymc_popssm.samplers.smc.fitting import fit_models
+from pymc_popssm.samplers.smc.priors import Prior
+from pymc_popssm.samplers.smc.tempering import SMCOptions
 
 _LEAVE_OUT = "To compare the others alone, use the comparison's `without_failures()`."
 

@@ -14,9 +14,9 @@ import xarray as xr
 from scipy import stats
 
 import pymc_popssm as ps
-from pymc_popssm.samplers.evidence import tempering
 from pymc_popssm.samplers.shared import identity
 from pymc_popssm.samplers.shared.workers import Workers
+from pymc_popssm.samplers.smc import tempering
 from tests.helpers import herd, smc
 
 OPTIONS = {"draws": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}

@@ -1,1 +1,1 @@
-"""What several algorithms need: a step's view of a model, priors, results and workers."""
+"""What several algorithms need: a step's view of a model, results and workers."""

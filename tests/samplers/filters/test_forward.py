@@ -5,7 +5,7 @@ from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
-from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
+from pymc_popssm.samplers.smc.scoring import CompiledModel, TermEvaluator
 from tests import small_sites
 from tests.helpers import smc, smooth_exactly, years
 from tests.small_populations import K, one_stage

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_popssm as ps
-from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
+from pymc_popssm.samplers.smc.scoring import CompiledModel, TermEvaluator
 
 GROWTH, SHIFTS = np.array([[0.6, 0.3], [0.2, 0.5]]), np.array([-0.5, 0.4, 1.0])
 SWITCHING = np.array([[0.8, 0.2, 0.0], [0.1, 0.6, 0.3], [0.0, 0.3, 0.7]])

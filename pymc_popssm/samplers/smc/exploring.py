@@ -13,8 +13,8 @@ from scipy.special import softmax
 
 from pymc_popssm.kernels.threads import one_thread
 from pymc_popssm.samplers.shared.conditional import Vector
-from pymc_popssm.samplers.shared.mixture import Mixture
 from pymc_popssm.samplers.shared.student import Student
+from pymc_popssm.samplers.smc.mixture import Mixture
 
 #: The search ends when so many climbs in a row have found no new mode with this share of the mass.
 _PATIENCE, _MATTERS, _MOST_CLIMBS = 50, 0.03, 150

@@ -15,17 +15,17 @@ from scipy.special import logsumexp, softmax
 from pymc_popssm import _compat
 from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.compile.graphs import split
-from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
-from pymc_popssm.samplers.liu_west.batch import LiuWestFilter
-from pymc_popssm.samplers.liu_west.continuation import earlier_posterior
-from pymc_popssm.samplers.liu_west.exact import MovedParticles
-from pymc_popssm.samplers.liu_west.particles import DrawsAndEvidence, LiuWestSettings
-from pymc_popssm.samplers.liu_west.propagation import Propagator, SequentialModel
 from pymc_popssm.samplers.shared.progress import Report, progress_bar
 from pymc_popssm.samplers.shared.results import inference_data, labelled
 from pymc_popssm.samplers.shared.student import Student
-from pymc_popssm.samplers.shared.tempered_particles import given_other_data
 from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers
+from pymc_popssm.samplers.smc.liu_west.batch import LiuWestFilter
+from pymc_popssm.samplers.smc.liu_west.continuation import earlier_posterior
+from pymc_popssm.samplers.smc.liu_west.exact import MovedParticles
+from pymc_popssm.samplers.smc.liu_west.particles import DrawsAndEvidence, LiuWestSettings
+from pymc_popssm.samplers.smc.liu_west.propagation import Propagator, SequentialModel
+from pymc_popssm.samplers.smc.scoring import CompiledModel, TermEvaluator
+from pymc_popssm.samplers.smc.tempered_particles import given_other_data
 
 _log = logging.getLogger("pymc.popssm")
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from pymc_popssm.samplers.shared.conditional import Vector
-from pymc_popssm.samplers.shared.mixture import Mixture
 from pymc_popssm.samplers.shared.student import Student, cross_fits
+from pymc_popssm.samplers.smc.mixture import Mixture
 
 REFERENCE, PRIOR, OTHER_DATA, KALMAN, COUNTS = range(5)
 

@@ -9,16 +9,16 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_popssm.kernels.variates import normals
-from pymc_popssm.samplers.liu_west.particles import (
+from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.student import Student, cross_fits
+from pymc_popssm.samplers.smc.liu_west.particles import (
     YEARLY_DRAWS,
     DrawsAndEvidence,
     EarlierPosterior,
     Index,
 )
-from pymc_popssm.samplers.liu_west.propagation import Propagator
-from pymc_popssm.samplers.shared.conditional import Vector
-from pymc_popssm.samplers.shared.student import Student, cross_fits
-from pymc_popssm.samplers.shared.tempered_particles import next_rise, systematic
+from pymc_popssm.samplers.smc.liu_west.propagation import Propagator
+from pymc_popssm.samplers.smc.tempered_particles import next_rise, systematic
 
 #: After each resampling. Moves that have not spread the particles by then have stopped working.
 _MOST_MOVES = 120

@@ -22,16 +22,16 @@ from typing import Any
 import numpy as np
 
 from pymc_popssm.kernels.blocks import LANES
-from pymc_popssm.samplers.evidence.exploring import Exploration, explore
 from pymc_popssm.samplers.filters import filter_tuning
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
 from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
-from pymc_popssm.samplers.filters.scoring import TermEvaluator
 from pymc_popssm.samplers.shared.conditional import Vector
-from pymc_popssm.samplers.shared.mixture import Mixture
 from pymc_popssm.samplers.shared.student import Student
-from pymc_popssm.samplers.shared.tempered_particles import (
+from pymc_popssm.samplers.smc.exploring import Exploration, explore
+from pymc_popssm.samplers.smc.mixture import Mixture
+from pymc_popssm.samplers.smc.scoring import TermEvaluator
+from pymc_popssm.samplers.smc.tempered_particles import (
     COUNTS,
     KALMAN,
     PRIOR,

@@ -11,10 +11,10 @@ import numpy as np
 import pymc as pm
 
 from pymc_popssm.distributions.external import external_node
-from pymc_popssm.samplers.filters.scoring import CompiledModel
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.samplers.shared.conditional import Vector
 from pymc_popssm.samplers.shared.results import observed_data
+from pymc_popssm.samplers.smc.scoring import CompiledModel
 
 _N_AROUND, _N_PRIOR = 300, 100
 #: A point this far below every draw, in log units, has no say in the posterior.

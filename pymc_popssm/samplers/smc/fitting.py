@@ -16,15 +16,15 @@ import scipy.stats
 from scipy.special import logsumexp
 
 from pymc_popssm.compile.fallback import give_notice
-from pymc_popssm.samplers.evidence.checkpoints import Checkpoints, StoredRun
-from pymc_popssm.samplers.evidence.probes import has_loosened, probes
-from pymc_popssm.samplers.evidence.tempering import FinishedRun, SMCOptions, TemperingRun
-from pymc_popssm.samplers.filters.scoring import CompiledModel, TermEvaluator
 from pymc_popssm.samplers.shared.conditional import Vector
 from pymc_popssm.samplers.shared.identity import MODEL, SOFTWARE, ModelIdentity
 from pymc_popssm.samplers.shared.progress import Report, progress_bar
 from pymc_popssm.samplers.shared.results import inference_data, labelled, observed_data
 from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, compiling
+from pymc_popssm.samplers.smc.checkpoints import Checkpoints, StoredRun
+from pymc_popssm.samplers.smc.probes import has_loosened, probes
+from pymc_popssm.samplers.smc.scoring import CompiledModel, TermEvaluator
+from pymc_popssm.samplers.smc.tempering import FinishedRun, SMCOptions, TemperingRun
 
 _log = logging.getLogger("pymc.popssm")
 

@@ -12,8 +12,8 @@ from pymc_popssm.samplers.filters.linearised import KalmanPrograms, KalmanRunner
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
 from pymc_popssm.samplers.filters.runner import FilterSettings, UndefinedDensity
 from pymc_popssm.samplers.shared.conditional import Vector, compiled
-from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.results import Recorder
+from pymc_popssm.samplers.smc.priors import Prior
 
 _TABLE_ENTRIES = 100_000
 

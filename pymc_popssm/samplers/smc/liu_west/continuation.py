@@ -13,12 +13,12 @@ from pymc.backends.arviz import find_constants
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.dynamics.dynamics import Dynamics
-from pymc_popssm.samplers.liu_west.particles import EarlierPosterior
-from pymc_popssm.samplers.liu_west.propagation import SequentialModel
 from pymc_popssm.samplers.shared import identity
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.conditional import Point, data_of
 from pymc_popssm.samplers.shared.results import observed_data, stored_draws
+from pymc_popssm.samplers.smc.liu_west.particles import EarlierPosterior
+from pymc_popssm.samplers.smc.liu_west.propagation import SequentialModel
 
 
 def earlier_posterior(

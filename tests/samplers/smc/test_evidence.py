@@ -9,8 +9,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_popssm as ps
-from pymc_popssm.samplers.filters import scoring
 from pymc_popssm.samplers.shared.student import Student
+from pymc_popssm.samplers.smc import scoring
 from tests.helpers import smc, smooth_exactly, years
 from tests.small_populations import (
     PRIOR,

@@ -7,16 +7,16 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_popssm.kernels.variates import normals
-from pymc_popssm.samplers.liu_west.particles import (
+from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.smc.liu_west.particles import (
     YEARLY_DRAWS,
     DrawsAndEvidence,
     Index,
     LiuWestSettings,
     Particles,
 )
-from pymc_popssm.samplers.liu_west.propagation import PopulationYear, Propagator
-from pymc_popssm.samplers.shared.conditional import Vector
-from pymc_popssm.samplers.shared.tempered_particles import systematic
+from pymc_popssm.samplers.smc.liu_west.propagation import PopulationYear, Propagator
+from pymc_popssm.samplers.smc.tempered_particles import systematic
 
 _CHUNK = 20_000
 

@@ -21,9 +21,9 @@ from pymc_popssm.samplers.filters.blocks import over_lanes
 from pymc_popssm.samplers.filters.marginal import FilteredPath, SplitDensity
 from pymc_popssm.samplers.shared.conditional import ContextLoader, Vector, compiled
 from pymc_popssm.samplers.shared.conjugacy import Conjugate
-from pymc_popssm.samplers.shared.priors import Prior
 from pymc_popssm.samplers.shared.results import Recorder
 from pymc_popssm.samplers.shared.student import Student
+from pymc_popssm.samplers.smc.priors import Prior
 
 #: Draws are aimed at the data if their variance is this many times a survey's. Short of
 #: that, aiming costs more than it saves.

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_popssm.samplers.evidence.exploring import Exploration, explore
-from pymc_popssm.samplers.shared.mixture import Mixture
 from pymc_popssm.samplers.shared.student import Student
+from pymc_popssm.samplers.smc.exploring import Exploration, explore
+from pymc_popssm.samplers.smc.mixture import Mixture
 
 SIZE = 8
 

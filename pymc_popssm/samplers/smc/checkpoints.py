@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_popssm.kernels.cache import drafting
-from pymc_popssm.samplers.evidence.tempering import FinishedRun, SMCOptions
+from pymc_popssm.samplers.smc.tempering import FinishedRun, SMCOptions
 
 FORMAT_VERSION = 1
 

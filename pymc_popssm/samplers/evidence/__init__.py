@@ -1,1 +1,0 @@
-"""Tempered SMC, for the posterior and the evidence, with its checkpoints."""
