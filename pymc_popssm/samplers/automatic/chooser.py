@@ -21,9 +21,9 @@ from pymc_popssm.distributions.individuals import HistoriesRV
 from pymc_popssm.distributions.marray import MarrayRV
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 from pymc_popssm.samplers.automatic.small_counts import SmallCounts
-from pymc_popssm.samplers.hmc.collapsed import Unbounded
 from pymc_popssm.samplers.hmc.compiled_nuts import CompiledNUTS, compiles_whole
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC, ParameterNUTS
+from pymc_popssm.samplers.hmc.summed import Unbounded
 from pymc_popssm.samplers.hmc.target import check_gradient_memory
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH

@@ -17,7 +17,8 @@ from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.sites import SiteView
-from pymc_popssm.samplers.hmc.collapsed import Collapse, CollapsedHMC
+from pymc_popssm.samplers.hmc.collapsed import CollapsedHMC
+from pymc_popssm.samplers.hmc.summed import Collapse, Unbounded
 from pymc_popssm.samplers.local.local_moves import LocalMoves
 from pymc_popssm.samplers.shared.base import Values, autocorrelation_time
 from pymc_popssm.samplers.shared.candidate import Candidate
@@ -128,12 +129,15 @@ class SmallCounts:
             return None
         limit = limit or self._dear
         why = "the counts are small, and independent between sites"
-        with contextlib.suppress(ValueError):
+        try:
             if any(collapse.held.any() for collapse in collapses):
                 return self._in_turn(collapses, limit).cycle, f"{why} but for a few"
             hmc = self._hmc(collapses, self._point, limit)
             return (hmc.step, why) if hmc.trial().suits else None
-        return None
+        except Unbounded:
+            raise
+        except ValueError:
+            return None
 
     def local(self, even_if_slow: bool = True) -> Choice | None:
         pilot = self._local_pilot

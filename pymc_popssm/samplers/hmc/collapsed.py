@@ -1,120 +1,24 @@
-"""NUTS for the parameters, with small counts summed out as far as they can be.
-
-A population's independent sites are summed out whole, by the forward algorithm. Of its other sites
-the nodes are held fixed, and only the splits that nothing reads are summed out. After each
-trajectory, all that was summed out is drawn again.
-"""
+"""NUTS for the parameters, with small counts summed out as far as they can be."""
 
 import dataclasses
-import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import placeholder
-from pymc_popssm.compile.ops import HostCall
-from pymc_popssm.samplers.filters.forward.filter import ForwardFilter
-from pymc_popssm.samplers.filters.forward.trellis import TooLarge
-from pymc_popssm.samplers.filters.sites import NodeCoder, NodePrograms, SiteView
-from pymc_popssm.samplers.hmc import start
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC
-from pymc_popssm.samplers.hmc.effects import first_centring
-from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
-from pymc_popssm.samplers.hmc.hosts import SumHost
 from pymc_popssm.samplers.hmc.moves import ChainState
 from pymc_popssm.samplers.hmc.pilot import run_pilot
-from pymc_popssm.samplers.hmc.target import Target
-from pymc_popssm.samplers.shared.base import NoStart, Trial, Values
-from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
+from pymc_popssm.samplers.hmc.summed import Collapse, SummedCounts
+from pymc_popssm.samplers.shared.base import Trial, Values
+from pymc_popssm.samplers.shared.conditional import Point, Vector
 from pymc_popssm.samplers.shared.progress import announce
-
-#: With more dimensions than this, trajectories are long enough to be worth narrower windows. A
-#: share of them keep the wide ones, so as to reach the tails.
-_MANY, _WIDE_SHARE = 30, 0.05
-#: A ridge is followed in steps that the windows' margins can hold: a log abundance gains this much.
-_RIDGE_STEP = 0.25
-#: It matters until it is this far below the peak in log units, as a normal curve is at 2.8 sds.
-_RIDGE_DEPTH = 4.0
-#: The parameters whose ridges are followed. The smallest arrays come first, and hold intercepts.
-_MOST_RIDGES = 12
-
-
-class Unbounded(Exception):
-    """The posterior has a ridge that leads to more counts than can be summed out."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Collapse:
-    """A population, and the rows of its factors that are summed out; perhaps none."""
-
-    view: SiteView
-    summed: tuple[int, ...] = ()
-
-    @property
-    def held(self) -> Any:
-        held = np.ones(self.view.network.size, bool)
-        if self.summed:
-            held[self.view.factors.nodes[list(self.summed)]] = False
-        return held
-
-
-class CollapsedTarget(Target):
-    """Its context has the held nodes in place of the collapsed paths. ``variables`` ends with the
-    collapses. Any path among the others has guided scores."""
-
-    is_guided = True
-
-    def __init__(self, model: pm.Model, variables: Sequence[Any], point: Point) -> None:
-        self._collapses = [v for v in variables if isinstance(v, Collapse)]
-        super().__init__(model, variables[: -len(self._collapses)], point)
-        del self._collapses
-
-    def _read_model(self, model: pm.Model, guides: Any) -> list[Variable]:
-        self._replaced, terms = [], []
-        self.nodes_names: list[str | None] = []
-        for i, collapse in enumerate(self._collapses):
-            view, network, held = collapse.view, collapse.view.network, collapse.held
-            vectors = [model.rvs_to_values[rv] for rv in view.vectors]
-            self.sources = [v for v in self.sources if v not in view.own]
-            self.context = [v for v in self.context if v not in vectors]
-            given, term = view.graphs(model, self), pt.zeros(())
-            if collapse.summed:
-                term += HostCall(i)(view.factors.leaves(given))[0]
-            self.nodes_names.append(f"{vectors[0].name} nodes" if held.any() else None)
-            if held.any():
-                nodes = placeholder("float64", (network.n_years, network.size))
-                nodes.name = self.nodes_names[-1]
-                self.context.append(nodes)
-                self._shapes[nodes], nodes = nodes.type.shape, network.completed(nodes, given)
-                cells = np.flatnonzero(np.isin(network.parts[1], network.parts[0][held]))
-                logps = network.logp(nodes, nodes[None], given, pt.constant(held[None]))
-                term += logps[0][:, np.flatnonzero(held)].sum()
-                term += network.survey_logp(nodes, given)[:, cells].sum()
-                self._replaced.append((view, vectors[0], nodes))
-            terms.append(term)
-        terms = super()._read_model(model, guides) + self.plain(terms)
-        self.sources += [collapse.view.vectors[0] for collapse in self._collapses]
-        self._replaced, self.is_conditional = [], any(self.nodes_names) and not self.vectors
-        return terms
-
-    def plain(self, graphs: Sequence[Variable]) -> list[Variable]:
-        graphs = super().plain(graphs)
-        for view, vector, nodes in self._replaced[::-1]:
-            graphs = view.on_nodes(graphs, vector, nodes)
-        return graphs
 
 
 class CollapsedHMC(CountHMC):
-    """With held nodes, ``initial_point`` must be possible, and another step must move them.
-
-    Raises `TooLarge` if a gradient of the forward algorithm would take over ``limit`` nanoseconds,
-    and `Unbounded` if along some ridge of the posterior it would take over ``ceiling``.
-    """
+    """`SummedCounts` has the meaning of the arguments, and the refusals."""
 
     advice = "Warm up for longer."
 
@@ -133,23 +37,11 @@ class CollapsedHMC(CountHMC):
 
     def _find_start(self, model: pm.Model, point: Point, max_depth: int) -> None:
         announce("Compiling the model with its small counts summed out")
-        paths = [[model.rvs_to_values[rv] for rv in c.view.vectors] for c in self._collapses]
-        others = [v for v in self.vars if not any(v in vectors for vectors in paths)]
-        self._coders = [
-            NodeCoder(compiled(NodePrograms, model, vectors, point, collapse.view))
-            for vectors, collapse in zip(paths, self._collapses, strict=True)
-        ]
-        self._hosts = {
-            i: SumHost(ForwardFilter(c.view.factors, sites, c.view.first_windows(sites)))
-            for i, c in enumerate(self._collapses)
-            if len(sites := np.array(c.summed))
-        }
-        target = compiled(CollapsedTarget, model, [*others, *self._collapses], point)
-        self._nodes_names, self._is_guided = target.nodes_names, bool(target.vectors)
-        self._is_held, self._point = any(self._nodes_names), point
-        self._nodes = [coder.nodes(point) for coder in self._coders]
-        hosts = {i: host.stand_in for i, host in self._hosts.items()}, self._hosts
-        self._evaluator = TargetEvaluator(target, self._with_nodes(point), *hosts)
+        self._summed = SummedCounts(
+            model, self.vars, self._collapses, point, self._limit, self._ceiling
+        )
+        self._evaluator = self._summed.evaluator
+        self._is_guided = bool(self._evaluator.target.vectors)
         self._chain = ChainState(self._evaluator, max_depth)
         if not self._is_guided:
             kinds = {k: v for k, v in self.stats_dtypes_shapes.items() if k != "correction_rate"}
@@ -158,104 +50,13 @@ class CollapsedHMC(CountHMC):
             self.stats_dtypes = [{name: kind for name, (kind, _) in kinds.items()}]
 
         announce("Finding a start, and running a pilot")
-        if self._hosts:
-            point = self._fit_windows(point)
-        self._pilot = run_pilot(
-            self._chain, self._with_nodes(point), self._target_accept, self._learn
-        )
-        if self._was_truncated():
-            raise TooLarge(f"The counts of {self._names} range too widely.")
-        if self._hosts:
-            self._follow_ridges()
-        self._trim(self._pilot.starts)
-        for host in self._hosts.values():
-            host.keep_windows()
-
-    def _with_nodes(self, point: Point) -> Point:
-        pairs = zip(self._nodes_names, self._nodes, strict=True)
-        return {**point, **{name: nodes for name, nodes in pairs if name}}
-
-    def _fit_windows(self, point: Point) -> Point:
-        """Climb within windows as wide as the data, widen them at the peak, and again. Wider ones
-        at first would follow a vague prior to any size."""
-        evaluator, rng = self._evaluator, np.random.default_rng(0)
-        evaluator.centring = first_centring(evaluator.target.effects_at(self._with_nodes(point)))
-        parameters = evaluator.parameters(point)
-        position = start.jittered(evaluator, parameters, rng, by=0.1)
-        evaluator.exact(position)
-        for host in self._hosts.values():
-            host.forward.make_possible(host.leaves)
-        self._check_cost(6)
-        height, position = start.highest_peak(evaluator, parameters, rng)
-        if height == -math.inf:
-            raise NoStart(f"No parameters were found at which the data of {self._names} can occur.")
-        while True:
-            evaluator.exact(position)
-            if not sum(host.forward.widen(all_years=True) for host in self._hosts.values()):
-                break
-            self._check_cost(6)  # these windows are yet to be trimmed
-            position = start.climb(evaluator, position)[1]
-        for host in self._hosts.values():
-            host.widens = True
-        self._trim(position[None])
-        self._check_cost(1)
-        reached = evaluator.values(position)
-        return {**point, **{v.name: reached[v.name] for v in evaluator.target.parameters}}
-
-    def _follow_ridges(self) -> None:
-        """Windows grow only as a chain presses on them, so it could take longer than a run to find
-        that a vague prior lets abundance rise as detection falls."""
-        evaluator, hosts = self._evaluator, self._hosts.values()
-        spreads = self._pilot.geometry.metric.sd[: min(evaluator.target.n_parameters, _MOST_RIDGES)]
-        loose = np.flatnonzero(spreads > _RIDGE_STEP / 2)
-        if not len(loose):
-            return
-        before = [host.forward.trellis for host in hosts]
-        for host in hosts:
-            host.is_wide = True
-        height, peak = start.climb(evaluator, self._pilot.starts[0])
-        for entry, step in itertools.product(loose.tolist(), (-_RIDGE_STEP, _RIDGE_STEP)):
-            for position in start.ridge(evaluator, peak, entry, step, height - _RIDGE_DEPTH):
-                evaluator.exact(position)
-                if self._was_truncated() or self._sum_cost > self._ceiling:
-                    raise Unbounded(
-                        f"the posterior reaches counts of {self._names} too large to sum out"
-                    )
-            for host, trellis in zip(hosts, before, strict=True):
-                host.forward.trellis = trellis
-        for host in hosts:
-            host.is_wide = False
-
-    def _learn(self, position: Vector) -> None:
-        if self._hosts and len(position) > _MANY:
-            evaluator = self._evaluator
-            if position is self._chain.position and evaluator.is_at(position):
-                logp = self._chain.logp
-            else:
-                logp = evaluator.exact(position)
-            for host in self._hosts.values() if logp > -math.inf else ():
-                host.learn()
-
-    @property
-    def _sum_cost(self) -> float:
-        return sum(host.forward.trellis.cost for host in self._hosts.values())
-
-    def _check_cost(self, allowance: float) -> None:
-        if self._sum_cost > allowance * self._limit:
-            raise TooLarge(f"Summing out the counts of {self._names} would be slow.")
-
-    def _trim(self, positions: Vector) -> None:
-        needs: dict[int, list[Any]] = {i: [] for i in self._hosts}
-        for position in positions if needs else ():
-            self._evaluator.exact(position)
-            for i, host in self._hosts.items():
-                needs[i].append(host.forward.needed())
-        for i, host in self._hosts.items():
-            host.forward.cover(needs[i])
+        point = self._summed.prepare(point)
+        self._pilot = run_pilot(self._chain, point, self._target_accept, self._summed.learn)
+        self._summed.after_pilot(self._pilot)
 
     @property
     def _work(self) -> float:
-        return super()._work + self._sum_cost / 200
+        return super()._work + self._summed.sum_cost / 200
 
     def _take_turns(self) -> None:
         super()._take_turns()
@@ -264,75 +65,36 @@ class CollapsedHMC(CountHMC):
     def _trial(self) -> Trial:
         """Its cost is the nanoseconds of one update."""
         trial = super()._trial()
-        gradient = self._sum_cost + 60 * sum(
-            x.size for x, name in zip(self._nodes, self._nodes_names, strict=True) if name
-        )
-        cost = 300e3 + (self._pilot.n_steps + 3) * gradient
+        cost = 300e3 + (self._pilot.n_steps + 3) * self._summed.cost
         self._chain.place(self._pilot.starts[0])
-        point = self._with_paths(trial.point, np.random.default_rng(0))
-        return dataclasses.replace(trial, cost=cost, point={**trial.point, **point})
+        point = self._summed.redraw(self._chain.position, trial.point, np.random.default_rng(0))
+        return dataclasses.replace(trial, cost=cost, point=point)
 
     def start_chain(self) -> None:
         super().start_chain()
-        for host in self._hosts.values():
-            host.start_chain()
+        self._summed.start_chain()
 
     def _context_changed(self, point: Point) -> bool:
-        self._point = point
-        if self._is_held:
-            self._nodes = [coder.nodes(point) for coder in self._coders]
-        return self._evaluator.context.load(self._with_nodes(point))
+        return self._summed.load(point)
 
     def _begin(self, point: Point) -> None:
-        if self._is_held:
+        if self._summed.is_held:
             self._move_to(point)
         else:
-            super()._begin(self._with_nodes(point))
+            super()._begin(self._summed.with_nodes(point))
 
     def _propose(self, step_size: float, reach: float) -> Vector:
         """Beside local moves, the parameters are mostly over-relaxed as the counts are."""
         is_short = step_size > 0.1 and self._evaluator.target.is_conditional
         if is_short and self.rng.random() < 0.85:
             return self._chain.mirror(self._tuning.metric, step_size, self.rng)
-        is_wide = self.rng.random() < _WIDE_SHARE
-        for host in self._hosts.values():
-            host.is_wide = is_wide
-        proposal = super()._propose(step_size, reach)
-        for host in self._hosts.values():
-            host.is_wide = False
-        return proposal
-
-    def _with_paths(self, values: Point, rng: np.random.Generator) -> Values:
-        """The values, and the collapsed paths drawn at the chain's position."""
-        values = dict(values)
-        if self._hosts and not self._evaluator.is_at(self._chain.position):
-            self._evaluator.exact(self._chain.position)
-        for i, (coder, nodes) in enumerate(zip(self._coders, self._nodes, strict=True)):
-            if i in self._hosts:
-                self._hosts[i].forward.sample(self._hosts[i].leaves, nodes, rng)
-            values |= coder.path(nodes, {**self._point, **values}, rng)
-        return values
-
-    def _was_truncated(self) -> bool:
-        """Whether any sum has been cut short since this was last asked."""
-        found = any(host.is_truncated for host in self._hosts.values())
-        for host in self._hosts.values():
-            host.is_truncated = False
-        return found
+        self._summed.before_trajectory(self.rng)
+        return super()._propose(step_size, reach)
 
     def _update(self) -> tuple[Values, Values]:
         values, stats = super()._update()
         if not self._is_guided:
             del stats["correction_rate"]
-        if self._was_truncated():
-            self._evaluator.exact(self._chain.position)  # it may have been a rejected proposal
-            if self._was_truncated():
-                raise ValueError(
-                    f"The posterior reaches counts of {self._names} that are too large to sum out, "
-                    "and would be cut off there. The data may not tell abundance from detection: "
-                    "give one of them a firmer prior, or use `step=ps.CountHMC()`, which has no "
-                    "limit."
-                )
         if self.tune and self.rng.random() < 0.5:
-            self._learn(self._chain.position)
-        return self._with_paths(values, self.rng), stats
+            self._summed.learn(self._chain.position)
+        return self._summed.redraw(self._chain.position, values, self.rng), stats

@@ -31,6 +31,7 @@ class SumHost:
                 self.forward(leaves, out[:1])
         except TooLarge:
             self.is_truncated = True
+        self._total = out[0]
 
     def stand_in(self, leaves: Vector, out: Vector) -> None:
         is_wide = self.is_wide or self._narrow.trellis is None
@@ -38,6 +39,8 @@ class SumHost:
 
     def learn(self) -> None:
         """After a call: let the narrow windows hold the bulk of the posterior at its point."""
+        if self._total == -math.inf:
+            return
         needed, old = self.forward.needed(_NARROW_LOSS / self.forward.windows.size), self._narrow
         if old.trellis is None:
             self._narrow = ForwardFilter(old.factors, old.sites, needed)

@@ -7,7 +7,7 @@ from scipy import special, stats
 import pymc_popssm as ps
 from pymc_popssm.samplers.automatic.small_counts import SmallCounts
 from pymc_popssm.samplers.filters.forward import trellis
-from pymc_popssm.samplers.hmc.collapsed import Unbounded
+from pymc_popssm.samplers.hmc.summed import Unbounded
 from tests import small_sites
 from tests.helpers import assert_matches, sample, years
 
