@@ -11,6 +11,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+import platformdirs
+
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _MAX_ENTRIES = 2000
 
@@ -21,21 +23,24 @@ _FAILURES = (OSError, RuntimeError)
 def _file(key: str) -> Path:
     folder = os.environ.get("POPSSM_CACHE_DIR")
     if not folder:
-        parent = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-        folder = os.path.join(parent or Path.home() / ".cache", "pymc_popssm")
+        parent = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir()
+        folder = os.path.join(parent, "pymc_popssm")
     return Path(folder) / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.popssm"
 
 
 @contextlib.contextmanager
-def drafting(file: Path) -> Iterator[Path]:
-    """A name to write to, which then replaces the file at once.
+def drafting(file: Path, durable: bool = True) -> Iterator[Path]:
+    """A name to write to, which then replaces the file at once; if ``durable``, from the disk.
 
     `tempfile` is no use here: on Windows it retries almost without end in a folder that it cannot
     write to.
     """
-    draft = file.with_suffix(f".{uuid.uuid4().hex[:12]}.partial")
+    draft = file.with_name(f"{file.name}.{uuid.uuid4().hex[:12]}.partial")
     try:
         yield draft
+        if durable:
+            with draft.open("r+b") as written:
+                os.fsync(written.fileno())
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)
@@ -54,7 +59,7 @@ def save(key: str, contents: bytes) -> None:
     with contextlib.suppress(*_FAILURES):
         file = _file(key)
         file.parent.mkdir(parents=True, exist_ok=True)
-        with drafting(file) as draft:
+        with drafting(file, durable=False) as draft:  # the digest would show any damage
             draft.write_bytes(hashlib.sha256(key.encode() + contents).digest() + contents)
         entries = list(file.parent.glob("*.popssm"))
         if len(entries) > _MAX_ENTRIES:

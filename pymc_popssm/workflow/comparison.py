@@ -16,8 +16,8 @@ from scipy.special import softmax
 from pymc_popssm import _compat
 from pymc_popssm.distributions.jolly_seber import JollySeberRV
 from pymc_popssm.plots._evidence import plot_evidence
+from pymc_popssm.samplers.shared.digests import data_digest
 from pymc_popssm.samplers.shared.results import observed_data
-from pymc_popssm.samplers.smc.checkpoints import digest
 from pymc_popssm.samplers.smc.fitting import fit_models
 from pymc_popssm.samplers.smc.priors import Prior
 from pymc_popssm.samplers.smc.tempering import SMCOptions
@@ -202,10 +202,10 @@ def _n_conditioned(model: pm.Model) -> int:
 
 def _unmatched(owner: str, data: Mapping[str, Any], other: str, theirs: Mapping[str, Any]) -> str:
     """Why some of one model's data are not among another's. Names need not agree."""
-    remaining = [digest(values) for values in theirs.values()]
+    remaining = [data_digest(values) for values in theirs.values()]
     for key, values in data.items():
-        if digest(values) in remaining:
-            remaining.remove(digest(values))
+        if data_digest(values) in remaining:
+            remaining.remove(data_digest(values))
             continue
         if key in theirs and np.shape(theirs[key]) == np.shape(values):
             ours, yours = np.atleast_1d(values, theirs[key])

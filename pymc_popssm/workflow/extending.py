@@ -19,11 +19,10 @@ from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.kernels.cache import drafting
 from pymc_popssm.samplers.shared import stored_tuning
 from pymc_popssm.samplers.shared.base import check_updates
-from pymc_popssm.samplers.shared.identity import last_draws, unconstrained
+from pymc_popssm.samplers.shared.provenance import last_draws, objection_to_chains, unconstrained
 from pymc_popssm.samplers.shared.state import RestorableStep
 from pymc_popssm.workflow.fitted import fitted_model
 from pymc_popssm.workflow.joining import CARRIED_ON, Groups, densities, derivable, joined
-from pymc_popssm.workflow.provenance import check_provenance
 
 _log = logging.getLogger("pymc.popssm")
 
@@ -83,7 +82,9 @@ def extend(
     if until_ess is not None and not 0 < until_ess < math.inf:
         raise ValueError(f"`until_ess` must be a positive number, not {until_ess}.")
     model, groups = fitted_model(model), _opened(idata)
-    check_provenance(model, groups, trust)
+    why = objection_to_chains(model, groups, trust)
+    if why:
+        raise ValueError(f"The result cannot be extended with this model: it {why}.")
     derived = derivable(model, groups)
     stale = [name for name in groups if name not in CARRIED_ON and name not in derived]
     n_first, rng = groups["posterior"].sizes["draw"], np.random.default_rng(random_seed)
@@ -132,8 +133,6 @@ def _opened(idata: Any) -> Groups:
 def _write(groups: Groups, file: Path) -> None:
     with drafting(file) as draft:
         xr.DataTree.from_dict(dict(groups)).to_netcdf(draft, engine="h5netcdf")
-        with draft.open("r+b") as written:
-            os.fsync(written.fileno())
 
 
 def _keep_copy(file: Path) -> Path:

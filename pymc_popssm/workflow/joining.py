@@ -10,8 +10,8 @@ import xarray as xr
 
 from pymc_popssm import _compat
 from pymc_popssm.samplers.shared import identity, stored_tuning
+from pymc_popssm.samplers.shared.provenance import agree
 from pymc_popssm.samplers.shared.state import RestorableStep
-from pymc_popssm.workflow.provenance import agree
 
 Groups = dict[str, xr.Dataset]
 

@@ -191,20 +191,31 @@ def test_a_checkpoint_of_format_1_opens(tmp_path):
     assert idata.posterior["herd_adult"].sum() == 5030
 
 
+def floored(floor, folder):
+    with pm.Model() as model:
+        pm.Binomial("alive", 30, survival := pm.Beta("survival", 1, 1), observed=12)
+        pm.Potential("floor", pm.math.switch(survival > floor, 0, -np.inf))
+    return smc(model, 200, chains=1, checkpoint=folder).sample_stats.attrs["log_evidence"]
+
+
 @pytest.mark.parametrize(
     ("floor", "by", "upgraded"), [(0.6, 0.1, True), (0.25, 0.1, True), (0.6, 1e-4, False)]
 )
 def test_a_checkpoint_is_refused_once_a_constraint_is_loosened(
     tmp_path, monkeypatch, floor, by, upgraded
 ):
-    def fit(floor):
-        with pm.Model() as model:
-            pm.Binomial("alive", 30, survival := pm.Beta("survival", 1, 1), observed=12)
-            pm.Potential("floor", pm.math.switch(survival > floor, 0, -np.inf))
-        return smc(model, 200, chains=1, checkpoint=tmp_path).sample_stats.attrs["log_evidence"]
-
-    assert fit(floor) == fit(floor)
+    first = floored(floor, tmp_path)
     if upgraded:
         monkeypatch.setattr(identity, "software_digest", lambda: b"a later release")
+    assert floored(floor, tmp_path) == first
     with pytest.raises(ValueError, match="other constraints"):
-        fit(floor - by)
+        floored(floor - by, tmp_path)
+
+
+def test_a_checkpoint_with_probes_and_no_hashes_opens_until_a_constraint_is_loosened(tmp_path):
+    for file in (Path(__file__).parent / "checkpoint_with_probes").iterdir():
+        (tmp_path / file.name).write_bytes(file.read_bytes())
+    exact = np.log(stats.beta(13, 19).sf(0.25) / 31)
+    assert floored(0.25, tmp_path) == pytest.approx(exact, abs=0.1)
+    with pytest.raises(ValueError, match="other constraints"):
+        floored(0.15, tmp_path)

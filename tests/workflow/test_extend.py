@@ -14,8 +14,8 @@ from scipy import special, stats
 
 import pymc_popssm as ps
 from pymc_popssm import _compat
-from pymc_popssm.samplers.shared import identity
-from pymc_popssm.workflow import extending, joining, provenance
+from pymc_popssm.samplers.shared import identity, provenance
+from pymc_popssm.workflow import extending, joining
 from tests.helpers import assert_matches, enumerate_posterior, herd, sample
 from tests.steps import STEPS, population
 
@@ -190,10 +190,10 @@ def test_a_result_that_cannot_be_checked_needs_trust(fit):
 
 def test_a_constraint_that_no_draw_touches_is_not_loosened(monkeypatch):
     old = sample(capped(500), 10, 20)
-    with pytest.raises(ValueError, match="constraint that no draw has touched"):
+    with pytest.raises(ValueError, match="constraints that no draw has touched"):
         ps.extend(old, model=capped(501))
     monkeypatch.setattr(identity, "software_digest", lambda: b"a later release")
-    provenance.check_provenance(capped(500), _compat.groups(old), trust=False)
+    assert not provenance.objection_to_chains(capped(500), _compat.groups(old), trust=False)
     with pytest.raises(ValueError, match="whether 'cap' has been loosened"):
         ps.extend(old, model=capped(501))
 

@@ -38,12 +38,17 @@ def software_digest() -> bytes:
     return hashed(*versions, pytensor.config.floatX, *(file.read_bytes() for file in files))
 
 
+def data_digest(array: Any) -> str:
+    """Identifies a data set's values, whatever their type. Checkpoints store it."""
+    values = np.asarray(array, "<f8") + 0.0  # one zero, and below one NaN
+    return hashlib.sha256(np.where(np.isnan(values), np.nan, values).tobytes()).hexdigest()
+
+
 def _array_digest(values: Any) -> bytes:
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         return hashed(str(array.tolist()))
-    numbers = np.where(np.isnan(array), np.nan, array.astype("<f8") + 0.0)  # one NaN, and one zero
-    return hashed(str(array.shape), numbers.tobytes())
+    return hashed(str(array.shape), data_digest(array))
 
 
 def _package(value: Any) -> str:

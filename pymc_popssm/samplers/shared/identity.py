@@ -1,4 +1,4 @@
-"""Whether a stored result is of this model.
+"""The identity of a model, and the one test of whether stored draws are of it.
 
 There are two kinds of evidence. Hashes of the log-density's graph see any change, even to a
 constraint that no draw has touched, but other software may build another graph for the same model.
@@ -6,15 +6,14 @@ Stored values of the density hold under any software, but only say what it is li
 """
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import walk
 
@@ -22,13 +21,13 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_real, used
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.dynamics.variables import is_path
-from pymc_popssm.samplers.shared import stored_tuning
 from pymc_popssm.samplers.shared.conditional import Point, compiled, data_of
 from pymc_popssm.samplers.shared.digests import GraphDigest, software_digest
 
-Groups = Mapping[str, xr.Dataset]
 #: The totals of the log-density's terms at a point, by name.
 Terms = dict[str, float]
+#: Log-densities as they were stored and as the model now gives them, by what a change would show.
+Densities = Mapping[str, tuple[ArrayLike, ArrayLike]]
 
 #: Statistics that every draw carries, so that no selection of draws can lose them.
 STATISTICS = SOFTWARE, MODEL, POTENTIALS = "software_id", "model_id", "potentials_id"
@@ -36,7 +35,6 @@ STATISTICS = SOFTWARE, MODEL, POTENTIALS = "software_id", "model_id", "potential
 #: Operations whose result says nothing of what it would be on the other side of a threshold.
 _THRESHOLDS = {type(f.scalar_op) for f in (pt.lt, pt.le, pt.gt, pt.ge, pt.maximum, pt.minimum)}
 _THRESHOLDS |= {pytensor.scalar.Clip, pytensor.scalar.Sign}
-_IF_SURE = "If you are sure that this is the model that was fitted, pass `trust=True`"
 
 
 def _log_terms(model: pm.Model, _: Sequence[Variable]) -> dict[str, Variable]:
@@ -94,104 +92,48 @@ class ReferencePoint:
                 shift = rng.normal(0, 0.1, values[v.name].shape)
                 values[v.name] = np.asarray(values[v.name] + shift)
         values |= {v.name: v.get_value() for v in data_of(model) if v.name}
-        self.stored: stored_tuning.Tuning = {}
+        self.stored: dict[str, dict[str, Any]] = {}
         with contextlib.suppress(ValueError, NotImplementedError):  # the hashes are still stored
             self.stored = {"model": {"point": values, "terms": terms_at(model, values)}}
 
 
-def last_draws(model: pm.Model, posterior: xr.Dataset) -> list[dict[str, Any]]:
-    last = posterior.isel(draw=-1).transpose("chain", ...)
-    return [
-        {rv.name: np.asarray(last[rv.name].values[chain], rv.dtype) for rv in model.free_RVs}
-        for chain in range(posterior.sizes["chain"])
-    ]
-
-
-def unconstrained(model: pm.Model, draw: Point) -> dict[str, Any]:
-    """The point that a draw is, on the scale that PyMC samples."""
-    evaluate, point = Evaluator({rv: draw[rv.name] for rv in model.free_RVs}), {}
-    for rv in model.free_RVs:
-        transform = model.rvs_to_transforms[rv]
-        value = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-        point[model.rvs_to_values[rv].name] = np.asarray(evaluate(value))
-    return point
-
-
 def objection(
     model: pm.Model,
-    groups: Groups,
-    draws: Sequence[Point],
-    terms_of: Callable[[Point], Terms],
-    trust: bool,
+    hashes: Mapping[str, float],
+    densities: Densities,
+    *,
+    trust: bool = False,
+    remedy: str = "",
     shared: str = MODEL,
 ) -> str:
-    """Why the result may be of another density, or nothing. Its data are the caller's to compare.
+    """Why draws that were stored with these hashes and densities may be of another model, or "".
 
-    ``draws`` are each chain's last. ``terms_of`` gives the terms that the result should have at a
-    point, and ``shared`` is the hash that it should share with the model. ``trust`` removes a
-    doubt, but not a difference that has been seen.
+    ``shared`` is the hash that they should share with this model. ``trust`` removes a doubt, but
+    not a difference that has been seen; the ``remedy`` follows a doubt.
     """
-    stats = stored_tuning.statistics_of(groups)
-    references = [each["model"] for each in stored_tuning.tuning_of(groups) if "model" in each]
-    now = ModelIdentity.of(model).statistics()
-    matches = {k for k in STATISTICS if k in stats and (stats[k] == now[k]).all()}
-    why = _compare_terms(model, references[0], terms_of) if references else ""
-    if why:
-        return why
-    # A draw near a bound loses digits in its transform, so this is the last resort.
-    densities = {} if references or MODEL in matches else _last_densities(stats, groups)
-    for chain, density in densities.items():
-        total = sum(terms_of(unconstrained(model, draws[chain])).values())
-        if not _is_close(abs(density), abs(total)):  # some samplers store the negative
-            return "it is of another model, as its last draw has another density"
+    # To half of the digits, as a stored draw may have been through its transform and back.
+    tolerance = 10 * np.finfo(pytensor.config.floatX).eps ** 0.5
+    for difference, (then, now) in densities.items():
+        if not np.allclose(now, then, rtol=tolerance, atol=100 * tolerance):
+            return f"is of another model, {difference}"
+    present = ModelIdentity.of(model).statistics()
+    matches = {name for name in STATISTICS if hashes.get(name) == present[name]}
     if trust or MODEL in matches:
         return ""
     if SOFTWARE in matches and shared not in matches:
         return (
-            "it is of another model, or of one that is written differently. The difference may be "
-            f"in a prior, a transform, or a constraint that no draw has touched. {_IF_SURE}"
+            "is of another model, or of one that is written differently. It may have another prior "
+            f"or transform, or other constraints that no draw has touched{remedy}"
         )
-    if not references and not densities:
-        return f"it holds no log-density or hash that would tell which model it is of. {_IF_SURE}"
+    if not densities:
+        return f"holds no log-density or hash that would tell which model it is of{remedy}"
     constraints = [] if POTENTIALS in matches else _constraints(model)
     if constraints:
-        return f"its draws cannot show whether {constraints[0]!r} has been loosened. {_IF_SURE}"
+        return (
+            "may be of a model with other constraints, as its draws cannot show whether "
+            f"{constraints[0]!r} has been loosened{remedy}"
+        )
     return ""
-
-
-def _is_close(stored: float, now: float) -> bool:
-    """To half of the digits, as a stored draw has been through its transform and back."""
-    tolerance = 10 * np.finfo(pytensor.config.floatX).eps ** 0.5
-    return bool(abs(stored - now) <= tolerance * (100 + abs(stored)))
-
-
-def _compare_terms(
-    model: pm.Model, reference: Mapping[str, Any], terms_of: Callable[[Point], Terms]
-) -> str:
-    for v in model.value_vars:
-        if v.name not in reference["point"]:
-            name = model.values_to_rvs[v].name
-            return f"it is of another model, in which {name!r} has another support or transform"
-    then, now = reference["terms"], terms_of(reference["point"])
-    for name in now | then:  # parents come first
-        if name not in then or name not in now or not _is_close(then[name], now[name]):
-            is_own = name in model.named_vars and is_path(model[name])
-            parts = (
-                "initial state, transition or inputs" if is_own else "distribution or its arrays"
-            )
-            return f"it is of another model, as the density of {name!r} differs. Check the {parts}"
-    return ""
-
-
-def _last_densities(stats: xr.Dataset, groups: Groups) -> dict[int, float]:
-    """By the position of a chain. Of several steps, PyMC leaves zero for all but the last."""
-    stored = stats.get("lp", stats.get("logp"))  # the second is nutpie's name
-    posterior = groups["posterior"]
-    if stored is None or stored["draw"].values[-1] != posterior["draw"].values[-1]:
-        return {}
-    last = stored.isel(draw=-1).reindex(chain=posterior["chain"])
-    values = last.values.reshape(posterior.sizes["chain"], -1)[:, -1]
-    return {chain: float(x) for chain, x in enumerate(values) if np.isfinite(x) and x != 0}
 
 
 def _constraints(model: pm.Model) -> list[str]:

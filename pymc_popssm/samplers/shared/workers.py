@@ -2,15 +2,16 @@
 
 import concurrent.futures as futures
 import contextlib
-import dataclasses
 import heapq
 import itertools
 import multiprocessing
 import os
+import signal
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Generator
+import weakref
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
@@ -24,37 +25,41 @@ Contents = TypeVar("Contents")
 Task = Generator[tuple[Any, ...], Any, None]
 
 #: PyTensor's graphs are not safe to build in two threads.
-compiling = threading.Lock()
+compiling = threading.RLock()
 
 _opened = threading.local()
+#: Each `Cloudpickled`, by its key and the thread that made it.
+_originals: weakref.WeakValueDictionary[tuple[str, int], Any] = weakref.WeakValueDictionary()
 
 
 class Cloudpickled(Generic[Contents]):
     """Carries to workers what plain pickle cannot, such as a notebook's functions.
 
-    Each worker thread opens its own copy once, and keeps the last few.
+    Each worker thread opens its own copy once, and keeps the last few. A forked worker has the
+    original already.
     """
 
     def __init__(self, contents: Contents) -> None:
-        self._key, self._bytes = uuid.uuid4().hex, b""
-        self._original: tuple[int, Contents] | None = threading.get_ident(), contents
+        self._key, self._bytes, self._contents = uuid.uuid4().hex, b"", contents
+        _originals[self._key, threading.get_ident()] = self
 
     def _packed(self) -> bytes:
-        if self._original is not None and not self._bytes:
-            self._bytes = cloudpickle.dumps(self._original[1])
+        self._bytes = self._bytes or cloudpickle.dumps(self._contents)
         return self._bytes
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_key": self._key, "_bytes": self._packed(), "_original": None}
+        return {"_key": self._key, "_bytes": self._packed()}
 
     def open(self) -> Contents:
-        if self._original is not None and self._original[0] == threading.get_ident():
-            return self._original[1]
+        original = _originals.get((self._key, threading.get_ident()))
+        if original is not None:
+            return original._contents
         kept = vars(_opened)
         if self._key not in kept:
             for key in list(kept)[:-2]:
                 del kept[key]
-            kept[self._key] = cloudpickle.loads(self._packed())
+            with compiling:
+                kept[self._key] = cloudpickle.loads(self._packed())
         return kept[self._key]
 
 
@@ -66,11 +71,17 @@ def available_cores() -> int:
 
 def _end_with_parent() -> None:
     def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)
 
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # on Ctrl-C, only the parent has anything to do
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _processes(n: int) -> futures.Executor:
+    """Forked where that is safe, as a new interpreter takes seconds to import PyMC."""
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else None)
+    return futures.ProcessPoolExecutor(n, context, _end_with_parent)
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -78,17 +89,11 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-@dataclasses.dataclass(order=True)
-class _PendingCall:
-    rank: tuple[int, int]
-    task: Task = dataclasses.field(compare=False)
-    call: tuple[Any, ...] = dataclasses.field(compare=False)
-    #: Whether it was running when a worker process died.
-    suspect: bool = dataclasses.field(default=False, compare=False)
-
-
 class Workers:
-    """Runs tasks, lowest rank first. With one core and no executor it starts no process."""
+    """Runs tasks, lowest rank first. With one core and no executor it starts no process.
+
+    Its own processes last for one `run`, or for a ``with`` block around calls of `map`.
+    """
 
     def __init__(self, executor: futures.Executor | None, cores: int | None, most: int) -> None:
         if executor is not None and not hasattr(executor, "submit"):
@@ -99,42 +104,68 @@ class Workers:
         self._executor = getattr(executor, "get_executor", lambda: executor)()
         self._owns_executor = executor is None
         self._width = min(int(cores or available_cores()), most) if executor is None else most
-        self._waiting: list[_PendingCall] = []
-        self._running: dict[futures.Future[Any], _PendingCall] = {}
+        #: A heap of each task's rank, with the task and the call that it wants.
+        self._waiting: list[tuple[tuple[int, int], Task, tuple[Any, ...]]] = []
+        self._running: dict[futures.Future[Any], tuple[tuple[int, int], Task, tuple[Any, ...]]] = {}
         self._numbers = itertools.count()
 
-    def add(self, task: Task, rank: int = 0) -> None:
-        self._resume(_PendingCall((rank, next(self._numbers)), task, ()), task.send, None)
+    def __enter__(self) -> "Workers":
+        return self
 
-    def _resume(self, request: _PendingCall, how: Callable[[Any], Any], value: Any) -> None:
-        with contextlib.suppress(StopIteration):
-            heapq.heappush(self._waiting, _PendingCall(request.rank, request.task, how(value)))
+    def __exit__(self, *_: object) -> None:
+        for future in self._running:
+            future.cancel()
+        if self._owns_executor and self._executor is not None:
+            self._executor.shutdown(wait=not self._running, cancel_futures=True)
+            self._executor = None
+
+    def add(self, task: Task, rank: int = 0) -> None:
+        self._resume((rank, next(self._numbers)), task, task.send, None)
 
     def run(self) -> None:
         """Finish every task. An exception that a task does not catch stops them all."""
-        try:
-            while self._waiting or self._running:
-                self._submit()
-                for future in futures.wait(self._running, return_when=futures.FIRST_COMPLETED).done:
-                    if future in self._running:
-                        self._collect(future)
-        finally:
-            for future in self._running:
-                future.cancel()
-            self._close()
+        with self:
+            self._finish()
 
-    def _submit(self) -> None:
-        while self._waiting and len(self._running) < self._width:
-            alone = self._waiting[0].suspect or any(r.suspect for r in self._running.values())
-            if alone and self._running:
-                return
-            request = heapq.heappop(self._waiting)
-            self._running[self._start(request.call)] = request
+    def map(self, calls: Sequence[tuple[Any, ...]], on_each: Callable[[int], None]) -> list[Any]:
+        """The result of each ``(function, *arguments)``. ``on_each`` is told which has finished."""
+        results: list[Any] = [None] * len(calls)
+
+        def task(index: int) -> Task:
+            results[index] = yield calls[index]
+            on_each(index)
+
+        for index in range(len(calls)):
+            self.add(task(index))
+        self._finish()
+        return results
+
+    def _resume(self, rank: tuple[int, int], task: Task, how: Callable, value: Any) -> None:
+        with contextlib.suppress(StopIteration):
+            heapq.heappush(self._waiting, (rank, task, how(value)))
+
+    def _finish(self) -> None:
+        while self._waiting or self._running:
+            while self._waiting and len(self._running) < self._width:
+                request = heapq.heappop(self._waiting)
+                self._running[self._start(request[2])] = request
+            for future in futures.wait(self._running, return_when=futures.FIRST_COMPLETED).done:
+                rank, task, call = self._running.pop(future)
+                if self._owns_executor and isinstance(future.exception(), futures.BrokenExecutor):
+                    # One dead process fails every call, so each is tried again in one of its own.
+                    with _processes(1) as alone:
+                        future = alone.submit(_call, *call)
+                if future.exception() is None:
+                    self._resume(rank, task, task.send, future.result())
+                else:
+                    self._resume(rank, task, task.throw, future.exception())
 
     def _start(self, call: tuple[Any, ...]) -> futures.Future[Any]:
-        if self._executor is None and self._width > 1:
-            context = multiprocessing.get_context("fork" if sys.platform == "linux" else None)
-            self._executor = futures.ProcessPoolExecutor(self._width, context, _end_with_parent)
+        if self._owns_executor and self._width > 1:
+            if self._executor is not None:
+                with contextlib.suppress(futures.BrokenExecutor):
+                    return self._executor.submit(_call, *call)
+            self._executor = _processes(self._width)
         future: futures.Future[Any] = futures.Future()
         try:
             if self._executor is not None:
@@ -143,24 +174,3 @@ class Workers:
         except Exception as error:
             future.set_exception(error)
         return future
-
-    def _collect(self, future: futures.Future[Any]) -> None:
-        request, error = self._running.pop(future), future.exception()
-        if isinstance(error, futures.BrokenExecutor) and self._owns_executor:
-            # One dead process fails every call. Each is tried again alone, to find the culprit.
-            suspects = [*self._running.values(), *([] if request.suspect else [request])]
-            self._running.clear()
-            self._close()
-            for suspect in suspects:
-                heapq.heappush(self._waiting, dataclasses.replace(suspect, suspect=True))
-            if not request.suspect:
-                return
-        if error is None:
-            self._resume(request, request.task.send, future.result())
-        else:
-            self._resume(request, request.task.throw, error)
-
-    def _close(self) -> None:
-        if self._owns_executor and self._executor is not None:
-            self._executor.shutdown(wait=not self._running, cancel_futures=True)
-            self._executor = None

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_popssm.kernels.cache import drafting
+from pymc_popssm.samplers.shared.digests import data_digest
 from pymc_popssm.samplers.smc.tempering import FinishedRun, SMCOptions
 
 FORMAT_VERSION = 1
@@ -25,20 +26,14 @@ class CheckpointError(ValueError):
     """A stored run cannot be used. Its file is left as it is."""
 
 
-def digest(array: Any) -> str:
-    """Identifies a data set's values, whatever their type, and whichever NaN marks a gap."""
-    values = np.asarray(array, "<f8") + 0.0
-    return hashlib.sha256(np.where(np.isnan(values), np.nan, values).tobytes()).hexdigest()
-
-
 @dataclasses.dataclass
 class StoredRun:
     outcome: FinishedRun
     seed: int
     log_density: NDArray[np.float64]
-    #: What the model was like away from the draws. A file need not have these.
+    #: What the model was like away from the draws, which only a file without hashes needs.
     probes: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
-    #: The statistics of the model's `ModelIdentity`. Nor need a file have these.
+    #: The statistics of the model's `ModelIdentity`. A file need not have these.
     identity: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
@@ -54,7 +49,7 @@ class Checkpoints:
     ) -> None:
         self._folder, self._name = Path(folder), name
         self._options = json.loads(json.dumps(dataclasses.asdict(options), default=int))
-        self._data = {key: digest(values) for key, values in data.items()}
+        self._data = {key: data_digest(values) for key, values in data.items()}
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             (trial := self._folder / f"{uuid.uuid4().hex}.partial").touch()
@@ -117,10 +112,7 @@ class Checkpoints:
             "statistics": stored.outcome.statistics,
         }
         arrays: dict[str, Any] = {f"values_{i}": array for i, array in enumerate(values.values())}
-        arrays |= {f"probe_{name}": array for name, array in stored.probes.items()}
         with drafting(self._file(run)) as draft, draft.open("wb") as file:
             np.savez_compressed(
                 file, header=json.dumps(header), log_density=stored.log_density, **arrays
             )
-            file.flush()
-            os.fsync(file.fileno())

@@ -17,12 +17,12 @@ from scipy.special import logsumexp
 
 from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.samplers.shared.conditional import Vector
-from pymc_popssm.samplers.shared.identity import MODEL, SOFTWARE, ModelIdentity
+from pymc_popssm.samplers.shared.identity import ModelIdentity, objection
 from pymc_popssm.samplers.shared.progress import Report, progress_bar
 from pymc_popssm.samplers.shared.results import inference_data, labelled, observed_data
 from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, compiling
 from pymc_popssm.samplers.smc.checkpoints import Checkpoints, StoredRun
-from pymc_popssm.samplers.smc.probes import has_loosened, probes
+from pymc_popssm.samplers.smc.probes import probed_densities
 from pymc_popssm.samplers.smc.scoring import CompiledModel, TermEvaluator
 from pymc_popssm.samplers.smc.tempering import FinishedRun, SMCOptions, TemperingRun
 
@@ -103,23 +103,20 @@ class _Fit:
         return self._compiled.recorder.record(self._states(outcome))
 
     def _verify(self, run: int, stored: StoredRun) -> None:
-        """The same model has the same density at the stored draws, and the same hash. Under other
-        software its hash may differ, and probes show whether it rules out less."""
         assert self._checkpoints is not None
         shapes = {name: array.shape[1:] for name, array in stored.outcome.values.items()}
         if shapes != {name: value.shape for name, value in self._compiled.prior.point.items()}:
             raise self._checkpoints.refusal(run, "is of another model, with other variables")
-        if not np.allclose(self._record(stored.outcome)[1], stored.log_density, 1e-10, 1e-6):
-            raise self._checkpoints.refusal(run, "is of another model, or of other covariates")
-        if stored.identity.get(MODEL) == self._identity[MODEL]:
-            return
-        if stored.identity.get(SOFTWARE) == self._identity[SOFTWARE]:
-            why = "is of another model, with other constraints, or of one written differently"
+        now = self._record(stored.outcome)[1]
+        densities = {"or of other covariates": (stored.log_density, now)}
+        if stored.probes:
+            recorder, lowest = self._compiled.recorder, stored.log_density.min()
+            densities |= probed_densities(stored.probes, self.model, recorder, lowest)
+        # A file of an earlier release has probes in place of hashes, or neither.
+        trust = bool(stored.probes) or not stored.identity
+        why = objection(self.model, stored.identity, densities, trust=trust)
+        if why:
             raise self._checkpoints.refusal(run, why)
-        if stored.probes and has_loosened(
-            stored.probes, self.model, self._compiled, stored.log_density.min()
-        ):
-            raise self._checkpoints.refusal(run, "is of another model, with other constraints")
 
     def _run(self, index: int, report: Report) -> Task:
         key = zlib.crc32(self.name.encode()), index
@@ -137,7 +134,6 @@ class _Fit:
                     run.outcome, self._seed, self._record(run.outcome)[1]
                 )
                 if self._checkpoints is not None:
-                    stored.probes = probes(self.model, self._compiled, self._states(run.outcome))
                     stored.identity = self._identity
                     self._checkpoints.save(index, stored)
         report((self.name, index), 1.0, "")

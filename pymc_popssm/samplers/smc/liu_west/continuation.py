@@ -13,7 +13,7 @@ from pymc.backends.arviz import find_constants
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.dynamics.dynamics import Dynamics
-from pymc_popssm.samplers.shared import identity
+from pymc_popssm.samplers.shared import identity, provenance
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.conditional import Point, data_of
 from pymc_popssm.samplers.shared.results import observed_data, stored_draws
@@ -114,15 +114,15 @@ class _EarlierYears:
     def check(self, natural: Draws, trust: bool) -> None:
         """``natural`` has the stored parameters, lengthened, with the chains end to end."""
         posterior = self._groups["posterior"]
-        draws = identity.last_draws(self._model, posterior)
+        draws = provenance.last_draws(self._model, posterior)
         for chain, draw in enumerate(draws):
             row = (chain + 1) * posterior.sizes["draw"] - 1
             draw |= {name: values[row] for name, values in natural.items()}
-        why = identity.objection(
+        why = provenance.density_objection(
             self._model, self._groups, draws, self._terms, trust, identity.POTENTIALS
         )
         if why:
-            raise ValueError(f"This model cannot go on from `start`: {why}.")
+            raise ValueError(f"This model cannot go on from `start`: it {why}.")
 
     def _terms(self, point: Point) -> identity.Terms:
         """The new years are filled with anything, and their terms are left out."""
@@ -166,24 +166,18 @@ def _check_data(groups: Any, model: pm.Model, sequential: SequentialModel) -> No
         for population in sequential.marginal.populations
         for rv in population.filtered.observed
     }
-    old, new = groups.get("observed_data", {}), observed_data(model)
     for name in sequential.marginal.rest_names:
         raise ValueError(
             f"{name!r} uses the whole path, so the model cannot continue from `start`."
         )
-    for name, now in find_constants(model).items():
-        before = groups.get("constant_data", {}).get(name)
-        if before is not None:
-            kept = np.atleast_1d(now)[_corner(before.shape, max(np.ndim(now), 1))]
-            if not np.array_equal(np.atleast_1d(before), kept, equal_nan=True):
-                raise ValueError(f"The earlier values of {name!r} are not those of `start`.")
-    for name in {*old, *new}:
-        if name in old and name in new:
-            before, now = np.atleast_1d(old[name].values, new[name])
-            if np.array_equal(
-                before, now[: len(before)] if name in yearly else now, equal_nan=True
-            ):
-                continue
+    before, now = groups.get("constant_data", {}), find_constants(model)
+    common = [name for name in now if name in before]
+    before, now = {k: before[k] for k in common}, {k: now[k] for k in common}
+    name = provenance.changed_data(before, now, growing=common)
+    if name:
+        raise ValueError(f"The earlier values of {name!r} are not those of `start`.")
+    name = provenance.changed_data(groups.get("observed_data", {}), observed_data(model), yearly)
+    if name:
         raise ValueError(
             f"The data {name!r} are not those of `start`. Only new years of a population's "
             "observations can be added; for any other change, sample afresh."
