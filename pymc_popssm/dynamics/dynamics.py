@@ -4,21 +4,18 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import same_operation, split
-from pymc_popssm.compile.recurrence import Tensors, recur
-from pymc_popssm.compile.relax import relax
-from pymc_popssm.dynamics.families import Family
-from pymc_popssm.dynamics.year import Draw, YearGraph
-
-#: (draw, its distribution this year, its slice of each array given) -> (value, *what to emit)
-Rule = Callable[..., Sequence[Any]]
+from pymc_popssm.compile.graphs import split
+from pymc_popssm.compile.recurrence import Tensors
+from pymc_popssm.dynamics import rules
+from pymc_popssm.dynamics.scan import Symbols, over_years
+from pymc_popssm.dynamics.year import ByDraw, Draw, Outcome, Rule, YearGraph
 
 
 @dataclasses.dataclass(eq=False)
@@ -59,15 +56,15 @@ class Dynamics:
     def value_shape(self, draw: Draw) -> tuple[int, ...]:
         return (*self._intervals(draw), *draw.shape)
 
-    def score_shape(self, draw: Draw) -> tuple[int, ...]:
-        return (*self._intervals(draw), *draw.family.score_shape(draw.shape))
+    def normal_shape(self, draw: Draw) -> tuple[int, ...]:
+        return (*self._intervals(draw), *draw.normal_shape)
 
     def _intervals(self, draw: Draw) -> tuple[int, ...]:
         return () if draw in self.initial.draws else (len(self.years) - 1,)
 
-    def score_years(self, draw: Draw) -> np.ndarray:
-        """The position in ``years`` of the state that each of a draw's scores leads to."""
-        shape = self.score_shape(draw)
+    def normal_years(self, draw: Draw) -> np.ndarray:
+        """The position in ``years`` of the state that each of a draw's latent normals leads to."""
+        shape = self.normal_shape(draw)
         if draw in self.initial.draws:
             return np.zeros(shape, int)
         return 1 + np.indices(shape)[0]
@@ -112,41 +109,36 @@ class Dynamics:
         table[:1, : first.shape[1]], table[1:, : later.shape[1]] = first, later
         return table
 
+    def by_draw(self, arrays: Sequence[Variable]) -> ByDraw:
+        return dict(zip(self.draws, arrays, strict=True))
+
     def replay(self, values: Tensors, inputs: Tensors) -> Tensors:
         """The stages that the draws lead to."""
-        return self.run(lambda draw, law, x: [x], [values], inputs)[0]
+        return self.scan(rules.REPLAY, inputs, self.by_draw(values)).stages
 
     def logp(self, values: Tensors, inputs: Tensors) -> Tensors:
-        """The log-density of each draw."""
-        _, emitted = self.run(lambda draw, law, x: [x, law.logp(x).sum()], [values], inputs)
-        return [logp.sum() for [logp] in emitted]
+        """The log-density of each draw, by year."""
+        return [logp for [logp] in self.scan(rules.DENSITY, inputs, self.by_draw(values)).results]
 
-    def quantiles(self, scores: Tensors, inputs: Tensors) -> Tensors:
-        """The draws at these normal scores: a sample of the path if the scores are random."""
-        _, emitted = self.run(lambda draw, law, z: [law.quantile(z)] * 2, [scores], inputs)
-        return [value for [value] in emitted]
-
-    def from_scores(
-        self, scores: Tensors, inputs: Tensors, smooth: bool
+    def from_normals(
+        self, normals: Tensors, inputs: Tensors, smooth: bool
     ) -> tuple[Tensors, Tensors, list[Tensors]]:
-        """The stages, the draws, and for each draw the terms of its scores' log-density.
+        """The stages, the draws, and for each draw the terms of its latent normals' log-density.
 
-        A draw with ``levels`` has its value in place of a score.
+        A draw with ``levels`` has its value in place of a latent normal.
         """
-
-        def rule(draw: Draw, law: Family, z: Variable) -> Sequence[Variable]:
-            if draw.levels is not None:
-                value, weight = z, law.logp(z)
-            else:
-                value, weight = law.smooth(z) if smooth else law.from_score(z)
-            return [value, value] + ([] if weight is None else [weight])
-
-        stages, emitted = self.run(rule, [scores], inputs, smooth)
+        rule = rules.RELAXED if smooth else rules.FROM_NORMAL
+        stages, values, weights = self.scan(rule, inputs, self.by_draw(normals))
         terms = [
-            weights + [-0.5 * pt.sqr(z)] * (draw.levels is None)
-            for draw, z, (_, *weights) in zip(self.draws, scores, emitted, strict=True)
+            own if draw.levels else [*own, -0.5 * pt.sqr(z)]
+            for draw, z, own in zip(self.draws, normals, weights, strict=True)
         ]
-        return stages, [value for value, *_ in emitted], terms
+        return stages, values, terms
+
+    def to_normals(self, values: Tensors, uniforms: Tensors, inputs: Tensors) -> Tensors:
+        """A draw from the latent normals that `from_normals` maps to these values."""
+        outcome = self.scan(rules.INVERSE, inputs, self.by_draw(values), self.by_draw(uniforms))
+        return [z for [z] in outcome.results]
 
     def by_year(self, arrays: Sequence[Tensors]) -> Variable:
         """Each year's total, given some arrays for each draw."""
@@ -155,52 +147,43 @@ class Dynamics:
         later = (v.sum(axis=tuple(range(1, v.ndim))) for group in arrays[n_first:] for v in group)
         return pt.concatenate([first[None], sum(later, zeros)])
 
-    def to_scores(self, values: Tensors, uniforms: Tensors, inputs: Tensors) -> Tensors:
-        """A draw from the scores that `from_scores` maps to these values."""
+    def scan(
+        self, rule: Rule, inputs: Tensors, *given: ByDraw, yearly: Symbols | None = None
+    ) -> Outcome:
+        """Apply a rule to every year in turn. The stages have a leading axis of years.
 
-        def rule(draw: Draw, law: Family, x: Variable, u: Variable) -> Sequence[Variable]:
-            return [x, x if draw.levels is not None else law.to_score(x, u)]
+        ``yearly`` has a row for each year of any other symbols that the years read, as guided
+        years read the data.
+        """
+        shared = dict(zip(self.shared, inputs[len(self.rows) :], strict=True))
+        first = shared | {v: rows[0] for v, rows in (yearly or {}).items()}
+        later = shared | {v: rows[1:] for v, rows in (yearly or {}).items()}
+        later |= zip(self.rows, inputs, strict=False)
+        # What the draws are given reaches a year as its inputs do: through symbols.
+        given_as: list[dict[Draw, Variable]] = [{} for _ in given]
+        for arrays, symbol_of in zip(given, given_as, strict=True):
+            for draw, x in arrays.items():
+                n_leading = len(self._intervals(draw))
+                symbol_of[draw] = pt.tensor(dtype=x.dtype, shape=x.type.shape[n_leading:])
+                (later if n_leading else first)[symbol_of[draw]] = x
+        n_results: list[int] = []
 
-        return [score for [score] in self.run(rule, [values, uniforms], inputs)[1]]
+        def step(year: YearGraph, symbols: Symbols) -> tuple[Tensors, Tensors]:
+            own = [{d: symbols[each[d]] for d in year.draws if d in each} for each in given_as]
+            stages, values, results = year.apply(rule, symbols, *own)
+            n_results.extend(map(len, results))
+            kept = [v for x, others in zip(values, results, strict=True) for v in (x, *others)]
+            return self.as_state(stages, rule.is_exact), kept
 
-    def run(
-        self, rule: Rule, arrays: list[Tensors], inputs: Tensors, smooth: bool = False
-    ) -> tuple[Tensors, list[Tensors]]:
-        """Apply a rule to every draw of every year. Returns the stages and what each emitted."""
-        inputs = [
-            pt.specify_shape(v, s.type.shape) for v, s in zip(inputs, self.inputs, strict=True)
+        steps = [functools.partial(step, year) for year in (self.initial, self.transition)]
+        stages, *kept = over_years(steps, self.state, [first, later], len(self.years))
+        remaining = itertools.chain(*kept)
+        groups = [list(itertools.islice(remaining, 1 + n)) for n in n_results]
+        return Outcome(stages, [group[0] for group in groups], [group[1:] for group in groups])
+
+    def as_state(self, stages: Tensors, is_exact: bool) -> Tensors:
+        """A year's stages with the types of ``state``, or as reals if they are not exact."""
+        return [
+            pt.specify_shape(v.astype(s.dtype if is_exact else "float64"), s.type.shape)
+            for v, s in zip(stages, self.state, strict=True)
         ]
-        n_series, n_first = len(self.series), len(self.initial.draws)
-        shared = dict(zip(self.shared, inputs[n_series:], strict=True))
-        given = list(zip(*arrays, strict=True))
-        emitted: dict[Draw, Tensors] = {}
-
-        def one_year(year: YearGraph, mapping: dict[Variable, Variable], rows: Tensors) -> Tensors:
-            remaining = iter(rows)
-            own = {draw: [next(remaining) for _ in arrays] for draw in year.draws}
-
-            def value_of(draw: Draw, law: Family) -> Variable:
-                value, *emitted[draw] = rule(draw, law, *own[draw])
-                if not smooth and value.dtype != draw.value.dtype:
-                    # The emitted value keeps a NaN, which marks the whole path as invalid.
-                    value = pt.switch(pt.isnan(value), 0, value).astype(draw.value.dtype)
-                return pt.specify_shape(value, draw.shape)
-
-            stages = year.unroll(shared | mapping, value_of, relax if smooth else same_operation)
-            return [
-                pt.specify_shape(v.astype("float64" if smooth else s.dtype), s.type.shape)
-                for v, s in zip(stages, self.state, strict=True)
-            ]
-
-        def body(state: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            mapping = dict(zip(self.state + self.rows, state + rows[:n_series], strict=True))
-            stages = one_year(self.transition, mapping, rows[n_series:])
-            return stages, [v for draw in self.transition.draws for v in emitted[draw]]
-
-        first = one_year(self.initial, {}, [v for group in given[:n_first] for v in group])
-        sequences = inputs[:n_series] + [v for group in given[n_first:] for v in group]
-        stages, histories = recur(body, first, sequences, len(self.years) - 1)
-        by_year = iter(histories)
-        for draw in self.transition.draws:
-            emitted[draw] = [next(by_year) for _ in emitted[draw]]
-        return stages, [emitted[draw] for draw in self.draws]

@@ -1,9 +1,8 @@
 """One stream of observations of a population, as graphs of a single year."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,11 +21,12 @@ from pymc_popssm.compile.graphs import (
     same_operation,
     stabilised,
 )
-from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax, soft_floor
 from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.marginals import marginal_of
 from pymc_popssm.dynamics.records import Records
+from pymc_popssm.dynamics.scan import for_each
 from pymc_popssm.dynamics.summands import WIDENING, Summands
 from pymc_popssm.dynamics.tracing import is_affine
 
@@ -205,35 +205,20 @@ class Survey:
 
     def logp(self, data: Variable, inputs: Sequence[Variable], smooth: bool = False) -> Variable:
         """The log-density of the stored data, up to a constant if it is smooth."""
-        grid = pt.specify_shape(self.gridded(data), (len(self.years), *self.shape))
-        logp = self._each_year(functools.partial(self.year_logp, smooth=smooth), grid, inputs)
+        given = dict(zip(self.rows + self.shared, inputs, strict=True))
+        given[self.datum] = self.gridded(data)
+        graphs = self.without_gaps([self._stand_in() if smooth else self._logp])
+        [logp] = for_each(graphs, given, len(self.years), relax if smooth else same_operation)
         return pt.specify_shape(
             self.ungridded(logp), self.data_shape[: logp.ndim - bool(self.records)]
         )
 
-    def quantiles(self, scores: Variable, inputs: Sequence[Variable]) -> Variable:
-        """The data at these normal scores, for a distribution that has a family."""
-        family = family_of(self.dist)
+    def quantiles(self, normals: Variable, inputs: Sequence[Variable]) -> Variable:
+        """The data at these latent normals, for a distribution that has a family."""
+        family, z = family_of(self.dist), placeholder("float64", normals.type.shape[1:])
         assert family is not None
-
-        def year(z: Variable, values: Tensors) -> Variable:
-            mapping = dict(zip(self.rows + self.shared, values, strict=True))
-            return family(self.shape, *rebuild(self.params, mapping)).quantile(z)
-
-        return self._each_year(year, scores, inputs)
-
-    def _each_year(
-        self, year: Callable[..., Variable], array: Variable, inputs: Sequence[Variable]
-    ) -> Variable:
-        inputs = [
-            pt.specify_shape(v, s.type.shape) for v, s in zip(inputs, self.inputs, strict=True)
-        ]
-        n_series = len(self.series)
-
-        def body(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            return [], [year(rows[0], rows[1:] + inputs[n_series:])]
-
-        return recur(body, [], [array, *inputs[:n_series]], len(self.years))[1][0]
+        given = dict(zip([z, *self.rows, *self.shared], [normals, *inputs], strict=True))
+        return for_each([family(self.shape, *self.params).quantile(z)], given, len(self.years))[0]
 
 
 @dataclasses.dataclass

@@ -19,6 +19,7 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import placeholder, split
 from pymc_popssm.compile.ops import Compiled, OwnOp, check_shapes
+from pymc_popssm.dynamics import rules
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import family_of
 from pymc_popssm.dynamics.faults import explain_invalid_path
@@ -68,28 +69,28 @@ class PathRV(Random):
             pt.TensorType(part[0].value.dtype, (size,))
             for part, size in zip(dynamics.parts, dynamics.part_sizes, strict=True)
         ]
-        self._n_scores = sum(int(np.prod(dynamics.score_shape(d))) for d in dynamics.draws)
+        self._n_normals = sum(int(np.prod(dynamics.normal_shape(d))) for d in dynamics.draws)
 
     @functools.cached_property
     def _at_scores(self) -> Compiled:
-        dynamics, scores = self.dynamics, placeholder("float64", [self._n_scores])
-        by_draw = split(scores, map(dynamics.score_shape, dynamics.draws))
-        vectors = dynamics.pack(dynamics.quantiles(by_draw, dynamics.inputs))
-        return Compiled([scores, *dynamics.inputs], vectors)
+        dynamics, scores = self.dynamics, placeholder("float64", [self._n_normals])
+        by_draw = split(scores, map(dynamics.normal_shape, dynamics.draws))
+        values = dynamics.scan(rules.QUANTILE, dynamics.inputs, dynamics.by_draw(by_draw)).values
+        return Compiled([scores, *dynamics.inputs], dynamics.pack(values))
 
     @functools.cached_property
     def logp_op(self) -> Compiled:
         dynamics, vectors = self.dynamics, [t() for t in self.output_types]
         terms = dynamics.logp(dynamics.unpack(vectors), dynamics.inputs)
-        term_of = dict(zip(dynamics.draws, terms, strict=True))
-        totals = [pt.sum([term_of[draw] for draw in part]) for part in dynamics.parts]
+        term_of = dynamics.by_draw(terms)
+        totals = [pt.sum([term_of[draw].sum() for draw in part]) for part in dynamics.parts]
         # After an impossible draw, later terms may be NaN.
         totals = [pt.switch(pt.isnan(total), -np.inf, total) for total in totals]
         return Compiled(vectors + dynamics.inputs, totals)
 
     def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         check_shapes(node.inputs[1:], self.dynamics.inputs, inputs)
-        vectors = self._at_scores.program(rng.standard_normal(self._n_scores), *inputs)
+        vectors = self._at_scores.program(rng.standard_normal(self._n_normals), *inputs)
         if any(np.isnan(vector).any() for vector in vectors):
             values = self.dynamics.unpack(vectors)
             raise ValueError(explain_invalid_path(self.dynamics, values, inputs))
@@ -110,7 +111,7 @@ class PathRV(Random):
 
     def median_path(self, inputs: Sequence[Variable]) -> list[Variable]:
         """Each draw at its median, given those before it."""
-        vectors = self._at_scores(np.zeros(self._n_scores), *inputs, return_list=True)
+        vectors = self._at_scores(np.zeros(self._n_normals), *inputs, return_list=True)
         return [pt.switch(pt.isnan(vector), 0, vector) for vector in vectors]
 
 
@@ -194,7 +195,7 @@ class SurveyRV(Random):
         survey, family = self.survey, family_of(self.survey.dist)
         if family is None:
             return None
-        scores = placeholder("float64", (len(survey.years), *family.score_shape(survey.shape)))
+        scores = placeholder("float64", (len(survey.years), *family.normal_shape(survey.shape)))
         return Compiled([scores, *survey.inputs], [survey.quantiles(scores, survey.inputs)])
 
     @functools.cached_property

@@ -1,7 +1,13 @@
-"""One year of a population: a list of draws, and the arithmetic between them."""
+"""One year of a population: a list of draws, and the arithmetic between them.
+
+`YearGraph.apply` is the only interpreter of a year. Densities, samples, surrogates and their
+inverses differ only in the `Rule` that it is given, and `dynamics.rules` lists those.
+"""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -13,23 +19,28 @@ from pymc_popssm.compile.graphs import (
     Builder,
     Evaluator,
     is_random,
+    joined,
     nodes_between,
     placeholder,
     rebuild,
     same_operation,
 )
+from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.dynamics.families import FAMILIES, Family, counts, family_of
+from pymc_popssm.dynamics.scan import Symbols
 from pymc_popssm.dynamics.tracing import is_constant
 
 #: A draw with at most this many possible values is a label rather than a count.
 _FEW_LEVELS = 5
+
+Key = TypeVar("Key")
 
 
 @dataclasses.dataclass(eq=False)
 class Draw:
     """A random quantity. ``params`` may use the ``value`` symbols of the draws before it.
 
-    ``levels`` is the range of a draw that has too few values for a smooth stand-in.
+    ``levels`` is the range of a draw that has too few values for a smooth surrogate.
     """
 
     family: type[Family]
@@ -42,6 +53,11 @@ class Draw:
     def shape(self) -> tuple[int, ...]:
         return self.value.type.shape
 
+    @property
+    def normal_shape(self) -> tuple[int, ...]:
+        """The shape of its latent normals."""
+        return self.family.normal_shape(self.shape)
+
     def law(self, params: Sequence[Variable] | None = None) -> Family:
         return self.family(self.shape, *(self.params if params is None else params))
 
@@ -49,21 +65,100 @@ class Draw:
         return f"{self.family.__name__} draw for stage {self.stage!r}"
 
 
+#: A tensor for each draw.
+ByDraw = Mapping[Draw, Variable]
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """How draws get their values.
+
+    ``of_draw(draw, its distribution, *what it is given)`` returns the draw's value, and then any
+    other results. ``of_levels``, if there is one, takes its place for the draws with levels.
+    ``build`` remakes the arithmetic between the draws.
+    """
+
+    of_draw: Callable[..., Sequence[Variable]]
+    build: Builder = same_operation
+    of_levels: Callable[..., Sequence[Variable]] | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether counts stay whole numbers. Otherwise they become real."""
+        return self.build is same_operation
+
+
+class Outcome(NamedTuple):
+    """The stages, and each draw's value and other results. An invalid draw's value is NaN."""
+
+    stages: Tensors
+    values: Tensors
+    results: list[Tensors]
+
+    @property
+    def total(self) -> Variable:
+        """The sum of all results: a log-density or a log-weight."""
+        return joined([v for results in self.results for v in results]).sum()
+
+
 @dataclasses.dataclass
 class YearGraph:
-    draws: list[Draw]
-    stages: list[Variable]
+    """``stages`` are graphs of the draws' values, of last year's stages and of the inputs."""
 
-    def unroll(
-        self,
-        mapping: dict[Variable, Variable],
-        value_of: Callable[[Draw, Family], Variable],
-        build: Builder = same_operation,
-    ) -> list[Variable]:
-        """The stages, with symbols replaced by the mapping and each draw by ``value_of``."""
-        for draw in self.draws:
-            mapping[draw.value] = value_of(draw, draw.law(rebuild(draw.params, mapping, build)))
-        return rebuild(self.stages, mapping, build)
+    draws: list[Draw]
+    stages: Tensors
+
+    def apply(self, rule: Rule, symbols: Symbols, *given: ByDraw) -> Outcome:
+        """Make each draw in turn by the rule, which is handed the draw's entries in ``given``.
+
+        ``symbols`` has the values of last year's stages and of the inputs, and gains the draws'.
+        """
+        values, results = {}, {}
+        for draw in self.order:
+            law = self._law(draw, symbols, rule)
+            arguments = [each[draw] for each in given if draw in each]
+            make = rule.of_levels if draw.levels and rule.of_levels else rule.of_draw
+            value, *results[draw] = make(draw, law, *arguments)
+            values[draw] = value = pt.specify_shape(value, law.shape)
+            if rule.is_exact and (value not in arguments or value.dtype != draw.value.dtype):
+                # NaN has no integer form, so the rest of the year goes on from a zero.
+                value = pt.switch(pt.isnan(value), 0, value).astype(draw.value.dtype)
+            symbols[draw.value] = value
+        stages = self._evaluate(self.stages, symbols, rule)
+        return Outcome(stages, [values[d] for d in self.draws], [results[d] for d in self.draws])
+
+    @property
+    def order(self) -> list[Draw]:
+        """The order in which the draws are made."""
+        return self.draws
+
+    def _law(self, draw: Draw, symbols: Symbols, rule: Rule) -> Family:
+        return draw.law(self._evaluate(draw.params, symbols, rule))
+
+    def _evaluate(self, graphs: Sequence[Variable], symbols: Symbols, rule: Rule) -> Tensors:
+        return rebuild(graphs, symbols, rule.build)
+
+    @property
+    def n_normals(self) -> int:
+        return sum(math.prod(draw.normal_shape) for draw in self.draws)
+
+    def normals(self, packed: Variable) -> dict[Draw, Variable]:
+        """Each draw's latent normals, which lie end to end along the last axis."""
+        return unpacked(packed, {draw: draw.normal_shape for draw in self.draws})
+
+    def values(self, packed: Variable) -> dict[Draw, Variable]:
+        """Each draw's value, likewise."""
+        return unpacked(packed, {draw: draw.shape for draw in self.draws})
+
+
+def unpacked(packed: Variable, shapes: Mapping[Key, tuple[int, ...]]) -> dict[Key, Variable]:
+    """Consecutive pieces of a tensor's last axis, with these shapes. Other axes lead each piece."""
+    pieces, start = {}, 0
+    for key, shape in shapes.items():
+        stop = start + math.prod(shape)
+        pieces[key] = packed[..., start:stop].reshape((*packed.type.shape[:-1], *shape))
+        start = stop
+    return pieces
 
 
 def distribution_name(draw: Variable) -> str:

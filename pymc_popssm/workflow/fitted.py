@@ -19,7 +19,7 @@ from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.labels import Dim, dims_of, is_default, places, span
 from pymc_popssm.dynamics.variables import is_path, stage_names
-from pymc_popssm.dynamics.year import Draw, YearGraph
+from pymc_popssm.dynamics.year import Draw, Rule, YearGraph
 from pymc_popssm.population.population import Population
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.results import stored_draws
@@ -106,26 +106,22 @@ class Simulator:
     """One year's draws, for many sets of values of the symbols that the year is written in."""
 
     def __init__(self, year: YearGraph, symbols: Sequence[Variable]) -> None:
-        self._scores = [placeholder("float64", d.family.score_shape(d.shape)) for d in year.draws]
-        remaining, drawn = iter(self._scores), []
-
-        def value_of(draw: Draw, law: Family) -> Variable:
-            drawn.append(x := self._quantile(draw, law, next(remaining)))
-            return pt.switch(pt.isnan(x), 0, x).astype(draw.value.dtype)
-
-        results = self._results(year.unroll({}, value_of))
+        normals = {draw: placeholder("float64", draw.normal_shape) for draw in year.draws}
+        rule = Rule(lambda draw, law, z: [self._quantile(draw, law, z)])
+        stages, values, _ = year.apply(rule, {}, normals)
+        self._normals = list(normals.values())
         self._program = RowProgram(
-            [*symbols, *self._scores], [*results, pt.isnan(joined(drawn).sum())]
+            [*symbols, *self._normals], [*self._results(stages), pt.isnan(joined(values).sum())]
         )
 
-    def _quantile(self, draw: Draw, law: Family, score: Variable) -> Variable:
-        return law.quantile(score)
+    def _quantile(self, draw: Draw, law: Family, normal: Variable) -> Variable:
+        return law.quantile(normal)
 
     def _results(self, stages: list[Variable]) -> list[Variable]:
         return stages
 
     def __call__(self, values: Values, n: int, rng: np.random.Generator) -> list[NDArray[Any]]:
         """The stages, and last whether any draw was invalid. The same generator gives the same
-        scores, whatever the values."""
-        scores = {z: rng.standard_normal((n, *z.type.shape)) for z in self._scores}
-        return self._program({**values, **scores}, n)
+        latent normals, whatever the values."""
+        normals = {z: rng.standard_normal((n, *z.type.shape)) for z in self._normals}
+        return self._program({**values, **normals}, n)

@@ -29,7 +29,7 @@ from pymc_popssm.compile.graphs import (
 )
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.dynamics.families import Family, counts
-from pymc_popssm.dynamics.year import Draw, YearGraph
+from pymc_popssm.dynamics.year import Draw, Rule, YearGraph
 from pymc_popssm.workflow.real_counts import are_affine, in_reals, near
 
 Array = NDArray[np.float64]
@@ -109,8 +109,8 @@ class MeanTransition:
         size = sum(math.prod(v.type.shape) for v in varied)
         self._points = [placeholder("float64", [size]) for _ in range(3)]
         self._centre = self._symbols_at(self._points[0])
-        self._year.unroll(self._centre, _mean, in_reals)
-        self._score_shapes = [d.family.score_shape(d.shape) for d in self.integrated]
+        self._year.apply(Rule(lambda draw, law: [_mean(draw, law)], in_reals), self._centre)
+        self._score_shapes = [d.family.normal_shape(d.shape) for d in self.integrated]
         #: Normal scores for those draws, and first a uniform with which to round counts at random.
         self._noise = placeholder("float64", [1 + sum(map(math.prod, self._score_shapes))])
         symbols, ends = [*self._points, *fixed], self._points[1:]
@@ -137,10 +137,12 @@ class MeanTransition:
         return dict(zip(self._varied, pieces, strict=True))
 
     def _at_means(self, point: Variable, nudges: Mapping[Draw, Variable] | None = None) -> Variable:
-        def value_of(draw: Draw, law: Family) -> Variable:
-            return _mean(draw, law) + (nudges[draw] if nudges else 0.0)
+        def value_of(draw: Draw, law: Family) -> list[Variable]:
+            return [_mean(draw, law) + (nudges[draw] if nudges else 0.0)]
 
-        return joined(self._year.unroll(self._symbols_at(point), value_of, near(self._centre)))
+        return joined(
+            self._year.apply(Rule(value_of, near(self._centre)), self._symbols_at(point)).stages
+        )
 
     def _one_sample(self, point: Variable) -> Variable:
         """The stages at one value of the noise, less a term that has a mean of zero."""
@@ -154,15 +156,17 @@ class MeanTransition:
         def whole(x: Variable) -> Variable:
             return pt.floor(x + self._noise[0])
 
-        def value_of(draw: Draw, law: Family) -> Variable:
+        def value_of(draw: Draw, law: Family) -> list[Variable]:
             if draw.family in (counts.Binomial, counts.Multinomial):
                 law = draw.law([whole(law.params[0]), law.params[1]])
             value = pt.specify_shape(law.quantile(scores[draw]), draw.shape)
             errors[draw] = value - _mean(draw, law)
-            return value
+            return [value]
 
         symbols = {v: x if is_real(v) else whole(x) for v, x in self._symbols_at(point).items()}
-        stages = joined(year.unroll(symbols, value_of, near(self._centre, chancy, whole)))
+        stages = joined(
+            year.apply(Rule(value_of, near(self._centre, chancy, whole)), symbols).stages
+        )
         up, down = (
             self._at_means(point, {draw: nudge * error for draw, error in errors.items()})
             for nudge in (_NUDGE, -_NUDGE)

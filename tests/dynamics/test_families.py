@@ -43,9 +43,9 @@ def test_a_real_score_has_the_density_of_its_change_of_variable(family, params, 
     law = make(family, params)
 
     def build(z):
-        x, weight = law.from_score(z)
+        x, weight = law.from_normal(z)
         weight = pt.zeros_like(z) if weight is None else weight
-        return [x, weight, pt.grad(x.sum(), z), law.to_score(x, 0.5)]
+        return [x, weight, pt.grad(x.sum(), z), law.to_normal(x, 0.5)]
 
     x, weight, slope, back = run(build)
     np.testing.assert_allclose(stats.norm.logpdf(SCORES) + weight, oracle.logpdf(x) + np.log(slope))
@@ -58,7 +58,7 @@ def test_a_stand_in_is_within_one_animal_and_a_score_leads_back(family, params, 
 
     def build(z):
         x = law.quantile(z)
-        return [x, law.smooth(z)[0], law.quantile(law.to_score(x, pt.sigmoid(z)))]
+        return [x, law.surrogate(z)[0], law.quantile(law.to_normal(x, pt.sigmoid(z)))]
 
     x, smooth, again = run(build)
     assert abs(smooth - x).max() < 1
@@ -85,7 +85,7 @@ def test_degenerate_parameters_give_a_point_mass_and_a_finite_stand_in(family, p
     law = make(family, params)
 
     def build(z):
-        x, smooth = law.quantile(z), law.smooth(z)[0]
+        x, smooth = law.quantile(z), law.surrogate(z)[0]
         return [x, law.logp(x), law.logp(x + 1), smooth, pt.grad(smooth.sum(), z)]
 
     x, at, beside, *smooth = run(build)
@@ -100,7 +100,9 @@ def test_degenerate_parameters_give_a_point_mass_and_a_finite_stand_in(family, p
 )
 def test_a_draw_that_crowds_the_edge_of_its_support_keeps_a_finite_score(family, params):
     law = make(family, params)
-    scores = run(lambda z: [law.to_score(x, 0.5) for x in (law.quantile(z), law.from_score(z)[0])])
+    scores = run(
+        lambda z: [law.to_normal(x, 0.5) for x in (law.quantile(z), law.from_normal(z)[0])]
+    )
     assert np.isfinite(scores).all()
 
 
@@ -113,7 +115,7 @@ def test_multinomial_draws_follow_their_mass_function():
 
     def build(z):
         x = law.quantile(z)
-        return [x, law.logp(x), law.quantile(law.to_score(x, 0.5))]
+        return [x, law.logp(x), law.quantile(law.to_normal(x, 0.5))]
 
     x, logp, again = run(build, scores)
     np.testing.assert_array_equal(again, x)

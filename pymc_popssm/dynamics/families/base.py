@@ -4,9 +4,9 @@ A family gives these views of one draw, all as PyTensor graphs:
 
 - ``logp``: its log-density;
 - ``quantile``: the value whose distribution function equals that of a standard normal score;
-- ``from_score`` and ``to_score``: an exact change of variables for gradient samplers. It is the
+- ``from_normal`` and ``to_normal``: an exact change of variables for gradient samplers. It is the
   quantile wherever that is cheap; elsewhere it comes with a log-weight;
-- ``smooth``: a differentiable stand-in for ``from_score``;
+- ``smooth``: a differentiable stand-in for ``from_normal``;
 - ``gaussian``: the normal draw that the linear-Gaussian approximation puts in its place;
 - ``reach``, ``aimed`` and, for a count, ``edge``: what `dynamics.guide` needs to aim it at data.
 
@@ -85,7 +85,7 @@ class Family:
         self.shape, self.params = shape, [p.astype("float64") for p in params]
 
     @staticmethod
-    def score_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    def normal_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
         return shape
 
     def conditions(self) -> list[Condition]:
@@ -101,18 +101,22 @@ class Family:
     def quantile(self, z: Variable) -> Variable:
         return self._if_valid(self._quantile(z), np.nan)
 
-    def from_score(self, z: Variable) -> Weighted:
+    def propose(self, z: Variable) -> Weighted:
+        """A particle's draw. Only a guided one has a weight."""
         return self.quantile(z), None
 
-    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+    def from_normal(self, z: Variable) -> Weighted:
+        return self.quantile(z), None
+
+    def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         """A score for x. Given uniform noise, it is a draw from the scores that lead to x."""
         raise NotImplementedError
 
-    def quantile_score(self, x: Variable, uniform: Variable) -> Variable:
-        """As `to_score`, but for `quantile`."""
-        return self.to_score(x, uniform)
+    def inverse_quantile(self, x: Variable, uniform: Variable) -> Variable:
+        """As `to_normal`, but for `quantile`."""
+        return self.to_normal(x, uniform)
 
-    def smooth(self, z: Variable) -> Weighted:
+    def surrogate(self, z: Variable) -> Weighted:
         return self._quantile(z), None
 
     def moments(self) -> tuple[Variable, Variable]:
@@ -129,7 +133,7 @@ class Family:
 
     def bulk(self) -> tuple[Variable, Variable]:
         """The stand-in's value at a score of zero, and roughly its variance."""
-        return self.smooth(pt.zeros(()))[0], self.moments()[1]
+        return self.surrogate(pt.zeros(()))[0], self.moments()[1]
 
     def reach(self, shift: Variable) -> tuple[Variable, Variable]:
         """The score that takes the stand-in this far from its value at zero, or as near as the
@@ -140,7 +144,7 @@ class Family:
         """The stand-in that `reach` inverts. ``freedom`` is the share of the score's variance that
         the data leave. Where that is small, a count must pass its bounds to meet its aim, and
         be steered back by its weight: held at a bound, it would put a cliff in the density."""
-        return self.smooth(z)
+        return self.surrogate(z)
 
     def edge(self, x: Variable) -> Variable:
         """For a count: the largest score whose quantile is at most x."""

@@ -94,7 +94,7 @@ class _Count(Family):
     def quantile(self, z: Variable) -> Variable:
         return _count_quantile(self.code, z, self.params[0], self.params[-1])
 
-    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+    def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         return _count_score(self.code, uniform, x, self.params[0], self.params[-1])
 
     def edge(self, x: Variable) -> Variable:
@@ -169,7 +169,7 @@ class Binomial(_Count):
         misses = pt.switch(pt.eq(n, x), 0.0, (n - x) * pt.log1p(-p))
         return pt.switch((x >= 0) & (x <= n), ways + x_log_y(x, p) + misses, -np.inf)
 
-    def smooth(self, z: Variable) -> Weighted:
+    def surrogate(self, z: Variable) -> Weighted:
         n, p = self.params
         return _smooth_count(z, n * p, 1 - p)
 
@@ -192,7 +192,7 @@ class Poisson(_Count):
         [mu] = self.params
         return pt.switch(x >= 0, x_log_y(x, mu) - mu - _log_factorial(x), -np.inf)
 
-    def smooth(self, z: Variable) -> Weighted:
+    def surrogate(self, z: Variable) -> Weighted:
         return _smooth_count(z, self.params[0], self.dispersion())
 
 
@@ -216,7 +216,7 @@ class NegativeBinomial(_Count):
         return 1 / self.params[1]
 
     def _unaimed(self, z: Variable, x: Variable) -> Variable:
-        return self.smooth(z)[0]
+        return self.surrogate(z)[0]
 
     def _logp(self, x: Variable) -> Variable:
         n, p = self.params
@@ -224,7 +224,7 @@ class NegativeBinomial(_Count):
         living = pt.switch(x >= 0, ways + n * pt.log(p) + x_log_y(x, 1 - p), -np.inf)
         return pt.switch(pt.eq(n, 0), pt.switch(pt.eq(x, 0), 0.0, -np.inf), living)
 
-    def smooth(self, z: Variable) -> Weighted:
+    def surrogate(self, z: Variable) -> Weighted:
         """A log-normal with the same mean and variance, as a series fails for a heavy tail."""
         n, p = self.params
         mean = n * (1 - p) / p
@@ -243,7 +243,7 @@ class Multinomial(Family):
     discrete = True
 
     @staticmethod
-    def score_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    def normal_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], shape[-1] - 1)
 
     @property
@@ -287,14 +287,14 @@ class Multinomial(Family):
 
         by_cell = [pt.moveaxis(v, -1, 0) for v in (self.hazards(), z)]
         [left], [cells, *weights] = recur(cell, [n], by_cell, self.shape[-1] - 1)
-        last = soft_floor(left[-1:]) if draw is Binomial.smooth else left[-1:]
+        last = soft_floor(left[-1:]) if draw is Binomial.surrogate else left[-1:]
         return pt.moveaxis(pt.concatenate([cells, last]), 0, -1), next(iter(weights), None)
 
     def quantile(self, z: Variable) -> Variable:
-        return self._split(self._if_valid(self.params[0], np.nan), z, Binomial.from_score)[0]
+        return self._split(self._if_valid(self.params[0], np.nan), z, Binomial.from_normal)[0]
 
-    def smooth(self, z: Variable) -> Weighted:
-        return self._split(self.params[0], z, Binomial.smooth)
+    def surrogate(self, z: Variable) -> Weighted:
+        return self._split(self.params[0], z, Binomial.surrogate)
 
     def expected(self, nudges: Variable | None) -> tuple[Variable, Variable]:
         """The mean, if each binomial is moved by its nudge; and the variance of each binomial."""
@@ -313,10 +313,10 @@ class Multinomial(Family):
     def gaussian(self, z: Variable) -> Variable:
         return self._split(self.params[0], z, lambda law, score: (law.gaussian(score), None))[0]
 
-    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+    def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         left = pt.cumsum(x[..., ::-1], axis=-1)[..., ::-1]
-        binomial = Binomial(self.score_shape(self.shape), left[..., :-1], self.hazards())
-        return binomial.to_score(x[..., :-1], uniform)
+        binomial = Binomial(self.normal_shape(self.shape), left[..., :-1], self.hazards())
+        return binomial.to_normal(x[..., :-1], uniform)
 
 
 class Categorical(Family):
@@ -340,7 +340,7 @@ class Categorical(Family):
         level = pt.maximum(phi(z), 1e-300)[..., None] * running[..., -1:]
         return (running < level).sum(-1).astype("float64")
 
-    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+    def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         chances, cells = normalised(self.params[0]), pt.arange(self.params[0].shape[-1])
         covered = (cells < x[..., None]) + uniform[..., None] * pt.eq(cells, x[..., None])
         return phi_inverse((chances * covered).sum(-1))
@@ -366,11 +366,11 @@ class DiscreteUniform(Family):
         lower, upper = self.params
         return lower + pt.maximum(pt.ceil(phi(z) * (upper - lower + 1)) - 1, 0)
 
-    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+    def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         lower, upper = self.params
         return phi_inverse((x - lower + uniform) / (upper - lower + 1))
 
-    def smooth(self, z: Variable) -> Weighted:
+    def surrogate(self, z: Variable) -> Weighted:
         lower, upper = self.params
         return lower + soft_floor(phi(z) * (upper - lower + 1) - 0.5), None
 

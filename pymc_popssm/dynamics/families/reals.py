@@ -44,7 +44,7 @@ class _LocationScale(Family):
         at_centre = pt.switch(pt.eq(x, self._quantile(pt.zeros(()))), 0.0, -np.inf)
         return pt.switch(self._standardise(x)[1] > 0, self._spread_logp(x), at_centre)
 
-    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+    def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         score, scale = self._standardise(x)
         return pt.switch(scale > 0, score, phi_inverse(uniform))
 
@@ -166,7 +166,7 @@ class Gamma(Family):
         x = pt.switch(z < 0, pt.gammaincinv(shape, phi(z)), pt.gammainccinv(shape, phi(-z)))
         return pt.switch(shape > 0, pt.maximum(scale * x, _TINY), 0.0)
 
-    def smooth(self, z: Variable) -> Weighted:
+    def surrogate(self, z: Variable) -> Weighted:
         present, scale = self.params[0] > 0, self.params[1]
         shape = pt.switch(present, self.params[0], 1.0)
         mean, variance = _log_gamma_moments(shape)
@@ -179,17 +179,17 @@ class Gamma(Family):
         variance = _log_gamma_moments(pt.switch(self.params[0] > 0, self.params[0], 1.0))[1]
         return _log_reach(shift, self.bulk()[0], pt.sqrt(variance))
 
-    def from_score(self, z: Variable) -> Weighted:
-        x, weight = self.smooth(z)
+    def from_normal(self, z: Variable) -> Weighted:
+        x, weight = self.surrogate(z)
         return self._if_valid(x, np.nan), weight
 
-    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+    def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         shape, scale = self.params
         mean, variance = _log_gamma_moments(shape)
         score = (pt.log(x / scale) - mean) / pt.sqrt(variance)
         return pt.switch(shape > 0, score, phi_inverse(uniform))
 
-    def quantile_score(self, x: Variable, uniform: Variable) -> Variable:
+    def inverse_quantile(self, x: Variable, uniform: Variable) -> Variable:
         shape, scale = self.params
         below, above = pt.gammainc(shape, x / scale), pt.gammaincc(shape, x / scale)
         score = pt.switch(below < above, phi_inverse(below), -phi_inverse(above))
@@ -225,7 +225,7 @@ class Beta(Family):
     def _quantile(self, z: Variable) -> Variable:
         return pt.clip(pt.betaincinv(*self.params, phi(z)), _TINY, 1 - 2**-53)
 
-    def smooth(self, z: Variable) -> Weighted:
+    def surrogate(self, z: Variable) -> Weighted:
         (a, b), (mean, sd) = self.params, self._logit_moments()
         logit = mean + sd * z
         density = -a * pt.softplus(-logit) - b * pt.softplus(logit) - self._log_beta() + pt.log(sd)
@@ -236,13 +236,13 @@ class Beta(Family):
         x = within_unit(pt.sigmoid(mean) + shift, 1e-3 * pt.sigmoid(mean) * pt.sigmoid(-mean))
         return (pt.log(x) - pt.log1p(-x) - mean) / sd, sd * x * (1 - x)
 
-    def from_score(self, z: Variable) -> Weighted:
-        x, weight = self.smooth(z)
+    def from_normal(self, z: Variable) -> Weighted:
+        x, weight = self.surrogate(z)
         return self._if_valid(pt.clip(x, _TINY, 1 - 2**-53), np.nan), weight
 
-    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+    def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         mean, sd = self._logit_moments()
         return (pt.log(x) - pt.log1p(-x) - mean) / sd
 
-    def quantile_score(self, x: Variable, uniform: Variable) -> Variable:
+    def inverse_quantile(self, x: Variable, uniform: Variable) -> Variable:
         return phi_inverse(pt.betainc(*self.params, x))

@@ -148,14 +148,14 @@ class _Aim:
     def exact(self, e: Variable) -> Tensors:
         """As `smooth`. A count's weight is its probability over that of its guided scores."""
         if not self.law.discrete:
-            return self._weighted(e, self.law.from_score)
+            return self._weighted(e, self.law.from_normal)
         x = pt.clip(self._count(self._skewed(e)[0]), *self._bounds)
         return [x, self._log_probability(x) - _log_mass(*self._cell(x)), pt.ones_like(x)]
 
     def score(self, x: Variable, uniform: Variable) -> Tensors:
         if self.law.discrete:
             return [x, _within(uniform, *self._cell(x))]
-        return [x, self._unskewed((self.law.to_score(x, uniform) - self._a) / self._b)]
+        return [x, self._unskewed((self.law.to_normal(x, uniform) - self._a) / self._b)]
 
 
 class _FlatAim(_Aim):

@@ -42,20 +42,24 @@ class GuidedDraw:
     #: Whether any cell has a skew or a slack.
     has_binomial: bool
 
-    def smooth(self, e: Variable) -> Weighted:
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.law.shape
+
+    def surrogate(self, e: Variable) -> Weighted:
         return self._weighted("smooth", e)
 
-    def from_score(self, e: Variable) -> Weighted:
+    def from_normal(self, e: Variable) -> Weighted:
         x, weight = self._weighted("exact", e)
         if isinstance(self.law, counts.Multinomial):
             x = pt.switch(self.law.valid()[..., None], x, np.nan)
         return x, weight
 
-    def to_score(self, x: Variable, uniform: Variable) -> Variable:
+    def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         x = x[..., :-1] if isinstance(self.law, counts.Multinomial) else x
         return self._each("score", x.astype("float64"), uniform)[1]
 
-    quantile_score = to_score
+    propose, inverse_quantile = from_normal, to_normal
 
     def _weighted(self, method: str, e: Variable) -> Weighted:
         x, weight, factor = self._each(method, e)
@@ -66,7 +70,7 @@ class GuidedDraw:
     def _each(self, method: str, *arrays: Variable) -> Tensors:
         """The ledger holds the gaps, a spare entry, and the animals that a multinomial has left."""
         law, rounds = self.law, self.rounds
-        shape, splits = law.score_shape(law.shape), isinstance(law, counts.Multinomial)
+        shape, splits = law.normal_shape(law.shape), isinstance(law, counts.Multinomial)
         ledger, params = [self.evidence.gaps, pt.zeros(1)], law.params
         if isinstance(law, counts.Multinomial):
             ledger, params = (

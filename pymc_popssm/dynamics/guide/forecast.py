@@ -23,8 +23,8 @@ from pymc_popssm.dynamics.year import Draw, YearGraph
 Array = NDArray[np.float64]
 
 
-def n_scores(draw: Draw) -> int:
-    return math.prod(draw.family.score_shape(draw.shape))
+def n_normals(draw: Draw) -> int:
+    return math.prod(draw.family.normal_shape(draw.shape))
 
 
 class Forecast:
@@ -52,7 +52,7 @@ class Forecast:
         self.draws = _read_by(self._cells.forecast, later)
         self._spread = _read_by(pt.add(*self._cells), later)
 
-        self.nudges = {d: placeholder("float64", [n_scores(d)]) for d in self.draws}
+        self.nudges = {d: placeholder("float64", [n_normals(d)]) for d in self.draws}
         self.start, self.variances = self.given((), nudged=True)
 
     def given(self, drawn: Collection[Draw], nudged: bool = False) -> tuple[Cells, Variable]:
@@ -61,7 +61,7 @@ class Forecast:
         variances = {}
         for draw in (d for d in self._spread if d not in drawn):
             law = draw.law(rebuild(draw.params, mapping, relax)).defined()
-            shape = draw.family.score_shape(draw.shape)
+            shape = draw.family.normal_shape(draw.shape)
             nudge = self.nudges[draw].reshape(shape) if nudged and draw in self.nudges else None
             if isinstance(law, counts.Multinomial):
                 x, variance = law.expected(nudge)

@@ -1,7 +1,7 @@
 """A year whose draws are guided. It takes the place of the `YearGraph` that it is made from."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,16 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.null_type import NullType
 
-from pymc_popssm.compile.graphs import Builder, joined, pull_back, rebuild, same_operation, used
+from pymc_popssm.compile.graphs import joined, pull_back, rebuild, used
 from pymc_popssm.compile.recurrence import Tensors, recur
-from pymc_popssm.compile.relax import relax
-from pymc_popssm.dynamics.families import Family, counts
+from pymc_popssm.dynamics.families import counts
 from pymc_popssm.dynamics.guide import layout
 from pymc_popssm.dynamics.guide.cells import IS_SMOOTH, UNSEEN, Cells
 from pymc_popssm.dynamics.guide.draws import Evidence, GuidedDraw
-from pymc_popssm.dynamics.guide.forecast import Forecast, n_scores
+from pymc_popssm.dynamics.guide.forecast import Forecast, n_normals
+from pymc_popssm.dynamics.scan import Symbols
 from pymc_popssm.dynamics.survey import FilteredSurvey
-from pymc_popssm.dynamics.year import Draw, YearGraph
+from pymc_popssm.dynamics.year import ByDraw, Draw, Outcome, Rule, YearGraph
 
 
 class GuidedYear(YearGraph):
@@ -47,7 +47,7 @@ class GuidedYear(YearGraph):
         self._reads, self._in_logs = (slopes != 0).any(axis=0), in_logs.any(axis=0)
         self._reads |= self._probe.spoiled() & forecast.is_hard[:, None]
         self._room = np.nan_to_num(variances[-1]) * np.square(slopes[-1]).max(axis=0)
-        ends = np.cumsum([0, *map(n_scores, forecast.draws)])
+        ends = np.cumsum([0, *map(n_normals, forecast.draws)])
         self._elements = {d: np.arange(*ends[i : i + 2]) for i, d in enumerate(forecast.draws)}
         for draw, elements in self._elements.items():
             self._in_logs[:, elements] &= not draw.family.discrete
@@ -62,8 +62,10 @@ class GuidedYear(YearGraph):
             return float(np.nan_to_num(np.square(slopes) @ variances / noise).max())
 
     @functools.cached_property
-    def _order(self) -> list[Draw]:
+    def order(self) -> list[Draw]:
         """The draw with most room comes last, since it must take up whatever gap is left."""
+        if not self.is_guided:
+            return self.draws
         order, values = list(self._forecast.settled), [d.value for d in self.draws]
         parents = {d: set(used(values, d.params)) for d in self.draws}
         room = {d: self._room[elements].max(initial=0) for d, elements in self._elements.items()}
@@ -80,7 +82,7 @@ class GuidedYear(YearGraph):
 
     @functools.cached_property
     def _element_order(self) -> np.ndarray:
-        draws = [d for d in self._order if d in self._elements]
+        draws = [d for d in self.order if d in self._elements]
         return np.concatenate([self._elements[d][self._turns(d)] for d in draws])
 
     def _slopes(self, start: Cells) -> tuple[Variable, np.ndarray]:
@@ -139,11 +141,11 @@ class GuidedYear(YearGraph):
         # A cell bounds only the last element that it reads.
         last = order[::-1][self._reads[:, order[::-1]].argmax(axis=1)]
         last = np.append(np.where(forecast.is_hard & self._reads.any(axis=1), last, -1), -1)
-        for i, draw in enumerate(self._order):
+        for i, draw in enumerate(self.order):
             elements = self._elements.get(draw, np.empty(0, int))
             if not self._reads[:, elements].any():
                 continue
-            drawn = [d for d in self._order[:i] if d in self._elements]
+            drawn = [d for d in self.order[:i] if d in self._elements]
             cells = forecast.given(drawn)[0] if drawn else forecast.start
             gaps = cells.datum - cells.forecast
             if (in_logs := self._in_logs[:, elements].any(axis=1)).any():
@@ -177,25 +179,18 @@ class GuidedYear(YearGraph):
             guides[draw] = rounds, evidence
         return guides
 
-    def unroll(
-        self,
-        mapping: dict[Variable, Variable],
-        value_of: Callable[[Draw, Any], Variable],
-        build: Builder = same_operation,
-    ) -> list[Variable]:
-        if not self.is_guided:
-            return super().unroll(mapping, value_of, build)
-        smooth = build is relax
-        mapping |= {v: pt.zeros(v.type.shape) for v in self._forecast.nudges.values()}
-        mapping[IS_SMOOTH] = pt.constant(np.float64(smooth))
-        for draw in self._order:
-            law: Family | GuidedDraw = draw.law(rebuild(draw.params, mapping, build))
-            if draw in self._guides and isinstance(law, Family):
-                rounds, evidence = self._guides[draw]
-                parts = rebuild(evidence, mapping, build)
-                law = GuidedDraw(law, rounds, Evidence(*parts), self._forecast.has_binomial)
-            mapping[draw.value] = value_of(draw, law)
-        return rebuild(self.stages, mapping, build)
+    def apply(self, rule: Rule, symbols: Symbols, *given: ByDraw) -> Outcome:
+        symbols |= {v: pt.zeros(v.type.shape) for v in self._forecast.nudges.values()}
+        symbols[IS_SMOOTH] = pt.constant(np.float64(not rule.is_exact))
+        return super().apply(rule, symbols, *given)
+
+    def _law(self, draw: Draw, symbols: Symbols, rule: Rule) -> Any:
+        law = super()._law(draw, symbols, rule)
+        if not self.is_guided or draw not in self._guides:
+            return law
+        rounds, evidence = self._guides[draw]
+        evidence = Evidence(*self._evaluate(evidence, symbols, rule))
+        return GuidedDraw(law, rounds, evidence, self._forecast.has_binomial)
 
 
 def _positive(cells: Cells) -> Variable:

@@ -49,7 +49,7 @@ class PlainYear(YearGraph):
             draw = dataclasses.replace(draw, params=rebuild(draw.params, mapping))
             if draw.family is counts.Multinomial:
                 law: Any = draw.law().defined()
-                value = placeholder("int64", law.score_shape(draw.shape))
+                value = placeholder("int64", law.normal_shape(draw.shape))
                 n = pt.broadcast_to(draw.params[0], draw.shape[:-1])[..., None].astype("int64")
                 left = pt.concatenate([n, n - pt.cumsum(value, axis=-1)], axis=-1)
                 whole = pt.concatenate([value, left[..., -1:]], axis=-1)

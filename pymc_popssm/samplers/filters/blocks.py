@@ -1,39 +1,53 @@
 """A population's year as programs over a block of particles, as `kernels.blocks` lays them out."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import joined, placeholder, rebuild, same_operation, split, used
+from pymc_popssm.compile.graphs import joined, placeholder, rebuild, split, used
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import Tensors, recur
-from pymc_popssm.compile.relax import relax
+from pymc_popssm.dynamics import rules
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
-from pymc_popssm.dynamics.guide import GuidedDraw, GuidedYear
+from pymc_popssm.dynamics.guide import GuidedYear
+from pymc_popssm.dynamics.scan import Symbols, for_each
 from pymc_popssm.dynamics.survey import FilteredSurvey
-from pymc_popssm.dynamics.year import Draw, YearGraph
+from pymc_popssm.dynamics.year import ByDraw, Draw, Outcome, Rule, YearGraph, unpacked
 from pymc_popssm.kernels.blocks import FEW_LANES, LANES
 
-Symbols = dict[Variable, Variable]
+
+def _size(symbols: Tensors) -> int:
+    return sum(math.prod(v.type.shape) for v in symbols)
 
 
-def _size(shapes: Sequence[tuple[int, ...]]) -> int:
-    return sum(map(math.prod, shapes))
+def _unpacked(packed: Variable, symbols: Tensors, smooth: bool = False) -> Symbols:
+    pieces = unpacked(packed, {v: v.type.shape for v in symbols})
+    return pieces if smooth else {v: piece.astype(v.dtype) for v, piece in pieces.items()}
 
 
-def _unpacked(vector: Variable, symbols: Tensors, smooth: bool = False) -> Symbols:
-    pieces = split(vector, [v.type.shape for v in symbols])
-    return {v: p if smooth else p.astype(v.dtype) for v, p in zip(symbols, pieces, strict=True)}
+def _side_by_side(blocks: Tensors) -> Variable:
+    columns = [v.astype("float64").reshape((LANES, math.prod(v.type.shape[1:]))) for v in blocks]
+    return pt.concatenate([pt.zeros((LANES, 0)), *columns], axis=1)
 
 
 def over_lanes(function: Callable[..., Sequence[Variable]], *arrays: Variable) -> Tensors:
     return recur(lambda _, rows: ([], function(*rows)), [], arrays, arrays[0].type.shape[0])[1]
+
+
+class _BlockYear(YearGraph):
+    """A year of `LANES` particles. Each draw is made for all at once, which is quickest."""
+
+    def _law(self, draw: Draw, symbols: Symbols, rule: Rule) -> Family:
+        return draw.family((LANES, *draw.shape), *self._evaluate(draw.params, symbols, rule))
+
+    def _evaluate(self, graphs: Sequence[Variable], symbols: Symbols, rule: Rule) -> Tensors:
+        return for_each(graphs, symbols, LANES, rule.build)
 
 
 class BlockPrograms:
@@ -46,12 +60,13 @@ class BlockPrograms:
         self.dynamics, self.streams = dynamics, streams
         self._years = dynamics.initial, dynamics.transition
         self.given = [*dynamics.rows, *dynamics.shared, *(v for s in streams for v in s.given)]
-        self.n_states = _size([v.type.shape for v in dynamics.state])
-        self.n_scores = [_size(self.score_shapes(year)) for year in self._years]
+        self.n_states = _size(dynamics.state)
+        self.n_normals = [year.n_normals for year in self._years]
         self.n_values = dynamics.places.shape[1]
-        self.year = placeholder("float64", [_size([v.type.shape for v in self.given])])
+        self.year = placeholder("float64", [_size(self.given)])
         self._states = placeholder("float64", [self.n_states, LANES])
         self._values = placeholder("float64", [self.n_values])
+        self.table = placeholder("float64", [len(dynamics.years), _size(self.given)])
 
         observed = {stage for stream in streams for stage in stream.stages.values()}
         entries = split(np.arange(self.n_states), [v.type.shape for v in dynamics.state])
@@ -84,29 +99,6 @@ class BlockPrograms:
         years = [GuidedYear(year, state, streams, examples) for year in self._years if streams]
         return years if any(year.is_guided for year in years) else []
 
-    def aimed_move(self, year: GuidedYear, state: Variable, scores: Variable) -> Tensors:
-        """For one particle: its next state, its draws end to end, and their log-weight."""
-        score_of = dict(zip(year.draws, split(scores, self.score_shapes(year)), strict=True))
-        drawn, weights = {}, []
-
-        def value_of(draw: Draw, law: Family | GuidedDraw) -> Variable:
-            if isinstance(law, GuidedDraw):
-                x, weight = law.from_score(score_of[draw])
-                weights.append(weight)
-            else:
-                x = law.quantile(score_of[draw])
-            drawn[draw] = x = pt.specify_shape(x, draw.shape)
-            return pt.switch(pt.isnan(x), 0, x).astype(draw.value.dtype)
-
-        state = self.next_state(year.unroll(self.symbols(state), value_of))
-        weight = joined(weights).sum()
-        weight = pt.switch(weight < np.inf, weight, -np.inf)
-        return [state, joined([drawn[draw] for draw in year.draws]), weight]
-
-    @staticmethod
-    def score_shapes(year: YearGraph) -> list[tuple[int, ...]]:
-        return [draw.family.score_shape(draw.shape) for draw in year.draws]
-
     def program(self, inputs: Tensors, outputs: Tensors, exact: bool = True) -> Program:
         inputs = [*inputs, self.year]
         return Program(inputs, outputs, [v.type.shape for v in inputs], exact)
@@ -123,122 +115,110 @@ class BlockPrograms:
             total += survey.year_logp(symbols[survey.datum], values, smooth).sum()
         return total
 
-    def next_state(self, stages: Tensors, smooth: bool = False) -> Variable:
-        typed = zip(stages, self.dynamics.state, strict=True)
-        state = joined(stages if smooth else [value.astype(v.dtype) for value, v in typed])
-        return pt.specify_shape(state, self.n_states)
+    def apply(self, year: YearGraph, rule: Rule, state: Variable, *given: ByDraw) -> Outcome:
+        """One particle's year. The only one of its stages is its next state, end to end."""
+        outcome = year.apply(rule, self.symbols(state, not rule.is_exact), *given)
+        state = joined(self.dynamics.as_state(outcome.stages, rule.is_exact))
+        return outcome._replace(stages=[pt.specify_shape(state, self.n_states)])
 
     def move(
-        self, year: YearGraph, states: Variable, scores: Variable, given: Variable | None = None
-    ) -> tuple[Variable, Variable]:
-        """The next states and the draws. Every array has a row for each particle of a block, and
-        ``given`` is each one's own values for the year, if they do not share them.
+        self, year: YearGraph, states: Variable, normals: Variable, rows: Variable | None = None
+    ) -> Tensors:
+        """A block's next states, its draws and their log-weights, with a row for each particle.
 
-        Each draw is made for the whole block at once, where its quantile is quickest.
+        ``rows`` has each one's own values for the year, if they do not share them.
         """
-        drawn: Tensors = []
-        leading = [states] if given is None else [states, given]
+        if not isinstance(year, GuidedYear):
+            symbols = _unpacked(self.year if rows is None else rows, self.given)
+            symbols |= _unpacked(states, self.dynamics.state)
+            block = _BlockYear(year.draws, self.dynamics.as_state(year.stages, is_exact=True))
+            stages, values, _ = block.apply(rules.QUANTILE, symbols, year.normals(normals))
+            return [_side_by_side(stages), _side_by_side(values), pt.zeros(LANES)]
 
-        def at(targets: Tensors, *rows: Variable) -> Tensors:
-            symbols = self.symbols(rows[0])
-            symbols |= {} if given is None else _unpacked(rows[1], self.given)
-            for draw, x in zip(year.draws, rows[len(leading) :], strict=False):
-                symbols[draw.value] = pt.switch(pt.isnan(x), 0, x).astype(draw.value.dtype)
-            return rebuild(targets, symbols)
+        def one(state: Variable, z: Variable, row: Variable = self.year) -> Tensors:
+            outcome = self.apply(year, rules.QUANTILE, state, year.normals(z))
+            weights = dict(zip(year.draws, outcome.results, strict=True))
+            weight = joined([v for draw in year.order for v in weights[draw]]).sum()
+            weight = pt.switch(weight < np.inf, weight, -np.inf)
+            return rebuild([*outcome.stages, joined(outcome.values), weight], {self.year: row})
 
-        def finish(*rows: Variable) -> Tensors:
-            return [self.next_state(at(year.stages, *rows)), joined(rows[len(leading) :])]
-
-        start = 0
-        for draw, shape in zip(year.draws, self.score_shapes(year), strict=True):
-            z = scores[:, start : (start := start + math.prod(shape))].reshape((LANES, *shape))
-            params = over_lanes(functools.partial(at, draw.params), *leading, *drawn)
-            value = draw.family((LANES, *draw.shape), *params).quantile(z)
-            drawn.append(pt.specify_shape(value, (LANES, *draw.shape)))
-        new, values = over_lanes(finish, *leading, *drawn)
-        return new, values
+        return over_lanes(one, states, normals, *([] if rows is None else [rows]))
 
     @functools.cached_property
     def advance(self) -> list[Program]:
-        """States and scores -> next states and their log-weights."""
+        """States and latent normals -> next states and their log-weights."""
 
         def weigh(state: Variable, values: Variable) -> Tensors:
             return [pt.switch(pt.isnan(values.sum()), -np.inf, self.log_weight(state, False))]
 
-        def build(year: YearGraph, n_scores: int) -> Program:
-            scores = placeholder("float64", [n_scores, LANES])
-            if isinstance(year, GuidedYear):
-                move = functools.partial(self.aimed_move, year)
-                states, values, aiming = over_lanes(move, self._states.T, scores.T)
-            else:
-                (states, values), aiming = self.move(year, self._states.T, scores.T), 0.0
-            [weights] = over_lanes(weigh, states, values)
-            return self.program([self._states, scores], [states.T, weights + aiming])
+        def build(year: YearGraph) -> Program:
+            normals = placeholder("float64", [year.n_normals, LANES])
+            states, values, of_draws = self.move(year, self._states.T, normals.T)
+            [of_data] = over_lanes(weigh, states, values)
+            return self.program([self._states, normals], [states.T, of_data + of_draws])
 
-        return list(map(build, self.aimed or self._years, self.n_scores))
+        return list(map(build, self.aimed or self._years))
 
     @functools.cached_property
     def smooth(self) -> list[Program]:
-        """Under the stand-in: `advance` without its weights; and third, states -> weights.
+        """Under the surrogate: `advance` without its weights; and third, states -> weights.
 
         These take `FEW_LANES` particles.
         """
         given = placeholder("float64", [self.n_states, FEW_LANES])
+        rule = rules.drawing_levels(rules.RELAXED)
 
-        def build(year: YearGraph, n_scores: int) -> Program:
+        def build(year: YearGraph) -> Program:
             def one(state: Variable, z: Variable) -> Tensors:
-                scores = iter(split(z, self.score_shapes(year)))
+                return self.apply(year, rule, state, year.normals(z)).stages
 
-                def value_of(draw: Draw, law: Family) -> Variable:
-                    return (
-                        law.quantile(next(scores)) if draw.levels else law.smooth(next(scores))[0]
-                    )
-
-                stages = year.unroll(self.symbols(state, smooth=True), value_of, relax)
-                return [self.next_state(stages, smooth=True)]
-
-            scores = placeholder("float64", [n_scores, FEW_LANES])
-            [states] = over_lanes(one, given.T, scores.T)
-            return self.program([given, scores], [states.T], exact=False)
+            normals = placeholder("float64", [year.n_normals, FEW_LANES])
+            [states] = over_lanes(one, given.T, normals.T)
+            return self.program([given, normals], [states.T], exact=False)
 
         weights = over_lanes(lambda state: [self.log_weight(state, True)], given.T)
-        weigh = self.program([given], weights, exact=False)
-        return [*map(build, self._years, self.n_scores), weigh]
-
-    def _of_known_draws(
-        self, year: YearGraph, state: Variable, function: Callable[[Draw, Any, Variable], Variable]
-    ) -> Tensors:
-        values, results = _unpacked(self._values, [d.value for d in year.draws]), {}
-
-        def value_of(draw: Draw, law: Family) -> Variable:
-            results[draw] = function(draw, law, values[draw.value])
-            return values[draw.value]
-
-        year.unroll(self.symbols(state), value_of, same_operation)
-        return [results[draw] for draw in year.draws]
+        return [*map(build, self._years), self.program([given], weights, exact=False)]
 
     @functools.cached_property
-    def scores(self) -> list[Program]:
-        """For one particle: its state, its draws and uniform noise -> scores for those draws."""
+    def inverse(self) -> list[Program]:
+        """For one particle: its state, its draws and uniform noise -> those draws' normals."""
 
-        def build(year: YearGraph, n_scores: int) -> Program:
-            state, noise = (placeholder("float64", [n]) for n in (self.n_states, n_scores))
-            uniforms = dict(zip(year.draws, split(noise, self.score_shapes(year)), strict=True))
-            scores = self._of_known_draws(
-                year, state, lambda draw, law, x: law.quantile_score(x, uniforms[draw])
-            )
-            return self.program([state, self._values, noise], [joined(scores)])
+        def build(year: YearGraph) -> Program:
+            state, noise = (placeholder("float64", [n]) for n in (self.n_states, year.n_normals))
+            given = year.values(self._values), year.normals(noise)
+            results = self.apply(year, rules.INVERSE_QUANTILE, state, *given).results
+            return self.program([state, self._values, noise], [joined([z for [z] in results])])
 
-        return list(map(build, self.aimed or self._years, self.n_scores))
+        return list(map(build, self.aimed or self._years))
 
     @functools.cached_property
     def density(self) -> Program:
         """States, and one set of draws -> the log-density of those draws after each state."""
+        year = self.dynamics.transition
 
         def one(state: Variable) -> Tensors:
-            terms = self._of_known_draws(
-                self.dynamics.transition, state, lambda _, law, x: law.logp(x)
-            )
-            return [joined(terms).sum()]
+            return [self.apply(year, rules.DENSITY, state, year.values(self._values)).total]
 
         return self.program([self._states, self._values], over_lanes(one, self._states.T))
+
+    def inputs(self, table: Variable) -> tuple[Tensors, Symbols]:
+        """From a table: the inputs of the dynamics, and each symbol's column."""
+        columns, dynamics = _unpacked(table, self.given), self.dynamics
+        series = [columns[v][1:] for v in dynamics.rows]
+        return series + [columns[v][0] for v in dynamics.shared], columns
+
+    @functools.cached_property
+    def path(self) -> Program:
+        """A ``"table"``, and ``"normals"`` by year -> the path's ``"vectors"`` and ``"stages"``."""
+        first, later = self.aimed or self._years
+        dynamics = dataclasses.replace(self.dynamics, initial=first, transition=later)
+        normals = placeholder("float64", (len(dynamics.years), max(self.n_normals)))
+        inputs, columns = self.inputs(self.table)
+        surveyed = {v: columns[v] for stream in self.streams for v in stream.given}
+        given = first.normals(normals[0]) | later.normals(normals[1:])
+        stages, values, _ = dynamics.scan(rules.QUANTILE, inputs, given, yearly=surveyed)
+        return Program(
+            {"table": [self.table], "normals": [normals]},
+            {"vectors": dynamics.pack(values), "stages": stages},
+            [self.table.type.shape, normals.type.shape],
+        )

@@ -7,11 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
-from pymc_popssm.compile.graphs import joined, placeholder, rebuild, split, used
-from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.compile.graphs import joined, used
 from pymc_popssm.dynamics.arrays import take_rows
 from pymc_popssm.dynamics.dynamics import Dynamics
-from pymc_popssm.dynamics.guide import GuidedYear
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.variables import SurveyRV, stage_names, stage_source
 from pymc_popssm.samplers.filters.blocks import BlockPrograms
@@ -38,7 +36,6 @@ class FilterView:
         streams = [self._stream(model, rv, [*self.vectors, *later]) for rv in model.observed_RVs]
         self.blocks = BlockPrograms(dynamics, [stream for stream in streams if stream is not None])
 
-        self.scores = placeholder("float64", (len(dynamics.years), max(self.blocks.n_scores)))
         self.places = dynamics.places
         self.stage_names = stage_names(self.vectors[0])
 
@@ -79,36 +76,3 @@ class FilterView:
         """One row of the table, without the work of the others."""
         pairs = zip(self._columns, self.blocks.given, strict=True)
         return joined([values[t] if values.ndim > v.ndim else values for values, v in pairs])
-
-    def path(self, inputs: list[Variable], table: Variable) -> list[Variable]:
-        """The path's vectors at ``scores``, which has a row for each year."""
-        dynamics = self.dynamics
-        if self.blocks.aimed:
-            return self._aimed_path(table)
-        scores = split(self.scores[0], map(dynamics.score_shape, dynamics.initial.draws))
-        start = 0
-        for draw in dynamics.transition.draws:
-            stop = start + math.prod(dynamics.score_shape(draw)[1:])
-            scores.append(self.scores[1:, start:stop].reshape(dynamics.score_shape(draw)))
-            start = stop
-        return dynamics.pack(dynamics.quantiles(scores, inputs))
-
-    def _aimed_path(self, table: Variable) -> list[Variable]:
-        blocks, dynamics = self.blocks, self.dynamics
-        table = pt.specify_shape(table, (len(dynamics.years), *blocks.year.type.shape))
-
-        def move(year: GuidedYear, state: Variable, scores: Variable, row: Variable) -> Tensors:
-            return rebuild(blocks.aimed_move(year, state, scores)[:2], {blocks.year: row})
-
-        def later(state: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            moved = move(blocks.aimed[1], *state, *rows)
-            return moved[:1], moved[1:]
-
-        state, first = move(blocks.aimed[0], pt.zeros(blocks.n_states), self.scores[0], table[0])
-        [rest] = recur(later, [state], [self.scores[1:], table[1:]], len(dynamics.years) - 1)[1]
-        values = split(first, [draw.shape for draw in dynamics.initial.draws])
-        start = 0
-        for draw in dynamics.transition.draws:
-            columns = rest[:, start : (start := start + math.prod(draw.shape))]
-            values.append(columns.reshape(dynamics.value_shape(draw)))
-        return dynamics.pack(values)

@@ -16,11 +16,12 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import joined, placeholder, rebuild, split, used
 from pymc_popssm.compile.program import Program, Workspace
-from pymc_popssm.compile.recurrence import Body, Tensors, recur
+from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax
+from pymc_popssm.dynamics import rules
 from pymc_popssm.dynamics.families import Family, counts, family_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
-from pymc_popssm.dynamics.year import Draw, YearGraph, distribution_name
+from pymc_popssm.dynamics.year import Draw, Rule, YearGraph, distribution_name, unpacked
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.switching import run_merged, run_thinned
 from pymc_popssm.kernels.variates import new_stream
@@ -50,8 +51,9 @@ def _levels(year: YearGraph) -> list[range]:
     return [d.levels for d in year.draws if d.levels for _ in range(math.prod(d.shape))]
 
 
-def _score_shapes(year: YearGraph) -> list[tuple[int, ...]]:
-    return [d.family.score_shape(d.shape) for d in year.draws if not d.levels]
+def _chosen(year: YearGraph, choice: Variable) -> dict[Draw, Variable]:
+    """The values of the draws with levels, which lie end to end along the last axis."""
+    return unpacked(choice, {d: d.shape for d in year.draws if d.levels})
 
 
 def _uncertain(blocks: BlockPrograms) -> np.ndarray:
@@ -101,23 +103,6 @@ class KalmanPrograms:
             )
         return np.array(list(itertools.product(*levels)), float)
 
-    def _advance(
-        self, year: YearGraph, state: Variable, choice: Variable, scores: Variable | None = None
-    ) -> tuple[Variable, dict[Draw, tuple[Family, Variable]]]:
-        """The next state, and the law and the value of each draw with levels. With no scores, the
-        other draws are at their means."""
-        each, chosen = iter(() if scores is None else split(scores, _score_shapes(year))), {}
-        levels = iter(split(choice, [d.shape for d in year.draws if d.levels]))
-
-        def value_of(draw: Draw, law: Family) -> Variable:
-            if not draw.levels:
-                return law.mean() if scores is None else law.gaussian(next(each))
-            chosen[draw] = law, next(levels)
-            return chosen[draw][1]
-
-        stages = year.unroll(self._blocks.symbols(state, smooth=True), value_of, relax)
-        return self._blocks.next_state(stages, smooth=True), chosen
-
     def _with(self, mean: Variable, uncertain: Variable) -> Variable:
         order = np.arange(self.n_states)
         order[self._free] = self.n_states + np.arange(len(self._free))
@@ -130,9 +115,7 @@ class KalmanPrograms:
         centre = mean[self._free]
         variance = pt.diag(cov)  # an entry that is known, as an index must be, is not moved
         steps = pt.switch(variance > 0, 1e-6 * (abs(centre) + pt.sqrt(variance)), 0.0)
-        return linearise(
-            lambda _, rows: ([], emit(self._with(mean, rows[0]))), centre, steps, len(self._free)
-        )
+        return _linearise(lambda x: emit(self._with(mean, x)), centre, steps, len(self._free))
 
     def _step(self, year: YearGraph, choices: np.ndarray) -> tuple[Tensors, Variable]:
         """In a loop, what the choice does not affect is computed once."""
@@ -143,19 +126,27 @@ class KalmanPrograms:
     def _child(self, year: YearGraph, parent: Variable, choice: Variable) -> Variable:
         (mean, cov, so_far, log_weight), free = split(parent, self._fields), self._free
 
-        def disturb(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            return [], [self._advance(year, mean, choice, rows[0])[0][free]]
+        blocks, chosen = self._blocks, _chosen(year, choice)
+        shapes = {d: d.normal_shape for d in year.draws if not d.levels}
 
-        slopes = self._slopes(lambda x: [self._advance(year, x, choice)[0][free]], mean, cov)[1]
+        def at_state(state: Variable) -> Tensors:
+            return [blocks.apply(year, rules.MEAN, state, chosen).stages[0][free]]
+
+        def at_normals(z: Variable) -> Tensors:
+            given = chosen | unpacked(z, shapes)
+            return [blocks.apply(year, rules.GAUSSIAN, mean, given).stages[0][free]]
+
+        slopes = self._slopes(at_state, mean, cov)[1]
         spread, seen = _inner(_inner(slopes, cov), slopes), pt.zeros(())
-        if n := sum(map(math.prod, _score_shapes(year))):
-            slopes = linearise(disturb, pt.zeros(n), pt.as_tensor(np.full(n, 1e-3)), n)[1]
+        n = sum(map(math.prod, shapes.values()))
+        if n:
+            slopes = _linearise(at_normals, pt.zeros(n), pt.as_tensor(np.full(n, 1e-3)), n)[1]
             spread += _inner(slopes, slopes)
-        predicted, chosen = self._advance(year, mean, choice)
+        outcome = blocks.apply(year, rules.MEAN, mean, chosen)
+        [predicted], chance = outcome.stages, outcome.total
         for stream in self._blocks.streams:
             predicted, spread, logp = self._update(stream, predicted, spread)
             seen += logp
-        chance = joined([law.logp(level) for law, level in chosen.values()]).sum()
         child = joined([predicted, spread, so_far + seen, log_weight + seen + chance])
         return pt.specify_shape(child, self.n_fields)
 
@@ -182,31 +173,26 @@ class KalmanPrograms:
 
     def _pins(self) -> Program:
         blocks, dynamics = self._blocks, self._blocks.dynamics
-        n_years, width = len(dynamics.years), max(blocks.n_scores)
+        n_years, first, later = len(dynamics.years), dynamics.initial, dynamics.transition
         choices = placeholder("float64", (n_years, max(each.shape[1] for each in self.choices)))
-        table = placeholder("float64", (n_years, *blocks.year.type.shape))
 
-        def pin(year: YearGraph, state: Variable, choice: Variable, row: Variable) -> Tensors:
-            state, chosen = self._advance(year, state, choice)
-            scores = [
-                chosen[draw][0].quantile_score(chosen[draw][1], pt.full(shape, 0.5))
-                if draw.levels
-                else pt.full(shape, np.nan)
-                for draw, shape in zip(year.draws, blocks.score_shapes(year), strict=True)
-            ]
-            padded = pt.specify_shape(joined([*scores, pt.full(width, np.nan)])[:width], width)
-            return rebuild([state, padded], {blocks.year: row})
+        def pinned(draw: Draw, law: Family, level: Variable) -> Tensors:
+            return [level, law.inverse_quantile(level, pt.full(draw.shape, 0.5))]
 
-        def later(state: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            found = pin(dynamics.transition, *state, *rows)
-            return found[:1], found[1:]
-
-        state, first = pin(dynamics.initial, pt.zeros(self.n_states), choices[0], table[0])
-        [rest] = recur(later, [state], [choices[1:], table[1:]], n_years - 1)[1]
-        inputs = [choices, table]
-        return Program(
-            inputs, [pt.concatenate([first[None], rest])], [v.type.shape for v in inputs]
-        )
+        given = _chosen(first, choices[0]) | _chosen(later, choices[1:])
+        rule = Rule(rules.MEAN.of_draw, relax, pinned)
+        results = dynamics.scan(rule, blocks.inputs(blocks.table)[0], given).results
+        pins = pt.full((n_years, max(blocks.n_normals)), np.nan, "float64")
+        columns = {}
+        for year in (first, later):
+            places = split(np.arange(year.n_normals), [d.normal_shape for d in year.draws])
+            columns.update(zip(year.draws, places, strict=True))
+        for draw, normals in zip(dynamics.draws, results, strict=True):
+            if draw.levels:
+                years = 0 if draw in first.draws else slice(1, None)
+                pins = pt.set_subtensor(pins[years, columns[draw]], normals[0])
+        inputs = [choices, blocks.table]
+        return Program(inputs, [pins], [v.type.shape for v in inputs])
 
     def _update(self, stream: FilteredSurvey, mean: Variable, cov: Variable) -> Tensors:
         blocks, survey = self._blocks, stream.survey
@@ -314,9 +300,11 @@ def _inner(a: Variable, b: Variable) -> Variable:
     return (a[:, None] * b).sum(axis=2)
 
 
-def linearise(body: Body, centre: Variable, steps: Variable, n: int) -> tuple[Tensors, Variable]:
-    """What the body emits at the centre, and the slopes of the first by forward differences."""
+def _linearise(
+    emit: Callable[[Variable], Tensors], centre: Variable, steps: Variable, n: int
+) -> tuple[Tensors, Variable]:
+    """What a function emits at the centre, and the slopes of the first by forward differences."""
     points = pt.specify_shape(centre + np.eye(n + 1, n, -1) * steps, (n + 1, n))
-    emitted = recur(body, [], [points], n + 1)[1]
+    emitted = over_lanes(emit, points)
     change = (emitted[0][1:] - emitted[0][0]).T
     return [v[0] for v in emitted], change * (1 / pt.switch(pt.eq(steps, 0), 1.0, steps))

@@ -14,7 +14,6 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.graphs import is_real, used
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.distributions.external import external_node
-from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
@@ -39,8 +38,6 @@ class FilteredPath:
     filtered: FilterView
     span: slice
     table: Program
-    path: Program
-    inputs: list[Variable]
     is_driven: bool
 
 
@@ -59,17 +56,11 @@ class SplitDensity(ConditionalModel):
         self.populations = []
         for i, node in enumerate(self.nodes):
             filtered = FilterView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
-            table, *inputs = self.lift(
-                model.replace_rvs_by_values([filtered.table(), *filtered.inputs])
-            )
-            span = slice(start, start := start + sum(filtered.dynamics.part_sizes))
-            programs = (
-                self.program(leading, [table]),
-                self.program([*leading, filtered.scores], filtered.path(inputs, table)),
-            )
-            self.populations.append(
-                FilteredPath(filtered, span, *programs, inputs, bool(used(self.vectors, [table])))
-            )
+            [table] = self.lift(model.replace_rvs_by_values([filtered.table()]))
+            span = slice(start, start + sum(filtered.dynamics.part_sizes))
+            program, is_driven = self.program(leading, [table]), bool(used(self.vectors, [table]))
+            self.populations.append(FilteredPath(filtered, span, program, is_driven))
+            start = span.stop
         self.size = start
         #: Which entries of the parameters are whole numbers.
         self.whole = np.array(
@@ -117,13 +108,11 @@ class LikelihoodEstimator:
         ]
         self.cheap_workspace, self._rest = Workspace(marginal.cheap), Workspace(marginal.rest)
         self.table_workspaces = [Workspace(population.table) for population in marginal.populations]
-        self._paths = [Workspace(population.path) for population in marginal.populations]
         self._externals = [Workspace(program) for _, program in marginal.externals]
         workspaces = [
             self.cheap_workspace,
             self._rest,
             *self.table_workspaces,
-            *self._paths,
             *self._externals,
         ]
         self.context = ContextLoader(marginal, workspaces)
@@ -213,9 +202,7 @@ class LikelihoodEstimator:
         return total, state
 
     def _trace_back(self, index: int, state: Vector, rng: np.random.Generator) -> None:
-        workspace, span = self._paths[index], self.marginal.populations[index].span
-        workspace.run_at(np.concatenate([state, self.runners[index].lineage(rng)], axis=None))
-        state[span] = workspace.memory[workspace.program.outputs.span]
+        state[self.marginal.populations[index].span] = self.runners[index].draw_path(rng)["vectors"]
 
     def _one_block(self, index: int, state: Vector, rng: np.random.Generator) -> float:
         """The estimate of a bootstrap filter with one block of particles."""
@@ -283,13 +270,8 @@ class LikelihoodEstimator:
             return (
                 "The priors and the other data have zero probability at every start that was tried."
             )
-        evaluate = self.marginal.evaluator({**point, **self.values(state)})
-        for population, workspace in zip(self.marginal.populations, self._paths, strict=True):
-            workspace.run_at(
-                np.concatenate([state, np.zeros(population.filtered.scores.type.shape).ravel()])
-            )
-            if any(np.isnan(vector).any() for vector in workspace.outputs):
-                values = population.filtered.dynamics.unpack(workspace.outputs)
-                inputs = map(evaluate, population.inputs)
-                return explain_invalid_path(population.filtered.dynamics, values, list(inputs))
+        for i in range(len(self.runners)):
+            fault = self._runner(i, state).invalid_parameters()
+            if fault:
+                return fault
         return f"The sampler cannot start. {self.failure}"

@@ -14,7 +14,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, split, used
 from pymc_popssm.compile.program import Program
-from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.dynamics.tracing import fixed_dim_lengths
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.population.population import Population
@@ -66,22 +65,14 @@ class _AtParameters:
         ]
         #: Terms that use the path but that a filter cannot weigh.
         self.unseen = [v.name for v in hidden if used(path, v.owner.inputs)]
-        graphs = [filtered.table(), *filtered.inputs]
+        graphs = [filtered.table()]
         self.variables = used(model.free_RVs + data_of(model), graphs)
         self.shapes = [np.shape(value) for value in map(Evaluator(), self.variables)]
         symbols = [
             placeholder(v.dtype, s) for v, s in zip(self.variables, self.shapes, strict=True)
         ]
         mapping = fixed_dim_lengths(model) | dict(zip(self.variables, symbols, strict=True))
-        self.inputs = Program(symbols, rebuild(graphs, mapping), self.shapes)
-
-        dynamics = filtered.dynamics
-        table = placeholder("float64", (len(dynamics.years), *filtered.blocks.year.type.shape))
-        vectors = filtered.path(dynamics.inputs, table)
-        typed = [v.astype(rv.dtype) for v, rv in zip(vectors, path, strict=True)]
-        stages = dynamics.replay(dynamics.unpack(typed), dynamics.inputs)
-        leading = [filtered.scores, *dynamics.inputs, table]
-        self.path = Program(leading, vectors + stages, [v.type.shape for v in leading])
+        self.table = Program(symbols, rebuild(graphs, mapping), self.shapes)
 
     @functools.cached_property
     def exact(self) -> ExactPrograms | None:
@@ -161,11 +152,11 @@ class ParticleFilter:
         ``parameters`` gives each free variable that the population depends on, by name and on its
         natural scale. One draw of a posterior will do.
         """
-        inputs = self._load(parameters)
+        self._load(parameters)
         if self._exact is not None:
             with contextlib.suppress(TooLarge):
                 return self._exact.log_likelihood()
-        return self._checked(self._runner.run(np.random.default_rng(random_seed)), inputs)
+        return self._checked(self._runner.run(np.random.default_rng(random_seed)))
 
     def run(
         self,
@@ -189,7 +180,7 @@ class ParticleFilter:
             of conditional SMC, which keeps that path; its likelihood is then not unbiased.
         """
         rng = np.random.default_rng(random_seed)
-        inputs = self._load(parameters)
+        self._load(parameters)
         if self._exact is not None and reference is None:
             with contextlib.suppress(TooLarge):
                 return self._run_exactly(self._exact, n_paths, rng)
@@ -199,13 +190,13 @@ class ParticleFilter:
                 _value("reference", reference, v.name, v.type.shape) for v in filtered.vectors
             ]
             kept = np.concatenate(vectors)[filtered.places]
-        log_likelihood = self._checked(runner.run(rng, kept, n_paths > 0, moments=True), inputs)
+        log_likelihood = self._checked(runner.run(rng, kept, n_paths > 0, moments=True))
 
         record, failed = runner.record, runner.failed_year
         if failed >= 0:
             record.increments[failed + 1 :] = record.ess[failed + 1 :] = np.nan
             record.moments[failed:], n_paths = np.nan, 0
-        draws = [self._compiled.path(runner.lineage(rng), *inputs) for _ in range(n_paths)]
+        draws = [[v.copy() for v in runner.draw_path(rng).outputs] for _ in range(n_paths)]
         return self._result(log_likelihood, record.increments, record.ess, record.moments, draws)
 
     def _run_exactly(self, exact: ExactFilter, n_paths: int, rng: Any) -> FilterResult:
@@ -263,26 +254,20 @@ class ParticleFilter:
         runner = self._runner
         return PopulationFeynmanKac(runner.blocks, runner.table, np.random.default_rng(random_seed))
 
-    def _load(self, parameters: Mapping[str, ArrayLike]) -> list[Array]:
+    def _load(self, parameters: Mapping[str, ArrayLike]) -> None:
         values = [
             _value("parameters", parameters, v.name, shape) if v.owner else v.get_value(borrow=True)
             for v, shape in zip(self._compiled.variables, self._compiled.shapes, strict=True)
         ]
-        table, *inputs = self._compiled.inputs(*values)
+        [table] = self._compiled.table(*values)
         self._runner.load(table)
         if self._exact is not None:
             self._exact.load(table)
-        return [*inputs, table]
 
-    def _checked(self, log_likelihood: float, inputs: list[Array]) -> float:
-        """Tell invalid parameters, which are an error, from bad luck, which is not."""
-        if log_likelihood == -np.inf:
-            filtered = self._compiled.filtered
-            medians = self._compiled.path(np.zeros(filtered.scores.type.shape), *inputs)
-            values = filtered.dynamics.unpack(medians[: len(filtered.vectors)])
-            if any(np.isnan(value).any() for value in values):
-                typed = [a.astype(v.dtype) for a, v in zip(inputs, filtered.inputs, strict=False)]
-                raise ValueError(explain_invalid_path(filtered.dynamics, values, typed))
+    def _checked(self, log_likelihood: float) -> float:
+        fault = self._runner.invalid_parameters() if log_likelihood == -np.inf else None
+        if fault:
+            raise ValueError(fault)
         return log_likelihood
 
 

@@ -5,10 +5,12 @@ import math
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from pymc_popssm.compile.graphs import split
+from pymc_popssm.compile.graphs import Evaluator, split
 from pymc_popssm.compile.program import Program, Workspace
+from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.kernels import filtering, kalman
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.kernels.resampling import SCHEMES
@@ -56,13 +58,13 @@ class FilterRunner:
         self.blocks, self.settings = blocks, settings
         self._workspaces: dict[Program, Workspace] = {}
         self._no_draws = np.empty((0, 0))
-        self._n_years, self._n_scores = len(blocks.dynamics.years), np.array(blocks.n_scores)
+        self._n_years, self._n_normals = len(blocks.dynamics.years), np.array(blocks.n_normals)
         self._guide, self._no_guide = self._empty_guide(self._n_years), self._empty_guide(0)
         self._memory: tuple[Any, ...] = (None,)
         self.load(np.empty((0, 0)))
 
     def _empty_guide(self, n: int) -> filtering.Guide:
-        s, z = self.blocks.n_states, max(self.blocks.n_scores)
+        s, z = self.blocks.n_states, max(self.blocks.n_normals)
         shapes = (n, s), (n, z), (n, z, s), (n, z, z), (n, s), (n, s, s)
         return filtering.Guide(*map(np.zeros, shapes))
 
@@ -92,7 +94,7 @@ class FilterRunner:
         if looks_ahead not in self._approximations:
             programs = self._handles(*self.blocks.smooth)
             arguments = (
-                self._n_scores,
+                self._n_normals,
                 self.blocks.seen,
                 self.table,
                 self.pins,
@@ -104,10 +106,14 @@ class FilterRunner:
         return self._approximations[looks_ahead]
 
     def _allocate(self, history: bool, moments: bool) -> tuple[Any, ...]:
-        n, n_states, n_scores = int(self.settings.n_particles), self.blocks.n_states, self._n_scores
+        n, n_states, n_normals = (
+            int(self.settings.n_particles),
+            self.blocks.n_states,
+            self._n_normals,
+        )
         if self._memory[0] != (n, history, moments):
             kept = self._n_years * history
-            if n * (2 * n_states + 8 + kept * (int(n_scores.max()) + 1)) > MAX_NUMBERS:
+            if n * (2 * n_states + 8 + kept * (int(n_normals.max()) + 1)) > MAX_NUMBERS:
                 raise ValueError(
                     f"{n:,} particles of {self.blocks.dynamics.name!r} would need more than "
                     f"{MAX_NUMBERS:,} numbers of memory. Use fewer particles."
@@ -116,10 +122,10 @@ class FilterRunner:
                 np.empty(self._n_years),
                 np.empty(self._n_years),
                 np.empty((self._n_years * moments, 2, n_states)),
-                np.zeros((kept, n_scores.max(), n)),
+                np.zeros((kept, n_normals.max(), n)),
                 np.empty((kept, n), np.int64),
             )
-            lanes = np.zeros((2 + 2 * n_scores.max(), LANES))
+            lanes = np.zeros((2 + 2 * n_normals.max(), LANES))
             work = np.zeros((2, n_states, n)), np.zeros((5, n)), lanes, np.zeros(n, np.int64)
             self._memory = (n, history, moments), *work
         return self._memory[1:]
@@ -139,14 +145,14 @@ class FilterRunner:
         if reference is None:
             kept = filtering.Reference(self._no_draws, first, later, later, False)
         else:
-            density = blocks.density if settings.sample_ancestors else blocks.scores[1]
-            at_first, after, weigh = self._handles(*blocks.scores, density)
+            density = blocks.density if settings.sample_ancestors else blocks.inverse[1]
+            at_first, after, weigh = self._handles(*blocks.inverse, density)
             kept = filtering.Reference(reference, at_first, after, weigh, settings.sample_ancestors)
         memory = self._allocate(history, moments)
         log_likelihood, self.failed_year = filtering.run_filter(
             first,
             later,
-            self._n_scores,
+            self._n_normals,
             self.table,
             self.pins,
             self._guide if guided else self._no_guide,
@@ -165,12 +171,29 @@ class FilterRunner:
             )
         return log_likelihood
 
-    def lineage(self, rng: np.random.Generator) -> Array:
-        """The scores, by year, of one path drawn from the last run, which must have a history."""
-        scores = np.empty(self.record.scores.shape[:2])
+    def _path_at(self, normals: Array | float) -> Workspace:
+        self._handles(self.blocks.path)
+        workspace = self._workspaces[self.blocks.path]
+        workspace["table"][:], workspace["normals"][:] = self.table.ravel(), np.ravel(normals)
+        workspace.run()
+        return workspace
+
+    def draw_path(self, rng: np.random.Generator) -> Workspace:
+        """One path from the last run, which must have a history. The outputs of the result are
+        the path's ``"vectors"`` and its ``"stages"``, until the next call."""
+        normals = np.empty(self.record.scores.shape[:2])
         weights = self._memory[2][0]
-        filtering.trace_back(self.record, weights, rng.random(1), np.zeros(1, np.int64), scores)
-        return scores
+        filtering.trace_back(self.record, weights, rng.random(1), np.zeros(1, np.int64), normals)
+        return self._path_at(normals)
+
+    def invalid_parameters(self) -> str | None:
+        """Which draw of the median path is invalid, if any. That is an error, and not bad luck."""
+        dynamics, median = self.blocks.dynamics, self._path_at(0.0)
+        if not np.isnan(median["vectors"]).any():
+            return None
+        values = dynamics.unpack(median.outputs[: len(dynamics.parts)])
+        inputs = map(Evaluator(), self.blocks.inputs(pt.constant(self.table))[0])
+        return explain_invalid_path(dynamics, values, list(inputs))
 
     def describe_failure(self) -> str:
         """The year in which the last run ended early, and that year's data."""

@@ -228,7 +228,7 @@ class Target(ConditionalModel):
         self._paths = []
         for node, guide in zip(self.nodes, guided, strict=True):
             stored, own, inputs = node.op.dynamics, groups.pop(0), groups.pop(0)
-            scores = {d: placeholder("float64", stored.score_shape(d)) for d in stored.draws}
+            scores = {d: placeholder("float64", stored.normal_shape(d)) for d in stored.draws}
             vectors = [model.rvs_to_values[rv] for rv in node.outputs[1:]]
             dynamics, inputs = (guide.dynamics, inputs) if guide else (stored, own)
             self._paths.append(_Path(stored, dynamics, vectors, inputs, own, guide, scores))
@@ -238,7 +238,7 @@ class Target(ConditionalModel):
         years = [np.full(self.n_parameters, -1)]
         levels = [np.empty((0, 2))]
         for path, draw, _ in scores:
-            years.append(path.stored.score_years(draw).ravel())
+            years.append(path.stored.normal_years(draw).ravel())
             if draw.levels is not None:
                 levels.append(np.tile([draw.levels.start, len(draw.levels)], (years[-1].size, 1)))
         #: The year that each entry of a position belongs to; -1 for parameters.
@@ -270,7 +270,7 @@ class Target(ConditionalModel):
         for path in self._paths:
             inputs = rebuild(path.inputs, mapping, build)
             given = path.with_effects([*path.scores.values()], positions)
-            stages, values, parts = path.dynamics.from_scores(given, inputs, smooth)
+            stages, values, parts = path.dynamics.from_normals(given, inputs, smooth)
             if path.effects:  # their priors are among the other terms
                 n = len(path.stored.initial.draws)
                 parts[n].append(0.5 * pt.sqr(values[n]))
@@ -360,7 +360,7 @@ class Target(ConditionalModel):
         for path in self._paths:
             values = path.with_effects(path.stored.unpack(path.vectors), standard)
             uniforms = path.with_effects([noise[z] for z in path.scores.values()], standard)
-            scores = path.dynamics.to_scores(values, uniforms, path.inputs)
+            scores = path.dynamics.to_normals(values, uniforms, path.inputs)
             scores, drawn = path.without_effects(scores, standard)
             found.update(zip(path.scores.values(), scores, strict=True))
             found |= {effect.position: score for effect, score in drawn.items()}

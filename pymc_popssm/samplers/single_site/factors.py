@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_popssm.compile.graphs import Evaluator, is_real, placeholder
 from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.variables import is_path, stage_source
-from pymc_popssm.dynamics.year import Draw
+from pymc_popssm.dynamics.year import Draw, Rule
 from pymc_popssm.kernels import circuit as ops
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
 from pymc_popssm.samplers.shared.conjugacy import Conjugate
@@ -180,7 +180,9 @@ class DensityCircuit(ConditionalModel):
             drawn = [law.quantile(pt.broadcast_to(score, draw.shape))] if fresh else []
             return [x, x, law.logp(x), *drawn]
 
-        emitted = dynamics.run(describe, [dynamics.unpack(vectors)], inputs)[1]
+        emitted = dynamics.scan(
+            Rule(describe), inputs, dynamics.by_draw(dynamics.unpack(vectors))
+        ).results
         return dict(zip(dynamics.draws, emitted, strict=True))
 
     def _add_draw(self, draw: Draw, values: Nodes, *rest: Nodes) -> list[int]:

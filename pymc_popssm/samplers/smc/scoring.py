@@ -52,7 +52,7 @@ class CompiledModel:
         marginal = self.marginal
         for population in marginal.populations:
             blocks = population.filtered.blocks
-            self.programs += [population.table, *blocks.advance, *blocks.smooth]
+            self.programs += [population.table, *blocks.advance, *blocks.smooth, blocks.path]
         self.linearised = self._linearised() if linear_gaussian else []
         every = [population.filtered.blocks for population in marginal.populations]
         has_levels = any(

@@ -112,7 +112,7 @@ class LiuWestFilter:
     def _advance(self, particles: Particles, step: PopulationYear) -> tuple[Vector, Index]:
         """Draw the next year, in place. Returns its entry of the history."""
         propagator, n, before = self._propagator, len(particles.lineage), particles.lineage
-        scores = normals((n, step.n_scores), self._rng)
+        scores = normals((n, step.n_normals), self._rng)
         stages, draws, sums = propagator.advance(
             step, particles.parameters, particles.states, scores
         )

@@ -151,10 +151,9 @@ class _EarlierYears:
         dynamics, n_vectors = view.dynamics, len(view.vectors)
         graphs = self._model.replace_rvs_by_values(view.vectors + view.inputs)
         values, inputs = dynamics.unpack(graphs[:n_vectors]), graphs[n_vectors:]
-        emitted = dynamics.run(lambda draw, law, x: [x, law.logp(x).sum()], [values], inputs)[1]
         terms = {
             draw: logp if draw in dynamics.initial.draws else logp[: len(old.years) - 1].sum()
-            for draw, [logp] in zip(dynamics.draws, emitted, strict=True)
+            for draw, logp in dynamics.by_draw(dynamics.logp(values, inputs)).items()
         }
         return [pt.sum([terms[draw] for draw in part]) for part in dynamics.parts]
 

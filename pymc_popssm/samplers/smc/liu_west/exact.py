@@ -88,7 +88,7 @@ class MovedParticles:
     def _advance(self, index: int) -> bool:
         step = self._model.steps[index]
         self._propagator.renew(self._parameters, index, self._rng)
-        scores = normals((self._n, step.n_scores), self._rng)
+        scores = normals((self._n, step.n_normals), self._rng)
         stages, _, sums = self._propagator.advance(step, self._parameters, self._states, scores)
         sums = np.stack([self._sums.sum(axis=1), sums], axis=1)
         if (self._gain(sums) > -math.inf).sum() < (1 if self._n_moves else _FEW_SURVIVORS):

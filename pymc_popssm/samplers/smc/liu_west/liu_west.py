@@ -340,7 +340,7 @@ def sample_liu_west(
         population.filtered.blocks.n_values for population in sequential.marginal.populations
     )
     width = 4 * (sequential.n + sequential.n_states) + 6 * widest + 20
-    width += 4 * sum(step.n_scores for step in sequential.steps) if resample_move else 0
+    width += 4 * sum(step.n_normals for step in sequential.steps) if resample_move else 0
     n_batches = max(math.ceil(n_particles * width / _BATCH_NUMBERS), _MIN_BATCHES)
     size = math.ceil(n_particles / n_batches)
     design = LiuWestSettings(size, int(draws * chains), shrinkage, oversampling)

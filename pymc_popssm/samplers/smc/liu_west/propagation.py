@@ -12,10 +12,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, split, used
 from pymc_popssm.compile.program import Program, Workspace
-from pymc_popssm.compile.relax import relax
-from pymc_popssm.dynamics.families import Family
+from pymc_popssm.dynamics import rules
 from pymc_popssm.dynamics.guide import GuidedYear
-from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.kernels.blocks import LANES, run_blocks
 from pymc_popssm.samplers.filters.blocks import over_lanes
 from pymc_popssm.samplers.filters.marginal import FilteredPath, SplitDensity
@@ -48,7 +46,7 @@ class PopulationYear:
     t: int
     year: Any
     columns: slice
-    n_scores: int
+    n_normals: int
     has_data: bool
 
 
@@ -72,7 +70,7 @@ class SequentialModel:
         self.n, self._starts = sum(sizes), dict(zip(rvs, np.cumsum([0, *sizes]), strict=False))
         self.whole = marginal.whole
         read = [v for population in marginal.populations for v in _read_by_stages(population)]
-        in_stages = used(marginal.parameters, read)
+        in_stages = used(marginal.parameters, model.replace_rvs_by_values(read))
         self._in_stages = np.repeat([v in in_stages for v in marginal.parameters], sizes) > 0
 
         self.steps, self.n_states = [], 0
@@ -84,7 +82,7 @@ class SequentialModel:
             for t, year in enumerate(blocks.dynamics.years):
                 seen = any(not np.isnan(rows[t]).all() for rows in data)
                 self.steps.append(
-                    PopulationYear(i, t, year, columns, blocks.n_scores[bool(t)], seen)
+                    PopulationYear(i, t, year, columns, blocks.n_normals[bool(t)], seen)
                 )
         self.years = _common_years(
             [population.filtered.dynamics.years for population in marginal.populations]
@@ -253,32 +251,21 @@ class _Programs:
     def advance(self, first: bool, guide: list[GuidedYear]) -> Program:
         """Given scores too: the next states, the draws and the sums."""
         blocks = self._blocks
-        year = blocks.dynamics.initial if first else blocks.dynamics.transition
-        scores = placeholder("float64", (LANES, blocks.n_scores[not first]))
+        year = (guide or [blocks.dynamics.initial, blocks.dynamics.transition])[not first]
+        scores = placeholder("float64", (LANES, blocks.n_normals[not first]))
         [given] = over_lanes(lambda row: [self._given(row)], self._parameters)
-
-        def aimed(state: Variable, z: Variable, row: Variable) -> list[Variable]:
-            return rebuild(blocks.aimed_move(guide[not first], state, z), {blocks.year: row})
-
-        if guide:
-            states, draws, aiming = over_lanes(aimed, self._states, scores, given)
-        else:
-            states, draws = blocks.move(year, self._states, scores, given)
+        states, draws, weights = blocks.move(year, self._states, scores, given)
         [sums] = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, states)
-        return self._program([states, draws, sums + aiming[:, None] if guide else sums], scores)
+        return self._program([states, draws, sums + weights[:, None]], scores)
 
     def expect(self) -> Program:
-        """The sums, if every draw were at its mean."""
-        blocks = self._blocks
-
-        def value_of(draw: Draw, law: Family) -> Variable:
-            zeros = pt.zeros(draw.family.score_shape(draw.shape))
-            return law.quantile(zeros) if draw.levels else law.gaussian(zeros)
+        """The sums, if every draw were at its mean, or at its median level."""
+        blocks, year = self._blocks, self._blocks.dynamics.transition
+        rule, zeros = rules.drawing_levels(rules.GAUSSIAN), year.normals(pt.zeros(year.n_normals))
 
         def one(parameters: Variable, state: Variable) -> list[Variable]:
-            stages = blocks.dynamics.transition.unroll(blocks.symbols(state, True), value_of, relax)
-            mapping = {blocks.year: self._given(parameters)}
-            [expected] = rebuild([blocks.next_state(stages, smooth=True)], mapping)
+            stages = blocks.apply(year, rule, state, zeros).stages
+            [expected] = rebuild(stages, {blocks.year: self._given(parameters)})
             return [self._sums(parameters, expected, smooth=True)]
 
         return self._program(over_lanes(one, self._parameters, self._states), exact=False)
@@ -294,7 +281,9 @@ def _read_by_stages(population: FilteredPath) -> list[Variable]:
     dynamics = population.filtered.dynamics
     symbols = dynamics.rows + dynamics.shared
     read = used(symbols, dynamics.initial.stages + dynamics.transition.stages)
-    return [v for symbol, v in zip(symbols, population.inputs, strict=True) if symbol in read]
+    return [
+        v for symbol, v in zip(symbols, population.filtered.inputs, strict=True) if symbol in read
+    ]
 
 
 def _common_years(each: list[tuple[Any, ...]]) -> list[Any]:
@@ -394,7 +383,7 @@ class Propagator:
         """The parameters and the states after each step, with no regard to the data."""
         states, history = np.zeros((len(parameters), self.model.n_states)), []
         for step in self.model.steps:
-            scores, states = rng.standard_normal((len(states), step.n_scores)), states.copy()
+            scores, states = rng.standard_normal((len(states), step.n_normals)), states.copy()
             states[:, step.columns] = self.advance(step, parameters, states, scores)[0]
             history.append((parameters, states))
         return history
