@@ -80,13 +80,6 @@ def float_operation(kind: type) -> Any:
     return kind() if PYMC_6 else kind(pytensor.scalar.upgrade_to_float, name=kind.__name__)
 
 
-def multinomial(n: Variable, p: Variable, size: Any, rng: Variable) -> Sequence[Variable]:
-    """The next generator, and a draw."""
-    if PYMC_6:
-        return pytensor.tensor.random.multinomial(n, p, size=size, rng=rng, return_next_rng=True)
-    return pytensor.tensor.random.multinomial(n, p, size=size, rng=rng).owner.outputs
-
-
 def pytensor_function(
     inputs: Sequence[Variable], outputs: Sequence[Variable], quick: bool = False
 ) -> Any:
@@ -128,18 +121,20 @@ class DifferentiableOp(Op):
             return self.pullback(inputs, outputs, output_grads)
 
 
-class RandomOp(Op):
-    """Gives a random variable the name that PyMC prints for its distribution."""
+class Titled:
+    """Gives a random variable's operation the name that PyMC prints for its distribution."""
 
     title: str
 
     @property
-    def name(self) -> str:
-        return self.title
-
-    @property
     def _print_name(self) -> tuple[str, str]:
         return self.title, rf"\operatorname{{{self.title}}}"
+
+
+class RandomOp(Titled, Op):
+    @property
+    def name(self) -> str:
+        return self.title
 
 
 def register_step(step: type) -> None:
@@ -219,6 +214,12 @@ def prediction_inputs() -> tuple[set[str], set[str]] | None:
         return None
     asked = (given.get(name) or () for name in ("var_names", "sample_vars"))
     return {v.name for v in given["vars_in_trace"]}, set().union(*asked)
+
+
+def mixture_parts(dist: Variable) -> tuple[Variable, list[Variable]]:
+    """The weights and the components of a ``pm.Mixture``."""
+    _, weights, *components = dist.owner.inputs
+    return weights, components
 
 
 def negative_binomial_mean(n: Variable, p: Variable) -> Variable | None:

@@ -10,9 +10,15 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_popssm import _compat
 from pymc_popssm.distributions import open_population
-from pymc_popssm.distributions.jolly_seber import Rates, checked_logp, checked_rates, log_binomial
+from pymc_popssm.distributions.jolly_seber import (
+    Rates,
+    checked_logp,
+    checked_rates,
+    log_binomial,
+    study_variable,
+)
+from pymc_popssm.distributions.open_population import OpenStudy
 from pymc_popssm.distributions.rates import log, log_complement
-from pymc_popssm.dynamics.arrays import fixed_data
 from pymc_popssm.dynamics.variables import Random
 
 RATES = ("survival", "capture", "entry")
@@ -23,13 +29,20 @@ class CompleteDataRV(Random):
     variable that each rate is, if it is one."""
 
     title, ndim_supp = "CompleteData", 2
-    #: As for `JollySeberRV`.
-    observed: Any = None
 
-    def __init__(self, counts: np.ndarray, sampled: np.ndarray, prefix: str) -> None:
-        self.counts, self.sampled, self.prefix = counts, sampled, prefix
-        self.output_types = [pt.TensorType("int64", (3, len(counts)))]
+    def __init__(self, study: OpenStudy, prefix: str) -> None:
+        self.study, self.counts, self.sampled, self.prefix = (
+            study,
+            study.counts,
+            study.sampled,
+            prefix,
+        )
+        self.output_types = [pt.TensorType("int64", (3, len(self.counts)))]
         self.given: dict[str, str] = {}
+
+    def summed_out(self, model: pm.Model) -> Variable:
+        """The same study and rates, as an unnamed `JollySeber`."""
+        return study_variable(self.study, [model[f"{self.prefix}_{key}"] for key in RATES])
 
     def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         raise NotImplementedError(
@@ -66,7 +79,7 @@ def complete_logp(counts: np.ndarray, complete: Variable, rates: Rates) -> Varia
     missed = ghosts - (released - recaptured) + (due - marked)
     logp += (marked * log(capture) + missed * log_complement(capture)).sum()
     logp += (due[1:] * log(survival)).sum()
-    return checked_logp(pt.switch(pt.eq(complete[1:, -1], 0).all(), logp, -np.inf), rates)
+    return checked_logp(pt.eq(complete[1:, -1], 0).all(), logp, rates)
 
 
 def CompleteJollySeber(
@@ -97,19 +110,14 @@ def CompleteJollySeber(
     TensorVariable
         The abundance.
     """
-    model, observed = pm.modelcontext(model), fixed_data(repr(name), observed)
-    table = open_population.checked_statistics(observed)
-    counts, occasions = table.to_numpy(), open_population.checked_occasions(name, table, intervals)
-    op = CompleteDataRV(counts, open_population.sampled_occasions(observed), model.name_for(name))
-    op.observed = observed
+    model, study = pm.modelcontext(model), OpenStudy.of(name, observed, intervals)
+    op, counts = CompleteDataRV(study, model.name_for(name)), study.counts
     [complete] = op.variables([])
     abundance = open_population.abundance(counts, complete)
     given = dict(zip(RATES, (survival, capture, entry), strict=True))
     for key, sizes in (("survival", abundance[:-1]), ("capture", abundance)):
         given[key] = given[key](sizes) if callable(given[key]) else given[key]
-    rates = checked_rates(
-        len(counts), given["survival"], given["capture"], entry, intervals, op.sampled, occasions
-    )
+    rates = checked_rates(len(counts), given["survival"], given["capture"], entry, intervals, study)
     for key, rate in given.items():
         if any(rate is rv for rv in model.free_RVs) and (key != "survival" or intervals is None):
             op.given[key] = rate.name

@@ -6,10 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_popssm.distributions.tables import OR_PLAIN, between, check_years, column, labelled_table
+from pymc_popssm.distributions.tables import (
+    OR_PLAIN,
+    are_counts,
+    between,
+    check_years,
+    column,
+    data_table,
+)
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.io.histories import CaptureHistories
+
+_LAYOUT = "a row for each animal, and a column for each of two or more occasions"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,54 +46,56 @@ class Encounters:
         dims: Any = None,
         model: Any = None,
     ) -> "Encounters":
-        if isinstance(observed, CaptureHistories):
-            if counts is not None or lost is not None:
-                raise ValueError(
-                    f"{name!r}: histories that were read have their own counts and losses."
-                )
-            n, seen, sampled = len(observed), observed.seen, observed.sampled
-            if seen.shape == sampled.shape:
-                return cls(seen, sampled, observed.lost, np.arange(n), n, observed.occasions)
-            arrays = seen, np.ones(seen.shape, bool), observed.lost, np.arange(n)
-            return cls(
-                *arrays, n, [*observed.occasions, "the end"], np.pad(sampled, [(0, 0), (0, 1)])
+        if not isinstance(observed, CaptureHistories):
+            # With counts, the model's dims are those of the animals and not of the rows.
+            table = data_table(name, observed, _LAYOUT, dims if counts is None else None, model)
+            return cls._of_table(name, *table, counts, lost)
+        if counts is not None or lost is not None:
+            raise ValueError(
+                f"{name!r}: histories that were read have their own counts and losses."
             )
-        layout = "a row for each animal, and a column for each of two or more occasions"
-        # With counts, the model's dims are those of the animals and not of the rows.
-        observed, axes = labelled_table(name, observed, dims if counts is None else None, model)
-        animals, columns = [*axes, None, None][:2]
-        counts = column(f"`counts` of {name!r}", counts, animals)
-        lost = column(f"`lost` of {name!r}", lost, animals)
-        try:
-            values = np.asarray(observed, dtype=float)
-        except (TypeError, ValueError):
-            raise ValueError(f"{name!r} must be a table of numbers, with {layout}.") from None
-        if values.ndim != 2 or values.shape[1] < 2 or not len(values):
-            raise ValueError(f"{name!r} has shape {values.shape}, but needs {layout}.")
-        n, seen = len(values), np.nan_to_num(values, posinf=-1)
-        occasions = list(range(values.shape[1]) if columns is None else columns.labels)
-        for row, t in np.argwhere((seen < 0) | (seen % 1 > 0))[:1]:
+        n, seen, sampled = len(observed), observed.seen, observed.sampled
+        if seen.shape == sampled.shape:
+            return cls(seen, sampled, observed.lost, np.arange(n), n, observed.occasions)
+        arrays = seen, np.ones(seen.shape, bool), observed.lost, np.arange(n)
+        return cls(*arrays, n, [*observed.occasions, "the end"], np.pad(sampled, [(0, 0), (0, 1)]))
+
+    @classmethod
+    def alive(cls, histories: CaptureHistories) -> "Encounters":
+        """The live captures alone, of histories that have one state."""
+        n, arrays = len(histories), (histories.caught, histories.sampled, histories.lost)
+        return cls(*arrays, np.arange(n), n, histories.occasions)
+
+    @classmethod
+    def _of_table(
+        cls, name: str, values: Any, axes: list[Dim | None], counts: Any, lost: Any
+    ) -> "Encounters":
+        (n, k), (animals, columns) = values.shape, axes
+        if k < 2:
+            raise ValueError(f"{name!r} has shape {values.shape}, but needs {_LAYOUT}.")
+        seen = np.where(np.isnan(values), 0, values)
+        occasions = list(range(k) if columns is None else columns.labels)
+        if not are_counts(seen).all():
+            row, t = np.argwhere(~are_counts(seen))[0]
             raise ValueError(
                 f"{name!r}: the animal in row {row} has {digits(values[row, t])} at "
                 f"occasion {occasions[t]}, which is not a whole number from zero up."
             )
-        for row in np.flatnonzero(~seen.any(axis=1))[:1]:
-            raise ValueError(f"{name!r}: the animal in row {row} was never caught.")
+        is_caught = seen.any(axis=1)
+        if not is_caught.all():
+            raise ValueError(f"{name!r}: the animal in row {is_caught.argmin()} was never caught.")
+        counts = column(f"`counts` of {name!r}", counts, animals)
         counts = np.ones(n) if counts is None else np.asarray(counts, dtype=float)
-        if (
-            counts.shape != (n,)
-            or not ((counts >= 0) & (counts % 1 == 0)).all()
-            or not counts.any()
-        ):
+        if counts.shape != (n,) or not are_counts(counts).all() or not counts.any():
             raise ValueError(
                 f"{name!r}: `counts` must be a number of animals for each of {n} rows."
             )
+        lost = column(f"`lost` of {name!r}", lost, animals)
         lost = np.zeros(n, bool) if lost is None else np.asarray(lost)
         if lost.shape != (n,) or not np.isin(lost, (0, 1)).all():
             raise ValueError(f"{name!r}: `lost` must be true or false for each of {n} rows.")
         rows = np.repeat(np.arange(n), counts.astype(int))
-        sampled = ~np.isnan(values)[rows]
-        arrays = seen.astype(np.int64)[rows], sampled, lost[rows] > 0, rows
+        arrays = seen.astype(np.int64)[rows], ~np.isnan(values)[rows], lost[rows] > 0, rows
         return cls(*arrays, n, occasions, animals=animals)
 
     def check_steps(self, name: str) -> None:

@@ -1,16 +1,22 @@
 """Survival of animals or nests whose fates are known."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 
-from pymc_popssm.distributions.compiled import Likelihood, are_chances, only_if, safe_log
-from pymc_popssm.distributions.rates import checked_rate
-from pymc_popssm.distributions.tables import aligned_columns, between, check_years, labelled_table
+from pymc_popssm.distributions.discrepancies import of_trials
+from pymc_popssm.distributions.likelihood import Array, Likelihood
+from pymc_popssm.distributions.rates import (
+    are_chances,
+    array_module,
+    only_if,
+    rate_by_cell,
+    safe_log,
+)
+from pymc_popssm.distributions.tables import aligned_columns, between, check_years, data_table
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.io.histories import CaptureHistories
@@ -26,36 +32,45 @@ class FatesRV(Likelihood):
     title = "KnownFate"
 
     def __init__(self, data: Any, spans: Any) -> None:
-        super().__init__(pt.TensorType("float64", data.shape), [data.shape], data)
+        super().__init__(data.shape, data, "float64")
         self._trials, self._spans = ~np.isnan(data), spans
 
-    def _chances(self, survival: Any, xp: Any) -> tuple[Any, Any]:
+    def _chances(self, survival: Any) -> tuple[Any, Any]:
         """The rates that are used, and the chance of surviving each trial."""
+        xp = array_module(survival)
         survival = xp.where(self._trials | self._spans, survival, 0.5)
         if not self._spans.any():
             return survival, survival
         logs = xp.where(self._spans, xp.log(xp.maximum(survival, 1e-150)), 0.0)
         return survival, xp.where(self._spans, xp.exp(logs.sum(1, keepdims=True)), survival)
 
-    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
-        lives = rng.random(self.data.shape) < self._chances(inputs[0], np)[1]
-        return [np.where(self._trials, lives, np.nan)]
+    def simulate(self, rng: np.random.Generator, *params: Array) -> Array:
+        lives = rng.random(self.data.shape) < self._chances(*params)[1]
+        return np.where(self._trials, lives, np.nan)
 
     def terms(self, value: Variable, *params: Variable) -> Variable:
-        survival, chances = self._chances(params[0], pt)
+        survival, chances = self._chances(*params)
         chances = pt.switch(pt.eq(value, 1), chances, (1 - chances) * pt.eq(value, 0))
         chances = pt.switch(self._trials, chances, 1.0)
         return only_if((chances > 0).all(1) & are_chances(survival), safe_log(chances).sum(1))
+
+    def discrepancies(self, data: Array, params: list[Array], rng: np.random.Generator) -> Any:
+        """Deaths by interval, and by the time since entry. A nest's day of failure is drawn."""
+        [survival], spans = params, self._spans
+        lived = np.cumprod(np.where(spans, survival, 1.0), axis=1)
+        has_failed = spans & (1 - lived >= rng.random((len(lived), 1)) * (1 - lived[:, -1:]))
+        is_trial = np.where(spans, has_failed.cumsum(axis=1) <= 1, self._trials)
+        died, risk = np.where(spans, has_failed, data == 0)[is_trial], 1 - survival[is_trial]
+        animal, interval = np.nonzero(is_trial)
+        groupings = [interval, interval - is_trial.argmax(axis=1)[animal]]
+        return [of_trials(y, risk, groupings) for y in (died, rng.random(len(risk)) < risk)]
 
 
 def _register(
     name: str, survival: Any, data: Any, spans: Any, axes: Any, dims: Any, model: Any
 ) -> Variable:
-    (n, k), unused = data.shape, np.isnan(data) & ~spans
-    rate = checked_rate("survival", survival, [(), (k,), (n, 1), (n, k)], ignored=unused, dims=axes)
-    [rv] = FatesRV(data, spans).variables([pt.broadcast_to(rate, (n, k))])
-    # As a tensor, its gaps are not taken for values that PyMC should impute.
-    return pm.modelcontext(model).register_rv(rv, name, observed=pt.constant(data), dims=dims)
+    rate = rate_by_cell("survival", survival, ~np.isnan(data) | spans, axes)
+    return FatesRV(data, spans).register(name, [pt.broadcast_to(rate, data.shape)], dims, model)
 
 
 class KnownFate:
@@ -86,20 +101,17 @@ class KnownFate:
         cls, name: str, survival: Any, *, observed: Any, dims: Any = None, model: Any = None
     ) -> Variable:
         observed = observed.fates() if isinstance(observed, CaptureHistories) else observed
-        observed, axes = labelled_table(name, observed, dims, model)
-        data, axes = np.array(observed, dtype=float), [*axes, None, None][:2]
-        if data.ndim != 2 or not data.size:
-            raise ValueError(
-                f"{name!r} needs a row for each animal, and a column for each interval."
-            )
+        layout = "a row for each animal, and a column for each interval"
+        data, axes = data_table(name, observed, layout, dims, model)
         labels = range(data.shape[1]) if axes[1] is None else axes[1].labels
         check_years(repr(name), labels)
         is_dead = np.cumsum(data == 0, axis=1) - (data == 0) > 0
         for bad, why in (
-            (~np.isin(data, (0, 1)), "but a fate is 1, 0 or NaN"),
-            (is_dead, "after its death; those intervals must be NaN"),
+            (~np.isin(data, (0, 1)) & ~np.isnan(data), "but a fate is 1, 0 or NaN"),
+            (is_dead & ~np.isnan(data), "after its death; those intervals must be NaN"),
         ):
-            for row, t in np.argwhere(bad & ~np.isnan(data))[:1]:
+            if bad.any():
+                row, t = np.argwhere(bad)[0]
                 cell = f"{digits(data[row, t])} in interval {labels[t]}"
                 raise ValueError(f"{name!r}: the animal in row {row} has {cell}, {why}.")
         return _register(name, survival, data, np.zeros(data.shape, bool), axes, dims, model)
@@ -155,16 +167,15 @@ class NestSurvival:
             raise ValueError(f"{name!r} needs three days and a fate for each nest.")
         start, alive, end, failed = table = np.array(columns)
         n_days = int(np.nan_to_num(end).max()) if n_days is None else n_days
+        is_whole = (table % 1 == 0).all(axis=0)
         is_ordered = (start >= 1) & (start <= alive) & (alive <= end) & (end <= n_days)
         for bad, why in (
-            (
-                (table % 1 != 0).any(axis=0) | ~is_ordered,
-                f"whole days in order, from 1 to {n_days}",
-            ),
+            (~(is_ordered & is_whole), f"whole days in order, from 1 to {n_days}"),
             (~np.isin(failed, (0, 1)), "a fate of 1 if it failed, and otherwise 0"),
             ((failed == 1) & (alive == end), "a check after it was last alive, as it failed"),
         ):
-            for row in np.flatnonzero(bad)[:1]:
+            if bad.any():
+                row = bad.argmax()
                 cells = f"[{', '.join(map(digits, table[:, row]))}]"
                 raise ValueError(f"{name!r}: the nest in row {row}, {cells}, needs {why}.")
         day, (start, alive, end, failed) = np.arange(1, n_days), table[..., None]

@@ -10,15 +10,21 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.recurrence import Tensors, recur
-from pymc_popssm.distributions.compiled import Likelihood, only_if, safe_log
-from pymc_popssm.distributions.encounters import distinct
+from pymc_popssm.distributions.discrepancies import in_groups, of_encounters
+from pymc_popssm.distributions.encounters import Encounters, distinct
+from pymc_popssm.distributions.likelihood import Array, Likelihood
+from pymc_popssm.distributions.rates import only_if, safe_log
+from pymc_popssm.distributions.unseen import never_seen
 from pymc_popssm.dynamics.arrays import digits
 
 #: How far rounding may take the sum of a row past one.
 SLACK = 1e-9
+
+#: An animal, an occasion, and what is wrong there.
+Fault = tuple[int, int, str]
 
 
 def _by_interval(rate: Variable, m: int) -> Variable:
@@ -38,21 +44,19 @@ def _pick(chances: Any, rng: np.random.Generator) -> NDArray[np.int64]:
 class EventsRV(Likelihood):
     """Parameters: ``transition`` (S, S), ``events`` (S, E) and ``start`` (animals or 1, occasions
     or 1, S, E), the joint chances of an animal's first state and event.
-
-    ``first`` and ``end`` are the occasions between which each animal is followed, and ``sampled``
-    is by animal and occasion.
     """
 
     title = "MultieventRecapture"
 
-    def __init__(
-        self, first: Any, end: Any, sampled: Any, shapes: Sequence[tuple[int, ...]], data: Any
-    ) -> None:
-        super().__init__(pt.TensorType("int64", sampled.shape), shapes, data)
-        self.first, intervals = first, np.arange(sampled.shape[1] - 1)
-        self.followed = (intervals >= first[:, None]) & (intervals < end[:, None])
-        self.sought = self.followed & sampled[:, 1:]
-        self.is_shared = all(shape[0] == 1 for shape in shapes)
+    def __init__(self, data: Encounters) -> None:
+        super().__init__(data.seen.shape, data.seen)
+        self.first, intervals = data.first, np.arange(data.seen.shape[1] - 1)
+        self.followed = (intervals >= self.first[:, None]) & (intervals < data.end[:, None])
+        self.sought = self.followed & data.sampled[:, 1:]
+
+    @property
+    def is_shared(self) -> bool:
+        return all(shape[0] == 1 for shape in self.shapes)
 
     def parts(self, *params: Any) -> tuple[Any, Any, Any]:
         """The transition, the events, and each animal's start: of arrays or of tensors."""
@@ -60,8 +64,8 @@ class EventsRV(Likelihood):
         n, k = self.shapes[2][:2]
         return transition, events, start[np.arange(len(self.first)) * (n > 1), self.first * (k > 1)]
 
-    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
-        transition, events, start = self.parts(*inputs)
+    def simulate(self, rng: np.random.Generator, *params: Array) -> Array:
+        transition, events, start = self.parts(*params)
         (n, m), (n_states, n_events) = self.followed.shape, events.shape[-2:]
         rows, seen = np.arange(n), np.zeros((n, m + 1), np.int64)
         transition, events = (
@@ -78,7 +82,17 @@ class EventsRV(Likelihood):
             event = _pick(events[rows, t, state % n_states], rng)
             is_seen = self.sought[:, t] & (state < n_states) & (event < n_events)
             seen[is_seen, t + 1] = event[is_seen] + 1
-        return [seen]
+        return seen
+
+    def discrepancies(self, data: Array, params: list[Array], rng: np.random.Generator) -> Any:
+        """First events by occasion, and the later ones."""
+        rates, found = self.parts(*params), []
+        chances = rates[2].sum(axis=1)
+        for y in (data.astype(int), self.simulate(rng, *params)):
+            first = np.eye(chances.shape[1])[y[np.arange(len(y)), self.first] - 1]
+            later = of_encounters(y, self.followed, self.sought, *rates)
+            found.append(in_groups(self.first, first, chances) + later)
+        return found
 
     def terms(self, value: Variable, *params: Variable) -> Variable:
         return self._forward(value, np.arange(len(self.first)), *params)
@@ -137,34 +151,42 @@ class EventsRV(Likelihood):
             return super().data_total(*params)
         return (self._distinct_terms(*params) * self._distinct[2]).sum()
 
-    def fault(self, params: Sequence[Any], gaps: Sequence[Any]) -> tuple[int, int, str] | None:
-        """An animal and an occasion at which these rates are invalid or rule the data out.
+    def fault(self, params: Sequence[Array], gaps: Sequence[Array]) -> Fault | None:
+        """Where these rates are invalid or rule the data out.
 
         ``gaps`` say by animal, interval and state where the first two were given as NaN.
         """
         transition, events, start = self.parts(*params)
-        rows = (
-            np.sort(self._distinct[0])
-            if self.is_shared and self.data is not None
-            else np.arange(len(start))
+        return (
+            self._invalid_row("transition", transition, 0)
+            or self._invalid_row("chances of being seen", events, 1)
+            or self._impossible_history(transition, events, start, gaps)
         )
-        for what, rate in (("transition", transition), ("chances of being seen", events)):
-            bad = (rate.sum(-1) > 1 + SLACK) | ~(rate >= 0).all(-1)
-            for animal, t, state in np.argwhere(bad)[:1]:
-                at = self.followed[:, t] if len(rate) == 1 else np.arange(len(rate)) == animal
-                row = rate[animal, t, state]
-                why = (
-                    f"the {what} from state {state + 1}, [{', '.join(map(digits, row))}], must add "
-                    f"up to at most one, with none negative; the sum is {row.sum():.12g}"
-                )
-                return int(at.argmax()), int(t + (rate is events)), why
-        if self.data is None:
+
+    def _invalid_row(self, what: str, rate: Array, later: int) -> Fault | None:
+        bad = (rate.sum(-1) > 1 + SLACK) | ~(rate >= 0).all(-1)
+        if not bad.any():
             return None
+        animal, t, state = np.argwhere(bad)[0]
+        row = rate[animal, t, state]
+        why = (
+            f"the {what} from state {state + 1}, [{', '.join(map(digits, row))}], must add "
+            f"up to at most one, with none negative; the sum is {row.sum():.12g}"
+        )
+        return self.followed[:, t].argmax() if len(rate) == 1 else animal, t + later, why
+
+    def _impossible_history(
+        self, transition: Array, events: Array, start: Array, gaps: Sequence[Array]
+    ) -> Fault | None:
+        """The forward algorithm, on whether each state is possible."""
+        rows = np.sort(self._distinct[0]) if self.is_shared else np.arange(len(start))
         data, first = self.data[rows], self.first[rows]
         alive = start[rows, :, data[np.arange(len(rows)), first] - 1] > 0
-        for i in np.flatnonzero(~alive.any(1) | (abs(start[rows].sum((1, 2)) - 1) > 1e-6))[:1]:
+        bad = ~alive.any(1) | (abs(start[rows].sum((1, 2)) - 1) > 1e-6)
+        if bad.any():
+            i = rows[bad.argmax()]
             why = "`initial` must add up to one over states that can be seen, and allow that event"
-            return int(rows[i]), int(first[i]), f"{why}; the sum is {start[rows[i]].sum():.12g}"
+            return i, self.first[i], f"{why}; the sum is {start[i].sum():.12g}"
         dead = np.zeros(len(rows), bool)
         for t, seen in enumerate(data[:, 1:].T):
             moves, chances = (v[rows % len(v), t % v.shape[1]] for v in (transition, events))
@@ -176,28 +198,31 @@ class EventsRV(Likelihood):
                 ("transition", (alive & unknown).any(1) & self.followed[rows, t], 0),
                 ("chance of being seen", (arrives & unseen).any(1) & self.sought[rows, t], 1),
             ):
-                for i in np.flatnonzero(needed)[:1]:
-                    return int(rows[i]), t + later, f"the {what} is NaN. Check its covariates"
+                if needed.any():
+                    return (
+                        rows[needed.argmax()],
+                        t + later,
+                        f"the {what} is NaN. Check its covariates",
+                    )
             moved = arrives & np.where(seen[:, None], shown, missed)
             died = (dead | (alive & (moves.sum(-1) < 1)).any(1)) & (seen == 0)
             is_followed = self.followed[rows, t]
             alive, dead = np.where(is_followed[:, None], moved, alive), died & is_followed
-            for i in np.flatnonzero(~alive.any(1) & ~dead)[:1]:
-                return int(rows[i]), t + 1, "the rates give its history no chance"
+            is_possible = alive.any(1) | dead
+            if not is_possible.all():
+                return rows[is_possible.argmin()], t + 1, "the rates give its history no chance"
         return None
 
 
 class StatesRV(EventsRV):
-    """Each event is a state. Parameters: ``transition`` (S, S) and ``detection`` (S,). ``origin``
-    is each animal's first state, from zero."""
+    """Each event is a state. Parameters: ``transition`` (S, S) and ``detection`` (S,)."""
 
     title = "MultistateRecapture"
-    origin: NDArray[np.int64]
 
     def parts(self, *params: Any) -> tuple[Any, Any, Any]:
         transition, detection = params
         eye = np.eye(self.shapes[1][-1])
-        start = eye[self.origin][:, :, None] * eye
+        start = eye[self.data[np.arange(len(self.first)), self.first] - 1][:, :, None] * eye
         is_tensor = isinstance(detection, Variable)
         return transition, detection[..., None] * eye, pt.constant(start) if is_tensor else start
 
@@ -217,13 +242,9 @@ class StatesRV(EventsRV):
         never = np.zeros((m + 1, n_states))
         np.add.at(never, (when, state), ~is_met & ~is_lost)
 
-        def earlier(carried: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            [later], (moves, found) = carried, rows
-            unseen = pt.maximum(1 - moves.sum(-1), 0) + (moves * ((1 - found) * later)).sum(-1)
-            return [pt.specify_shape(unseen, (n_states,))], []
-
-        ones = pt.constant(np.ones(n_states))
-        chances = recur(earlier, [ones], [moves[::-1], found[::-1]], m)[0][0][::-1]
+        died = pt.specify_shape(pt.maximum(1 - moves.sum(-1), 0), (m, n_states))
+        missed = moves * (1 - found[:, None])
+        chances = never_seen(missed, died, lambda passes, later: (passes * later).sum(-1))
         chances, counts = chances[np.nonzero(never)], never[np.nonzero(never)]
         if is_met.any():
             releases, row = np.unique((when * n_states + state)[is_met], return_inverse=True)

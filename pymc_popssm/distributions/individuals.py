@@ -1,50 +1,54 @@
 """The Cormack-Jolly-Seber model of each animal's own history."""
 
-import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Variable
 
-from pymc_popssm import _compat
-from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.distributions.discrepancies import of_encounters
 from pymc_popssm.distributions.encounters import Encounters, distinct
-from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate, log, log_complement, waiting
+from pymc_popssm.distributions.likelihood import Array, Likelihood
+from pymc_popssm.distributions.rates import log, log_complement, only_if, rate_by_cell
 from pymc_popssm.distributions.tables import matched_rate
-from pymc_popssm.dynamics.variables import Random
+from pymc_popssm.distributions.unseen import log_waiting, never_after, never_seen
 from pymc_popssm.io.histories import CaptureHistories
 
 
-class HistoriesRV(Random):
-    """Like animals share a row of the rates, and ``rows`` has each one's. By row, ``first`` is the
-    occasion of marking, ``end`` the last at which it can be seen, and ``data`` any history."""
+class HistoriesRV(Likelihood):
+    """Parameters: survival and recapture, by kind of animal and interval.
 
-    title, ndim_supp = "IndividualCormackJollySeber", 1
+    Animals of one kind have the same rates and the same data, and ``kinds`` has each one's. By
+    kind, ``first`` is the occasion of marking, and ``end`` the last at which it can be seen.
+    """
 
-    def __init__(self, first: Any, end: Any, k: int, rows: Any = None, data: Any = None) -> None:
-        self.first, self.k, self.data = first[:, None], k, data
-        self.rows = np.arange(len(first)) if rows is None else rows
-        self.followed = (np.arange(k - 1) >= self.first) & (np.arange(k - 1) < end[:, None])
-        self.output_types = [pt.TensorType("int64", (len(self.rows), k))]
+    title, is_opaque = "IndividualCormackJollySeber", False
 
-    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
-        followed = self.followed[self.rows]
-        lives, met = (rng.random(followed.shape) < rate[self.rows] for rate in inputs)
+    def __init__(self, first: Any, end: Any, k: int, kinds: Any = None, data: Any = None) -> None:
+        self.kinds = np.arange(len(first)) if kinds is None else kinds
+        super().__init__((len(self.kinds), k), data)
+        self.marked = np.arange(k) == first[:, None]
+        self.followed = (np.arange(k - 1) >= first[:, None]) & (np.arange(k - 1) < end[:, None])
+
+    def simulate(self, rng: np.random.Generator, *params: Array) -> Array:
+        followed = self.followed[self.kinds]
+        lives, met = (rng.random(followed.shape) < rate[self.kinds] for rate in params)
         again = np.cumprod(lives | ~followed, axis=1) * (met & followed)
-        return [np.pad(again, [(0, 0), (1, 0)]) + (np.arange(self.k) == self.first[self.rows])]
+        return np.pad(again, [(0, 0), (1, 0)]) + self.marked[self.kinds]
 
-    def is_data(self, value: Any) -> bool:
-        return self.data is not None and np.array_equal(value, self.data[self.rows])
+    def terms(self, value: Variable, *params: Variable) -> Variable:
+        return self._of_kinds(value, self._each_animal, *params)
 
-    def total_logp(self, node: Apply, value: Any) -> Variable | None:
-        if not self.is_data(value):
-            return None
-        survival, recapture = rates = node.inputs[1:]
-        seen, animals = self.data[:, 1:] == 1, np.bincount(self.rows, minlength=len(self.data))
+    def data_terms(self, *params: Variable) -> Variable:
+        caught = pt.constant(self._data_by_kind())
+        return self._of_kinds(caught, slice(None), *params)[self._each_animal]
+
+    def data_total(self, *params: Variable) -> Variable:
+        """It takes logarithms only up to each animal's last capture."""
+        survival, recapture = params
+        seen, animals = self._data_by_kind()[:, 1:] == 1, np.bincount(self.kinds)
         alive = self.followed & (np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] > 0)
         fit = pt.zeros(())
         for cells, rate, function in (
@@ -54,42 +58,41 @@ class HistoriesRV(Random):
         ):
             rows, intervals = np.nonzero(cells)
             fit += (animals[rows] * function(rate[rows, intervals])).sum() if len(rows) else 0.0
+        is_after = self.followed & ~alive
+        passes = pt.switch(is_after, survival * (1 - recapture), 1.0)
+        lost = pt.switch(is_after, 1 - survival, 0.0)
+        never = never_seen(*(pt.specify_shape(v, seen.shape).T for v in (passes, lost)))[0]
+        return only_if(self._are_valid(*params), fit + (animals * log(never)).sum())
 
-        def earlier(never: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            """The chance of never being seen from this interval on; it takes no logarithms."""
-            lives, met, is_after = rows
-            now = pt.switch(is_after, 1 - lives + lives * (1 - met) * never[0], never[0])
-            return [pt.specify_shape(now, len(seen))], []
+    def discrepancies(self, data: Array, params: list[Array], rng: np.random.Generator) -> Any:
+        again, followed = self.simulate(rng, *params), self.followed[self.kinds]
+        rates = [*(rate[self.kinds, :, None, None] for rate in params), np.ones((len(data), 1, 1))]
+        return [of_encounters(y, followed, followed, *rates) for y in (data.astype(int), again)]
 
-        series = [*rates, pt.constant(self.followed & ~alive)]
-        series = [pt.specify_shape(v, seen.shape).T[::-1] for v in series]
-        [never], _ = recur(earlier, [pt.constant(np.ones(len(seen)))], series, self.k - 1)
-        fit += (animals * log(never[-1])).sum()
-        inside = pt.all([(((rate >= 0) & (rate <= 1)) | ~self.followed).all() for rate in rates])
-        return pt.switch(inside & (fit > LOG_ZERO / 2), fit, -np.inf)
+    @property
+    def _each_animal(self) -> Any:
+        """The index that gives a row for each animal."""
+        is_plain = np.array_equal(self.kinds, np.arange(len(self.kinds)))
+        return slice(None) if is_plain else self.kinds
 
-    def terms(self, caught: Variable, rows: Any, *rates: Variable) -> Variable:
-        survival, recapture = rates = tuple(rate[rows] for rate in rates)
-        followed, seen = self.followed[rows], pt.eq(caught[:, 1:], 1)
+    def _data_by_kind(self) -> Array:
+        return self.data[np.unique(self.kinds, return_index=True)[1]]
+
+    def _are_valid(self, *rates: Variable) -> Variable:
+        return pt.all([(((rate >= 0) & (rate <= 1)) | ~self.followed).all() for rate in rates])
+
+    def _of_kinds(self, caught: Variable, kinds: Any, *params: Variable) -> Variable:
+        survival, recapture = (rate[kinds] for rate in params)
+        followed, seen = self.followed[kinds], pt.eq(caught[:, 1:], 1)
         alive = followed & (pt.cumsum(caught[:, :0:-1], axis=1)[:, ::-1] > 0)
-        passes = log(survival) + log_complement(recapture)
+        passes, is_after = log(survival) + log_complement(recapture), followed & ~alive
         steps = pt.switch(seen, log(survival) + log(recapture), passes)
         logp = pt.switch(alive, steps, 0.0).sum(axis=1)
-        logp += waiting(passes, 1 - survival, followed & ~alive)[1]
-        free, marked = np.pad(followed, [(0, 0), (1, 0)]), np.arange(self.k) == self.first[rows]
-        possible = (pt.eq(caught, marked) | (free & pt.eq(caught, 1))).all(axis=1)
-        inside = [(((rate >= 0) & (rate <= 1)) | ~followed).all() for rate in rates]
-        logp = pt.switch(possible & (logp > LOG_ZERO / 2), logp, -np.inf)
-        return check_parameters(logp, *inside, msg="rates in [0, 1]")
-
-
-@_compat.register_logp(HistoriesRV)
-def _logp(op: HistoriesRV, values: Any, rng: Any, *rates: Variable, **kwargs: Any) -> Variable:
-    if np.array_equal(op.rows, np.arange(len(op.first))):
-        return op.terms(values[0], slice(None), *rates)
-    if isinstance(values[0], Constant) and op.is_data(values[0].data):
-        return op.terms(pt.constant(op.data), slice(None), *rates)[op.rows]
-    return op.terms(values[0], op.rows, *rates)
+        logp += log(never_after(log_waiting(passes, is_after), 1 - survival, is_after))
+        is_free = np.pad(followed, [(0, 0), (1, 0)])
+        possible = (pt.eq(caught, self.marked[kinds]) | (is_free & pt.eq(caught, 1))).all(axis=1)
+        is_valid = self._are_valid(*params)
+        return check_parameters(only_if(possible, logp), is_valid, msg="rates in [0, 1]")
 
 
 class IndividualCormackJollySeber:
@@ -134,9 +137,7 @@ class IndividualCormackJollySeber:
         data = Encounters.of(name, observed, counts, lost)
         data.check_steps(name)
         if isinstance(observed, CaptureHistories):
-            data = dataclasses.replace(
-                data, seen=observed.caught, sampled=observed.sampled, occasions=observed.occasions
-            )
+            data = Encounters.alive(observed)
         if data.seen.max() > 1 or data.seen.shape[1] < 2:
             raise ValueError(
                 f"{name!r} must be zeros and ones, by animal and two or more occasions."
@@ -146,13 +147,13 @@ class IndividualCormackJollySeber:
         recapture = matched_rate("recapture", recapture, data.by_interval)
         own = max(pt.as_tensor(survival).ndim, pt.as_tensor(recapture).ndim) > 1
         if own:
-            _, animals, rows = np.unique(data.rows, return_index=True, return_inverse=True)
+            _, animals, kinds = np.unique(data.rows, return_index=True, return_inverse=True)
         else:
-            animals, rows, _ = distinct(data.seen, data.sampled, data.lost)
-        op = HistoriesRV(data.first[animals], data.end[animals], k, rows, data.seen[animals])
+            animals, kinds, _ = distinct(data.seen, data.sampled, data.lost)
+        op = HistoriesRV(data.first[animals], data.end[animals], k, kinds, data.seen)
         places = data.rows[animals] if own else None
-        rv = _variable(op, survival, recapture, data.sampled[animals, 1:], data.n_rows, places)
-        return pm.modelcontext(model).register_rv(rv, name, observed=data.seen)
+        rates = _rates(op, survival, recapture, data.sampled[animals, 1:], data.n_rows, places)
+        return op.register(name, rates, None, model)
 
     @classmethod
     def dist(cls, survival: Any, recapture: Any, *, first: Any, n_occasions: int) -> Variable:
@@ -163,24 +164,26 @@ class IndividualCormackJollySeber:
                 f"`first` must be an occasion from 0 to {n_occasions - 1} for each animal."
             )
         op = HistoriesRV(first, np.full(len(first), n_occasions - 1), n_occasions)
-        return _variable(op, survival, recapture, True, len(first), np.arange(len(first)))
+        return op.variable(
+            *_rates(op, survival, recapture, True, len(first), np.arange(len(first)))
+        )
 
 
-def _variable(
+def _rates(
     op: HistoriesRV, survival: Any, recapture: Any, sampled: Any, n: int, places: Any
-) -> Variable:
-    """``places`` has the row of the user's ``n`` for each of the operation's, unless the rates are
-    shared."""
+) -> list[Variable]:
+    """``places`` has the row of the user's ``n`` for each kind, unless the rates are shared."""
     (n_kinds, m), rates = op.followed.shape, []
-    for name, given, used in (
+    for name, given, by_kind in (
         ("survival", survival, op.followed),
         ("recapture", recapture, op.followed & sampled),
     ):
-        ignored = ~used
-        if places is not None:
-            ignored = np.ones((n, m), bool)
-            ignored[places] = ~used
-        rate = checked_rate(name, given, [(), (m,), (n, 1), (n, m)], ignored=ignored)
+        is_used = np.zeros((n, m), bool)
+        if places is None:
+            is_used[:] = by_kind.any(axis=0)
+        else:
+            is_used[places] = by_kind
+        rate = rate_by_cell(name, given, is_used)
         rate = rate[places] if rate.ndim == 2 and n_kinds < n else rate
         rates.append(pt.broadcast_to(rate, (n_kinds, m)))
-    return op.variables([rates[0], rates[1] if np.all(sampled) else rates[1] * sampled])[0]
+    return [rates[0], rates[1] if np.all(sampled) else rates[1] * sampled]

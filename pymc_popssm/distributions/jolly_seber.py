@@ -7,31 +7,35 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 
-from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.distributions import open_population
-from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate, log, log_complement, shape_of
+from pymc_popssm.distributions.discrepancies import freeman_tukey
+from pymc_popssm.distributions.individuals import HistoriesRV
+from pymc_popssm.distributions.likelihood import Array, Likelihood
+from pymc_popssm.distributions.open_population import OpenStudy
+from pymc_popssm.distributions.rates import (
+    LOG_ZERO,
+    are_chances,
+    checked_rate,
+    log,
+    log_complement,
+    only_if,
+    shape_of,
+)
 from pymc_popssm.distributions.tables import between, column
-from pymc_popssm.dynamics.arrays import fixed_data
-from pymc_popssm.dynamics.labels import LABELLED, Dim
+from pymc_popssm.dynamics.labels import LABELLED
 from pymc_popssm.dynamics.tracing import is_constant
-from pymc_popssm.dynamics.variables import Random
 
 Rates = tuple[Variable, Variable, Variable]
 
 
 def checked_rates(
-    k: int,
-    survival: Any,
-    capture: Any,
-    entry: Any,
-    intervals: Any,
-    sampled: Any = True,
-    occasions: Dim | None = None,
+    k: int, survival: Any, capture: Any, entry: Any, intervals: Any, study: OpenStudy | None = None
 ) -> Rates:
     """Survival over each interval; capture at, and the share entering before, each occasion."""
+    occasions, sampled = (study.occasions, study.sampled) if study else (None, True)
     dims = {k: occasions, k - 1: between(occasions)}
     survival, capture = (
         pt.broadcast_to(checked_rate(name, rate, [(), (n,)], dims=[dims[n]]), (n,))
@@ -57,10 +61,9 @@ def log_binomial(x: Any, n: Any, p: Variable) -> Variable:
     return pt.switch((x >= 0) & (x <= n), ways + x * log(p) + (n - x) * log_complement(p), LOG_ZERO)
 
 
-def checked_logp(logp: Variable, rates: Rates) -> Variable:
-    inside = [((rate >= 0) & (rate <= 1)).all() for rate in rates]
-    logp = pt.switch(logp > LOG_ZERO / 2, logp, -np.inf)
-    return check_parameters(logp, *inside, abs(rates[2].sum() - 1) < 1e-6, msg="rates in [0, 1]")
+def checked_logp(possible: Any, logp: Variable, rates: Rates) -> Variable:
+    is_valid = are_chances(*rates) & (abs(rates[2].sum() - 1) < 1e-6)
+    return check_parameters(only_if(possible, logp), is_valid, msg="rates in [0, 1]")
 
 
 def log_likelihood(counts: Variable, rates: Rates) -> tuple[Variable, Variable]:
@@ -77,45 +80,62 @@ def log_likelihood(counts: Variable, rates: Rates) -> tuple[Variable, Variable]:
     return logp, first.sum()
 
 
-class JollySeberRV(Random):
-    """Inputs: the three rates, the chance of release, and the total caught or the
-    superpopulation."""
+class JollySeberRV(Likelihood):
+    """Parameters: the three rates, the chance of release, and the total caught or the
+    superpopulation. The whole study is one term."""
 
-    title, ndim_supp = "JollySeber", 2
-    #: The data as the user gave them. Checks of fit need more than their statistics.
-    observed: Any = None
+    title, ndim_supp, is_opaque = "JollySeber", 2, False
 
-    def __init__(self, k: int, counts_the_unseen: bool) -> None:
-        self.k, self.counts_the_unseen = k, counts_the_unseen
-        self.output_types = [pt.TensorType("int64", (k, 4))]
+    def __init__(self, k: int, counts_the_unseen: bool, study: OpenStudy | None = None) -> None:
+        super().__init__((k, 4), study and study.counts)
+        self.k, self.counts_the_unseen, self.study = k, counts_the_unseen, study
 
-    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
-        survival, capture, entry, release, total = inputs
+    def simulate(self, rng: np.random.Generator, *params: Array) -> Array:
+        survival, capture, entry, release, total = params
         first, again, now = open_population.cell_chances(survival, capture, entry)
-        total = (
-            rng.binomial(round(float(total)), min(first.sum(), 1))
-            if self.counts_the_unseen
-            else total
-        )
+        if self.counts_the_unseen:
+            total = np.array(rng.binomial(round(float(total)), min(first.sum(), 1)))
         counts, due = np.zeros((self.k, 4), np.int64), 0
         for j, unmarked in enumerate(rng.multinomial(int(total), first / first.sum())):
             marked = rng.binomial(due, now[j])
             released = rng.binomial(unmarked + marked, release[j])
             counts[j] = unmarked, marked, released, rng.binomial(released, min(again[j], 1))
             due += counts[j, 3] - marked
-        return [counts]
+        return counts
+
+    def terms(self, value: Variable, *params: Variable) -> Variable:
+        survival, capture, entry, release, total = params
+        logp, caught = log_likelihood(value, (survival, capture, entry))
+        logp += log_binomial(value[:, 2], value[:, 0] + value[:, 1], release).sum()
+        if self.counts_the_unseen:
+            logp += log_binomial(value[:, 0].sum(), total, caught)
+        possible = pt.eq(value[:, 0].sum(), total) | np.array(self.counts_the_unseen)
+        return checked_logp(possible, logp, (survival, capture, entry))
+
+    def discrepancies(self, data: Array, params: list[Array], rng: np.random.Generator) -> Any:
+        """First captures by occasion; and the later ones, from the histories if there are any."""
+        survival, capture, entry, _, size = params
+        first, again, now = open_population.cell_chances(survival, capture, entry)
+        expected = size * first / (1 if self.counts_the_unseen else first.sum())
+        tables = data, self.simulate(rng, *params)
+        found = np.array([freeman_tukey(table[:, 0], expected) for table in tables])
+        animals = self.study.animals if self.study else None
+        if animals is not None:
+            histories = HistoriesRV(animals.first, animals.end, self.k)
+            rates = [np.broadcast_to(v, histories.followed.shape) for v in (survival, capture[1:])]
+            return found + histories.discrepancies(animals.seen, rates, rng)
+        for i, (_, marked, released, recaptured) in enumerate(table.T for table in tables):
+            due = open_population.due(marked, recaptured)
+            for x, n, p in ((recaptured, released, again), (marked, due, now)):
+                found[i] += freeman_tukey(x, n * p) + freeman_tukey(n - x, n * (1 - p))
+        return found
 
 
-@_compat.register_logp(JollySeberRV)
-def _logp(op: JollySeberRV, values: Any, rng: Any, *inputs: Variable, **kwargs: Any) -> Variable:
-    [counts], (survival, capture, entry, release, total) = values, inputs
-    logp, caught = log_likelihood(counts, (survival, capture, entry))
-    logp += log_binomial(counts[:, 2], counts[:, 0] + counts[:, 1], release).sum()
-    if op.counts_the_unseen:
-        logp += log_binomial(counts[:, 0].sum(), total, caught)
-    else:
-        logp = pt.switch(pt.eq(counts[:, 0].sum(), total), logp, -np.inf)
-    return checked_logp(logp, (survival, capture, entry))
+def study_variable(study: OpenStudy, rates: Sequence[Variable], total: Any = None) -> Variable:
+    """With no superpopulation as the ``total``, it is conditional on the number caught."""
+    op = JollySeberRV(len(study.counts), total is not None, study)
+    total = study.counts[:, 0].sum() if total is None else total
+    return op.variable(*rates, pt.as_tensor(study.release), pt.as_tensor(total))
 
 
 class JollySeber:
@@ -163,34 +183,20 @@ class JollySeber:
         observed: Any,
         model: pm.Model | None = None,
     ) -> Variable:
-        model, observed = pm.modelcontext(model), fixed_data(repr(name), observed)
-        table = open_population.checked_statistics(observed)
-        counts, occasions = (
-            table.to_numpy(),
-            open_population.checked_occasions(name, table, intervals),
-        )
-        flat, k = isinstance(superpopulation, str), len(counts)
+        model, study = pm.modelcontext(model), OpenStudy.of(name, observed, intervals)
+        flat = isinstance(superpopulation, str)
         if flat and superpopulation != "flat":
             raise ValueError(
                 f"`superpopulation` is a number, 'flat' or None, not {superpopulation!r}."
             )
-        sampled = open_population.sampled_occasions(observed)
-        rates = checked_rates(k, survival, capture, entry, intervals, sampled, occasions)
-        given = not flat and superpopulation is not None
-        if given and not Evaluator()(pt.as_tensor(superpopulation)).ndim == 0:
+        rates = checked_rates(len(study.counts), survival, capture, entry, intervals, study)
+        total = None if flat else superpopulation
+        if total is not None and pt.as_tensor(total).ndim:
             raise ValueError("`superpopulation` must be one number.")
-        release = counts[:, 2] / np.maximum(counts[:, :2].sum(axis=1), 1)
-        release[counts[:, :2].sum(axis=1) == 0] = 1
-        total = pt.as_tensor(superpopulation if given else counts[:, 0].sum())
-        [rv] = JollySeberRV(k, given).variables([*rates, pt.as_tensor(release), total])
-        rv.owner.op.observed = observed
-        rv = model.register_rv(rv, name, observed=counts)
+        rv = model.register_rv(study_variable(study, rates, total), name, observed=study.counts)
         if flat:
-            pm.Potential(
-                f"{name}_superpopulation",
-                -pt.log(open_population.cell_chances(*rates)[0].sum()),
-                model=model,
-            )
+            caught = open_population.cell_chances(*rates)[0].sum()
+            pm.Potential(f"{name}_superpopulation", -pt.log(caught), model=model)
         return rv
 
     @classmethod
@@ -207,4 +213,4 @@ class JollySeber:
         """The distribution alone, for a study with no losses on capture."""
         rates = checked_rates(n_occasions, survival, capture, entry, intervals)
         inputs = [*rates, pt.ones(n_occasions), pt.as_tensor(superpopulation)]
-        return JollySeberRV(n_occasions, True).variables(inputs)[0]
+        return JollySeberRV(n_occasions, True).variable(*inputs)

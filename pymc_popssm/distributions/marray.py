@@ -1,37 +1,48 @@
 """Likelihoods of m-arrays: ringed animals by year of release and year of next encounter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.pytensorf import normalize_rng_param
+from pymc.distributions.shape_utils import convert_shape, convert_size, find_size
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.shape import SpecifyShape
 from scipy.special import gammaln
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
-from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.distributions.discrepancies import freeman_tukey
+from pymc_popssm.distributions.likelihood import Array, Likelihood
 from pymc_popssm.distributions.movement import rounded_shares
 from pymc_popssm.distributions.rates import (
     LOG_ZERO,
+    are_chances,
+    array_module,
     can_evaluate,
     checked_rate,
     log,
-    log_complement,
+    only_if,
     shape_of,
-    waiting,
 )
-from pymc_popssm.distributions.tables import OR_PLAIN, check_years, labelled_table, matched_rate
+from pymc_popssm.distributions.tables import (
+    OR_PLAIN,
+    are_counts,
+    check_years,
+    labelled_table,
+    matched_rate,
+)
+from pymc_popssm.distributions.unseen import log_waiting, never_after, never_seen
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.label_tags import tagged
 from pymc_popssm.dynamics.labels import LABELLED, Dim, matched, unpacked
 from pymc_popssm.io.years import times_of
+
+#: (survival, detection) -> for an animal that is alive and unseen at the start of an interval, the
+#: chances that it still is at the end, that it is seen, and that it is lost for good.
+Fates = Callable[[Any, Any], tuple[Any, Any, Any]]
 
 _LAYOUT = (
     "An m-array has a row for each of K releases, a column for each of the K intervals that "
@@ -99,84 +110,81 @@ def _in_one_order(rates: Sequence[Any]) -> list[Any]:
     ]
 
 
-def _by_release(table: Variable, n_classes: int, k: int) -> Variable:
+def _by_release(table: Any, n_classes: int, k: int) -> Any:
     releases, intervals = np.indices((k, k))
     return table[..., np.clip(intervals - releases, 0, n_classes - 1), intervals]
 
 
-class MarrayRV(SymbolicRandomVariable):
-    """A multinomial in each row, given the logarithms of its probabilities.
+class MarrayRV(Likelihood):
+    """A multinomial in each row. Parameters: the numbers released; and survival and detection,
+    whose last axes are ``n_classes`` of age and the intervals."""
 
-    ``by_class`` restates the rates by age class and interval, if they take that form: the three
-    arrays of `_Marray._fates`, stacked. Otherwise it has no classes.
-    """
+    title, is_opaque = "Marray", False
 
-    name = "m_array"
-    extended_signature = "[rng],[size],(),(k),(),(f,a,j)->[rng],(k)"
-    _print_name = ("Marray", r"\operatorname{Marray}")
+    def __init__(self, shape: Sequence[int | None], k: int, n_classes: int, fates: Fates) -> None:
+        super().__init__((*shape, k, k + 1))
+        self._k, self._n_classes, self._fates = k, n_classes, fates
 
-    @classmethod
-    def rv_op(
-        cls,
-        released: Any,
-        log_p: Any,
-        valid: Any,
-        by_class: Any,
-        *,
-        size: Any = None,
-        rng: Any = None,
-    ) -> Any:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        p = check_parameters(pt.exp(log_p), valid, msg="rates lie in [0, 1]")
-        next_rng, draws = _compat.multinomial(released, p / p.sum(-1, keepdims=True), size, rng)
-        inputs = [rng, size, released, log_p, valid, by_class]
-        return cls(inputs=inputs, outputs=[next_rng, draws])(*inputs)
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        """Its leading dims follow those of the data, which ``pm.set_data`` may change."""
+        return [None, (*arguments[-1][1], self._k + 1)]
 
-    def total_logp(self, node: Apply, counts: Any) -> Variable | None:
-        """The log-density of all rows, at a cost linear in the intervals, for compiled code."""
-        released, _, valid, by_class = self.dist_params(node)
-        n_classes, k = by_class.type.shape[-2:]
-        if not n_classes:
-            return None
-        passes, seen, lost = (by_class[..., 0, i, :, :] for i in range(3))
+    def log_chances(self, survival: Any, detection: Any) -> Any:
+        """Of each cell, for arrays or tensors."""
+        xp, is_out = array_module(survival), np.triu(np.ones((self._k, self._k), bool))
+        passes, seen, lost = self._fates(survival, detection)
+        passes, seen, lost = (
+            _by_release(v, self._n_classes, self._k) for v in (log(passes), log(seen), lost)
+        )
+        waited = log_waiting(passes, is_out)
+        cells = xp.where(is_out, waited[..., :-1] + seen, LOG_ZERO)
+        return xp.concatenate([cells, log(never_after(waited, lost, is_out))[..., None]], axis=-1)
+
+    def simulate(self, rng: np.random.Generator, *params: Array) -> Array:
+        released, *rates = params
+        if not all(((rate >= 0) & (rate <= 1)).all() for rate in rates):
+            raise ValueError("The rates of an m-array must lie in [0, 1].")
+        chances = np.exp(self.log_chances(*rates))
+        return rng.multinomial(released, chances / chances.sum(axis=-1, keepdims=True))
+
+    def terms(self, value: Variable, *params: Variable) -> Variable:
+        released, *rates = params
+        ways = pt.gammaln(released + 1.0) - pt.gammaln(value.astype("float64") + 1).sum(-1)
+        possible = (value >= 0).all(-1) & pt.eq(value.sum(-1), released)
+        logp = only_if(possible, ways + (value * self.log_chances(*rates)).sum(-1))
+        return check_parameters(logp, are_chances(*rates), msg="rates in [0, 1]")
+
+    def total_logp(self, node: Apply, value: Array) -> Variable:
+        """For any counts, at a cost in proportion to the age classes and the intervals."""
+        (released, *rates), k, n_classes = self.dist_params(node), self._k, self._n_classes
+        passes, seen, lost = self._fates(*rates)
         releases, intervals = np.triu_indices(k)
         places: Any = ..., np.minimum(intervals - releases, n_classes - 1), intervals
-        later = np.cumsum(counts[..., -2::-1], axis=-1)[..., ::-1] - counts[..., :-1]
-        n_passed, n_seen = np.zeros((2, *counts.shape[:-2], n_classes, k))
+        later = np.cumsum(value[..., -2::-1], axis=-1)[..., ::-1] - value[..., :-1]
+        n_passed, n_seen = np.zeros((2, *value.shape[:-2], n_classes, k))
         np.add.at(n_passed, places, later[..., releases, intervals])
-        np.add.at(n_seen, places, counts[..., releases, intervals])
-        shape, older = passes.type.shape[:-1], np.arange(1, n_classes + 1).clip(0, n_classes - 1)
+        np.add.at(n_seen, places, value[..., releases, intervals])
+        older = np.arange(1, n_classes + 1).clip(0, n_classes - 1)
+        by_interval = [pt.moveaxis(v, -1, 0) for v in (passes, lost)]
+        never = never_seen(*by_interval, lambda passes, later: passes * later[..., older])
+        fit = (n_passed * log(passes) + n_seen * log(seen)).sum()
+        fit += (value[..., -1] * log(pt.moveaxis(never[:-1, ..., 0], 0, -1))).sum()
+        ways = gammaln(value.sum(axis=-1) + 1).sum() - gammaln(value + 1).sum()
+        return only_if(pt.eq(released, value.sum(axis=-1)).all() & are_chances(*rates), ways + fit)
 
-        def earlier(never: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            """By class, the chance of never being seen from this interval on."""
-            now = pt.specify_shape(rows[0] + rows[1] * never[0][..., older], shape)
-            return [now], [now[..., 0]]
-
-        series = [pt.moveaxis(v[..., ::-1], -1, 0) for v in (lost, pt.exp(passes))]
-        [never] = recur(earlier, [pt.constant(np.ones(shape))], series, k)[1]
-        fit = (n_passed * passes + n_seen * seen).sum()
-        fit += (counts[..., -1] * log(pt.moveaxis(never[::-1], 0, -1))).sum()
-        ways = gammaln(counts.sum(axis=-1) + 1).sum() - gammaln(counts + 1).sum()
-        possible = (fit > LOG_ZERO / 2) & pt.eq(released, counts.sum(axis=-1)).all()
-        return pt.switch(possible & valid.all(), ways + fit, -np.inf)
-
-
-@_compat.register_logp(MarrayRV)
-def _logp(op: Any, values: Any, rng: Any, size: Any, *params: Variable, **kwargs: Any) -> Variable:
-    [counts], (released, log_p, valid, _) = values, params
-    ways = pt.gammaln(released + 1.0) - pt.gammaln(counts.astype("float64") + 1).sum(-1)
-    fit = (counts * log_p).sum(-1)
-    possible = (fit > LOG_ZERO / 2) & (counts >= 0).all(-1) & pt.eq(counts.sum(-1), released)
-    return check_parameters(pt.switch(possible, ways + fit, -np.inf), valid, msg="rates in [0, 1]")
+    def discrepancies(self, data: Array, params: list[Array], rng: np.random.Generator) -> Any:
+        released, *rates = params
+        expected = released[..., None] * np.exp(self.log_chances(*rates))
+        return [freeman_tukey(y, expected) for y in (data, self.simulate(rng, *params))]
 
 
 @_compat.register_support_point(MarrayRV)
-def _support_point(op: Any, rv: Any, rng: Any, size: Any, *params: Variable) -> Variable:
-    return rounded_shares(params[0], pt.exp(params[1]), size)
+def _support_point(op: MarrayRV, rv: Any, rng: Any, released: Any, *rates: Variable) -> Variable:
+    return rounded_shares(released, pt.exp(op.log_chances(*rates)))
 
 
 class _Marray(pm.Discrete):
-    """PyMC does not let ``rv_type`` and ``rv_op`` be inherited, so each subclass sets them."""
+    _fates: Fates
 
     def __new__(
         cls, name: str, *args: Any, released: Any = None, observed: Any = None, **kwargs: Any
@@ -194,49 +202,40 @@ class _Marray(pm.Discrete):
 
     @classmethod
     def _from_rates(
-        cls, released: Any, rates: dict[str, Any], axes: Any = (), effort: Any = True, **kwargs: Any
+        cls,
+        released: Any,
+        rates: dict[str, Any],
+        axes: Any = (),
+        effort: Any = True,
+        shape: Any = None,
+        size: Any = None,
     ) -> Variable:
         """The second rate is that of being seen, which is zero wherever there was no ``effort``."""
         if released is None:
             raise ValueError("Without `observed`, an m-array needs the numbers `released`.")
         released = pt.as_tensor_variable(released)
         is_fixed = isinstance(released, Constant)
-        if not released.ndim or (is_fixed and not _are_counts(released.data).all()):
+        if not released.ndim or (is_fixed and not are_counts(released.data).all()):
             raise ValueError("`released` must be a count for each release.")
-        *batch, size = shape_of(released)
-        after_release = np.triu(np.ones((size, size), bool))
+        *batch, k = shape_of(released)
+        after_release = np.triu(np.ones((k, k), bool))
         used = after_release & (released.data[..., None] > 0 if is_fixed else True)
-        (survival, by_survival), (detection, by_detection) = (
-            _checked_rate(key, matched_rate(key, rate, axes), tuple(batch), used & where)
+        survival, detection = (
+            _by_class(key, matched_rate(key, rate, axes), tuple(batch), used & where)
             for (key, rate), where in zip(rates.items(), (True, effort), strict=True)
         )
-        if not np.all(effort):
-            detection *= effort
-            by_detection = None if by_detection is None else by_detection * effort
-        checked, tables = (survival, detection), (by_survival, by_detection)
-        by_class, reached, within = pt.zeros((1, 3, 0, size)), after_release, checked
-        if all(table is not None for table in tables):
+        tables = [survival, detection if np.all(effort) else detection * effort]
+        ages = np.arange(max(table.type.shape[-2] for table in tables))
+        full = *np.broadcast_shapes(*(t.type.shape[:-2] for t in tables)), len(ages), k
+        for i, table in enumerate(tables):
+            table = table[..., ages.clip(0, table.type.shape[-2] - 1), :]
             # A class is reached only from its own interval on.
-            reached = after_release[: max(table.type.shape[-2] for table in tables)]
-            shape = np.broadcast_shapes(*(t.type.shape[:-2] for t in tables)) + reached.shape
-            ages = np.arange(len(reached))
-            within = tuple(t[..., ages.clip(0, t.type.shape[-2] - 1), :] for t in tables)
-            wholes = (pt.broadcast_to(pt.switch(reached, t, 0.5), shape) for t in within)
-            by_class = pt.stack(cls._fates(*wholes), axis=-3)[..., None, :, :, :]
-            by_class = pt.specify_shape(by_class, (*shape[:-2], 1, 3, *shape[-2:]))
-        valid = pt.all([(((r >= 0) & (r <= 1)) | ~reached).all() for r in within])
-
-        passes, seen, lost = cls._fates(*checked)
-        waited, never = waiting(passes, lost, after_release)
-        cells = pt.switch(after_release, waited + seen, LOG_ZERO)
-        log_p = pt.concatenate([cells, never[..., None]], axis=-1)
-        return super().dist([released.astype("int64"), log_p, valid, by_class], **kwargs)
-
-    @staticmethod
-    def _fates(survival: Variable, detection: Variable) -> tuple[Variable, Variable, Variable]:
-        """For an animal alive and unseen at the start of an interval: the log-probabilities that
-        it still is at the end and that it is seen, and the probability that it is lost for good."""
-        raise NotImplementedError
+            table = pt.broadcast_to(pt.switch(after_release[ages], table, 0.5), full)
+            tables[i] = pt.specify_shape(table, full)
+        size = find_size(convert_shape(shape), convert_size(size), ndim_supp=1)
+        released = released if size is None else pt.broadcast_to(released, size)
+        op = MarrayRV(released.type.shape[:-1], k, len(ages), cls._fates)
+        return op.variable(released.astype("int64"), *tables)
 
 
 class CormackJollySeber(_Marray):
@@ -266,16 +265,13 @@ class CormackJollySeber(_Marray):
     array([0.5, 1. ])
     """
 
-    rv_type, rv_op = MarrayRV, MarrayRV.rv_op
-
     @classmethod
     def dist(cls, survival: Any, recapture: Any, *, released: Any = None, **kwargs: Any) -> Any:
         return cls._from_rates(released, {"survival": survival, "recapture": recapture}, **kwargs)
 
     @staticmethod
-    def _fates(survival: Variable, detection: Variable) -> tuple[Variable, Variable, Variable]:
-        alive = log(survival)
-        return alive + log_complement(detection), alive + log(detection), 1 - survival
+    def _fates(survival: Any, detection: Any) -> tuple[Any, Any, Any]:
+        return survival * (1 - detection), survival * detection, 1 - survival
 
 
 class RingRecovery(_Marray):
@@ -298,20 +294,13 @@ class RingRecovery(_Marray):
     array([0.05, 1.  ])
     """
 
-    rv_type, rv_op = MarrayRV, MarrayRV.rv_op
-
     @classmethod
     def dist(cls, survival: Any, recovery: Any, *, released: Any = None, **kwargs: Any) -> Any:
         return cls._from_rates(released, {"survival": survival, "recovery": recovery}, **kwargs)
 
     @staticmethod
-    def _fates(survival: Variable, detection: Variable) -> tuple[Variable, Variable, Variable]:
-        seen = log_complement(survival) + log(detection)
-        return log(survival), seen, (1 - survival) * (1 - detection)
-
-
-def _are_counts(values: Any) -> Any:
-    return np.isfinite(values) & (values >= 0) & (np.round(values) == values)
+    def _fates(survival: Any, detection: Any) -> tuple[Any, Any, Any]:
+        return survival, (1 - survival) * detection, (1 - survival) * (1 - detection)
 
 
 def _n_axes(name: str, shape: tuple[int, ...], batch: tuple[int, ...], k: int) -> int:
@@ -335,31 +324,31 @@ def _n_axes(name: str, shape: tuple[int, ...], batch: tuple[int, ...], k: int) -
     return max(readings)
 
 
-def _checked_rate(name: str, value: Any, batch: tuple[int, ...], used: Any) -> tuple[Any, Any]:
-    """A rate that broadcasts to the releases and intervals; and its table by age class and
-    interval, if it is by interval or is what `by_age` makes."""
+def _by_class(name: str, value: Any, batch: tuple[int, ...], used: Any) -> Variable:
+    """A rate by age class and interval. One by interval has a single class; any matrix but those
+    of `by_age` has a class for each time since release."""
     rate, k = pt.as_tensor_variable(value), used.shape[-1]
     while rate.ndim > 1 and rate.owner and isinstance(rate.owner.op, SpecifyShape):
-        if not hasattr((inner := rate.owner.inputs[0]).tag, "n_age_classes"):
+        if not hasattr(rate.owner.inputs[0].tag, "n_age_classes"):
             break
-        rate = inner
+        rate = rate.owner.inputs[0]
     is_known = can_evaluate(rate) or None not in rate.type.shape
     shape = shape_of(rate) if is_known else (*batch, k, k)[-rate.ndim :]
-    if (n_classes := getattr(rate.tag, "n_age_classes", 0)) and shape[-2:] == (k, k):
+    n_classes = getattr(rate.tag, "n_age_classes", 0)
+    lags = (np.arange(k) - np.arange(k)[:, None]).clip(0)
+    if n_classes and shape[-2:] == (k, k):
         _n_axes(name, shape, batch * (len(shape) > 2), k)
-        ages = (np.arange(k) - np.arange(k)[:, None]).clip(0, n_classes - 1)
+        ages = lags.clip(max=n_classes - 1)
         needed = np.stack([(used & (ages == age)).any(axis=-2) for age in range(n_classes)], -2)
-        table = checked_rate(name, rate.owner.inputs[0], [(*shape[:-2], n_classes, k)], "", ~needed)
-        return _by_release(table, n_classes, k), table
+        table = checked_rate(name, rate.owner.inputs[0], [(*shape[:-2], n_classes, k)], ~needed)
+        return table[..., :k, :]
     n_axes = _n_axes(name, shape, batch, k)
-    ignored = ~used.any(axis=(-2, -1)[: 2 - n_axes])
-    rate = checked_rate(name, rate, [shape], ignored=ignored)
-    if n_axes == 2 and shape[-2] > 1:
-        return rate, None
+    rate = checked_rate(name, rate, [shape], ~used.any(axis=(-2, -1)[: 2 - n_axes]))
     leading = shape[: len(shape) - n_axes]
-    if leading:
-        rate = rate.reshape((*leading, 1, shape[-1] if n_axes else 1))
-    return rate, pt.specify_shape(pt.broadcast_to(rate, (*leading, 1, k)), (*leading, 1, k))
+    rows, columns = (1, 1, *shape[len(leading) :])[-2:]
+    table = pt.broadcast_to(rate.reshape((*leading, rows, columns)), (*leading, rows, k))
+    table = table[..., lags, np.arange(k)] if rows > 1 else table
+    return pt.specify_shape(table, (*leading, rows, k))
 
 
 def _labelled_marray(name: str, observed: Any, dims: Any) -> tuple[Any, list[Dim | None]]:
@@ -391,10 +380,11 @@ def _checked_marray(name: str, observed: Any, released: Any) -> tuple[Any, Any, 
     unsampled[..., -1] = False
     counts = np.where(unsampled & np.isnan(counts), 0, counts)
     for bad, fault in (
-        (~_are_counts(counts), "which is not a count"),
+        (~are_counts(counts), "which is not a count"),
         (np.tril(counts, -1) > 0, "below the diagonal"),
     ):
-        for *which, row, column in np.argwhere(bad)[:1].tolist():
+        if bad.any():
+            *which, row, column = np.argwhere(bad)[0].tolist()
             cell = f"{digits(counts[*which, row, column])} in row {row}, column {column}"
             cell += f" of m-array {which}" * bool(which)
             raise ValueError(f"{name!r} has {cell}, {fault}. {_LAYOUT}.")

@@ -14,9 +14,8 @@ from pymc_popssm import _compat
 from pymc_popssm.distributions.tables import by_place
 
 
-class MovementRV(MultinomialRV):
-    name = "movement_multinomial"
-    _print_name = ("MovementMultinomial", r"\operatorname{MovementMultinomial}")
+class MovementRV(_compat.Titled, MultinomialRV):
+    name, title = "movement_multinomial", "MovementMultinomial"
     drawn_as = MultinomialRV
 
 
@@ -37,13 +36,13 @@ def _check(counts: Variable, transition: Variable) -> None:
     if isinstance(counts, Constant) and not np.all((counts.data >= 0) & (counts.data % 1 == 0)):
         given = counts.data.tolist()
         raise ValueError(f"Movement `counts` must be whole and not negative, not {given}.")
-    if isinstance(transition, Constant):
-        for row in np.argwhere(~_is_stochastic(transition.data))[:1]:
-            chances = transition.data[tuple(row)]
-            raise ValueError(
-                f"Each row of a movement `transition` must hold probabilities in [0, 1] that sum "
-                f"to 1, but row {row[-1]} is {chances.tolist()}, whose sum is {chances.sum():.12g}."
-            )
+    if isinstance(transition, Constant) and not _is_stochastic(transition.data).all():
+        row = np.argwhere(~_is_stochastic(transition.data))[0]
+        chances = transition.data[tuple(row)]
+        raise ValueError(
+            f"Each row of a movement `transition` must hold probabilities in [0, 1] that sum "
+            f"to 1, but row {row[-1]} is {chances.tolist()}, whose sum is {chances.sum():.12g}."
+        )
 
 
 class MovementMultinomial(pm.Discrete):
@@ -92,19 +91,17 @@ class MovementMultinomial(pm.Discrete):
         return super().dist([n.astype("int64"), shares], **kwargs)
 
 
-def rounded_shares(n: Variable, p: Variable, size: Any) -> Variable:
+def rounded_shares(n: Variable, p: Variable) -> Variable:
     """A multinomial's support point. Rounded running totals keep the sum, and put no animal where
     none can go."""
     running = pt.round(n[..., None] * pt.cumsum(p, axis=-1))
-    point = pt.concatenate([running[..., :1], pt.diff(running, axis=-1)], axis=-1)
-    if rv_size_is_none(size):
-        return point
-    return pt.broadcast_to(point, (*size, p.shape[-1]))
+    return pt.concatenate([running[..., :1], pt.diff(running, axis=-1)], axis=-1)
 
 
 @_compat.register_support_point(MovementRV)
 def _support_point(op: Any, rv: Variable, rng: Any, size: Any, n: Variable, p: Variable) -> Any:
-    return rounded_shares(n, p, size)
+    point = rounded_shares(n, p)
+    return point if rv_size_is_none(size) else pt.broadcast_to(point, (*size, p.shape[-1]))
 
 
 def movement_kernel(

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -91,50 +91,42 @@ def _closed(rate: Variable, n_core: int) -> tuple[Variable, Any]:
     return closed, gaps.any(axis=-1) if n_core == 2 else gaps
 
 
-class _Study(NamedTuple):
-    name: str
-    data: Encounters
+def _with_effort(data: Encounters, chances: Variable) -> Variable:
+    """In live-dead pairs, only a 2 can be seen where no living animal was sought."""
+    effort = data.live_effort
+    if effort is None:
+        return chances
+    effort = effort[:1, 1:] if (effort == effort[0]).all() else effort[:, 1:]
+    mask = effort[..., None] | (np.arange(chances.type.shape[-1]) == 1)
+    return chances * (mask if chances.ndim == 3 else mask[:, :, None])
 
-    def variable(
-        self, kind: type[EventsRV], params: list[Variable], n_codes: int, gaps: list[Any]
-    ) -> Variable:
-        data, what = self.data, "state" if kind is StatesRV else "event"
-        for row, t in np.argwhere(data.seen > n_codes)[:1]:
-            raise ValueError(
-                f"{self.name!r}: {data.describe(row, t)} has the {what} {data.seen[row, t]}, "
-                f"but the model has {n_codes}."
-            )
-        params = [v[data.rows] if v.type.shape[0] > 1 and data.is_repeated else v for v in params]
-        gaps = [v[data.rows] if len(v) > 1 else v for v in gaps]
-        params = [pt.specify_shape(v, shape_of(v)) for v in params]
-        shapes = [v.type.shape for v in params]
-        op = kind(data.first, data.end, data.sampled, shapes, data.seen)
-        if isinstance(op, StatesRV):
-            op.origin = data.seen[np.arange(len(data.seen)), data.first] - 1
-        if all(map(can_evaluate, params)):
-            self._check(op, params, gaps)
-        return op.variables(params)[0]
 
-    def with_effort(self, chances: Variable) -> Variable:
-        """In live-dead pairs, only a 2 can be seen where no living animal was sought."""
-        if (effort := self.data.live_effort) is None:
-            return chances
-        effort = effort[:1, 1:] if (effort == effort[0]).all() else effort[:, 1:]
-        mask = effort[..., None] | (np.arange(chances.type.shape[-1]) == 1)
-        return chances * (mask if chances.ndim == 3 else mask[:, :, None])
+def _checked(
+    name: str, data: Encounters, op: EventsRV, params: list[Variable], gaps: list[Any]
+) -> list[Variable]:
+    """The parameters, with a row for each animal where they had one for each of the user's rows.
 
-    def _check(self, op: EventsRV, params: list[Variable], gaps: list[Any]) -> None:
-        """A fault counts only if the centre of the priors has it, and so do draws from them."""
-        if (fault := op.fault(list(map(Evaluator(), params)), gaps)) is None:
-            return
-        with contextlib.suppress(NotImplementedError):
-            draws = pm.draw(params, 20, random_seed=0, mode="FAST_COMPILE")
-            if not all(op.fault(each, gaps) for each in zip(*draws, strict=True)):
-                return
-        raise ValueError(f"{self.name!r}: for {self.data.describe(*fault[:2])}, {fault[2]}.")
-
-    def register(self, rv: Variable, dims: Any, model: pm.Model | None) -> Variable:
-        return pm.modelcontext(model).register_rv(rv, self.name, observed=self.data.seen, dims=dims)
+    A fault in them counts only if the centre of the priors has it, and so do draws from them.
+    """
+    what, n_codes = "state" if isinstance(op, StatesRV) else "event", shape_of(params[1])[-1]
+    if data.seen.max() > n_codes:
+        row, t = np.argwhere(data.seen > n_codes)[0]
+        raise ValueError(
+            f"{name!r}: {data.describe(row, t)} has the {what} {data.seen[row, t]}, "
+            f"but the model has {n_codes}."
+        )
+    params = [v[data.rows] if v.type.shape[0] > 1 and data.is_repeated else v for v in params]
+    params = [pt.specify_shape(v, shape_of(v)) for v in params]
+    gaps = [v[data.rows] if len(v) > 1 else v for v in gaps]
+    op.shapes = [v.type.shape for v in params]
+    fault = op.fault(list(map(Evaluator(), params)), gaps) if can_evaluate(*params) else None
+    if fault is None:
+        return params
+    with contextlib.suppress(NotImplementedError):
+        draws = pm.draw(params, 20, random_seed=0, mode="FAST_COMPILE")
+        if not all(op.fault(each, gaps) for each in zip(*draws, strict=True)):
+            return params
+    raise ValueError(f"{name!r}: for {data.describe(*fault[:2])}, {fault[2]}.")
 
 
 class MultistateRecapture:
@@ -183,16 +175,15 @@ class MultistateRecapture:
     ) -> Variable:
         data = Encounters.of(name, observed, counts, lost, dims, model)
         data.check_steps(name)
-        study, n, m = _Study(name, data), data.n_rows, data.seen.shape[1] - 1
+        op, n, m = StatesRV(data), data.n_rows, data.seen.shape[1] - 1
         state = _states(_codes(observed, data), transition, detection)
         transition = matched_rate("transition", transition, [*data.by_interval, state, state])
         detection = matched_rate("detection", detection, [*data.by_interval, state])
         transition, unknown = _closed(_transition(transition, n, m), 2)
         size = transition.type.shape[-1]
         detection, unseen = _closed(_rate("detection", detection, (size,), n, (m,)), 1)
-        params = [transition, study.with_effort(detection)]
-        rv = study.variable(StatesRV, params, size, [unknown, unseen])
-        return study.register(rv, dims, model)
+        params = [transition, _with_effort(data, detection)]
+        return op.register(name, _checked(name, data, op, params, [unknown, unseen]), dims, model)
 
 
 class MultieventRecapture:
@@ -239,7 +230,7 @@ class MultieventRecapture:
     ) -> Variable:
         data = Encounters.of(name, observed, counts, lost, dims, model)
         data.check_steps(name)
-        study, (n, k) = _Study(name, data), (data.n_rows, data.seen.shape[1])
+        op, n, k = EventsRV(data), data.n_rows, data.seen.shape[1]
         state, event = _states((), transition, initial), _states(_codes(observed, data), events)
         has_every_occasion = isinstance(events, labels.LABELLED) and events.shape[-3:-2] == (k,)
         times = data.by_occasion if has_every_occasion else data.by_interval
@@ -250,13 +241,12 @@ class MultieventRecapture:
         size = transition.type.shape[-1]
         initial = _closed(_rate("initial", initial, (size,), n, (k,)), 1)[0]
         at_first, unseen = _closed(_rate("events", events, (size, None), n, (k - 1, k)), 2)
-        if (events := at_first).type.shape[1] == k:
+        events = at_first
+        if events.type.shape[1] == k:
             events, unseen = events[:, 1:], unseen[:, 1 - k :]
         elif events.type.shape[1] > 1:
             at_first = events[:, np.arange(-1, k - 1).clip(0)]
-        events = study.with_effort(events)
         totals = at_first.sum(-1, keepdims=True)
         start = initial[..., None] * at_first / pt.switch(totals > 0, totals, 1.0)
-        params = [transition, events, start]
-        rv = study.variable(EventsRV, params, events.type.shape[-1], [unknown, unseen])
-        return study.register(rv, dims, model)
+        params = [transition, _with_effort(data, events), start]
+        return op.register(name, _checked(name, data, op, params, [unknown, unseen]), dims, model)

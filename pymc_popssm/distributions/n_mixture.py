@@ -15,19 +15,20 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 from scipy.special import gammaln, logsumexp
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild
 from pymc_popssm.distributions.abundance_sum import AbundanceSum, log_choose
-from pymc_popssm.distributions.compiled import Likelihood, are_chances, only_if, safe_log
-from pymc_popssm.distributions.rates import LOG_ZERO, checked_rate
-from pymc_popssm.distributions.tables import labelled_table
+from pymc_popssm.distributions.likelihood import Array, Likelihood
+from pymc_popssm.distributions.rates import LOG_ZERO, are_chances, only_if, rate_by_cell, safe_log
+from pymc_popssm.distributions.tables import are_counts, data_table
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.families.counts import log_rising
 from pymc_popssm.dynamics.gaps import filled
 from pymc_popssm.dynamics.label_tags import refuse_misordered
+from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.dynamics.tracing import Closure
 
 #: Beyond this many animals, a midpoint rule is as good as the sum, for a smooth density.
@@ -55,21 +56,20 @@ def _log_sum(logs: Variable) -> Variable:
 
 def _parts(dist: Variable) -> list[tuple[Any, type, list[Variable]]] | None:
     """The weight, kind and parameters of each part of a mixture, if all have a closed form."""
-    op = dist.owner.op
-    if isinstance(op, pm.Mixture.rv_type) and len(dist.owner.inputs) > 3:
-        weights, found = dist.owner.inputs[1], list(map(_parts, dist.owner.inputs[2:]))
-        if None in found:
-            return None
-        return [(weights[..., i] * w, *rest) for i, each in enumerate(found) for w, *rest in each]  # type: ignore[misc,union-attr]
+    op, one = dist.owner.op, pt.ones(())
+    if isinstance(op, pm.Mixture.rv_type):
+        weights, components = _compat.mixture_parts(dist)
+        found = []
+        for i, parts in enumerate(map(_parts, components)):
+            if parts is None or len(components) == 1:  # a single one holds all along an axis
+                return None
+            found += [(weights[..., i] * weight, kind, params) for weight, kind, params in parts]
+        return found
     for kind in (pm.Poisson, pm.NegativeBinomial, pm.Binomial, pm.Bernoulli, pm.DiracDelta):
         if type(op) is kind.rv_type:
             params = [v.astype("float64") for v in op.dist_params(dist.owner)]
-            one = pt.ones(())
-            if kind in (pm.Bernoulli, pm.DiracDelta):
-                return [
-                    (one, pm.Binomial, [one, *params] if kind is pm.Bernoulli else [*params, one])
-                ]
-            return [(one, kind, params)]
+            as_binomial = {pm.Bernoulli: [one, *params], pm.DiracDelta: [*params, one]}.get(kind)
+            return [(one, pm.Binomial, as_binomial) if as_binomial else (one, kind, params)]
     return None
 
 
@@ -110,25 +110,25 @@ class NMixtureRV(Likelihood):
         data: Any,
         reach: int,
     ) -> None:
-        kind = pt.TensorType("float64" if np.isnan(data).any() else "int64", data.shape)
-        super().__init__(kind, [v.type.shape for v in symbols], data)
+        super().__init__(data.shape, data, "float64" if np.isnan(data).any() else "int64")
         self.symbols, self._abundance, self._reach = symbols, abundance, reach
+        self.shapes = [v.type.shape for v in symbols]
         self._n_rows, self._made = n_rows, ~np.isnan(data)
         self._detection = pt.switch(self._made, detection, 0.0)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: v for name, v in vars(self).items() if name != "_simulate"}
+        return {name: v for name, v in vars(self).items() if name != "_draw_abundance"}
 
     @functools.cached_property
-    def _simulate(self) -> Any:
+    def _draw_abundance(self) -> Any:
         sized = change_dist_size(self._abundance, len(self.data))
         return _compat.pytensor_function(self.symbols, [sized, self._detection], quick=True), sized
 
-    def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
-        function, sized = self._simulate
+    def simulate(self, rng: np.random.Generator, *params: Array) -> Array:
+        function, sized = self._draw_abundance
         reseed_rngs(find_rng_nodes([sized]), int(rng.integers(2**63)))
-        n, p = function(*inputs)
-        return [np.where(self._made, rng.binomial(n[:, None], p), np.nan)]
+        n, p = function(*params)
+        return np.where(self._made, rng.binomial(n[:, None], p), np.nan)
 
     def _given(self, graph: Variable, params: Sequence[Variable]) -> Variable:
         return rebuild([graph], dict(zip(self.symbols, params, strict=True)))[0]
@@ -147,8 +147,7 @@ class NMixtureRV(Likelihood):
         p = self._detection
         total = log_sums + (y * (safe_log(p) - safe_log(1 - p))).sum(1)
         possible = (((p > 0) | pt.eq(y, 0)) & ((p < 1) | pt.eq(y, y.max(1, keepdims=True)))).all(1)
-        possible &= are_chances(p) & (total > LOG_ZERO / 2)
-        return pt.specify_shape(only_if(possible, total), len(self.data))
+        return pt.specify_shape(only_if(possible & are_chances(p), total), len(self.data))
 
     def terms(self, value: Variable, *params: Variable) -> Variable:
         y, is_visited = pt.switch(self._made, value, 0.0), self._made.any(axis=1)
@@ -156,13 +155,11 @@ class NMixtureRV(Likelihood):
         return self._given(self._of_counts(y, pt.switch(is_visited, log_sums, 0.0)), params)
 
     def data_terms(self, *params: Variable) -> Variable:
-        if (parts := _parts(self._abundance)) is None:
+        parts = _parts(self._abundance)
+        if parts is None:
             return super().data_terms(*params)
-        y, n_sites, all_missed = (
-            np.nan_to_num(self.data).astype(int),
-            len(self.data),
-            self.all_missed,
-        )
+        y, n_sites = np.nan_to_num(self.data).astype(int), len(self.data)
+        all_missed = self.all_missed
         coefficients = [_log_coefficients(tuple(row)) for row in np.sort(y)[:, ::-1].tolist()]
         sizes = np.array([len(each) for each in coefficients])
         # Sites with about as many terms are summed together.
@@ -232,38 +229,44 @@ class NMixture:
         model: pm.Model | None = None,
     ) -> Variable:
         model = pm.modelcontext(model)
-        observed, axes = labelled_table(name, observed, dims, model)
-        data, axes = np.array(observed, dtype=float), [*axes, None, None][:2]
-        if data.ndim != 2 or not data.size:
-            raise ValueError(f"{name!r} needs a row for each site, and a column for each visit.")
-        y, (n, k) = np.nan_to_num(data, posinf=-1), data.shape
-        for site, visit in np.argwhere((y < 0) | (y % 1 > 0))[:1]:
+        layout = "a row for each site, and a column for each visit"
+        data, axes = data_table(name, observed, layout, dims, model)
+        is_made = ~np.isnan(data)
+        if not are_counts(data[is_made]).all():
+            site, visit = np.argwhere(is_made & ~are_counts(data))[0]
             cell = f"{digits(data[site, visit])} in row {site}, column {visit}"
             raise ValueError(f"{name!r} has {cell}, which is not a count.")
-        is_draw = isinstance(abundance, Variable) and is_random(abundance)
-        if not is_draw or is_real(abundance) or abundance in model.root.basic_RVs:
-            raise ValueError(
-                f"{name!r}: the abundance must be an unnamed distribution of counts, such as "
-                "`pm.Poisson.dist(mean)`."
-            )
         if max_missed is not None and (not max_missed >= 1 or max_missed % 1):
             raise ValueError(f"`max_missed` must be 1 or more, and whole, not {max_missed}.")
-        shapes, no_visit = [(), (k,), (n, 1), (n, k)], np.isnan(data)
-        rate = checked_rate("detection", detection, shapes, ignored=no_visit, dims=axes)
-        sites = [dim for dim in axes[:1] if dim is not None]
-        refuse_misordered(f"The abundance of {name!r}", [abundance], sites)
-        if (whole := filled(abundance, model.root.basic_RVs)) is not abundance:
-            gaps = np.isnan(Evaluator()(pm.logp(abundance, 0, warn_rvs=False)))
-            for site in (
-                np.flatnonzero(gaps & ~no_visit.all(axis=1))[:1] if gaps.size in (1, n) else ()
-            ):
-                raise ValueError(f"{name!r}: the abundance of the site in row {site} is NaN.")
-            abundance = whole
+        abundance = _checked_abundance(name, abundance, is_made.any(axis=1), axes[0], model)
         closure = Closure(model)
+        rate = rate_by_cell("detection", detection, is_made, axes)
         abundance, rate = closure.detach([abundance, rate])
-        if (shape := np.shape(closure.example(abundance))) not in ((), (1,), (n,)):
-            raise ValueError(f"{name!r} has {n} sites, but its abundance has shape {shape}.")
+        shape = np.shape(closure.example(abundance))
+        if shape not in ((), (1,), (len(data),)):
+            raise ValueError(
+                f"{name!r} has {len(data)} sites, but its abundance has shape {shape}."
+            )
         reach = max(_LEAST_REACH, int(max_missed or 0))
         op = NMixtureRV(closure.shared, abundance, max(shape, default=1), rate, data, reach)
-        [rv] = op.variables([closure.arguments[v] for v in closure.shared])
-        return model.register_rv(rv, name, observed=pt.constant(data.astype(rv.dtype)), dims=dims)
+        return op.register(name, [closure.arguments[v] for v in closure.shared], dims, model)
+
+
+def _checked_abundance(
+    name: str, abundance: Any, is_visited: Array, sites: Dim | None, model: pm.Model
+) -> Variable:
+    """With the means of its covariates at the sites that had no visit."""
+    is_draw = isinstance(abundance, Variable) and is_random(abundance)
+    if not is_draw or is_real(abundance) or abundance in model.root.basic_RVs:
+        raise ValueError(
+            f"{name!r}: the abundance must be an unnamed distribution of counts, such as "
+            "`pm.Poisson.dist(mean)`."
+        )
+    refuse_misordered(f"The abundance of {name!r}", [abundance], [] if sites is None else [sites])
+    whole = filled(abundance, model.root.basic_RVs)
+    if whole is not abundance:
+        gaps = np.isnan(Evaluator()(pm.logp(abundance, 0, warn_rvs=False)))
+        if gaps.size in (1, len(is_visited)) and (gaps & is_visited).any():
+            site = (gaps & is_visited).argmax()
+            raise ValueError(f"{name!r}: the abundance of the site in row {site} is NaN.")
+    return whole

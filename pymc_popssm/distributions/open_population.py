@@ -4,20 +4,54 @@ The complete data are three rows of counts: the animals that enter before each o
 unmarked and the marked ones that die after it (zero for the last).
 """
 
+import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
-from numpy.typing import NDArray
 
 from pymc_popssm.distributions.encounters import Encounters
-from pymc_popssm.distributions.rates import log, log_complement, shape_of
-from pymc_popssm.distributions.tables import check_years
+from pymc_popssm.distributions.likelihood import Array
+from pymc_popssm.distributions.rates import array_module, log, log_complement, shape_of
+from pymc_popssm.distributions.tables import are_counts, check_years
+from pymc_popssm.distributions.unseen import log_waiting
+from pymc_popssm.dynamics.arrays import fixed_data
 from pymc_popssm.dynamics.labels import LABELLED, Dim
 from pymc_popssm.io.histories import STATISTICS, CaptureHistories
 
-Array = NDArray[Any]
+
+@dataclasses.dataclass(eq=False)
+class OpenStudy:
+    """The statistics by occasion, whether each had any effort, and the histories if they were
+    given."""
+
+    counts: Array
+    occasions: Dim
+    sampled: Array
+    histories: CaptureHistories | None
+
+    @classmethod
+    def of(cls, name: str, observed: Any, intervals: Any) -> "OpenStudy":
+        data = _as_read(fixed_data(repr(name), observed))
+        table = checked_statistics(data)
+        remedy = "Give the years between the occasions as `intervals`."
+        check_years(repr(name), table.index, remedy if intervals is None else None)
+        occasions = Dim("occasion", list(table.index), borrowed=True)
+        if not isinstance(data, CaptureHistories):
+            return cls(table.to_numpy(), occasions, np.ones(len(table), bool), None)
+        # `data.sampled` would list every animal.
+        return cls(table.to_numpy(), occasions, data._records.sampled.any(axis=0), data)
+
+    @functools.cached_property
+    def animals(self) -> Encounters | None:
+        return None if self.histories is None else Encounters.alive(self.histories)
+
+    @property
+    def release(self) -> Array:
+        """The share of each occasion's catch that was released."""
+        caught = self.counts[:, :2].sum(axis=1)
+        return np.where(caught > 0, self.counts[:, 2] / np.maximum(caught, 1), 1.0)
 
 
 def _as_read(data: Any) -> Any:
@@ -32,24 +66,10 @@ def _as_read(data: Any) -> Any:
     return CaptureHistories._of(given.seen, given.sampled, given.lost, labels)
 
 
-def encounters(data: Any) -> Encounters | None:
-    """The live captures of each animal, unless the data are only their statistics."""
-    data = _as_read(data)
-    if not isinstance(data, CaptureHistories):
-        return None
-    n = len(data)
-    return Encounters(data.caught, data.sampled, data.lost, np.arange(n), n, data.occasions)
-
-
-def checked_occasions(name: str, statistics: pd.DataFrame, intervals: Any) -> Dim:
-    remedy = "Give the years between the occasions as `intervals`." if intervals is None else None
-    check_years(repr(name), statistics.index, remedy)
-    return Dim("occasion", list(statistics.index), borrowed=True)
-
-
 def checked_statistics(data: Any) -> pd.DataFrame:
-    if isinstance(data := _as_read(data), CaptureHistories):
-        data = data._statistics(data._poolable(None))  # see `sampled_occasions`
+    data = _as_read(data)
+    if isinstance(data, CaptureHistories):
+        data = data._statistics(data._poolable(None))  # an occasion with no effort has zeros
     table = data.rename(columns=lambda c: str(c).lower()) if isinstance(data, pd.DataFrame) else {}
     if not {"unmarked", "marked", "recaptured"} <= set(table) or len(data) < 2:
         raise ValueError(
@@ -65,7 +85,7 @@ def checked_statistics(data: Any) -> pd.DataFrame:
     unmarked, marked, released, recaptured = counts = table.to_numpy().T
     missed = due(marked, recaptured) - marked
     for bad, why in (
-        (~((counts >= 0) & (counts % 1 == 0)).all(axis=0), "a value is not a count"),
+        (~are_counts(counts).all(axis=0), "a value is not a count"),
         (released > unmarked + marked, "more were released than caught"),
         (recaptured > released, "more were recaptured than released"),
         (missed < 0, "more marked animals have been caught than were ever recaptured"),
@@ -74,17 +94,10 @@ def checked_statistics(data: Any) -> pd.DataFrame:
             "`marked` and `recaptured` must have the same total",
         ),
     ):
-        for row in np.flatnonzero(bad)[:1]:
-            raise ValueError(
-                f"The statistics are impossible at occasion {table.index[row]}: {why}."
-            )
+        if bad.any():
+            occasion = table.index[bad.argmax()]
+            raise ValueError(f"The statistics are impossible at occasion {occasion}: {why}.")
     return table.astype(np.int64)
-
-
-def sampled_occasions(data: Any) -> Array:
-    if isinstance(data := _as_read(data), CaptureHistories):
-        return data._records.sampled.any(axis=0)  # `data.sampled` would list every animal
-    return np.ones(len(data), bool)
 
 
 def checked_intervals(intervals: Any, k: int) -> Array:
@@ -102,12 +115,15 @@ def due(marked: Any, recaptured: Any) -> Any:
 def _present_and_again(survival: Any, capture: Any, entry: Any) -> tuple[Any, Any]:
     """By occasion, for arrays or tensors: the chance of being present and not yet caught, and that
     of being caught again if released."""
-    xp, k = (np, entry.shape[-1]) if isinstance(entry, np.ndarray) else (pt, shape_of(entry)[-1])
-    later, none = np.triu(np.ones((k, k), bool), 1), xp.zeros_like(survival[..., :1])
-    passes = xp.concatenate([none, log(survival) + log_complement(capture[..., :-1])], axis=-1)
+    xp = array_module(entry)
+    k = entry.shape[-1] if xp is np else shape_of(entry)[-1]
+    passes = log(survival) + log_complement(capture[..., :-1])
     # From being present at one occasion to being present, and still uncaught, at another.
-    logs = xp.cumsum(xp.where(later, passes[..., None, :], 0.0), axis=-1)
-    unseen = xp.where(later.T, 0.0, xp.exp(logs))
+    logs = log_waiting(passes[..., None, :], ~np.tri(k, k - 1, -1, bool))
+    unseen, none = (
+        xp.where(np.tri(k, k, -1, bool), 0.0, xp.exp(logs)),
+        xp.zeros_like(survival[..., :1]),
+    )
     again = survival * (unseen[..., 1:, :] * capture[..., None, :]).sum(axis=-1)
     return (entry[..., None] * unseen).sum(axis=-2), xp.concatenate([again, none], axis=-1)
 

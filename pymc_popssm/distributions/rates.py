@@ -1,4 +1,4 @@
-"""Checks and logarithms of the rates that mark-recapture distributions take."""
+"""Checks and logarithms of the rates that likelihoods take."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,10 +14,16 @@ from pymc_popssm.distributions.tables import matched_rate
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.gaps import all_over, with_gaps_found
 from pymc_popssm.dynamics.labels import Dim
+from pymc_popssm.dynamics.tracing import is_constant
 
 #: The logarithm of zero, kept finite so that no sum or gradient is NaN. A log-probability is below
 #: half of it only if the event is impossible.
 LOG_ZERO = -1e30
+
+
+def array_module(value: Any) -> Any:
+    """NumPy or PyTensor, so that one formula serves a draw and a density."""
+    return pt if isinstance(value, Variable) else np
 
 
 def log(p: Any) -> Any:
@@ -33,9 +39,23 @@ def log_complement(p: Any) -> Any:
     return pt.switch(p < 1, pt.log1p(-pt.switch(p < 1, p, 0.0)), LOG_ZERO)
 
 
-def can_evaluate(value: Variable) -> bool:
-    """False if it depends on a bare symbolic input, as when a user builds a function by hand."""
-    return all(v.owner or isinstance(v, Constant | SharedVariable) for v in ancestors([value]))
+def safe_log(p: Variable) -> Variable:
+    """A log whose value and slope are finite. Callers rule out a p of zero themselves."""
+    return pt.log(pt.maximum(p, 1e-150))
+
+
+def only_if(possible: Variable, logp: Variable) -> Variable:
+    """Minus infinity where it is not possible, or where a `LOG_ZERO` has entered it."""
+    return pt.switch(possible & (logp > LOG_ZERO / 2), logp, -np.inf)
+
+
+def are_chances(*rates: Variable) -> Variable:
+    return pt.all([((rate >= 0) & (rate <= 1)).all() for rate in rates])
+
+
+def can_evaluate(*values: Variable) -> bool:
+    """False if any depends on a bare symbolic input, as when a user builds a function by hand."""
+    return all(v.owner or isinstance(v, Constant | SharedVariable) for v in ancestors(values))
 
 
 def shape_of(value: Variable) -> tuple[int, ...]:
@@ -46,7 +66,6 @@ def checked_rate(
     name: str,
     value: Any,
     shapes: Sequence[tuple[int, ...]],
-    advice: str = "",
     ignored: Any = False,
     dims: Sequence[Dim | None] = (),
 ) -> Variable:
@@ -55,31 +74,27 @@ def checked_rate(
     rate = pt.as_tensor_variable(matched_rate(name, value, dims)).astype("float64")
     if None in rate.type.shape and not can_evaluate(rate):
         rate = pt.specify_shape(rate, next((s for s in shapes if len(s) == rate.ndim), shapes[0]))
-    if (shape := shape_of(rate)) not in shapes:
-        wanted = advice or f"it must have shape {' or '.join(map(str, shapes))}"
-        raise ValueError(f"`{name}` has shape {shape}, but {wanted}.")
+    shape = shape_of(rate)
+    if shape not in shapes:
+        wanted = " or ".join(map(str, shapes))
+        raise ValueError(f"`{name}` has shape {shape}, but it must have shape {wanted}.")
     ignored = all_over(ignored, shape)
-    if all(isinstance(v, Constant) for v in ancestors([rate]) if v.owner is None):
+    if is_constant(rate):
         values = np.asarray(Evaluator()(rate))
-        if (outside := ~((values >= 0) & (values <= 1) | ignored)).any():
-            raise ValueError(
-                f"`{name}` must lie in [0, 1], but it is {digits(values[outside][0])}."
-            )
+        outside = values[~((values >= 0) & (values <= 1) | ignored)]
+        if outside.size:
+            raise ValueError(f"`{name}` must lie in [0, 1], but it is {digits(outside[0])}.")
     if can_evaluate(rate):
         rate, gaps = with_gaps_found(rate)
-        if (needed := gaps & ~ignored).any():
-            at = np.argwhere(needed)[0].tolist()
+        if (gaps & ~ignored).any():
+            at = np.argwhere(gaps & ~ignored)[0].tolist()
             raise ValueError(
                 f"`{name}` is NaN at {at}, where the data need it. Check its covariates."
             )
     return pt.specify_shape(rate, shape) if rate.type.shape != shape else rate
 
 
-def waiting(passes: Variable, lost: Variable, at_large: Any) -> tuple[Variable, Variable]:
-    """By row: the log-probability of being alive and unseen at the start of each interval, and of
-    never being seen again. Only the intervals in which the row is ``at_large`` count."""
-    passes = pt.switch(at_large, passes, 0.0)
-    waited = pt.cumsum(pt.concatenate([pt.zeros_like(passes[..., :1]), passes], axis=-1), axis=-1)
-    # Adding up the ways to go unseen keeps the precision that one less the rest would lose.
-    unseen = pt.switch(at_large, pt.exp(waited[..., :-1]) * lost, 0.0).sum(axis=-1)
-    return waited[..., :-1], log(unseen + pt.exp(waited[..., -1]))
+def rate_by_cell(name: str, value: Any, is_used: Any, dims: Sequence[Dim | None] = ()) -> Variable:
+    """A `checked_rate` for a table: a scalar, or by column, by row or by both."""
+    n, k = is_used.shape
+    return checked_rate(name, value, [(), (k,), (n, 1), (n, k)], ~is_used, dims)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import used
@@ -42,6 +43,24 @@ def labelled_table(
     )
     array = labels.matched(repr(name), observed, found, gaps=True)
     return array, [theirs if dim is None else dim for dim, theirs in zip(found, own, strict=True)]
+
+
+def data_table(
+    name: str, observed: Any, layout: str, dims: Any = None, model: pm.Model | None = None
+) -> tuple[NDArray[np.float64], list[Dim | None]]:
+    """A `labelled_table` of numbers with two axes, which ``layout`` describes for an error."""
+    observed, axes = labelled_table(name, observed, dims, model)
+    try:
+        data = np.array(observed, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name!r} must be a table of numbers, with {layout}.") from None
+    if data.ndim != 2 or not data.size:
+        raise ValueError(f"{name!r} has shape {data.shape}, but needs {layout}.")
+    return data, [*axes, None, None][:2]
+
+
+def are_counts(values: Any) -> Any:
+    return np.isfinite(values) & (values >= 0) & (np.round(values) == values)
 
 
 def between(occasions: Dim | None) -> Dim | None:

@@ -1,32 +1,23 @@
 """Does the model fit each data stream, and what do the data leave to the prior?"""
 
-import functools
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, placeholder
-from pymc_popssm.distributions import open_population
-from pymc_popssm.distributions.complete_data import RATES, CompleteDataRV
-from pymc_popssm.distributions.fates import FatesRV
-from pymc_popssm.distributions.hidden_states import EventsRV
-from pymc_popssm.distributions.individuals import HistoriesRV
-from pymc_popssm.distributions.jolly_seber import JollySeberRV
-from pymc_popssm.distributions.marray import MarrayRV
+from pymc_popssm.distributions import discrepancies
+from pymc_popssm.distributions.complete_data import CompleteDataRV
+from pymc_popssm.distributions.likelihood import Array
 from pymc_popssm.dynamics.variables import SurveyRV, is_path, stage_source
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.samplers.shared.results import entry_labels, observed_data, stored_draws, thinned
 from pymc_popssm.samplers.smc.priors import prior_draws
-from pymc_popssm.workflow import discrepancies
-from pymc_popssm.workflow.discrepancies import Array
 from pymc_popssm.workflow.fitted import fitted_draws, fitted_model
 
 _WEAKLY_INFORMED = 0.35  # Garrett and Zeger (2000)
@@ -53,24 +44,19 @@ class Replicates:
         given = {name: np.repeat(self._given[name], each, axis=0) for name in redraw.parents}
         return redraw(given, self.n * each, self._rng)
 
-    def _by_draw(self, statistic: Callable[..., Any], params: Sequence[Variable]) -> Array:
+    def _by_draw(self, rv: Variable, data: Array) -> Array:
         """One draw at a time, since the parameters may be as large as the data."""
-        formulas = Formulas(self._model, params, self._leaves)
-        draws = ({k: v[i : i + 1] for k, v in self._given.items()} for i in range(self.n))
-        return np.transpose([statistic([v[0] for v in formulas(d, 1)], self._rng) for d in draws])
+        op = rv.owner.op
+        formulas, found = Formulas(self._model, op.dist_params(rv.owner), self._leaves), []
+        for i in range(self.n):
+            params = formulas({name: v[i : i + 1] for name, v in self._given.items()}, 1)
+            found.append(op.discrepancies(data, [v[0] for v in params], self._rng))
+        return np.transpose(found)
 
     def _at(self, graph: Variable, value: Variable, values: Array) -> Array:
         formulas = Formulas(self._model, [graph], [*self._leaves, value])
         values = np.broadcast_to(values, (self.n, *value.type.shape))
         return formulas(self._given | {value: values}, self.n)[0]
-
-    def of_complete_data(self, op: CompleteDataRV) -> Array:
-        """A Jolly-Seber study is checked alike whether or not its births were summed out."""
-        rates, counts = [self._model[f"{op.prefix}_{key}"] for key in RATES], op.counts
-        release = counts[:, 2] / np.maximum(counts[:, :2].sum(axis=1), 1)
-        study = JollySeberRV(len(counts), False), counts, open_population.encounters(op.observed)
-        statistic = functools.partial(discrepancies.of_open_population, *study)
-        return self._by_draw(statistic, [*rates, *map(pt.constant, (release, counts[:, 0].sum()))])
 
     def _with_gaps_filled(self, rv: Variable, data: Array) -> list[Array]:
         """The deviance of a multivariate distribution, with each draw's imputed values."""
@@ -84,17 +70,12 @@ class Replicates:
     def discrepancies(self, rv: Variable, data: Array) -> tuple[str, Any]:
         """The name of the statistic; and by draw, its values for the data and for a replicate."""
         op = rv.owner.op
-        statistic = _statistic_of_animals(op, data)
-        if statistic is not None:
-            return _FREEMAN_TUKEY, self._by_draw(statistic, rv.owner.inputs[1:])
+        if hasattr(op, "discrepancies"):
+            return _FREEMAN_TUKEY, self._by_draw(rv, data)
         if isinstance(op, PartialObservedRV):
             return "deviance", self._with_gaps_filled(rv, data)
         replicates = np.where(np.isnan(data), np.nan, self.of(rv))
         value = placeholder("float64", data.shape)
-        if isinstance(op, MarrayRV):
-            released, log_p = op.dist_params(rv.owner)[:2]
-            gap = pt.sqr(pt.sqrt(value) - pt.sqrt(released[..., None] * pt.exp(log_p))).sum()
-            return _FREEMAN_TUKEY, [self._at(gap, value, y) for y in (data, replicates)]
         logp = pm.logp(rv, value.astype(rv.dtype), warn_rvs=False)
         outcomes = _outcomes(rv, np.concatenate([data[None], replicates]), logp.ndim)
         if not outcomes:
@@ -111,19 +92,6 @@ class Replicates:
             for i, p in enumerate(chances):
                 found[:, i] += [discrepancies.of_trials(y, p, groupings) for y in (real, again[i])]
         return _FREEMAN_TUKEY, found
-
-
-def _statistic_of_animals(op: Any, data: Array) -> Callable[..., Any] | None:
-    if isinstance(op, FatesRV):
-        return functools.partial(discrepancies.of_fates, op)
-    if isinstance(op, HistoriesRV):
-        return functools.partial(discrepancies.of_histories, op, data.astype(int))
-    if isinstance(op, EventsRV):
-        return functools.partial(discrepancies.of_events, op, data.astype(int))
-    if isinstance(op, JollySeberRV):
-        animals = open_population.encounters(op.observed)
-        return functools.partial(discrepancies.of_open_population, op, data, animals)
-    return None
 
 
 def _outcomes(rv: Variable, samples: Array, n_axes: int) -> list[Any]:
@@ -190,7 +158,7 @@ def predictive_check(
             found[rv.name] = replicates.discrepancies(rv, data)
     for op in (rv.owner.op for rv in model.free_RVs):
         if isinstance(op, CompleteDataRV):
-            found[op.prefix] = _FREEMAN_TUKEY, replicates.of_complete_data(op)
+            found[op.prefix] = replicates.discrepancies(op.summed_out(model), op.counts)
     for name, (kind, (real, again)) in found.items():
         chance = np.mean(np.where(np.isclose(again, real, 1e-12, 1e-12), 0.5, again > real))
         rows[name] = kind, real.mean(), again.mean(), chance, abs(chance - 0.5) > 0.475

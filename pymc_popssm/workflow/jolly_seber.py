@@ -10,9 +10,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import Evaluator, is_real
 from pymc_popssm.distributions import open_population
-from pymc_popssm.distributions.complete_data import RATES, CompleteDataRV
+from pymc_popssm.distributions.complete_data import CompleteDataRV
 from pymc_popssm.distributions.jolly_seber import JollySeberRV
-from pymc_popssm.distributions.open_population import Array
+from pymc_popssm.distributions.likelihood import Array
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas
 from pymc_popssm.workflow.fitted import fitted_draws
 
@@ -82,7 +82,8 @@ def jolly_seber_mle(data: Any, *, intervals: Any = None) -> pd.DataFrame:
         for row, losses in zip(sizes, (lost, 0 * lost), strict=True):
             carried = 0.0
             for j in range(k - 1):
-                row[j + 1] += (carried := (carried + first[j] - losses[j]) * survival[j])
+                carried = (carried + first[j] - losses[j]) * survival[j]
+                row[j + 1] += carried
         births = (first / capture)[1:] - survival * (first / capture - first)[:-1]
         rate = births / sizes[1, :-1]
         values = survival ** (1 / lengths), capture, rate, survival + rate, sizes[0], births
@@ -144,17 +145,17 @@ def jolly_seber_posterior(
     rv = _study(model, name)
     op, (draws, leading) = rv.owner.op, fitted_draws(model, idata)
     n = leading.sizes["chain"] * leading.sizes["draw"]
-    if isinstance(op, CompleteDataRV):
-        counts = op.counts
-        formulas = Formulas(model, [model[f"{op.prefix}_{key}"] for key in RATES])
-        rates, complete = formulas(draws, n), draws[rv.name]
+    is_complete = isinstance(op, CompleteDataRV)
+    counts = op.counts if is_complete else Evaluator()(model.rvs_to_values[rv])
+    node = (op.summed_out(model) if is_complete else rv).owner
+    *graphs, _, size = node.op.dist_params(node)
+    formulas, total = Formulas(model, graphs), None
+    survival, capture, entry = rates = [np.array(rate) for rate in formulas(draws, n)]
+    if node.op.counts_the_unseen:
+        total = np.round(Formulas(model, [size])(draws, n)[0]).astype(np.int64)
+    if is_complete:
+        complete = draws[rv.name]
     else:
-        counts = Evaluator()(model.rvs_to_values[rv])
-        formulas = Formulas(model, rv.owner.inputs[1:4])
-        rates, total = [np.array(rate) for rate in formulas(draws, n)], None
-        if op.counts_the_unseen:
-            total = np.round(Formulas(model, rv.owner.inputs[5:])(draws, n)[0]).astype(np.int64)
-        survival, capture, entry = rates
         complete = open_population.draw_complete_data(counts, survival, capture, entry, rng, total)
 
     arrays = _demography(*rates) | {

@@ -15,10 +15,8 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_popssm import _compat
 from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.compile.graphs import is_real, nodes_between, used
-from pymc_popssm.distributions.compiled import Likelihood
 from pymc_popssm.distributions.external import external_node
-from pymc_popssm.distributions.individuals import HistoriesRV
-from pymc_popssm.distributions.marray import MarrayRV
+from pymc_popssm.distributions.likelihood import Likelihood
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 from pymc_popssm.samplers.automatic.small_counts import SmallCounts
 from pymc_popssm.samplers.hmc.compiled_nuts import CompiledNUTS, compiles_whole
@@ -44,8 +42,6 @@ _COSTLY = 600
 _HOPELESS = 8000
 #: Summing out is tried sooner, as a pilot flatters CountHMC where a few counts have hard limits.
 _WORTH_SUMMING = 250
-#: With more data than this, PyTensor compiles a model of m-arrays or histories sooner than we do.
-_MANY_DATA = 200_000
 _GRADIENT_OPTIONS = {"target_accept", "max_treedepth", "updates_per_draw"}
 _FROM_PYMC = {"initial_point", "compile_kwargs", "rng", "blocked"}
 
@@ -57,9 +53,7 @@ def _wants_compiled_nuts(model: pm.Model) -> bool:
     if _compat.asks_for_own_nuts(_GRADIENT_OPTIONS) or not all(map(is_real, model.value_vars)):
         return False
     if not any(isinstance(op, Likelihood) for op in ops):
-        sizes = (np.size(getattr(model.rvs_to_values[rv], "data", 1)) for rv in model.observed_RVs)
-        if not any(isinstance(op, MarrayRV | HistoriesRV) for op in ops) or sum(sizes) > _MANY_DATA:
-            return False
+        return False
     return compiled(compiles_whole, model, model.value_vars)
 
 
