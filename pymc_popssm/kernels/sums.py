@@ -81,7 +81,9 @@ def given_sum(
     low, high = max(low1, total - high2), min(high1, total - low2)
     if not (low <= high and total >= 0 and a1 + b1 + a2 + b2 < math.inf):
         return -math.inf if what == LOG_MASS else 0.0
-    if high - low < 40 and MEAN <= what <= LOG_MASS:
+    if low == high and what >= 0:
+        return low
+    if high - low < 40 and what != MEAN_DIGAMMA:
         # Horner's rule from the top, over a common denominator.
         x, mass, moment, unit = high, 1.0, 0.0, 1.0
         while x > low:
@@ -92,8 +94,14 @@ def given_sum(
         if unit > 1e-140 and mass < 1e140:
             if what == MEAN:
                 return low + moment / mass
-            lowest = _log_mass(c1, a1, b1, low) + _log_mass(c2, a2, b2, total - low)
-            return lowest + math.log(mass / unit)
+            if what == LOG_MASS:
+                lowest = _log_mass(c1, a1, b1, low) + _log_mass(c2, a2, b2, total - low)
+                return lowest + math.log(mass / unit)
+            left = what * mass - unit
+            while left > 0 and x < high:
+                unit *= (u1 + v1 * x) * (total - x) / ((x + 1) * (u2 + v2 * (total - x - 1)))
+                x, left = x + 1, left - unit
+            return x
     mode, top = low, high
     while mode < top:
         x = np.floor(0.5 * (mode + top))
@@ -339,7 +347,7 @@ def _mean(code: float, params: Any, r: int, at: int) -> float:
     return a if code == POISSON else a * b if code == BINOMIAL else a * (1 - b) / b
 
 
-@kernel
+@helper
 def fill_tails(codes: Any, params: Any, rows: Any, table: Any, tails: Any) -> None:
     """The mass below each entry, and the mass above it. What a row lacks of one lies on the side
     that is nearer to its mean."""

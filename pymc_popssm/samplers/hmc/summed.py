@@ -18,22 +18,27 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import placeholder
 from pymc_popssm.compile.ops import HostCall
+from pymc_popssm.compile.program import Workspace
 from pymc_popssm.errors import Refusal
-from pymc_popssm.samplers.filters.forward.filter import ForwardFilter
+from pymc_popssm.kernels.forward import GRADIENT
+from pymc_popssm.samplers.filters.forward.filter import ForwardFilter, hull
 from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.sites import NodeCoder, NodePrograms, SiteView
 from pymc_popssm.samplers.hmc import start
 from pymc_popssm.samplers.hmc.effects import first_centring
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
-from pymc_popssm.samplers.hmc.hosts import SumHost
 from pymc_popssm.samplers.hmc.pilot import Pilot
 from pymc_popssm.samplers.hmc.target import Target
 from pymc_popssm.samplers.shared.base import NoStart, Values
-from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
+from pymc_popssm.samplers.shared.conditional import ContextLoader, Point, Vector, compiled
 
 #: With more dimensions than this, trajectories are long enough to be worth narrower windows. A
 #: share of them keep the wide ones, so as to reach the tails.
 _MANY, _WIDE_SHARE = 30, 0.05
+#: Roughly the share of the posterior that all the narrow windows together may lose.
+_NARROW_LOSS = 0.3
+#: Windows that are yet to be trimmed may cost this many times the limit.
+_UNTRIMMED = 6
 #: A ridge is followed in steps that the windows' margins can hold: a log abundance gains this much.
 _RIDGE_STEP = 0.25
 #: It matters until it is this far below the peak in log units, as a normal curve is at 2.8 sds.
@@ -65,17 +70,22 @@ class Collapse:
 
 class CollapsedTarget(Target):
     """Its context has the held nodes in place of the collapsed paths. ``variables`` ends with the
-    collapses. Any path among the others has guided scores."""
+    collapses. Any path among the others has guided scores.
+
+    Its programs call back for the sums at the leaves that vary. ``fixed_leaves`` gives the others,
+    for each collapse that has sums.
+    """
 
     is_guided = True
 
     def __init__(self, model: pm.Model, variables: Sequence[Any], point: Point) -> None:
         self._collapses = [v for v in variables if isinstance(v, Collapse)]
         super().__init__(model, variables[: -len(self._collapses)], point)
-        del self._collapses
+        self.fixed_leaves = self.program([], self._fixed_leaves)
+        del self._collapses, self._fixed_leaves
 
     def _read_model(self, model: pm.Model, guides: Any) -> list[Variable]:
-        self._replaced, terms = [], []
+        self._replaced, self._fixed_leaves, terms = [], [], []
         self.nodes_names: list[str | None] = []
         for i, collapse in enumerate(self._collapses):
             view, network, held = collapse.view, collapse.view.network, collapse.held
@@ -84,7 +94,8 @@ class CollapsedTarget(Target):
             self.context = [v for v in self.context if v not in vectors]
             given, term = view.graphs(model, self), pt.zeros(())
             if collapse.summed:
-                term += HostCall(i)(view.factors.leaves(given))[0]
+                term += HostCall(i)(view.factors.leaves(given, True))[0]
+                self._fixed_leaves.append(view.factors.leaves(given, False))
             self.nodes_names.append(f"{vectors[0].name} nodes" if held.any() else None)
             if held.any():
                 nodes = placeholder("float64", (network.n_years, network.size))
@@ -107,6 +118,70 @@ class CollapsedTarget(Target):
         for view, vector, nodes in self._replaced[::-1]:
             graphs = view.on_nodes(graphs, vector, nodes)
         return graphs
+
+
+class _Sum:
+    """Answers a target's callbacks for the likelihood of one population's summed sites.
+
+    `exact` widens the windows as far as its leaves need, unless a gradient would then cost over
+    the ``limit``. It then gives a lower bound, and ``is_truncated`` says so. `surrogate` never
+    widens. Unless ``is_wide``, it uses any cheaper windows that `learn` gave it.
+    """
+
+    def __init__(self, view: SiteView, sites: Any) -> None:
+        self.wide = ForwardFilter(view.factors, sites, view.first_windows(sites))
+        self.narrow: ForwardFilter | None = None
+        self.limit, self.widens, self.is_truncated, self.is_wide = math.inf, False, False, False
+
+    def load_fixed(self, leaves: Vector) -> None:
+        self._fixed = leaves
+        for each in filter(None, (self.wide, self.narrow)):
+            each.load(leaves, each.factors.n_varying)
+
+    def exact(self, leaves: Vector, out: Vector) -> None:
+        self._leaves = leaves.copy()
+        self.wide.load(leaves)
+        try:
+            while self.widens and self.wide.run()[0] > -math.inf:
+                if not self.wide.widen(limit=self.limit):
+                    break
+        except TooLarge:
+            self.is_truncated = True
+        out[0] = self.wide.run()[0]
+
+    def surrogate(self, leaves: Vector, out: Vector) -> None:
+        forward = self.wide if self.is_wide or self.narrow is None else self.narrow
+        forward.load(leaves)
+        out[:] = forward.run(GRADIENT)[: len(out)]
+
+    def at_exact(self) -> ForwardFilter:
+        """The wide filter, at the leaves that `exact` last had."""
+        self.wide.load(self._leaves)
+        return self.wide
+
+    def learn(self) -> None:
+        """Let the narrow windows hold the bulk of the posterior where `exact` last ran."""
+        wide = self.at_exact()
+        if wide.run()[0] == -math.inf:
+            return
+        bulk = wide.bulk(_NARROW_LOSS / wide.windows.size)
+        if self.narrow is None:
+            self.narrow = ForwardFilter(wide.factors, wide.sites, bulk)
+            self.narrow.load(np.concatenate([self._leaves, self._fixed]))
+            self.narrow.run()
+        elif not np.array_equal(
+            hull([bulk, self.narrow.trellis.covered]), self.narrow.trellis.covered
+        ):
+            self.narrow.cover(hull([bulk, self.narrow.windows]))
+
+    def keep_windows(self) -> None:
+        """Let each chain begin with the present ones."""
+        self._first = self.wide.trellis, self.narrow, self.narrow and self.narrow.trellis
+
+    def start_chain(self) -> None:
+        (self.wide.trellis, self.narrow, trellis), self.is_truncated = self._first, False
+        if self.narrow is not None:
+            self.narrow.trellis = trellis
 
 
 class SummedCounts:
@@ -138,18 +213,19 @@ class SummedCounts:
             NodeCoder(compiled(NodePrograms, model, vectors, point, collapse.view))
             for vectors, collapse in zip(paths, collapses, strict=True)
         ]
-        self._hosts = {
-            i: SumHost(ForwardFilter(c.view.factors, sites, c.view.first_windows(sites)))
-            for i, c in enumerate(collapses)
-            if len(sites := np.array(c.summed))
+        self._sums = {
+            i: _Sum(c.view, np.array(c.summed)) for i, c in enumerate(collapses) if c.summed
         }
         target = compiled(CollapsedTarget, model, [*others, *collapses], point)
         self._nodes_names = target.nodes_names
         #: Whether some nodes are held, for another step to move.
         self.is_held = any(self._nodes_names)
         self._nodes = [coder.nodes(point) for coder in self._coders]
-        hosts = {i: host.stand_in for i, host in self._hosts.items()}, self._hosts
-        self.evaluator = TargetEvaluator(target, self.with_nodes(point), *hosts)
+        surrogates = {i: each.surrogate for i, each in self._sums.items()}
+        exact = {i: each.exact for i, each in self._sums.items()}
+        self.evaluator = TargetEvaluator(target, self.with_nodes(point), surrogates, exact)
+        self._fixed = ContextLoader(target, [Workspace(target.fixed_leaves)])
+        self._load_fixed(self.with_nodes(point))
 
     @property
     def cost(self) -> float:
@@ -159,7 +235,7 @@ class SummedCounts:
 
     @property
     def sum_cost(self) -> float:
-        return sum(host.forward.trellis.cost for host in self._hosts.values())
+        return sum(each.wide.trellis.cost for each in self._sums.values())
 
     def with_nodes(self, point: Point) -> Point:
         """The point, and the held nodes that were last loaded."""
@@ -168,36 +244,47 @@ class SummedCounts:
 
     def prepare(self, point: Point) -> Point:
         """Fit the windows, and return the point for a pilot to begin at. Raises `Refusal`."""
-        return self.with_nodes(self._fit_windows(point) if self._hosts else point)
+        return self.with_nodes(self._fit_windows(point) if self._sums else point)
 
     def after_pilot(self, pilot: Pilot) -> None:
         """Settle the windows that each chain begins with. Raises `Refusal`."""
         if self._was_truncated():
             raise TooLarge(f"The counts of {self._names} range too widely.")
-        if self._hosts:
+        if self._sums:
             self._follow_ridges(pilot)
         self._trim(pilot.starts)
-        for host in self._hosts.values():
-            host.keep_windows()
+        for each in self._sums.values():
+            each.keep_windows()
 
     def start_chain(self) -> None:
-        for host in self._hosts.values():
-            host.start_chain()
+        for each in self._sums.values():
+            each.start_chain()
 
     def load(self, point: Point) -> bool:
         """Take the data and the other steps' variables, and say whether they have changed."""
         self._point = point
         if self.is_held:
             self._nodes = [coder.nodes(point) for coder in self._coders]
-        return self.evaluator.context.load(self.with_nodes(point))
+        point = self.with_nodes(point)
+        has_changed = self.evaluator.context.load(point)
+        if has_changed and self._sums:
+            self._load_fixed(point)
+        return has_changed
+
+    def _load_fixed(self, point: Point) -> None:
+        self._fixed.load(point)
+        [workspace] = self._fixed.workspaces
+        workspace.run()
+        for each, leaves in zip(self._sums.values(), workspace.outputs, strict=True):
+            each.load_fixed(leaves.copy())
 
     def learn(self, position: Vector) -> None:
         """In warm-up only: let the surrogate's narrow windows hold the counts at a position."""
-        if self._hosts and len(position) > _MANY:
+        if self._sums and len(position) > _MANY:
             if not self.evaluator.is_at(position):
                 self.evaluator.exact(position)
-            for host in self._hosts.values():
-                host.learn()
+            for each in self._sums.values():
+                each.learn()
 
     def before_trajectory(self, rng: np.random.Generator) -> None:
         """Choose the surrogate's windows, until the next call or `redraw`."""
@@ -208,7 +295,7 @@ class SummedCounts:
         are cut off there."""
         self._use_wide(False)
         # The sums that were cut off may have been those of a rejected proposal.
-        if self._was_truncated() or (self._hosts and not self.evaluator.is_at(position)):
+        if self._was_truncated() or (self._sums and not self.evaluator.is_at(position)):
             self.evaluator.exact(position)
         if self._was_truncated():
             raise ValueError(
@@ -218,14 +305,14 @@ class SummedCounts:
             )
         values = dict(values)
         for i, (coder, nodes) in enumerate(zip(self._coders, self._nodes, strict=True)):
-            if i in self._hosts:
-                self._hosts[i].forward.sample(self._hosts[i].leaves, nodes, rng)
+            if i in self._sums:
+                self._sums[i].at_exact().sample(nodes, rng)
             values |= coder.path(nodes, {**self._point, **values}, rng)
         return values
 
     def _use_wide(self, is_wide: bool) -> None:
-        for host in self._hosts.values():
-            host.is_wide = is_wide
+        for each in self._sums.values():
+            each.is_wide = is_wide
 
     def _fit_windows(self, point: Point) -> Point:
         """Climb within windows as wide as the data, widen them at the peak, and again. Wider ones
@@ -235,20 +322,22 @@ class SummedCounts:
         parameters = evaluator.parameters(point)
         position = start.jittered(evaluator, parameters, rng, by=0.1)
         evaluator.exact(position)
-        for host in self._hosts.values():
-            host.forward.make_possible(host.leaves)
-        self._check_cost(6)
+        for each in self._sums.values():
+            each.wide.make_possible(_UNTRIMMED * self._limit)
+        self._check_cost(_UNTRIMMED)
         height, position = start.highest_peak(evaluator, parameters, rng)
         if height == -math.inf:
             raise NoStart(f"No parameters were found at which the data of {self._names} can occur.")
         while True:
             evaluator.exact(position)
-            if not sum(host.forward.widen(all_years=True) for host in self._hosts.values()):
+            if not sum(
+                each.wide.widen(True, _UNTRIMMED * self._limit) for each in self._sums.values()
+            ):
                 break
-            self._check_cost(6)  # these windows are yet to be trimmed
+            self._check_cost(_UNTRIMMED)
             position = start.climb(evaluator, position)[1]
-        for host in self._hosts.values():
-            host.widens = True
+        for each in self._sums.values():
+            each.widens = True
         self._trim(position[None])
         self._check_cost(1)
         reached = evaluator.values(position)
@@ -257,14 +346,14 @@ class SummedCounts:
     def _follow_ridges(self, pilot: Pilot) -> None:
         """Windows grow only as a chain presses on them, so it could take longer than a run to find
         that a vague prior lets abundance rise as detection falls."""
-        evaluator, hosts = self.evaluator, self._hosts.values()
+        evaluator, sums = self.evaluator, self._sums.values()
         spreads = pilot.geometry.metric.sd[: min(evaluator.target.n_parameters, _MOST_RIDGES)]
         loose = np.flatnonzero(spreads > _RIDGE_STEP / 2)
         if not len(loose):
             return
-        before = [host.forward.trellis for host in hosts]
-        for host in hosts:
-            host.is_wide = True
+        before = [each.wide.trellis for each in sums]
+        for each in sums:
+            each.is_wide, each.limit = True, self._ceiling
         height, peak = start.climb(evaluator, pilot.starts[0])
         for entry, step in itertools.product(loose.tolist(), (-_RIDGE_STEP, _RIDGE_STEP)):
             for position in start.ridge(evaluator, peak, entry, step, height - _RIDGE_DEPTH):
@@ -273,27 +362,27 @@ class SummedCounts:
                     raise Unbounded(
                         f"the posterior reaches counts of {self._names} too large to sum out"
                     )
-            for host, trellis in zip(hosts, before, strict=True):
-                host.forward.trellis = trellis
-        for host in hosts:
-            host.is_wide = False
+            for each, trellis in zip(sums, before, strict=True):
+                each.wide.trellis = trellis
+        for each in sums:
+            each.is_wide, each.limit = False, math.inf
 
     def _check_cost(self, allowance: float) -> None:
         if self.sum_cost > allowance * self._limit:
             raise TooLarge(f"Summing out the counts of {self._names} would be slow.")
 
     def _trim(self, positions: Vector) -> None:
-        needs: dict[int, list[Any]] = {i: [] for i in self._hosts}
+        needs: dict[int, list[Any]] = {i: [] for i in self._sums}
         for position in positions if needs else ():
             self.evaluator.exact(position)
-            for i, host in self._hosts.items():
-                needs[i].append(host.forward.needed())
-        for i, host in self._hosts.items():
-            host.forward.cover(needs[i])
+            for i, each in self._sums.items():
+                needs[i].append(each.wide.needed())
+        for i, each in self._sums.items():
+            each.wide.cover(hull(needs[i]))
 
     def _was_truncated(self) -> bool:
         """Whether any sum has been cut short since this was last asked."""
-        found = any(host.is_truncated for host in self._hosts.values())
-        for host in self._hosts.values():
-            host.is_truncated = False
+        found = any(each.is_truncated for each in self._sums.values())
+        for each in self._sums.values():
+            each.is_truncated = False
         return found

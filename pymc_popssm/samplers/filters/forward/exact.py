@@ -1,6 +1,7 @@
 """The forward algorithm in a particle filter's place, for a population that it covers whole."""
 
 import contextlib
+import logging
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,9 +15,11 @@ from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.factors import Places, SiteFactors
-from pymc_popssm.samplers.filters.forward.filter import TOLERANCE, ForwardFilter
+from pymc_popssm.samplers.filters.forward.filter import TOLERANCE, ForwardFilter, hull
 from pymc_popssm.samplers.filters.forward.trellis import LARGE, TooLarge
 from pymc_popssm.samplers.shared.conditional import Vector
+
+_log = logging.getLogger("pymc.popssm")
 
 #: The most nanoseconds that sums are worth to a sampler: in all, or for each site and year.
 _LIMIT, _LIMIT_BY_CELL = 400e3, 4000
@@ -39,7 +42,7 @@ class ExactPrograms:
         for symbol, at in zip(blocks.given, columns, strict=True):
             rows = table[1:] if symbol in dynamics.rows else table if symbol in yearly else table[0]
             given[symbol] = rows[..., at if at.ndim else int(at)].astype(symbol.dtype)
-        self.leaves = Program([table], [self.factors.leaves(given)], [table.type.shape])
+        self.leaves = Program([table], [self.factors.leaves(given, False)], [table.type.shape])
 
         nodes = placeholder("float64", (network.n_years, network.size))
         inputs = [table, nodes, scores := placeholder("float64", network.score_shape)]
@@ -57,9 +60,12 @@ class ExactPrograms:
         data = np.concatenate([[], *streams], axis=None)
         if 2 * (data > LARGE).sum() > (~np.isnan(data)).sum():
             return None
-        with contextlib.suppress(ValueError), building_quickly():
-            return cls(filtered)
-        return None
+        try:
+            with building_quickly():
+                return cls(filtered)
+        except Refusal as reason:
+            _log.debug("The counts are not summed out. %s", reason)
+            return None
 
 
 class ExactFilter:
@@ -77,27 +83,28 @@ class ExactFilter:
 
     def load(self, table: Vector) -> None:
         self._leaves.run_at(table.ravel())
+        self._forward.load(self._leaves.outputs[0])
         self._path.inputs[0][...] = table
 
     def make_possible(self) -> None:
-        self._forward.make_possible(self._leaves.outputs[0])
+        self._forward.make_possible()
 
     def log_likelihood(self, limit: float = math.inf) -> float:
         """Raises `TooLarge` if no windows will do."""
-        return self._forward.log_likelihood(self._leaves.outputs[0], limit=limit)
+        return self._forward.log_likelihood(limit=limit)
 
     def lower_bound(self, is_rough: bool) -> tuple[float, float]:
         """Of the log-likelihood; and the most that the windows lose of any count's posterior.
 
         They are widened only while that is quick, as they would follow a vague prior to any size.
         """
-        self._forward(self._leaves.outputs[0], bound := np.zeros(1))
-        loss = math.inf if bound[0] == -math.inf else float(self._forward.leaks().max())
+        bound = float(self._forward.run()[0])
+        loss = math.inf if bound == -math.inf else self._forward.loss()
         limit = _LIMIT if is_rough else self._limit
         if loss > TOLERANCE and self._forward.trellis.cost < limit / 3:
             with contextlib.suppress(TooLarge):
                 return self.log_likelihood(limit), 0.0
-        return float(bound[0]), loss
+        return bound, loss
 
     def affordable(self) -> float:
         """The log-likelihood, or `TooLarge` if a sampler would wait too long for it."""
@@ -105,7 +112,7 @@ class ExactFilter:
 
     def path(self, rng: np.random.Generator) -> list[Vector]:
         """A draw of the vectors and the stages. The next call overwrites them."""
-        self._forward.sample(self._leaves.outputs[0], self._path.inputs[1], rng)
+        self._forward.sample(self._path.inputs[1], rng)
         rng.standard_normal(out=self._path.inputs[2])
         self._path.run()
         return self._path.outputs
@@ -116,10 +123,10 @@ class ExactFilter:
         needs, before = [], self.windows
         for table in tables:
             self.load(table)
-            self._forward.log_likelihood(self._leaves.outputs[0], not trim, 8 * self._limit)
+            self._forward.log_likelihood(not trim, 8 * self._limit)
             needs.append(self._forward.needed())
         if trim:
-            self._forward.cover(needs)
+            self._forward.cover(hull(needs))
             if self._forward.trellis.cost > self._limit:
                 raise TooLarge("Summing out these counts would be slow.")
         return not np.array_equal(before, self.windows)

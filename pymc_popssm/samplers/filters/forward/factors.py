@@ -1,7 +1,8 @@
 """Cut a network into sites of one form, and compile the laws and the surveys of a single site."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ Places = NDArray[np.int64]
 
 #: A part with more nodes than this has too many states, and one with more formulas is no pattern.
 _MAX_NODES, _MAX_TOTALS, _MAX_FORMULAS = 16, 6, 24
+_SURVEY = 2
 
 
 @dataclasses.dataclass(eq=False)
@@ -33,14 +35,18 @@ class Factor:
     nodes last year and then this year. In year t, the leaves lie at ``places + t * strides``.
     """
 
+    number: int
     sites: Places
     reads: list[int]
     places: Places
     strides: Places
+    #: Which of its leaves are a survey's data.
+    is_data: NDArray[np.bool_]
     program: Program
-    #: Gives the slopes in these of the leaves.
-    wanted: Places
+    n_outputs: int
+    #: Gives the slopes in the first ``n_wanted`` leaves.
     pullback: Program | None
+    n_wanted: int
 
 
 @dataclasses.dataclass
@@ -60,23 +66,21 @@ class SiteFactors:
     """``nodes`` has a row for each site that can be summed out. ``steps`` are for the first year
     and for later ones, and end with the totals. ``parts`` are the sites' parts of the network.
 
-    The leaves lie in one vector: first `leaves`, and then ``constants``. ``varying`` are the
-    network's symbols that need slopes. Raises `Refusal` if no site can be summed out.
+    The leaves lie in one vector: the ``n_varying`` that depend on the symbols ``varying``, and get
+    slopes; the fixed ones; and ``constants``. Raises `Refusal` if no site can be summed out.
     """
 
     def __init__(self, network: Network, varying: Sequence[Variable]) -> None:
-        self.network, self._varying = network, list(varying)
+        self.network, self.name, self._varying = network, network.dynamics.name, list(varying)
         self._choose_sites()
-        self._leaves: list[tuple[Variable, int]] = []
-        self._constants, self.n_leaves, self._n_formulas = [np.full(1, np.nan)], 0, 0
-        self._pending: list[tuple[Factor, ScalarGraph, int, Places]] = []
-        #: For each of the surveys' factors, the rows of its leaves that hold data.
-        self.data_rows: list[Any] = []
+        self.all: list[Factor] = []
+        #: The kind of each factor: of the first year, of the later ones, or of a survey.
+        self._kinds: list[int] = []
         try:
             self.steps = [self._steps(kind) for kind in (0, 1)]
             self.surveys = self._surveys()
         except Unsupported as reason:
-            raise Refusal(f"A site of {network.dynamics.name!r} uses {reason}.") from None
+            raise Refusal(f"A site of {self.name!r} uses {reason}.") from None
         self._lay_out()
 
     def _choose_sites(self) -> None:
@@ -88,18 +92,20 @@ class SiteFactors:
             part_of[order], part_of[order]
         )
         forms, sizes = np.zeros(part_of.max() + 1, np.uint64), np.bincount(part_of)
+        is_barred = network.is_real | network.is_read_outside
         for kind, year in enumerate(network.years):
             for (nodes, _), law in zip(year.groups, year.laws, strict=True):
-                codes = np.nan_to_num(law.codes, nan=9)
+                is_barred[nodes] |= np.isnan(law.codes).any()
+                codes = np.nan_to_num(law.codes)
                 form = mixed(
                     1 + kind, *codes, len(law.row()), self._slot[nodes], nodes < network.n_totals
                 )
                 np.add.at(forms, part_of[nodes], form)
         n_totals = np.bincount(part_of[: network.n_totals], minlength=len(sizes))
         usable = (sizes <= _MAX_NODES) & (n_totals > 0) & (n_totals <= _MAX_TOTALS)
-        usable[part_of[network.is_real | network.is_read_outside]] = False
+        usable[part_of[is_barred]] = False
         if not usable.any():
-            raise Refusal(f"No part of {network.dynamics.name!r} is small and independent.")
+            raise Refusal(f"No part of {self.name!r} is small and independent.")
         self.parts = np.flatnonzero(usable & (forms == pd.Series(forms[usable]).mode()[0]))
         self.nodes = order[np.isin(part_of[order], self.parts)].reshape(len(self.parts), -1)
         self.n_totals = int((self.nodes[0] < network.n_totals).sum())
@@ -120,43 +126,48 @@ class SiteFactors:
                 slot = int(self._slot[nodes[chosen[0]]])
                 step = steps.setdefault(slot, Step(slot, law.codes, []))
                 outputs = [each[chosen] for each in cells]
-                step.factors.append(self._factor(year.graph, kind, outputs, sites[chosen]))
+                step.factors.append(self._factor(kind, outputs, sites[chosen]))
         return sorted(steps.values(), key=lambda step: (step.node < self.n_totals, step.node))
 
     def _surveys(self) -> list[Factor]:
         graph, cells = self.network.survey_graph, self.network.survey_cells
-        sites, factors = self._site[self.network.parts[1]], []
-        data = [graph.leaves[stream.survey.datum] for stream in self.network.streams]
-        for chosen in _alike(self._signatures(graph)[cells], sites >= 0):
-            factors.append(self._factor(graph, 2, [cells[chosen]], sites[chosen]))
-            addresses = self._pending[-1][3]
-            self.data_rows.append(np.isin(addresses, np.concatenate([[], *data], None)).all(axis=1))
-        return factors
+        sites = self._site[self.network.parts[1]]
+        groups = _alike(self._signatures(graph)[cells], sites >= 0)
+        return [self._factor(_SURVEY, [cells[chosen]], sites[chosen]) for chosen in groups]
 
-    def _factor(
-        self, graph: ScalarGraph, kind: int, outputs: list[Places], sites: Places
-    ) -> Factor:
-        self._n_formulas += 1
-        if self._n_formulas > _MAX_FORMULAS + 2 * self.nodes.shape[1]:
+    def _graph(self, kind: int) -> ScalarGraph:
+        return self.network.survey_graph if kind == _SURVEY else self.network.years[kind].graph
+
+    def _factor(self, kind: int, outputs: list[Places], sites: Places) -> Factor:
+        """Until `_lay_out`, its places are addresses in its graph."""
+        if len(self.all) >= _MAX_FORMULAS + 2 * self.nodes.shape[1]:
             raise Unsupported("too many different formulas")
+        graph = self._graph(kind)
         formula, start, size = graph.formula(outputs), graph.sources[0][0], self.network.size
         cells = [int(each[0] - start) for each in formula.sources.values()]
         reads = [int(self._slot[i % size]) + i // size * self.nodes.shape[1] for i in cells]
-        addresses = np.array(list(formula.leaves.values()), int).reshape(-1, len(sites))
-        moving = [at for v, at in graph.leaves.items() if is_real(v) and used(self._varying, [v])]
-        wanted = np.flatnonzero(np.isin(addresses, np.concatenate([[], *moving], None)).any(axis=1))
 
-        inputs, pullback = [*formula.leaves, *formula.sources], None
-        if len(wanted):
+        def addresses_of(leaves: Iterable[Variable]) -> Places:
+            return np.concatenate([[], *(graph.leaves.get(v, []) for v in leaves)], axis=None)
+
+        moving = addresses_of(v for v in graph.leaves if is_real(v) and used(self._varying, [v]))
+        wanted = [v for v, at in formula.leaves.items() if np.isin(at, moving).any()]
+        leaves = list(dict.fromkeys([*wanted, *formula.leaves]))
+        places = np.array([formula.leaves[v] for v in leaves], int).reshape(-1, len(sites))
+        data = addresses_of(stream.survey.datum for stream in self.network.streams)
+
+        inputs, pullback = [*leaves, *formula.sources], None
+        if wanted:
             seeds = [v.type() for v in formula.outputs]
-            slopes = pull_back(formula.outputs, seeds, [inputs[i] for i in wanted])
+            slopes = pull_back(formula.outputs, seeds, wanted)
             if any(isinstance(slope.type, NullType) for slope in slopes):
                 raise Unsupported("an operation that has no gradient")
             pullback = _block_program(inputs + seeds, slopes)
-        program = _block_program(inputs, formula.outputs)
-        factor = Factor(sites, reads, addresses, addresses, program, wanted, pullback)
-        self._pending.append((factor, graph, kind, addresses))
-        return factor
+        is_data, program = np.isin(places, data).all(1), _block_program(inputs, formula.outputs)
+        programs = program, len(outputs), pullback, len(wanted)
+        self.all.append(Factor(len(self.all), sites, reads, places, places, is_data, *programs))
+        self._kinds.append(kind)
+        return self.all[-1]
 
     def _n_rows(self, leaf: Variable, kind: int) -> int:
         """How many years a leaf has, or zero if it is the same in all."""
@@ -167,40 +178,48 @@ class SiteFactors:
 
     def _lay_out(self) -> None:
         """Give each leaf that a formula reads its place in the vector."""
-        tables, n_constants = {}, 1
-        for kind, graph in {kind: graph for _, graph, kind, _ in self._pending}.items():
-            is_read = np.zeros(graph.tape.size, bool)
-            for _, _, own, addresses in self._pending:
-                if own == kind:
-                    is_read[addresses] = True
-            tables[kind] = places, strides = np.zeros((2, graph.tape.size), int)
-            for leaf, at in graph.leaves.items():
-                if is_read[at].any():
+        sizes = {kind: self._graph(kind).tape.size for kind in self._kinds}
+        is_read = {kind: np.zeros(size, bool) for kind, size in sizes.items()}
+        for factor, kind in zip(self.all, self._kinds, strict=True):
+            is_read[kind][factor.places] = True
+        places, strides = ({k: np.zeros(n, int) for k, n in sizes.items()} for _ in range(2))
+        self._leaves: dict[bool, list[tuple[Variable, int]]] = {True: [], False: []}
+        self.n_leaves = self.n_varying = 0
+        for varies, kind in itertools.product((True, False), sizes):
+            for leaf, at in self._graph(kind).leaves.items():
+                if is_read[kind][at].any() and bool(used(self._varying, [leaf])) == varies:
                     n_rows = self._n_rows(leaf, kind)
-                    strides[at] = at.size * bool(n_rows)
-                    places[at] = self.n_leaves + at - at.flat[0] - strides[at] * (kind == 1)
-                    self._leaves.append((leaf, n_rows))
+                    strides[kind][at] = stride = at.size * bool(n_rows)
+                    places[kind][at] = self.n_leaves + at - at.flat[0] - stride * (kind == 1)
+                    self._leaves[varies].append((leaf, n_rows))
                     self.n_leaves += at.size * max(n_rows, 1)
-                    is_read[at] = False
-            fixed = np.flatnonzero(is_read)
-            self._constants.append(graph.tape.known(fixed))  # type: ignore[arg-type]
-            places[fixed], strides[fixed] = n_constants + np.arange(len(fixed)), -1
-            n_constants += len(fixed)
-        for factor, _, kind, addresses in self._pending:
-            places, strides = (table[addresses] for table in tables[kind])
-            factor.places, factor.strides = places + self.n_leaves * (strides < 0), strides.clip(0)
-        self.constants, self._pending = np.concatenate(self._constants), []
+                    is_read[kind][at] = False
+            self.n_varying = self.n_leaves if varies else self.n_varying
 
-    def leaves(self, given: Given) -> Variable:
-        """The start of the vector."""
+        # Missing data are like this NaN, and so cannot all be filled in unnoticed.
+        self.constants = np.full(1, np.nan)
+        for kind in sizes:
+            at = np.flatnonzero(is_read[kind])
+            places[kind][at] = self.n_leaves + len(self.constants) + np.arange(len(at))
+            self.constants = np.append(self.constants, self._graph(kind).tape.known(at))
+        for factor, kind in zip(self.all, self._kinds, strict=True):
+            factor.places, factor.strides = (
+                places[kind][factor.places],
+                strides[kind][factor.places],
+            )
+
+    def leaves(self, given: Given, varying: bool) -> Variable:
+        """Those that vary, or the fixed ones."""
         values: dict[Any, Variable] = {}
-        for n_rows in {n for _, n in self._leaves}:
-            leaves = list(dict.fromkeys(leaf for leaf, n in self._leaves if n == n_rows))
+        listed = self._leaves[varying]
+        for n_rows in {n for _, n in listed}:
+            leaves = list(dict.fromkeys(leaf for leaf, n in listed if n == n_rows))
             symbols = used(list(given), leaves)
             shared = {v: pt.specify_shape(given[v], v.type.shape) for v in symbols if not n_rows}
             found = each_year(leaves, given, n_rows) if n_rows else rebuild(leaves, shared)
             values |= {(leaf, n_rows): value for leaf, value in zip(leaves, found, strict=True)}
-        return pt.specify_shape(joined([values[key] for key in self._leaves]), self.n_leaves)
+        size = self.n_varying if varying else self.n_leaves - self.n_varying
+        return pt.specify_shape(joined([values[key] for key in listed]), size)
 
 
 def _alike(keys: Any, usable: Any) -> list[Places]:

@@ -1,22 +1,18 @@
 """Run the forward algorithm, and keep its windows wide enough."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_popssm.compile.program import Program, Workspace
-from pymc_popssm.kernels import forward, sums
+from pymc_popssm.compile.program import Workspace
+from pymc_popssm.kernels import forward
 from pymc_popssm.kernels.variates import new_stream
 from pymc_popssm.kernels.vectors import CHUNK
+from pymc_popssm.samplers.filters.forward.alike import Alike, distinct
 from pymc_popssm.samplers.filters.forward.factors import Places, SiteFactors
-from pymc_popssm.samplers.filters.forward.trellis import (
-    Impossible,
-    Table,
-    TooLarge,
-    Trellis,
-    distinct,
-)
+from pymc_popssm.samplers.filters.forward.trellis import Impossible, TooLarge, Trellis
 from pymc_popssm.samplers.shared.conditional import Vector
 
 #: A window is widened when it loses more than this share of the posterior.
@@ -27,33 +23,52 @@ _MARGIN = 1e-11
 _LAST_RESORT = 500
 
 
+def hull(windows: Sequence[Places]) -> Places:
+    """The narrowest windows that hold all of these."""
+    return np.array([np.min(windows, axis=0)[0], np.max(windows, axis=0)[1]])
+
+
+def _chunks(size: int) -> Vector:
+    """Zeros, with each chunk on one cache line."""
+    spare = np.zeros(size + CHUNK)
+    return spare[-spare.ctypes.data // 8 % CHUNK :][:size]
+
+
+def _addresses(workspace: Workspace) -> list[int]:
+    code, memory, *ports = workspace.handle
+    return [code, memory.ctypes.data, len(memory), *ports]
+
+
 class ForwardFilter:
     """One user's working copy, for these ``sites`` of the factors.
 
-    Its whole state is its ``trellis``, which it replaces when windows or shared leaves change.
+    Its state is the leaves that were last loaded, and its ``trellis``, which it replaces when the
+    windows change or leaves stop being alike. No pass is made twice at the same leaves.
     """
 
     def __init__(
-        self,
-        factors: SiteFactors,
-        sites: Places | None = None,
-        windows: Places | None = None,
+        self, factors: SiteFactors, sites: Places | None = None, windows: Places | None = None
     ) -> None:
         self.factors = factors
         self.sites = np.arange(len(factors.nodes)) if sites is None else sites
         shape = len(self.sites), factors.network.n_years, factors.nodes.shape[1]
         self._first_windows = np.indices((2, *shape))[0] if windows is None else windows
         self._source = np.concatenate([np.zeros(factors.n_leaves), factors.constants])
-        self._workspaces: dict[Program, Workspace] = {}
         self._trellis: Trellis | None = None
+        self._is_checked = False
+        self._workspaces = [
+            [Workspace(factor.program), Workspace(factor.pullback or factor.program)]
+            for factor in factors.all
+        ]
+        self._programs = np.array([list(map(_addresses, pair)) for pair in self._workspaces])
+        self._result = np.zeros(1 + factors.n_varying)
 
-    def __getstate__(self) -> dict[str, Any]:
-        names = "factors", "sites", "_first_windows", "_source", "_trellis"
-        return {name: vars(self)[name] for name in names}
+    def __reduce__(self) -> tuple[Any, ...]:
+        given = self.factors, self.sites, self._first_windows
+        return ForwardFilter, given, (self._source, self._trellis)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _workspaces={}, _trellis=None)
-        self.trellis = state["_trellis"]
+    def __setstate__(self, state: tuple[Vector, Trellis | None]) -> None:
+        self._source, self.trellis = state
 
     @property
     def windows(self) -> Places:
@@ -66,177 +81,157 @@ class ForwardFilter:
     @trellis.setter
     def trellis(self, new: Trellis | None) -> None:
         old, self._trellis = self._trellis, new
+        self._is_checked &= old is not None and new is not None and new.alike is old.alike
         if new is None or new is old:
             return
-        n_weights, self._has_passed = len(new.groups) + 1, False
-        self._chances, self._slopes = np.zeros((2, new.n_chances + 2 * CHUNK))
-        self._weights, self._shares = np.ones((2, n_weights))
-        self._logs, self._tops = np.zeros(new.n_logs), np.zeros(len(new.group_sizes))
-        self._work = (
-            np.zeros(new.n_masses),
-            np.zeros(len(new.states)),
-            np.zeros(new.steps.shape[:2]),
+        layout, self._done = new.layout, forward.NOTHING
+        self._source = np.concatenate([self._source[: len(new.alike.like)], new.counts])
+        n_steps, n_lanes, n_chances = layout.steps.shape[1], len(layout.copies), new.n_chances
+        self._work = forward.Work(
+            programs=self._programs,
+            source=self._source,
+            source_slopes=np.zeros(len(self._source)),
+            values=np.zeros(new.n_values),
+            value_slopes=np.zeros(new.n_values),
+            chances=_chunks(n_chances + 2 * CHUNK),
+            chance_slopes=_chunks(n_chances + 2 * CHUNK),
+            weights=np.zeros(len(layout.groups)),
+            log_weight_slopes=np.zeros(len(layout.groups)),
+            group_tops=np.zeros(len(layout.group_sizes)),
+            masses=_chunks(new.n_masses),
+            future=_chunks(new.n_masses),
+            weighted=_chunks(len(layout.weight_of)),
+            scales=np.zeros((n_steps + 1, n_lanes)),
+            logs=np.zeros(n_lanes),
+            scratch=np.zeros((2, 4 * int(len(new.counts) + abs(new.counts).max()) + 4096)),
         )
-        self._future, self._site_logs = np.zeros(new.n_masses), np.zeros(len(new.steps))
-        self._chances[0] = self._work[0][0] = 1.0
-        self._scratch = np.zeros((2, 4 * int(np.ptp(new.windows) + abs(new.windows).max()) + 4096))
-        shapes = [(len(t.factor.program.outputs.shapes), len(t.rows)) for t in new.tables]
-        self._params = [(np.zeros(shape), np.zeros(shape)) for shape in shapes]
-        ends = np.cumsum([table.counts.shape[1] for table in new.surveys], dtype=int)
-        self._survey_logs = [each[None] for each in np.split(self._logs, ends)[:-1]]
+        self._work.chances[0] = self._work.masses[:CHUNK] = 1.0
+        self._tails, self._leaks = np.zeros((2, n_chances)), np.zeros((2, n_steps - 1, n_lanes))
+        nodes = self.factors.nodes[self.sites].T[new.step_nodes]
+        self._cells = (new.step_years[:, None] * self.factors.network.size + nodes).astype(
+            np.uint32
+        )
 
-    def _lay_out(self, windows: Places, like: Any = None) -> None:
-        like = self.trellis.like if like is None else like
-        self.trellis = Trellis(self.factors, self.sites, windows, like, np.isnan(self._source))
+    def load(self, leaves: Vector, start: int = 0) -> None:
+        """Take the leaves from this one on: those that vary, the fixed ones, or all."""
+        like = np.empty(0, np.uint32) if self._trellis is None else self._trellis.alike.like
+        n_varying, bits = self.factors.n_varying, self._source.view(np.int64)
+        n_checked = len(like) if start + len(leaves) > n_varying else min(n_varying, len(like))
+        has_changed, are_alike = forward.put(leaves.view(np.int64), bits, start, like, n_checked)
+        if has_changed:
+            self._done = forward.NOTHING
+        self._is_checked = self._is_checked and are_alike
 
-    def _load(self, leaves: Vector) -> None:
-        self._source[: len(leaves)] = leaves
-        bits, old = self._source.view(np.int64), self._trellis
-        if old is None or not forward.are_alike(bits, old.like):
-            first, classes = distinct(bits, 0 if old is None else old.like)
-            self._lay_out(self.windows, first[classes])
+    def _check_alike(self) -> None:
+        """Leaves that vary are never like the others, so each kind can be checked alone."""
+        values = self._source[: self.factors.n_leaves + len(self.factors.constants)]
+        bits, old = values.view(np.int64), self._trellis
+        like = np.arange(len(values)) < self.factors.n_varying if old is None else old.alike.like
+        if old is None or not np.array_equal(bits, bits[like]):
+            first, kinds = distinct(bits, like)
+            n_years = self.windows.shape[2]
+            alike = Alike(self.factors, self.sites, n_years, first[kinds], np.isnan(values))
+            self.trellis = Trellis(alike, self.windows)
+        self._is_checked = True
 
-    def _inputs(self, program: Any, table: Table) -> tuple[Any, ...]:
-        if program not in self._workspaces:
-            self._workspaces[program] = Workspace(program)
-        return self._workspaces[program].handle, self._source, table.places, table.counts
+    def run(self, wanted: int = forward.FORWARD) -> Vector:
+        """The log-likelihood within the present windows; and then, if the gradient is wanted, its
+        slopes in the leaves that vary."""
+        if not self._is_checked:
+            self._check_alike()
+        if self._done < wanted:
+            forward.advance(self.trellis.layout, self._work, self._done, wanted, self._result)
+            self._done = wanted
+        return self._result
 
-    def _forward(self) -> float:
-        trellis = self.trellis
-        for table, (params, _) in zip(trellis.tables, self._params, strict=True):
-            forward.evaluate(*self._inputs(table.factor.program, table), params)
-            sums.fill_rows(table.codes, params, table.rows, self._chances, self._scratch)
-        for table, logs in zip(trellis.surveys, self._survey_logs, strict=True):
-            forward.evaluate(*self._inputs(table.factor.program, table), logs)
-        forward.weigh(trellis.terms, self._logs, trellis.groups, self._tops, self._weights[1:])
-        forward.forward(self._tables, self._chances, self._weights, self._work, self._site_logs)
-        total, self._has_passed = float(self._site_logs.sum()), True
-        return total + float(self._tops @ trellis.group_sizes) if total > -math.inf else -math.inf
+    def cover(self, windows: Places, limit: float = math.inf) -> None:
+        """Take these windows. Raises `TooLarge` if a gradient would then cost over the limit."""
+        if not np.array_equal(windows, self.windows):
+            self.trellis = Trellis(self.trellis.alike, windows, limit)
 
-    @property
-    def _tables(self) -> tuple[Any, Any]:
-        return self.trellis.states, self.trellis.steps
-
-    def _backward(self) -> None:
-        self._slopes[:] = self._shares[:] = 0
-        given = self._tables, self._chances, self._weights, self._work
-        forward.backward(*given, self._future, self._slopes, self._shares)
-
-    def __call__(self, leaves: Vector, out: Vector) -> None:
-        """The log-likelihood within the present windows, and then its slopes in the leaves."""
-        self._load(leaves)
-        out[0], out[1:] = self._forward(), 0.0
-        if len(out) == 1 or out[0] == -math.inf:
-            return
-        self._backward()
-        trellis, slopes = self.trellis, np.zeros(len(self._source))
-        forward.spread(trellis.terms, self._shares[1:], self._logs)
-        pending = list(zip(trellis.surveys, self._survey_logs, strict=True))
-        for table, (params, found) in zip(trellis.tables, self._params, strict=True):
-            if table.factor.pullback is not None:
-                given = table.codes, params, table.rows, self._chances
-                sums.row_slopes(*given, self._slopes, self._scratch, found)
-                pending.append((table, found))
-        for table, found in pending:
-            if (factor := table.factor).pullback is not None:
-                forward.pull_back(
-                    *self._inputs(factor.pullback, table), found, factor.wanted, slopes
-                )
-        out[1:] = slopes[: len(leaves)]
-
-    def make_possible(self, leaves: Vector) -> float:
+    def make_possible(self, limit: float = math.inf) -> float:
         """Widen the sites whose data are impossible, and return the log-likelihood."""
-        self._load(leaves)
+        self.run()
         before = self.trellis
-        while (total := self._forward()) == -math.inf:
-            windows, failed = self.trellis.windows.copy(), self._site_logs == -math.inf
-            tops = windows[1, failed].max(axis=(1, 2), keepdims=True)
-            windows[0, failed], windows[1, failed] = windows[0, failed].clip(max=0), 2 * tops + 1
-            try:
+        try:
+            while self.run()[0] == -math.inf:
+                windows = self.windows.copy()
+                failed = self._work.logs[self.trellis.lanes] == -math.inf
+                tops = self.trellis.covered[1, failed].max(axis=(1, 2), keepdims=True)
                 if tops.min() >= _LAST_RESORT:
-                    raise Impossible(
-                        f"The data of {self.factors.network.dynamics.name!r} are impossible."
-                    )
-                self._lay_out(windows)
-            except TooLarge:
-                self.trellis = before
-                raise
-        return total
+                    raise Impossible(f"The data of {self.factors.name!r} are impossible.")
+                windows[0, failed] = windows[0, failed].clip(max=0)
+                windows[1, failed] = 2 * tops + 1
+                self.cover(windows, limit)
+        except TooLarge:
+            self.trellis = before
+            raise
+        return float(self._result[0])
 
-    def leaks(self) -> Vector:
-        """After a pass: the share of the posterior lost below and above, by site and step."""
-        trellis, tails = self.trellis, np.zeros((2, len(self._chances)))
-        self._backward()
-        for table, (params, _) in zip(trellis.tables, self._params, strict=True):
-            sums.fill_tails(table.codes, params, table.rows, self._chances, tails)
-        by_step = np.zeros((2, len(self.sites), len(trellis.step_years)))
-        forward.leaks(self._tables, tails, self._work[1], self._future, by_step)
-        return by_step
+    def loss(self) -> float:
+        """The greatest share of a count's posterior that lies beyond one edge of its window."""
+        self.run(forward.BACKWARD)
+        forward.leaks(self.trellis.layout, self._work, self._tails, self._leaks)
+        return float(self._leaks.max())
 
-    def widen(self, all_years: bool = False) -> bool:
-        """After a pass: widen the windows if any loses too much, and say whether one did.
+    def _by_node(self, by_step: Any, others: Any) -> Any:
+        """From an array by edge, step and lane, one that is shaped like the windows."""
+        trellis, by_node = self.trellis, others.copy()
+        by_node[:, :, trellis.step_years, trellis.step_nodes] = by_step.swapaxes(1, 2)[
+            :, trellis.lanes
+        ]
+        return by_node
+
+    def widen(self, all_years: bool = False, limit: float = math.inf) -> bool:
+        """Widen the windows if any loses too much, and say whether one did.
 
         With ``all_years`` a site's years share their windows, so that one with no data can hold
         counts like those of the others, however unlikely the counts between may be.
         """
-        trellis, by_step = self.trellis, self.leaks()
-        if not by_step.max() > TOLERANCE:
+        if not self.loss() > TOLERANCE:
             return False
-        lost, (low, high) = np.zeros(trellis.windows.shape), trellis.windows
-        lost[:, :, trellis.step_years, trellis.step_nodes] = by_step
+        lost, (low, high) = self._by_node(self._leaks, 0.0 * self.windows), self.trellis.covered
         # The more is lost, the further there is to go.
         share = np.log(lost.clip(_MARGIN, 1) / _MARGIN) / -math.log(_MARGIN)
-        growth = np.ceil(share * (high - low + 1) * 0.8).astype(int) + (share > 0)
-        windows = np.array(
-            [np.maximum(low - growth[0], np.where(low > 0, 0, -np.inf)), high + growth[1]], int
-        )
+        growth = np.ceil(share * (high - low + 1) * 0.8).astype(int) + 1
+        grown = np.maximum(low - growth[0], np.where(low > 0, 0, -np.inf)), high + growth[1]
+        # A site may come into another bundle, so it asks for all that it uses of this one's.
+        windows = np.where(share > 0, grown, hull([self.windows, self.needed()])).astype(int)
         if all_years:
-            windows[0], windows[1] = (
-                windows[0].min(1, keepdims=True),
-                windows[1].max(1, keepdims=True),
-            )
-        self._lay_out(windows)
+            windows[:] = hull(np.moveaxis(windows, 2, 0))[:, :, None]
+        self.cover(windows, limit)
         return True
 
-    def log_likelihood(
-        self, leaves: Vector, all_years: bool = False, limit: float = math.inf
-    ) -> float:
+    def log_likelihood(self, all_years: bool = False, limit: float = math.inf) -> float:
         """To within the tolerance. Raises `TooLarge`, and keeps its windows, if none will do at a
         cost below the limit."""
-        self._load(leaves)
+        self.run()
         before = self.trellis
         try:
-            total = self.make_possible(leaves)
-            while self.widen(all_years):
-                if self.trellis.cost > limit:
-                    raise TooLarge("Summing out these counts would be slow.")
-                total = self._forward()
+            self.make_possible()
+            while self.widen(all_years, limit):
+                pass
         except TooLarge:
             self.trellis = before
             raise
-        return total
+        return float(self._result[0])
 
-    def needed(self, least: float = _MARGIN / 10) -> Places:
-        """After `widen`: windows for the values that have this much of the posterior there."""
-        trellis = self.trellis
-        spans = np.zeros((2, len(self.sites), len(trellis.step_years)), np.int64)
-        forward.spans(trellis.steps, self._work[0], self._future, least, spans)
-        windows, at = trellis.windows.copy(), (slice(None), trellis.step_years, trellis.step_nodes)
-        windows[:, *at] = trellis.windows[0][at] + spans
+    def bulk(self, least: float) -> Places:
+        """Windows for the values that have this much of the posterior."""
+        self.run(forward.BACKWARD)
+        spans = np.zeros(self._leaks.shape, np.int64)
+        forward.spans(self.trellis.layout, self._work, least, spans)
+        return self._by_node(spans, self.windows)
+
+    def needed(self) -> Places:
+        """Windows that `widen` would leave as they are. Data often rule out all counts below some
+        least, which shows only if a window holds one of those."""
+        windows = self.bulk(_MARGIN / 10)
+        windows[0] = np.maximum(windows[0] - 1, self.trellis.covered[0])
         return windows
 
-    def cover(self, windows: list[Places]) -> None:
-        """Take the narrowest windows that hold all of these."""
-        self._lay_out(np.array([np.min(windows, axis=0)[0], np.max(windows, axis=0)[1]]))
-
-    def sample(self, leaves: Vector, nodes: Vector, rng: np.random.Generator) -> None:
-        """Put a draw of these sites' nodes among the others."""
-        if not self._has_passed or leaves.tobytes() != self._source[: len(leaves)].tobytes():
-            self(leaves, np.zeros(1))
-        trellis = self.trellis
-        drawn = np.zeros((len(self.sites), len(trellis.step_years)), np.int64)
-        forward.sample(self._tables, self._chances, self._work, new_stream(rng), drawn)
-        low = trellis.windows[0][:, trellis.step_years, trellis.step_nodes]
-        nodes[trellis.step_years, self.factors.nodes[self.sites][:, trellis.step_nodes]] = (
-            low + drawn
-        )
+    def sample(self, nodes: Vector, rng: np.random.Generator) -> None:
+        """Put a draw of these sites' nodes among the others, which must be contiguous."""
+        self.run()
+        layout, lanes = self.trellis.layout, self.trellis.lanes
+        forward.sample(layout, self._work, lanes, new_stream(rng), self._cells, nodes.ravel())

@@ -1,25 +1,28 @@
 """Lay out the states of every site and year, given a window of values for each of their nodes.
 
-Whatever has the same leaves and the same counts is computed once. So sites that share their rates
-share a transition matrix, and visits that saw the same number share a likelihood.
+Sites that have the same rates and data are summed once. Those that have the same rates, and
+windows of about one size, are bundled; a bundle's windows hold those of all its sites.
 """
 
-import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pymc_popssm.compile.scalar_graph import mixed
 from pymc_popssm.errors import Refusal
-from pymc_popssm.kernels import sums
+from pymc_popssm.kernels import forward, sums
+from pymc_popssm.kernels.forward import BEGIN, CHANCES, FIRST, PLACE, SOURCE, TARGET, WIDTH
 from pymc_popssm.kernels.vectors import CHUNK
-from pymc_popssm.samplers.filters.forward.factors import Factor, Places, SiteFactors, Step
+from pymc_popssm.samplers.filters.forward.alike import Alike, distinct
+from pymc_popssm.samplers.filters.forward.factors import Factor, Places, Step
 
-#: The most chunks that one pass may add up. Memory is about 100 bytes for each.
-MAX_WORK = 12_000_000
+#: The most chunks that one pass may add up, and the greatest count. They bound the memory.
+MAX_WORK, _MAX_COUNT = 12_000_000, 3000
 #: A site whose data average more than this is not worth summing out.
 LARGE = 60
+#: A bundle takes about as long as this many single sites with its windows.
+_BUNDLE_COST = 3.0
 
 
 class TooLarge(Refusal):
@@ -30,18 +33,7 @@ class Impossible(TooLarge):
     """No counts that could be summed out can produce the data."""
 
 
-@dataclasses.dataclass
-class Table:
-    """The distinct inputs of a factor, in columns. A step's table has a row of chances for each."""
-
-    factor: Factor
-    places: Any
-    counts: Any
-    codes: tuple[float, ...] = ()
-    rows: Any = None
-
-
-class _Stage(NamedTuple):
+class _Draw(NamedTuple):
     """One step in each of some years: the slots in its states, and those that it passes on."""
 
     step: Step | None
@@ -62,74 +54,128 @@ def _ragged(sizes: Places) -> tuple[Places, Places]:
     return run, np.arange(len(run)) - (np.cumsum(sizes) - sizes)[run]
 
 
-def distinct(*keys: Any) -> tuple[Places, Places]:
-    """The first entry of each distinct combination, and each entry's combination."""
-    codes, values = pd.factorize(mixed(*keys))
-    first = np.empty(len(values), int)
-    first[codes[::-1]] = np.arange(len(codes))[::-1]
-    return first, codes
+def _hulls(windows: Places, groups: Places) -> Places:
+    """For each group of sites, the narrowest windows that hold theirs."""
+    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
+    low, high, starts = *windows[:, order], np.cumsum(sizes) - sizes
+    return np.array([np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)])
+
+
+def _work(windows: Places) -> Any:
+    """Roughly, for each site: its states in one year times those in the next."""
+    return np.square((windows[1] - windows[0] + 1).prod(axis=-1, dtype=float)).sum(axis=-1)
 
 
 class Trellis:
-    """The tables that `kernels.forward` takes. It never changes.
+    """The ``layout`` that `kernels.forward` takes. It never changes.
 
-    ``windows`` is (2, sites, years, nodes): the least and the greatest values, for these ``sites``
-    of the factors. ``like`` points from each leaf to the first that has always had its value.
+    ``windows`` is (2, sites, years, nodes): the least and the greatest values that are asked for.
+    ``covered`` are those that are summed. ``cost`` is roughly the nanoseconds of a gradient; it is
+    counted, to be the same on each run. Raises `TooLarge` if that would be over the ``limit``.
     """
 
-    def __init__(
-        self, factors: SiteFactors, sites: Places, windows: Places, like: Places, is_nan: Any
-    ) -> None:
-        self.windows, self.like, self._n_slots = windows, like.astype(np.uint32), windows.shape[-1]
-        self._chain = np.full(len(factors.nodes), -1)
-        self._chain[sites] = np.arange(len(sites))
+    def __init__(self, alike: Alike, windows: Places, limit: float = math.inf) -> None:
+        self.alike, self.windows, self._n_slots = alike, windows, windows.shape[-1]
+        by_chain = self._bundle()
+        self.covered = by_chain[:, self._chains]
+        #: The source ends with these, so that a factor reads counts as it does leaves.
+        self.counts = np.arange(windows.min(), windows.max() + 1.0)
         # A year's slots are last year's nodes and then its own. One more year ends each chain.
-        slots = np.concatenate(
-            [np.roll(w := np.pad(windows, [(0, 0)] * 2 + [(0, 1), (0, 0)]), 1, 2), w], 3
-        )
-        self._low, self._width = slots[0], slots[1] - slots[0] + 1
-        stages = self._stages(factors)
-        n_steps = stages[-1].numbers[0] + 1
-        #: The year and the node of each step but the last.
-        self.step_years, self.step_nodes = np.zeros((2, n_steps - 1), int)
-        n_states, n_targets, widths = np.ones((3, len(sites), n_steps))
-        for step, years, numbers, live, kept, _ in stages:
-            n_states[:, numbers] = self._width[:, years][..., live].prod(-1, float)
-            n_targets[:, numbers] = self._width[:, years][..., kept].prod(-1, float)
-            if step is not None:
-                widths[:, numbers] = self._width[:, years, self._n_slots + step.node]
-                self.step_years[numbers], self.step_nodes[numbers] = years, step.node
-        self.n_chunks = (n_states * _padded(widths)).sum() / CHUNK
-        if self.n_chunks > MAX_WORK or windows.max() > 3000:
-            raise TooLarge(f"The counts of {factors.network.dynamics.name!r} range too widely.")
-        sizes = np.array([n_states, n_targets * _padded(widths)], int)
-        ends = sizes.reshape(2, -1).cumsum(axis=1).reshape(sizes.shape)
-        ends[1] += CHUNK
-        columns = ends[0] - sizes[0], ends[0], ends[1] - sizes[1], ends[1], widths
-        self.steps = np.stack(columns, axis=-1).astype(np.int64)
-        self.states = np.zeros((ends[0, -1, -1], 4), np.uint32)
-        self.n_masses, self.n_chances = int(ends[1, -1, -1]), CHUNK
-        self.tables: list[Table] = []
-        weights = self._weigh(factors, is_nan)
-        for stage in stages:
-            self._fill(stage, *weights)
-        del self._low, self._width
+        by_chain = np.pad(by_chain, [(0, 0), (0, 0), (0, 1), (0, 0)])
+        low, high = np.concatenate([np.roll(by_chain, 1, axis=2), by_chain], axis=3)
+        self._low, self._width = low, high - low + 1
 
-    def _stages(self, factors: SiteFactors) -> list[_Stage]:
-        n_years, n_slots, stages = self.windows.shape[2], self._n_slots, []
-        totals, start = list(range(factors.n_totals)), 0
-        for steps, years in zip(factors.steps, (np.arange(1), np.arange(1, n_years)), strict=True):
+        draws = self._draws()
+        self._count_states(draws, limit)
+        self._tables: list[tuple[int, ...]] = []
+        self._places, self._rows = [np.empty(0, int)], [np.empty((0, 3), int)]
+        self.n_values, self.n_chances = 0, CHUNK
+        weights = self._weigh()
+        for draw in draws:
+            self._link(draw)
+        self._check(limit)
+        self.layout = forward.Layout(
+            self._states,
+            self._steps,
+            int((self._n_lanes > 1).sum()),
+            np.bincount(self.lanes, minlength=self._n_lanes.sum()) * 1.0,
+            *weights,
+            np.array(self._tables, forward.TABLE),
+            np.concatenate(self._places, axis=None).astype(np.uint32),
+            np.concatenate(self._rows),
+        )
+        del self._low, self._width, self._places, self._rows
+
+    def _bundle(self) -> Places:
+        """Give each site its chain and its lane, and return the chains' windows."""
+        data, rates = self.alike.data, self.alike.rates
+        self._distinct, copy_of = distinct(rates, mixed(data, np.arange(data.shape[1])).sum(axis=1))
+        windows, rates = _hulls(self.windows, copy_of), distinct(rates[self._distinct])[1]
+        order = np.lexsort((-_work(windows), rates))
+        lane, run = np.empty((2, len(order)), int)
+        lane[order] = _ragged(np.bincount(rates))[1] % CHUNK
+        run[order] = np.cumsum(lane[order] == 0) - 1
+        pays = _BUNDLE_COST * _work(_hulls(windows, run)) < np.bincount(run, _work(windows))
+        keys = np.where(pays[run], run, len(pays) + np.arange(len(run)))
+        _, first, chain = np.unique(keys, return_index=True, return_inverse=True)
+        self._n_lanes = np.where(pays[run[first]], CHUNK, 1)
+        self._leaders, self._chains = self._distinct[first], chain[copy_of]
+        self._first_lanes = np.cumsum(self._n_lanes) - self._n_lanes
+        self.lanes = (self._first_lanes[chain] + lane * pays[run])[copy_of]
+        return _hulls(windows, chain)
+
+    def _draws(self) -> list[_Draw]:
+        factors, n_years, n_slots = self.alike.factors, self.windows.shape[2], self._n_slots
+        totals, start, draws = list(range(factors.n_totals)), 0, []
+        for steps, years in zip(factors.steps, np.split(np.arange(n_years), [1]), strict=True):
             live = totals if years.any() else []
             for i, step in enumerate(steps if len(years) else ()):
                 needed = {n_slots + j for j in totals}.union(*(s.reads for s in steps[i + 1 :]))
                 kept = [slot for slot in live if slot in needed]
                 numbers = start + i + len(steps) * np.arange(len(years))
-                stages.append(_Stage(step, years, numbers, live, kept, bool(years[0]) and not i))
+                draws.append(_Draw(step, years, numbers, live, kept, bool(years[0]) and not i))
                 live = [*kept, n_slots + step.node]
             start += len(steps) * len(years)
-        return [*stages, _Stage(None, np.array([n_years]), np.array([start]), totals, [], True)]
+        return [*draws, _Draw(None, np.array([n_years]), np.array([start]), totals, [], True)]
 
-    def _states(self, chains: Places, years: Places, live: list[int]) -> tuple[Any, Any, Any]:
+    def _count_states(self, draws: list[_Draw], limit: float) -> None:
+        """Make the steps, and room for the states if they are not too many."""
+        shape, lanes = (len(self._n_lanes), draws[-1].numbers[0] + 1), self._n_lanes[:, None]
+        (n_states, n_targets, widths), (lows, is_weighed) = (
+            np.ones((3, *shape)),
+            np.zeros((2, *shape)),
+        )
+        #: The year and the node of each step but the last.
+        self.step_years, self.step_nodes = np.zeros((2, shape[1] - 1), int)
+        for step, years, numbers, live, kept, weighed in draws:
+            n_states[:, numbers] = self._width[:, years][..., live].prod(-1, float)
+            n_targets[:, numbers] = self._width[:, years][..., kept].prod(-1, float)
+            is_weighed[:, numbers] = weighed
+            if step is not None:
+                widths[:, numbers] = self._width[:, years, self._n_slots + step.node]
+                lows[:, numbers] = self._low[:, years, self._n_slots + step.node]
+                self.step_years[numbers], self.step_nodes[numbers] = years, step.node
+        spans = _padded(widths * lanes)
+        n_chunks = (n_states * spans).sum() / CHUNK
+        if n_chunks > MAX_WORK or abs(self.windows).max() > _MAX_COUNT:
+            raise TooLarge(f"The counts of {self.alike.factors.name!r} range too widely.")
+        self.cost = float(10_000 + (n_states * (7 + lanes)).sum() + 1.5 * n_chunks)
+        self._check(limit)
+
+        n_masses = n_targets * spans
+        ends, stops = n_states.cumsum().reshape(shape), CHUNK + n_masses.cumsum().reshape(shape)
+        columns = ends - n_states, ends, stops - n_masses, stops, widths, lows, is_weighed
+        self._steps = np.stack(columns, axis=-1).astype(np.int64)
+        lanes = np.repeat(self._n_lanes, n_states.sum(axis=1).astype(int))
+        self._states = np.zeros((len(lanes), 4), np.uint32)
+        self._states[:, PLACE] = np.cumsum(lanes) - lanes
+        self.n_masses, self._n_places = int(stops[-1, -1]), lanes.sum()
+
+    def _check(self, limit: float) -> None:
+        if self.cost > limit:
+            raise TooLarge(f"Summing out the counts of {self.alike.factors.name!r} would be slow.")
+
+    def _list(self, chains: Places, years: Places, live: list[int]) -> tuple[Any, Any, Any]:
         """For each state of these cells: its cell, its number there, and its place by window."""
         widths = self._width[chains, years][:, live]
         cell, number = _ragged(widths.prod(axis=1))
@@ -138,118 +184,100 @@ class Trellis:
             left, digits[live[i]] = np.divmod(left, widths[cell, i])
         return cell, number, digits | dict.fromkeys(live[:1], left)
 
-    def _classes(self, factor: Factor, instances: Places, years: Places) -> tuple[Any, Any]:
-        places = factor.places[:, instances] + years * factor.strides[:, instances]
-        return places, mixed(np.ones(len(years)), *self.like[places])
-
-    def _table(self, factor: Factor, places: Places, counts: list[Places], first: Places) -> Table:
-        counts = np.array([each[first] for each in counts], float).reshape(-1, len(first))  # type: ignore[assignment]
-        return Table(factor, np.ascontiguousarray(places, np.uint32), counts)
-
-    def _fill(self, stage: _Stage, weight_starts: Places, weight_of: Places) -> None:
-        n_chains, n_years = len(self.steps), len(stage.years)
-        chains, which = np.divmod(np.arange(n_chains * n_years), n_years)
-        years, numbers = stage.years[which], stage.numbers[which]
-        cell, number, digits = self._states(chains, years, stage.live)
-        low, width, steps = (
-            self._low[chains, years],
-            self._width[chains, years],
-            self.steps[chains, numbers],
+    def _add_table(
+        self, factor: Factor, places: Places, counts: list[Places], law: tuple = (-1, 0, 0)
+    ) -> None:
+        """``law`` is a step's first row of chances, and its codes."""
+        zero = len(self.alike.like) - int(self.counts[0])
+        places = np.vstack([places, *(zero + each for each in counts)])
+        n_inputs, n_columns = places.shape
+        inputs = sum(each.size for each in self._places), n_inputs, factor.n_wanted
+        self._tables.append(
+            (factor.number, n_columns, *inputs, self.n_values, factor.n_outputs, *law)
         )
-        at = steps[cell, 0] + number
-        if stage.live:
-            last = width[cell, stage.live[-1]]
-            place = number // last * _padded(last) + digits[stage.live[-1]]
-            self.states[at, 0] = self.steps[chains, numbers - 1, 2][cell] + place
-        target = np.zeros(len(cell), int)
-        for slot in stage.kept:
-            target = target * width[cell, slot] + digits[slot]
-        self.states[at, 1] = steps[cell, 2] + target * _padded(steps[:, 4])[cell]
-        if stage.is_weighed:
-            self.states[at, 3] = 1 + weight_of[weight_starts[chains, years - 1][cell] + number]
-        if stage.step is None:
+        self._places.append(places)
+        self.n_values += factor.n_outputs * n_columns
+
+    def _link(self, draw: _Draw) -> None:
+        """Point a draw's states to their masses, and to the rows of their chances."""
+        chains, which = np.divmod(np.arange(len(self._steps) * len(draw.years)), len(draw.years))
+        years, numbers, lanes = draw.years[which], draw.numbers[which], self._n_lanes[chains]
+        low, width = self._low[chains, years], self._width[chains, years]
+        steps, before = self._steps[chains, numbers], self._steps[chains, numbers - 1]
+        cell, number, digits = self._list(chains, years, draw.live)
+        at = steps[cell, FIRST] + number
+        if draw.live:
+            run = number // before[cell, WIDTH] * _padded(before[:, WIDTH] * lanes)[cell]
+            self._states[at, SOURCE] = (
+                before[cell, BEGIN] + run + digits[draw.live[-1]] * lanes[cell]
+            )
+        run = np.zeros(len(cell), int)
+        for slot in draw.kept:
+            run = run * width[cell, slot] + digits[slot]
+        self._states[at, TARGET] = steps[cell, BEGIN] + run * _padded(steps[:, WIDTH] * lanes)[cell]
+        if draw.step is None:
             return
-        for factor in stage.step.factors:
-            instance = np.full(n_chains + 1, -1)
-            instance[self._chain[factor.sites]] = np.arange(len(factor.sites))
-            if not len(chosen := np.flatnonzero((instance[chains] >= 0)[cell])):
+
+        for factor in draw.step.factors:
+            instances = np.full(len(self.alike.factors.nodes), -1)
+            instances[factor.sites] = np.arange(len(factor.sites))
+            instances = instances[self.alike.sites[self._leaders[chains]]]
+            chosen = np.flatnonzero((instances >= 0)[cell])
+            if not len(chosen):
                 continue
-            own, (places, classes) = cell[chosen], self._classes(factor, instance[chains], years)
+            own, (places, kinds) = cell[chosen], self.alike.inputs(factor, instances, years)
             counts = [low[own, slot] + digits[slot][chosen] for slot in factor.reads]
-            first, row = distinct(classes[own], *counts)
-            table = self._table(factor, places[:, own[first]], counts, first)
+            first, row = distinct(kinds[own], *counts)
+            law = sum(map(len, self._rows)), *map(int, draw.step.codes)
+            self._add_table(factor, places[:, own[first]], [each[first] for each in counts], law)
             # A row has a value to spare on each side of every window that uses it.
-            least = low[own, self._n_slots + stage.step.node]
+            least = steps[own, forward.LOW]
             begins, stops = least[first] - 1, least[first]
             np.minimum.at(begins, row, least - 1)
-            np.maximum.at(stops, row, least + steps[own, 4] + 1)
-            ends = self.n_chances + np.cumsum(sizes := _padded(stops - begins))
-            table.codes, table.rows = (
-                stage.step.codes,
-                np.column_stack([ends - sizes, begins, stops - begins]),
-            )
-            self.states[at[chosen], 2] = (ends - sizes - begins)[row] + least
-            self.n_chances = int(ends[-1])
-            self.tables.append(table)
+            np.maximum.at(stops, row, least + steps[own, WIDTH] + 1)
+            sizes = stops - begins
+            starts = self.n_chances + np.cumsum(_padded(sizes)) - _padded(sizes)
+            self._rows.append(np.column_stack([starts, begins, sizes]))
+            self._states[at[chosen], CHANCES] = (starts - begins)[row] + least
+            self.n_chances += int(_padded(sizes).sum())
+            is_convolved = sums.NEGATIVE_BINOMIAL in law[1:] or law[2] != sums.POISSON
+            self.cost += float((200 + 4 * sizes + 0.2 * is_convolved * sizes * sizes).sum())
 
-    def _weigh(self, factors: SiteFactors, is_nan: Any) -> tuple[Places, Places]:
-        """A weight is the likelihood of all of a site's data in one year, at one state.
-
-        Returns where each site and year's states begin in a list, and that list of their weights.
-        """
-        n_chains, n_years = self.windows.shape[1:3]
-        records, kinds = [], np.ones(n_chains * n_years, np.uint64)
-        for i, (factor, data) in enumerate(zip(factors.surveys, factors.data_rows, strict=True)):
-            instances = np.flatnonzero(self._chain[factor.sites] >= 0)
-            instances, years = (
-                np.repeat(instances, n_years),
-                np.tile(np.arange(n_years), len(instances)),
-            )
-            places, classes = self._classes(factor, instances, years)
-            seen = np.flatnonzero(~is_nan[places[data]].all(axis=0) | ~data.any())
-            cells = (self._chain[factor.sites[instances]] * n_years + years)[seen]
-            order = np.argsort(cells, kind="stable")
-            records.append((factor, cells[order], places[:, seen[order]], classes[seen[order]]))
-            np.add.at(kinds, cells, mixed(i + 1, classes[seen]))
-
-        chains, years = np.divmod(np.arange(n_chains * n_years), n_years)
-        totals = [self._n_slots + j for j in range(factors.n_totals)]
-        cell, _, digits = self._states(chains, years, totals)
+    def _weigh(self) -> tuple[Any, ...]:
+        """A weight is the likelihood of all of a site's data in one year, at one state. Returns
+        the fields of the layout from ``weight_of`` to ``group_sizes``."""
+        n_years, kinds = self.windows.shape[2], self.alike.data.ravel()
+        sites = np.repeat(self._distinct, n_years)
+        years, chains = np.arange(len(sites)) % n_years, self._chains[sites]
+        totals = [self._n_slots + j for j in range(self.alike.factors.n_totals)]
+        cell, number, digits = self._list(chains, years, totals)
         values = {slot: self._low[chains, years, slot][cell] + digits[slot] for slot in totals}
-        first, weight_of = distinct(kinds[cell], *values.values())
-        group_of = distinct(kinds)[1]
-        self.groups, self.group_sizes = (
-            group_of[cell[first]].astype(np.uint32),
-            np.bincount(group_of) * 1.0,
-        )
+        first, weights = distinct(kinds[sites * n_years + years][cell], *values.values())
+        first_cells = (sites * n_years + years)[cell[first]]
 
-        self.surveys: list[Table] = []
-        owners, logs, self.n_logs = [np.empty(0, int)], [np.empty(0, int)], 0
-        for factor, cells, places, classes in records:
-            begins, stops = (
-                np.searchsorted(cells, cell[first], side) for side in ("left", "right")
-            )  # type: ignore[call-overload]
-            weight, record = _ragged(stops - begins)
-            if len(record := record + begins[weight]):
+        # A year's data weigh the states of the next year's first step.
+        steps = np.flatnonzero(self._steps[0, :, forward.IS_WEIGHED])[years]
+        starts = self._states[self._steps[chains, steps, FIRST], PLACE]
+        starts = starts + self.lanes[sites] - self._first_lanes[chains]
+        weight_of = np.zeros(self._n_places, np.uint32)
+        weight_of[starts[cell] + number * self._n_lanes[chains][cell]] = weights
+
+        owners, logs = [np.empty(0, int)], [np.empty(0, int)]
+        for factor, cells, places, record_kinds in self.alike.records:
+            begins = np.searchsorted(cells, first_cells)
+            weight, record = _ragged(np.searchsorted(cells, first_cells + 1) - begins)
+            record += begins[weight]
+            if len(record):
                 counts = [values[slot][first[weight]] for slot in factor.reads]
-                chosen, log = distinct(classes[record], *counts)
-                self.surveys.append(self._table(factor, places[:, record[chosen]], counts, chosen))
+                chosen, log = distinct(record_kinds[record], *counts)
                 owners.append(weight)
-                logs.append(self.n_logs + log)
-                self.n_logs += len(chosen)
-        owner = np.concatenate(owners)
-        listed = np.concatenate(logs)[np.argsort(owner, kind="stable")].astype(np.uint32)
-        self.terms = np.bincount(owner, minlength=len(first)).cumsum(), listed
-        return np.searchsorted(cell, np.arange(n_chains * n_years)).reshape(n_chains, -1), weight_of
-
-    @property
-    def cost(self) -> float:
-        """Roughly the nanoseconds of a gradient. It is counted, to be the same on each run."""
-        cost = (
-            5 * len(self.states) + 1.5 * self.n_chunks + 2 * len(self.terms[1]) + 15 * self.n_logs
-        )
-        for table in self.tables:
-            widths = table.rows[:, 2]
-            is_slow = sums.NEGATIVE_BINOMIAL in table.codes or table.codes[1] != sums.POISSON
-            cost += (200 + 4 * widths + 0.2 * is_slow * widths * widths).sum()
-        return 50_000 + float(cost)
+                logs.append(self.n_values + log)
+                self._add_table(
+                    factor, places[:, record[chosen]], [each[chosen] for each in counts]
+                )
+        owner, group_of = np.concatenate(owners), distinct(kinds)[1]
+        terms = np.concatenate(logs)[np.argsort(owner, kind="stable")]
+        ends = np.bincount(owner, minlength=len(first)).cumsum()
+        self.cost += 2 * len(terms) + 5 * len(first) + 15 * self.n_values
+        indices = (each.astype(np.uint32) for each in (terms, ends, group_of[first_cells]))
+        return weight_of, *indices, np.bincount(group_of) * 1.0
