@@ -43,6 +43,7 @@ _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "truncated_quantile": (cells.truncated_quantile, _of_scalars(3)),
     "truncated_score": (cells.truncated_score, _of_scalars(3)),
     "given_sum": (sums.given_sum, _of_scalars(8)),
+    "law_slope": (sums.law_slope, _of_scalars(6)),
     "log_gammas": (sums.log_gammas, _of_arrays(1)),
     "block_quantiles": (variates.block_quantiles, _of_arrays(4)),
     "cholesky": (linalg.cholesky, _of_arrays(1)),

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,26 +20,33 @@ from pymc_popssm.kernels import sums
 WIDENING = 0.16
 
 
-def _slopes_of_law(
-    code: Variable, a: Variable, b: Variable, x: Variable, digamma: Any
-) -> list[Any]:
-    def ratio(count: Variable, scale: Variable) -> Variable:
-        return pt.switch(count > 0, count / scale, 0.0)
-
-    is_poisson, is_binomial = pt.eq(code, sums.POISSON), pt.eq(code, sums.BINOMIAL)
-    in_a = pt.switch(is_poisson, ratio(x, a) - 1, pt.switch(is_binomial, 0.0, digamma + pt.log(b)))
-    in_b = pt.switch(is_binomial, ratio(x, b) - ratio(a - x, 1 - b), a / b - ratio(x, 1 - b))
-    return [0.0, in_a, pt.switch(is_poisson, 0.0, in_b)]
+_CODES: dict[type[Family], float] = {
+    counts.Binomial: sums.BINOMIAL,
+    counts.Poisson: sums.POISSON,
+    counts.NegativeBinomial: sums.NEGATIVE_BINOMIAL,
+    counts.DiscreteUniform: sums.UNIFORM,
+    counts.Categorical: sums.TABLE,
+}
 
 
 def _slopes(log_mass: Variable, what: Variable, total: Variable, *laws: Variable) -> list[Any]:
-    mean, digamma = (given_sum(v, total, *laws) for v in (sums.MEAN, sums.MEAN_DIGAMMA))
-    first, second = (*laws[:3], mean, digamma), (*laws[3:], total - mean, 0.0)
-    return [0.0, 0.0, *_slopes_of_law(*first), *_slopes_of_law(*second)]  # type: ignore[call-arg]
+    mean, digamma = (_given_sum(v, total, *laws) for v in (sums.MEAN, sums.MEAN_DIGAMMA))
+    digamma = pt.switch(pt.eq(laws[0], sums.NEGATIVE_BINOMIAL), digamma, 0.0)
+    slopes: list[Any] = [0.0, 0.0]
+    for law in ((*laws[:3], mean, digamma), (*laws[3:], total - mean, 0.0)):
+        slopes += [0.0, _law_slope(0.0, *law), _law_slope(1.0, *law)]
+    return slopes
 
 
-#: `kernels.sums.given_sum`, for arguments of one shape. Only the log-mass has a gradient.
-given_sum = KernelCall("given_sum", _slopes)
+#: For arguments of one shape. Only the log-mass has a gradient.
+_given_sum, _law_slope = KernelCall("given_sum", _slopes), KernelCall("law_slope")
+
+
+def marked(law: Family) -> Family:
+    """The same law, with NaN for its parameters wherever they are invalid."""
+    params = law.defined().params
+    is_valid = law.valid()[..., None] if isinstance(law, counts.Categorical) else law.valid()
+    return type(law)(law.shape, *(pt.switch(is_valid, p, np.nan) for p in params))
 
 
 def _is_chancy(value: Variable) -> bool:
@@ -52,14 +58,14 @@ def _terms(value: Variable) -> list[Variable]:
     return [term for v in value.owner.inputs for term in _terms(v)] if is_sum else [value]
 
 
-class Summands(NamedTuple):
-    """One or two independent laws, of which only the last can be a Poisson; and what is added."""
+class SumOfCounts(NamedTuple):
+    """Up to two independent laws, of which only the last can be a Poisson; and what is added."""
 
     laws: list[Family]
     offset: Variable | None
 
     @classmethod
-    def of(cls, dist: Variable, shape: tuple[int, ...]) -> "Summands | None":
+    def of(cls, dist: Variable, shape: tuple[int, ...]) -> "SumOfCounts | None":
         """None unless each cell adds up binomial and Poisson draws of its own. Any number of
         Poissons count as one."""
         terms = _terms(dist)
@@ -78,7 +84,8 @@ class Summands(NamedTuple):
                 means.append(counts.Poisson(shape, *params))
         if len(means) > 1:  # a negative mean must not hide in the total
             total = pt.add(*(law.params[0] for law in means))
-            means = [counts.Poisson(shape, pt.switch(_all_valid(means), total, -1.0))]
+            is_valid = functools.reduce(pt.and_, [law.valid() for law in means])
+            means = [counts.Poisson(shape, pt.switch(is_valid, total, -1.0))]
         laws: list[Family] = [*binomials, *means]
         return cls(laws, sum(known[1:], known[0]) if known else None) if len(laws) <= 2 else None
 
@@ -87,20 +94,44 @@ class Summands(NamedTuple):
         means, variances = zip(*(law.moments() for law in self.laws), strict=True)
         return sum(means[1:], means[0]), sum(variances[1:], variances[0])
 
-    def logp(self, x: Variable) -> Variable:
-        """The exact log-mass of the draws' total."""
-        if len(self.laws) == 1:
-            logp = self.laws[0].logp(x)
-        else:
-            laws: list[Any] = [law.defined() for law in self.laws]
-            rows = [v for law in laws for v in (law.code, law.params[0], law.params[-1])]
-            zeros = np.zeros(laws[0].shape)
-            x = pt.switch(_all_valid(laws), x, -1.0)
-            logp = given_sum(*(v + zeros for v in (sums.LOG_MASS, x, *rows)))
-        return pt.switch(pt.eq(x, pt.floor(x)), logp, -np.inf)
+    @property
+    def codes(self) -> tuple[float, ...]:
+        """Those of `kernels.sums`, or NaN. A Poisson of zero stands for a law that is missing."""
+        codes = [_CODES.get(type(law), np.nan) for law in self.laws]
+        return (*codes, sums.POISSON, sums.POISSON)[:2]
+
+    def row(self, shape: tuple[int, ...]) -> list[Variable]:
+        """The parameters, in the order that `kernels.sums` has for a row."""
+        zero, columns = pt.constant(np.zeros(shape)), [[], []]
+        for i, law in enumerate(self.laws):
+            columns[i] = law.params
+            if isinstance(law, counts.Categorical):
+                columns[i] = [law.params[0][..., k] for k in range(law.params[0].type.shape[-1])]
+        first, second = ([*each, zero, zero][: max(len(each), 2)] for each in columns)
+        return [zero if self.offset is None else self.offset, *second, *first]
+
+    def given(self, what: Any, total: Variable) -> Variable:
+        """`kernels.sums.given_sum`, for two laws that are `marked`, and their total."""
+        shape, (code1, code2) = self.laws[0].shape, self.codes
+        _, a2, b2, a1, b1 = self.row(shape)
+        arguments = what, total, code1, a1, b1, code2, a2, b2
+        return _given_sum(*(pt.as_tensor(v + np.zeros(shape)) for v in arguments))
+
+    def logp(self, value: Variable, wanted: Any = 1) -> Variable:
+        """For laws that are `marked`. Where it is not ``wanted`` it may be wrong, to save time."""
+        x = value if self.offset is None else value - self.offset
+        if len(self.laws) == 2:
+            return self.given(sums.LOG_MASS, pt.switch(wanted, x, -1.0))
+        return self.laws[0].logp(x) if self.laws else pt.switch(pt.eq(x, 0), 0.0, -np.inf)
+
+    def checked_logp(self, value: Variable) -> Variable:
+        """For any parameters, and a value that may not be whole."""
+        laws = list(map(marked, self.laws)) if len(self.laws) == 2 else self.laws
+        x = value if self.offset is None else value - self.offset
+        return pt.switch(pt.eq(x, pt.floor(x)), SumOfCounts(laws, None).logp(x), -np.inf)
 
     def saddlepoint(self, x: Variable) -> Variable:
-        """A stand-in for the log-mass of two laws' total (Daniels 1954). Their odds are multiplied
+        """A surrogate for the log-mass of two laws' total (Daniels 1954). Their odds are multiplied
         by the one factor that puts the mean at x, and there the mass is taken as a normal peak."""
         x, sizes = soft_floor(10 * x) / 10, [soft_floor(10 * v.params[0]) / 10 for v in self.laws]
         chances = [law.params[1] for law in self.laws if isinstance(law, counts.Binomial)]
@@ -124,7 +155,3 @@ class Summands(NamedTuple):
         logp += sizes[1] * (pt.log(total2) if len(chances) == 2 else factor - 1)
         variance = factor * (mean1 * (1 - p1) / pt.sqr(total1) + mean2 * (1 - p2) / pt.sqr(total2))
         return logp - 0.5 * pt.log(2 * math.pi * (variance + WIDENING))
-
-
-def _all_valid(laws: Sequence[Family]) -> Variable:
-    return functools.reduce(pt.and_, [law.valid() for law in laws])

@@ -27,7 +27,7 @@ from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.marginals import marginal_of
 from pymc_popssm.dynamics.records import Records
 from pymc_popssm.dynamics.scan import for_each
-from pymc_popssm.dynamics.summands import WIDENING, Summands
+from pymc_popssm.dynamics.summands import WIDENING, SumOfCounts
 from pymc_popssm.dynamics.tracing import is_affine
 
 #: The variance that stands in for a count with no error. The next count is eight sds away.
@@ -101,7 +101,7 @@ class Survey:
         self.filled = pt.switch(self.seen, disconnected_grad(self.datum), filler)
         #: A plausible value for each symbol.
         self.examples = examples | {self.datum: np.full(shape, filler)}
-        self.summands = Summands.of(dist, shape)
+        self.summands = SumOfCounts.of(dist, shape)
         self._logp = self._exact_logp()
         #: The count that the data equal, if they have no error.
         self.counted: Variable | None = None
@@ -141,8 +141,7 @@ class Survey:
         elif family in (counts.Poisson, counts.NegativeBinomial):
             logp = family(self.shape, *self.params).logp(self.filled)
         elif self.summands and family is None:
-            offset = self.summands.offset
-            logp = self.summands.logp(self.filled if offset is None else self.filled - offset)
+            logp = self.summands.checked_logp(self.filled)
         else:
             try:
                 logp = pm.logp(self.dist, self.filled.astype(self.dist.dtype), warn_rvs=False)

@@ -364,7 +364,7 @@ def spans(layout: Any, work: Any, least: float, out: Any) -> None:
 
 
 @kernel
-def sample(layout: Any, work: Any, lanes: Any, stream: Any, cells: Any, nodes: Any) -> None:
+def sample(layout: Any, work: Any, lanes: Any, cells: Any, stream: Any, nodes: Any) -> None:
     """After the forward pass: draw each site's steps, into these ``cells`` of the flat nodes.
 
     The sites go back together, which lets the processor overlap them. Until a site's value is

@@ -274,17 +274,19 @@ def fill_rows(codes: Any, params: Any, rows: Any, table: Any, work: Any) -> None
             table[start + j] = 0.0
 
 
-@inline_helper
-def _set_slopes(code: float, params: Any, r: int, at: int, mass: float, x: float, out: Any) -> None:
-    """``x`` is the count's posterior mean times the row's posterior ``mass``."""
-    a, b = params[at, r], params[at + 1, r]
+def law_slope(which: float, code: float, a: float, b: float, x: float, digamma: float) -> float:
+    """That of a sum's log-mass in one count's first parameter, or for ``which`` one its second.
+    ``x`` and ``digamma`` are that count's `MEAN` and `MEAN_DIGAMMA`. At a bound it is zero."""
     if code == POISSON:
-        out[at, r] = x / a - mass if a > 0 else 0.0
-    elif code == BINOMIAL and 0 < b < 1:
-        out[at + 1, r] = (x - a * b * mass) / (b * (1 - b))
-    elif code == NEGATIVE_BINOMIAL and b < 1:
-        out[at, r] += mass * math.log(b)
-        out[at + 1, r] = mass * a / b - x / (1 - b)
+        return x / a - 1 if a > 0 and not which else 0.0
+    if code == BINOMIAL:
+        return (x - a * b) / (b * (1 - b)) if 0 < b < 1 and which else 0.0
+    if code == NEGATIVE_BINOMIAL and b < 1:
+        return a / b - x / (1 - b) if which else digamma + math.log(b)
+    return 0.0
+
+
+_law_slope = inline_helper(law_slope)
 
 
 @vector_helper
@@ -317,6 +319,7 @@ def row_slopes(
             for x in range(max(low, 0), min(len(params) - FIRST, most + 1)):
                 out[FIRST + x, r] = slopes[start + x - low]
             continue
+        digammas = 0.0
         if codes[1] == POISSON and codes[0] != NEGATIVE_BINOMIAL:  # k mass(k) = mu mass(k - 1)
             own = total - params[SECOND, r] * dot(slopes, start + 1, table, start, n)
         else:
@@ -327,11 +330,12 @@ def row_slopes(
                 if x >= begin:
                     share = first[x] * dot(slopes, start, second, width + low - x, n)
                     own += share * x
-                    out[FIRST, r] += share * digamma
+                    digammas += share * digamma
                 if codes[0] == NEGATIVE_BINOMIAL:
                     digamma += 1 / (params[FIRST, r] + x)
-        _set_slopes(codes[0], params, r, FIRST, mass, own, out)
-        _set_slopes(codes[1], params, r, SECOND, mass, total - own, out)
+        for code, at, x in ((codes[0], FIRST, own), (codes[1], SECOND, total - own)):
+            law = code, params[at, r], params[at + 1, r], x / mass, digammas / mass
+            out[at, r], out[at + 1, r] = mass * _law_slope(0.0, *law), mass * _law_slope(1.0, *law)
 
 
 @inline_helper

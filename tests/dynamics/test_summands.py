@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm.dynamics.families import counts
-from pymc_popssm.dynamics.summands import Summands
+from pymc_popssm.dynamics.summands import SumOfCounts
 from tests.helpers import (
     assert_gradient,
     assert_matches,
@@ -102,7 +102,7 @@ def test_the_stand_in_is_near_the_mass_from_zero_to_the_greatest_total(p, second
     y = np.arange(39.0)
     family, law = (counts.Binomial, stats.binom) if second[1:] else (counts.Poisson, stats.poisson)
     params = [[pt.constant(v, dtype="float64") for v in each] for each in ((30, p), second)]
-    summands = Summands([counts.Binomial((), *params[0]), family((), *params[1])], None)
+    summands = SumOfCounts([counts.Binomial((), *params[0]), family((), *params[1])], None)
     exact = np.log(convolved(y, stats.binom(30, p), law(*second)))
     gaps = abs(summands.saddlepoint(pt.constant(y)).eval(mode="FAST_COMPILE") - exact)
     assert gaps.max() < 1

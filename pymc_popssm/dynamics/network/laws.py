@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,56 +10,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import joined, rebuild, split
 from pymc_popssm.compile.scalar_graph import ScalarGraph
-from pymc_popssm.dynamics.families import Family, counts
-from pymc_popssm.dynamics.families.base import phi
+from pymc_popssm.dynamics.families import counts
+from pymc_popssm.dynamics.families.base import phi_inverse
 from pymc_popssm.dynamics.network.nodes import Group, Places, PlainYear, Summand
-from pymc_popssm.dynamics.summands import given_sum
+from pymc_popssm.dynamics.summands import SumOfCounts, marked
 from pymc_popssm.dynamics.year import Draw
-from pymc_popssm.kernels import sums
-
-CODES: dict[type[Family], float] = {
-    counts.Binomial: sums.BINOMIAL,
-    counts.Poisson: sums.POISSON,
-    counts.NegativeBinomial: sums.NEGATIVE_BINOMIAL,
-    counts.DiscreteUniform: sums.UNIFORM,
-    counts.Categorical: sums.TABLE,
-}
-
-
-class Law(NamedTuple):
-    """For a group of nodes: a constant, and the parameters of each summand, as vectors. Invalid
-    ones are NaN. A categorical summand has one for each level."""
-
-    offset: Variable
-    families: list[type[Family]]
-    params: list[list[Variable]]
-
-    def row(self) -> list[Variable]:
-        """In the order that `kernels.sums` has for a row. A Poisson of zero is no summand."""
-        zero = pt.constant(np.zeros(self.offset.type.shape))
-        first, second = (
-            [*each, zero, zero][: max(len(each), 2)] for each in [*self.params, [], []][:2]
-        )
-        return [self.offset, *second, *first]
-
-    @property
-    def codes(self) -> tuple[float, ...]:
-        return (*(CODES.get(f, np.nan) for f in self.families), sums.POISSON, sums.POISSON)[:2]
-
-    def given_sum(self, what: Any, total: Variable) -> Variable:
-        (_, a2, b2, a1, b1), shape = self.row(), self.offset.type.shape
-        c1, c2 = (np.full(shape, code) for code in self.codes)
-        return given_sum(pt.zeros(shape) + what, total, c1, a1, b1, c2, a2, b2)
-
-    def logp(self, value: Variable, wanted: Any) -> Variable:
-        x = value - self.offset
-        if len(self.families) == 2:
-            return self.given_sum(sums.LOG_MASS, pt.switch(wanted, x, -1.0))
-        if not self.families:
-            return pt.switch(pt.eq(x, 0), 0.0, -np.inf)
-        [family], [params] = self.families, self.params
-        params = [pt.stack(params, axis=-1)] if family is counts.Categorical else params
-        return family(self.offset.type.shape, *params).logp(x)
 
 
 def take(vector: Variable, places: Places) -> Variable:
@@ -123,11 +78,11 @@ class YearLaws:
         self._order = np.full(size, -1)
         listed = np.concatenate([np.empty(0, int), *(group.nodes for group in groups)])
         self._order[listed] = np.arange(len(listed))
-        rows = [v for law in self.laws for v in law.row()]
-        self.graph = ScalarGraph(symbols, rows, examples)
+        rows = [law.row(group.nodes.shape) for group, law in zip(groups, self.laws, strict=True)]
+        self.graph = ScalarGraph(symbols, [v for row in rows for v in row], examples)
         outputs = iter(self.graph.outputs)
-        #: For each group, the cells of `Law.row` in the graph.
-        self.cells = [[next(outputs) for _ in law.row()] for law in self.laws]
+        #: For each group, the cells of its law's row in the graph.
+        self.cells = [[next(outputs) for _ in row] for row in rows]
         owners = [group.nodes for group, each in zip(groups, self.cells, strict=True) for _ in each]
         self.reads = self.graph.reads(self.graph.outputs, owners, size)
         self.is_drawn = np.zeros(size, bool)
@@ -143,12 +98,10 @@ class YearLaws:
     def _params(self) -> dict[Draw, list[Variable]]:
         found = {}
         for draw in self._year.draws:
-            law = draw.law(rebuild(draw.params, self._mapping))
-            params = law.defined().params
+            params = marked(draw.law(rebuild(draw.params, self._mapping))).params
             if draw.family is counts.Categorical:
                 shares = counts.normalised(params[0])
                 params = [shares[..., i] for i in range(draw.params[0].type.shape[-1])]
-            params = [pt.switch(law.valid(), p, np.nan) for p in params]
             found[draw] = [pt.broadcast_to(p, draw.shape).ravel() for p in params]
         return found
 
@@ -156,18 +109,17 @@ class YearLaws:
         pairs = zip(summand.draws, summand.cells.T, strict=True)
         return [[take(p, cells) for p in self._params[draw]] for draw, cells in pairs]
 
-    def _law(self, group: Group) -> Law:
-        law = Law(take(self._offsets, group.nodes), [], [])
+    def _law(self, group: Group) -> SumOfCounts:
+        laws, offset = [], take(self._offsets, group.nodes)
         for summand in group.summands:
+            family = summand.draws[0].family
             params = [sum(each[1:], each[0]) for each in zip(*self._columns(summand), strict=True)]
             if summand.reflected:
-                law, params = (
-                    law._replace(offset=law.offset - params[0]),
-                    [params[0], 1 - params[1]],
-                )
-            law.families.append(summand.draws[0].family)
-            law.params.append(params)
-        return law
+                offset, params = offset - params[0], [params[0], 1 - params[1]]
+            if family is counts.Categorical:
+                params = [pt.stack(params, axis=-1)]
+            laws.append(family(group.nodes.shape, *params))
+        return SumOfCounts(laws, offset)
 
     def completed(self) -> Variable:
         """``now``, with its derived totals worked out."""
@@ -182,22 +134,22 @@ class YearLaws:
         terms = [law.logp(take(self.now, g.nodes), take(wanted, g.nodes)) for g, law in pairs]
         return take(joined(terms), np.where(self.is_free, self._order, -1))
 
-    def draws(self, scores: Variable) -> list[Variable]:
-        """The stored draws. Normal ``scores``, one for each of their cells, split the sums."""
+    def draws(self, noise: Variable) -> list[Variable]:
+        """The stored draws. Uniform ``noise``, one for each of their cells, splits the sums."""
         values, places = [], [np.empty(0, int)]
         for (nodes, summands), law in zip(self.groups, self.laws, strict=True):
             parts = [take(self.now, nodes) - law.offset][: len(summands)]
             if len(summands) == 2:
-                first = law.given_sum(phi(take(scores, self._cells(summands[0])[:, 0])), parts[0])
+                first = law.given(take(noise, self._cells(summands[0])[:, 0]), parts[0])
                 parts = [first, parts[0] - first]
-            for summand, params, left in zip(summands, law.params, parts, strict=True):
+            for summand, own_law, left in zip(summands, law.laws, parts, strict=True):
                 cells, means = self._cells(summand).T, [p[0] for p in self._columns(summand)]
                 for i, own in enumerate(cells[:-1]):
                     share = pt.switch(means[i] > 0, means[i] / sum(means[i:]), 0.0)
                     binomial = counts.Binomial(own.shape, left, pt.minimum(share, 1))
-                    values.append(binomial.quantile(take(scores, own)))
+                    values.append(binomial.quantile(phi_inverse(take(noise, own))))
                     left = left - values[-1]
-                values.append(params[0] - left if summand.reflected else left)
+                values.append(own_law.params[0] - left if summand.reflected else left)
                 places += list(cells)
         symbols = [draw.value for draw in self._year.draws]
         drawn = as_tensors(symbols, joined(values), np.argsort(np.concatenate(places)))

@@ -21,15 +21,15 @@ from pymc_popssm.compile.graphs import (
     placeholder,
     rebuild,
     same_operation,
-    used,
 )
-from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
 from pymc_popssm.compile.scalars import TabledGammaLn
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import counts
 from pymc_popssm.dynamics.network.laws import YearLaws, as_tensors, gathered, representatives
 from pymc_popssm.dynamics.network.nodes import PlainYear, YearReads, find_totals
+from pymc_popssm.dynamics.scan import for_each
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.errors import Refusal
 
@@ -48,19 +48,6 @@ def _with_tables(graphs: Tensors) -> Tensors:
         elif any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
             mapping.update(zip(node.outputs, same_operation(node, inputs), strict=True))
     return [mapping.get(v, v) for v in graphs]
-
-
-def each_year(graphs: Tensors, given: Given, n_years: int) -> Tensors:
-    """The graphs, for every row of those of their symbols that have rows."""
-    symbols = used(list(given), graphs)
-    yearly = [v for v in symbols if given[v].ndim > v.ndim]
-    shared = {v: pt.specify_shape(given[v], v.type.shape) for v in symbols if v not in yearly}
-
-    def body(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-        return [], rebuild(graphs, shared | dict(zip(yearly, rows, strict=True)))
-
-    series = [pt.specify_shape(given[v], (n_years, *v.type.shape)) for v in yearly]
-    return recur(body, [], series, n_years)[1]
 
 
 class Network:
@@ -139,7 +126,7 @@ class Network:
         # A cell that reads no node must still be counted once.
         return labels[:size], np.where(labels[size:] > labels[:size].max(), 0, labels[size:])
 
-    def over_years(
+    def _first_and_later(
         self, graphs_of: Callable[[int], Tensors], given: Given, rows: Given
     ) -> tuple[Tensors, Tensors]:
         """Graphs of the first year, and of the later ones. Each of ``rows`` has all the years, but
@@ -148,12 +135,12 @@ class Network:
         first |= {v: array[0, : v.type.shape[0]] for v, array in rows.items()}
         later = {v: array[:-1] if v is self.before else array[1:] for v, array in rows.items()}
         first = {v: pt.specify_shape(value, v.type.shape) for v, value in first.items()}
-        return rebuild(graphs_of(0), first), each_year(
+        return rebuild(graphs_of(0), first), for_each(
             graphs_of(1), {**given, **later}, self.n_years - 1
         )
 
     def _stacked(self, graph_of: Callable[[YearLaws], Variable], given: Given, rows: Given) -> Any:
-        [first], [later] = self.over_years(lambda i: [graph_of(self.years[i])], given, rows)
+        [first], [later] = self._first_and_later(lambda i: [graph_of(self.years[i])], given, rows)
         shape = self.n_years, *(None,) * (first.ndim - 1), self.size
         return pt.specify_shape(pt.concatenate([first[None], later]), shape)
 
@@ -170,25 +157,24 @@ class Network:
         """
         n_versions = wanted.type.shape[0]
         versions = placeholder("float64", (n_versions, self.size))
+        mask = placeholder("float64", [self.size])
 
         def of_year(year: YearLaws) -> Variable:
-            def version(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-                return [], rebuild(_with_tables([year.logp(rows[1])]), {self.now: rows[0]})
-
+            logps = _with_tables([year.logp(mask)])
             if n_versions == 1:
-                return version([], [versions[0], wanted[0]])[1][0][None]
-            return recur(version, [], [versions, wanted], n_versions)[1][0]
+                return rebuild(logps, {self.now: versions[0], mask: wanted[0]})[0][None]
+            return for_each(logps, {self.now: versions, mask: wanted}, n_versions)[0]
 
         rows = {self.before: before, versions: now.swapaxes(0, 1)}
         return self._stacked(of_year, given, rows).swapaxes(0, 1)
 
     def survey_logp(self, nodes: Variable, given: Given) -> Variable:
         terms = pt.specify_shape(joined(self.survey_terms), len(self.survey_cells))
-        return each_year([terms], {**given, self.now: nodes}, self.n_years)[0]
+        return for_each([terms], {**given, self.now: nodes}, self.n_years)[0]
 
     def stages(self, nodes: Variable) -> Tensors:
         """Right in the cells that are read from outside; a sum is all in its first cell."""
-        return each_year(list(self._stages.values()), {self.now: nodes}, self.n_years)
+        return for_each(list(self._stages.values()), {self.now: nodes}, self.n_years)
 
     def encode(self, vectors: Tensors, inputs: Tensors) -> Variable:
         """The nodes of a stored path."""
@@ -208,12 +194,12 @@ class Network:
         return totals + pt.concatenate([first, later])
 
     @property
-    def score_shape(self) -> tuple[int, int]:
+    def noise_shape(self) -> tuple[int, int]:
         return self.n_years, max(len(year.node_of) for year in self.years)
 
-    def decode(self, nodes: Variable, scores: Variable, given: Given) -> Tensors:
-        """A stored path that has these completed nodes: a draw from them, for normal scores."""
-        row = placeholder("float64", self.score_shape[1:])
-        rows = {self.before: nodes, self.now: nodes, row: scores}
-        first, later = self.over_years(lambda i: self.years[i].draws(row), given, rows)
+    def decode(self, nodes: Variable, noise: Variable, given: Given) -> Tensors:
+        """A stored path that has these completed nodes: a draw from them, for uniform noise."""
+        row = placeholder("float64", self.noise_shape[1:])
+        rows = {self.before: nodes, self.now: nodes, row: noise}
+        first, later = self._first_and_later(lambda i: self.years[i].draws(row), given, rows)
         return self.dynamics.pack(first + later)

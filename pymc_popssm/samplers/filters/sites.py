@@ -137,10 +137,10 @@ class NodePrograms(ConditionalModel):
         network, given = view.network, view.graphs(model, self)
         inputs = [given[v] for v in network.dynamics.rows + network.dynamics.shared]
         nodes = placeholder("float64", (network.n_years, network.size))
-        scores = placeholder("float64", network.score_shape)
+        noise = placeholder("float64", network.noise_shape)
         self.encode = self.program(self.vectors, [network.encode(self.vectors, inputs)])
-        vectors = network.decode(network.completed(nodes, given), scores, given)
-        self.decode = self.program([nodes, scores], [pt.as_tensor(v) for v in vectors])
+        vectors = network.decode(network.completed(nodes, given), noise, given)
+        self.decode = self.program([nodes, noise], [pt.as_tensor(v) for v in vectors])
         self.has_splits = any(
             sum(summand.cells.shape[1] for summand in group.summands) > 1
             for year in network.years
@@ -166,7 +166,7 @@ class NodeCoder:
         workspace = self._decode
         self._context.load(point)
         if self._programs.has_splits:
-            rng.standard_normal(out=workspace.inputs[1])
+            rng.random(out=workspace.inputs[1])
         workspace.run_at(nodes.ravel())
         pairs = zip(self._programs.vectors, workspace.outputs, strict=True)
         return {v.name: values.astype(v.dtype) for v, values in pairs}

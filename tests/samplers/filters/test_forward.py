@@ -1,14 +1,16 @@
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_popssm as ps
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
+from pymc_popssm.samplers.filters.sites import SiteView
+from pymc_popssm.samplers.hmc.summed import Collapse, SummedCounts
 from pymc_popssm.samplers.smc.scoring import CompiledModel, TermEvaluator
 from tests import small_sites
 from tests.helpers import smc, smooth_exactly, years
-from tests.small_populations import K, one_stage
+from tests.small_populations import K, one_stage, survive_and_recruit
 
 
 @pytest.mark.parametrize("build", small_sites.INDEPENDENT)
@@ -110,3 +112,74 @@ def test_a_sampler_gets_the_likelihood_of_counts_that_are_too_many_to_sum(is_rou
     found, drawn = scorer.counts(states, np.random.default_rng(1))
     np.testing.assert_allclose(found, stats.poisson.logpmf(counts, 2).sum(), atol=0.05)
     np.testing.assert_allclose(drawn[:, 1:].mean(axis=1), states[:, 0], rtol=0.01)
+
+
+def many_sites():
+    """Sites of two habitats, of which some repeat, one is far larger, and one has its own rate."""
+    rng = np.random.default_rng(1)
+    recruits = np.array([0.7] * 21 + [1.4] * 7 + [0.9])
+    counts = rng.poisson(2 * recruits, (4, 29)).astype(float)
+    counts[:, 1:4], counts[:, 5] = counts[:, :1], [12, 9, 11, 10]
+    counts[rng.integers(4, size=8), rng.integers(6, 29, 8)] = np.nan
+    with pm.Model(coords=years(4) | {"site": range(29)}) as model:
+        p, data = pm.Beta("p", 3, 2), pm.Data("counts", np.nan_to_num(counts))
+        birds = ps.Population(
+            "a",
+            {"n": pm.Poisson.dist(3)},
+            lambda n: {"n": pm.Binomial.dist(n["n"], p) + pm.Poisson.dist(p * recruits)},
+            time="year",
+            dims="site",
+        )
+        birds.observe("y", lambda n: pm.Binomial.dist(n["n"], (1 + p) / 2), data)
+    data.set_value(counts)
+
+    def enumerated(p):
+        """The log-posterior of logit p, and each site's smoothed states."""
+        found = [
+            smooth_exactly(
+                stats.poisson.pmf(K, 3),
+                survive_and_recruit(p, stats.poisson.pmf(K, p * rate)),
+                np.nan_to_num(stats.binom.pmf(column[:, None], K, (1 + p) / 2), nan=1),
+            )
+            for rate, column in zip(recruits, data.get_value().T, strict=True)
+        ]
+        prior = stats.beta.logpdf(p, 3, 2) + np.log(p * (1 - p))
+        return prior + sum(np.log(total) for total, _ in found), [states for _, states in found]
+
+    vectors, point = [rv for rv in model.free_RVs if rv is not p], model.initial_point()
+    collapse = Collapse(SiteView(model, vectors), tuple(range(29)))
+    summed = SummedCounts(model, model.value_vars, [collapse], point, np.inf, np.inf)
+    summed.prepare(point)
+    return model, summed, enumerated
+
+
+def test_bundled_and_repeated_sites_match_enumeration():
+    model, summed, enumerated = many_sites()
+    evaluator, rng = summed.evaluator, np.random.default_rng(1)
+
+    def check(logit):
+        at, below, above = (enumerated(special.expit(logit + h))[0] for h in (0, -1e-5, 1e-5))
+        assert evaluator.exact(np.array([logit])) == pytest.approx(at, abs=1e-6)
+        logp, slope = evaluator.smooth(np.array([logit]))
+        assert (logp, slope[0]) == pytest.approx((at, (above - below) / 2e-5), abs=1e-5)
+
+    for logit in (0.3, -1.5, 2.0):
+        check(logit)
+    layout = summed._sums[0].wide.trellis.layout
+    assert 0 < layout.n_bundles < len(layout.steps)
+    assert layout.copies.max() >= 4
+
+    draws = [summed.redraw(np.array([0.3]), {"p_logodds__": np.array(0.3)}, rng) for _ in range(2000)]
+    [name] = draws[0].keys() - {"p_logodds__"}
+    dynamics = model[name].owner.op.dynamics
+    paths = [dynamics.unpack([draw[name]]) for draw in draws]
+    counts = np.array([[first, *(a + b)] for first, a, b in paths])
+    states = np.array(enumerated(special.expit(0.3))[1]).swapaxes(0, 1)
+    sds = np.sqrt(states @ K**2 - (states @ K) ** 2)
+    assert (abs(counts.mean(axis=0) - states @ K) < 4 * sds / 2000**0.5).all()
+
+    # Sites that were the same stop being so, and gaps are filled.
+    changed = np.nan_to_num(model["counts"].get_value(), nan=3) + np.eye(4, 29)
+    pm.set_data({"counts": changed}, model=model)
+    assert summed.load(model.initial_point())
+    check(0.3)

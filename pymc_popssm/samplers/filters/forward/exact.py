@@ -26,7 +26,7 @@ _LIMIT, _LIMIT_BY_CELL = 400e3, 4000
 
 
 class ExactPrograms:
-    """Both programs begin with the filter's table. ``path`` then takes nodes and normal scores,
+    """Both programs begin with the filter's table. ``path`` then takes nodes and uniform noise,
     and gives the path's vectors and its stages."""
 
     def __init__(self, filtered: FilterView) -> None:
@@ -45,8 +45,9 @@ class ExactPrograms:
         self.leaves = Program([table], [self.factors.leaves(given, False)], [table.type.shape])
 
         nodes = placeholder("float64", (network.n_years, network.size))
-        inputs = [table, nodes, scores := placeholder("float64", network.score_shape)]
-        vectors = list(map(pt.as_tensor, network.decode(nodes, scores, given)))
+        noise = placeholder("float64", network.noise_shape)
+        inputs = [table, nodes, noise]
+        vectors = list(map(pt.as_tensor, network.decode(nodes, noise, given)))
         typed = [v.astype(rv.dtype) for v, rv in zip(vectors, filtered.vectors, strict=True)]
         series = [given[v] for v in dynamics.rows + dynamics.shared]
         stages = dynamics.replay(dynamics.unpack(typed), series)
@@ -113,7 +114,7 @@ class ExactFilter:
     def path(self, rng: np.random.Generator) -> list[Vector]:
         """A draw of the vectors and the stages. The next call overwrites them."""
         self._forward.sample(self._path.inputs[1], rng)
-        rng.standard_normal(out=self._path.inputs[2])
+        rng.random(out=self._path.inputs[2])
         self._path.run()
         return self._path.outputs
 

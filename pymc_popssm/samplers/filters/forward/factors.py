@@ -16,7 +16,8 @@ from pymc_popssm.compile.graphs import is_real, joined, pull_back, rebuild, used
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
 from pymc_popssm.compile.scalars import Unsupported
-from pymc_popssm.dynamics.network.network import Given, Network, each_year
+from pymc_popssm.dynamics.network.network import Given, Network
+from pymc_popssm.dynamics.scan import for_each
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.blocks import LANES
 
@@ -94,11 +95,11 @@ class SiteFactors:
         forms, sizes = np.zeros(part_of.max() + 1, np.uint64), np.bincount(part_of)
         is_barred = network.is_real | network.is_read_outside
         for kind, year in enumerate(network.years):
-            for (nodes, _), law in zip(year.groups, year.laws, strict=True):
+            for (nodes, _), law, cells in zip(year.groups, year.laws, year.cells, strict=True):
                 is_barred[nodes] |= np.isnan(law.codes).any()
                 codes = np.nan_to_num(law.codes)
                 form = mixed(
-                    1 + kind, *codes, len(law.row()), self._slot[nodes], nodes < network.n_totals
+                    1 + kind, *codes, len(cells), self._slot[nodes], nodes < network.n_totals
                 )
                 np.add.at(forms, part_of[nodes], form)
         n_totals = np.bincount(part_of[: network.n_totals], minlength=len(sizes))
@@ -216,7 +217,7 @@ class SiteFactors:
             leaves = list(dict.fromkeys(leaf for leaf, n in listed if n == n_rows))
             symbols = used(list(given), leaves)
             shared = {v: pt.specify_shape(given[v], v.type.shape) for v in symbols if not n_rows}
-            found = each_year(leaves, given, n_rows) if n_rows else rebuild(leaves, shared)
+            found = for_each(leaves, given, n_rows) if n_rows else rebuild(leaves, shared)
             values |= {(leaf, n_rows): value for leaf, value in zip(leaves, found, strict=True)}
         size = self.n_varying if varying else self.n_leaves - self.n_varying
         return pt.specify_shape(joined([values[key] for key in listed]), size)

@@ -107,10 +107,11 @@ class ForwardFilter:
         )
         self._work.chances[0] = self._work.masses[:CHUNK] = 1.0
         self._tails, self._leaks = np.zeros((2, n_chances)), np.zeros((2, n_steps - 1, n_lanes))
-        nodes = self.factors.nodes[self.sites].T[new.step_nodes]
-        self._cells = (new.step_years[:, None] * self.factors.network.size + nodes).astype(
-            np.uint32
-        )
+        # Sites are drawn in the order of their lanes, which is that of the memory.
+        order = np.argsort(new.lanes, kind="stable")
+        nodes = self.factors.nodes[self.sites[order]].T[new.step_nodes]
+        cells = new.step_years[:, None] * self.factors.network.size + nodes
+        self._to_draw = new.lanes[order], np.ascontiguousarray(cells, np.uint32)
 
     def load(self, leaves: Vector, start: int = 0) -> None:
         """Take the leaves from this one on: those that vary, the fixed ones, or all."""
@@ -233,5 +234,5 @@ class ForwardFilter:
     def sample(self, nodes: Vector, rng: np.random.Generator) -> None:
         """Put a draw of these sites' nodes among the others, which must be contiguous."""
         self.run()
-        layout, lanes = self.trellis.layout, self.trellis.lanes
-        forward.sample(layout, self._work, lanes, new_stream(rng), self._cells, nodes.ravel())
+        layout, stream = self.trellis.layout, new_stream(rng)
+        forward.sample(layout, self._work, *self._to_draw, stream, nodes.ravel())
