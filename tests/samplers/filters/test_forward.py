@@ -169,7 +169,9 @@ def test_bundled_and_repeated_sites_match_enumeration():
     assert 0 < layout.n_bundles < len(layout.steps)
     assert layout.copies.max() >= 4
 
-    draws = [summed.redraw(np.array([0.3]), {"p_logodds__": np.array(0.3)}, rng) for _ in range(2000)]
+    draws = [
+        summed.redraw(np.array([0.3]), {"p_logodds__": np.array(0.3)}, rng) for _ in range(2000)
+    ]
     [name] = draws[0].keys() - {"p_logodds__"}
     dynamics = model[name].owner.op.dynamics
     paths = [dynamics.unpack([draw[name]]) for draw in draws]
