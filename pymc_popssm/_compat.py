@@ -121,6 +121,11 @@ class DifferentiableOp(Op):
             return self.pullback(inputs, outputs, output_grads)
 
 
+def pullback(op: Any, inputs: Any, outputs: Any, cotangents: Any) -> Sequence[Variable]:
+    """Any operation's vector-Jacobian product."""
+    return (op.pullback if PYMC_6 else op.L_op)(inputs, outputs, cotangents)
+
+
 class Titled:
     """Gives a random variable's operation the name that PyMC prints for its distribution."""
 

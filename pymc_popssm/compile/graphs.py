@@ -2,10 +2,12 @@
 
 import contextlib
 import copy
+import functools
 import gc
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,13 +19,16 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.gradient import DisconnectedType, grad
+from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.null_type import NullType
+from pytensor.graph.op import Op
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.type import Type
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.random.basic import BinomialRV
 from pytensor.tensor.random.op import RandomVariable
@@ -32,6 +37,9 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.ties import Hidden, deciding_ties
 
 Builder = Callable[[Apply, list[Variable]], Sequence[Variable]]
+
+#: The results that are remembered for an operation and its input types. A model has a few hundred.
+_MOST_TEMPLATES = 4096
 
 
 def nodes_between(inputs: Collection[Variable], outputs: Iterable[Variable]) -> list[Apply]:
@@ -100,18 +108,40 @@ def inner_graph(node: Apply) -> tuple[list[Variable], list[Variable]] | None:
     return inputs, without_named_dims(node.op.make_node(*inputs).outputs)
 
 
+@functools.lru_cache(maxsize=_MOST_TEMPLATES)
+def _output_types(op: Op, *types: Type) -> list[Type] | None:
+    """None if the operation would convert an input of these types."""
+    inputs = [kind() for kind in types]
+    node = op.make_node(*inputs)
+    return [v.type for v in node.outputs] if node.op is op and node.inputs == inputs else None
+
+
+def _applied(op: Op, inputs: Sequence[Variable]) -> list[Variable]:
+    """For an operation whose outputs' types follow from those of its inputs. PyTensor takes ten
+    times as long to work those out as to make the node."""
+    types = _output_types(op, *(v.type for v in inputs))
+    if types is None:
+        return op.make_node(*inputs).outputs
+    return Apply(op, inputs, [kind.make_variable() for kind in types]).outputs
+
+
+def _copy(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+    """For inputs whose types are those of the node's own."""
+    return Apply(node.op, inputs, [v.type.make_variable() for v in node.outputs]).outputs
+
+
 def same_operation(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+    if isinstance(node.op, Elemwise | DimShuffle | CAReduce):
+        if [v.type for v in inputs] == [v.type for v in node.inputs]:
+            return _copy(node, inputs)
+        if all(type(v.type) is pt.TensorType for v in inputs):
+            return _applied(node.op, inputs)
     inputs = [
         pytensor.xtensor.as_xtensor(new, dims=old.type.dims)
         if has_named_dims(old) and not has_named_dims(new)
         else new
         for new, old in zip(inputs, node.inputs, strict=True)
     ]
-    if type(node.op) in (Elemwise, DimShuffle) and all(
-        new.type.dtype == old.type.dtype and getattr(new.type, "shape", 0) == old.type.shape
-        for new, old in zip(inputs, node.inputs, strict=True)
-    ):  # the outputs' types need not be worked out again
-        return Apply(node.op, inputs, [v.type() for v in node.outputs]).outputs
     return node.op.make_node(*inputs).outputs
 
 
@@ -148,6 +178,21 @@ def _copied(outputs: Sequence[Variable], build: Builder) -> list[Variable]:
         inputs = [mapping.get(v, v) for v in node.inputs]
         mapping.update(zip(node.outputs, build(node, inputs), strict=True))
     return [mapping.get(v, v) for v in outputs]
+
+
+def duplicates(nodes: Iterable[Apply]) -> dict[Variable, Variable]:
+    """For each variable that is computed just as an earlier one is, that earlier one."""
+    found: dict[Variable, Variable] = {}
+    constants: dict[Hashable, Variable] = {}
+    results: dict[Hashable, Apply] = {}
+    for node in nodes:
+        for v in node.inputs:
+            if isinstance(v, pt.TensorConstant) and v not in found:
+                found[v] = constants.setdefault((v.type, v.data.shape, v.data.tobytes()), v)
+        first = results.setdefault((node.op, *(found.get(v, v) for v in node.inputs)), node)
+        if first is not node:
+            found.update(zip(node.outputs, first.outputs, strict=True))
+    return found
 
 
 def _conditions(check: Variable) -> list[Variable]:
@@ -196,11 +241,83 @@ def stabilised(outputs: Sequence[Variable], example: "Evaluator | None" = None) 
 def pull_back(
     outputs: Sequence[Variable], cotangents: Sequence[Variable], inputs: Sequence[Variable]
 ) -> list[Variable]:
-    """The vector-Jacobian product for each input: zero if it has no effect, null if undefined."""
+    """The vector-Jacobian product for each input: zero if it has no effect, null if undefined.
+
+    The rules are PyTensor's, but its `grad` is not used: that derives each elementwise rule anew
+    for every node, and differentiates a repeated expression as often as it occurs.
+    """
     if not outputs or not inputs:
         return [pt.zeros_like(v) for v in inputs]
     cost = pt.add(*((o * c).sum() for o, c in zip(outputs, cotangents, strict=True)))
-    return grad(cost, list(inputs), disconnected_inputs="ignore", null_gradients="return")
+    nodes = nodes_between(inputs, [cost])
+    earlier, varying = duplicates(nodes), _varying(nodes, inputs)
+    totals = {cost: pt.constant(1.0, dtype="float64")}
+    for node in reversed(nodes):
+        if totals.keys().isdisjoint(node.outputs) or varying.isdisjoint(node.outputs):
+            continue
+        arguments = [earlier.get(v, v) for v in node.inputs]
+        wanted = tuple(v in varying for v in arguments)
+        products = _products(node, arguments, [totals.get(v) for v in node.outputs], wanted)
+        for v, product in zip(itertools.compress(arguments, wanted), products, strict=True):
+            if is_connected(product):
+                totals[v] = _total(totals[v], product) if v in totals else product
+    return [totals[v] if v in totals else pt.zeros_like(v, dtype="float64") for v in inputs]
+
+
+def _varying(nodes: Iterable[Apply], inputs: Iterable[Variable]) -> set[Variable]:
+    """The real variables that have a slope in some input."""
+    found = set(filter(is_real, inputs))
+    for node in nodes:
+        if found.isdisjoint(node.inputs):
+            continue
+        outputs = node.outputs
+        if hasattr(node.op, "connection_pattern"):
+            pairs = zip(node.inputs, node.op.connection_pattern(node), strict=True)
+            columns = zip(*(row for v, row in pairs if v in found), strict=True)
+            outputs = itertools.compress(outputs, map(any, columns))
+        found.update(filter(is_real, outputs))
+    return found
+
+
+def _total(a: Variable, b: Variable) -> Variable:
+    if isinstance(a.type, NullType) or isinstance(b.type, NullType):
+        return NullType()()
+    return _applied(pt.add, [a, b])[0] if type(a.type) is pt.TensorType else a + b
+
+
+def _products(
+    node: Apply, inputs: list[Variable], totals: list[Variable | None], wanted: tuple[bool, ...]
+) -> list[Variable]:
+    """One node's vector-Jacobian product for each wanted input."""
+    if any(total is not None and isinstance(total.type, NullType) for total in totals):
+        return [NullType()()] * sum(wanted)
+    cotangents = [
+        DisconnectedType()() if total is None else total.astype(v.type.dtype)
+        for total, v in zip(totals, node.outputs, strict=True)
+    ]
+    if not isinstance(node.op, Elemwise | DimShuffle | CAReduce):
+        products = _compat.pullback(node.op, inputs, node.outputs, cotangents)
+        return list(itertools.compress(products, wanted))
+    given = [*inputs, *node.outputs, *cotangents]
+    symbols, steps, products = _template(node.op, wanted, *(v.type for v in given))
+    mapping = dict(zip(symbols, given, strict=True))
+    for step in steps:
+        copies = _copy(step, [mapping.get(v, v) for v in step.inputs])
+        mapping.update(zip(step.outputs, copies, strict=True))
+    return [mapping.get(v, v) for v in products]
+
+
+@functools.lru_cache(maxsize=_MOST_TEMPLATES)
+def _template(
+    op: Op, wanted: tuple[bool, ...], *types: Type
+) -> tuple[list[Variable], list[Apply], list[Variable]]:
+    """A pullback to copy: symbols for the inputs, the outputs and their cotangents; the nodes that
+    depend on those; and the wanted products."""
+    symbols = [kind() for kind in types]
+    ends = len(wanted), (len(symbols) + len(wanted)) // 2
+    parts = symbols[: ends[0]], symbols[ends[0] : ends[1]], symbols[ends[1] :]
+    products = list(itertools.compress(_compat.pullback(op, *parts), wanted))
+    return symbols, [node for node in nodes_between(symbols, products) if used(symbols, node.inputs)], products
 
 
 def is_connected(cotangent: Variable) -> bool:

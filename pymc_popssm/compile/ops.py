@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_undefined
+from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.null_type import NullType
 
@@ -46,12 +46,14 @@ class OwnOp(_compat.DifferentiableOp):
         Compiled(symbols, self.make_node(*symbols).outputs).perform(node, inputs, output_storage)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[is_real(i) and is_real(o) for o in node.outputs] for i in node.inputs]
+        reals, none = list(map(is_real, node.outputs)), [False] * len(node.outputs)
+        return [reals if is_real(v) else none for v in node.inputs]
 
     def _gradients(self, inputs: Sequence[Variable], found: dict[int, Variable]) -> list[Variable]:
         """A gradient for each input, where ``found`` lacks the real ones that are undefined."""
+        undefined = NullType(f"{self} has no gradient in this input.")()
         return [
-            found.get(i, grad_undefined(self, i, v)) if is_real(v) else DisconnectedType()()
+            found.get(i, undefined) if is_real(v) else DisconnectedType()()
             for i, v in enumerate(inputs)
         ]
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import grad
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_popssm.compile.graphs import Evaluator, is_connected, nodes_between
+from pymc_popssm.compile.graphs import Evaluator, is_connected, nodes_between, pull_back
 from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.ops import OwnOp
 from pymc_popssm.compile.scalars import lower_scalar
@@ -64,7 +63,6 @@ class Pointwise(OwnOp):
         active = tuple(i for i, c in enumerate(cotangents) if is_connected(c))
         if active not in self._pullbacks:
             seeds = [pt.dscalar() for _ in active]
-            cost = pt.add(0.0, *(self.outputs[i] * s for i, s in zip(active, seeds, strict=True)))
-            products = grad(cost, self.inputs, disconnected_inputs="ignore")
+            products = pull_back([self.outputs[i] for i in active], seeds, self.inputs)
             self._pullbacks[active] = Pointwise(seeds + self.inputs, products)
         return self._pullbacks[active](*(cotangents[i] for i in active), *inputs, return_list=True)

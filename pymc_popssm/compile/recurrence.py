@@ -9,11 +9,13 @@ from pytensor.graph.null_type import NullType
 
 from pymc_popssm.compile.fallback import Deferred
 from pymc_popssm.compile.graphs import (
+    duplicates,
     is_connected,
     is_real,
     nodes_between,
     pull_back,
     rebuild,
+    same_operation,
     used,
 )
 from pymc_popssm.compile.lowering import Known, Lowering, Value
@@ -43,11 +45,26 @@ def recur(
 
     sequence_of = dict(zip(rows, sequences, strict=True))
     rows = used(rows, outputs)
-    invariants = invariants_of(outputs, {*carried, *rows})
-    inner = {v: v.type() for v in invariants}
-    op = Recurrence(carried, rows, list(inner.values()), rebuild(outputs, dict(inner)), length)
+    invariants, outputs = _body(outputs, {*carried, *rows})
+    op = Recurrence(carried, rows, list(invariants.values()), outputs, length)
     results = op(*initial, *(sequence_of[row] for row in rows), *invariants, return_list=True)
     return results[: len(carried)], results[len(carried) :]
+
+
+def _body(outputs: Tensors, varying: set[Variable]) -> tuple[dict[Variable, Variable], Tensors]:
+    """A symbol for each invariant, and the outputs in terms of those, with nothing in them twice."""
+    earlier = duplicates(nodes_between((), outputs))
+    symbols: dict[Variable, Variable] = {}
+    mapping = {
+        v: symbols.setdefault(earlier.get(v, v), v.type()) for v in invariants_of(outputs, varying)
+    }
+    for node in nodes_between(mapping, outputs):
+        first = earlier.get(node.outputs[0], node.outputs[0]).owner
+        if first.outputs[0] not in mapping:
+            inputs = [mapping.get(v, v) for v in node.inputs]
+            mapping.update(zip(first.outputs, same_operation(node, inputs), strict=True))
+        mapping.update(zip(node.outputs, [mapping[v] for v in first.outputs], strict=True))
+    return symbols, [mapping.get(v, v) for v in outputs]
 
 
 def invariants_of(outputs: Tensors, varying: set[Variable]) -> Tensors:
