@@ -7,7 +7,7 @@ name from a model reaches it.
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class Emitter:
                 *code.declarations.values(),
                 "declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)",
                 "declare i64 @llvm.umin.i64(i64, i64)",
-                "define void @run(ptr %memory) nounwind {",
+                'define void @run(ptr %memory) nounwind "tune-cpu"="generic" {',
                 "%flag = load double, ptr %memory",
                 "%loaded = fcmp one double %flag, 0.0",
                 "br i1 %loaded, label %start, label %load",
@@ -196,7 +196,7 @@ class Emitter:
         self._indices[-1] = "0"
 
     def _sums_by_lane(
-        self, statements: list[Statement], sums: Sums, length: int, is_new: str | None
+        self, statements: Collection[Statement], sums: Sums, length: int, is_new: str | None
     ) -> None:
         """An inner loop, along which each lane's totals stay in registers."""
         values = {s: (self._code.kind(), self._load(out)) for s, out in sums.items()}
@@ -209,7 +209,9 @@ class Emitter:
         for s, (_, value) in values.items():
             self._store(value, sums[s])
 
-    def _sums_of_lanes(self, statements: list[Statement], sums: Sums, n: int, masks: bool) -> None:
+    def _sums_of_lanes(
+        self, statements: Collection[Statement], sums: Sums, n: int, masks: bool
+    ) -> None:
         """A total along the vectors stays in registers: one for each lane, if its order is free."""
         code, values = self._code, {}
         for s, out in sums.items():
@@ -233,7 +235,9 @@ class Emitter:
         code.width = width
         return total
 
-    def _statements(self, statements: list[Statement], totals: Totals, is_new: str | None) -> None:
+    def _statements(
+        self, statements: Collection[Statement], totals: Totals, is_new: str | None
+    ) -> None:
         """``is_new`` marks the lanes that no earlier pass has had."""
         code, registers = self._code, {}
         inline = self._passes >= _MANY_PASSES if self._exact else code.width > 1
@@ -241,7 +245,9 @@ class Emitter:
         def load(addresses: Addresses) -> str:
             if (key := register_key(addresses)) not in registers:
                 first = addresses.item(0)
-                if first in self._tape.constants and (addresses == first).all():
+                if first in self._tape.constants and (
+                    addresses.size == 1 or (addresses == first).all()
+                ):
                     registers[key] = code.literal(self._tape.constants[first][0])
                 else:
                     registers[key] = self._load(self._arranged(addresses))

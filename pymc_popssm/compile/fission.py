@@ -7,12 +7,11 @@ loop if they read nothing that is carried, and otherwise after it.
 """
 
 import collections
-import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 
-from pymc_popssm.compile.schedule import find_live, leaves_of, reads_of
+from pymc_popssm.compile.schedule import find_live, leaves_of
 from pymc_popssm.compile.tape import (
     MAX_MEMORY,
     Addresses,
@@ -21,6 +20,8 @@ from pymc_popssm.compile.tape import (
     Loop,
     Statement,
     Tape,
+    fingerprint,
+    spread,
     without_broadcast,
 )
 
@@ -73,13 +74,14 @@ class _Fission:
         self._wide: dict[int, Addresses] = {}
         self._writers: dict[int, list[Item]] = collections.defaultdict(list)
         self._loop: list[Item] = []
+        self._found: dict[Hashable, Addresses] = {}
 
     def record(self, body: list[Item]) -> None:
         tape, reads = self._tape, {}
         for item in body:
-            leaves = list(leaves_of([item]))
+            leaves = leaves_of([item])
             written = {tape.blocks(leaf.out)[0] for leaf in leaves}
-            read = {b for leaf in leaves for a in reads_of(leaf) for b in tape.blocks(a)}
+            read = {b for leaf in leaves for a in leaf.reads for b in tape.blocks(a)}
             reads[item] = sorted(read | written)
             for block in written:
                 self._writers[block].append(item)
@@ -148,21 +150,30 @@ class _Fission:
 
     def _of(self, addresses: Addresses) -> Addresses:
         """The same entries in every pass. What the loop does not write is the same in all."""
+        key = fingerprint(addresses)
+        if key not in self._found:
+            self._found[key] = self._widen(addresses)
+        return self._found[key]
+
+    def _widen(self, addresses: Addresses) -> Addresses:
+        shape, blocks = (*addresses.shape, self._length), self._tape.blocks(addresses)
         narrow = np.asarray(without_broadcast(addresses))
-        wide = np.broadcast_to(narrow[..., None], (*narrow.shape, self._length))
-        for block in (b for b in self._tape.blocks(narrow) if b in self._own):
+        wide = narrow[..., None]
+        for block in (b for b in blocks if b in self._own):
             twin = self._twin(block)
-            inside = (narrow >= block) & (narrow < block + len(twin))
-            wide = np.where(inside[..., None], twin[(narrow - block) * inside], wide)
-        return np.broadcast_to(wide, (*addresses.shape, self._length))
+            if len(blocks) == 1:
+                wide = twin[narrow - block]
+            else:
+                inside = (narrow >= block) & (narrow < block + len(twin))
+                wide = np.where(inside[..., None], twin[(narrow - block) * inside], wide)
+        return spread(wide, shape)
 
     def _widened(self, item: Item) -> Item:
         if isinstance(item, Loop):
             return Loop(item.length, list(map(self._widened, item.body)))
         assert isinstance(item, Statement)
-        return dataclasses.replace(
-            item, out=self._of(item.out), args=tuple(map(self._of, item.args))
-        )
+        out, *args = map(self._of, (item.out, *item.args))
+        return Statement(item.operation, out, tuple(args), item.accumulate)
 
     def _take_out(self, item: Item) -> None:
         if isinstance(item, Statement) and item.operation == "write":

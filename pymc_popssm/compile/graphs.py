@@ -32,6 +32,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.random.basic import BinomialRV
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Reshape
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.ties import Hidden, deciding_ties
@@ -40,6 +41,8 @@ Builder = Callable[[Apply, list[Variable]], Sequence[Variable]]
 
 #: The results that are remembered for an operation and its input types. A model has a few hundred.
 _MOST_TEMPLATES = 4096
+#: The types of these operations' inputs settle those of their outputs, and their pullbacks.
+_BY_TYPES = Elemwise, DimShuffle, CAReduce
 
 
 def nodes_between(inputs: Collection[Variable], outputs: Iterable[Variable]) -> list[Apply]:
@@ -131,11 +134,14 @@ def _copy(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
 
 
 def same_operation(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
-    if isinstance(node.op, Elemwise | DimShuffle | CAReduce):
-        if [v.type for v in inputs] == [v.type for v in node.inputs]:
-            return _copy(node, inputs)
-        if all(type(v.type) is pt.TensorType for v in inputs):
-            return _applied(node.op, inputs)
+    """The node's operation on other inputs."""
+    changed = [(new, old) for new, old in zip(inputs, node.inputs, strict=True) if new is not old]
+    by_types = isinstance(node.op, _BY_TYPES)
+    # A whole number may be a length, and so bear on the type of an output.
+    if all(new.type == old.type and (by_types or is_real(new)) for new, old in changed):
+        return _copy(node, inputs)
+    if by_types and all(type(v.type) is pt.TensorType for v in inputs):
+        return _applied(node.op, inputs)
     inputs = [
         pytensor.xtensor.as_xtensor(new, dims=old.type.dims)
         if has_named_dims(old) and not has_named_dims(new)
@@ -216,6 +222,11 @@ def stabilised(outputs: Sequence[Variable], example: "Evaluator | None" = None) 
         return all(own in (1, other) for own, other in zip(*shapes, strict=False))
 
     def without_checks(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+        if isinstance(node.op, _BY_TYPES) and all(isinstance(v, Constant) for v in inputs):
+            values = perform(node, [v.data for v in inputs])  # the rewriter is slower at this
+            return [
+                pt.constant(x, dtype=v.dtype) for x, v in zip(values, node.outputs, strict=True)
+            ]
         if not isinstance(node.op, _compat.CheckParameterValue):
             return same_operation(node, inputs)
         value, *checks = inputs
@@ -295,7 +306,7 @@ def _products(
         DisconnectedType()() if total is None else total.astype(v.type.dtype)
         for total, v in zip(totals, node.outputs, strict=True)
     ]
-    if not isinstance(node.op, Elemwise | DimShuffle | CAReduce):
+    if not isinstance(node.op, _BY_TYPES):
         products = _compat.pullback(node.op, inputs, node.outputs, cotangents)
         return list(itertools.compress(products, wanted))
     given = [*inputs, *node.outputs, *cotangents]
@@ -317,7 +328,11 @@ def _template(
     ends = len(wanted), (len(symbols) + len(wanted)) // 2
     parts = symbols[: ends[0]], symbols[ends[0] : ends[1]], symbols[ends[1] :]
     products = list(itertools.compress(_compat.pullback(op, *parts), wanted))
-    return symbols, [node for node in nodes_between(symbols, products) if used(symbols, node.inputs)], products
+    return (
+        symbols,
+        [node for node in nodes_between(symbols, products) if used(symbols, node.inputs)],
+        products,
+    )
 
 
 def is_connected(cotangent: Variable) -> bool:
@@ -327,10 +342,13 @@ def is_connected(cotangent: Variable) -> bool:
 def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
     """Run one node in Python."""
     if type(op := node.op) is DimShuffle:
-        kept = np.transpose(values[0], [*op.shuffle, *op.drop])
-        return [np.expand_dims(kept.reshape(kept.shape[: len(op.shuffle)]), tuple(op.augment))]
+        x = np.asarray(values[0])
+        shape = [1 if axis == "x" else x.shape[axis] for axis in op.new_order]
+        return [x.transpose([*op.shuffle, *op.drop]).reshape(shape)]
+    if type(op) is Reshape:
+        return [np.reshape(*values)]
     # A copy, because preparing a node leaves unpicklable functions on it.
-    node = Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
+    node = _copy(node, [v.type.make_variable() for v in node.inputs])[0].owner
     storage = {v: [value] for v, value in zip(node.inputs, values, strict=True)}
     storage |= {v: [None] for v in node.outputs}
     computed = {v: [v.owner is None] for v in storage}

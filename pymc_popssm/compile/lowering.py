@@ -83,7 +83,7 @@ class Lowering:
         if getattr(op, "runs_in_python", False):  # by design, so there is no reason to give
             return self._defer(node, args, "")
         try:
-            is_sparse = any(scipy.sparse.issparse(getattr(a, "value", None)) for a in args)
+            is_sparse = any(scipy.sparse.issparse(a.value) for a in args if isinstance(a, Known))
             results = (_sparse_product if is_sparse else _rule)(op, self, node, args)
         except Unsupported as reason:
             return self._defer(node, args, str(reason))

@@ -43,6 +43,10 @@ def step_along(addresses: Addresses, axis: int = -1) -> int | None:
     """The step between neighbours, if it is the same everywhere."""
     if addresses.shape[axis] == 1 or not addresses.strides[axis]:
         return 0
+    if addresses.size == addresses.shape[axis] <= 64:  # Python is then quicker than NumPy
+        first, *rest = addresses.ravel().tolist()
+        step = rest[0] - first
+        return step if rest == [first + step * i for i in range(1, addresses.size)] else None
     along = addresses.swapaxes(axis, -1)
     steps = along[..., 1:] - along[..., :-1]
     return first if (steps == (first := steps.item(0))).all() else None

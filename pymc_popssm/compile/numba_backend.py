@@ -1,37 +1,89 @@
 """Teach PyTensor's Numba backend, which is PyMC 6's default, to run our operations."""
 
+import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch import basic
 
 from pymc_popssm.compile.ops import Compiled, OwnOp
+from pymc_popssm.compile.program import Program
 
 #: Part of the key under which PyTensor caches the wrapper below. Raise it when that changes.
-_WRAPPER_VERSION = 2
+_WRAPPER_VERSION = 3
 
-
-@numba.extending.register_jitable
-def _put(memory: Any, start: int, stop: int, array: Any) -> None:
-    if array.size != stop - start:
+_WRAPPER = """
+def compiled({inputs}):
+    outputs = ({outputs},)
+    if not run(np.empty({size}), ({inputs}), outputs):
         raise ValueError("An input has changed shape since its population was built.")
-    for value in array.copy().reshape(array.size):  # Numba's `flat` skips a strided scalar
-        memory[start] = value
-        start += 1
+    return outputs{only}
+"""
 
 
-@numba.extending.register_jitable
-def _take(memory: Any, start: int, array: Any) -> Any:
-    flat = array.reshape(array.size)
-    for i in range(array.size):
-        flat[i] = memory[start + i]
-    return array
+def _runner(program: Program, symbol: str) -> Any:
+    """An intrinsic that takes a memory, the inputs and arrays for the outputs. It runs the program
+    if the inputs have their proper shapes, and returns whether they do.
+
+    It is written in LLVM's terms, because Numba takes a second to compile the same loops from
+    Python, and `pm.sample` waits for that. Its accesses to the memory are atomic only so that LLVM
+    spends no time on vectorising them.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole, double = cgutils.intp_t, numba.float64
+        memory = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+
+        def arrays(position: int) -> Iterator[tuple[Any, Any]]:
+            values = cgutils.unpack_tuple(builder, arguments[position])
+            for kind, value in zip(signature.args[position], values, strict=True):
+                yield kind, context.make_array(kind)(context, builder, value)
+
+        @contextlib.contextmanager
+        def each_cell(kind: Any, array: Any, start: int, shape: tuple[int, ...]) -> Iterator[Any]:
+            """Yields pointers to a cell's place in the memory and in the array."""
+            with cgutils.loop_nest(builder, list(map(whole, shape)), whole) as index:
+                offset = whole(0)
+                for length, i in zip(shape, index, strict=True):
+                    offset = builder.add(builder.mul(offset, whole(length)), i)
+                place = builder.gep(memory, [builder.add(offset, whole(start))])
+                yield place, cgutils.get_item_pointer(context, builder, kind, array, index)
+
+        fits, inputs, outputs = cgutils.true_bit, program.inputs, program.outputs
+        for (_, array), shape in zip(arrays(1), inputs.shapes, strict=True):
+            for actual, n in zip(cgutils.unpack_tuple(builder, array.shape), shape, strict=True):
+                fits = builder.and_(fits, builder.icmp_signed("==", actual, whole(n)))
+        with builder.if_then(fits):
+            builder.store(ir.DoubleType()(0.0), memory)  # no constants are loaded yet
+            for (kind, array), *span in zip(arrays(1), inputs.bounds, inputs.shapes, strict=False):
+                with each_cell(kind, array, *span) as (place, cell):
+                    value = context.unpack_value(builder, kind.dtype, cell)
+                    value = context.cast(builder, value, kind.dtype, double)
+                    builder.store_atomic(value, place, "monotonic", 8)
+            run = ir.FunctionType(ir.VoidType(), [memory.type])
+            builder.call(cgutils.get_or_insert_function(builder.module, run, symbol), [memory])
+            for (kind, array), *span in zip(
+                arrays(2), outputs.bounds, outputs.shapes, strict=False
+            ):
+                with each_cell(kind, array, *span) as (place, cell):
+                    value = builder.load_atomic(place, "monotonic", 8)
+                    value = context.cast(builder, value, double, kind.dtype)
+                    context.pack_value(builder, kind.dtype, value, cell)
+        return fits
+
+    @numba.extending.intrinsic
+    def run(typing_context: Any, memory: Any, inputs: Any, outputs: Any) -> Any:
+        return numba.boolean(memory, inputs, outputs), generate
+
+    return run
 
 
 @basic.register_funcify_and_cache_key(OwnOp)
@@ -49,23 +101,17 @@ def _natively(op: Compiled, node: Apply, **kwargs: Any) -> tuple[Callable[..., A
         return _through_python(op, node)
     symbol = f"popssm_{program.digest}"
     llvm.add_symbol(symbol, program.address)
-    inputs, outputs = program.inputs.bounds, program.outputs.bounds
-    arguments = [f"x{i}" for i in range(len(node.inputs))]
-    results = [
-        f"take(memory, {outputs[i]}, np.empty({shape}, np.{np.dtype(v.dtype).type.__name__}))"
-        for i, (shape, v) in enumerate(zip(program.outputs.shapes, node.outputs, strict=True))
+    outputs = [
+        f"np.empty({shape}, np.{np.dtype(v.dtype).type.__name__})"
+        for shape, v in zip(program.outputs.shapes, node.outputs, strict=True)
     ]
-    source = "\n    ".join(
-        [
-            f"def compiled({', '.join(arguments)}):",
-            f"memory = np.zeros({program.size})",
-            *(f"put(memory, {inputs[i]}, {inputs[i + 1]}, {x})" for i, x in enumerate(arguments)),
-            "run(memory.ctypes)",
-            f"return {', '.join(results)}",
-        ]
+    source = _WRAPPER.format(
+        inputs="".join(f"x{i}, " for i in range(len(node.inputs))),
+        outputs=", ".join(outputs),
+        size=program.size,
+        only="[0]" * (len(outputs) == 1),
     )
-    run = numba.types.ExternalFunction(symbol, numba.void(numba.types.CPointer(numba.float64)))
-    scope = {"np": np, "put": _put, "take": _take, "run": run}
+    scope = {"np": np, "run": _runner(program, symbol)}
     function = compile_numba_function_src(source, "compiled", globals() | scope)
     types = "".join(v.dtype for v in node.outputs)
     return basic.numba_njit(function), f"{symbol}_{types}_{_WRAPPER_VERSION}"

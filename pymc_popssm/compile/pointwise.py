@@ -13,6 +13,7 @@ from pymc_popssm.compile.graphs import Evaluator, is_connected, nodes_between, p
 from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.ops import OwnOp
 from pymc_popssm.compile.scalars import lower_scalar
+from pymc_popssm.compile.tape import spread
 
 
 class Pointwise(OwnOp):
@@ -50,14 +51,14 @@ class Pointwise(OwnOp):
         tape, (nodes, constants) = lowering.tape, self._steps
         values = dict(zip(self.inputs, map(lowering.addresses, args), strict=True))
         shape = np.broadcast_shapes(*(v.shape for v in values.values()))
-        values |= {v: np.broadcast_to(tape.constant(x), shape) for v, x in constants.items()}
+        values |= {v: spread(tape.constant(x), shape) for v, x in constants.items()}
         for node in nodes:
             op, arrays = node.op, [values[v] for v in node.inputs]
             if isinstance(op, Elemwise):
                 values[node.outputs[0]] = lower_scalar(tape, op.scalar_op, node, arrays)
             else:
                 [values[node.outputs[0]]] = op.record(lowering, arrays, [True])
-        return [np.broadcast_to(values[v], shape) for v in self.outputs]
+        return [spread(values[v], shape) for v in self.outputs]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         active = tuple(i for i, c in enumerate(cotangents) if is_connected(c))

@@ -16,7 +16,6 @@ from pymc_popssm.compile.graphs import (
     pull_back,
     rebuild,
     same_operation,
-    used,
 )
 from pymc_popssm.compile.lowering import Known, Lowering, Value
 from pymc_popssm.compile.ops import OwnOp
@@ -43,46 +42,47 @@ def recur(
     if not outputs:
         return [], []
 
-    sequence_of = dict(zip(rows, sequences, strict=True))
-    rows = used(rows, outputs)
-    invariants, outputs = _body(outputs, {*carried, *rows})
-    op = Recurrence(carried, rows, list(invariants.values()), outputs, length)
-    results = op(*initial, *(sequence_of[row] for row in rows), *invariants, return_list=True)
+    nodes = nodes_between((), outputs)
+    read = {*outputs, *(v for node in nodes for v in node.inputs)}
+    sequence_of = {row: each for row, each in zip(rows, sequences, strict=True) if row in read}
+    invariants, outputs = _body(nodes, outputs, {*carried, *rows})
+    op = Recurrence(carried, list(sequence_of), list(invariants.values()), outputs, length)
+    results = op(*initial, *sequence_of.values(), *invariants, return_list=True)
     return results[: len(carried)], results[len(carried) :]
 
 
-def _body(outputs: Tensors, varying: set[Variable]) -> tuple[dict[Variable, Variable], Tensors]:
-    """A symbol for each invariant, and the outputs in terms of those, with nothing in them twice."""
-    earlier = duplicates(nodes_between((), outputs))
+def _body(
+    nodes: list[Apply], outputs: Tensors, varying: set[Variable]
+) -> tuple[dict[Variable, Variable], Tensors]:
+    """A symbol for each *invariant*, which is a last tensor on the way to the outputs that does not
+    depend on the varying ones; and the outputs in terms of those, with no expression twice."""
+    earlier, mapping = duplicates(nodes), {v: v for v in varying}
     symbols: dict[Variable, Variable] = {}
-    mapping = {
-        v: symbols.setdefault(earlier.get(v, v), v.type()) for v in invariants_of(outputs, varying)
-    }
-    for node in nodes_between(mapping, outputs):
-        first = earlier.get(node.outputs[0], node.outputs[0]).owner
-        if first.outputs[0] not in mapping:
-            inputs = [mapping.get(v, v) for v in node.inputs]
-            mapping.update(zip(first.outputs, same_operation(node, inputs), strict=True))
-        mapping.update(zip(node.outputs, [mapping[v] for v in first.outputs], strict=True))
-    return symbols, [mapping.get(v, v) for v in outputs]
+
+    def copy(node: Apply) -> None:
+        copies = same_operation(node, list(map(inner, node.inputs)))
+        mapping.update(zip(node.outputs, copies, strict=True))
+
+    def inner(variable: Variable) -> Variable:
+        variable = earlier.get(variable, variable)
+        if variable not in mapping and not isinstance(variable, Constant):
+            if isinstance(variable.type, pt.TensorType):
+                mapping[variable] = symbols[variable] = variable.type()
+            else:
+                copy(variable.owner)
+        return mapping.get(variable, variable)
+
+    for node in nodes:
+        if not varying.isdisjoint(node.inputs):
+            varying.update(node.outputs)
+            if node.outputs[0] not in earlier:
+                copy(node)
+    return symbols, list(map(inner, outputs))
 
 
 def invariants_of(outputs: Tensors, varying: set[Variable]) -> Tensors:
     """The last tensors on the way to the outputs that do not depend on the varying ones."""
-    frontier = list(outputs)
-    for node in nodes_between((), outputs):
-        if not varying.isdisjoint(node.inputs):
-            varying.update(node.outputs)
-            frontier += node.inputs
-    found: dict[Variable, None] = {}
-    for variable in frontier:
-        if variable in varying or isinstance(variable, Constant):
-            continue
-        if isinstance(variable.type, pt.TensorType):
-            found[variable] = None
-        else:
-            frontier += variable.owner.inputs
-    return list(found)
+    return list(_body(nodes_between((), outputs), outputs, varying)[0])
 
 
 class Recurrence(OwnOp):

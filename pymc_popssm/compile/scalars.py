@@ -163,7 +163,7 @@ _DERIVED: dict[str, Callable[..., Addresses]] = {
     "IntDiv": _floor_divide,
     "Invert": lambda t, x: t.apply("sub", -1.0, x),
     "Identity": lambda t, x: x,
-    "Second": lambda t, x, y: np.broadcast_arrays(x, y)[1],
+    "Second": lambda t, x, y: y if x.shape == y.shape else np.broadcast_arrays(x, y)[1],
     "Sqr": lambda t, x: t.apply("mul", x, x),
     "Reciprocal": lambda t, x: t.apply("div", 1.0, x),
     "Sign": _sign,
@@ -196,11 +196,13 @@ def narrowed(tape: Tape, x: Addresses, dtype: Any) -> Addresses:
     the smallest type that fits, so that ``(n > 0) * 0.5 / 3`` is in single precision.
     """
     dtype = np.dtype(dtype)
+    if dtype.itemsize == 8:
+        return x
     if dtype.kind == "b":
         return tape.apply("ne", x, 0.0)
     if dtype == np.float32:
         return tape.apply("single", x)
-    if dtype.kind in "iu" and dtype != np.int64:
+    if dtype.kind in "iu":
         period, lowest = 2.0 ** (8 * dtype.itemsize), float(np.iinfo(dtype).min)
         turns = tape.apply("mul", tape.apply("sub", x, lowest), 1 / period)
         return tape.apply("sub", x, tape.apply("mul", tape.apply(_DIRECT["Floor"], turns), period))
@@ -221,7 +223,7 @@ def cast(tape: Tape, x: Addresses, source: Any, target: Any) -> Addresses:
 def lower_scalar(tape: Tape, scalar_op: Any, node: Any, args: list[Addresses]) -> Addresses:
     """Record the scalar operation of an elementwise node."""
     name = type(scalar_op).__name__
-    source, target = np.dtype(node.inputs[0].dtype), np.dtype(node.outputs[0].dtype)
+    source, target = np.dtype(node.inputs[0].type.dtype), np.dtype(node.outputs[0].type.dtype)
     if isinstance(scalar_op, TabledGammaLn):
         x = without_broadcast(args[0])
         found = tape.call("@kernel:log_gammas", (1, x.size), x) if x.size else x

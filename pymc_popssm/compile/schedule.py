@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 from pymc_popssm.compile.tape import Addresses, Call, Item, Loop, Statement, Tape, fingerprint
@@ -21,7 +21,8 @@ class FusedLoop:
     """Statements that share one loop nest, and pass values to each other in registers."""
 
     shape: tuple[int, ...]
-    statements: list[Statement] = dataclasses.field(default_factory=list)
+    #: In order, as the keys of a dictionary.
+    statements: dict[Statement, None] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass
@@ -36,7 +37,7 @@ Phase: TypeAlias = FusedLoop | SerialLoop | Call
 def loop_shape(statement: Statement) -> tuple[int, ...]:
     """The statement's loop nest, without axes of length one."""
     sample = statement.out if statement.operation == "read" else statement.args[0]
-    return tuple(n for n in sample.shape if n != 1)
+    return sample.squeeze().shape
 
 
 def register_key(addresses: Addresses) -> tuple[Any, ...]:
@@ -50,17 +51,15 @@ def yields_register(statement: Statement) -> bool:
     return not (statement.accumulate or partial)
 
 
-def leaves_of(items: Sequence[Item]) -> Iterator[Statement | Call]:
+def leaves_of(items: Iterable[Item]) -> list[Statement | Call]:
+    """The statements and calls that have any work to do."""
+    leaves: list[Statement | Call] = []
     for item in items:
         if isinstance(item, Loop):
-            yield from leaves_of(item.body) if item.length else ()
-        elif item.out.size and (isinstance(item, Call) or all(a.size for a in item.args)):
-            yield item
-
-
-def reads_of(leaf: Statement | Call) -> list[Addresses]:
-    table = getattr(leaf, "table", None)
-    return [*leaf.args, *([] if table is None else [table])]
+            leaves += leaves_of(item.body) if item.length else ()
+        elif item.out.size and (isinstance(item, Call) or item.args[0].size):
+            leaves.append(item)
+    return leaves
 
 
 def find_live(tape: Tape, outputs: Iterable[Addresses]) -> set[Statement | Call]:
@@ -71,7 +70,7 @@ def find_live(tape: Tape, outputs: Iterable[Addresses]) -> set[Statement | Call]
     while pending:
         for leaf in writers.pop(pending.pop(), ()):
             live.add(leaf)
-            pending += [block for a in reads_of(leaf) for block in tape.blocks(a)]
+            pending += [block for a in leaf.reads for block in tape.blocks(a)]
     return live
 
 
@@ -89,9 +88,9 @@ def find_deciding(tape: Tape, live: set[Statement | Call]) -> set[Statement | Ca
 
 
 class Schedule:
-    """The live part of a tape, in stages.
+    """The live part of a tape, in phases.
 
-    ``stored`` holds the blocks that must reach memory because a later stage reads them.
+    ``stored`` holds the blocks that must reach memory because a later phase reads them.
     """
 
     def __init__(self, tape: Tape, outputs: Addresses) -> None:
@@ -101,10 +100,10 @@ class Schedule:
         self.phases = self._arrange(tape.items)
 
     def _arrange(self, items: Sequence[Item]) -> list[Phase]:
-        """Put each item in the earliest stage that follows all it depends on."""
+        """Put each item in the earliest phase that follows all it depends on."""
         phases: list[Phase] = []
-        written: dict[int, int] = {}  # block -> the last stage that writes it
-        registers: dict[tuple[Any, ...], int] = {}  # access -> the stage that computes it
+        written: dict[int, int] = {}  # block -> the last phase that writes it
+        registers: dict[tuple[Any, ...], int] = {}  # access -> the phase that computes it
         rows: dict[int, Statement] = {}  # block -> a read that waits for its users
         for item in items:
             leaves = [leaf for leaf in leaves_of([item]) if leaf in self.live]
@@ -114,7 +113,7 @@ class Schedule:
                 rows[item.out.item(0)] = item
                 continue
             beside = []
-            for access in (a for leaf in leaves if rows for a in reads_of(leaf)):
+            for access in (a for leaf in leaves if rows for a in leaf.reads):
                 for block in (b for b in self._tape.blocks(access) if b in rows):
                     is_whole = register_key(access) == register_key(rows[block].out)
                     if is_whole and isinstance(item, Statement) and access is not item.table:
@@ -131,7 +130,8 @@ class Schedule:
                 else:
                     phases.append(item)
                     self.stored.update(b for a in item.args for b in self._tape.blocks(a))
-            written.update((self._tape.blocks(leaf.out)[0], position) for leaf in leaves)
+            for leaf in leaves:
+                written[self._tape.blocks(leaf.out)[0]] = position
         return phases
 
     def _place(
@@ -142,19 +142,20 @@ class Schedule:
         registers: dict[tuple[Any, ...], int],
         beside: Sequence[Statement] = (),
     ) -> int:
-        """``beside`` are reads of its arguments, to be made in whatever stage it goes to."""
+        """``beside`` are reads of its arguments, to be made in whatever phase it goes to."""
         own_block = self._tape.blocks(statement.out)[0]
         earliest = written.get(own_block, -1) + 1
         accesses = []
         for read in beside:
             self.stored.update(self._tape.blocks(read.args[0]))
-        for access in reads_of(statement):
-            blocks = self._tape.blocks(access)
-            if any(register_key(access) == register_key(read.out) for read in beside):
+        fetched = [register_key(read.out) for read in beside]
+        for access in statement.reads:
+            blocks, key = self._tape.blocks(access), register_key(access)
+            if key in fetched:
                 continue
-            last = max(written.get(block, -1) for block in blocks)
+            last = max([written.get(block, -1) for block in blocks])
             elementwise = access is not statement.table and statement.operation != "read"
-            in_register = elementwise and registers.get(register_key(access)) == last
+            in_register = elementwise and registers.get(key) == last
             earliest = max(earliest, last if in_register else last + 1)
             accesses.append((blocks, last if in_register else None))
 
@@ -164,8 +165,7 @@ class Schedule:
                 phases.append(FusedLoop(shape))
             fused = phases[position]
             if isinstance(fused, FusedLoop) and fused.shape == shape:
-                fused.statements += [r for r in dict.fromkeys(beside) if r not in fused.statements]
-                fused.statements.append(statement)
+                fused.statements |= dict.fromkeys([*beside, statement])
                 break
         for blocks, source in accesses:
             if source != position:

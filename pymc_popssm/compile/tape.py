@@ -17,6 +17,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pymc_popssm.errors import Refusal
+
 Addresses: TypeAlias = NDArray[np.int64]
 
 #: The most doubles that one program may use (400 MB).
@@ -29,7 +31,7 @@ CALLBACK_ADDRESS, FIRST_ADDRESS = 1, 8
 
 def check_memory(size: int) -> None:
     if size > MAX_MEMORY:
-        raise ValueError(
+        raise Refusal(
             f"The model is too large: one evaluation needs more than {MAX_MEMORY:,} numbers "
             "of working memory. Use fewer years, stages or regions."
         )
@@ -51,6 +53,10 @@ class Statement:
     accumulate: bool = False
     table: Addresses | None = None
 
+    @property
+    def reads(self) -> tuple[Addresses, ...]:
+        return self.args if self.table is None else (*self.args, self.table)
+
 
 @dataclasses.dataclass(eq=False)
 class Call:
@@ -59,6 +65,10 @@ class Call:
     function: str | int
     out: Addresses
     args: tuple[Addresses, ...]
+
+    @property
+    def reads(self) -> tuple[Addresses, ...]:
+        return self.args
 
 
 @dataclasses.dataclass(eq=False)
@@ -85,19 +95,28 @@ class Tape:
         self._pool: dict[bytes, Addresses] = {}
         self._shared: dict[tuple[Any, ...], Addresses] = {}
         self._selections: dict[int, Statement] = {}
+        #: By the identity of an array, which is kept so that no other can take that identity.
+        self._blocks: dict[int, tuple[Addresses, list[int]]] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 
     def allocate(self, shape: Sequence[int]) -> Addresses:
         """A fresh block of contiguous memory."""
         start, count = self.size, int(math.prod(shape))
         check_memory(start + count)
+        self.size += count
+        addresses = np.arange(start, start + count, dtype=np.int64).reshape(shape)
         if count:
             self._starts.append(start)
-        self.size += count
-        return np.arange(start, start + count, dtype=np.int64).reshape(shape)
+            self._blocks[id(addresses)] = addresses, [start]
+        return addresses
 
     def blocks(self, addresses: Addresses) -> list[int]:
-        """The first address of each block that the addresses touch."""
+        """The first address of each block that the addresses touch, in falling order."""
+        if id(addresses) not in self._blocks:
+            self._blocks[id(addresses)] = addresses, self._find_blocks(addresses)
+        return self._blocks[id(addresses)][1]
+
+    def _find_blocks(self, addresses: Addresses) -> list[int]:
         if 0 < addresses.size <= 64:  # most are, and Python is then quicker than NumPy
             listed = addresses.ravel().tolist()
             start = self._starts[bisect.bisect_right(self._starts, max(listed)) - 1]
@@ -117,16 +136,15 @@ class Tape:
 
     def constant(self, value: ArrayLike) -> Addresses:
         values = np.asarray(value, dtype=np.float64)
-        flat = values.ravel()
-        uniform = flat.size > 0 and bool((flat.view(np.int64) == flat.view(np.int64)[0]).all())
-        stored = flat[:1] if uniform else flat
-        key = stored.tobytes()
+        key = values.tobytes()
+        uniform = values.size > 0 and key == key[:8] * values.size
+        key = key[:8] if uniform else key
         if key not in self._pool:
-            self._pool[key] = block = self.allocate(stored.shape)
-            if stored.size:
-                self.constants[int(block[0])] = stored
+            self._pool[key] = block = self.allocate(() if uniform else (values.size,))
+            if values.size:
+                self.constants[block.item(0)] = np.frombuffer(key)
         if uniform:
-            return _spread(self._pool[key].reshape(()), values.shape)
+            return spread(self._pool[key], values.shape)
         return self._pool[key].reshape(values.shape)
 
     def known(self, addresses: Addresses) -> NDArray[np.float64] | None:
@@ -144,13 +162,13 @@ class Tape:
     def apply(self, operation: str, *operands: Addresses | float) -> Addresses:
         """An elementwise operation, with NumPy's broadcasting."""
         arrays = [self.constant(a) if isinstance(a, float) else a for a in operands]
-        shapes = {np.shape(a) for a in arrays}
+        shapes = {a.shape for a in arrays} - {()} or {()}
         shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
-        args = tuple(_spread(a, shape) for a in arrays)
+        args = tuple([spread(a, shape) for a in arrays])
         if 0 in shape:
             return self.allocate(shape)
         # Along an axis where every operand is broadcast, one result serves for all.
-        varies = [any(a.strides[axis] for a in args) for axis in range(len(shape))]
+        varies = list(map(any, zip(*[a.strides for a in args], strict=True)))
         if not all(varies):
             args = tuple(a[tuple(slice(None if v else 1) for v in varies)] for a in args)
         out = self._simplify(operation, args)
@@ -162,9 +180,9 @@ class Tape:
                 self._shared[key] = out = self.allocate(args[0].shape)
                 self.items.append(statement := Statement(operation, out, args))
                 if operation == "select":
-                    self._selections[int(out.flat[0])] = statement
+                    self._selections[out.item(0)] = statement
             out = self._shared[key]
-        return _spread(out, shape)
+        return spread(out, shape)
 
     def copy(self, source: Addresses, out: Addresses | None = None) -> Addresses:
         out = self.allocate(source.shape) if out is None else out
@@ -219,6 +237,12 @@ class Tape:
             return None if condition is None else np.where(condition != 0, args[1], args[2])
         if operation not in ("add", "sub", "mul", "div", "neg"):
             return None
+        if any(self.blocks(a)[-1] <= self.one.item() for a in args):  # some entry is 0 or 1
+            if (plain := self._without_identities(operation, args)) is not None:
+                return plain
+        return self._sink_into_selection(operation, args)
+
+    def _without_identities(self, operation: str, args: tuple[Addresses, ...]) -> Addresses | None:
         zeros = [a == self.zero for a in args]
         if operation == "add" and (zeros[0] | zeros[1]).all():
             return np.where(zeros[0], args[1], args[0])
@@ -230,7 +254,7 @@ class Tape:
             return args[1]
         if operation == "mul" and (zeros[0] | zeros[1]).all():
             return self.zero
-        return self._sink_into_selection(operation, args)
+        return None
 
     def _sink_into_selection(self, operation: str, args: tuple[Addresses, ...]) -> Any:
         """Rewrite ``select(c, x, 0) * y`` as ``select(c, x * y, 0)``, as PyTensor's rewriter does.
@@ -252,12 +276,19 @@ class Tape:
         return None
 
 
-def _spread(addresses: Addresses, shape: tuple[int, ...]) -> Addresses:
-    fits = isinstance(addresses, np.ndarray) and addresses.shape == shape
-    return addresses if fits else np.broadcast_to(addresses, shape)
+def spread(addresses: Addresses, shape: tuple[int, ...]) -> Addresses:
+    """As `np.broadcast_to`, which is slow for the commonest cases."""
+    addresses = np.asarray(addresses)
+    if addresses.shape == shape:
+        return addresses
+    if addresses.size == 1:
+        return np.ndarray(shape, np.int64, addresses.tobytes(), strides=(0,) * len(shape))
+    return np.broadcast_to(addresses, shape)
 
 
 def without_broadcast(addresses: Addresses) -> Addresses:
+    if all(addresses.strides):
+        return addresses
     return addresses[tuple(slice(None if stride else 1) for stride in addresses.strides)]
 
 
