@@ -237,12 +237,12 @@ class Tape:
             return None if condition is None else np.where(condition != 0, args[1], args[2])
         if operation not in ("add", "sub", "mul", "div", "neg"):
             return None
-        if any(self.blocks(a)[-1] <= self.one.item() for a in args):  # some entry is 0 or 1
-            if (plain := self._without_identities(operation, args)) is not None:
-                return plain
-        return self._sink_into_selection(operation, args)
+        plain = self._without_identities(operation, args)
+        return self._sink_into_selection(operation, args) if plain is None else plain
 
     def _without_identities(self, operation: str, args: tuple[Addresses, ...]) -> Addresses | None:
+        if min([self.blocks(a)[-1] for a in args]) > self.one.item():  # no entry is 0 or 1
+            return None
         zeros = [a == self.zero for a in args]
         if operation == "add" and (zeros[0] | zeros[1]).all():
             return np.where(zeros[0], args[1], args[0])

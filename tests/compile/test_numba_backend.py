@@ -1,6 +1,7 @@
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+import pytest
 
 from pymc_popssm.compile.graphs import placeholder
 from pymc_popssm.compile.ops import Compiled
@@ -17,3 +18,15 @@ def test_strided_views_of_every_rank_pass_through():
     assert scalar == 4
     assert doubled.tolist() == [6, 2]
     np.testing.assert_array_equal(scaled, 3 * values.T)
+
+
+def test_types_are_kept_and_another_shape_is_refused():
+    inner = [placeholder("bool", (2,)), placeholder("float32", (2,))]
+    outer = [pt.vector(dtype=v.dtype) for v in inner]
+    op = Compiled(inner, [~inner[0], inner[1] * inner[0]])
+    function = pytensor.function(outer, op(*outer), mode="NUMBA")
+    flipped, kept = function([True, False], np.float32([0.1, 0.2]))
+    np.testing.assert_array_equal(flipped, np.array([False, True]), strict=True)
+    np.testing.assert_array_equal(kept, np.float32([0.1, 0]), strict=True)
+    with pytest.raises(ValueError, match="has changed shape"):
+        function([True], np.float32([0.1, 0.2]))
