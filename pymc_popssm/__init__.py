@@ -35,7 +35,7 @@ from pymc_popssm.population.processes import (
     Survival,
 )
 from pymc_popssm.population.rates import BevertonHolt, Ricker
-from pymc_popssm.samplers.automatic import chooser as _automatic  # noqa: F401  (registers with pm.sample)
+from pymc_popssm.samplers import automatic as _automatic  # noqa: F401  (registers with pm.sample)
 from pymc_popssm.samplers.filters.particle_filter import ParticleFilter
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs

@@ -148,7 +148,9 @@ def register_step(step: type) -> None:
         STEP_METHODS.insert(0, step)
 
 
-def all_steps(model: pm.Model, step: Any) -> list[BlockedStep]:
+def all_steps(
+    model: pm.Model, step: Any, point: Any = None, nuts_options: Any = None
+) -> list[BlockedStep]:
     """These steps, and those that ``pm.sample`` would add to them, with no compound among them."""
 
     def flat(step: Any) -> list[BlockedStep]:
@@ -157,7 +159,11 @@ def all_steps(model: pm.Model, step: Any) -> list[BlockedStep]:
 
     with model:
         given, selected = assign_step_methods(model, step, methods=STEP_METHODS)
-        return flat(instantiate_steppers(model, given, selected))
+        options = {"nuts": nuts_options} if nuts_options else {}
+        steps = instantiate_steppers(
+            model, given, selected, step_kwargs=options, initial_point=point
+        )
+    return flat(steps)
 
 
 def model_being_sampled() -> pm.Model | None:
@@ -170,14 +176,13 @@ def model_being_sampled() -> pm.Model | None:
     return pm.Model.get_context(error_if_none=False) if model is None else model
 
 
-def is_sampling_aloud() -> bool:
-    """Whether this is within a call of ``pm.sample`` that was not told to be quiet."""
-    return _locals_of(pm.sample).get("quiet") is False
+def sample_arguments() -> Mapping[str, Any]:
+    """Those of the running ``pm.sample``, if any.
 
-
-def draws_being_sampled() -> int | None:
-    """The draws that each chain will keep, if ``pm.sample`` is now building its steps."""
-    return _locals_of(pm.sample).get("draws")
+    A step is told neither whether to be quiet, nor the number of draws before it must declare the
+    shapes of its statistics, nor whether the user asked for anything that only PyMC's NUTS heeds.
+    """
+    return _locals_of(pm.sample)
 
 
 def has_ideal_step(variable: Variable, has_grad: bool, other_than: type) -> bool:
@@ -188,7 +193,7 @@ def has_ideal_step(variable: Variable, has_grad: bool, other_than: type) -> bool
 
 def asks_for_own_nuts(shared_options: set[str]) -> bool:
     """Whether the running ``pm.sample`` has any argument that only PyMC's NUTS would heed."""
-    given = _locals_of(pm.sample)
+    given = sample_arguments()
     options = dict(given.get("kwargs", {}))
     own = options.pop("nuts", {})
     is_unusual = own.keys() - shared_options or own.get("max_treedepth", 1) not in range(1, 16)

@@ -53,6 +53,8 @@ def test_imports_point_down_the_layers(layer):
     ours = {layer_of(n[1:]) for n in names if n[0] == "pymc_popssm" and len(n) > 1}
     ours -= {"_compat", "errors"}
     beside = ROWS[0] if layer in ROWS[0] else [layer]
+    if layer == "samplers.single_site":  # CountHMC finds its starts
+        beside.append("samplers.hmc")
     assert not [other for other in ours if DEPTH[other] <= DEPTH[layer] and other not in beside]
     if layer in ("kernels", "io"):
         assert not {"pymc", "pytensor"} & {n[0] for n in names}

@@ -19,6 +19,7 @@ from pymc_popssm.compile.schedule import (
     Phase,
     Schedule,
     SerialLoop,
+    cost_of,
     find_deciding,
     register_key,
     yields_register,
@@ -62,7 +63,7 @@ class Emitter:
         self._indices: list[str] = []
         self._nest = Nest((1,), 0, 1)
         self._phases(self._schedule.phases, counter="0")
-        self.text = self._module()
+        self.text, self.cost = self._module(), cost_of(self._schedule.phases)
 
     def _module(self) -> str:
         code, self._known = self._code, {}

@@ -128,6 +128,8 @@ class Program:
 
     def _assemble(self, emitter: Emitter) -> None:
         self._text, self._calls = emitter.text, tuple(emitter.calls.items())
+        #: Roughly the nanoseconds of a run.
+        self.cost = emitter.cost
         self._host, self._code = linking.host(), linking.machine_code(self._text)
 
     @property

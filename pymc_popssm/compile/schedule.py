@@ -1,10 +1,12 @@
 """Drop the statements that no output needs, and fuse the rest into as few loops as possible."""
 
 import dataclasses
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
+from pymc_popssm.compile.elementary import INLINE
 from pymc_popssm.compile.tape import Addresses, Call, Item, Loop, Statement, Tape, fingerprint
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -14,6 +16,8 @@ _ROUNDINGS = (
 )
 #: A comparison with a constant of this size guards against overflow, and meets no tie.
 _VAST = 1e15
+#: The functions that vector instructions compute, and the nanoseconds of a call of any other.
+_INLINE, _CALL_COST = {*_ROUNDINGS[1:], "@llvm.fabs.f64", "@llvm.sqrt.f64", *INLINE}, 40
 
 
 @dataclasses.dataclass
@@ -32,6 +36,22 @@ class SerialLoop:
 
 
 Phase: TypeAlias = FusedLoop | SerialLoop | Call
+
+
+def cost_of(phases: Sequence[Phase]) -> float:
+    """Roughly the nanoseconds of a run, from the numbers of statements and of passes."""
+    total = 0.0
+    for phase in phases:
+        if isinstance(phase, SerialLoop):
+            total += phase.length * cost_of(phase.body)
+        elif isinstance(phase, Call):
+            total += 2 * (phase.out.size + sum(each.size for each in phase.args))
+        else:
+            n_passes = math.prod(phase.shape)
+            for statement in phase.statements:
+                is_call = statement.operation[0] == "@" and statement.operation not in _INLINE
+                total += 0.4 + n_passes * (_CALL_COST if is_call else 0.2)
+    return total
 
 
 def loop_shape(statement: Statement) -> tuple[int, ...]:

@@ -8,7 +8,8 @@ the exact correction that follows it requires. `samplers.hmc.metric` defines the
 import math
 from typing import Any
 
-from pymc_popssm.kernels.jit import helper, inline_helper, kernel, run_program, vector_helper
+from pymc_popssm.kernels.jit import helper, inline_helper, run_program, vector_helper
+from pymc_popssm.kernels.variates import fill_normal, uniform
 
 #: An energy error above this ends a trajectory as divergent.
 _MAX_ENERGY_ERROR = 1000.0
@@ -34,7 +35,7 @@ def workspace_rows(max_depth: int) -> int:
 
 
 @vector_helper
-def _copy(source: Any, target: Any) -> None:
+def copy(source: Any, target: Any) -> None:
     for i in range(len(target)):
         target[i] = source[i]
 
@@ -96,13 +97,13 @@ def _solve_mass(x: Any, out: Any, metric: Any, scratch: Any) -> None:
 def _evaluate(program: Any, warp: Any, position: Any, gradient: Any) -> tuple[float, float]:
     """The program's log-density, and the log Jacobian of the warp. The gradient is of their sum."""
     address, memory, inputs, outputs = program
-    _copy(position, memory[inputs : inputs + len(position)])
+    copy(position, memory[inputs : inputs + len(position)])
     for i in range(len(warp)):
         centre, width, skew = warp[i, 0], warp[i, 1], warp[i, 2]
         offset = position[i] - centre
         memory[inputs + i] += skew * (math.sqrt(offset * offset + width * width) - width)
     run_program(address, memory)
-    _copy(memory[outputs + 1 :], gradient)
+    copy(memory[outputs + 1 :], gradient)
     log_jacobian, jacobian = 0.0, 1.0
     for i in range(len(warp)):
         centre, width, skew = warp[i, 0], warp[i, 1], warp[i, 2]
@@ -153,14 +154,14 @@ def _slot(leaf: int, depth: int) -> int:
 
 @helper
 def _save(work: Any, source: int, target: int) -> None:
-    _copy(work[source + _POSITION], work[target + _POSITION])
-    _copy(work[source + _MOMENTUM], work[target + _MOMENTUM])
+    copy(work[source + _POSITION], work[target + _POSITION])
+    copy(work[source + _MOMENTUM], work[target + _MOMENTUM])
 
 
 @helper
 def _clone(work: Any, source: int, target: int) -> None:
     for row in range(5):
-        _copy(work[source + row], work[target + row])
+        copy(work[source + row], work[target + row])
 
 
 @helper
@@ -168,19 +169,19 @@ def _record(leaves: Any, index: int, log_weight: float, logp: float, position: A
     if len(leaves):
         leaf = leaves[index + len(leaves) if index < 0 else index]
         leaf[0], leaf[1] = log_weight, logp
-        _copy(position, leaf[2:])
+        copy(position, leaf[2:])
 
 
 @helper
 def _start(
-    program: Any, position: Any, warp: Any, metric: Any, normals: Any, work: Any, report: Any
+    program: Any, position: Any, warp: Any, metric: Any, stream: Any, work: Any, report: Any
 ) -> float:
     """Set up the back edge with a fresh momentum, and return its energy."""
-    _copy(position, work[_BACK + _POSITION])
+    copy(position, work[_BACK + _POSITION])
     logp, log_jacobian = _evaluate(program, warp, position, work[_BACK + _GRADIENT])
     report[START_LOGP] = report[END_LOGP] = logp
     momentum = work[_BACK + _MOMENTUM]
-    _copy(normals, momentum)
+    fill_normal(stream, momentum)
     _stretch(momentum, metric, True, work[_SCRATCH])
     for i in range(len(position)):
         momentum[i] /= metric[0][i]
@@ -251,7 +252,7 @@ def _advance(
     return logp, reached, True
 
 
-@kernel
+@helper
 def transition(
     program: Any,
     position: Any,
@@ -261,8 +262,7 @@ def transition(
     min_depth: int,
     max_depth: int,
     refines: bool,
-    normals: Any,
-    uniforms: Any,
+    stream: Any,
     work: Any,
     leaves: Any,
     report: Any,
@@ -271,13 +271,12 @@ def transition(
 
     ``program`` is (address, memory, first input, first output) of a function that gives the
     log-density and then its gradient. ``metric`` is (scale, support, basis, variances).
-    ``uniforms`` holds ``2**max_depth + 2 * max_depth`` numbers.
     A tree ends once it has ``2**min_depth`` points and holds a U-turn anywhere.
     With ``refines``, a rough step is taken in parts.
     If ``leaves`` has ``2**max_depth`` rows, row i is left with the point that lies i steps from the
     start, where i may be negative: its log-weight in the tree, its log-density and its position.
     """
-    start_energy = _start(program, position, warp, metric, normals, work, report)
+    start_energy = _start(program, position, warp, metric, stream, work, report)
     _clone(work, _BACK, _FRONT)
     energy = other_energy = start_energy  # of the edge that last grew, and of the other
     last_edge = _FRONT
@@ -289,7 +288,7 @@ def transition(
     _record(leaves, 0, 0.0, report[START_LOGP], position)
     log_unit = 0.0  # weights are in units of exp(log_unit), so that they cannot overflow
     while depth < max_depth and not stopped:
-        direction = 1.0 if uniforms[2 * depth] < 0.5 else -1.0
+        direction = 1.0 if uniform(stream) < 0.5 else -1.0
         edge, far_edge = (_FRONT, _BACK) if direction > 0 else (_BACK, _FRONT)
         q = work[edge + _POSITION]
         end = LATEST if direction > 0 else EARLIEST
@@ -319,8 +318,8 @@ def transition(
                 weight, new_weight = weight * shrink, new_weight * shrink
             leaf_weight = math.exp(-error - log_unit)
             new_weight += leaf_weight
-            if uniforms[2 * max_depth + n_steps] * new_weight <= leaf_weight:
-                _copy(q, work[_CANDIDATE])
+            if uniform(stream) * new_weight <= leaf_weight:
+                copy(q, work[_CANDIDATE])
                 candidate_logp, candidate_error = logp, error
 
             if not turned:
@@ -341,8 +340,8 @@ def transition(
                 stopped = True
                 break
         if not stopped:
-            if uniforms[2 * depth + 1] * weight < new_weight:
-                _copy(work[_CANDIDATE], position)
+            if uniform(stream) * weight < new_weight:
+                copy(work[_CANDIDATE], position)
                 report[END_LOGP], report[END_ERROR] = candidate_logp, candidate_error
             weight += new_weight
             report[end] += direction * (1 << depth)
@@ -356,7 +355,7 @@ def transition(
     report[IDLE_SHARE] = n_idle / n_steps
 
 
-@kernel
+@helper
 def glide(
     program: Any,
     position: Any,
@@ -364,14 +363,13 @@ def glide(
     metric: Any,
     step_size: float,
     n_steps: int,
-    normals: Any,
-    uniform: float,
+    stream: Any,
     work: Any,
     report: Any,
 ) -> None:
     """As `transition`, for a trajectory of fixed length whose end is accepted or rejected."""
     q, p, v = work[_BACK + _POSITION], work[_BACK + _MOMENTUM], work[_BACK + _VELOCITY]
-    energy = _start(program, position, warp, metric, normals, work, report)
+    energy = _start(program, position, warp, metric, stream, work, report)
     logp = log_jacobian = 0.0
     for _ in range(n_steps):
         logp, log_jacobian = _leap(program, warp, metric, step_size, work, _BACK)
@@ -381,7 +379,7 @@ def glide(
     report[WORST_ERROR], report[DIVERGED] = error, error == _MAX_ENERGY_ERROR
     report[DEPTH] = report[HIT_MAX_DEPTH] = report[EARLIEST] = report[LATEST] = 0.0
     report[START_ENERGY], report[END_ERROR] = energy, 0.0
-    if uniform < report[ACCEPTANCE]:
+    if uniform(stream) < report[ACCEPTANCE]:
         report[END_ERROR] = error
-        _copy(q, position)
+        copy(q, position)
         report[END_LOGP] = logp

@@ -1,17 +1,17 @@
 """Choose a particle filter and its size from the spread of its estimates."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator
 from pymc_popssm.samplers.filters.runner import METHODS
+from pymc_popssm.samplers.shared.base import NoStart
 from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.work import MILLISECOND, Budget
 
 # In particle-years: what a proposal costs apart from its filter. In particles: what a Gaussian
 # approximation costs, and each particle's share of the Kalman filters that propose regimes.
@@ -23,6 +23,28 @@ _PARTICLE_COSTS = dict(zip(METHODS, (1.0, 1.6, 1.8), strict=True))
 STICKY = 1.7
 #: The harm to a chain whose estimate is renewed every few proposals, so that it cannot stick.
 RENEWED = 0.35
+#: The work of one particle's draw, plain and guided, and of a run's Python.
+_DRAW_COST, _GUIDED_DRAW_COST, _RUN_COST = 8, 40, 0.06 * MILLISECOND
+#: Runs for an estimate of a variance, which is then good to about 30%.
+_N_RUNS = 24
+
+
+def least_cost(n_draws: int) -> float:
+    """The work of the smallest filter over a path of this many draws."""
+    return _RUN_COST + LANES * _DRAW_COST * n_draws
+
+
+def cost(estimator: LikelihoodEstimator) -> float:
+    """The work of one estimate, with the present settings."""
+    settings, each = estimator.settings, 0.0
+    for runner, population in zip(estimator.runners, estimator.marginal.populations, strict=True):
+        draw = _GUIDED_DRAW_COST if runner.blocks.aimed else _DRAW_COST
+        each += draw * population.filtered.places.size
+    weight = _PARTICLE_COSTS[settings.method] + _REGIME_COST * len(estimator.regimes)
+    n_particles = weight * settings.n_particles + _APPROXIMATION_COST * (
+        settings.method != METHODS[0]
+    )
+    return _RUN_COST + each * n_particles
 
 
 def noise(
@@ -31,7 +53,7 @@ def noise(
     """The variance of the log-likelihood estimate at a state; or over several, its mean or else
     its ``typical`` value. A run in which all particles die counts high."""
     variances, states = [], np.atleast_2d(states)
-    n_runs = max(24 // len(states), 4)
+    n_runs = max(_N_RUNS // len(states), 4)
     for state in states:
         estimates = np.array([estimator.estimate(state, rng)[0] for _ in range(n_runs)])
         alive = estimates[np.isfinite(estimates)]
@@ -82,14 +104,20 @@ def choose_filter(
     methods: Sequence[str],
     most: int | None,
     harm: float = STICKY,
+    budget: Budget | None = None,
 ) -> float:
     """Set the most efficient method and, unless ``most`` is None, the number of particles.
 
-    Returns the variance to expect at that number.
+    Returns the variance to expect at that number. Once the budget is spent, that is extrapolated.
     """
     base, trials = estimator.settings, []
-    # A chain that cannot stick loses little at the few states where the filter is poor.
-    noise_now = functools.partial(noise, estimator, states, rng, typical=harm == RENEWED)
+    budget = budget or Budget()
+
+    def noise_now() -> float:
+        budget.spend(_N_RUNS * cost(estimator))
+        # A chain that cannot stick loses little at the few states where the filter is poor.
+        return noise(estimator, states, rng, typical=harm == RENEWED)
+
     for method in methods if len(methods) > 1 else ():
         estimator.settings = dataclasses.replace(base, method=method, n_particles=2 * LANES)
         trials.append((_best_size(estimator, noise_now(), harm)[1], method))
@@ -98,8 +126,9 @@ def choose_filter(
     estimator.settings = dataclasses.replace(base, method=method, n_particles=size)
     variance = noise_now() if most else 0.0
     while most and harm * variance > 3.4 and estimator.settings.n_particles < most:
-        resize(estimator, variance, most, harm)
-        variance = noise_now()
+        variance = resize(estimator, variance, most, harm)
+        if _N_RUNS * cost(estimator) <= budget.left:
+            variance = noise_now()
     return resize(estimator, variance, most, harm) if most else variance
 
 
@@ -108,15 +137,22 @@ def find_paths(
     candidates: Sequence[Vector],
     point: Point,
     rng: np.random.Generator,
+    budget: Budget | None = None,
 ) -> Vector:
-    """A state of positive density at the first of these parameters that allows one."""
-    settings = estimator.settings
+    """A state of positive density at the first of these parameters that allows one.
+
+    Each gets a few runs of a small filter, and then of larger ones while the budget lasts.
+    """
+    settings, budget = estimator.settings, budget or Budget()
     sizes = [settings.n_particles, *(n for n in (1024, 16384) if n > settings.n_particles)]
     try:
         for n_particles in sizes:
             estimator.settings = dataclasses.replace(settings, n_particles=n_particles)
             possible = [state for state in candidates if estimator.cheap(state) > -math.inf]
             for state in (possible * 20)[: max(3, 20 * 1024 // n_particles)]:
+                if n_particles > sizes[0] and cost(estimator) > budget.left:
+                    break
+                budget.spend(cost(estimator))
                 log_likelihood, drawn = estimator.estimate(state, rng)
                 if log_likelihood > -math.inf:
                     if estimator.rest(drawn) > -math.inf:
@@ -126,4 +162,4 @@ def find_paths(
         estimator.estimate(candidates[0], rng)  # so that the error describes the first choice
     finally:
         estimator.settings = settings
-    raise Refusal(estimator.explain(candidates[0], point))
+    raise NoStart(estimator.explain(candidates[0], point))

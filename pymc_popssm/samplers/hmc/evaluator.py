@@ -9,6 +9,9 @@ from pymc_popssm.compile.program import Workspace
 from pymc_popssm.samplers.hmc.target import Target
 from pymc_popssm.samplers.shared.conditional import ContextLoader, Point, Vector
 
+#: The work of a leapfrog step for each entry, beside its gradient.
+_LEAPFROG_COST = 8
+
 
 class TargetEvaluator:
     """Evaluates a target at positions, with the other steps' variables and the data held fixed."""
@@ -22,6 +25,17 @@ class TargetEvaluator:
         self.context = ContextLoader(target, [self._smooth, self._exact, self._to_scores])
         self.context.load(point)
         self.centring = np.zeros((2, len(target.effect_entries)))
+        #: What the programs' callbacks add to the work of a gradient.
+        self.callback_cost = 0.0
+
+    @property
+    def gradient_cost(self) -> float:
+        """The work of a leapfrog step."""
+        return self.target.smooth.cost + _LEAPFROG_COST * self.target.n_smooth + self.callback_cost
+
+    @property
+    def exact_cost(self) -> float:
+        return self.target.exact.cost + self.callback_cost
 
     @property
     def centring(self) -> Vector:
@@ -32,8 +46,7 @@ class TargetEvaluator:
     def centring(self, centring: Vector) -> None:
         self._centring = centring
         for workspace in self.context.workspaces:
-            stop = workspace.program.inputs.bounds[-1 - len(self.target.context)]
-            workspace.memory[stop - centring.size : stop] = centring.ravel()
+            workspace["centring"][:] = centring.ravel()
 
     def effects(self, positions: Vector) -> list[Vector]:
         """By position: the gradient in the effects' entries, the effects, and their slopes."""
@@ -42,9 +55,7 @@ class TargetEvaluator:
 
     def smooth(self, position: Vector) -> tuple[float, Vector]:
         """The stand-in's log-density and its gradient."""
-        logp = self._smooth.log_density(position)
-        start = self._smooth.program.outputs.start + 1
-        return logp, self._smooth.memory[start : start + self.target.n_smooth].copy()
+        return self._smooth.log_density(position), self._smooth["gradient"].copy()
 
     def gradients(self, positions: Vector) -> Vector:
         return self._smooth.run_rows(positions)[:, 1 : 1 + self.target.n_smooth]
@@ -53,38 +64,27 @@ class TargetEvaluator:
         """The stand-in's log-density, by position."""
         return self._smooth.run_rows(positions)[:, 0]
 
-    def smooth_program(self, position: Vector) -> tuple[int, Vector, int, int]:
-        """The stand-in as kernels take it, at this position's levels."""
-        self._smooth.load(position)
-        return self._smooth.handle
+    @property
+    def handles(self) -> tuple[Any, Any, Any]:
+        """The three programs, as kernels take them."""
+        return self._smooth.handle, self._exact.handle, self._to_scores.handle
 
     def raise_pending(self) -> None:
-        """Raise any error that a kernel met in the stand-in's callbacks."""
-        self._smooth.raise_pending()
+        """Raise any error that a kernel met in a callback."""
+        for workspace in self.context.workspaces:
+            workspace.raise_pending()
 
     def exact(self, position: Vector) -> float:
         """The log-density of the posterior in these coordinates."""
         return self._exact.log_density(position)
 
-    def model_logp(self, position: Vector) -> float:
-        """The log-density in PyMC's own coordinates, for a model with no path."""
-        if not self.is_at(position):
-            self.exact(position)
-        layout = self._exact.program.outputs
-        start = layout.bounds[-1 - len(self.target.checks)]
-        return float(self._exact.memory[start : layout.bounds[-1]].sum())
-
     def is_at(self, position: Vector) -> bool:
         """Whether `exact` last ran here."""
-        start = self._exact.program.inputs.start
-        return np.array_equal(self._exact.memory[start : start + len(position)], position)
+        return np.array_equal(self._exact["position"], position)
 
     def reached(self) -> Vector:
-        """The parameters and the paths, end to end, where `exact` last ran."""
-        layout = self._exact.program.outputs
-        return self._exact.memory[
-            layout.start + 1 : layout.bounds[-1 - len(self.target.checks)]
-        ].copy()
+        """The parameters, the paths and the model's own log-density, where `exact` last ran."""
+        return np.concatenate([self._exact["values"], self._exact["model_logp"]])
 
     def named(self, reached: Vector) -> dict[str, NDArray[Any]]:
         return self.target.unflatten(self.target.parameters + self.target.vectors, reached)
@@ -116,13 +116,11 @@ class TargetEvaluator:
 
     def position(self, point: Point, rng: np.random.Generator) -> Vector:
         """A draw from the positions that lead to a point."""
-        variables = self.target.parameters + self.target.vectors
-        return self.leading_to(self.target.flatten(variables, point), rng)
-
-    def leading_to(self, reached: Vector, rng: np.random.Generator) -> Vector:
-        workspace, noise = self._to_scores, rng.random(self.target.size - self.target.n_parameters)
-        workspace.run_at(np.concatenate([reached, noise + 1e-300]))
-        return workspace.memory[workspace.program.outputs.span].copy()
+        target, workspace = self.target, self._to_scores
+        workspace["values"][:] = target.flatten(target.parameters + target.vectors, point)
+        workspace["uniforms"][:] = rng.random(target.size - target.n_parameters) + 1e-300
+        workspace.run()
+        return workspace["position"].copy()
 
     def failures(self) -> list[tuple[int, tuple[int, ...], int]]:
         """For each check that failed when `exact` last ran: (check, first bad entry, rows)."""

@@ -46,6 +46,10 @@ class Metric:
     #: The gradients that it took for each anchor.
     n_probes: int = 1
 
+    def cost(self, gradient_cost: float, n_anchors: int) -> float:
+        """The work of estimating it: two rounds of probes, and their linear algebra."""
+        return self.n_probes * (2 * n_anchors * gradient_cost + self.n_probes * len(self.scale))
+
     @property
     def sd(self) -> Array:
         relative = np.ones_like(self.scale)

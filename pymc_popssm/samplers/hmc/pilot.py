@@ -1,4 +1,4 @@
-"""A short warm-up on the stand-in alone, to find where chains can start and how they will do."""
+"""A short warm-up on the surrogate alone, to find where chains can start and how they will do."""
 
 import dataclasses
 import math
@@ -8,19 +8,27 @@ import numpy as np
 
 from pymc_popssm.kernels import nuts
 from pymc_popssm.samplers.hmc import start
+from pymc_popssm.samplers.hmc.chain import Chain
 from pymc_popssm.samplers.hmc.effects import first_centring
-from pymc_popssm.samplers.hmc.moves import ChainState
+from pymc_popssm.samplers.hmc.metric import Metric
 from pymc_popssm.samplers.hmc.tuning import Geometry, StepSize, Tuning, curvature_metric
-from pymc_popssm.samplers.shared.base import NoStart
 from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.work import SECOND, Budget
 
-_FIRST_WINDOW = 25
+#: Trajectories: to leave a peak, in the first window of tuning, and to judge the correction by. The
+#: last gives its acceptance to within about 0.07, and the fewest to within 0.1.
+_SPREADING, _FIRST_WINDOW, _JUDGING, _FEWEST_JUDGING = 20, 25, 50, 25
+#: Trajectories after a new metric, while the step size is found again.
+_SETTLING = 10
+#: However small the budget, a trajectory may take 15 steps, which is half an orbit if all is well.
+_LEAST_DEPTH = 4
+_N_STARTS = 16
 
 
 @dataclasses.dataclass(frozen=True)
 class Pilot:
-    """``starts`` are possible positions, drawn from the pilot's by their exact density. The smooth
-    density of the typical set lies above ``floor``. The rest describes the pilot's last part."""
+    """``starts`` are possible positions, drawn from the pilot's by their exact density. The
+    surrogate's typical set lies above ``floor``. The rest describes the pilot's last part."""
 
     geometry: Geometry
     starts: Vector
@@ -30,91 +38,132 @@ class Pilot:
     n_steps: float
 
 
-def settle(
-    chain: ChainState, position: Vector, geometry: Geometry, rng: np.random.Generator
-) -> tuple[Vector, Geometry]:
-    """Spread from a peak into the bulk of the smooth density, and find a step size for it. The
-    position returned is a possible one, if any was met."""
-    step_size, possible = StepSize(geometry.step_size, 0.8), None
-    for _ in range(20 if len(geometry.metric.scale) else 0):
-        position = chain.trajectory(position, geometry.metric, step_size.current, rng)
-        if not math.isfinite(chain.report[nuts.START_LOGP]):
-            break
-        step_size.update(chain.report[nuts.ACCEPTANCE])
-        possible = position if chain.evaluator.exact(position) > -math.inf else possible
-    geometry = dataclasses.replace(geometry, step_size=step_size.average)
-    return position if possible is None else possible, geometry
+class _Explorer:
+    """Takes about ``n_planned`` trajectories, and keeps them short enough to fit a budget."""
+
+    def __init__(
+        self, chain: Chain, budget: Budget, n_planned: int, rng: np.random.Generator
+    ) -> None:
+        self.chain, self._budget, self._n_left, self._rng = chain, budget, n_planned, rng
+        self.report = chain.state.report
+
+    def move(self, position: Vector, metric: Metric, step_size: StepSize) -> Vector:
+        cost = self.chain.evaluator.gradient_cost
+        # Trajectories shorten as the tuning improves, so one may take a few times its share.
+        affordable = 4 * self._budget.left / max(self._n_left, 4) / cost
+        depth = min(max(int(math.log2(affordable + 1)), _LEAST_DEPTH), self.chain.max_depth)
+        position = self.chain.explore(
+            position, metric, step_size.current, depth, self._rng, step_size.needs_parts
+        )
+        self._budget.spend((self.report[nuts.N_STEPS] + 1) * cost)
+        self._n_left -= 1
+        #: The steps that it would have taken, had it not been cut short.
+        self.n_steps = self.report[nuts.N_STEPS]
+        if self.report[nuts.HIT_MAX_DEPTH]:
+            self.n_steps = np.clip(
+                math.pi / step_size.current, self.n_steps, 2**self.chain.max_depth
+            )
+        return position
+
+    def spread(self, position: Vector, geometry: Geometry) -> tuple[Vector, Geometry]:
+        """Go from a peak into the bulk of the surrogate, and find a step size for it. The position
+        returned is a possible one, if any was met."""
+        step_size, possible = StepSize(geometry.step_size, 0.8), None
+        for _ in range(_SPREADING if len(geometry.metric.scale) else 0):
+            position = self.move(position, geometry.metric, step_size)
+            if not math.isfinite(self.report[nuts.START_LOGP]):
+                break
+            step_size.update(self.report[nuts.ACCEPTANCE])
+            if self.chain.evaluator.exact(position) > -math.inf:
+                possible = position
+        geometry = dataclasses.replace(geometry, step_size=step_size.average)
+        return position if possible is None else possible, geometry
 
 
-def run_pilot(
-    chain: ChainState,
+def run(
+    chain: Chain,
     point: Point,
     target_accept: float,
+    budget: Budget,
+    climbs: bool = True,
     visit: Callable[[Vector], None] = lambda position: None,
-    climbs: bool = False,
 ) -> Pilot:
     """Its seed is fixed, so it is a function of the model and the data. ``visit`` is shown every
-    few positions. With no path to find, it begins at the point, unless it ``climbs``.
+    few positions. Unless it ``climbs``, it begins at the point, which must be possible.
 
     Raises `NoStart` if a search finds nothing that the data allow.
     """
     evaluator, target, rng = chain.evaluator, chain.evaluator.target, np.random.default_rng(0)
+    budget = budget.for_pilot()
     evaluator.centring = first_centring(target.effects_at(point))
-    if target.vectors or climbs:
-        position = start.highest_peak(evaluator, evaluator.parameters(point), rng)[1]
-    else:  # another step has found the point
+    if climbs:
+        position = start.highest_peak(
+            evaluator, evaluator.parameters(point), rng, budget.part(0.3)
+        )[1]
+    else:
         position = evaluator.position(point, rng)
     metric = curvature_metric(evaluator, position[None], rng)
-    geometry = Geometry(evaluator.centring, metric, 0.5 * max(target.size, 1) ** -0.25)
-    position, geometry = settle(chain, position, geometry, rng)
+    budget.spend(metric.cost(evaluator.gradient_cost, 1))
 
-    tuning, rows = Tuning(geometry, target_accept, _FIRST_WINDOW), []
+    # The centring of effects takes a window more, and the metric of very many entries is slow.
     n_windows = 3 if len(target.effect_entries) else 2 if target.size < 2000 else 1
-    n_warm = _FIRST_WINDOW * (2**n_windows - 1)
-    for i in range(n_warm + 60 if target.n_smooth else 0):
+    n_tuning = _FIRST_WINDOW * (2**n_windows - 1) if target.n_smooth else 0
+    explorer = _Explorer(chain, budget, _SPREADING + n_tuning + _SETTLING + _JUDGING, rng)
+    geometry = Geometry(evaluator.centring, metric, 0.5 * max(target.size, 1) ** -0.25)
+    position, geometry = explorer.spread(position, geometry)
+    tuning = Tuning(geometry, target_accept, _FIRST_WINDOW)
+
+    def advance(i: int, position: Vector) -> tuple[Vector, bool]:
         if i % 4 == 0:
             visit(position)
-        step_size, refines = tuning.step_size.current, tuning.step_size.needs_parts
-        position = chain.trajectory(position, tuning.metric, step_size, rng, refines=refines)
-        if (
-            tuning.learn(position, position[: target.n_parameters], chain.report, 1.0)
-            and i < n_warm
-        ):
-            position = tuning.refit(evaluator, rng)
-        if i >= n_warm + 10:
-            report = chain.report[[nuts.END_LOGP, nuts.DIVERGED, nuts.N_STEPS]]
-            rows.append([evaluator.exact(position), *report, *position])
+        position = explorer.move(position, tuning.metric, tuning.step_size)
+        return position, tuning.learn(position, position[: target.n_parameters], explorer.report, 1)
+
+    for i in range(n_tuning):
+        position, is_due = advance(i, position)
+        if is_due:
+            position = tuning.refit(evaluator, rng, budget)
+        if not budget.left and i >= _FIRST_WINDOW:
+            break
+    rows = []
+    for i in range(_SETTLING + _JUDGING if target.n_smooth else 0):
+        position = advance(i, position)[0]
+        if i >= _SETTLING:
+            report = explorer.report[[nuts.END_LOGP, nuts.DIVERGED]]
+            rows.append([evaluator.exact(position), *report, explorer.n_steps, *position])
+            budget.spend(evaluator.exact_cost)
+        if not budget.left and len(rows) >= _FEWEST_JUDGING:
+            break
     table = np.array(rows or [[evaluator.exact(position), 0, 0, 0, *position]])
-    exact, smooth, diverged, n_steps = table[:, :4].T
+    return _judged(chain, tuning.geometry, table, point, rng)
+
+
+def _judged(
+    chain: Chain, geometry: Geometry, table: Vector, point: Point, rng: np.random.Generator
+) -> Pilot:
+    """A row of the table has the two log-densities, a trajectory's report, and its position."""
+    (exact, surrogate, diverged, n_steps), positions = table[:, :4].T, table[:, 4:]
     with np.errstate(invalid="ignore"):
-        floor = float(np.nan_to_num(smooth.mean() - 4 * smooth.std(), nan=-math.inf))
-        log_weights = np.where(np.isfinite(exact + smooth), exact - smooth, -math.inf)
-    if (top := log_weights.max()) == -math.inf:
-        starts, rate = _repaired(chain, table[::-10, 4:], point, rng)[None], 0.0
+        floor = float(np.nan_to_num(surrogate.mean() - 4 * surrogate.std(), nan=-math.inf))
+        log_weights = np.where(np.isfinite(exact + surrogate), exact - surrogate, -math.inf)
+    if log_weights.max() == -math.inf:
+        starts, rate = start.repaired(chain.evaluator, positions[-1], point, rng)[None], 0.0
     else:
-        weights = np.exp(log_weights - top)
-        starts = table[rng.choice(len(table), 16, p=weights / weights.sum()), 4:]
+        weights = np.exp(log_weights - log_weights.max())
+        starts = positions[rng.choice(len(table), _N_STARTS, p=weights / weights.sum())]
         # The chance of accepting one of these from another, drawn by its weight.
         pairs = np.minimum.outer(weights, weights).sum() - weights.sum()
         rate = pairs / weights.sum() / (len(table) - 1) if len(table) > 1 else 1.0
-    return Pilot(tuning.geometry, starts, floor, float(rate), diverged.mean(), n_steps.mean())
+    return Pilot(geometry, starts, floor, float(rate), diverged.mean(), n_steps.mean())
 
 
-def _repaired(
-    chain: ChainState, positions: Vector, point: Point, rng: np.random.Generator
-) -> Vector:
-    """The data may have pulled the stand-in far from anything possible, so try the prior too."""
-    evaluator = chain.evaluator
-    prior = start.jittered(evaluator, evaluator.parameters(point), rng, by=0.0)
-    ends = []
-    for position in (positions[0], prior):
-        gap, position = start.make_possible(evaluator, position, rng)
-        if not gap:
-            return position
-        ends.append((gap, position))
-    position = min(ends, key=lambda end: end[0])[1]
-    with np.errstate(invalid="ignore"):  # an impossible count may be NaN
-        values = evaluator.values(position)
-    nearest = {v.name: values[v.name] for v in evaluator.target.parameters}
-    nearest = {name: x for name, x in nearest.items() if np.isfinite(x).all()}
-    raise NoStart(evaluator.explain(position, point), {**point, **nearest})
+def start_chain(chain: Chain, pilot: Pilot, point: Point, rng: np.random.Generator) -> None:
+    """Climb and spread from a jittered start, so that R-hat can see a second mode. A chain that
+    ends on an impossible path or a minor peak takes one of the pilot's starts instead."""
+    evaluator, budget = chain.evaluator, Budget(SECOND)
+    jittered = start.jittered(evaluator, evaluator.parameters(point), rng, by=1.0)
+    peak = start.climb(evaluator, jittered, budget.part(0.5))[1]
+    chain.place(_Explorer(chain, budget, _SPREADING, rng).spread(peak, pilot.geometry)[0])
+    is_lost = evaluator.smooth(chain.position)[0] < pilot.floor - start.MINOR_PEAK
+    if is_lost or chain.logp == -math.inf:
+        chain.place(pilot.starts[rng.integers(len(pilot.starts))])

@@ -8,11 +8,15 @@ import scipy.optimize
 
 from pymc_popssm.kernels.threads import one_thread
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.base import NoStart
+from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.work import MILLISECOND, SECOND, SET_UP, Budget
 
 #: A peak this far below another, in log units, is of no account.
 MINOR_PEAK = 25
 _PATIENCE = 4000  # tries without progress before the search for a possible path gives up
+#: The work that Python and SciPy add to each try of a search: in all, and for each entry.
+_TRY_COST, _ENTRY_COST = 0.1 * MILLISECOND, 100
 _LONGEST_RIDGE = 100  # steps, for an improper prior's ridge has no end
 _MOST_PROBES = 300  # parameters; the smallest arrays come first, and the largest are effects
 
@@ -41,21 +45,27 @@ def jittered(
 def climb(
     evaluator: TargetEvaluator,
     position: Vector,
+    budget: Budget | None = None,
     units: Vector | float = 1.0,
     fixed: int | None = None,
 ) -> tuple[float, Vector]:
-    """Go uphill on the smooth density until progress is slow, and return the height reached. One
-    entry of the position may stay ``fixed``."""
+    """Go uphill on the smooth density until progress is slow or the budget is spent, and return
+    the height reached. One entry of the position may stay ``fixed``."""
     size, position = evaluator.target.n_smooth, position.copy()
     best, best_position = evaluator.smooth(position)[0], position.copy()
     if not size or best == -math.inf:
         return best, position
     heights: list[float] = []
+    budget, cost = (
+        budget or Budget(SECOND),
+        evaluator.gradient_cost + _TRY_COST + _ENTRY_COST * size,
+    )
 
     def objective(x: Vector) -> tuple[float, Vector]:
         nonlocal best, best_position
         position[:size] = x * units
         logp, gradient = evaluator.smooth(position)
+        budget.spend(cost)
         if not math.isfinite(logp + gradient.sum()):
             return 1e4 * math.asinh(-best / 1e4) + 1e3, np.zeros(size)
         if fixed is not None:
@@ -67,7 +77,7 @@ def climb(
 
     def stop_when_slow(x: Vector) -> None:
         heights.append(best)
-        if len(heights) > 30 and best - heights[-30] < 1:
+        if len(heights) > 30 and (best - heights[-30] < 1 or not budget.left):
             raise StopIteration
 
     with one_thread(), np.errstate(all="ignore"):
@@ -83,16 +93,25 @@ def climb(
 
 
 def highest_peak(
-    evaluator: TargetEvaluator, parameters: Vector, rng: np.random.Generator
+    evaluator: TargetEvaluator,
+    parameters: Vector,
+    rng: np.random.Generator,
+    budget: Budget | None = None,
 ) -> tuple[float, Vector]:
-    """The best of three climbs, unless one in `_even_units` ends far higher."""
+    """The best of three climbs, unless one in `_even_units` ends far higher. If the budget is
+    tight, one climb that ends is worth more than several that are cut short."""
+    budget = budget or Budget(2 * SECOND)
     peaks: list[tuple[float, Vector]] = []
     for by in [0.0, 1.0, 1.0, *np.linspace(1, 5, 50)]:
-        if sum(height > -math.inf for height, _ in peaks) < 3:
-            peaks.append(climb(evaluator, jittered(evaluator, parameters, rng, by)))
+        n_found = sum(height > -math.inf for height, _ in peaks)
+        if n_found == 3 or (n_found and not budget.left):
+            break
+        peaks.append(climb(evaluator, jittered(evaluator, parameters, rng, by), budget))
     best = max(peaks, key=lambda entry: entry[0])
+    if not budget.left:
+        return best
     centre = jittered(evaluator, parameters, rng.spawn(1)[0], 0.0)
-    careful = climb(evaluator, centre, _even_units(evaluator, centre, len(parameters)))
+    careful = climb(evaluator, centre, budget, _even_units(evaluator, centre, len(parameters)))
     return careful if careful[0] > best[0] + MINOR_PEAK else best
 
 
@@ -124,8 +143,27 @@ def _even_units(evaluator: TargetEvaluator, position: Vector, n_parameters: int)
     return np.minimum(units / np.median(units[:n_parameters] if n_parameters else 1.0), 1.0)
 
 
-def make_possible(
-    evaluator: TargetEvaluator, position: Vector, rng: np.random.Generator
+def repaired(
+    evaluator: TargetEvaluator, position: Vector, point: Point, rng: np.random.Generator
+) -> Vector:
+    """A possible position near this one. The data may have pulled the surrogate far from anything
+    possible, so the prior's centre is tried too. Raises `NoStart`, which names the datum."""
+    prior = jittered(evaluator, evaluator.parameters(point), rng, by=0.0)
+    ends = []
+    for origin in (position, prior):
+        ends.append(_make_possible(evaluator, origin, rng, Budget(SET_UP / 4)))
+        if not ends[-1][0]:
+            return ends[-1][1]
+    position = min(ends, key=lambda end: end[0])[1]
+    with np.errstate(invalid="ignore"):  # an impossible count may be NaN
+        values = evaluator.values(position)
+    nearest = {v.name: values[v.name] for v in evaluator.target.parameters}
+    nearest = {name: x for name, x in nearest.items() if np.isfinite(x).all()}
+    raise NoStart(evaluator.explain(position, point), {**point, **nearest})
+
+
+def _make_possible(
+    evaluator: TargetEvaluator, position: Vector, rng: np.random.Generator, budget: Budget
 ) -> tuple[int, Vector]:
     """Search for a position of positive exact density. Returns how many years are still
     impossible, which is zero on success, and the position that came closest.
@@ -144,7 +182,8 @@ def make_possible(
         return max(remaining, 1), min(years, default=int(rng.integers(n_years)))
 
     (gap, year), idle, origin = distance(position), 0, position
-    while gap and idle < _PATIENCE:
+    while gap and idle < _PATIENCE and budget.left:
+        budget.spend(evaluator.exact_cost + _TRY_COST + _ENTRY_COST * target.size)
         window = (target.years <= year) & (target.years > year - rng.geometric(0.4))
         chosen = (target.years < 0) if rng.random() < 0.25 else window & (target.years >= 0)
         chosen &= rng.random(target.size) < rng.choice([0.3, 1.0])

@@ -179,7 +179,8 @@ class Target(ConditionalModel):
     ``smooth``
         position -> the stand-in's log-density, its gradient, the effects, their slopes
     ``exact``
-        position -> the log-density, the parameters, the paths' vectors, the ``checks``
+        position -> the log-density, the parameters and the paths' vectors, the log-density without
+        the effects' change of variable, the ``checks``
     ``to_scores``
         parameters, the paths' vectors, uniform noise -> the position
     """
@@ -246,6 +247,7 @@ class Target(ConditionalModel):
         #: The lowest value and the number of values of each entry that holds a level.
         self.levels = np.concatenate(levels)
         self.size = len(self.years)
+        self.n_values = sum(math.prod(self._shapes[v]) for v in self.parameters + self.vectors)
         self.n_smooth = self.size - len(self.levels)
         shapes = [self._shapes[v] for v in self.parameters]
         places = dict(
@@ -332,8 +334,13 @@ class Target(ConditionalModel):
         gradient = self._gradient(
             terms, [*labels, ""], [v for v in self._position if v not in held]
         )
-        outputs = [_total(terms), *gradient, *posterior.effects, *posterior.slopes]
-        return self.program(self._position + self._centring, outputs, exact=False)
+        outputs = {
+            "logp": [_total(terms)],
+            "gradient": gradient,
+            "effects": posterior.effects + posterior.slopes,
+        }
+        inputs = {"position": self._position, "centring": self._centring}
+        return self.program(inputs, outputs, exact=False)
 
     def _exact(self, terms: list[Variable]) -> Program:
         posterior = self._posterior(terms, smooth=False)
@@ -343,9 +350,14 @@ class Target(ConditionalModel):
         for term, check in zip(posterior.terms, self.checks[len(checks) :], strict=True):
             term = term if check.records is None else check.records.grid(term, 0.0)
             checks.append(term if check.years else term.sum()[None])
-        total = _total([*posterior.logps, *posterior.terms, posterior.log_jacobian])
-        outputs = [total, *posterior.parameters, *vectors, *checks]
-        return self.program(self._position + self._centring, outputs)
+        total = _total([*posterior.logps, *posterior.terms])
+        outputs = {
+            "logp": [total + posterior.log_jacobian],
+            "values": posterior.parameters + vectors,
+            "model_logp": [total],
+            "checks": checks,
+        }
+        return self.program({"position": self._position, "centring": self._centring}, outputs)
 
     def _to_scores(self) -> Program:
         standard = {
@@ -364,8 +376,12 @@ class Target(ConditionalModel):
             scores, drawn = path.without_effects(scores, standard)
             found.update(zip(path.scores.values(), scores, strict=True))
             found |= {effect.position: score for effect, score in drawn.items()}
-        inputs = [*self.parameters, *self.vectors, *noise.values(), *self._centring]
-        return self.program(inputs, [found.get(v, v) for v in self._position])
+        inputs = {
+            "values": self.parameters + self.vectors,
+            "uniforms": list(noise.values()),
+            "centring": self._centring,
+        }
+        return self.program(inputs, {"position": [found.get(v, v) for v in self._position]})
 
     def effects_at(self, point: Point) -> Vector:
         evaluate = self.evaluator(point)

@@ -11,8 +11,8 @@ from pymc_popssm.samplers.hmc.effects import learn_centring
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric, estimate_metric
 from pymc_popssm.samplers.hmc.warp import peak_sd
-from pymc_popssm.samplers.shared.base import autocorrelation_time
 from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.work import Budget, autocorrelation_time, time_of_spread
 
 _N_ANCHORS = 6
 #: The curvature has fewer anchors if they would take more than this many gradients, and more than
@@ -22,10 +22,6 @@ _CURVATURE_BUDGET = 3000
 _WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
 #: While more than this share of steps are idle, the log step size rises at least at this rate.
 _MOSTLY_IDLE, _ESCAPE = 0.5, 0.1
-#: Past this many leapfrog steps times dimensions, a draw need be worth only part of a fresh one.
-_CHEAP_DRAW = 100_000
-#: And past this many it gets no further update, so that a fit ends in minutes and can be extended.
-_DEAREST_DRAW = 1_000_000
 #: A tail is flat if the log-density falls by less than these in two spans beyond the draws.
 _FLAT_FALLS, _FLAT_SPAN = np.array([[4.0], [2.5]]), 12.0  # a span is in the peak's sds
 _MAX_STORED = 8_000_000  # numbers, among the draws of one window
@@ -120,10 +116,14 @@ class Tuning:
         self._parameters.append(parameters.copy())
         self._in_window += 1
         if self._in_window % math.ceil(self._window_length * len(proposal) / _MAX_STORED) == 0:
-            self._window.append(proposal)  # unlike the chain's own states, these seldom repeat
+            self._window.append(
+                proposal.copy()
+            )  # unlike the chain's own states, these seldom repeat
         return self._in_window == self._window_length
 
-    def refit(self, evaluator: TargetEvaluator, rng: np.random.Generator) -> Vector:
+    def refit(
+        self, evaluator: TargetEvaluator, rng: np.random.Generator, budget: Budget | None = None
+    ) -> Vector:
         """End a window. Returns its last position, in the evaluator's new centring."""
         draws, target = np.array(self._window), evaluator.target
         if len(target.effect_entries):
@@ -134,11 +134,15 @@ class Tuning:
                 self.centring = learn_centring(self.centring, *found)
                 draws = evaluator.recentre(self.centring, draws, effects)
             self._parameters.clear()
-        budget = max(_CURVATURE_BUDGET, self._window_length * self.n_steps / 4)
-        n_anchors = int(np.clip(budget / self.metric.n_probes, 2, _N_ANCHORS))
+        gradients = max(_CURVATURE_BUDGET, self._window_length * self.n_steps / 4)
+        if budget is not None:
+            gradients = min(gradients, budget.left / 8 / evaluator.gradient_cost)
+        n_anchors = int(np.clip(gradients / self.metric.n_probes, 2, _N_ANCHORS))
         anchors = draws[np.linspace(len(draws) // 3, len(draws) - 1, n_anchors, dtype=int)]
         self.metric = curvature_metric(evaluator, anchors, rng, draws)
         self.sd = self.metric.sd
+        if budget is not None:
+            budget.spend(self.metric.cost(evaluator.gradient_cost, n_anchors))
         self.step_size.restart(self.step_size.average)
         self._window, self._in_window, self._window_length = [], 0, 2 * self._window_length
         return draws[-1]
@@ -151,26 +155,14 @@ class Tuning:
     def n_steps(self) -> float:
         return sum(self._steps) / max(len(self._steps), 1)
 
-    def updates_per_draw(self, work: float) -> int:
-        """Enough updates to make draws nearly independent, within a budget.
-
-        PyMC's cost for storing a draw rivals that of a short trajectory, so thinning here is cheap.
-        """
+    def autocorrelation_time(self) -> float:
+        """In updates; one, if warm-up has been too short to tell."""
         if len(self._parameters) < 100:
-            return 1
-        trace = np.array(self._parameters)
-        wanted = max(autocorrelation_time(trace), max(self.correction_rate, 0.01) ** -2)
-        # A trajectory of half an orbit mirrors a parameter, at the same distance from the centre.
-        spread = autocorrelation_time(abs(trace - np.median(trace, axis=0))) / 2
-        wanted = max(wanted, min(spread, 32 / self.n_steps))
-        if wanted > (affordable := _CHEAP_DRAW / self.n_steps / work):
-            # An ESS of 400 needs a time of 5 draws, and warm-up's estimate can be half the truth.
-            wanted = max(affordable, wanted / 2.5 + 0.4)
-        elif wanted > 1.25 and affordable > 100:  # the estimate is rough, and an update nearly free
-            wanted = max(wanted, 2)
-        wanted = min(wanted, _DEAREST_DRAW // (self.n_steps * max(work, 1)))
-        most_steps = max(400, _CHEAP_DRAW / 2 / max(work, 1))
-        return int(np.clip(round(wanted), 1, np.clip(most_steps / self.n_steps, 1, 12)))
+            return 1.0
+        # Rejections come in runs, which a short trace may have missed.
+        time = max(autocorrelation_time(self._parameters), max(self.correction_rate, 0.01) ** -2)
+        # Only short trajectories, of about half an orbit, keep their distance from the centre.
+        return max(time, min(time_of_spread(self._parameters), 32 / self.n_steps))
 
 
 def _flat_tails(evaluator: TargetEvaluator, draws: Vector) -> Vector:

@@ -16,7 +16,7 @@ from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.filters import filter_tuning
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
 from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
-from pymc_popssm.samplers.shared.base import PopulationStep, Values
+from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Values
 from pymc_popssm.samplers.shared.conditional import Point, compiled
 
 _MAX_PARTICLES, _MAX_WITH_ANCESTOR_SAMPLING = 1024, 128
@@ -100,6 +100,10 @@ class ParticleGibbs(PopulationStep):
         self._settings = [settings for settings, _ in self._methods]
 
     @property
+    def cost(self) -> float:
+        return sum(map(filter_tuning.cost, self._estimators))
+
+    @property
     def _settings(self) -> list[FilterSettings]:
         return [estimator.settings for estimator in self._estimators]
 
@@ -120,7 +124,7 @@ class ParticleGibbs(PopulationStep):
         try:
             if disperse or not possible:
                 state = filter_tuning.find_paths(self._all, [state], point, rng)
-        except ValueError:
+        except NoStart:
             if not possible:
                 raise
         return {**point, **self._all.values(state)}

@@ -17,18 +17,25 @@ from pymc_popssm.samplers.filters import filter_tuning
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
 from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
 from pymc_popssm.samplers.pmcmc.proposals import Proposal, laplace
-from pymc_popssm.samplers.shared.base import (
-    PopulationStep,
-    Trial,
-    Values,
-    autocorrelation_time,
-    check_updates,
-)
+from pymc_popssm.samplers.shared import work
+from pymc_popssm.samplers.shared.base import PopulationStep, Trial, Values, check_updates
 from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
-from pymc_popssm.samplers.shared.progress import announce
+from pymc_popssm.samplers.shared.progress import stage
 
 _MAX_PARTICLES = 4096
 _RECHOOSE_AT = 120  # warm-up draws, by when the chain has left the pilot's start
+#: A chain sticks if the variance of its log-likelihood estimate is much above one.
+_MOST_NOISE = 3
+
+
+def _proposals_per_effective_draw(n_parameters: int) -> int:
+    """For a tuned random walk with no noise (Roberts, Gelman and Gilks 1997)."""
+    return 3 * (n_parameters + 1)
+
+
+def least_cost_of_pmmh(n_parameters: int, n_draws: int) -> float:
+    """The work of an effective draw, if the smallest filter were precise."""
+    return _proposals_per_effective_draw(n_parameters) * filter_tuning.least_cost(n_draws)
 
 
 @dataclasses.dataclass
@@ -65,9 +72,11 @@ class PMMH(PopulationStep):
         Add a Gaussian approximation of the counts' likelihood to that first test. By default it
         is added if a pilot finds it accurate.
     updates_per_draw : int, optional
-        Proposals between stored draws. By default warm-up picks from 1 to 60.
-    model, rng, initial_point, compile_kwargs, blocked
+        Proposals between stored draws. By default warm-up picks as many as their mixing needs.
+    model, rng, initial_point, compile_kwargs, blocked, budget
         As for `CountHMC`.
+    near : dict, optional
+        A point that another sampler has found, where the search for a start begins.
     """
 
     name = "pmmh"
@@ -111,6 +120,8 @@ class PMMH(PopulationStep):
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
+        budget: work.Budget | None = None,
+        near: Point | None = None,
     ) -> None:
         check_updates(updates_per_draw)
         size = 128 if n_particles is None else n_particles
@@ -123,24 +134,26 @@ class PMMH(PopulationStep):
             externals[0].op.refuse()
         self._delayed, self._fixed_updates = delayed_acceptance, updates_per_draw
         self._most = _MAX_PARTICLES if n_particles is None else None
-        announce("Compiling and trying a particle filter")
-        self._estimator = LikelihoodEstimator(
-            compiled(SplitDensity, model, self.vars, point), settings, point
-        )
+        with stage("Compiling a particle filter"):
+            marginal = compiled(SplitDensity, model, self.vars, point)
+            self._estimator = LikelihoodEstimator(marginal, settings, point)
         self._n = self._estimator.marginal.n_parameters
         methods = [method] if method else METHODS if self._estimator.runners else METHODS[:1]
-        self._methods = methods
-        #: The variance of the log-likelihood estimate that the pilot found.
-        self._pilot_noise = self._run_pilot(self._near or point, methods, kalman_screen)
+        self._methods, self._near = methods, near or point
+        with stage("Finding a start, and choosing a filter"):
+            #: The variance of the log-likelihood estimate that the pilot found.
+            self._pilot_noise = self._run_pilot(
+                kalman_screen, (budget or work.Budget()).for_pilot()
+            )
         give_notice(self._estimator.programs)
         self.start_chain()
 
     def _with(self, parameters: Vector) -> Vector:
         return np.concatenate([parameters, self._pilot_state[self._n :]])
 
-    def _run_pilot(self, point: Point, methods: Sequence[str], screen: bool | None) -> float:
+    def _run_pilot(self, screen: bool | None, budget: work.Budget) -> float:
         """Find a start, a proposal and a filter. The seed is fixed, as in `CountHMC`."""
-        estimator, rng = self._estimator, np.random.default_rng(0)
+        estimator, point, rng = self._estimator, self._near, np.random.default_rng(0)
         self._estimator.context.load(point)
         self._pilot_state = default = estimator.state(point)
 
@@ -155,9 +168,9 @@ class PMMH(PopulationStep):
         heights = [filter_tuning.height(estimator, state, rng) for state in candidates[:2]]
         if heights[1] > heights[0]:
             candidates = [candidates[1], candidates[0], *candidates[2:]]
-        self._pilot_state = filter_tuning.find_paths(estimator, candidates, point, rng)
+        self._pilot_state = filter_tuning.find_paths(estimator, candidates, point, rng, budget)
         variance = filter_tuning.choose_filter(
-            estimator, self._pilot_state, rng, methods, self._most
+            estimator, self._pilot_state, rng, self._methods, self._most, budget=budget
         )
         self._pilot_settings = estimator.settings
 
@@ -180,22 +193,21 @@ class PMMH(PopulationStep):
         self._n_tuned, self._next_refit = 0, _RECHOOSE_AT // 4
         self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
 
-    def _trial(self) -> Trial:
-        suits = self._pilot_noise <= 3
-        finding = f"a particle filter {'can follow' if suits else 'is too noisy for'} these data"
-        # A gradient takes as long as about 15 particles, or one whose draws are aimed.
-        aimed = any(runner.blocks.aimed for runner in self._estimator.runners)
-        each = 10 + self._pilot_settings.n_particles / (1 if aimed else 15)
-        cost = each * 3 * (self._n + 1) * math.exp(min(self._pilot_noise, 50))
-        return Trial(
-            suits,
-            cost,
-            finding,
-            {**(self._near or self._default), **self._estimator.values(self._pilot_state)},
-        )
+    @property
+    def cost(self) -> float:
+        """Of a proposal; or beside other steps, of a turn, which first renews the estimate."""
+        n_filters = self._n_updates + 1 if self._one_at_a_time else 1
+        return n_filters * filter_tuning.cost(self._estimator)
 
-    def _take_turns(self) -> None:
-        super()._take_turns()
+    def trial(self) -> Trial:
+        suits = self._pilot_noise <= _MOST_NOISE
+        finding = f"a particle filter {'can follow' if suits else 'is too noisy for'} these data"
+        n_proposals = _proposals_per_effective_draw(self._n) * math.exp(min(self._pilot_noise, 50))
+        point = {**self._near, **self._estimator.values(self._pilot_state)}
+        return Trial(suits, n_proposals * self.cost, finding, point)
+
+    def take_turns(self) -> None:
+        super().take_turns()
         # Given the other steps' variables, these few are too constrained for a joint draw alone.
         self._fixed_updates, self._one_at_a_time = max(self._n, 2), True
         self._harm = filter_tuning.RENEWED
@@ -203,8 +215,8 @@ class PMMH(PopulationStep):
     def stop_tuning(self) -> None:
         self.tune = False
         if not self._fixed_updates and len(self._trace) >= 100:
-            wanted = self._n_updates * autocorrelation_time(self._trace) / 2
-            self._n_updates = min(math.ceil(wanted), 60)
+            time = self._n_updates * work.autocorrelation_time(self._trace)
+            self._n_updates = work.updates_per_draw(time, self.cost)
 
     def _context_changed(self, point: Point) -> bool:
         return self._estimator.context.load(point)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.optimize
 
 from pymc_popssm.kernels.threads import one_thread
-from pymc_popssm.samplers.shared.base import autocorrelation_time
 from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.work import autocorrelation_time
 
 _DEGREES = 15  # of freedom, in the independent proposal
 

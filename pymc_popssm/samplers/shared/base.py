@@ -35,10 +35,8 @@ class NoStart(Refusal):
 class Trial:
     """What a step's pilot showed, also as a clause; and a possible point that it reached.
 
-    ``cost`` is the work for an effective draw, in gradients of the whole path. It is counted and
-    not timed, so that a seed gives the same draws on every run. It is infinite for a step that is
-    of no use even beside others. A step that ``suits`` the model is good enough not to look
-    further.
+    ``cost`` is the work for an effective draw, and is infinite for a step that is of no use even
+    beside others. A step that ``suits`` the model can be trusted to explore it alone.
     """
 
     suits: bool
@@ -50,14 +48,12 @@ class Trial:
 class PopulationStep(RestorableStep):
     """A subclass defines `_begin`, `_move_to` and `_update`.
 
-    To be chosen by plain ``pm.sample()``, it also defines the hooks that a `Candidate` calls:
-    `_trial`, and if it needs them `_take_turns` and `_disperse`.
+    To be chosen by plain ``pm.sample()``, it also defines `cost` and `trial`, and if it needs them
+    `take_turns` and `disperse`.
     """
 
     #: What to try when a chain has stopped moving.
     advice = ""
-    #: A point that another sampler has found, if a `Candidate` built this step.
-    _near: Point | None = None
 
     def _attach(
         self, vars: Any, model: pm.Model | None, rng: Any, initial_point: Point | None
@@ -103,13 +99,20 @@ class PopulationStep(RestorableStep):
     def _has_begun(self) -> bool:
         return self._last is not None or not self.tune
 
-    def _trial(self) -> Trial:
+    @property
+    def cost(self) -> float:
+        """The work of one update; see `samplers.shared.work`."""
         raise NotImplementedError
 
-    def _disperse(self, point: Point, rng: np.random.Generator) -> Values:
+    def trial(self) -> Trial:
+        """How well the step would do on this model. The answer is seeded."""
         raise NotImplementedError
 
-    def _take_turns(self) -> None:
+    def disperse(self, point: Point, rng: np.random.Generator) -> Values:
+        """A random, possible point, to start a chain of other steps."""
+        raise NotImplementedError
+
+    def take_turns(self) -> None:
         """Prepare to be one of several steps, which then decide together how much work to do."""
         self.advice = ""
 
@@ -129,13 +132,16 @@ class PopulationStep(RestorableStep):
         """New values, and statistics."""
         raise NotImplementedError
 
-    def advance(self, point: Point) -> tuple[Values, Values]:
+    def _take_point(self, point: Point) -> None:
         context_changed = self._context_changed(point)
         if self._last is None:
             self._note_start(point)
             (self._move_to if self._is_resumed else self._begin)(point)
         elif context_changed or not self._matches(point, self._last):
             self._move_to(point)
+
+    def advance(self, point: Point) -> tuple[Values, Values]:
+        self._take_point(point)
         self._last, stats = self._update()
 
         unchanged = not self.tune and self._matches(point, self._last)
@@ -162,19 +168,3 @@ class PopulationStep(RestorableStep):
 def check_updates(count: int | None, name: str = "updates_per_draw") -> None:
     if count is not None and (count < 1 or count % 1):
         raise ValueError(f"`{name}` must be 1 or more, not {count}.")
-
-
-def autocorrelation_time(trace: Any) -> float:
-    """That of the slowest column, summing each one's correlations until they fade."""
-    values = np.array(trace)
-    values -= values.mean(axis=0)
-    variance = np.square(values).mean(axis=0)
-    times, going = np.ones(len(variance)), np.ones(len(variance), bool)
-    for lag in range(1, len(values) // 8):
-        products = (values[lag:] * values[:-lag]).mean(axis=0)
-        correlation = np.divide(products, variance, out=np.ones_like(products), where=variance > 0)
-        going &= correlation > 0.1
-        times += 2 * correlation * going
-        if not going.any():
-            break
-    return float(times.max(initial=1))

@@ -3,33 +3,33 @@
 import collections
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.dynamics.variables import is_path
-from pymc_popssm.samplers.shared.base import (
-    PopulationStep,
-    Values,
-    autocorrelation_time,
-    check_updates,
-)
-from pymc_popssm.samplers.shared.candidate import Candidate
+from pymc_popssm.samplers.shared import work
+from pymc_popssm.samplers.shared.base import PopulationStep, Values, check_updates
 from pymc_popssm.samplers.shared.conditional import Point, Vector
 from pymc_popssm.samplers.shared.state import RestorableStep
 
-_MAX_ROUNDS = 10
-#: Past a few rounds, a draw may take only this many leapfrog steps.
-_FEW_ROUNDS, _MAX_STEPS = 4, 600
+#: The work of handing a point to a step, and of taking its new one.
+_TURN = 0.1 * work.MILLISECOND
+#: Warm-up draws after which it may take more rounds, and the most whose mixing is measured.
+_CHECKS, _TRACE = (200, 400), 600
 _SUMMED = ("n_steps", "n_updates", "n_proposals", "n_failed_filters")
+
+
+class Starter(Protocol):
+    def disperse(self, point: Point, rng: np.random.Generator) -> Values: ...
 
 
 class Cycle(RestorableStep):
     """Unlike PyMC's compound step it can go round several times, and it merges the statistics.
 
-    With ``most_rounds``, rounds are cheap and many may be needed, so warm-up takes several too.
+    A ``starter`` gives each chain its first point. Without ``rounds``, warm-up finds their number.
     The steps in ``once`` take the first round only. The others could do without a ``spare`` step,
     so its divergences are no more than rejected moves, and are not reported.
     """
@@ -42,17 +42,15 @@ class Cycle(RestorableStep):
         vars: Sequence[Variable],
         *,
         steps: Sequence[PopulationStep],
-        starter: Candidate | None,
+        starter: Starter | None,
         rounds: int | None,
         model: pm.Model,
-        most_rounds: int | None = None,
         once: Sequence[PopulationStep] = (),
         spare: PopulationStep | None = None,
         blocked: bool = True,
     ) -> None:
         self.vars, self.steps, self._fixed_rounds = list(vars), list(steps), rounds
-        self._starter, self._most_rounds = starter, most_rounds
-        self._once, self._spare = list(once), spare
+        self._starter, self._once, self._spare = starter, list(once), spare
         self._parameters = [v.name for v in vars if not is_path(model.values_to_rvs[v])]
         self.stats_dtypes_shapes = {k: v for s in steps for k, v in s.stats_dtypes_shapes.items()}
         self._note_model(model, steps[0]._default)
@@ -66,8 +64,7 @@ class Cycle(RestorableStep):
         if self._starter is None:  # the user asked for these rounds, in warm-up too
             self._rounds = int(self._fixed_rounds or 1)
         self._started, self._n_tuned = False, 0
-        self._trace: collections.deque[Vector] = collections.deque(maxlen=600)
-        self._n_steps: collections.deque[float] = collections.deque(maxlen=100)
+        self._trace: collections.deque[Vector] = collections.deque(maxlen=_TRACE)
         for step, seed in zip(
             self.steps, self.rng.integers(2**63, size=len(self.steps)), strict=True
         ):
@@ -81,28 +78,30 @@ class Cycle(RestorableStep):
         self.tune = False
         for step in self.steps:
             step.stop_tuning()
-        wanted = autocorrelation_time(self._trace) if len(self._trace) >= 100 else 1
-        budget = _MAX_STEPS / max(sum(self._n_steps) / max(len(self._n_steps), 1), 1)
-        rounds = min(wanted / 1.5, max(round(budget), _FEW_ROUNDS), _MAX_ROUNDS)
-        if self._most_rounds:
-            if len(trace := np.array(self._trace)) >= 100:  # mirrored draws keep their distance
-                spread = autocorrelation_time(abs(trace - np.median(trace, axis=0)))
-                wanted = max(wanted, spread / 2)
-            # A short trace misses rare excursions, so it is trusted only past the budget.
-            wanted *= self._rounds
-            safe = min(wanted * min(0.6 + wanted / 12, 1.5), self._most_rounds)
-            rounds = max(safe, min(wanted / 3, 3 * self._most_rounds))
-        self._rounds = int(self._fixed_rounds or math.ceil(rounds))
+        self._rounds = int(self._fixed_rounds or work.updates_per_draw(self._time(), self.cost))
+
+    @property
+    def cost(self) -> float:
+        """The work of a round."""
+        return sum(step.cost + _TURN for step in self.steps)
+
+    def parameters_at(self, point: Point) -> Vector:
+        return np.concatenate([[], *(point[name] for name in self._parameters)], axis=None)
+
+    def _time(self) -> float:
+        """The parameters' autocorrelation time, in rounds."""
+        if len(self._trace) < 100:
+            return self._rounds
+        time = max(work.autocorrelation_time(self._trace), work.time_of_spread(self._trace))
+        return self._rounds * time
 
     def _lengthen_warm_up(self) -> None:
-        """Until a draw is worth enough for its autocorrelation to be measured."""
+        """Until its draws are few enough autocorrelation times apart for that to be measured."""
         self._n_tuned += 1
-        if self._most_rounds and self._n_tuned in (200, 400):
-            rounds = min(
-                1 + autocorrelation_time(self._trace) * self._rounds / 4, self._most_rounds / 4
-            )
-            if rounds >= self._rounds + 1:
-                self._rounds = int(rounds)
+        if self._n_tuned in _CHECKS:
+            rounds = int(min(1 + self._time() / 4, work.QUICK_DRAW / self.cost))
+            if rounds > self._rounds:
+                self._rounds = rounds
                 self._trace.clear()
 
     def advance(self, point: Point) -> tuple[Values, Values]:
@@ -110,8 +109,8 @@ class Cycle(RestorableStep):
         if not self._started:
             self._note_start(point)
             starter = None if self._is_resumed else self._starter
-            if starter is not None and starter.step not in self.steps:
-                values = starter.start(point, self.rng)
+            if starter is not None and starter not in self.steps:
+                values = starter.disperse(point, self.rng)
         self._started = True
         for i in range(self._rounds):
             for step in self.steps:
@@ -122,9 +121,8 @@ class Cycle(RestorableStep):
                     stats["diverging"] = False
                 for name, value in stats.items():
                     gathered[name].append(value)
-        if self.tune:
-            self._n_steps.append(sum(gathered.get("n_steps", ())))
-            self._trace.append(np.concatenate([[], *(values[n].ravel() for n in self._parameters)]))
+        if self.tune and not self._fixed_rounds:
+            self._trace.append(self.parameters_at(values))
             self._lengthen_warm_up()
         merged = {name: self._merge(name, each) for name, each in gathered.items()}
         if "diverging" in merged:

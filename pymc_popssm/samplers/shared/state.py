@@ -39,6 +39,10 @@ def _unpickled(data: bytes) -> _Fixed:
     return _Fixed(pickle.loads(data))
 
 
+def stacked(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
 @dataclasses.dataclass(kw_only=True)
 class StepState(DataClassState):
     """Before a chain has begun, ``contents`` are just the generators."""
@@ -71,7 +75,7 @@ class RestorableStep(_compat.StepMethod):
             build(self, *args, **kwargs)
             if type(self) is cls:
                 self._first_size = len(stored_tuning.packed(self._present_tuning()))
-                self.make_room(_compat.draws_being_sampled() or stored_tuning.MOST_PIECES)
+                self.make_room(_compat.sample_arguments().get("draws") or stored_tuning.MOST_PIECES)
 
         cls.__init__ = build_and_make_room  # type: ignore[method-assign, assignment]
 
@@ -156,6 +160,16 @@ class RestorableStep(_compat.StepMethod):
     def advance(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """The next point, and the step's own statistics."""
         raise NotImplementedError
+
+    def run(self, point: Point, n: int) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        """The point after n draws with no other step between them; their values, unless this is
+        warm-up; and their statistics."""
+        values, stats = [], []
+        for _ in range(n):
+            point, each = self.advance(point)
+            values.append({} if self.tune else {v.name: point[v.name] for v in self.vars})
+            stats.append({name: x for name, x in each.items() if name != "warning"})
+        return dict(point), stacked(values), stacked(stats)
 
     def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         point, stats = self.advance(point)

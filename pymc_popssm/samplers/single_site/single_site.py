@@ -15,8 +15,8 @@ from pymc_popssm.dynamics.variables import is_path, stage_source
 from pymc_popssm.kernels import circuit as ops
 from pymc_popssm.kernels.lattice import MEMO_SIZE
 from pymc_popssm.kernels.variates import new_stream
+from pymc_popssm.samplers.hmc.count_hmc import CountHMC
 from pymc_popssm.samplers.shared.base import PopulationStep, Values, check_updates
-from pymc_popssm.samplers.shared.candidate import Candidate
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
 from pymc_popssm.samplers.single_site.circuit import as_code
 from pymc_popssm.samplers.single_site.factors import DensityCircuit, UpdateRequest
@@ -58,7 +58,7 @@ class SingleSiteStep(PopulationStep):
             # One site at a time, a chain could take hours to find the bulk of the posterior.
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SlowPathWarning)
-                self._starter = Candidate.for_starting(model, point)
+                self._starter = CountHMC(model=model, initial_point=point)
         # A trial finds errors, and compiles, here and not in a worker.
         own, self.rng = self.rng, np.random.default_rng(0)
         self.start_chain()
@@ -141,7 +141,7 @@ class SingleSiteStep(PopulationStep):
         self._load(point)
         untouched = all(np.array_equal(point[name], self._default[name]) for name in self._paths)
         if self._starter is not None and (untouched or not self._is_possible()):
-            self._point = self._start = self._starter.start(point, self.rng)
+            self._point = self._start = self._starter.disperse(point, self.rng)
             self._load(self._point)
         plan = self._plan
         values = self._memory.values[plan.moves[plan.sites[:, 0], ops.NODE]]

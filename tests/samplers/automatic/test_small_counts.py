@@ -5,7 +5,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_popssm as ps
-from pymc_popssm.samplers.automatic.small_counts import SmallCounts
+from pymc_popssm.samplers.automatic.pilots import Pilots
+from pymc_popssm.samplers.automatic.plans import PLANS
 from pymc_popssm.samplers.filters.forward import trellis
 from pymc_popssm.samplers.hmc.summed import Unbounded
 from tests import small_sites
@@ -13,9 +14,9 @@ from tests.helpers import assert_matches, sample, years
 
 
 def step_of(model, way):
-    return getattr(
-        SmallCounts(model.value_vars, False, model, initial_point=model.initial_point()), way
-    )()[0]
+    name = {"summed": "summing out", "local": "local moves"}[way]
+    [plan] = [plan for plan in PLANS if plan.name == name]
+    return plan.build(Pilots(model, model.value_vars, model.initial_point())).step
 
 
 def kinds(step):
@@ -165,5 +166,4 @@ def test_a_few_small_ages_among_larger_ones_are_guided(caplog):
         herd = ps.Population("a", first, transition, time="year", dims="age")
         herd.observe("bags", lambda n: n["bag"], np.array(bags))
     sample(model, 5, 5, quiet=False)
-    assert "pilot of local moves" in caplog.text
     assert "Chose CountHMC," in caplog.text

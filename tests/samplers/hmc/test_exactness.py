@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
-from pymc_popssm.samplers.hmc.moves import ChainState
 from tests.helpers import assert_matches, sample, years
 from tests.small_populations import (
     K,
@@ -53,9 +52,10 @@ def test_one_stage(data, observation, density):
 @pytest.mark.parametrize("n_tries", [2, pytest.param(5, marks=pytest.mark.long)])
 def test_a_correction_among_several_points_of_the_trajectory(n_tries, monkeypatch):
     monkeypatch.setattr(
-        ps.CountHMC, "_n_tries", lambda self, _: self._chain.keep_leaves() * n_tries
+        ps.CountHMC, "_n_tries", lambda self, _: self._chain.make_room_for_tries() * n_tries
     )
-    monkeypatch.setattr(ChainState, "walk", lambda *_: None)
+    moves = ps.CountHMC._moves
+    monkeypatch.setattr(ps.CountHMC, "_moves", lambda self: moves(self)._replace(walks=False))
     data = [5, 2, np.nan, 1, 0, 1]
     posterior = fit(one_stage(data, pm.Poisson.dist)[0], 16_000)
     expected = one_stage_oracle(likelihoods(data, lambda y: stats.poisson.pmf(y, K)))

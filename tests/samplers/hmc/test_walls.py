@@ -2,7 +2,7 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
-from pymc_popssm.samplers.hmc.compiled_nuts import CompiledNUTS
+from pymc_popssm.samplers.hmc.parameter_nuts import CompiledNUTS
 from tests.helpers import assert_matches, sample
 
 

@@ -1,0 +1,179 @@
+"""The steps that plans are made of. Each is built and tried once, however many plans use it."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_popssm.compile.fallback import SlowPathWarning
+from pymc_popssm.errors import Refusal
+from pymc_popssm.samplers.automatic.structure import Structure
+from pymc_popssm.samplers.filters.forward.trellis import LARGE
+from pymc_popssm.samplers.filters.sites import SiteView
+from pymc_popssm.samplers.hmc.collapsed import CollapsedHMC
+from pymc_popssm.samplers.hmc.count_hmc import CountHMC
+from pymc_popssm.samplers.hmc.summed import Collapse
+from pymc_popssm.samplers.local.local_moves import LocalMoves
+from pymc_popssm.samplers.pmcmc.pmmh import PMMH
+from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Trial, Values
+from pymc_popssm.samplers.shared.conditional import Point, compiled
+from pymc_popssm.samplers.shared.cycle import Cycle
+from pymc_popssm.samplers.shared.progress import stage
+from pymc_popssm.samplers.shared.work import Budget, autocorrelation_time
+
+Built = TypeVar("Built")
+
+#: Rounds in a pilot of local moves. The most can measure an autocorrelation time of a few dozen,
+#: and the fewest only carry a repaired path towards the posterior.
+_MOST_ROUNDS, _FEWEST_ROUNDS = 400, 40
+_N_STARTS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Tried:
+    """A step, and what its pilot showed."""
+
+    step: Any
+    trial: Trial
+
+
+@dataclasses.dataclass(frozen=True)
+class _PilotStarts:
+    points: list[Point]
+
+    def disperse(self, point: Point, rng: np.random.Generator) -> Values:
+        return {**point, **self.points[rng.integers(len(self.points))]}
+
+
+class Pilots:
+    """What is known of one model so far. ``options`` are the user's, for the gradient steps."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        variables: Sequence[Variable],
+        point: Point,
+        updates_per_draw: int | None = None,
+        **options: Any,
+    ) -> None:
+        self.model, self.variables, self.point = model, list(variables), point
+        self.structure, self.budget = Structure(model, variables, point), Budget()
+        self.updates, self.options = updates_per_draw, options
+        #: The best point that any search has reached; possible, if one was found.
+        self.nearest = point
+        self._known: dict[Any, Any] = {}
+
+    def once(self, key: Any, build: Callable[[], Built]) -> Built:
+        """The same result, or the same refusal, each time."""
+        if key not in self._known:
+            try:
+                self._known[key] = build()
+            except Refusal as refusal:
+                self._known[key] = refusal
+        if isinstance(self._known[key], Refusal):
+            raise self._known[key]
+        return self._known[key]
+
+    def arguments(self, point: Point | None = None) -> dict[str, Any]:
+        """Those that every step with a pilot takes."""
+        given = {"model": self.model, "initial_point": point or self.point, "budget": self.budget}
+        return given | {"updates_per_draw": self.updates}
+
+    def _tried(self, step: PopulationStep) -> Tried:
+        trial = step.trial()
+        self.nearest = trial.point
+        return Tried(step, trial)
+
+    def count_hmc(self, with_thresholds: bool = False) -> Tried:
+        left_out = [] if with_thresholds else self.structure.thresholds
+        variables = [v for v in self.variables if v not in left_out]
+
+        def build() -> Tried:
+            try:
+                return self._tried(CountHMC(variables, **self.arguments(), **self.options))
+            except NoStart as failure:
+                if self.nearest is self.point:
+                    self.nearest = {**self.point, **failure.nearest}
+                raise
+
+        return self.once((CountHMC, *variables), build)
+
+    def counts_are_small(self) -> bool:
+        """Whether they are too small for CountHMC."""
+        try:
+            return self.structure.has_counts and not self.count_hmc().trial.suits
+        except NoStart:
+            return self.structure.has_counts
+
+    def pmmh(self, parameters: Sequence[Variable]) -> Tried:
+        def build() -> Tried:
+            screen = False if self.counts_are_small() else None  # a Gaussian suits those poorly
+            variables = [*self.structure.paths, *parameters]
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", SlowPathWarning)  # CountHMC has given it
+                step = PMMH(variables, kalman_screen=screen, near=self.nearest, **self.arguments())
+            return self._tried(step)
+
+        return self.once((PMMH, *parameters), build)
+
+    def site_views(self) -> list[SiteView]:
+        """Those of the populations whose counts may be small. Any others get latent normals."""
+        views, refusal = [], Refusal("The counts are large.")
+        for facts in self.structure.populations:
+            if facts.has_counts and (facts.n_levels or facts.low_count < LARGE):
+                try:
+                    with stage("Finding which counts depend on which"):
+                        views.append(compiled(SiteView, self.model, facts.vectors))
+                except Refusal as reason:
+                    refusal = reason
+        if not views:
+            raise refusal
+        return views
+
+    def collapsed(self, collapses: list[Collapse], limit: float) -> Tried:
+        """NUTS with these sites summed out, after local moves of any others."""
+        point, moves = self.point, []
+        for collapse in collapses:
+            if collapse.held.any():
+                options = {"view": collapse.view, "held": collapse.held, "model": self.model}
+                with stage("Repairing a path site by site"):
+                    near = point if moves else self.nearest
+                    moves.append(LocalMoves(collapse.view.vectors, initial_point=near, **options))
+                    point = moves[-1].settled(near)
+        options = self.arguments(point) | self.options
+        tried = self._tried(
+            CollapsedHMC(self.variables, collapses=collapses, limit=limit, **options)
+        )
+        return self._with_local_moves(moves, tried) if moves else tried
+
+    def _with_local_moves(self, moves: list[LocalMoves], nuts: Tried) -> Tried:
+        starts, point = _PilotStarts([]), nuts.trial.point
+        cycle = self.in_turn([*moves, nuts.step], starts)
+        n_rounds = int(
+            np.clip(self.budget.for_pilot().left / cycle.cost, _FEWEST_ROUNDS, _MOST_ROUNDS)
+        )
+        self.budget.spend(n_rounds * cycle.cost)
+        cycle.set_rng(np.random.default_rng(0))
+        trace = []
+        with stage("Running a pilot of local moves"):
+            for i in range(n_rounds):
+                for step in cycle.steps:
+                    point = step.advance(point)[0]
+                trace.append(cycle.parameters_at(point))
+                if 2 * i >= n_rounds and i % (n_rounds // 2 // _N_STARTS) == 0:
+                    starts.points.append({v.name: point[v.name] for v in self.variables})
+        for step in moves:
+            step.keep_tuning()
+        time = autocorrelation_time(trace[n_rounds // 4 :])
+        finding = f"a pilot of local moves took {time:.0f} rounds for an effective draw"
+        return Tried(cycle, Trial(True, time * cycle.cost, finding, point))
+
+    def in_turn(self, steps: Sequence[PopulationStep], starter: Any, **options: Any) -> Cycle:
+        for step in steps:
+            step.take_turns()
+        options |= {"starter": starter, "rounds": self.updates, "model": self.model}
+        return Cycle(self.variables, steps=steps, **options)

@@ -1,0 +1,86 @@
+"""The one unit of work, and the two rules that spend it.
+
+Work is in nanoseconds of an ordinary core. It is counted from the sizes of things, and never timed,
+so that a seed gives the same draws on every run. A count may be out by a factor of two.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+SECOND, MILLISECOND = 1e9, 1e6
+
+#: For all the searches and pilots that come before a first draw: about as long as a user waits for
+#: PyMC to fit a regression, twice over.
+SET_UP = 8 * SECOND
+#: What PyMC takes to store a draw.
+_STORING = 0.15 * MILLISECOND
+#: With draws of these costs, the default 2,000 take a dozen seconds, and a couple of minutes.
+QUICK_DRAW, _SLOWEST_DRAW = 6 * MILLISECOND, 50 * MILLISECOND
+#: An ESS of 400 from those needs an autocorrelation time of 5 draws, and warm-up's estimate of a
+#: time can be half the truth.
+_LONGEST_TIME = 2.5
+
+
+class Budget:
+    """Work that may still be done. What a `part` spends is also taken from the whole."""
+
+    def __init__(self, work: float = SET_UP, whole: "Budget | None" = None) -> None:
+        self.left, self._whole = work, whole
+
+    def spend(self, work: float) -> None:
+        self.left = max(self.left - work, 0.0)
+        if self._whole is not None:
+            self._whole.spend(work)
+
+    def part(self, share: float) -> "Budget":
+        """This share of what is left."""
+        return Budget(share * self.left, self)
+
+    def for_pilot(self) -> "Budget":
+        """Most of what is left, so that a rival can still be tried. A pilot that begins after
+        others have failed gets enough to be of use."""
+        return Budget(max(0.6 * self.left, SET_UP / 4), self)
+
+
+def updates_per_draw(time: float, cost: float) -> int:
+    """How many updates of this cost go between stored draws, given their autocorrelation time.
+
+    Quick draws are made independent. Slower ones get what a default fit needs to converge, unless
+    that would take so long that the user had better see a result first, and extend it.
+    """
+    cost = max(cost, 1.0)
+    if time * cost > QUICK_DRAW:
+        wanted = max(QUICK_DRAW / cost, math.ceil(time / _LONGEST_TIME - 0.1))
+    elif time > 1.25:  # the estimate is rough, and more updates may cost less than storing does
+        wanted = min(max(time, _STORING / cost), 2 * time)
+    else:
+        wanted = 1
+    return max(min(round(wanted), int(_SLOWEST_DRAW / cost)), 1)
+
+
+def autocorrelation_time(trace: Any) -> float:
+    """That of the slowest column, summing each one's correlations until they fall to 0.1.
+
+    ArviZ's estimate is too noisy for this use: its worst column, of many in a short trace, is
+    mostly chance.
+    """
+    values = np.array(trace)
+    values -= values.mean(axis=0)
+    variance = np.square(values).mean(axis=0)
+    times, going = np.ones(len(variance)), np.ones(len(variance), bool)
+    for lag in range(1, len(values) // 8):
+        products = (values[lag:] * values[:-lag]).mean(axis=0)
+        correlation = np.divide(products, variance, out=np.ones_like(products), where=variance > 0)
+        going &= correlation > 0.1
+        times += 2 * correlation * going
+        if not going.any():
+            break
+    return float(times.max(initial=1))
+
+
+def time_of_spread(trace: Any) -> float:
+    """The same for distances from the centre, which a move that mirrors a parameter keeps."""
+    values = np.array(trace)
+    return autocorrelation_time(abs(values - np.median(values, axis=0))) / 2

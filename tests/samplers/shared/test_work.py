@@ -1,0 +1,42 @@
+"""Counted work: budgets, and the updates between stored draws."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from pymc_popssm.samplers.shared import work
+from pymc_popssm.samplers.shared.work import MILLISECOND, Budget
+
+
+def series(time, n, seed):
+    """An AR(1) trace with this autocorrelation time."""
+    noise = np.random.default_rng(seed).standard_normal((n, 1))
+    return lfilter([1], [1, -(time - 1) / (time + 1)], noise, axis=0)
+
+
+@pytest.mark.parametrize("time", [1, 4, 20])
+def test_the_autocorrelation_time_of_a_long_trace(time):
+    correlations = ((time - 1) / (time + 1)) ** np.arange(1, 100)
+    kept, n = correlations[correlations > 0.1], 50_000
+    error = np.sqrt(2 * (2 * len(kept) + 1) / n)  # Madras and Sokal (1988)
+    found = work.autocorrelation_time(series(time, n, 1))
+    assert found == pytest.approx(1 + 2 * kept.sum(), rel=4 * error)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("cost", [0.01, 1, 8])
+def test_a_slow_chain_gets_enough_updates_for_400_effective_draws(cost, seed):
+    measured = work.autocorrelation_time(series(8, 400, seed))
+    assert 2000 * work.updates_per_draw(measured, cost * MILLISECOND) / 8 >= 400
+
+
+@pytest.mark.parametrize(("time", "cost"), [(1, 0.001), (1, 8), (20, 60)])
+def test_a_chain_that_mixes_or_is_very_costly_gets_one_update(time, cost):
+    assert work.updates_per_draw(time, cost * MILLISECOND) == 1
+
+
+def test_parts_of_a_budget_spend_the_whole():
+    whole = Budget(100)
+    part = whole.part(0.5)
+    part.part(0.5).spend(30)
+    assert (part.left, whole.left) == (20, 70)
