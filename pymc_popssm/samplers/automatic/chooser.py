@@ -10,8 +10,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import is_real
-from pymc_popssm.distributions.likelihood import Likelihood
 from pymc_popssm.distributions.external import external_node
+from pymc_popssm.distributions.likelihood import Likelihood
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.automatic.pilots import Pilots
