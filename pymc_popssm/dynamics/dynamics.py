@@ -15,7 +15,7 @@ from pymc_popssm.compile.graphs import split
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.dynamics import rules
 from pymc_popssm.dynamics.scan import Symbols, over_years
-from pymc_popssm.dynamics.year import ByDraw, Draw, Outcome, Rule, YearGraph
+from pymc_popssm.dynamics.year import ByDraw, Draw, DrawRule, Outcome, YearGraph
 
 
 @dataclasses.dataclass(eq=False)
@@ -148,7 +148,7 @@ class Dynamics:
         return pt.concatenate([first[None], sum(later, zeros)])
 
     def scan(
-        self, rule: Rule, inputs: Tensors, *given: ByDraw, yearly: Symbols | None = None
+        self, rule: DrawRule, inputs: Tensors, *given: ByDraw, yearly: Symbols | None = None
     ) -> Outcome:
         """Apply a rule to every year in turn. The stages have a leading axis of years.
 

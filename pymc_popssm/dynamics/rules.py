@@ -27,7 +27,7 @@ from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.families.base import Weighted
-from pymc_popssm.dynamics.year import Draw, Rule
+from pymc_popssm.dynamics.year import Draw, DrawRule
 
 
 def _listed(weighted: Weighted) -> Tensors:
@@ -42,20 +42,20 @@ def _quantile(draw: Draw, law: Family, z: Variable) -> Tensors:
     return _listed(law.propose(z))
 
 
-REPLAY = Rule(lambda draw, law, x: [x])
-DENSITY = Rule(lambda draw, law, x: [x, law.logp(x).sum()])
-QUANTILE = Rule(_quantile)
-FROM_NORMAL = Rule(lambda draw, law, z: _listed(law.from_normal(z)), of_levels=_held)
-RELAXED = Rule(lambda draw, law, z: _listed(law.surrogate(z)), relax, of_levels=_held)
-GAUSSIAN = Rule(lambda draw, law, z: [law.gaussian(z)], relax, of_levels=_held)
-MEAN = Rule(lambda draw, law, *_: [law.mean()], relax, of_levels=_held)
-INVERSE = Rule(
+REPLAY = DrawRule(lambda draw, law, x: [x])
+DENSITY = DrawRule(lambda draw, law, x: [x, law.logp(x).sum()])
+QUANTILE = DrawRule(_quantile)
+FROM_NORMAL = DrawRule(lambda draw, law, z: _listed(law.from_normal(z)), of_levels=_held)
+RELAXED = DrawRule(lambda draw, law, z: _listed(law.surrogate(z)), relax, of_levels=_held)
+GAUSSIAN = DrawRule(lambda draw, law, z: [law.gaussian(z)], relax, of_levels=_held)
+MEAN = DrawRule(lambda draw, law, *_: [law.mean()], relax, of_levels=_held)
+INVERSE = DrawRule(
     lambda draw, law, x, u: [x, law.to_normal(x, u)], of_levels=lambda draw, law, x, u: [x, x]
 )
 #: As `INVERSE`, but for `QUANTILE`.
-INVERSE_QUANTILE = Rule(lambda draw, law, x, u: [x, law.inverse_quantile(x, u)])
+INVERSE_QUANTILE = DrawRule(lambda draw, law, x, u: [x, law.inverse_quantile(x, u)])
 
 
-def drawing_levels(rule: Rule) -> Rule:
+def drawing_levels(rule: DrawRule) -> DrawRule:
     """The rule, but a draw with levels is its quantile at a latent normal, as in a filter."""
     return dataclasses.replace(rule, of_levels=_quantile)

@@ -28,9 +28,9 @@ from pymc_popssm.dynamics.marginals import marginal_of
 from pymc_popssm.dynamics.records import Records
 from pymc_popssm.dynamics.scan import for_each
 from pymc_popssm.dynamics.summands import WIDENING, SumOfCounts
-from pymc_popssm.dynamics.tracing import is_affine
+from pymc_popssm.dynamics.tracing import kinks_of
 
-#: The variance that stands in for a count with no error. The next count is eight sds away.
+#: The surrogate's variance for a count with no error. The next count is eight sds away.
 EXACT_VARIANCE = 0.004
 
 
@@ -45,7 +45,7 @@ def _log_normal(gap: Variable, variance: Variable | float) -> Variable:
 
 
 def skewed_share(missed: Variable) -> Variable:
-    """How much of a binomial survey's stand-in is its mass function, by the mean number missed."""
+    """How much of a binomial survey's surrogate is its mass function, by the mean number missed."""
     return 1 - 1 / (1 + pt.sqr(missed * missed))
 
 
@@ -54,7 +54,7 @@ def _log_ways(seen: Variable, missed: Variable) -> Variable:
     return log_gamma(seen + missed + 1) - log_gamma(missed + 1) - log_gamma(seen + 1)
 
 
-def _binomial_stand_in(y: Variable, n: Variable, p: Variable) -> Variable:
+def _binomial_surrogate(y: Variable, n: Variable, p: Variable) -> Variable:
     """The mass function, extended to real n. Where hardly any animal is missed, that has the wrong
     area and no upper bound, so a normal curve of the right area takes over, all but the tail."""
     missed, (mean, variance) = soft_floor(n - y + 0.5) - 0.5, missed_moments(y, p)
@@ -71,7 +71,7 @@ class Survey:
     """The distribution of a year's datum, given that year's ``rows`` and the ``shared`` inputs.
 
     ``rows`` are symbols for a year of each of ``series``: stages and covariates alike. A NaN in
-    the datum marks a cell that was not surveyed; ``filler`` stands in for it, so that the masked
+    the datum marks a cell that was not surveyed; ``filler`` takes its place, so that the masked
     term and its gradient stay finite. So does a one in the ``gappy`` rows, which are covariates
     that are NaN where there was no survey.
 
@@ -166,7 +166,7 @@ class Survey:
         surveyed = self.seen.any(axis=tuple(range(logp.ndim, len(self.shape))))
         return pt.specify_shape(pt.switch(surveyed, logp, 0.0), self.shape[: logp.ndim])
 
-    def _stand_in(self) -> Variable:
+    def _surrogate(self) -> Variable:
         """A log-density that stays finite where a smooth count strays below what was seen."""
         (laws, offset), y, extra = self.summands or ([], None), self.filled, 0.0
         if offset is not None:  # the draws' own share of the datum varies, and may stray below zero
@@ -181,9 +181,9 @@ class Survey:
         if laws:
             n, p = laws[0].params
             outside = pt.sqr(pt.minimum(p, 0)) + pt.sqr(pt.maximum(p - 1, 0))
-            return self._masked(_binomial_stand_in(y, n, p) - 1e4 * outside + extra)
+            return self._masked(_binomial_surrogate(y, n, p) - 1e4 * outside + extra)
         if self.counted is not None:
-            variance = EXACT_VARIANCE if is_affine(self.counted, self.rows) else 1.0
+            variance = EXACT_VARIANCE if kinks_of(self.counted, self.rows) == [] else 1.0
             return self._masked(_log_normal(self.counted - y, variance))
         if is_random(self.dist) and isinstance(self.dist.owner.op, pm.BetaBinomial.rv_type):
             n, a, b = self.params
@@ -199,14 +199,14 @@ class Survey:
     def year_logp(self, datum: Variable, values: Sequence[Variable], smooth: bool) -> Variable:
         """One year's log-density, given values for ``rows + shared``."""
         mapping = dict(zip(self.rows + self.shared, values, strict=True)) | {self.datum: datum}
-        graphs = self.without_gaps([self._stand_in() if smooth else self._logp])
+        graphs = self.without_gaps([self._surrogate() if smooth else self._logp])
         return rebuild(graphs, mapping, relax if smooth else same_operation)[0]
 
     def logp(self, data: Variable, inputs: Sequence[Variable], smooth: bool = False) -> Variable:
         """The log-density of the stored data, up to a constant if it is smooth."""
         given = dict(zip(self.rows + self.shared, inputs, strict=True))
         given[self.datum] = self.gridded(data)
-        graphs = self.without_gaps([self._stand_in() if smooth else self._logp])
+        graphs = self.without_gaps([self._surrogate() if smooth else self._logp])
         [logp] = for_each(graphs, given, len(self.years), relax if smooth else same_operation)
         return pt.specify_shape(
             self.ungridded(logp), self.data_shape[: logp.ndim - bool(self.records)]

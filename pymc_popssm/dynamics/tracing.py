@@ -1,4 +1,5 @@
-"""Call a user's function on symbols, and cut the graph it builds free of the model."""
+"""Call a user's function on symbols, cut the graph it builds free of the model, and say what is
+certain of that graph from its operations alone: that it is whole, constant or affine."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -9,8 +10,9 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, elemwise, extra_ops, math
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
@@ -26,6 +28,9 @@ from pymc_popssm.compile.graphs import (
     rebuild,
     without_named_dims,
 )
+
+#: See `_with_bounded_alpha`.
+_POISSON_LIMIT = 1e7
 
 
 def call_on_symbols(owner: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -76,7 +81,8 @@ class Closure:
         return self.shared[-1]
 
     def example_symbol(self, example: Any, dtype: str) -> Variable:
-        self._made.add(symbol := placeholder(dtype, np.shape(example)))
+        symbol = placeholder(dtype, np.shape(example))
+        self._made.add(symbol)
         with np.errstate(invalid="ignore"):
             self.example.values[symbol] = np.asarray(example).astype(dtype)
         return symbol
@@ -122,17 +128,11 @@ def _with_bounded_alpha(outputs: list[Variable]) -> list[Variable]:
     return rebuild(outputs, mapping)
 
 
-_POISSON_LIMIT = 1e7
-_ROUNDING = (ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.Floor, ps.Ceil, ps.Trunc, ps.IntDiv)
+ROUNDINGS = (ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.Floor, ps.Ceil, ps.Trunc)
+_SUMS = (ps.Add, ps.Sub, ps.Neg, ps.Identity, ps.Second)
 _KEEPS_WHOLE = (ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Abs, ps.Maximum, ps.Minimum, ps.Clip, ps.Cast)
-_MOVES_FIRST = (
-    *_compat.TAKE_OPS,
-    basic.Alloc,
-    elemwise.DimShuffle,
-    extra_ops.CumOp,
-    Reshape,
-    SpecifyShape,
-)
+#: These only rearrange their first input.
+_MOVES_FIRST = (*_compat.TAKE_OPS, basic.Alloc, elemwise.DimShuffle, Reshape, SpecifyShape)
 
 
 def is_whole(variable: Variable, whole_symbols: Collection[Variable] = ()) -> bool:
@@ -151,13 +151,13 @@ def is_whole(variable: Variable, whole_symbols: Collection[Variable] = ()) -> bo
         scalar_op = getattr(op, "scalar_op", None)
         if isinstance(scalar_op, ps.Switch | ps.Second):
             pending += v.owner.inputs[1:]
-        elif isinstance(op, _MOVES_FIRST):
+        elif isinstance(op, (*_MOVES_FIRST, extra_ops.CumOp)):
             pending += v.owner.inputs[:1]
         elif isinstance(scalar_op, _KEEPS_WHOLE) or isinstance(
             op, (basic.Join, basic.MakeVector, *_compat.PUT_OPS)
         ):
             pending += v.owner.inputs
-        elif not isinstance(scalar_op, _ROUNDING):
+        elif not isinstance(scalar_op, (*ROUNDINGS, ps.IntDiv)):
             return False
     return True
 
@@ -166,43 +166,79 @@ def is_constant(*variables: Variable) -> bool:
     return all(isinstance(v, Constant) for v in ancestors(variables) if v.owner is None)
 
 
-def is_affine(variable: Variable, symbols: Sequence[Variable]) -> bool:
-    """Whether a tensor is certain to be a constant plus multiples of these symbols, with the
-    same entries of them whatever its other inputs are."""
-    return kinks_of(variable, symbols) == []
+def elementwise(node: Apply) -> ps.ScalarOp | None:
+    return node.op.scalar_op if isinstance(node.op, elemwise.Elemwise) else None
+
+
+def is_rounding(node: Apply) -> bool:
+    op, dtype = elementwise(node), getattr(node.outputs[0].type, "dtype", "")
+    return isinstance(op, ROUNDINGS) or (isinstance(op, ps.Cast) and "int" in dtype)
+
+
+def _is_affine_in(node: Apply, varying: list[int]) -> bool:
+    """Whether an operation is affine in the inputs at these positions, taken together."""
+    op, scalar_op = node.op, elementwise(node)
+    if is_rounding(node):
+        return is_whole(node.inputs[0])
+    if isinstance(scalar_op, ps.Cast):
+        return is_real(node.outputs[0])
+    if isinstance(scalar_op, ps.Switch):
+        return 0 not in varying
+    if isinstance(scalar_op, ps.Mul) or isinstance(getattr(op, "core_op", op), math.Dot):
+        return len(varying) == 1
+    if isinstance(op, (*_MOVES_FIRST, extra_ops.Repeat, TypeCastingOp, CheckAndRaise)):
+        return varying == [0]
+    if isinstance(scalar_op, ps.TrueDiv):
+        return varying == [0]
+    if isinstance(op, _compat.PUT_OPS):
+        return max(varying) < 2
+    if isinstance(op, extra_ops.CumOp):
+        return op.mode == "add"
+    return isinstance(scalar_op, _SUMS) or isinstance(op, basic.Join | basic.MakeVector | math.Sum)
+
+
+def _choices(node: Apply) -> list[Variable]:
+    """The inputs that choose which entries of the others an operation reads."""
+    if isinstance(node.op, (*_compat.TAKE_OPS, extra_ops.Repeat)):
+        return node.inputs[1:]
+    if isinstance(node.op, _compat.PUT_OPS):
+        return node.inputs[2:]
+    return node.inputs[:1] if isinstance(elementwise(node), ps.Switch) else []
+
+
+def _on_the_way(
+    symbols: Sequence[Variable], graphs: Sequence[Variable]
+) -> list[tuple[Apply, list[int]]]:
+    """The nodes that take the symbols' values to the graphs', and which of their inputs vary."""
+    varying, found = set(symbols), []
+    for node in nodes_between(symbols, graphs):
+        inputs = node.inputs[:1] if isinstance(node.op, CheckAndRaise) else node.inputs
+        positions = [i for i, v in enumerate(inputs) if v in varying]
+        if positions and not isinstance(node.op, Shape | Shape_i):
+            varying.update(node.outputs)
+            found.append((node, positions))
+    needed, kept = set(graphs), []
+    for node, positions in reversed(found):
+        if not needed.isdisjoint(node.outputs):
+            needed.update(node.inputs[i] for i in positions)
+            kept.append((node, positions))
+    return kept[::-1]
+
+
+def are_affine(graphs: Sequence[Variable], symbol: Variable) -> bool:
+    """Whether the graphs are certain to be affine in a symbol, whatever their other inputs are."""
+    return all(_is_affine_in(*each) for each in _on_the_way([symbol], graphs))
 
 
 def kinks_of(variable: Variable, symbols: Sequence[Variable]) -> list[Variable] | None:
-    """For a tensor that is affine but for minima and maxima: how far each is from switching."""
-    varying, kinks = set(symbols), []
-    for node in nodes_between(symbols, [variable]):
-        if not (n_varying := sum(v in varying for v in node.inputs)):
-            continue
-        op, scalar_op = node.op, getattr(node.op, "scalar_op", None)
-        if isinstance(op, Shape | Shape_i):
-            continue
-        only_first = n_varying == 1 and node.inputs[0] in varying
-        indices = node.inputs[2 if isinstance(op, _compat.PUT_OPS) else 1 :]
-        if isinstance(op, _compat.TAKE_OPS + _compat.PUT_OPS) and not is_constant(*indices):
-            return None
-        if isinstance(op, elemwise.Elemwise) and isinstance(scalar_op, ps.Minimum | ps.Maximum):
+    """For a tensor that is affine but for minima and maxima: how far each is from switching.
+
+    None for any other, or if its other inputs decide which entries of the symbols it reads.
+    """
+    kinks = []
+    for node, varying in _on_the_way(symbols, [variable]):
+        if isinstance(elementwise(node), ps.Minimum | ps.Maximum):
             kinks.append(abs(node.inputs[0] - node.inputs[1]))
-        elif not (
-            isinstance(scalar_op, ps.Add | ps.Sub | ps.Neg | ps.Identity | ps.Second)
-            or isinstance(op, (basic.Join, basic.MakeVector, math.Sum, *_compat.PUT_OPS))
-            or (isinstance(op, (*_MOVES_FIRST, TypeCastingOp)) and only_first)
-            or (
-                isinstance(op, elemwise.Elemwise)
-                and isinstance(scalar_op, ps.Mul)
-                and n_varying == 1
-            )
-            or (isinstance(getattr(op, "core_op", op), math.Dot) and n_varying == 1)
-            or (
-                isinstance(scalar_op, ps.Cast)
-                and node.outputs[0].dtype != "bool"
-                and is_whole(node.inputs[0])
-            )
-        ):
+        elif not (_is_affine_in(node, varying) and is_constant(*_choices(node))):
             return None
-        varying.update(node.outputs)
     return kinks

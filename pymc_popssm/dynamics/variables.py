@@ -72,11 +72,11 @@ class PathRV(Random):
         self._n_normals = sum(int(np.prod(dynamics.normal_shape(d))) for d in dynamics.draws)
 
     @functools.cached_property
-    def _at_scores(self) -> Compiled:
-        dynamics, scores = self.dynamics, placeholder("float64", [self._n_normals])
-        by_draw = split(scores, map(dynamics.normal_shape, dynamics.draws))
+    def _at_normals(self) -> Compiled:
+        dynamics, normals = self.dynamics, placeholder("float64", [self._n_normals])
+        by_draw = split(normals, map(dynamics.normal_shape, dynamics.draws))
         values = dynamics.scan(rules.QUANTILE, dynamics.inputs, dynamics.by_draw(by_draw)).values
-        return Compiled([scores, *dynamics.inputs], dynamics.pack(values))
+        return Compiled([normals, *dynamics.inputs], dynamics.pack(values))
 
     @functools.cached_property
     def logp_op(self) -> Compiled:
@@ -90,7 +90,7 @@ class PathRV(Random):
 
     def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         check_shapes(node.inputs[1:], self.dynamics.inputs, inputs)
-        vectors = self._at_scores.program(rng.standard_normal(self._n_normals), *inputs)
+        vectors = self._at_normals.program(rng.standard_normal(self._n_normals), *inputs)
         if any(np.isnan(vector).any() for vector in vectors):
             values = self.dynamics.unpack(vectors)
             raise ValueError(explain_invalid_path(self.dynamics, values, inputs))
@@ -111,7 +111,7 @@ class PathRV(Random):
 
     def median_path(self, inputs: Sequence[Variable]) -> list[Variable]:
         """Each draw at its median, given those before it."""
-        vectors = self._at_scores(np.zeros(self._n_normals), *inputs, return_list=True)
+        vectors = self._at_normals(np.zeros(self._n_normals), *inputs, return_list=True)
         return [pt.switch(pt.isnan(vector), 0, vector) for vector in vectors]
 
 
@@ -191,12 +191,12 @@ class SurveyRV(Random):
         self.ndim_supp = len(survey.event_axes)
 
     @functools.cached_property
-    def _at_scores(self) -> Compiled | None:
+    def _at_normals(self) -> Compiled | None:
         survey, family = self.survey, family_of(self.survey.dist)
         if family is None:
             return None
-        scores = placeholder("float64", (len(survey.years), *family.normal_shape(survey.shape)))
-        return Compiled([scores, *survey.inputs], [survey.quantiles(scores, survey.inputs)])
+        normals = placeholder("float64", (len(survey.years), *family.normal_shape(survey.shape)))
+        return Compiled([normals, *survey.inputs], [survey.quantiles(normals, survey.inputs)])
 
     @functools.cached_property
     def _draw_one_year(self) -> Any:
@@ -211,9 +211,9 @@ class SurveyRV(Random):
         unknown = np.zeros(len(survey.years), bool)
         for values in series:
             unknown |= np.isnan(values).reshape(len(values), -1).any(axis=1)
-        if self._at_scores is not None:
-            scores = rng.standard_normal(self._at_scores.inputs[0].type.shape)
-            [data] = self._at_scores.program(scores, *inputs)
+        if self._at_normals is not None:
+            normals = rng.standard_normal(self._at_normals.inputs[0].type.shape)
+            [data] = self._at_normals.program(normals, *inputs)
         else:
             function, data = self._draw_one_year, np.full((len(unknown), *survey.shape), np.nan)
             reseed_rngs(find_rng_nodes([survey.dist]), int(rng.integers(2**63)))

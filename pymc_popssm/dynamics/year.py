@@ -1,7 +1,7 @@
 """One year of a population: a list of draws, and the arithmetic between them.
 
 `YearGraph.apply` is the only interpreter of a year. Densities, samples, surrogates and their
-inverses differ only in the `Rule` that it is given, and `dynamics.rules` lists those.
+inverses differ only in the `DrawRule` that it is given, and `dynamics.rules` lists those.
 """
 
 import dataclasses
@@ -70,7 +70,7 @@ ByDraw = Mapping[Draw, Variable]
 
 
 @dataclasses.dataclass(frozen=True)
-class Rule:
+class DrawRule:
     """How draws get their values.
 
     ``of_draw(draw, its distribution, *what it is given)`` returns the draw's value, and then any
@@ -108,7 +108,7 @@ class YearGraph:
     draws: list[Draw]
     stages: Tensors
 
-    def apply(self, rule: Rule, symbols: Symbols, *given: ByDraw) -> Outcome:
+    def apply(self, rule: DrawRule, symbols: Symbols, *given: ByDraw) -> Outcome:
         """Make each draw in turn by the rule, which is handed the draw's entries in ``given``.
 
         ``symbols`` has the values of last year's stages and of the inputs, and gains the draws'.
@@ -132,10 +132,10 @@ class YearGraph:
         """The order in which the draws are made."""
         return self.draws
 
-    def _law(self, draw: Draw, symbols: Symbols, rule: Rule) -> Family:
+    def _law(self, draw: Draw, symbols: Symbols, rule: DrawRule) -> Family:
         return draw.law(self._evaluate(draw.params, symbols, rule))
 
-    def _evaluate(self, graphs: Sequence[Variable], symbols: Symbols, rule: Rule) -> Tensors:
+    def _evaluate(self, graphs: Sequence[Variable], symbols: Symbols, rule: DrawRule) -> Tensors:
         return rebuild(graphs, symbols, rule.build)
 
     @property

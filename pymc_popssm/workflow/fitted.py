@@ -19,7 +19,7 @@ from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.labels import Dim, dims_of, is_default, places, span
 from pymc_popssm.dynamics.variables import is_path, stage_names
-from pymc_popssm.dynamics.year import Draw, Rule, YearGraph
+from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph
 from pymc_popssm.population.population import Population
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.results import stored_draws
@@ -107,7 +107,7 @@ class Simulator:
 
     def __init__(self, year: YearGraph, symbols: Sequence[Variable]) -> None:
         normals = {draw: placeholder("float64", draw.normal_shape) for draw in year.draws}
-        rule = Rule(lambda draw, law, z: [self._quantile(draw, law, z)])
+        rule = DrawRule(lambda draw, law, z: [self._quantile(draw, law, z)])
         stages, values, _ = year.apply(rule, {}, normals)
         self._normals = list(normals.values())
         self._program = RowProgram(

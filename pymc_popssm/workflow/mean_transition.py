@@ -29,8 +29,9 @@ from pymc_popssm.compile.graphs import (
 )
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.dynamics.families import Family, counts
-from pymc_popssm.dynamics.year import Draw, Rule, YearGraph
-from pymc_popssm.workflow.real_counts import are_affine, in_reals, near
+from pymc_popssm.dynamics.tracing import are_affine
+from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph
+from pymc_popssm.workflow.real_counts import in_reals, near
 
 Array = NDArray[np.float64]
 #: (the values of the fixed symbols, a centre, and two points near it) -> the expectation at each
@@ -109,7 +110,7 @@ class MeanTransition:
         size = sum(math.prod(v.type.shape) for v in varied)
         self._points = [placeholder("float64", [size]) for _ in range(3)]
         self._centre = self._symbols_at(self._points[0])
-        self._year.apply(Rule(lambda draw, law: [_mean(draw, law)], in_reals), self._centre)
+        self._year.apply(DrawRule(lambda draw, law: [_mean(draw, law)], in_reals), self._centre)
         self._score_shapes = [d.family.normal_shape(d.shape) for d in self.integrated]
         #: Normal scores for those draws, and first a uniform with which to round counts at random.
         self._noise = placeholder("float64", [1 + sum(map(math.prod, self._score_shapes))])
@@ -141,7 +142,7 @@ class MeanTransition:
             return [_mean(draw, law) + (nudges[draw] if nudges else 0.0)]
 
         return joined(
-            self._year.apply(Rule(value_of, near(self._centre)), self._symbols_at(point)).stages
+            self._year.apply(DrawRule(value_of, near(self._centre)), self._symbols_at(point)).stages
         )
 
     def _one_sample(self, point: Variable) -> Variable:
@@ -165,7 +166,7 @@ class MeanTransition:
 
         symbols = {v: x if is_real(v) else whole(x) for v, x in self._symbols_at(point).items()}
         stages = joined(
-            year.apply(Rule(value_of, near(self._centre, chancy, whole)), symbols).stages
+            year.apply(DrawRule(value_of, near(self._centre, chancy, whole)), symbols).stages
         )
         up, down = (
             self._at_means(point, {draw: nudge * error for draw, error in errors.items()})

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from pymc_popssm.compile.program import Program
-from pymc_popssm.dynamics.guide.aims import _log_mass, _truncated_quantile, _truncated_score
+from pymc_popssm.dynamics.guide.proposals import _log_mass, _truncated_inverse, _truncated_quantile
 
 SCORES = np.array([-5.0, -1.0, 0.0, 0.3, 4.0])
 
@@ -15,7 +15,7 @@ def test_a_truncated_normals_quantile_with_its_inverse_and_its_gradient(low, hig
     x, log_mass = _truncated_quantile(*inputs), _log_mass(*inputs[1:])
     gradient = pt.grad((x + log_mass).sum(), inputs)
     program = Program(
-        inputs, [x, log_mass, _truncated_score(x, *inputs[1:]), *gradient], [(5,)] * 3
+        inputs, [x, log_mass, _truncated_inverse(x, *inputs[1:]), *gradient], [(5,)] * 3
     )
     at = np.array(np.broadcast_arrays(SCORES, low, high))
     found, _, scores, *slopes = program(*at)

@@ -1,14 +1,16 @@
-"""The distributions that a population may draw from, each as a function of normal scores.
+"""The distributions that a population may draw from, each as a function of a latent normal.
 
-A family gives these views of one draw, all as PyTensor graphs:
+A draw's *latent normal* is the standard normal z that its value is made from. A family gives
+these views of one draw, all as PyTensor graphs:
 
 - ``logp``: its log-density;
-- ``quantile``: the value whose distribution function equals that of a standard normal score;
+- ``quantile``: the value whose distribution function equals that of z;
 - ``from_normal`` and ``to_normal``: an exact change of variables for gradient samplers. It is the
   quantile wherever that is cheap; elsewhere it comes with a log-weight;
-- ``smooth``: a differentiable stand-in for ``from_normal``;
+- ``surrogate``: a differentiable approximation of ``from_normal``, in which a count is real;
 - ``gaussian``: the normal draw that the linear-Gaussian approximation puts in its place;
-- ``reach``, ``aimed`` and, for a count, ``edge``: what `dynamics.guide` needs to aim it at data.
+- ``invert_surrogate``, ``guided_surrogate`` and, for a count, ``edge``: what `dynamics.guide` needs
+  to propose it near the data.
 
 Invalid parameters give a log-density of -inf and a value of NaN.
 """
@@ -30,7 +32,7 @@ class Condition(NamedTuple):
     requirement: str
 
 
-#: A value and the log-weight to add to the score's standard normal density, if any.
+#: A value and the log-weight to add to the latent normal's log-density, if any.
 Weighted = tuple[Variable, Variable | None]
 
 
@@ -109,7 +111,7 @@ class Family:
         return self.quantile(z), None
 
     def to_normal(self, x: Variable, uniform: Variable) -> Variable:
-        """A score for x. Given uniform noise, it is a draw from the scores that lead to x."""
+        """Given uniform noise, a draw from the latent normals that `from_normal` takes to x."""
         raise NotImplementedError
 
     def inverse_quantile(self, x: Variable, uniform: Variable) -> Variable:
@@ -132,22 +134,25 @@ class Family:
         return mean + pt.sqrt(pt.maximum(variance, 0)) * z
 
     def bulk(self) -> tuple[Variable, Variable]:
-        """The stand-in's value at a score of zero, and roughly its variance."""
+        """The surrogate's value at z = 0, and roughly its variance."""
         return self.surrogate(pt.zeros(()))[0], self.moments()[1]
 
-    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
-        """The score that takes the stand-in this far from its value at zero, or as near as the
-        support allows; and the stand-in's slope there."""
+    def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
+        """The z that takes the surrogate this far from its value at zero, or as near as the
+        support allows; and the surrogate's slope there."""
         raise NotImplementedError
 
-    def aimed(self, z: Variable, freedom: Variable) -> Weighted:
-        """The stand-in that `reach` inverts. ``freedom`` is the share of the score's variance that
-        the data leave. Where that is small, a count must pass its bounds to meet its aim, and
-        be steered back by its weight: held at a bound, it would put a cliff in the density."""
+    def guided_surrogate(self, z: Variable, variance_ratio: Variable) -> Weighted:
+        """The surrogate that `invert_surrogate` inverts.
+
+        ``variance_ratio`` is z's variance given the data. Where that is small, a count may pass
+        its bounds to meet the data, and its weight then steers it back. Held at a bound, it would
+        put a cliff in the density.
+        """
         return self.surrogate(z)
 
     def edge(self, x: Variable) -> Variable:
-        """For a count: the largest score whose quantile is at most x."""
+        """For a count: the largest z whose quantile is at most x."""
         raise NotImplementedError
 
     def bounds(self) -> tuple[Variable | float, Variable | float]:

@@ -26,7 +26,7 @@ from pymc_popssm.dynamics.families.base import (
 from pymc_popssm.kernels import quantiles
 from pymc_popssm.kernels.quantiles import MAX_COUNT
 
-_count_quantile, _count_score = KernelCall("count_quantile"), KernelCall("count_score")
+_count_quantile, _count_normal = KernelCall("count_quantile"), KernelCall("count_score")
 _count_edge = KernelCall("count_edge")
 log_gamma = Elemwise(_compat.float_operation(PositiveGammaLn))
 _TOLERANCE = 1e-6  # on a sum of probabilities
@@ -95,7 +95,7 @@ class _Count(Family):
         return _count_quantile(self.code, z, self.params[0], self.params[-1])
 
     def to_normal(self, x: Variable, uniform: Variable) -> Variable:
-        return _count_score(self.code, uniform, x, self.params[0], self.params[-1])
+        return _count_normal(self.code, uniform, x, self.params[0], self.params[-1])
 
     def edge(self, x: Variable) -> Variable:
         return _count_edge(self.code, x, self.params[0], self.params[-1])
@@ -112,7 +112,7 @@ class _Count(Family):
 
     @functools.cached_property
     def _hyperbola(self) -> tuple[Variable, Variable, Variable, Variable]:
-        """The centre, scale and bend of the aimed stand-in, and any negative part of the variance.
+        """The centre, scale and bend of the guided surrogate, and the variance if negative.
 
         A hyperbola takes the place of the series' parabola, as it can be inverted everywhere.
         """
@@ -127,17 +127,17 @@ class _Count(Family):
         centre, sd, _, _ = self._hyperbola
         return centre, sd * sd
 
-    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+    def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
         _, sd, bend, _ = self._hyperbola
         z, slope = inverse_hyperbola(shift / sd, bend)
         return z, sd * slope
 
-    def aimed(self, z: Variable, freedom: Variable) -> Weighted:
+    def guided_surrogate(self, z: Variable, variance_ratio: Variable) -> Weighted:
         centre, sd, bend, excess = self._hyperbola
         x = centre + sd * hyperbola(z, bend)[0]
-        return x + freedom * (self._unaimed(z, x) - x), -4 * excess * excess
+        return x + variance_ratio * (self._within_support(z, x) - x), -4 * excess * excess
 
-    def _unaimed(self, z: Variable, x: Variable) -> Variable:
+    def _within_support(self, z: Variable, x: Variable) -> Variable:
         return soft_floor(x)
 
 
@@ -215,7 +215,7 @@ class NegativeBinomial(_Count):
     def dispersion(self) -> Variable:
         return 1 / self.params[1]
 
-    def _unaimed(self, z: Variable, x: Variable) -> Variable:
+    def _within_support(self, z: Variable, x: Variable) -> Variable:
         return self.surrogate(z)[0]
 
     def _logp(self, x: Variable) -> Variable:
@@ -238,7 +238,7 @@ class NegativeBinomial(_Count):
 
 
 class Multinomial(Family):
-    """Successive binomials along the last axis, which need one score fewer than there are cells."""
+    """Successive binomials along the last axis, one for each cell but the last."""
 
     discrete = True
 
@@ -275,7 +275,7 @@ class Multinomial(Family):
         return (p / (rest + 1e-150))[..., :-1]
 
     def _split(self, n: Variable, z: Variable, draw: Callable[..., Weighted]) -> Weighted:
-        """``draw(binomial, score)`` fills each cell but the last."""
+        """``draw(binomial, z)`` fills each cell but the last."""
         n = pt.specify_shape(pt.broadcast_to(n, self.shape[:-1]), self.shape[:-1])
         if self.shape[-1] == 1:
             return n[..., None], None
@@ -296,22 +296,22 @@ class Multinomial(Family):
     def surrogate(self, z: Variable) -> Weighted:
         return self._split(self.params[0], z, Binomial.surrogate)
 
-    def expected(self, nudges: Variable | None) -> tuple[Variable, Variable]:
-        """The mean, if each binomial is moved by its nudge; and the variance of each binomial."""
+    def expected(self, shifts: Variable | None) -> tuple[Variable, Variable]:
+        """The mean, if each binomial is moved by its shift; and the variance of each binomial."""
         n, shares = self.params[0][..., None], self.chances
         rest = pt.cumsum(shares[..., ::-1], axis=-1)[..., ::-1][..., 1:]
         x = pt.broadcast_to(n * shares, self.shape)
-        if nudges is not None:
+        if shifts is not None:
             none = pt.zeros((*self.shape[:-1], 1))
-            taken = pt.concatenate([none, pt.cumsum(nudges / (rest + 1e-150), axis=-1)], axis=-1)
-            x += pt.concatenate([nudges, none], axis=-1) - shares * taken
+            taken = pt.concatenate([none, pt.cumsum(shifts / (rest + 1e-150), axis=-1)], axis=-1)
+            x += pt.concatenate([shifts, none], axis=-1) - shares * taken
         return x, n * rest * self.hazards()
 
     def mean(self) -> Variable:
         return self.expected(None)[0]
 
     def gaussian(self, z: Variable) -> Variable:
-        return self._split(self.params[0], z, lambda law, score: (law.gaussian(score), None))[0]
+        return self._split(self.params[0], z, lambda law, own: (law.gaussian(own), None))[0]
 
     def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         left = pt.cumsum(x[..., ::-1], axis=-1)[..., ::-1]
@@ -320,7 +320,7 @@ class Multinomial(Family):
 
 
 class Categorical(Family):
-    """Categories have no order, so no smooth stand-in: samplers hold their values directly."""
+    """Categories have no order, so no smooth surrogate: samplers hold their values directly."""
 
     discrete = True
 

@@ -18,13 +18,15 @@ from pymc_popssm.dynamics.families.base import (
     x_log_y,
 )
 
-# A draw that rounded to the edge of its support would have no finite score.
+# A draw that rounded to the edge of its support would have no finite latent normal.
 _TINY = np.float64(1e-300)
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-def _log_reach(shift: Variable, centre: Variable, sd: Variable) -> tuple[Variable, Variable]:
-    """`Family.reach` for a draw whose logarithm is linear in its score."""
+def _invert_log_linear(
+    shift: Variable, centre: Variable, sd: Variable
+) -> tuple[Variable, Variable]:
+    """`Family.invert_surrogate` for a draw whose logarithm is linear in z."""
     ratio = above_zero(1 + shift / (centre + 1e-100), 1e-3)
     return pt.switch(sd > 0, pt.log(ratio) / (sd + 1e-100), 0.0), sd * centre * ratio
 
@@ -33,20 +35,20 @@ class _LocationScale(Family):
     """A real draw that becomes a point mass when its scale is zero."""
 
     def _standardise(self, x: Variable) -> tuple[Variable, Variable]:
-        """The score of x, and the scale."""
+        """The latent normal of x, and the scale."""
         raise NotImplementedError
 
     def _spread_logp(self, x: Variable) -> Variable:
-        score, scale = self._standardise(x)
-        return -0.5 * score * score - pt.log(scale) - _LOG_ROOT_TWO_PI
+        z, scale = self._standardise(x)
+        return -0.5 * z * z - pt.log(scale) - _LOG_ROOT_TWO_PI
 
     def _logp(self, x: Variable) -> Variable:
         at_centre = pt.switch(pt.eq(x, self._quantile(pt.zeros(()))), 0.0, -np.inf)
         return pt.switch(self._standardise(x)[1] > 0, self._spread_logp(x), at_centre)
 
     def to_normal(self, x: Variable, uniform: Variable) -> Variable:
-        score, scale = self._standardise(x)
-        return pt.switch(scale > 0, score, phi_inverse(uniform))
+        z, scale = self._standardise(x)
+        return pt.switch(scale > 0, z, phi_inverse(uniform))
 
 
 class Uniform(_LocationScale):
@@ -73,7 +75,7 @@ class Uniform(_LocationScale):
         lower, upper = self.params
         return lower + (upper - lower) * phi(z)
 
-    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+    def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
         width = self.params[1] - self.params[0]
         z = phi_inverse(within_unit(0.5 + shift / (width + 1e-100), 1e-3))
         return z, width * normal_density(z)
@@ -100,7 +102,7 @@ class Normal(_LocationScale):
         mu, sigma = self.params
         return mu + sigma * z
 
-    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+    def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
         return shift / (self.params[1] + 1e-100), self.params[1]
 
 
@@ -117,8 +119,8 @@ class LogNormal(Normal):
         return mean, mean * mean * pt.expm1(variance)
 
     def _standardise(self, x: Variable) -> tuple[Variable, Variable]:
-        score, sigma = super()._standardise(pt.log(x))
-        return score, pt.switch(self.params[0] > -np.inf, sigma, 0.0)
+        z, sigma = super()._standardise(pt.log(x))
+        return z, pt.switch(self.params[0] > -np.inf, sigma, 0.0)
 
     def _spread_logp(self, x: Variable) -> Variable:
         return pt.switch(x > 0, super()._spread_logp(x) - pt.log(x), -np.inf)
@@ -130,8 +132,8 @@ class LogNormal(Normal):
         median, variance = pt.exp(self.params[0]), pt.minimum(pt.sqr(self.params[1]), 20.0)
         return median, median * median * pt.expm1(variance)
 
-    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
-        return _log_reach(shift, pt.exp(self.params[0]), self.params[1])
+    def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
+        return _invert_log_linear(shift, pt.exp(self.params[0]), self.params[1])
 
 
 def _log_gamma_moments(shape: Variable) -> tuple[Variable, Variable]:
@@ -140,7 +142,7 @@ def _log_gamma_moments(shape: Variable) -> tuple[Variable, Variable]:
 
 
 class Gamma(Family):
-    """The score is linear in log x. A shape of zero gives zero."""
+    """The latent normal is linear in log x. A shape of zero gives zero."""
 
     collapsing = (0,)
 
@@ -175,9 +177,9 @@ class Gamma(Family):
         weight = density + 0.5 * z * z + _LOG_ROOT_TWO_PI
         return present * pt.clip(scale * pt.exp(log_x), _TINY, 1 / _TINY), present * weight
 
-    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+    def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
         variance = _log_gamma_moments(pt.switch(self.params[0] > 0, self.params[0], 1.0))[1]
-        return _log_reach(shift, self.bulk()[0], pt.sqrt(variance))
+        return _invert_log_linear(shift, self.bulk()[0], pt.sqrt(variance))
 
     def from_normal(self, z: Variable) -> Weighted:
         x, weight = self.surrogate(z)
@@ -186,18 +188,18 @@ class Gamma(Family):
     def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         shape, scale = self.params
         mean, variance = _log_gamma_moments(shape)
-        score = (pt.log(x / scale) - mean) / pt.sqrt(variance)
-        return pt.switch(shape > 0, score, phi_inverse(uniform))
+        z = (pt.log(x / scale) - mean) / pt.sqrt(variance)
+        return pt.switch(shape > 0, z, phi_inverse(uniform))
 
     def inverse_quantile(self, x: Variable, uniform: Variable) -> Variable:
         shape, scale = self.params
         below, above = pt.gammainc(shape, x / scale), pt.gammaincc(shape, x / scale)
-        score = pt.switch(below < above, phi_inverse(below), -phi_inverse(above))
-        return pt.switch(shape > 0, score, phi_inverse(uniform))
+        z = pt.switch(below < above, phi_inverse(below), -phi_inverse(above))
+        return pt.switch(shape > 0, z, phi_inverse(uniform))
 
 
 class Beta(Family):
-    """The score is linear in logit x."""
+    """The latent normal is linear in logit x."""
 
     def conditions(self) -> list[Condition]:
         return [
@@ -231,7 +233,7 @@ class Beta(Family):
         density = -a * pt.softplus(-logit) - b * pt.softplus(logit) - self._log_beta() + pt.log(sd)
         return pt.sigmoid(logit), density + 0.5 * z * z + _LOG_ROOT_TWO_PI
 
-    def reach(self, shift: Variable) -> tuple[Variable, Variable]:
+    def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
         mean, sd = self._logit_moments()
         x = within_unit(pt.sigmoid(mean) + shift, 1e-3 * pt.sigmoid(mean) * pt.sigmoid(-mean))
         return (pt.log(x) - pt.log1p(-x) - mean) / sd, sd * x * (1 - x)

@@ -1,8 +1,8 @@
-"""One draw, aimed at the data element by element."""
+"""One draw, guided by the data element by element."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,34 +11,35 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.families.base import Weighted
-from pymc_popssm.dynamics.guide.aims import formula
-from pymc_popssm.dynamics.guide.cells import UNSEEN
 from pymc_popssm.dynamics.guide.layout import Rounds
+from pymc_popssm.dynamics.guide.proposals import formula
+from pymc_popssm.dynamics.guide.readings import UNSEEN
 
 
-class Evidence(NamedTuple):
-    """What the data say of one draw. ``gaps`` are the data less their forecasts, by cell. The rest
-    are by round and element, and some then by that element's cells.
+class Innovations(NamedTuple):
+    """What the data say of one draw, in the terms of a Kalman filter.
 
-    ``gains`` are the forecasts' ``slopes`` times the precision of all that is still to come.
-    ``extents`` and ``skews`` are as `guide.aims` takes them, and ``slacks`` as `Cells` has them.
+    ``residuals`` are the data less their predictions, by cell. The rest are by round and element,
+    and some then by that element's cells. ``gains`` are the predictions' ``slopes`` times the
+    precision of the data, given this element and all before it. ``data_gradients`` and ``skews``
+    are as `guide.proposals` takes them, and ``slacks`` as `Readings` has them.
     """
 
-    gaps: Variable
+    residuals: Variable
     slopes: Variable
     gains: Variable
-    extents: Variable
+    data_gradients: Variable
     skews: Variable
     slacks: Variable
 
 
 @dataclasses.dataclass
 class GuidedDraw:
-    """Takes the place of a `Family` for samplers. Elements that share a cell are drawn in turn."""
+    """Takes the place of a `Family` in a rule. Elements that share a cell are drawn in turn."""
 
     law: Family
     rounds: Rounds
-    evidence: Evidence
+    innovations: Innovations
     #: Whether any cell has a skew or a slack.
     has_binomial: bool
 
@@ -47,7 +48,7 @@ class GuidedDraw:
         return self.law.shape
 
     def surrogate(self, e: Variable) -> Weighted:
-        return self._weighted("smooth", e)
+        return self._weighted("surrogate", e)
 
     def from_normal(self, e: Variable) -> Weighted:
         x, weight = self._weighted("exact", e)
@@ -57,7 +58,7 @@ class GuidedDraw:
 
     def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         x = x[..., :-1] if isinstance(self.law, counts.Multinomial) else x
-        return self._each("score", x.astype("float64"), uniform)[1]
+        return self._each("inverse", x.astype("float64"), uniform)[1]
 
     propose, inverse_quantile = from_normal, to_normal
 
@@ -68,46 +69,55 @@ class GuidedDraw:
         return x, weight + pt.log(factor)
 
     def _each(self, method: str, *arrays: Variable) -> Tensors:
-        """The ledger holds the gaps, a spare entry, and the animals that a multinomial has left."""
+        """Apply a method of `guide.proposals` to each element, with its entries of ``arrays``.
+
+        The elements go in rounds, and each one changes what is left for the later ones. So the loop
+        carries a vector of *remainders*: the residual of each cell, a spare entry that padding
+        writes to, and for a multinomial the animals that each of its splits has yet to place.
+        """
         law, rounds = self.law, self.rounds
-        shape, splits = law.normal_shape(law.shape), isinstance(law, counts.Multinomial)
-        ledger, params = [self.evidence.gaps, pt.zeros(1)], law.params
+        shape, params = law.normal_shape(law.shape), law.params
+        remainders = [self.innovations.residuals, pt.zeros(1)]
         if isinstance(law, counts.Multinomial):
-            ledger, params = (
-                [*ledger, pt.broadcast_to(params[0], shape[:-1]).ravel()],
-                [law.hazards()],
-            )
-        entries = pt.specify_shape(pt.concatenate(ledger), rounds.ledger_size)
+            remainders.append(pt.broadcast_to(params[0], shape[:-1]).ravel())
+            params = [law.hazards()]
+        start = pt.specify_shape(pt.concatenate(remainders), rounds.n_entries)
         by_element = [
             pt.broadcast_to(v, shape).ravel()[rounds.elements] for v in (*params, *arrays)
         ]
-        tables = [
-            pt.constant(rounds.cells),
-            pt.constant(rounds.totals),
-            *self.evidence[1:],
-        ]
-        tables = [pt.specify_shape(v, rounds.elements.shape) for v in by_element] + tables
+        tables = [pt.specify_shape(v, rounds.elements.shape) for v in by_element]
+        tables += [pt.constant(rounds.cells), pt.constant(rounds.totals), *self.innovations[1:]]
 
-        def one_round(carried: Tensors, rows: Sequence[Variable]) -> tuple[Tensors, Tensors]:
-            [ledger], (*rows, cells, totals, slopes, gains, extents, skews, slacks) = carried, rows
-            width, own = rounds.elements.shape[1:], rows[: len(params)]
-            own = [ledger[totals], *own] if splits else own
-            aim = [(gains * ledger[cells]).sum(-1), (gains * slopes).sum(-1), extents]
-            aim += [skews] * self.has_binomial
-            if self.has_binomial and law.discrete and method != "smooth":
-                walls = (ledger[cells] - slacks) / slopes
-                aim.append(pt.switch((slopes > 0) & (slacks < UNSEEN), walls, -UNSEEN).max(-1))
-            family: Any = counts.Binomial if splits else type(law)
-            rest = rows[len(params) :]
-            aimed = formula(family, method, len(own), len(aim), len(rest))
-            mean, *results = aimed(*(pt.specify_shape(v, width) for v in (*own, *aim, *rest)))
-            ledger = pt.inc_subtensor(ledger[cells], (mean - results[0])[:, None] * slopes)
-            if splits:
-                ledger = pt.inc_subtensor(ledger[totals], -results[0])
-            return [pt.specify_shape(ledger, rounds.ledger_size)], results
-
+        one_round = functools.partial(self._round, method, len(params))
         if len(rounds.elements) == 1:
-            results = one_round([entries], [v[0] for v in tables])[1]
+            results = one_round([start], [v[0] for v in tables])[1]
         else:
-            results = recur(one_round, [entries], tables, len(rounds.elements))[1]
+            results = recur(one_round, [start], tables, len(rounds.elements))[1]
         return [pt.specify_shape(v.ravel()[rounds.places].reshape(shape), shape) for v in results]
+
+    def _round(
+        self, method: str, n_params: int, carried: Tensors, rows: Tensors
+    ) -> tuple[Tensors, Tensors]:
+        """The remainders after one round, and the method's results for its elements."""
+        [remainders], splits = carried, isinstance(self.law, counts.Multinomial)
+        *rows, cells, totals, slopes, gains, data_gradients, skews, slacks = rows
+        params, arguments = rows[:n_params], rows[n_params:]
+        if splits:
+            params = [remainders[totals], *params]
+        of_data = [(gains * remainders[cells]).sum(-1), (gains * slopes).sum(-1), data_gradients]
+        if self.has_binomial:
+            of_data.append(skews)
+            if self.law.discrete and method != "surrogate":
+                floors = (remainders[cells] - slacks) / slopes
+                of_data.append(pt.switch((slopes > 0) & (slacks < UNSEEN), floors, -UNSEEN).max(-1))
+
+        family = counts.Binomial if splits else type(self.law)
+        proposal = formula(family, method, len(params), len(of_data), len(arguments))
+        width = self.rounds.elements.shape[1:]
+        mean, *results = proposal(
+            *(pt.specify_shape(v, width) for v in (*params, *of_data, *arguments))
+        )
+        remainders = pt.inc_subtensor(remainders[cells], (mean - results[0])[:, None] * slopes)
+        if splits:
+            remainders = pt.inc_subtensor(remainders[totals], -results[0])
+        return [pt.specify_shape(remainders, self.rounds.n_entries)], results

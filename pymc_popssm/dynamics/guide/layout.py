@@ -1,6 +1,6 @@
 """Index tables that keep a guide's cost in proportion to the cells and the draws that they read.
 
-An *element* is one score of a draw. ``reads[cell, element]`` says whether a forecast depends on it.
+``reads[cell, element]`` says whether the prediction of a survey's cell depends on an element.
 """
 
 import collections
@@ -77,7 +77,7 @@ def grouped(reads: Pattern, order: Index) -> list[Groups]:
 class Rounds:
     """A draw's elements, by round and place in it. No two in a round share a cell.
 
-    ``cells`` and ``totals`` are positions in the ledger, where padding has the spare entry.
+    ``cells`` and ``totals`` are positions among the ``n_entries`` remainders of `GuidedDraw`.
     ``pairs`` are positions among the slopes and gains, or -1. ``places`` undoes ``elements``.
     """
 
@@ -86,7 +86,7 @@ class Rounds:
     totals: Index
     pairs: Index
     places: Index
-    ledger_size: int
+    n_entries: int
 
 
 def in_rounds(
@@ -102,7 +102,8 @@ def in_rounds(
         turn = 1 + max((last.get(entry, -1) for entry in needs), default=-1)
         if not needs:
             turn = int(np.argmin(list(map(len, rounds))))
-        rounds += [[]] if turn == len(rounds) else []
+        if turn == len(rounds):
+            rounds.append([])
         rounds[turn].append(element)
         last |= dict.fromkeys(needs, turn)
     table = _padded(rounds, -1)

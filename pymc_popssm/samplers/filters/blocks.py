@@ -18,7 +18,7 @@ from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.guide import GuidedYear
 from pymc_popssm.dynamics.scan import Symbols, for_each
 from pymc_popssm.dynamics.survey import FilteredSurvey
-from pymc_popssm.dynamics.year import ByDraw, Draw, Outcome, Rule, YearGraph, unpacked
+from pymc_popssm.dynamics.year import ByDraw, Draw, DrawRule, Outcome, YearGraph, unpacked
 from pymc_popssm.kernels.blocks import FEW_LANES, LANES
 
 
@@ -43,10 +43,10 @@ def over_lanes(function: Callable[..., Sequence[Variable]], *arrays: Variable) -
 class _BlockYear(YearGraph):
     """A year of `LANES` particles. Each draw is made for all at once, which is quickest."""
 
-    def _law(self, draw: Draw, symbols: Symbols, rule: Rule) -> Family:
+    def _law(self, draw: Draw, symbols: Symbols, rule: DrawRule) -> Family:
         return draw.family((LANES, *draw.shape), *self._evaluate(draw.params, symbols, rule))
 
-    def _evaluate(self, graphs: Sequence[Variable], symbols: Symbols, rule: Rule) -> Tensors:
+    def _evaluate(self, graphs: Sequence[Variable], symbols: Symbols, rule: DrawRule) -> Tensors:
         return for_each(graphs, symbols, LANES, rule.build)
 
 
@@ -115,7 +115,7 @@ class BlockPrograms:
             total += survey.year_logp(symbols[survey.datum], values, smooth).sum()
         return total
 
-    def apply(self, year: YearGraph, rule: Rule, state: Variable, *given: ByDraw) -> Outcome:
+    def apply(self, year: YearGraph, rule: DrawRule, state: Variable, *given: ByDraw) -> Outcome:
         """One particle's year. The only one of its stages is its next state, end to end."""
         outcome = year.apply(rule, self.symbols(state, not rule.is_exact), *given)
         state = joined(self.dynamics.as_state(outcome.stages, rule.is_exact))

@@ -21,7 +21,7 @@ from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics import rules
 from pymc_popssm.dynamics.families import Family, counts, family_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
-from pymc_popssm.dynamics.year import Draw, Rule, YearGraph, distribution_name, unpacked
+from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph, distribution_name, unpacked
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.switching import run_merged, run_thinned
 from pymc_popssm.kernels.variates import new_stream
@@ -180,7 +180,7 @@ class KalmanPrograms:
             return [level, law.inverse_quantile(level, pt.full(draw.shape, 0.5))]
 
         given = _chosen(first, choices[0]) | _chosen(later, choices[1:])
-        rule = Rule(rules.MEAN.of_draw, relax, pinned)
+        rule = DrawRule(rules.MEAN.of_draw, relax, pinned)
         results = dynamics.scan(rule, blocks.inputs(blocks.table)[0], given).results
         pins = pt.full((n_years, max(blocks.n_normals)), np.nan, "float64")
         columns = {}

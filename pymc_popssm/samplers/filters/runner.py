@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pymc_popssm.compile.graphs import Evaluator, split
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.dynamics.faults import explain_invalid_path
+from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels import filtering, kalman
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.kernels.resampling import SCHEMES
@@ -60,7 +61,7 @@ class FilterRunner:
         self._no_draws = np.empty((0, 0))
         self._n_years, self._n_normals = len(blocks.dynamics.years), np.array(blocks.n_normals)
         self._guide, self._no_guide = self._empty_guide(self._n_years), self._empty_guide(0)
-        self._memory: tuple[Any, ...] = (None,)
+        self._allocated: tuple[int, bool, bool] | None = None
         self.load(np.empty((0, 0)))
 
     def _empty_guide(self, n: int) -> filtering.Guide:
@@ -84,51 +85,52 @@ class FilterRunner:
             workspace.raise_pending()
 
     def load(self, table: Array, pins: Array | None = None) -> None:
-        """``pins`` are scores, by year, that every particle must have; NaN leaves one free."""
+        """``pins`` are latent normals by year, which all particles must take. NaN is no pin."""
         self.table, self.pins = table, self._no_draws if pins is None else pins
-        self._approximations: dict[bool, float] = {}
+        self._approximated_for: str | None = None
 
     def approximate(self) -> float:
         """The Gaussian approximation's log-likelihood, up to a constant; NaN if it fails."""
-        looks_ahead = self.settings.method == "auxiliary"
-        if looks_ahead not in self._approximations:
-            programs = self._handles(*self.blocks.smooth)
-            arguments = (
+        method = self.settings.method
+        if self._approximated_for != method:
+            self._approximation = kalman.approximate(
+                *self._handles(*self.blocks.smooth),
                 self._n_normals,
                 self.blocks.seen,
                 self.table,
                 self.pins,
-                looks_ahead,
-                self._guide,
+                method == "auxiliary",
+                self._no_guide if method == "bootstrap" else self._guide,
             )
-            self._approximations = {looks_ahead: kalman.approximate(*programs, *arguments)}
+            self._approximated_for = method
             self._raise_pending()
-        return self._approximations[looks_ahead]
+        return self._approximation
 
-    def _allocate(self, history: bool, moments: bool) -> tuple[Any, ...]:
-        n, n_states, n_normals = (
-            int(self.settings.n_particles),
-            self.blocks.n_states,
-            self._n_normals,
-        )
-        if self._memory[0] != (n, history, moments):
-            kept = self._n_years * history
-            if n * (2 * n_states + 8 + kept * (int(n_normals.max()) + 1)) > MAX_NUMBERS:
-                raise ValueError(
-                    f"{n:,} particles of {self.blocks.dynamics.name!r} would need more than "
-                    f"{MAX_NUMBERS:,} numbers of memory. Use fewer particles."
-                )
-            self.record = filtering.Record(
-                np.empty(self._n_years),
-                np.empty(self._n_years),
-                np.empty((self._n_years * moments, 2, n_states)),
-                np.zeros((kept, n_normals.max(), n)),
-                np.empty((kept, n), np.int64),
+    def _allocate(self, history: bool, moments: bool) -> None:
+        n, n_years = int(self.settings.n_particles), self._n_years
+        if self._allocated == (n, history, moments):
+            return
+        n_states, n_normals, kept = self.blocks.n_states, self._n_normals.max(), n_years * history
+        if n * (2 * n_states + 8 + kept * (int(n_normals) + 1)) > MAX_NUMBERS:
+            raise Refusal(
+                f"{n:,} particles of {self.blocks.dynamics.name!r} would need more than "
+                f"{MAX_NUMBERS:,} numbers of memory. Use fewer particles."
             )
-            lanes = np.zeros((2 + 2 * n_normals.max(), LANES))
-            work = np.zeros((2, n_states, n)), np.zeros((5, n)), lanes, np.zeros(n, np.int64)
-            self._memory = (n, history, moments), *work
-        return self._memory[1:]
+        self.record = filtering.Record(
+            increments=np.empty(n_years),
+            ess=np.empty(n_years),
+            moments=np.empty((n_years * moments, 2, n_states)),
+            normals=np.zeros((kept, n_normals, n)),
+            ancestors=np.empty((kept, n), np.int64),
+        )
+        self._memory = filtering.FilterMemory(
+            np.zeros((2, n_states, n)),
+            np.zeros(n, np.int64),
+            *np.zeros((3, n)),
+            scratch=np.zeros((2, n)),
+            lanes=np.zeros((2 + 2 * n_normals, LANES)),
+        )
+        self._allocated = n, history, moments
 
     def run(
         self,
@@ -148,7 +150,7 @@ class FilterRunner:
             density = blocks.density if settings.sample_ancestors else blocks.inverse[1]
             at_first, after, weigh = self._handles(*blocks.inverse, density)
             kept = filtering.Reference(reference, at_first, after, weigh, settings.sample_ancestors)
-        memory = self._allocate(history, moments)
+        self._allocate(history, moments)
         log_likelihood, self.failed_year = filtering.run_filter(
             first,
             later,
@@ -161,7 +163,7 @@ class FilterRunner:
             float(settings.ess_threshold),
             kept,
             self.record,
-            *memory,
+            self._memory,
             new_stream(rng),
         )
         self._raise_pending()
@@ -181,8 +183,8 @@ class FilterRunner:
     def draw_path(self, rng: np.random.Generator) -> Workspace:
         """One path from the last run, which must have a history. The outputs of the result are
         the path's ``"vectors"`` and its ``"stages"``, until the next call."""
-        normals = np.empty(self.record.scores.shape[:2])
-        weights = self._memory[2][0]
+        normals = np.empty(self.record.normals.shape[:2])
+        weights = self._memory.weights
         filtering.trace_back(self.record, weights, rng.random(1), np.zeros(1, np.int64), normals)
         return self._path_at(normals)
 

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_popssm.compile.graphs import Evaluator, is_real, placeholder
 from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.variables import is_path, stage_source
-from pymc_popssm.dynamics.year import Draw, Rule
+from pymc_popssm.dynamics.year import Draw, DrawRule
 from pymc_popssm.kernels import circuit as ops
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
 from pymc_popssm.samplers.shared.conjugacy import Conjugate
@@ -181,7 +181,7 @@ class DensityCircuit(ConditionalModel):
             return [x, x, law.logp(x), *drawn]
 
         emitted = dynamics.scan(
-            Rule(describe), inputs, dynamics.by_draw(dynamics.unpack(vectors))
+            DrawRule(describe), inputs, dynamics.by_draw(dynamics.unpack(vectors))
         ).results
         return dict(zip(dynamics.draws, emitted, strict=True))
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
-from pymc_popssm.dynamics.survey import _binomial_stand_in
+from pymc_popssm.dynamics.survey import _binomial_surrogate
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, Target
 from pymc_popssm.samplers.shared.conditional import compiled
@@ -326,7 +326,7 @@ def test_effects_beside_a_population_whose_sd_may_be_zero(correlated):
 @pytest.mark.parametrize("seen", [0.0, 1.0, 7.0, 400.0])
 def test_a_binomial_surveys_stand_in_has_no_false_peak_as_detection_nears_one(seen):
     n, p = pt.dvector(), pt.dscalar()
-    graph = _binomial_stand_in(pt.constant(seen, dtype="float64"), n, p)
+    graph = _binomial_surrogate(pt.constant(seen, dtype="float64"), n, p)
     for chance in (0.3, 0.9, 0.999, 1 - 1e-9, 1.0):
         counts = np.arange(-4, 3 * seen / chance + 60, 0.02)
         heights = np.exp(graph.eval({n: counts, p: chance}, mode="FAST_COMPILE"))

@@ -14,8 +14,9 @@ from pymc_popssm.compile.graphs import is_real, joined, placeholder, rebuild, us
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax
+from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics.families import counts, family_of
-from pymc_popssm.dynamics.guide.cells import IS_SMOOTH, UNSEEN, Cells, cells_of
+from pymc_popssm.dynamics.guide.readings import IS_SMOOTH, UNSEEN, Readings, readings_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.tracing import kinks_of
 from pymc_popssm.dynamics.year import Draw, YearGraph
@@ -23,68 +24,79 @@ from pymc_popssm.dynamics.year import Draw, YearGraph
 Array = NDArray[np.float64]
 
 
-def n_normals(draw: Draw) -> int:
-    return math.prod(draw.family.normal_shape(draw.shape))
+class Prediction:
+    """The surveys' readings as graphs of the year's own symbols, with some draws yet to be made.
 
+    ``settled`` are the draws with levels that can be made before all others. ``draws`` are the
+    others that some cell depends on. Each has a vector of ``shifts``: symbols that are added to its
+    elements, so that the predictions can be differentiated. ``start`` is the readings before any of
+    those draws, and ``variances`` are the elements'.
 
-class Forecast:
-    """Graphs of the year's own symbols, in which only what is still to be drawn is made real.
-
-    ``settled`` are the draws with few levels that can be made before all others. ``draws`` are
-    those with a stand-in that some cell depends on, and each has a vector of ``nudges``, which are
-    added to its elements. ``is_hard`` marks the cells that rule counts out, and are known to be
-    affine in the draws, or to be so between kinks, as after a cull that may take every animal.
+    ``is_hard`` marks the cells that rule counts out, and are known to be affine in the draws, or to
+    be so between kinks, as after a cull that may take every animal.
     """
 
     def __init__(self, year: YearGraph, state: Tensors, streams: Sequence[FilteredSurvey]) -> None:
         self.settled: list[Draw] = []
         for draw in year.draws:
             others = [d.value for d in year.draws if d not in self.settled]
-            self.settled += [draw] if draw.levels and not used(others, draw.params) else []
+            if draw.levels and not used(others, draw.params):
+                self.settled.append(draw)
         later = [d for d in year.draws if d not in self.settled]
         stages = dict(zip(state, year.stages, strict=True))
-        found = [cells for stream in streams if (cells := _usable(stream, stages, later))]
-        self._cells = Cells(*(joined([each.cells[i] for each in found]) for i in range(5)))
+        found = list(filter(None, (_usable(stream, stages, later) for stream in streams)))
+        self._cells = Readings(*(joined([each.cells[i] for each in found]) for i in range(5)))
         self.is_hard = np.concatenate([np.empty(0, bool), *(each.is_hard for each in found)])
         self._margins = [margin for each in found for margin in each.margins]
         self._is_kinked = np.array([bool(each.margins) for each in found for _ in each.is_hard])
         self.has_binomial = any(family_of(s.survey.dist) is counts.Binomial for s in streams)
-        self.draws = _read_by(self._cells.forecast, later)
+        self.draws = _read_by(self._cells.prediction, later)
         self._spread = _read_by(pt.add(*self._cells), later)
 
-        self.nudges = {d: placeholder("float64", [n_normals(d)]) for d in self.draws}
-        self.start, self.variances = self.given((), nudged=True)
+        self.shifts = {d: placeholder("float64", [math.prod(d.normal_shape)]) for d in self.draws}
+        self.start, self.variances = self.given((), shifted=True)
 
-    def given(self, drawn: Collection[Draw], nudged: bool = False) -> tuple[Cells, Variable]:
+    def given(self, drawn: Collection[Draw], shifted: bool = False) -> tuple[Readings, Variable]:
         """The cells with all other draws at their centres, and the variance of each element."""
         mapping: dict[Variable, Variable] = {}
         variances = {}
         for draw in (d for d in self._spread if d not in drawn):
             law = draw.law(rebuild(draw.params, mapping, relax)).defined()
-            shape = draw.family.normal_shape(draw.shape)
-            nudge = self.nudges[draw].reshape(shape) if nudged and draw in self.nudges else None
+            shape = draw.normal_shape
+            shift = self.shifts[draw].reshape(shape) if shifted and draw in self.shifts else None
             if isinstance(law, counts.Multinomial):
-                x, variance = law.expected(nudge)
+                x, variance = law.expected(shift)
             else:
                 x, variance = law.moments() if law.discrete else law.bulk()
-                x = x if nudge is None else x + nudge
+                x = x if shift is None else x + shift
             mapping[draw.value] = pt.specify_shape(pt.broadcast_to(x, draw.shape), draw.shape)
             variances[draw] = pt.broadcast_to(pt.maximum(variance, 0), shape)
-        cells = Cells(*rebuild(self._cells, mapping, relax))
+        cells = Readings(*rebuild(self._cells, mapping, relax))
         remaining = joined([variances[d] for d in self.draws if d not in drawn])
         if self._margins:
-            # Where a kink is within reach, an aim along one straight line would hide paths.
-            spread, gaps = remaining.sum() + 1, abs(cells.datum - cells.forecast)
+            # Where a kink is within reach, a linear proposal would hide paths.
+            spread, gaps = remaining.sum() + 1, abs(cells.datum - cells.prediction)
             gap = pt.switch(self._is_kinked & (cells.variance < UNSEEN), gaps, 0.0).sum()
             margins = pt.maximum(joined(rebuild(self._margins, mapping, relax)) - gap, 0)
             doubt = 4 * spread * pt.exp(-margins * margins / (6 * spread)).sum()
             cells = cells._replace(variance=cells.variance + self._is_kinked * doubt)
         return cells, remaining
 
-    def probe(self) -> "Probe":
-        return Probe(
-            list(self.nudges.values()), [self.start.forecast, self.start.variance, self.variances]
-        )
+    def hard_reads(self, examples: Mapping[Variable, Any]) -> NDArray[np.bool_]:
+        """By cell and element: whether a hard cell may depend on it, for any value of the inputs.
+
+        Differences would miss a coefficient that happens to be zero, and so rule out paths.
+        """
+        shifts, graph = list(self.shifts.values()), self.start.prediction
+        zeros = {v: np.zeros(v.type.shape) for v in (*shifts, IS_SMOOTH)}
+        scalars = ScalarGraph(shifts, [graph], {**examples, **zeros}, _symbols([graph], shifts))
+        hard = np.flatnonzero(self.is_hard)
+        return scalars.reads([scalars.outputs[0][hard]], [hard], len(self.is_hard)).toarray()
+
+
+def _symbols(graphs: Tensors, but: Tensors) -> Tensors:
+    roots = [v for v in ancestors(graphs) if v.owner is None and not isinstance(v, Constant)]
+    return [v for v in roots if v not in but]
 
 
 def _read_by(graph: Variable, draws: Sequence[Draw]) -> list[Draw]:
@@ -98,7 +110,7 @@ def _read_by(graph: Variable, draws: Sequence[Draw]) -> list[Draw]:
 
 
 class _Usable(NamedTuple):
-    cells: Cells
+    cells: Readings
     is_hard: NDArray[np.bool_]
     margins: Tensors
 
@@ -106,15 +118,16 @@ class _Usable(NamedTuple):
 def _usable(
     stream: FilteredSurvey, stages: Mapping[Variable, Variable], draws: Sequence[Draw]
 ) -> _Usable | None:
-    """A survey's cells in the year's symbols, unless aiming at them could hide possible paths."""
-    if (cells := cells_of(stream)) is None:
+    """A survey's cells in the year's symbols, unless a guide by them could hide possible paths."""
+    cells = readings_of(stream)
+    if cells is None:
         return None
     mapping = {row: stages[s].astype(row.dtype) for row, s in stream.stages.items()}
-    cells = Cells(*rebuild(cells, mapping))
+    cells = Readings(*rebuild(cells, mapping))
     if any(d.levels for d in _read_by(pt.add(*cells), draws)):
         return None
-    values = used([d.value for d in draws], [cells.forecast])
-    kinks, is_counted = kinks_of(cells.forecast, values), stream.survey.counted is not None
+    values = used([d.value for d in draws], [cells.prediction])
+    kinks, is_counted = kinks_of(cells.prediction, values), stream.survey.counted is not None
     is_binomial = family_of(stream.survey.dist) is counts.Binomial
     is_hard = kinks is not None if is_counted else is_binomial and kinks == []
     is_hard &= not any(map(is_real, values)) and not used(values, cells[1:])
@@ -124,22 +137,26 @@ def _usable(
     return _Usable(cells, np.full(size, is_hard), kinks if kinks and is_counted else [])
 
 
-class Probe:
-    """A forecast as a program, for finding its form and its slopes by differences."""
+class FiniteDifferences:
+    """A prediction as a program, for finding the sizes of its slopes and its form."""
 
-    def __init__(self, nudges: Tensors, outputs: Tensors) -> None:
-        roots = [v for v in ancestors(outputs) if v.owner is None and not isinstance(v, Constant)]
-        self.symbols = [v for v in roots if v not in nudges]
-        self._size, inputs = sum(v.type.shape[0] for v in nudges), nudges + self.symbols
-        self._workspace = Workspace(Program(inputs, outputs, [v.type.shape for v in inputs]))
+    def __init__(self, prediction: Prediction) -> None:
+        shifts, start = list(prediction.shifts.values()), prediction.start
+        outputs = [start.prediction, start.variance, prediction.variances]
+        self.symbols = _symbols(outputs, shifts)
+        shapes = [v.type.shape for v in shifts + self.symbols]
+        program = Program({"shifts": shifts, "symbols": self.symbols}, outputs, shapes)
+        self._workspace = Workspace(program)
 
     def at(self, values: Mapping[Variable, Any]) -> tuple[Array, Array, Array, Array]:
-        """The cells' variances and the elements'; and by cell and element, the forecast's slope and
-        whether its logarithm is straighter than it is."""
+        """The cells' variances and the elements'; and by cell and element, the prediction's slope
+        and whether its logarithm is straighter than it is."""
         workspace = self._workspace
-        for view, symbol in zip(workspace.inputs[::-1], self.symbols[::-1], strict=False):
-            view[...] = 0.0 if symbol is IS_SMOOTH else values[symbol]
-        workspace.run_at(np.zeros(self._size))
+        given = [0.0 if v is IS_SMOOTH else values[v] for v in self.symbols]
+        arrays = map(np.broadcast_to, given, [v.type.shape for v in self.symbols])
+        workspace["symbols"][:] = np.concatenate([[], *arrays], axis=None)
+        workspace["shifts"][:] = 0.0
+        workspace.run()
         centre, noise, variances = (v.copy() for v in workspace.outputs)
         steps = np.clip(0.1 * np.sqrt(np.nan_to_num(variances)), 1e-3, 0.1)
         up, down = (workspace.run_rows(np.diag(sign * steps))[:, : len(centre)] for sign in (1, -1))
@@ -148,13 +165,6 @@ class Probe:
             bend = abs(up + down - 2 * centre) / centre
             in_logs = (abs(np.log(up * down / centre**2)) < bend) & (bend > 1e-9) & (down > 0)
         return noise, variances, (np.nan_to_num(change) / (2 * steps[:, None])).T, in_logs.T
-
-    def spoiled(self) -> NDArray[np.bool_]:
-        """By cell and element, whether NaN passes from one to the other, as it does through a
-        coefficient that happens to be zero."""
-        n_cells = len(self._workspace.outputs[0])
-        rows = self._workspace.run_rows(np.diag(np.full(self._size, np.nan)))
-        return np.isnan(rows[:, :n_cells]).T
 
     def generic(self, examples: Mapping[Variable, Any], rng: np.random.Generator) -> list[Any]:
         """`at` near the examples, and again with their zeros and gaps filled, which could hide a

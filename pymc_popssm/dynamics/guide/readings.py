@@ -1,4 +1,4 @@
-"""A survey's cells as Gaussian readings of the stages: a forecast, a datum and its variance."""
+"""A survey's cells as Gaussian readings of the stages: a prediction, a datum and its variance."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,11 +30,11 @@ Moments = tuple[Variable, Variable]
 IS_SMOOTH = pt.dscalar("is_smooth")
 
 
-class Cells(NamedTuple):
+class Readings(NamedTuple):
     """Vectors in a survey's symbols. ``skew`` is the third cumulant of what the data say of the
-    forecast, and no forecast is possible that lies more than ``slack`` below the datum."""
+    prediction, and no prediction is possible that lies more than ``slack`` below the datum."""
 
-    forecast: Variable
+    prediction: Variable
     datum: Variable
     variance: Variable
     skew: Variable
@@ -71,13 +71,13 @@ def _moments(draw: Variable, shape: tuple[int, ...]) -> Moments | None:
 
 
 def _of_count(mean: Variable, variance: Variable, y: Variable) -> tuple[Variable, ...]:
-    """A count's variance follows its mean, and the datum is a safer guess at that than a forecast.
-    A small count's likelihood has a long tail."""
+    """A count's variance follows its mean, and the datum is a safer guess at that than the
+    prediction. A small count's likelihood has a long tail."""
     return mean, y + 0.5, (y + 2) * (variance + 1e-9) / (mean + 1e-9)
 
 
 def _reading(survey: Survey) -> tuple[Variable, ...] | None:
-    """The forecast, the datum and the variance, on the data's own scale or their logarithm's."""
+    """The prediction, the datum and the variance, on the data's own scale or their logarithm's."""
     dist, y, family = survey.dist, survey.filled, family_of(survey.dist)
     if survey.counted is not None:
         return survey.counted, y, pt.constant(EXACT_VARIANCE, dtype="float64")
@@ -88,7 +88,11 @@ def _reading(survey: Survey) -> tuple[Variable, ...] | None:
     if len(nodes) > 1 and survey.summands:
         (mean, variance), offset = survey.summands.moments(), survey.summands.offset
         return _of_count(mean if offset is None else mean + offset, variance, y)
-    if len(nodes) != 1 or (moments := _moments(draw := nodes[0].outputs[-1], survey.shape)) is None:
+    if len(nodes) != 1:
+        return None
+    draw = nodes[0].outputs[-1]
+    moments = _moments(draw, survey.shape)
+    if moments is None:
         return None
     mean, variance = moments
     if draw is not dist:
@@ -99,12 +103,12 @@ def _reading(survey: Survey) -> tuple[Variable, ...] | None:
     return _of_count(mean, variance, y)
 
 
-def _straightest_link(forecast: Variable, stream: FilteredSurvey) -> str:
-    """The function of a forecast that is most nearly linear in the stages."""
+def _straightest_link(prediction: Variable, stream: FilteredSurvey) -> str:
+    """The function of a prediction that is most nearly linear in the stages."""
     values = []
     for size in (5, 7, 9):
         stages = {row: np.full(row.type.shape, size, row.dtype) for row in stream.stages}
-        values.append(np.asarray(Evaluator(stream.survey.examples | stages)(forecast), float))
+        values.append(np.asarray(Evaluator(stream.survey.examples | stages)(prediction), float))
     bends: dict[str, float] = {}
     links: dict[str, Any] = {"identity": np.asarray, "exp": np.exp, "log": np.log}
     with np.errstate(all="ignore"):
@@ -115,32 +119,33 @@ def _straightest_link(forecast: Variable, stream: FilteredSurvey) -> str:
     return min(bends, key=bends.__getitem__)
 
 
-def _of_binomial(survey: Survey) -> Cells:
+def _of_binomial(survey: Survey) -> Readings:
     (n, p), y = survey.params, survey.filled
     missed, variance = missed_moments(y, p)
     variance += EXACT_VARIANCE + WIDENING * IS_SMOOTH
     skew = (y + 1) * (1 - p) * (2 - p) * (1 + IS_SMOOTH * (skewed_share(missed) - 1))
     slack = missed * p + 1e-11 * (y + 1)  # so that no rounding error rules a count out
-    return Cells(n * p, (y + missed) * p, variance * p * p, skew, slack)
+    return Readings(n * p, (y + missed) * p, variance * p * p, skew, slack)
 
 
-def _of_any(stream: FilteredSurvey) -> Cells | None:
+def _of_any(stream: FilteredSurvey) -> Readings | None:
     survey = stream.survey
-    if (reading := _reading(survey)) is None or not used(list(stream.stages), reading[:1]):
+    reading = _reading(survey)
+    if reading is None or not used(list(stream.stages), reading[:1]):
         return None
-    forecast, datum, variance = reading
-    link = "identity" if survey.counted is not None else _straightest_link(forecast, stream)
+    prediction, datum, variance = reading
+    link = "identity" if survey.counted is not None else _straightest_link(prediction, stream)
     if link == "exp":
-        forecast, datum = pt.exp(forecast), pt.exp(datum)
+        prediction, datum = pt.exp(prediction), pt.exp(datum)
         variance = datum * datum * pt.expm1(pt.minimum(variance, 20.0))
     elif link == "log":
         usable, datum = datum > 0, pt.switch(datum > 0, datum, 1.0)
         variance = pt.switch(usable, variance / (datum * datum), UNSEEN)
-        forecast, datum = pt.log(forecast), pt.log(datum)
-    return Cells(forecast, datum, variance, pt.zeros(()), pt.constant(UNSEEN))
+        prediction, datum = pt.log(prediction), pt.log(datum)
+    return Readings(prediction, datum, variance, pt.zeros(()), pt.constant(UNSEEN))
 
 
-def cells_of(stream: FilteredSurvey) -> Cells | None:
+def readings_of(stream: FilteredSurvey) -> Readings | None:
     """None if the survey has no mean and variance, or its mean does not depend on a stage."""
     survey = stream.survey
     cells = _of_binomial(survey) if family_of(survey.dist) is counts.Binomial else _of_any(stream)
@@ -151,4 +156,4 @@ def cells_of(stream: FilteredSurvey) -> Cells | None:
     )
     graphs = cells._replace(variance=variance, slack=slack)
     flat = [pt.broadcast_to(v.astype("float64"), survey.shape).ravel() for v in graphs]
-    return Cells(*survey.without_gaps(flat))
+    return Readings(*survey.without_gaps(flat))
