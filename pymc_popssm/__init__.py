@@ -56,7 +56,7 @@ from pymc_popssm.workflow.checks import compute_log_likelihood, predictive_check
 from pymc_popssm.workflow.comparison import Comparison, compare_models
 from pymc_popssm.workflow.demography import demography
 from pymc_popssm.workflow.extending import extend
-from pymc_popssm.workflow.forecast import forecast, quasi_extinction
+from pymc_popssm.workflow.forecasting.forecast import forecast, quasi_extinction
 from pymc_popssm.workflow.jolly_seber import jolly_seber_mle, jolly_seber_posterior
 from pymc_popssm.workflow.ltre import ltre
 from pymc_popssm.workflow.recapture_tests import recapture_tests

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from pymc.distributions.distribution import _support_point
+from pymc.distributions.distribution import PartialObservedRV, _support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import _logprob
@@ -230,6 +230,53 @@ def mixture_parts(dist: Variable) -> tuple[Variable, list[Variable]]:
     """The weights and the components of a ``pm.Mixture``."""
     _, weights, *components = dist.owner.inputs
     return weights, components
+
+
+def walk_steps(walk: Variable) -> Variable:
+    """The distribution of a random walk's steps, whose first axis is time."""
+    return walk.owner.inputs[1]
+
+
+def autoregression_parts(rv: Variable) -> tuple[Variable, Variable, Variable]:
+    """A ``pm.AR``'s constant and its coefficients, both along a last axis; and its sd."""
+    (rho, sd, *_), op = rv.owner.inputs, rv.owner.op
+    return rho[..., :1] * int(op.constant_term), rho[..., -op.ar_order :], sd
+
+
+def partly_observed(part: Variable) -> tuple[Variable, Variable, Variable] | None:
+    """For either part of a variable whose gaps PyMC imputes, if it kept the whole distribution:
+    that, the mask of the gaps, and the part that fills them."""
+    if not isinstance(part.owner.op, PartialObservedRV):
+        return None
+    whole, is_gap = part.owner.inputs
+    return whole, is_gap, part.owner.outputs[1]
+
+
+def before_imputing(unobserved: Variable, shape: tuple[int, ...]) -> Variable:
+    """The whole distribution, of this shape, from the part that fills its gaps."""
+    node, op, parts = unobserved.owner, unobserved.owner.op, partly_observed(unobserved)
+    if parts is not None:
+        return parts[0]
+    params = []
+    for param in op.dist_params(node):  # PyMC has taken the gaps' entries from each
+        while isinstance(param.owner.op, DimShuffle):
+            param = param.owner.inputs[0]
+        params.append(param.owner.inputs[0])
+    return op.make_node(node.inputs[0], shape[: len(shape) - op.ndim_supp], *params).outputs[-1]
+
+
+def core_ndims(rv: Variable) -> dict[Variable, int]:
+    """For each parameter of one of PyMC's distributions, how many axes a single draw reads."""
+    node, op = rv.owner, rv.owner.op
+    if op.ndims_params is None:  # a truncated distribution, whose second input is its size
+        return {v: 0 for v in node.inputs[2:] if type(v.type) is pytensor.tensor.TensorType}
+    return dict(zip(op.dist_params(node), op.ndims_params, strict=True))
+
+
+def replace_data(model: pm.Model, rv: Variable, data: Variable) -> None:
+    """Give an observed variable other data, in place."""
+    del model.values_to_rvs[model.rvs_to_values[rv]]
+    model.rvs_to_values[rv], model.values_to_rvs[data] = data, rv
 
 
 def negative_binomial_mean(n: Variable, p: Variable) -> Variable | None:

@@ -118,10 +118,12 @@ class AbundanceSum(OwnOp):
             start += stride * size
             prior = log_prior(np.broadcast_to(n, (n_rows, size))) + math.log(stride)
             prior = prior.reshape(-1, n_rows, _CHUNK).swapaxes(0, 1).reshape(n_rows, size)
-            top = (logs := prior + fit).max(axis=1)
+            logs = prior + fit
+            top = logs.max(axis=1)
             shares = np.exp(logs - top[:, None])
             sums = shares.sum(axis=1)
-            yield Block(n, stride, log_sums := top + np.log(sums), shares / sums[:, None])
+            log_sums = top + np.log(sums)
+            yield Block(n, stride, log_sums, shares / sums[:, None])
 
             total, best = np.logaddexp(total, log_sums), np.maximum(best, fit.max(axis=1))
             mass += np.exp(prior.clip(max=0)).sum(axis=1)

@@ -38,17 +38,24 @@ def refuse_misordered(
     sources = ancestors([graph for graph in graphs if isinstance(graph, Variable)])
     axes = [axis for v in sources for axis in getattr(v.tag, "labels", ())]
     suspects = [*dims, *(dim for dim in others if is_distinctive(dim.labels))]
-    for axis in (axis for axis in axes if axis.is_unique):
-        known = (places(axis, d.labels) for d in [*dims, *others] if len(d) == len(axis))
-        if any(np.array_equal(at, np.arange(len(axis))) for at in known):
+    for axis in axes:
+        if not axis.is_unique or any(_is_in_order(axis, dim) for dim in [*dims, *others]):
             continue
-        for dim in (dim for dim in suspects if len(dim) == len(axis)):
-            at = places(axis, dim.labels)
-            is_theirs = (at >= 0).all() or is_distinctive(axis)
-            is_theirs &= dim.borrowed or not is_default(axis)
-            if is_theirs and (np.diff(at[at >= 0]) < 0).any():
+        for dim in suspects:
+            if _is_reordered(axis, dim):
                 raise ValueError(
                     f"{what} uses a table labelled {span(Dim('', axis))} in arithmetic, where it "
                     f"counts by position, but {dim.name!r} has {span(dim)}. Put it in that order "
                     "with `.loc`; or, if its order is meant, use its `.to_numpy()`."
                 )
+
+
+def _is_in_order(axis: pd.Index, dim: Dim) -> bool:
+    return len(dim) == len(axis) and np.array_equal(places(axis, dim.labels), np.arange(len(dim)))
+
+
+def _is_reordered(axis: pd.Index, dim: Dim) -> bool:
+    if len(dim) != len(axis) or (is_default(axis) and not dim.borrowed):
+        return False
+    at = places(axis, dim.labels)
+    return bool(((at >= 0).all() or is_distinctive(axis)) and (np.diff(at[at >= 0]) < 0).any())

@@ -130,17 +130,23 @@ def _pointed_to(
             return dim
     others = [dim for dim in others if is_distinctive(dim.labels)]
     for group in (own, others):
-        found = [(dim, places(axis, dim.labels)) for dim in group if len(dim) == len(axis)]
-        whole = [(dim, at) for dim, at in found if (at >= 0).all()]
-        if len({tuple(at) for _, at in whole}) > 1:
-            raise ValueError(
-                f"{what} has labels that could be those of {[dim.name for dim, _ in whole]}. Name "
-                f"its axis after one of them, with `.rename_axis`. {_BY_POSITION}"
-            )
-        if whole:
-            return whole[0][0]
+        found = _with_all_labels(what, axis, group)
+        if found is not None:
+            return found
     best = max([*own, *others], key=lambda dim: _share(axis, dim), default=None)
     return best if not is_default(axis) and _share(axis, best) else None
+
+
+def _with_all_labels(what: str, axis: pd.Index, dims: Sequence[Dim]) -> Dim | None:
+    """A dim that has just the axis's labels. Any others that have them must agree on the order."""
+    found = [(dim, places(axis, dim.labels)) for dim in dims if len(dim) == len(axis)]
+    whole = [(dim, at) for dim, at in found if (at >= 0).all()]
+    if len({tuple(at) for _, at in whole}) > 1:
+        raise ValueError(
+            f"{what} has labels that could be those of {[dim.name for dim, _ in whole]}. Name "
+            f"its axis after one of them, with `.rename_axis`. {_BY_POSITION}"
+        )
+    return whole[0][0] if whole else None
 
 
 def places(labels: Iterable[Any], known: Iterable[Any]) -> Places:

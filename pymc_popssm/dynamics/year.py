@@ -128,6 +128,11 @@ class YearGraph:
         return Outcome(stages, [values[d] for d in self.draws], [results[d] for d in self.draws])
 
     @property
+    def graphs(self) -> Tensors:
+        """All that the year computes: its stages, and then its draws' parameters."""
+        return [*self.stages, *(param for draw in self.draws for param in draw.params)]
+
+    @property
     def order(self) -> list[Draw]:
         """The order in which the draws are made."""
         return self.draws

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_popssm.io import encounters
 from pymc_popssm.io.cells import Cells, listed
 from pymc_popssm.io.encounters import CAUGHT, MISSED, UNSAMPLED, Timing
-from pymc_popssm.io.histories import CaptureHistories, Records
+from pymc_popssm.io.histories import CaptureHistories, HistoryRows
 from pymc_popssm.io.mark import MarkFile, Names
 from pymc_popssm.io.roles import Roles, capture_roles, describe
 from pymc_popssm.io.sources import Document, Source
@@ -85,7 +85,7 @@ def read_capture_histories(
     names = names or (chosen["frequency"] if chosen["frequency"][1:] else [1])
     group, names = _groups(cells, roles.find(by), names, column)
     cells.refuse(isinstance(groups, int) and groups != len(names), "`groups=` must name columns.")
-    records = Records(seen, sampled, count, lost, group, _covariates(cells, chosen), found)
+    records = HistoryRows(seen, sampled, count, lost, group, _covariates(cells, chosen), found)
     used = describe(chosen | {"group": by})
     return CaptureHistories(records[count > 0], labels, names, states, timing.periods, used)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_popssm.io.cells import Cells, listed
-from pymc_popssm.io.roles import TRUTHS, numbers_in
+from pymc_popssm.io.roles import TRUTHS, date_parts, numbers_in
 from pymc_popssm.io.years import are_calendar, every_label, times_of, with_centuries
 
 UNSAMPLED, MISSED, CAUGHT = b".01"  # in rising order, and every state is higher
@@ -135,14 +135,23 @@ def animals_of(cells: Cells, name: str) -> np.ndarray:
     cells.keep_rows(~cells.is_missing[cells[name]])
     who, rings = pd.factorize(pd.Series(cells.labels(name)).str.casefold())
     twins = rings.str.replace(r"(?<!\d)0+(?=\d)|\s", "", regex=True).duplicated()
-    why = "is another tag but for a zero or a space. Mend it, or if it is real, pass `missing=[]`."
+    why = (
+        "is another tag but for a zero or a space. Correct it, or if it is real, pass `missing=[]`."
+    )
     cells.refuse(twins[who] & (stated is None), why, name)
     return who
 
 
-def _dated(cells: Cells, name: str, period: Any, dayfirst: Any) -> tuple[list[Any], np.ndarray]:
-    """As `occasions_of`, for dates."""
-    places, words = pd.factorize(pd.Index([_CLOCK.sub("", v) for v in cells.labels(name)]))
+def _dated(cells: Cells, names: Any, period: Any, dayfirst: Any) -> tuple[list[Any], np.ndarray]:
+    """As `occasions_of`, for a column of dates or for their `date_parts`."""
+    name, fault = listed(names)[0], "is not a date, or has its day and month in another order."
+    if isinstance(names, str):
+        texts = [_CLOCK.sub("", v) for v in cells.labels(name)]
+    else:
+        *day, month, year = (pd.Series(cells.labels(part)) for part in names)
+        texts = (day[0] if day else "1") + "-" + month + "-" + year.str.zfill(2)
+        dayfirst, fault = True, f"makes no date with {' and '.join(map(repr, names[1:]))}."
+    places, words = pd.factorize(pd.Index(texts))
     parts = words.str.extract(r"^(\d\d?)[-/. ](\d\d?)[-/. ]\d\d").astype(float)
     if dayfirst is None and parts[0].notna().any():
         dayfirst, monthfirst = parts.max() > 12
@@ -156,7 +165,7 @@ def _dated(cells: Cells, name: str, period: Any, dayfirst: Any) -> tuple[list[An
     is_bad = is_bad.to_numpy() | ~(dates.year > 1700) | words.str.fullmatch(r".{0,4}|\d{6}")
     is_early = (dates > pd.Timestamp.now()) & ~words.str.contains(r"\d{4}")  # 68 is not 2068
     dates = dates.where(~is_early, dates - pd.DateOffset(years=100))
-    cells.refuse(is_bad[places], "is not a date, or has its day and month in another order.", name)
+    cells.refuse(is_bad[places], fault, name)
     why = "Group them with `period='year'`, or into seasons that end in June with `period='Y-JUN'`."
     cells.refuse(period is None, f"{name!r} holds dates. {why}")
     spans = dates.to_period(_PERIODS.get(period, period))
@@ -167,8 +176,11 @@ def _dated(cells: Cells, name: str, period: Any, dayfirst: Any) -> tuple[list[An
     return labels, every.get_indexer(spans)[places]
 
 
-def occasions_of(cells: Cells, name: str, period: Any, dayfirst: Any) -> tuple[list, np.ndarray]:
-    """Every occasion from the first to the last, and each row's place among them."""
+def occasions_of(cells: Cells, name: Any, period: Any, dayfirst: Any) -> tuple[list, np.ndarray]:
+    """Every occasion from the first to the last, and each row's place among them. ``name`` is a
+    column, or a list of `date_parts`."""
+    if not isinstance(name, str):
+        return _dated(cells, name, period, dayfirst)
     words, seasons = cells.labels(name), every_label(cells.distinct(name)[:_MOST_OCCASIONS])
     if seasons and not cells.is_numeric(name):
         return seasons, pd.Index(seasons).get_indexer(words)
@@ -181,7 +193,7 @@ def occasions_of(cells: Cells, name: str, period: Any, dayfirst: Any) -> tuple[l
     return list(range(times.min(), times.max() + 1)), times - times.min()
 
 
-def _times(cells: Cells, names: list[str], timing: Timing) -> tuple[list[Any], np.ndarray]:
+def _times(cells: Cells, names: list[Any], timing: Timing) -> tuple[list[Any], np.ndarray]:
     """As `occasions_of`, for one column, or for a primary and a secondary."""
     if timing.occasions and not timing.period:
         given = pd.Index("_".join(map(str, listed(label))) for label in timing.occasions)
@@ -203,8 +215,10 @@ def _times(cells: Cells, names: list[str], timing: Timing) -> tuple[list[Any], n
 def _list_events(cells: Cells, roles: dict[str, Any], timing: Timing) -> tuple[np.ndarray, Any]:
     """From a row for each capture. Also who was lost. Keeps each animal's first row of cells."""
     who, names = animals_of(cells, roles["animal"]), listed(roles["occasion"])
-    labels, when = _times(cells, names, timing)
-    timing.labels, timing.periods = labels, [pair[0] for pair in labels] if names[1:] else None
+    is_date = timing.period and set(date_parts(names)) == set(names)
+    levels = [date_parts(names)] if is_date else names
+    labels, when = _times(cells, levels, timing)
+    timing.labels, timing.periods = labels, [pair[0] for pair in labels] if levels[1:] else None
     cells.refuse(when < 0, "is not among the `occasions=`.", names[-1])
     is_empty = np.bincount(when, minlength=len(labels)) == 0
     gaps = [labels[i] for i in np.flatnonzero(is_empty) if labels[i] not in timing.unsampled]

@@ -24,18 +24,22 @@ def without_comments(text: str) -> str:
     return re.sub(r"/\*.*?\*/", lambda m: " " + "\n" * m[0].count("\n"), text, flags=re.DOTALL)
 
 
-def read_cells(document: Document) -> Cells:
-    """Columns with no header are named ``column1``, ``column2`` and so on."""
-    lines, header = without_comments(document.text).split("\n"), document.header
+def _without_comment_lines(document: Document) -> tuple[Cells, dict[int, str], dict[int, str]]:
+    """All other rows; and by line, the text of what has a comment's mark, and of what is one."""
+    lines = without_comments(document.text).split("\n")
     marked = {i: v.strip(" #") for i, v in enumerate(lines, 1) if _MARKED.match(v)}
     comments = {i: marked[i] for i in marked if document.comments or _COMMENT.match(lines[i - 1])}
     for i, comment in comments.items():
-        lines[i - 1] = comment if i in listed(header) else ""
-    if document.rows is None:
-        document.separator = document.separator or _separator([*filter(str.strip, lines)][:_TOP])
-        cells = Cells(document, *_split("\n".join(lines), document.separator))
-    else:
-        cells = Cells(document, document.rows, range(1, len(document.rows) + 1))
+        lines[i - 1] = comment if i in listed(document.header) else ""
+    if document.rows is not None:
+        return Cells(document, document.rows, range(1, len(document.rows) + 1)), marked, comments
+    document.separator = document.separator or _separator([*filter(str.strip, lines)][:_TOP])
+    return Cells(document, *_split("\n".join(lines), document.separator)), marked, comments
+
+
+def read_cells(document: Document) -> Cells:
+    """Columns with no header are named ``column1``, ``column2`` and so on."""
+    (cells, marked, comments), header = _without_comment_lines(document), document.header
     if header:
         rows = np.flatnonzero(np.isin(cells.lines, header))
         cells.refuse(len(rows) != np.size(header), "`header=` must give lines with text, from one.")

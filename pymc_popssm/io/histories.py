@@ -16,7 +16,7 @@ def marray_frame(cells: Any, releases: Any, intervals: Any, sampled: Any = True)
 
 
 @dataclasses.dataclass(frozen=True)
-class Records:
+class HistoryRows:
     """A row for each set of like animals. ``found`` is the interval in which they were found dead,
     or -1; it is None if the study did not record that."""
 
@@ -28,8 +28,8 @@ class Records:
     covariates: pd.DataFrame
     found: np.ndarray | None = None
 
-    def __getitem__(self, rows: Any) -> "Records":
-        return Records(*(v if v is None else v[rows] for v in vars(self).values()))  # type: ignore[arg-type]
+    def __getitem__(self, rows: Any) -> "HistoryRows":
+        return HistoryRows(*(v if v is None else v[rows] for v in vars(self).values()))  # type: ignore[arg-type]
 
     @property
     def caught(self) -> np.ndarray:
@@ -43,7 +43,7 @@ class CaptureHistories:
     ``occasions``, ``groups`` and ``states`` list their labels. The first of ``states`` is state 1.
     """
 
-    _records: Records
+    _records: HistoryRows
     occasions: list[Any]
     groups: list[Any]
     states: list[Any]
@@ -54,7 +54,7 @@ class CaptureHistories:
     def _of(cls, seen: Any, sampled: Any, lost: Any, occasions: Any) -> "CaptureHistories":
         """From arrays with a row for each animal."""
         ones, covariates = np.ones(len(seen), np.int64), pd.DataFrame(index=range(len(seen)))
-        records = Records(seen.astype(np.int8), sampled, ones, lost, ones, covariates)
+        records = HistoryRows(seen.astype(np.int8), sampled, ones, lost, ones, covariates)
         return cls(records, list(occasions), [1], list(range(1, seen.max() + 1)))
 
     def __len__(self) -> int:
@@ -150,7 +150,7 @@ class CaptureHistories:
         records = self._records[pd.Series(self._records.group).isin(kept).to_numpy()]
         return dataclasses.replace(self, _records=records, groups=kept)
 
-    def _poolable(self, group: Any) -> Records:
+    def _poolable(self, group: Any) -> HistoryRows:
         self._need_one_state()
         records = self._records if group is None else self.select(group)._records
         if records.found is not None and (records.sampled == records.caught).all():
@@ -162,7 +162,7 @@ class CaptureHistories:
             raise ValueError(f"Occasion {self.occasions[mixed.argmax()]} {why}")
         return records
 
-    def _tally(self, records: Records, first_only: bool = False) -> pd.DataFrame:
+    def _tally(self, records: HistoryRows, first_only: bool = False) -> pd.DataFrame:
         """The m-array of all releases, or of each animal's first."""
         k, (rows, when) = len(self.occasions), np.nonzero(records.caught)
         again = np.append(rows[1:] == rows[:-1], False)
@@ -205,7 +205,7 @@ class CaptureHistories:
             raise ValueError("These cannot show an occasion with no effort. Pass the histories.")
         return self._statistics(records)
 
-    def _statistics(self, records: Records) -> pd.DataFrame:
+    def _statistics(self, records: HistoryRows) -> pd.DataFrame:
         k = len(self.occasions)
         first, last = records.caught.argmax(axis=1), k - 1 - records.caught[:, ::-1].argmax(axis=1)
         caught, unmarked = records.count @ records.caught, np.bincount(first, records.count, k)

@@ -58,6 +58,13 @@ def has_role(name: str, *roles: str) -> bool:
     return any(re.fullmatch(NAMES[role], _key(name)) for role in roles)
 
 
+def date_parts(names: list[str]) -> list[str]:
+    """The columns of any day, the month and the year, if a date is spread over such columns."""
+    days, months = ([name for name in names if _key(name) == part] for part in ("day", "month"))
+    years = [name for name in names if has_role(name, "year")]
+    return days[:1] + months[:1] + years[:1] if months and years else []
+
+
 def families(names: list[str]) -> dict[str, list[str]]:
     """The sets of names that differ only in a number or a month, such as y.1, y.2, by stem."""
     found: dict[str, list[str]] = {}
@@ -217,8 +224,11 @@ def _list_readings(roles: Roles, needs_recaptures: bool, is_dated: bool) -> list
     """Two columns of time are a primary and a secondary. A date is the time if nothing else is."""
     cells, dated = roles.cells, roles.find(["month", "day"]) if roles.has(["month", "day"]) else []
     names = [name for name in roles.free("year", "session", "visit", "day") if name not in dated]
-    names = roles.unlike(names * (not is_dated) or roles.free("date") or roles.free("time"))
-    times: list[Any] = [*map(list, itertools.combinations(names, 2)), *names]
+    parts = date_parts(roles.free()) if is_dated and not roles.free("date") else []
+    names = roles.unlike(
+        names * (not is_dated) or roles.free("date") or roles.free("time") or names
+    )
+    times: list[Any] = [parts] if parts else [*map(list, itertools.combinations(names, 2)), *names]
     if "occasion" in roles.stated or [v.lower()[:5] for v in names] == ["prima", "secon"]:
         times = [roles.stated.get("occasion", names)]
     animals = roles.stated.get("animal") or roles.unlike(roles.free("animal"))

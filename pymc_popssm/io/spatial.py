@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_popssm.io.cells import Cells
 from pymc_popssm.io.encounters import animals_of, occasions_of
 from pymc_popssm.io.header import read_cells
-from pymc_popssm.io.roles import Reading, Roles, describe
+from pymc_popssm.io.roles import Reading, Roles, date_parts, describe
 from pymc_popssm.io.sources import Document, Source
 
 
@@ -49,10 +49,11 @@ def read_spatial_captures(
     """
     cells = read_cells(Document(source, **options))
     roles = Roles(cells, columns, "session animal occasion trap x y")
-    chosen = roles.only(_readings(roles, traps))
+    chosen = roles.only(_readings(roles, traps, bool(period)))
     who, found = animals_of(cells, chosen["animal"]), _trap_of(cells, chosen, traps)
     cells.refuse(found < 0, "is not in the list of traps.", chosen.get("trap") or chosen["x"])
-    labels, when = occasions_of(cells, time := chosen["occasion"], period, dayfirst)
+    time = chosen["occasion"]
+    labels, when = occasions_of(cells, time, period, dayfirst)
     numbers = cells.numbers(time) if isinstance(labels[0], int) and not period else when + 1
     table = {"session": cells.covariate(chosen["session"])} if chosen.get("session") else {}
     table["animal"] = cells.covariate(chosen["animal"])[np.unique(who, return_index=True)[1][who]]
@@ -75,7 +76,7 @@ def _trap_of(cells: Cells, roles: dict[str, Any], traps: pd.DataFrame) -> np.nda
     return np.append(alone, -1)[places.get_indexer(wanted)]
 
 
-def _readings(roles: Roles, traps: pd.DataFrame) -> list[Reading]:
+def _readings(roles: Roles, traps: pd.DataFrame, is_dated: bool) -> list[Reading]:
     """A capture's place is a trap's name or its coordinates: whichever fits the most rows."""
     cells, names = roles.cells, roles.cells.names
     why = f"name the 'animal', 'occasion' and 'trap' in `columns=`, from {names}."
@@ -84,7 +85,10 @@ def _readings(roles: Roles, traps: pd.DataFrame) -> list[Reading]:
         places = [dict(zip(v, names[len(known) :], strict=False)) for v in (["trap"], "xy")]
     else:
         times = roles.stated.get("occasion") or roles.free("visit") or roles.free("day", "date")
-        known = roles.only([roles.reading(occasion=v) for v in roles.unlike(times)], why)
+        is_spread = is_dated and not roles.free("date")
+        parts = date_parts(roles.stated.get("occasion") or roles.free()) if is_spread else []
+        options = [parts] if parts else roles.unlike(times)
+        known = roles.only([roles.reading(occasion=v) for v in options], why)
         known |= {"animal": roles.one("animal"), "session": roles.one("session", "session", "year")}
         trap = None if "x" in roles.stated else roles.one("trap") or roles.one("trap", "site")
         places = [{"trap": trap} if trap else {"x": roles.one("x"), "y": roles.one("y")}]

@@ -125,11 +125,7 @@ def _roles(roles: Roles, stated: Any, keys: Any, totals: Any) -> dict[str, list[
         others = _data(cells, year)
     is_long = bool(across) or cells.repeats(*year).any()
     for name in year + (by or others * int(is_long)):
-        is_dated = name in year and _holds_years(cells, name)
-        words = filter(SUMMARY_WORD.search, cells.distinct(name))
-        for word in (word for word in words if is_dated or has_role(word, "total")):
-            rows = cells.words[cells[name]] == word
-            cells.keep_rows(~(rows & _drops(cells, totals, word, not is_dated, rows)))
+        _drop_total_rows(cells, name, name in year and _holds_years(cells, name), totals)
     twice = cells.repeats(*year, *by) if year + by else np.ones(1, bool)
     if twice.any():
         label = " ".join(f"{v} {cells.words[cells[v][twice.argmax()]]}" for v in year + by)
@@ -141,6 +137,13 @@ def _roles(roles: Roles, stated: Any, keys: Any, totals: Any) -> dict[str, list[
     cells.refuse(bool(across) and any(values) and not keys, why)
     cells.refuse(not across + values, f"there is no column of values beside {by}. {_AS_RECORDS}")
     return {"year": year, "labels": by, "values": across or values}
+
+
+def _drop_total_rows(cells: Cells, name: str, is_dated: bool, totals: Any) -> None:
+    for word in filter(SUMMARY_WORD.search, cells.distinct(name)):
+        if is_dated or has_role(word, "total"):
+            rows = cells.words[cells[name]] == word
+            cells.keep_rows(~(rows & _drops(cells, totals, word, not is_dated, rows)))
 
 
 def _drops(cells: Cells, totals: Any, label: Any, can_keep: bool, rows: Any = True) -> bool:
@@ -171,7 +174,9 @@ def _arranged(cells: Cells, year: list[str], by: list[str], values: list[str]) -
         table.index = pd.Index(times.astype(np.int64), name=table.index.name)
     table, times = table.iloc[np.argsort(times, kind="stable")], np.sort(times)
     after = times[np.diff(times, prepend=times[0]) > _LONGEST_GAP]
-    cells.refuse(len(after), f"the years jump to {after}. Mend them, or see `year=`. {_AS_RECORDS}")
+    cells.refuse(
+        len(after), f"the years jump to {after}. Correct them, or see `year=`. {_AS_RECORDS}"
+    )
     return table.reindex(every_label(list(table.index)) or table.index)
 
 

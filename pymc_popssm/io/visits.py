@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_popssm.io.cells import listed
+from pymc_popssm.io.cells import Cells, listed
 from pymc_popssm.io.encounters import CAUGHT, MISSED, UNSAMPLED, word_events
 from pymc_popssm.io.mark import MarkFile, Names
 from pymc_popssm.io.roles import Roles, describe, families, has_role, numbers_in
@@ -32,14 +32,10 @@ def read_visits(
     """
     cells, names = MarkFile(Document(source, **options)).cells(groups, covariates)
     roles = Roles(cells, columns, "site year visit count history frequency")
-    history, found, blocks = roles.one("history"), {}, {}
+    history = roles.one("history")
     frequency = roles.stated.get("frequency", roles.free("frequency") if history else [])
-    if frequency:
-        roles.taken.update(frequency)
-        tally = np.column_stack([cells.numbers(name) for name in frequency])
-        cells.refuse(((tally < 0) | (tally % 1 != 0)).any(axis=1), "this is no number of sites.")
-        rows, group = np.divmod(np.repeat(range(tally.size), tally.ravel()), len(frequency))
-        cells.keep_rows(rows)
+    roles.taken.update(frequency)
+    group = _repeat_rows(cells, frequency) if frequency else None
     keys = _keys(roles)
     cells.refuse_total()
     labels = {dim: cells.labels(*v) for dim, v in keys.items()}
@@ -48,15 +44,7 @@ def read_visits(
     index = pd.MultiIndex.from_frame(pd.DataFrame(labels))
     cells.refuse(index.duplicated(), "this row repeats. List the 'site' and 'visit' in `columns=`.")
     sets = {} if history or "visit" in keys else _sets(roles, "year" in keys)
-    for i, (stem, members) in enumerate(sets.items()):  # the first are the counts
-        blocks[stem] = np.column_stack([cells.measured(name, i == 0) for name in members]), members
-    if history:
-        events = word_events(cells, history)
-        cells.refuse((events > CAUGHT).any(axis=1), "is not made of 0, 1 and dots.", history)
-        blocks["y"] = np.where(events == UNSAMPLED, np.nan, events - MISSED), [""] * len(events.T)
-    for stem, (block, members) in blocks.items():
-        places = _places(members, "year" in keys)
-        found[stem] = pd.DataFrame(block, index, places).stack(places.names, future_stack=True)
+    found = _by_visit(cells, sets, history, index)
     counts = roles.stated.get("count", roles.free("count")) * (not sets)
     for name in dict.fromkeys(counts + roles.free()):
         values = pd.Series(cells.measured(name, name in counts), index)
@@ -64,13 +52,46 @@ def read_visits(
         found[key] = values if name in counts else _narrowed(values)
     if len(frequency) > 1:
         found["group"] = pd.Series(np.array(names or frequency)[group], index)
-    data = xr.Dataset({name: values.to_xarray() for name, values in found.items()})
+    data = _in_order(
+        xr.Dataset({name: values.to_xarray() for name, values in found.items()}), labels
+    )
+    data.attrs["columns"] = describe(keys | {"y": history} | sets)
+    return data
+
+
+def _repeat_rows(cells: Cells, frequency: list[str]) -> np.ndarray:
+    """Give each site a row. Returns the column of frequencies that counted it."""
+    tally = np.column_stack([cells.numbers(name) for name in frequency])
+    cells.refuse(((tally < 0) | (tally % 1 != 0)).any(axis=1), "this is no number of sites.")
+    rows, group = np.divmod(np.repeat(range(tally.size), tally.ravel()), len(frequency))
+    cells.keep_rows(rows)
+    return group
+
+
+def _by_visit(
+    cells: Cells, sets: dict[str, list[str]], history: str | None, index: pd.MultiIndex
+) -> dict[str, pd.Series]:
+    """Each set of columns, or the histories, with an entry for each row and visit."""
+    blocks, found = {}, {}
+    for i, (stem, members) in enumerate(sets.items()):  # the first are the counts
+        blocks[stem] = np.column_stack([cells.measured(name, i == 0) for name in members]), members
+    if history:
+        events = word_events(cells, history)
+        cells.refuse((events > CAUGHT).any(axis=1), "is not made of 0, 1 and dots.", history)
+        blocks["y"] = np.where(events == UNSAMPLED, np.nan, events - MISSED), [""] * len(events.T)
+    for stem, (block, members) in blocks.items():
+        places = _places(members, "year" in index.names)
+        found[stem] = pd.DataFrame(block, index, places).stack(places.names, future_stack=True)
+    return found
+
+
+def _in_order(data: xr.Dataset, labels: dict[str, Any]) -> xr.Dataset:
+    """Times are sorted, with no year left out. Sites and other names keep the file's order."""
     data = data.sortby([dim for dim in ("year", "visit") if dim in data.dims])
     named = [dim for dim in labels if dim == "site" or np.isnan(times_of(labels[dim][:1]))]
-    data = data.reindex({dim: pd.unique(labels[dim]) for dim in named})  # in the file's order
+    data = data.reindex({dim: pd.unique(labels[dim]) for dim in named})
     if "year" in data.dims:
         data = data.reindex(year=every_label(data["year"].values.tolist()) or data["year"].values)
-    data.attrs["columns"] = describe(keys | {"y": history} | sets)
     return data.transpose("year", "site", ..., missing_dims="ignore")
 
 

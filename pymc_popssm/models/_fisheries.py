@@ -51,7 +51,9 @@ class _Stock:
         self._largest = _shared.complete("catch", table["catch"].iloc[:-1]).max()
         self._catches = table["catch"].dropna().to_numpy()  # the last year's may not be known
         self._index = table["index"]
-        for year in table.index[(table["catch"] < 0) | (table["index"] <= 0)]:
+        is_odd = (table["catch"] < 0) | (table["index"] <= 0)
+        if is_odd.any():
+            year = is_odd.idxmax()
             raise ValueError(f"In year {year} the catch is negative, or the index is not positive.")
         self._priors = dict(priors or {})
 
@@ -67,7 +69,8 @@ class _Stock:
                 for kind in ("process", "index")
             ]
             yield model
-        for name in self._priors:
+        if self._priors:
+            name = next(iter(self._priors))
             raise ValueError(f"`priors` has {name!r}, but the model has no such parameter.")
 
     def parameter(self, name: str, default: Any) -> Any:

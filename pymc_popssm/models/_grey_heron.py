@@ -133,9 +133,7 @@ def _productivity(kind: str, n_levels: int, counts: pd.Series, frost: pd.Series)
 
 
 def _ringing_intervals(recoveries: pd.DataFrame, intervals: pd.Index) -> slice:
-    released = (
-        list(getattr(recoveries, "index", [])) if isinstance(recoveries, pd.DataFrame) else []
-    )
+    released = list(recoveries.index) if isinstance(recoveries, pd.DataFrame) else []
     start = intervals.get_loc(released[0]) if released and released[0] in intervals else 0
     if not released or released != list(intervals[start : start + len(released)]):
         raise ValueError(

@@ -205,16 +205,19 @@ def _checked_pups(pups: pd.DataFrame) -> pd.DataFrame:
     for column in pups.columns:
         if str(column).strip().lower() == "year":
             raise ValueError(f"`pups` has the column {column!r}: use `pups.set_index({column!r})`.")
-    for label in [*pups.index[pups.index.duplicated()], *pups.columns[pups.columns.duplicated()]]:
-        raise ValueError(f"`pups` lists {label} twice.")
+    for labels in pups.axes:
+        if labels.has_duplicates:
+            raise ValueError(f"`pups` lists {labels[labels.duplicated()][0]} twice.")
     if pd.api.types.is_numeric_dtype(pups.index):
-        for year in pups.index[pups.index % 1 != 0]:
-            raise ValueError(f"`pups` has the year {year}, which is not a whole number.")
+        fractions = pups.index[pups.index % 1 != 0]
+        if len(fractions):
+            raise ValueError(f"`pups` has the year {fractions[0]}, which is not a whole number.")
         pups = pups.reindex(range(int(pups.index.min()), int(pups.index.max()) + 1))
     numbers = _shared.as_numbers("pups", pups)
     bad = (numbers < 0).to_numpy(copy=True)
     bad[0] = ~(numbers.iloc[0] > 0)
-    for row, column in np.argwhere(bad)[:1]:
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
         rule = "a number, not negative, or NaN" if row else "positive, to set the initial state"
         raise ValueError(
             f"`pups` is {pups.iat[row, column]} in year {pups.index[row]} for region "

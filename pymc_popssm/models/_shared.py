@@ -37,7 +37,9 @@ def yearly_table(name: str, table: pd.DataFrame, columns: Sequence[str]) -> pd.D
 def as_numbers(name: str, table: pd.DataFrame) -> pd.DataFrame:
     """A table by year as reals. Only its empty cells become NaN."""
     numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
-    for row, column in np.argwhere(numbers.isna() & table.notna())[:1]:
+    is_text = (numbers.isna() & table.notna()).to_numpy()
+    if is_text.any():
+        row, column = np.argwhere(is_text)[0]
         raise ValueError(
             f"`{name}` has no number for {table.columns[column]!r} in year {table.index[row]}."
         )
@@ -45,13 +47,15 @@ def as_numbers(name: str, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def complete(name: str, values: pd.Series) -> np.ndarray:
-    for year in values.index[values.isna()]:
-        raise ValueError(f"`{name}` needs {values.name!r} in year {year}.")
+    if values.hasnans:
+        raise ValueError(f"`{name}` needs {values.name!r} in year {values.isna().idxmax()}.")
     return values.to_numpy()
 
 
 def counts(name: str, values: pd.Series) -> np.ndarray:
-    for year in values.index[(values < 0) | (values % 1 != 0)]:
+    is_odd = (values < 0) | (values % 1 != 0)
+    if is_odd.any():
+        year = is_odd.idxmax()
         raise ValueError(
             f"`{name}` has {values[year]:.15g} {values.name} in year {year}: not a count."
         )
@@ -79,8 +83,9 @@ def simulate(
     priors = [rv for rv in model.free_RVs if rv.name in defaults]
     examples = pm.draw(priors, random_seed=0, mode="FAST_COMPILE")
     shapes = {rv.name: np.shape(value) for rv, value in zip(priors, examples, strict=True)}
-    for name in (parameters or {}).keys() - shapes.keys():
-        raise ValueError(f"This model has no parameter {name!r}, only {list(shapes)}.")
+    unknown = [name for name in parameters or {} if name not in shapes]
+    if unknown:
+        raise ValueError(f"This model has no parameter {unknown[0]!r}, only {list(shapes)}.")
     given = {**defaults, **(parameters or {})}
     truth = {
         name: np.broadcast_to(np.asarray(given[name], float), shapes[name]).copy()

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 #: Colours that differ in grey too, each with its own line.
 STYLES = [
@@ -36,6 +37,19 @@ def plain(text: Any) -> str:
 
 def returned(axes: np.ndarray) -> Any:
     return axes[0] if len(axes) == 1 else axes
+
+
+def without_periods(data: Any) -> Any:
+    """An xarray object, in labels that Matplotlib can place: a period of pandas becomes its year,
+    or the date on which it starts if it is shorter."""
+    for dim, labels in data.indexes.items():
+        if len(labels) and isinstance(labels[0], pd.Period):
+            periods = pd.PeriodIndex(list(labels))
+            is_yearly = isinstance(periods.freq, pd.offsets.YearEnd)
+            data = data.assign_coords(
+                {dim: (periods.year if is_yearly else periods.start_time).values}
+            )
+    return data
 
 
 def label_years(ax: Any, years: Any) -> None:

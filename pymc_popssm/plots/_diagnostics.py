@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_popssm.plots._axes import label_years, panels, plain, returned
+from pymc_popssm.plots._axes import label_years, panels, plain, returned, without_periods
 from pymc_popssm.samplers.shared.results import entry_labels, stored_draws
 from pymc_popssm.workflow.checks import allowed_prior_draws
 from pymc_popssm.workflow.fitted import fitted_model
@@ -73,14 +73,10 @@ def filter_health(result: Any, *, ax: Any = None) -> Any:
     """
     if not hasattr(result, "by_year"):
         raise TypeError("`filter_health` takes the result of running a `ps.ParticleFilter`.")
-    axes, by_year = panels(ax, 2), result.by_year
+    axes, by_year = panels(ax, 2), without_periods(result.by_year)
     years = by_year[by_year["ess"].dims[0]]
-    for panel, name, label in zip(
-        axes,
-        ("ess", "log_increment"),
-        ("effective particles", "log-likelihood of the year"),
-        strict=True,
-    ):
+    labels = {"ess": "effective particles", "log_increment": "log-likelihood of the year"}
+    for panel, (name, label) in zip(axes, labels.items(), strict=True):
         panel.plot(years, by_year[name], "o-", color="black", markersize=3.5, linewidth=1)
         panel.set_ylabel(label)
         label_years(panel, years)

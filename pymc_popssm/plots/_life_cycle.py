@@ -29,18 +29,12 @@ def life_cycle(demography: xr.Dataset, *, ax: Any = None) -> Any:
     radius = min(_RADIUS * (1 + 1 / n), 1.2 / n)
     [axes] = panels(ax, 1, (max(6, 0.4 * n),) * 2)
     places = -np.exp(-2j * np.pi * np.arange(n) / n)
+    text = {"ha": "center", "va": "center", "fontsize": 9 if n < 10 else 6}
     for place, name in zip(places, demography["stage"].values, strict=True):
         axes.add_patch(
             Circle((place.real, place.imag), radius, facecolor="0.92", edgecolor="black")
         )
-        axes.text(
-            place.real,
-            place.imag,
-            plain(name).replace("[", "\n["),
-            ha="center",
-            va="center",
-            fontsize=9 if n < 10 else 6,
-        )
+        axes.text(place.real, place.imag, plain(name).replace("[", "\n["), **text)
     for to, origin in np.argwhere(abs(rates) > 1e-3):
         start, end = places[origin], places[to]
         if to == origin:
@@ -62,15 +56,7 @@ def life_cycle(demography: xr.Dataset, *, ax: Any = None) -> Any:
         )
         middle = points @ [0.125, 0.375, 0.375, 0.125]
         box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-        axes.text(
-            middle.real,
-            middle.imag,
-            f"{rates[to, origin]:.2g}",
-            ha="center",
-            va="center",
-            bbox=box,
-            fontsize=9 if n < 10 else 6,
-        )
+        axes.text(middle.real, middle.imag, f"{rates[to, origin]:.2g}", bbox=box, **text)
     margin = 2.6 * radius
     axes.set(xlim=(places.real.min() - margin, places.real.max() + margin), aspect="equal")
     axes.set(ylim=(min(places.imag.min(), -0.2) - margin, max(places.imag.max(), 0.2) + margin))

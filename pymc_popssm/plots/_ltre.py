@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_popssm.plots._axes import label_years, panels, plain
+from pymc_popssm.plots._axes import label_years, panels, plain, without_periods
 
 
 def ltre(result: xr.Dataset, *, ax: Any = None) -> Any:
@@ -21,7 +21,7 @@ def ltre(result: xr.Dataset, *, ax: Any = None) -> Any:
         raise TypeError("This plots what `ps.ltre` returns.")
     shares, changes = axes = panels(ax, 2, (5.6, 3.8))
     draws = "chain", "draw"
-    result = result.isel(source=(abs(result["share"]).mean(draws) > 1e-6).values)
+    result = without_periods(result).isel(source=(abs(result["share"]).mean(draws) > 1e-6).values)
     names, years = [plain(name) for name in result["source"].values], result["from_year"][1:]
     colours = ["0.6" if name == "other" else f"C{i}" for i, name in enumerate(names)]
     low, middle, high = result["share"].quantile([0.025, 0.5, 0.975], draws).values

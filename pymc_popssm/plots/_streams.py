@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_popssm import _compat
-from pymc_popssm.plots._axes import plain
+from pymc_popssm.plots._axes import plain, without_periods
 from pymc_popssm.samplers.shared.results import total_of
 from pymc_popssm.workflow.checks import Replicates
 
@@ -31,7 +31,8 @@ class Stream:
 
     def __init__(self, idata: Any, name: str, stage: xr.DataArray, model: pm.Model | None) -> None:
         groups, self.name, self.time = _compat.groups(idata), name, stage.dims[2]
-        data, where = total_of(groups["observed_data"], name), groups.get("constant_data", {})
+        data = without_periods(total_of(groups["observed_data"], name))
+        where = groups.get("constant_data", {})
         cells = dict(zip(data.dims, np.indices(data.shape).reshape(data.ndim, -1), strict=True))
         labels = {dim: data[dim].values[cells[dim]] for dim in data.dims}
         if self.time not in labels:

@@ -10,9 +10,10 @@ import xarray as xr
 
 from pymc_popssm import _compat
 from pymc_popssm.dynamics.records import positions
-from pymc_popssm.plots._axes import STYLES, label_years, panels, plain, returned
+from pymc_popssm.plots._axes import STYLES, label_years, panels, plain, returned, without_periods
 from pymc_popssm.plots._streams import Stream, are_alike, scale_of
 from pymc_popssm.samplers.shared.results import Quantity, total_of
+from pymc_popssm.workflow.forecasting.forecast import predictions_of
 
 _LONGEST_LABEL = 30
 _MOST_PANELS = 16
@@ -91,7 +92,8 @@ def _past(
     idata: Any, quantity: Quantity, observed: str | None, show: Any, model: Any, ax: Any
 ) -> Iterator[tuple[Any, _Panel]]:
     """Draw each panel's past, and yield it with its axes."""
-    values = total_of(_compat.groups(idata)["posterior"], quantity).transpose("chain", "draw", ...)
+    values = total_of(_compat.groups(idata)["posterior"], quantity)
+    values = without_periods(values).transpose("chain", "draw", ...)
     if values.ndim < 3:
         raise ValueError(f"{values.name!r} does not change by year.")
     time, *others = values.dims[2:]
@@ -166,9 +168,7 @@ def forecast(
     ax: Any = None,
 ) -> Any:
     """As `trajectory`, with the fan of `pymc_popssm.forecast`; several scenarios get 80% bands."""
-    if (predictions := _compat.groups(idata).get("predictions")) is None:
-        raise ValueError("The result has no predictions. Pass it through `ps.forecast` first.")
-    future, drawn = total_of(predictions, quantity), []
+    future, drawn = without_periods(total_of(predictions_of(idata), quantity)), []
     for axes, (at, _, past, _) in _past(idata, quantity, observed, show, model, ax):
         time, names = past.dims[2], future.coords.get("scenario")
         for i, name in enumerate([None] if names is None else names.values):

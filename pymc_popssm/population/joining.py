@@ -27,9 +27,8 @@ def _sites_served(year: YearGraph, site_of: Sequence[Any], examples: Any) -> lis
     values = [draw.value for draw in year.draws]
     if not values:
         return []
-    params = [p for draw in year.draws for p in draw.params]
     examples = {v: np.ones(v.type.shape, v.dtype) for v in values} | examples
-    graph = ScalarGraph(values, [*year.stages, *params], examples)
+    graph = ScalarGraph(values, year.graphs, examples)
     shapes, n_stages = [draw.shape for draw in year.draws], len(year.stages)
     low, high = np.full((2, sum(map(math.prod, shapes))), [[np.inf], [-np.inf]])
 
@@ -49,8 +48,8 @@ def _sites_served(year: YearGraph, site_of: Sequence[Any], examples: Any) -> lis
         for i in reversed(range(len(draw.params))):
             is_count = draw.family is counts.Multinomial and i == 0
             cells = outputs.pop()
-            cells = np.moveaxis(cells, -1, 0) if draw.family is counts.Categorical else cells
             if draw.family is counts.Categorical:
+                cells = np.moveaxis(cells, -1, 0)
                 cells = cells.reshape(
                     len(cells), *[1] * (lows.ndim + 1 - cells.ndim), *cells.shape[1:]
                 )

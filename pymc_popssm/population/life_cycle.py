@@ -93,32 +93,28 @@ class LifeCycle:
 
     def __call__(self, n: Mapping[str, Any], /, **inputs: Any) -> dict[str, Variable]:
         """This year's stages, from last year's."""
-        population = getattr(n, "population", "life cycle")
-        for stage in sorted(set(n) ^ set(self.stages)):
-            lacking = "life cycle" if stage in n else "initial state"
-            raise ValueError(f"The {lacking} of {population!r} lacks the stage {stage!r}.")
-        integers = set(getattr(n, "integers", ()))
-        after = self._after(population, n, inputs, integers)
+        start = n if isinstance(n, State) else State("life cycle", n)
+        odd = sorted(set(n) ^ set(self.stages))
+        if odd:
+            lacking = "life cycle" if odd[0] in n else "initial state"
+            raise ValueError(f"The {lacking} of {start.population!r} lacks the stage {odd[0]!r}.")
+        after = self._after(start, inputs, start.integers)
         # A biomass may start at a whole number. The year's end shows that it is no count.
-        counts = {stage for stage in integers if may_be_whole(after[stage])}
-        return after if counts == integers else self._after(population, n, inputs, counts)
+        counts = {stage for stage in start.integers if may_be_whole(after[stage])}
+        return after if counts == set(start.integers) else self._after(start, inputs, counts)
 
-    def _after(
-        self, population: str, n: Mapping[str, Any], inputs: Any, integers: Collection[str]
-    ) -> dict[str, Variable]:
-        state = State(population, {s: pt.as_tensor_variable(n[s]) for s in self.stages})
-        year = Year(State(population, state), inputs, getattr(n, "coordinates", None))
+    def _after(self, start: State, inputs: Any, integers: Collection[str]) -> dict[str, Variable]:
+        state = {stage: pt.as_tensor_variable(start[stage]) for stage in self.stages}
+        year = Year(State(start.population, state), inputs, start.labelling)
         for process in self.processes:
-            before = State(population, state)
-            before.integers = integers
-            changes = process.apply(before, year)
+            changes = process.apply(State(start.population, state, integers=integers), year)
             if not isinstance(changes, Mapping):
                 raise TypeError(f"{process!r} must return a dict of the stages that it changes.")
             for stage, value in changes.items():
                 if stage not in state:
                     raise ValueError(f"{process!r} sets {stage!r}, which is not a stage.")
                 state[stage] = pt.as_tensor_variable(value)
-        return dict(state)
+        return state
 
     def __repr__(self) -> str:
         lines = [f"  {i}. {process!r}" for i, process in enumerate(self.processes, start=1)]

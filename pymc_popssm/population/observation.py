@@ -39,59 +39,76 @@ def observation_variable(
     """With ``records``, the data and the inputs are their grids."""
     what, closure = f"Observation {name!r}", Closure(model)
     data = None if observed is None else _checked_data(what, observed, years, closure)
-    state, rows, patched = _one_year(paths, closure), {}, set()
+    state, rows, covariates = _one_year(paths, closure), {}, {}
     for key, value in inputs.items():
-        about = f"Input {key!r} of observation {name!r}", value, len(years), "one for each year"
-        tensor = arrays.checked_input(closure, *about)
-        if any(map(is_random, ancestors([tensor]))) and (whole := filled(tensor)) is not tensor:
+        about = about_input(key, name)
+        tensor = arrays.checked_input(closure, about, value, len(years), "one for each year")
+        is_data = not any(map(is_random, ancestors([tensor])))
+        whole = tensor if is_data else filled(tensor)
+        has_gaps = whole is not tensor
+        if has_gaps:
             tensor = pt.switch(np.isnan(closure.example(tensor)), np.nan, whole)
-            patched.add(key)
         rows[key] = closure.add_series(tensor)
+        if is_data or has_gaps:
+            covariates[rows[key]] = about
+    dist = _distribution(what, call_on_symbols(what, distribution, state, **rows), state, closure)
+    dist, shape = _fitted_to(what, dist, data, closure)
 
-    dist = call_on_symbols(what, distribution, state, **rows)
-    if isinstance(dist, Variable):
-        [dist] = closure.detach([dist])
-    if not isinstance(dist, Variable) or not any(map(is_random, ancestors([dist]))):
-        if not isinstance(dist, Variable) or not _is_count(dist, state):
-            raise ValueError(
-                f"{what}: the function must return a distribution, such as `pm.Poisson.dist(mu)`, "
-                "or a whole number of animals that was counted without error."
-            )
-        dist = pm.DiracDelta.dist(dist)
-    shape = shape_of(what, dist, closure)
-    if data is not None and shape != data.shape[1:]:
-        if (dist := resized(dist, shape, data.shape[1:])) is None:
-            raise ValueError(
-                f"{what} has data of shape {data.shape[1:]} in each year, but its distribution "
-                f"has shape {shape}."
-            )
-        shape = data.shape[1:]
-
-    needed = used(closure.rows, [dist])
-    series = [closure.series[closure.rows.index(row)] for row in needed]
-    filler = float(max([] if data is None else data[~np.isnan(data)], default=1.0))
+    series = dict(zip(closure.rows, closure.series, strict=True))
+    series = {row: series[row] for row in used(closure.rows, [dist])}
     missing = np.ones((len(years), *shape), bool) if data is None else np.isnan(data)
-    gappy = []
-    for key, row in rows.items():
-        if row in needed and (closure.is_data(row) or key in patched):
-            values = closure.example(closure.series[closure.rows.index(row)])
-            _check_covariate(f"Input {key!r} of observation {name!r}", values, missing, years)
-            gappy += [row] if np.isnan(values).any() else []
-    survey = Survey(
-        name, years, dist, shape, series, needed, closure.shared, filler, gappy, closure.examples()
-    )
+    gappy = [
+        row
+        for row, about in covariates.items()
+        if row in series and _has_gaps(about, closure.example(series[row]), missing, years)
+    ]
+    filler = 1.0 if data is None else float(max(data[~missing], default=1.0))
+    symbols = list(series.values()), list(series), closure.shared
+    survey = Survey(name, years, dist, shape, *symbols, filler, gappy, closure.examples())
     survey.records = records
     if data is not None:
         _check_support(what, data, survey)
-    if family := family_of(dist):
-        for t, fault in fixed_faults(family(shape, *survey.params), closure):
-            if not missing[t].all():
-                raise ValueError(f"{what} is invalid in year {years[t]}: {fault}.")
+    _check_parameters(what, survey, missing, closure)
 
-    arrays.warn_of_unused(f"observation {name!r}", [k for k in rows if rows[k] not in needed])
+    arrays.warn_of_unused(f"observation {name!r}", [k for k in rows if rows[k] not in series])
     title = distribution_name(dist) if is_random(dist) else "Observation"
     op = SurveyRV(survey, title, "float64" if survey.ungridded(missing).any() else dist.dtype)
     return op.variables([closure.arguments[symbol] for symbol in survey.inputs])[0]
+
+
+def about_input(key: str, observation: str) -> str:
+    return f"Input {key!r} of observation {observation!r}"
+
+
+def _distribution(what: str, result: Any, state: State, closure: Closure) -> Variable:
+    """What the user's function returned, as a distribution in the closure's symbols."""
+    if isinstance(result, Variable):
+        [result] = closure.detach([result])
+        if any(map(is_random, ancestors([result]))):
+            return result
+        stages = used(list(state.values()), [result])
+        if stages and (is_whole(result) or not any(map(is_real, stages))):
+            return pm.DiracDelta.dist(result)
+    raise ValueError(
+        f"{what}: the function must return a distribution, such as `pm.Poisson.dist(mu)`, "
+        "or a whole number of animals that was counted without error."
+    )
+
+
+def _fitted_to(
+    what: str, dist: Variable, data: Any, closure: Closure
+) -> tuple[Variable, tuple[int, ...]]:
+    """The distribution in the shape of a year's data, if there are any; and that shape."""
+    shape = shape_of(what, dist, closure)
+    if data is None or shape == data.shape[1:]:
+        return dist, shape
+    larger = resized(dist, shape, data.shape[1:])
+    if larger is None:
+        raise ValueError(
+            f"{what} has data of shape {data.shape[1:]} in each year, but its distribution "
+            f"has shape {shape}."
+        )
+    return larger, data.shape[1:]
 
 
 def shape_of_a_year(
@@ -125,7 +142,6 @@ def records_variable(
     model: pm.Model,
     name: str,
     paths: State,
-    dims_of: Mapping[str, Sequence[str]],
     coords: Mapping[str, Sequence[Any]],
     time: str,
     places: Mapping[str, Any],
@@ -141,18 +157,16 @@ def records_variable(
         arrays.check_rows(what, np.asarray(example(tensor)), n, "one for each record of `at`")
         return tensor
 
-    inputs = {k: checked(f"Input {k!r} of observation {name!r}", v) for k, v in inputs.items()}
+    inputs = {k: checked(about_input(k, name), v) for k, v in inputs.items()}
     data = None if observed is None else checked(f"Observation {name!r}", observed)
+    dims_of = {stage: model.named_vars_to_dims[v.name][1:] for stage, v in paths.items()}
 
     def laid_out(records: Records) -> Variable:
         def by_slot(state: State, **rows: Variable) -> Variable:
             stages = {stage: records.of_stage(v, dims_of[stage]) for stage, v in state.items()}
             dist = distribution(State(paths.population, stages), **rows)
-            if (
-                data is None
-                and isinstance(dist, Variable)
-                and dist.type.shape[:1] not in ((None,), (records.n_slots,))
-            ):
+            n_rows = dist.type.shape[:1] if isinstance(dist, Variable) else (None,)
+            if data is None and n_rows not in ((None,), (records.n_slots,)):
                 raise ValueError(f"Observation {name!r} must have a row for each record.")
             return dist
 
@@ -167,11 +181,6 @@ def records_variable(
         rv = laid_out(compact) if compact.n_slots < n else None
     rv = laid_out(Records.of(places, coords, time, shared=False)) if rv is None else rv
     return rv, arrays.as_tensor(name, np.full(rv.type.shape, np.nan)) if data is None else data
-
-
-def _is_count(value: Variable, state: State) -> bool:
-    stages = used(list(state.values()), [value])
-    return bool(stages) and (is_whole(value) or not any(map(is_real, stages)))
 
 
 def _checked_data(
@@ -199,7 +208,16 @@ def _check_support(what: str, data: NDArray[np.float64], survey: Survey) -> None
         arrays.refuse_cells(what, data, partly, survey.years, why)
 
 
-def _check_covariate(what: str, values: Any, missing: NDArray[np.bool_], years: Any) -> None:
+def _check_parameters(what: str, survey: Survey, missing: Any, closure: Closure) -> None:
+    """Those that are known already must be valid in every year that has data."""
+    family = family_of(survey.dist)
+    faults = fixed_faults(family(survey.shape, *survey.params), closure) if family else ()
+    for t, fault in faults:
+        if not missing[t].all():
+            raise ValueError(f"{what} is invalid in year {survey.years[t]}: {fault}.")
+
+
+def _has_gaps(what: str, values: Any, missing: NDArray[np.bool_], years: Any) -> bool:
     """A covariate may be NaN only where nothing that it describes was surveyed."""
     if values.shape == missing.shape:
         unused = missing
@@ -209,3 +227,4 @@ def _check_covariate(what: str, values: Any, missing: NDArray[np.bool_], years: 
         unused = missing.reshape(len(missing), -1).all(axis=1)
         unused = unused.reshape((-1,) + (1,) * (values.ndim - 1))
     arrays.refuse_cells(what, values, np.isnan(values) & ~unused, years, "that year has data")
+    return bool(np.isnan(values).any())

@@ -14,6 +14,7 @@ from pymc_popssm.compile import numba_backend  # noqa: F401  (registers our oper
 from pymc_popssm.compile.graphs import Evaluator, is_real, used
 from pymc_popssm.distributions.tables import check_years
 from pymc_popssm.dynamics import arrays, labels
+from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.faults import check_fixed_parameters
 from pymc_popssm.dynamics.gaps import with_gaps_found
 from pymc_popssm.dynamics.label_tags import refuse_misordered
@@ -25,6 +26,7 @@ from pymc_popssm.io.years import disorder
 from pymc_popssm.population.joining import join
 from pymc_popssm.population.labelling import Labelling, by_record, is_by_end
 from pymc_popssm.population.observation import (
+    about_input,
     observation_variable,
     records_variable,
     shape_of_a_year,
@@ -33,27 +35,17 @@ from pymc_popssm.population.stages import State, check_size, trace_arrivals, tra
 
 Dims = str | Sequence[str] | None
 
+_EVERY_YEAR = (
+    "List every year once and in order, as `range(first, last + 1)` does; those that labelled "
+    "data leave out then have no survey. If longer steps are meant, number them 0, 1, 2, ..."
+)
+
 
 def _needs(function: Any) -> list[str]:
     """The arguments that a function cannot do without."""
     parameters = inspect.signature(function).parameters.values() if callable(function) else []
     named = (p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
     return [p.name for p in named if p.default is p.empty]
-
-
-def _check_years(where: str, years: Sequence[Any]) -> None:
-    remedy = (
-        "List every year once and in order, as `range(first, last + 1)` does; those that labelled "
-        "data leave out then have no survey. If longer steps are meant, number them 0, 1, 2, ..."
-    )
-    fault = disorder(years)
-    if fault is not None:
-        raise ValueError(f"{where}, {fault}, but each label is one step. {remedy}")
-    check_years(f"{where}, the list", years, remedy)
-
-
-def _about(key: str, observation: str) -> str:
-    return f"Input {key!r} of observation {observation!r}"
 
 
 class Population:
@@ -123,14 +115,7 @@ class Population:
         self._model = model = pm.modelcontext(model)
         self._name, self._time = name, time
         self._years = years = self._coordinate(time)
-        if len(years) < 2:
-            raise ValueError(f"Population {name!r} needs two or more years in {time!r}.")
-        _check_years(f"Population {name!r}: in the coordinate {time!r}", years)
-        if interval is not None and len(self._coordinate(interval)) != len(years) - 1:
-            raise ValueError(
-                f"Population {name!r}: the coordinate {interval!r} must have length "
-                f"{len(years) - 1}, one less than {time!r}."
-            )
+        self._check_time(interval)
         if not callable(transition):
             raise TypeError(f"The transition of {name!r} must be a function or a LifeCycle.")
 
@@ -162,8 +147,7 @@ class Population:
                 )
                 join(dynamics, arrivals, starts, site_of, closure)
         self._check_gaps(gaps, starts)
-        year = dynamics.transition
-        read = used(list(rows.values()), [*year.stages, *(p for d in year.draws for p in d.params)])
+        read = used(list(rows.values()), dynamics.transition.graphs)
         unread = [key for key, row in rows.items() if row not in read and key not in first_rows]
         arrays.warn_of_unused(f"population {name!r}", unread)
         check_size(name, sum(dynamics.part_sizes))
@@ -172,8 +156,25 @@ class Population:
         dynamics.labelled_by_end = {k: v for k, v in by_end.items() if v is not None}
         dynamics.examples = closure.examples()
         check_fixed_parameters(dynamics, closure)
+        self._paths = self._register(dynamics, closure)
 
-        path = PathRV(dynamics)
+    def _check_time(self, interval: str | None) -> None:
+        name, time, years = self._name, self._time, self._years
+        if len(years) < 2:
+            raise ValueError(f"Population {name!r} needs two or more years in {time!r}.")
+        where, fault = f"Population {name!r}: in the coordinate {time!r}", disorder(years)
+        if fault is not None:
+            raise ValueError(f"{where}, {fault}, but each label is one step. {_EVERY_YEAR}")
+        check_years(f"{where}, the list", years, _EVERY_YEAR)
+        if interval is not None and len(self._coordinate(interval)) != len(years) - 1:
+            raise ValueError(
+                f"Population {name!r}: the coordinate {interval!r} must have length "
+                f"{len(years) - 1}, one less than {time!r}."
+            )
+
+    def _register(self, dynamics: Dynamics, closure: Closure) -> State:
+        """Add the path and its stages to the model, and return the stages."""
+        name, model, path = self._name, self._model, PathRV(dynamics)
         symbols = [kind() for kind in path.output_types]
         path_names = [f"{name}_path_{'reals' if is_real(v) else 'counts'}" for v in symbols]
         stage_names = [f"{name}_{stage}" for stage in dynamics.stages]
@@ -187,10 +188,11 @@ class Population:
         stages = Stages(symbols + needed, outputs)(
             *vectors, *(closure.arguments[symbol] for symbol in needed), return_list=True
         )
-        self._paths = State(name, {})
+        paths = State(name, {})
         for stage, stage_name, value in zip(dynamics.stages, stage_names, stages, strict=True):
             stage_dims = self._complete(self._dims.get(stage), value, stage_name)
-            self._paths[stage] = pm.Deterministic(stage_name, value, model=model, dims=stage_dims)
+            paths[stage] = pm.Deterministic(stage_name, value, model=model, dims=stage_dims)
+        return paths
 
     def _labelling_of(self, dims: Mapping[str, Dims], *not_of_stages: str | None) -> Labelling:
         names = {key: None if v is None else self._without_time(v) for key, v in dims.items()}
@@ -204,9 +206,10 @@ class Population:
         """The symbols for the transition's rows, the first rows of those ``of_first``, and where
         each input was NaN."""
         years, rows, first_rows, gaps = self._years, {}, {}, {}
-        for key in set(of_first) - set(inputs):
+        absent = [key for key in of_first if key not in inputs]
+        if absent:
             raise ValueError(
-                f"The initial state of {self._name!r} takes {key!r}, which is no input."
+                f"The initial state of {self._name!r} takes {absent[0]!r}, which is no input."
             )
         starts, ends = Dim(self._time, years[:-1]), Dim(self._time, years[1:])
         between = Dim(self._time, starts.labels, [ends])
@@ -347,7 +350,7 @@ class Population:
     ) -> tuple[Variable | None, dict[str, Any]]:
         """The data and the inputs in the model's order, with NaN for what they leave out."""
         what, year = f"Observation {name!r}", Dim(self._time, self._years)
-        about = {key: _about(key, name) for key in inputs}
+        about = {key: about_input(key, name) for key in inputs}
         of_data = of_stages = self._of_stages()
         observed = of_data.rows_first(what, self._model, observed, year)
         inputs = {k: of_data.rows_first(about[k], self._model, v, year) for k, v in inputs.items()}
@@ -375,8 +378,9 @@ class Population:
         self, name: str, distribution: Any, observed: Any, inputs: Any, dims: Dims, at: Any
     ) -> Variable:
         model, what = self._model, f"Observation {name!r}"
-        dims_of = {s: model.named_vars_to_dims[v.name][1:] for s, v in self._paths.items()}
-        known = dict.fromkeys([self._time, *(dim for names in dims_of.values() for dim in names)])
+        known = dict.fromkeys(
+            d for v in self._paths.values() for d in model.named_vars_to_dims[v.name]
+        )
         if not hasattr(at, "keys") or self._time not in at or set(at.keys()) - set(known):
             raise ValueError(
                 f"{what}: `at` must be a dict of labels by dim. It needs {self._time!r}, and may "
@@ -389,29 +393,24 @@ class Population:
         # A record's columns can stand only for what a stage has beside the dims of `at`.
         columns = labelling.keeping(lambda dim: dim.name not in at)
         observed = columns.matched(what, observed, rows)
-        inputs = {k: columns.matched(_about(k, name), v, rows) for k, v in inputs.items()}
+        inputs = {k: columns.matched(about_input(k, name), v, rows) for k, v in inputs.items()}
         places = {dim: positions(what, dim, at[dim], coords[dim]) for dim in coords}
-        if len(lengths := {len(v) for v in places.values()}) > 1 or not lengths.pop():
-            found = {dim: len(v) for dim, v in places.items()}
+        lengths = {dim: len(v) for dim, v in places.items()}
+        if len(set(lengths.values())) > 1 or not lengths[self._time]:
             raise ValueError(
-                f"{what}: `at` needs a label of each dim for each record, but has {found}."
+                f"{what}: `at` needs a label of each dim for each record, but has {lengths}."
             )
         rv, observed = records_variable(
-            model,
-            name,
-            self._paths,
-            dims_of,
-            coords,
-            self._time,
-            places,
-            distribution,
-            observed,
-            inputs,
+            model, name, self._paths, coords, self._time, places, distribution, observed, inputs
         )
-        names = (
-            [dims] if isinstance(dims, str) else list(dims or [f"{model.name_for(name)}_record"])
-        )
-        names += [f"{model.name_for(name)}_dim_{i}" for i in range(len(names), rv.ndim)]
+        return self._register_records(name, rv, observed, dims, places)
+
+    def _register_records(
+        self, name: str, rv: Variable, observed: Variable, dims: Dims, places: Mapping[str, Any]
+    ) -> Variable:
+        model, what, prefix = self._model, f"Observation {name!r}", self._model.name_for(name)
+        names = [dims] if isinstance(dims, str) else list(dims or [f"{prefix}_record"])
+        names += [f"{prefix}_dim_{i}" for i in range(len(names), rv.ndim)]
         pairs = list(zip(names, rv.type.shape, strict=False))
         if len(names) > rv.ndim or any(
             d in model.dim_lengths and self._shape([d]) != (k,) for d, k in pairs
@@ -446,8 +445,9 @@ class Population:
     def _dims_by_stage(self, dims: Any, stages: list[str]) -> dict[str, tuple[str, ...]]:
         if not isinstance(dims, Mapping):
             dims = {} if dims is None else dict.fromkeys(stages, dims)
-        for stage in dims.keys() - set(stages):
-            raise ValueError(f"Population {self._name!r}: `dims` names no stage: {stage!r}.")
+        strays = [stage for stage in dims if stage not in stages]
+        if strays:
+            raise ValueError(f"Population {self._name!r}: `dims` names no stage: {strays[0]!r}.")
         return {stage: self._without_time(names) for stage, names in dims.items()}
 
     def _complete(

@@ -27,7 +27,7 @@ class Year:
 
     start: Mapping[str, Variable]
     inputs: Mapping[str, Variable]
-    _labelling: Labelling | None = dataclasses.field(default=None, repr=False)
+    _labelling: Labelling = dataclasses.field(default_factory=Labelling, repr=False)
 
     def value(self, rate: "Rate") -> Variable:
         """This year's value of a rate.
@@ -50,7 +50,7 @@ class Year:
             takes_all = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
             wanted = {k: v for k, v in self.inputs.items() if takes_all or k in accepted}
             rate = rate(self.start, **wanted)
-        return pt.as_tensor_variable((self._labelling or Labelling()).matched("A rate", rate))
+        return pt.as_tensor_variable(self._labelling.matched("A rate", rate))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -28,58 +28,74 @@ def refuse_shared_counts(
     owner: str, year: YearGraph, example: Evaluator, indicators: Collection[Variable] = ()
 ) -> None:
     """``indicators`` are the stages that hold zero or one, as for occupancy."""
-    # The tensors that are a draw, or arithmetic on it; and those in which a product repeats it.
-    source = {draw.value: draw for draw in year.draws if draw.family.discrete}
-    reals = {draw.value: draw for draw in year.draws if not draw.family.discrete}
-    repeated: set[Variable] = set()
-
-    def check(value: Variable, shape: tuple[int, ...]) -> None:
-        is_spread = value in source and np.size(example(value)) < math.prod(shape)
-        if is_spread or value in repeated:
-            _refuse(owner, source[value], shape)
-
-    params = [p for draw in year.draws for p in draw.params]
-    nodes = list(nodes_between((), [*year.stages, *params]))
+    tracker, nodes = _Tracker(owner, year, example, indicators), nodes_between((), year.graphs)
     predictors = _linear_predictors(nodes)
     for node in nodes:
-        scalar_op, output = getattr(node.op, "scalar_op", None), node.outputs[0]
-        if isinstance(scalar_op, ps.Add | ps.Sub) and output in predictors:
-            continue
-        is_unary = isinstance(scalar_op, ps.UnaryScalarOp)
-        if is_unary and node.inputs[0] in reals and is_whole(output):
-            source[output] = reals[node.inputs[0]]  # rounded, it is a number of animals
-        terms = node.inputs[1:] if isinstance(scalar_op, ps.Switch) else node.inputs
-        terms = [v for v in terms if v in source]
-        if terms and isinstance(node.op, _compat.PUT_OPS):
-            index = _compat.numpy_index(node.op, [example(v) for v in node.inputs[2:]])
-            check(node.inputs[1], np.shape(example(output)[index]))
-        elif terms and isinstance(node.op, _compat.TAKE_OPS):
-            # A part of a draw is one too; but `draw[region_of_site]` says who shares it.
-            is_part = np.size(example(output)) < np.size(example(node.inputs[0]))
-            terms = [v for v in terms if v is node.inputs[0] and is_part]
-        elif not terms or not isinstance(node.op, Elemwise | DimShuffle | SpecifyShape):
-            continue
-        shape = np.shape(example(output))
-        for term in terms:
-            is_label = source[term].levels is not None
-            if output.dtype == "bool" or (is_label and not is_whole(output)):
-                continue
-            is_sum = isinstance(scalar_op, _SUMS)
-            if is_sum and (term in repeated or _copies(node, term, example) > 1):
-                _refuse(owner, source[term], shape)
-            is_spread = np.size(example(term)) < math.prod(shape)
-            if isinstance(node.op, Elemwise) and is_spread:
-                if not _is_gate(node, term, indicators if is_label else None, example):
-                    continue
-                repeated.add(output)
-            source[output] = source[term]
-            if term in repeated:
-                repeated.add(output)
+        is_sum = isinstance(getattr(node.op, "scalar_op", None), ps.Add | ps.Sub)
+        if not (is_sum and node.out in predictors):
+            for term in tracker.terms(node):
+                tracker.follow(node, term)
     for stage in year.stages:
-        check(stage, np.shape(example(stage)))
+        tracker.check(stage, np.shape(example(stage)))
     for draw in year.draws:
         if draw.family in (counts.Binomial, counts.Multinomial):
-            check(draw.params[0], draw.shape[: -1 if draw.family is counts.Multinomial else None])
+            shape = draw.shape[:-1] if draw.family is counts.Multinomial else draw.shape
+            tracker.check(draw.params[0], shape)
+
+
+class _Tracker:
+    """Follows each draw of animals through a year's arithmetic."""
+
+    def __init__(
+        self, owner: str, year: YearGraph, example: Evaluator, indicators: Collection[Variable]
+    ) -> None:
+        self._owner, self._example, self._indicators = owner, example, indicators
+        self._reals = {draw.value: draw for draw in year.draws if not draw.family.discrete}
+        #: The tensors that are a draw or arithmetic on it, and those where a product repeats it.
+        self._source = {draw.value: draw for draw in year.draws if draw.family.discrete}
+        self._repeated: set[Variable] = set()
+
+    def _size(self, value: Variable) -> int:
+        return np.size(self._example(value))
+
+    def check(self, value: Variable, shape: tuple[int, ...]) -> None:
+        """Refuse a value that would fill cells of this shape with copies of a draw."""
+        is_spread = value in self._source and self._size(value) < math.prod(shape)
+        if is_spread or value in self._repeated:
+            _refuse(self._owner, self._source[value], shape)
+
+    def terms(self, node: Apply) -> list[Variable]:
+        """The inputs of a node that carry a draw on to its output."""
+        scalar_op, output = getattr(node.op, "scalar_op", None), node.outputs[0]
+        is_unary = isinstance(scalar_op, ps.UnaryScalarOp)
+        if is_unary and node.inputs[0] in self._reals and is_whole(output):
+            self._source[output] = self._reals[node.inputs[0]]  # rounded, it is a number of animals
+        inputs = node.inputs[1:] if isinstance(scalar_op, ps.Switch) else node.inputs
+        terms = [v for v in inputs if v in self._source]
+        if terms and isinstance(node.op, _compat.PUT_OPS):
+            index = _compat.numpy_index(node.op, [self._example(v) for v in node.inputs[2:]])
+            self.check(node.inputs[1], np.shape(self._example(output)[index]))
+            return terms
+        if terms and isinstance(node.op, _compat.TAKE_OPS):
+            # A part of a draw is one too; but `draw[region_of_site]` says who shares it.
+            is_part = self._size(output) < self._size(node.inputs[0])
+            return [v for v in terms if v is node.inputs[0] and is_part]
+        return terms if isinstance(node.op, Elemwise | DimShuffle | SpecifyShape) else []
+
+    def follow(self, node: Apply, term: Variable) -> None:
+        draw, output, example = self._source[term], node.outputs[0], self._example
+        is_label = draw.levels is not None
+        if output.dtype == "bool" or (is_label and not is_whole(output)):
+            return
+        is_sum = isinstance(getattr(node.op, "scalar_op", None), _SUMS)
+        if is_sum and (term in self._repeated or _copies(node, term, example) > 1):
+            _refuse(self._owner, draw, np.shape(example(output)))
+        is_spread = isinstance(node.op, Elemwise) and self._size(term) < self._size(output)
+        if is_spread and not _is_gate(node, term, self._indicators if is_label else None, example):
+            return
+        self._source[output] = draw
+        if is_spread or term in self._repeated:
+            self._repeated.add(output)
 
 
 def _linear_predictors(nodes: Sequence[Apply]) -> set[Variable]:

@@ -1,7 +1,7 @@
 """Trace a population's first year and its transition, and settle each stage's shape and dtype."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -26,21 +26,22 @@ Shapes = dict[str, tuple[int, ...]]
 
 
 class State(dict[str, Variable]):
-    """One year's stages by name. Labelled rates are matched to the ``coordinates``. ``integers``
-    are the stages that start as counts."""
-
-    integers: Collection[str] = ()
+    """One year's stages by name. Labelled rates are matched by the ``labelling``. ``integers`` are
+    the stages that start as counts."""
 
     def __init__(
         self,
         population: str,
         stages: Mapping[str, Variable],
-        coords: Mapping[str, Any] | None = None,
-        dims: Mapping[str, Sequence[str]] | None = None,
+        labelling: Labelling | None = None,
+        integers: Collection[str] = (),
     ) -> None:
         super().__init__(stages)
-        self.population = population
-        self.coordinates = Labelling.of(coords or {}, {s: (dims or {}).get(s) for s in stages})
+        self.population, self.labelling, self.integers = (
+            population,
+            labelling or Labelling(),
+            integers,
+        )
 
     def __missing__(self, stage: str) -> NoReturn:
         raise UnknownStage(
@@ -118,6 +119,34 @@ def _conform(
     return conformed
 
 
+def _with_settled_dtypes(
+    owner: str,
+    first: dict[str, Variable],
+    following: Callable[[dict[str, Variable]], dict[str, Variable]],
+    closure: Closure,
+) -> tuple[dict[str, Variable], dict[str, Variable]]:
+    """The symbols of one year's stages, and the next year's stages. A stage is a count if it starts
+    whole, and stays whole while the other counts are whole."""
+    inputs = zip(closure.rows, map(closure.arguments.get, closure.series), strict=True)
+    whole_rows = [row for row, value in inputs if isinstance(value, Constant) and is_whole(value)]
+    counts, previous = {stage for stage, value in first.items() if is_whole(value)}, None
+    while counts != previous:
+        state = {
+            stage: closure.example_symbol(
+                closure.example(value), "int64" if stage in counts else "float64"
+            )
+            for stage, value in first.items()
+        }
+        later = following(state)
+        for stage in [*first, *later]:
+            if stage not in later:
+                raise ValueError(f"{owner} does not return the stage {stage!r}.")
+            if stage not in first:
+                raise ValueError(f"{owner} returns the stage {stage!r}, which `initial` lacks.")
+        counts, previous = {s for s in counts if is_whole(later[s], whole_rows)}, counts
+    return state, later
+
+
 def trace_dynamics(
     name: str,
     years: tuple[Any, ...],
@@ -137,33 +166,16 @@ def trace_dynamics(
     first_year = split_year(owner, first, closure.example)
     refuse_shared_counts(owner, first_year, closure.example)
 
-    # A stage is a count if it starts whole and stays whole while the other counts are whole.
     owner = f"The transition of {name!r}"
-    whole_rows = [
-        row
-        for row, series in zip(closure.rows, closure.series, strict=True)
-        if isinstance(value := closure.arguments[series], Constant) and is_whole(value)
-    ]
-    counts, previous = {stage for stage, value in first.items() if is_whole(value)}, None
-    while counts != previous:
-        state = {
-            stage: closure.example_symbol(
-                closure.example(value), "int64" if stage in counts else "float64"
-            )
-            for stage, value in first.items()
-        }
-        given = State(name, state)
-        given.coordinates = labelling
-        given.integers = {stage for stage, value in first.items() if not is_real(value)}
-        result = call_on_symbols(owner, transition, given, **rows)
-        later = _as_stages(owner, result, closure, labelling)
-        for stage in [*first, *later]:
-            if stage not in later:
-                raise ValueError(f"{owner} does not return the stage {stage!r}.")
-            if stage not in first:
-                raise ValueError(f"{owner} returns the stage {stage!r}, which `initial` lacks.")
-        counts, previous = {s for s in counts if is_whole(later[s], whole_rows)}, counts
+    integers = {stage for stage, value in first.items() if not is_real(value)}
 
+    def following(state: dict[str, Variable]) -> dict[str, Variable]:
+        given = State(name, state, labelling, integers)
+        return _as_stages(
+            owner, call_on_symbols(owner, transition, given, **rows), closure, labelling
+        )
+
+    state, later = _with_settled_dtypes(owner, first, following, closure)
     later_year = split_year(owner, _conform(owner, later, shapes, closure), closure.example)
     later_year.stages = [later_year.stages[list(later).index(stage)] for stage in first]
     coins = [draw.value for draw in first_year.draws if draw.levels == range(2)]
@@ -171,17 +183,8 @@ def trace_dynamics(
         v for v, start in zip(state.values(), first_year.stages, strict=True) if start in coins
     ]
     refuse_shared_counts(owner, later_year, closure.example, indicators)
-    return Dynamics(
-        name,
-        tuple(first),
-        years,
-        first_year,
-        later_year,
-        list(state.values()),
-        closure.series,
-        closure.rows,
-        closure.shared,
-    )
+    symbols = list(state.values()), closure.series, closure.rows, closure.shared
+    return Dynamics(name, tuple(first), years, first_year, later_year, *symbols)
 
 
 def trace_arrivals(

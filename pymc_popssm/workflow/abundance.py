@@ -6,12 +6,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_popssm import _compat
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.distributions.n_mixture import NMixtureRV
 from pymc_popssm.samplers.shared.ancestral import Formulas
-from pymc_popssm.samplers.shared.results import stored_draws
-from pymc_popssm.workflow.fitted import fitted_model
+from pymc_popssm.workflow.fitted import fitted_draws, fitted_model
 
 
 def _draws(op: NMixtureRV, params: list[Any], n: int, rng: np.random.Generator) -> Any:
@@ -43,16 +41,15 @@ def n_mixture_abundance(
         A variable for each `NMixture` of the model, under its name, by chain, draw and site.
     """
     model, rng = fitted_model(model), np.random.default_rng(random_seed)
-    posterior, found = _compat.groups(idata)["posterior"], {}
-    leading = posterior.sizes["chain"], posterior.sizes["draw"]
-    coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
+    posterior, result = fitted_draws(model, idata)
+    n_chains, n_draws = result.sizes["chain"], result.sizes["draw"]
     for rv in (v for v in model.observed_RVs if isinstance(v.owner.op, NMixtureRV)):
-        n = leading[0] * leading[1]
-        params = Formulas(model, rv.owner.inputs[1:])(stored_draws(idata)[0], n)
+        op, n = rv.owner.op, n_chains * n_draws
+        draws = _draws(op, Formulas(model, op.dist_params(rv.owner))(posterior, n), n, rng)
         dim = model.named_vars_to_dims.get(rv.name, [None])[0] or f"{rv.name}_dim_0"
-        coords |= {dim: list(model.coords[dim])} if model.coords.get(dim) else {}
-        draws = _draws(rv.owner.op, params, n, rng)
-        found[rv.name] = ("chain", "draw", dim), draws.reshape(*leading, -1)
-    if not found:
+        result[rv.name] = ("chain", "draw", dim), draws.reshape(n_chains, n_draws, -1)
+        if model.coords.get(dim):
+            result.coords[dim] = list(model.coords[dim])
+    if not result.data_vars:
         raise ValueError("The model has no `NMixture`.")
-    return xr.Dataset(found, coords)
+    return result

@@ -92,10 +92,8 @@ class _Trials:
             warnings.filterwarnings("ignore", "Detected variables likely created by GP")
             model = self._model.copy()
             for rv in model.observed_RVs:
-                del model.values_to_rvs[model.rvs_to_values[rv]]
                 data = np.array(self._original[rv.name], rv.dtype)
-                model.rvs_to_values[rv] = shared = pytensor.shared(data, shape=data.shape)
-                model.values_to_rvs[shared] = rv
+                _compat.replace_data(model, rv, pytensor.shared(data, shape=data.shape))
             wanted = model.unobserved_RVs + model.observed_RVs
             simulate = _compat.pytensor_function([], wanted, quick=True)
             step = self._make_step and self._make_step(model)
@@ -141,7 +139,8 @@ class _Trials:
     def _chain(self, model: pm.Model, step: Any, point: Any, rng: np.random.Generator) -> Arrays:
         """Without ``pm.sample``, whose own set-up would cost more than a short chain."""
         recorder, states = compiled(Recorder, model, model.value_vars, self._point), []
-        if missing := [v.name for v in model.value_vars if v not in step.vars]:
+        missing = [v.name for v in model.value_vars if v not in step.vars]
+        if missing:
             raise ValueError(f"The step does not update {missing}. Join steps with `ps.in_turn`.")
         step.set_rng(rng)
         point = copy.deepcopy(point)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
@@ -58,13 +57,14 @@ class Replicates:
         values = np.broadcast_to(values, (self.n, *value.type.shape))
         return formulas(self._given | {value: values}, self.n)[0]
 
-    def _with_gaps_filled(self, rv: Variable, data: Array) -> list[Array]:
+    def _with_gaps_filled(
+        self, data: Array, whole: Variable, mask: Variable, unobserved: Variable
+    ) -> list[Array]:
         """The deviance of a multivariate distribution, with each draw's imputed values."""
-        whole, is_gap = rv.owner.inputs[0], Evaluator()(rv.owner.inputs[1])
-        again = self.of(whole).astype(float)
+        again, is_gap = self.of(whole).astype(float), Evaluator()(mask)
         real, value = np.empty_like(again), placeholder("float64", again.shape[1:])
-        real[:, ~is_gap], real[:, is_gap] = data, self._given[rv.owner.outputs[1].name]
-        deviance = -2 * pm.logp(whole, value.astype(rv.dtype), warn_rvs=False).sum()
+        real[:, ~is_gap], real[:, is_gap] = data, self._given[unobserved.name]
+        deviance = -2 * pm.logp(whole, value.astype(whole.dtype), warn_rvs=False).sum()
         return [self._at(deviance, value, y) for y in (real, again)]
 
     def discrepancies(self, rv: Variable, data: Array) -> tuple[str, Any]:
@@ -72,8 +72,9 @@ class Replicates:
         op = rv.owner.op
         if hasattr(op, "discrepancies"):
             return _FREEMAN_TUKEY, self._by_draw(rv, data)
-        if isinstance(op, PartialObservedRV):
-            return "deviance", self._with_gaps_filled(rv, data)
+        parts = _compat.partly_observed(rv)
+        if parts is not None:
+            return "deviance", self._with_gaps_filled(data, *parts)
         replicates = np.where(np.isnan(data), np.nan, self.of(rv))
         value = placeholder("float64", data.shape)
         logp = pm.logp(rv, value.astype(rv.dtype), warn_rvs=False)

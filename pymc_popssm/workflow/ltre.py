@@ -1,8 +1,9 @@
 """The transient life table response experiment of Koons, Iles, Schaub and Caswell (2016)."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,7 +12,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import nodes_between, split
+from pymc_popssm.compile.graphs import nodes_between
 from pymc_popssm.dynamics.year import YearGraph
 from pymc_popssm.population.population import Population
 from pymc_popssm.workflow.expectation import ExpectedYear
@@ -27,13 +28,42 @@ _MOST_SOURCES = 300
 
 def _only_chooses(row: Variable, year: YearGraph) -> bool:
     """Whether an input enters only conditions and indices, so that growth has no slope in it."""
-    results, reached = [*year.stages, *(p for draw in year.draws for p in draw.params)], {row}
+    results, reached = year.graphs, {row}
     for node in nodes_between([row], results):
         is_switch = isinstance(getattr(node.op, "scalar_op", None), scalar.Switch)
         terms = node.inputs[:1] if isinstance(node.op, _compat.TAKE_OPS) else node.inputs
         if not reached.isdisjoint(terms[1:] if is_switch else terms):
             reached.update(v for v in node.outputs if getattr(v, "dtype", "") != "bool")
     return reached.isdisjoint(results)
+
+
+class _Part(NamedTuple):
+    """An input or a stage: its ``values`` by draw, interval and entry, and each entry's source."""
+
+    symbol: Variable
+    values: Array
+    sources: list[str]
+
+
+def _parts(year: ExpectedYear, by_element: bool) -> tuple[list[_Part], list[_Part]]:
+    """The rates, which include any stages that are not animals; and the animals."""
+    dynamics, leading = year.dynamics, (year.n, len(year.dynamics.years) - 1, -1)
+
+    def part(symbol: Variable, values: Array, name: str, entries: list[str]) -> _Part:
+        sources = entries if by_element else [name] * len(entries)
+        return _Part(symbol, values.reshape(leading).astype(float), sources)
+
+    rates, animals = [], []
+    for name, symbol, values in zip(dynamics.input_names, dynamics.rows, year.rows, strict=False):
+        entries = [f"{name}{list(index) or ''}" for index in np.ndindex(symbol.type.shape)]
+        rates.append(part(symbol, values, name, entries))
+    for i, (name, symbol) in enumerate(zip(dynamics.stages, dynamics.state, strict=True)):
+        if i not in year.chosen and not year.is_category[i]:
+            rates.append(part(symbol, year.stages[i][:, :-1], name, year.labels(i)))
+    for i in year.chosen:
+        entries = [f"structure: {label}" for label in year.labels(i)]
+        animals.append(part(dynamics.state[i], year.stages[i][:, :-1], "structure", entries))
+    return rates, animals
 
 
 class _Growth:
@@ -46,36 +76,22 @@ class _Growth:
 
     def __init__(self, year: ExpectedYear, by_element: bool) -> None:
         dynamics, self._year = year.dynamics, year
-        others = [i for i, is_category in enumerate(year.is_category) if not is_category]
-        others = [i for i in others if i not in year.chosen]
-        named = list(zip(dynamics.input_names, dynamics.rows, year.rows, strict=False))
-        for i in others + year.chosen:
-            named.append((dynamics.stages[i], dynamics.state[i], year.stages[i][:, :-1]))
-        shapes = [v.type.shape for _, v, _ in named]
+        rates, animals = _parts(year, by_element)
         totals = year.animals[:, :-1].sum(axis=2, keepdims=True)
-        columns = [values.reshape(*totals.shape[:2], -1).astype(float) for *_, values in named]
-        n_rates = len(named) - len(year.chosen)
-        columns[n_rates:] = [values / totals for values in columns[n_rates:]]
+        columns = [part.values for part in rates] + [part.values / totals for part in animals]
         self.x = np.concatenate([*columns, totals], axis=2)
-        self._first_share = sum(values.shape[2] for values in columns[:n_rates])
-        self.mean = year.mean([symbol for _, symbol, _ in named])
+        self._first_share = sum(len(part.sources) for part in rates)
+        self.mean = year.mean([part.symbol for part in rates + animals])
 
         self.sources: dict[str, list[int]] = {}
         self._choices: list[int] = []
-        stage_labels = [year.labels(i) for i in others + year.chosen]
-        for i, places in enumerate(split(np.arange(self.x.shape[2]), shapes)):
-            name, at = named[i][0], i - len(named) + len(stage_labels)
-            if at < 0 and _only_chooses(named[i][1], dynamics.transition):
-                self._choices += list(places.flat)
-            own = stage_labels[at] if at >= 0 else [
-                f"{name}{list(index) or ''}" for index in np.ndindex(places.shape)
-            ]  # fmt: skip
-            for label, place in zip(own, places.flat, strict=True):
-                label = label if by_element else name
-                if i >= n_rates:
-                    label = f"structure: {label}" if by_element else "structure"
-                self.sources.setdefault(label, []).append(place)
-        self.sources["population size"] = [self.x.shape[2] - 1]
+        places = itertools.count()
+        for symbol, _, sources in rates + animals:
+            is_choice = symbol in dynamics.rows and _only_chooses(symbol, dynamics.transition)
+            for source, place in zip(sources, places, strict=False):
+                self.sources.setdefault(source, []).append(place)
+                self._choices += [place] * is_choice
+        self.sources["population size"] = [next(places)]
         if len(self.sources) > _MOST_SOURCES:
             raise ValueError(f"There are {len(self.sources)} elements. Leave `by_element` out.")
 
@@ -163,7 +179,8 @@ def ltre(
         population is ever empty before the last year has NaN.
     """
     year = ExpectedYear(idata, population, stages, model)
-    if (k := len(year.dynamics.years) - 1) < 2:
+    k = len(year.dynamics.years) - 1
+    if k < 2:
         raise ValueError("Growth can vary only over three or more years.")
     with np.errstate(all="ignore"):
         growth, realised = _Growth(year, by_element), year.realised_growth

@@ -44,7 +44,7 @@ _MOST_POINTS = 2**16
 _BATCH = 2**21  # numbers that are handed to the program at once
 #: An error of this share of a posterior sd widens the posterior by 2%.
 _SHARE_OF_SD = 0.2
-_NUDGE = 1e-4  # of a draw's distance from its mean, for the slope in it
+_STEP = 1e-4  # of a draw's distance from its mean, for the slope in it
 
 
 def _first_log_points(n: int) -> int:
@@ -111,9 +111,8 @@ class MeanTransition:
         self._points = [placeholder("float64", [size]) for _ in range(3)]
         self._centre = self._symbols_at(self._points[0])
         self._year.apply(DrawRule(lambda draw, law: [_mean(draw, law)], in_reals), self._centre)
-        self._score_shapes = [d.family.normal_shape(d.shape) for d in self.integrated]
-        #: Normal scores for those draws, and first a uniform with which to round counts at random.
-        self._noise = placeholder("float64", [1 + sum(map(math.prod, self._score_shapes))])
+        #: A uniform with which to round counts at random, and then those draws' latent normals.
+        self._noise = placeholder("float64", [1 + self._year.n_normals])
         symbols, ends = [*self._points, *fixed], self._points[1:]
         self._means = RowProgram(symbols, list(map(self._at_means, ends)))
         if self.integrated:
@@ -137,9 +136,9 @@ class MeanTransition:
         pieces = map(pt.specify_shape, split(point, shapes), shapes)
         return dict(zip(self._varied, pieces, strict=True))
 
-    def _at_means(self, point: Variable, nudges: Mapping[Draw, Variable] | None = None) -> Variable:
+    def _at_means(self, point: Variable, shifts: Mapping[Draw, Variable] | None = None) -> Variable:
         def value_of(draw: Draw, law: Family) -> list[Variable]:
-            return [_mean(draw, law) + (nudges[draw] if nudges else 0.0)]
+            return [_mean(draw, law) + (shifts[draw] if shifts else 0.0)]
 
         return joined(
             self._year.apply(DrawRule(value_of, near(self._centre)), self._symbols_at(point)).stages
@@ -148,11 +147,11 @@ class MeanTransition:
     def _one_sample(self, point: Variable) -> Variable:
         """The stages at one value of the noise, less a term that has a mean of zero."""
         year, errors = self._year, {}
-        scores = dict(zip(year.draws, split(self._noise[1:], self._score_shapes), strict=True))
-        chancy = {draw.value for draw in year.draws}
-        for node in nodes_between((), year.stages + [p for d in year.draws for p in d.params]):
-            if chancy.intersection(node.inputs):
-                chancy.update(node.outputs)
+        normals = year.normals(self._noise[1:])
+        random = {draw.value for draw in year.draws}
+        for node in nodes_between((), year.graphs):
+            if random.intersection(node.inputs):
+                random.update(node.outputs)
 
         def whole(x: Variable) -> Variable:
             return pt.floor(x + self._noise[0])
@@ -160,19 +159,19 @@ class MeanTransition:
         def value_of(draw: Draw, law: Family) -> list[Variable]:
             if draw.family in (counts.Binomial, counts.Multinomial):
                 law = draw.law([whole(law.params[0]), law.params[1]])
-            value = pt.specify_shape(law.quantile(scores[draw]), draw.shape)
+            value = pt.specify_shape(law.quantile(normals[draw]), draw.shape)
             errors[draw] = value - _mean(draw, law)
             return [value]
 
         symbols = {v: x if is_real(v) else whole(x) for v, x in self._symbols_at(point).items()}
         stages = joined(
-            year.apply(DrawRule(value_of, near(self._centre, chancy, whole)), symbols).stages
+            year.apply(DrawRule(value_of, near(self._centre, random, whole)), symbols).stages
         )
         up, down = (
-            self._at_means(point, {draw: nudge * error for draw, error in errors.items()})
-            for nudge in (_NUDGE, -_NUDGE)
+            self._at_means(point, {draw: step * error for draw, error in errors.items()})
+            for step in (_STEP, -_STEP)
         )
-        return stages - (up - down) / (2 * _NUDGE)
+        return stages - (up - down) / (2 * _STEP)
 
     def _exact(self, fixed: Mapping[Variable, Any], *points: Array) -> Sequence[Array]:
         return self._means(

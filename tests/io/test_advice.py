@@ -137,3 +137,24 @@ def test_advice_that_follows_an_argument():
     with pytest.raises(ValueError, match="not live-dead pairs") as caught:
         histories(text, live_dead=True)
     assert histories(text, **advice(caught.value)[1]) == "1.2 .10"
+
+
+def test_a_date_may_be_spread_over_columns():
+    text = "id,day,month,year\nA,3,9,2012\nA,9,3,2013\nB,1,8,2013\nA,2,Aug,2013"
+    with pytest.raises(
+        ValueError, match="line 5: '2', in column 'day', makes no date with 'month'"
+    ):
+        histories(text, period="Y-JUN")
+    text = text.replace("Aug", "8")
+    with pytest.warns(UserWarning, match="change between captures"):
+        assert histories(text) == "11 01"
+    seasons = ps.read_capture_histories(io.StringIO(text), period="Y-JUN")
+    assert seasons.occasions == ["2012-13", "2013-14"]
+    stated = {"columns": {"occasion": ["year", "month", "day"]}, "blank": "missed"}
+    assert histories(text, period="Q", **stated) == "10101 00001"
+    assert histories("id,month,year\nA,5,99\nB,7,99\nA,1,00", period="Y-JUN") == "11 01"
+
+    text = "id,trap,year,month,day\nA,1,2020,2,28\nA,2,2020,3,1"
+    traps = ps.read_traps(io.StringIO(TRAPS))
+    captures = ps.read_spatial_captures(io.StringIO(text), traps, period="day")
+    assert captures["occasion"].tolist() == [1, 3]

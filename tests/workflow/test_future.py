@@ -14,7 +14,7 @@ import pymc_popssm as ps
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.samplers.shared.results import inference_data
-from pymc_popssm.workflow.given import later_labels
+from pymc_popssm.workflow.forecasting.given import later_labels
 from tests.workflow.test_forecast import assert_moments
 
 YEARS = np.arange(2010, 2020)

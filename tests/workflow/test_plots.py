@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
@@ -77,3 +78,25 @@ def test_fitted_values_follow_a_covariate_in_a_forecast_too(fitted):
         ax = ps.plots.forecast(future, "herd_n", observed="bag")
     expected = np.delete(SIZES * EFFORT / 10, 2)
     assert (abs(line(ax, "_").get_ydata() - expected) < 4 * np.sqrt(expected / 100)).all()
+
+
+@pytest.mark.parametrize("unit", ["Y", "M"])
+def test_the_years_may_be_periods(unit):
+    periods = pd.period_range("2001", periods=6, freq=unit)
+    with pm.Model(coords={"year": periods}) as model:
+        herd = ps.Population(
+            "herd",
+            {"n": pm.Poisson.dist(900)},
+            lambda n: {"n": pm.Poisson.dist(n["n"])},
+            time="year",
+        )
+        herd.observe("count", lambda n: pm.Poisson.dist(n["n"]), SIZES)
+        sizes = np.random.default_rng(1).poisson(SIZES, (1, 20, 6))
+        idata = ps.forecast(inference_data(model, {"herd_n": sizes}, {}), 2, random_seed=1)
+        ax = ps.plots.forecast(idata, "herd_n", observed="count")
+        changes = ps.plots.ltre(ps.ltre(idata))[1]
+    expected = periods.year if unit == "Y" else periods.start_time
+    np.testing.assert_array_equal(line(ax, "o").get_xdata(), expected)
+    np.testing.assert_array_equal(line(changes, ".").get_xdata(), expected[1:-1])
+    ax.figure.draw_without_rendering()
+    plt.close("all")

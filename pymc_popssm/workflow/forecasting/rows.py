@@ -28,22 +28,17 @@ from pytensor.tensor.math import Argmax, Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import (
-    Evaluator,
-    is_random,
-    perform,
-    placeholder,
-    used,
-)
+from pymc_popssm.compile.graphs import Evaluator, is_random, perform, placeholder, used
 from pymc_popssm.samplers.shared.ancestral import shape_of
-from pymc_popssm.workflow import bases
-from pymc_popssm.workflow.series import inlined
-from pymc_popssm.workflow.time_axis import TimeAxis
+from pymc_popssm.workflow.forecasting import bases
+from pymc_popssm.workflow.forecasting.series import inlined
+from pymc_popssm.workflow.forecasting.time_axis import TimeAxis
 
 _SHAPES = (Shape, Shape_i)
 _UNCHANGING = (TypeCastingOp, SpecifyShape, CheckAndRaise)
 _REARRANGING = (*_compat.TAKE_OPS, basic.Alloc, basic.Split, Reshape, extra_ops.Repeat)
 _ASSEMBLING = (*_compat.PUT_OPS, basic.Join, basic.MakeVector)
+_ALONG_AN_AXIS = (extra_ops.CumOp, *_compat.SOFTMAX_OPS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,20 +123,24 @@ class Rows:
         if isinstance(v, Constant | SharedVariable):
             return self._array(v, axis, lag, use)
         node, op = v.owner, v.owner.op
-        is_running = isinstance(op, extra_ops.CumOp) and (op.axis or 0) % v.ndim == axis
         if v in self._leaves or is_random(v):
             return self._symbol(Source(v, axis, lag))
         if isinstance(op, basic.ARange):
             if self._example(node.inputs[2]) != 1:
                 return self._array(v, axis, lag, use)
             return self._symbol(Source(v, axis, lag, is_time=True))
-        if is_running:
+        if isinstance(op, extra_ops.CumOp) and (op.axis or 0) % v.ndim == axis:
             return self._symbol(Source(v, axis, lag)) if node.inputs[0].ndim == v.ndim else None
-        if isinstance(op, _UNCHANGING):
-            return self.row(node.inputs[0], axis, lag, use)
-        plain = inlined(v)
+        plain = node.inputs[0] if isinstance(op, _UNCHANGING) else inlined(v)
         if plain is not v:
             return self.row(plain, axis, lag, use)
+        if isinstance(op, (DimShuffle, *_REARRANGING, *_ASSEMBLING)):
+            return self._rearranged(v, axis, lag, use)
+        use = dataclasses.replace(use, name=None, neutral=None, is_parameter=False)
+        return self._computed(v, axis, lag, use)
+
+    def _rearranged(self, v: Variable, axis: int, lag: int, use: Use) -> Variable | None:
+        node, op = v.owner, v.owner.op
         if isinstance(op, DimShuffle):
             own = op.new_order[axis]
             return v if own == "x" else op(self.row(node.inputs[0], own, lag, use))
@@ -149,10 +148,10 @@ class Rows:
             return self._incremented(node, axis, lag, use)
         if isinstance(op, _compat.TAKE_OPS) and any(map(self._varies, node.inputs[1:])):
             return self._looked_up(node, axis, lag, use)
-        if isinstance(op, _REARRANGING + _ASSEMBLING):
-            return self._moved(v, axis, lag, use)
+        return self._moved(v, axis, lag, use)
 
-        use = dataclasses.replace(use, name=None, neutral=None, is_parameter=False)
+    def _computed(self, v: Variable, axis: int, lag: int, use: Use) -> Variable | None:
+        node, op = v.owner, v.owner.op
         if isinstance(op, Elemwise) and len(node.outputs) == 1:
             return self._elementwise(node, axis, lag, use)
         if isinstance(op, Dot | Blockwise):
@@ -161,9 +160,7 @@ class Rows:
             [x] = node.inputs
             kept = [i for i in range(x.ndim) if i not in np.mod(op.axis, x.ndim)]
             return op(self.row(x, kept[axis], lag, dataclasses.replace(use, is_summed=True)))
-        is_across = (
-            isinstance(op, (extra_ops.CumOp, *_compat.SOFTMAX_OPS)) and node.op.axis is not None
-        )
+        is_across = isinstance(op, _ALONG_AN_AXIS) and node.op.axis is not None
         if is_across and axis not in np.mod(op.axis, v.ndim):
             return op(self.row(node.inputs[0], axis, lag, use))
         return None

@@ -82,15 +82,15 @@ class HeldSimulator(Simulator):
         self._held: list[Variable] = []
         super().__init__(year, self._symbols)
 
-    def _quantile(self, draw: Draw, law: Family, score: Variable) -> Variable:
+    def _quantile(self, draw: Draw, law: Family, normal: Variable) -> Variable:
         ceiling = np.float64(self._max_count if law.discrete else MAX_REAL)
         first, *others = law.params
         if isinstance(law, counts.Poisson | counts.Binomial | counts.Multinomial):
             size, is_over = capped(first, ceiling, self._symbols)
             self._held.append(is_over & (size > 0))
-            x = draw.law([size, *others]).quantile(score)
+            x = draw.law([size, *others]).quantile(normal)
         else:
-            x = law.quantile(score)
+            x = law.quantile(normal)
         if not isinstance(law, _UNBOUNDED):
             return x
         has_overflowed = _has_huge_part(law.params, self._symbols)

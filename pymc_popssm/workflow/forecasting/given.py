@@ -1,5 +1,6 @@
 """Check the future values that a user gives, and match them to the forecast's years and sites."""
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Mapping, Sequence
@@ -18,9 +19,31 @@ from pytensor.tensor.subtensor import Subtensor
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.dynamics.labels import LABELLED, Dim, dims_of, is_default, matched, places
 from pymc_popssm.workflow.fitted import FittedPopulation
-from pymc_popssm.workflow.future import Calendar, Given
+from pymc_popssm.workflow.forecasting.recipes import Calendar, Input
 
 _SELECTING = (Subtensor, TypeCastingOp)
+
+#: What a scenario sets: the symbol of an input's row, or a model variable; and its axis of years.
+Target = tuple[Variable, int | None]
+
+
+class Unknown(ValueError):
+    """Something has no known future. The message says what."""
+
+
+@dataclasses.dataclass
+class Given:
+    """Future ``values`` by draw and year, and the labels of those ``years``."""
+
+    name: str
+    values: NDArray[np.float64]
+    years: Sequence[Any]
+
+    def at(self, year: int) -> NDArray[np.float64]:
+        values = self.values[:, year - 1]
+        if np.isnan(values).any():
+            raise Unknown(f"the future of {self.name!r} has no number for {self.years[year - 1]}")
+        return values
 
 
 def later_labels(labels: Sequence[Any], n: int) -> list[Any]:
@@ -30,7 +53,8 @@ def later_labels(labels: Sequence[Any], n: int) -> list[Any]:
         months = np.unique(np.diff(12 * index.year + index.month))
         if len(months) == 1 and index.day.nunique() == 1:
             return [index[-1] + pd.DateOffset(months=int(months[0]) * i) for i in ahead]
-        if len(index) > 2 and (frequency := pd.infer_freq(index)):
+        frequency = pd.infer_freq(index) if len(index) > 2 else None
+        if frequency:
             return list(pd.date_range(index[-1], periods=n + 1, freq=frequency)[1:])
         if len(index) > 2 and (np.diff(index.year) == 1).all():  # a survey on any day of each year
             return [index[-1] + pd.DateOffset(years=i) for i in ahead]
@@ -64,7 +88,8 @@ def later_intervals(
     later = later_labels(years, n)
     starts, ends = Dim(population.time, [years[-1], *later[:-1]]), Dim(population.time, later)
     readings = [starts, ends] if by_end is None else [ends if by_end else starts]
-    if interval is not None and (labels := model.coords[interval]) is not None:
+    labels = model.coords.get(interval)
+    if interval is not None and labels is not None:
         own = Dim(interval, later_labels(labels, n))
         if (places(labels, years) < 0).all():
             readings.append(own)
@@ -92,67 +117,50 @@ def _without_past(data: Variable, value: Any, past: Dim) -> Any:
 class GivenReader:
     """Reads the ``inputs`` of a forecast. ``leading`` has its chains and draws."""
 
-    def __init__(
-        self,
-        calendar: Calendar,
-        populations: Sequence[FittedPopulation],
-        leading: xr.Dataset,
-        n_years: int,
-    ) -> None:
-        self._calendar, self._populations, self._n_years = calendar, populations, n_years
+    def __init__(self, calendar: Calendar, leading: xr.Dataset, n_years: int) -> None:
+        self._calendar, self._n_years = calendar, n_years
         self._model = model = calendar.model
         self._leading = [Dim(dim, leading[dim].values) for dim in ("chain", "draw")]
         self._dims = {dim.name: dim for dim in dims_of(model.coords)}
         names = [d for v in calendar.stages for d in model.named_vars_to_dims[v.name][1:]]
         self._sites = [self._dims[name] for name in dict.fromkeys(names) if name in self._dims]
+        graphs = [graph for each in calendar.populations for graph in each.inputs]
+        yearly = set(calendar.axes) - set(calendar.stages)
+        #: The variables by year that the inputs are made of.
+        self._yearly = {v.name: v for v in ancestors(graphs, calendar.stages) if v in yearly}
 
-    def read(
-        self, inputs: Mapping[str, Any]
-    ) -> tuple[dict[Variable, Given], dict[Variable, Given]]:
-        """What is given for the symbols of the populations' inputs, and for model variables."""
-        calendar, of_rows, of_variables = self._calendar, {}, {}
-        graphs = [graph for each in self._populations for graph in each.inputs]
-        yearly = [v for v in ancestors(graphs, calendar.stages) if v in calendar.axes]
-        variables = {v.name: v for v in yearly if v not in calendar.stages}
-        own = [
-            (each, *entry)
-            for each in self._populations
-            for entry in zip(
-                each.dynamics.input_names, each.dynamics.rows, each.inputs, strict=False
-            )
-        ]
+    def read(self, inputs: Mapping[str, Any]) -> dict[Target, Given]:
+        calendar = self._calendar
+        found: dict[Target, Given] = {}
         for name, value in inputs.items():
-            matches = [(each, row, graph) for each, key, row, graph in own if key == name]
+            matches = [entry for entry in calendar.inputs if entry.name == name]
             if name in calendar.data:
-                for each, _, graph in matches:
-                    self._check_same(calendar.data[name], graph, each.dynamics.name)
-                of_variables[calendar.data[name]] = self._of_variable(calendar.data[name], value)
+                for entry in matches:
+                    self._check_same(calendar.data[name], entry)
+                found |= self._of_variable(calendar.data[name], value)
             elif matches:
-                for each, row, graph in matches:
-                    of_rows[row] = self._of_input(each, name, graph, value)
-            elif name in variables:
-                of_variables[variables[name]] = self._of_variable(variables[name], value)
+                found |= {(entry.symbol, 0): self._of_input(entry, value) for entry in matches}
+            elif name in self._yearly:
+                found |= self._of_variable(self._yearly[name], value)
             else:
-                known = dict.fromkeys([*(entry[1] for entry in own), *calendar.data, *variables])
-                raise ValueError(
-                    f"`inputs` has {name!r}, but the inputs and data are {list(known)}."
-                )
-        return of_rows, of_variables
+                names = [entry.name for entry in calendar.inputs]
+                known = list(dict.fromkeys([*names, *calendar.data, *self._yearly]))
+                raise ValueError(f"`inputs` has {name!r}, but the inputs and data are {known}.")
+        return found
 
     def _declared(self, variable: Variable) -> list[Dim | None]:
         is_named = self._model.named_vars.get(variable.name) is variable
         names = self._model.named_vars_to_dims.get(variable.name) if is_named else None
         return [self._dims.get(name) for name in names or [None] * variable.ndim]
 
-    def _of_input(
-        self, population: FittedPopulation, name: str, graph: Variable, value: Any
-    ) -> Given:
+    def _of_input(self, entry: Input, value: Any) -> Given:
+        population, name, _, graph = entry
         by_end = population.dynamics.labelled_by_end.get(name)
         if graph.owner and isinstance(graph.owner.op, Subtensor) and by_end is None:
             by_end = self._is_by_end(population, graph)
         years = later_intervals(self._model, population, self._n_years, by_end)
         dims, shape = [years, *self._declared(graph)[1:]], self._calendar.shape(graph)[1:]
-        return Given(name, self._array(name, value, dims, shape), years.labels, 0)
+        return Given(name, self._array(name, value, dims, shape), years.labels)
 
     def _is_by_end(self, population: FittedPopulation, graph: Variable) -> bool | None:
         """For an input that is all but one year of a variable: whether it lacks the first."""
@@ -163,8 +171,8 @@ class GivenReader:
         rows = Evaluator({whole: cells})(graph)
         return bool(rows.min()) if len(np.unique(rows)) == len(rows) else None
 
-    def _of_variable(self, variable: Variable, value: Any) -> Given:
-        axis, population = self._calendar.axis_of(variable), self._populations[0]
+    def _of_variable(self, variable: Variable, value: Any) -> dict[Target, Given]:
+        axis, population = self._calendar.axis_of(variable), self._calendar.populations[0]
         dims, shape = self._declared(variable), list(self._calendar.shape(variable))
         years = later_intervals(self._model, population, self._n_years)
         if axis is not None:
@@ -177,7 +185,7 @@ class GivenReader:
             if past is not None and variable.owner is None and not shape:
                 value = _without_past(variable, value, past)
         array = self._array(variable.name, value, [years, *dims], tuple(shape))
-        return Given(variable.name, array, years.labels, axis)
+        return {(variable, axis): Given(variable.name, array, years.labels)}
 
     def _array(
         self, name: str, value: Any, dims: list[Dim | None], shape: tuple[int, ...]
@@ -207,9 +215,13 @@ class GivenReader:
             )
         return np.broadcast_to(array, full).reshape(-1, *full[2:])
 
-    def _check_same(self, data: Variable, graph: Variable, population: str) -> None:
+    def _check_same(self, data: Variable, entry: Input) -> None:
         """An input may share the name of a covariate only if it is that, or some of its years."""
-        leaves = self._calendar.leaves
+        leaves, graph, population = (
+            self._calendar.leaves,
+            entry.graph,
+            entry.population.dynamics.name,
+        )
         while graph not in leaves and isinstance(graph.owner and graph.owner.op, _SELECTING):
             graph = graph.owner.inputs[0]
         if leaves.get(graph) is not data:

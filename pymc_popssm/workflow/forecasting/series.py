@@ -1,18 +1,14 @@
 """The priors that later years are drawn from: of year effects, covariates, walks and AR terms."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
-from numpy.typing import NDArray
 from pymc.distributions.custom import CustomSymbolicDistRV
-from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.random.op import RandomVariable
 
@@ -21,7 +17,6 @@ from pymc_popssm.compile.graphs import (
     Evaluator,
     has_named_dims,
     inner_graph,
-    is_array,
     is_random,
     is_real,
     rebuild,
@@ -29,15 +24,15 @@ from pymc_popssm.compile.graphs import (
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.dynamics.variables import is_path
 
-Array = NDArray[Any]
+
+def is_walk(prior: Variable, axis: int) -> bool:
+    """Whether it is a random walk along this axis."""
+    op = prior.owner.op
+    return isinstance(op, RandomWalkRV) and axis == prior.ndim - op.ndim_supp
 
 
-def is_walk(variable: Variable) -> bool:
-    return isinstance(variable.owner.op, RandomWalkRV)
-
-
-def is_autoregression(variable: Variable) -> bool:
-    return isinstance(variable.owner.op, AutoRegressiveRV)
+def is_autoregression(prior: Variable, axis: int) -> bool:
+    return isinstance(prior.owner.op, AutoRegressiveRV) and axis == prior.ndim - 1
 
 
 def inlined(v: Variable) -> Variable:
@@ -57,21 +52,13 @@ def imputed(model: pm.Model) -> dict[Variable, Variable]:
 def prior_of(model: pm.Model, variable: Variable, shape: tuple[int, ...]) -> Variable | None:
     """The distribution of a variable's whole array, as a plain tensor, if it has one."""
     part = imputed(model).get(variable)
-    if part is None:
-        if not is_random(variable):
-            return None
-        if not has_named_dims(variable):
-            return variable
-        return next(v for v in ancestors([inlined(variable)]) if is_random(v))
-    node, op = part.owner, part.owner.op
-    if isinstance(op, PartialObservedRV):
-        return node.inputs[0]
-    params = []
-    for param in op.dist_params(node):  # PyMC has taken the gaps' entries from each
-        while isinstance(param.owner.op, DimShuffle):
-            param = param.owner.inputs[0]
-        params.append(param.owner.inputs[0])
-    return op.make_node(node.inputs[0], shape[: len(shape) - op.ndim_supp], *params).outputs[-1]
+    if part is not None:
+        return _compat.before_imputing(part, shape)
+    if not is_random(variable):
+        return None
+    if not has_named_dims(variable):
+        return variable
+    return next(v for v in ancestors([inlined(variable)]) if is_random(v))
 
 
 def parameter_axes(rv: Variable, axis: int) -> dict[int, int] | None:
@@ -87,10 +74,7 @@ def parameter_axes(rv: Variable, axis: int) -> dict[int, int] | None:
             return None
     if axis >= n_batch:
         return None
-    if op.ndims_params is None:  # a truncated distribution, whose second input is its size
-        cores = {v: 0 for v in node.inputs[2:] if is_array(v)}
-    else:
-        cores = dict(zip(op.dist_params(node), op.ndims_params, strict=True))
+    cores = _compat.core_ndims(rv)
     axes = {i: v.ndim - cores[v] - n_batch + axis for i, v in enumerate(node.inputs) if v in cores}
     return {i: own for i, own in axes.items() if own >= 0}
 
@@ -115,13 +99,3 @@ def is_constrained(model: pm.Model, rv: Variable, axis: int, n_years: int) -> bo
         if rv in read and not any(map(is_data, read)):
             return True
     return False
-
-
-def next_autoregressive(
-    op: Any, past: Array, rho: Array, sd: Array, rng: np.random.Generator
-) -> Array:
-    """All have the draws first. ``past`` has the years last, and ``rho`` the lags."""
-    rho = np.expand_dims(rho, tuple(range(1, 1 + past.ndim - rho.ndim)))
-    sd = np.expand_dims(sd, tuple(range(1, past.ndim - sd.ndim)))
-    mean = (rho[..., -op.ar_order :] * past[..., : -op.ar_order - 1 : -1]).sum(axis=-1)
-    return rng.normal(mean + rho[..., 0] * op.constant_term, sd)

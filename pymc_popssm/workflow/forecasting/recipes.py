@@ -1,0 +1,186 @@
+"""What in a model changes by year, and a compiled recipe for one later year of each such thing."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.extra_ops import CumOp
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import Evaluator, is_random, is_real
+from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw, shape_of
+from pymc_popssm.workflow.fitted import FittedPopulation
+from pymc_popssm.workflow.forecasting import series
+from pymc_popssm.workflow.forecasting.ceiling import HUGE, capped
+from pymc_popssm.workflow.forecasting.rows import Rows, Source, Use
+from pymc_popssm.workflow.forecasting.time_axis import TimeAxis
+
+_LARGEST_INTEGER = 2.0**62
+
+
+class Input(NamedTuple):
+    """An input of a population: the ``symbol`` of one row, and the model's ``graph`` of all."""
+
+    population: FittedPopulation
+    name: str
+    symbol: Variable
+    graph: Variable
+
+
+@dataclasses.dataclass
+class Recipe:
+    """A year's value as a ``program`` of the model's variables and of the ``sources``' symbols.
+
+    ``distortions`` says how far from holding each basis is that ``guarded`` names. ``join`` makes a
+    series' next row from its last, if that is not the program's value itself.
+    """
+
+    program: Formulas | Redraw
+    sources: dict[Variable, Source]
+    guarded: list[str]
+    distortions: Formulas
+    join: np.ufunc | None = None
+
+
+class Calendar:
+    """The recipes that scenarios share.
+
+    ``replaced`` are variables whose future is given, so that what they are made of does not matter.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        populations: Sequence[FittedPopulation],
+        draws: Draws,
+        replaced: Collection[Variable] = (),
+    ) -> None:
+        self.model, self.populations = model, populations
+        self.stages = [model[name] for each in populations for name in each.stages]
+        self.inputs = [
+            Input(each, *entry)
+            for each in populations
+            for entry in zip(
+                each.dynamics.input_names, each.dynamics.rows, each.inputs, strict=False
+            )
+        ]
+        dims = [d for each in populations for d in (each.time, each.dynamics.interval) if d]
+        self._time = TimeAxis(populations[0].dynamics.years, dims)
+        #: The axis of the years, for each variable that has a dim of years or intervals.
+        self.axes = {
+            model[name]: next(i for i, dim in enumerate(own) if dim in dims)
+            for name, own in model.named_vars_to_dims.items()
+            if set(own) & set(dims)
+        }
+        self.data = _covariates(model, self.inputs, draws)
+        self._basic = [*model.basic_RVs, *model.data_vars, *self.stages]
+        self.leaves = {v: v for v in [*self._basic, *self.data.values(), *replaced]}
+        # After `pm.do`, a graph reads what a Deterministic names, and not the Deterministic.
+        self.leaves |= {v.owner.inputs[0]: v for v in [*self.stages, *series.imputed(model)]}
+        known = filter(lambda v: v.name in draws, [*model.basic_RVs, *self.stages])
+        self._example = Evaluator({v: np.asarray(draws[v.name][0], v.dtype) for v in known})
+        # Each recipe is compiled once.
+        self.whole, self.row, self.step = map(functools.cache, (self._whole, self._row, self._step))
+
+    def shape(self, variable: Variable) -> tuple[int, ...]:
+        return shape_of(variable, self._example)
+
+    def _whole(self, graph: Variable) -> Formulas:
+        """A graph of the fitted years, or of none. It is real, as integer data may be given a
+        fraction for the future."""
+        return Formulas(self.model, [graph.astype("float64")], self._basic)
+
+    def _row(self, graph: Variable, axis: int, use: Use, is_result: bool = False) -> Recipe:
+        """The row of a graph. A result comes with whether it was held at a ceiling."""
+        rows = Rows(graph, self.leaves, self._time, self._example)
+        row = rows.row(graph, axis, 0, use)
+        leaves = [*self._basic, *rows.sources]
+        ceiling = HUGE if is_real(graph) else _LARGEST_INTEGER
+        results = capped(row, ceiling, leaves) if is_result else [row.astype("float64")]
+        return self._recipe(Formulas(self.model, results, leaves), rows)
+
+    def input(self, entry: Input) -> Recipe:
+        return self.row(entry.graph, 0, Use(name=entry.name))
+
+    def _step(self, variable: Variable, axis: int) -> Recipe | None:
+        """The next year of a year effect, an autoregression, a walk or a running sum."""
+        op = variable.owner.op
+        if isinstance(op, CumOp):
+            recipe = self.row(variable.owner.inputs[0], axis, Use("a running sum"))
+            return dataclasses.replace(recipe, join=np.add if op.mode == "add" else np.multiply)
+        prior = series.prior_of(self.model, variable, self.shape(variable))
+        if prior is None:
+            return None
+        is_walk = series.is_walk(prior, axis)
+        prior = _compat.walk_steps(prior) if is_walk else prior
+        rows = Rows(prior, self.leaves, self._time, self._example)
+        use = Use(f"the prior of {variable.name!r}", is_parameter=True)
+        if series.is_autoregression(prior, axis):
+            constant, rho, sd = _compat.autoregression_parts(prior)
+            past = [rows.row(variable, axis, 1 + i, use) for i in range(self.shape(rho)[-1])]
+            mean = constant + (rho * pt.concatenate(past, axis=-1)).sum(axis=-1, keepdims=True)
+            drawn = pm.Normal.dist(mean, sd[..., None])
+        elif self.axes.get(variable, axis) != axis or series.is_constrained(
+            self.model, variable, axis, self.shape(variable)[axis]
+        ):
+            return None
+        else:
+            drawn = self._in_one_year(prior, 0 if is_walk else axis, rows, use)
+        if drawn is None:
+            return None
+        program = Redraw(self.model, drawn, [*self._basic, *rows.sources])
+        return self._recipe(program, rows, np.add if is_walk else None)
+
+    def _in_one_year(self, rv: Variable, axis: int, rows: Rows, use: Use) -> Variable | None:
+        """A distribution with one year's parameters in every year, if its years are independent."""
+        axes, inputs = series.parameter_axes(rv, axis), list(rv.owner.inputs)
+        if axes is None:
+            return None
+        for i, own in axes.items():
+            shape = self.shape(inputs[i])
+            if is_random(inputs[i]) and inputs[i] not in self.leaves:  # a part of a mixture
+                inputs[i] = self._in_one_year(inputs[i], own, rows, use)
+            elif shape[own] == self.shape(rv)[axis]:
+                inputs[i] = pt.broadcast_to(rows.row(inputs[i], own, 0, use), shape)
+        if any(v is None for v in inputs):
+            return None
+        return rv.owner.op.make_node(*inputs).outputs[rv.index]
+
+    def _recipe(self, program: Formulas | Redraw, rows: Rows, join: Any = None) -> Recipe:
+        guards, leaves = list(rows.guards.values()), [*self._basic, *rows.sources]
+        distortions = Formulas(self.model, [guard.distortion() for guard in guards], leaves)
+        return Recipe(program, rows.sources, [guard.subject for guard in guards], distortions, join)
+
+    def _sources(self, recipe: Recipe | None, of: Variable | None = None) -> Iterator[Source]:
+        """Those of a recipe, and theirs in turn. A series may read its own past."""
+        for source in recipe.sources.values() if recipe else ():
+            yield source
+            v = source.variable
+            if v.owner and not (source.fault or source.is_time or v in self.stages or v is of):
+                yield from self._sources(self.step(v, source.axis), v)
+
+    def axis_of(self, variable: Variable) -> int | None:
+        """That of its years, by its dims or else by how the populations' inputs use it."""
+        if variable in self.axes or not variable.ndim:
+            return self.axes.get(variable)
+        sources = (source for each in self.inputs for source in self._sources(self.input(each)))
+        return next((source.axis for source in sources if source.variable is variable), None)
+
+
+def _covariates(model: pm.Model, inputs: Sequence[Input], draws: Draws) -> dict[str, Variable]:
+    """By name. An array is one if it was given the name of the input that reads it."""
+    arrays = [
+        v
+        for _, name, _, graph in inputs
+        for v in ancestors([graph], blockers=model.basic_RVs)
+        if isinstance(v, Constant) and v.name == name and v is not graph
+    ]
+    parts = [f"{v.name}_observed" for v in series.imputed(model)]
+    observed = [v for v in model.observed_RVs if v.name in draws.keys() - parts]
+    return {v.name: v for v in [*arrays, *model.data_vars, *series.imputed(model), *observed]}
