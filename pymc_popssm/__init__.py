@@ -38,6 +38,7 @@ from pymc_popssm.population.rates import BevertonHolt, Ricker
 from pymc_popssm.samplers import automatic as _automatic  # noqa: F401  (registers with pm.sample)
 from pymc_popssm.samplers.filters.particle_filter import ParticleFilter
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC
+from pymc_popssm.samplers.loop.sampling import sample
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
 from pymc_popssm.samplers.shared.cycle import in_turn
@@ -130,6 +131,7 @@ __all__ = [
     "read_traps",
     "read_visits",
     "recapture_tests",
+    "sample",
     "sample_liu_west",
     "sample_smc",
     "state_transition",

@@ -166,6 +166,19 @@ def all_steps(
     return flat(steps)
 
 
+def start_chain(step: BlockedStep, rng: np.random.Generator, tune: int, draws: int) -> None:
+    """What ``pm.sample`` does to any step before a chain's first iteration."""
+    if PYMC_6:
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+    step.tune = bool(tune)
+    if hasattr(step, "reset_tuning"):
+        step.reset_tuning()
+    if not tune:
+        step.stop_tuning()
+
+
 def model_being_sampled() -> pm.Model | None:
     """The model whose steps PyMC is now choosing.
 

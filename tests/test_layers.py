@@ -10,6 +10,7 @@ PACKAGE = Path(ps.__file__).parent
 ALGORITHMS = ["hmc", "local", "pmcmc", "single_site", "smc"]
 ROWS = [
     ["workflow", "plots"],
+    ["samplers.loop"],
     ["samplers.automatic"],
     [f"samplers.{name}" for name in ALGORITHMS],
     ["samplers.filters"],

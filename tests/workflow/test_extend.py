@@ -1,4 +1,5 @@
 import logging
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -14,8 +15,9 @@ from scipy import special, stats
 
 import pymc_popssm as ps
 from pymc_popssm import _compat
+from pymc_popssm.samplers.loop import driver, files
 from pymc_popssm.samplers.shared import identity, provenance
-from pymc_popssm.workflow import extending, joining
+from pymc_popssm.workflow.densities import densities
 from tests.helpers import assert_matches, enumerate_posterior, herd, sample
 from tests.steps import STEPS, population
 
@@ -47,7 +49,7 @@ from tests.helpers import herd
 ps.extend({str(file)!r}, until_ess=7500, model=herd()[0], save={str(file)!r}, tune=10**9, **{QUIET})
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
-    new = extending._opened(file)
+    new = files.read(file)
     xr.testing.assert_equal(
         new["posterior"].isel(draw=slice(100)), _compat.groups(old)["posterior"]
     )
@@ -67,11 +69,13 @@ ps.extend({str(file)!r}, until_ess=7500, model=herd()[0], save={str(file)!r}, tu
 
 @pytest.fixture
 def no_warm_up(monkeypatch):
-    def sample_without_tuning(*args, tune, **options):
-        assert tune == 0
-        return pm.sampling.mcmc.sample(*args, tune=0, **options)
+    run_leg = driver.run_leg
 
-    return lambda: monkeypatch.setattr(extending.pm, "sample", sample_without_tuning)
+    def run_without_tuning(runner, chain, n, warm_up, draws):
+        assert warm_up == 0
+        return run_leg(runner, chain, n, warm_up, draws)
+
+    return lambda: monkeypatch.setattr(driver, "run_leg", run_without_tuning)
 
 
 @pytest.mark.parametrize("name", STEPS)
@@ -96,7 +100,7 @@ def test_every_step_goes_on_with_its_tuning(name, no_warm_up):
 def test_a_stored_result_of_format_1_goes_on_with_its_tuning(name, no_warm_up):
     """The first three were saved under PyMC 6, and the last under PyMC 5."""
     file = Path(__file__).parent / "results_format_1" / f"{name.replace(' ', '_').lower()}.nc"
-    (build, make), old = STEPS[name], extending._opened(file)
+    (build, make), old = STEPS[name], files.read(file)
     with build() as model:
         step = make(model)
     no_warm_up()
@@ -111,7 +115,7 @@ def test_a_stored_result_of_format_1_goes_on_with_its_tuning(name, no_warm_up):
 
 def test_a_stored_result_of_format_1_is_checked_or_needs_trust():
     old = _compat.inference_data(
-        extending._opened(Path(__file__).parent / "results_format_1" / "counthmc.nc")
+        files.read(Path(__file__).parent / "results_format_1" / "counthmc.nc")
     )
     with pm.Model(coords={"year": range(4)}) as other:
         population(pm.Beta("s", 8, 3))
@@ -203,7 +207,7 @@ def test_no_group_covers_the_old_draws_alone_and_none_is_lost(tmp_path, caplog):
     model, file = STEPS["compiled NUTS"][0](), tmp_path / "fit.nc"
     kept = {"discard_tuned_samples": False, "idata_kwargs": {"include_transformed": True}}
     groups = _compat.groups(sample(model, 10, 30, **kept))
-    groups["log_likelihood"] = joining.densities(
+    groups["log_likelihood"] = densities(
         model, groups["posterior"], "log_likelihood", groups["observed_data"]
     )
     groups["prior"] = groups["posterior_predictive"] = groups["posterior"][["s"]]
@@ -220,8 +224,8 @@ def test_no_group_covers_the_old_draws_alone_and_none_is_lost(tmp_path, caplog):
     expected = stats.multinomial.logpmf([5, 2, 40], 47, np.c_[cells, 1 - cells.sum(1)])
     expected += stats.binom.logpmf(6, 56, s * p)
     np.testing.assert_allclose(new["log_likelihood"]["m"].values[0].sum(-1), expected)
-    assert set(extending._opened(file)) == set(new)
-    assert set(extending._opened(tmp_path / "fit.before_extend_1.nc")) == set(groups)
+    assert set(files.read(file)) == {*new, files.GROUP}
+    assert set(files.read(tmp_path / "fit.before_extend_1.nc")) == set(groups)
 
 
 def test_a_save_that_fails_leaves_the_last_one_whole(fit, tmp_path, monkeypatch):
@@ -229,14 +233,14 @@ def test_a_save_that_fails_leaves_the_last_one_whole(fit, tmp_path, monkeypatch)
 
     def flush(descriptor):
         saves.append(descriptor)
-        if len(saves) == 3:
+        if len(saves) == 2:
             raise OSError("disk full")
 
-    monkeypatch.setattr(extending.os, "fsync", flush)
+    monkeypatch.setattr(os, "fsync", flush)
     with pytest.raises(OSError, match="disk full"):
         ps.extend(old, 300, model=model, save=file, **QUIET)
     assert list(tmp_path.iterdir()) == [file]
-    assert extending._opened(file)["posterior"].sizes["draw"] == 150
+    assert files.read(file)["posterior"].sizes["draw"] == 120
     file.write_bytes(file.read_bytes()[:2000])
     with pytest.raises(ValueError, match="not a whole netCDF file"):
         ps.extend(file, model=model)

@@ -73,6 +73,8 @@ class HamiltonianStep(PopulationStep):
         "corrections": "_tuning._corrections",
         "updates": "_n_updates",
     }
+    adapting, running = ("_tuning",), ("rng", "_position")
+    _saved_position: Vector | None = None
     #: Whether the density is given counts that another step moves, and so has found a start for.
     _holds_paths = False
 
@@ -182,7 +184,21 @@ class HamiltonianStep(PopulationStep):
     def _context_changed(self, point: Point) -> bool:
         return self._evaluator.context.load(point)
 
+    @property
+    def _position(self) -> Vector:
+        return self._chain.position
+
+    @_position.setter
+    def _position(self, saved: Vector) -> None:
+        self._saved_position = saved
+
     def _move_to(self, point: Point) -> None:
+        """A saved run keeps its latent normals, if they still lead to the point."""
+        if self._saved_position is not None:
+            self._chain.place(self._saved_position)
+            self._saved_position, reached = None, self._evaluator.named(self._chain.values)
+            if all(np.array_equal(x, point.get(name)) for name, x in reached.items()):
+                return
         self._chain.place(self._evaluator.position(point, self.rng))
 
     def _begin(self, point: Point) -> None:

@@ -78,6 +78,7 @@ class LocalMoves(PopulationStep):
     }
     progress_columns: tuple[tuple[str, str, str], ...] = (("move_rate", "Moved", ".2f"),)
     tuned: ClassVar[dict[str, str]] = {"pools": "_tuned", "highest": "_highest"}
+    adapting = ("_n_tuned",)
 
     def __init__(
         self,

@@ -52,6 +52,7 @@ class ParticleGibbs(PopulationStep):
     }
     progress_columns = (("path_update_rate", "Path updated", ".2f"),)
     tuned: ClassVar[dict[str, str]] = {"filters": "_settings"}
+    adapting = ("_n_tuned",)
 
     def __init__(
         self,

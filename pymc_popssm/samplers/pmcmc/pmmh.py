@@ -101,6 +101,7 @@ class PMMH(PopulationStep):
             for k in ("covariance", "root", "whitener", "log_scale", "independent_share")
         },
     }
+    adapting = "_proposal", "_n_tuned", "_next_refit", "_trace"
 
     _one_at_a_time, _harm = False, filter_tuning.STICKY
 

@@ -135,7 +135,6 @@ class PopulationStep(RestorableStep):
     def _take_point(self, point: Point) -> None:
         context_changed = self._context_changed(point)
         if self._last is None:
-            self._note_start(point)
             (self._move_to if self._is_resumed else self._begin)(point)
         elif context_changed or not self._matches(point, self._last):
             self._move_to(point)

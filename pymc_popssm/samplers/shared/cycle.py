@@ -36,6 +36,7 @@ class Cycle(RestorableStep):
 
     name = "cycle"
     tuned: ClassVar[dict[str, str]] = {"rounds": "_rounds"}
+    adapting = "_n_tuned", "_trace"
 
     def __init__(
         self,
@@ -107,7 +108,6 @@ class Cycle(RestorableStep):
     def advance(self, point: Point) -> tuple[Values, Values]:
         gathered, values = collections.defaultdict(list), dict(point)
         if not self._started:
-            self._note_start(point)
             starter = None if self._is_resumed else self._starter
             if starter is not None and starter not in self.steps:
                 values = starter.disperse(point, self.rng)

@@ -21,6 +21,7 @@ Groups = Mapping[str, xr.Dataset]
 TermsOf = Callable[[Point], identity.Terms]
 
 IF_SURE = ". If you are sure that this is the model that was fitted, pass `trust=True`"
+_UNLIKE = math.nan, 0.0
 
 
 def agree(stored: Any, now: Any, tolerance: float = 0.0) -> bool:
@@ -66,7 +67,10 @@ def reference_densities(
     for v in model.value_vars:
         name = model.values_to_rvs[v].name
         if v.name not in reference["point"]:
-            return {f"in which {name!r} has another support or transform": (math.nan, 0.0)}
+            return {f"in which {name!r} is new, or has another support or transform": _UNLIKE}
+        stored = np.shape(reference["point"][v.name])
+        if len(stored) != v.ndim or not v.type.is_super(v.type.clone(shape=stored)):
+            return {f"in which {name!r} has another shape": _UNLIKE}
     then, now, densities = reference["terms"], terms_of(reference["point"]), {}
     for name in now | then:  # parents come first
         is_own = name in model.named_vars and is_path(model[name])

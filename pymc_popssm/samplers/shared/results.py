@@ -48,6 +48,32 @@ class Recorder(ConditionalModel):
         return {name: array.astype(dtype) for (name, dtype), array in typed}, arrays[-1]
 
 
+class DrawRecorder(ConditionalModel):
+    """From draws of the value variables to those of some named variables, of either kind."""
+
+    reads_deterministics = True
+
+    def __init__(self, model: pm.Model, names: Sequence[str], point: Point) -> None:
+        super().__init__(model, model.value_vars, point)
+        self._names, self._point = list(names), dict(point)
+        derived = [model[name] for name in names if name not in point]
+        self._types = {v.name: v.dtype for v in derived}
+        outputs = self.lift(model.replace_rvs_by_values(derived)) if derived else []
+        self._program = self.program(self.parameters + self.vectors, outputs) if derived else None
+
+    def record(self, values: Arrays) -> Arrays:
+        """The first axis of every array is the draws."""
+        found = dict(values)
+        if self._program is not None:
+            workspace = Workspace(self._program)
+            ContextLoader(self, [workspace]).load(self._point)
+            columns = [values[v.name] for v in self.parameters + self.vectors]
+            rows = np.concatenate([x.reshape(len(x), -1) for x in columns], axis=1, dtype=float)
+            for (name, dtype), x in zip(self._types.items(), workspace.run_each(rows), strict=True):
+                found[name] = x.astype(dtype)
+        return {name: found[name] for name in self._names}
+
+
 def labelled(
     model: pm.Model,
     arrays: Mapping[str, Any],

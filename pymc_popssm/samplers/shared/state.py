@@ -5,7 +5,7 @@ import functools
 import io
 import operator
 import pickle
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import cloudpickle
@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 from pymc.step_methods.state import DataClassState
+from pytensor.compile import Function
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
@@ -23,20 +24,53 @@ from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point, com
 from pymc_popssm.samplers.shared.stored_tuning import STATISTIC, Tuning
 
 #: What sampling never changes, and a state therefore refers to without a copy.
-_FIXED = Variable, Apply, Op, pm.Model, Program, ConditionalModel
+_FIXED = Variable, Apply, Op, Function, pm.Model, Program, ConditionalModel
 
 
-class _Fixed(list[Any]):
-    def __deepcopy__(self, memo: Any) -> "_Fixed":
+class Fixed(list[Any]):
+    def __deepcopy__(self, memo: Any) -> "Fixed":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Plain pickle cannot write PyMC's variables."""
-        return _unpickled, (cloudpickle.dumps(list(self)),)
+        return _loaded, (cloudpickle.dumps(list(self)),)
 
 
-def _unpickled(data: bytes) -> _Fixed:
-    return _Fixed(pickle.loads(data))
+def _loaded(data: bytes) -> Fixed:
+    return Fixed(pickle.loads(data))
+
+
+def _fixed_at(place: int) -> Any:
+    raise pickle.UnpicklingError("Only `unpickled` has the objects that this refers to.")
+
+
+def pickled(value: Any, fixed: list[Any]) -> bytes:
+    """It refers to the ``fixed`` objects by their places, and adds any new ones to that list."""
+    file, places = io.BytesIO(), {id(each): place for place, each in enumerate(fixed)}
+
+    class Saver(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            """Unlike `persistent_id`, this is not called for each number and tuple."""
+            if type(value) is np.ndarray:
+                return NotImplemented
+            if isinstance(value, _FIXED) and id(value) not in places:
+                places[id(value)] = len(fixed)
+                fixed.append(value)
+            if id(value) in places:
+                return _fixed_at, (places[id(value)],)
+            return super().reducer_override(value)
+
+    Saver(file).dump(value)
+    return file.getvalue()
+
+
+def unpickled(contents: bytes, fixed: Sequence[Any]) -> Any:
+    class Loader(pickle.Unpickler):
+        def find_class(self, module: str, name: str) -> Any:
+            found = super().find_class(module, name)
+            return fixed.__getitem__ if found is _fixed_at else found
+
+    return Loader(io.BytesIO(contents)).load()
 
 
 def stacked(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -50,7 +84,7 @@ class StepState(DataClassState):
     var_names: list[str]
     has_begun: bool
     contents: bytes
-    fixed: _Fixed
+    fixed: Fixed
 
 
 class RestorableStep(_compat.StepMethod):
@@ -58,9 +92,11 @@ class RestorableStep(_compat.StepMethod):
     steps: Any = ()
     #: What warm-up learns: by the name that it is stored under, the path of an attribute.
     tuned: ClassVar[dict[str, str]] = {}
+    #: The paths of what else a saved run needs: to finish its warm-up, and to give the same draws.
+    adapting: ClassVar[tuple[str, ...]] = ()
+    running: ClassVar[tuple[str, ...]] = ("rng",)
     #: Whether this chain goes on from a stored draw.
     _is_resumed = False
-    _chains: Sequence[tuple[Point, Tuning | None]] = ()
     #: The length of the row of stored tuning that each draw carries.
     _width = 0
 
@@ -74,7 +110,7 @@ class RestorableStep(_compat.StepMethod):
         def build_and_make_room(self: RestorableStep, *args: Any, **kwargs: Any) -> None:
             build(self, *args, **kwargs)
             if type(self) is cls:
-                self._first_size = len(stored_tuning.packed(self._present_tuning()))
+                self._first_size = len(stored_tuning.packed(self.present_tuning()))
                 self.make_room(_compat.sample_arguments().get("draws") or stored_tuning.MOST_PIECES)
 
         cls.__init__ = build_and_make_room  # type: ignore[method-assign, assignment]
@@ -117,38 +153,31 @@ class RestorableStep(_compat.StepMethod):
         self._is_resumed, self._n_stored = False, 0
         self._identifiers: dict[str, float] = {}
 
-    def resume(self, chains: Sequence[tuple[Point, Tuning | None]]) -> None:
-        """Let the next chains go on from these points, each with any tuning that it has."""
-        self._chains = chains
-
-    def _note_start(self, point: Point) -> None:
-        """PyMC does not say which chain is starting, but its first point does."""
-
-        def distance(chain: tuple[Point, Any]) -> float:
-            return sum(float(abs(1.0 * x - point[name]).sum()) for name, x in chain[0].items())
-
-        if self._chains:
-            self._take_up(min(self._chains, key=distance)[1])
-
-    def _take_up(self, tuning: Tuning | None) -> None:
+    def go_on(self, attributes: Mapping[str, Any]) -> None:
+        """Let the new chain go on from its first point, with these stored values by their paths."""
         self._is_resumed = True
-        for name, path in self.tuned.items() if tuning else ():
+        for path, stored in attributes.items():
             *owners, last = path.split(".")
-            owner, stored = functools.reduce(getattr, owners, self), tuning[self._tuning_key][name]  # type: ignore[index]
+            owner = functools.reduce(getattr, owners, self)
             setattr(owner, last, stored_tuning.shaped_like(getattr(owner, last), stored))
-        for step in self.steps:
-            step._take_up(tuning)
 
-    def _present_tuning(self) -> Tuning:
+    def take_up(self, tuning: Tuning) -> None:
+        """`go_on` with a result's tuning, which may be empty."""
+        own = tuning.get(self._tuning_key, {})
+        self.go_on({path: own[name] for name, path in self.tuned.items() if name in own})
+        for step in self.steps:
+            step.take_up(tuning)
+
+    def present_tuning(self) -> Tuning:
         values = {name: operator.attrgetter(path)(self) for name, path in self.tuned.items()}
         tuning = self._reference | {self._tuning_key: values}
         for step in self.steps:
-            tuning |= step._present_tuning()
+            tuning |= step.present_tuning()
         return tuning
 
     def tuning_rows(self, tunings: Sequence[Tuning], n_draws: int) -> NDArray[np.float64]:
         """The statistic, by chain and draw, of a fit that ended its warm-ups with these tunings."""
-        keys = self._present_tuning().keys()
+        keys = self.present_tuning().keys()
         data = [
             stored_tuning.packed({k: v for k, v in (each | self._reference).items() if k in keys})
             for each in tunings
@@ -177,7 +206,7 @@ class RestorableStep(_compat.StepMethod):
         row = np.zeros(self._width)
         if self._width and not self.tune:
             if not self._n_stored:
-                data = stored_tuning.packed(self._present_tuning())
+                data = stored_tuning.packed(self.present_tuning())
                 self._pieces = stored_tuning.pieces(data, self._width)
             row = self._pieces[stored_tuning.piece_at(self._n_stored, len(self._pieces))]
             self._n_stored += 1
@@ -189,20 +218,12 @@ class RestorableStep(_compat.StepMethod):
 
     @property
     def sampling_state(self) -> StepState:
-        file, fixed, places = io.BytesIO(), _Fixed(), {id(self): -1}
-
-        class Saver(cloudpickle.Pickler):
-            def persistent_id(self, value: Any) -> int | None:
-                if isinstance(value, _FIXED) and id(value) not in places:
-                    places[id(value)] = len(fixed)
-                    fixed.append(value)
-                return places.get(id(value))
-
-        has_begun = self._has_begun
-        Saver(file).dump(vars(self) if has_begun else [step.rng for step in (self, *self.steps)])
+        has_begun, fixed = self._has_begun, [self]
+        generators = [step.rng for step in (self, *self.steps)]
+        contents = pickled(vars(self) if has_begun else generators, fixed)
         names = [v.name for v in self.vars]
         return StepState(
-            var_names=names, has_begun=has_begun, contents=file.getvalue(), fixed=fixed
+            var_names=names, has_begun=has_begun, contents=contents, fixed=Fixed(fixed[1:])
         )
 
     @sampling_state.setter
@@ -211,13 +232,7 @@ class RestorableStep(_compat.StepMethod):
             raise ValueError(
                 f"This is not the state of a {type(self).__name__} for these variables."
             )
-        step = self
-
-        class Loader(pickle.Unpickler):
-            def persistent_load(self, place: int) -> Any:
-                return step if place < 0 else state.fixed[place]
-
-        contents = Loader(io.BytesIO(state.contents)).load()
+        contents = unpickled(state.contents, [self, *state.fixed])
         if state.has_begun:
             # A state that was pickled has copies of the data, which must follow `pm.set_data`.
             for copy, own in zip(contents["_identity"].data, self._identity.data, strict=True):

@@ -8,6 +8,7 @@ format, which holds no pickles.
 import base64
 import collections
 import contextlib
+import copy
 import dataclasses
 import json
 import re
@@ -34,7 +35,7 @@ MOST_PIECES = 200
 #: Tuning is sized before warm-up, in which a metric may gain directions.
 _GROWTH = 3
 #: How PyMC renames a step's statistics, except in a ``ZarrTrace``.
-_RENAMED = {
+RENAMED = {
     "model_logp": "lp",
     "mean_tree_accept": "acceptance_rate",
     "depth": "tree_depth",
@@ -69,7 +70,7 @@ def packed(tuning: Tuning) -> bytes:
     return zlib.compress(json.dumps(tuning, default=_plain).encode(), 1)
 
 
-def _unpacked(data: bytes) -> Any:
+def unpacked(data: bytes) -> Any:
     return json.loads(zlib.decompress(data), object_hook=_array)
 
 
@@ -107,7 +108,7 @@ def _from_rows(rows: NDArray[np.float64]) -> Tuning:
         if len(own) == own[0, 2]:
             words = own[:, _HEADER:][np.isfinite(own[:, _HEADER:])].astype("<u8")
             with contextlib.suppress(ValueError, zlib.error):
-                return _unpacked(words.view(np.uint8).reshape(-1, 8)[:, :_WORD].tobytes())
+                return unpacked(words.view(np.uint8).reshape(-1, 8)[:, :_WORD].tobytes())
     return {}
 
 
@@ -117,7 +118,7 @@ def _from_format_1(texts: NDArray[Any]) -> Tuning:
     for column in texts.T:
         for line in "".join(piece for piece in column if isinstance(piece, str)).split():
             with contextlib.suppress(ValueError, KeyError, TypeError, zlib.error):
-                entry = _unpacked(base64.b64decode(line))
+                entry = unpacked(base64.b64decode(line))
                 if entry["format"] == 1:
                     found[entry["key"]] = entry["values"]
     return found
@@ -132,7 +133,7 @@ def statistics_of(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
         plain = re.sub(r"^sampler_\d+__", "", name)
         if not plain.startswith("warning") and plain != "tune":
             dims = {d: str(d).replace(name, plain) for d in stats[name].dims if name in str(d)}
-            by_name[_RENAMED.get(plain, plain)].append(stats[name].rename(dims))
+            by_name[RENAMED.get(plain, plain)].append(stats[name].rename(dims))
     arrays = {
         name: xr.concat(each, f"{name}_dim_0") if len(each) > 1 else each[0]
         for name, each in by_name.items()
@@ -162,6 +163,16 @@ def shaped_like(present: Any, stored: Any) -> Any:
         return dataclasses.replace(present, **fields)
     if isinstance(present, collections.deque):
         return collections.deque(stored, present.maxlen)
-    if isinstance(present, list):
+    if isinstance(present, list) and any(map(dataclasses.is_dataclass, present)):
         return [shaped_like(*pair) for pair in zip(present, stored, strict=True)]
+    if isinstance(present, tuple) and hasattr(present, "_fields"):
+        return type(present)(*stored)
+    if isinstance(present, np.random.Generator):
+        present = copy.deepcopy(present)
+        present.bit_generator.state = stored
+        return present
+    if hasattr(present, "__dict__"):
+        present = copy.copy(present)
+        vars(present).update({k: shaped_like(vars(present).get(k), v) for k, v in stored.items()})
+        return present
     return stored

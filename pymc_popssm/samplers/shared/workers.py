@@ -127,13 +127,12 @@ class Workers:
         with self:
             self._finish()
 
-    def map(self, calls: Sequence[tuple[Any, ...]], on_each: Callable[[int], None]) -> list[Any]:
-        """The result of each ``(function, *arguments)``. ``on_each`` is told which has finished."""
+    def map(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """The result of each ``(function, *arguments)``."""
         results: list[Any] = [None] * len(calls)
 
         def task(index: int) -> Task:
             results[index] = yield calls[index]
-            on_each(index)
 
         for index in range(len(calls)):
             self.add(task(index))
