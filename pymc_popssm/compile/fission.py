@@ -11,6 +11,7 @@ from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 
+from pymc_popssm.compile.nests import VECTOR
 from pymc_popssm.compile.schedule import find_live, leaves_of
 from pymc_popssm.compile.tape import (
     MAX_MEMORY,
@@ -140,7 +141,11 @@ class _Fission:
         if block not in self._wide:
             tape, first = self._tape, self._writers[block][0]
             narrow = tape.block(block)
-            self._wide[block] = wide = tape.allocate((len(narrow), self._length))
+            if len(narrow) % VECTOR:
+                wide = tape.allocate((len(narrow), self._length))
+            else:  # each pass fills whole vectors, which the loop can then load at once
+                wide = tape.allocate((self._length, len(narrow))).T
+            self._wide[block] = wide
             if isinstance(first, Statement) and first.operation == "read":
                 source = np.moveaxis(first.args[0], 0, -1).reshape(len(narrow), -1)
                 tape.copy(source, wide)

@@ -47,6 +47,10 @@ class Pointwise(OwnOp):
         arguments = [*self.outputs, *(v for node in nodes for v in node.inputs)]
         return nodes, {v: evaluate(v) for v in arguments if v not in varying}
 
+    @property
+    def n_operations(self) -> int:
+        return len(self._steps[0])
+
     def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
         tape, (nodes, constants) = lowering.tape, self._steps
         values = dict(zip(self.inputs, map(lowering.addresses, args), strict=True))

@@ -1,8 +1,10 @@
 """A loop of fixed length in a graph: PyTensor's ``scan``, cut down to what compiles well."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.null_type import NullType
@@ -18,11 +20,15 @@ from pymc_popssm.compile.graphs import (
     same_operation,
 )
 from pymc_popssm.compile.lowering import Known, Lowering, Value
+from pymc_popssm.compile.nests import VECTOR
 from pymc_popssm.compile.ops import OwnOp
-from pymc_popssm.compile.tape import Statement
+from pymc_popssm.compile.tape import Addresses, Statement
 
 Tensors = list[Variable]
 Body = Callable[[Tensors, Tensors], tuple[Sequence[Variable], Sequence[Variable]]]
+
+#: An inner loop is written out if that takes no more operations, or about 50 ms of compiling.
+_MOST_UNROLLED = 600
 
 
 def recur(
@@ -107,6 +113,8 @@ class Recurrence(OwnOp):
     def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
         tape = lowering.tape
         args = [lowering.addresses(a) if isinstance(a, Deferred) else a for a in args]
+        if tape.depth and not tape.is_exact and self._is_small(args[: self.n_carried]):
+            return self._unrolled(lowering, args, wanted)
         initial, sequences, invariants = self._split(args)
         results: list[Any] = [None] * len(self.outputs)
         for i, value in enumerate(map(lowering.addresses, initial)):
@@ -131,6 +139,33 @@ class Recurrence(OwnOp):
                     results[i] = tape.allocate((self.length, *value.shape))
                 tape.items.append(Statement("write", results[i][-self.length :], (value,)))
         return results
+
+    @functools.cached_property
+    def n_operations(self) -> int:
+        """In all passes."""
+        nodes = nodes_between(self.inputs, self.outputs)
+        return self.length * sum(getattr(node.op, "n_operations", 1) for node in nodes)
+
+    def _is_small(self, initial: list[Value]) -> bool:
+        sizes = [np.size(v.value if isinstance(v, Known) else v) for v in initial]
+        return 0 < self.n_operations <= _MOST_UNROLLED and max(sizes, default=0) <= VECTOR
+
+    def _unrolled(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
+        """Pass by pass, so that `fission` can take parts of it out of the loop that encloses it."""
+        initial, sequences, invariants = self._split(args)
+        rows: list[list[Addresses]] = [[lowering.addresses(value)] for value in initial]
+        rows += [[] for _ in self.outputs[self.n_carried :]]
+        positions = [i for i, keep in enumerate(wanted) if keep or i < self.n_carried]
+        for t in range(self.length):
+            values = [history[-1] for history in rows[: self.n_carried]]
+            values += [
+                Known(s.value[t, ...]) if isinstance(s, Known) else s[t, ...] for s in sequences
+            ]
+            given = dict(zip(self.inputs, values + invariants, strict=True))
+            results = lowering.graph([self.outputs[i] for i in positions], given)
+            for i, value in zip(positions, results, strict=True):
+                rows[i].append(lowering.addresses(value))
+        return [np.stack(each) if each else None for each in rows]
 
     def relaxed(self, inputs: Sequence[Variable], relax: Any) -> Sequence[Variable]:
         initial, sequences, invariants = self._split(inputs)

@@ -88,6 +88,8 @@ class Tape:
         #: Whether results must round as PyTensor's do, or may differ in the last bits for speed.
         self.is_exact = True
         self.size = FIRST_ADDRESS
+        #: The number of loops that enclose what is being recorded.
+        self.depth = 0
         #: Whether to prefer forms that suit vector instructions, though they take more statements.
         self.vectorises = True
         self.constants: dict[int, NDArray[np.float64]] = {}
@@ -217,7 +219,9 @@ class Tape:
         """Record a loop's body. Its results live for one pass, so none is shared outside it."""
         outer, shared = self.items, dict(self._shared)
         self.items = []
+        self.depth += 1
         yield
+        self.depth -= 1
         outer.append(Loop(length, self.items))
         self.items, self._shared = outer, shared
 
