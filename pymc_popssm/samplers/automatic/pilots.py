@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.errors import Refusal
-from pymc_popssm.samplers.automatic.structure import Structure
+from pymc_popssm.samplers.automatic.structure import SMALL, Structure
 from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.sites import SiteView
 from pymc_popssm.samplers.hmc.collapsed import CollapsedHMC
@@ -168,6 +168,7 @@ class Pilots:
                     starts.points.append({v.name: point[v.name] for v in self.variables})
         for step in moves:
             step.keep_tuning()
+        self.structure.n_small = sum(int((step.totals < SMALL).sum()) for step in moves)
         time = autocorrelation_time(trace[n_rounds // 4 :])
         finding = f"a pilot of local moves took {time:.0f} rounds for an effective draw"
         return Tried(cycle, Trial(True, time * cycle.cost, finding, point))

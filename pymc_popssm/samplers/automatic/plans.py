@@ -1,7 +1,7 @@
 """The ways to sample a population model. Every one is exact; they differ in speed.
 
 A plan is two functions, and either may raise a `Refusal` that says why it does not apply. The first
-reads only the model's structure, and gives the least work that an effective draw could take. The
+reads only the model's structure, and gives the work of an effective draw if all goes well. The
 second compiles the steps and runs their pilots. `choose` is the one rule that picks among them.
 """
 
@@ -29,16 +29,16 @@ from pymc_popssm.samplers.shared.work import MILLISECOND, SECOND, SET_UP
 
 _log = logging.getLogger("pymc.popssm")
 
-#: The work of compiling one more plan, and the effective draws of a fit, warm-up included, that
-#: must repay it.
-_COMPILING, _EFFECTIVE_DRAWS = 2 * SECOND, 2000
+#: The work of compiling one more plan. It must be repaid over the effective draws of a default
+#: fit, with half as much again for its pilot.
+_COMPILING, _EFFECTIVE_DRAWS = 2 * SECOND, 1000
 #: PMMH proposes all parameters at once. A fitted t distribution serves for up to about this many,
 #: and beside other steps, where they are also proposed one by one, for this many.
 _FEW_PARAMETERS, _FEW_IN_TURN = 24, 8
-#: The least work of an effective draw: for each latent normal, 15 leapfrog steps; for each cell
-#: that is summed out, 5 passes; and for each cell that is moved locally, 4 sweeps.
-_EACH_NORMAL, _EACH_SUMMED, _EACH_LOCAL = 500, 500, 6000
-#: Rounding errors add up, and about this many small counts halve the correction's acceptance.
+#: The work of an effective draw when all goes well: for each latent normal, 30 leapfrog steps; for
+#: each cell that is summed out, 5 passes; and for each cell that is moved locally, 4 sweeps.
+_EACH_NORMAL, _EACH_SUMMED, _EACH_LOCAL = 1500, 500, 6000
+#: Rounding errors add up. About this many small counts cut the correction's acceptance by e.
 _MANY_SMALL = 20
 #: A pilot of summing out takes about this many gradients.
 _PILOT_GRADIENTS = 1000
@@ -82,8 +82,7 @@ def _least_hamiltonian(structure: Structure) -> float:
     _need_smooth(structure)
     if structure.has_regimes:
         raise Refusal("A category is drawn each year, which gradients cannot move.")
-    n_small = sum(each.n_small for each in structure.populations)
-    return _EACH_NORMAL * structure.n_draws * (1 + n_small / _MANY_SMALL)
+    return _EACH_NORMAL * structure.n_draws * math.exp(min(structure.n_small / _MANY_SMALL, 50))
 
 
 def _hamiltonian(pilots: Pilots) -> Choice:
@@ -234,36 +233,40 @@ PLANS = (
 
 def choose(pilots: Pilots, plans: Sequence[Plan] = PLANS) -> Choice:
     """Try the plans from the most promising, until no other could repay the work of trying it."""
-    queue, refusals = [], []
+    left, best, refusal = [], None, Refusal("There is no plan.")
     for plan in plans:
         try:
-            queue.append((plan.least_cost(pilots.structure), plan))
-        except Refusal as refusal:
-            _log.debug("Not %s: %s", plan.name, refusal)
-            refusals.append(refusal)
-    best = None
-    for least, plan in sorted(queue, key=lambda entry: entry[0]):
-        if best is not None:
-            could_repay = (best.cost - least) * _EFFECTIVE_DRAWS > _COMPILING
-            if not (could_repay and pilots.budget.left >= _COMPILING):
-                break
+            plan.least_cost(pilots.structure)
+        except Refusal as reason:
+            _log.debug("Not %s: %s", plan.name, reason)
+            refusal = reason
+        else:
+            left.append(plan)
+    while left:
+        plan = min(left, key=lambda plan: plan.least_cost(pilots.structure))
+        left.remove(plan)
+        if best is not None and not _could_repay(plan, best, pilots):
+            break
         try:
             choice = plan.build(pilots)
         except Unbounded as ridge:
             return _along_ridge(pilots, ridge)
-        except Refusal as refusal:
-            announce(f"Not {plan.name}: {refusal}")
-            refusals.append(refusal)
+        except Refusal as reason:
+            announce(f"Not {plan.name}: {reason}")
+            refusal = reason
             continue
         pilots.budget.spend(_COMPILING)
-        _log.debug(
-            "With %s, an effective draw takes %.3g ms.", plan.name, choice.cost / MILLISECOND
-        )
+        _log.debug("With %s, an effective draw takes %.3g ms.", plan.name, choice.cost / MILLISECOND)
         if best is None or choice.cost < best.cost:
             best = choice
     if best is None:
-        raise refusals[-1]  # the last resort's, which names the datum at fault
+        raise refusal  # the last resort's, which names the datum at fault
     return best
+
+
+def _could_repay(plan: Plan, best: Choice, pilots: Pilots) -> bool:
+    saving = (best.cost - plan.least_cost(pilots.structure)) * _EFFECTIVE_DRAWS
+    return saving > 1.5 * _COMPILING and pilots.budget.left >= _COMPILING
 
 
 def _along_ridge(pilots: Pilots, ridge: Unbounded) -> Choice:

@@ -55,6 +55,8 @@ class Structure:
         nodes = dict.fromkeys(rvs[v].owner for v in self.paths)
         self.populations = [PopulationFacts(model, node, point) for node in nodes]
         self.n_draws = sum(each.n_draws for each in self.populations)
+        #: A guess from the data, until a pilot has seen the counts themselves.
+        self.n_small = sum(each.n_small for each in self.populations)
         self.has_counts = any(each.has_counts for each in self.populations)
         self.has_regimes = any(each.n_levels for each in self.populations)
         compared = _causing_jumps(model)

@@ -23,8 +23,9 @@ _PARTICLE_COSTS = dict(zip(METHODS, (1.0, 1.6, 1.8), strict=True))
 STICKY = 1.7
 #: The harm to a chain whose estimate is renewed every few proposals, so that it cannot stick.
 RENEWED = 0.35
-#: The work of one particle's draw, plain and guided, and of a run's Python.
-_DRAW_COST, _GUIDED_DRAW_COST, _RUN_COST = 8, 40, 0.06 * MILLISECOND
+#: The least work of one particle's draw; the work of weighing and resampling it each year; and that
+#: of the Python around a run.
+_DRAW_COST, _WEIGHING_COST, _RUN_COST = 5, 20, 0.15 * MILLISECOND
 #: Runs for an estimate of a variance, which is then good to about 30%.
 _N_RUNS = 24
 
@@ -37,9 +38,9 @@ def least_cost(n_draws: int) -> float:
 def cost(estimator: LikelihoodEstimator) -> float:
     """The work of one estimate, with the present settings."""
     settings, each = estimator.settings, 0.0
-    for runner, population in zip(estimator.runners, estimator.marginal.populations, strict=True):
-        draw = _GUIDED_DRAW_COST if runner.blocks.aimed else _DRAW_COST
-        each += draw * population.filtered.places.size
+    for runner in estimator.runners:
+        year = runner.blocks.advance[1].cost / LANES + _WEIGHING_COST
+        each += len(runner.blocks.dynamics.years) * year
     weight = _PARTICLE_COSTS[settings.method] + _REGIME_COST * len(estimator.regimes)
     n_particles = weight * settings.n_particles + _APPROXIMATION_COST * (
         settings.method != METHODS[0]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_popssm.kernels import nuts
 from pymc_popssm.samplers.hmc import start
@@ -22,6 +23,8 @@ _SPREADING, _FIRST_WINDOW, _JUDGING, _FEWEST_JUDGING = 20, 25, 50, 25
 _SETTLING = 10
 #: However small the budget, a trajectory may take 15 steps, which is half an orbit if all is well.
 _LEAST_DEPTH = 4
+#: An acceptance below this, even in one window, is too far from any use for more tuning to matter.
+_HOPELESS = 0.05
 _N_STARTS = 16
 
 
@@ -107,54 +110,66 @@ def run(
 
     # The centring of effects takes a window more, and the metric of very many entries is slow.
     n_windows = 3 if len(target.effect_entries) else 2 if target.size < 2000 else 1
-    n_tuning = _FIRST_WINDOW * (2**n_windows - 1) if target.n_smooth else 0
+    n_tuning = _FIRST_WINDOW * (2**n_windows - 1)
     explorer = _Explorer(chain, budget, _SPREADING + n_tuning + _SETTLING + _JUDGING, rng)
     geometry = Geometry(evaluator.centring, metric, 0.5 * max(target.size, 1) ** -0.25)
     position, geometry = explorer.spread(position, geometry)
     tuning = Tuning(geometry, target_accept, _FIRST_WINDOW)
 
-    def advance(i: int, position: Vector) -> tuple[Vector, bool]:
-        if i % 4 == 0:
-            visit(position)
-        position = explorer.move(position, tuning.metric, tuning.step_size)
-        return position, tuning.learn(position, position[: target.n_parameters], explorer.report, 1)
-
-    for i in range(n_tuning):
-        position, is_due = advance(i, position)
-        if is_due:
-            position = tuning.refit(evaluator, rng, budget)
-        if not budget.left and i >= _FIRST_WINDOW:
-            break
-    rows = []
-    for i in range(_SETTLING + _JUDGING if target.n_smooth else 0):
-        position = advance(i, position)[0]
-        if i >= _SETTLING:
+    def advance(position: Vector, n: int) -> Vector:
+        """A row for each of n trajectories: both log-densities, its report, and where it ended."""
+        rows = []
+        for i in range(n):
+            if i % 4 == 0:
+                visit(position)
+            position = explorer.move(position, tuning.metric, tuning.step_size)
+            tuning.learn(position, position[: target.n_parameters], explorer.report, 1.0)
             report = explorer.report[[nuts.END_LOGP, nuts.DIVERGED]]
             rows.append([evaluator.exact(position), *report, explorer.n_steps, *position])
             budget.spend(evaluator.exact_cost)
-        if not budget.left and len(rows) >= _FEWEST_JUDGING:
+        return np.array(rows or [[evaluator.exact(position), 0, 0, 0, *position]])
+
+    if not target.n_smooth:
+        return _judged(chain, geometry, advance(position, 0), point, rng)
+    for window in range(n_windows):
+        table = advance(position, _FIRST_WINDOW * 2**window)
+        if 0 < _acceptance(_log_weights(table)) < _HOPELESS:
+            return _judged(chain, tuning.geometry, table, point, rng)
+        position = tuning.refit(evaluator, rng, budget)
+        if not budget.left:
             break
-    table = np.array(rows or [[evaluator.exact(position), 0, 0, 0, *position]])
-    return _judged(chain, tuning.geometry, table, point, rng)
+    table = advance(position, _SETTLING + (_JUDGING if budget.left else _FEWEST_JUDGING))
+    return _judged(chain, tuning.geometry, table[_SETTLING:], point, rng)
+
+
+def _log_weights(table: Vector) -> Vector:
+    """Those that would turn draws from the surrogate into draws from the exact density."""
+    with np.errstate(invalid="ignore"):
+        log_weights = table[:, 0] - table[:, 1]
+    return np.where(np.isfinite(log_weights), log_weights, -math.inf)
+
+
+def _acceptance(log_weights: Vector) -> float:
+    """The chance of accepting one of these points from another, drawn by its weight."""
+    if log_weights.max() == -math.inf or len(log_weights) == 1:
+        return float(log_weights.max() > -math.inf)
+    weights = np.exp(log_weights - log_weights.max())
+    pairs = np.minimum.outer(weights, weights).sum() - weights.sum()
+    return float(pairs / weights.sum() / (len(weights) - 1))
 
 
 def _judged(
     chain: Chain, geometry: Geometry, table: Vector, point: Point, rng: np.random.Generator
 ) -> Pilot:
-    """A row of the table has the two log-densities, a trajectory's report, and its position."""
-    (exact, surrogate, diverged, n_steps), positions = table[:, :4].T, table[:, 4:]
+    (_, surrogate, diverged, n_steps), positions = table[:, :4].T, table[:, 4:]
     with np.errstate(invalid="ignore"):
         floor = float(np.nan_to_num(surrogate.mean() - 4 * surrogate.std(), nan=-math.inf))
-        log_weights = np.where(np.isfinite(exact + surrogate), exact - surrogate, -math.inf)
+    log_weights = _log_weights(table)
     if log_weights.max() == -math.inf:
-        starts, rate = start.repaired(chain.evaluator, positions[-1], point, rng)[None], 0.0
+        starts = start.repaired(chain.evaluator, positions[-1], point, rng)[None]
     else:
-        weights = np.exp(log_weights - log_weights.max())
-        starts = positions[rng.choice(len(table), _N_STARTS, p=weights / weights.sum())]
-        # The chance of accepting one of these from another, drawn by its weight.
-        pairs = np.minimum.outer(weights, weights).sum() - weights.sum()
-        rate = pairs / weights.sum() / (len(table) - 1) if len(table) > 1 else 1.0
-    return Pilot(geometry, starts, floor, float(rate), diverged.mean(), n_steps.mean())
+        starts = positions[rng.choice(len(table), _N_STARTS, p=softmax(log_weights))]
+    return Pilot(geometry, starts, floor, _acceptance(log_weights), diverged.mean(), n_steps.mean())
 
 
 def start_chain(chain: Chain, pilot: Pilot, point: Point, rng: np.random.Generator) -> None:
