@@ -220,10 +220,11 @@ def asks_for_own_nuts(shared_options: set[str]) -> bool:
     )
 
 
-def starting_values() -> list[Variable]:
-    """The variables that have been given a value for the initial point that is now being built."""
+def starting_values() -> dict[str, Any]:
+    """By name, the numbers that were given for the initial point that is now being built. PyMC
+    ignores those for a Deterministic, which a stage is."""
     strategies = _locals_of(make_initial_point_expression).get("initval_strategies", {})
-    return [v for v, value in strategies.items() if value is not None]
+    return {v.name: x for v, x in strategies.items() if not isinstance(x, str | Variable | None)}
 
 
 def is_finding_map() -> bool:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,6 +22,7 @@ from pymc_popssm.dynamics import rules
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import family_of
 from pymc_popssm.dynamics.faults import explain_invalid_path
+from pymc_popssm.dynamics.nearest import NearestPath
 from pymc_popssm.dynamics.survey import Survey
 from pymc_popssm.dynamics.tracing import is_constant
 
@@ -134,13 +134,11 @@ def _path_logp(op: PathRV, values: Any, rng: Variable, *inputs: Variable, **kwar
 
 @_compat.register_support_point(PathRV)
 def _path_support_point(op: PathRV, rv: Variable, rng: Variable, *inputs: Variable) -> Variable:
-    given = _compat.starting_values()
-    if stages := [v.name for v in given if rv.name and v.name in stage_names(rv)]:
-        warnings.warn(
-            f"`initvals` cannot set {stages}, as a stage follows from the draws of its path. They "
-            "are not used: the sampler finds a path that the data allow.",
-            stacklevel=2,
-        )
+    given = _compat.starting_values() if rv.name else {}
+    names = zip(op.dynamics.stages, stage_names(rv), strict=True) if given else ()
+    wanted = {stage: given[name] for stage, name in names if name in given}
+    if wanted:
+        return NearestPath(op.dynamics, wanted)(*inputs, return_list=True)[rv.index - 1]
     return op.median_path(inputs)[rv.index - 1]
 
 

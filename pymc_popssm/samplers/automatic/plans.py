@@ -256,7 +256,9 @@ def choose(pilots: Pilots, plans: Sequence[Plan] = PLANS) -> Choice:
             refusal = reason
             continue
         pilots.budget.spend(_COMPILING)
-        _log.debug("With %s, an effective draw takes %.3g ms.", plan.name, choice.cost / MILLISECOND)
+        _log.debug(
+            "With %s, an effective draw takes %.3g ms.", plan.name, choice.cost / MILLISECOND
+        )
         if best is None or choice.cost < best.cost:
             best = choice
     if best is None:

@@ -133,7 +133,7 @@ def run(
         return _judged(chain, geometry, advance(position, 0), point, rng)
     for window in range(n_windows):
         table = advance(position, _FIRST_WINDOW * 2**window)
-        if 0 < _acceptance(_log_weights(table)) < _HOPELESS:
+        if not tuning.is_due or 0 < _acceptance(_log_weights(table)) < _HOPELESS:
             return _judged(chain, tuning.geometry, table, point, rng)
         position = tuning.refit(evaluator, rng, budget)
         if not budget.left:
@@ -177,7 +177,8 @@ def start_chain(chain: Chain, pilot: Pilot, point: Point, rng: np.random.Generat
     ends on an impossible path or a minor peak takes one of the pilot's starts instead."""
     evaluator, budget = chain.evaluator, Budget(SECOND)
     jittered = start.jittered(evaluator, evaluator.parameters(point), rng, by=1.0)
-    peak = start.climb(evaluator, jittered, budget.part(0.5))[1]
+    origin = start.with_given_path(evaluator, jittered, point, rng)
+    peak = start.climb(evaluator, origin, budget.part(0.5))[1]
     chain.place(_Explorer(chain, budget, _SPREADING, rng).spread(peak, pilot.geometry)[0])
     is_lost = evaluator.smooth(chain.position)[0] < pilot.floor - start.MINOR_PEAK
     if is_lost or chain.logp == -math.inf:

@@ -42,6 +42,16 @@ def jittered(
     )
 
 
+def with_given_path(
+    evaluator: TargetEvaluator, position: Vector, point: Point, rng: np.random.Generator
+) -> Vector:
+    """The position, or its parameters with the latent normals of the point's path if those fit the
+    data better. So a path from ``initvals`` is used where it is any good."""
+    given, n = np.nan_to_num(evaluator.position(point, rng)), evaluator.target.n_parameters
+    given[:n] = position[:n]
+    return max(position, given, key=lambda each: evaluator.smooth(each)[0])
+
+
 def climb(
     evaluator: TargetEvaluator,
     position: Vector,
@@ -146,10 +156,15 @@ def _even_units(evaluator: TargetEvaluator, position: Vector, n_parameters: int)
 def repaired(
     evaluator: TargetEvaluator, position: Vector, point: Point, rng: np.random.Generator
 ) -> Vector:
-    """A possible position near this one. The data may have pulled the surrogate far from anything
-    possible, so the prior's centre is tried too. Raises `NoStart`, which names the datum."""
+    """The point's position if it is possible, or else one near this position. The data may have
+    pulled the surrogate far from anything possible, so the prior's centre is tried too.
+
+    Raises `NoStart`, which names the datum at fault.
+    """
     prior = jittered(evaluator, evaluator.parameters(point), rng, by=0.0)
-    ends = []
+    given, ends = evaluator.position(point, rng), []
+    if evaluator.exact(given) > -math.inf:
+        return given
     for origin in (position, prior):
         ends.append(_make_possible(evaluator, origin, rng, Budget(SET_UP / 4)))
         if not ends[-1][0]:

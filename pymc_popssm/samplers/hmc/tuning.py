@@ -119,7 +119,11 @@ class Tuning:
             self._window.append(
                 proposal.copy()
             )  # unlike the chain's own states, these seldom repeat
-        return self._in_window == self._window_length
+        return self.is_due
+
+    @property
+    def is_due(self) -> bool:
+        return self._in_window >= self._window_length
 
     def refit(
         self, evaluator: TargetEvaluator, rng: np.random.Generator, budget: Budget | None = None

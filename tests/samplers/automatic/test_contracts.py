@@ -104,8 +104,6 @@ def test_what_cannot_be_honoured_is_refused():
             pm.sample(5, tune=5, nuts={"step_scale": 0.1}, **QUICK)
         with pytest.raises(ValueError, match="find_MAP"):
             pm.find_MAP(progressbar=False)
-        with pytest.warns(UserWarning, match="pop_n"):
-            pm.sample(5, tune=5, initvals={"pop_n": np.array(COUNTS)}, random_seed=1, **QUICK)
 
 
 def test_predictions_from_a_result_without_its_path_are_refused():
