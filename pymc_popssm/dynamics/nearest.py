@@ -97,8 +97,8 @@ class NearestPath(Op):
         misses, vectors = min(fits, key=lambda fit: fit[0].sum())
         if misses.max() > 1:
             warnings.warn(
-                f"No path of {dynamics.name!r} was found that has the `initvals` of {self._names} at "
-                "the parameters' starting values. The nearest one is used.",
+                f"No path of {dynamics.name!r} was found that has the `initvals` of {self._names} "
+                "at the parameters' starting values. The nearest one is used.",
                 stacklevel=2,
             )
         return [np.nan_to_num(vector) for vector in vectors]
