@@ -148,7 +148,8 @@ def _dated(cells: Cells, names: Any, period: Any, dayfirst: Any) -> tuple[list[A
     if isinstance(names, str):
         texts = [_CLOCK.sub("", v) for v in cells.labels(name)]
     else:
-        *day, month, year = (pd.Series(cells.labels(part)) for part in names)
+        columns = (cells.numbers(v) if cells.is_whole(v) else cells.labels(v) for v in names)
+        *day, month, year = (pd.Series(column, dtype=str) for column in columns)
         texts = (day[0] if day else "1") + "-" + month + "-" + year.str.zfill(2)
         dayfirst, fault = True, f"makes no date with {' and '.join(map(repr, names[1:]))}."
     places, words = pd.factorize(pd.Index(texts))
