@@ -24,7 +24,7 @@ from pymc_popssm.dynamics.arrays import digits
 SLACK = 1e-9
 
 #: An animal, an occasion, and what is wrong there.
-Fault = tuple[int, int, str]
+Fault = tuple[Any, Any, str]
 
 
 def _by_interval(rate: Variable, m: int) -> Variable:
@@ -135,20 +135,19 @@ class EventsRV(Likelihood):
 
     @functools.cached_property
     def _distinct(self) -> tuple[Any, Any, Any]:
-        return distinct(self.data, self.followed, self.sought)
+        """As `distinct` gives. Animals that have rates of their own all differ."""
+        if self.is_shared:
+            return distinct(self.data, self.followed, self.sought)
+        return np.arange(len(self.data)), slice(None), 1
 
     def _distinct_terms(self, *params: Variable) -> Variable:
         rows = self._distinct[0]
         return self._forward(pt.constant(self.data[rows]), rows, *params)
 
     def data_terms(self, *params: Variable) -> Variable:
-        if not self.is_shared:
-            return super().data_terms(*params)
         return self._distinct_terms(*params)[self._distinct[1]]
 
     def data_total(self, *params: Variable) -> Variable:
-        if not self.is_shared:
-            return super().data_total(*params)
         return (self._distinct_terms(*params) * self._distinct[2]).sum()
 
     def fault(self, params: Sequence[Array], gaps: Sequence[Array]) -> Fault | None:
@@ -179,7 +178,7 @@ class EventsRV(Likelihood):
         self, transition: Array, events: Array, start: Array, gaps: Sequence[Array]
     ) -> Fault | None:
         """The forward algorithm, on whether each state is possible."""
-        rows = np.sort(self._distinct[0]) if self.is_shared else np.arange(len(start))
+        rows = np.sort(self._distinct[0])
         data, first = self.data[rows], self.first[rows]
         alive = start[rows, :, data[np.arange(len(rows)), first] - 1] > 0
         bad = ~alive.any(1) | (abs(start[rows].sum((1, 2)) - 1) > 1e-6)

@@ -165,8 +165,8 @@ class MarrayRV(Likelihood):
         np.add.at(n_passed, places, later[..., releases, intervals])
         np.add.at(n_seen, places, value[..., releases, intervals])
         older = np.arange(1, n_classes + 1).clip(0, n_classes - 1)
-        by_interval = [pt.moveaxis(v, -1, 0) for v in (passes, lost)]
-        never = never_seen(*by_interval, lambda passes, later: passes * later[..., older])
+        onward, gone = (pt.moveaxis(v, -1, 0) for v in (passes, lost))
+        never = never_seen(onward, gone, lambda passes, later: passes * later[..., older])
         fit = (n_passed * log(passes) + n_seen * log(seen)).sum()
         fit += (value[..., -1] * log(pt.moveaxis(never[:-1, ..., 0], 0, -1))).sum()
         ways = gammaln(value.sum(axis=-1) + 1).sum() - gammaln(value + 1).sum()

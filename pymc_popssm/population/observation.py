@@ -39,18 +39,8 @@ def observation_variable(
     """With ``records``, the data and the inputs are their grids."""
     what, closure = f"Observation {name!r}", Closure(model)
     data = None if observed is None else _checked_data(what, observed, years, closure)
-    state, rows, covariates = _one_year(paths, closure), {}, {}
-    for key, value in inputs.items():
-        about = about_input(key, name)
-        tensor = arrays.checked_input(closure, about, value, len(years), "one for each year")
-        is_data = not any(map(is_random, ancestors([tensor])))
-        whole = tensor if is_data else filled(tensor)
-        has_gaps = whole is not tensor
-        if has_gaps:
-            tensor = pt.switch(np.isnan(closure.example(tensor)), np.nan, whole)
-        rows[key] = closure.add_series(tensor)
-        if is_data or has_gaps:
-            covariates[rows[key]] = about
+    state = _one_year(paths, closure)
+    rows, covariates = _add_inputs(name, inputs, years, closure)
     dist = _distribution(what, call_on_symbols(what, distribution, state, **rows), state, closure)
     dist, shape = _fitted_to(what, dist, data, closure)
 
@@ -78,6 +68,25 @@ def observation_variable(
 
 def about_input(key: str, observation: str) -> str:
     return f"Input {key!r} of observation {observation!r}"
+
+
+def _add_inputs(
+    name: str, inputs: Mapping[str, Any], years: Sequence[Any], closure: Closure
+) -> tuple[dict[str, Variable], dict[Variable, str]]:
+    """The symbol of each input's row; and for those that may have gaps, how an error names them."""
+    rows, covariates = {}, {}
+    for key, value in inputs.items():
+        about = about_input(key, name)
+        tensor = arrays.checked_input(closure, about, value, len(years), "one for each year")
+        is_data = not any(map(is_random, ancestors([tensor])))
+        whole = tensor if is_data else filled(tensor)
+        has_gaps = whole is not tensor
+        if has_gaps:
+            tensor = pt.switch(np.isnan(closure.example(tensor)), np.nan, whole)
+        rows[key] = closure.add_series(tensor)
+        if is_data or has_gaps:
+            covariates[rows[key]] = about
+    return rows, covariates
 
 
 def _distribution(what: str, result: Any, state: State, closure: Closure) -> Variable:

@@ -72,8 +72,10 @@ class _Forecaster:
         replaced = frozenset(v for v, _ in given if v in self._model.deterministics)
         future = Future(self._calendar(replaced), self._draws, given, self._n, self._seed)
         for year in range(1, self._n_years + 1):
-            for each, *steps in zip(self._populations, self._transitions, actions, strict=True):
-                future.advance(each, year, *steps)
+            for each, step, action in zip(
+                self._populations, self._transitions, actions, strict=True
+            ):
+                future.advance(each, year, step, action)
         found = future.results(self._n_years)
         self.trends |= dict.fromkeys(future.trends)
         self.n_held = max(self.n_held, int(future.held.sum()))

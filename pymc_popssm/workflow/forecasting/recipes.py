@@ -86,7 +86,9 @@ class Calendar:
         known = filter(lambda v: v.name in draws, [*model.basic_RVs, *self.stages])
         self._example = Evaluator({v: np.asarray(draws[v.name][0], v.dtype) for v in known})
         # Each recipe is compiled once.
-        self.whole, self.row, self.step = map(functools.cache, (self._whole, self._row, self._step))
+        self.whole = functools.cache(self._whole)
+        self.row = functools.cache(self._row)
+        self.step = functools.cache(self._step)
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         return shape_of(variable, self._example)
