@@ -20,6 +20,8 @@ RHAT, ESS, USUAL_DRAWS = 1.01, 400, 1000
 FEWEST_DRAWS = 100
 #: A run is out of all proportion if it needs this many times the usual length, or this much memory.
 _PATIENCE, _MOST_BYTES = 50, 2e9
+#: In fewer draws than this, one unlucky stretch could account for such a projection.
+_FAIR_TRIAL = 2 * USUAL_DRAWS
 #: A projection is rough, so the next look is a little past it, and within these multiples of now.
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.25, 3
 _MOST_NAMED = 6
@@ -63,12 +65,13 @@ class Goal:
         if not found.failing.size:
             return Verdict(n, summary)
         needed = n * found.shortfall.max()
-        affordable = _MOST_BYTES * n / posterior.nbytes
-        # Until twice the usual length, one unlucky stretch could account for a projection.
-        is_hopeless = n >= 2 * USUAL_DRAWS and needed > min(_PATIENCE * self.usual, affordable)
-        if n < most and (self.draws or not is_hopeless):
+        if self.draws is None:
+            affordable = _MOST_BYTES * n / posterior.nbytes
+            most = max(min(_PATIENCE * self.usual, affordable), _FAIR_TRIAL)
+        is_hopeless = self.draws is None and n >= _FAIR_TRIAL and needed > most
+        if n < most and not is_hopeless:
             more = np.clip(_MARGIN * needed, _LEAST_GROWTH * n, _MOST_GROWTH * n)
-            return Verdict(int(min(more, most)), summary)
+            return Verdict(math.ceil(min(more, most)), summary)
         reason = found.obstacle() or (
             f"At this rate each chain needs about {float(f'{needed:.2g}'):,.0f} draws, which would "
             f"take {needed * posterior.nbytes / n / 1e9:.2g} GB. Ask for them with `draws=`, keep "

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.util import get_random_generator
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 from pymc_popssm import _compat
 from pymc_popssm.samplers.automatic import steps_for
@@ -152,11 +154,16 @@ def _recorded_names(model: pm.Model, var_names: Sequence[str] | None) -> list[st
     if not model.free_RVs:
         raise ValueError("The model has no free variables to sample.")
     known = [v.name for v in model.unobserved_RVs]
-    if var_names is None:
-        return known
-    wanted = [var_names] if isinstance(var_names, str) else list(var_names)
+    wanted = known if var_names is None else list(var_names)
     if not wanted or any(name not in known for name in wanted):
         raise ValueError(f"`var_names` must list some of {known}, not {wanted}.")
+    for v in (v for v in model.deterministics if v.name in wanted):
+        sources = set(ancestors([v], blockers=model.basic_RVs)) - set(model.basic_RVs)
+        if any(isinstance(source.type, RandomType) for source in sources):
+            raise ValueError(
+                f"The Deterministic {v.name!r} has a random draw of its own. Leave it out with "
+                "`var_names`, and get it from `pm.sample_posterior_predictive`."
+            )
     return [name for name in known if name in wanted]
 
 

@@ -19,12 +19,13 @@ from pytensor.graph.op import Op
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.program import Program
+from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.samplers.shared import identity, stored_tuning
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point, compiled
 from pymc_popssm.samplers.shared.stored_tuning import STATISTIC, Tuning
 
 #: What sampling never changes, and a state therefore refers to without a copy.
-_FIXED = Variable, Apply, Op, Function, pm.Model, Program, ConditionalModel
+_FIXED = Variable, Apply, Op, Function, pm.Model, Program, ScalarGraph, ConditionalModel
 
 
 class Fixed(list[Any]):

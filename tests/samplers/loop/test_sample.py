@@ -307,3 +307,14 @@ def test_a_slow_leg_is_not_silent(deer, monkeypatch, caplog):
 def test_a_bad_argument_is_named(deer, bad):
     with pytest.raises(ValueError, match=f"`{next(iter(bad))}`"):
         ps.sample(**deer[0] | {"step": None} | bad)
+
+
+def test_what_the_loop_cannot_do_is_refused():
+    with herd()[0] as model:
+        pm.Deterministic("replicate", pm.Poisson.dist(model["herd_adult"]))
+    with pytest.raises(ValueError, match="'replicate' has a random draw"):
+        ps.sample(model=model)
+    with pm.Model(), pytensor.config.change_flags(mode="FAST_COMPILE"):
+        pm.Normal("x")
+        with pytest.raises(ValueError, match="needs all chains at once"):
+            ps.sample(step=pm.DEMetropolis(), **QUIET)
