@@ -20,7 +20,7 @@ from pymc_popssm.samplers.shared.digests import data_digest
 from pymc_popssm.samplers.shared.results import observed_data
 from pymc_popssm.samplers.smc.fitting import fit_models
 from pymc_popssm.samplers.smc.priors import Prior
-from pymc_popssm.samplers.smc.tempering import SMCOptions
+from pymc_popssm.samplers.smc.stages import SMCOptions
 
 _LEAVE_OUT = "To compare the others alone, use the comparison's `without_failures()`."
 

@@ -16,7 +16,7 @@ from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.samplers.shared.results import labelled, observed_data, thinned
-from pymc_popssm.samplers.smc.tempered_particles import systematic
+from pymc_popssm.samplers.smc.tempering import systematic
 from pymc_popssm.workflow.fitted import FittedPopulation, Simulator, fitted_draws, fitted_model
 
 

@@ -16,7 +16,7 @@ from scipy import stats
 import pymc_popssm as ps
 from pymc_popssm.samplers.shared import identity
 from pymc_popssm.samplers.shared.workers import Workers
-from pymc_popssm.samplers.smc import tempering
+from pymc_popssm.samplers.smc.evidence import EvidenceRun
 from tests.helpers import herd, smc
 
 OPTIONS = {"draws": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -140,21 +140,21 @@ def test_a_dask_cluster_gives_the_same_result(herds):
 
 def test_a_killed_comparison_resumes_where_it_stopped(herds, tmp_path, monkeypatch):
     models, expected = herds
-    step, started = tempering.TemperingRun.step, set()
+    step, started = EvidenceRun.step, set()
 
     def fatal_step(run, scorer):
         if len(list(tmp_path.glob("*.npz"))) == 3:
             os.kill(os.getpid(), signal.SIGKILL)
         step(run, scorer)
 
-    monkeypatch.setattr(tempering.TemperingRun, "step", fatal_step)
+    monkeypatch.setattr(EvidenceRun, "step", fatal_step)
     context = multiprocessing.get_context("fork")
     process = context.Process(target=compare, args=[models], kwargs={"checkpoint": tmp_path})
     process.start()
     process.join()
     assert process.exitcode == -signal.SIGKILL
 
-    monkeypatch.setattr(tempering.TemperingRun, "step", lambda *a: (started.add(a[0]), step(*a)))
+    monkeypatch.setattr(EvidenceRun, "step", lambda *a: (started.add(a[0]), step(*a)))
     assert_same(compare(models, checkpoint=tmp_path), expected)
     assert len(started) == 1
 

@@ -16,13 +16,16 @@ from pymc_popssm.distributions.external import external_node
 from pymc_popssm.samplers.filters import filter_tuning
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
 from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
-from pymc_popssm.samplers.pmcmc.proposals import Proposal, laplace
+from pymc_popssm.samplers.pmcmc.proposals import Proposal
 from pymc_popssm.samplers.shared import work
 from pymc_popssm.samplers.shared.base import PopulationStep, Trial, Values, check_updates
 from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
+from pymc_popssm.samplers.shared.laplace import climb, laplace
 from pymc_popssm.samplers.shared.progress import stage
 
 _MAX_PARTICLES = 4096
+#: With more parameters, measuring their correlations would cost more than learning them in warm-up.
+_MOST_CORRELATED = 40
 _RECHOOSE_AT = 120  # warm-up draws, by when the chain has left the pilot's start
 #: A chain sticks if the variance of its log-likelihood estimate is much above one.
 _MOST_NOISE = 3
@@ -95,11 +98,8 @@ class PMMH(PopulationStep):
     tuned: ClassVar[dict[str, str]] = {
         "filter": "_estimator.settings",
         "updates": "_n_updates",
-        "mean": "_proposal.mean",
-        **{
-            k: f"_proposal._{k}"
-            for k in ("covariance", "root", "whitener", "log_scale", "independent_share")
-        },
+        **{k: f"_proposal._student.{k}" for k in ("mean", "root", "whitener")},
+        **{k: f"_proposal._{k}" for k in ("covariance", "log_scale", "independent_share")},
     }
     adapting = "_proposal", "_n_tuned", "_next_refit", "_trace"
 
@@ -158,11 +158,15 @@ class PMMH(PopulationStep):
         self._estimator.context.load(point)
         self._pilot_state = default = estimator.state(point)
 
-        def surrogate(parameters: Vector) -> float:
-            cheap = estimator.cheap(state := self._with(parameters))
-            return cheap + estimator.approximate(state) if cheap > -math.inf else cheap
+        def surrogate(points: Vector) -> Vector:
+            heights = np.array([estimator.cheap(self._with(x)) for x in points])
+            for i in np.flatnonzero(heights > -math.inf):
+                heights[i] += estimator.approximate(self._with(points[i]))
+            return heights
 
-        peak, self._pilot_covariance = laplace(surrogate, default[: self._n])
+        peak = climb(surrogate, default[: self._n])
+        root = laplace(surrogate, peak, n_passes=3 if self._n <= _MOST_CORRELATED else 0)
+        self._pilot_covariance = root @ root.T
         jitters = np.linspace(0, 3, 12)[:, None] * rng.uniform(-1, 1, (12, self._n))
         candidates = [self._with(x) for x in (peak, *(default[: self._n] + jitters))]
         # The approximation's peak may be a poor one, so let the filter judge.

@@ -1,53 +1,16 @@
 """PMMH's proposals for the unconstrained parameters, which adapt during warm-up."""
 
-import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
-import scipy.optimize
 
 from pymc_popssm.kernels.threads import one_thread
 from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.shared.work import autocorrelation_time
 
-_DEGREES = 15  # of freedom, in the independent proposal
-
-
-def laplace(log_density: Callable[[Vector], float], start: Vector) -> tuple[Vector, Vector]:
-    """A peak of a function, and a covariance from its curvature there."""
-
-    def objective(x: Vector) -> float:
-        value = log_density(x)
-        return 1e4 * math.asinh(-value / 1e4) if math.isfinite(value) else 1e7
-
-    size = len(start)
-    if not size:
-        return start, np.empty((0, 0))
-    with one_thread(), np.errstate(all="ignore"):
-        options = {"maxiter": 80, "eps": 1e-5, "ftol": 1e-7}
-        peak = scipy.optimize.minimize(objective, start, method="L-BFGS-B", options=options).x
-        centre, widths = log_density(peak), np.full(size, 0.02)
-
-        def bend(step: Vector) -> float:
-            return 2 * centre - log_density(peak + step) - log_density(peak - step)
-
-        # Steps of about one sd see past any roughness in the function.
-        for _ in range(2):
-            bends = np.nan_to_num([bend(step) for step in np.diag(widths)], nan=4, posinf=4)
-            widths = np.minimum(widths / np.sqrt(np.maximum(abs(bends), 0.01)), 1.0)
-        # Each pass measures along the axes that the last one found, where the errors are least.
-        steps = np.diag(widths)
-        for _ in range(3 if size <= 40 else 0):
-            curvature = np.diag([bend(step) for step in steps])
-            for i, j in itertools.combinations(range(size), 2):
-                across = bend(steps[i] + steps[j]) - bend(steps[i] - steps[j])
-                curvature[i, j] = curvature[j, i] = across / 4
-            if not np.isfinite(curvature).all():
-                break
-            stiffness, axes = np.linalg.eigh(curvature)
-            steps = (axes / np.sqrt(np.maximum(abs(stiffness), 0.1))).T @ steps
-        return peak, steps.T @ steps
+#: Of the independent proposal. With a normal's tails, the chain could stick beyond them.
+_DEGREES = 15
 
 
 class Proposal:
@@ -65,26 +28,24 @@ class Proposal:
         self._jumps = np.full((2, 2), 1e-9)  # for each kind: squared distance moved, proposals
 
     def _fit(self, mean: Vector, covariance: Vector) -> None:
-        self.mean, self._covariance = mean, covariance
+        self._covariance = covariance
         with one_thread():
-            self._root = np.linalg.cholesky(covariance)
-            self._whitener = np.linalg.inv(self._root)
+            self._student = Student(mean, np.linalg.cholesky(covariance), _DEGREES)
 
-    def _distance(self, offset: Vector) -> float:
-        return float(np.square((self._whitener * offset).sum(axis=1)).sum())
-
-    def _log_density(self, x: Vector) -> float:
-        return -0.5 * (_DEGREES + len(x)) * math.log1p(self._distance(x - self.mean) / _DEGREES)
+    @property
+    def mean(self) -> Vector:
+        return self._student.mean
 
     def spread(self, rng: np.random.Generator) -> Vector:
-        return (self._root * rng.standard_normal(len(self.mean))).sum(axis=1)
+        return self._student.noise(1, rng)[0]
 
     def draw(self, current: Vector, rng: np.random.Generator) -> tuple[Vector, bool, float]:
         """A proposal, whether it is independent, and the log of its Hastings ratio."""
         if rng.random() >= self._independent_share:
             return current + math.exp(self._log_scale) * self.spread(rng), False, 0.0
-        proposed = self.mean + self.spread(rng) * math.sqrt(_DEGREES / rng.chisquare(_DEGREES))
-        return proposed, True, self._log_density(current) - self._log_density(proposed)
+        [proposed] = self._student.draw(1, rng)
+        before, after = self._student.log_density(np.array([current, proposed]))
+        return proposed, True, before - after
 
     def draw_one(
         self, current: Vector, i: int, rng: np.random.Generator
@@ -99,7 +60,7 @@ class Proposal:
 
     def learn(self, before: Vector, after: Vector, independent: bool, accepted: bool) -> None:
         self._draws.append(after)
-        self._jumps[int(independent)] += self._distance(after - before) if accepted else 0.0, 1
+        self._jumps[int(independent)] += self._student.squared_length(after - before), 1
         if not independent:
             self._n_walks += 1
             self._log_scale += (accepted - 0.15) / (self._n_walks + 10) ** 0.6
@@ -115,7 +76,7 @@ class Proposal:
         covariance = np.einsum("ni,nj->ij", offsets, offsets) / len(draws)
         # The old mean is dropped the sooner, the more clearly the chain disagrees with it.
         shift = draws.mean(axis=0) - self.mean
-        surprise = self._distance(shift) * (effective + 1) / (len(shift) + 1)
+        surprise = float(self._student.squared_length(shift)) * (effective + 1) / (len(shift) + 1)
         moved = max(trust, 1 - 1.5 / max(surprise, 1.5))
         older = self._covariance * (1 if effective else 0.1)
         self._fit(self.mean + moved * shift, trust * covariance + (1 - trust) * older)

@@ -1,11 +1,8 @@
-"""A multivariate t distribution fitted to particles, and proposals that leave it unchanged."""
+"""A multivariate t distribution for proposals, and its fit to a sample."""
 
-import copy
 import math
-from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_popssm.samplers.shared.conditional import Vector
 
@@ -17,7 +14,7 @@ def _shrunk(variances: Vector, n: int) -> Vector:
     tightly, and unlike linear shrinkage it leaves such a ridge narrow.
     """
     size, ratio = len(variances), len(variances) / max(n - 1, 1)
-    if not size or ratio > 0.7:
+    if not size or ratio > 0.7:  # too few points for that, so go half way to no correlation
         return 0.5 * (variances + 1)
     inverses, width = 1 / np.maximum(variances, 1e-12), (ratio**2 / size) ** 0.35
     shrinker = (inverses / (inverses * (1 - 1j * width) - inverses[:, None])).mean(axis=1)
@@ -25,26 +22,31 @@ def _shrunk(variances: Vector, n: int) -> Vector:
 
 
 class Student:
-    """It has the points' mean and covariance, and tails at least as heavy as theirs."""
+    """Its scale matrix is ``root @ root.T``. Points are rows."""
 
-    def __init__(self, points: Vector) -> None:
-        n, self.size = points.shape
-        self.mean, offsets = points.mean(axis=0), points - points.mean(axis=0)
-        sd = np.maximum(offsets.std(axis=0), 1e-9 * (1 + abs(self.mean)))
-        variances, axes = np.linalg.eigh((offsets / sd).T @ (offsets / sd) / n)
+    def __init__(self, mean: Vector, root: Vector, degrees: float) -> None:
+        self.mean, self.root, self.degrees, self.size = mean, root, degrees, len(mean)
+        scales = np.linalg.norm(root, axis=1)  # taken out, as they may differ by many orders
+        self.whitener = np.linalg.inv(root / scales[:, None]) / scales
+        self.log_volume = float(np.linalg.slogdet(root)[1])
+
+    @classmethod
+    def fit(cls, points: Vector) -> "Student":
+        """One with the points' mean and covariance, and tails at least as heavy as theirs."""
+        (n, size), mean = points.shape, points.mean(axis=0)
+        sd = np.maximum(points.std(axis=0), 1e-9 * (1 + abs(mean)))
+        standard = (points - mean) / sd
+        variances, axes = np.linalg.eigh(standard.T @ standard / n)
         widths = np.sqrt(_shrunk(variances, len(np.unique(points[:, :1]))))
-        self._root, self._whitener = sd[:, None] * axes * widths, (axes / widths).T / sd
-        self.log_volume = np.log(sd * widths).sum()
-
-        radii = self.squared_length(offsets)
-        excess = np.mean(radii**2) / max(radii.mean() ** 2 * (1 + 2 / max(self.size, 1)), 1e-9) - 1
-        self.degrees = min(4 + 2 / max(excess, 1e-9), 8 + self.size)
-        narrowing = math.sqrt(1 - 2 / self.degrees)
-        self._root, self._whitener = self._root * narrowing, self._whitener / narrowing
-        self.log_volume += self.size * math.log(narrowing)
+        # A t distribution's kurtosis exceeds a normal's by the share 2 / (degrees - 4). The cap
+        # keeps importance weights bounded, and rises with the size as heavy tails then cost more.
+        radii = np.square(standard @ (axes / widths)).sum(axis=1)
+        excess = np.mean(radii**2) / max(radii.mean() ** 2 * (1 + 2 / max(size, 1)), 1e-9) - 1
+        degrees = min(4 + 2 / max(excess, 1e-9), 8 + size)
+        return cls(mean, sd[:, None] * axes * widths * math.sqrt(1 - 2 / degrees), degrees)
 
     def squared_length(self, offsets: Vector) -> Vector:
-        return np.square(offsets @ self._whitener.T).sum(axis=1)
+        return np.square(offsets @ self.whitener.T).sum(axis=-1)
 
     def log_density(self, points: Vector) -> Vector:
         half = 0.5 * (self.degrees + self.size)
@@ -52,24 +54,8 @@ class Student:
         constant -= 0.5 * self.size * math.log(math.pi * self.degrees) + self.log_volume
         return constant - half * np.log1p(self.squared_length(points - self.mean) / self.degrees)
 
-    def unstandardised(self, scores: Vector) -> Vector:
-        return self.mean + scores @ self._root.T
-
-    def within(self, centre: Vector, axes: Vector, scales: Vector) -> "Student":
-        """One with this centre, and these scales along these axes, in this one's standard units."""
-        other = copy.copy(self)
-        other.mean, other.log_volume = (
-            self.unstandardised(centre),
-            self.log_volume + np.log(scales).sum(),
-        )
-        other._root, other._whitener = (
-            self._root @ axes * scales,
-            (axes / scales).T @ self._whitener,
-        )
-        return other
-
     def noise(self, n: int, rng: np.random.Generator) -> Vector:
-        return rng.standard_normal((n, self.size)) @ self._root.T
+        return rng.standard_normal((n, self.size)) @ self.root.T
 
     def draw(self, n: int, rng: np.random.Generator) -> Vector:
         spread = np.sqrt(self.degrees / rng.chisquare(self.degrees, n))
@@ -85,18 +71,3 @@ class Student:
         spread = sizes * np.sqrt(scale / rng.chisquare(self.degrees + self.size, len(points)))
         kept = np.sqrt(1 - sizes**2)
         return self.mean + kept[:, None] * offsets + spread[:, None] * self.noise(len(points), rng)
-
-
-def folds(points: Vector) -> Iterator[tuple[NDArray[np.int64], Vector]]:
-    """Consecutive folds of the points, each with the others as they then are.
-
-    A proposal that is fitted to a particle's own family favours it, which biases the move.
-    Resampling keeps families together, so a fit to the other folds is nearly free of it.
-    """
-    for fold in np.array_split(np.arange(len(points)), 4):
-        others = np.delete(np.arange(len(points)), fold)
-        yield fold, points[others[:: 1 + len(others) // 8000]]
-
-
-def cross_fits(points: Vector) -> Iterator[tuple[NDArray[np.int64], Student]]:
-    return ((fold, Student(others)) for fold, others in folds(points))

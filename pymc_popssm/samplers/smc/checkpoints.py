@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from pymc_popssm.kernels.cache import drafting
 from pymc_popssm.samplers.shared.digests import data_digest
-from pymc_popssm.samplers.smc.tempering import FinishedRun, SMCOptions
+from pymc_popssm.samplers.smc.evidence import FinishedRun
+from pymc_popssm.samplers.smc.stages import SMCOptions
 
 FORMAT_VERSION = 1
 

@@ -22,9 +22,10 @@ from pymc_popssm.samplers.shared.progress import Report, progress_bar
 from pymc_popssm.samplers.shared.results import inference_data, labelled, observed_data
 from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, compiling
 from pymc_popssm.samplers.smc.checkpoints import Checkpoints, StoredRun
+from pymc_popssm.samplers.smc.evidence import EvidenceRun, FinishedRun
 from pymc_popssm.samplers.smc.probes import probed_densities
 from pymc_popssm.samplers.smc.scoring import CompiledModel, TermEvaluator
-from pymc_popssm.samplers.smc.tempering import FinishedRun, SMCOptions, TemperingRun
+from pymc_popssm.samplers.smc.stages import SMCOptions
 
 _log = logging.getLogger("pymc.popssm")
 
@@ -52,7 +53,7 @@ def _compile(model: Cloudpickled[pm.Model], options: SMCOptions) -> Cloudpickled
         return Cloudpickled(CompiledModel(model.open(), options.linear_gaussian))
 
 
-def _advance(model: Cloudpickled[CompiledModel], run: TemperingRun) -> TemperingRun:
+def _advance(model: Cloudpickled[CompiledModel], run: EvidenceRun) -> EvidenceRun:
     scorer, deadline = TermEvaluator(model.open()), time.monotonic() + _SLICE
     run.step(scorer)
     while run.outcome is None and time.monotonic() < deadline:
@@ -120,7 +121,7 @@ class _Fit:
 
     def _run(self, index: int, report: Report) -> Task:
         key = zlib.crc32(self.name.encode()), index
-        run = TemperingRun(self.options, np.random.SeedSequence(self._seed, spawn_key=key))
+        run = EvidenceRun(self.options, np.random.SeedSequence(self._seed, spawn_key=key))
         while self._runs[index] is None and self.error is None:
             try:
                 run = yield _advance, self._pickled, run

@@ -224,9 +224,9 @@ def test_the_approximation_uses_the_means_and_variances_of_the_draws():
 
 def test_a_fitted_student_has_a_normalised_density_which_its_step_keeps():
     rng = np.random.default_rng(1)
-    fit = Student(rng.standard_t(6, (500, 2)) @ [[1, 0.999], [0, 0.01]])
+    fit = Student.fit(rng.standard_t(6, (500, 2)) @ [[1, 0.999], [0, 0.01]])
     draws = fit.draw(20_000, rng)
-    reference = stats.multivariate_t(fit.mean, fit._root @ fit._root.T, fit.degrees)
+    reference = stats.multivariate_t(fit.mean, fit.root @ fit.root.T, fit.degrees)
     np.testing.assert_allclose(fit.log_density(draws[:9]), reference.logpdf(draws[:9]))
     for points in (draws, fit.step(draws, np.full(len(draws), 0.6), rng)):
         radii = fit.squared_length(points - fit.mean)

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import pymc_popssm as ps
 from pymc_popssm import _compat
-from pymc_popssm.samplers.smc.liu_west.liu_west import _family_error
+from pymc_popssm.samplers.smc.liu_west.pooling import _family_error
 from tests.helpers import enumerate_posterior, sample, smooth_exactly, years
 from tests.small_populations import (
     PRIOR,

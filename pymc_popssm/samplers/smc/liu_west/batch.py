@@ -1,9 +1,11 @@
 """One batch of the auxiliary particle filter for states and parameters (Liu and West 2001)."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 from pymc_popssm.kernels.variates import normals
@@ -11,29 +13,50 @@ from pymc_popssm.samplers.shared.conditional import Vector
 from pymc_popssm.samplers.smc.liu_west.particles import (
     YEARLY_DRAWS,
     DrawsAndEvidence,
-    Index,
     LiuWestSettings,
-    Particles,
 )
 from pymc_popssm.samplers.smc.liu_west.propagation import PopulationYear, Propagator
-from pymc_popssm.samplers.smc.tempered_particles import systematic
+from pymc_popssm.samplers.smc.tempering import Index, systematic
 
+#: Rejection control makes this many particles at a time, so that those it drops take no memory.
 _CHUNK = 20_000
+#: The particles from which a batch sets its level of rejection, or the power of its look-ahead.
+PILOT_PARTICLES = 4000
+#: The look-ahead is a guess, so each particle gets this share of its mean, and none is ruled out.
+_DEFENSIVE_SHARE = 0.02
+#: A term that no year sees is weighed at whole paths, of which this many are made for each draw.
+_PATHS_PER_DRAW = 8
+
+
+@dataclasses.dataclass
+class WeightedParticles:
+    """``ancestors`` are the first particles that these descend from, and ``lineage`` is each one's
+    row in the last entry of the batch's history."""
+
+    parameters: Vector
+    states: Vector
+    sums: Vector
+    log_weights: Vector
+    ancestors: Index
+    lineage: Index
+
+    def __getitem__(self, chosen: np.ndarray) -> "WeightedParticles":
+        return WeightedParticles(*(array[chosen] for array in vars(self).values()))
 
 
 class LiuWestFilter:
     """Weights are never normalised: their sum is the estimate of the evidence so far.
 
     After `run`, ``yearly`` has the parameters and states of each year that the batch survived, and
-    ``final`` has whole states and their founders, if it survived them all.
+    ``final`` has whole states and their ancestors, if it survived them all.
     """
 
     def __init__(
-        self, propagator: Propagator, design: LiuWestSettings, rng: np.random.Generator
+        self, propagator: Propagator, settings: LiuWestSettings, rng: np.random.Generator
     ) -> None:
         self._propagator = propagator
         self._model = propagator.model
-        self._design = design
+        self._settings = settings
         self._rng = rng
         self.yearly: dict[int, DrawsAndEvidence] = {}
         self.final: DrawsAndEvidence | None = None
@@ -43,7 +66,7 @@ class LiuWestFilter:
 
     def run(self) -> None:
         steps = self._model.steps
-        n_done = self._design.start.n_steps if self._design.start else 0
+        n_done = self._settings.start.n_steps if self._settings.start else 0
         # Rejection control needs weights, so it covers the steps up to the first data.
         stop = next((i + 1 for i in range(n_done, len(steps)) if steps[i].has_data), len(steps))
         with np.errstate(all="ignore"):
@@ -55,43 +78,48 @@ class LiuWestFilter:
                 if not (particles.log_weights > -math.inf).any():
                     self.failed = steps[i]
                     return
-                if (year := self._model.year_ended_by(i)) is not None:
+                year = self._model.year_ended_by(i)
+                if year is not None:
                     self._summarise(particles, year)
             self._finish(particles)
 
-    def _fresh(self, n: int) -> Particles:
-        model, rng, start = self._model, self._rng, self._design.start
+    def _fresh(self, n: int) -> WeightedParticles:
+        model, rng, start = self._model, self._rng, self._settings.start
         sums, log_weights = np.zeros((n, 1 + 2 * len(model.integrated))), np.zeros(n)
         if start is not None:
             rows = rng.integers(len(start.parameters), size=n)
             log_weights += start.log_evidence
-            particles = Particles(
+            particles = WeightedParticles(
                 start.parameters[rows], start.states[-1][rows], sums, log_weights, rows, rows
             )
             particles.sums += self._start_sums[rows]
             self._smooth(particles, *self._moments(particles, start.n_steps))
             self._propagator.renew(particles.parameters, start.n_steps, rng)
             return particles
-        parameters, log_weights = self._propagator.from_prior(n, self._design.proposal, rng)
+        parameters, log_weights = self._propagator.from_prior(n, self._settings.proposal, rng)
         rows = np.arange(n)
-        return Particles(parameters, np.zeros((n, model.n_states)), sums, log_weights, rows, rows)
+        return WeightedParticles(
+            parameters, np.zeros((n, model.n_states)), sums, log_weights, rows, rows
+        )
 
-    def _controlled(self, indices: range) -> Particles:
+    def _controlled(self, indices: range) -> WeightedParticles:
         """Liu's (2001) rejection control: make too many particles, and thin out the light ones."""
-        design, steps = self._design, self._model.steps
-        if (start := design.start) is not None:
+        settings, start, steps = self._settings, self._settings.start, self._model.steps
+        if start is not None:
             pairs = zip(steps, start.states, strict=False)
             sums = [self._propagator.weigh(s, start.parameters, x) for s, x in pairs]
             self._start_sums = np.sum(sums, axis=0)
 
-        def chunks(total: int) -> Iterator[tuple[Particles, list[tuple[Vector, Index]]]]:
+        def chunks(total: int) -> Iterator[tuple[WeightedParticles, list[tuple[Vector, Index]]]]:
             for done in range(0, total, _CHUNK):
                 particles = self._fresh(min(_CHUNK, total - done))
-                particles.founders = particles.founders + (0 if start else done)
+                particles.ancestors = particles.ancestors + (0 if start else done)
                 yield particles, [self._advance(particles, steps[i]) for i in indices]
 
-        total = round(design.n_particles * design.oversampling)
-        level = _cutoff(next(chunks(min(total, 4000)))[0].log_weights, 1 / design.oversampling)
+        total = round(settings.n_particles * settings.oversampling)
+        level = _cutoff(
+            next(chunks(min(total, PILOT_PARTICLES)))[0].log_weights, 1 / settings.oversampling
+        )
         kept, records = [], []
         for particles, history in chunks(total):
             chosen = particles.log_weights > level + np.log(
@@ -99,7 +127,7 @@ class LiuWestFilter:
             )
             kept.append(particles[chosen])
             records.append([(values[chosen], before[chosen]) for values, before in history])
-        particles = Particles(
+        particles = WeightedParticles(
             *map(np.concatenate, zip(*(vars(s).values() for s in kept), strict=True))
         )
         particles.log_weights = np.maximum(particles.log_weights, level) - math.log(total)
@@ -109,37 +137,38 @@ class LiuWestFilter:
             self._history.append((values, particles.lineage if i else before))
         return particles
 
-    def _advance(self, particles: Particles, step: PopulationYear) -> tuple[Vector, Index]:
+    def _advance(self, particles: WeightedParticles, step: PopulationYear) -> tuple[Vector, Index]:
         """Draw the next year, in place. Returns its entry of the history."""
         propagator, n, before = self._propagator, len(particles.lineage), particles.lineage
-        scores = normals((n, step.n_normals), self._rng)
+        latent = normals((n, step.n_normals), self._rng)
         stages, draws, sums = propagator.advance(
-            step, particles.parameters, particles.states, scores
+            step, particles.parameters, particles.states, latent
         )
         particles.log_weights += propagator.gain(particles.sums, sums)
         particles.states[:, step.columns], particles.sums = stages, particles.sums + sums
         particles.lineage = np.arange(n)
         return draws, before
 
-    def _moments(self, particles: Particles, index: int) -> tuple[Index, Vector]:
+    def _moments(self, particles: WeightedParticles, index: int) -> tuple[Index, Vector]:
         """Shrink the parameters towards their mean. Returns the columns that are smoothed, and the
         root of the covariance that this took away."""
-        shrinkage, columns = self._design.shrinkage, np.flatnonzero(self._model.smoothed(index))
+        shrinkage, columns = self._settings.shrinkage, np.flatnonzero(self._model.smoothed(index))
         weights = np.exp(particles.log_weights - logsumexp(particles.log_weights))
         values = np.where(weights[:, None] > 0, particles.parameters[:, columns], 0.0)
-        offsets = values - (mean := weights @ values)
+        mean = weights @ values
+        offsets = values - mean
         variances, axes = np.linalg.eigh((weights * offsets.T) @ offsets)
         particles.parameters[:, columns] = mean + shrinkage * offsets
         return columns, axes * np.sqrt((1 - shrinkage**2) * np.maximum(variances, 0))
 
-    def _smooth(self, particles: Particles, columns: Index, root: Vector) -> None:
+    def _smooth(self, particles: WeightedParticles, columns: Index, root: Vector) -> None:
         particles.parameters[:, columns] += (
             normals((len(particles.lineage), len(columns)), self._rng) @ root.T
         )
 
-    def _rejuvenated(self, particles: Particles, index: int) -> Particles:
+    def _rejuvenated(self, particles: WeightedParticles, index: int) -> WeightedParticles:
         """Resample, leaning towards the next year's data, and give the copies new parameters."""
-        step, n = self._model.steps[index], self._design.n_particles
+        step, n = self._model.steps[index], self._settings.n_particles
         self._propagator.renew(particles.parameters, index, self._rng)
         if not step.has_data:
             return particles
@@ -148,31 +177,30 @@ class LiuWestFilter:
         self._smooth(particles, *kernel)
         return particles
 
-    def _look_ahead(self, particles: Particles, step: PopulationYear) -> Vector:
+    def _look_ahead(self, particles: WeightedParticles, step: PopulationYear) -> Vector:
         """The data's log-density at the expected state, to the power that a pilot finds best."""
         if not step.t:
             return np.zeros(len(particles.lineage))
         expected = self._propagator.expect(step, particles.parameters, particles.states)
         ahead = self._propagator.gain(particles.sums, expected)
-        # The guess may be wrong, so no particle is ruled out by it.
-        floor = (
-            logsumexp(particles.log_weights + ahead)
-            - logsumexp(particles.log_weights)
-            + math.log(0.02)
-        )
+        mean = logsumexp(particles.log_weights + ahead) - logsumexp(particles.log_weights)
+        floor = mean + math.log(_DEFENSIVE_SHARE)
         ahead = np.logaddexp(ahead, floor) if math.isfinite(floor) else np.zeros_like(ahead)
-        pilot = particles[rows := systematic(particles.log_weights, 3000, self._rng)]
+        rows = systematic(particles.log_weights, PILOT_PARTICLES, self._rng)
+        pilot = particles[rows]
         pilot.log_weights[:] = 0.0
         self._advance(pilot, step)
+        # The second moment of the weights, with the look-ahead to each power.
         costs = [
             logsumexp(power * ahead[rows]) + logsumexp(2 * pilot.log_weights - power * ahead[rows])
             for power in (0, 0.5, 1)
         ]
         return 0.5 * int(np.argmin(costs)) * ahead
 
-    def _resampled(self, particles: Particles, ahead: Vector, n: int) -> Particles:
+    def _resampled(self, particles: WeightedParticles, ahead: Vector, n: int) -> WeightedParticles:
         tilted = particles.log_weights + ahead
-        particles = particles[chosen := systematic(tilted, n, self._rng)]
+        chosen = systematic(tilted, n, self._rng)
+        particles = particles[chosen]
         particles.log_weights = logsumexp(tilted) - math.log(n) - ahead[chosen]
         # Forget the rows of the history that no particle descends from.
         wanted = particles.lineage
@@ -180,10 +208,11 @@ class LiuWestFilter:
             values, before = self._history[i]
             alive = np.zeros(len(values), bool)
             alive[wanted] = True
-            if alive.mean() > 0.9:
+            if alive.mean() > 0.9:  # the copying would free little, here or further back
                 break
             wanted[:] = (np.cumsum(alive) - 1)[wanted]
-            self._history[i] = values[alive], (wanted := before[alive])
+            wanted = before[alive]
+            self._history[i] = values[alive], wanted
         return particles
 
     def _traced(self, lineage: Index) -> list[Vector]:
@@ -194,7 +223,7 @@ class LiuWestFilter:
             lineage = before[lineage]
         return found[::-1]
 
-    def _picked(self, particles: Particles, n: int) -> Particles:
+    def _picked(self, particles: WeightedParticles, n: int) -> WeightedParticles:
         particles = particles[
             self._rng.permutation(systematic(particles.log_weights, n, self._rng))
         ]
@@ -203,21 +232,22 @@ class LiuWestFilter:
         )
         return particles
 
-    def _summarise(self, particles: Particles, year: int) -> None:
+    def _summarise(self, particles: WeightedParticles, year: int) -> None:
         few = self._picked(particles, YEARLY_DRAWS)
-        n_founders = len(np.unique(particles.founders[particles.log_weights > -math.inf]))
+        n_ancestors = len(np.unique(particles.ancestors[particles.log_weights > -math.inf]))
         self.yearly[year] = DrawsAndEvidence(
-            float(logsumexp(particles.log_weights)), [few.parameters, few.states], n_founders
+            float(logsumexp(particles.log_weights)), [few.parameters, few.states], n_ancestors
         )
 
-    def _finish(self, particles: Particles) -> None:
-        marginal, n = self._model.marginal, self._design.n_draws
+    def _finish(self, particles: WeightedParticles) -> None:
+        marginal, n = self._model.marginal, self._settings.n_draws
         log_evidence = float(logsumexp(particles.log_weights))
         # A term that no year sees is weighed at whole paths, so more of those are made.
-        few = self._picked(particles, 8 * n if marginal.rest_names else n)
+        few = self._picked(particles, _PATHS_PER_DRAW * n if marginal.rest_names else n)
         drawn = self._traced(few.lineage)
-        if self._design.start is not None:
-            drawn = [draws[few.founders] for draws in self._design.start.draws] + drawn
+        if self._settings.start is not None:
+            drawn = [draws[few.ancestors] for draws in self._settings.start.draws] + drawn
+            few.ancestors //= self._settings.start.family_size
         states = np.pad(few.parameters, [(0, 0), (0, marginal.size - self._model.n)])
         for step, draws in zip(self._model.steps, drawn, strict=True):
             population = marginal.populations[step.population]
@@ -233,17 +263,20 @@ class LiuWestFilter:
                 return
             log_evidence += float(logsumexp(rest)) - math.log(len(rest))
             chosen = self._rng.permutation(systematic(rest, n, self._rng))
-        self.final = DrawsAndEvidence(log_evidence, [states[chosen], few.founders[chosen]])
+        self.final = DrawsAndEvidence(log_evidence, [states[chosen], few.ancestors[chosen]])
 
 
 def _cutoff(log_weights: Vector, share: float) -> float:
     """The level at which rejection control keeps this share of the particles."""
     alive = log_weights[log_weights > -math.inf]
-    if len(alive) <= share * len(log_weights):
+    wanted = share * len(log_weights)
+    if len(alive) <= wanted:
         return -math.inf
-    low, high = np.quantile(alive, 1 - share * len(log_weights) / len(alive)), alive.max() + 50
-    for _ in range(60):
-        middle = 0.5 * (low + high)
-        kept = np.exp(np.minimum(alive - middle, 0)).sum() / len(log_weights)
-        low, high = (middle, high) if kept > share else (low, middle)
-    return float(low)
+
+    def surplus(level: float) -> float:
+        return float(np.exp(np.minimum(alive - level, 0)).sum() - wanted)
+
+    # The level is at least that which so many exceed, and at the most it keeps none for certain.
+    return brentq(
+        surplus, np.sort(alive)[-math.floor(wanted) - 1], alive.max() + 1 - math.log(share)
+    )

@@ -9,257 +9,87 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
-from scipy.special import logsumexp, softmax
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.fallback import give_notice
-from pymc_popssm.compile.graphs import split
-from pymc_popssm.samplers.shared.progress import Report, progress_bar
-from pymc_popssm.samplers.shared.results import inference_data, labelled
-from pymc_popssm.samplers.shared.student import Student
-from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers
-from pymc_popssm.samplers.smc.liu_west.batch import LiuWestFilter
+from pymc_popssm.samplers.shared.progress import progress_bar
+from pymc_popssm.samplers.shared.workers import Cloudpickled, Workers
+from pymc_popssm.samplers.smc.liu_west.batch import PILOT_PARTICLES, LiuWestFilter
 from pymc_popssm.samplers.smc.liu_west.continuation import earlier_posterior
-from pymc_popssm.samplers.smc.liu_west.exact import MovedParticles
-from pymc_popssm.samplers.smc.liu_west.particles import DrawsAndEvidence, LiuWestSettings
+from pymc_popssm.samplers.smc.liu_west.exact import ExactStart
+from pymc_popssm.samplers.smc.liu_west.particles import LiuWestSettings
+from pymc_popssm.samplers.smc.liu_west.pooling import FEW_ANCESTORS, PooledBatches, count_families
 from pymc_popssm.samplers.smc.liu_west.propagation import Propagator, SequentialModel
+from pymc_popssm.samplers.smc.posterior import given_other_data
 from pymc_popssm.samplers.smc.scoring import CompiledModel, TermEvaluator
-from pymc_popssm.samplers.smc.tempered_particles import given_other_data
 
 _log = logging.getLogger("pymc.popssm")
 
-_BATCH_NUMBERS, _MIN_BATCHES = 120_000_000, 8  # a batch holds about 1 GB at most
-#: The effective numbers of ancestors under which the draws are noisy, and are no posterior at all.
-_FEW_FOUNDERS, _TOO_FEW_FOUNDERS = 100, 5
+#: A batch holds about 1 GB at most, and there are enough batches for their spread to be an error.
+_BATCH_NUMBERS, _MIN_BATCHES = 120_000_000, 8
+#: With fewer effective ancestors than this, the draws are no posterior at all.
+_TOO_FEW_ANCESTORS = 5
+#: A batch estimates the kernel's covariance from its share of a `start`.
 _LEAST_SHARE = 10
-_PILOT_PARTICLES, _LEAST_MOVED = 4000, 500
-#: About how many moves an exact start makes in a year.
-_YEARLY_MOVES = 64
+#: An exact start may take this many times the steps of a particle that smoothing would.
+_EXACT_BUDGET = 3
+#: About how many moves it makes in a year; and the fewest particles that its proposals fit well.
+_YEARLY_MOVES, _LEAST_MOVED = 64, 500
 
 
 class DepletedError(ValueError):
-    """The draws of ``result`` descend from too few particles to stand for the posterior."""
+    """The draws of ``result`` descend from too few particles to be a posterior."""
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
 
 
-@dataclasses.dataclass(frozen=True)
-class _ExactStart:
-    """The arguments of `MovedParticles` and of its run."""
-
-    n_particles: int
-    n_steps: int
-    budget: float = math.inf
-    n_moves: int = 0
+def _n_batches(model: SequentialModel, n_particles: int, keeps_paths: bool) -> int:
+    """A particle is copied up to four times, and a year's draws up to six."""
+    widest = max(each.filtered.blocks.n_values for each in model.marginal.populations)
+    path = sum(step.n_normals for step in model.steps) if keeps_paths else 0
+    width = 4 * (model.n + model.n_states + path) + 6 * widest + 20
+    return max(math.ceil(n_particles * width / _BATCH_NUMBERS), _MIN_BATCHES)
 
 
-@dataclasses.dataclass
-class _BatchResult:
-    """Draws by the position of a year, and last the final ones, with `_PooledBatches`' keys."""
-
-    samples: dict[int, tuple[DrawsAndEvidence, np.ndarray]]
-    means: dict[str, np.ndarray]
-    failure: str
-
-
-def _run_batch(
-    pickled: Cloudpickled[tuple[SequentialModel, LiuWestSettings, _ExactStart | None]],
-    seed: np.random.SeedSequence,
-    index: int,
-    count: int,
-) -> _BatchResult:
-    (model, design, exact), rng = pickled.open(), np.random.default_rng(seed)
-    design = dataclasses.replace(design, start=design.start and design.start.share(index, count))
-    propagator, samples, means = Propagator(model), {}, {}
-    if exact is not None:
-        with np.errstate(all="ignore"):
-            few = MovedParticles(propagator, exact.n_particles, design.proposal, rng, exact.n_moves)
-            start, samples = few.run(exact.n_steps, exact.budget), few.yearly
-        if start is not None:
-            design = dataclasses.replace(design, start=start, oversampling=1)
-    batch = LiuWestFilter(propagator, design, rng)
-    batch.run()
-    samples |= batch.yearly
-    if batch.final is not None:
-        samples[len(model.years)] = batch.final
-        record = model.recorder.record(batch.final.arrays[0])[0]
-        means = {name: values.mean(axis=0) for name, values in record.items()}
-    failure = f"at the terms {model.marginal.rest_names}"
-    if step := batch.failed:
-        dynamics = model.marginal.populations[step.population].filtered.dynamics
-        failure = f"in year {step.year} of {dynamics.name!r}"
-    keyed = {i: (s, s.log_evidence + rng.gumbel(size=len(s.arrays[0]))) for i, s in samples.items()}
-    return _BatchResult(keyed, means, failure)
+def _exact_start(model: SequentialModel, size: int) -> ExactStart:
+    """For a batch of this size: as many particles as the budget takes to the last year but one."""
+    n_steps = len(model.steps)
+    budget = _EXACT_BUDGET * size * n_steps
+    affordable = 2 * budget // (_YEARLY_MOVES * n_steps**2)  # a move replays half the steps
+    return ExactStart(min(max(affordable, _LEAST_MOVED), size), n_steps - 1, budget)
 
 
-def _effective(families: np.ndarray) -> tuple[float, int]:
-    """The effective and the actual number of distinct rows."""
-    sizes = np.unique(families, axis=0, return_counts=True)[1]
-    return len(families) ** 2 / float(sizes @ sizes), len(sizes)
+def _prior_suffices(
+    model: SequentialModel, settings: LiuWestSettings, n_moved: int, rng: np.random.Generator
+) -> bool:
+    """Whether a pilot run finds that a batch keeps half as many ancestors as an exact start has."""
+    n = min(settings.n_particles, PILOT_PARTICLES)
+    small = dataclasses.replace(settings, n_particles=n, n_draws=n)
+    pilot = LiuWestFilter(Propagator(model), small, rng)
+    pilot.run()
+    n_left = 0.0 if pilot.final is None else count_families(pilot.final.arrays[1])[0]
+    # A few ancestors are left however poor the start, so only ten or more can be scaled up.
+    return n_left >= 10 and 2 * n_left * settings.n_particles / n >= n_moved
 
 
-def _family_error(draws: np.ndarray, family: np.ndarray) -> np.ndarray:
-    """The error of a mean, from the covariance of draws that share a first particle (Chan and Lai
-    2013). Where one batch outweighs the rest, its families still show an error."""
-    offsets = draws.reshape(n := len(family), *draws.shape[2:]).astype(float)
-    sums, shares = np.zeros((family.max() + 1, *draws.shape[2:])), np.bincount(family) / n
-    with np.errstate(all="ignore"):
-        np.add.at(sums, family, offsets := offsets - offsets.mean(axis=0))
-        pairs = np.square(sums).sum(axis=0) - np.square(offsets).sum(axis=0)
-        return np.sqrt(pairs.clip(0) / (1 - shares @ shares)) / n
-
-
-def _exact_start(
-    model: SequentialModel, design: LiuWestSettings, rng: np.random.Generator
-) -> _ExactStart | None:
-    """Unless a pilot shows that more draws of the prior would leave descendants than it has.
-
-    It may take three times as many steps of a particle as the smoothing would.
-    """
-    if model.whole.any():  # moves leave these as they are, so they need the whole cloud
-        return None
-    size, n_steps = design.n_particles, len(model.steps)
-    n_moved = min(max(6 * size // (_YEARLY_MOVES * n_steps), _LEAST_MOVED), size)
-    n = min(size, _PILOT_PARTICLES)
-    settings = dataclasses.replace(design, n_particles=n, n_draws=n)
-    (pilot := LiuWestFilter(Propagator(model), settings, rng)).run()
-    n_left = 0.0 if pilot.final is None else _effective(pilot.final.arrays[1])[0]
-    if n_left >= 10 and 2 * n_left * size / n >= n_moved:
-        return None
-    return _ExactStart(n_moved, n_steps - 1, 3 * size * n_steps)
-
-
-class _PooledBatches:
-    """Each draw comes from the batch with the largest key for it: the log evidence plus a Gumbel
-    variable. That weighs batches by their evidence in whatever order they arrive, in fixed
-    memory."""
-
-    def __init__(self, model: SequentialModel, n_batches: int) -> None:
-        self._model, n_samples = model, len(model.years) + 1
-        self._log_evidence = np.full((n_batches, n_samples), -math.inf)
-        self._n_founders = np.zeros(n_samples, int)
-        self._means: dict[int, dict[str, np.ndarray]] = {}
-        self._kept: dict[int, list[np.ndarray]] = {}
-        self._failure = ""
-
-    def task(self, index: int, pickled: Any, seed: np.random.SeedSequence, report: Report) -> Task:
-        outcome: _BatchResult = yield _run_batch, pickled, seed, index, len(self._log_evidence)
-        for i, (sample, keys) in outcome.samples.items():
-            self._log_evidence[index, i] = sample.log_evidence
-            self._n_founders[i] += sample.n_founders
-            arrays = [keys, np.full(len(keys), index), *sample.arrays]
-            better = keys > self._kept.setdefault(i, arrays)[0]
-            for old, new in zip(self._kept[i], arrays, strict=True):
-                old[better] = new[better]
-        self._means[index], self._failure = outcome.means, outcome.failure
-        report(index, 1.0, "")
-
-    def result(
-        self, model: pm.Model, chains: int, is_exact: bool, earlier: tuple[float, float]
-    ) -> Any:
-        sequential, last = self._model, len(self._model.years)
-        if last not in self._kept:
-            raise ValueError(
-                f"Every particle died {self._failure}. Check those data, or add particles."
-            )
-        _, batches, states, founders = self._kept[last]
-        order = np.argsort(batches, kind="stable")  # so that chains share few ancestors
-        posterior, lp = sequential.recorder.record(
-            states[order].reshape(chains, -1, states.shape[1])
-        )
-        stats = labelled(model, {"lp": lp}, ("chain", "draw"))
-
-        n_batches, years = len(self._log_evidence), sorted(self._kept)[:-1]
-        evidence = earlier[0] + logsumexp(self._log_evidence, axis=0) - math.log(n_batches)
-        shares = softmax(self._log_evidence[:, -1])
-        stats["batch_weight"] = "batch", shares
-        effective, n_ancestors = _effective(families := np.column_stack([batches, founders]))
-        spread = float(shares.std(ddof=1)) * math.sqrt(n_batches)
-        stats.attrs = {
-            "log_evidence": float(evidence[-1]),
-            "log_evidence_error": math.hypot(spread, earlier[1]),
-            "n_ancestors": n_ancestors,
-            "effective_ancestors": effective,
-        }
-        filtered = self._filtered(model, years)
-        filtered["log_evidence"] = "through", evidence[years]
-        filtered["n_ancestors"] = "through", self._n_founders[years]
-        attrs = {
-            "sampler": "liu_west",
-            "approximation": "none" if is_exact else "kernel smoothing",
-        }
-        errors = self._errors(shares)
-        if not is_exact:
-            family = np.unique(families[order], axis=0, return_inverse=True)[1].ravel()
-            errors = {k: np.fmax(v, _family_error(posterior[k], family)) for k, v in errors.items()}
-            if effective < _FEW_FOUNDERS:  # too few to measure their own spread
-                floors = {k: posterior[k].std(axis=(0, 1)) / math.sqrt(effective) for k in errors}
-                errors = {k: np.fmax(v, floors[k]) for k, v in errors.items()}
-        return inference_data(
-            model,
-            posterior,
-            attrs,
-            sample_stats=stats,
-            filtered=filtered,
-            monte_carlo_error=labelled(model, errors),
-        )
-
-    def _errors(self, shares: np.ndarray) -> dict[str, np.ndarray]:
-        """The between-batch standard error of each posterior mean."""
-        alive = sorted(index for index, means in self._means.items() if means)
-        errors, weights = {}, shares[alive]
-        for name in self._means[alive[0]]:
-            means = np.array([self._means[index][name] for index in alive])
-            squares = np.square(means - np.tensordot(weights, means, 1))
-            with np.errstate(all="ignore"):  # one batch alone has no error to show
-                spread = np.tensordot(weights**2, squares, 1) / (1 - weights @ weights)
-            errors[name] = np.sqrt(spread)
-        return errors
-
-    def _filtered(self, model: pm.Model, years: list[int]) -> xr.Dataset:
-        sequential, through = self._model, [self._model.years[i] for i in years]
-        parameters, states = (np.array([self._kept[i][j] for i in years]) for j in (2, 3))
-        rows = parameters.reshape(len(years) * parameters.shape[1], -1)
-        natural = Propagator(sequential).run(sequential.natural, rows)
-        arrays = {
-            name: values.reshape(parameters.shape[:2] + values.shape[1:])
-            for name, values in zip(sequential.names, natural, strict=True)
-        }
-        dataset = labelled(model, arrays, ("through", "draw"), {"through": through})
-        columns = iter(np.moveaxis(states, 2, 0))
-        for population in sequential.marginal.populations:
-            dynamics = population.filtered.dynamics
-            absent = np.where([year in dynamics.years for year in through], 0, np.nan)[:, None]
-            block = np.array(
-                [next(columns) + absent for _ in range(population.filtered.blocks.n_states)]
-            )
-            shapes = [v.type.shape + block.shape[1:] for v in dynamics.state]
-            for name, values in zip(
-                population.filtered.stage_names, split(block.ravel(), shapes), strict=True
-            ):
-                dims = model.named_vars_to_dims[name][1:]
-                dataset[name] = ("through", "draw", *dims), np.moveaxis(values, (-2, -1), (0, 1))
-                dataset = dataset.assign_coords(
-                    {d: list(model.coords[d] or range(dataset.sizes[d])) for d in dims}
-                )
-        return dataset
+def _effective_ancestors(result: Any) -> float:
+    return float(_compat.groups(result)["sample_stats"].attrs["effective_ancestors"])
 
 
 def _check_depletion(result: Any, is_exact: bool, plain: bool) -> None:
     """The paper's own form is for those who want to see what it does, so it only warns."""
-    stats = _compat.groups(result)["sample_stats"]
-    effective, shares = stats.attrs["effective_ancestors"], stats["batch_weight"].values
-    if effective < _FEW_FOUNDERS and not is_exact:
+    effective = _effective_ancestors(result)
+    shares = _compat.groups(result)["sample_stats"]["batch_weight"].values
+    if effective < FEW_ANCESTORS and not is_exact:
         why = f"the draws descend, in effect, from {effective:.0f} of the first particles"
-    elif shares.std(ddof=1) * math.sqrt(len(shares)) > 0.5:
+    elif shares.std(ddof=1) * math.sqrt(len(shares)) > 0.5:  # the error of the log evidence
         why = f"one batch has {shares.max():.0%} of the weight"
     else:
         return
     message = f"The particles are depleted: {why}. Raise `n_particles`, or use `pm.sample`."
-    if effective < _TOO_FEW_FOUNDERS and not is_exact and not plain:
+    if effective < _TOO_FEW_ANCESTORS and not is_exact and not plain:
         raise DepletedError(f"{message} The draws are in this error's `result`.", result)
     warnings.warn(message, stacklevel=3)
 
@@ -283,7 +113,8 @@ def sample_liu_west(
 ) -> Any:
     """Learn the states and the parameters a year at a time, by the filter of Liu and West (2001).
 
-    Kernel smoothing makes the result approximate, unless ``resample_move`` replaces it.
+    Kernel smoothing makes the result approximate, unless ``resample_move`` replaces it. If it
+    leaves too few ancestors to be a posterior, it fits again with exact moves in every year.
 
     Parameters
     ----------
@@ -307,7 +138,7 @@ def sample_liu_west(
     plain : bool, default False
         The form of Newman et al. (2009): particles start from the prior and move by the transition
         alone. Otherwise precise surveys guide them, and if few of the prior's draws would leave
-        descendants, the first years are taken exactly by a smaller cloud.
+        descendants, the first years are taken exactly by a smaller sample.
     cores, executor, model, random_seed, progressbar
         As for `sample_smc`.
 
@@ -331,42 +162,50 @@ def sample_liu_west(
         raise ValueError("`resample_move` moves whole paths, so it cannot continue from `start`.")
 
     model = pm.modelcontext(model).root
-    seeds = np.random.default_rng(random_seed).integers(2**63, size=2)
-    sequential, rng = SequentialModel(model, aims=not plain), np.random.default_rng(seeds[0])
+    sequential, rng = SequentialModel(model, aims=not plain), np.random.default_rng(random_seed)
     give_notice(
         [sequential.marginal.cheap, *(program for pair in sequential.advance for program in pair)]
     )
-    widest = max(
-        population.filtered.blocks.n_values for population in sequential.marginal.populations
-    )
-    width = 4 * (sequential.n + sequential.n_states) + 6 * widest + 20
-    width += 4 * sum(step.n_normals for step in sequential.steps) if resample_move else 0
-    n_batches = max(math.ceil(n_particles * width / _BATCH_NUMBERS), _MIN_BATCHES)
-    size = math.ceil(n_particles / n_batches)
-    design = LiuWestSettings(size, int(draws * chains), shrinkage, oversampling)
-    earlier = 0.0, 0.0
-    if start is not None:
-        begun, earlier = earlier_posterior(start, model, sequential, trust, rng)
-        if len(begun.parameters) < _LEAST_SHARE * n_batches:
-            raise ValueError(f"`start` needs {_LEAST_SHARE * n_batches} draws or more.")
-        design = dataclasses.replace(design, start=begun)
-    elif sequential.marginal.has_other_data:
-        points = given_other_data(TermEvaluator(CompiledModel(model, filters=False)), rng)
-        design = dataclasses.replace(design, proposal=Student(points))
-    exact: _ExactStart | None
+    n_batches = _n_batches(sequential, n_particles, keeps_paths=bool(resample_move))
+    size, n_steps = math.ceil(n_particles / n_batches), len(sequential.steps)
+    settings = LiuWestSettings(size, int(draws * chains), shrinkage, oversampling)
+    if sequential.marginal.has_other_data:
+        proposal = given_other_data(TermEvaluator(CompiledModel(model, filters=False)), rng)
+        settings = dataclasses.replace(settings, proposal=proposal)
+
+    def run(
+        settings: LiuWestSettings, exact: ExactStart | None, earlier: tuple[float, float] = (0, 0)
+    ) -> Any:
+        pool, pickled = (
+            PooledBatches(sequential, n_batches),
+            Cloudpickled((sequential, settings, exact)),
+        )
+        workers = Workers(executor, cores, n_batches)
+        seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(n_batches)
+        with progress_bar("Liu-West", n_batches, progressbar) as report:
+            for index, seed in enumerate(seeds):
+                workers.add(pool.task(index, pickled, seed, report))
+            workers.run()
+        return pool.result(model, int(chains), bool(resample_move), earlier)
+
     if resample_move:
-        design = dataclasses.replace(design, shrinkage=1.0)
-        exact = _ExactStart(size, len(sequential.steps), n_moves=int(resample_move))
+        exact = ExactStart(size, n_steps, n_moves=int(resample_move))
+        result = run(dataclasses.replace(settings, shrinkage=1.0), exact)
     else:
         _log.info("Kernel smoothing makes the result approximate; `resample_move` is exact.")
-        exact = None if plain or start is not None else _exact_start(sequential, design, rng)
-
-    pool, pickled = _PooledBatches(sequential, n_batches), Cloudpickled((sequential, design, exact))
-    workers = Workers(executor, cores, n_batches)
-    with progress_bar("Liu-West", n_batches, progressbar) as report:
-        for index, seed in enumerate(np.random.SeedSequence(int(seeds[1])).spawn(n_batches)):
-            workers.add(pool.task(index, pickled, seed, report))
-        workers.run()
-    result = pool.result(model, int(chains), bool(resample_move), earlier)
+        # Moves leave whole numbers as they are, so those need all the particles.
+        exact, may_move = _exact_start(sequential, size), not plain and not sequential.whole.any()
+        if start is not None:
+            begun, earlier = earlier_posterior(start, model, sequential, trust, rng)
+            if len(begun.parameters) < _LEAST_SHARE * n_batches:
+                raise ValueError(f"`start` needs {_LEAST_SHARE * n_batches} draws or more.")
+            result = run(dataclasses.replace(settings, start=begun), None, earlier)
+        elif may_move and not _prior_suffices(sequential, settings, exact.n_particles, rng):
+            result = run(settings, exact)
+        else:
+            result = run(settings, None)
+        if may_move and _effective_ancestors(result) < _TOO_FEW_ANCESTORS:
+            _log.warning("Smoothing depleted the particles, so exact moves will take every year.")
+            result = run(settings, ExactStart(exact.n_particles, n_steps))
     _check_depletion(result, bool(resample_move), plain)
     return result

@@ -1,4 +1,4 @@
-"""What a batch of particles holds, and what it hands on."""
+"""What a batch of particles is given, and what it hands on."""
 
 import dataclasses
 from typing import Any
@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 
 from pymc_popssm.samplers.shared.conditional import Vector
 from pymc_popssm.samplers.shared.student import Student
-
-Index = NDArray[np.int64]
 
 #: Draws of the posterior that are kept for each year.
 YEARLY_DRAWS = 500
@@ -23,6 +21,8 @@ class EarlierPosterior:
     states: list[Vector]
     draws: list[Vector]
     log_evidence: float = 0.0
+    #: How many consecutive draws are worth one, if moves have failed to part them.
+    family_size: int = 1
 
     @property
     def n_steps(self) -> int:
@@ -37,7 +37,7 @@ class EarlierPosterior:
 
 @dataclasses.dataclass(frozen=True)
 class LiuWestSettings:
-    """``proposal`` stands in for the prior if there are other data."""
+    """``proposal`` replaces the prior if there are other data."""
 
     n_particles: int
     n_draws: int
@@ -53,19 +53,4 @@ class DrawsAndEvidence:
 
     log_evidence: float
     arrays: list[NDArray[Any]]
-    n_founders: int = 0
-
-
-@dataclasses.dataclass
-class Particles:
-    """``lineage`` is each particle's row in the last entry of the batch's history."""
-
-    parameters: Vector
-    states: Vector
-    sums: Vector
-    log_weights: Vector
-    founders: Index
-    lineage: Index
-
-    def __getitem__(self, chosen: Any) -> "Particles":
-        return Particles(*(array[chosen] for array in vars(self).values()))
+    n_ancestors: int = 0

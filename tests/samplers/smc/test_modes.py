@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from pymc_popssm.samplers.shared.student import Student
-from pymc_popssm.samplers.smc.exploring import Exploration, explore
 from pymc_popssm.samplers.smc.mixture import Mixture
+from pymc_popssm.samplers.smc.modes import Modes, find_modes
 
 SIZE = 8
 
@@ -20,7 +20,7 @@ def test_a_mode_that_the_start_lacks_is_found(seed, share):
         near, far = (stats.norm.logpdf(x, mean).sum(axis=1) for mean in (0, centre))
         return np.logaddexp(np.log1p(-share) + near, np.log(share) + far)
 
-    found = explore(log_density, rng.standard_normal((250, SIZE)), rng)
+    found = find_modes(log_density, rng.standard_normal((250, SIZE)), rng)
     draws = found.mixture.draw(20_000, rng)
     weights = np.exp(log_density(draws) - found.mixture.log_density(draws))
     assert weights.mean() == pytest.approx(1, abs=0.05)
@@ -32,9 +32,9 @@ def test_a_mode_that_the_start_lacks_is_found(seed, share):
 def test_a_mixture_has_the_density_of_its_draws_and_its_step_keeps_it(size):
     rng = np.random.default_rng(1)
     points = rng.standard_normal((400, 1))
-    parts = [Student(points - 2), Student(points / 3 + 2)]
+    parts = [Student.fit(points - 2), Student.fit(points / 3 + 2)]
     mixture, grid = (
-        Mixture(Student(3 * points), parts, np.array([0.8, 0.2])),
+        Mixture(Student.fit(3 * points), parts, np.array([0.8, 0.2])),
         np.arange(-80, 80, 0.002),
     )
     cdf = np.exp(mixture.log_density(grid[:, None])).cumsum() * 0.002
@@ -44,13 +44,15 @@ def test_a_mixture_has_the_density_of_its_draws_and_its_step_keeps_it(size):
         assert stats.kstest(each[:, 0], lambda x: np.interp(x, grid, cdf)).pvalue > 0.001
 
 
-def test_the_doubt_is_large_when_much_of_the_posterior_was_found_by_luck():
+def test_the_missed_share_is_large_when_much_of_the_posterior_was_found_by_luck():
     rng = np.random.default_rng(1)
     left, right = rng.normal(-9, 1, (600, 1)), rng.normal(9, 1, (400, 1))
     both = np.concatenate([left, right])
-    mixture = Mixture(Student(both), [Student(left), Student(right)], np.array([0.6, 0.4]))
-    assert Exploration(mixture, np.array([30, 30])).doubt(both) < 1e-6
-    assert Exploration(mixture, np.array([30, 1])).doubt(both) == pytest.approx(0.4 / np.e**0.5)
+    mixture = Mixture(
+        Student.fit(both), [Student.fit(left), Student.fit(right)], np.array([0.6, 0.4])
+    )
+    assert Modes(mixture, np.array([30, 30])).missed_share(both) < 1e-6
+    assert Modes(mixture, np.array([30, 1])).missed_share(both) == pytest.approx(0.4 / np.e**0.5)
 
 
 def test_countless_small_peaks_are_not_taken_for_modes():
@@ -59,4 +61,4 @@ def test_countless_small_peaks_are_not_taken_for_modes():
     def log_density(x):
         return (np.cos(20 * x) - 0.5 * x**2).sum(axis=1)
 
-    assert explore(log_density, rng.standard_normal((250, SIZE)), rng) is None
+    assert find_modes(log_density, rng.standard_normal((250, SIZE)), rng) is None

@@ -1,0 +1,127 @@
+"""How a run gets the counts' likelihood, and how its pilot pass chooses that.
+
+The pilot changes its filter, and its windows for summing out, as it goes. Its evidence is never
+used, so that biases nothing.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from pymc_popssm.errors import Refusal
+from pymc_popssm.kernels.blocks import LANES
+from pymc_popssm.samplers.filters import filter_tuning
+from pymc_popssm.samplers.filters.forward.exact import ExactFilter
+from pymc_popssm.samplers.filters.forward.factors import Places
+from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
+from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.smc.posterior import COUNTS, Density, PosteriorTarget
+from pymc_popssm.samplers.smc.scoring import TermEvaluator
+from pymc_popssm.samplers.smc.stages import SMCOptions
+from pymc_popssm.samplers.smc.tempering import Particles, weighted
+
+#: A run makes some 10,000 estimates, so a filter that is larger than this would take hours.
+_MAX_PARTICLES = 8192
+#: The Kalman filters of the linear-Gaussian approximation, unless the user says.
+_N_KALMAN_FILTERS = 16
+#: The variance of a tempered log-estimate at which most moves stick (Doucet et al. 2015), and the
+#: share of first estimates that may be zero. Past either, the filter is enlarged.
+_STICKING_VARIANCE, _MOST_DEAD = 2.0, 0.8
+#: The states at which a filter's noise is measured, and those that the windows must cover.
+_N_NOISE_PROBES, _N_WINDOW_PROBES = 12, 48
+
+
+class PoorSurrogate(Refusal):
+    """The Kalman filter's posterior is too far from the exact one to lead to it."""
+
+
+class LikelihoodChoice:
+    """The filter, the windows, and whether to use the surrogate. It travels between workers."""
+
+    def __init__(self, options: SMCOptions, rng: np.random.Generator) -> None:
+        self._options, self._rng = options, rng
+        self._filter = FilterSettings(options.n_particles or LANES)
+        #: For each population that is summed out. At first, all that can be are.
+        self.windows: dict[int, Places] | None = None
+        self.allows_surrogate = options.importance_stage and not options.linear_gaussian
+
+    def load(self, scorer: TermEvaluator, is_pilot: bool) -> None:
+        """Set a worker up afresh, so that the result is the same on any of them."""
+        programs, estimator = scorer.model.exact, scorer.estimator
+        windows = dict.fromkeys(programs) if self.windows is None else self.windows
+        estimator.exact = {i: ExactFilter(programs[i], each) for i, each in windows.items()}
+        estimator.settings = self._filter
+        scorer.forgiving = estimator.is_rough = is_pilot
+        scorer.trust_kalman(self.uses_surrogate(scorer))
+        if self._options.linear_gaussian:
+            scorer.n_kalman_filters = int(self._options.n_particles or _N_KALMAN_FILTERS)
+
+    def save(self, scorer: TermEvaluator) -> None:
+        self._filter = scorer.estimator.settings
+        self.windows = {i: exact.windows for i, exact in scorer.estimator.exact.items()}
+
+    def uses_surrogate(self, scorer: TermEvaluator) -> bool:
+        return (
+            self.allows_surrogate and bool(scorer.model.linearised) and not scorer.estimator.exact
+        )
+
+    def first_estimates(self, target: PosteriorTarget, particles: Particles) -> None:
+        """Make them, with a filter or windows under which enough of the particles survive."""
+        scorer, estimator = target.scorer, target.scorer.estimator
+        if self.uses_surrogate(scorer):  # so the particles are already near the posterior
+            self._choose_filter(scorer, particles.states, harm=1.0)
+        for i, exact in estimator.exact.items():
+            exact.load(estimator.table(i, np.nanmedian(scorer.rounded(particles.states), axis=0)))
+            exact.make_possible()
+        target.estimate(particles.states, particles.terms, self._rng)
+        while self._is_tunable(scorer) and np.isinf(particles.terms[:, COUNTS]).mean() > _MOST_DEAD:
+            size = 4 * estimator.settings.n_particles
+            if size > _MAX_PARTICLES:
+                return
+            estimator.settings = dataclasses.replace(estimator.settings, n_particles=size)
+            target.estimate(particles.states, particles.terms, self._rng)
+
+    def adapt(self, target: PosteriorTarget, particles: Particles, power: float) -> None:
+        """Keep up with the particles, whose counts' likelihood has this power."""
+        scorer, states, before = target.scorer, particles.states, target.scorer.estimator.settings
+        best = weighted(particles.terms, np.array(Density.POSTERIOR.value)).argmax()
+        widened = scorer.estimator.fit_windows(scorer.rounded(states[[best]]), False, self._rng)
+        if self._is_tunable(scorer):
+            probes = _spaced(scorer, states, _N_NOISE_PROBES)
+            noise = filter_tuning.noise(scorer.estimator, probes, self._rng)
+            if power**2 * noise >= _STICKING_VARIANCE:
+                # A pilot need not mix well, so noise does it half the harm.
+                self._choose_filter(scorer, states, harm=0.5 * power**2)
+        if widened or scorer.estimator.settings != before:
+            stale = particles.terms[:, COUNTS].copy()
+            target.estimate(states, particles.terms, self._rng)
+            fresh = particles.terms[:, COUNTS]
+            np.copyto(fresh, stale, where=fresh == -math.inf)
+
+    def settle(self, scorer: TermEvaluator, states: Vector) -> None:
+        """Choose for the next pass, from draws of the posterior."""
+        scorer.estimator.fit_windows(_spaced(scorer, states, _N_WINDOW_PROBES), True, self._rng)
+        if not self.uses_surrogate(scorer):
+            self._choose_filter(scorer, states, harm=1.0)
+
+    def _is_tunable(self, scorer: TermEvaluator) -> bool:
+        options = self._options
+        return options.n_particles is None and not options.linear_gaussian and has_filter(scorer)
+
+    def _choose_filter(self, scorer: TermEvaluator, states: Vector, harm: float) -> None:
+        if self._is_tunable(scorer):
+            estimator, probes = scorer.estimator, _spaced(scorer, states, _N_NOISE_PROBES)
+            methods = METHODS if estimator.runners else METHODS[:1]
+            filter_tuning.choose_filter(estimator, probes, self._rng, methods, _MAX_PARTICLES, harm)
+
+
+def has_filter(scorer: TermEvaluator) -> bool:
+    """Whether anything is left to a particle filter."""
+    estimator = scorer.estimator
+    return len(estimator.runners) > len(estimator.exact) or bool(estimator.marginal.externals)
+
+
+def _spaced(scorer: TermEvaluator, states: Vector, n: int) -> Vector:
+    """Rows from all along the sample, and so from different families."""
+    return scorer.rounded(states[np.arange(n) * len(states) // n])
