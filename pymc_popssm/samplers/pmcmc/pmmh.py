@@ -165,7 +165,7 @@ class PMMH(PopulationStep):
             return heights
 
         peak = climb(surrogate, default[: self._n])
-        root = laplace(surrogate, peak, n_passes=3 if self._n <= _MOST_CORRELATED else 0)
+        root = laplace(surrogate, peak, diagonal=self._n > _MOST_CORRELATED)
         self._pilot_covariance = root @ root.T
         jitters = np.linspace(0, 3, 12)[:, None] * rng.uniform(-1, 1, (12, self._n))
         candidates = [self._with(x) for x in (peak, *(default[: self._n] + jitters))]

@@ -20,8 +20,9 @@ _STEP = 1e-5
 _DEEP = 1e4
 #: A peak is wanted only to a small part of an sd, and a rough density has none to converge to.
 _CLIMB = {"gtol": 0.03, "maxfun": 100, "maxcor": 30}
-#: Where the density is flat, one pass widens an axis by no more than the root of this.
-_FLATTEST = 10.0
+#: A pass takes no curvature as less than this, so it widens an axis about threefold at most.
+#: Three passes then follow a ridge that is thirty times as long as it is wide.
+_LEAST_CURVATURE, _N_PASSES = 0.1, 3
 
 
 def climb(
@@ -48,28 +49,28 @@ def climb(
         ).x
 
 
-def laplace(log_density: LogDensity, peak: Vector, n_passes: int) -> Vector:
+def laplace(log_density: LogDensity, peak: Vector, diagonal: bool = False) -> Vector:
     """A square root of the covariance that the curvature at a peak implies.
 
     Steps are of about one sd, so they see past any roughness. Each pass measures along the axes
-    that the last one found, where the errors are least. With none, the covariance is diagonal.
+    that the last one found, where the errors are least, and takes 2 d^2 values in d dimensions.
     """
     size = len(peak)
 
-    def bends(steps: Vector) -> Vector:
-        return 2 * top - log_density(peak + steps) - log_density(peak - steps)
+    def bends(axes: Vector) -> Vector:
+        return 2 * top - log_density(peak + axes) - log_density(peak - axes)
 
     with one_thread(), np.errstate(all="ignore"):
         top, widths = log_density(peak[None]), np.full(size, 0.02)
         for _ in range(2):  # a step that leaves the support is halved, and none grows over tenfold
             found = np.nan_to_num(bends(np.diag(widths)), nan=4, posinf=4)
             widths = np.minimum(widths / np.sqrt(np.maximum(abs(found), 0.01)), 1.0)
-        steps, (i, j) = np.diag(widths), np.triu_indices(size, 1)
-        for _ in range(n_passes):
-            curvature = np.diag(bends(steps))
-            curvature[j, i] = (bends(steps[i] + steps[j]) - bends(steps[i] - steps[j])) / 4
+        axes, (i, j) = np.diag(widths), np.triu_indices(size, 1)
+        for _ in range(0 if diagonal else _N_PASSES):
+            curvature = np.diag(bends(axes))
+            curvature[j, i] = (bends(axes[i] + axes[j]) - bends(axes[i] - axes[j])) / 4
             if not np.isfinite(curvature).all():
                 break
-            stiffness, axes = np.linalg.eigh(curvature)
-            steps = (axes / np.sqrt(np.maximum(abs(stiffness), 1 / _FLATTEST))).T @ steps
-    return steps.T
+            stiffness, rotation = np.linalg.eigh(curvature)
+            axes = (rotation / np.sqrt(np.maximum(abs(stiffness), _LEAST_CURVATURE))).T @ axes
+    return axes.T

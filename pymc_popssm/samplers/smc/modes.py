@@ -84,7 +84,7 @@ def find_modes(log_density: LogDensity, known: Vector, rng: np.random.Generator)
         if same is not None:
             same.n_found += 1
         elif height > max((mode.height for mode in modes), default=-np.inf) - _MINOR_PEAK:
-            root = whole.root @ laplace(density, peak, n_passes=1)
+            root = whole.root @ laplace(density, peak)
             modes.append(_Mode(Student(point(peak), root, whole.degrees), height))
             if masses()[-1] >= _MATTERS:
                 n_idle = 0

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import pymc_popssm as ps
 from pymc_popssm import _compat
+from pymc_popssm.samplers.smc.liu_west import exact as exact_start
 from pymc_popssm.samplers.smc.liu_west.pooling import _family_error
 from tests.helpers import enumerate_posterior, sample, smooth_exactly, years
 from tests.small_populations import (
@@ -286,6 +287,30 @@ def test_what_leaves_the_plain_filter_a_few_ancestors(step, error, prior_sd):
     assert idata.filtered.sizes["through"] == len(data)
 
 
+def test_a_fit_that_smoothing_depletes_is_made_again_by_exact_moves(caplog):
+    data = np.array([0.3, 1.1, 0.9, 2.8, 18.0])
+    start = liu_west(drifting(data[:-1], 0.02, 1.0, 3.0)[0], 8000, draws=100)
+    model, mean, sd, evidence = drifting(data, 0.02, 1.0, 3.0)
+    idata = liu_west(model, 8000, start=start)
+    assert "Smoothing depleted the particles" in caplog.text
+    draws, found = idata.posterior["drift"].values, idata.sample_stats.attrs
+    assert abs(draws.mean() - mean) < 4 * idata.monte_carlo_error["drift"] < 0.3 * sd
+    assert draws.std() == pytest.approx(sd, rel=0.06)
+    assert abs(found["log_evidence"] - evidence) < 4 * found["log_evidence_error"] < 0.6
+
+
+@pytest.mark.parametrize("why", ["whole numbers", "moves that stop working"])
+def test_draws_from_a_few_ancestors_are_refused_where_moves_cannot_help(why, monkeypatch):
+    with drifting(np.array([0.3, 1.1, 0.9, 2.8]), 0.02, 1.0, 3000.0)[0] as model:
+        if why == "whole numbers":
+            pm.Poisson("unused", 3)
+        else:
+            monkeypatch.setattr(exact_start, "_MOST_MOVES", 0)
+    with pytest.raises(ValueError, match="depleted") as error:
+        liu_west(model, 1000)
+    assert error.value.result.sample_stats.attrs["effective_ancestors"] < 5
+
+
 def test_counts_with_no_error_are_met():
     data = [9, 12, np.nan, 5, 7]
     weights = np.where(np.isnan(data)[:, None], 1.0, np.array(data)[:, None] == K)
@@ -322,8 +347,5 @@ def test_workers_do_not_matter_and_faults_are_named():
         liu_west(model, start=one)
     with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="depleted"):
         liu_west(one_stage([3, 2, 30, 2], pm.Poisson.dist)[0], 1000, plain=True)
-    with pytest.raises(ValueError, match="depleted") as error:
-        liu_west(one_stage([*DATA, 400], pm.Poisson.dist)[0], 1000, start=one)
-    assert error.value.result.sample_stats.attrs["effective_ancestors"] < 5
     with pytest.raises(ValueError, match="Every particle died in year 2001 of 'a'"):
         liu_west(one_stage([5, 90], lambda n: pm.Binomial.dist(n, 0.5))[0], 1000)

@@ -64,14 +64,14 @@ def _exact_start(model: SequentialModel, size: int) -> ExactStart:
 def _prior_suffices(
     model: SequentialModel, settings: LiuWestSettings, n_moved: int, rng: np.random.Generator
 ) -> bool:
-    """Whether a pilot run finds that a batch keeps half as many ancestors as an exact start has."""
+    """Whether a pilot run finds that a batch keeps as many ancestors as an exact start has."""
     n = min(settings.n_particles, PILOT_PARTICLES)
     small = dataclasses.replace(settings, n_particles=n, n_draws=n)
     pilot = LiuWestFilter(Propagator(model), small, rng)
     pilot.run()
     n_left = 0.0 if pilot.final is None else count_families(pilot.final.arrays[1])[0]
     # A few ancestors are left however poor the start, so only ten or more can be scaled up.
-    return n_left >= 10 and 2 * n_left * settings.n_particles / n >= n_moved
+    return n_left >= 10 and n_left * settings.n_particles / n >= n_moved
 
 
 def _effective_ancestors(result: Any) -> float:
