@@ -183,19 +183,24 @@ def test_a_checkpoint_of_anything_else_is_refused_and_kept(tmp_path):
             smc(coin(1, 1), 100, checkpoint=tmp_path)
 
 
-def test_a_checkpoint_of_format_1_opens(tmp_path):
+def test_a_checkpoint_of_format_1_opens_and_goes_on(tmp_path):
+    """It holds the first run alone, as a call that was killed in its second would have left it."""
     for file in (Path(__file__).parent / "checkpoint_format_1").iterdir():
         (tmp_path / file.name).write_bytes(file.read_bytes())
-    idata = smc(herd()[0], 50, chains=1, checkpoint=tmp_path, random_seed=None)
-    assert idata.sample_stats.attrs["log_evidence"] == pytest.approx(-14.5327329, abs=1e-6)
-    assert idata.posterior["herd_adult"].sum() == 5030
+    idata = smc(herd()[0], 50, chains=2, checkpoint=tmp_path, random_seed=None)
+    stored, new = idata.sample_stats["log_marginal_likelihood"].values
+    assert stored == pytest.approx(-14.5327329, abs=1e-6)
+    assert idata.posterior["herd_adult"][0].sum() == 5030
+    assert new != stored
+    assert new == pytest.approx(stored, abs=1)
+    assert len(list(tmp_path.iterdir())) == 2
 
 
-def floored(floor, folder):
+def floored(floor, folder, chains=1):
     with pm.Model() as model:
         pm.Binomial("alive", 30, survival := pm.Beta("survival", 1, 1), observed=12)
         pm.Potential("floor", pm.math.switch(survival > floor, 0, -np.inf))
-    return smc(model, 200, chains=1, checkpoint=folder).sample_stats.attrs["log_evidence"]
+    return smc(model, 200, chains=chains, checkpoint=folder).sample_stats.attrs["log_evidence"]
 
 
 @pytest.mark.parametrize(
@@ -219,3 +224,4 @@ def test_a_checkpoint_with_probes_and_no_hashes_opens_until_a_constraint_is_loos
     assert floored(0.25, tmp_path) == pytest.approx(exact, abs=0.1)
     with pytest.raises(ValueError, match="other constraints"):
         floored(0.15, tmp_path)
+    assert floored(0.25, tmp_path, chains=3) == pytest.approx(exact, abs=0.1)

@@ -190,9 +190,11 @@ class LiuWestFilter:
         pilot = particles[rows]
         pilot.log_weights[:] = 0.0
         self._advance(pilot, step)
-        # The second moment of the weights, with the look-ahead to each power.
+        # The second moment of the weights at each power. Its first factor is summed over every
+        # particle, as the pilot may lack the few that a sharp look-ahead would pile onto.
         costs = [
-            logsumexp(power * ahead[rows]) + logsumexp(2 * pilot.log_weights - power * ahead[rows])
+            logsumexp(particles.log_weights + power * ahead)
+            + logsumexp(2 * pilot.log_weights - power * ahead[rows])
             for power in (0, 0.5, 1)
         ]
         return 0.5 * int(np.argmin(costs)) * ahead
