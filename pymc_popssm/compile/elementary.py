@@ -94,12 +94,12 @@ _LOG1P = f"""
 %kept = fsub double %u, 1.0
 %lost = fsub double %input, %kept
 %change = fdiv double %lost, %u
-%mended = fadd double %rough, %change
+%corrected = fadd double %rough, %change
 %is_number = fcmp ord double %change, 0.0
-%result = select i1 %is_number, double %mended, double %rough
+%result = select i1 %is_number, double %corrected, double %rough
 """
 
-INLINE = {"@llvm.exp.f64": _EXP, "@llvm.log.f64": _LOG, "@log1p": _LOG1P}
+INLINE = {"exp": _EXP, "log": _LOG, "log1p": _LOG1P}
 
 
 @functools.cache

@@ -14,6 +14,7 @@ import numpy as np
 from pymc_popssm.compile.elementary import literal
 from pymc_popssm.compile.instructions import Instructions, symbol_name
 from pymc_popssm.compile.nests import Nest, in_lanes, may_reorder, plan, step_along
+from pymc_popssm.compile.operations import IDENTITIES
 from pymc_popssm.compile.schedule import (
     FusedLoop,
     Phase,
@@ -30,7 +31,8 @@ from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Addresses, Call, Statemen
 Totals = dict[Statement, tuple[str, str]]
 Sums = Mapping[Statement, Addresses]
 
-_IDENTITIES = {"add": -0.0, "mul": 1.0, "max": -math.inf, "min": math.inf}
+#: Adding -0.0 changes nothing, not even the sign of a zero.
+_IDENTITIES = IDENTITIES | {"add": -0.0}
 #: An exact program takes exp and log from the C library where it needs fewer than this, and
 #: wherever they may decide a tie.
 _MANY_PASSES = 16

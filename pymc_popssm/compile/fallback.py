@@ -124,10 +124,11 @@ def _serving(
 
 def give_notice(users: Iterable[Any]) -> None:
     """Say, once, if any of these programs or circuits must call back to PyTensor."""
-    for reason in [c.reason for user in users for c in user.callbacks.values() if c.reason][:1]:
+    reasons = [c.reason for user in users for c in user.callbacks.values() if c.reason]
+    if reasons:
         warnings.warn(
-            f"The model uses {reason}, which the fast path cannot compile. That part falls back "
-            "to PyTensor's own function: the result is the same, but sampling is slower.",
+            f"The model uses {reasons[0]}, which the fast path cannot compile. That part falls "
+            "back to PyTensor's own function: the result is the same, but sampling is slower.",
             SlowPathWarning,
             stacklevel=3,
         )

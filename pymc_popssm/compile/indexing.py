@@ -44,7 +44,7 @@ def _flat_positions(tape: Tape, shape: Sequence[int], index: Sequence[Any]) -> A
     for axis, value in _run_time_entries(shape, index):
         length, negative = float(shape[axis]), tape.apply("lt", value, 0.0)
         value = tape.apply("select", negative, tape.apply("add", value, length), value)
-        inside = tape.apply("min", tape.apply("ge", value, 0.0), tape.apply("lt", value, length))
+        inside = tape.apply("min", tape.apply("le", 0.0, value), tape.apply("lt", value, length))
         offset = tape.apply("mul", value, float(np.prod(shape[axis + 1 :])))
         positions = tape.apply("add", positions, tape.apply("select", inside, offset, np.nan))
     return positions

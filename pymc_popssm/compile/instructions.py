@@ -4,15 +4,15 @@ import itertools
 from collections.abc import Callable, Sequence
 
 from pymc_popssm.compile.elementary import INLINE, inlined, literal
+from pymc_popssm.compile.operations import OPERATIONS, Kind
 
-_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_COMPARISONS = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "ne": "une"}
+#: What these operations do to truths.
 _LOGIC = {"min": "and", "mul": "and", "max": "or", "and": "and", "or": "or", "xor": "xor"}
 
 
 def symbol_name(operation: str) -> str:
     """The linker's name for the function that an operation such as ``@scipy:erf`` calls."""
-    library, colon, name = operation[1:].rpartition(":")
+    library, colon, name = operation.removeprefix("@").rpartition(":")
     return f"popssm_{library}_{name}" if colon else name
 
 
@@ -88,38 +88,34 @@ class Instructions:
         if operation in _LOGIC and all(a in self._truths for a in args):
             a, b = map(self._truths.get, args)
             return self._indicator(self.value(f"{_LOGIC[operation]} {truth} {a}, {b}"))
-        if operation in _ARITHMETIC:
-            return self.value(f"{_ARITHMETIC[operation]} {self._flags}{real} {args[0]}, {args[1]}")
-        if operation == "neg":
-            return self.value(f"fneg {real} {args[0]}")
         if operation == "single":
             rounded = self.value(f"fptrunc {real} {args[0]} to {self.kind('float')}")
             return self.value(f"fpext {self.kind('float')} {rounded} to {real}")
-        if operation in _COMPARISONS:
-            return self._indicator(self._compare(_COMPARISONS[operation], *args))
         if operation == "select":
             holds = self._truths.get(args[0]) or self._compare("une", args[0], zero)
             return self.select(holds, *args[1:])
-        if operation in ("max", "min"):  # NaN wins, as in NumPy
-            second = self._compare("ogt" if operation == "max" else "olt", args[1], args[0])
-            chosen = self.select(second, args[1], args[0])
-            return self.select(self._compare("uno", args[1], zero), args[1], chosen)
-        if operation in ("and", "or", "xor"):
-            whole = self.kind("i64")
-            a, b = (self.value(f"fptosi {real} {arg} to {whole}") for arg in args)
-            return self.value(
-                f"sitofp {whole} {self.value(f'{operation} {whole} {a}, {b}')} to {real}"
-            )
         if inline and operation in INLINE:
-            self._declare(self._intrinsic("@llvm.fmuladd.f64")[1:], [real] * 3)
+            self._declare(self._intrinsic("llvm.fmuladd"), [real] * 3)
             self.lines += inlined(operation, args[0], name := self.name(), self.width)
             return f"%{name}"
-        if operation.startswith("@llvm."):
-            return self._call(self._intrinsic(operation), args)
-        return self.by_lane(lambda _, *scalars: self._call(operation, scalars), args)
+        _, kind, llvm, _ = OPERATIONS.get(operation, (None, Kind.LIBRARY, operation, None))
+        if kind is Kind.ARITHMETIC:
+            return self.value(f"{llvm} {self._flags}{real} {', '.join(args)}")
+        if kind is Kind.COMPARISON:
+            return self._indicator(self._compare(llvm, *args))
+        if kind is Kind.CHOICE:  # NaN wins, as in NumPy
+            chosen = self.select(self._compare(llvm, args[1], args[0]), args[1], args[0])
+            return self.select(self._compare("uno", args[1], zero), args[1], chosen)
+        if kind is Kind.BITWISE:
+            whole = self.kind("i64")
+            a, b = (self.value(f"fptosi {real} {arg} to {whole}") for arg in args)
+            return self.value(f"sitofp {whole} {self.value(f'{llvm} {whole} {a}, {b}')} to {real}")
+        if llvm.startswith("llvm."):
+            return self._call(self._intrinsic(llvm), args)
+        return self.by_lane(lambda _, *scalars: self._call(llvm, scalars), args)
 
-    def _intrinsic(self, operation: str) -> str:
-        return operation if self.width == 1 else operation.replace(".f64", f".v{self.width}f64")
+    def _intrinsic(self, name: str) -> str:
+        return f"{name}.f64" if self.width == 1 else f"{name}.v{self.width}f64"
 
     def _declare(self, name: str, types: Sequence[str]) -> None:
         self.declarations[name] = (

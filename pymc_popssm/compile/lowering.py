@@ -28,6 +28,7 @@ from pymc_popssm.compile.graphs import (
     same_operation,
     used,
 )
+from pymc_popssm.compile.operations import IDENTITIES, name_of
 from pymc_popssm.compile.scalars import Unsupported, cast, lower_scalar, narrowed
 from pymc_popssm.compile.tape import Addresses, Call, Tape
 
@@ -240,30 +241,21 @@ def _put(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     return narrowed(tape, indexing.put(tape, x, y, index, add=True), target.dtype)
 
 
-_REDUCTIONS = {
-    "Add": ("add", 0.0),
-    "Mul": ("mul", 1.0),
-    "Maximum": ("max", -np.inf),
-    "Minimum": ("min", np.inf),
-    "AND": ("min", 1.0),
-    "OR": ("max", 0.0),
-}
-
-
 @_register(elemwise.CAReduce)
 def _reduce(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     tape, x = lowering.tape, lowering.addresses(args[0])
-    name = type(op.scalar_op).__name__
-    if name == "MulWithoutZeros":
-        name, x = "Mul", tape.apply("select", x, x, 1.0)
-    if name not in _REDUCTIONS or (name in ("AND", "OR") and node.outputs[0].dtype != "bool"):
-        raise Unsupported(f"a reduction by {name}")
-    if name in ("AND", "OR") and node.inputs[0].dtype != "bool":
-        x = tape.apply("ne", x, 0.0)
+    name = name_of(op.scalar_op)
     axes = range(x.ndim) if op.axis is None else [axis % x.ndim for axis in op.axis]
-    if name not in ("Add", "Mul"):
-        return tape.reduce(*_REDUCTIONS[name], x, tuple(axes))
-    total = tape.reduce(*_REDUCTIONS[name], x, tuple(axes))
+    if isinstance(op.scalar_op, math.MulWithoutZeros):
+        name, x = "mul", tape.apply("select", x, x, 1.0)
+    if name in ("and", "or") and node.out.dtype == "bool":
+        x = x if node.inputs[0].dtype == "bool" else tape.apply("ne", x, 0.0)
+        return tape.reduce("min" if name == "and" else "max", float(name == "and"), x, axes)
+    if name not in IDENTITIES:
+        raise Unsupported(f"a reduction by {type(op.scalar_op).__name__}")
+    total = tape.reduce(name, IDENTITIES[name], x, axes)
+    if name in ("max", "min"):
+        return total
     return cast(tape, total, "float64" if is_real(node.inputs[0]) else "int64", node.out.dtype)
 
 
@@ -273,7 +265,7 @@ def _cumulate(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     x, axis = (x.ravel(), 0) if op.axis is None else (x, op.axis)
     if node.out.dtype in ("float32", "bool"):
         raise Unsupported(f"a running total of {node.out.dtype}")
-    totals = lowering.tape.cumulate(*_REDUCTIONS[op.mode.capitalize()], x, axis)
+    totals = lowering.tape.cumulate(op.mode, IDENTITIES[op.mode], x, axis)
     return narrowed(lowering.tape, totals, node.out.dtype)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_popssm.compile.elementary import INLINE
+from pymc_popssm.compile.operations import is_call
 from pymc_popssm.compile.schedule import FusedLoop, register_key, yields_register
 from pymc_popssm.compile.tape import Addresses, Statement, Tape
 
@@ -125,9 +126,3 @@ def plan(fused: FusedLoop, tape: Tape, stored: set[int], exact: bool) -> Nest:
 
     options = [option for nest in _arrangements(shape) for option in costs(nest)]
     return min(options, key=lambda option: option[0], default=(0, plain))[1]
-
-
-def is_call(operation: str) -> bool:
-    """Whether an operation is a function that takes one number at a time."""
-    is_instruction = operation.startswith("@llvm.") and operation != "@llvm.pow.f64"
-    return operation[0] == "@" and not (is_instruction or operation in INLINE)

@@ -1,6 +1,6 @@
 """Turn integer arithmetic into real arithmetic, so that gradients can pass through it.
 
-The result is a stand-in. It guides proposals, and its errors cost acceptance but never accuracy.
+The result is a surrogate. It guides proposals, and its errors cost acceptance but never accuracy.
 """
 
 from collections.abc import Sequence

@@ -23,6 +23,7 @@ from pymc_popssm import _compat
 from pymc_popssm.compile import indexing
 from pymc_popssm.compile.graphs import Evaluator, nodes_between, placeholder
 from pymc_popssm.compile.lowering import Known, Lowering, Value, numpy_index
+from pymc_popssm.compile.operations import OPERATIONS, name_of
 from pymc_popssm.compile.ops import KernelCall
 from pymc_popssm.compile.scalars import Unsupported
 from pymc_popssm.compile.tape import Addresses, Call, Statement, Tape
@@ -52,22 +53,13 @@ def _chosen(position: Variable, *options: Variable) -> Variable:
     return result
 
 
-_FORMULAS: dict[str, Callable[..., Variable]] = {
+_FORMULAS: dict[str, Callable[..., Variable]] = {k: v.tensor for k, v in OPERATIONS.items()} | {
     "copy": lambda x: x,
-    "add": pt.add,
-    "mul": pt.mul,
-    "sub": pt.sub,
-    "neg": pt.neg,
     "max": lambda *args: functools.reduce(pt.maximum, args),
     "min": lambda *args: functools.reduce(pt.minimum, args),
-    "ne": pt.neq,
-    "select": pt.switch,
     "single": lambda x: x.astype("float32"),
-    "@llvm.floor.f64": pt.floor,
-    "@llvm.trunc.f64": pt.trunc,
     "choose": _chosen,
 }
-_LINEAR = {ps.Add: "add", ps.Mul: "mul", ps.Sub: "sub", ps.Neg: "neg", ps.Switch: "select"}
 
 
 class _CellTape(Tape):
@@ -127,10 +119,11 @@ class _Recorder(Lowering):
         keeps = kind is ps.Cast and np.can_cast(node.inputs[0].dtype, node.out.dtype)
         if keeps or kind in (ps.Identity, ps.Second):
             return np.broadcast_arrays(*arrays)[-1]
-        if kind in (ps.Add, ps.Mul) and is_wide:
-            return functools.reduce(functools.partial(self.tape.apply, _LINEAR[kind]), arrays)
-        if kind in _LINEAR and (is_wide or (kind is ps.Switch and node.out.dtype != "bool")):
-            return self.tape.apply(_LINEAR[kind], *arrays)
+        name = name_of(node.op.scalar_op)
+        if name in ("add", "mul") and is_wide:
+            return functools.reduce(functools.partial(self.tape.apply, name), arrays)
+        if (name in ("sub", "neg") and is_wide) or (name == "select" and node.out.dtype != "bool"):
+            return self.tape.apply(name, *arrays)
         op, dtypes = node.op, [v.dtype for v in node.inputs]
         name = f"{kind.__name__} {op} of {dtypes}"
         self.formulas[name] = lambda *xs: op(*map(pt.cast, xs, dtypes))

@@ -1,4 +1,4 @@
-"""PyTensor's scalar operations in terms of the few that the emitter knows."""
+"""PyTensor's scalar operations in terms of the tape's."""
 
 import functools
 import math
@@ -9,28 +9,13 @@ import numpy as np
 import pytensor.scalar as ps
 
 from pymc_popssm import _compat
+from pymc_popssm.compile.operations import Kind, name_of, of_kind
 from pymc_popssm.compile.tape import Addresses, Tape, without_broadcast
 from pymc_popssm.kernels.special import scipy_symbol
 
 
 class Unsupported(Exception):
     """Part of a graph has no compiled form. The message names it."""
-
-
-_DIRECT = {
-    "Sub": "sub", "TrueDiv": "div", "Neg": "neg", "Switch": "select",
-    "Maximum": "max", "Minimum": "min", "ScalarMaximum": "max", "ScalarMinimum": "min",
-    "LT": "lt", "LE": "le", "GT": "gt", "GE": "ge", "EQ": "eq", "NEQ": "ne",
-    "AND": "and", "OR": "or", "XOR": "xor",
-    "Abs": "@llvm.fabs.f64", "Sqrt": "@llvm.sqrt.f64", "Exp": "@llvm.exp.f64",
-    "Log": "@llvm.log.f64", "Floor": "@llvm.floor.f64", "Ceil": "@llvm.ceil.f64",
-    "Trunc": "@llvm.trunc.f64", "RoundHalfToEven": "@llvm.rint.f64",
-    "RoundHalfAwayFromZero": "@llvm.round.f64",
-    "Log1p": "@log1p", "Expm1": "@expm1", "Log2": "@log2", "Log10": "@log10", "Exp2": "@exp2",
-    "Sin": "@sin", "Cos": "@cos", "Tan": "@tan", "Sinh": "@sinh", "Cosh": "@cosh", "Tanh": "@tanh",
-    "ArcSin": "@asin", "ArcCos": "@acos", "ArcTan": "@atan", "ArcTan2": "@atan2",
-    "ArcSinh": "@asinh", "ArcCosh": "@acosh", "ArcTanh": "@atanh",
-}  # fmt: skip
 
 
 def _power(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
@@ -40,7 +25,7 @@ def _power(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
     if exponents is not None and len(np.unique(exponents)) == 1:
         exponent = exponents.flat[0]
         if exponent == 0.5:
-            return tape.apply(_DIRECT["Sqrt"], x)
+            return tape.apply("sqrt", x)
         if exponent in (-1, 1, 2) or (exponent in (-3, -2, 3, 4) and not tape.is_exact):
             product = _fold("mul", tape, *[x] * int(abs(exponent)))
             return product if exponent > 0 else tape.apply("div", 1.0, product)
@@ -49,11 +34,11 @@ def _power(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
         square = tape.apply("select", tape.apply("lt", y, 0.0), tape.apply("div", 1.0, x), x)
         sizes, product = abs(exponents).astype(int), tape.constant(np.ones(x.shape))
         for bit in range(int(sizes.max(initial=0)).bit_length()):
-            wanted = tape.apply("gt", tape.constant(sizes >> bit & 1), 0.0)
+            wanted = tape.apply("lt", 0.0, tape.constant(sizes >> bit & 1))
             product = tape.apply("mul", product, tape.apply("select", wanted, square, 1.0))
             square = tape.apply("mul", square, square)
         return product
-    return tape.apply("@llvm.pow.f64", x, y)
+    return tape.apply("pow", x, y)
 
 
 def _fold(operation: str, tape: Tape, *args: Addresses) -> Addresses:
@@ -61,18 +46,18 @@ def _fold(operation: str, tape: Tape, *args: Addresses) -> Addresses:
 
 
 def _sigmoid(tape: Tape, x: Addresses) -> Addresses:
-    decay = tape.apply(_DIRECT["Exp"], tape.apply("neg", x))
+    decay = tape.apply("exp", tape.apply("neg", x))
     return tape.apply("div", 1.0, tape.apply("add", 1.0, decay))
 
 
 def _softplus(tape: Tape, x: Addresses) -> Addresses:
-    decay = tape.apply(_DIRECT["Exp"], tape.apply("neg", tape.apply(_DIRECT["Abs"], x)))
-    return tape.apply("add", tape.apply("max", x, 0.0), tape.apply("@log1p", decay))
+    decay = tape.apply("exp", tape.apply("neg", tape.apply("abs", x)))
+    return tape.apply("add", tape.apply("max", x, 0.0), tape.apply("log1p", decay))
 
 
 def _log1mexp(tape: Tape, x: Addresses) -> Addresses:
-    far = tape.apply("@log1p", tape.apply("neg", tape.apply(_DIRECT["Exp"], x)))
-    near = tape.apply(_DIRECT["Log"], tape.apply("neg", tape.apply("@expm1", x)))
+    far = tape.apply("log1p", tape.apply("neg", tape.apply("exp", x)))
+    near = tape.apply("log", tape.apply("neg", tape.apply("expm1", x)))
     return tape.apply("select", tape.apply("lt", x, -math.log(2)), far, near)
 
 
@@ -99,9 +84,9 @@ def _positive_gammaln(tape: Tape, x: Addresses) -> Addresses:
     square, series = tape.apply("mul", inverse, inverse), tape.constant(1 / 156)
     for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
         series = tape.apply("add", tape.apply("mul", series, square), coefficient)
-    leading = tape.apply("mul", tape.apply("sub", y, 0.5), tape.apply(_DIRECT["Log"], y))
+    leading = tape.apply("mul", tape.apply("sub", y, 0.5), tape.apply("log", y))
     gained = _fold("add", tape, leading, tape.apply("mul", series, inverse))
-    lost = _fold("add", tape, y, tape.apply(_DIRECT["Log"], rising))
+    lost = _fold("add", tape, y, tape.apply("log", rising))
     return tape.apply("add", tape.apply("sub", gained, lost), 0.5 * math.log(2 * math.pi))
 
 
@@ -118,12 +103,12 @@ def _positive_digamma(tape: Tape, x: Addresses) -> Addresses:
         series = tape.apply("add", tape.apply("mul", series, square), coefficient)
     products = (tape.apply("mul", *pair) for pair in ((series, square), (inverse, 0.5)))
     lost = _fold("add", tape, *products, tape.apply("div", slope, rising))
-    return tape.apply("sub", tape.apply(_DIRECT["Log"], y), lost)
+    return tape.apply("sub", tape.apply("log", y), lost)
 
 
 def _floor_divide(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
     """Of whole numbers. As in NumPy, a divisor of zero gives zero."""
-    return tape.apply("select", y, tape.apply(_DIRECT["Floor"], tape.apply("div", x, y)), 0.0)
+    return tape.apply("select", y, tape.apply("floor", tape.apply("div", x, y)), 0.0)
 
 
 def _remainder(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
@@ -141,17 +126,17 @@ def _real_remainder(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
 def _real_floor_divide(tape: Tape, x: Addresses, y: Addresses) -> Addresses:
     """``1 // 0.1`` is 9, though ``1 / 0.1`` rounds to 10."""
     whole = tape.apply("div", tape.apply("sub", x, _real_remainder(tape, x, y)), y)
-    rounded = tape.apply(_DIRECT["RoundHalfToEven"], whole)
+    rounded = tape.apply("rint", whole)
     return tape.apply("select", y, rounded, tape.apply("div", x, y))
 
 
 def _sign(tape: Tape, x: Addresses) -> Addresses:
     otherwise = tape.apply("select", tape.apply("lt", x, 0.0), -1.0, x)
-    return tape.apply("select", tape.apply("gt", x, 0.0), 1.0, otherwise)
+    return tape.apply("select", tape.apply("lt", 0.0, x), 1.0, otherwise)
 
 
 def _clip(tape: Tape, x: Addresses, low: Addresses, high: Addresses) -> Addresses:
-    below_high = tape.apply("select", tape.apply("gt", x, high), high, x)
+    below_high = tape.apply("select", tape.apply("lt", high, x), high, x)
     return tape.apply("select", tape.apply("lt", x, low), low, below_high)
 
 
@@ -162,6 +147,8 @@ _DERIVED: dict[str, Callable[..., Addresses]] = {
     "Log1mexp": _log1mexp,
     "IntDiv": _floor_divide,
     "Invert": lambda t, x: t.apply("sub", -1.0, x),
+    "GT": lambda t, x, y: t.apply("lt", y, x),
+    "GE": lambda t, x, y: t.apply("le", y, x),
     "Identity": lambda t, x: x,
     "Second": lambda t, x, y: y if x.shape == y.shape else np.broadcast_arrays(x, y)[1],
     "Sqr": lambda t, x: t.apply("mul", x, x),
@@ -170,23 +157,12 @@ _DERIVED: dict[str, Callable[..., Addresses]] = {
     "Clip": _clip,
     "Mod": _remainder,
     "IsNan": lambda t, x: t.apply("ne", x, x),
-    "IsInf": lambda t, x: t.apply("eq", t.apply(_DIRECT["Abs"], x), math.inf),
+    "IsInf": lambda t, x: t.apply("eq", t.apply("abs", x), math.inf),
 }
 _OF_REALS = {"IntDiv": _real_floor_divide, "Mod": _real_remainder}
 #: These give one of their arguments, or a truth, so the result already fits its type.
-_CLOSED = {
-    *(
-        "Switch",
-        "Maximum",
-        "Minimum",
-        "ScalarMaximum",
-        "ScalarMinimum",
-        "Clip",
-        "Second",
-        "Identity",
-    ),
-    *("LT", "LE", "GT", "GE", "EQ", "NEQ", "IsNan", "IsInf", "AND", "OR", "XOR", "Sign"),
-}
+_CLOSED = {"GT", "GE", "Clip", "Second", "Identity", "IsNan", "IsInf", "Sign"}
+_CLOSED |= of_kind(Kind.CHOICE, Kind.COMPARISON, Kind.BITWISE)
 
 
 def narrowed(tape: Tape, x: Addresses, dtype: Any) -> Addresses:
@@ -205,7 +181,7 @@ def narrowed(tape: Tape, x: Addresses, dtype: Any) -> Addresses:
     if dtype.kind in "iu":
         period, lowest = 2.0 ** (8 * dtype.itemsize), float(np.iinfo(dtype).min)
         turns = tape.apply("mul", tape.apply("sub", x, lowest), 1 / period)
-        return tape.apply("sub", x, tape.apply("mul", tape.apply(_DIRECT["Floor"], turns), period))
+        return tape.apply("sub", x, tape.apply("mul", tape.apply("floor", turns), period))
     if dtype == np.float16:
         raise Unsupported("arithmetic in half precision")
     return x
@@ -216,7 +192,7 @@ def cast(tape: Tape, x: Addresses, source: Any, target: Any) -> Addresses:
     if np.can_cast(source, target):
         return x
     if target.kind in "iu" and source.kind == "f":
-        x = tape.apply(_DIRECT["Trunc"], x)
+        x = tape.apply("trunc", x)
     return narrowed(tape, x, target)
 
 
@@ -247,7 +223,8 @@ def lower_scalar(tape: Tape, scalar_op: Any, node: Any, args: list[Addresses]) -
                 lambda x, y: narrowed(tape, tape.apply(name.lower(), x, y), target), args
             )
         result = _in_doubles(tape, scalar_op, target.kind == "f", args)
-        return result if name in _CLOSED else narrowed(tape, result, target)
+        is_closed = name in _CLOSED or name_of(scalar_op) in _CLOSED
+        return result if is_closed else narrowed(tape, result, target)
     raise Unsupported(f"the operation {name}")
 
 
@@ -257,8 +234,8 @@ def _in_doubles(tape: Tape, scalar_op: Any, is_real: bool, args: list[Addresses]
         return _OF_REALS[name](tape, *args)
     if name in _DERIVED:
         return _DERIVED[name](tape, *args)
-    if name in _DIRECT:
-        return tape.apply(_DIRECT[name], *args)
+    if name_of(scalar_op):
+        return tape.apply(name_of(scalar_op), *args)
     module, _, function = (getattr(scalar_op, "nfunc_spec", None) or [""])[0].rpartition(".")
     if module == "scipy.special" and scipy_symbol(function, len(args)):
         return tape.apply(f"@scipy:{function}", *args)

@@ -6,18 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
-from pymc_popssm.compile.elementary import INLINE
+from pymc_popssm.compile.operations import COMPARISONS, ROUNDINGS, is_call
 from pymc_popssm.compile.tape import Addresses, Call, Item, Loop, Statement, Tape, fingerprint
 
-_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-_ROUNDINGS = (
-    "@fmod",
-    *(f"@llvm.{name}.f64" for name in ("floor", "ceil", "trunc", "rint", "round")),
-)
+#: The nanoseconds of a call of a function.
+_CALL_COST = 40
 #: A comparison with a constant of this size guards against overflow, and meets no tie.
 _VAST = 1e15
-#: The functions that vector instructions compute, and the nanoseconds of a call of any other.
-_INLINE, _CALL_COST = {*_ROUNDINGS[1:], "@llvm.fabs.f64", "@llvm.sqrt.f64", *INLINE}, 40
 
 
 @dataclasses.dataclass
@@ -49,8 +44,7 @@ def cost_of(phases: Sequence[Phase]) -> float:
         else:
             n_passes = math.prod(phase.shape)
             for statement in phase.statements:
-                is_call = statement.operation[0] == "@" and statement.operation not in _INLINE
-                total += 0.4 + n_passes * (_CALL_COST if is_call else 0.2)
+                total += 0.4 + n_passes * (_CALL_COST if is_call(statement.operation) else 0.2)
     return total
 
 
@@ -102,8 +96,8 @@ def find_deciding(tape: Tape, live: set[Statement | Call]) -> set[Statement | Ca
         return (a != b).any() and not any((abs(x) >= _VAST).all() for x in constants)
 
     statements = [s for s in live if isinstance(s, Statement)]
-    jumps = [s for s in statements if s.operation in _COMPARISONS and can_tie(*s.args)]
-    jumps += [s for s in statements if s.operation in _ROUNDINGS]
+    jumps = [s for s in statements if s.operation in COMPARISONS and can_tie(*s.args)]
+    jumps += [s for s in statements if s.operation in ROUNDINGS or s.operation == "@fmod"]
     return find_live(tape, [a for s in jumps for a in s.args])
 
 

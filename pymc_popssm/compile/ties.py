@@ -14,9 +14,11 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_popssm.compile.operations import COMPARISONS, OPERATIONS, ROUNDINGS
+
 _JUMPS = (
-    *(ps.LT, ps.LE, ps.GT, ps.GE, ps.EQ, ps.NEQ, ps.Sign, ps.IntDiv, ps.Mod),
-    *(ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero),
+    *(type(OPERATIONS[name].tensor.scalar_op) for name in COMPARISONS | ROUNDINGS),
+    *(ps.GT, ps.GE, ps.Sign, ps.IntDiv, ps.Mod),
 )
 _ALGEBRAIC = (
     *(ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, ps.Neg, ps.Reciprocal, ps.Sqr, ps.Sqrt, ps.Pow, ps.Abs),

@@ -3,10 +3,13 @@
 Numba's own cache raises on a damaged file or an unwritable folder, and does not notice when a
 function in another file changes. Here every entry is keyed on the source of its module, and of
 the kernels that this imports.
+
+That rests on private names of Numba. With a release that lacks one, Numba's own cache is used.
 """
 
 import functools
 import hashlib
+import logging
 import pickle
 import re
 import sys
@@ -16,16 +19,27 @@ from typing import Any
 
 import llvmlite
 import numba
-from numba.core import serialize, sigutils
-from numba.core.caching import NullCache
-from numba.core.ccallback import CFunc
-from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 
 from pymc_popssm.kernels import cache
 
-# Most kernels work in arrays that their callers own, so they need no reference counting.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+try:
+    from numba.core import serialize, sigutils
+    from numba.core.caching import NullCache
+    from numba.core.ccallback import CFunc
+    from numba.core.compiler import CompileResult
+    from numba.core.cpu import CPUTargetOptions
+
+    _ = CompileResult._rebuild, CompileResult._reduce, CPUTargetOptions._nrt, numba.njit(lambda: 0)._cache
+    _HAS_PRIVATE_NAMES = True
+except (ImportError, AttributeError) as error:
+    logging.getLogger("pymc.popssm").debug("Using Numba's own cache, because %s.", error)
+    NullCache, _HAS_PRIVATE_NAMES = object, False
+
+
+def _options(allocates: bool = False) -> dict[str, Any]:
+    """Most kernels work in arrays that their callers own, so they need no reference counting."""
+    return {"error_model": "numpy"} | ({"_nrt": allocates} if _HAS_PRIVATE_NAMES else {})
 
 
 @functools.cache
@@ -57,16 +71,20 @@ class _CheckedCache(NullCache):
         cache.save(self._key(sig, data.codegen), serialize.dumps(data._reduce()))
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
+def kernel(function: Callable[..., Any], allocates: bool = False, **options: Any) -> Any:
     """Compile a function that Python calls."""
-    dispatcher = numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS | options)
+    options |= _options(allocates)
+    if not _HAS_PRIVATE_NAMES:
+        return numba.njit(function, cache=True, **options)
+    dispatcher = numba.njit(function, no_cfunc_wrapper=True, **options)
     dispatcher._cache = _CheckedCache(f"{function.__module__}.{function.__name__}")
     return dispatcher
 
 
-def helper(function: Callable[..., Any], **options: Any) -> Any:
+def helper(function: Callable[..., Any], allocates: bool = False, **options: Any) -> Any:
     """Compile a function that only other kernels call; it is cached as part of them."""
-    return numba.extending.register_jitable(no_cfunc_wrapper=True, **_OPTIONS | options)(function)
+    options |= _options(allocates)
+    return numba.extending.register_jitable(no_cfunc_wrapper=True, **options)(function)
 
 
 #: A helper whose sums may be reordered, which lets them use vector instructions.
@@ -76,8 +94,8 @@ inline_helper = functools.partial(helper, forceinline=True)
 #: A helper that returns a view, which without reference counting only its caller's body can make.
 view_helper = functools.partial(numba.njit, inline="always")
 #: For kernels that make arrays of their own.
-allocating_kernel = functools.partial(kernel, _nrt=True)
-allocating_helper = functools.partial(helper, _nrt=True)
+allocating_kernel = functools.partial(kernel, allocates=True)
+allocating_helper = functools.partial(helper, allocates=True)
 
 
 def once(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -92,7 +110,9 @@ def once(function: Callable[..., Any]) -> Callable[..., Any]:
 @once
 def c_function(function: Callable[..., Any], signature: str) -> Any:
     """Compile a function with the C calling convention, for generated code to call."""
-    compiled: Any = CFunc(function, sigutils.normalize_signature(signature), {}, dict(_OPTIONS))
+    if not _HAS_PRIVATE_NAMES:
+        return numba.cfunc(signature, cache=True, **_options())(function)
+    compiled: Any = CFunc(function, sigutils.normalize_signature(signature), {}, _options())
     compiled._cache = _CheckedCache(f"{function.__module__}.{function.__name__}")
     compiled.compile()
     return compiled

@@ -8,6 +8,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 import numpy as np
+from numba.extending import get_cython_function_address
 from scipy.special import cython_special
 
 from pymc_popssm.kernels.jit import inline_helper
@@ -15,22 +16,20 @@ from pymc_popssm.kernels.jit import inline_helper
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
 )
-_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-    ("PyCapsule_GetPointer", ctypes.pythonapi)
-)
 
 
 @functools.cache
 def scipy_symbol(name: str, n_arguments: int) -> str | None:
     """Register the all-double form of a SciPy function, and return its symbol if it has one.
 
-    Cython appends one integer argument, which callers set to zero.
+    Only the signature on its capsule tells that form from the others. Cython appends one integer
+    argument, which callers set to zero.
     """
     wanted = f"double ({'double, ' * n_arguments}int __pyx_skip_dispatch)".encode()
     for exported, capsule in cython_special.__pyx_capi__.items():
         if re.sub(r"^__pyx_fuse_[\d_]+", "", exported) == name and _capsule_name(capsule) == wanted:
             symbol = f"popssm_scipy_{name}"
-            llvm.add_symbol(symbol, _capsule_pointer(capsule, wanted))
+            llvm.add_symbol(symbol, get_cython_function_address(cython_special.__name__, exported))
             return symbol
     return None
 

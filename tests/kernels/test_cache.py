@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from pymc_popssm.kernels import cache
+from pymc_popssm.kernels import cache, jit
 
 SCRIPT = """
 import numpy as np, pytensor.tensor as pt
@@ -57,3 +57,19 @@ def test_a_new_process_reuses_sound_code_and_recompiles_damaged_code(folder):
         stored = file.read_bytes()
         file.write_bytes(stored[:200] + bytes(100) + stored[300:])
     assert run() == ["3.0", "0"]
+
+
+def test_this_numba_has_the_private_names_that_our_cache_needs():
+    assert jit._HAS_PRIVATE_NAMES
+
+
+@pytest.mark.long
+def test_kernels_work_if_numba_loses_a_private_name(folder, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder / "numba"))
+    hidden = "from numba.core.compiler import CompileResult; del CompileResult._rebuild"
+    kernel = "from pymc_popssm.kernels.blocks import run_rows; print(run_rows._cache.cache_path)"
+    command = [sys.executable, "-c", f"{hidden}; {SCRIPT.strip()}; {kernel}"]
+    factor, _, path = subprocess.check_output(command, env=os.environ, text=True).split()
+    assert factor == "3.0"
+    assert path.startswith(str(folder / "numba"))
+    assert list((folder / "numba").rglob("linalg.cholesky*.nbc"))

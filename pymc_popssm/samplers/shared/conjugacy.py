@@ -9,28 +9,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import scipy.special
 from pytensor.graph.basic import Variable
-
-from pymc_popssm.kernels import circuit as ops
-
-
-def _is_node(x: Any) -> bool:
-    return hasattr(x, "circuit")
-
-
-def _log(x: Any) -> Any:
-    return x.apply(ops.LOG) if _is_node(x) else np.log(x)
-
-
-def _gammaln(x: Any) -> Any:
-    return x.apply(ops.GAMMALN) if _is_node(x) else scipy.special.gammaln(x)
-
-
-def _special(name: str, x: Any, *others: Any) -> Any:
-    if _is_node(x):
-        return x.apply(f"@scipy:{name}", *others)
-    return getattr(scipy.special, name)(x, *others)
+from scipy.special import betaincinv, gammaincinv, gammaln
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,17 +38,17 @@ class Conjugate:
 
     def statistics(self, x: Any) -> tuple[Any, Any]:
         if not self.power:
-            return _log(x), _log(1 - x)
-        return _log(x), 0 - (x if self.power > 0 else (0 * x + 1) / x)
+            return np.log(x), np.log(1 - x)
+        return np.log(x), 0 - (x if self.power > 0 else (0 * x + 1) / x)
 
     def log_integral(self, a: Any, b: Any) -> Any:
         if not self.power:
-            return _gammaln(a + 1) + _gammaln(b + 1) - _gammaln(a + b + 2)
+            return gammaln(a + 1) + gammaln(b + 1) - gammaln(a + b + 2)
         shape = (a + 1) * self.power
-        return _gammaln(shape) - shape * _log(b)
+        return gammaln(shape) - shape * np.log(b)
 
     def quantile(self, a: Any, b: Any, uniform: Any) -> Any:
         if not self.power:
-            return _special("betaincinv", a + 1, b + 1, uniform)
-        standard = _special("gammaincinv", (a + 1) * self.power, uniform)
+            return betaincinv(a + 1, b + 1, uniform)
+        standard = gammaincinv((a + 1) * self.power, uniform)
         return standard / b if self.power > 0 else b / standard

@@ -1,18 +1,17 @@
 """Gibbs sampling by adaptive rejection."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.kernels import ars
 from pymc_popssm.samplers.shared.conditional import Point
-from pymc_popssm.samplers.single_site.single_site import SingleSiteStep
+from pymc_popssm.samplers.single_site.single_site import SingleSiteStep, reporting
 
 _MAX_POINTS = 120
 
@@ -43,10 +42,7 @@ class ARSGibbs(SingleSiteStep):
 
     name, statistic = "ars_gibbs", "ars_evaluations"
     advice = "Leave these variables to NUTS."
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        statistic: (np.float64, []),
-        "warning": (SamplerWarning, None),
-    }
+    stats_dtypes_shapes = reporting(statistic)
     progress_columns = ((statistic, "ARS evaluations", ".1f"),)
 
     def __init__(

@@ -12,15 +12,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_popssm.compile.fallback import Callback, CallbackServer
+from pymc_popssm.compile.operations import COMPARISONS, OPERATIONS, ROUNDINGS
 from pymc_popssm.compile.program import Program
+from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels import circuit as ops
+from pymc_popssm.kernels.special import scipy_symbol
 
 #: A sum of nodes, as the weight of each.
 Terms = dict[int, float]
 
 MAX_NODES = 5_000_000
 
-_COMPARISONS = {ops.LT, ops.LE, ops.EQ, ops.NE}
+_OPCODES = {name: each.opcode for name, each in OPERATIONS.items() if each.opcode is not None}
+_OPCODES["@scipy:gammaln"] = ops.GAMMALN
+_COMPARISONS = {_OPCODES[name] for name in COMPARISONS}
 _KEEPS_WHOLE = {ops.ADD, ops.SUB, ops.MUL, ops.NEG, ops.ABS, ops.MIN, ops.MAX, ops.SELECT}
 _ALWAYS_WHOLE = {ops.FLOOR, ops.RINT, *_COMPARISONS, *range(ops.QUANTILE, ops.EXTERNAL)}
 _HAS_EFFECTS = {ops.STORE, ops.CALL, ops.LOAD}
@@ -43,7 +48,7 @@ class Circuit:
 
     def _add(self, row: tuple[int, int, int, int], whole: bool) -> int:
         if len(self.rows) >= MAX_NODES:
-            raise ValueError(
+            raise Refusal(
                 f"The model's density has more than {MAX_NODES:,} operations, too many for updates "
                 "of one site at a time."
             )
@@ -62,13 +67,28 @@ class Circuit:
             self._truths.update([node] if value in (0, 1) else [])
         return self._known[key]
 
-    def function(self, operation: str, *args: int) -> int:
-        """Apply one of the tape's operations that the interpreter does not have."""
+    def operate(self, operation: str, *args: int) -> int:
+        """Apply one of the tape's operations. The interpreter calls on any that it lacks."""
+        if operation in _OPCODES:
+            return self.apply(_OPCODES[operation], *args)
+        if operation == "@kernel:count_quantile":
+            return self.apply(ops.QUANTILE + int(self.constants[args[0]]), *args[1:])
+        if operation in ROUNDINGS and args[0] in self.whole:
+            return args[0]
+        if operation == "@kernel:given_sum":
+            raise Refusal(
+                "Single-site steps cannot take an observation that is a sum of two draws. Make one "
+                "of the draws a stage of the population."
+            )
         if len(args) > 3:
-            raise ValueError(f"{operation[1:]} has too many arguments for single-site updates.")
-        if (key := (operation, len(args))) not in self.functions:
+            raise Refusal(f"{operation[1:]} has too many arguments for single-site updates.")
+        key = operation, len(args)
+        if key not in self.functions:
             self.functions[key] = Program.of_operation(*key)
-        return self.apply(ops.EXTERNAL + list(self.functions).index(key), *args)
+        node = self.apply(ops.EXTERNAL + list(self.functions).index(key), *args)
+        if operation in ROUNDINGS:
+            self.whole.add(node)
+        return node
 
     def apply(self, op: int, a: int, b: int = 0, c: int = 0) -> int:
         if (node := self._known.get(row := (op, a, b, c))) is None:
@@ -132,7 +152,7 @@ class Circuit:
             op, a, b, c = self.rows[node]
             if a in new or b in new or c in new:
                 if op in _HAS_EFFECTS:
-                    raise ValueError("An operation that is not compiled cannot be integrated over.")
+                    raise Refusal("An operation that is not compiled cannot be integrated over.")
                 new[node] = self.apply(op, new.get(a, a), new.get(b, b), new.get(c, c))
         return [new.get(root, root) for root in roots]
 
@@ -246,7 +266,7 @@ def as_code(instructions: Sequence[tuple[int, ...]]) -> NDArray[np.uint32]:
 
 @dataclasses.dataclass(frozen=True)
 class Scalar:
-    """A node that can be written into formulas."""
+    """A node that can be written into formulas, with `np.log` or the functions of SciPy too."""
 
     circuit: Circuit
     node: int
@@ -254,9 +274,16 @@ class Scalar:
     def _node_of(self, other: "Scalar | float") -> int:
         return other.node if isinstance(other, Scalar) else self.circuit.constant(other)
 
-    def apply(self, op: int | str, *others: "Scalar | float") -> "Scalar":
-        how: Any = self.circuit.function if isinstance(op, str) else self.circuit.apply
-        return Scalar(self.circuit, how(op, self.node, *map(self._node_of, others)))
+    def apply(self, op: int, *others: "Scalar | float") -> "Scalar":
+        return Scalar(self.circuit, self.circuit.apply(op, self.node, *map(self._node_of, others)))
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *args: "Scalar | float") -> "Scalar":
+        name = function.__name__
+        if name not in OPERATIONS:
+            if not scipy_symbol(name, len(args)):
+                return NotImplemented
+            name = f"@scipy:{name}"
+        return Scalar(self.circuit, self.circuit.operate(name, *map(self._node_of, args)))
 
     def __add__(self, other: "Scalar | float") -> "Scalar":
         return self.apply(ops.ADD, other)

@@ -48,7 +48,7 @@ class DensityCircuit(ConditionalModel):
 
     ``loaded`` are the nodes of all value variables and data, end to end. ``entering`` then gives
     the node that sets each of the step's other inputs. ``leaving`` is the new values of
-    ``changed``, which may use the standard normal ``scores`` and the ``uniforms``.
+    ``changed``, which may use the standard ``normals`` and the ``uniforms``.
     """
 
     def __init__(self, model: pm.Model, request: UpdateRequest, point: Point) -> None:
@@ -56,14 +56,14 @@ class DensityCircuit(ConditionalModel):
         self.circuit = circuit = Circuit()
         self.variables = self.parameters + self.vectors
         self.changed = request.changed(model)
-        self.scores: list[int] = []
+        self.normals: list[int] = []
         self.uniforms: list[int] = []
         self.splits: list[Split] = []
-        #: For a draw that is not a split: a fresh draw from the first score, and its log-density.
+        #: For a draw that is not a split: a fresh draw from the first normal, and its log-density.
         self.own: dict[int, tuple[int, int]] = {}
         #: For each variable that was integrated out, nodes that must be near zero after leaving.
         self.residuals: dict[str, list[int]] = {}
-        self._score()
+        self._normal()
 
         given = {self._symbols.get(v, v): self._inputs(v) for v in self.variables + self.context}
         self.loaded = np.concatenate(list(given.values()), axis=None)
@@ -92,7 +92,7 @@ class DensityCircuit(ConditionalModel):
 
         leaving = [ends.get(rv, self._nodes[rv]) for rv in self.changed]
         hidden = self._hidden(request.integrated, stages, terms)
-        cohorts = Cohorts(circuit, self.splits, hidden, self._score)
+        cohorts = Cohorts(circuit, self.splits, hidden, self._normal)
         self.terms = circuit.split_sum(terms + cohorts.terms)
         self.leaving = [
             cohorts.drawn.get(n, n) for n in np.concatenate(leaving, axis=None).tolist()
@@ -108,9 +108,9 @@ class DensityCircuit(ConditionalModel):
             if node not in hidden
         }
 
-    def _score(self) -> int:
-        self.scores.append(self.circuit.input())
-        return self.scores[-1]
+    def _normal(self) -> int:
+        self.normals.append(self.circuit.input())
+        return self.normals[-1]
 
     def _inputs(self, variable: Variable) -> Nodes:
         shape, whole = self._shapes[variable], not is_real(variable)
@@ -168,8 +168,8 @@ class DensityCircuit(ConditionalModel):
     def _path_graphs(
         self, node: Apply, vectors: list[Variable], inputs: list[Variable], given: Any, fresh: bool
     ) -> dict[Any, list[Variable]]:
-        dynamics, score = node.op.dynamics, placeholder("float64", ())
-        given[score] = np.array(self.scores[0])
+        dynamics, normal = node.op.dynamics, placeholder("float64", ())
+        given[normal] = np.array(self.normals[0])
 
         def describe(draw: Draw, law: Family, x: Variable) -> list[Variable]:
             if isinstance(law, _SPLITTING):
@@ -177,7 +177,7 @@ class DensityCircuit(ConditionalModel):
                 batch = draw.shape[: len(draw.shape) - isinstance(law, counts.Multinomial)]
                 spread = [pt.broadcast_to(v, batch) for v in (n, law.valid())]
                 return [x, x, pt.broadcast_to(p, draw.shape), *spread]
-            drawn = [law.quantile(pt.broadcast_to(score, draw.shape))] if fresh else []
+            drawn = [law.quantile(pt.broadcast_to(normal, draw.shape))] if fresh else []
             return [x, x, law.logp(x), *drawn]
 
         emitted = dynamics.scan(

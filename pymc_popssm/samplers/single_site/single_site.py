@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.fallback import SlowPathWarning, give_notice
@@ -23,6 +24,11 @@ from pymc_popssm.samplers.single_site.factors import DensityCircuit, UpdateReque
 from pymc_popssm.samplers.single_site.site_plan import Planner
 
 _REPAIR_SWEEPS = 2000
+
+
+def reporting(statistic: str) -> dict[str, Any]:
+    """The types and shapes of a step's statistics, as PyMC wants them."""
+    return {statistic: (np.float64, []), "warning": (SamplerWarning, None)}
 
 
 class SingleSiteStep(PopulationStep):
@@ -90,7 +96,7 @@ class SingleSiteStep(PopulationStep):
     def _prepare(self, factors: DensityCircuit, point: Point) -> None:
         circuit = factors.circuit
         self._loaded, self._sources = factors.loaded, factors.variables
-        self._scores, self._uniforms = factors.scores, factors.uniforms
+        self._normals, self._uniforms = factors.normals, factors.uniforms
         entering = circuit.code(circuit.ancestors(factors.entering.values()))
         entering += [(ops.COPY, site, node, 0, 0) for site, node in factors.entering.items()]
         self._entering, self._memory = as_code(entering), circuit.memory()
@@ -157,7 +163,7 @@ class SingleSiteStep(PopulationStep):
             self._sweep(tally, stream)
             if sweep + 1 >= self._n_sweeps and (possible := self._is_possible()):
                 break
-        values[self._scores] = self.rng.standard_normal(len(self._scores))
+        values[self._normals] = self.rng.standard_normal(len(self._normals))
         values[self._uniforms] = self.rng.random(len(self._uniforms))
         self._memory.run(self._leaving)
         accepted, proposed = tally[1] if tally[1, 1] else tally[0]
@@ -171,7 +177,7 @@ class SingleSiteStep(PopulationStep):
         return self._start | self._layout.unflatten(self.vars, values[self._results]), stats
 
     def _give_up_in_time(self) -> None:
-        """Another step may yet mend the start, so this waits a few turns before it raises."""
+        """Another step may yet repair the start, so this waits a few turns before it raises."""
         self._n_impossible += 1
         if self._n_impossible < 3:
             return

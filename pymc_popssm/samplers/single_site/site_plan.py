@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels import circuit as ops
 from pymc_popssm.samplers.single_site.circuit import Scalar, as_code, interleaved
 from pymc_popssm.samplers.single_site.factors import DensityCircuit
@@ -75,9 +76,12 @@ class Planner:
     def _summands(self, node: int) -> list[int]:
         found, pending = [], [node]
         while pending:
-            op, a, b, _ = self._rows[node := pending.pop()]
-            pending += [b, a] if op == ops.ADD else []
-            found += [] if op == ops.ADD else [node]
+            node = pending.pop()
+            op, a, b, _ = self._rows[node]
+            if op == ops.ADD:
+                pending += [b, a]
+            else:
+                found.append(node)
         return found
 
     def _find_ties(self, values: NDArray[np.float64]) -> None:
@@ -205,7 +209,7 @@ class Planner:
         self._code.append(as_code(code))
         self._n_code += len(code)
         if self._n_code > _MAX_CODE:
-            raise ValueError(
+            raise Refusal(
                 "The model is too large for updates of one site at a time: a sweep would take more "
                 f"than {_MAX_CODE:,} operations."
             )
@@ -234,7 +238,7 @@ class Planner:
             if partner is not None:  # the pair shares its animals anew
                 n = x + Scalar(circuit, partner)
                 p = p / (p + Scalar(circuit, chance_of[partner]) + 1e-300)
-            fresh = binomial_draw(Scalar(circuit, factors.scores[0]), n, p)
+            fresh = binomial_draw(Scalar(circuit, factors.normals[0]), n, p)
             terms = multinomial_terms(n, [(x, p), (n - x, 1 - p)])
             nodes = fresh.node, circuit.total([term.node for term in terms])
         return [

@@ -24,8 +24,8 @@ class Split:
     is_binomial: bool
 
 
-def binomial_draw(score: Scalar, n: Scalar, p: Scalar) -> Scalar:
-    return score.apply(ops.QUANTILE + int(BINOMIAL), n, p)
+def binomial_draw(normal: Scalar, n: Scalar, p: Scalar) -> Scalar:
+    return normal.apply(ops.QUANTILE + int(BINOMIAL), n, p)
 
 
 def multinomial_terms(total: Scalar, cells: Sequence[tuple[Scalar, Scalar]]) -> list[Scalar]:
@@ -48,9 +48,9 @@ class Cohorts:
     """``terms`` is the log-density of all splits, and ``drawn`` a draw of each hidden cell."""
 
     def __init__(
-        self, circuit: Circuit, splits: Sequence[Split], hidden: set[int], score: Callable[[], int]
+        self, circuit: Circuit, splits: Sequence[Split], hidden: set[int], normal: Callable[[], int]
     ) -> None:
-        self._circuit, self._hidden, self._score = circuit, hidden, score
+        self._circuit, self._hidden, self._normal = circuit, hidden, normal
         self._next = {split.total: split for split in splits if split.total in hidden}
         self.terms: list[int] = []
         self.drawn: dict[int, int] = {}
@@ -110,7 +110,7 @@ class Cohorts:
             count = left
             if i + 1 < len(fates):
                 share = chance / (sum(p for _, p in fates[i:]) + 1e-300)
-                count = binomial_draw(self._scalar(self._score()), left, share.apply(ops.MIN, 1.0))
+                count = binomial_draw(self._scalar(self._normal()), left, share.apply(ops.MIN, 1.0))
                 left -= count
             if later := self._next.get(cell):
                 [valid] = circuit.substitute([later.valid], {cell: circuit.one})

@@ -1,18 +1,17 @@
 """Single-site Metropolis-Hastings steps: fitted t proposals, and proposals from the transition."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.kernels.site_updates import hybrid_sweep, t_sweep
 from pymc_popssm.samplers.shared.conditional import Point
-from pymc_popssm.samplers.single_site.single_site import SingleSiteStep
+from pymc_popssm.samplers.single_site.single_site import SingleSiteStep, reporting
 
 _REAL_DEGREES = 4.0
 
@@ -59,10 +58,7 @@ class DiscreteTMetropolis(_TMetropolis):
 
     name, statistic = "discrete_t_metropolis", "state_acceptance"
     advice = "Its counts may be tied by more than a sum; try plain `pm.sample()`."
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        statistic: (np.float64, []),
-        "warning": (SamplerWarning, None),
-    }
+    stats_dtypes_shapes = reporting(statistic)
     progress_columns = ((statistic, "States accepted", ".2f"),)
 
     def __init__(
@@ -101,10 +97,7 @@ class ContinuousTMetropolis(_TMetropolis):
 
     name, statistic = "continuous_t_metropolis", "parameter_acceptance"
     advice = "Warm up for longer, or leave these variables to NUTS."
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        statistic: (np.float64, []),
-        "warning": (SamplerWarning, None),
-    }
+    stats_dtypes_shapes = reporting(statistic)
     progress_columns = ((statistic, "Parameters accepted", ".2f"),)
 
     def __init__(
@@ -144,10 +137,7 @@ class HybridMetropolis(SingleSiteStep):
 
     name, statistic = "hybrid_metropolis", "hybrid_acceptance"
     advice = "Try `ps.DiscreteTMetropolis`."
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        statistic: (np.float64, []),
-        "warning": (SamplerWarning, None),
-    }
+    stats_dtypes_shapes = reporting(statistic)
     progress_columns = ((statistic, "States accepted", ".2f"),)
     _from_transition = True
 
@@ -168,5 +158,5 @@ class HybridMetropolis(SingleSiteStep):
         return is_path(rv)
 
     def _sweep(self, tally: np.ndarray, stream: np.ndarray) -> None:
-        score = self._memory.values[self._scores[0] :][:1]
-        hybrid_sweep(self._plan, self._memory.machine, score, tally, stream)
+        normal = self._memory.values[self._normals[0] :][:1]
+        hybrid_sweep(self._plan, self._memory.machine, normal, tally, stream)

@@ -30,10 +30,11 @@ class TransferMetropolis(_compat.StepMethod):
     ) -> None:
         self.vars, self.rng = list(vars), get_random_generator(rng)
         for rv in (model.values_to_rvs[v] for v in vars):
-            for source in used(model.free_RVs, rv.owner.op.dist_params(rv.owner)[:1]):
+            sources = used(model.free_RVs, rv.owner.op.dist_params(rv.owner)[:1])
+            if sources:
                 raise ValueError(
-                    f"The total of {rv.name!r} is tied to {source.name!r}, so neither could change "
-                    "alone. Draw both inside a Population, which updates them together."
+                    f"The total of {rv.name!r} is tied to {sources[0].name!r}, so neither could "
+                    "change alone. Draw both inside a Population, which updates them together."
                 )
         self._logp = model.compile_logp()
 

@@ -8,22 +8,12 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.lowering import Lowering
-from pymc_popssm.compile.schedule import Schedule
+from pymc_popssm.compile.schedule import find_live
 from pymc_popssm.compile.tape import Call, Item, Loop, Statement
 from pymc_popssm.kernels import circuit as ops
 from pymc_popssm.samplers.single_site.circuit import Circuit, Scalar
 
 Nodes = NDArray[np.int64]
-
-_OPERATIONS = {
-    "add": ops.ADD, "sub": ops.SUB, "mul": ops.MUL, "div": ops.DIV, "neg": ops.NEG,
-    "select": ops.SELECT, "min": ops.MIN, "max": ops.MAX,
-    "lt": ops.LT, "le": ops.LE, "eq": ops.EQ, "ne": ops.NE,
-    "@llvm.fabs.f64": ops.ABS, "@llvm.sqrt.f64": ops.SQRT, "@llvm.exp.f64": ops.EXP,
-    "@llvm.log.f64": ops.LOG, "@llvm.floor.f64": ops.FLOOR, "@llvm.rint.f64": ops.RINT,
-    "@log1p": ops.LOG1P, "@scipy:gammaln": ops.GAMMALN,
-}  # fmt: skip
-_ROUNDINGS = ("@llvm.trunc.f64", "@llvm.ceil.f64", "@llvm.round.f64")
 
 
 def unroll(
@@ -35,7 +25,7 @@ def unroll(
     tape.vectorises = False
     inputs = {v: tape.allocate(nodes.shape) for v, nodes in given.items()}
     results = [lowering.addresses(value) for value in lowering.graph(outputs, inputs)]
-    run = _TapeReplay(circuit, tape.size, Schedule(tape, np.concatenate(results, axis=None)).live)
+    run = _TapeReplay(circuit, tape.size, find_live(tape, results))
     for start, values in tape.constants.items():
         run.at[start : start + len(values)] = [circuit.constant(v) for v in values]
     for v, addresses in inputs.items():
@@ -73,26 +63,7 @@ class _TapeReplay:
             # An entry may use the one before it, as in a running sum.
             args = (out, *statement.args) if statement.accumulate else statement.args
             for target, *sources in zip(*(a.ravel().tolist() for a in (out, *args)), strict=True):
-                at[target] = self._apply(operation, *map(at.item, sources))
-
-    def _apply(self, operation: str, *args: int) -> int:
-        circuit = self.circuit
-        if operation in _OPERATIONS:
-            return circuit.apply(_OPERATIONS[operation], *args)
-        if operation in ("gt", "ge"):
-            return circuit.apply(ops.LT if operation == "gt" else ops.LE, *args[::-1])
-        if operation == "@kernel:count_quantile":
-            return circuit.apply(ops.QUANTILE + int(circuit.constants[args[0]]), *args[1:])
-        if operation == "@kernel:given_sum":
-            raise ValueError(
-                "Single-site steps cannot take an observation that is a sum of two draws. Make one "
-                "of the draws a stage of the population."
-            )
-        if operation in _ROUNDINGS and args[0] in circuit.whole:
-            return args[0]
-        node = circuit.function(operation, *args)
-        circuit.whole.update([node] if operation in _ROUNDINGS else [])
-        return node
+                at[target] = self.circuit.operate(operation, *map(at.item, sources))
 
     def _indirect(self, statement: Statement, table: Nodes) -> None:
         """A run-time position becomes a choice among the table's entries."""
@@ -139,5 +110,5 @@ class _TapeReplay:
                 out[i][j] = (right[i][j] - known) / matrix[i][i]
             elif j <= i:
                 rest = matrix[i][j] - sum(out[i][k] * out[j][k] for k in range(j))
-                out[i][j] = rest.apply(ops.SQRT) if i == j else rest / out[j][j]
+                out[i][j] = np.sqrt(rest) if i == j else rest / out[j][j]
         at[call.out] = [[entry.node for entry in row] for row in out]
