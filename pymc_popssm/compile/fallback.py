@@ -57,7 +57,7 @@ class Callback:
             pairs = zip(self._inputs, values, strict=True)
             return self._function(*(np.array(value, v.type.dtype) for v, value in pairs))[0]
 
-    def __call__(self, memory: NDArray[np.float64], hosts: Any = None) -> None:
+    def __call__(self, memory: NDArray[np.float64], handlers: Any = None) -> None:
         def view(start: int, shape: tuple[int, ...]) -> Any:
             return np.ndarray(shape, buffer=memory, offset=8 * start)
 
@@ -69,12 +69,12 @@ class Callback:
 
 
 #: Takes a vector, and fills another with a function's value and then, if it has room, its slopes.
-Host = Callable[[NDArray[np.float64], NDArray[np.float64]], None]
+Handler = Callable[[NDArray[np.float64], NDArray[np.float64]], None]
 
 
 @dataclasses.dataclass
-class HostCallback:
-    """Hands two slices of a program's memory to the host that its workspace has under this key."""
+class HandlerCallback:
+    """Gives two slices of a program's memory to its workspace's handler for this key."""
 
     key: Any
     given: slice
@@ -84,8 +84,8 @@ class HostCallback:
     def compile(self) -> None:
         pass
 
-    def __call__(self, memory: NDArray[np.float64], hosts: Any = None) -> None:
-        hosts[self.key](memory[self.given], memory[self.result])
+    def __call__(self, memory: NDArray[np.float64], handlers: Any = None) -> None:
+        handlers[self.key](memory[self.given], memory[self.result])
 
 
 class CallbackServer:

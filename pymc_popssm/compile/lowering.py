@@ -18,7 +18,7 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_popssm import _compat
 from pymc_popssm.compile import indexing
-from pymc_popssm.compile.fallback import Callback, Deferred, HostCallback
+from pymc_popssm.compile.fallback import Callback, Deferred, HandlerCallback
 from pymc_popssm.compile.graphs import (
     inner_graph,
     is_real,
@@ -48,7 +48,7 @@ class Lowering:
 
     def __init__(self) -> None:
         self.tape = Tape()
-        self.callbacks: list[Callback | HostCallback] = []
+        self.callbacks: list[Callback | HandlerCallback] = []
         self._leaves: dict[Variable, Addresses] = {}  # the inputs of deferred graphs
 
     def graph(self, outputs: Sequence[Variable], given: Mapping[Variable, Value]) -> list[Value]:

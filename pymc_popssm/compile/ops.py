@@ -13,7 +13,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.null_type import NullType
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.fallback import HostCallback
+from pymc_popssm.compile.fallback import HandlerCallback
 from pymc_popssm.compile.graphs import is_connected, is_real, placeholder, pull_back, rebuild
 from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.program import Program
@@ -167,10 +167,10 @@ class KernelCall(OwnOp):
         return [tape.apply(f"@kernel:{self.kernel}", *arrays)]
 
 
-class HostCall(OwnOp):
+class HandlerCall(OwnOp):
     """A function of one vector, and its slopes, from Python code that keeps a state of its own.
 
-    Only a `Workspace` that has a host under this key can run it.
+    Only a `Workspace` that has a handler under this key can run it.
     """
 
     def __init__(self, key: Any) -> None:
@@ -190,7 +190,7 @@ class HostCall(OwnOp):
         out = tape.allocate((1 + vector.size * wanted[1],))
         tape.items.append(Call(len(lowering.callbacks), out, (given,)))
         spans = slice(start, start + vector.size), slice(start + vector.size, tape.size)
-        lowering.callbacks.append(HostCallback(self.key, *spans))
+        lowering.callbacks.append(HandlerCallback(self.key, *spans))
         return [out[0, ...], out[1:]]
 
 

@@ -20,7 +20,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile import linking
 from pymc_popssm.compile.emit import Emitter
-from pymc_popssm.compile.fallback import CallbackServer, Host
+from pymc_popssm.compile.fallback import CallbackServer, Handler
 from pymc_popssm.compile.fission import split_loops
 from pymc_popssm.compile.lowering import Lowering
 from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Tape
@@ -156,11 +156,11 @@ class Workspace:
     """The memory for one user of a program, with its inputs and outputs as views.
 
     ``workspace[name]`` is a flat view of the inputs or outputs that have that name.
-    ``hosts`` answer its `HostCall` operations, by their keys.
+    ``handlers`` answer its `HandlerCall` operations, by their keys.
     """
 
-    def __init__(self, program: Program, hosts: Mapping[Any, Host] | None = None) -> None:
-        self.program, self._hosts = program, hosts
+    def __init__(self, program: Program, handlers: Mapping[Any, Handler] | None = None) -> None:
+        self.program, self._handlers = program, handlers
         size = program.size
         spare = np.zeros(size + 8)
         self.memory = spare[-spare.ctypes.data % 64 // 8 :][:size]  # starts on a cache line
@@ -174,7 +174,7 @@ class Workspace:
         if program.callbacks:
             memory = self.memory
             self._server = CallbackServer(
-                ctypes.c_int64, lambda i: program.callbacks[i](memory, hosts)
+                ctypes.c_int64, lambda i: program.callbacks[i](memory, handlers)
             )
             memory.view(np.uint64)[CALLBACK_ADDRESS] = self._server.address
 
@@ -230,7 +230,7 @@ class Workspace:
 
     def __reduce__(self) -> tuple[Any, ...]:
         ends = [self.memory[layout.span] for layout in (self.program.inputs, self.program.outputs)]
-        return Workspace, (self.program, self._hosts), ends
+        return Workspace, (self.program, self._handlers), ends
 
     def __setstate__(self, ends: list[NDArray[np.float64]]) -> None:
         self.memory[self.program.inputs.span], self.memory[self.program.outputs.span] = ends

@@ -30,7 +30,12 @@ try:
     from numba.core.compiler import CompileResult
     from numba.core.cpu import CPUTargetOptions
 
-    _ = CompileResult._rebuild, CompileResult._reduce, CPUTargetOptions._nrt, numba.njit(lambda: 0)._cache
+    _ = (
+        CompileResult._rebuild,
+        CompileResult._reduce,
+        CPUTargetOptions._nrt,
+        numba.njit(lambda: 0)._cache,
+    )
     _HAS_PRIVATE_NAMES = True
 except (ImportError, AttributeError) as error:
     logging.getLogger("pymc.popssm").debug("Using Numba's own cache, because %s.", error)

@@ -16,11 +16,11 @@ _LEAPFROG_COST = 8
 class TargetEvaluator:
     """Evaluates a target at positions, with the other steps' variables and the data held fixed."""
 
-    def __init__(self, target: Target, point: Point, *hosts: Any) -> None:
-        """``hosts`` are those of the smooth program and of the exact one, if they have any."""
+    def __init__(self, target: Target, point: Point, *handlers: Any) -> None:
+        """``handlers`` are those of the smooth program and of the exact one, if they have any."""
         self.target = target
-        self._smooth = Workspace(target.smooth, *hosts[:1])
-        self._exact = Workspace(target.exact, *hosts[1:])
+        self._smooth = Workspace(target.smooth, *handlers[:1])
+        self._exact = Workspace(target.exact, *handlers[1:])
         self._to_scores = Workspace(target.to_scores)
         self.context = ContextLoader(target, [self._smooth, self._exact, self._to_scores])
         self.context.load(point)

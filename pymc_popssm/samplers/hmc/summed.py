@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import placeholder
-from pymc_popssm.compile.ops import HostCall
+from pymc_popssm.compile.ops import HandlerCall
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.forward import GRADIENT
@@ -94,7 +94,7 @@ class CollapsedTarget(Target):
             self.context = [v for v in self.context if v not in vectors]
             given, term = view.graphs(model, self), pt.zeros(())
             if collapse.summed:
-                term += HostCall(i)(view.factors.leaves(given, True))[0]
+                term += HandlerCall(i)(view.factors.leaves(given, True))[0]
                 self._fixed_leaves.append(view.factors.leaves(given, False))
             self.nodes_names.append(f"{vectors[0].name} nodes" if held.any() else None)
             if held.any():
