@@ -98,7 +98,8 @@ class PathRV(Random):
 
     def update(self, node: Apply) -> dict[Variable, Variable]:
         """PyMC asks this of each variable that a function is about to draw."""
-        if inputs := _compat.prediction_inputs():
+        inputs = _compat.prediction_inputs()
+        if inputs:
             (stored, asked), names = inputs, [v.name for v in node.outputs[1:]]
             if all(names) and not stored.issuperset(names) and asked.isdisjoint(names):
                 raise ValueError(
@@ -217,11 +218,11 @@ class SurveyRV(Random):
             reseed_rngs(find_rng_nodes([survey.dist]), int(rng.integers(2**63)))
             for t in np.flatnonzero(~unknown):
                 [data[t]] = function(*(values[t, ...] for values in series), *shared)
-        is_nan = survey.gridded(np.isnan(data := survey.ungridded(data)), 0)
-        for t in np.flatnonzero(is_nan.reshape(len(unknown), -1).any(axis=1) & ~unknown):
-            raise ValueError(
-                f"Observation {survey.name!r} has invalid parameters in year {survey.years[t]}."
-            )
+        data = survey.ungridded(data)
+        invalid = survey.gridded(np.isnan(data), 0).reshape(len(unknown), -1).any(axis=1) & ~unknown
+        if invalid.any():
+            year = survey.years[invalid.argmax()]
+            raise ValueError(f"Observation {survey.name!r} has invalid parameters in year {year}.")
         return [data]
 
 

@@ -7,7 +7,7 @@ inverses differ only in the `DrawRule` that it is given, and `dynamics.rules` li
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -147,7 +147,7 @@ class YearGraph:
     def n_normals(self) -> int:
         return sum(math.prod(draw.normal_shape) for draw in self.draws)
 
-    def normals(self, packed: Variable) -> dict[Draw, Variable]:
+    def normals(self, packed: Any) -> dict[Draw, Any]:
         """Each draw's latent normals, which lie end to end along the last axis."""
         return unpacked(packed, {draw: draw.normal_shape for draw in self.draws})
 
@@ -156,12 +156,13 @@ class YearGraph:
         return unpacked(packed, {draw: draw.shape for draw in self.draws})
 
 
-def unpacked(packed: Variable, shapes: Mapping[Key, tuple[int, ...]]) -> dict[Key, Variable]:
-    """Consecutive pieces of a tensor's last axis, with these shapes. Other axes lead each piece."""
+def unpacked(packed: Any, shapes: Mapping[Key, tuple[int, ...]]) -> dict[Key, Any]:
+    """Consecutive pieces of the last axis of a tensor or an array. Other axes lead each piece."""
+    leading = (packed.type if isinstance(packed, Variable) else packed).shape[:-1]
     pieces, start = {}, 0
     for key, shape in shapes.items():
         stop = start + math.prod(shape)
-        pieces[key] = packed[..., start:stop].reshape((*packed.type.shape[:-1], *shape))
+        pieces[key] = packed[..., start:stop].reshape((*leading, *shape))
         start = stop
     return pieces
 

@@ -12,7 +12,7 @@ from pymc_popssm.dynamics.families import counts
 from pymc_popssm.population.population import Population
 from pymc_popssm.samplers.shared.ancestral import Formulas
 from pymc_popssm.samplers.shared.results import entry_labels
-from pymc_popssm.workflow.fitted import FittedPopulation, fitted_draws, fitted_model
+from pymc_popssm.workflow.fitted import check_stages, fitted_draws, fitted_model, population_of
 from pymc_popssm.workflow.mean_transition import MeanTransition
 
 
@@ -30,11 +30,11 @@ class ExpectedYear:
         model: pm.Model | None,
     ) -> None:
         self.model = fitted_model(model or getattr(population, "model", None))
-        self.fitted = fitted = FittedPopulation.one_of(self.model, population)
+        self.fitted = fitted = population_of(self.model, population)
         draws, self.result = fitted_draws(self.model, idata)
-        fitted.check(draws)
+        check_stages(fitted, draws)
         self.dynamics = dynamics = fitted.dynamics
-        year, self.n = dynamics.transition, len(draws[fitted.stages[0]])
+        year, self.n = dynamics.transition, len(draws[fitted.stage_names[0]])
         categories = [d.value for d in year.draws if d.family is counts.Categorical]
         self.is_category = [v in categories for v in year.stages]
         if stages is None:
@@ -42,14 +42,15 @@ class ExpectedYear:
                 s for s, skip in zip(dynamics.stages, self.is_category, strict=True) if not skip
             ]
         stages = [stages] if isinstance(stages, str) else stages
-        for name in set(stages) - set(dynamics.stages):
-            raise ValueError(
-                f"Population {dynamics.name!r} has no stage {name!r}, only {dynamics.stages}."
-            )
+        for name in stages:
+            if name not in dynamics.stages:
+                raise ValueError(
+                    f"Population {dynamics.name!r} has no stage {name!r}, only {dynamics.stages}."
+                )
         self.chosen = [dynamics.stages.index(name) for name in stages]
 
         inputs = Formulas(self.model, fitted.inputs)(draws, self.n)
-        self.stages = [draws[name] for name in fitted.stages]
+        self.stages = [draws[name] for name in fitted.stage_names]
         self.rows, shared = inputs[: len(dynamics.rows)], inputs[len(dynamics.rows) :]
         self._shared = dict(zip(dynamics.shared, shared, strict=True))
         self._yearly = dict(
@@ -93,7 +94,7 @@ class ExpectedYear:
     def labels(self, i: int) -> list[str]:
         """One for each entry of a stage."""
         stage, shape = self.dynamics.stages[i], self.dynamics.state[i].type.shape
-        return entry_labels(self.model, self.fitted.stages[i], stage, shape, 1)
+        return entry_labels(self.model, self.fitted.stage_names[i], stage, shape, 1)
 
     def dataset(self, arrays: dict[str, tuple[list[str], Any]], **coords: Any) -> Any:
         """Arrays with their dims, by chain and draw."""

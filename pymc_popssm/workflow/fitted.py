@@ -21,6 +21,7 @@ from pymc_popssm.dynamics.labels import Dim, dims_of, is_default, places, span
 from pymc_popssm.dynamics.variables import is_path, stage_names
 from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph
 from pymc_popssm.population.population import Population
+from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.results import stored_draws
 
@@ -68,38 +69,26 @@ def fitted_draws(model: pm.Model, idata: Any) -> tuple[Draws, xr.Dataset]:
     return draws, leading
 
 
-class FittedPopulation:
-    """``inputs`` are the model's graphs for the symbols ``dynamics.inputs``."""
+def populations_of(model: pm.Model) -> list[FilterView]:
+    nodes = dict.fromkeys(rv.owner for rv in model.free_RVs if is_path(rv))
+    if not nodes:
+        raise ValueError("The model has no Population with any random draw.")
+    return [FilterView(model, node) for node in nodes]
 
-    def __init__(self, model: pm.Model, vectors: Sequence[Variable]) -> None:
-        self.node = vectors[0].owner
-        self.dynamics: Dynamics = self.node.op.dynamics
-        self.inputs: list[Variable] = self.node.inputs[1:]
-        self.stages = stage_names(vectors[0])
-        self.time: str = model.named_vars_to_dims[self.stages[0]][0]
 
-    @classmethod
-    def all_of(cls, model: pm.Model) -> list["FittedPopulation"]:
-        nodes = dict.fromkeys(rv.owner for rv in model.free_RVs if is_path(rv))
-        if not nodes:
-            raise ValueError("The model has no Population with any random draw.")
-        return [cls(model, node.outputs[1:]) for node in nodes]
+def population_of(model: pm.Model, population: Population | str | None) -> FilterView:
+    found = {each.dynamics.name: each for each in populations_of(model)}
+    name = population.name if isinstance(population, Population) else population
+    if name not in found and (name is not None or len(found) > 1):
+        raise ValueError(f"`population` must be one of {list(found)}.")
+    return found[name or next(iter(found))]
 
-    @classmethod
-    def one_of(cls, model: pm.Model, population: Population | str | None) -> "FittedPopulation":
-        found = {each.dynamics.name: each for each in cls.all_of(model)}
-        name = population.name if isinstance(population, Population) else population
-        if name not in found and (name is not None or len(found) > 1):
-            raise ValueError(f"`population` must be one of {list(found)}.")
-        return found[name or next(iter(found))]
 
-    def check(self, draws: Mapping[str, NDArray[Any]]) -> None:
-        n_years = len(self.dynamics.years)
-        for name, symbol in zip(self.stages, self.dynamics.state, strict=True):
-            if name not in draws or draws[name].shape[1:] != (n_years, *symbol.type.shape):
-                raise ValueError(
-                    f"The posterior has no {name!r} of {n_years} years, as the model has."
-                )
+def check_stages(population: FilterView, draws: Draws) -> None:
+    n_years = len(population.dynamics.years)
+    for name, symbol in zip(population.stage_names, population.dynamics.state, strict=True):
+        if name not in draws or draws[name].shape[1:] != (n_years, *symbol.type.shape):
+            raise ValueError(f"The posterior has no {name!r} of {n_years} years, as the model has.")
 
 
 class Simulator:

@@ -1,5 +1,6 @@
 """One-step-ahead residuals of a population's observations."""
 
+import logging
 import math
 from typing import Any
 
@@ -13,11 +14,12 @@ from pymc_popssm.compile.graphs import split
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.dynamics.survey import FilteredSurvey
+from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.samplers.shared.results import labelled, observed_data, thinned
 from pymc_popssm.samplers.smc.tempering import systematic
-from pymc_popssm.workflow.fitted import FittedPopulation, Simulator, fitted_draws, fitted_model
+from pymc_popssm.workflow.fitted import Simulator, fitted_draws, fitted_model, populations_of
 
 
 class _SurveyResiduals:
@@ -65,17 +67,18 @@ class _SurveyResiduals:
         ]
 
 
-def _parts(fitted: FittedPopulation, filtered: FilterView) -> tuple[list[Any], Any]:
+def _parts(population: FilterView) -> tuple[list[Any], Any]:
     """The independent part of each cell of the stages, and of the surveys. Each part has its own
     filter, as one filter cannot follow many sites."""
-    shapes = [v.type.shape for v in fitted.dynamics.state]
+    shapes = [v.type.shape for v in population.dynamics.state]
     is_read = np.zeros(sum(map(math.prod, shapes)), bool)
     try:
-        network = Network(fitted.dynamics, filtered.blocks.streams, is_read)
-    except ValueError:
+        network = Network(population.dynamics, population.blocks.streams, is_read)
+    except Refusal as reason:
+        _log.debug("One filter follows all of %r. %s", population.dynamics.name, reason)
         sizes = [
             math.prod(s.survey.shape[: len(s.survey.shape) - len(s.survey.event_axes)])
-            for s in filtered.blocks.streams
+            for s in population.blocks.streams
         ]
         return split(is_read * 0, shapes), np.zeros(sum(sizes), int)
     return split(network.parts[0][network.total_of], shapes), network.parts[1]
@@ -114,14 +117,14 @@ def one_step_residuals(
     model, rng = fitted_model(model), np.random.default_rng(random_seed)
     given, n = thinned(fitted_draws(model, idata)[0], draws)
     found: dict[str, Any] = {}
-    for fitted in FittedPopulation.all_of(model):
-        dynamics, filtered = fitted.dynamics, FilterView(model, fitted.node)
-        pairs = zip(filtered.observed, filtered.blocks.streams, strict=True)
+    for population in populations_of(model):
+        dynamics = population.dynamics
+        pairs = zip(population.observed, population.blocks.streams, strict=True)
         surveys = [_SurveyResiduals(model, *pair, given, n, n_particles) for pair in pairs]
-        inputs = Formulas(model, fitted.inputs)(given, n)
+        inputs = Formulas(model, population.inputs)(given, n)
         symbols = dynamics.rows + dynamics.shared
         state: dict[Variable, Any] = {}
-        of_stages, of_cells = _parts(fitted, filtered)
+        of_stages, of_cells = _parts(population)
         first = Simulator(dynamics.initial, symbols)
         later = Simulator(dynamics.transition, symbols + dynamics.state)
         for t in range(len(dynamics.years)):

@@ -53,7 +53,8 @@ class _BlockYear(YearGraph):
 class BlockPrograms:
     """The programs are compiled when first asked for. Pairs are for the first year and later ones.
 
-    Every program's last input is the year's values for the symbols in ``given``, end to end.
+    ``year`` stands for a row of the ``table``: the values of the symbols in ``given``, end to end.
+    It is the last input of every program of a single year.
     """
 
     def __init__(self, dynamics: Dynamics, streams: Sequence[FilteredSurvey]) -> None:
@@ -83,15 +84,20 @@ class BlockPrograms:
         return not used(self.dynamics.state, year.stages + spreads)
 
     @functools.cached_property
-    def aimed(self) -> list[GuidedYear]:
-        """The two years with their draws aimed at the counts that have no error, if there are any.
+    def meeting_counts(self) -> list[GuidedYear]:
+        """The two years, guided by the counts that have no error, if there are any.
 
-        A particle could meet those only by chance. Its scores are then the guided ones throughout.
+        An unguided particle could meet those only by chance, so all filters then use these years.
         """
         return self.guided([s for s in self.streams if s.survey.counted is not None])
 
+    @property
+    def proposals(self) -> Sequence[YearGraph]:
+        """The two years that particles are drawn from."""
+        return self.meeting_counts or self._years
+
     def guided(self, streams: Sequence[FilteredSurvey]) -> list[GuidedYear]:
-        """The two years with their draws aimed at these surveys, or none if no draw can be."""
+        """The two years with their draws guided by these surveys, or none if no draw can be."""
         examples = dict(self.dynamics.examples)
         for stream in streams:
             examples |= stream.survey.examples
@@ -99,7 +105,7 @@ class BlockPrograms:
         years = [GuidedYear(year, state, streams, examples) for year in self._years if streams]
         return years if any(year.is_guided for year in years) else []
 
-    def program(self, inputs: Tensors, outputs: Tensors, exact: bool = True) -> Program:
+    def _program(self, inputs: Tensors, outputs: Tensors, exact: bool = True) -> Program:
         inputs = [*inputs, self.year]
         return Program(inputs, outputs, [v.type.shape for v in inputs], exact)
 
@@ -155,9 +161,9 @@ class BlockPrograms:
             normals = placeholder("float64", [year.n_normals, LANES])
             states, values, of_draws = self.move(year, self._states.T, normals.T)
             [of_data] = over_lanes(weigh, states, values)
-            return self.program([self._states, normals], [states.T, of_data + of_draws])
+            return self._program([self._states, normals], [states.T, of_data + of_draws])
 
-        return list(map(build, self.aimed or self._years))
+        return list(map(build, self.proposals))
 
     @functools.cached_property
     def smooth(self) -> list[Program]:
@@ -174,10 +180,10 @@ class BlockPrograms:
 
             normals = placeholder("float64", [year.n_normals, FEW_LANES])
             [states] = over_lanes(one, given.T, normals.T)
-            return self.program([given, normals], [states.T], exact=False)
+            return self._program([given, normals], [states.T], exact=False)
 
         weights = over_lanes(lambda state: [self.log_weight(state, True)], given.T)
-        return [*map(build, self._years), self.program([given], weights, exact=False)]
+        return [*map(build, self._years), self._program([given], weights, exact=False)]
 
     @functools.cached_property
     def inverse(self) -> list[Program]:
@@ -187,9 +193,9 @@ class BlockPrograms:
             state, noise = (placeholder("float64", [n]) for n in (self.n_states, year.n_normals))
             given = year.values(self._values), year.normals(noise)
             results = self.apply(year, rules.INVERSE_QUANTILE, state, *given).results
-            return self.program([state, self._values, noise], [joined([z for [z] in results])])
+            return self._program([state, self._values, noise], [joined([z for [z] in results])])
 
-        return list(map(build, self.aimed or self._years))
+        return list(map(build, self.proposals))
 
     @functools.cached_property
     def density(self) -> Program:
@@ -199,7 +205,7 @@ class BlockPrograms:
         def one(state: Variable) -> Tensors:
             return [self.apply(year, rules.DENSITY, state, year.values(self._values)).total]
 
-        return self.program([self._states, self._values], over_lanes(one, self._states.T))
+        return self._program([self._states, self._values], over_lanes(one, self._states.T))
 
     def inputs(self, table: Variable) -> tuple[Tensors, Symbols]:
         """From a table: the inputs of the dynamics, and each symbol's column."""
@@ -210,7 +216,7 @@ class BlockPrograms:
     @functools.cached_property
     def path(self) -> Program:
         """A ``"table"``, and ``"normals"`` by year -> the path's ``"vectors"`` and ``"stages"``."""
-        first, later = self.aimed or self._years
+        first, later = self.proposals
         dynamics = dataclasses.replace(self.dynamics, initial=first, transition=later)
         normals = placeholder("float64", (len(dynamics.years), max(self.n_normals)))
         inputs, columns = self.inputs(self.table)

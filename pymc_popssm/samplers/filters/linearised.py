@@ -1,7 +1,8 @@
 """One year of a Kalman filter, made from a population's own means and variances.
 
-Each draw becomes its mean plus its sd times a score, and the year is linearised at the filtered
-mean (Besbeas et al. 2002). Draws with only a few levels are not approximated: a step is given them.
+Each draw becomes its mean plus its sd times its latent normal, and the year is linearised at the
+filtered mean (Besbeas et al. 2002). Draws with only a few levels are not approximated: a step is
+given a *choice* of their values. `kernels.switching` runs the years.
 """
 
 import itertools
@@ -44,7 +45,7 @@ def has_regimes(blocks: BlockPrograms) -> bool:
         unknown += [v for v, *values in stages if v not in unknown and used(unknown, values)]
     chances = [p for year in years for d in year.draws if d.levels for p in d.params]
     most = max(math.prod(map(len, _levels(year))) for year in years)
-    return 1 < most <= _MAX_REGIMES and not used(unknown, chances) and not blocks.aimed
+    return 1 < most <= _MAX_REGIMES and not used(unknown, chances) and not blocks.meeting_counts
 
 
 def _levels(year: YearGraph) -> list[range]:
@@ -92,11 +93,12 @@ class KalmanPrograms:
                 break
         #: The merge takes the children of all parents, and gives a filter for each choice.
         self.programs, self.merge = programs[:2], programs[2] if programs[2:] else None
-        #: From each year's choice and the table, the scores that lead to those levels; else NaN.
+        #: From each year's choice and the table: those levels' latent normals, and NaN for others.
         self.pins = self._pins() if has_regimes(blocks) else None
 
     def _choices(self, year: YearGraph) -> np.ndarray:
-        if math.prod(map(len, levels := _levels(year))) > _MAX_CHOICES:
+        levels = _levels(year)
+        if math.prod(map(len, levels)) > _MAX_CHOICES:
             raise Refusal(
                 f"The categories of {self._blocks.dynamics.name!r} combine in more than "
                 f"{_MAX_CHOICES} ways in a year, too many for the linear-Gaussian approximation."
@@ -158,7 +160,8 @@ class KalmanPrograms:
         children = given.reshape((most, n_choices, self.n_fields)).transpose(1, 2, 0)
         logs = pt.switch(children[:, -1] < np.inf, children[:, -1], -np.inf)
         top = pt.maximum(logs.max(axis=1, keepdims=True), _LOWEST)
-        total = (weights := pt.exp(logs - top)).sum(axis=1, keepdims=True)
+        weights = pt.exp(logs - top)
+        total = weights.sum(axis=1, keepdims=True)
         shares, is_alive = (weights / pt.maximum(total, 1))[:, None], (weights > 0)[:, None]
         origin = pt.switch(is_alive, children[:, :n], _LOWEST).max(axis=2, keepdims=True)
         gaps = pt.switch(is_alive, children[:, :n] - origin, 0.0)
@@ -183,16 +186,14 @@ class KalmanPrograms:
         rule = DrawRule(rules.MEAN.of_draw, relax, pinned)
         results = dynamics.scan(rule, blocks.inputs(blocks.table)[0], given).results
         pins = pt.full((n_years, max(blocks.n_normals)), np.nan, "float64")
-        columns = {}
-        for year in (first, later):
-            places = split(np.arange(year.n_normals), [d.normal_shape for d in year.draws])
-            columns.update(zip(year.draws, places, strict=True))
+        columns = first.normals(np.arange(first.n_normals))
+        columns |= later.normals(np.arange(later.n_normals))
         for draw, normals in zip(dynamics.draws, results, strict=True):
             if draw.levels:
                 years = 0 if draw in first.draws else slice(1, None)
                 pins = pt.set_subtensor(pins[years, columns[draw]], normals[0])
-        inputs = [choices, blocks.table]
-        return Program(inputs, [pins], [v.type.shape for v in inputs])
+        inputs = {"choices": [choices], "table": [blocks.table]}
+        return Program(inputs, [pins], [choices.type.shape, blocks.table.type.shape])
 
     def _update(self, stream: FilteredSurvey, mean: Variable, cov: Variable) -> Tensors:
         blocks, survey = self._blocks, stream.survey
@@ -278,19 +279,21 @@ class KalmanRunner:
     def draw_regimes(
         self, table: np.ndarray, size: int, rng: np.random.Generator
     ) -> tuple[np.ndarray | None, float]:
-        """The scores of a history of levels, and a log-weight. That weight, times an estimate of
-        the likelihood given the history, is an unbiased estimate of the whole likelihood."""
+        """The latent normals of a history of levels, and a log-weight. That weight, times an
+        estimate of the likelihood given the history, is unbiased for the whole likelihood."""
         fits, logs, origins = self._thinned(table, size, rng)
         if not len(logs) or not self._pins:
             return None, -math.inf
-        totals = np.exp(logs - (top := logs.max())).cumsum()
+        top = logs.max()
+        totals = np.exp(logs - top).cumsum()
         i = int(np.searchsorted(totals, (1 - rng.random()) * totals[-1]))
-        log_weight, history = top + math.log(totals[-1]) - fits[i], self._pins.inputs[0]
+        log_weight = top + math.log(totals[-1]) - fits[i]
+        history = self._pins["choices"].reshape(len(table), -1)
         for t in reversed(range(len(table))):
             choices = self._choices[bool(t)]
             i, k = divmod(origins[t, i], len(choices))
             history[t, : choices.shape[1]] = choices[k]
-        self._pins.inputs[1][:] = table
+        self._pins["table"][:] = table.ravel()
         self._pins.run()
         return self._pins.outputs[0].copy(), log_weight
 

@@ -31,16 +31,6 @@ _JUST_OUTSIDE = 1e-3
 _QUIET = 0.3
 
 
-@dataclasses.dataclass
-class FilteredPath:
-    """One population's programs. ``span`` is where its path lies in a state."""
-
-    filtered: FilterView
-    span: slice
-    table: Program
-    is_driven: bool
-
-
 class SplitDensity(ConditionalModel):
     """Programs of a *state*: the parameters and then the paths' vectors, end to end.
 
@@ -53,14 +43,20 @@ class SplitDensity(ConditionalModel):
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         super().__init__(model, variables, point)
         leading, start = self.parameters + self.vectors, self.n_parameters
-        self.populations = []
+        self.populations: list[FilterView] = []
+        #: For each population: where its path lies in a state, the program of its table, and
+        #: whether that depends on the path of an earlier one.
+        self.spans: list[slice] = []
+        self.tables: list[Program] = []
+        self.is_driven: list[bool] = []
         for i, node in enumerate(self.nodes):
-            filtered = FilterView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
-            [table] = self.lift(model.replace_rvs_by_values([filtered.table()]))
-            span = slice(start, start + sum(filtered.dynamics.part_sizes))
-            program, is_driven = self.program(leading, [table]), bool(used(self.vectors, [table]))
-            self.populations.append(FilteredPath(filtered, span, program, is_driven))
-            start = span.stop
+            view = FilterView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
+            [table] = self.lift(model.replace_rvs_by_values([view.table()]))
+            self.populations.append(view)
+            self.spans.append(slice(start, start + sum(view.dynamics.part_sizes)))
+            self.tables.append(self.program(leading, [table]))
+            self.is_driven.append(bool(used(self.vectors, [table])))
+            start = self.spans[-1].stop
         self.size = start
         #: Which entries of the parameters are whole numbers.
         self.whole = np.array(
@@ -71,17 +67,17 @@ class SplitDensity(ConditionalModel):
         for node in filter(None, map(external_node, model.potentials)):
             inputs = self.lift(model.replace_rvs_by_values(node.inputs))
             self.externals.append((node.op, self.program(leading, inputs)))
-        weighed = [rv for population in self.populations for rv in population.filtered.observed]
+        weighed = [rv for population in self.populations for rv in population.observed]
         sources = [v for v in self.sources if v not in weighed]
         #: The free variables that some term uses, other than the filters' own.
         self.used_elsewhere = used(model.free_RVs, [i for v in sources for i in v.owner.inputs])
         sources = [v for v in sources if v not in model.potentials or not external_node(v)]
         terms = self.lift(self.log_terms(model, sources))
-        unseen = [bool(used(self.vectors, [term])) for term in terms]
-        self.rest_names = [v.name for v, hidden in zip(sources, unseen, strict=True) if hidden]
+        uses_path = [bool(used(self.vectors, [term])) for term in terms]
+        self.rest_names = [v.name for v, hidden in zip(sources, uses_path, strict=True) if hidden]
 
         def total(among: Sequence[Variable], hidden: bool = False) -> Variable:
-            chosen = zip(sources, terms, unseen, strict=True)
+            chosen = zip(sources, terms, uses_path, strict=True)
             sums = [term.sum() for v, term, kind in chosen if kind is hidden and v in among]
             return pt.add(pt.zeros(()), 0, *sums)
 
@@ -102,20 +98,13 @@ class LikelihoodEstimator:
 
     def __init__(self, marginal: SplitDensity, settings: FilterSettings, point: Point) -> None:
         self.marginal = marginal
-        self.runners = [
-            FilterRunner(population.filtered.blocks, settings)
-            for population in marginal.populations
-        ]
+        self.runners = [FilterRunner(each.blocks, settings) for each in marginal.populations]
         self.cheap_workspace, self._rest = Workspace(marginal.cheap), Workspace(marginal.rest)
-        self.table_workspaces = [Workspace(population.table) for population in marginal.populations]
+        self.table_workspaces = list(map(Workspace, marginal.tables))
         self._externals = [Workspace(program) for _, program in marginal.externals]
-        workspaces = [
-            self.cheap_workspace,
-            self._rest,
-            *self.table_workspaces,
-            *self._externals,
-        ]
-        self.context = ContextLoader(marginal, workspaces)
+        self.context = ContextLoader(
+            marginal, [self.cheap_workspace, self._rest, *self.table_workspaces, *self._externals]
+        )
         self.context.load(point)
         self.settings, self.failure = settings, ""
         self.exact: dict[int, ExactFilter] = {}
@@ -153,12 +142,8 @@ class LikelihoodEstimator:
 
     def approximate(self, state: Vector) -> float:
         """The Gaussian log-likelihood of the populations that no other drives; NaN if it fails."""
-        parts = enumerate(self.marginal.populations)
-        return sum(
-            self._runner(i, state).approximate()
-            for i, population in parts
-            if not population.is_driven
-        )
+        undriven = [i for i, is_driven in enumerate(self.marginal.is_driven) if not is_driven]
+        return sum(self._runner(i, state).approximate() for i in undriven)
 
     def estimate(
         self, state: Vector, rng: np.random.Generator, keep: bool = False, draw: bool = True
@@ -168,28 +153,13 @@ class LikelihoodEstimator:
         With ``keep`` the filters are conditional on the state's paths.
         """
         total, state = 0.0, state.copy()
-        for i, population in enumerate(self.marginal.populations):
+        for i in range(len(self.runners)):
             if i in self.exact:
                 total += self._summed(i, state, rng)
-                if total == -math.inf:
-                    return total, state
-                continue
-            runner = self._runner(i, state)
-            if i in self.regimes and not keep:
-                size = max(self.settings.n_particles // 2, 1)
-                pins, log_weight = self.regimes[i].draw_regimes(runner.table, size, rng)
-                if pins is None:
-                    self.failure = "Every Kalman filter failed."
-                    return -math.inf, state
-                runner.load(runner.table, pins)
-                total += log_weight
-            reference = state[population.span][population.filtered.places] if keep else None
-            total += runner.run(rng, reference, history=True)
+            else:
+                total += self._filtered(i, state, rng, keep, draw)
             if total == -math.inf:
-                self.failure = f"Every particle died {runner.describe_failure()}."
                 return total, state
-            if draw:
-                self._trace_back(i, state, rng)
         for (op, _), workspace in zip(self.marginal.externals, self._externals, strict=True):
             from pymc_popssm.samplers.filters.particles_package import estimate
 
@@ -201,8 +171,25 @@ class LikelihoodEstimator:
             self.failure = f"Every particle of {op.label!r} died."
         return total, state
 
-    def _trace_back(self, index: int, state: Vector, rng: np.random.Generator) -> None:
-        state[self.marginal.populations[index].span] = self.runners[index].draw_path(rng)["vectors"]
+    def _filtered(
+        self, index: int, state: Vector, rng: np.random.Generator, keep: bool, draw: bool
+    ) -> float:
+        """A particle filter's estimate, with a path drawn into the state if asked for."""
+        runner, path = self._runner(index, state), state[self.marginal.spans[index]]
+        total = 0.0
+        if index in self.regimes and not keep:
+            size = max(self.settings.n_particles // 2, 1)
+            pins, total = self.regimes[index].draw_regimes(runner.table, size, rng)
+            if pins is None:
+                self.failure = "Every Kalman filter failed."
+                return -math.inf
+            runner.load(runner.table, pins)
+        total += runner.run(rng, path if keep else None, history=True)
+        if total == -math.inf:
+            self.failure = f"Every particle died {runner.describe_failure()}."
+        elif draw:
+            path[:] = runner.draw_path(rng)["vectors"]
+        return total
 
     def _one_block(self, index: int, state: Vector, rng: np.random.Generator) -> float:
         """The estimate of a bootstrap filter with one block of particles."""
@@ -223,7 +210,7 @@ class LikelihoodEstimator:
         on a ridge of many animals that are seldom seen, which no windows could follow to its end.
         Far outside, particles always take over: `fit_windows` saw no need to sum there.
         """
-        exact, population = self.exact[index], self.marginal.populations[index]
+        exact, span = self.exact[index], self.marginal.spans[index]
         exact.load(self.table(index, state))
         total, loss = exact.lower_bound(self.is_rough)
         needs_particles = loss > (_ROUGH_LOSS if self.is_rough else TOLERANCE)
@@ -234,10 +221,10 @@ class LikelihoodEstimator:
                     total, needs_particles = exact.affordable(), False
         estimate = self._one_block(index, state, rng) if needs_particles else -math.inf
         if estimate > total:
-            self._trace_back(index, state, rng)
+            state[span] = self.runners[index].draw_path(rng)["vectors"]
         elif total > -math.inf:
-            vectors = exact.path(rng)[: len(population.filtered.vectors)]
-            state[population.span] = np.concatenate(vectors)
+            vectors = exact.path(rng)[: len(self.marginal.populations[index].vectors)]
+            state[span] = np.concatenate(vectors)
         return max(estimate, total)
 
     def fit_windows(self, states: Vector, trim: bool, rng: np.random.Generator) -> bool:

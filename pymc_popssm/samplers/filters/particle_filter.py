@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-import functools
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,13 +16,19 @@ from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, split, u
 from pymc_popssm.compile.program import Program
 from pymc_popssm.dynamics.tracing import fixed_dim_lengths
 from pymc_popssm.dynamics.variables import is_path
+from pymc_popssm.dynamics.year import unpacked
+from pymc_popssm.errors import Refusal
 from pymc_popssm.population.population import Population
 from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter, ExactPrograms
 from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.runner import Array, FilterRunner, FilterSettings
+from pymc_popssm.samplers.shared.ancestral import Formulas
 from pymc_popssm.samplers.shared.conditional import compiled, data_of
 from pymc_popssm.samplers.shared.results import labelled
+
+_log = logging.getLogger("pymc.popssm")
+_NOT_SUMMED = "The bootstrap filter runs at these parameters. %s"
 
 Seed = int | np.random.Generator | None
 
@@ -55,28 +61,23 @@ class FilterResult:
     is_exact: bool = False
 
 
-class _AtParameters:
-    """A population's filter programs, as functions of variables on their natural scale."""
+def _view(model: pm.Model, path: list[Variable]) -> tuple[FilterView, Formulas]:
+    """A population, and its table as a function of variables on their natural scale."""
+    view = FilterView(model, path[0].owner)
+    others = [v for v in model.basic_RVs + model.potentials if v not in path + view.observed]
+    unseen = [repr(v.name) for v in others if used(path, v.owner.inputs)]
+    if unseen:
+        raise Refusal(
+            f"{', '.join(unseen)} uses the path of {view.dynamics.name!r} "
+            "other than as a yearly observation, so a filter cannot weigh it. Write it with "
+            "`observe`, or filter a model without it. `pm.sample`, `ps.PMMH` and "
+            "`ps.sample_smc` do include it."
+        )
+    return view, Formulas(model, [view.table()], model.free_RVs + data_of(model))
 
-    def __init__(self, model: pm.Model, path: list[Variable]) -> None:
-        self.filtered = filtered = FilterView(model, path[0].owner)
-        hidden = [
-            v for v in model.basic_RVs + model.potentials if v not in path + filtered.observed
-        ]
-        #: Terms that use the path but that a filter cannot weigh.
-        self.unseen = [v.name for v in hidden if used(path, v.owner.inputs)]
-        graphs = [filtered.table()]
-        self.variables = used(model.free_RVs + data_of(model), graphs)
-        self.shapes = [np.shape(value) for value in map(Evaluator(), self.variables)]
-        symbols = [
-            placeholder(v.dtype, s) for v, s in zip(self.variables, self.shapes, strict=True)
-        ]
-        mapping = fixed_dim_lengths(model) | dict(zip(self.variables, symbols, strict=True))
-        self.table = Program(symbols, rebuild(graphs, mapping), self.shapes)
 
-    @functools.cached_property
-    def exact(self) -> ExactPrograms | None:
-        return ExactPrograms.of(self.filtered)
+def _exact_programs(model: pm.Model, path: list[Variable]) -> ExactPrograms | None:
+    return ExactPrograms.of(compiled(_view, model, path)[0])
 
 
 class ParticleFilter:
@@ -132,16 +133,9 @@ class ParticleFilter:
         path = [rv for rv in paths if rv.owner.op.dynamics.name == population]
         if len({rv.owner for rv in path}) != 1:
             raise ValueError(f"The model must have one population with draws named {population!r}.")
-        self._compiled = compiled(_AtParameters, model, path)
-        if self._compiled.unseen:
-            raise ValueError(
-                f"{', '.join(map(repr, self._compiled.unseen))} uses the path of {population!r} "
-                "other than as a yearly observation, so a filter cannot weigh it. Write it with "
-                "`observe`, or filter a model without it. `pm.sample`, `ps.PMMH` and "
-                "`ps.sample_smc` do include it."
-            )
-        self._runner = FilterRunner(self._compiled.filtered.blocks, settings)
-        programs = self._compiled.exact if method is None else None
+        self._view, self._table = compiled(_view, model, path)
+        self._runner = FilterRunner(self._view.blocks, settings)
+        programs = compiled(_exact_programs, model, path) if method is None else None
         self._exact = None if programs is None else ExactFilter(programs)
 
     def log_likelihood(
@@ -154,8 +148,10 @@ class ParticleFilter:
         """
         self._load(parameters)
         if self._exact is not None:
-            with contextlib.suppress(TooLarge):
+            try:
                 return self._exact.log_likelihood()
+            except TooLarge as reason:
+                _log.debug(_NOT_SUMMED, reason)
         return self._checked(self._runner.run(np.random.default_rng(random_seed)))
 
     def run(
@@ -182,14 +178,15 @@ class ParticleFilter:
         rng = np.random.default_rng(random_seed)
         self._load(parameters)
         if self._exact is not None and reference is None:
-            with contextlib.suppress(TooLarge):
+            try:
                 return self._run_exactly(self._exact, n_paths, rng)
-        runner, filtered, kept = self._runner, self._compiled.filtered, None
+            except TooLarge as reason:
+                _log.debug(_NOT_SUMMED, reason)
+        runner, kept = self._runner, None
         if reference is not None:
-            vectors = [
-                _value("reference", reference, v.name, v.type.shape) for v in filtered.vectors
-            ]
-            kept = np.concatenate(vectors)[filtered.places]
+            kept = np.concatenate(
+                [_value("reference", reference, v.name, v.type.shape) for v in self._view.vectors]
+            )
         log_likelihood = self._checked(runner.run(rng, kept, n_paths > 0, moments=True))
 
         record, failed = runner.record, runner.failed_year
@@ -204,7 +201,7 @@ class ParticleFilter:
         table, n = self._runner.table, int(self._runner.settings.n_particles)
         log_likelihood, totals, moments = exact.log_likelihood(), [0.0], []
         draws = [[v.copy() for v in exact.path(rng)] for _ in range(n_paths)]
-        n_vectors = len(self._compiled.filtered.vectors)
+        n_vectors = len(self._view.vectors)
         for t in range(len(table)):
             so_far = ExactFilter(exact.programs, exact.windows[:, :, : t + 1])
             so_far.load(table)
@@ -220,23 +217,15 @@ class ParticleFilter:
     def _result(
         self, log_likelihood: float, increments: Array, ess: Array, moments: Array, draws: list
     ) -> FilterResult:
-        filtered = self._compiled.filtered
-        stages, dynamics = filtered.stage_names, filtered.dynamics
-        shapes = [(*v.type.shape, len(dynamics.years)) for v in dynamics.state]
-        by_stage = [split(moments[:, i].T.ravel(), shapes) for i in (0, 1)]
-        mean, sd = (
-            labelled(
-                self._model,
-                {s: np.moveaxis(a, -1, 0).copy() for s, a in zip(stages, arrays, strict=True)},
-            )
-            for arrays in by_stage
-        )
-        names = [v.name for v in filtered.vectors] + stages
+        stages, dynamics = self._view.stage_names, self._view.dynamics
+        shapes = {name: v.type.shape for name, v in zip(stages, dynamics.state, strict=True)}
+        mean, sd = (labelled(self._model, unpacked(moments[:, i].copy(), shapes)) for i in (0, 1))
+        names = [v.name for v in self._view.vectors] + stages
         paths = {
             name: np.array(values, self._model[name].dtype)
             for name, values in zip(names, zip(*draws, strict=True), strict=False)
         }
-        time = self._model.named_vars_to_dims[stages[0]][0]
+        time = self._view.time
         summaries = {"log_increment": (time, increments.copy()), "ess": (time, ess.copy())}
         by_year = xr.Dataset(summaries, {time: list(dynamics.years)})
         return FilterResult(
@@ -256,10 +245,10 @@ class ParticleFilter:
 
     def _load(self, parameters: Mapping[str, ArrayLike]) -> None:
         values = [
-            _value("parameters", parameters, v.name, shape) if v.owner else v.get_value(borrow=True)
-            for v, shape in zip(self._compiled.variables, self._compiled.shapes, strict=True)
+            _value("parameters", parameters, v.name, symbol.type.shape) if v.owner else v.get_value()
+            for v, symbol in zip(self._table.leaves, self._table.symbols, strict=True)
         ]
-        [table] = self._compiled.table(*values)
+        [table] = self._table.program(*values)
         self._runner.load(table)
         if self._exact is not None:
             self._exact.load(table)

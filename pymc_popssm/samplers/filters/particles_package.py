@@ -1,4 +1,4 @@
-"""Bridges to the ``particles`` package (Chopin and Papaspiliopoulos 2020), an optional extra."""
+"""Adapters for the ``particles`` package (Chopin and Papaspiliopoulos 2020), an optional extra."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -32,12 +32,12 @@ class PopulationFeynmanKac(particles.FeynmanKac):
 
     def M(self, t: int, xp: Array) -> Array:
         workspace, moved = self._workspaces[t > 0], np.empty_like(xp)
-        states, scores, year = workspace.inputs
+        states, normals, year = workspace.inputs
         year[...] = self._table[t]
         for start in range(0, len(xp), LANES):
             block = xp[start : start + LANES, :-1]
             states[:, : len(block)] = block.T
-            self._rng.standard_normal(out=scores)
+            self._rng.standard_normal(out=normals)
             workspace.run()
             moved[start : start + LANES] = np.vstack(workspace.outputs).T[: len(block)]
         return moved

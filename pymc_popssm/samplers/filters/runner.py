@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pymc_popssm.compile.graphs import Evaluator, split
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.dynamics.faults import explain_invalid_path
+from pymc_popssm.dynamics.year import unpacked
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels import filtering, kalman
 from pymc_popssm.kernels.blocks import LANES
@@ -139,9 +140,9 @@ class FilterRunner:
         history: bool = False,
         moments: bool = False,
     ) -> float:
-        """The log-likelihood estimate. ``reference`` is the draws, by year, of a path to keep."""
+        """The log-likelihood estimate. ``reference`` is a path to keep, with its vectors joined."""
         settings, blocks = self.settings, self.blocks
-        guided = settings.method != "bootstrap" and not blocks.aimed
+        guided = settings.method != "bootstrap" and not blocks.meeting_counts
         guided = guided and not math.isnan(self.approximate())
         first, later = self._handles(*blocks.advance)
         if reference is None:
@@ -149,7 +150,8 @@ class FilterRunner:
         else:
             density = blocks.density if settings.sample_ancestors else blocks.inverse[1]
             at_first, after, weigh = self._handles(*blocks.inverse, density)
-            kept = filtering.Reference(reference, at_first, after, weigh, settings.sample_ancestors)
+            draws = reference[blocks.dynamics.places]
+            kept = filtering.Reference(draws, at_first, after, weigh, settings.sample_ancestors)
         self._allocate(history, moments)
         log_likelihood, self.failed_year = filtering.run_filter(
             first,
@@ -200,12 +202,11 @@ class FilterRunner:
     def describe_failure(self) -> str:
         """The year in which the last run ended early, and that year's data."""
         blocks, t = self.blocks, self.failed_year
-        pieces = split(self.table[t], [v.type.shape for v in blocks.given])
-        value_of = dict(zip(blocks.given, pieces, strict=True))
-        data = [
-            f"{stream.survey.name!r} is {np.array2string(datum, formatter={'all': '{:g}'.format})}"
-            for stream in blocks.streams
-            if not np.isnan(datum := value_of[stream.survey.datum]).all()
-        ]
+        value_of = unpacked(self.table[t], {v: v.type.shape for v in blocks.given})
+        data = []
+        for survey in (stream.survey for stream in blocks.streams):
+            if not np.isnan(value_of[survey.datum]).all():
+                shown = np.array2string(value_of[survey.datum], formatter={"all": "{:g}".format})
+                data.append(f"{survey.name!r} is {shown}")
         where = f"in year {blocks.dynamics.years[t]} of population {blocks.dynamics.name!r}"
         return f"{where}, where {' and '.join(data)}" if data else where

@@ -1,12 +1,14 @@
 """The terms of a model's log-density, for many parameter vectors at a time."""
 
-import contextlib
+import itertools
+import logging
 import math
 
 import numpy as np
 import pymc as pm
 
 from pymc_popssm.compile.program import Program
+from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.filters.forward.exact import ExactPrograms
 from pymc_popssm.samplers.filters.linearised import KalmanPrograms, KalmanRunner, has_regimes
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
@@ -15,7 +17,12 @@ from pymc_popssm.samplers.shared.conditional import Vector, compiled
 from pymc_popssm.samplers.shared.results import Recorder
 from pymc_popssm.samplers.smc.priors import Prior
 
+_log = logging.getLogger("pymc.popssm")
+
+#: Tables are made for this many numbers at a time, which fit in a processor's cache.
 _TABLE_ENTRIES = 100_000
+#: A Kalman filter's work grows as the cube of the state, and passes a particle filter's near here.
+_MOST_STATES = 48
 
 
 class CompiledModel:
@@ -36,12 +43,12 @@ class CompiledModel:
         self.marginal = marginal = compiled(SplitDensity, model, model.value_vars, self.prior.point)
         self.recorder = compiled(Recorder, model, model.value_vars, self.prior.point)
         self.whole = marginal.whole
-        self.programs: list[Program] = [marginal.cheap, marginal.rest]
+        self.programs: list[Program] = [marginal.cheap, marginal.rest, *marginal.tables]
         self.linearised: list[KalmanPrograms] = []
         #: The populations that can be summed out, by position.
         self.exact: dict[int, ExactPrograms] = {}
         for i, population in enumerate(marginal.populations if filters else ()):
-            programs = None if linear_gaussian else ExactPrograms.of(population.filtered)
+            programs = None if linear_gaussian else ExactPrograms.of(population)
             if programs:
                 self.exact[i] = programs
                 self.programs += [programs.leaves, programs.path]
@@ -49,35 +56,33 @@ class CompiledModel:
             self._compile_filters(linear_gaussian)
 
     def _compile_filters(self, linear_gaussian: bool) -> None:
+        for blocks in (population.blocks for population in self.marginal.populations):
+            self.programs += [*blocks.advance, *blocks.smooth, blocks.path]
+        try:
+            self.linearised = self._linearised(is_required=linear_gaussian)
+        except Refusal as reason:
+            if linear_gaussian:
+                raise
+            _log.debug("No Kalman filter serves as a surrogate. %s", reason)
+
+    def _linearised(self, is_required: bool) -> list[KalmanPrograms]:
         marginal = self.marginal
-        for population in marginal.populations:
-            blocks = population.filtered.blocks
-            self.programs += [population.table, *blocks.advance, *blocks.smooth, blocks.path]
-        self.linearised = self._linearised() if linear_gaussian else []
-        every = [population.filtered.blocks for population in marginal.populations]
-        has_levels = any(
+        every = [population.blocks for population in marginal.populations]
+        others = marginal.rest_names + [op.label for op, _ in marginal.externals]
+        others += [b.dynamics.name for b in itertools.compress(every, marginal.is_driven)]
+        if others:
+            raise Refusal(
+                f"{others[0]!r} is not a population's yearly observation, yet it depends on unseen "
+                "states. The linear-Gaussian approximation cannot include it."
+            )
+        has_other_levels = any(
             any(draw.levels for draw in b.dynamics.transition.draws) and not has_regimes(b)
             for b in every
         )
-        # Otherwise a Kalman filter is no cheaper than a particle filter, and is no use as a bridge.
-        if not (linear_gaussian or has_levels) and sum(b.n_states for b in every) <= 48:
-            with contextlib.suppress(ValueError):
-                self.linearised = self._linearised()
-
-    def _linearised(self) -> list[KalmanPrograms]:
-        marginal = self.marginal
-        others = marginal.rest_names + [op.label for op, _ in marginal.externals]
-        others += [
-            population.filtered.dynamics.name
-            for population in marginal.populations
-            if population.is_driven
-        ]
-        for name in others:
-            raise ValueError(
-                f"{name!r} is not a population's yearly observation, yet it depends on unseen "
-                "states. The linear-Gaussian approximation cannot include it."
-            )
-        return [KalmanPrograms(population.filtered.blocks) for population in marginal.populations]
+        is_slow = has_other_levels or sum(b.n_states for b in every) > _MOST_STATES
+        if is_slow and not is_required:
+            raise Refusal("It would be no cheaper than a particle filter.")
+        return list(map(KalmanPrograms, every))
 
 
 class TermEvaluator:
@@ -92,7 +97,7 @@ class TermEvaluator:
         self.estimator = LikelihoodEstimator(model.marginal, FilterSettings(), model.prior.point)
         #: Whether a density of NaN counts as zero, as suits the overflows of a prior's far tail.
         self.forgiving = False
-        #: How many the discrete particle filter keeps. A bridge has none, and merges them.
+        #: How many the discrete particle filter keeps. A surrogate has none, and merges them.
         self.n_kalman_filters: int | None = None
         self.kalman_runners = list(map(KalmanRunner, model.linearised))
 

@@ -12,19 +12,22 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, split, used
 from pymc_popssm.compile.program import Program, Workspace
+from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics import rules
+from pymc_popssm.errors import Refusal
 from pymc_popssm.dynamics.guide import GuidedYear
 from pymc_popssm.kernels.blocks import LANES, run_blocks
 from pymc_popssm.samplers.filters.blocks import over_lanes
-from pymc_popssm.samplers.filters.marginal import FilteredPath, SplitDensity
+from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.marginal import SplitDensity
 from pymc_popssm.samplers.shared.conditional import ContextLoader, Vector, compiled
 from pymc_popssm.samplers.shared.conjugacy import Conjugate
 from pymc_popssm.samplers.shared.results import Recorder
 from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.smc.priors import Prior
 
-#: Draws are aimed at the data if their variance is this many times a survey's. Short of
-#: that, aiming costs more than it saves.
+#: Draws are guided by the data if their variance is this many times a survey's. Short of that,
+#: a guide costs more than it saves.
 _STRONG_GUIDE = 4.0
 
 
@@ -54,10 +57,10 @@ class SequentialModel:
     """A model as a sequence of steps, with the programs that take particles through them.
 
     The data's log-density is given as *sums*: c, and then a and b for each of ``integrated``.
-    With ``aims``, draws are guided wherever the surveys are precise, and c includes their weights.
+    With ``guided``, draws are guided wherever the surveys are precise, and c includes their weights.
     """
 
-    def __init__(self, model: pm.Model, aims: bool) -> None:
+    def __init__(self, model: pm.Model, guided: bool) -> None:
         self.prior = prior = Prior(model)
         self.marginal = marginal = compiled(SplitDensity, model, model.value_vars, prior.point)
         self.recorder = compiled(Recorder, model, model.value_vars, prior.point)
@@ -75,17 +78,17 @@ class SequentialModel:
 
         self.steps, self.n_states = [], 0
         for i, population in enumerate(marginal.populations):
-            blocks = population.filtered.blocks
+            blocks = population.blocks
             columns = slice(self.n_states, self.n_states + blocks.n_states)
             self.n_states = columns.stop
-            data = [Evaluator()(model.rvs_to_values[rv]) for rv in population.filtered.observed]
+            data = [Evaluator()(model.rvs_to_values[rv]) for rv in population.observed]
             for t, year in enumerate(blocks.dynamics.years):
                 seen = any(not np.isnan(rows[t]).all() for rows in data)
                 self.steps.append(
                     PopulationYear(i, t, year, columns, blocks.n_normals[bool(t)], seen)
                 )
         self.years = _common_years(
-            [population.filtered.dynamics.years for population in marginal.populations]
+            [population.dynamics.years for population in marginal.populations]
         )
         self.steps.sort(key=lambda step: (self.years.index(step.year), step.population))
 
@@ -94,16 +97,17 @@ class SequentialModel:
         self._compile(model)
         rng = np.random.default_rng(0)
         trial = Propagator(self).trial(prior.draw(marginal.parameters, 64, rng), rng)
-        if aims:
+        if guided:
             self.guides = [self._guide(i, trial) for i in range(len(self.guides))]
         found: list[IntegratedVariable] = []
         # A guide needs the surveys' precision, so that cannot be integrated out.
         for candidate in [] if any(self.guides) else self._candidates(model):
-            found += [candidate] if self._is_conjugate([*found, candidate], trial) else []
+            if self._is_conjugate([*found, candidate], trial):
+                found.append(candidate)
         if found or any(self.guides):
             self.integrated = found
             self._compile(model)
-        self.first_use = self._first_uses(trial[0][0])
+        self.first_use = self._first_uses()
 
     def _compile(self, model: pm.Model) -> None:
         programs = [_Programs(model, self, population) for population in self.marginal.populations]
@@ -136,12 +140,13 @@ class SequentialModel:
 
     def _guide(self, index: int, trial: list[tuple[Vector, Vector]]) -> list[GuidedYear]:
         """A population's two years with guided draws, if typical prior draws would gain by them."""
-        blocks = self.marginal.populations[index].filtered.blocks
+        blocks = self.marginal.populations[index].blocks
         years, symbols = blocks.guided(blocks.streams), blocks.given + blocks.dynamics.state
-        if not years or blocks.aimed:
+        if not years or blocks.meeting_counts:
             return years
         own = [(s, x) for s, (_, x) in zip(self.steps, trial, strict=True) if s.population == index]
-        tables, strengths = Propagator(self).tables(trial[0][0])[index], []
+        padded = np.pad(trial[0][0], [(0, 0), (0, self.marginal.size - self.n)])
+        [tables], strengths = Propagator(self).run(self.marginal.tables[index], padded), []
         pairs = [(after, x) for (_, x), (after, _) in itertools.pairwise(own) if after.has_data]
         for (step, states), i in itertools.product(pairs[:3], range(9)):
             row = np.append(tables[i, step.t], states[i, step.columns])
@@ -158,7 +163,8 @@ class SequentialModel:
             logged = getattr(model.rvs_to_transforms[rv], "name", "") == "log"
             if rv.ndim or rv in taken or not logged or self.prior.redraws[rv.name].parents:
                 continue
-            if (form := Conjugate.of(rv, float(Evaluator()(rv)))) is not None and form.power:
+            form = Conjugate.of(rv, float(Evaluator()(rv)))
+            if form is not None and form.power:
                 prior = form.solver @ Evaluator()(pm.logp(rv, form.probes))
                 found.append(IntegratedVariable(rv.name, int(column), form, prior))
         return found
@@ -173,8 +179,9 @@ class SequentialModel:
         for step, (parameters, states) in zip(self.steps, trial, strict=True):
             at = []
             for values in [*probes, other]:
-                (parameters := parameters.copy())[:, columns] = np.log(values)
-                at.append(propagator.weigh(step, parameters, states)[:, 0])
+                probe = parameters.copy()
+                probe[:, columns] = np.log(values)
+                at.append(propagator.weigh(step, probe, states)[:, 0])
             *known, actual = np.array(at)[:, np.isfinite(at).all(axis=0)]
             predicted = _statistics(variables, other) @ solver @ known
             if not np.allclose(predicted, actual, 1e-8, 1e-8):
@@ -182,50 +189,38 @@ class SequentialModel:
             n_checked += len(actual) * step.has_data
         return n_checked > 0
 
-    def _first_uses(self, parameters: Vector) -> Vector:
+    def _first_uses(self) -> Vector:
         """For each entry of the parameters, the step before which it is still just a prior draw.
 
         That is found for year effects that have a fixed prior and no other data.
         """
-        propagator, first = Propagator(self), np.zeros(self.n)
-        lengths = {
-            len(population.filtered.dynamics.years) - i
-            for population in self.marginal.populations
-            for i in (0, 1)
-        }
-        parameters = parameters[:8]
-        tables = propagator.tables(parameters)
+        marginal, first = self.marginal, np.zeros(self.n)
+        lengths = {len(each.dynamics.years) - i for each in marginal.populations for i in (0, 1)}
+        columns, sources = [], {}
         for rv, start in self._starts.items():
             redraw = self.prior.redraws[rv.name]
-            alone = (
-                rv not in self.marginal.used_elsewhere
-                and not redraw.parents
-                and redraw.is_elementwise
-            )
-            yearly = redraw.shape and redraw.shape[0] in lengths
-            for column in range(
-                start, start + np.prod(redraw.shape, dtype=int) * bool(alone and yearly)
-            ):
-                changed = [np.zeros(table.shape[1], bool) for table in tables]
-                for shift in (np.nan, -5, 5):
-                    (moved := parameters.copy())[:, column] += shift
-                    for flags, old, new in zip(
-                        changed, tables, propagator.tables(moved), strict=True
-                    ):
-                        flags |= ~np.isclose(old, new, 0, 0, equal_nan=True).all(axis=(0, 2))
-                first[column] = next(
-                    (i for i, s in enumerate(self.steps) if changed[s.population][s.t]), 0
-                )
+            is_alone = rv not in marginal.used_elsewhere and not redraw.parents
+            if is_alone and redraw.is_elementwise and redraw.shape and redraw.shape[0] in lengths:
+                columns += range(start, start + math.prod(redraw.shape))
+                sources[rv] = placeholder(rv.dtype, redraw.shape)
+        if not sources:
+            return first
+        examples = {v: np.ones(v.type.shape, v.dtype) for v in sources.values()}
+        tables = rebuild([each.table() for each in marginal.populations], dict(sources))
+        graph = ScalarGraph(list(sources.values()), tables, examples)
+        cells = [graph.outputs[step.population][step.t] for step in self.steps]
+        rows = [np.full(len(row), i) for i, row in enumerate(cells)]
+        first[columns] = graph.reads(cells, rows, len(cells)).toarray().argmax(axis=0)
         return first
 
 
 class _Programs:
     """Builds one population's programs, each for a block of particles and one year's number."""
 
-    def __init__(self, model: pm.Model, owner: SequentialModel, population: FilteredPath) -> None:
-        self._owner, self._blocks, marginal = owner, population.filtered.blocks, owner.marginal
+    def __init__(self, model: pm.Model, owner: SequentialModel, population: FilterView) -> None:
+        self._owner, self._blocks, marginal = owner, population.blocks, owner.marginal
         self._t = placeholder("int64", ())
-        [self._row] = marginal.lift(model.replace_rvs_by_values([population.filtered.row(self._t)]))
+        [self._row] = marginal.lift(model.replace_rvs_by_values([population.row(self._t)]))
         self._parameters = placeholder("float64", (LANES, owner.n))
         self._states = placeholder("float64", (LANES, self._blocks.n_states))
 
@@ -245,18 +240,18 @@ class _Programs:
         return (solver * pt.stack(at)).sum(axis=1)
 
     def _program(self, outputs: list[Variable], *more: Variable, exact: bool = True) -> Program:
-        inputs = [self._t, self._parameters, self._states, *more]
+        inputs = {"t": [self._t], "particles": [self._parameters, self._states, *more]}
         return self._owner.marginal.program(inputs, outputs, exact)
 
     def advance(self, first: bool, guide: list[GuidedYear]) -> Program:
-        """Given scores too: the next states, the draws and the sums."""
+        """Given latent normals too: the next states, the draws and the sums."""
         blocks = self._blocks
         year = (guide or [blocks.dynamics.initial, blocks.dynamics.transition])[not first]
-        scores = placeholder("float64", (LANES, blocks.n_normals[not first]))
+        normals = placeholder("float64", (LANES, blocks.n_normals[not first]))
         [given] = over_lanes(lambda row: [self._given(row)], self._parameters)
-        states, draws, weights = blocks.move(year, self._states, scores, given)
+        states, draws, weights = blocks.move(year, self._states, normals, given)
         [sums] = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, states)
-        return self._program([states, draws, sums + weights[:, None]], scores)
+        return self._program([states, draws, sums + weights[:, None]], normals)
 
     def expect(self) -> Program:
         """The sums, if every draw were at its mean, or at its median level."""
@@ -276,13 +271,13 @@ class _Programs:
         return self._program(sums)
 
 
-def _read_by_stages(population: FilteredPath) -> list[Variable]:
+def _read_by_stages(population: FilterView) -> list[Variable]:
     """The inputs that enter a year's stages by arithmetic, given its draws."""
-    dynamics = population.filtered.dynamics
+    dynamics = population.dynamics
     symbols = dynamics.rows + dynamics.shared
     read = used(symbols, dynamics.initial.stages + dynamics.transition.stages)
     return [
-        v for symbol, v in zip(symbols, population.filtered.inputs, strict=True) if symbol in read
+        v for symbol, v in zip(symbols, population.inputs, strict=True) if symbol in read
     ]
 
 
@@ -301,13 +296,10 @@ def _check_sequential(marginal: SplitDensity, prior: Prior) -> None:
         raise ValueError("The model has no Population with draws. Use `ps.sample_smc`.")
     faults = [f"{op.label!r} can only be estimated" for op, _ in marginal.externals]
     faults += [] if prior.stands_alone else ["a parameter's prior depends on a path or on data"]
-    for population in marginal.populations:
-        name = population.filtered.dynamics.name
-        faults += [f"population {name!r} is driven by another"] * population.is_driven
-    for fault in faults:
-        raise ValueError(
-            f"The model cannot be taken a year at a time: {fault}. Use `ps.sample_smc`."
-        )
+    driven = itertools.compress(marginal.populations, marginal.is_driven)
+    faults += [f"population {each.dynamics.name!r} is driven by another" for each in driven]
+    if faults:
+        raise Refusal(f"The model cannot be taken a year at a time: {faults[0]}. Use `ps.sample_smc`.")
 
 
 def _statistics(variables: list[IntegratedVariable], values: Any) -> Vector:
@@ -351,7 +343,7 @@ class Propagator:
         *more: Vector,
     ) -> list[Vector]:
         workspace = self._workspace(program)
-        workspace.inputs[0][...] = step.t
+        workspace["t"][:] = step.t
         given = tuple(map(np.ascontiguousarray, (parameters, states[:, step.columns], *more)))
         results = tuple(np.empty((len(states), shape[1])) for shape in program.outputs.shapes)
         run_blocks(workspace.handle, 1, given, results)
@@ -359,11 +351,11 @@ class Propagator:
         return list(results)
 
     def advance(
-        self, step: PopulationYear, parameters: Vector, states: Vector, scores: Vector
+        self, step: PopulationYear, parameters: Vector, states: Vector, normals: Vector
     ) -> list[Vector]:
         """The population's next stages, its draws, and the sums; NaN if a draw was invalid."""
         program = self.model.advance[step.population][bool(step.t)]
-        stages, draws, sums = self._at(program, step, parameters, states, scores)
+        stages, draws, sums = self._at(program, step, parameters, states, normals)
         sums[np.isnan(draws.sum(axis=1))] = np.nan
         return [stages, draws, sums]
 
@@ -373,18 +365,12 @@ class Propagator:
     def weigh(self, step: PopulationYear, parameters: Vector, states: Vector) -> Vector:
         return self._at(self.model.weigh[step.population], step, parameters, states)[-1]
 
-    def tables(self, parameters: Vector) -> list[Vector]:
-        states = np.pad(parameters, [(0, 0), (0, self.model.marginal.size - self.model.n)])
-        return [
-            self.run(population.table, states)[0] for population in self.model.marginal.populations
-        ]
-
     def trial(self, parameters: Vector, rng: np.random.Generator) -> list[tuple[Vector, Vector]]:
         """The parameters and the states after each step, with no regard to the data."""
         states, history = np.zeros((len(parameters), self.model.n_states)), []
         for step in self.model.steps:
-            scores, states = rng.standard_normal((len(states), step.n_normals)), states.copy()
-            states[:, step.columns] = self.advance(step, parameters, states, scores)[0]
+            normals, states = rng.standard_normal((len(states), step.n_normals)), states.copy()
+            states[:, step.columns] = self.advance(step, parameters, states, normals)[0]
             history.append((parameters, states))
         return history
 
@@ -408,7 +394,8 @@ class Propagator:
     def renew(self, parameters: Vector, index: int, rng: np.random.Generator) -> None:
         """A year effect that nothing has used yet is a prior draw, so it can be drawn again."""
         model = self.model
-        if len(columns := np.flatnonzero((model.first_use >= index) & (model.first_use > 0))):
+        columns = np.flatnonzero((model.first_use >= index) & (model.first_use > 0))
+        if len(columns):
             fresh = model.prior.draw(model.marginal.parameters, len(parameters), rng)
             parameters[:, columns] = fresh[:, columns]
 
