@@ -15,13 +15,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, joined, placeholder
 from pymc_popssm.compile.program import RowProgram
-from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import Family
 from pymc_popssm.dynamics.labels import Dim, dims_of, is_default, places, span
-from pymc_popssm.dynamics.variables import is_path, stage_names
+from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph
 from pymc_popssm.population.population import Population
-from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.samplers.shared.results import stored_draws
 
@@ -69,14 +68,14 @@ def fitted_draws(model: pm.Model, idata: Any) -> tuple[Draws, xr.Dataset]:
     return draws, leading
 
 
-def populations_of(model: pm.Model) -> list[FilterView]:
+def populations_of(model: pm.Model) -> list[PopulationView]:
     nodes = dict.fromkeys(rv.owner for rv in model.free_RVs if is_path(rv))
     if not nodes:
         raise ValueError("The model has no Population with any random draw.")
-    return [FilterView(model, node) for node in nodes]
+    return [PopulationView(model, node) for node in nodes]
 
 
-def population_of(model: pm.Model, population: Population | str | None) -> FilterView:
+def population_of(model: pm.Model, population: Population | str | None) -> PopulationView:
     found = {each.dynamics.name: each for each in populations_of(model)}
     name = population.name if isinstance(population, Population) else population
     if name not in found and (name is not None or len(found) > 1):
@@ -84,7 +83,7 @@ def population_of(model: pm.Model, population: Population | str | None) -> Filte
     return found[name or next(iter(found))]
 
 
-def check_stages(population: FilterView, draws: Draws) -> None:
+def check_stages(population: PopulationView, draws: Draws) -> None:
     n_years = len(population.dynamics.years)
     for name, symbol in zip(population.stage_names, population.dynamics.state, strict=True):
         if name not in draws or draws[name].shape[1:] != (n_years, *symbol.type.shape):

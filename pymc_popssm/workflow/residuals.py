@@ -15,11 +15,13 @@ from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.errors import Refusal
-from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.samplers.shared.results import labelled, observed_data, thinned
 from pymc_popssm.samplers.smc.tempering import systematic
 from pymc_popssm.workflow.fitted import Simulator, fitted_draws, fitted_model, populations_of
+
+_log = logging.getLogger("pymc.popssm")
 
 
 class _SurveyResiduals:
@@ -67,7 +69,7 @@ class _SurveyResiduals:
         ]
 
 
-def _parts(population: FilterView) -> tuple[list[Any], Any]:
+def _parts(population: PopulationView) -> tuple[list[Any], Any]:
     """The independent part of each cell of the stages, and of the surveys. Each part has its own
     filter, as one filter cannot follow many sites."""
     shapes = [v.type.shape for v in population.dynamics.state]

@@ -11,7 +11,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_popssm.compile.graphs import Evaluator, is_real, nodes_between, used
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
-from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.conditional import Point
 
 #: Below this a count's distribution is far from any smooth curve.
@@ -33,7 +33,7 @@ class PopulationFacts:
         #: The draws that have only a few levels, as regimes and occupancy do.
         self.n_levels = len(dynamics.years) * sum(levels)
 
-        streams = FilterView(model, node).observed if self.has_counts else []
+        streams = PopulationView(model, node).observed if self.has_counts else []
         data = np.concatenate([[], *(evaluate(model.rvs_to_values[v]) for v in streams)], axis=None)
         data = abs(data[~np.isnan(data)])
         #: A count that a quarter of the data are below.

@@ -3,7 +3,7 @@
 A filter reads a *table*, which has a row for each year: the inputs that lead to that year, and the
 surveys' covariates and data. So its programs know nothing of the model's parameters.
 
-- `filtered` finds a population in a model, with its surveys and the graph of its table.
+- `view` finds a population in a model, with its surveys and the graph of its table.
 - `blocks` compiles its year for a block of particles, and `runner` runs the particle filter.
 - `linearised` is the Kalman filter of the linear-Gaussian approximation; `forward` sums counts out.
 - `marginal` joins the filters of all populations with the model's other terms, for samplers.

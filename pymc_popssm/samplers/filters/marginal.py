@@ -15,12 +15,12 @@ from pymc_popssm.compile.graphs import is_real, used
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.kernels.blocks import LANES
-from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
 from pymc_popssm.samplers.filters.forward.filter import TOLERANCE
 from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.linearised import KalmanRunner
 from pymc_popssm.samplers.filters.runner import FilterRunner, FilterSettings
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
 
 #: A rough likelihood may lose this share of any one count's posterior.
@@ -43,14 +43,14 @@ class SplitDensity(ConditionalModel):
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         super().__init__(model, variables, point)
         leading, start = self.parameters + self.vectors, self.n_parameters
-        self.populations: list[FilterView] = []
+        self.populations: list[PopulationView] = []
         #: For each population: where its path lies in a state, the program of its table, and
         #: whether that depends on the path of an earlier one.
         self.spans: list[slice] = []
         self.tables: list[Program] = []
         self.is_driven: list[bool] = []
         for i, node in enumerate(self.nodes):
-            view = FilterView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
+            view = PopulationView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
             [table] = self.lift(model.replace_rvs_by_values([view.table()]))
             self.populations.append(view)
             self.spans.append(slice(start, start + sum(view.dynamics.part_sizes)))

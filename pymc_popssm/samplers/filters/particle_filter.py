@@ -1,6 +1,5 @@
 """Particle filters that users call at parameter values of their choice."""
 
-import contextlib
 import dataclasses
 import logging
 from collections.abc import Mapping
@@ -12,17 +11,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, split, used
-from pymc_popssm.compile.program import Program
-from pymc_popssm.dynamics.tracing import fixed_dim_lengths
+from pymc_popssm.compile.graphs import used
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.dynamics.year import unpacked
 from pymc_popssm.errors import Refusal
 from pymc_popssm.population.population import Population
-from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter, ExactPrograms
 from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.runner import Array, FilterRunner, FilterSettings
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Formulas
 from pymc_popssm.samplers.shared.conditional import compiled, data_of
 from pymc_popssm.samplers.shared.results import labelled
@@ -61,9 +58,9 @@ class FilterResult:
     is_exact: bool = False
 
 
-def _view(model: pm.Model, path: list[Variable]) -> tuple[FilterView, Formulas]:
+def _view(model: pm.Model, path: list[Variable]) -> tuple[PopulationView, Formulas]:
     """A population, and its table as a function of variables on their natural scale."""
-    view = FilterView(model, path[0].owner)
+    view = PopulationView(model, path[0].owner)
     others = [v for v in model.basic_RVs + model.potentials if v not in path + view.observed]
     unseen = [repr(v.name) for v in others if used(path, v.owner.inputs)]
     if unseen:
@@ -245,7 +242,9 @@ class ParticleFilter:
 
     def _load(self, parameters: Mapping[str, ArrayLike]) -> None:
         values = [
-            _value("parameters", parameters, v.name, symbol.type.shape) if v.owner else v.get_value()
+            _value("parameters", parameters, v.name, symbol.type.shape)
+            if v.owner
+            else v.get_value()
             for v, symbol in zip(self._table.leaves, self._table.symbols, strict=True)
         ]
         [table] = self._table.program(*values)

@@ -24,9 +24,9 @@ from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.dynamics.variables import Stages, is_path, stage_source
 from pymc_popssm.errors import Refusal
-from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.factors import SiteFactors
 from pymc_popssm.samplers.filters.forward.trellis import LARGE
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import shape_of
 from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
 
@@ -40,7 +40,7 @@ class SiteView:
 
     def __init__(self, model: pm.Model, vectors: Sequence[Variable]) -> None:
         self.vectors = list(vectors)
-        filtered = FilterView(model, vectors[0].owner, list(filter(is_path, model.free_RVs)))
+        filtered = PopulationView(model, vectors[0].owner, list(filter(is_path, model.free_RVs)))
         dynamics, self.inputs = filtered.dynamics, filtered.inputs
         self.given = dict(zip(dynamics.rows + dynamics.shared, self.inputs, strict=True))
         parameters = [rv for rv in model.free_RVs if not is_path(rv)]

@@ -27,7 +27,7 @@ from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import reals
 from pymc_popssm.dynamics.guide import GuidedYear
 from pymc_popssm.dynamics.year import Draw, YearGraph
-from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.hmc.effects import Effect
 from pymc_popssm.samplers.shared.ancestral import shape_of
 
@@ -115,7 +115,7 @@ class GuidedPath:
     end. ``places`` has the axis and the first index of each one's years.
     """
 
-    def __init__(self, view: FilterView, effects: Sequence[Effect]) -> None:
+    def __init__(self, view: PopulationView, effects: Sequence[Effect]) -> None:
         plain, streams, example = view.dynamics, view.blocks.streams, Evaluator()
         n, n_series = len(plain.years) - 1, len(plain.series)
         self._n = n

@@ -33,7 +33,7 @@ from pymc_popssm.dynamics.faults import invalid_draw
 from pymc_popssm.dynamics.records import Records
 from pymc_popssm.dynamics.variables import Stages, SurveyRV
 from pymc_popssm.dynamics.year import Draw
-from pymc_popssm.samplers.filters.filtered import FilterView
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.hmc.covariances import find_covariances
 from pymc_popssm.samplers.hmc.effects import Effect, find_effects
 from pymc_popssm.samplers.hmc.guided_path import GuidedPath
@@ -146,7 +146,7 @@ class Guides(ConditionalModel):
         self._graphs = []
         for i, node in enumerate(self.nodes):
             check_gradient_memory(model, node)
-            view = FilterView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
+            view = PopulationView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
             earlier = [v for path in self.paths for v in path.inputs] + list(view.surveyed.values())
             taken = [effect for path in self.paths for effect in path.effects]
             unused = [e for e in self.effects if e not in taken and not used([e.rv], earlier)]

@@ -154,7 +154,7 @@ class ParticleGibbs(PopulationStep):
             log_ratio = estimator.rest(drawn) - estimator.rest(state)
             accepted = log_likelihood > -math.inf and log_ratio > -self.rng.exponential()
             self._point |= estimator.values(drawn if accepted else state)
-            places = estimator.marginal.populations[0].filtered.places
+            places = estimator.marginal.populations[0].dynamics.places
             changed.append(
                 accepted * (~np.isclose(drawn, state, 1e-12, 0))[places].any(axis=1).mean()
             )
@@ -169,7 +169,7 @@ def _plan(
     ancestor_sampling: bool | None,
 ) -> tuple[FilterSettings, Sequence[str]]:
     """A population's settings, and the methods that warm-up may choose among."""
-    blocks = marginal.populations[0].filtered.blocks
+    blocks = marginal.populations[0].blocks
     if ancestor_sampling and not blocks.allows_ancestor_sampling:
         raise ValueError(
             f"Ancestor sampling needs each stage of {blocks.dynamics.name!r} to follow from the "

@@ -16,7 +16,7 @@ from pymc_popssm import _compat
 from pymc_popssm.population.life_cycle import Process
 from pymc_popssm.population.stages import UnknownStage
 from pymc_popssm.samplers.shared.results import Quantity, labelled, total_of
-from pymc_popssm.workflow.fitted import FittedPopulation, fitted_draws, fitted_model
+from pymc_popssm.workflow.fitted import check_stages, fitted_draws, fitted_model, populations_of
 from pymc_popssm.workflow.forecasting.ceiling import MAX_REAL, count_ceiling
 from pymc_popssm.workflow.forecasting.future import Future
 from pymc_popssm.workflow.forecasting.given import GivenReader, later_labels
@@ -31,11 +31,11 @@ class _Forecaster:
 
     def __init__(self, model: pm.Model, idata: Any, n_years: int, seed: int) -> None:
         self._model, self._n_years, self._seed = model, n_years, seed
-        self._populations = populations = FittedPopulation.all_of(model)
+        self._populations = populations = populations_of(model)
         self._draws, self._leading = fitted_draws(model, idata)
         for each in populations:
-            each.check(self._draws)
-        stages = [self._draws[name] for each in populations for name in each.stages]
+            check_stages(each, self._draws)
+        stages = [self._draws[name] for each in populations for name in each.stage_names]
         self._n, self.max_count = len(stages[0]), count_ceiling(stages)
         self._transitions = [Step.of_transition(each, self.max_count) for each in populations]
         self._calendar = functools.cache(

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import Evaluator, used
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Draws, Redraw
-from pymc_popssm.workflow.fitted import FittedPopulation
 from pymc_popssm.workflow.forecasting.bases import MOST_DISTORTION
 from pymc_popssm.workflow.forecasting.given import Given, Target, Unknown
 from pymc_popssm.workflow.forecasting.recipes import Calendar, Recipe
@@ -42,10 +42,13 @@ class Future:
         self.trends: list[str] = []
 
     def advance(
-        self, population: FittedPopulation, year: int, transition: Step, action: Step | None
+        self, population: PopulationView, year: int, transition: Step, action: Step | None
     ) -> None:
         """Take a population into a year, at whose end a scenario's processes act."""
-        variables, key = [self._calendar.model[v] for v in population.stages], population.stages[0]
+        variables, key = (
+            [self._calendar.model[v] for v in population.stage_names],
+            population.stage_names[0],
+        )
         stages = [self._at(Source(v, 0, 1), year)[:, 0] for v in variables]
         inputs = self._inputs(population, year)
         for step, stream in ((transition, key), (action, f"scenario {key}")):
@@ -89,7 +92,7 @@ class Future:
         here, and ``otherwise`` finds what it would have been."""
         return self._given[target].at(year) if target in self._given else otherwise()
 
-    def _inputs(self, population: FittedPopulation, year: int) -> dict[Variable, Array]:
+    def _inputs(self, population: PopulationView, year: int) -> dict[Variable, Array]:
         """This year's row of each of a population's inputs."""
         calendar, dynamics, faults = self._calendar, population.dynamics, []
         values = {v: np.full((self._n, *v.type.shape), x) for v, x in dynamics.lasting.items()}

@@ -18,7 +18,7 @@ from pytensor.tensor.subtensor import Subtensor
 
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.dynamics.labels import LABELLED, Dim, dims_of, is_default, matched, places
-from pymc_popssm.workflow.fitted import FittedPopulation
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.workflow.forecasting.recipes import Calendar, Input
 
 _SELECTING = (Subtensor, TypeCastingOp)
@@ -80,7 +80,7 @@ def _raised(label: Any, by: int) -> str:
 
 
 def later_intervals(
-    model: pm.Model, population: FittedPopulation, n: int, by_end: bool | None = None
+    model: pm.Model, population: PopulationView, n: int, by_end: bool | None = None
 ) -> Dim:
     """The forecast's intervals. They are labelled as the past ones were: ``by_end`` or by start, or
     else as the dim of intervals is. If nothing shows how, either way will do."""
@@ -162,7 +162,7 @@ class GivenReader:
         dims, shape = [years, *self._declared(graph)[1:]], self._calendar.shape(graph)[1:]
         return Given(name, self._array(name, value, dims, shape), years.labels)
 
-    def _is_by_end(self, population: FittedPopulation, graph: Variable) -> bool | None:
+    def _is_by_end(self, population: PopulationView, graph: Variable) -> bool | None:
         """For an input that is all but one year of a variable: whether it lacks the first."""
         whole = graph.owner.inputs[0]
         if self._calendar.shape(whole)[0] != len(population.dynamics.years):

@@ -14,8 +14,8 @@ from pytensor.tensor.extra_ops import CumOp
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_random, is_real
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw, shape_of
-from pymc_popssm.workflow.fitted import FittedPopulation
 from pymc_popssm.workflow.forecasting import series
 from pymc_popssm.workflow.forecasting.ceiling import HUGE, capped
 from pymc_popssm.workflow.forecasting.rows import Rows, Source, Use
@@ -27,7 +27,7 @@ _LARGEST_INTEGER = 2.0**62
 class Input(NamedTuple):
     """An input of a population: the ``symbol`` of one row, and the model's ``graph`` of all."""
 
-    population: FittedPopulation
+    population: PopulationView
     name: str
     symbol: Variable
     graph: Variable
@@ -57,12 +57,12 @@ class Calendar:
     def __init__(
         self,
         model: pm.Model,
-        populations: Sequence[FittedPopulation],
+        populations: Sequence[PopulationView],
         draws: Draws,
         replaced: Collection[Variable] = (),
     ) -> None:
         self.model, self.populations = model, populations
-        self.stages = [model[name] for each in populations for name in each.stages]
+        self.stages = [model[name] for each in populations for name in each.stage_names]
         self.inputs = [
             Input(each, *entry)
             for each in populations

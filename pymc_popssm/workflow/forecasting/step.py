@@ -16,8 +16,8 @@ from pymc_popssm.population.labelling import Labelling
 from pymc_popssm.population.life_cycle import LifeCycle, Process
 from pymc_popssm.population.sharing import refuse_shared_counts
 from pymc_popssm.population.stages import State, UnknownStage, shape_of
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Draws
-from pymc_popssm.workflow.fitted import FittedPopulation
 from pymc_popssm.workflow.forecasting.ceiling import HeldSimulator
 
 
@@ -43,7 +43,7 @@ class Step:
         self._simulate = HeldSimulator(year, list(state.values()), [*rows, *shared], max_count)
 
     @classmethod
-    def of_transition(cls, population: FittedPopulation, max_count: float) -> "Step":
+    def of_transition(cls, population: PopulationView, max_count: float) -> "Step":
         dynamics = population.dynamics
         state = dict(zip(dynamics.stages, dynamics.state, strict=True))
         shared = dict(zip(dynamics.shared, population.inputs[len(dynamics.rows) :], strict=True))
@@ -55,7 +55,7 @@ class Step:
     def of_processes(
         cls,
         model: pm.Model,
-        population: FittedPopulation,
+        population: PopulationView,
         draws: Draws,
         processes: list[Process],
         max_count: float,
@@ -63,7 +63,9 @@ class Step:
         dynamics, closure, owner = population.dynamics, Closure(model), f"The scenario {processes}"
         state, dims, symbols = {}, {}, dynamics.state + dynamics.rows + dynamics.shared
         # A count that is held in reals gets an integer symbol, so that processes draw from it.
-        for i, (stage, name) in enumerate(zip(dynamics.stages, population.stages, strict=True)):
+        for i, (stage, name) in enumerate(
+            zip(dynamics.stages, population.stage_names, strict=True)
+        ):
             is_count = not is_real(dynamics.initial.stages[i]) and not (draws[name] % 1).any()
             is_count &= is_whole(dynamics.transition.stages[i], symbols)
             symbol = dynamics.state[i]

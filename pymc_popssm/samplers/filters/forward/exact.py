@@ -13,10 +13,10 @@ from pymc_popssm.compile.graphs import Evaluator, building_quickly, placeholder,
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.errors import Refusal
-from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.forward.factors import Places, SiteFactors
 from pymc_popssm.samplers.filters.forward.filter import TOLERANCE, ForwardFilter, hull
 from pymc_popssm.samplers.filters.forward.trellis import LARGE, TooLarge
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.conditional import Vector
 
 _log = logging.getLogger("pymc.popssm")
@@ -29,7 +29,7 @@ class ExactPrograms:
     """Both programs begin with the filter's table. ``path`` then takes nodes and uniform noise,
     and gives the path's vectors and its stages."""
 
-    def __init__(self, filtered: FilterView) -> None:
+    def __init__(self, filtered: PopulationView) -> None:
         blocks, dynamics = filtered.blocks, filtered.dynamics
         network = Network(dynamics, blocks.streams, np.zeros(blocks.n_states, bool))
         self.factors = SiteFactors(network, [])
@@ -54,7 +54,7 @@ class ExactPrograms:
         self.path = Program(inputs, vectors + stages, [v.type.shape for v in inputs])
 
     @classmethod
-    def of(cls, filtered: FilterView) -> "ExactPrograms | None":
+    def of(cls, filtered: PopulationView) -> "ExactPrograms | None":
         """None if the counts are large, or some cannot be summed out."""
         example = Evaluator()
         streams = [example(filtered.surveyed[s.survey.datum]) for s in filtered.blocks.streams]

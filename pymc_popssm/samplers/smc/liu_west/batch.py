@@ -253,9 +253,9 @@ class LiuWestFilter:
         states = np.pad(few.parameters, [(0, 0), (0, marginal.size - self._model.n)])
         for step, draws in zip(self._model.steps, drawn, strict=True):
             population = marginal.populations[step.population]
-            states[:, population.span][:, population.filtered.places[step.t, : draws.shape[1]]] = (
-                draws
-            )
+            states[:, marginal.spans[step.population]][
+                :, population.dynamics.places[step.t, : draws.shape[1]]
+            ] = draws
         chosen = np.arange(n)
         if marginal.rest_names:
             rest = np.nan_to_num(

@@ -30,8 +30,8 @@ def earlier_posterior(
     stored, _ = stored_draws(idata)
     stages, draws, earlier = {}, {}, []
     for i, population in enumerate(marginal.populations):
-        dynamics, vectors = population.filtered.dynamics, population.filtered.vectors
-        names = population.filtered.stage_names
+        dynamics, vectors = population.dynamics, population.vectors
+        names = population.stage_names
         for name in {*names, *(v.name for v in vectors), *sequential.names} - stored.keys():
             raise ValueError(f"`start` has no variable {name!r}, so it is not of this model.")
         years = tuple(groups["posterior"][model.named_vars_to_dims[names[0]][0]].values.tolist())
@@ -102,7 +102,7 @@ class _EarlierYears:
         self, model: pm.Model, sequential: SequentialModel, earlier: list[Dynamics], groups: Any
     ) -> None:
         self._model, self._groups, self._filler = model, groups, sequential.prior.point
-        views = [population.filtered for population in sequential.marginal.populations]
+        views = sequential.marginal.populations
         self._populations = list(zip(views, earlier, strict=True))
         posterior, data = groups["posterior"], groups.get("observed_data", {})
         #: The earlier shape of each variable that may have grown.
@@ -161,9 +161,7 @@ class _EarlierYears:
 def _check_data(groups: Any, model: pm.Model, sequential: SequentialModel) -> None:
     """All that is new must be the later rows of the populations' observations."""
     yearly = {
-        rv.name
-        for population in sequential.marginal.populations
-        for rv in population.filtered.observed
+        rv.name for population in sequential.marginal.populations for rv in population.observed
     }
     for name in sequential.marginal.rest_names:
         raise ValueError(

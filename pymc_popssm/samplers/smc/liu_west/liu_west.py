@@ -47,7 +47,7 @@ class DepletedError(ValueError):
 
 def _n_batches(model: SequentialModel, n_particles: int, keeps_paths: bool) -> int:
     """A particle is copied up to four times, and a year's draws up to six."""
-    widest = max(each.filtered.blocks.n_values for each in model.marginal.populations)
+    widest = max(each.blocks.n_values for each in model.marginal.populations)
     path = sum(step.n_normals for step in model.steps) if keeps_paths else 0
     width = 4 * (model.n + model.n_states + path) + 6 * widest + 20
     return max(math.ceil(n_particles * width / _BATCH_NUMBERS), _MIN_BATCHES)
@@ -162,7 +162,7 @@ def sample_liu_west(
         raise ValueError("`resample_move` moves whole paths, so it cannot continue from `start`.")
 
     model = pm.modelcontext(model).root
-    sequential, rng = SequentialModel(model, aims=not plain), np.random.default_rng(random_seed)
+    sequential, rng = SequentialModel(model, guided=not plain), np.random.default_rng(random_seed)
     give_notice(
         [sequential.marginal.cheap, *(program for pair in sequential.advance for program in pair)]
     )

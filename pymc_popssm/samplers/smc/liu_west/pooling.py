@@ -57,7 +57,7 @@ def _run_batch(
         means = {name: values.mean(axis=0) for name, values in record.items()}
     failure = f"at the terms {model.marginal.rest_names}"
     if batch.failed is not None:
-        dynamics = model.marginal.populations[batch.failed.population].filtered.dynamics
+        dynamics = model.marginal.populations[batch.failed.population].dynamics
         failure = f"in year {batch.failed.year} of {dynamics.name!r}"
     keyed = {i: (s, s.log_evidence + rng.gumbel(size=len(s.arrays[0]))) for i, s in samples.items()}
     return _BatchResult(keyed, means, failure)
@@ -181,14 +181,12 @@ class PooledBatches:
         dataset = labelled(model, arrays, ("through", "draw"), {"through": through})
         columns = iter(np.moveaxis(states, 2, 0))
         for population in sequential.marginal.populations:
-            dynamics = population.filtered.dynamics
+            dynamics = population.dynamics
             absent = np.where([year in dynamics.years for year in through], 0, np.nan)[:, None]
-            block = np.array(
-                [next(columns) + absent for _ in range(population.filtered.blocks.n_states)]
-            )
+            block = np.array([next(columns) + absent for _ in range(population.blocks.n_states)])
             shapes = [v.type.shape + block.shape[1:] for v in dynamics.state]
             for name, values in zip(
-                population.filtered.stage_names, split(block.ravel(), shapes), strict=True
+                population.stage_names, split(block.ravel(), shapes), strict=True
             ):
                 dims = model.named_vars_to_dims[name][1:]
                 dataset[name] = ("through", "draw", *dims), np.moveaxis(values, (-2, -1), (0, 1))

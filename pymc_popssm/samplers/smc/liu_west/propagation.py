@@ -14,12 +14,12 @@ from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, split, u
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics import rules
-from pymc_popssm.errors import Refusal
 from pymc_popssm.dynamics.guide import GuidedYear
+from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.blocks import LANES, run_blocks
 from pymc_popssm.samplers.filters.blocks import over_lanes
-from pymc_popssm.samplers.filters.filtered import FilterView
 from pymc_popssm.samplers.filters.marginal import SplitDensity
+from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.conditional import ContextLoader, Vector, compiled
 from pymc_popssm.samplers.shared.conjugacy import Conjugate
 from pymc_popssm.samplers.shared.results import Recorder
@@ -217,7 +217,7 @@ class SequentialModel:
 class _Programs:
     """Builds one population's programs, each for a block of particles and one year's number."""
 
-    def __init__(self, model: pm.Model, owner: SequentialModel, population: FilterView) -> None:
+    def __init__(self, model: pm.Model, owner: SequentialModel, population: PopulationView) -> None:
         self._owner, self._blocks, marginal = owner, population.blocks, owner.marginal
         self._t = placeholder("int64", ())
         [self._row] = marginal.lift(model.replace_rvs_by_values([population.row(self._t)]))
@@ -271,14 +271,12 @@ class _Programs:
         return self._program(sums)
 
 
-def _read_by_stages(population: FilterView) -> list[Variable]:
+def _read_by_stages(population: PopulationView) -> list[Variable]:
     """The inputs that enter a year's stages by arithmetic, given its draws."""
     dynamics = population.dynamics
     symbols = dynamics.rows + dynamics.shared
     read = used(symbols, dynamics.initial.stages + dynamics.transition.stages)
-    return [
-        v for symbol, v in zip(symbols, population.inputs, strict=True) if symbol in read
-    ]
+    return [v for symbol, v in zip(symbols, population.inputs, strict=True) if symbol in read]
 
 
 def _common_years(each: list[tuple[Any, ...]]) -> list[Any]:
@@ -299,7 +297,9 @@ def _check_sequential(marginal: SplitDensity, prior: Prior) -> None:
     driven = itertools.compress(marginal.populations, marginal.is_driven)
     faults += [f"population {each.dynamics.name!r} is driven by another" for each in driven]
     if faults:
-        raise Refusal(f"The model cannot be taken a year at a time: {faults[0]}. Use `ps.sample_smc`.")
+        raise Refusal(
+            f"The model cannot be taken a year at a time: {faults[0]}. Use `ps.sample_smc`."
+        )
 
 
 def _statistics(variables: list[IntegratedVariable], values: Any) -> Vector:

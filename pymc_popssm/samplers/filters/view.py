@@ -16,7 +16,7 @@ from pymc_popssm.dynamics.variables import SurveyRV, stage_names, stage_source
 from pymc_popssm.samplers.filters.blocks import BlockPrograms
 
 
-class FilterView:
+class PopulationView:
     """One population of a model. ``inputs`` are the model's graphs for ``dynamics.inputs``.
 
     ``observed`` are the streams that a filter or a guide can weigh: those that use the path only
