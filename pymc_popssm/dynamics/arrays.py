@@ -95,7 +95,8 @@ def take_rows(tensor: Variable, take: Callable[[Any], Any]) -> Variable:
     """Some rows of a tensor. Those of a constant are a constant."""
     if not isinstance(tensor, Constant):
         return take(tensor)
-    return tensor if (rows := take(tensor.data)) is tensor.data else pt.constant(rows)
+    rows = take(tensor.data)
+    return tensor if rows is tensor.data else pt.constant(rows)
 
 
 def check_counts(what: str, data: NDArray[Any], years: Sequence[Any], signed: bool) -> None:

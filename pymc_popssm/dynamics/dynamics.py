@@ -148,16 +148,16 @@ class Dynamics:
         return pt.concatenate([first[None], sum(later, zeros)])
 
     def scan(
-        self, rule: DrawRule, inputs: Tensors, *given: ByDraw, yearly: Symbols | None = None
+        self, rule: DrawRule, inputs: Tensors, *given: ByDraw, others: Symbols | None = None
     ) -> Outcome:
         """Apply a rule to every year in turn. The stages have a leading axis of years.
 
-        ``yearly`` has a row for each year of any other symbols that the years read, as guided
-        years read the data.
+        ``others`` are any more symbols that the years read, as guided years read the data. Those
+        that vary have a row for every year, including the first.
         """
-        shared = dict(zip(self.shared, inputs[len(self.rows) :], strict=True))
-        first = shared | {v: rows[0] for v, rows in (yearly or {}).items()}
-        later = shared | {v: rows[1:] for v, rows in (yearly or {}).items()}
+        known = dict(zip(self.shared, inputs[len(self.rows) :], strict=True)) | (others or {})
+        first = {v: x[0] if x.ndim > v.ndim else x for v, x in known.items()}
+        later = {v: x[1:] if x.ndim > v.ndim else x for v, x in known.items()}
         later |= zip(self.rows, inputs, strict=False)
         # What the draws are given reaches a year as its inputs do: through symbols.
         given_as: list[dict[Draw, Variable]] = [{} for _ in given]
@@ -172,7 +172,7 @@ class Dynamics:
             own = [{d: symbols[each[d]] for d in year.draws if d in each} for each in given_as]
             stages, values, results = year.apply(rule, symbols, *own)
             n_results.extend(map(len, results))
-            kept = [v for x, others in zip(values, results, strict=True) for v in (x, *others)]
+            kept = [v for x, own in zip(values, results, strict=True) for v in (x, *own)]
             return self.as_state(stages, rule.is_exact), kept
 
         steps = [functools.partial(step, year) for year in (self.initial, self.transition)]

@@ -28,6 +28,14 @@ def _first_failure(holds: Any, value: Any, requirement: str) -> str | None:
     return None if holds.all() else f"{requirement}, but it is {digits(value[~holds][0])}"
 
 
+def _fault_of(draw: Draw, evaluate: Evaluator) -> str | None:
+    faults = (
+        _first_failure(evaluate(holds), evaluate(value), requirement)
+        for holds, value, requirement in draw.law().conditions()
+    )
+    return next(filter(None, faults), None)
+
+
 def fixed_faults(law: Family, closure: Closure) -> Iterator[tuple[int, str]]:
     """The row and the fault of each parameter that is invalid whatever the random variables are."""
     series = dict(zip(closure.rows, closure.series, strict=True))
@@ -35,14 +43,16 @@ def fixed_faults(law: Family, closure: Closure) -> Iterator[tuple[int, str]]:
         leaves = [v for v in ancestors([value]) if v.owner is None]
         if not all(isinstance(v, Constant) or closure.is_data(v) for v in leaves):
             continue
-        if rows := used(closure.rows, [value]):
+        rows = used(closure.rows, [value])
+        if rows:
             graphs = vectorize_graph([holds, value], {row: series[row] for row in rows})
             by_row = list(zip(*map(closure.example, graphs), strict=True))
         else:
             by_row = [(closure.example(holds), closure.example(value))]
         for row, (valid, values) in enumerate(by_row):
             # NaN comes from a covariate of a year with no survey.
-            if fault := _first_failure(valid | np.isnan(values), values, requirement):
+            fault = _first_failure(valid | np.isnan(values), values, requirement)
+            if fault:
                 yield row, fault
 
 
@@ -56,10 +66,10 @@ def check_fixed_parameters(dynamics: Dynamics, closure: Closure) -> None:
 def first_fault(year: YearGraph, example: Evaluator) -> str:
     """As a clause, for the draws whose parameters follow from the example's symbols alone."""
     for draw in year.draws:
-        if not used([d.value for d in year.draws], draw.params):
-            for holds, value, requirement in draw.law().conditions():
-                if fault := _first_failure(example(holds), example(value), requirement):
-                    return f" in the {draw}: {fault}"
+        is_known = not used([d.value for d in year.draws], draw.params)
+        fault = _fault_of(draw, example) if is_known else None
+        if fault:
+            return f" in the {draw}: {fault}"
     return ""
 
 
@@ -78,9 +88,9 @@ def invalid_draw(dynamics: Dynamics, values: Sequence[Any], inputs: Sequence[Any
         evaluate = Evaluator(given | {row: given[series][t - 1, ...] for row, series in rows})
         for draw in year.draws:
             value = value_of[draw][t - 1, ...] if t else value_of[draw]
-            for holds, offender, requirement in draw.law().conditions():
-                if fault := _first_failure(evaluate(holds), evaluate(offender), requirement):
-                    return _describe(dynamics, draw, t, fault)
+            fault = _fault_of(draw, evaluate)
+            if fault:
+                return _describe(dynamics, draw, t, fault)
             if not np.isfinite(value).all():
                 return _describe(dynamics, draw, t, f"it exceeds the limit of {MAX_COUNT:.0e}")
             evaluate.values[draw.value] = np.asarray(value, dtype=draw.value.dtype)

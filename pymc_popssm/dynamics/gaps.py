@@ -41,8 +41,10 @@ def filled(tensor: Variable, leaves: Sequence[Variable] | None = None) -> Variab
             covariates += node.inputs
     # An imputed covariate starts as empty memory, in which a NaN means nothing.
     covariates = [v for v in covariates if not isinstance(v.owner and v.owner.op, AllocEmpty)]
-    for v in (v for v in covariates if v not in varying and is_real(v)):
-        if isinstance(v.type, pt.TensorType) and np.isnan(values := example(v)).any():
+    for v in covariates:
+        is_data = v not in varying and is_real(v) and isinstance(v.type, pt.TensorType)
+        if is_data and np.isnan(example(v)).any():
+            values = example(v)
             mean = np.nan_to_num(
                 values[np.isfinite(values)].mean() if np.isfinite(values).any() else 0.5
             )

@@ -33,7 +33,7 @@ def positions(what: str, dim: str, labels: Any, coordinate: Sequence[Any]) -> Pl
 
 
 @dataclasses.dataclass(frozen=True)
-class Records:
+class RecordGrid:
     """Record i lies in row ``years[i]`` and column ``slots[i]``. A slot is always at one place:
     ``places`` has its position along each dim, and ``labels`` describes it."""
 
@@ -46,7 +46,7 @@ class Records:
     @classmethod
     def of(
         cls, at: Mapping[str, Places], coords: Mapping[str, Any], time: str, shared: bool
-    ) -> "Records":
+    ) -> "RecordGrid":
         """Unless slots are ``shared`` between the years, each record has its own."""
         table = pd.DataFrame(dict(at))
         dims, slots = [dim for dim in at if dim != time], np.arange(len(table))

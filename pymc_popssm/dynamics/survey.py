@@ -25,7 +25,7 @@ from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax, soft_floor
 from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.marginals import marginal_of
-from pymc_popssm.dynamics.records import Records
+from pymc_popssm.dynamics.records import RecordGrid
 from pymc_popssm.dynamics.scan import for_each
 from pymc_popssm.dynamics.summands import WIDENING, SumOfCounts
 from pymc_popssm.dynamics.tracing import kinks_of
@@ -78,7 +78,7 @@ class Survey:
     The data of a long table are stored by record, and laid out by year through its ``records``.
     """
 
-    records: Records | None = None
+    records: RecordGrid | None = None
 
     def __init__(
         self,
@@ -135,8 +135,8 @@ class Survey:
         return list(self.dist.owner.op.dist_params(self.dist.owner))
 
     def _exact_logp(self) -> Variable:
-        family = family_of(self.dist)
-        if marginal := marginal_of(self.dist):
+        family, marginal = family_of(self.dist), marginal_of(self.dist)
+        if marginal:
             logp = marginal(self.filled, self.seen, *(p.astype("float64") for p in self.params))
         elif family in (counts.Poisson, counts.NegativeBinomial):
             logp = family(self.shape, *self.params).logp(self.filled)

@@ -121,7 +121,8 @@ def _with_bounded_alpha(outputs: list[Variable]) -> list[Variable]:
         if type(node.op) is pm.NegativeBinomial.rv_type:
             *others, n, p = rebuild(node.inputs, mapping)
             is_small = isinstance(n, Constant) and n.data.max() < _POISSON_LIMIT
-            if not is_small and (mu := _compat.negative_binomial_mean(n, p)) is not None:
+            mu = None if is_small else _compat.negative_binomial_mean(n, p)
+            if mu is not None:
                 alpha = pt.minimum(n, _POISSON_LIMIT * (1 + abs(mu.astype("float64"))))
                 bounded = node.op.make_node(*others, alpha, alpha / (mu + alpha))
                 mapping.update(zip(node.outputs, bounded.outputs, strict=True))

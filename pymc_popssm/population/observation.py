@@ -18,7 +18,7 @@ from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.faults import fixed_faults
 from pymc_popssm.dynamics.gaps import filled
 from pymc_popssm.dynamics.marginals import MARGINALS, marginal_of
-from pymc_popssm.dynamics.records import Records
+from pymc_popssm.dynamics.records import RecordGrid
 from pymc_popssm.dynamics.survey import Survey
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
 from pymc_popssm.dynamics.variables import SurveyRV
@@ -34,7 +34,7 @@ def observation_variable(
     distribution: Callable[..., Variable],
     observed: Variable | None,
     inputs: Mapping[str, Any],
-    records: Records | None = None,
+    records: RecordGrid | None = None,
 ) -> Variable:
     """With ``records``, the data and the inputs are their grids."""
     what, closure = f"Observation {name!r}", Closure(model)
@@ -170,7 +170,7 @@ def records_variable(
     data = None if observed is None else checked(f"Observation {name!r}", observed)
     dims_of = {stage: model.named_vars_to_dims[v.name][1:] for stage, v in paths.items()}
 
-    def laid_out(records: Records) -> Variable:
+    def laid_out(records: RecordGrid) -> Variable:
         def by_slot(state: State, **rows: Variable) -> Variable:
             stages = {stage: records.of_stage(v, dims_of[stage]) for stage, v in state.items()}
             dist = distribution(State(paths.population, stages), **rows)
@@ -185,10 +185,10 @@ def records_variable(
         return observation_variable(model, name, paths, years, by_slot, grid, grids, records)
 
     # A function that brings in rows of its own fits only the layout with a slot for each record.
-    rv, compact = None, Records.of(places, coords, time, shared=True)
+    rv, compact = None, RecordGrid.of(places, coords, time, shared=True)
     with contextlib.suppress(ValueError, TypeError, IndexError, AssertionError):
         rv = laid_out(compact) if compact.n_slots < n else None
-    rv = laid_out(Records.of(places, coords, time, shared=False)) if rv is None else rv
+    rv = laid_out(RecordGrid.of(places, coords, time, shared=False)) if rv is None else rv
     return rv, arrays.as_tensor(name, np.full(rv.type.shape, np.nan)) if data is None else data
 
 

@@ -53,7 +53,7 @@ def test_a_real_score_has_the_density_of_its_change_of_variable(family, params, 
 
 
 @pytest.mark.parametrize(("family", "params", "oracle"), UNIVARIATE[:4])
-def test_a_stand_in_is_within_one_animal_and_a_score_leads_back(family, params, oracle):
+def test_a_surrogate_is_within_one_animal_and_a_latent_normal_leads_back(family, params, oracle):
     law = make(family, params)
 
     def build(z):
@@ -81,7 +81,7 @@ def test_a_stand_in_is_within_one_animal_and_a_score_leads_back(family, params, 
         (reals.Gamma, (0, 1), 0),
     ],
 )
-def test_degenerate_parameters_give_a_point_mass_and_a_finite_stand_in(family, params, only):
+def test_degenerate_parameters_give_a_point_mass_and_a_finite_surrogate(family, params, only):
     law = make(family, params)
 
     def build(z):

@@ -57,13 +57,15 @@ def within_unit(x: Variable, width: Variable | float) -> Variable:
 
 def hyperbola(z: Variable, bend: Variable) -> tuple[Variable, Variable]:
     """``z + bend z^2`` near zero, but rising everywhere; and its slope."""
-    root = pt.sqrt(1 + pt.sqr(bent := bend * z * 2.5))
+    bent = bend * z * 2.5
+    root = pt.sqrt(1 + pt.sqr(bent))
     return z * (1 + 0.8 * bent / (1 + root)), 1 + 0.8 * bent / root
 
 
 def inverse_hyperbola(x: Variable, bend: Variable) -> tuple[Variable, Variable]:
     """The z at which `hyperbola` is x, and its slope there."""
-    root = pt.sqrt(pt.sqr(lean := bend * x * 2.5 + 0.8) + 0.36)
+    lean = bend * x * 2.5 + 0.8
+    root = pt.sqrt(pt.sqr(lean) + 0.36)
     z = x * (1 - 0.8 * (lean + 0.8) / (root + 1)) * (1 / 0.36)
     return z, 0.36 * root / (root - 0.8 * lean)
 

@@ -15,11 +15,11 @@ from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.compile.scalar_graph import ScalarGraph
-from pymc_popssm.dynamics.families import counts, family_of
+from pymc_popssm.dynamics.families import Family, counts, family_of
 from pymc_popssm.dynamics.guide.readings import IS_SMOOTH, UNSEEN, Readings, readings_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.tracing import kinks_of
-from pymc_popssm.dynamics.year import Draw, YearGraph
+from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph
 
 Array = NDArray[np.float64]
 
@@ -58,27 +58,20 @@ class Prediction:
 
     def given(self, drawn: Collection[Draw], shifted: bool = False) -> tuple[Readings, Variable]:
         """The cells with all other draws at their centres, and the variance of each element."""
-        mapping: dict[Variable, Variable] = {}
-        variances = {}
-        for draw in (d for d in self._spread if d not in drawn):
-            law = draw.law(rebuild(draw.params, mapping, relax)).defined()
-            shape = draw.normal_shape
-            shift = self.shifts[draw].reshape(shape) if shifted and draw in self.shifts else None
-            if isinstance(law, counts.Multinomial):
-                x, variance = law.expected(shift)
-            else:
-                x, variance = law.moments() if law.discrete else law.bulk()
-                x = x if shift is None else x + shift
-            mapping[draw.value] = pt.specify_shape(pt.broadcast_to(x, draw.shape), draw.shape)
-            variances[draw] = pt.broadcast_to(pt.maximum(variance, 0), shape)
-        cells = Readings(*rebuild(self._cells, mapping, relax))
+        year = YearGraph(
+            [d for d in self._spread if d not in drawn], [*self._cells, *self._margins]
+        )
+        shifts = {d: v.reshape(d.normal_shape) for d, v in self.shifts.items() if shifted}
+        graphs, _, results = year.apply(DrawRule(_at_centre, relax), {}, shifts)
+        cells, margins = Readings(*graphs[: len(self._cells)]), graphs[len(self._cells) :]
+        variances = {draw: variance for draw, [variance] in zip(year.draws, results, strict=True)}
         remaining = joined([variances[d] for d in self.draws if d not in drawn])
-        if self._margins:
+        if margins:
             # Where a kink is within reach, a linear proposal would hide paths.
             spread, gaps = remaining.sum() + 1, abs(cells.datum - cells.prediction)
             gap = pt.switch(self._is_kinked & (cells.variance < UNSEEN), gaps, 0.0).sum()
-            margins = pt.maximum(joined(rebuild(self._margins, mapping, relax)) - gap, 0)
-            doubt = 4 * spread * pt.exp(-margins * margins / (6 * spread)).sum()
+            beyond = pt.maximum(joined(margins) - gap, 0)
+            doubt = 4 * spread * pt.exp(-beyond * beyond / (6 * spread)).sum()
             cells = cells._replace(variance=cells.variance + self._is_kinked * doubt)
         return cells, remaining
 
@@ -92,6 +85,18 @@ class Prediction:
         scalars = ScalarGraph(shifts, [graph], {**examples, **zeros}, _symbols([graph], shifts))
         hard = np.flatnonzero(self.is_hard)
         return scalars.reads([scalars.outputs[0][hard]], [hard], len(self.is_hard)).toarray()
+
+
+def _at_centre(draw: Draw, law: Family, shift: Variable | None = None) -> Tensors:
+    """A draw's value, and the variance of each element. A real draw's mean may be remote."""
+    law = law.defined()
+    if isinstance(law, counts.Multinomial):
+        x, variance = law.expected(shift)
+    else:
+        x, variance = law.moments() if law.discrete else law.bulk()
+        x = x if shift is None else x + shift
+    variance = pt.broadcast_to(pt.maximum(variance, 0), draw.normal_shape)
+    return [pt.broadcast_to(x, draw.shape), variance]
 
 
 def _symbols(graphs: Tensors, but: Tensors) -> Tensors:

@@ -106,7 +106,8 @@ class _Proposal:
 
     def _weighted(self, e: Variable, draw: Callable[[Variable], Weighted]) -> Tensors:
         skewed, slope = self._skewed(e)
-        x, weight = draw(z := self._a + self._b * skewed)
+        z = self._a + self._b * skewed
+        x, weight = draw(z)
         change = 0.5 * (e * e - z * z)
         return [x, change if weight is None else change + weight, self._b * slope]
 

@@ -188,7 +188,7 @@ def _particles_in_turn(pilots: Pilots) -> Choice:
     starter = None
     try:
         hmc = pilots.count_hmc()
-        steps, starter = [hmc.step] * (hmc.trial.cost < math.inf), hmc.step
+        steps, starter = [hmc.step] if hmc.trial.cost < math.inf else [], hmc.step
     except NoStart:
         if not block:
             raise

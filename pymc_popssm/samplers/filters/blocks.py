@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -26,7 +27,7 @@ def _size(symbols: Tensors) -> int:
     return sum(math.prod(v.type.shape) for v in symbols)
 
 
-def _unpacked(packed: Variable, symbols: Tensors, smooth: bool = False) -> Symbols:
+def _unpacked(packed: Any, symbols: Tensors, smooth: bool = False) -> Symbols:
     pieces = unpacked(packed, {v: v.type.shape for v in symbols})
     return pieces if smooth else {v: piece.astype(v.dtype) for v, piece in pieces.items()}
 
@@ -207,11 +208,18 @@ class BlockPrograms:
 
         return self._program([self._states, self._values], over_lanes(one, self._states.T))
 
-    def inputs(self, table: Variable) -> tuple[Tensors, Symbols]:
-        """From a table: the inputs of the dynamics, and each symbol's column."""
-        columns, dynamics = _unpacked(table, self.given), self.dynamics
-        series = [columns[v][1:] for v in dynamics.rows]
-        return series + [columns[v][0] for v in dynamics.shared], columns
+    def columns(self, table: Any) -> dict[Variable, Any]:
+        """Each symbol's values in a table: by interval for the inputs of the transition, by year
+        for the surveys' covariates and data, and just once for the rest."""
+        columns = _unpacked(table, self.given)
+        shared = self.dynamics.shared + [v for each in self.streams for v in each.survey.shared]
+        series = {v: columns[v][1:] for v in self.dynamics.rows}
+        return columns | series | {v: columns[v][0, ...] for v in shared}
+
+    def inputs(self, table: Any) -> list[Any]:
+        """The inputs of the dynamics in a table."""
+        columns = self.columns(table)
+        return [columns[v] for v in self.dynamics.rows + self.dynamics.shared]
 
     @functools.cached_property
     def path(self) -> Program:
@@ -219,10 +227,10 @@ class BlockPrograms:
         first, later = self.proposals
         dynamics = dataclasses.replace(self.dynamics, initial=first, transition=later)
         normals = placeholder("float64", (len(dynamics.years), max(self.n_normals)))
-        inputs, columns = self.inputs(self.table)
+        inputs, columns = self.inputs(self.table), self.columns(self.table)
         surveyed = {v: columns[v] for stream in self.streams for v in stream.given}
         given = first.normals(normals[0]) | later.normals(normals[1:])
-        stages, values, _ = dynamics.scan(rules.QUANTILE, inputs, given, yearly=surveyed)
+        stages, values, _ = dynamics.scan(rules.QUANTILE, inputs, given, others=surveyed)
         return Program(
             {"table": [self.table], "normals": [normals]},
             {"vectors": dynamics.pack(values), "stages": stages},

@@ -184,7 +184,7 @@ class KalmanPrograms:
 
         given = _chosen(first, choices[0]) | _chosen(later, choices[1:])
         rule = DrawRule(rules.MEAN.of_draw, relax, pinned)
-        results = dynamics.scan(rule, blocks.inputs(blocks.table)[0], given).results
+        results = dynamics.scan(rule, blocks.inputs(blocks.table), given).results
         pins = pt.full((n_years, max(blocks.n_normals)), np.nan, "float64")
         columns = first.normals(np.arange(first.n_normals))
         columns |= later.normals(np.arange(later.n_normals))

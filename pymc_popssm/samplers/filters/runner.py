@@ -5,10 +5,8 @@ import math
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from pymc_popssm.compile.graphs import Evaluator, split
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.dynamics.year import unpacked
@@ -196,8 +194,7 @@ class FilterRunner:
         if not np.isnan(median["vectors"]).any():
             return None
         values = dynamics.unpack(median.outputs[: len(dynamics.parts)])
-        inputs = map(Evaluator(), self.blocks.inputs(pt.constant(self.table))[0])
-        return explain_invalid_path(dynamics, values, list(inputs))
+        return explain_invalid_path(dynamics, values, self.blocks.inputs(self.table))
 
     def describe_failure(self) -> str:
         """The year in which the last run ended early, and that year's data."""

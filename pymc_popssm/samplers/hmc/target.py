@@ -30,7 +30,7 @@ from pymc_popssm.compile.relax import relax
 from pymc_popssm.compile.tape import check_memory
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.faults import invalid_draw
-from pymc_popssm.dynamics.records import Records
+from pymc_popssm.dynamics.records import RecordGrid
 from pymc_popssm.dynamics.variables import Stages, SurveyRV
 from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.samplers.filters.view import PopulationView
@@ -100,7 +100,7 @@ class Check(NamedTuple):
     years: tuple[Any, ...] | None = None
     path: int | None = None
     cells: tuple[tuple[str, Any], ...] = ()
-    records: Records | None = None
+    records: RecordGrid | None = None
 
     def blame(self, row: int, cell: Sequence[int]) -> str:
         if self.years is None:

@@ -12,6 +12,7 @@ import pymc_popssm as ps
 from pymc_popssm import _compat
 from pymc_popssm.samplers.smc.liu_west import exact as exact_start
 from pymc_popssm.samplers.smc.liu_west.pooling import _family_error
+from pymc_popssm.samplers.smc.liu_west.propagation import SequentialModel
 from tests.helpers import enumerate_posterior, sample, smooth_exactly, years
 from tests.small_populations import (
     PRIOR,
@@ -349,3 +350,25 @@ def test_workers_do_not_matter_and_faults_are_named():
         liu_west(one_stage([3, 2, 30, 2], pm.Poisson.dist)[0], 1000, plain=True)
     with pytest.raises(ValueError, match="Every particle died in year 2001 of 'a'"):
         liu_west(one_stage([5, 90], lambda n: pm.Binomial.dist(n, 0.5))[0], 1000)
+
+
+def test_a_year_effect_is_a_prior_draw_until_the_first_year_that_reads_it():
+    with pm.Model(coords=years(5)) as model:
+        steps, bias = pm.Normal("steps", shape=4), pm.LogNormal("bias", shape=5)
+        pm.Normal("other", pm.Normal("seen", shape=4), observed=np.zeros(4))
+        walk = ps.Population(
+            "a",
+            {"x": pm.Normal.dist()},
+            lambda n, drift: {"x": pm.Normal.dist(n["x"] + drift)},
+            inputs={"drift": pm.Normal("sd") * steps.cumsum() + model["seen"]},
+            time="year",
+        )
+        walk.observe(
+            "y", lambda n, bias: pm.Normal.dist(n["x"] + bias), np.ones(5), inputs={"bias": bias}
+        )
+    sequential = SequentialModel(model, guided=False)
+    found = sequential.marginal.unflatten(sequential.marginal.parameters, sequential.first_use)
+    # The first year's row of the table repeats the second's inputs.
+    np.testing.assert_equal(found["steps"], [0, 2, 3, 4])
+    np.testing.assert_equal(found["bias_log__"], [0, 1, 2, 3, 4])
+    assert not found["seen"].any()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_popssm.compile.graphs import Evaluator, building_quickly, placeholder, split
+from pymc_popssm.compile.graphs import Evaluator, building_quickly, placeholder
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.errors import Refusal
@@ -36,12 +36,7 @@ class ExactPrograms:
         if self.factors.nodes.size < network.size:
             raise Refusal(f"Some sites of {dynamics.name!r} cannot be summed out.")
 
-        table, given = placeholder("float64", (network.n_years, *blocks.year.type.shape)), {}
-        yearly = [v for s in blocks.streams for v in (*s.survey.rows, s.survey.datum)]
-        columns = split(np.arange(table.type.shape[1]), [v.type.shape for v in blocks.given])
-        for symbol, at in zip(blocks.given, columns, strict=True):
-            rows = table[1:] if symbol in dynamics.rows else table if symbol in yearly else table[0]
-            given[symbol] = rows[..., at if at.ndim else int(at)].astype(symbol.dtype)
+        table, given = blocks.table, blocks.columns(blocks.table)
         self.leaves = Program([table], [self.factors.leaves(given, False)], [table.type.shape])
 
         nodes = placeholder("float64", (network.n_years, network.size))
@@ -49,8 +44,7 @@ class ExactPrograms:
         inputs = [table, nodes, noise]
         vectors = list(map(pt.as_tensor, network.decode(nodes, noise, given)))
         typed = [v.astype(rv.dtype) for v, rv in zip(vectors, filtered.vectors, strict=True)]
-        series = [given[v] for v in dynamics.rows + dynamics.shared]
-        stages = dynamics.replay(dynamics.unpack(typed), series)
+        stages = dynamics.replay(dynamics.unpack(typed), blocks.inputs(table))
         self.path = Program(inputs, vectors + stages, [v.type.shape for v in inputs])
 
     @classmethod

@@ -57,7 +57,7 @@ class SequentialModel:
     """A model as a sequence of steps, with the programs that take particles through them.
 
     The data's log-density is given as *sums*: c, and then a and b for each of ``integrated``.
-    With ``guided``, draws are guided wherever the surveys are precise, and c includes their weights.
+    With ``guided``, draws are guided where the surveys are precise, and c includes their weights.
     """
 
     def __init__(self, model: pm.Model, guided: bool) -> None:
