@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
-from pymc_popssm.samplers.hmc.count_hmc import ParameterNUTS
+from pymc_popssm.samplers.hmc.parameter_nuts import ParameterNUTS
 from tests.helpers import assert_matches, enumerate_posterior, herd, logp_at, sample, years
 from tests.small_populations import (
     PRIOR,
