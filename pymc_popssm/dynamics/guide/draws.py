@@ -111,7 +111,7 @@ class GuidedDraw:
                 floors = (remainders[cells] - slacks) / slopes
                 of_data.append(pt.switch((slopes > 0) & (slacks < UNSEEN), floors, -UNSEEN).max(-1))
 
-        family = counts.Binomial if splits else type(self.law)
+        family: type = counts.Binomial if splits else type(self.law)
         proposal = formula(family, method, len(params), len(of_data), len(arguments))
         width = self.rounds.elements.shape[1:]
         mean, *results = proposal(

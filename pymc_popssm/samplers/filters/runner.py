@@ -123,9 +123,11 @@ class FilterRunner:
             ancestors=np.empty((kept, n), np.int64),
         )
         self._memory = filtering.FilterMemory(
-            np.zeros((2, n_states, n)),
-            np.zeros(n, np.int64),
-            *np.zeros((3, n)),
+            states=np.zeros((2, n_states, n)),
+            ancestors=np.zeros(n, np.int64),
+            weights=np.zeros(n),
+            logs=np.zeros(n),
+            ahead=np.zeros(n),
             scratch=np.zeros((2, n)),
             lanes=np.zeros((2 + 2 * n_normals, LANES)),
         )

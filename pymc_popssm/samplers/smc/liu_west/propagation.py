@@ -15,6 +15,7 @@ from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics import rules
 from pymc_popssm.dynamics.guide import GuidedYear
+from pymc_popssm.dynamics.year import YearGraph
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.blocks import LANES, run_blocks
 from pymc_popssm.samplers.filters.blocks import over_lanes
@@ -112,7 +113,7 @@ class SequentialModel:
     def _compile(self, model: pm.Model) -> None:
         programs = [_Programs(model, self, population) for population in self.marginal.populations]
         self.advance = [
-            [each.advance(first, guide) for first in (True, False)]
+            list(map(each.advance, guide or each.years))
             for each, guide in zip(programs, self.guides, strict=True)
         ]
         self.expect = [each.expect() for each in programs]
@@ -196,7 +197,8 @@ class SequentialModel:
         """
         marginal, first = self.marginal, np.zeros(self.n)
         lengths = {len(each.dynamics.years) - i for each in marginal.populations for i in (0, 1)}
-        columns, sources = [], {}
+        columns: list[int] = []
+        sources = {}
         for rv, start in self._starts.items():
             redraw = self.prior.redraws[rv.name]
             is_alone = rv not in marginal.used_elsewhere and not redraw.parents
@@ -219,6 +221,7 @@ class _Programs:
 
     def __init__(self, model: pm.Model, owner: SequentialModel, population: PopulationView) -> None:
         self._owner, self._blocks, marginal = owner, population.blocks, owner.marginal
+        self.years = population.dynamics.initial, population.dynamics.transition
         self._t = placeholder("int64", ())
         [self._row] = marginal.lift(model.replace_rvs_by_values([population.row(self._t)]))
         self._parameters = placeholder("float64", (LANES, owner.n))
@@ -243,11 +246,10 @@ class _Programs:
         inputs = {"t": [self._t], "particles": [self._parameters, self._states, *more]}
         return self._owner.marginal.program(inputs, outputs, exact)
 
-    def advance(self, first: bool, guide: list[GuidedYear]) -> Program:
+    def advance(self, year: YearGraph) -> Program:
         """Given latent normals too: the next states, the draws and the sums."""
         blocks = self._blocks
-        year = (guide or [blocks.dynamics.initial, blocks.dynamics.transition])[not first]
-        normals = placeholder("float64", (LANES, blocks.n_normals[not first]))
+        normals = placeholder("float64", (LANES, year.n_normals))
         [given] = over_lanes(lambda row: [self._given(row)], self._parameters)
         states, draws, weights = blocks.move(year, self._states, normals, given)
         [sums] = over_lanes(lambda *rows: [self._sums(*rows)], self._parameters, states)
