@@ -21,7 +21,7 @@ from pymc_popssm.workflow.forecasting.ceiling import MAX_REAL, count_ceiling
 from pymc_popssm.workflow.forecasting.future import Future
 from pymc_popssm.workflow.forecasting.given import GivenReader, later_labels
 from pymc_popssm.workflow.forecasting.recipes import Calendar
-from pymc_popssm.workflow.forecasting.step import Step
+from pymc_popssm.workflow.forecasting.step import YearStep
 
 _log = logging.getLogger("pymc.popssm")
 
@@ -37,7 +37,7 @@ class _Forecaster:
             check_stages(each, self._draws)
         stages = [self._draws[name] for each in populations for name in each.stage_names]
         self._n, self.max_count = len(stages[0]), count_ceiling(stages)
-        self._transitions = [Step.of_transition(each, self.max_count) for each in populations]
+        self._transitions = [YearStep.of_transition(each, self.max_count) for each in populations]
         self._calendar = functools.cache(
             functools.partial(Calendar, model, populations, self._draws)
         )
@@ -54,12 +54,12 @@ class _Forecaster:
         self.trends: dict[str, None] = {}
         self.n_held = 0
 
-    def _actions(self, processes: list[Process]) -> list[Step | None]:
+    def _actions(self, processes: list[Process]) -> list[YearStep | None]:
         """They act on each population that has their stages."""
-        actions: list[Step | None] = [None] * len(self._populations)
+        actions: list[YearStep | None] = [None] * len(self._populations)
         for i, each in enumerate(self._populations if processes else ()):
             try:
-                actions[i] = Step.of_processes(
+                actions[i] = YearStep.of_processes(
                     self._model, each, self._draws, processes, self.max_count
                 )
             except UnknownStage:

@@ -15,7 +15,7 @@ from pymc_popssm.workflow.forecasting.bases import MOST_DISTORTION
 from pymc_popssm.workflow.forecasting.given import Given, Target, Unknown
 from pymc_popssm.workflow.forecasting.recipes import Calendar, Recipe
 from pymc_popssm.workflow.forecasting.rows import Source, Use
-from pymc_popssm.workflow.forecasting.step import Step
+from pymc_popssm.workflow.forecasting.step import YearStep
 from pymc_popssm.workflow.forecasting.time_axis import carried_on
 
 Array = NDArray[Any]
@@ -42,7 +42,7 @@ class Future:
         self.trends: list[str] = []
 
     def advance(
-        self, population: PopulationView, year: int, transition: Step, action: Step | None
+        self, population: PopulationView, year: int, transition: YearStep, action: YearStep | None
     ) -> None:
         """Take a population into a year, at whose end a scenario's processes act."""
         variables, key = (

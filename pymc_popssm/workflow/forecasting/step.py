@@ -21,7 +21,7 @@ from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.workflow.forecasting.ceiling import HeldSimulator
 
 
-class Step:
+class YearStep:
     """A population's transition, or a scenario's processes.
 
     ``shared`` has the model's graph for each symbol that is the same in all years.
@@ -43,7 +43,7 @@ class Step:
         self._simulate = HeldSimulator(year, list(state.values()), [*rows, *shared], max_count)
 
     @classmethod
-    def of_transition(cls, population: PopulationView, max_count: float) -> "Step":
+    def of_transition(cls, population: PopulationView, max_count: float) -> "YearStep":
         dynamics = population.dynamics
         state = dict(zip(dynamics.stages, dynamics.state, strict=True))
         shared = dict(zip(dynamics.shared, population.inputs[len(dynamics.rows) :], strict=True))
@@ -59,7 +59,7 @@ class Step:
         draws: Draws,
         processes: list[Process],
         max_count: float,
-    ) -> "Step":
+    ) -> "YearStep":
         dynamics, closure, owner = population.dynamics, Closure(model), f"The scenario {processes}"
         state, dims, symbols = {}, {}, dynamics.state + dynamics.rows + dynamics.shared
         # A count that is held in reals gets an integer symbol, so that processes draw from it.
