@@ -57,6 +57,8 @@ class CountHMC(HamiltonianStep):
         self._names = " and ".join(repr(node.op.dynamics.name) for node in guides.nodes)
         if is_guided or not self._does_without(guides, model, point, budget):
             self._use(GuidedTarget, model, point, budget)
+            if is_guided and not self._pilot.has_moved:  # a guide's linearisation may be undefined
+                self._use(Target, model, point, budget)
         if self._evaluator.target.without_gradient:
             warnings.warn(
                 f"There is no gradient for {', '.join(self._evaluator.target.without_gradient)}. "

@@ -40,6 +40,11 @@ class Pilot:
     divergent: float
     n_steps: float
 
+    @property
+    def has_moved(self) -> bool:
+        """Whether the surrogate was finite, so that trajectories could begin."""
+        return self.floor > -math.inf
+
 
 class _Explorer:
     """Takes about ``n_planned`` trajectories, and keeps them short enough to fit a budget."""
