@@ -4,7 +4,8 @@ A pool is a few evenly spaced points on a line through the present state, placed
 them would give the same pool. Forward filtering and backward sampling then pick a path among them
 (Neal 2003). If the pools hold all the states, that is the exact conditional distribution of the
 site's path (Touloupou, Finkenstädt and Spencer 2020). Sites of one *colour* share no term of the
-density, so they move together.
+density, so they move together. The surveys that read one site alone are computed once for all the
+colours.
 
 Most moves are over-relaxed: each year goes to the quantile opposite its present one. Counts and
 parameters that hold each other in place then travel along their ridge, instead of diffusing.
@@ -20,8 +21,9 @@ from pymc_popssm.kernels.jit import allocating_helper, allocating_kernel, helper
 from pymc_popssm.kernels.special import exp
 from pymc_popssm.kernels.variates import uniform
 
-#: What a term reads of its site: both years' nodes, last year's alone, or as a survey.
-BOTH, BEFORE, SURVEY = range(3)
+#: What a term reads of its site: both years' nodes, last year's alone; or this year's, as a survey
+#: of that site alone or of several.
+BOTH, BEFORE, OWN_SURVEY, SHARED_SURVEY = range(4)
 #: The most points in a pool.
 MAX_SIZE = 5
 #: The share of moves that are over-relaxed.
@@ -44,6 +46,14 @@ class Layout(NamedTuple):
     is_read: Any
 
 
+class Terms(NamedTuple):
+    """A program, with flat views of the nodes that it takes and of its log-densities by year."""
+
+    program: Any
+    nodes: Any
+    logps: Any
+
+
 @helper
 def _choose_line(layout: Any, site: int, kind: int, noise: Any, line: Any) -> None:
     """The node that moves, another that moves with it or against it, and that sign."""
@@ -57,18 +67,16 @@ def _choose_line(layout: Any, site: int, kind: int, noise: Any, line: Any) -> No
 
 
 @helper
-def _choose_pools(
-    layout: Any, first: int, x: Any, tuned: Any, size: int, pools: Any, stream: Any
-) -> None:
+def _choose_pools(layout: Any, x: Any, tuned: Any, size: int, pools: Any, stream: Any) -> None:
     """Nothing but the present state's place in its pool depends on the state."""
     lines, gaps, places, noise = pools
     for b in range(len(lines)):
         is_alike, is_centred = uniform(stream) < 0.5, uniform(stream) < 0.9
-        share = 1.0 if not layout.is_read[first + b] else 0.1 ** max(1.5 * uniform(stream) - 0.3, 0)
+        share = 1.0 if not layout.is_read[b] else 0.1 ** max(1.5 * uniform(stream) - 0.3, 0)
         for t in range(len(x)):
             for i in range(4 if t == 0 or not is_alike else 0):
                 noise[i] = uniform(stream)
-            _choose_line(layout, first + b, min(t, 1), noise, lines[b, t])
+            _choose_line(layout, b, min(t, 1), noise, lines[b, t])
             node, gaps[b, t], places[b, t] = lines[b, t, 0], 0.0, 0
             if node >= 0 and uniform(stream) < share:
                 centre, gap = tuned[0, t, node], tuned[1, t, node] * 5 / size
@@ -84,34 +92,39 @@ def _choose_pools(
 
 
 @inline_helper
-def _put(x: Any, pools: Any, b: int, t: int, j: int, memory: Any, at: int) -> None:
-    """Write a pool's j-th point into a copy of x that begins at ``at``."""
+def _put(x: Any, pools: Any, b: int, t: int, j: int, copy: Any) -> None:
+    """Write a pool's j-th point into a flat copy of x."""
     lines, gaps, places, _ = pools
     node, other, shift = lines[b, t, 0], lines[b, t, 1], (j - places[b, t]) * gaps[b, t]
     if node >= 0:
-        memory[at + t * x.shape[1] + node] = x[t, node] + shift
+        copy[t * x.shape[1] + node] = x[t, node] + shift
         if lines[b, t, 2]:
-            memory[at + t * x.shape[1] + other] = x[t, other] + shift * lines[b, t, 2]
+            copy[t * x.shape[1] + other] = x[t, other] + shift * lines[b, t, 2]
 
 
 @helper
-def _put_all(x: Any, pools: Any, j: int, memory: Any, at: int) -> None:
-    for b in range(len(pools[0])):
+def _put_all(x: Any, pools: Any, first: int, stop: int, j: int, copy: Any) -> None:
+    for b in range(first, stop):
         for t in range(len(x)):
-            _put(x, pools, b, t, j, memory, at)
+            _put(x, pools, b, t, j, copy)
 
 
 @helper
-def _add_terms(
-    layout: Any, colour: int, memory: Any, width: int, what: int, floor: float, out: Any
-) -> None:
-    first = layout.colours[colour]
+def _copy(flat: Any, copy: Any) -> None:
+    for i in range(len(flat)):
+        copy[i] = flat[i]
+
+
+@helper
+def _add_terms(layout: Any, colour: int, logps: Any, what: int, floor: float, out: Any) -> None:
+    """``out`` has a row for each site of the colour."""
+    first, width = layout.colours[colour], len(logps) // out.shape[1]
     for kind in range(2):
         for k in range(layout.term_starts[kind, colour], layout.term_starts[kind, colour + 1]):
             if layout.terms[k, 2] == what:
                 at, b = layout.terms[k, 0], layout.terms[k, 1] - first
                 for t in range(kind, out.shape[1] if kind else 1):
-                    term = memory[np.uint64(at + t * width)]
+                    term = logps[np.uint64(at + t * width)]
                     out[b, t] += term if floor < term < math.inf else floor
 
 
@@ -150,9 +163,9 @@ def _pick(weights: Any, share: float) -> int:
 
 
 @allocating_helper
-def _choose_paths(scores: Any, places: Any, relaxing: Any, stream: Any) -> Any:
-    """``scores`` is by last year's point, this year's point, site and year."""
-    size, (n_sites, n_years) = len(scores), places.shape
+def _choose_paths(logps: Any, places: Any, relaxing: Any, stream: Any) -> Any:
+    """``logps`` is by last year's point, this year's point, site and year."""
+    size, (n_sites, n_years) = len(logps), places.shape
     chosen, weights = places.copy(), np.empty(size)
     logs, terms = np.zeros((n_years + 1, size, n_sites)), np.empty((size, n_sites))
     tops, totals = np.empty(n_sites), np.empty(n_sites)
@@ -161,11 +174,11 @@ def _choose_paths(scores: Any, places: Any, relaxing: Any, stream: Any) -> Any:
             tops[:], totals[:] = -1e300, 0.0
             for i in range(size):
                 for b in range(n_sites):
-                    terms[i, b] = logs[t, i, b] + scores[i, j, b, t]
+                    terms[i, b] = logs[t, i, b] + logps[i, j, b, t]
                     tops[b] = max(tops[b], terms[i, b])
             for i in range(size):
                 for b in range(n_sites):
-                    scores[i, j, b, t] = share = exp(terms[i, b] - tops[b])
+                    logps[i, j, b, t] = share = exp(terms[i, b] - tops[b])
                     totals[b] += share
             for b in range(n_sites):
                 logs[t + 1, j, b] = tops[b] + math.log(totals[b])
@@ -178,100 +191,92 @@ def _choose_paths(scores: Any, places: Any, relaxing: Any, stream: Any) -> Any:
         for t in range(n_years - 1 if top > -math.inf else -1, -1, -1):
             share = _opposite(old, places[b, t], stream) if is_relaxed else uniform(stream)
             chosen[b, t] = _pick(new, share)
-            old, new = scores[:, places[b, t], b, t], scores[:, chosen[b, t], b, t]
+            old, new = logps[:, places[b, t], b, t], logps[:, chosen[b, t], b, t]
     return chosen
 
 
 @helper
-def _rest(program: Any, floor: float) -> float:
-    run(program)
-    total = program[1][program[3]]
-    return total if floor < total < math.inf else floor
+def _total(terms: Any, floor: float) -> float:
+    run(terms.program)
+    return terms.logps[0] if floor < terms.logps[0] < math.inf else floor
+
+
+@allocating_helper
+def _pool_logps(
+    layout: Any, programs: Any, colour: int, x: Any, pools: Any, seen: Any, floor: float
+) -> Any:
+    """As `_choose_paths` takes them. ``seen`` has those of the sites' own surveys, by point."""
+    (laws, versions, wanted, _, shared, _), size = programs, len(seen)
+    first, stop = layout.colours[colour], layout.colours[colour + 1]
+    logps, others = np.empty((size, size, stop - first, len(x))), np.empty((stop - first, len(x)))
+    for j in range(size):
+        _put_all(x, pools, first, stop, j, shared.nodes)
+        run(shared.program)
+        _add_terms(layout, colour, shared.logps, SHARED_SURVEY, floor, seen[j, first:stop])
+        _copy(x.ravel(), versions[j * x.size :])
+        _put_all(x, pools, first, stop, j, versions[j * x.size :])
+    _want_terms(layout, colour, size, x.shape[1], wanted)
+    for i in range(size):
+        _put_all(x, pools, first, stop, i, laws.nodes)
+        run(laws.program)
+        others[:] = 0.0
+        _add_terms(layout, colour, laws.logps[: x.size], BEFORE, floor, others)
+        for j in range(size):
+            for b in range(stop - first):
+                for t in range(len(x)):
+                    logps[i, j, b, t] = seen[j, first + b, t] + others[b, t]
+            version = laws.logps[j * x.size : (j + 1) * x.size]
+            _add_terms(layout, colour, version, BOTH, floor, logps[i, j])
+    return logps
 
 
 @allocating_kernel
 def sweep(
-    layout: Any,
-    programs: Any,
-    n_cells: int,
-    x: Any,
-    tuned: Any,
-    size: int,
-    floor: float,
-    n_sweeps: int,
-    stream: Any,
+    layout: Any, programs: Any, x: Any, tuned: Any, size: int, floor: float, stream: Any
 ) -> float:
     """Move the nodes x, with a row for each year, and return the share of pools that moved them.
 
-    The programs give: from last year's nodes, `MAX_SIZE` versions of this year's, and a mask of
-    those wanted, each version's log-densities; from the nodes, ``n_cells`` log-densities of each
-    year's surveys; and from the nodes, the model's other terms. ``tuned`` has each node's typical
-    value, and then its spread.
-    No term counts as less than ``floor``, so a finite one lets an impossible path mend.
+    ``programs`` are: the `Terms` of the nodes' laws, which take last year's nodes; their other
+    inputs, which are `MAX_SIZE` versions of this year's nodes and a mask of the terms wanted; and
+    the `Terms` of the sites' own surveys, of the shared ones, and of the rest of the model.
+    ``tuned`` has each node's typical value, and then its spread. No term counts as less than
+    ``floor``, so a finite one lets an impossible path be repaired.
     """
-    laws, surveys, rest = programs
-    (n_years, n), flat = x.shape, x.ravel()
-    before, now, mask = laws[2], laws[2] + x.size, laws[2] + (1 + MAX_SIZE) * x.size
-    copies = ((laws[1], before), (surveys[1], surveys[2]), (rest[1], rest[2]))
-    for memory, at in copies:
-        for i in range(x.size):
-            memory[at + i] = flat[i]
-    level, n_moved, n_pools = _rest(rest, floor), 0, 0
-    for turn in range(n_sweeps * (len(layout.colours) - 1)):
-        colour = turn % (len(layout.colours) - 1)
-        first = layout.colours[colour]
-        shape = (layout.colours[colour + 1] - first, n_years)
-        lines, gaps, places = (
-            np.empty((*shape, 3), np.int64),
-            np.empty(shape),
-            np.empty(shape, np.int64),
-        )
-        pools = (lines, gaps, places, np.empty(4))
-        _choose_pools(layout, first, x, tuned, size, pools, stream)
+    (laws, _, _, own, shared, rest), flat = programs, x.ravel()
+    for terms in (laws, own, shared, rest):
+        _copy(flat, terms.nodes)
+    shape = (layout.colours[-1], len(x))
+    gaps, places = np.empty(shape), np.empty(shape, np.int64)
+    pools = (np.empty((*shape, 3), np.int64), gaps, places, np.empty(4))
+    _choose_pools(layout, x, tuned, size, pools, stream)
+    seen = np.zeros((size, *shape))
+    for j in range(size):
+        _put_all(x, pools, 0, len(gaps), j, own.nodes)
+        run(own.program)
+        for colour in range(len(layout.colours) - 1):
+            first, stop = layout.colours[colour], layout.colours[colour + 1]
+            _add_terms(layout, colour, own.logps, OWN_SURVEY, floor, seen[j, first:stop])
 
-        scores, seen, others = (
-            np.empty((size, size, *shape)),
-            np.zeros((size, *shape)),
-            np.empty(shape),
-        )
-        for j in range(size):
-            _put_all(x, pools, j, surveys[1], surveys[2])
-            run(surveys)
-            _add_terms(layout, colour, surveys[1][surveys[3] :], n_cells, SURVEY, floor, seen[j])
-            version = laws[1][now + j * x.size :]
-            for i in range(x.size):
-                version[i] = flat[i]
-            _put_all(x, pools, j, version, 0)
-        _want_terms(layout, colour, size, n, laws[1][mask:])
-        for i in range(size):
-            _put_all(x, pools, i, laws[1], before)
-            run(laws)
-            others[:] = 0.0
-            _add_terms(layout, colour, laws[1][laws[3] :], n, BEFORE, floor, others)
-            for j in range(size):
-                for b in range(shape[0]):
-                    for t in range(n_years):
-                        scores[i, j, b, t] = seen[j, b, t] + others[b, t]
-                terms = laws[1][laws[3] + j * x.size :]
-                _add_terms(layout, colour, terms, n, BOTH, floor, scores[i, j])
-
+    level, n_moved, n_pools = _total(rest, floor), 0, 0
+    for colour in range(len(layout.colours) - 1):
+        first, stop = layout.colours[colour], layout.colours[colour + 1]
+        logps = _pool_logps(layout, programs, colour, x, pools, seen, floor)
         # The opposite path, by a density that lacks a term, would be refused again and again.
-        is_whole = ~layout.is_read[first : first + shape[0]] & (floor == -math.inf)
-        chosen = _choose_paths(scores, places, _RELAXING * is_whole, stream)
-        for b in range(shape[0]):
-            if layout.is_read[first + b]:
-                for t in range(n_years):
-                    _put(x, pools, b, t, chosen[b, t], rest[1], rest[2])
-                proposed = _rest(rest, floor)
+        is_whole = ~layout.is_read[first:stop] & (floor == -math.inf)
+        paths = _choose_paths(logps, places[first:stop], _RELAXING * is_whole, stream)
+        for b in range(first, stop):
+            chosen = paths[b - first]
+            if layout.is_read[b]:
+                for t in range(len(x)):
+                    _put(x, pools, b, t, chosen[t], rest.nodes)
+                proposed = _total(rest, floor)
                 if proposed >= level or math.log(uniform(stream)) < proposed - level:
                     level = proposed
                 else:
-                    for t in range(n_years):
-                        chosen[b, t] = places[b, t]
-            for t in range(n_years):
-                for memory, at in copies:
-                    _put(x, pools, b, t, chosen[b, t], memory, at)
-                _put(x, pools, b, t, chosen[b, t], flat, 0)
+                    chosen = places[b]
+            for t in range(len(x)):
+                for copy in (laws.nodes, shared.nodes, rest.nodes, flat):  # x itself comes last
+                    _put(x, pools, b, t, chosen[t], copy)
                 if gaps[b, t] > 0:
-                    n_moved, n_pools = n_moved + (chosen[b, t] != places[b, t]), n_pools + 1
+                    n_moved, n_pools = n_moved + (chosen[t] != places[b, t]), n_pools + 1
     return n_moved / max(n_pools, 1)

@@ -1,6 +1,7 @@
 """A whole path as an array of nodes, with a row for each year."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -102,7 +103,8 @@ class Network:
         data = [stream.survey.datum for stream in streams]
         self.survey_graph = ScalarGraph(symbols, self.survey_terms, self.examples, data)
         self.survey_cells = np.concatenate([np.empty(0, int), *self.survey_graph.outputs], None)
-        n_cells = len(self.survey_cells)
+        sizes = [cells.size for cells in self.survey_graph.outputs]
+        self.stream_of, n_cells = np.repeat(np.arange(len(sizes)), sizes), sum(sizes)
         self.survey_reads = self.survey_graph.reads(
             [self.survey_cells], [np.arange(n_cells)], n_cells
         )
@@ -168,8 +170,11 @@ class Network:
         rows = {self.before: before, versions: now.swapaxes(0, 1)}
         return self._stacked(of_year, given, rows).swapaxes(0, 1)
 
-    def survey_logp(self, nodes: Variable, given: Given) -> Variable:
-        terms = pt.specify_shape(joined(self.survey_terms), len(self.survey_cells))
+    def survey_logp(self, nodes: Variable, given: Given, chosen: Any = None) -> Variable:
+        """By year and cell, for all the streams or for those that are marked as chosen."""
+        chosen = np.ones(len(self.streams), bool) if chosen is None else chosen
+        terms = joined(list(itertools.compress(self.survey_terms, chosen)))
+        terms = pt.specify_shape(terms, int(chosen[self.stream_of].sum()))
         return for_each([terms], {**given, self.now: nodes}, self.n_years)[0]
 
     def stages(self, nodes: Variable) -> Tensors:

@@ -22,7 +22,7 @@ from pymc_popssm.compile.program import Workspace
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.forward import GRADIENT
 from pymc_popssm.samplers.filters.forward.filter import ForwardFilter, hull
-from pymc_popssm.samplers.filters.forward.trellis import TooLarge
+from pymc_popssm.samplers.filters.forward.trellis import TooLarge, check_cost
 from pymc_popssm.samplers.filters.sites import NodeCoder, NodePrograms, SiteView
 from pymc_popssm.samplers.hmc import start
 from pymc_popssm.samplers.hmc.effects import first_centring
@@ -45,8 +45,6 @@ _RIDGE_STEP = 0.25
 _RIDGE_DEPTH = 4.0
 #: The parameters whose ridges are followed. The smallest arrays come first, and hold intercepts.
 _MOST_RIDGES = 12
-#: Nanoseconds that a held node adds to a gradient.
-_HELD_NODE_COST = 60
 
 
 class Unbounded(Refusal):
@@ -70,7 +68,7 @@ class Collapse:
 
 class CollapsedTarget(Target):
     """Its context has the held nodes in place of the collapsed paths. ``variables`` ends with the
-    collapses. Any path among the others has guided scores.
+    collapses. Any path among the others has guided latent normals.
 
     Its programs call back for the sums at the leaves that vary. ``fixed_leaves`` gives the others,
     for each collapse that has sums.
@@ -128,8 +126,10 @@ class _Sum:
     widens. Unless ``is_wide``, it uses any cheaper windows that `learn` gave it.
     """
 
-    def __init__(self, view: SiteView, sites: Any) -> None:
-        self.wide = ForwardFilter(view.factors, sites, view.first_windows(sites))
+    def __init__(self, view: SiteView, sites: Any, limit: float) -> None:
+        windows = view.first_windows(sites)
+        check_cost(view.factors, windows, limit)
+        self.wide = ForwardFilter(view.factors, sites, windows)
         self.narrow: ForwardFilter | None = None
         self.limit, self.widens, self.is_truncated, self.is_wide = math.inf, False, False, False
 
@@ -207,15 +207,17 @@ class SummedCounts:
     ) -> None:
         self._limit, self._ceiling, self._point = limit, ceiling, point
         self._names = " and ".join(repr(c.view.network.dynamics.name) for c in collapses)
+        self._sums = {
+            i: _Sum(c.view, np.array(c.summed), _UNTRIMMED * limit)
+            for i, c in enumerate(collapses)
+            if c.summed
+        }
         paths = [[model.rvs_to_values[rv] for rv in c.view.vectors] for c in collapses]
         others = [v for v in variables if not any(v in vectors for vectors in paths)]
         self._coders = [
             NodeCoder(compiled(NodePrograms, model, vectors, point, collapse.view))
             for vectors, collapse in zip(paths, collapses, strict=True)
         ]
-        self._sums = {
-            i: _Sum(c.view, np.array(c.summed)) for i, c in enumerate(collapses) if c.summed
-        }
         target = compiled(CollapsedTarget, model, [*others, *collapses], point)
         self._nodes_names = target.nodes_names
         #: Whether some nodes are held, for another step to move.
@@ -229,12 +231,11 @@ class SummedCounts:
 
     @property
     def cost(self) -> float:
-        """Roughly the nanoseconds that the sums and the held nodes add to a gradient."""
-        pairs = zip(self._nodes, self._nodes_names, strict=True)
-        return self.sum_cost + _HELD_NODE_COST * sum(nodes.size for nodes, name in pairs if name)
+        """Roughly the nanoseconds that the sums add to a gradient of the surrogate."""
+        return sum((each.narrow or each.wide).trellis.cost for each in self._sums.values())
 
     @property
-    def sum_cost(self) -> float:
+    def _wide_cost(self) -> float:
         return sum(each.wide.trellis.cost for each in self._sums.values())
 
     def with_nodes(self, point: Point) -> Point:
@@ -358,7 +359,7 @@ class SummedCounts:
         for entry, step in itertools.product(loose.tolist(), (-_RIDGE_STEP, _RIDGE_STEP)):
             for position in start.ridge(evaluator, peak, entry, step, height - _RIDGE_DEPTH):
                 evaluator.exact(position)
-                if self._was_truncated() or self.sum_cost > self._ceiling:
+                if self._was_truncated() or self._wide_cost > self._ceiling:
                     raise Unbounded(
                         f"the posterior reaches counts of {self._names} too large to sum out"
                     )
@@ -368,7 +369,7 @@ class SummedCounts:
             each.is_wide, each.limit = False, math.inf
 
     def _check_cost(self, allowance: float) -> None:
-        if self.sum_cost > allowance * self._limit:
+        if self._wide_cost > allowance * self._limit:
             raise TooLarge(f"Summing out the counts of {self._names} would be slow.")
 
     def _trim(self, positions: Vector) -> None:

@@ -47,21 +47,29 @@ def _free_reads(network: Network) -> list[tuple[Any, Any]]:
     return found
 
 
-def lay_out(network: Network, is_held: Any) -> pools.Layout:
-    """For the held nodes. Raises `Refusal` if an exact count ties several sites together."""
+def lay_out(network: Network, is_held: Any) -> tuple[pools.Layout, Any]:
+    """For the held nodes; and which streams have a cell that several sites share. Raises `Refusal`
+    if an exact count ties several sites together."""
     site_of, size = np.full(network.size, -1), network.size
     site_of[is_held] = pd.factorize(_sites(network)[is_held])[0]
     n_sites, held = site_of.max() + 1, np.flatnonzero(is_held)
     members = scipy.sparse.csr_array((np.ones(len(held)), (held, site_of[held])), (size, n_sites))
     touches = [[(reads @ members) > 0 for reads in pair] for pair in _free_reads(network)]
 
-    is_exact = [
-        np.full(cells.size, stream.survey.counted is not None)
-        for stream, cells in zip(network.streams, network.survey_graph.outputs, strict=True)
-    ]
-    before, now = touches[1]
-    if ((before + now).sum(axis=1)[np.concatenate([network.is_rigid, *is_exact])] > 1).any():
+    is_tie = [(before + now).sum(axis=1) > 1 for before, now in touches]
+    is_exact = np.array([stream.survey.counted is not None for stream in network.streams], bool)
+    if is_tie[1][np.concatenate([network.is_rigid, is_exact[network.stream_of]])].any():
         raise Refusal(f"An exact count ties together the sites of {network.dynamics.name!r}.")
+
+    is_shared = np.isin(range(len(is_exact)), network.stream_of[(is_tie[0] | is_tie[1])[size:]])
+    in_shared = is_shared[network.stream_of]
+    # Each term's place among the outputs of its program, and for a survey what it reads.
+    place = np.append(
+        range(size), np.where(in_shared, in_shared.cumsum(), (~in_shared).cumsum()) - 1
+    )
+    reads = np.append(
+        [pools.BOTH] * size, np.where(in_shared, pools.SHARED_SURVEY, pools.OWN_SURVEY)
+    )
 
     every = scipy.sparse.vstack([before + now for before, now in touches])
     clashes, colour_of = (every.T @ every).tocsr(), np.full(n_sites, -1)
@@ -82,12 +90,10 @@ def lay_out(network: Network, is_held: Any) -> pools.Layout:
         nodes.append(free)
         both = (2 * now.astype(int) + before).tocoo()
         term, site = both.coords
-        what = np.where(
-            term >= size, pools.SURVEY, np.where(both.data > 1, pools.BOTH, pools.BEFORE)
-        )
+        what = np.where(both.data > 1, reads[term], pools.BEFORE)
         listed = np.argsort(number[site], kind="stable")
         term_starts.append(sum(map(len, terms)) + np.searchsorted(colour_of[site[listed]], colours))
-        terms.append(np.column_stack([term - size * (term >= size), number[site], what])[listed])
+        terms.append(np.column_stack([place[term], number[site], what])[listed])
 
     outside = sum(
         network.is_read_outside @ year.reads[:, size:] * year.is_free for year in network.years
@@ -101,4 +107,4 @@ def lay_out(network: Network, is_held: Any) -> pools.Layout:
         np.concatenate(terms).astype(np.int64),
         network.is_real,
         is_read,
-    )
+    ), is_shared

@@ -27,44 +27,55 @@ from pymc_popssm.samplers.shared.conditional import (
     Vector,
     compiled,
 )
+from pymc_popssm.samplers.shared.work import SET_UP
 
-#: What an impossible term counts as while a start is mended.
+#: What an impossible term counts as while a path is repaired.
 _IMPOSSIBLE = -1e9
-_PATIENCE = 300  # sweeps of mending without progress
+#: A repair ends after this many sweeps without progress; or, but for the fewest, after this work.
+_PATIENCE, _FEWEST_SWEEPS, _REPAIR_WORK = 300, 30, SET_UP / 2
+#: The updates that carry a repaired path towards the data, and the most work to give them.
+_SETTLING, _SETTLING_WORK = 30, SET_UP / 8
+#: Counts up to this have pools that hold every value.
+_FEW = 2
+#: Nanoseconds of an update in all, and for each pair of points in a node's pools of two years.
+_UPDATE_COST, _PAIR_COST = 100e3, 20
 
 
 class LocalTerms(ConditionalModel):
-    """The three programs that `pools.sweep` takes. Each ends its inputs with the outputs of
-    ``fixed``, which are whatever no node affects, and then the context."""
+    """The programs that `pools.sweep` takes: of the laws, the sites' own surveys, the shared ones,
+    and the rest. Their inputs ``"fixed"`` are the outputs of ``fixed``, which no node affects."""
 
     def __init__(
-        self, model: pm.Model, variables: Sequence[Variable], point: Point, view: SiteView
+        self,
+        model: pm.Model,
+        variables: Sequence[Variable],
+        point: Point,
+        view: SiteView,
+        is_shared: Any,
     ) -> None:
         super().__init__(model, variables, point)
         network, given = view.network, view.graphs(model, self)
-        before, now = (placeholder("float64", (network.n_years, network.size)) for _ in "ab")
-        points = placeholder("float64", (pools.MAX_SIZE, *now.type.shape))
+        nodes = placeholder("float64", (network.n_years, network.size))
+        points = placeholder("float64", (pools.MAX_SIZE, *nodes.type.shape))
         wanted = placeholder("float64", (pools.MAX_SIZE, network.size))
-        whole = network.completed(now, given)
+        whole = network.completed(nodes, given)
         versions = [network.completed(points[j], given) for j in range(pools.MAX_SIZE)]
-        terms = self.lift(self.log_terms(model, view.readers))
+        rest = view.on_nodes(self.lift(self.log_terms(model, view.readers)), self.vectors[0], whole)
         outputs = [
-            network.logp(network.completed(before, given), pt.stack(versions), given, wanted),
-            network.survey_logp(whole, given),
-            pt.add(
-                pt.zeros(()), 0, *(v.sum() for v in view.on_nodes(terms, self.vectors[0], whole))
-            ),
+            network.logp(whole, pt.stack(versions), given, wanted),
+            network.survey_logp(whole, given, ~is_shared),
+            network.survey_logp(whole, given, is_shared),
+            sum((v.sum() for v in rest), pt.zeros(())),
         ]
-        leaves = frontier([before, now, points, wanted], outputs)
+        leaves = frontier([nodes, points, wanted], outputs)
         fixed = [v for v, is_constant in leaves.items() if v.owner and not is_constant]
-        self.fixed = self.program([], fixed)
+        self.fixed = self.program([], {"fixed": fixed})
         symbols = list(map(placeholder, (v.dtype for v in fixed), self.fixed.outputs.shapes))
-        outputs = rebuild(outputs, dict(zip(fixed, symbols, strict=True)))
+        laws, *others = rebuild(outputs, dict(zip(fixed, symbols, strict=True)))
+        inputs = {"nodes": [nodes], "fixed": symbols}
         self.programs = [
-            self.program(leading + symbols, [output])
-            for leading, output in zip(
-                ([before, points, wanted], [now], [now]), outputs, strict=True
-            )
+            self.program(inputs | {"versions": [points], "wanted": [wanted]}, {"logps": [laws]}),
+            *(self.program(inputs, {"logps": [output]}) for output in others),
         ]
 
 
@@ -94,88 +105,94 @@ class LocalMoves(PopulationStep):
         model, point = self._attach(vars, model, rng, initial_point)
         network, self._name = view.network, view.network.dynamics.name
         self._held = np.ones(network.size, bool) if held is None else held
-        self._layout, self._n_cells = lay_out(network, self._held), len(network.survey_cells)
-        self._is_own = np.append(
-            self._held, np.isin(network.parts[1], network.parts[0][self._held])
+        self._layout, is_shared = lay_out(network, self._held)
+        of_held, in_shared = (
+            np.isin(network.parts[1], network.parts[0][self._held]),
+            is_shared[network.stream_of],
         )
+        #: For each program, the terms that held nodes can change.
+        self._reached = self._held, of_held[~in_shared], of_held[in_shared], np.ones(1, bool)
         self._coder = NodeCoder(compiled(NodePrograms, model, self.vars, point, view))
-        terms = compiled(LocalTerms, model, self.vars, point, view)
+        terms = LocalTerms(model, self.vars, point, view, is_shared)
         self._fixed, self._programs = Workspace(terms.fixed), list(map(Workspace, terms.programs))
         self._context = ContextLoader(terms, [self._fixed, *self._programs])
-        self._n_context = len(terms.context)
         give_notice([terms.fixed, *terms.programs])
         self._n_sweeps = math.ceil(np.diff(self._layout.node_starts[1]).mean() / 1.5) or 1
         self._n_sweeps *= 3 if self._layout.is_read.any() else 1  # their moves are often refused
 
         self._context_changed(point)
         self._move_to(point)
-        self._mend(np.random.default_rng(0), np.nan_to_num(view.data).max(initial=1))
-        self._mended = self._coder.path(self._nodes, point, np.random.default_rng(0))
-        self._is_total = (
-            self._held & (np.arange(network.size) < network.n_totals) & ~network.is_real
-        )
+        self._repair(np.random.default_rng(0), np.nan_to_num(view.data).max(initial=1))
+        self._repaired = self._coder.path(self._nodes, point, np.random.default_rng(0))
         spreads = np.where(network.is_real, 0.3, np.sqrt(abs(self._nodes)) / 2 + 0.5)
         self._first = np.array([self._nodes, spreads]), 0, self._nodes[:, self._held].max()
         self.start_chain()
-        if self._size > 3 and (network.is_rigid & self._held).any():
+        if self._size > _FEW + 1 and (network.is_rigid & self._held).any():
             raise Refusal(f"Some counts of {self._name!r} are carried on with no draw.")
 
     def settled(self, point: Point) -> Point:
         """The first point, with a possible path that has had a few sweeps."""
-        point = {**point, **self._mended}
+        point = {**point, **self._repaired}
         self.set_rng(np.random.default_rng(0))
-        for _ in range(30):
-            point = self.step(point)[0]
+        for _ in range(min(_SETTLING, math.ceil(_SETTLING_WORK / self.cost))):
+            point = self.advance(point)[0]
         return point
-
-    @property
-    def totals(self) -> Vector:
-        return self._coder.nodes({**self._point, **(self._last or {})})[:, self._is_total]
 
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds of an update."""
-        runs = self._n_sweeps * (len(self._layout.colours) - 1) * self._size
-        return 100e3 + runs * self._nodes.size * (40 + 7 * self._size)
+        return _UPDATE_COST + self._fixed.program.cost + self._n_sweeps * self._sweep_cost(self._size)
 
-    def _sweep(self, tuned: Vector, size: int, floor: float, rng: Any) -> float:
-        programs = tuple(workspace.handle for workspace in self._programs)
-        settings = size, floor, self._n_sweeps, new_stream(rng)
-        rate = pools.sweep(self._layout, programs, self._n_cells, self._nodes, tuned, *settings)
+    def _sweep_cost(self, size: int) -> float:
+        """Each colour computes every node's law, but about half of that only where it is wanted."""
+        laws, own, shared, rest = (workspace.program.cost for workspace in self._programs)
+        by_point = own + laws / 2 + (len(self._layout.colours) - 1) * (shared + laws / 2)
+        pairs = _PAIR_COST * size * size * self._nodes.size
+        return size * by_point + pairs + rest * self._layout.is_read.sum()
+
+    def _sweep(self, tuned: Vector, size: int, floor: float, stream: Any) -> float:
+        laws = self._programs[0]
+        terms = [pools.Terms(each.handle, each["nodes"], each["logps"]) for each in self._programs]
+        programs = terms[0], laws["versions"], laws["wanted"], *terms[1:]
+        rate = pools.sweep(self._layout, programs, self._nodes, tuned, size, floor, stream)
         for workspace in self._programs:
             workspace.raise_pending()
         return rate
 
     def _n_impossible(self) -> int:
-        laws, surveys, rest = self._programs
-        wanted = np.eye(pools.MAX_SIZE, 1) * np.ones(len(self._held))
-        laws.run_at(np.concatenate([*[self._nodes] * (1 + pools.MAX_SIZE), wanted], axis=None))
-        surveys.run_at(self._nodes.ravel())
-        terms = np.concatenate([laws.outputs[0][0], surveys.outputs[0]], axis=1)[:, self._is_own]
-        return int((~np.isfinite(terms)).sum()) + (
-            rest.log_density(self._nodes.ravel()) == -math.inf
-        )
+        laws, count = self._programs[0], 0
+        laws["versions"][: self._nodes.size], laws["wanted"][:] = self._nodes.ravel(), 1.0
+        for workspace, reached in zip(self._programs, self._reached, strict=True):
+            workspace["nodes"][:] = self._nodes.ravel()
+            workspace.run()
+            logps = laws.outputs[0][0] if workspace is laws else workspace.outputs[0]
+            count += int((~np.isfinite(logps) & reached).sum())
+        return count
 
-    def _mend(self, rng: np.random.Generator, largest: float) -> None:
-        """Every site mends at once, so the cost is linear in the sites. The pools have spacings of
-        all sizes, as a count may have far to go."""
-        fewest, idle = math.inf, 0
-        while (n_impossible := self._n_impossible()) and idle < _PATIENCE:
-            fewest, idle = min(fewest, n_impossible), 0 if n_impossible < fewest else idle + 1
-            reach = max(largest, abs(self._nodes).max(), 2.0) if idle % 2 else 2.0
-            scales = reach ** rng.uniform(-0.2, 1, self._nodes.shape[1]) + np.zeros_like(
-                self._nodes
-            )
+    def _repair(self, rng: np.random.Generator, largest: float) -> None:
+        """All sites are repaired at once, so the cost is linear in the sites. The pools have
+        spacings of all sizes, as a count may have far to go. Raises `NoStart`."""
+        fewest, n_idle, n_sweeps, work = math.inf, 0, 0, 0.0
+        while n_impossible := self._n_impossible():
+            fewest, n_idle = min(fewest, n_impossible), 0 if n_impossible < fewest else n_idle + 1
+            if n_idle > _PATIENCE or (n_sweeps > _FEWEST_SWEEPS and work > _REPAIR_WORK):
+                raise NoStart(f"No path of {self._name!r} was found that the data allow.")
+            highest = abs(self._nodes[:, self._held]).max()
+            reach = max(largest, highest, 2.0) if n_idle % 2 else 2.0
+            scales = np.tile(reach ** rng.uniform(-0.2, 1, len(self._held)), (len(self._nodes), 1))
             centres = self._nodes + scales * rng.uniform(-2, 2, len(self._held))
-            self._sweep(np.array([centres, scales]), pools.MAX_SIZE, _IMPOSSIBLE, rng)
-        if n_impossible:
-            raise NoStart(f"No path of {self._name!r} was found that the data allow.")
+            # Pools of every value are quick and sure, but cannot show that more values are needed.
+            size = pools.MAX_SIZE if n_idle % 4 == 3 else self._size_for(highest)
+            self._sweep(np.array([centres, scales]), size, _IMPOSSIBLE, new_stream(rng))
+            n_sweeps, work = n_sweeps + 1, work + self._sweep_cost(size)
+
+    def _size_for(self, highest: float) -> int:
+        is_few = highest <= _FEW and not self._layout.is_real.any()
+        return max(int(highest) + 1, 2) if is_few else pools.MAX_SIZE
 
     @property
     def _size(self) -> int:
-        """Pools just hold every state, if there are few."""
-        is_few = self._highest <= 2 and not self._layout.is_real.any()
-        return max(int(self._highest) + 1, 2) if is_few else pools.MAX_SIZE
+        return self._size_for(self._highest)
 
     @property
     def _tuning_key(self) -> str:
@@ -198,10 +215,8 @@ class LocalMoves(PopulationStep):
         if not self._context.load(point):
             return False
         self._fixed.run()
-        values = self._fixed.memory[self._fixed.program.outputs.span]
         for workspace in self._programs:
-            stop = workspace.program.inputs.bounds[-1 - self._n_context]
-            workspace.memory[stop - len(values) : stop] = values
+            workspace["fixed"][:] = self._fixed["fixed"]
         return True
 
     def _move_to(self, point: Point) -> None:
@@ -209,10 +224,11 @@ class LocalMoves(PopulationStep):
 
     def _begin(self, point: Point) -> None:
         self._move_to(point)
-        self._mend(self.rng, 1.0)
+        self._repair(self.rng, 1.0)
 
     def _update(self) -> tuple[Values, Values]:
-        rate = self._sweep(self._tuned, self._size, -math.inf, self.rng)
+        settings = self._tuned, self._size, -math.inf, new_stream(self.rng)
+        rate = sum(self._sweep(*settings) for _ in range(self._n_sweeps)) / self._n_sweeps
         if self.tune:
             self._n_tuned += 1
             (centres, spreads), gain = self._tuned, 3 / (self._n_tuned + 6)

@@ -35,6 +35,8 @@ class ExactPrograms:
         self.factors = SiteFactors(network, [])
         if self.factors.nodes.size < network.size:
             raise Refusal(f"Some sites of {dynamics.name!r} cannot be summed out.")
+        for factor in self.factors.all:
+            _ = factor.programs  # refuse now, and compile once for all workers
 
         table, given = blocks.table, blocks.columns(blocks.table)
         self.leaves = Program([table], [self.factors.leaves(given, False)], [table.type.shape])

@@ -1,6 +1,7 @@
 """Cut a network into sites of one form, and compile the laws and the surveys of a single site."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.null_type import NullType
 
-from pymc_popssm.compile.graphs import is_real, joined, pull_back, rebuild, used
+from pymc_popssm.compile.graphs import building_quickly, is_real, joined, pull_back, rebuild, used
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
 from pymc_popssm.compile.scalars import Unsupported
@@ -32,8 +33,8 @@ _SURVEY = 2
 class Factor:
     """One formula, and the sites that have it. A site may have a survey's several times.
 
-    Its program takes the leaves, and then the counts in the slots ``reads``. A site's slots are its
-    nodes last year and then this year. In year t, the leaves lie at ``places + t * strides``.
+    Its ``inputs`` are the leaves, and then the counts in the slots ``reads``. A site's slots are
+    its nodes last year and then this year. In year t, the leaves lie at ``places + t * strides``.
     """
 
     number: int
@@ -43,11 +44,22 @@ class Factor:
     strides: Places
     #: Which of its leaves are a survey's data.
     is_data: NDArray[np.bool_]
-    program: Program
-    n_outputs: int
-    #: Gives the slopes in the first ``n_wanted`` leaves.
-    pullback: Program | None
+    inputs: list[Variable]
+    outputs: list[Variable]
+    #: The first leaves, which need slopes.
     n_wanted: int
+
+    @functools.cached_property
+    def programs(self) -> tuple[Program, Program]:
+        """The formula; and its pullback, if it needs one. Raises `Refusal`."""
+        program = _block_program(self.inputs, self.outputs)
+        if not self.n_wanted:
+            return program, program
+        seeds = [v.type() for v in self.outputs]
+        slopes = pull_back(self.outputs, seeds, self.inputs[: self.n_wanted])
+        if any(isinstance(slope.type, NullType) for slope in slopes):
+            raise Refusal("A site uses an operation that has no gradient.")
+        return program, _block_program(self.inputs + seeds, slopes)
 
 
 @dataclasses.dataclass
@@ -157,16 +169,9 @@ class SiteFactors:
         places = np.array([formula.leaves[v] for v in leaves], int).reshape(-1, len(sites))
         data = addresses_of(stream.survey.datum for stream in self.network.streams)
 
-        inputs, pullback = [*leaves, *formula.sources], None
-        if wanted:
-            seeds = [v.type() for v in formula.outputs]
-            slopes = pull_back(formula.outputs, seeds, wanted)
-            if any(isinstance(slope.type, NullType) for slope in slopes):
-                raise Unsupported("an operation that has no gradient")
-            pullback = _block_program(inputs + seeds, slopes)
-        is_data, program = np.isin(places, data).all(1), _block_program(inputs, formula.outputs)
-        programs = program, len(outputs), pullback, len(wanted)
-        self.all.append(Factor(len(self.all), sites, reads, places, places, is_data, *programs))
+        is_data, inputs = np.isin(places, data).all(axis=1), [*leaves, *formula.sources]
+        graphs = inputs, formula.outputs, len(wanted)
+        self.all.append(Factor(len(self.all), sites, reads, places, places, is_data, *graphs))
         self._kinds.append(kind)
         return self.all[-1]
 
@@ -229,7 +234,8 @@ def _alike(keys: Any, usable: Any) -> list[Places]:
 
 def _block_program(inputs: list[Variable], outputs: list[Variable]) -> Program:
     outputs = [pt.broadcast_to(v.astype("float64"), [LANES]) for v in outputs]
-    program = Program(inputs, outputs, [(LANES,)] * len(inputs))
+    with building_quickly():
+        program = Program(inputs, outputs, [(LANES,)] * len(inputs))
     if program.callbacks:
-        raise Unsupported("an operation that has no compiled form")
+        raise Refusal("A site uses an operation that has no compiled form.")
     return program

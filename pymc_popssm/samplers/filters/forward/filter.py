@@ -56,10 +56,7 @@ class ForwardFilter:
         self._source = np.concatenate([np.zeros(factors.n_leaves), factors.constants])
         self._trellis: Trellis | None = None
         self._is_checked = False
-        self._workspaces = [
-            [Workspace(factor.program), Workspace(factor.pullback or factor.program)]
-            for factor in factors.all
-        ]
+        self._workspaces = [list(map(Workspace, factor.programs)) for factor in factors.all]
         self._programs = np.array([list(map(_addresses, pair)) for pair in self._workspaces])
         self._result = np.zeros(1 + factors.n_varying)
 

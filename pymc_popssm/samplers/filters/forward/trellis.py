@@ -15,7 +15,7 @@ from pymc_popssm.kernels import forward, sums
 from pymc_popssm.kernels.forward import BEGIN, CHANCES, FIRST, PLACE, SOURCE, TARGET, WIDTH
 from pymc_popssm.kernels.vectors import CHUNK
 from pymc_popssm.samplers.filters.forward.alike import Alike, distinct
-from pymc_popssm.samplers.filters.forward.factors import Factor, Places, Step
+from pymc_popssm.samplers.filters.forward.factors import Factor, Places, SiteFactors, Step
 
 #: The most chunks that one pass may add up, and the greatest count. They bound the memory.
 MAX_WORK, _MAX_COUNT = 12_000_000, 3000
@@ -23,6 +23,10 @@ MAX_WORK, _MAX_COUNT = 12_000_000, 3000
 LARGE = 60
 #: A bundle takes about as long as this many single sites with its windows.
 _BUNDLE_COST = 3.0
+#: Nanoseconds of a gradient: in all; for each step, state and chunk of a chain; for each lane of a
+#: state; for each row of chances, and each of its entries; and for each weight, and each value.
+_CALL, _STEP, _STATE, _CHUNK, _LANE = 15_000, 20, 5, 2.5, 2
+_ROW, _ENTRY, _WEIGHT, _VALUE = 120, 4, 12, 25
 
 
 class TooLarge(Refusal):
@@ -66,6 +70,51 @@ def _work(windows: Places) -> Any:
     return np.square((windows[1] - windows[0] + 1).prod(axis=-1, dtype=float)).sum(axis=-1)
 
 
+def _slots(windows: Places) -> tuple[Places, Places]:
+    """Their least values and their widths. A year's slots are last year's nodes and then its own,
+    and one more year ends each chain."""
+    windows = np.pad(windows, [(0, 0), (0, 0), (0, 1), (0, 0)])
+    low, high = np.concatenate([np.roll(windows, 1, axis=2), windows], axis=3)
+    return low, high - low + 1
+
+
+def _draws(factors: SiteFactors, n_years: int) -> list[_Draw]:
+    totals, n_slots, start, draws = list(range(factors.n_totals)), factors.nodes.shape[1], 0, []
+    for steps, years in zip(factors.steps, np.split(np.arange(n_years), [1]), strict=True):
+        live = totals if years.any() else []
+        for i, step in enumerate(steps if len(years) else ()):
+            needed = {n_slots + j for j in totals}.union(*(s.reads for s in steps[i + 1 :]))
+            kept = [slot for slot in live if slot in needed]
+            numbers = start + i + len(steps) * np.arange(len(years))
+            draws.append(_Draw(step, years, numbers, live, kept, bool(years[0]) and not i))
+            live = [*kept, n_slots + step.node]
+        start += len(steps) * len(years)
+    return [*draws, _Draw(None, np.array([n_years]), np.array([start]), totals, [], True)]
+
+
+def _sizes(draws: list[_Draw], width: Places) -> Any:
+    """By chain and step: the numbers of states, of those that are passed on, and of values."""
+    sizes = np.ones((3, len(width), draws[-1].numbers[0] + 1))
+    for step, years, numbers, live, kept, _ in draws:
+        drawn = [] if step is None else [width.shape[-1] // 2 + step.node]
+        for size, slots in zip(sizes, (live, kept, drawn), strict=True):
+            size[:, numbers] = width[:, years][..., slots].prod(-1, float)
+    return sizes
+
+
+def _pass_cost(n_states: Any, widths: Any, lanes: Any) -> float:
+    by_state = _STATE + _LANE * lanes + _CHUNK * _padded(widths * lanes) / CHUNK
+    return float((_STEP + n_states * by_state).sum())
+
+
+def check_cost(factors: SiteFactors, windows: Places, limit: float) -> None:
+    """Raise `TooLarge` if these windows would cost over the limit even in full bundles. This needs
+    neither leaves nor compiled code."""
+    n_states, _, widths = _sizes(_draws(factors, windows.shape[2]), _slots(windows)[1])
+    if _pass_cost(n_states, widths, CHUNK) / CHUNK > limit:
+        raise TooLarge(f"Summing out the counts of {factors.name!r} would be slow.")
+
+
 class Trellis:
     """The ``layout`` that `kernels.forward` takes. It never changes.
 
@@ -80,12 +129,9 @@ class Trellis:
         self.covered = by_chain[:, self._chains]
         #: The source ends with these, so that a factor reads counts as it does leaves.
         self.counts = np.arange(windows.min(), windows.max() + 1.0)
-        # A year's slots are last year's nodes and then its own. One more year ends each chain.
-        by_chain = np.pad(by_chain, [(0, 0), (0, 0), (0, 1), (0, 0)])
-        low, high = np.concatenate([np.roll(by_chain, 1, axis=2), by_chain], axis=3)
-        self._low, self._width = low, high - low + 1
+        self._low, self._width = _slots(by_chain)
 
-        draws = self._draws()
+        draws = _draws(alike.factors, windows.shape[2])
         self._count_states(draws, limit)
         self._tables: list[tuple[int, ...]] = []
         self._places, self._rows = [np.empty(0, int)], [np.empty((0, 3), int)]
@@ -124,42 +170,23 @@ class Trellis:
         self.lanes = (self._first_lanes[chain] + lane * pays[run])[copy_of]
         return _hulls(windows, chain)
 
-    def _draws(self) -> list[_Draw]:
-        factors, n_years, n_slots = self.alike.factors, self.windows.shape[2], self._n_slots
-        totals, start, draws = list(range(factors.n_totals)), 0, []
-        for steps, years in zip(factors.steps, np.split(np.arange(n_years), [1]), strict=True):
-            live = totals if years.any() else []
-            for i, step in enumerate(steps if len(years) else ()):
-                needed = {n_slots + j for j in totals}.union(*(s.reads for s in steps[i + 1 :]))
-                kept = [slot for slot in live if slot in needed]
-                numbers = start + i + len(steps) * np.arange(len(years))
-                draws.append(_Draw(step, years, numbers, live, kept, bool(years[0]) and not i))
-                live = [*kept, n_slots + step.node]
-            start += len(steps) * len(years)
-        return [*draws, _Draw(None, np.array([n_years]), np.array([start]), totals, [], True)]
-
     def _count_states(self, draws: list[_Draw], limit: float) -> None:
         """Make the steps, and room for the states if they are not too many."""
-        shape, lanes = (len(self._n_lanes), draws[-1].numbers[0] + 1), self._n_lanes[:, None]
-        (n_states, n_targets, widths), (lows, is_weighed) = (
-            np.ones((3, *shape)),
-            np.zeros((2, *shape)),
-        )
+        n_states, n_targets, widths = _sizes(draws, self._width)
+        shape, lanes = widths.shape, self._n_lanes[:, None]
+        lows, is_weighed = np.zeros((2, *shape))
         #: The year and the node of each step but the last.
         self.step_years, self.step_nodes = np.zeros((2, shape[1] - 1), int)
-        for step, years, numbers, live, kept, weighed in draws:
-            n_states[:, numbers] = self._width[:, years][..., live].prod(-1, float)
-            n_targets[:, numbers] = self._width[:, years][..., kept].prod(-1, float)
+        for step, years, numbers, _, _, weighed in draws:
             is_weighed[:, numbers] = weighed
             if step is not None:
-                widths[:, numbers] = self._width[:, years, self._n_slots + step.node]
                 lows[:, numbers] = self._low[:, years, self._n_slots + step.node]
                 self.step_years[numbers], self.step_nodes[numbers] = years, step.node
         spans = _padded(widths * lanes)
         n_chunks = (n_states * spans).sum() / CHUNK
         if n_chunks > MAX_WORK or abs(self.windows).max() > _MAX_COUNT:
             raise TooLarge(f"The counts of {self.alike.factors.name!r} range too widely.")
-        self.cost = float(10_000 + (n_states * (7 + lanes)).sum() + 1.5 * n_chunks)
+        self.cost = _CALL + _pass_cost(n_states, widths, lanes)
         self._check(limit)
 
         n_masses = n_targets * spans
@@ -193,10 +220,10 @@ class Trellis:
         n_inputs, n_columns = places.shape
         inputs = sum(each.size for each in self._places), n_inputs, factor.n_wanted
         self._tables.append(
-            (factor.number, n_columns, *inputs, self.n_values, factor.n_outputs, *law)
+            (factor.number, n_columns, *inputs, self.n_values, len(factor.outputs), *law)
         )
         self._places.append(places)
-        self.n_values += factor.n_outputs * n_columns
+        self.n_values += len(factor.outputs) * n_columns
 
     def _link(self, draw: _Draw) -> None:
         """Point a draw's states to their masses, and to the rows of their chances."""
@@ -241,7 +268,7 @@ class Trellis:
             self._states[at[chosen], CHANCES] = (starts - begins)[row] + least
             self.n_chances += int(_padded(sizes).sum())
             is_convolved = sums.NEGATIVE_BINOMIAL in law[1:] or law[2] != sums.POISSON
-            self.cost += float((200 + 4 * sizes + 0.2 * is_convolved * sizes * sizes).sum())
+            self.cost += float((_ROW + _ENTRY * sizes + 0.2 * is_convolved * sizes * sizes).sum())
 
     def _weigh(self) -> tuple[Any, ...]:
         """A weight is the likelihood of all of a site's data in one year, at one state. Returns
@@ -278,6 +305,6 @@ class Trellis:
         owner, group_of = np.concatenate(owners), distinct(kinds)[1]
         terms = np.concatenate(logs)[np.argsort(owner, kind="stable")]
         ends = np.bincount(owner, minlength=len(first)).cumsum()
-        self.cost += 2 * len(terms) + 5 * len(first) + 15 * self.n_values
+        self.cost += _WEIGHT * len(first) + _VALUE * self.n_values
         indices = (each.astype(np.uint32) for each in (terms, ends, group_of[first_cells]))
         return weight_of, *indices, np.bincount(group_of) * 1.0
