@@ -337,6 +337,33 @@ def coupled_patches():
     return Case(model, [Chain(system, {("a_n", 0): a, ("a_n", 1): b})])
 
 
+def entering_once():
+    """Two animals that enter at most once. One survey sees each, and another only their number."""
+    own, shared = np.array([[0, 0], [1, 0], [0, 0], [0, np.nan]]), np.array([0, 2, 3, 0])
+    with _model(4, 2) as model:
+        p = pm.Beta("p", 3, 2)
+
+        def transition(n):
+            alive = pm.Bernoulli.dist(p * n["alive"] + 0.4 * (1 - n["ever"]))
+            return {"alive": alive, "ever": pt.maximum(n["ever"], alive)}
+
+        first = dict.fromkeys(["alive", "ever"], pm.Bernoulli.dist(0.3, shape=2))
+        animals = ps.Population("a", first, transition, time="year", dims="site")
+        animals.observe("y", lambda n: pm.Binomial.dist(2, 0.3 * n["alive"]), own)
+        animals.observe("z", lambda n: pm.Poisson.dist(0.3 + n["alive"].sum()), shared)
+    states = np.array(list(itertools.product(range(3), repeat=2))).T  # to come, alive, or dead
+    alive = (states == 1) * 1
+
+    def system(p):
+        first, moves = [0.7, 0.3, 0], np.array([[0.6, 0.4, 0], [0, p, 1 - p], [0, 0, 1]])
+        seen = np.nanprod(stats.binom.pmf(own[..., None], 2, 0.3 * alive), axis=1)
+        seen *= stats.poisson.pmf(shared[:, None], 0.3 + alive.sum(axis=0))
+        return np.kron(first, first), np.kron(moves, moves), seen
+
+    shows = {("a_alive", i): alive[i] for i in range(2)} | {("a_ever", 1): (states[1] > 0) * 1}
+    return Case(model, [Chain(system, shows)])
+
+
 def real_noise():
     """Each site's growth has noise of its own, drawn inside the year."""
     with _model() as model:

@@ -24,8 +24,9 @@ from pymc_popssm.kernels.variates import uniform
 #: What a term reads of its site: both years' nodes, last year's alone; or this year's, as a survey
 #: of that site alone or of several.
 BOTH, BEFORE, OWN_SURVEY, SHARED_SURVEY = range(4)
-#: The most points in a pool.
-MAX_SIZE = 5
+#: The most points in a pool. Smaller pools are for counts that have so few values, and those of
+#: four points for sites with several counts of zero or one. They are mostly squares, not lines.
+MAX_SIZE, SQUARE = 5, 4
 #: The share of moves that are over-relaxed.
 _RELAXING = 0.95
 
@@ -55,15 +56,16 @@ class Terms(NamedTuple):
 
 
 @helper
-def _choose_line(layout: Any, site: int, kind: int, noise: Any, line: Any) -> None:
-    """The node that moves, another that moves with it or against it, and that sign."""
+def _choose_line(layout: Any, site: int, kind: int, noise: Any, is_square: bool, line: Any) -> None:
+    """The node that moves, another that moves with it or against it, and that sign; or `SQUARE`,
+    if the two move apart."""
     first, n = layout.node_starts[kind, site], layout.node_starts[kind, site + 1]
     n -= first
     line[0], line[1], line[2] = layout.nodes[first + int(noise[0] * n)] if n else -1, 0, 0
-    if n > 1 and noise[1] < 0.4:
+    if n > 1 and (is_square or noise[1] < 0.4):
         line[1] = layout.nodes[first + (int(noise[0] * n) + 1 + int(noise[2] * (n - 1))) % n]
         if layout.is_real[line[0]] == layout.is_real[line[1]]:
-            line[2] = 1 if noise[1] < 0.2 else -1
+            line[2] = SQUARE if is_square else 1 if noise[1] < 0.2 else -1
 
 
 @helper
@@ -76,18 +78,20 @@ def _choose_pools(layout: Any, x: Any, tuned: Any, size: int, pools: Any, stream
         for t in range(len(x)):
             for i in range(4 if t == 0 or not is_alike else 0):
                 noise[i] = uniform(stream)
-            _choose_line(layout, b, min(t, 1), noise, lines[b, t])
+            _choose_line(layout, b, min(t, 1), noise, size == SQUARE and is_centred, lines[b, t])
             node, gaps[b, t], places[b, t] = lines[b, t, 0], 0.0, 0
             if node >= 0 and uniform(stream) < share:
                 centre, gap = tuned[0, t, node], tuned[1, t, node] * 5 / size
                 gap *= 0.8 + 0.4 * noise[3] if is_centred else 0.2 + 2 * noise[3] * noise[3]
                 low = centre - 0.5 * size * gap
                 if not layout.is_real[node]:
-                    gap = max(np.floor(gap + 0.5), 1.0) if size > 3 else 1.0
+                    gap = max(np.floor(gap + 0.5), 1.0) if size == MAX_SIZE else 1.0
                     low = max(np.floor(centre - 0.5 * size * gap + 0.5 + uniform(stream)), 0.0)
-                    low *= size > 3
+                    low *= size == MAX_SIZE
                 shift = 0 if is_centred else int(uniform(stream) * size)
                 place = np.floor((x[t, node] - low) / gap) + shift
+                if lines[b, t, 2] == SQUARE:
+                    place = x[t, node] % 2 + 2 * (x[t, lines[b, t, 1]] % 2)
                 gaps[b, t], places[b, t] = gap, int(place) % size
 
 
@@ -95,11 +99,13 @@ def _choose_pools(layout: Any, x: Any, tuned: Any, size: int, pools: Any, stream
 def _put(x: Any, pools: Any, b: int, t: int, j: int, copy: Any) -> None:
     """Write a pool's j-th point into a flat copy of x."""
     lines, gaps, places, _ = pools
-    node, other, shift = lines[b, t, 0], lines[b, t, 1], (j - places[b, t]) * gaps[b, t]
+    node, other, sign, place = lines[b, t, 0], lines[b, t, 1], lines[b, t, 2], places[b, t]
     if node >= 0:
-        copy[t * x.shape[1] + node] = x[t, node] + shift
-        if lines[b, t, 2]:
-            copy[t * x.shape[1] + other] = x[t, other] + shift * lines[b, t, 2]
+        steps = (j & 1) - (place & 1) if sign == SQUARE else j - place
+        copy[t * x.shape[1] + node] = x[t, node] + steps * gaps[b, t]
+        if sign:
+            steps = (j >> 1) - (place >> 1) if sign == SQUARE else steps * sign
+            copy[t * x.shape[1] + other] = x[t, other] + steps * gaps[b, t]
 
 
 @helper

@@ -17,6 +17,7 @@ from pymc_popssm.compile.scalar_graph import frontier
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels import pools
 from pymc_popssm.kernels.variates import new_stream
+from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.sites import NodeCoder, NodePrograms, SiteView
 from pymc_popssm.samplers.local.colouring import lay_out
 from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Values
@@ -37,6 +38,9 @@ _PATIENCE, _FEWEST_SWEEPS, _REPAIR_WORK = 300, 30, SET_UP / 2
 _SETTLING, _SETTLING_WORK = 30, SET_UP / 8
 #: Counts up to this have pools that hold every value.
 _FEW = 2
+#: A first path with counts this many times the data has grown at a rate far from the posterior's.
+#: It is cut down, as the sums of its counts would be slow, and pools would take long to return.
+_RUNAWAY = 100
 #: Nanoseconds of an update in all, and for each pair of points in a node's pools of two years.
 _UPDATE_COST, _PAIR_COST = 100e3, 20
 
@@ -122,12 +126,15 @@ class LocalMoves(PopulationStep):
 
         self._context_changed(point)
         self._move_to(point)
-        self._repair(np.random.default_rng(0), np.nan_to_num(view.data).max(initial=1))
+        largest, is_count = np.nan_to_num(view.data).max(initial=1), self._held & ~network.is_real
+        if self._nodes[:, is_count].max(initial=0) > _RUNAWAY * max(largest, LARGE):
+            self._nodes[:, is_count] = self._nodes[:, is_count].clip(max=math.ceil(2 * largest))
+        self._repair(np.random.default_rng(0), largest)
         self._repaired = self._coder.path(self._nodes, point, np.random.default_rng(0))
         spreads = np.where(network.is_real, 0.3, np.sqrt(abs(self._nodes)) / 2 + 0.5)
         self._first = np.array([self._nodes, spreads]), 0, self._nodes[:, self._held].max()
         self.start_chain()
-        if self._size > _FEW + 1 and (network.is_rigid & self._held).any():
+        if self._size == pools.MAX_SIZE and (network.is_rigid & self._held).any():
             raise Refusal(f"Some counts of {self._name!r} are carried on with no draw.")
 
     def settled(self, point: Point) -> Point:
@@ -141,7 +148,9 @@ class LocalMoves(PopulationStep):
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds of an update."""
-        return _UPDATE_COST + self._fixed.program.cost + self._n_sweeps * self._sweep_cost(self._size)
+        return (
+            _UPDATE_COST + self._fixed.program.cost + self._n_sweeps * self._sweep_cost(self._size)
+        )
 
     def _sweep_cost(self, size: int) -> float:
         """Each colour computes every node's law, but about half of that only where it is wanted."""
@@ -170,25 +179,33 @@ class LocalMoves(PopulationStep):
         return count
 
     def _repair(self, rng: np.random.Generator, largest: float) -> None:
-        """All sites are repaired at once, so the cost is linear in the sites. The pools have
-        spacings of all sizes, as a count may have far to go. Raises `NoStart`."""
-        fewest, n_idle, n_sweeps, work = math.inf, 0, 0, 0.0
+        """All sites are repaired at once, so the cost is linear in the sites. Raises `NoStart`.
+
+        If the counts are few, pools of all those values are tried while they help. Other pools
+        have spacings of all sizes, as a count may have far to go.
+        """
+        nodes, held = self._nodes, self._held
+        highest = max(abs(nodes[:, held]).max(), 1)
+        size, fewest, n_idle, n_sweeps, work = self._size_for(highest), math.inf, 0, 0, 0.0
         while n_impossible := self._n_impossible():
             fewest, n_idle = min(fewest, n_impossible), 0 if n_impossible < fewest else n_idle + 1
             if n_idle > _PATIENCE or (n_sweeps > _FEWEST_SWEEPS and work > _REPAIR_WORK):
                 raise NoStart(f"No path of {self._name!r} was found that the data allow.")
-            highest = abs(self._nodes[:, self._held]).max()
-            reach = max(largest, highest, 2.0) if n_idle % 2 else 2.0
-            scales = np.tile(reach ** rng.uniform(-0.2, 1, len(self._held)), (len(self._nodes), 1))
-            centres = self._nodes + scales * rng.uniform(-2, 2, len(self._held))
-            # Pools of every value are quick and sure, but cannot show that more values are needed.
-            size = pools.MAX_SIZE if n_idle % 4 == 3 else self._size_for(highest)
+            size = pools.MAX_SIZE if n_idle > 2 else size
+            reach = max(largest, abs(nodes).max(), 2.0) if n_idle % 2 else 2.0
+            scales = np.tile(reach ** rng.uniform(-0.2, 1, len(held)), (len(nodes), 1))
+            centres = nodes + scales * rng.uniform(-2, 2, len(held))
             self._sweep(np.array([centres, scales]), size, _IMPOSSIBLE, new_stream(rng))
+            if size < pools.MAX_SIZE:
+                nodes[:, held] = nodes[:, held].clip(0, highest)
             n_sweeps, work = n_sweeps + 1, work + self._sweep_cost(size)
 
     def _size_for(self, highest: float) -> int:
-        is_few = highest <= _FEW and not self._layout.is_real.any()
-        return max(int(highest) + 1, 2) if is_few else pools.MAX_SIZE
+        if highest > _FEW or self._layout.is_real.any():
+            return pools.MAX_SIZE
+        if highest < _FEW and np.diff(self._layout.node_starts).max() > 1:
+            return pools.SQUARE
+        return max(int(highest) + 1, 2)
 
     @property
     def _size(self) -> int:

@@ -36,7 +36,13 @@ def test_summing_out_matches_enumeration(build):
 
 
 @pytest.mark.parametrize(
-    "build", cases([small_sites.coupled_patches], small_sites.real_noise, *small_sites.INDEPENDENT)
+    "build",
+    cases(
+        [small_sites.coupled_patches],
+        small_sites.entering_once,
+        small_sites.real_noise,
+        *small_sites.INDEPENDENT,
+    ),
 )
 def test_local_moves_match_enumeration(build):
     case = build()
