@@ -102,7 +102,8 @@ class SumOfCounts(NamedTuple):
 
     def row(self, shape: tuple[int, ...]) -> list[Variable]:
         """The parameters, in the order that `kernels.sums` has for a row."""
-        zero, columns = pt.constant(np.zeros(shape)), [[], []]
+        zero = pt.constant(np.zeros(shape))
+        columns: list[list[Variable]] = [[], []]
         for i, law in enumerate(self.laws):
             columns[i] = law.params
             if isinstance(law, counts.Categorical):

@@ -123,7 +123,7 @@ def _chain_of(layout: Any, lane: int) -> tuple[int, int, int]:
 
 
 @inline_helper
-def _state(layout: Any, s: int) -> tuple[int, int, int, int]:
+def _state(layout: Any, s: int) -> tuple[Any, ...]:
     row = layout.states[np.uint64(s)]
     return (
         np.int64(row[SOURCE]),

@@ -58,8 +58,9 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, to: Any = None) -> Any:
-    pointer = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+def _pointer(context: Any, builder: Any, kind: Any, args: Any, to: Any) -> Any:
+    """The arguments begin with an array and an index."""
+    pointer = builder.gep(context.make_array(kind)(context, builder, args[0]).data, [args[1]])
     return builder.bitcast(pointer, _VECTOR.as_pointer()) if to == _CHUNK else pointer
 
 
@@ -79,7 +80,7 @@ def load(_: Any, array: Any, start: Any, like: Any) -> Any:
     """From a contiguous array, as if it were flat."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, *args[:2], like), align=8)
+        return builder.load(_pointer(context, builder, array, args, like), align=8)
 
     return _widest(like)(array, numba.int64, like), generate
 
@@ -87,7 +88,7 @@ def load(_: Any, array: Any, start: Any, like: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, start: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _pointer(context, builder, array, *args[:2], value), align=8)
+        builder.store(args[2], _pointer(context, builder, array, args, value), align=8)
         return context.get_dummy_value()
 
     return numba.void(array, numba.int64, _widest(value)), generate

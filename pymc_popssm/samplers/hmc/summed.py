@@ -169,14 +169,14 @@ class _Sum:
             self.narrow = ForwardFilter(wide.factors, wide.sites, bulk)
             self.narrow.load(np.concatenate([self._leaves, self._fixed]))
             self.narrow.run()
-        elif not np.array_equal(
-            hull([bulk, self.narrow.trellis.covered]), self.narrow.trellis.covered
-        ):
+        low, high = self.narrow.trellis.covered
+        if (bulk[0] < low).any() or (bulk[1] > high).any():
             self.narrow.cover(hull([bulk, self.narrow.windows]))
 
     def keep_windows(self) -> None:
         """Let each chain begin with the present ones."""
-        self._first = self.wide.trellis, self.narrow, self.narrow and self.narrow.trellis
+        narrow = self.narrow
+        self._first = self.wide.trellis, narrow, None if narrow is None else narrow.trellis
 
     def start_chain(self) -> None:
         (self.wide.trellis, self.narrow, trellis), self.is_truncated = self._first, False
@@ -323,17 +323,16 @@ class SummedCounts:
         parameters = evaluator.parameters(point)
         position = start.jittered(evaluator, parameters, rng, by=0.1)
         evaluator.exact(position)
-        for each in self._sums.values():
-            each.wide.make_possible(_UNTRIMMED * self._limit)
+        filters, limit = [each.wide for each in self._sums.values()], _UNTRIMMED * self._limit
+        for forward in filters:
+            forward.make_possible(limit)
         self._check_cost(_UNTRIMMED)
         height, position = start.highest_peak(evaluator, parameters, rng)
         if height == -math.inf:
             raise NoStart(f"No parameters were found at which the data of {self._names} can occur.")
         while True:
             evaluator.exact(position)
-            if not sum(
-                each.wide.widen(True, _UNTRIMMED * self._limit) for each in self._sums.values()
-            ):
+            if not sum(forward.widen(all_years=True, limit=limit) for forward in filters):
                 break
             self._check_cost(_UNTRIMMED)
             position = start.climb(evaluator, position)[1]

@@ -121,8 +121,6 @@ class LocalMoves(PopulationStep):
         self._fixed, self._programs = Workspace(terms.fixed), list(map(Workspace, terms.programs))
         self._context = ContextLoader(terms, [self._fixed, *self._programs])
         give_notice([terms.fixed, *terms.programs])
-        self._n_sweeps = math.ceil(np.diff(self._layout.node_starts[1]).mean() / 1.5) or 1
-        self._n_sweeps *= 3 if self._layout.is_read.any() else 1  # their moves are often refused
 
         self._context_changed(point)
         self._move_to(point)
@@ -151,6 +149,13 @@ class LocalMoves(PopulationStep):
         return (
             _UPDATE_COST + self._fixed.program.cost + self._n_sweeps * self._sweep_cost(self._size)
         )
+
+    @property
+    def _n_sweeps(self) -> int:
+        """Enough to move each node about once; more if other terms may refuse a site's moves."""
+        n_nodes = np.diff(self._layout.node_starts[1]).mean()
+        n_sweeps = math.ceil(n_nodes / (2 if self._size == pools.SQUARE else 1.5)) or 1
+        return n_sweeps * (3 if self._layout.is_read.any() else 1)
 
     def _sweep_cost(self, size: int) -> float:
         """Each colour computes every node's law, but about half of that only where it is wanted."""
@@ -187,7 +192,8 @@ class LocalMoves(PopulationStep):
         nodes, held = self._nodes, self._held
         highest = max(abs(nodes[:, held]).max(), 1)
         size, fewest, n_idle, n_sweeps, work = self._size_for(highest), math.inf, 0, 0, 0.0
-        while n_impossible := self._n_impossible():
+        n_impossible = self._n_impossible()
+        while n_impossible:
             fewest, n_idle = min(fewest, n_impossible), 0 if n_impossible < fewest else n_idle + 1
             if n_idle > _PATIENCE or (n_sweeps > _FEWEST_SWEEPS and work > _REPAIR_WORK):
                 raise NoStart(f"No path of {self._name!r} was found that the data allow.")
@@ -199,6 +205,7 @@ class LocalMoves(PopulationStep):
             if size < pools.MAX_SIZE:
                 nodes[:, held] = nodes[:, held].clip(0, highest)
             n_sweeps, work = n_sweeps + 1, work + self._sweep_cost(size)
+            n_impossible = self._n_impossible()
 
     def _size_for(self, highest: float) -> int:
         if highest > _FEW or self._layout.is_real.any():
@@ -245,7 +252,7 @@ class LocalMoves(PopulationStep):
 
     def _update(self) -> tuple[Values, Values]:
         settings = self._tuned, self._size, -math.inf, new_stream(self.rng)
-        rate = sum(self._sweep(*settings) for _ in range(self._n_sweeps)) / self._n_sweeps
+        rates = [self._sweep(*settings) for _ in range(self._n_sweeps)]
         if self.tune:
             self._n_tuned += 1
             (centres, spreads), gain = self._tuned, 3 / (self._n_tuned + 6)
@@ -253,4 +260,6 @@ class LocalMoves(PopulationStep):
             centres += gain * gaps
             spreads[:] = np.sqrt(spreads * spreads * (1 - gain) + gain * gaps * gaps) + 1e-12
             self._highest = max(self._highest, self._nodes[:, self._held].max())
-        return self._coder.path(self._nodes, self._point, self.rng), {"move_rate": rate}
+        return self._coder.path(self._nodes, self._point, self.rng), {
+            "move_rate": sum(rates) / len(rates)
+        }

@@ -37,9 +37,7 @@ class Alike:
     ``rates`` has a hash for each site, and ``data`` one for each site and year.
     """
 
-    def __init__(
-        self, factors: SiteFactors, sites: Places, n_years: int, like: Places, is_nan: Any
-    ) -> None:
+    def __init__(self, factors: SiteFactors, sites: Places, n_years: int, like: Places) -> None:
         self.factors, self.sites, self.like = factors, sites, like.astype(np.uint32)
         number = np.full(len(factors.nodes), -1)
         number[sites] = np.arange(len(sites))
@@ -55,6 +53,7 @@ class Alike:
                 kinds = mixed(self.inputs(factor, instances, years)[1], years)
                 np.add.at(self.rates, number[factor.sites[instances]], kinds)
 
+        is_nan = like == like[factors.n_leaves]
         self.records, self.data = [], np.ones((len(sites), n_years), np.uint64)
         for factor in factors.surveys:
             instances, years = uses(factor, np.arange(n_years))

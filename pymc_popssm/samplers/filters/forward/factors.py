@@ -202,12 +202,12 @@ class SiteFactors:
                     is_read[kind][at] = False
             self.n_varying = self.n_leaves if varies else self.n_varying
 
-        # Missing data are like this NaN, and so cannot all be filled in unnoticed.
+        # A datum is missing for as long as it has always been like this NaN.
         self.constants = np.full(1, np.nan)
         for kind in sizes:
             at = np.flatnonzero(is_read[kind])
             places[kind][at] = self.n_leaves + len(self.constants) + np.arange(len(at))
-            self.constants = np.append(self.constants, self._graph(kind).tape.known(at))
+            self.constants = np.r_[self.constants, self._graph(kind).tape.known(at)]
         for factor, kind in zip(self.all, self._kinds, strict=True):
             factor.places, factor.strides = (
                 places[kind][factor.places],

@@ -127,8 +127,7 @@ class ForwardFilter:
         like = np.arange(len(values)) < self.factors.n_varying if old is None else old.alike.like
         if old is None or not np.array_equal(bits, bits[like]):
             first, kinds = distinct(bits, like)
-            n_years = self.windows.shape[2]
-            alike = Alike(self.factors, self.sites, n_years, first[kinds], np.isnan(values))
+            alike = Alike(self.factors, self.sites, self.windows.shape[2], first[kinds])
             self.trellis = Trellis(alike, self.windows)
         self._is_checked = True
 
@@ -196,7 +195,7 @@ class ForwardFilter:
         # A site may come into another bundle, so it asks for all that it uses of this one's.
         windows = np.where(share > 0, grown, hull([self.windows, self.needed()])).astype(int)
         if all_years:
-            windows[:] = hull(np.moveaxis(windows, 2, 0))[:, :, None]
+            windows[:] = hull(list(np.moveaxis(windows, 2, 0)))[:, :, None]
         self.cover(windows, limit)
         return True
 

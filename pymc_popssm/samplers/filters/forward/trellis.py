@@ -141,22 +141,24 @@ class Trellis:
             self._link(draw)
         self._check(limit)
         self.layout = forward.Layout(
-            self._states,
-            self._steps,
-            int((self._n_lanes > 1).sum()),
-            np.bincount(self.lanes, minlength=self._n_lanes.sum()) * 1.0,
-            *weights,
-            np.array(self._tables, forward.TABLE),
-            np.concatenate(self._places, axis=None).astype(np.uint32),
-            np.concatenate(self._rows),
+            states=self._states,
+            steps=self._steps,
+            n_bundles=int((self._n_lanes > 1).sum()),
+            copies=np.bincount(self.lanes, minlength=self._n_lanes.sum()) * 1.0,
+            tables=np.array(self._tables, forward.TABLE),
+            places=np.concatenate(self._places, axis=None).astype(np.uint32),
+            rows=np.concatenate(self._rows),
+            **weights,
         )
         del self._low, self._width, self._places, self._rows
 
     def _bundle(self) -> Places:
         """Give each site its chain and its lane, and return the chains' windows."""
-        data, rates = self.alike.data, self.alike.rates
-        self._distinct, copy_of = distinct(rates, mixed(data, np.arange(data.shape[1])).sum(axis=1))
-        windows, rates = _hulls(self.windows, copy_of), distinct(rates[self._distinct])[1]
+        data, hashes = self.alike.data, self.alike.rates
+        self._distinct, copy_of = distinct(
+            hashes, mixed(data, np.arange(data.shape[1])).sum(axis=1)
+        )
+        windows, rates = _hulls(self.windows, copy_of), distinct(hashes[self._distinct])[1]
         order = np.lexsort((-_work(windows), rates))
         lane, run = np.empty((2, len(order)), int)
         lane[order] = _ragged(np.bincount(rates))[1] % CHUNK
@@ -270,9 +272,9 @@ class Trellis:
             is_convolved = sums.NEGATIVE_BINOMIAL in law[1:] or law[2] != sums.POISSON
             self.cost += float((_ROW + _ENTRY * sizes + 0.2 * is_convolved * sizes * sizes).sum())
 
-    def _weigh(self) -> tuple[Any, ...]:
+    def _weigh(self) -> dict[str, Any]:
         """A weight is the likelihood of all of a site's data in one year, at one state. Returns
-        the fields of the layout from ``weight_of`` to ``group_sizes``."""
+        the fields of the layout that concern them."""
         n_years, kinds = self.windows.shape[2], self.alike.data.ravel()
         sites = np.repeat(self._distinct, n_years)
         years, chains = np.arange(len(sites)) % n_years, self._chains[sites]
@@ -306,5 +308,6 @@ class Trellis:
         terms = np.concatenate(logs)[np.argsort(owner, kind="stable")]
         ends = np.bincount(owner, minlength=len(first)).cumsum()
         self.cost += _WEIGHT * len(first) + _VALUE * self.n_values
-        indices = (each.astype(np.uint32) for each in (terms, ends, group_of[first_cells]))
-        return weight_of, *indices, np.bincount(group_of) * 1.0
+        indices = {"terms": terms, "term_ends": ends, "groups": group_of[first_cells]}
+        fields = {"weight_of": weight_of, "group_sizes": np.bincount(group_of) * 1.0}
+        return fields | {name: each.astype(np.uint32) for name, each in indices.items()}
