@@ -11,7 +11,7 @@ from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.fallback import give_notice
-from pymc_popssm.compile.graphs import placeholder, rebuild
+from pymc_popssm.compile.graphs import building_quickly, placeholder, rebuild
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.compile.scalar_graph import frontier
 from pymc_popssm.errors import Refusal
@@ -117,7 +117,8 @@ class LocalMoves(PopulationStep):
         #: For each program, the terms that held nodes can change.
         self._reached = self._held, of_held[~in_shared], of_held[in_shared], np.ones(1, bool)
         self._coder = NodeCoder(compiled(NodePrograms, model, self.vars, point, view))
-        terms = LocalTerms(model, self.vars, point, view, is_shared)
+        with building_quickly():
+            terms = LocalTerms(model, self.vars, point, view, is_shared)
         self._fixed, self._programs = Workspace(terms.fixed), list(map(Workspace, terms.programs))
         self._context = ContextLoader(terms, [self._fixed, *self._programs])
         give_notice([terms.fixed, *terms.programs])
