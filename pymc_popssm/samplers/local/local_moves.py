@@ -130,6 +130,7 @@ class LocalMoves(PopulationStep):
             self._nodes[:, is_count] = self._nodes[:, is_count].clip(max=math.ceil(2 * largest))
         self._repair(np.random.default_rng(0), largest)
         self._repaired = self._coder.path(self._nodes, point, np.random.default_rng(0))
+        self._is_total = is_count & (np.arange(network.size) < network.n_totals)
         spreads = np.where(network.is_real, 0.3, np.sqrt(abs(self._nodes)) / 2 + 0.5)
         self._first = np.array([self._nodes, spreads]), 0, self._nodes[:, self._held].max()
         self.start_chain()
@@ -143,6 +144,11 @@ class LocalMoves(PopulationStep):
         for _ in range(min(_SETTLING, math.ceil(_SETTLING_WORK / self.cost))):
             point = self.advance(point)[0]
         return point
+
+    @property
+    def totals(self) -> Vector:
+        """The held totals that are counts, after the last update."""
+        return self._nodes[:, self._is_total]
 
     @property
     def cost(self) -> float:
