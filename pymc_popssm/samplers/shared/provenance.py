@@ -61,7 +61,7 @@ def unconstrained(model: pm.Model, draw: Point) -> dict[str, Any]:
 
 
 def reference_densities(
-    model: pm.Model, reference: Mapping[str, Any], terms_of: TermsOf
+    model: pm.Model, reference: Mapping[str, Any], terms_of: TermsOf, may_be_longer: bool = False
 ) -> identity.Densities:
     """Each term at a stored `identity.ReferencePoint`. One that either side lacks is NaN there."""
     for v in model.value_vars:
@@ -69,7 +69,9 @@ def reference_densities(
         if v.name not in reference["point"]:
             return {f"in which {name!r} is new, or has another support or transform": _UNLIKE}
         stored = np.shape(reference["point"][v.name])
-        if len(stored) != v.ndim or not v.type.is_super(v.type.clone(shape=stored)):
+        if len(stored) != v.ndim or not (
+            may_be_longer or v.type.is_super(v.type.clone(shape=stored))
+        ):
             return {f"in which {name!r} has another shape": _UNLIKE}
     then, now, densities = reference["terms"], terms_of(reference["point"]), {}
     for name in now | then:  # parents come first
@@ -93,7 +95,10 @@ def density_objection(
     found = {k: np.unique(stats[k]) for k in identity.STATISTICS if k in stats}
     hashes = {name: values.item() for name, values in found.items() if len(values) == 1}
     references = [each["model"] for each in stored_tuning.tuning_of(groups) if "model" in each]
-    densities = dict(reference_densities(model, references[0], terms_of)) if references else {}
+    may_be_longer = shared != identity.MODEL  # as when years are added; ``terms_of`` pads those
+    densities = dict(
+        reference_densities(model, references[0], terms_of, may_be_longer) if references else {}
+    )
     present = identity.ModelIdentity.of(model).statistics()
     if not references and hashes.get(identity.MODEL) != present[identity.MODEL]:
         # This is the last resort, as a draw near a bound loses digits in its transform.
