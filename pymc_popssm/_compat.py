@@ -166,6 +166,16 @@ def all_steps(
     return flat(steps)
 
 
+def whole_model(model: pm.Model | None) -> pm.Model:
+    """The outermost model around this one, or around that of the ``with`` block."""
+    model = pm.modelcontext(model).root
+    if not PYMC_6:  # whose `sample_posterior_predictive` lists each twice, which breaks `logp`
+        observed = list(dict.fromkeys(model.observed_RVs))
+        model.observed_RVs.clear()
+        model.observed_RVs.extend(observed)
+    return model
+
+
 def start_chain(step: BlockedStep, rng: np.random.Generator, tune: int, draws: int) -> None:
     """What ``pm.sample`` does to any step before a chain's first iteration."""
     if PYMC_6:

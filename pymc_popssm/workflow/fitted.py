@@ -30,7 +30,7 @@ Values = Mapping[Variable, NDArray[Any]]
 def fitted_model(model: pm.Model | None) -> pm.Model:
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("Pass `model=`, the model that was fitted, or call this inside its block.")
-    return pm.modelcontext(model).root
+    return _compat.whole_model(model)
 
 
 def _in_order(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:

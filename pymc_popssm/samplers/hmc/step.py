@@ -197,7 +197,7 @@ class HamiltonianStep(PopulationStep):
         if self._saved_position is not None:
             self._chain.place(self._saved_position)
             self._saved_position, reached = None, self._evaluator.named(self._chain.values)
-            if all(np.array_equal(x, point.get(name)) for name, x in reached.items()):
+            if all(np.array_equal(x, point.get(name, ())) for name, x in reached.items()):
                 return
         self._chain.place(self._evaluator.position(point, self.rng))
 

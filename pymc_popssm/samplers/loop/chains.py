@@ -108,13 +108,14 @@ class ChainRunner:
         if len(self._steps) == 1 and isinstance(self._steps[0], RestorableStep):
             point, values, stats = self._steps[0].run(point, n)
             return point, values, [stats]
-        points, by_step = [], [collections.defaultdict(list) for _ in self._steps]
+        points: list[Arrays] = []
+        by_step: list[dict[str, Any]] = [collections.defaultdict(list) for _ in self._steps]
         for _ in range(n):
             for step, gathered in zip(self._steps, by_step, strict=True):
                 point, found = step.step(point)
                 for name, value in (item for each in found for item in each.items()):
                     gathered[name].append(value)
-            points.append(point)
+            points.append(dict(point))
         for gathered in by_step[:-1]:  # as in PyMC, since a later step has moved the point
             if "model_logp" in gathered:
                 gathered["model_logp"] = [0.0] * n

@@ -111,8 +111,9 @@ class Driver:
     def _save(self) -> None:
         self.run, began = self.run.gathered(self._model, self._steps), time.monotonic()
         if self._file is not None and self.run is not self._saved:
-            plan = {"goal": dataclasses.asdict(self._goal), "next_look": self._verdict.draws}
-            files.write(self._model, dataclasses.replace(self.run, **plan), self._file)
+            goal, next_look = dataclasses.asdict(self._goal), self._verdict.draws
+            planned = dataclasses.replace(self.run, goal=goal, next_look=next_look)
+            files.write(self._model, planned, self._file)
             self._saved, now = self.run, time.monotonic()
             self._next_save = now + max(_SAVE_SECONDS, (now - began) / _SAVING_SHARE)
 

@@ -127,8 +127,8 @@ class Run:
         return self.groups | {"posterior": self.posterior[self.names]} if self.posterior else {}
 
     def _by_chain(self, part: int) -> Arrays:
-        chains = [[x[part] for x in legs] for legs in zip(*self.pending, strict=True)]
-        chains = [end_to_end(legs) for legs in chains]
+        by_chain = zip(*self.pending, strict=True)
+        chains = [end_to_end([leg[part] for leg in legs]) for legs in by_chain]
         return {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
 
     def _stored(self, model: pm.Model, steps: Sequence[Any]) -> xr.Dataset:
@@ -168,7 +168,8 @@ def _statistics(arrays: Arrays) -> xr.Dataset:
 
 def _with_total(stats: Arrays, offset: Any) -> Arrays:
     """A step counts its divergences only from where it took the chain up."""
-    if "divergences" not in stats or stats["divergences"].shape != np.shape(stats.get("diverging")):
+    shapes = [stats[name].shape for name in ("divergences", "diverging") if name in stats]
+    if len(shapes) < 2 or shapes[0] != shapes[1]:
         return stats
     fits = np.shape(offset)[2:] == stats["diverging"].shape[2:]
     return stats | {"divergences": stats["diverging"].cumsum(axis=1) + (offset if fits else 0)}

@@ -94,7 +94,7 @@ def sample(
     >>> idata.posterior["growth"].shape
     (4, 1000)
     """
-    model = pm.modelcontext(model).root
+    model = _compat.whole_model(model)
     check_lengths(draws, until_ess, tune)
     _check_whole("chains", chains, least=1)
     chains, names = int(chains), _recorded_names(model, var_names)
@@ -146,7 +146,7 @@ def check_lengths(draws: int | None, until_ess: float | None, tune: int) -> None
 
 
 def _check_whole(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, int | float | np.number) or not value >= least or value % 1 != 0:
+    if not isinstance(value, int | float | np.integer) or not value >= least or value % 1 != 0:
         raise ValueError(f"`{name}` must be {least} or more, and whole, not {value!r}.")
 
 

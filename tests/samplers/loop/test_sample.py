@@ -200,6 +200,7 @@ def test_every_step_goes_on_from_the_middle_of_its_warm_up(name, tmp_path, monke
     assert all(len(np.unique(idata.posterior[rv.name])) > 2 for rv in model.free_RVs)
 
 
+@pytest.mark.long
 @pytensor.config.change_flags(mode="FAST_COMPILE")
 def test_the_steps_of_pymc_give_its_result_and_go_on_from_a_file(tmp_path, monkeypatch):
     options = QUIET | {"draws": 30, "tune": 40, "model": mixed()}
