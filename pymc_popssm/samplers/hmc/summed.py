@@ -22,7 +22,7 @@ from pymc_popssm.compile.program import Workspace
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.forward import GRADIENT
 from pymc_popssm.samplers.filters.forward.filter import ForwardFilter, hull
-from pymc_popssm.samplers.filters.forward.trellis import TooLarge, check_cost
+from pymc_popssm.samplers.filters.forward.trellis import TooLarge, Trellis, check_cost
 from pymc_popssm.samplers.filters.sites import NodeCoder, NodePrograms, SiteView
 from pymc_popssm.samplers.hmc import start
 from pymc_popssm.samplers.hmc.effects import first_centring
@@ -31,6 +31,7 @@ from pymc_popssm.samplers.hmc.pilot import Pilot
 from pymc_popssm.samplers.hmc.target import Target
 from pymc_popssm.samplers.shared.base import NoStart, Values
 from pymc_popssm.samplers.shared.conditional import ContextLoader, Point, Vector, compiled
+from pymc_popssm.samplers.shared.work import Budget
 
 #: With more dimensions than this, trajectories are long enough to be worth narrower windows. A
 #: share of them keep the wide ones, so as to reach the tails.
@@ -45,6 +46,8 @@ _RIDGE_STEP = 0.25
 _RIDGE_DEPTH = 4.0
 #: The parameters whose ridges are followed. The smallest arrays come first, and hold intercepts.
 _MOST_RIDGES = 12
+#: Roughly the gradients that a step along a ridge takes.
+_CLIMB = 30
 
 
 class Unbounded(Refusal):
@@ -332,9 +335,15 @@ class SummedCounts:
             raise NoStart(f"No parameters were found at which the data of {self._names} can occur.")
         while True:
             evaluator.exact(position)
-            if not sum(forward.widen(all_years=True, limit=limit) for forward in filters):
+            before = [forward.trellis for forward in filters]
+            for forward in filters:
+                forward.log_likelihood(all_years=True, limit=limit)
+            if before == [forward.trellis for forward in filters]:
                 break
             self._check_cost(_UNTRIMMED)
+            for forward in filters:
+                if forward.trellis.cost > self._limit:  # spare the climb if trimming will not help
+                    Trellis(forward.trellis.alike, forward.needed(), self._limit)
             position = start.climb(evaluator, position)[1]
         for each in self._sums.values():
             each.widens = True
@@ -355,9 +364,13 @@ class SummedCounts:
         for each in sums:
             each.is_wide, each.limit = True, self._ceiling
         height, peak = start.climb(evaluator, pilot.starts[0])
+        budget = Budget()
         for entry, step in itertools.product(loose.tolist(), (-_RIDGE_STEP, _RIDGE_STEP)):
+            if not budget.left:
+                break
             for position in start.ridge(evaluator, peak, entry, step, height - _RIDGE_DEPTH):
                 evaluator.exact(position)
+                budget.spend(_CLIMB * self._wide_cost)
                 if self._was_truncated() or self._wide_cost > self._ceiling:
                     raise Unbounded(
                         f"the posterior reaches counts of {self._names} too large to sum out"
@@ -368,6 +381,8 @@ class SummedCounts:
             each.is_wide, each.limit = False, math.inf
 
     def _check_cost(self, allowance: float) -> None:
+        """Also tell the evaluator, whose searches count their work."""
+        self.evaluator.callback_cost = self._wide_cost
         if self._wide_cost > allowance * self._limit:
             raise TooLarge(f"Summing out the counts of {self._names} would be slow.")
 
