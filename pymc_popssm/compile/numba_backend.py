@@ -1,6 +1,7 @@
 """Teach PyTensor's Numba backend, which is PyMC 6's default, to run our operations."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,15 +11,28 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from pytensor.graph.basic import Apply
+from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch import basic
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, constant
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot, Max, Min, Sum
+from pytensor.tensor.type import TensorType
 
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import Evaluator, is_real, rebuild
 from pymc_popssm.compile.ops import Compiled, OwnOp
 from pymc_popssm.compile.program import Program
 
 #: Part of the key under which PyTensor caches the wrapper below. Raise it when that changes.
 _WRAPPER_VERSION = 3
+#: Numba takes from one to five seconds over each of these, and we take a fifth of a second.
+_SLOW_TO_COMPILE = [Sum, Max, Min, Dot, Alloc, Join, ExtractDiag, CumOp, *_compat.PUT_OPS]
+#: More work than this is left to Numba, which has BLAS and need not copy its arguments. With no
+#: more entries in any matrix, a product stays within a program's memory.
+_MOST_ENTRIES, _MOST_NANOSECONDS = 50_000, 30_000
 
 _WRAPPER = """
 def compiled({inputs}):
@@ -115,3 +129,39 @@ def _natively(op: Compiled, node: Apply, **kwargs: Any) -> tuple[Callable[..., A
     function = compile_numba_function_src(source, "compiled", globals() | scope)
     types = "".join(v.dtype for v in node.outputs)
     return basic.numba_njit(function), f"{symbol}_{types}_{_WRAPPER_VERSION}"
+
+
+@node_rewriter(_SLOW_TO_COMPILE)
+def _compile_here(fgraph: Any, node: Apply) -> list[Variable] | None:
+    """Spare Numba a small node of fixed shape, such as a total over sites in a `Deterministic`.
+
+    Graphs that have none of our operations are left alone. So is a node whose indices or lengths
+    may change, as compiled code could not raise an error for a wrong one.
+    """
+    inputs = list(dict.fromkeys(v for v in node.inputs if not isinstance(v, Constant)))
+    if not all(map(_is_small, node.inputs + node.outputs)):
+        return None
+    if not all(isinstance(v, Constant) or is_real(v) for v in node.inputs[1:]):
+        return None
+    if not any(isinstance(each.op, Compiled) for each in fgraph.apply_nodes):
+        return None
+    if not inputs:
+        return [constant(Evaluator()(v), dtype=v.dtype) for v in node.outputs]
+    symbols = {v: v.type() for v in inputs}
+    op = Compiled(list(symbols.values()), rebuild(node.outputs, dict(symbols)))
+    if op.program.callbacks or op.program.cost > _MOST_NANOSECONDS:
+        return None
+    return op(*inputs, return_list=True)
+
+
+def _is_small(variable: Variable) -> bool:
+    if isinstance(variable, Constant):
+        return np.size(variable.data) <= _MOST_ENTRIES
+    kind = variable.type
+    if type(kind) is not TensorType or kind.dtype not in ("float64", "int64", "bool"):
+        return False
+    return None not in kind.shape and 0 < math.prod(kind.shape) <= _MOST_ENTRIES
+
+
+# After the rewrites that stabilise and specialise, and before those that fuse or work in place.
+optdb.register("popssm_compile_here", in2out(_compile_here), "numba", position=40)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
-import scipy.stats
+import scipy
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
 from pymc_popssm import _compat

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from pymc_popssm.compile.graphs import (
     is_real,
@@ -129,7 +129,8 @@ class MeanTransition:
         return np.allclose(found, self._exact(fixed, *points)[0], 1e-7, 1e-12, equal_nan=True)
 
     def _net(self, log_points: int) -> Array:
-        return qmc.Sobol(self._noise.type.shape[0], scramble=False).random_base2(log_points)
+        sobol = scipy.stats.qmc.Sobol(self._noise.type.shape[0], scramble=False)
+        return sobol.random_base2(log_points)
 
     def _symbols_at(self, point: Variable) -> dict[Variable, Variable]:
         shapes = [v.type.shape for v in self._varied]

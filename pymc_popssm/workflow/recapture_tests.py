@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from pymc_popssm.distributions.encounters import Encounters
 from pymc_popssm.distributions.tables import check_years
@@ -36,7 +36,7 @@ def _test(table: Any) -> tuple[float, int, float]:
         return 0.0, 0, 0.0
     expected = _expected(table)
     if (expected < _SPARSE).any():
-        statistic = float(stats.chi2.isf(min(stats.fisher_exact(table).pvalue, 1.0), 1))
+        statistic = float(scipy.stats.chi2.isf(min(scipy.stats.fisher_exact(table).pvalue, 1.0), 1))
     else:
         statistic = float((np.square(table - expected) / expected).sum())
     return statistic, table.shape[1] - 1, np.sign(table[0, 0] - expected[0, 0]) * statistic**0.5
@@ -126,6 +126,6 @@ def recapture_tests(
     )
     df = table["df"].where(table["df"] > 0)
     signed = (table.pop("signed") / np.sqrt(df)).where(table.index.isin(["3.SR", "2.CT"]))
-    p_value = np.nan_to_num(stats.chi2.sf(table["statistic"], df), nan=1.0)
+    p_value = np.nan_to_num(scipy.stats.chi2.sf(table["statistic"], df), nan=1.0)
     table = table.astype({"df": int})
     return table.assign(p_value=p_value, c_hat=table["statistic"] / df, signed=signed)

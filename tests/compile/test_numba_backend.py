@@ -2,6 +2,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_popssm.compile.graphs import placeholder
 from pymc_popssm.compile.ops import Compiled
@@ -30,3 +31,21 @@ def test_types_are_kept_and_another_shape_is_refused():
     np.testing.assert_array_equal(kept, np.float32([0.1, 0]), strict=True)
     with pytest.raises(ValueError, match="has changed shape"):
         function([True], np.float32([0.1, 0.2]))
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda x, module: x.sum(axis=1),
+        lambda x, module: x.max(axis=0),
+        lambda x, module: module.concatenate([x, np.ones((2, 1))], axis=1),
+        lambda x, module: module.cumsum(x, axis=1),
+    ],
+)
+def test_we_compile_what_numba_is_slow_at_but_only_beside_our_operations(operation):
+    x, values = placeholder("float64", (2, 3)), np.array([[1.0, -2, 4], [7, 0, 3]])
+    function = pytensor.function([x], operation(Compiled([x], [x * x])(x), pt), mode="NUMBA")
+    assert all(isinstance(node.op, Compiled) for node in function.maker.fgraph.apply_nodes)
+    np.testing.assert_array_equal(function(values), operation(values**2, np), strict=True)
+    other = rewrite_graph(operation(x * x, pt), include=["popssm_compile_here"])
+    assert not isinstance(other.owner.op, Compiled)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import scipy.stats
+import scipy
 from scipy.special import logsumexp
 
 from pymc_popssm.compile.fallback import give_notice
