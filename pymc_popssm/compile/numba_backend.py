@@ -24,7 +24,7 @@ from pytensor.tensor.type import TensorType
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_real, rebuild
 from pymc_popssm.compile.ops import Compiled, OwnOp
-from pymc_popssm.compile.program import Program
+from pymc_popssm.compile.program import Layout, Program
 
 #: Part of the key under which PyTensor caches the wrapper below. Raise it when that changes.
 _WRAPPER_VERSION = 3
@@ -56,10 +56,12 @@ def _runner(program: Program, symbol: str) -> Any:
         whole, double = cgutils.intp_t, numba.float64
         memory = context.make_array(signature.args[0])(context, builder, arguments[0]).data
 
-        def arrays(position: int) -> Iterator[tuple[Any, Any]]:
+        def arrays(position: int, layout: Layout) -> Iterator[tuple[Any, Any, int, Any]]:
+            """The type of each, its fields, its start in the memory and its proper shape."""
             values = cgutils.unpack_tuple(builder, arguments[position])
-            for kind, value in zip(signature.args[position], values, strict=True):
-                yield kind, context.make_array(kind)(context, builder, value)
+            for i, (kind, value) in enumerate(zip(signature.args[position], values, strict=True)):
+                array = context.make_array(kind)(context, builder, value)
+                yield kind, array, layout.bounds[i], layout.shapes[i]
 
         @contextlib.contextmanager
         def each_cell(kind: Any, array: Any, start: int, shape: tuple[int, ...]) -> Iterator[Any]:
@@ -71,23 +73,21 @@ def _runner(program: Program, symbol: str) -> Any:
                 place = builder.gep(memory, [builder.add(offset, whole(start))])
                 yield place, cgutils.get_item_pointer(context, builder, kind, array, index)
 
-        fits, inputs, outputs = cgutils.true_bit, program.inputs, program.outputs
-        for (_, array), shape in zip(arrays(1), inputs.shapes, strict=True):
+        fits = cgutils.true_bit
+        for _, array, _, shape in arrays(1, program.inputs):
             for actual, n in zip(cgutils.unpack_tuple(builder, array.shape), shape, strict=True):
                 fits = builder.and_(fits, builder.icmp_signed("==", actual, whole(n)))
         with builder.if_then(fits):
             builder.store(ir.DoubleType()(0.0), memory)  # no constants are loaded yet
-            for (kind, array), *span in zip(arrays(1), inputs.bounds, inputs.shapes, strict=False):
-                with each_cell(kind, array, *span) as (place, cell):
+            for kind, array, start, shape in arrays(1, program.inputs):
+                with each_cell(kind, array, start, shape) as (place, cell):
                     value = context.unpack_value(builder, kind.dtype, cell)
                     value = context.cast(builder, value, kind.dtype, double)
                     builder.store_atomic(value, place, "monotonic", 8)
             run = ir.FunctionType(ir.VoidType(), [memory.type])
             builder.call(cgutils.get_or_insert_function(builder.module, run, symbol), [memory])
-            for (kind, array), *span in zip(
-                arrays(2), outputs.bounds, outputs.shapes, strict=False
-            ):
-                with each_cell(kind, array, *span) as (place, cell):
+            for kind, array, start, shape in arrays(2, program.outputs):
+                with each_cell(kind, array, start, shape) as (place, cell):
                     value = builder.load_atomic(place, "monotonic", 8)
                     value = context.cast(builder, value, double, kind.dtype)
                     context.pack_value(builder, kind.dtype, value, cell)

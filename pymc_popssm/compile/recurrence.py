@@ -146,7 +146,7 @@ class Recurrence(OwnOp):
         nodes = nodes_between(self.inputs, self.outputs)
         return self.length * sum(getattr(node.op, "n_operations", 1) for node in nodes)
 
-    def _is_small(self, initial: list[Value]) -> bool:
+    def _is_small(self, initial: list[Any]) -> bool:
         sizes = [np.size(v.value if isinstance(v, Known) else v) for v in initial]
         return 0 < self.n_operations <= _MOST_UNROLLED and max(sizes, default=0) <= VECTOR
 
@@ -157,7 +157,7 @@ class Recurrence(OwnOp):
         rows += [[] for _ in self.outputs[self.n_carried :]]
         positions = [i for i, keep in enumerate(wanted) if keep or i < self.n_carried]
         for t in range(self.length):
-            values = [history[-1] for history in rows[: self.n_carried]]
+            values: list[Value] = [history[-1] for history in rows[: self.n_carried]]
             values += [
                 Known(s.value[t, ...]) if isinstance(s, Known) else s[t, ...] for s in sequences
             ]

@@ -234,8 +234,9 @@ def _in_doubles(tape: Tape, scalar_op: Any, is_real: bool, args: list[Addresses]
         return _OF_REALS[name](tape, *args)
     if name in _DERIVED:
         return _DERIVED[name](tape, *args)
-    if name_of(scalar_op):
-        return tape.apply(name_of(scalar_op), *args)
+    operation = name_of(scalar_op)
+    if operation is not None:
+        return tape.apply(operation, *args)
     module, _, function = (getattr(scalar_op, "nfunc_spec", None) or [""])[0].rpartition(".")
     if module == "scipy.special" and scipy_symbol(function, len(args)):
         return tape.apply(f"@scipy:{function}", *args)

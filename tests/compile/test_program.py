@@ -211,6 +211,38 @@ def test_a_nested_recurrence_matches_its_unrolled_graph():
         np.testing.assert_allclose(result, Evaluator(VALUES)(expected), rtol=1e-12)
 
 
+@pytest.mark.parametrize("width", [3, 4, 8])
+def test_a_short_loop_inside_a_long_one_gives_the_slopes_of_finite_differences(width):
+    """An inexact program writes the inner loop out, and lays out rows by their width."""
+    table = pt.tensor(shape=(10, width))
+
+    def inner(carried, rows):
+        return [pt.sin(carried[0] + rows[0] * rows[1])], [carried[0] * rows[0]]
+
+    def outer(carried, rows):
+        weights = pt.constant(np.arange(width) / 5)
+        [sums], [products] = recur(inner, [carried[0].sum()], [rows[0], weights], width)
+        return [pt.tanh(carried[0] * rows[0] + products) + sums[-1]], []
+
+    def by_hand(table):
+        x, total = table[0], (table[0] ** 2).sum()
+        for row in table:
+            running, products = x.sum(), np.empty(width)
+            for i in range(width):
+                running, products[i] = np.sin(running + row[i] * i / 5), running * row[i]
+            x = np.tanh(x * row + products) + running
+            total += (x**2).sum()
+        return total
+
+    total = (recur(outer, [table[0]], [table], 10)[0][0] ** 2).sum()
+    program = Program([table], [total, pt.grad(total, table)], [(10, width)], exact=False)
+    at, direction = 0.3 * np.random.default_rng(1).normal(size=(2, 10, width))
+    value, slopes = program(at)
+    assert value == pytest.approx(by_hand(at), rel=1e-9)
+    difference = (by_hand(at + 1e-7 * direction) - by_hand(at - 1e-7 * direction)) / 2e-7
+    assert (slopes * direction).sum() == pytest.approx(difference, rel=1e-5)
+
+
 def test_code_size_does_not_grow_with_the_tensors():
     output = pt.exp(m @ v).sum() * m.T
     small, large = (Program([m, v], [output], [(n, n), (n,)]) for n in (40, 496))
