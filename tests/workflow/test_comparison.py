@@ -142,10 +142,10 @@ def test_a_killed_comparison_resumes_where_it_stopped(herds, tmp_path, monkeypat
     models, expected = herds
     step, started = EvidenceRun.step, set()
 
-    def fatal_step(run, scorer):
+    def fatal_step(run, evaluator):
         if len(list(tmp_path.glob("*.npz"))) == 3:
             os.kill(os.getpid(), signal.SIGKILL)
-        step(run, scorer)
+        step(run, evaluator)
 
     monkeypatch.setattr(EvidenceRun, "step", fatal_step)
     context = multiprocessing.get_context("fork")

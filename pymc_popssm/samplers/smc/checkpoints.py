@@ -53,7 +53,8 @@ class Checkpoints:
         self._data = {key: data_digest(values) for key, values in data.items()}
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            (trial := self._folder / f"{uuid.uuid4().hex}.partial").touch()
+            trial = self._folder / f"{uuid.uuid4().hex}.partial"
+            trial.touch()
             trial.unlink()
         except OSError as error:
             raise CheckpointError(f"Checkpoints cannot be written in {folder}: {error}") from None
@@ -75,7 +76,8 @@ class Checkpoints:
         try:
             with self._file(run).open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 header = json.loads(str(archive["header"]))
-                if (version := header["format_version"]) != FORMAT_VERSION:
+                version = header["format_version"]
+                if version != FORMAT_VERSION:
                     raise self.refusal(run, f"has format {version}, from a later pymc_popssm")
                 values = {
                     name: archive[f"values_{i}"] for i, name in enumerate(header["variables"])

@@ -69,17 +69,17 @@ class EvidenceRun:
     def _is_pilot(self) -> bool:
         return not self._passes or self._passes[-1] is Pass.PILOT
 
-    def step(self, scorer: TermEvaluator) -> None:
+    def step(self, evaluator: TermEvaluator) -> None:
         """Take one temperature. A run that must give up its sums or its surrogate starts again."""
-        self._likelihood.load(scorer, self._is_pilot)
+        self._likelihood.load(evaluator, self._is_pilot)
         try:
             if not self._passes:
-                self._begin(scorer, Pass.PILOT, None)
+                self._begin(evaluator, Pass.PILOT, None)
             with np.errstate(over="ignore", invalid="ignore"):
-                self._temper(scorer)
+                self._temper(evaluator)
             if not self._stages:
-                self._end_pass(scorer)
-            self._likelihood.save(scorer)
+                self._end_pass(evaluator)
+            self._likelihood.save(evaluator)
         except TooLarge as refusal:
             _log.debug("SMC starts again with a particle filter. %s", refusal)
             self._likelihood.windows, self._passes, self._stages = {}, [], []
@@ -88,34 +88,34 @@ class EvidenceRun:
             self._likelihood.allows_surrogate, self._passes, self._stages = False, [], []
 
     def _begin(
-        self, scorer: TermEvaluator, kind: Pass, reference: Student | Mixture | None
+        self, evaluator: TermEvaluator, kind: Pass, reference: Student | Mixture | None
     ) -> None:
         # A prior that depends on a path has no density of its own, so a fit to it must serve.
-        from_prior = reference is None and scorer.model.prior.stands_alone
+        from_prior = reference is None and evaluator.model.prior.stands_alone
         self._passes.append(kind)
         self._stages = plan(
             kind,
             Density.PRIOR if from_prior else Density.REFERENCE,
             self._options,
-            scorer.n,
-            surrogate=self._likelihood.uses_surrogate(scorer),
-            regimes=bool(scorer.estimator.regimes),
+            evaluator.n,
+            surrogate=self._likelihood.uses_surrogate(evaluator),
+            regimes=bool(evaluator.estimator.regimes),
             modes=isinstance(reference, Mixture),
         )
         n = self._stages[0].n_particles
         if reference is None:
-            parameters = scorer.from_prior(n, self._rng)
+            parameters = evaluator.from_prior(n, self._rng)
             if not from_prior:
                 reference = Student.fit(parameters[np.isfinite(parameters).all(axis=1)])
         if reference is not None:
             parameters = reference.draw(n, self._rng)
-        self._reference, self._particles = reference, Particles(scorer.with_paths(parameters))
+        self._reference, self._particles = reference, Particles(evaluator.with_paths(parameters))
         self._n_temperatures, self._has_mixed = 0, True
 
-    def _temper(self, scorer: TermEvaluator) -> None:
+    def _temper(self, evaluator: TermEvaluator) -> None:
         particles, stage = self._particles, self._stages[0]
         has_surrogate = Density.SURROGATE in (stage.start, stage.end)
-        target = PosteriorTarget(scorer, self._reference, has_surrogate)
+        target = PosteriorTarget(evaluator, self._reference, has_surrogate)
         if particles.temperature == 1:
             self._enter(stage, target)
         move = functools.partial(self._move, stage, target)
@@ -124,12 +124,12 @@ class EvidenceRun:
         self._n_temperatures += 1
         if particles.temperature == 1:
             del self._stages[0]
-        if self._is_pilot and self._likelihood.uses_surrogate(scorer):
+        if self._is_pilot and self._likelihood.uses_surrogate(evaluator):
             self._review_surrogate(stage, target)
 
     def _enter(self, stage: Stage, target: PosteriorTarget) -> None:
         """Give the particles this stage's terms, and check that some can take it."""
-        particles, scorer = self._particles, target.scorer
+        particles, evaluator = self._particles, target.evaluator
         particles.keep(np.arange(0, len(particles), len(particles) // stage.n_particles))
         particles.terms = target.cheap_terms(particles.states, self._rng)
         if stage.end is Density.POSTERIOR and self._is_pilot:
@@ -140,12 +140,12 @@ class EvidenceRun:
         lost = np.isinf(particles.log_weights(stage.start.value, stage.end.value))
         # A Kalman filter that fails where the posterior has mass would hide that mass.
         is_failing = lost.all() or (stage.end is Density.SURROGATE and lost.mean() > 0.5)
-        if is_failing and self._is_pilot and self._likelihood.uses_surrogate(scorer):
+        if is_failing and self._is_pilot and self._likelihood.uses_surrogate(evaluator):
             raise PoorSurrogate("A filter fails for most of the particles.")
-        if lost.all() and scorer.estimator.exact:
+        if lost.all() and evaluator.estimator.exact:
             raise TooLarge("The data are impossible within these windows.")
         if lost.all():
-            self._explain(scorer)
+            self._explain(evaluator)
 
     def _move(self, stage: Stage, target: PosteriorTarget, powers: Vector) -> None:
         particles = self._particles
@@ -157,34 +157,34 @@ class EvidenceRun:
 
     def _review_surrogate(self, stage: Stage, target: PosteriorTarget) -> None:
         """Refuse one that is far off, and look for more modes on one that may hide them."""
-        particles, scorer = self._particles, target.scorer
+        particles, evaluator = self._particles, target.evaluator
         if particles.temperature < 1:
             if stage.start is Density.SURROGATE and particles.n_temperatures == _FURTHEST_SURROGATE:
                 raise PoorSurrogate("The Kalman filter is far from the particle filter.")
             return
-        may_hide_modes = scorer.n and (scorer.estimator.regimes or not self._has_mixed)
+        may_hide_modes = evaluator.n and (evaluator.estimator.regimes or not self._has_mixed)
         if stage.end is Density.SURROGATE and may_hide_modes:
             powers = np.array(Density.SURROGATE.value)
             self._modes = find_modes(
                 lambda points: weighted(target.cheap_terms(points, self._rng), powers),
-                particles.states[:, : scorer.n],
+                particles.states[:, : evaluator.n],
                 self._rng,
             )
 
-    def _end_pass(self, scorer: TermEvaluator) -> None:
-        points = self._particles.states[:, : scorer.n]
+    def _end_pass(self, evaluator: TermEvaluator) -> None:
+        points = self._particles.states[:, : evaluator.n]
         if self._passes[-1] is Pass.MAIN and not self._must_repeat(points):
-            self._finish(scorer)
+            self._finish(evaluator)
             return
-        self._likelihood.settle(scorer, self._particles.states)
+        self._likelihood.settle(evaluator, self._particles.states)
         if not self._options.importance_stage:
-            self._begin(scorer, Pass.MAIN, None)
-        elif self._modes is None or not self._likelihood.uses_surrogate(scorer):
-            self._begin(scorer, Pass.MAIN, Student.fit(points))
+            self._begin(evaluator, Pass.MAIN, None)
+        elif self._modes is None or not self._likelihood.uses_surrogate(evaluator):
+            self._begin(evaluator, Pass.MAIN, Student.fit(points))
         elif self._is_pilot:
-            self._begin(scorer, Pass.REFIT, self._modes.mixture)
+            self._begin(evaluator, Pass.REFIT, self._modes.mixture)
         else:
-            self._begin(scorer, Pass.MAIN, self._modes.mixture.refitted(points))
+            self._begin(evaluator, Pass.MAIN, self._modes.mixture.refitted(points))
 
     def _must_repeat(self, points: Vector) -> bool:
         """Whether the main pass ended over one scale from its t distribution. The pilot must then
@@ -196,22 +196,22 @@ class EvidenceRun:
         noise = 10 * points.shape[1] / len(points)
         return bool(distance > 1 + noise) and self._passes.count(Pass.MAIN) < _MOST_MAIN_PASSES
 
-    def _explain(self, scorer: TermEvaluator) -> NoReturn:
-        best = scorer.rounded(self._particles.states)[self._particles.terms[:, PRIOR].argmax()]
-        scorer.forgiving = False
-        if scorer.counts(best[None], self._rng)[0] > -math.inf and self._options.linear_gaussian:
+    def _explain(self, evaluator: TermEvaluator) -> NoReturn:
+        best = evaluator.rounded(self._particles.states)[self._particles.terms[:, PRIOR].argmax()]
+        evaluator.forgiving = False
+        if evaluator.counts(best[None], self._rng)[0] > -math.inf and self._options.linear_gaussian:
             raise ValueError("The linear-Gaussian approximation fails at every draw of the prior.")
-        raise ValueError(scorer.estimator.explain(best, scorer.model.prior.point))
+        raise ValueError(evaluator.estimator.explain(best, evaluator.model.prior.point))
 
-    def _finish(self, scorer: TermEvaluator) -> None:
-        estimator, particles, rng = scorer.estimator, self._particles, self._rng
-        states = scorer.rounded(particles.states)
+    def _finish(self, evaluator: TermEvaluator) -> None:
+        estimator, particles, rng = evaluator.estimator, self._particles, self._rng
+        states = evaluator.rounded(particles.states)
         n_particles = (
-            estimator.settings.n_particles if has_filter(scorer) or not estimator.exact else 0
+            estimator.settings.n_particles if has_filter(evaluator) or not estimator.exact else 0
         )
-        if scorer.n_kalman_filters and estimator.runners:
-            n_particles, states = scorer.n_kalman_filters, _with_paths(scorer, states, rng)
-        missed = self._modes.missed_share(states[:, : scorer.n]) if self._modes else 0.0
+        if evaluator.n_kalman_filters and estimator.runners:
+            n_particles, states = evaluator.n_kalman_filters, _with_paths(evaluator, states, rng)
+        missed = self._modes.missed_share(states[:, : evaluator.n]) if self._modes else 0.0
         self.outcome = FinishedRun(
             estimator.values(rng.permutation(states)),
             {
@@ -220,15 +220,15 @@ class EvidenceRun:
                 "n_temperatures": self._n_temperatures,
                 "n_particles": int(n_particles),
                 "n_filter_runs": self._n_filters,
-                "bridged": int(self._likelihood.uses_surrogate(scorer)),
+                "bridged": int(self._likelihood.uses_surrogate(evaluator)),
             },
         )
         del self._particles
 
 
-def _with_paths(scorer: TermEvaluator, states: Vector, rng: np.random.Generator) -> Vector:
+def _with_paths(evaluator: TermEvaluator, states: Vector, rng: np.random.Generator) -> Vector:
     """Paths for the linear-Gaussian posterior. It is approximate, so a modest filter will do."""
-    estimator, point = scorer.estimator, scorer.model.prior.point
+    estimator, point = evaluator.estimator, evaluator.model.prior.point
     estimator.settings = FilterSettings(LANES)
     filter_tuning.choose_filter(estimator, states[0], rng, METHODS, most=1024)
     return np.array([filter_tuning.find_paths(estimator, [state], point, rng) for state in states])

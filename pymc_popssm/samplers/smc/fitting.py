@@ -54,10 +54,10 @@ def _compile(model: Cloudpickled[pm.Model], options: SMCOptions) -> Cloudpickled
 
 
 def _advance(model: Cloudpickled[CompiledModel], run: EvidenceRun) -> EvidenceRun:
-    scorer, deadline = TermEvaluator(model.open()), time.monotonic() + _SLICE
-    run.step(scorer)
+    evaluator, deadline = TermEvaluator(model.open()), time.monotonic() + _SLICE
+    run.step(evaluator)
     while run.outcome is None and time.monotonic() < deadline:
-        run.step(scorer)
+        run.step(evaluator)
     return run
 
 

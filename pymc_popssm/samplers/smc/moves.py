@@ -125,7 +125,7 @@ class Moves:
         particles.states[accepted] = proposals.states[accepted]
         particles.terms[accepted] = terms[accepted]
         # An independent draw jumps 2 * size on average. One far longer is worth no more.
-        self._kernels.learn(kinds, accepted * np.minimum(jumps, 4 * size), costs)
+        self._kernels.learn(kinds, np.where(accepted, np.minimum(jumps, 4 * size), 0.0), costs)
         return float(costs.mean())
 
 

@@ -46,36 +46,42 @@ class LikelihoodChoice:
         self.windows: dict[int, Places] | None = None
         self.allows_surrogate = options.importance_stage and not options.linear_gaussian
 
-    def load(self, scorer: TermEvaluator, is_pilot: bool) -> None:
+    def load(self, evaluator: TermEvaluator, is_pilot: bool) -> None:
         """Set a worker up afresh, so that the result is the same on any of them."""
-        programs, estimator = scorer.model.exact, scorer.estimator
+        programs, estimator = evaluator.model.exact, evaluator.estimator
         windows = dict.fromkeys(programs) if self.windows is None else self.windows
         estimator.exact = {i: ExactFilter(programs[i], each) for i, each in windows.items()}
         estimator.settings = self._filter
-        scorer.forgiving = estimator.is_rough = is_pilot
-        scorer.trust_kalman(self.uses_surrogate(scorer))
+        evaluator.forgiving = estimator.is_rough = is_pilot
+        evaluator.trust_kalman(self.uses_surrogate(evaluator))
         if self._options.linear_gaussian:
-            scorer.n_kalman_filters = int(self._options.n_particles or _N_KALMAN_FILTERS)
+            evaluator.n_kalman_filters = int(self._options.n_particles or _N_KALMAN_FILTERS)
 
-    def save(self, scorer: TermEvaluator) -> None:
-        self._filter = scorer.estimator.settings
-        self.windows = {i: exact.windows for i, exact in scorer.estimator.exact.items()}
+    def save(self, evaluator: TermEvaluator) -> None:
+        self._filter = evaluator.estimator.settings
+        self.windows = {i: exact.windows for i, exact in evaluator.estimator.exact.items()}
 
-    def uses_surrogate(self, scorer: TermEvaluator) -> bool:
+    def uses_surrogate(self, evaluator: TermEvaluator) -> bool:
         return (
-            self.allows_surrogate and bool(scorer.model.linearised) and not scorer.estimator.exact
+            self.allows_surrogate
+            and bool(evaluator.model.linearised)
+            and not evaluator.estimator.exact
         )
 
     def first_estimates(self, target: PosteriorTarget, particles: Particles) -> None:
         """Make them, with a filter or windows under which enough of the particles survive."""
-        scorer, estimator = target.scorer, target.scorer.estimator
-        if self.uses_surrogate(scorer):  # so the particles are already near the posterior
-            self._choose_filter(scorer, particles.states, harm=1.0)
+        evaluator, estimator = target.evaluator, target.evaluator.estimator
+        if self.uses_surrogate(evaluator):  # so the particles are already near the posterior
+            self._choose_filter(evaluator, particles.states, harm=1.0)
         for i, exact in estimator.exact.items():
-            exact.load(estimator.table(i, np.nanmedian(scorer.rounded(particles.states), axis=0)))
+            exact.load(
+                estimator.table(i, np.nanmedian(evaluator.rounded(particles.states), axis=0))
+            )
             exact.make_possible()
         target.estimate(particles.states, particles.terms, self._rng)
-        while self._is_tunable(scorer) and np.isinf(particles.terms[:, COUNTS]).mean() > _MOST_DEAD:
+        while (
+            self._is_tunable(evaluator) and np.isinf(particles.terms[:, COUNTS]).mean() > _MOST_DEAD
+        ):
             size = 4 * estimator.settings.n_particles
             if size > _MAX_PARTICLES:
                 return
@@ -84,44 +90,52 @@ class LikelihoodChoice:
 
     def adapt(self, target: PosteriorTarget, particles: Particles, power: float) -> None:
         """Keep up with the particles, whose counts' likelihood has this power."""
-        scorer, states, before = target.scorer, particles.states, target.scorer.estimator.settings
+        evaluator, states, before = (
+            target.evaluator,
+            particles.states,
+            target.evaluator.estimator.settings,
+        )
         best = weighted(particles.terms, np.array(Density.POSTERIOR.value)).argmax()
-        widened = scorer.estimator.fit_windows(scorer.rounded(states[[best]]), False, self._rng)
-        if self._is_tunable(scorer):
-            probes = _spaced(scorer, states, _N_NOISE_PROBES)
-            noise = filter_tuning.noise(scorer.estimator, probes, self._rng)
+        widened = evaluator.estimator.fit_windows(
+            evaluator.rounded(states[[best]]), False, self._rng
+        )
+        if self._is_tunable(evaluator):
+            probes = _spaced(evaluator, states, _N_NOISE_PROBES)
+            noise = filter_tuning.noise(evaluator.estimator, probes, self._rng)
             if power**2 * noise >= _STICKING_VARIANCE:
                 # A pilot need not mix well, so noise does it half the harm.
-                self._choose_filter(scorer, states, harm=0.5 * power**2)
-        if widened or scorer.estimator.settings != before:
+                self._choose_filter(evaluator, states, harm=0.5 * power**2)
+        if widened or evaluator.estimator.settings != before:
             stale = particles.terms[:, COUNTS].copy()
             target.estimate(states, particles.terms, self._rng)
             fresh = particles.terms[:, COUNTS]
             np.copyto(fresh, stale, where=fresh == -math.inf)
 
-    def settle(self, scorer: TermEvaluator, states: Vector) -> None:
+    def settle(self, evaluator: TermEvaluator, states: Vector) -> None:
         """Choose for the next pass, from draws of the posterior."""
-        scorer.estimator.fit_windows(_spaced(scorer, states, _N_WINDOW_PROBES), True, self._rng)
-        if not self.uses_surrogate(scorer):
-            self._choose_filter(scorer, states, harm=1.0)
+        evaluator.estimator.fit_windows(
+            _spaced(evaluator, states, _N_WINDOW_PROBES), True, self._rng
+        )
+        if not self.uses_surrogate(evaluator):
+            self._choose_filter(evaluator, states, harm=1.0)
 
-    def _is_tunable(self, scorer: TermEvaluator) -> bool:
+    def _is_tunable(self, evaluator: TermEvaluator) -> bool:
         options = self._options
-        return options.n_particles is None and not options.linear_gaussian and has_filter(scorer)
+        return options.n_particles is None and not options.linear_gaussian and has_filter(evaluator)
 
-    def _choose_filter(self, scorer: TermEvaluator, states: Vector, harm: float) -> None:
-        if self._is_tunable(scorer):
-            estimator, probes = scorer.estimator, _spaced(scorer, states, _N_NOISE_PROBES)
+    def _choose_filter(self, evaluator: TermEvaluator, states: Vector, harm: float) -> None:
+        if self._is_tunable(evaluator):
+            estimator, probes = evaluator.estimator, _spaced(evaluator, states, _N_NOISE_PROBES)
             methods = METHODS if estimator.runners else METHODS[:1]
             filter_tuning.choose_filter(estimator, probes, self._rng, methods, _MAX_PARTICLES, harm)
 
 
-def has_filter(scorer: TermEvaluator) -> bool:
+def has_filter(evaluator: TermEvaluator) -> bool:
     """Whether anything is left to a particle filter."""
-    estimator = scorer.estimator
+    estimator = evaluator.estimator
     return len(estimator.runners) > len(estimator.exact) or bool(estimator.marginal.externals)
 
 
-def _spaced(scorer: TermEvaluator, states: Vector, n: int) -> Vector:
+def _spaced(evaluator: TermEvaluator, states: Vector, n: int) -> Vector:
     """Rows from all along the sample, and so from different families."""
-    return scorer.rounded(states[np.arange(n) * len(states) // n])
+    return evaluator.rounded(states[np.arange(n) * len(states) // n])

@@ -43,13 +43,13 @@ class PosteriorTarget:
     largest_step = 1.0
 
     def __init__(
-        self, scorer: TermEvaluator, reference: Student | Mixture | None, has_surrogate: bool
+        self, evaluator: TermEvaluator, reference: Student | Mixture | None, has_surrogate: bool
     ) -> None:
-        self.scorer, self._reference, self._has_surrogate = scorer, reference, has_surrogate
-        self.columns, self.n_filters = np.arange(scorer.n), 0
+        self.evaluator, self._reference, self._has_surrogate = evaluator, reference, has_surrogate
+        self.columns, self.n_filters = np.arange(evaluator.n), 0
         #: In runs of a filter, for a particle at one temperature. Random walks slow in proportion
         #: to the dimension.
-        self.budget = 10 + scorer.n / 4
+        self.budget = 10 + evaluator.n / 4
 
     def fit(self, points: Vector) -> Student | Mixture:
         if isinstance(self._reference, Mixture):
@@ -59,12 +59,12 @@ class PosteriorTarget:
     def cheap_terms(self, states: Vector, rng: np.random.Generator) -> Vector:
         """The terms, with zero for the counts."""
         terms = np.zeros((len(states), COUNTS + 1))
-        terms[:, [PRIOR, OTHER_DATA]] = self.scorer.cheap(states)
+        terms[:, [PRIOR, OTHER_DATA]] = self.evaluator.cheap(states)
         if self._reference is not None:
             terms[:, REFERENCE] = self._reference.log_density(states[:, self.columns])
         if self._has_surrogate:
             possible = terms[:, PRIOR] > -math.inf
-            terms[possible, SURROGATE] = self.scorer.kalman(states[possible], rng)
+            terms[possible, SURROGATE] = self.evaluator.kalman(states[possible], rng)
         return terms
 
     def estimate(
@@ -76,7 +76,7 @@ class PosteriorTarget:
     ) -> None:
         """Filter the states that the prior allows, and set their counts' term and their paths."""
         chosen = among & (terms[:, PRIOR] > -math.inf)
-        terms[chosen, COUNTS], states[chosen] = self.scorer.counts(states[chosen], rng)
+        terms[chosen, COUNTS], states[chosen] = self.evaluator.counts(states[chosen], rng)
         self.n_filters += int(chosen.sum())
 
     def weigh(
@@ -98,12 +98,12 @@ class PosteriorTarget:
         return terms, np.where(passed, log_ratio - first, -math.inf), costs + passed
 
 
-def given_other_data(scorer: TermEvaluator, rng: np.random.Generator) -> Student:
+def given_other_data(evaluator: TermEvaluator, rng: np.random.Generator) -> Student:
     """A fit to the parameters' posterior, given only the data that need no filter."""
-    target = PosteriorTarget(scorer, None, has_surrogate=False)
+    target = PosteriorTarget(evaluator, None, has_surrogate=False)
     start, end = Density.PRIOR.value, Density.GIVEN_OTHER_DATA.value
     # Forty points for each dimension fit a covariance well, and these cost little.
-    particles = Particles(scorer.from_prior(max(2000, 40 * scorer.n), rng))
+    particles = Particles(evaluator.from_prior(max(2000, 40 * evaluator.n), rng))
     move = functools.partial(
         Moves(rng).run, particles, target, tolerance=WELL_MIXED, budget=target.budget
     )

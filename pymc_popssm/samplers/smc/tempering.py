@@ -101,7 +101,7 @@ def temper(
         particles.resample(rise * log_weights, rng)
         particles.temperature = 1.0 if rise == left else particles.temperature + rise
         particles.n_temperatures += 1
-        move(start + particles.temperature * np.subtract(end, start))
+        move(np.add(start, particles.temperature * np.subtract(end, start)))
         if pause:
             return
 
