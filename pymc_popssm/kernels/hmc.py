@@ -90,8 +90,10 @@ class Moves(NamedTuple):
     #: Whether each draw begins with a random-walk move.
     walks: bool = False
     n_level_moves: int = 0
-    #: The share of trajectories that last just half an orbit, and so mirror their start.
-    mirrored: float = 0.0
+    #: The share of trajectories that have a length fixed beforehand, and not by a U-turn; and their
+    #: mean number of steps. With none, they last half an orbit, and so mirror their start.
+    fixed_share: float = 0.0
+    fixed_steps: float = 0.0
 
 
 #: Numba optimises a helper again within each of its callers, so layers of them compile slowly.
@@ -193,13 +195,17 @@ def _propose(target: Target, state: State, geometry: Geometry, moves: Moves, str
     copy(state.position, state.proposal)
     moving = state.proposal[: len(geometry.sd)]
     _straighten(warp, moving)
-    if uniform(stream) < moves.mirrored:
-        # These steps would take a normal target half way round. Jitter keeps the chain ergodic.
-        n_steps = math.ceil(math.pi / moves.step_size)
-        step_size = 2 * math.sin(math.pi / n_steps / 2) * (1 - 0.07 * uniform(stream))
-        nuts.glide(
-            program, moving, warp, metric, step_size, n_steps, stream, state.work, state.report
-        )
+    if uniform(stream) < moves.fixed_share:
+        # Either length is jittered, so that no parameter always comes back to where it began.
+        step_size = moves.step_size
+        n_steps = max(int(moves.fixed_steps * (0.5 + uniform(stream)) + 0.5), 1)
+        if not moves.fixed_steps:  # these steps would take a normal target half way round
+            n_steps = math.ceil(math.pi / step_size)
+            step_size = 2 * math.sin(math.pi / n_steps / 2) * (1 - 0.07 * uniform(stream))
+        work, report, refines = state.work, state.report, moves.refines
+        nuts.glide(program, moving, warp, metric, step_size, n_steps, refines, stream, work, report)
+        if not moves.fixed_steps:
+            report[nuts.DEPTH] = 0  # its steps are not those that are being tuned
     else:
         nuts.transition(
             program,

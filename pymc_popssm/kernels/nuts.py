@@ -27,7 +27,10 @@ START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH, WORST
 #: These follow: the tree's ends, in steps from the start, and the share of idle steps.
 EARLIEST, LATEST, IDLE_SHARE = range(8, 11)
 #: And these, for diagnostics: the first energy, and its change at the point that was picked.
-START_ENERGY, END_ERROR, REPORT_SIZE = range(11, 14)
+START_ENERGY, END_ERROR = range(11, 13)
+#: The steps from the start to the point that NUTS picked; and for `glide`, which has none, the
+#: chance of accepting its end.
+DISTANCE, END_CHANCE, REPORT_SIZE = range(13, 16)
 
 
 def workspace_rows(max_depth: int) -> int:
@@ -285,6 +288,7 @@ def transition(
     stopped = turned = diverged = False
     report[WORST_ERROR] = report[EARLIEST] = report[LATEST] = 0.0
     report[START_ENERGY], report[END_ERROR] = start_energy, 0.0
+    report[DISTANCE], report[END_CHANCE] = 0.0, math.nan
     _record(leaves, 0, 0.0, report[START_LOGP], position)
     log_unit = 0.0  # weights are in units of exp(log_unit), so that they cannot overflow
     while depth < max_depth and not stopped:
@@ -295,7 +299,7 @@ def transition(
         _save(work, edge, _OLD_EDGE)
         if edge != last_edge:
             energy, other_energy, last_edge = other_energy, energy, edge
-        new_weight = candidate_logp = candidate_error = 0.0
+        new_weight = candidate_logp = candidate_error = candidate_index = 0.0
         for leaf in range(1 << depth):
             logp, reached, reverses = _advance(
                 program, warp, metric, direction * step_size, work, edge, energy, refines
@@ -320,7 +324,7 @@ def transition(
             new_weight += leaf_weight
             if uniform(stream) * new_weight <= leaf_weight:
                 copy(q, work[_CANDIDATE])
-                candidate_logp, candidate_error = logp, error
+                candidate_logp, candidate_error, candidate_index = logp, error, index
 
             if not turned:
                 _save(work, edge, _slot(leaf, depth))
@@ -343,6 +347,7 @@ def transition(
             if uniform(stream) * weight < new_weight:
                 copy(work[_CANDIDATE], position)
                 report[END_LOGP], report[END_ERROR] = candidate_logp, candidate_error
+                report[DISTANCE] = abs(candidate_index)
             weight += new_weight
             report[end] += direction * (1 << depth)
             if not turned:
@@ -363,23 +368,34 @@ def glide(
     metric: Any,
     step_size: float,
     n_steps: int,
+    refines: bool,
     stream: Any,
     work: Any,
     report: Any,
 ) -> None:
     """As `transition`, for a trajectory of fixed length whose end is accepted or rejected."""
-    q, p, v = work[_BACK + _POSITION], work[_BACK + _MOMENTUM], work[_BACK + _VELOCITY]
-    energy = _start(program, position, warp, metric, stream, work, report)
-    logp = log_jacobian = 0.0
-    for _ in range(n_steps):
-        logp, log_jacobian = _leap(program, warp, metric, step_size, work, _BACK)
-    error = 0.5 * _dot(p, v) - logp - log_jacobian - energy
-    error = error if abs(error) < _MAX_ENERGY_ERROR else _MAX_ENERGY_ERROR
-    report[ACCEPTANCE], report[N_STEPS] = math.exp(min(-error, 0.0)), n_steps
-    report[WORST_ERROR], report[DIVERGED] = error, error == _MAX_ENERGY_ERROR
-    report[DEPTH] = report[HIT_MAX_DEPTH] = report[EARLIEST] = report[LATEST] = 0.0
-    report[START_ENERGY], report[END_ERROR] = energy, 0.0
-    if uniform(stream) < report[ACCEPTANCE]:
-        report[END_ERROR] = error
-        copy(q, position)
-        report[END_LOGP] = logp
+    energy = start_energy = _start(program, position, warp, metric, stream, work, report)
+    logp = acceptance = worst = 0.0
+    taken, n_idle, diverged, reverses = 0, 0, False, True
+    while taken < n_steps and reverses and not diverged:
+        logp, reached, reverses = _advance(
+            program, warp, metric, step_size, work, _BACK, energy, refines
+        )
+        n_idle += abs(reached - energy) < _IDLE
+        taken, energy, error = taken + 1, reached, reached - start_energy
+        diverged = not abs(error) < _MAX_ENERGY_ERROR
+        worst = _MAX_ENERGY_ERROR if diverged else max(worst, error)
+        acceptance += 0.0 if diverged else math.exp(min(-error, 0.0))
+    chance = math.exp(min(start_energy - energy, 0.0)) if reverses and not diverged else 0.0
+    report[ACCEPTANCE], report[N_STEPS], report[IDLE_SHARE] = (
+        acceptance / taken,
+        taken,
+        n_idle / taken,
+    )
+    report[WORST_ERROR], report[DIVERGED], report[END_CHANCE] = worst, diverged, chance
+    report[DEPTH] = math.ceil(math.log2(taken + 1))
+    report[HIT_MAX_DEPTH] = report[EARLIEST] = report[LATEST] = report[DISTANCE] = 0.0
+    report[START_ENERGY], report[END_ERROR] = start_energy, 0.0
+    if uniform(stream) < chance:
+        report[END_LOGP], report[END_ERROR] = logp, energy - start_energy
+        copy(work[_BACK + _POSITION], position)

@@ -9,17 +9,19 @@ from pymc_popssm.kernels.variates import new_stream
 
 
 @pytest.mark.parametrize(
-    ("step_size", "min_depth", "refines", "mirrored"),
+    ("step_size", "min_depth", "refines", "fixed"),
     [
-        (0.15, 0, False, 0.0),
-        (0.7, 0, False, 0.0),
-        (0.5, 4, False, 0.0),
-        (0.9, 3, True, 0.0),
-        (2.5, 0, True, 0.0),
-        (0.3, 0, False, 1.0),
+        (0.15, 0, False, ()),
+        (0.7, 0, False, ()),
+        (0.5, 4, False, ()),
+        (0.9, 3, True, ()),
+        (2.5, 0, True, ()),
+        (0.3, 0, False, (1.0, 0.0)),
+        (0.4, 0, False, (1.0, 6.0)),
+        (0.7, 0, True, (0.8, 5.0)),
     ],
 )
-def test_a_transition_is_reversible_and_keeps_its_target(step_size, min_depth, refines, mirrored):
+def test_a_transition_is_reversible_and_keeps_its_target(step_size, min_depth, refines, fixed):
     x = pt.tensor(shape=(3,), dtype="float64")
     logp = (2 * x - pt.exp(x)).sum()  # logarithms of Gamma(2) variables
     workspace = Workspace(Program([x], [logp, pt.grad(logp, x)], [(3,)]))
@@ -28,7 +30,13 @@ def test_a_transition_is_reversible_and_keeps_its_target(step_size, min_depth, r
     support, basis = np.array([0, 2], np.uint64), np.array([[0.6, 0.8]])
     metric = (np.array([0.7, 1.0, 0.5]), support, basis, np.array([2.5]))
     geometry = hmc.Geometry(np.array([[0.3, 1.0, -0.5]]), metric, np.ones(3))
-    moves = hmc.Moves(step_size, min_depth, 6, refines, mirrored=mirrored)
+    moves = hmc.Moves(
+        step_size,
+        min_depth,
+        6,
+        refines,
+        **dict(zip(("fixed_share", "fixed_steps"), fixed, strict=False)),
+    )
     state, rng = hmc.new_state(3, 3, 0, 6), np.random.default_rng(1)
     given = new_stream(rng), np.zeros((1, 2)), np.zeros((1, hmc.N_STATISTICS))
 

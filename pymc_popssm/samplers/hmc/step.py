@@ -39,9 +39,12 @@ _FIRST_WINDOW = 100
 _MANY_PARAMETERS = 1000
 #: Draws with a few levels that get a move after each trajectory, alone and in turn with others.
 _LEVEL_MOVES, _SHARED_LEVEL_MOVES = 64, 16
-#: Beside local moves, which over-relax the counts, most trajectories mirror the parameters too. The
-#: rest keep the step size tuned. It pays only while half an orbit is about 30 steps or fewer.
-_MIRRORED, _SHORTEST_MIRROR_STEP = 0.85, 0.1
+#: The share of trajectories whose length is fixed, where that pays. The rest are NUTS's, which
+#: keep that length tuned, and fit their own to places where it is wrong.
+_FIXED_SHARE = 0.85
+#: Beside local moves, which over-relax the counts, those mirror the parameters too. That pays only
+#: while half an orbit is about 30 steps or fewer.
+_SHORTEST_MIRROR_STEP = 0.1
 
 
 class HamiltonianStep(PopulationStep):
@@ -72,6 +75,8 @@ class HamiltonianStep(PopulationStep):
         "steps": "_tuning._steps",
         "corrections": "_tuning._corrections",
         "updates": "_n_updates",
+        "distances": "_tuning._distances",
+        "end_chances": "_tuning._end_chances",
     }
     adapting, running = ("_tuning",), ("rng", "_position")
     _saved_position: Vector | None = None
@@ -222,17 +227,20 @@ class HamiltonianStep(PopulationStep):
         # have widened the parameters' range.
         reach = tuning.metric.reach * self._alone * (rate if refreshes else 1.0)
         mirrors = self._evaluator.target.is_conditional and step_size > _SHORTEST_MIRROR_STEP
+        n_tries = self._n_tries(rate)  # several need the points of a tree
+        fixed_steps = 0.0 if mirrors or n_tries > 1 else tuning.fixed_steps
         return hmc.Moves(
             step_size=step_size,
             min_depth=least_depth(reach, step_size, max_depth),
             max_depth=max_depth,
             refines=not self.tune or tuning.step_size.needs_parts,
             n_updates=1 if self.tune else self._n_updates,
-            n_tries=self._n_tries(rate),
+            n_tries=n_tries,
             refreshes=refreshes,
             walks=self._rounds,
             n_level_moves=_LEVEL_MOVES if self._alone else _SHARED_LEVEL_MOVES,
-            mirrored=_MIRRORED if mirrors else 0.0,
+            fixed_share=_FIXED_SHARE if fixed_steps or (mirrors and n_tries == 1) else 0.0,
+            fixed_steps=fixed_steps,
         )
 
     def _n_tries(self, correction_rate: float) -> int:

@@ -24,6 +24,10 @@ _WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
 _MOSTLY_IDLE, _ESCAPE = 0.5, 0.1
 #: A tail is flat if the log-density falls by less than these in two spans beyond the draws.
 _FLAT_FALLS, _FLAT_SPAN = np.array([[4.0], [2.5]]), 12.0  # a span is in the peak's sds
+#: Trajectories that a mean is taken over, which gives it to about a tenth.
+_N_RECENT = 30
+#: What an update costs beside its trajectory, in steps; and the gain worth giving up U-turns for.
+_FIXED_STEPS, _LEAST_GAIN = 3, 1.25
 _MAX_STORED = 8_000_000  # numbers, among the draws of one window
 
 
@@ -94,6 +98,9 @@ class Tuning:
         self._parameters: collections.deque[Vector] = collections.deque(maxlen=400)
         self._steps: collections.deque[float] = collections.deque(maxlen=100)
         self._corrections: collections.deque[float] = collections.deque(maxlen=400)
+        #: Since the last metric: how far NUTS went, and the acceptance of trajectories of that length.
+        self._distances: collections.deque[float] = collections.deque(maxlen=_N_RECENT)
+        self._end_chances: collections.deque[float] = collections.deque(maxlen=4 * _N_RECENT)
 
     @property
     def geometry(self) -> Geometry:
@@ -110,8 +117,12 @@ class Tuning:
         self._corrections.append(correction)
         if not math.isfinite(report[nuts.START_LOGP]):
             return False
-        if report[nuts.DEPTH]:  # half an orbit ends where its error is least, and has no depth
+        if report[nuts.DEPTH]:  # a trajectory that mirrors its start has none
             self.step_size.update(*report[[nuts.ACCEPTANCE, nuts.WORST_ERROR, nuts.IDLE_SHARE]])
+            if math.isnan(report[nuts.END_CHANCE]):
+                self._distances.append(float(report[nuts.DISTANCE]))
+            else:
+                self._end_chances.append(float(report[nuts.END_CHANCE]))
         self._steps.append(float(report[nuts.N_STEPS]))
         self._parameters.append(parameters.copy())
         self._in_window += 1
@@ -148,6 +159,8 @@ class Tuning:
         if budget is not None:
             budget.spend(self.metric.cost(evaluator.gradient_cost, n_anchors))
         self.step_size.restart(self.step_size.average)
+        self._distances.clear()
+        self._end_chances.clear()
         self._window, self._in_window, self._window_length = [], 0, 2 * self._window_length
         return draws[-1]
 
@@ -158,6 +171,21 @@ class Tuning:
     @property
     def n_steps(self) -> float:
         return sum(self._steps) / max(len(self._steps), 1)
+
+    @property
+    def fixed_steps(self) -> float:
+        """The length of a trajectory that needs no search for a U-turn; or zero, if none pays.
+
+        NUTS ends about half of its steps away from its start, so a trajectory that goes straight
+        there does the same for half the work, unless it is rejected (Wu, Stoehr and Robert 2018).
+        """
+        if len(self._distances) < _N_RECENT // 2:
+            return 0.0
+        distance = sum(self._distances) / len(self._distances)
+        # Until it has been measured, the chance is taken to be the usual target.
+        chance = (sum(self._end_chances) + 0.8 * _N_RECENT) / (len(self._end_chances) + _N_RECENT)
+        gain = chance * (2 * distance + _FIXED_STEPS) / (distance + _FIXED_STEPS)
+        return distance if gain > _LEAST_GAIN else 0.0
 
     def autocorrelation_time(self) -> float:
         """In updates; one, if warm-up has been too short to tell."""

@@ -147,7 +147,7 @@ class RestorableStep(_compat.StepMethod):
 
     def can_resume(self, tuning: Tuning) -> bool:
         own = tuning.get(self._tuning_key)
-        is_stored = own is not None and own.keys() == self.tuned.keys()
+        is_stored = own is not None and own.keys() <= self.tuned.keys()  # the rest have defaults
         return is_stored and all(step.can_resume(tuning) for step in self.steps)
 
     def start_chain(self) -> None:

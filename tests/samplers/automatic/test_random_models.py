@@ -6,6 +6,8 @@ import arviz as az
 import numpy as np
 import pytest
 
+from pymc_popssm.samplers.automatic import chooser
+from pymc_popssm.samplers.automatic.plans import PLANS, choose
 from tests.helpers import sample
 from tests.random_models import NODES, RandomModel
 
@@ -56,17 +58,24 @@ def test_a_random_model_has_its_exact_posterior(seed, caplog):
     check(RandomModel(seed), caplog)
 
 
+BY_PLAN = [
+    ("CountHMC", 10, "CountHMC"),
+    ("summing out", 12, "CollapsedHMC"),
+    ("local moves", 30, "LocalMoves + CollapsedHMC"),
+    ("PMMH", 17, "PMMH"),
+    ("particles and gradients in turn", 27, "CountHMC + ParticleGibbs"),
+    ("particles and gradients in turn", 29, "CountHMC + PMMH + ParameterNUTS"),
+    ("CountHMC regardless", 10, "CountHMC"),
+]
+
+
+def test_every_plan_is_checked():
+    assert {name for name, *_ in BY_PLAN} == {plan.name for plan in PLANS}
+
+
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("number", "steps"),
-    [
-        (10, "CountHMC"),
-        (12, "CollapsedHMC"),
-        (30, "LocalMoves + CollapsedHMC"),
-        (17, "PMMH"),
-        (27, "CountHMC + ParticleGibbs"),
-        (29, "CountHMC + PMMH + ParameterNUTS"),
-    ],
-)
-def test_every_step_that_the_chooser_has_comes_up(number, steps, caplog):
+@pytest.mark.parametrize(("name", "number", "steps"), BY_PLAN)
+def test_a_plan_has_the_exact_posterior(name, number, steps, caplog, monkeypatch):
+    only = [plan for plan in PLANS if plan.name == name]
+    monkeypatch.setattr(chooser, "choose", lambda pilots: choose(pilots, only))
     assert check(RandomModel(number), caplog) == steps
