@@ -141,12 +141,13 @@ def test_impossible_data_name_the_year_and_the_site(coupling):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("coupling", "chosen"), [(0.0, "CollapsedHMC,"), (0.2, "LocalMoves +")])
-def test_draws_do_not_depend_on_the_processes(coupling, chosen, caplog):
+@pytest.mark.parametrize(("coupling", "way"), [(0.0, "summed"), (0.2, "local")])
+def test_draws_do_not_depend_on_the_processes(coupling, way):
     model = thinned(COUNTS, lambda: 0.5, lambda: pm.Gamma("mean", 2, 1), coupling)
-    here = sample(model, 30, 30, chains=2, quiet=False).posterior["a_n"]
-    assert f"Chose {chosen}" in caplog.text
-    apart = sample(model, 30, 30, chains=2, cores=2, mp_ctx="spawn").posterior["a_n"]
+    here, apart = (
+        sample(model, 30, 30, chains=2, step=step_of(model, way), **options).posterior["a_n"]
+        for options in ({}, {"cores": 2, "mp_ctx": "spawn"})
+    )
     np.testing.assert_array_equal(here, apart)
     assert (here[0] != here[1]).any()
 

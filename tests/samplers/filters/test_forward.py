@@ -120,9 +120,11 @@ def many_sites():
     recruits = np.array([0.7] * 21 + [1.4] * 7 + [0.9])
     counts = rng.poisson(2 * recruits, (4, 29)).astype(float)
     counts[:, 1:4], counts[:, 5] = counts[:, :1], [12, 9, 11, 10]
-    counts[rng.integers(4, size=8), rng.integers(6, 29, 8)] = np.nan
+    calls = np.full((4, 29), np.nan)
+    calls[rng.integers(4, size=8), rng.integers(6, 29, 8)] = rng.poisson(1, 8)
+    heard = np.nan_to_num(stats.poisson.pmf(calls.T[..., None], 0.5 * K), nan=1)
     with pm.Model(coords=years(4) | {"site": range(29)}) as model:
-        p, data = pm.Beta("p", 3, 2), pm.Data("counts", np.nan_to_num(counts))
+        p, data = pm.Beta("p", 3, 2), pm.Data("counts", counts)
         birds = ps.Population(
             "a",
             {"n": pm.Poisson.dist(3)},
@@ -131,7 +133,7 @@ def many_sites():
             dims="site",
         )
         birds.observe("y", lambda n: pm.Binomial.dist(n["n"], (1 + p) / 2), data)
-    data.set_value(counts)
+        birds.observe("calls", lambda n: pm.Poisson.dist(0.5 * n["n"]), calls)
 
     def enumerated(p):
         """The log-posterior of logit p, and each site's smoothed states."""
@@ -139,9 +141,9 @@ def many_sites():
             smooth_exactly(
                 stats.poisson.pmf(K, 3),
                 survive_and_recruit(p, stats.poisson.pmf(K, p * rate)),
-                np.nan_to_num(stats.binom.pmf(column[:, None], K, (1 + p) / 2), nan=1),
+                stats.binom.pmf(column[:, None], K, (1 + p) / 2) * other,
             )
-            for rate, column in zip(recruits, data.get_value().T, strict=True)
+            for rate, column, other in zip(recruits, data.get_value().T, heard, strict=True)
         ]
         prior = stats.beta.logpdf(p, 3, 2) + np.log(p * (1 - p))
         return prior + sum(np.log(total) for total, _ in found), [states for _, states in found]
@@ -180,8 +182,8 @@ def test_bundled_and_repeated_sites_match_enumeration():
     sds = np.sqrt(states @ K**2 - (states @ K) ** 2)
     assert (abs(counts.mean(axis=0) - states @ K) < 4 * sds / 2000**0.5).all()
 
-    # Sites that were the same stop being so, and gaps are filled.
-    changed = np.nan_to_num(model["counts"].get_value(), nan=3) + np.eye(4, 29)
+    # Sites that were the same stop being so.
+    changed = model["counts"].get_value() + np.eye(4, 29)
     pm.set_data({"counts": changed}, model=model)
     assert summed.load(model.initial_point())
     check(0.3)
