@@ -30,6 +30,9 @@ Built = TypeVar("Built")
 #: Rounds in a pilot of local moves. The most can measure an autocorrelation time of a few dozen,
 #: and the fewest only carry a repaired path towards the posterior.
 _MOST_ROUNDS, _FEWEST_ROUNDS = 400, 40
+#: A trace that spans fewer autocorrelation times than this misses its slowest swings, and so
+#: understates that time about in proportion.
+_TIMES_IN_TRACE = 25
 _N_STARTS = 8
 
 
@@ -65,6 +68,7 @@ class Pilots:
         self.updates, self.options = updates_per_draw, options
         #: The best point that any search has reached; possible, if one was found.
         self.nearest = point
+        self.hamiltonian_trial: Trial | None = None
         self._known: dict[Any, Any] = {}
 
     def once(self, key: Any, build: Callable[[], Built]) -> Built:
@@ -94,11 +98,13 @@ class Pilots:
 
         def build() -> Tried:
             try:
-                return self._tried(CountHMC(variables, **self.arguments(), **self.options))
+                tried = self._tried(CountHMC(variables, **self.arguments(), **self.options))
             except NoStart as failure:
                 if self.nearest is self.point:
                     self.nearest = {**self.point, **failure.nearest}
                 raise
+            self.hamiltonian_trial = tried.trial
+            return tried
 
         return self.once((CountHMC, *variables), build)
 
@@ -169,7 +175,9 @@ class Pilots:
         for step in moves:
             step.keep_tuning()
         self.structure.n_small = sum(int((step.totals < SMALL).sum()) for step in moves)
-        time = autocorrelation_time(trace[n_rounds // 4 :])
+        trace = trace[n_rounds // 4 :]
+        time = autocorrelation_time(trace)
+        time *= max(time * _TIMES_IN_TRACE / len(trace), 1)
         finding = f"a pilot of local moves took {time:.0f} rounds for an effective draw"
         return Tried(cycle, Trial(True, time * cycle.cost, finding, point))
 

@@ -17,12 +17,13 @@ from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.automatic.pilots import Pilots, Tried
 from pymc_popssm.samplers.automatic.structure import Structure, informed_by_counts_alone
+from pymc_popssm.samplers.filters import filter_tuning
 from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.sites import SiteView
 from pymc_popssm.samplers.hmc.parameter_nuts import ParameterNUTS
 from pymc_popssm.samplers.hmc.summed import Collapse, Unbounded
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
-from pymc_popssm.samplers.pmcmc.pmmh import PMMH, least_cost_of_pmmh
+from pymc_popssm.samplers.pmcmc.pmmh import PMMH, proposals_per_effective_draw
 from pymc_popssm.samplers.shared.base import NoStart, PopulationStep
 from pymc_popssm.samplers.shared.progress import announce
 from pymc_popssm.samplers.shared.work import MILLISECOND, SECOND, SET_UP
@@ -60,6 +61,8 @@ class Plan:
     name: str
     least_cost: Callable[[Structure], float]
     build: Callable[[Pilots], Choice]
+    #: Its cost, where a pilot of one of its steps has already shown that.
+    known_cost: Callable[[Pilots], float] = lambda pilots: math.inf
 
 
 def _need_smooth(structure: Structure) -> None:
@@ -131,8 +134,8 @@ def _summed(pilots: Pilots) -> Choice:
             refusals.append(refusal)
     if len(refusals) == len(collapses):
         raise refusals[0]
-    # A gradient must be within a pilot's means, or else no dearer than local moves would be.
-    limit = max(SET_UP / 2 / _PILOT_GRADIENTS, _least_local(pilots.structure) / 2)
+    # A gradient must be within a pilot's means, or else six must cost no more than local moves.
+    limit = max(SET_UP / 2 / _PILOT_GRADIENTS, _least_local(pilots.structure) / 6)
     tried = _trusted(pilots.collapsed(collapses, limit))
     reason = "the counts are small, and independent between sites"
     return Choice(tried.step, tried.trial.cost, reason + " but for a few" * bool(tried.step.steps))
@@ -163,7 +166,11 @@ def _obstacle(pilots: Pilots) -> str:
 def _least_marginal(structure: Structure) -> float:
     if structure.n_parameters > _FEW_PARAMETERS:
         raise Refusal(f"There are more than {_FEW_PARAMETERS} parameters.")
-    return least_cost_of_pmmh(structure.n_parameters, structure.n_draws)
+    filters = (
+        filter_tuning.least_cost(each.n_draws, each.n_years, each.n_data / each.n_years)
+        for each in structure.populations
+    )
+    return proposals_per_effective_draw(structure.n_parameters) * sum(filters)
 
 
 def _marginal(pilots: Pilots) -> Choice:
@@ -207,7 +214,13 @@ def _particles_in_turn(pilots: Pilots) -> Choice:
         if is_small and smooth:
             steps.append(ParameterNUTS(smooth, budget=pilots.budget, **options, **pilots.options))
     cycle = pilots.in_turn(steps, starter or steps[0], spare=starter if is_small else None)
-    return Choice(cycle, math.inf, _obstacle(pilots))
+    return Choice(cycle, _known_in_turn(pilots), _obstacle(pilots))
+
+
+def _known_in_turn(pilots: Pilots) -> float:
+    """A CountHMC that moves, but cannot be trusted alone, does as well with others beside it."""
+    trial = pilots.hamiltonian_trial
+    return math.inf if trial is None or trial.suits else trial.cost
 
 
 def _hamiltonian_regardless(pilots: Pilots) -> Choice:
@@ -216,7 +229,7 @@ def _hamiltonian_regardless(pilots: Pilots) -> Choice:
 
 
 def _last_resort(structure: Structure) -> float:
-    """No pilot can measure such a plan, so it is taken only if all before it have refused."""
+    """Nothing can be told of such a plan beforehand, so it comes after all others."""
     return math.inf
 
 
@@ -226,7 +239,7 @@ PLANS = (
     Plan("summing out", _least_summed, _summed),
     Plan("local moves", _least_local, _local),
     Plan("PMMH", _least_marginal, _marginal),
-    Plan("particles and gradients in turn", _last_resort, _particles_in_turn),
+    Plan("particles and gradients in turn", _last_resort, _particles_in_turn, _known_in_turn),
     Plan("CountHMC regardless", _last_resort, _hamiltonian_regardless),
 )
 
@@ -246,7 +259,7 @@ def choose(pilots: Pilots, plans: Sequence[Plan] = PLANS) -> Choice:
         plan = min(left, key=lambda plan: plan.least_cost(pilots.structure))
         left.remove(plan)
         if best is not None and not _could_repay(plan, best, pilots):
-            break
+            continue
         try:
             choice = plan.build(pilots)
         except Unbounded as ridge:
@@ -255,7 +268,8 @@ def choose(pilots: Pilots, plans: Sequence[Plan] = PLANS) -> Choice:
             announce(f"Not {plan.name}: {reason}")
             refusal = reason
             continue
-        pilots.budget.spend(_COMPILING)
+        finally:
+            pilots.budget.spend(_COMPILING)
         _log.debug(
             "With %s, an effective draw takes %.3g ms.", plan.name, choice.cost / MILLISECOND
         )
@@ -267,8 +281,11 @@ def choose(pilots: Pilots, plans: Sequence[Plan] = PLANS) -> Choice:
 
 
 def _could_repay(plan: Plan, best: Choice, pilots: Pilots) -> bool:
-    saving = (best.cost - plan.least_cost(pilots.structure)) * _EFFECTIVE_DRAWS
-    return saving > 1.5 * _COMPILING and pilots.budget.left >= _COMPILING
+    """Once the budget is spent, only a saving that has been measured is worth waiting for."""
+    cost = plan.known_cost(pilots)
+    if pilots.budget.left >= _COMPILING:
+        cost = min(cost, plan.least_cost(pilots.structure))
+    return (best.cost - cost) * _EFFECTIVE_DRAWS > 1.5 * _COMPILING
 
 
 def _along_ridge(pilots: Pilots, ridge: Unbounded) -> Choice:

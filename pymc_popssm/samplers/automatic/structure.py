@@ -33,9 +33,10 @@ class PopulationFacts:
         #: The draws that have only a few levels, as regimes and occupancy do.
         self.n_levels = len(dynamics.years) * sum(levels)
 
-        streams = PopulationView(model, node).observed if self.has_counts else []
+        streams = PopulationView(model, node).observed
         data = np.concatenate([[], *(evaluate(model.rvs_to_values[v]) for v in streams)], axis=None)
         data = abs(data[~np.isnan(data)])
+        self.n_years, self.n_data = len(dynamics.years), len(data)
         #: A count that a quarter of the data are below.
         self.low_count = float(np.quantile(data, 0.25)) if len(data) else 0.0
         is_small = (data < SMALL) & (data % 1 == 0)

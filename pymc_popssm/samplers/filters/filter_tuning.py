@@ -30,9 +30,20 @@ _DRAW_COST, _WEIGHING_COST, _RUN_COST = 5, 20, 0.15 * MILLISECOND
 _N_RUNS = 24
 
 
-def least_cost(n_draws: int) -> float:
-    """The work of the smallest filter over a path of this many draws."""
-    return _RUN_COST + LANES * _DRAW_COST * n_draws
+def least_cost(n_draws: int, n_years: int, data_per_year: float) -> float:
+    """The work of a filter over a path of this many draws, if all goes well. Its weights collapse
+    exponentially with the number of data that are weighed at once (Snyder et al. 2008)."""
+    n_particles = max(LANES, n_years * 1.2 ** min(data_per_year, 200))
+    return _RUN_COST + n_particles * _DRAW_COST * n_draws
+
+
+def approximation_cost(estimator: LikelihoodEstimator) -> float:
+    """The work of one Gaussian approximation, whose matrices span the stages and the draws."""
+    total = _RUN_COST
+    for runner in estimator.runners:
+        size = runner.blocks.n_states + max(runner.blocks.n_normals)
+        total += len(runner.blocks.dynamics.years) * 0.6 * size**3
+    return total
 
 
 def cost(estimator: LikelihoodEstimator) -> float:

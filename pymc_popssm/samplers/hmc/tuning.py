@@ -98,7 +98,7 @@ class Tuning:
         self._parameters: collections.deque[Vector] = collections.deque(maxlen=400)
         self._steps: collections.deque[float] = collections.deque(maxlen=100)
         self._corrections: collections.deque[float] = collections.deque(maxlen=400)
-        #: Since the last metric: how far NUTS went, and the acceptance of trajectories of that length.
+        #: Since the last metric: how far NUTS went, and the acceptance of straight trajectories.
         self._distances: collections.deque[float] = collections.deque(maxlen=_N_RECENT)
         self._end_chances: collections.deque[float] = collections.deque(maxlen=4 * _N_RECENT)
 

@@ -24,21 +24,14 @@ from pymc_popssm.samplers.shared.laplace import climb, laplace
 from pymc_popssm.samplers.shared.progress import stage
 
 _MAX_PARTICLES = 4096
-#: With more parameters, measuring their correlations would cost more than learning them in warm-up.
-_MOST_CORRELATED = 40
 _RECHOOSE_AT = 120  # warm-up draws, by when the chain has left the pilot's start
 #: A chain sticks if the variance of its log-likelihood estimate is much above one.
 _MOST_NOISE = 3
 
 
-def _proposals_per_effective_draw(n_parameters: int) -> int:
+def proposals_per_effective_draw(n_parameters: int) -> int:
     """For a tuned random walk with no noise (Roberts, Gelman and Gilks 1997)."""
     return 3 * (n_parameters + 1)
-
-
-def least_cost_of_pmmh(n_parameters: int, n_draws: int) -> float:
-    """The work of an effective draw, if the smallest filter were precise."""
-    return _proposals_per_effective_draw(n_parameters) * filter_tuning.least_cost(n_draws)
 
 
 @dataclasses.dataclass
@@ -158,14 +151,18 @@ class PMMH(PopulationStep):
         self._estimator.context.load(point)
         self._pilot_state = default = estimator.state(point)
 
+        climbing, cost = budget.part(0.3), filter_tuning.approximation_cost(estimator)
+
         def surrogate(points: Vector) -> Vector:
+            climbing.spend(len(points) * cost)
             heights = np.array([estimator.cheap(self._with(x)) for x in points])
             for i in np.flatnonzero(heights > -math.inf):
                 heights[i] += estimator.approximate(self._with(points[i]))
             return heights
 
-        peak = climb(surrogate, default[: self._n])
-        root = laplace(surrogate, peak, diagonal=self._n > _MOST_CORRELATED)
+        peak = climb(surrogate, default[: self._n], lambda x: not climbing.left)
+        is_costly = 6 * self._n**2 * cost > budget.left / 2  # the values that a full matrix takes
+        root = laplace(surrogate, peak, diagonal=is_costly)
         self._pilot_covariance = root @ root.T
         jitters = np.linspace(0, 3, 12)[:, None] * rng.uniform(-1, 1, (12, self._n))
         candidates = [self._with(x) for x in (peak, *(default[: self._n] + jitters))]
@@ -207,7 +204,7 @@ class PMMH(PopulationStep):
     def trial(self) -> Trial:
         suits = self._pilot_noise <= _MOST_NOISE
         finding = f"a particle filter {'can follow' if suits else 'is too noisy for'} these data"
-        n_proposals = _proposals_per_effective_draw(self._n) * math.exp(min(self._pilot_noise, 50))
+        n_proposals = proposals_per_effective_draw(self._n) * math.exp(min(self._pilot_noise, 50))
         point = {**self._near, **self._estimator.values(self._pilot_state)}
         return Trial(suits, n_proposals * self.cost, finding, point)
 

@@ -39,9 +39,9 @@ class Budget:
         return Budget(share * self.left, self)
 
     def for_pilot(self) -> "Budget":
-        """Most of what is left, so that a rival can still be tried. A pilot that begins after
-        others have failed gets enough to be of use."""
-        return Budget(max(0.6 * self.left, SET_UP / 4), self)
+        """Under half of what is left, so that a rival can still be compiled and tried. A pilot
+        that begins after others have failed gets enough to be of use."""
+        return Budget(max(0.4 * self.left, SET_UP / 5), self)
 
 
 def updates_per_draw(time: float, cost: float) -> int:
