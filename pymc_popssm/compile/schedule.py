@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 from pymc_popssm.compile.operations import COMPARISONS, ROUNDINGS, is_call
 from pymc_popssm.compile.tape import Addresses, Call, Item, Loop, Statement, Tape, fingerprint
 
-#: The nanoseconds of a call of a function.
-_CALL_COST = 40
+#: The nanoseconds of a call of a function, and of one that inverts another by iteration.
+_CALL_COST, _INVERSE_COST = 40, 1500
 #: A comparison with a constant of this size guards against overflow, and meets no tie.
 _VAST = 1e15
 
@@ -44,7 +44,8 @@ def cost_of(phases: Sequence[Phase]) -> float:
         else:
             n_passes = math.prod(phase.shape)
             for statement in phase.statements:
-                total += 0.4 + n_passes * (_CALL_COST if is_call(statement.operation) else 0.2)
+                each = _INVERSE_COST if statement.operation.endswith("inv") else _CALL_COST
+                total += 0.4 + n_passes * (each if is_call(statement.operation) else 0.2)
     return total
 
 

@@ -1,6 +1,7 @@
 """The steps that plans are made of. Each is built and tried once, however many plans use it."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -29,7 +30,7 @@ Built = TypeVar("Built")
 
 #: Rounds in a pilot of local moves. The most can measure an autocorrelation time of a few dozen,
 #: and the fewest only carry a repaired path towards the posterior.
-_MOST_ROUNDS, _FEWEST_ROUNDS = 400, 40
+_MOST_ROUNDS, _FEWEST_ROUNDS = 400, 8
 #: A trace that spans fewer autocorrelation times than this misses its slowest swings, and so
 #: understates that time about in proportion.
 _TIMES_IN_TRACE = 25
@@ -170,7 +171,7 @@ class Pilots:
                 for step in cycle.steps:
                     point = step.advance(point)[0]
                 trace.append(cycle.parameters_at(point))
-                if 2 * i >= n_rounds and i % (n_rounds // 2 // _N_STARTS) == 0:
+                if 2 * i >= n_rounds and i % math.ceil(n_rounds / 2 / _N_STARTS) == 0:
                     starts.points.append({v.name: point[v.name] for v in self.variables})
         for step in moves:
             step.keep_tuning()

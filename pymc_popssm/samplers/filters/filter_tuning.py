@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_popssm.kernels.blocks import LANES
+from pymc_popssm.kernels.blocks import FEW_LANES, LANES
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator
 from pymc_popssm.samplers.filters.runner import METHODS
 from pymc_popssm.samplers.shared.base import NoStart
@@ -42,7 +42,8 @@ def approximation_cost(estimator: LikelihoodEstimator) -> float:
     total = _RUN_COST
     for runner in estimator.runners:
         size = runner.blocks.n_states + max(runner.blocks.n_normals)
-        total += len(runner.blocks.dynamics.years) * 0.6 * size**3
+        slopes = (1 + size / FEW_LANES) * runner.blocks.smooth[1].cost
+        total += len(runner.blocks.dynamics.years) * (slopes + 0.6 * size**3)
     return total
 
 
@@ -60,12 +61,16 @@ def cost(estimator: LikelihoodEstimator) -> float:
 
 
 def noise(
-    estimator: LikelihoodEstimator, states: Vector, rng: np.random.Generator, typical: bool = False
+    estimator: LikelihoodEstimator,
+    states: Vector,
+    rng: np.random.Generator,
+    typical: bool = False,
+    n_runs: int = _N_RUNS,
 ) -> float:
     """The variance of the log-likelihood estimate at a state; or over several, its mean or else
     its ``typical`` value. A run in which all particles die counts high."""
     variances, states = [], np.atleast_2d(states)
-    n_runs = max(_N_RUNS // len(states), 4)
+    n_runs = max(n_runs // len(states), 4)
     for state in states:
         estimates = np.array([estimator.estimate(state, rng)[0] for _ in range(n_runs)])
         alive = estimates[np.isfinite(estimates)]
@@ -123,12 +128,15 @@ def choose_filter(
     Returns the variance to expect at that number. Once the budget is spent, that is extrapolated.
     """
     base, trials = estimator.settings, []
-    budget = budget or Budget()
+    budget = budget or Budget(math.inf)
+    if len(methods) * _N_RUNS * cost(estimator) > budget.left:
+        methods = methods[:1]  # warm-up compares them
 
     def noise_now() -> float:
-        budget.spend(_N_RUNS * cost(estimator))
+        n_runs = int(min(budget.left / cost(estimator), _N_RUNS))
+        budget.spend(n_runs * cost(estimator))
         # A chain that cannot stick loses little at the few states where the filter is poor.
-        return noise(estimator, states, rng, typical=harm == RENEWED)
+        return noise(estimator, states, rng, harm == RENEWED, n_runs)
 
     for method in methods if len(methods) > 1 else ():
         estimator.settings = dataclasses.replace(base, method=method, n_particles=2 * LANES)

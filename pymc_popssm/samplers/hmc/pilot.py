@@ -23,8 +23,9 @@ _SPREADING, _FIRST_WINDOW, _JUDGING, _FEWEST_JUDGING = 20, 25, 50, 25
 _SETTLING = 10
 #: However small the budget, a trajectory may take 15 steps, which is half an orbit if all is well.
 _LEAST_DEPTH = 4
-#: An acceptance below this, even in one window, is too far from any use for more tuning to matter.
-_HOPELESS = 0.05
+#: If rounding leaves an acceptance below this, no tuning will make it of use. One window can
+#: understate it several times over.
+_HOPELESS = 0.015
 _N_STARTS = 16
 
 
@@ -138,7 +139,9 @@ def run(
         return _judged(chain, geometry, advance(position, 0), point, rng)
     for window in range(n_windows):
         table = advance(position, _FIRST_WINDOW * 2**window)
-        if not tuning.is_due or 0 < _acceptance(_log_weights(table)) < _HOPELESS:
+        is_hopeless = target.vectors and 0 < _acceptance(_log_weights(table)) < _HOPELESS
+        is_affordable = tuning.metric.cost(evaluator.gradient_cost, 2) <= budget.left
+        if is_hopeless or not (tuning.is_due and is_affordable):
             return _judged(chain, tuning.geometry, table, point, rng)
         position = tuning.refit(evaluator, rng, budget)
         if not budget.left:

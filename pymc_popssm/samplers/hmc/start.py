@@ -126,14 +126,15 @@ def highest_peak(
 
 
 def ridge(
-    evaluator: TargetEvaluator, peak: Vector, entry: int, step: float, floor: float
+    evaluator: TargetEvaluator, peak: Vector, entry: int, step: float, floor: float, budget: Budget
 ) -> Iterator[Vector]:
-    """The highest points as one entry leaves the peak in even steps, down to a floor."""
+    """The highest points as one entry leaves the peak in even steps, down to a floor. A ridge that
+    has been found is followed to its end, by shorter climbs once the budget is spent."""
     position = peak
     for _ in range(_LONGEST_RIDGE):
         moved = position.copy()
         moved[entry] += step
-        height, position = climb(evaluator, moved, fixed=entry)
+        height, position = climb(evaluator, moved, budget, fixed=entry)
         if height < floor:
             return
         yield position

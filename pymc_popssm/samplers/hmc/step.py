@@ -132,7 +132,12 @@ class HamiltonianStep(PopulationStep):
     @property
     def _is_failing(self) -> bool:
         """A divergent trajectory counts against the correction, as it seldom goes far."""
-        return self._pilot.correction_rate - self._pilot.divergent < _FAILING_CORRECTION
+        return self._pilot_rate - self._pilot.divergent < _FAILING_CORRECTION
+
+    @property
+    def _pilot_rate(self) -> float:
+        """The correction's acceptance. Where nothing is rounded, warm-up will take it near one."""
+        return self._pilot.correction_rate if self._rounds else 1.0
 
     @property
     def cost(self) -> float:
@@ -140,7 +145,7 @@ class HamiltonianStep(PopulationStep):
         return (n_steps + 1) * self._evaluator.gradient_cost + self._evaluator.exact_cost
 
     def trial(self) -> Trial:
-        correction, divergent = self._pilot.correction_rate, self._pilot.divergent
+        correction, divergent = self._pilot_rate, self._pilot.divergent
         finding = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
         finding += f" and {divergent:.0%} diverged" * bool(divergent > 0.005)
         # A trajectory is worth about half an independent draw. Rejections come in runs, so they

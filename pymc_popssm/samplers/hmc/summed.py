@@ -31,7 +31,7 @@ from pymc_popssm.samplers.hmc.pilot import Pilot
 from pymc_popssm.samplers.hmc.target import Target
 from pymc_popssm.samplers.shared.base import NoStart, Values
 from pymc_popssm.samplers.shared.conditional import ContextLoader, Point, Vector, compiled
-from pymc_popssm.samplers.shared.work import Budget
+from pymc_popssm.samplers.shared.work import SET_UP, Budget
 
 #: With more dimensions than this, trajectories are long enough to be worth narrower windows. A
 #: share of them keep the wide ones, so as to reach the tails.
@@ -46,8 +46,6 @@ _RIDGE_STEP = 0.25
 _RIDGE_DEPTH = 4.0
 #: The parameters whose ridges are followed. The smallest arrays come first, and hold intercepts.
 _MOST_RIDGES = 12
-#: Roughly the gradients that a step along a ridge takes.
-_CLIMB = 30
 
 
 class Unbounded(Refusal):
@@ -363,14 +361,16 @@ class SummedCounts:
         before = [each.wide.trellis for each in sums]
         for each in sums:
             each.is_wide, each.limit = True, self._ceiling
-        height, peak = start.climb(evaluator, pilot.starts[0])
-        budget = Budget()
+        budget, evaluator.callback_cost = Budget(SET_UP / 2), self._wide_cost
+        height, peak = start.climb(evaluator, pilot.starts[0], budget.part(0.25))
         for entry, step in itertools.product(loose.tolist(), (-_RIDGE_STEP, _RIDGE_STEP)):
             if not budget.left:
                 break
-            for position in start.ridge(evaluator, peak, entry, step, height - _RIDGE_DEPTH):
+            for position in start.ridge(
+                evaluator, peak, entry, step, height - _RIDGE_DEPTH, budget
+            ):
                 evaluator.exact(position)
-                budget.spend(_CLIMB * self._wide_cost)
+                evaluator.callback_cost = self._wide_cost
                 if self._was_truncated() or self._wide_cost > self._ceiling:
                     raise Unbounded(
                         f"the posterior reaches counts of {self._names} too large to sum out"
