@@ -347,6 +347,8 @@ def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
         return [x.transpose([*op.shuffle, *op.drop]).reshape(shape)]
     if type(op) is Reshape:
         return [np.reshape(*values)]
+    if isinstance(op, CAReduce) and not np.ndim(values[0]):  # PyMC's CAR sums a scalar's axis
+        return [np.asarray(values[0], node.outputs[0].dtype)]
     # A copy, because preparing a node leaves unpicklable functions on it.
     node = _copy(node, [v.type.make_variable() for v in node.inputs])[0].owner
     storage = {v: [value] for v, value in zip(node.inputs, values, strict=True)}

@@ -13,7 +13,6 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.automatic.structure import SMALL, Structure
-from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.sites import SiteView
 from pymc_popssm.samplers.hmc.collapsed import CollapsedHMC
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC
@@ -131,7 +130,7 @@ class Pilots:
         """Those of the populations whose counts may be small. Any others get latent normals."""
         views, refusal = [], Refusal("The counts are large.")
         for facts in self.structure.populations:
-            if facts.has_counts and (facts.n_levels or facts.low_count < LARGE):
+            if facts.may_be_small:
                 try:
                     with stage("Finding which counts depend on which"):
                         views.append(compiled(SiteView, self.model, facts.vectors))
@@ -143,7 +142,8 @@ class Pilots:
 
     def collapsed(self, collapses: list[Collapse], limit: float) -> Tried:
         """NUTS with these sites summed out, after local moves of any others."""
-        point, moves = self.point, []
+        point = self.point
+        moves: list[LocalMoves] = []
         for collapse in collapses:
             if collapse.held.any():
                 options = {"view": collapse.view, "held": collapse.held, "model": self.model}
@@ -170,15 +170,18 @@ class Pilots:
             for i in range(n_rounds):
                 for step in cycle.steps:
                     point = step.advance(point)[0]
-                trace.append(cycle.parameters_at(point))
+                totals = [step.totals.sum(axis=1) for step in moves]  # by year
+                trace.append(np.concatenate([cycle.parameters_at(point), *totals]))
                 if 2 * i >= n_rounds and i % math.ceil(n_rounds / 2 / _N_STARTS) == 0:
                     starts.points.append({v.name: point[v.name] for v in self.variables})
         for step in moves:
             step.keep_tuning()
         self.structure.n_small = sum(int((step.totals < SMALL).sum()) for step in moves)
-        trace = trace[n_rounds // 4 :]
-        time = autocorrelation_time(trace)
-        time *= max(time * _TIMES_IN_TRACE / len(trace), 1)
+        table = np.array(trace[n_rounds // 4 :])
+        is_free = np.ptp(table, axis=0) > 0  # the data may fix a year's total
+        is_free[: self.structure.n_parameters] = True
+        time = autocorrelation_time(table[:, is_free])
+        time *= max(time * _TIMES_IN_TRACE / len(table), 1)
         finding = f"a pilot of local moves took {time:.0f} rounds for an effective draw"
         return Tried(cycle, Trial(True, time * cycle.cost, finding, point))
 

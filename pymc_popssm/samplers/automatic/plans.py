@@ -99,7 +99,7 @@ def _small_cells(structure: Structure) -> list[tuple[int, float]]:
     """The number of cells and a low count, of each population whose counts may be small."""
     _need_smooth(structure)
     _need_counts(structure)
-    small = [each for each in structure.populations if each.n_levels or each.low_count < LARGE]
+    small = [each for each in structure.populations if each.may_be_small]
     if not small:
         raise Refusal("The counts are large.")
     return [(each.n_cells, min(each.low_count, LARGE)) for each in small]
@@ -146,6 +146,8 @@ def _least_local(structure: Structure) -> float:
 
 
 def _local(pilots: Pilots) -> Choice:
+    if pilots.structure.n_small < _MANY_SMALL and not pilots.counts_are_small():
+        raise Refusal("Few counts are small, and gradients move the others further.")
     views = pilots.once(SiteView, pilots.site_views)
     tried = pilots.collapsed(list(map(Collapse, views)), 0.0)
     return Choice(tried.step, tried.trial.cost, f"many counts are small, and {tried.trial.finding}")

@@ -11,6 +11,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_popssm.compile.graphs import Evaluator, is_real, nodes_between, used
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
+from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.conditional import Point
 
@@ -30,8 +31,9 @@ class PopulationFacts:
         #: The entries of its stages, over all years.
         self.n_cells = len(dynamics.years) * sum(sizes)
         levels = [math.prod(draw.shape) for draw in dynamics.transition.draws if draw.levels]
-        #: The draws that have only a few levels, as regimes and occupancy do.
-        self.n_levels = len(dynamics.years) * sum(levels)
+        #: Whether some draw has only a few levels; and whether it is made at many sites, as with
+        #: occupancy, and not once a year, as with a regime.
+        self.has_levels, has_site_levels = bool(levels), max(levels, default=0) > 2
 
         streams = PopulationView(model, node).observed
         data = np.concatenate([[], *(evaluate(model.rvs_to_values[v]) for v in streams)], axis=None)
@@ -41,7 +43,8 @@ class PopulationFacts:
         self.low_count = float(np.quantile(data, 0.25)) if len(data) else 0.0
         is_small = (data < SMALL) & (data % 1 == 0)
         #: The cells that seem to hold a small count. Repeated visits see the same cell.
-        self.n_small = min(int(is_small.sum()), self.n_cells)
+        self.n_small = self.n_cells if has_site_levels else min(int(is_small.sum()), self.n_cells)
+        self.may_be_small = self.has_counts and (has_site_levels or self.low_count < LARGE)
 
 
 class Structure:
@@ -59,7 +62,7 @@ class Structure:
         #: A guess from the data, until a pilot has seen the counts themselves.
         self.n_small = sum(each.n_small for each in self.populations)
         self.has_counts = any(each.has_counts for each in self.populations)
-        self.has_regimes = any(each.n_levels for each in self.populations)
+        self.has_regimes = any(each.has_levels for each in self.populations)
         compared = _causing_jumps(model)
         #: The parameters that reach a population through a comparison.
         self.thresholds = [v for v in self.parameters if rvs[v] in compared]

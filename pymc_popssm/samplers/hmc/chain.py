@@ -66,11 +66,11 @@ class Chain:
     ) -> tuple[Vector, Vector]:
         """The outputs and the statistics of n draws, as `hmc.run` gives them."""
         evaluator, target = self.evaluator, self.evaluator.target
-        layout = target.size - target.n_parameters, self._entries, self._group_starts, target.levels
+        n_uniforms, groups = target.size - target.n_parameters, (self._entries, self._group_starts)
         matrix = metric.scale, metric.support, metric.basis, metric.variances
         draws, statistics = np.empty((n, len(self.state.outputs))), np.zeros((n, hmc.N_STATISTICS))
         hmc.run(
-            hmc.Target(*evaluator.handles, *layout),
+            hmc.Target(*evaluator.handles, n_uniforms, *groups, target.levels),
             self.state,
             hmc.Geometry(metric.warp.table, matrix, sd),
             moves,

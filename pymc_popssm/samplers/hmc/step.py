@@ -109,7 +109,7 @@ class HamiltonianStep(PopulationStep):
         self._prepare(model, point, budget or Budget())
         give_notice(workspace.program for workspace in self._evaluator.context.workspaces)
         if self._rounds:
-            kinds = self.stats_dtypes_shapes | {"correction_rate": (np.float64, [])}
+            kinds: dict[str, Any] = self.stats_dtypes_shapes | {"correction_rate": (np.float64, [])}
             self.stats_dtypes_shapes = kinds  # type: ignore[misc]
             self.progress_columns += (("correction_rate", "Correction", ".2f"),)
         self.start_chain()
@@ -300,9 +300,10 @@ class HamiltonianStep(PopulationStep):
 
     def run(self, point: Point, n: int) -> tuple[Values, Values, Values]:
         self._take_point(point)
+        values: Values = {}
         if self.tune:
             outputs, table = map(np.vstack, zip(*(self._draw(1) for _ in range(n)), strict=True))
-            values, self._last = {}, self._values(self.rng)
+            self._last = self._values(self.rng)
         else:
             values, outputs, table = self._block(n)
             self._last = {name: np.array(each[-1]) for name, each in values.items()}

@@ -149,10 +149,10 @@ class Tuning:
                 self.centring = learn_centring(self.centring, *found)
                 draws = evaluator.recentre(self.centring, draws, effects)
             self._parameters.clear()
-        gradients = max(_CURVATURE_BUDGET, self._window_length * self.n_steps / 4)
+        affordable = max(_CURVATURE_BUDGET, self._window_length * self.n_steps / 4)
         if budget is not None:
-            gradients = min(gradients, budget.left / 8 / evaluator.gradient_cost)
-        n_anchors = int(np.clip(gradients / self.metric.n_probes, 2, _N_ANCHORS))
+            affordable = min(affordable, budget.left / 8 / evaluator.gradient_cost)
+        n_anchors = int(np.clip(affordable / self.metric.n_probes, 2, _N_ANCHORS))
         anchors = draws[np.linspace(len(draws) // 3, len(draws) - 1, n_anchors, dtype=int)]
         self.metric = curvature_metric(evaluator, anchors, rng, draws)
         self.sd = self.metric.sd

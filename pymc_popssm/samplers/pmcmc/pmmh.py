@@ -171,6 +171,7 @@ class PMMH(PopulationStep):
         if heights[1] > heights[0]:
             candidates = [candidates[1], candidates[0], *candidates[2:]]
         self._pilot_state = filter_tuning.find_paths(estimator, candidates, point, rng, budget)
+        estimator.estimate(self._pilot_state, rng, keep=True)  # compiled here, and not in a worker
         variance = filter_tuning.choose_filter(
             estimator, self._pilot_state, rng, self._methods, self._most, budget=budget
         )
@@ -184,7 +185,6 @@ class PMMH(PopulationStep):
             errors = [estimator.estimate(s, rng)[0] - estimator.approximate(s) for s in states]
             screen = bool(np.isfinite(errors).all() and np.var(errors) < variance + 1)
         self._screens = bool(screen) and self._delayed
-        estimator.estimate(self._pilot_state, rng, keep=True)  # compiled here, and not in a worker
         return variance
 
     def start_chain(self) -> None:

@@ -79,7 +79,8 @@ class Cycle(RestorableStep):
         self.tune = False
         for step in self.steps:
             step.stop_tuning()
-        self._rounds = int(self._fixed_rounds or work.updates_per_draw(self._time(), self.cost))
+        time = max(self._time(), 2)  # the paths are not traced, and one round seldom renews them
+        self._rounds = int(self._fixed_rounds or work.updates_per_draw(time, self.cost))
 
     @property
     def cost(self) -> float:

@@ -78,4 +78,6 @@ def test_every_plan_is_checked():
 def test_a_plan_has_the_exact_posterior(name, number, steps, caplog, monkeypatch):
     only = [plan for plan in PLANS if plan.name == name]
     monkeypatch.setattr(chooser, "choose", lambda pilots: choose(pilots, only))
+    if name == "local moves":  # whether or not CountHMC could move these few counts
+        monkeypatch.setattr(chooser.Pilots, "counts_are_small", lambda self: True)
     assert check(RandomModel(number), caplog) == steps

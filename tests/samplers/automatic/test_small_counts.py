@@ -16,7 +16,9 @@ from tests.helpers import assert_matches, sample, years
 def step_of(model, way):
     name = {"summed": "summing out", "local": "local moves"}[way]
     [plan] = [plan for plan in PLANS if plan.name == name]
-    return plan.build(Pilots(model, model.value_vars, model.initial_point())).step
+    pilots = Pilots(model, model.value_vars, model.initial_point())
+    pilots.counts_are_small = lambda: True  # whether or not CountHMC could move them
+    return plan.build(pilots).step
 
 
 def kinds(step):
