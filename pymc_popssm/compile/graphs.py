@@ -186,6 +186,10 @@ def _copied(outputs: Sequence[Variable], build: Builder) -> list[Variable]:
     return [mapping.get(v, v) for v in outputs]
 
 
+def _is_dense_constant(variable: Variable) -> bool:
+    return isinstance(variable, Constant) and isinstance(variable.data, np.ndarray)
+
+
 def duplicates(nodes: Iterable[Apply]) -> dict[Variable, Variable]:
     """For each variable that is computed just as an earlier one is, that earlier one."""
     found: dict[Variable, Variable] = {}
@@ -193,7 +197,7 @@ def duplicates(nodes: Iterable[Apply]) -> dict[Variable, Variable]:
     results: dict[Hashable, Apply] = {}
     for node in nodes:
         for v in node.inputs:
-            if isinstance(v, pt.TensorConstant) and v not in found:
+            if _is_dense_constant(v) and v not in found:
                 found[v] = constants.setdefault((v.type, v.data.shape, v.data.tobytes()), v)
         first = results.setdefault((node.op, *(found.get(v, v) for v in node.inputs)), node)
         if first is not node:
@@ -222,7 +226,7 @@ def stabilised(outputs: Sequence[Variable], example: "Evaluator | None" = None) 
         return all(own in (1, other) for own, other in zip(*shapes, strict=False))
 
     def without_checks(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
-        if isinstance(node.op, _BY_TYPES) and all(isinstance(v, Constant) for v in inputs):
+        if isinstance(node.op, _BY_TYPES) and all(map(_is_dense_constant, inputs)):
             values = perform(node, [v.data for v in inputs])  # the rewriter is slower at this
             return [
                 pt.constant(x, dtype=v.dtype) for x, v in zip(values, node.outputs, strict=True)

@@ -36,12 +36,12 @@ def _of_arrays(count: int) -> str:
 
 _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "count_quantile": (quantiles.count_quantile, _of_scalars(4)),
-    "count_score": (quantiles.count_score, _of_scalars(5)),
+    "count_to_normal": (quantiles.count_to_normal, _of_scalars(5)),
     "count_edge": (cells.count_edge, _of_scalars(4)),
     "normal_log_mass": (cells.normal_log_mass, _of_scalars(2)),
     "normal_within": (cells.normal_within, _of_scalars(3)),
     "truncated_quantile": (cells.truncated_quantile, _of_scalars(3)),
-    "truncated_score": (cells.truncated_score, _of_scalars(3)),
+    "truncated_inverse": (cells.truncated_inverse, _of_scalars(3)),
     "given_sum": (sums.given_sum, _of_scalars(8)),
     "law_slope": (sums.law_slope, _of_scalars(6)),
     "log_gammas": (sums.log_gammas, _of_arrays(1)),

@@ -1,4 +1,4 @@
-"""The cell of normal scores that leads to one count, and the normal distribution within a cell."""
+"""The cell of latent normals that leads to one count, and the normal distribution within a cell."""
 
 import math
 
@@ -16,7 +16,7 @@ def _below(z: float) -> float:
 
 
 def count_edge(family: float, count: float, a: float, b: float) -> float:
-    """The largest score whose quantile is at most ``count``."""
+    """The largest latent normal whose quantile is at most ``count``."""
     size, x, y = beta_form(family, a, b)
     if math.isnan(size) or math.isnan(count):
         return math.nan
@@ -55,24 +55,24 @@ def _log_sum(a: float, b: float) -> float:
     return max(a, b) + math.log1p(math.exp(-abs(a - b)))
 
 
-def truncated_quantile(score: float, low: float, high: float) -> float:
-    """The quantile, at a normal score, of a standard normal variable kept between two bounds."""
-    if abs(score) < _FAR and low < _FAR and high > -_FAR:
-        small = _below(-abs(score))
-        before, after = (small, 1 - small) if score < 0 else (1 - small, small)
-        side = -1.0 if low + high + score > 0 else 1.0  # mostly, the nearer tail
+def truncated_quantile(normal: float, low: float, high: float) -> float:
+    """The quantile, at a latent normal, of a standard normal variable kept between two bounds."""
+    if abs(normal) < _FAR and low < _FAR and high > -_FAR:
+        small = _below(-abs(normal))
+        before, after = (small, 1 - small) if normal < 0 else (1 - small, small)
+        side = -1.0 if low + high + normal > 0 else 1.0  # mostly, the nearer tail
         tail = after * _below(side * low) + before * _below(side * high)
         if tail < 0.99:
             return side * ndtri(tail, 0)
-    before, after = log_ndtr(score, 0), log_ndtr(-score, 0)
+    before, after = log_ndtr(normal, 0), log_ndtr(-normal, 0)
     below = _log_sum(after + log_ndtr(low, 0), before + log_ndtr(high, 0))
     if below < -0.7:
         return ndtri_exp(below, 0)
     return -ndtri_exp(_log_sum(after + log_ndtr(-low, 0), before + log_ndtr(-high, 0)), 0)
 
 
-def truncated_score(x: float, low: float, high: float) -> float:
+def truncated_inverse(x: float, low: float, high: float) -> float:
     """The inverse of `truncated_quantile`."""
     below, above = _log_mass(low, x), _log_mass(x, high)
-    score = ndtri_exp(min(below, above) - _log_sum(below, above), 0)
-    return score if below < above else -score
+    normal = ndtri_exp(min(below, above) - _log_sum(below, above), 0)
+    return normal if below < above else -normal

@@ -21,7 +21,7 @@ ACCEPTANCE, CORRECTION, N_STEPS, DIVERGED, HIT_MAX_DEPTH, ENERGY, DEPTH, N_STATI
 MAX_TRIES = 6
 
 
-class Target(NamedTuple):
+class Programs(NamedTuple):
     """Programs as `Workspace.handle` gives them, and how a position is laid out."""
 
     surrogate: Any
@@ -36,7 +36,7 @@ class Target(NamedTuple):
     levels: Any
 
 
-class State(NamedTuple):
+class ChainArrays(NamedTuple):
     """A chain's arrays, which are changed in place."""
 
     position: Any
@@ -53,8 +53,8 @@ class State(NamedTuple):
     try_notes: Any
 
 
-def new_state(size: int, n_smooth: int, n_values: int, max_depth: int) -> State:
-    return State(
+def new_state(size: int, n_smooth: int, n_values: int, max_depth: int) -> ChainArrays:
+    return ChainArrays(
         position=np.zeros(size),
         outputs=np.full(n_values + 2, -math.inf),
         proposal=np.zeros(size),
@@ -67,13 +67,13 @@ def new_state(size: int, n_smooth: int, n_values: int, max_depth: int) -> State:
     )
 
 
-class Geometry(NamedTuple):
+class Scales(NamedTuple):
     warp: Any
     metric: Any
     sd: Any
 
 
-class Moves(NamedTuple):
+class Recipe(NamedTuple):
     """What to do for each draw."""
 
     step_size: float
@@ -141,41 +141,41 @@ def _consider(
 
 
 @helper
-def _refresh(target: Target, state: State, stream: Any) -> None:
+def _refresh(programs: Programs, state: ChainArrays, stream: Any) -> None:
     """Draw the latent normals again, given the values that they lead to."""
-    address, memory, first_input, first_output = target.inverse
+    address, memory, first_input, first_output = programs.inverse
     first_uniform = first_input + len(state.outputs) - 2
     copy(state.outputs[1:], memory[first_input:first_uniform])
-    for i in range(target.n_uniforms):
+    for i in range(programs.n_uniforms):
         memory[first_uniform + i] = uniform(stream)
     run_program(address, memory)
     copy(memory[first_output:], state.position)
-    _exact(target.exact, state.position, state.outputs)
+    _exact(programs.exact, state.position, state.outputs)
 
 
 @helper
-def _walk(target: Target, state: State, sd: Any, stream: Any) -> None:
+def _walk(programs: Programs, state: ChainArrays, sd: Any, stream: Any) -> None:
     """A random-walk move of one parameter or one year's latent normals.
 
     It uses the exact density alone, so it reaches whatever the surrogate wrongly rules out. Its
     length is from a tenth of an sd to three, as nothing is known of such places.
     """
-    starts, proposal = target.group_starts, state.spare
+    starts, proposal = programs.group_starts, state.spare
     group = int((len(starts) - 1) * uniform(stream))
-    entries = target.entries[starts[group] : starts[group + 1]]
+    entries = programs.entries[starts[group] : starts[group + 1]]
     length = 10.0 ** (1.5 * uniform(stream) - 1) / math.sqrt(len(entries))
     noise = state.work[0][: len(entries)]
     fill_normal(stream, noise)
     copy(state.position, proposal)
     for i in range(len(entries)):
         proposal[entries[i]] += length * sd[entries[i]] * noise[i]
-    _consider(target.exact, state.position, state.outputs, proposal, 0.0, stream)
+    _consider(programs.exact, state.position, state.outputs, proposal, 0.0, stream)
 
 
 @helper
-def _move_levels(target: Target, state: State, n_moves: int, stream: Any) -> None:
+def _move_levels(programs: Programs, state: ChainArrays, n_moves: int, stream: Any) -> None:
     """Metropolis moves of a run of the draws that have only a few levels, from a random place."""
-    levels, proposal = target.levels, state.spare
+    levels, proposal = programs.levels, state.spare
     first, start = len(proposal) - len(levels), int(len(levels) * uniform(stream))
     for i in range(min(n_moves, len(levels))):
         site = (start + i) % len(levels)
@@ -184,27 +184,29 @@ def _move_levels(target: Target, state: State, n_moves: int, stream: Any) -> Non
         if level != state.position[first + site]:
             copy(state.position, proposal)
             proposal[first + site] = level
-            _consider(target.exact, state.position, state.outputs, proposal, 0.0, stream)
+            _consider(programs.exact, state.position, state.outputs, proposal, 0.0, stream)
 
 
 @_part
-def _propose(target: Target, state: State, geometry: Geometry, moves: Moves, stream: Any) -> None:
+def _propose(
+    programs: Programs, state: ChainArrays, scales: Scales, recipe: Recipe, stream: Any
+) -> None:
     """A trajectory on the surrogate, at the position's levels."""
-    program, warp, metric = target.surrogate, geometry.warp, geometry.metric
+    program, warp, metric = programs.surrogate, scales.warp, scales.metric
     copy(state.position, program[1][program[2] : program[2] + len(state.position)])
     copy(state.position, state.proposal)
-    moving = state.proposal[: len(geometry.sd)]
+    moving = state.proposal[: len(scales.sd)]
     _straighten(warp, moving)
-    if uniform(stream) < moves.fixed_share:
+    if uniform(stream) < recipe.fixed_share:
         # Either length is jittered, so that no parameter always comes back to where it began.
-        step_size = moves.step_size
-        n_steps = max(int(moves.fixed_steps * (0.5 + uniform(stream)) + 0.5), 1)
-        if not moves.fixed_steps:  # these steps would take a normal target half way round
+        step_size = recipe.step_size
+        n_steps = max(int(recipe.fixed_steps * (0.5 + uniform(stream)) + 0.5), 1)
+        if not recipe.fixed_steps:  # these steps would take a normal target half way round
             n_steps = math.ceil(math.pi / step_size)
             step_size = 2 * math.sin(math.pi / n_steps / 2) * (1 - 0.07 * uniform(stream))
-        work, report, refines = state.work, state.report, moves.refines
+        work, report, refines = state.work, state.report, recipe.refines
         nuts.glide(program, moving, warp, metric, step_size, n_steps, refines, stream, work, report)
-        if not moves.fixed_steps:
+        if not recipe.fixed_steps:
             report[nuts.DEPTH] = 0  # its steps are not those that are being tuned
     else:
         nuts.transition(
@@ -212,10 +214,10 @@ def _propose(target: Target, state: State, geometry: Geometry, moves: Moves, str
             moving,
             warp,
             metric,
-            moves.step_size,
-            moves.min_depth,
-            moves.max_depth,
-            moves.refines,
+            recipe.step_size,
+            recipe.min_depth,
+            recipe.max_depth,
+            recipe.refines,
             stream,
             state.work,
             state.leaves,
@@ -225,7 +227,7 @@ def _propose(target: Target, state: State, geometry: Geometry, moves: Moves, str
 
 
 @_part
-def _correct(target: Target, state: State, stream: Any) -> float:
+def _correct(programs: Programs, state: ChainArrays, stream: Any) -> float:
     """Accept or reject the end of the last trajectory, and return the chance of accepting.
 
     NUTS is reversible for the surrogate, so the Metropolis-Hastings ratio is the change in the
@@ -234,7 +236,7 @@ def _correct(target: Target, state: State, stream: Any) -> float:
     change = state.report[nuts.END_LOGP] - state.report[nuts.START_LOGP]
     if not math.isfinite(change):
         return 0.0
-    return _consider(target.exact, state.position, state.outputs, state.proposal, change, stream)
+    return _consider(programs.exact, state.position, state.outputs, state.proposal, change, stream)
 
 
 @helper
@@ -277,7 +279,9 @@ def _lay_combs(leaves: Any, report: Any, n_tries: int, steps: Any, stream: Any) 
 
 
 @helper
-def _correct_among(target: Target, state: State, warp: Any, n_tries: int, stream: Any) -> float:
+def _correct_among(
+    programs: Programs, state: ChainArrays, warp: Any, n_tries: int, stream: Any
+) -> float:
     """As `_correct`, with several points of the last trajectory, whose errors average out.
 
     The move is to the other comb by the ratio of the two combs' total corrections, and then to a
@@ -298,7 +302,7 @@ def _correct_among(target: Target, state: State, warp: Any, n_tries: int, stream
             copy(tries[same], tries[i])
         elif i:
             _place_leaf(state.position, state.leaves[int(steps[i])], warp, state.spare)
-            _exact(target.exact, state.spare, tries[i])
+            _exact(programs.exact, state.spare, tries[i])
         weights[i] = tries[i, 0] - state.leaves[int(steps[i]), 1]
         top = max(top, weights[i])
     if top == -math.inf:
@@ -323,14 +327,14 @@ def _correct_among(target: Target, state: State, warp: Any, n_tries: int, stream
 
 @_part
 def _update(
-    target: Target, state: State, geometry: Geometry, moves: Moves, stream: Any, totals: Any
+    programs: Programs, state: ChainArrays, scales: Scales, recipe: Recipe, stream: Any, totals: Any
 ) -> None:
     report = state.report
-    _propose(target, state, geometry, moves, stream)
-    if moves.n_tries > 1:
-        totals[CORRECTION] += _correct_among(target, state, geometry.warp, moves.n_tries, stream)
-    elif moves.n_tries:
-        totals[CORRECTION] += _correct(target, state, stream)
+    _propose(programs, state, scales, recipe, stream)
+    if recipe.n_tries > 1:
+        totals[CORRECTION] += _correct_among(programs, state, scales.warp, recipe.n_tries, stream)
+    elif recipe.n_tries:
+        totals[CORRECTION] += _correct(programs, state, stream)
     else:
         copy(state.proposal, state.position)
     totals[ACCEPTANCE] += report[nuts.ACCEPTANCE]
@@ -342,10 +346,10 @@ def _update(
 
 
 def run(
-    target: Target,
-    state: State,
-    geometry: Geometry,
-    moves: Moves,
+    programs: Programs,
+    state: ChainArrays,
+    scales: Scales,
+    recipe: Recipe,
     stream: Any,
     draws: Any,
     statistics: Any,
@@ -353,16 +357,16 @@ def run(
     """Fill each row of ``draws`` with the state's outputs, and of ``statistics``, which is zero."""
     for row in range(len(draws)):
         totals = statistics[row]
-        if moves.walks and len(target.entries):
-            _walk(target, state, geometry.sd, stream)
-        for _ in range(moves.n_updates):
-            if moves.refreshes:
-                _refresh(target, state, stream)
-            if len(geometry.sd):
-                _update(target, state, geometry, moves, stream, totals)
-            _move_levels(target, state, moves.n_level_moves, stream)
-        totals[ACCEPTANCE] /= moves.n_updates
-        totals[CORRECTION] /= moves.n_updates
+        if recipe.walks and len(programs.entries):
+            _walk(programs, state, scales.sd, stream)
+        for _ in range(recipe.n_updates):
+            if recipe.refreshes:
+                _refresh(programs, state, stream)
+            if len(scales.sd):
+                _update(programs, state, scales, recipe, stream, totals)
+            _move_levels(programs, state, recipe.n_level_moves, stream)
+        totals[ACCEPTANCE] /= recipe.n_updates
+        totals[CORRECTION] /= recipe.n_updates
         copy(state.outputs, draws[row])
 
 

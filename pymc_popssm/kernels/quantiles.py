@@ -1,6 +1,6 @@
-"""Exact quantiles of the binomial, Poisson and negative binomial at a normal score.
+"""Exact quantiles of the binomial, Poisson and negative binomial at a latent normal.
 
-The quantile at score z is the count x with F(x - 1) < Phi(z) <= F(x). All three families have
+The quantile at z is the count x with F(x - 1) < Phi(z) <= F(x). All three families have
 P(X > k) = I_x(k + 1, b), an incomplete beta function, so one routine serves them all:
 
 =================  =====  ======  =======
@@ -12,7 +12,7 @@ Poisson            10^40  mu / n  n
 =================  =====  ======  =======
 
 The Poisson row is the negative binomial's limit, taken far beyond double precision. Tails are kept
-as logarithms, so no score is too extreme. Invalid parameters give NaN.
+as logarithms, so no latent normal is too extreme. Invalid parameters give NaN.
 """
 
 import math
@@ -105,7 +105,7 @@ def _log_tails(k: float, size: float, x: float, y: float, bounded: bool) -> tupl
 
 @helper
 def upper_edge(k: float, size: float, x: float, y: float, bounded: bool) -> float:
-    """The largest score whose quantile is at most k."""
+    """The largest latent normal whose quantile is at most k."""
     below, above = _log_tails(k, size, x, y, bounded)
     return ndtri_exp(below, 0) if below < above else -ndtri_exp(above, 0)
 
@@ -189,7 +189,7 @@ def beta_form(family: float, a: float, b: float) -> tuple[float, float, float]:
 
 @helper
 def count_quantile(family: float, z: float, a: float, b: float) -> float:
-    """The count at score z. The parameters (a, b) are (n, p), or (mu, unused) for a Poisson."""
+    """The count at z. The parameters (a, b) are (n, p), or (mu, unused) for a Poisson."""
     size, x, y = beta_form(family, a, b)
     if math.isnan(size) or not math.isfinite(z):
         return math.nan
@@ -201,8 +201,8 @@ def count_quantile(family: float, z: float, a: float, b: float) -> float:
     return size - count if count_failures else count
 
 
-def count_score(family: float, uniform: float, count: float, a: float, b: float) -> float:
-    """A score whose quantile is ``count``, a fraction ``uniform`` of the way through its mass."""
+def count_to_normal(family: float, uniform: float, count: float, a: float, b: float) -> float:
+    """A z whose quantile is ``count``, a fraction ``uniform`` of the way through its mass."""
     size, x, y = beta_form(family, a, b)
     if math.isnan(size) or math.isnan(count):
         return math.nan

@@ -177,7 +177,7 @@ def _result(plan: Plan, machine: Machine, move: int, node_column: int) -> float:
 
 @kernel
 def hybrid_sweep(plan: Plan, machine: Machine, noise: Any, tally: Any, stream: Any) -> None:
-    """Proposals from each draw's own distribution. ``noise`` is a view of the score they use."""
+    """Proposals from each draw's own distribution. ``noise`` is a view of their latent normal."""
     choice = uniform(stream)
     for site in range(len(plan.sites)):
         move, x = pick_move(plan, machine, site, choice)

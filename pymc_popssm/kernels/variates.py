@@ -161,11 +161,11 @@ def _by_summing(out: Any, z: Any, a: Any, b: Any, n: int, binomial: bool) -> Non
         out[mass + i], out[decline + i] = log_miss, odds
     for i in range(n):
         size, odds = a[i], out[decline + i]
-        log_mass, score = size * out[mass + i], z[i] * (-1.0 if binomial & (b[i] > 0.5) else 1.0)
+        log_mass, normal = size * out[mass + i], z[i] * (-1.0 if binomial & (b[i] > 0.5) else 1.0)
         valid = (size >= 0) & (size <= MAX_COUNT) & ((size == np.floor(size)) | (not binomial))
-        usable = valid & (log_mass > -40.0) & (abs(score) < 4.7)
+        usable = valid & (log_mass > -40.0) & (abs(normal) < 4.7)
         first = _rough_exp(log_mass)
-        rest = _rough_phi(score) - first
+        rest = _rough_phi(normal) - first
         first, rest = (first, rest) if usable else (0.0, 0.0)
         out[rate + i], out[decline + i] = size * odds, odds * binomial
         out[i], out[mass + i], out[left + i], out[nearest + i] = 0.0, first, rest, abs(rest)
@@ -214,7 +214,7 @@ def output_rows(n: int) -> int:
 
 
 def block_quantiles(out: Any, z: Any, a: Any, b: Any, code: Any, rows: int, n: int) -> None:
-    """The counts at n scores, for the family ``code[0]``."""
+    """The counts at n latent normals, for the family ``code[0]``."""
     family, n_small = code[0], 0
     for i in range(n):
         n_small += a[i] * (1.0 if family == POISSON else min(b[i], 1.0 - b[i])) < 7.0

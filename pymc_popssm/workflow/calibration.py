@@ -17,7 +17,7 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
 from pymc_popssm import _compat
 from pymc_popssm.dynamics.variables import is_path, stage_source
-from pymc_popssm.samplers.shared.conditional import compiled
+from pymc_popssm.samplers.shared.posterior import compiled
 from pymc_popssm.samplers.shared.progress import progress_bar
 from pymc_popssm.samplers.shared.results import (
     Arrays,

@@ -34,7 +34,7 @@ def programs():
         x.astype("float32"),
         pt.round(x, "half_away_from_zero"),
     ]
-    return [target.smooth, target.exact, target.to_scores, Program([x], outputs, [(3,)])]
+    return [target.smooth, target.exact, target.to_normals, Program([x], outputs, [(3,)])]
 
 
 @pytest.mark.parametrize(

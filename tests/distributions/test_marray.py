@@ -10,7 +10,7 @@ from scipy import special, stats
 import pymc_popssm as ps
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.compile.program import Program
-from pymc_popssm.samplers.shared.conditional import ConditionalModel
+from pymc_popssm.samplers.shared.posterior import Posterior
 from tests.helpers import assert_matches, draw, sample, total_logp
 
 MARRAY = np.array([[5, 2, 1, 12], [0, 0, 0, 0], [0, 0, 4, 6]])
@@ -137,7 +137,7 @@ def test_the_total_that_samplers_use_is_the_sum_of_the_rows(kind, n_classes):
         )
         rv = kind("marray", survival, detection, observed=counts)
     assert rv.owner.op.total_logp(rv.owner, counts) is not None
-    [total], rows = ConditionalModel.log_terms(model, [rv]), model.logp([rv])
+    [total], rows = Posterior.log_terms(model, [rv]), model.logp([rv])
     program = Program(model.value_vars, [total, rows], [(2, n_classes, 6)])
     for values in rng.random((5, 2, n_classes, 6)):
         np.testing.assert_allclose(*program(values), rtol=1e-12)
@@ -163,7 +163,7 @@ def test_leading_dims_give_what_separate_m_arrays_do(kind):
     evaluate = Evaluator({model.rvs_to_values[shift]: np.array(0.05)})
     rows, *each = map(evaluate, model.logp([together, *apart], sum=False))
     np.testing.assert_allclose(rows.reshape(6, k), each)
-    assert evaluate(ConditionalModel.log_terms(model, [together])[0]) == pytest.approx(rows.sum())
+    assert evaluate(Posterior.log_terms(model, [together])[0]) == pytest.approx(rows.sum())
     drawn = draw(kind.dist(ps.by_age(list(ages), k), seen, released=tables.sum(-1)), 1)
     np.testing.assert_array_equal(drawn.sum(-1), tables.sum(-1))
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm.compile.program import Program
-from pymc_popssm.samplers.shared.conditional import ConditionalModel
+from pymc_popssm.samplers.shared.posterior import Posterior
 from tests.helpers import assert_gradient, draw, pointwise, sample, smc, total_logp
 
 SEEN = np.array(
@@ -219,6 +219,6 @@ def test_the_total_of_individual_histories_is_the_sum_of_their_terms():
         y = ps.IndividualCormackJollySeber(
             "y", survival + shift, 0.5 - shift, observed=rows, counts=counts, lost=lost
         )
-    [total], value = ConditionalModel.log_terms(model, [y]), model.value_vars[0]
+    [total], value = Posterior.log_terms(model, [y]), model.value_vars[0]
     found = Program([value], [total, pt.grad(total, value)], [()])(0.05)
     np.testing.assert_allclose(found, np.hstack(total_logp(model, {"shift": np.array(0.05)})))

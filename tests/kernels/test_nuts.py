@@ -26,11 +26,11 @@ def test_a_transition_is_reversible_and_keeps_its_target(step_size, min_depth, r
     logp = (2 * x - pt.exp(x)).sum()  # logarithms of Gamma(2) variables
     workspace = Workspace(Program([x], [logp, pt.grad(logp, x)], [(3,)]))
     none = np.zeros(0, int)
-    target = hmc.Target(*[workspace.handle] * 3, 0, none, none, np.zeros((0, 2)))
+    target = hmc.Programs(*[workspace.handle] * 3, 0, none, none, np.zeros((0, 2)))
     support, basis = np.array([0, 2], np.uint64), np.array([[0.6, 0.8]])
     metric = (np.array([0.7, 1.0, 0.5]), support, basis, np.array([2.5]))
-    geometry = hmc.Geometry(np.array([[0.3, 1.0, -0.5]]), metric, np.ones(3))
-    moves = hmc.Moves(
+    geometry = hmc.Scales(np.array([[0.3, 1.0, -0.5]]), metric, np.ones(3))
+    moves = hmc.Recipe(
         step_size,
         min_depth,
         6,

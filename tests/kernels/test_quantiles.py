@@ -18,7 +18,7 @@ def quantile(*args):
 
 
 def score(*args):
-    return compiled_kernel("count_score").ctypes(*args)
+    return compiled_kernel("count_to_normal").ctypes(*args)
 
 
 def powers_of_ten(low, high):

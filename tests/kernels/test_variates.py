@@ -21,7 +21,7 @@ def test_normals_have_the_right_distribution_out_to_the_tails():
 def test_a_block_gives_the_same_counts_as_one_at_a_time(family):
     rng, n = np.random.default_rng(1), 64
     block, single = (compiled_kernel(name).ctypes for name in ("block_quantiles", "count_quantile"))
-    score = compiled_kernel("count_score").ctypes
+    score = compiled_kernel("count_to_normal").ctypes
     out, code = np.zeros(variates.output_rows(n) * n), np.array([family])
     for trial in range(400):
         a = np.round(10 ** rng.uniform(0, rng.choice([1, 2, 6])) * rng.uniform(0, 2, n))

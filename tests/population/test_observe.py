@@ -6,7 +6,7 @@ from scipy import stats
 
 import pymc_popssm as ps
 from pymc_popssm.samplers.hmc.target import Target
-from pymc_popssm.samplers.shared.conditional import compiled as compile_once
+from pymc_popssm.samplers.shared.posterior import compiled as compile_once
 from tests.helpers import draw, logp_at, years
 
 N = np.array([30, 20, 10])

@@ -26,7 +26,7 @@ from pymc_popssm.dynamics.families.base import (
 from pymc_popssm.kernels import quantiles
 from pymc_popssm.kernels.quantiles import MAX_COUNT
 
-_count_quantile, _count_normal = KernelCall("count_quantile"), KernelCall("count_score")
+_count_quantile, _count_normal = KernelCall("count_quantile"), KernelCall("count_to_normal")
 _count_edge = KernelCall("count_edge")
 log_gamma = Elemwise(_compat.float_operation(PositiveGammaLn))
 _TOLERANCE = 1e-6  # on a sum of probabilities

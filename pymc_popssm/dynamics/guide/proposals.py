@@ -32,7 +32,7 @@ def _quantile_slopes(z: Variable, e: Variable, low: Variable, high: Variable) ->
 
 _log_mass, _within = KernelCall("normal_log_mass", _mass_slopes), KernelCall("normal_within")
 _truncated_quantile = KernelCall("truncated_quantile", _quantile_slopes)
-_truncated_inverse = KernelCall("truncated_score")
+_truncated_inverse = KernelCall("truncated_inverse")
 
 
 def _less_rounding(variance: Variable) -> Variable:

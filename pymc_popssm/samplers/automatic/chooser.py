@@ -20,7 +20,7 @@ from pymc_popssm.samplers.hmc.parameter_nuts import CompiledNUTS, check_compiles
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
 from pymc_popssm.samplers.hmc.target import check_gradient_memory
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
-from pymc_popssm.samplers.shared.conditional import Point, compiled
+from pymc_popssm.samplers.shared.posterior import Point, compiled
 from pymc_popssm.samplers.shared.progress import stage
 from pymc_popssm.samplers.single_site.transfer import TransferMetropolis
 

@@ -20,8 +20,8 @@ from pymc_popssm.samplers.hmc.summed import Collapse
 from pymc_popssm.samplers.local.local_moves import LocalMoves
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
 from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Trial, Values
-from pymc_popssm.samplers.shared.conditional import Point, compiled
 from pymc_popssm.samplers.shared.cycle import Cycle
+from pymc_popssm.samplers.shared.posterior import Point, compiled
 from pymc_popssm.samplers.shared.progress import stage
 from pymc_popssm.samplers.shared.work import Budget, autocorrelation_time
 

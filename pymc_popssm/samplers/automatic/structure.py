@@ -13,7 +13,7 @@ from pymc_popssm.compile.graphs import Evaluator, is_real, nodes_between, used
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.view import PopulationView
-from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.posterior import Point
 
 #: Below this a count's distribution is far from any smooth curve.
 SMALL = 8

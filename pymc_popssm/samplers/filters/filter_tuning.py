@@ -10,7 +10,7 @@ from pymc_popssm.kernels.blocks import FEW_LANES, LANES
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator
 from pymc_popssm.samplers.filters.runner import METHODS
 from pymc_popssm.samplers.shared.base import NoStart
-from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.posterior import Point, Vector
 from pymc_popssm.samplers.shared.work import MILLISECOND, Budget
 
 # In particle-years: what a proposal costs apart from its filter. In particles: what a Gaussian

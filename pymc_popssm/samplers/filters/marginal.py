@@ -21,7 +21,7 @@ from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.linearised import KalmanRunner
 from pymc_popssm.samplers.filters.runner import FilterRunner, FilterSettings
 from pymc_popssm.samplers.filters.view import PopulationView
-from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
+from pymc_popssm.samplers.shared.posterior import ContextLoader, Point, Posterior, Vector
 
 #: A rough likelihood may lose this share of any one count's posterior.
 _ROUGH_LOSS = 0.1
@@ -31,7 +31,7 @@ _JUST_OUTSIDE = 1e-3
 _QUIET = 0.3
 
 
-class SplitDensity(ConditionalModel):
+class SplitDensity(Posterior):
     """Programs of a *state*: the parameters and then the paths' vectors, end to end.
 
     ``cheap`` sums the terms that use none of the paths, and then gives the priors and the data

@@ -21,7 +21,7 @@ from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.runner import Array, FilterRunner, FilterSettings
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Formulas
-from pymc_popssm.samplers.shared.conditional import compiled, data_of
+from pymc_popssm.samplers.shared.posterior import compiled, data_of
 from pymc_popssm.samplers.shared.results import labelled
 
 _log = logging.getLogger("pymc.popssm")

@@ -28,7 +28,7 @@ from pymc_popssm.samplers.filters.forward.factors import SiteFactors
 from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import shape_of
-from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
+from pymc_popssm.samplers.shared.posterior import ContextLoader, Point, Posterior, Vector
 
 
 class SiteView:
@@ -90,9 +90,9 @@ class SiteView:
         """Raises `Refusal` if no site can be summed out."""
         return SiteFactors(self.network, self._varying)
 
-    def graphs(self, model: pm.Model, conditional: ConditionalModel) -> dict[Variable, Variable]:
+    def graphs(self, model: pm.Model, posterior: Posterior) -> dict[Variable, Variable]:
         """``given``, as plain graphs of value variables."""
-        graphs = conditional.plain(model.replace_rvs_by_values(list(self.given.values())))
+        graphs = posterior.plain(model.replace_rvs_by_values(list(self.given.values())))
         return dict(zip(self.given, graphs, strict=True))
 
     def on_nodes(self, graphs: Sequence[Variable], vector: Variable, nodes: Variable) -> list[Any]:
@@ -127,7 +127,7 @@ def _cells_read(
     return np.concatenate([each.reshape(-1, size).any(axis=0) for each, size in by_stage])
 
 
-class NodePrograms(ConditionalModel):
+class NodePrograms(Posterior):
     """From a stored path to its nodes, and back."""
 
     def __init__(

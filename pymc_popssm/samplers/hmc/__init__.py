@@ -1,1 +1,1 @@
-"""CountHMC: gradients move the parameters and the normal scores of a path."""
+"""CountHMC: gradients move the parameters and the latent normals of a path."""

@@ -8,7 +8,7 @@ from pymc_popssm.kernels import hmc
 from pymc_popssm.kernels.variates import new_stream
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 
 #: The most numbers, 128 MB, that may be kept of a trajectory's points for a correction's tries.
 _MAX_LEAF_ENTRIES = 16_000_000
@@ -21,7 +21,7 @@ def least_depth(reach: float, step_size: float, max_depth: int) -> int:
     return max(min(math.ceil(math.log2(max(steps, 1.0))), max_depth - 2), 0)
 
 
-class Chain:
+class HamiltonianChain:
     """A position with its exact log-density."""
 
     def __init__(self, evaluator: TargetEvaluator, max_depth: int) -> None:
@@ -62,7 +62,7 @@ class Chain:
         return bool(len(self.state.leaves))
 
     def run(
-        self, metric: Metric, sd: Vector, moves: hmc.Moves, rng: np.random.Generator, n: int = 1
+        self, metric: Metric, sd: Vector, recipe: hmc.Recipe, rng: np.random.Generator, n: int = 1
     ) -> tuple[Vector, Vector]:
         """The outputs and the statistics of n draws, as `hmc.run` gives them."""
         evaluator, target = self.evaluator, self.evaluator.target
@@ -70,10 +70,10 @@ class Chain:
         matrix = metric.scale, metric.support, metric.basis, metric.variances
         draws, statistics = np.empty((n, len(self.state.outputs))), np.zeros((n, hmc.N_STATISTICS))
         hmc.run(
-            hmc.Target(*evaluator.handles, n_uniforms, *groups, target.levels),
+            hmc.Programs(*evaluator.handles, n_uniforms, *groups, target.levels),
             self.state,
-            hmc.Geometry(metric.warp.table, matrix, sd),
-            moves,
+            hmc.Scales(metric.warp.table, matrix, sd),
+            recipe,
             new_stream(rng),
             draws,
             statistics,
@@ -93,5 +93,5 @@ class Chain:
         """Where one uncorrected trajectory leads. The chain must be placed again afterwards."""
         self.state.position[:] = position
         depths = least_depth(metric.reach, step_size, max_depth), max_depth
-        self.run(metric, metric.scale, hmc.Moves(step_size, *depths, refines), rng)
+        self.run(metric, metric.scale, hmc.Recipe(step_size, *depths, refines), rng)
         return self.state.position.copy()

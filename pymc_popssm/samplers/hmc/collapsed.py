@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
 from pymc_popssm.samplers.hmc.summed import Collapse, SummedCounts
 from pymc_popssm.samplers.shared.base import Values
-from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.posterior import Point, Vector
 from pymc_popssm.samplers.shared.progress import stage
 from pymc_popssm.samplers.shared.state import stacked
 from pymc_popssm.samplers.shared.work import Budget

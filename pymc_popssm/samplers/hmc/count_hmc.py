@@ -9,7 +9,7 @@ from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
 from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, Target
 from pymc_popssm.samplers.shared.base import NoStart
-from pymc_popssm.samplers.shared.conditional import Point, compiled
+from pymc_popssm.samplers.shared.posterior import Point, compiled
 from pymc_popssm.samplers.shared.progress import stage
 from pymc_popssm.samplers.shared.work import Budget
 

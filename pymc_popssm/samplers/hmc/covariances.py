@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, placeholder, used
-from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.posterior import Point
 
 
 class Covariance:

@@ -1,7 +1,7 @@
 """Hierarchical effects, in coordinates that suit them whether their sd is large or near zero.
 
 Data that bear on an effect u act roughly like a Gaussian, ``pull u - precision u^2 / 2``. A sampler
-moves the standard score of u under that and its prior together. This is the non-centred form where
+moves u, standardised under that and its prior together. This is the non-centred form where
 the sd is small, and the centred one where it is large (Papaspiliopoulos, Roberts and Sköld 2007),
 whichever the user wrote. Warm-up learns the Gaussians; any will give the exact posterior.
 """
@@ -22,7 +22,7 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_popssm.compile.graphs import Evaluator, nodes_between, placeholder, used
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.dynamics.variables import is_path
-from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.posterior import Point, Vector
 
 #: The transform that makes a distribution one of location and scale, which are its last parameters.
 _TRANSFORMS = {
@@ -132,7 +132,7 @@ class Effect:
 def _narrowed(
     mean: Variable, sd: Variable, pull: Variable, precision: Variable
 ) -> tuple[Variable, Variable]:
-    """The mean and sd of an effect's prior score, given a Gaussian for its data."""
+    """The mean and sd of an effect, standardised by its prior, given a Gaussian for its data."""
     variance = 1 / (1 + sd * sd * precision)
     return sd * (pull - precision * mean) * variance, pt.sqrt(variance)
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.samplers.hmc.target import Target
-from pymc_popssm.samplers.shared.conditional import ContextLoader, Point, Vector
+from pymc_popssm.samplers.shared.posterior import ContextLoader, Point, Vector
 
 #: The work of a leapfrog step for each entry, beside its gradient.
 _LEAPFROG_COST = 8
@@ -21,8 +21,8 @@ class TargetEvaluator:
         self.target = target
         self._smooth = Workspace(target.smooth, *handlers[:1])
         self._exact = Workspace(target.exact, *handlers[1:])
-        self._to_scores = Workspace(target.to_scores)
-        self.context = ContextLoader(target, [self._smooth, self._exact, self._to_scores])
+        self._to_normals = Workspace(target.to_normals)
+        self.context = ContextLoader(target, [self._smooth, self._exact, self._to_normals])
         self.context.load(point)
         self.centring = np.zeros((2, len(target.effect_entries)))
         #: What the programs' callbacks add to the work of a gradient.
@@ -54,20 +54,20 @@ class TargetEvaluator:
         return [outputs[:, entries], *np.split(outputs[:, self.target.n_smooth :], 2, axis=1)]
 
     def smooth(self, position: Vector) -> tuple[float, Vector]:
-        """The stand-in's log-density and its gradient."""
+        """The surrogate's log-density and its gradient."""
         return self._smooth.log_density(position), self._smooth["gradient"].copy()
 
     def gradients(self, positions: Vector) -> Vector:
         return self._smooth.run_rows(positions)[:, 1 : 1 + self.target.n_smooth]
 
     def heights(self, positions: Vector) -> Vector:
-        """The stand-in's log-density, by position."""
+        """The surrogate's log-density, by position."""
         return self._smooth.run_rows(positions)[:, 0]
 
     @property
     def handles(self) -> tuple[Any, Any, Any]:
         """The three programs, as kernels take them."""
-        return self._smooth.handle, self._exact.handle, self._to_scores.handle
+        return self._smooth.handle, self._exact.handle, self._to_normals.handle
 
     def raise_pending(self) -> None:
         """Raise any error that a kernel met in a callback."""
@@ -101,7 +101,7 @@ class TargetEvaluator:
             stop = self.target.n_parameters + 1
             parameters = self._exact.run_rows(positions)[:, 1:stop]
             self.centring = centring
-            positions[:, serial] = self._to_scores.run_rows(parameters)[:, serial]
+            positions[:, serial] = self._to_normals.run_rows(parameters)[:, serial]
         self.centring = centring
         for _ in range(8):  # more than one pass is needed where an effect's guide reads others
             _, now, slopes = self.effects(positions)
@@ -116,7 +116,7 @@ class TargetEvaluator:
 
     def position(self, point: Point, rng: np.random.Generator) -> Vector:
         """A draw from the positions that lead to a point."""
-        target, workspace = self.target, self._to_scores
+        target, workspace = self.target, self._to_normals
         workspace["values"][:] = target.flatten(target.parameters + target.vectors, point)
         workspace["uniforms"][:] = rng.random(target.size - target.n_parameters) + 1e-300
         workspace.run()

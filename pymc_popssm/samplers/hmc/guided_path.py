@@ -111,7 +111,7 @@ class _OneYear:
 class GuidedPath:
     """``dynamics`` takes ``inputs``, which are graphs of the model's random variables.
 
-    The transition's first draw, ``effect_draw``, is the standard scores of the ``effects``, end to
+    The transition's first draw, ``effect_draw``, is the standard normals of the ``effects``, end to
     end. ``places`` has the axis and the first index of each one's years.
     """
 

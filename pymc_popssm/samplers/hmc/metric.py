@@ -1,10 +1,10 @@
 """A mass matrix from the posterior's curvature, refined by warm-up draws.
 
-The scores of a path are standard normal a priori, and the data tighten only a few directions among
-them. So the curvature is the identity plus a matrix of low rank, which a randomised range finder
-(Halko, Martinsson and Tropp 2011) gets from differences of gradients. Where there are draws, the
-variance along each direction is the one that best matches both the draws and their gradients
-(their ratio of standard deviations), which needs no mode.
+The latent normals of a path are standard normal a priori, and the data tighten only a few
+directions among them. So the curvature is the identity plus a matrix of low rank, which a
+randomised range finder (Halko, Martinsson and Tropp 2011) gets from differences of gradients. Where
+there are draws, the variance along each direction is the one that best matches both the draws and
+their gradients (their ratio of standard deviations), which needs no mode.
 """
 
 import dataclasses
@@ -152,8 +152,8 @@ def _stiff_range(
 def _thinned(basis: Array, variances: Array) -> tuple[NDArray[np.uint64], Array]:
     """The entries that matter, and an orthonormal basis on them.
 
-    In a large population most scores barely touch the data, and leaving them out of the basis
-    makes a leapfrog step several times cheaper.
+    In a large population most latent normals barely touch the data, and leaving them out of the
+    basis makes a leapfrog step several times cheaper.
     """
     harm = (np.maximum(variances, 1 / variances) - 1)[:, None] * basis**2
     order = np.argsort(harm.sum(axis=0))

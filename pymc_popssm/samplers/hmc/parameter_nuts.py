@@ -13,7 +13,7 @@ from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
 from pymc_popssm.samplers.hmc.target import Target
 from pymc_popssm.samplers.shared.base import Values
-from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
+from pymc_popssm.samplers.shared.posterior import Point, Vector, compiled
 from pymc_popssm.samplers.shared.work import Budget
 
 

@@ -9,11 +9,11 @@ from scipy.special import softmax
 
 from pymc_popssm.kernels import nuts
 from pymc_popssm.samplers.hmc import start
-from pymc_popssm.samplers.hmc.chain import Chain
+from pymc_popssm.samplers.hmc.chain import HamiltonianChain
 from pymc_popssm.samplers.hmc.effects import first_centring
 from pymc_popssm.samplers.hmc.metric import Metric
 from pymc_popssm.samplers.hmc.tuning import Geometry, StepSize, Tuning, curvature_metric
-from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.posterior import Point, Vector
 from pymc_popssm.samplers.shared.work import SECOND, Budget
 
 #: Trajectories: to leave a peak, in the first window of tuning, and to judge the correction by. The
@@ -51,7 +51,7 @@ class _Explorer:
     """Takes about ``n_planned`` trajectories, and keeps them short enough to fit a budget."""
 
     def __init__(
-        self, chain: Chain, budget: Budget, n_planned: int, rng: np.random.Generator
+        self, chain: HamiltonianChain, budget: Budget, n_planned: int, rng: np.random.Generator
     ) -> None:
         self.chain, self._budget, self._n_left, self._rng = chain, budget, n_planned, rng
         self.report = chain.state.report
@@ -90,7 +90,7 @@ class _Explorer:
 
 
 def run(
-    chain: Chain,
+    chain: HamiltonianChain,
     point: Point,
     target_accept: float,
     budget: Budget,
@@ -167,7 +167,11 @@ def _acceptance(log_weights: Vector) -> float:
 
 
 def _judged(
-    chain: Chain, geometry: Geometry, table: Vector, point: Point, rng: np.random.Generator
+    chain: HamiltonianChain,
+    geometry: Geometry,
+    table: Vector,
+    point: Point,
+    rng: np.random.Generator,
 ) -> Pilot:
     (_, surrogate, diverged, n_steps), positions = table[:, :4].T, table[:, 4:]
     with np.errstate(invalid="ignore"):
@@ -180,7 +184,9 @@ def _judged(
     return Pilot(geometry, starts, floor, _acceptance(log_weights), diverged.mean(), n_steps.mean())
 
 
-def start_chain(chain: Chain, pilot: Pilot, point: Point, rng: np.random.Generator) -> None:
+def start_chain(
+    chain: HamiltonianChain, pilot: Pilot, point: Point, rng: np.random.Generator
+) -> None:
     """Climb and spread from a jittered start, so that R-hat can see a second mode. A chain that
     ends on an impossible path or a minor peak takes one of the pilot's starts instead."""
     evaluator, budget = chain.evaluator, Budget(SECOND)

@@ -9,7 +9,7 @@ import scipy.optimize
 from pymc_popssm.kernels.threads import one_thread
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.shared.base import NoStart
-from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.posterior import Point, Vector
 from pymc_popssm.samplers.shared.work import MILLISECOND, SECOND, SET_UP, Budget
 
 #: A peak this far below another, in log units, is of no account.
@@ -29,7 +29,7 @@ def _random_levels(evaluator: TargetEvaluator, rng: np.random.Generator) -> Vect
 def jittered(
     evaluator: TargetEvaluator, parameters: Vector, rng: np.random.Generator, by: float
 ) -> Vector:
-    """A position with parameters moved by up to ``by``, small scores and random levels."""
+    """A position with parameters moved by up to ``by``, small latent normals and random levels."""
     target = evaluator.target
     parameters = parameters + by * rng.uniform(-1, 1, len(parameters))
     parameters[target.effect_entries] = 0.1 * rng.standard_normal(len(target.effect_entries))

@@ -16,12 +16,12 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.kernels import hmc
 from pymc_popssm.samplers.hmc import pilot
-from pymc_popssm.samplers.hmc.chain import Chain, least_depth
+from pymc_popssm.samplers.hmc.chain import HamiltonianChain, least_depth
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.tuning import Tuning
 from pymc_popssm.samplers.shared import work
 from pymc_popssm.samplers.shared.base import PopulationStep, Trial, Values, check_updates
-from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.posterior import Point, Vector
 from pymc_popssm.samplers.shared.progress import stage
 from pymc_popssm.samplers.shared.work import Budget
 
@@ -120,7 +120,7 @@ class HamiltonianStep(PopulationStep):
     def _run_pilot(
         self, evaluator: TargetEvaluator, point: Point, budget: Budget, **options: Any
     ) -> None:
-        self._evaluator, self._chain = evaluator, Chain(evaluator, self._max_depth)
+        self._evaluator, self._chain = evaluator, HamiltonianChain(evaluator, self._max_depth)
         with stage("Finding a start, and running a pilot"):
             self._pilot = pilot.run(self._chain, point, self._target_accept, budget, **options)
 
@@ -223,7 +223,7 @@ class HamiltonianStep(PopulationStep):
             self._start_tuning()
             self._chain.place(self._pilot.starts[0])
 
-    def _moves(self) -> hmc.Moves:
+    def _recipe(self) -> hmc.Recipe:
         tuning, max_depth = self._tuning, self._chain.max_depth
         step_size = tuning.step_size.current if self.tune else tuning.step_size.average
         rate = min(self._pilot.correction_rate, tuning.correction_rate) if self._rounds else 1.0
@@ -234,7 +234,7 @@ class HamiltonianStep(PopulationStep):
         mirrors = self._evaluator.target.is_conditional and step_size > _SHORTEST_MIRROR_STEP
         n_tries = self._n_tries(rate)  # several need the points of a tree
         fixed_steps = 0.0 if mirrors or n_tries > 1 else tuning.fixed_steps
-        return hmc.Moves(
+        return hmc.Recipe(
             step_size=step_size,
             min_depth=least_depth(reach, step_size, max_depth),
             max_depth=max_depth,
@@ -255,9 +255,9 @@ class HamiltonianStep(PopulationStep):
 
     def _draw(self, n: int) -> tuple[Vector, Vector]:
         """The outputs and the statistics of n draws; in warm-up, of one, which is learnt from."""
-        chain, tuning, moves = self._chain, self._tuning, self._moves()
-        outputs, table = chain.run(tuning.metric, tuning.sd, moves, self.rng, n)
-        self._step_size = moves.step_size
+        chain, tuning, recipe = self._chain, self._tuning, self._recipe()
+        outputs, table = chain.run(tuning.metric, tuning.sd, recipe, self.rng, n)
+        self._step_size = recipe.step_size
         if self.tune and self._evaluator.target.n_smooth:
             state, correction = chain.state, table[0, hmc.CORRECTION]
             parameters = state.position[: self._evaluator.target.n_parameters]

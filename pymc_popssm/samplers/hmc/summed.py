@@ -30,7 +30,7 @@ from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.pilot import Pilot
 from pymc_popssm.samplers.hmc.target import Target
 from pymc_popssm.samplers.shared.base import NoStart, Values
-from pymc_popssm.samplers.shared.conditional import ContextLoader, Point, Vector, compiled
+from pymc_popssm.samplers.shared.posterior import ContextLoader, Point, Vector, compiled
 from pymc_popssm.samplers.shared.work import SET_UP, Budget
 
 #: With more dimensions than this, trajectories are long enough to be worth narrower windows. A

@@ -1,7 +1,7 @@
-"""A model's posterior with each path written as normal scores, compiled for gradient samplers.
+"""A model's posterior with each path written as latent normals, compiled for gradient samplers.
 
-A *position* is one vector: the unconstrained parameters, the scores of the draws, and last the
-values of the draws that have only a few levels. Gradients are for all but that last part.
+A *position* is one vector: the unconstrained parameters, the latent normals of the draws, and last
+the values of the draws that have only a few levels. Gradients are for all but that last part.
 """
 
 import dataclasses
@@ -37,7 +37,7 @@ from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.hmc.covariances import find_covariances
 from pymc_popssm.samplers.hmc.effects import Effect, find_effects
 from pymc_popssm.samplers.hmc.guided_path import GuidedPath
-from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point, Vector, compiled
+from pymc_popssm.samplers.shared.posterior import Point, Posterior, Vector, compiled
 
 #: Below this ratio of a year's variance to a survey's, a guide costs more than it gains.
 _WEAK_GUIDE = 0.25
@@ -47,8 +47,8 @@ _TYPICAL_PRECISION = 100.0
 
 @dataclasses.dataclass
 class _Path:
-    """``dynamics`` and ``inputs`` are the guide's, if there is one. ``scores`` has no entry for its
-    draw of year effects, whose positions are among the parameters."""
+    """``dynamics`` and ``inputs`` are the guide's, if there is one. ``normals`` has no entry for
+    its draw of year effects, whose positions are among the parameters."""
 
     stored: Dynamics
     dynamics: Dynamics
@@ -56,7 +56,7 @@ class _Path:
     inputs: list[Variable]
     stored_inputs: list[Variable]
     guide: GuidedPath | None
-    scores: dict[Draw, Variable]
+    normals: dict[Draw, Variable]
 
     @property
     def effects(self) -> list[Effect]:
@@ -78,7 +78,7 @@ class _Path:
         return arrays[:n] + arrays[n + 1 :], self.guide.scatter(arrays[n], of_effects)
 
 
-class _Posterior(NamedTuple):
+class _Graphs(NamedTuple):
     """Graphs of a position. ``logps`` and ``draws`` are by path, and exact ``logps`` by year."""
 
     parameters: list[Variable]
@@ -136,7 +136,7 @@ def check_gradient_memory(model: pm.Model, path: Apply) -> None:
     check_memory((len(dynamics.years) - 1) * sum(sizes))
 
 
-class Guides(ConditionalModel):
+class Guides(Posterior):
     """A model's effects, and for each path the guide that it would have."""
 
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
@@ -173,15 +173,15 @@ class Guides(ConditionalModel):
         )
 
 
-class Target(ConditionalModel):
+class Target(Posterior):
     """Three programs, whose inputs all end with a centring and then the values of ``context``.
 
     ``smooth``
-        position -> the stand-in's log-density, its gradient, the effects, their slopes
+        position -> the surrogate's log-density, its gradient, the effects, their slopes
     ``exact``
         position -> the log-density, the parameters and the paths' vectors, the log-density without
         the effects' change of variable, the ``checks``
-    ``to_scores``
+    ``to_normals``
         parameters, the paths' vectors, uniform noise -> the position
     """
 
@@ -192,10 +192,10 @@ class Target(ConditionalModel):
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         super().__init__(model, variables, point)
         terms = self._read_model(model, compiled(Guides, model, variables, point))
-        scores = [(p, d, z) for p in self._paths for d, z in p.scores.items()]
-        scores.sort(key=lambda entry: entry[1].levels is not None)
-        self._scores = [z for *_, z in scores]
-        self._lay_out(scores)
+        normals = [(p, d, z) for p in self._paths for d, z in p.normals.items()]
+        normals.sort(key=lambda entry: entry[1].levels is not None)
+        self._normals = [z for *_, z in normals]
+        self._lay_out(normals)
 
         self.without_gradient: list[str] = []
         self.checks = [
@@ -206,10 +206,10 @@ class Target(ConditionalModel):
         self._covariances = find_covariances(model, self.parameters, point)
         positions = {effect.value: effect.position for effect in self.effects}
         positions |= {covariance.value: covariance.position for covariance in self._covariances}
-        self._position = [positions.get(v, v) for v in self.parameters] + self._scores
+        self._position = [positions.get(v, v) for v in self.parameters] + self._normals
         self._centring = [e.pull for e in self.effects] + [e.precision for e in self.effects]
         self.smooth, self.exact = self._smooth(terms), self._exact(terms)
-        self.to_scores = self._to_scores()
+        self.to_normals = self._to_normals()
 
     def _read_model(self, model: pm.Model, guides: Guides) -> list[Variable]:
         """Find the paths and the effects, and return the other terms."""
@@ -229,16 +229,16 @@ class Target(ConditionalModel):
         self._paths = []
         for node, guide in zip(self.nodes, guided, strict=True):
             stored, own, inputs = node.op.dynamics, groups.pop(0), groups.pop(0)
-            scores = {d: placeholder("float64", stored.normal_shape(d)) for d in stored.draws}
+            normals = {d: placeholder("float64", stored.normal_shape(d)) for d in stored.draws}
             vectors = [model.rvs_to_values[rv] for rv in node.outputs[1:]]
             dynamics, inputs = (guide.dynamics, inputs) if guide else (stored, own)
-            self._paths.append(_Path(stored, dynamics, vectors, inputs, own, guide, scores))
+            self._paths.append(_Path(stored, dynamics, vectors, inputs, own, guide, normals))
         return terms
 
-    def _lay_out(self, scores: list[tuple[_Path, Draw, Variable]]) -> None:
+    def _lay_out(self, normals: list[tuple[_Path, Draw, Variable]]) -> None:
         years = [np.full(self.n_parameters, -1)]
         levels = [np.empty((0, 2))]
-        for path, draw, _ in scores:
+        for path, draw, _ in normals:
             years.append(path.stored.normal_years(draw).ravel())
             if draw.levels is not None:
                 levels.append(np.tile([draw.levels.start, len(draw.levels)], (years[-1].size, 1)))
@@ -258,7 +258,7 @@ class Target(ConditionalModel):
         series = [e for e in self.effects if e.is_serial]
         self.serial_entries = np.array([i for e in series for i in places[e.value].flat], int)
 
-    def _posterior(self, terms: list[Variable], smooth: bool) -> _Posterior:
+    def _graphs_at(self, terms: list[Variable], smooth: bool) -> _Graphs:
         mapping: dict[Variable, Variable] = {}
         stages_of: dict[Variable, list[Variable]] = {}
 
@@ -268,10 +268,10 @@ class Target(ConditionalModel):
             return relax(node, inputs) if smooth else same_operation(node, inputs)
 
         positions = {effect: effect.position for effect in self.effects}
-        logps, draws, scores = [], [], dict(positions)
+        logps, draws, normals = [], [], dict(positions)
         for path in self._paths:
             inputs = rebuild(path.inputs, mapping, build)
-            given = path.with_effects([*path.scores.values()], positions)
+            given = path.with_effects([*path.normals.values()], positions)
             stages, values, parts = path.dynamics.from_normals(given, inputs, smooth)
             if path.effects:  # their priors are among the other terms
                 n = len(path.stored.initial.draws)
@@ -282,7 +282,7 @@ class Target(ConditionalModel):
                 pairs = zip(parts, values, strict=True)
                 logps.append(path.dynamics.by_year([[*part, x - x] for part, x in pairs]))
             values, drawn = path.without_effects(values, positions)
-            scores |= drawn
+            normals |= drawn
             stages_of[path.vectors[0]] = stages
             for vector, packed in zip(path.vectors, path.stored.pack(values), strict=True):
                 mapping[vector] = packed if smooth else packed.astype(vector.dtype)
@@ -296,10 +296,10 @@ class Target(ConditionalModel):
             jacobian.append(log_jacobian)
         for effect, graphs in self._graphs.items():
             if effect.is_correlated:
-                value, slope = effect.correlated(graphs, scores[effect])
+                value, slope = effect.correlated(graphs, normals[effect])
             else:
                 base, slope = self._affine[effect]
-                value = base + slope * scores[effect]
+                value = base + slope * normals[effect]
             natural[effect.value] = pt.specify_shape(rebuild([value], natural)[0], effect.shape)
             effects.append(graphs[2] + graphs[3] * value)
             slopes.append(graphs[3] * slope)
@@ -308,7 +308,7 @@ class Target(ConditionalModel):
         parameters, logps, terms, [log_jacobian], effects, slopes, *draws = (
             rebuild(group, natural) for group in groups
         )
-        return _Posterior(parameters, logps, draws, terms, log_jacobian, effects, slopes)
+        return _Graphs(parameters, logps, draws, terms, log_jacobian, effects, slopes)
 
     def _gradient(self, terms: list[Variable], labels: list[str], wrt: list[Variable]) -> list[Any]:
         """The gradient of the terms that have one. Leaving one out costs acceptance only."""
@@ -327,55 +327,55 @@ class Target(ConditionalModel):
         return of([term for term, keep in zip(terms, usable, strict=True) if keep]) or []
 
     def _smooth(self, terms: list[Variable]) -> Program:
-        posterior = self._posterior(terms, smooth=True)
+        graphs = self._graphs_at(terms, smooth=True)
         labels = [check.label for check in self.checks]
-        held = [z for p in self._paths for d, z in p.scores.items() if d.levels is not None]
-        terms = [*posterior.logps, *posterior.terms, posterior.log_jacobian]
+        held = [z for p in self._paths for d, z in p.normals.items() if d.levels is not None]
+        terms = [*graphs.logps, *graphs.terms, graphs.log_jacobian]
         gradient = self._gradient(
             terms, [*labels, ""], [v for v in self._position if v not in held]
         )
         outputs = {
             "logp": [_total(terms)],
             "gradient": gradient,
-            "effects": posterior.effects + posterior.slopes,
+            "effects": graphs.effects + graphs.slopes,
         }
         inputs = {"position": self._position, "centring": self._centring}
         return self.program(inputs, outputs, exact=False)
 
     def _exact(self, terms: list[Variable]) -> Program:
-        posterior = self._posterior(terms, smooth=False)
-        pairs = zip(self._paths, posterior.draws, strict=True)
+        graphs = self._graphs_at(terms, smooth=False)
+        pairs = zip(self._paths, graphs.draws, strict=True)
         vectors = [vector for path, values in pairs for vector in path.stored.pack(values)]
-        checks = list(posterior.logps)
-        for term, check in zip(posterior.terms, self.checks[len(checks) :], strict=True):
+        checks = list(graphs.logps)
+        for term, check in zip(graphs.terms, self.checks[len(checks) :], strict=True):
             term = term if check.records is None else check.records.grid(term, 0.0)
             checks.append(term if check.years else term.sum()[None])
-        total = _total([*posterior.logps, *posterior.terms])
+        total = _total([*graphs.logps, *graphs.terms])
         outputs = {
-            "logp": [total + posterior.log_jacobian],
-            "values": posterior.parameters + vectors,
+            "logp": [total + graphs.log_jacobian],
+            "values": graphs.parameters + vectors,
             "model_logp": [total],
             "checks": checks,
         }
         return self.program({"position": self._position, "centring": self._centring}, outputs)
 
-    def _to_scores(self) -> Program:
+    def _to_normals(self) -> Program:
         standard = {
             effect: (effect.value - self._affine[effect][0]) / self._affine[effect][1]
             if effect in self._affine
             else effect.correlated(graphs, effect.value, inverse=True)[0]
             for effect, graphs in self._graphs.items()
         }
-        noise = {z: z.type() for z in self._scores}
-        found = {effect.position: score for effect, score in standard.items()}
+        noise = {z: z.type() for z in self._normals}
+        found = {effect.position: normal for effect, normal in standard.items()}
         found |= {covariance.position: covariance.at_value() for covariance in self._covariances}
         for path in self._paths:
             values = path.with_effects(path.stored.unpack(path.vectors), standard)
-            uniforms = path.with_effects([noise[z] for z in path.scores.values()], standard)
-            scores = path.dynamics.to_normals(values, uniforms, path.inputs)
-            scores, drawn = path.without_effects(scores, standard)
-            found.update(zip(path.scores.values(), scores, strict=True))
-            found |= {effect.position: score for effect, score in drawn.items()}
+            uniforms = path.with_effects([noise[z] for z in path.normals.values()], standard)
+            normals = path.dynamics.to_normals(values, uniforms, path.inputs)
+            normals, drawn = path.without_effects(normals, standard)
+            found.update(zip(path.normals.values(), normals, strict=True))
+            found |= {effect.position: normal for effect, normal in drawn.items()}
         inputs = {
             "values": self.parameters + self.vectors,
             "uniforms": list(noise.values()),

@@ -11,7 +11,7 @@ from pymc_popssm.samplers.hmc.effects import learn_centring
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric, estimate_metric
 from pymc_popssm.samplers.hmc.warp import peak_sd
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.work import Budget, autocorrelation_time, time_of_spread
 
 _N_ANCHORS = 6

@@ -21,10 +21,10 @@ from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.sites import NodeCoder, NodePrograms, SiteView
 from pymc_popssm.samplers.local.colouring import lay_out
 from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Values
-from pymc_popssm.samplers.shared.conditional import (
-    ConditionalModel,
+from pymc_popssm.samplers.shared.posterior import (
     ContextLoader,
     Point,
+    Posterior,
     Vector,
     compiled,
 )
@@ -45,7 +45,7 @@ _RUNAWAY = 100
 _UPDATE_COST, _PAIR_COST = 100e3, 20
 
 
-class LocalTerms(ConditionalModel):
+class LocalTerms(Posterior):
     """The programs that `pools.sweep` takes: of the laws, the sites' own surveys, the shared ones,
     and the rest. Their inputs ``"fixed"`` are the outputs of ``fixed``, which no node affects."""
 

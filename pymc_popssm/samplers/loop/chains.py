@@ -17,7 +17,7 @@ from pymc.step_methods.compound import BlockedStep
 from pymc_popssm import _compat
 from pymc_popssm.samplers.loop import snapshots
 from pymc_popssm.samplers.shared import identity, state, stored_tuning
-from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.posterior import Point
 from pymc_popssm.samplers.shared.results import Arrays, DrawRecorder
 from pymc_popssm.samplers.shared.state import RestorableStep
 from pymc_popssm.samplers.shared.stored_tuning import Tuning

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, special
 
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 
 #: Entries are taken a few at a time, with about this many draws among them, to stay in the cache.
 _CHUNK = 200_000

@@ -18,7 +18,7 @@ from pymc_popssm import _compat
 from pymc_popssm.kernels.cache import drafting
 from pymc_popssm.samplers.loop.run import Groups, Run, labelled_by_pymc, stopped_chains
 from pymc_popssm.samplers.shared import identity, provenance, stored_tuning
-from pymc_popssm.samplers.shared.conditional import compiled
+from pymc_popssm.samplers.shared.posterior import compiled
 
 GROUP, FORMAT_VERSION = "sampling_state", 1
 _RECORD = "pymc_popssm_record"

@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fns_per_chain
 
-from pymc_popssm.samplers.shared.conditional import Point
 from pymc_popssm.samplers.shared.identity import pointwise_terms
+from pymc_popssm.samplers.shared.posterior import Point
 
 _JITTER_TRIES = 10  # as in PyMC
 

@@ -17,7 +17,7 @@ from pymc_popssm.samplers.filters import filter_tuning
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
 from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
 from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Values
-from pymc_popssm.samplers.shared.conditional import Point, compiled
+from pymc_popssm.samplers.shared.posterior import Point, compiled
 
 _MAX_PARTICLES, _MAX_WITH_ANCESTOR_SAMPLING = 1024, 128
 

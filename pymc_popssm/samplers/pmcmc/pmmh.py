@@ -19,8 +19,8 @@ from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
 from pymc_popssm.samplers.pmcmc.proposals import Proposal
 from pymc_popssm.samplers.shared import work
 from pymc_popssm.samplers.shared.base import PopulationStep, Trial, Values, check_updates
-from pymc_popssm.samplers.shared.conditional import Point, Vector, compiled
 from pymc_popssm.samplers.shared.laplace import climb, laplace
+from pymc_popssm.samplers.shared.posterior import Point, Vector, compiled
 from pymc_popssm.samplers.shared.progress import stage
 
 _MAX_PARTICLES = 4096

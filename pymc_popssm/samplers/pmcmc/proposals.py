@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_popssm.kernels.threads import one_thread
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.shared.work import autocorrelation_time
 

@@ -14,7 +14,7 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, placeholder, rebuild, used
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.dynamics.tracing import fixed_dim_lengths
-from pymc_popssm.samplers.shared.conditional import data_of
+from pymc_popssm.samplers.shared.posterior import data_of
 
 #: Values by variable name. The first axis is the draws.
 Draws = dict[str, NDArray[Any]]

@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics.variables import is_path, stage_source
 from pymc_popssm.errors import Refusal
-from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.posterior import Point
 from pymc_popssm.samplers.shared.state import RestorableStep
 
 Values = dict[str, Any]

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.shared import work
 from pymc_popssm.samplers.shared.base import PopulationStep, Values, check_updates
-from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.posterior import Point, Vector
 from pymc_popssm.samplers.shared.state import RestorableStep
 
 #: The work of handing a point to a step, and of taking its new one.
@@ -151,7 +151,7 @@ def in_turn(
     """One step that runs several of this package's steps in turn, ``rounds`` times for each draw.
 
     Slow chains of cheap updates need many rounds, and storing each would cost time and memory.
-    The steps in ``once`` are dearer ones, which are taken just once for each draw.
+    The steps in ``once`` are costlier ones, which are taken just once for each draw.
 
     Examples
     --------

@@ -21,8 +21,8 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_real, used
 from pymc_popssm.distributions.external import external_node
 from pymc_popssm.dynamics.variables import is_path
-from pymc_popssm.samplers.shared.conditional import Point, compiled, data_of
 from pymc_popssm.samplers.shared.digests import GraphDigest, software_digest
+from pymc_popssm.samplers.shared.posterior import Point, compiled, data_of
 
 #: The totals of the log-density's terms at a point, by name.
 Terms = dict[str, float]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 from pymc_popssm.kernels.threads import one_thread
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 
 LogDensity = Callable[[Vector], Vector]
 

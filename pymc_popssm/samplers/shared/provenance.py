@@ -14,7 +14,7 @@ from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.shared import identity, stored_tuning
 from pymc_popssm.samplers.shared.ancestral import shape_of
-from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.posterior import Point
 
 Groups = Mapping[str, xr.Dataset]
 #: Gives the terms of the log-density that a result should have at a point.

@@ -16,15 +16,15 @@ from pytensor.graph.basic import Variable
 from pymc_popssm import _compat
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.distributions.external import external_node
-from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point, Vector
 from pymc_popssm.samplers.shared.identity import ModelIdentity
+from pymc_popssm.samplers.shared.posterior import ContextLoader, Point, Posterior, Vector
 
 Arrays = dict[str, NDArray[Any]]
 #: A variable, several to add up, or a function of a group of a result.
 Quantity = str | Sequence[str] | Callable[[xr.Dataset], xr.DataArray]
 
 
-class Recorder(ConditionalModel):
+class Recorder(Posterior):
     """From states, as `SplitDensity` lays them out, to the variables that a posterior holds."""
 
     reads_deterministics = True
@@ -48,7 +48,7 @@ class Recorder(ConditionalModel):
         return {name: array.astype(dtype) for (name, dtype), array in typed}, arrays[-1]
 
 
-class DrawRecorder(ConditionalModel):
+class DrawRecorder(Posterior):
     """From draws of the value variables to those of some named variables, of either kind."""
 
     reads_deterministics = True

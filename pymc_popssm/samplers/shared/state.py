@@ -21,11 +21,11 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.samplers.shared import identity, stored_tuning
-from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point, compiled
+from pymc_popssm.samplers.shared.posterior import Point, Posterior, compiled
 from pymc_popssm.samplers.shared.stored_tuning import STATISTIC, Tuning
 
 #: What sampling never changes, and a state therefore refers to without a copy.
-_FIXED = Variable, Apply, Op, Function, pm.Model, Program, ScalarGraph, ConditionalModel
+_FIXED = Variable, Apply, Op, Function, pm.Model, Program, ScalarGraph, Posterior
 
 
 class Fixed(list[Any]):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 
 
 def _shrunk(variances: Vector, n: int) -> Vector:

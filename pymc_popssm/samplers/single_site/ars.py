@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.kernels import ars
-from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.posterior import Point
 from pymc_popssm.samplers.single_site.single_site import SingleSiteStep, reporting
 
 _MAX_POINTS = 120

@@ -16,8 +16,8 @@ from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.variables import is_path, stage_source
 from pymc_popssm.dynamics.year import Draw, DrawRule
 from pymc_popssm.kernels import circuit as ops
-from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
 from pymc_popssm.samplers.shared.conjugacy import Conjugate
+from pymc_popssm.samplers.shared.posterior import Point, Posterior
 from pymc_popssm.samplers.single_site.circuit import Circuit, Scalar, Terms
 from pymc_popssm.samplers.single_site.splits import Cohorts, Split, hideable
 from pymc_popssm.samplers.single_site.unroll import Nodes, unroll
@@ -43,7 +43,7 @@ class UpdateRequest:
         return [rv for rv in model.free_RVs if rv in rvs or rv.owner in paths]
 
 
-class DensityCircuit(ConditionalModel):
+class DensityCircuit(Posterior):
     """The step's real variables are on their natural scale here, with no Jacobian.
 
     ``loaded`` are the nodes of all value variables and data, end to end. ``entering`` then gives

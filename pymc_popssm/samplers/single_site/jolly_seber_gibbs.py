@@ -17,7 +17,7 @@ from pymc_popssm.distributions import open_population
 from pymc_popssm.distributions.complete_data import RATES, CompleteDataRV, complete_logp
 from pymc_popssm.distributions.jolly_seber import log_likelihood
 from pymc_popssm.samplers.shared.base import PopulationStep, Values, check_updates
-from pymc_popssm.samplers.shared.conditional import ConditionalModel, ContextLoader, Point
+from pymc_popssm.samplers.shared.posterior import ContextLoader, Point, Posterior
 
 
 class _Study:
@@ -30,7 +30,7 @@ class _Study:
         self._counts = op.counts
         self._sampled = op.sampled
         self._name = model.rvs_to_values[rv].name
-        self._layout = layout = ConditionalModel(model, [model.rvs_to_values[rv]], point)
+        self._layout = layout = Posterior(model, [model.rvs_to_values[rv]], point)
         rates = [model[f"{op.prefix}_{key}"] for key in RATES]
         graphs = layout.lift(model.replace_rvs_by_values(rates))
         #: Whether anything but the study's own counting depends on the births and deaths.

@@ -18,7 +18,7 @@ from pymc_popssm.kernels.lattice import MEMO_SIZE
 from pymc_popssm.kernels.variates import new_stream
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC
 from pymc_popssm.samplers.shared.base import PopulationStep, Values, check_updates
-from pymc_popssm.samplers.shared.conditional import ConditionalModel, Point
+from pymc_popssm.samplers.shared.posterior import Point, Posterior
 from pymc_popssm.samplers.single_site.circuit import as_code
 from pymc_popssm.samplers.single_site.factors import DensityCircuit, UpdateRequest
 from pymc_popssm.samplers.single_site.site_plan import Planner
@@ -54,7 +54,7 @@ class SingleSiteStep(PopulationStep):
         request = self._request(model, vars is None, integrate, products)
         factors = DensityCircuit(model, request, point)
         self.vars = [model.rvs_to_values[rv] for rv in factors.changed]
-        self._layout = ConditionalModel(model, model.value_vars, point)
+        self._layout = Posterior(model, model.value_vars, point)
         self._prepare(factors, point)
         give_notice([self._memory])
 

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.kernels.site_updates import hybrid_sweep, t_sweep
-from pymc_popssm.samplers.shared.conditional import Point
+from pymc_popssm.samplers.shared.posterior import Point
 from pymc_popssm.samplers.single_site.single_site import SingleSiteStep, reporting
 
 _REAL_DEGREES = 4.0

@@ -4,8 +4,8 @@ A sample of particles goes from one density to another through the densities in 
 *temperature* the particles are weighted, resampled, and moved apart by Metropolis-Hastings. The
 mean weights multiply to an estimate of the ratio of the two normalising constants.
 
-`tempering` is that loop, and `moves` the Metropolis-Hastings. Neither knows of models: a `Target`
-gives them the terms of the log-density. There are two targets.
+`tempering` is that loop, and `moves` the Metropolis-Hastings. Neither knows of models: a
+`TemperedTarget` gives them the terms of the log-density. There are two targets.
 
 - `sample_smc` tempers in all the years at once, with a filter's estimate as their likelihood
   (`posterior`). `stages` lists the densities to pass through, `pilot` chooses the filter, `modes`

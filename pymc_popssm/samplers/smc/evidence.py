@@ -12,7 +12,7 @@ from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.samplers.filters import filter_tuning
 from pymc_popssm.samplers.filters.forward.trellis import TooLarge
 from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.smc.mixture import Mixture
 from pymc_popssm.samplers.smc.modes import Modes, find_modes

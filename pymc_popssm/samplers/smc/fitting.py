@@ -16,8 +16,8 @@ import scipy
 from scipy.special import logsumexp
 
 from pymc_popssm.compile.fallback import give_notice
-from pymc_popssm.samplers.shared.conditional import Vector
 from pymc_popssm.samplers.shared.identity import ModelIdentity, objection
+from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.progress import Report, progress_bar
 from pymc_popssm.samplers.shared.results import inference_data, labelled, observed_data
 from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, compiling

@@ -9,8 +9,8 @@ import dataclasses
 import numpy as np
 from scipy.special import softmax
 
-from pymc_popssm.samplers.shared.conditional import Vector
 from pymc_popssm.samplers.shared.laplace import LogDensity, climb, laplace
+from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.smc.mixture import Mixture
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.smc.mixture import Mixture
 from pymc_popssm.samplers.smc.tempering import Index, Particles, weighted
@@ -33,7 +33,7 @@ class Proposals(NamedTuple):
     is_walk: NDArray[np.bool_]
 
 
-class Target(Protocol):
+class TemperedTarget(Protocol):
     """What moves need of a model. They propose the ``columns`` of a state."""
 
     columns: Index
@@ -81,7 +81,12 @@ class Moves:
         self._rng, self._kernels = rng, KernelChoice(len(_SIZES))
 
     def run(
-        self, particles: Particles, target: Target, powers: Vector, tolerance: float, budget: float
+        self,
+        particles: Particles,
+        target: TemperedTarget,
+        powers: Vector,
+        tolerance: float,
+        budget: float,
     ) -> None:
         """Move until the particles' excess variance is within ``tolerance``.
 
@@ -105,7 +110,9 @@ class Moves:
             correlation = (start * standardised()).mean(axis=0).max() - len(particles) ** -0.5
             particles.excess_variance = excess * max(correlation, 0.0) ** 2
 
-    def _move(self, particles: Particles, target: Target, fits: _Fits, powers: Vector) -> float:
+    def _move(
+        self, particles: Particles, target: TemperedTarget, fits: _Fits, powers: Vector
+    ) -> float:
         """One proposal for each particle. Returns their mean cost."""
         rng, n, size = self._rng, len(particles), len(target.columns)
         kinds, before = self._kernels.pick(n, rng), particles.states[:, target.columns]
@@ -129,7 +136,7 @@ class Moves:
         return float(costs.mean())
 
 
-def _cross_fits(target: Target, points: Vector) -> _Fits:
+def _cross_fits(target: TemperedTarget, points: Vector) -> _Fits:
     fits = []
     for fold in np.array_split(np.arange(len(points)), _N_FOLDS):
         others = np.delete(np.arange(len(points)), fold)

@@ -15,7 +15,7 @@ from pymc_popssm.samplers.filters import filter_tuning
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
 from pymc_popssm.samplers.filters.forward.factors import Places
 from pymc_popssm.samplers.filters.runner import METHODS, FilterSettings
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.smc.posterior import COUNTS, Density, PosteriorTarget
 from pymc_popssm.samplers.smc.scoring import TermEvaluator
 from pymc_popssm.samplers.smc.stages import SMCOptions

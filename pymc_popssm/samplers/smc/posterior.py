@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.smc.mixture import Mixture
 from pymc_popssm.samplers.smc.moves import Moves, Proposals
@@ -38,7 +38,7 @@ class Density(enum.Enum):
 
 
 class PosteriorTarget:
-    """One worker's `Target`. ``n_filters`` counts the estimates that it has made."""
+    """One worker's `TemperedTarget`. ``n_filters`` counts the estimates that it has made."""
 
     largest_step = 1.0
 

@@ -13,7 +13,7 @@ from pymc_popssm.distributions.complete_data import CompleteDataRV
 from pymc_popssm.distributions.jolly_seber import JollySeberRV
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
-from pymc_popssm.samplers.shared.conditional import Point, Vector
+from pymc_popssm.samplers.shared.posterior import Point, Vector
 
 _IMPROPER = (pm.Flat.rv_type, pm.HalfFlat.rv_type, pm.ICAR.rv_type, CompleteDataRV)
 

@@ -13,7 +13,7 @@ from pymc_popssm.samplers.filters.forward.exact import ExactPrograms
 from pymc_popssm.samplers.filters.linearised import KalmanPrograms, KalmanRunner, has_regimes
 from pymc_popssm.samplers.filters.marginal import LikelihoodEstimator, SplitDensity
 from pymc_popssm.samplers.filters.runner import FilterSettings, UndefinedDensity
-from pymc_popssm.samplers.shared.conditional import Vector, compiled
+from pymc_popssm.samplers.shared.posterior import Vector, compiled
 from pymc_popssm.samplers.shared.results import Recorder
 from pymc_popssm.samplers.smc.priors import Prior
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 
 Index = NDArray[np.int64]
 

@@ -11,7 +11,7 @@ from pymc_popssm.samplers.hmc.covariances import find_covariances
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.target import Target
 from pymc_popssm.samplers.hmc.tuning import curvature_metric
-from pymc_popssm.samplers.shared.conditional import compiled
+from pymc_popssm.samplers.shared.posterior import compiled
 from tests.helpers import assert_matches, sample, years
 
 GRID = (np.arange(100) + 0.5) / 100

@@ -54,8 +54,8 @@ def test_a_correction_among_several_points_of_the_trajectory(n_tries, monkeypatc
     monkeypatch.setattr(
         ps.CountHMC, "_n_tries", lambda self, _: self._chain.make_room_for_tries() * n_tries
     )
-    moves = ps.CountHMC._moves
-    monkeypatch.setattr(ps.CountHMC, "_moves", lambda self: moves(self)._replace(walks=False))
+    recipe = ps.CountHMC._recipe
+    monkeypatch.setattr(ps.CountHMC, "_recipe", lambda self: recipe(self)._replace(walks=False))
     data = [5, 2, np.nan, 1, 0, 1]
     posterior = fit(one_stage(data, pm.Poisson.dist)[0], 16_000)
     expected = one_stage_oracle(likelihoods(data, lambda y: stats.poisson.pmf(y, K)))

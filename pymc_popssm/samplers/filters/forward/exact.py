@@ -17,7 +17,7 @@ from pymc_popssm.samplers.filters.forward.factors import Places, SiteFactors
 from pymc_popssm.samplers.filters.forward.filter import TOLERANCE, ForwardFilter, hull
 from pymc_popssm.samplers.filters.forward.trellis import LARGE, TooLarge
 from pymc_popssm.samplers.filters.view import PopulationView
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 
 _log = logging.getLogger("pymc.popssm")
 

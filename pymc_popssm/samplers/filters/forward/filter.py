@@ -13,7 +13,7 @@ from pymc_popssm.kernels.vectors import CHUNK
 from pymc_popssm.samplers.filters.forward.alike import Alike, distinct
 from pymc_popssm.samplers.filters.forward.factors import Places, SiteFactors
 from pymc_popssm.samplers.filters.forward.trellis import Impossible, TooLarge, Trellis
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 
 #: A window is widened when it loses more than this share of the posterior.
 TOLERANCE = 1e-9

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 from pymc_popssm.kernels.variates import normals
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.smc.liu_west.particles import (
     YEARLY_DRAWS,
     DrawsAndEvidence,

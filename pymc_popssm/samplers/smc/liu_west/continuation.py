@@ -15,7 +15,7 @@ from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.samplers.shared import identity, provenance
 from pymc_popssm.samplers.shared.ancestral import Draws
-from pymc_popssm.samplers.shared.conditional import Point, data_of
+from pymc_popssm.samplers.shared.posterior import Point, data_of
 from pymc_popssm.samplers.shared.results import observed_data, stored_draws
 from pymc_popssm.samplers.smc.liu_west.particles import EarlierPosterior
 from pymc_popssm.samplers.smc.liu_west.propagation import SequentialModel

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pymc_popssm.kernels.variates import normals
-from pymc_popssm.samplers.shared.conditional import Vector
+from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.smc.liu_west.particles import (
     YEARLY_DRAWS,
@@ -48,7 +48,7 @@ class ExactStart:
 
 
 class ResampleMove:
-    """The sampler, and its own `Target`. ``yearly`` is as in `LiuWestFilter`.
+    """The sampler, and its own `TemperedTarget`. ``yearly`` is as in `LiuWestFilter`.
 
     A state is the parameters, the latest stages, the data's sums, and each step's latent normals.
     """

@@ -21,8 +21,8 @@ from pymc_popssm.kernels.blocks import LANES, run_blocks
 from pymc_popssm.samplers.filters.blocks import over_lanes
 from pymc_popssm.samplers.filters.marginal import SplitDensity
 from pymc_popssm.samplers.filters.view import PopulationView
-from pymc_popssm.samplers.shared.conditional import ContextLoader, Vector, compiled
 from pymc_popssm.samplers.shared.conjugacy import Conjugate
+from pymc_popssm.samplers.shared.posterior import ContextLoader, Vector, compiled
 from pymc_popssm.samplers.shared.results import Recorder
 from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.smc.priors import Prior

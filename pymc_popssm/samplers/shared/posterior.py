@@ -1,4 +1,4 @@
-"""A model as one step sees it: some variables to update, and everything else held fixed."""
+"""The posterior as one sampler sees it: some variables to update, given everything else."""
 
 import math
 import weakref
@@ -33,7 +33,7 @@ def data_of(model: pm.Model, with_deterministics: bool = False) -> list[Variable
     return [v for v in shared if is_array(v)]
 
 
-class ConditionalModel:
+class Posterior:
     """``parameters`` and the paths' ``vectors`` are value variables that the step updates.
 
     ``context`` is the other value variables and the data. ``sources`` are the variables and
@@ -113,19 +113,19 @@ class ConditionalModel:
 class ContextLoader:
     """Keeps the context inputs of some workspaces up to date."""
 
-    def __init__(self, conditional: ConditionalModel, workspaces: Sequence[Workspace]) -> None:
-        self._conditional, self.workspaces = conditional, workspaces
+    def __init__(self, posterior: Posterior, workspaces: Sequence[Workspace]) -> None:
+        self._posterior, self.workspaces = posterior, workspaces
         self._loaded: bytes | None = None
 
     def load(self, point: Point) -> bool:
         """Returns whether anything has changed."""
-        values = self._conditional.context_values(point)
+        values = self._posterior.context_values(point)
         vector = np.concatenate([_NOTHING, *values], axis=None)
         if (contents := vector.tobytes()) == self._loaded:
             return False
         shapes = self.workspaces[0].program.inputs.shapes[::-1]
         for variable, value, shape in zip(
-            self._conditional.context[::-1], values[::-1], shapes, strict=False
+            self._posterior.context[::-1], values[::-1], shapes, strict=False
         ):
             if np.shape(value) != shape:
                 raise ValueError(f"{variable} has changed shape since this step was built.")
