@@ -1,8 +1,8 @@
 """Hierarchical effects, in coordinates that suit them whether their sd is large or near zero.
 
 Data that bear on an effect u act roughly like a Gaussian, ``pull u - precision u^2 / 2``. A sampler
-moves u, standardised under that and its prior together. This is the non-centred form where
-the sd is small, and the centred one where it is large (Papaspiliopoulos, Roberts and Sköld 2007),
+moves u, standardised under that and its prior together. This is the non-centred form where the
+sd is small, and the centred one where it is large (Papaspiliopoulos, Roberts and Sköld 2007),
 whichever the user wrote. Warm-up learns the Gaussians; any will give the exact posterior.
 """
 
