@@ -48,6 +48,7 @@ def test_the_examples_run_on_simulated_data(name, row, tmp_path):
     assert row in subprocess.check_output(command, cwd=tmp_path, text=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs/notebooks/data", tmp_path / "docs/notebooks/data")

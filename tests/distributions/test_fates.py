@@ -52,6 +52,7 @@ def test_fates_that_cannot_be_are_named():
             ps.NestSurvival("y", 0.9, **DAYS, observed=[1, 0, 1], n_days=4)
 
 
+@pytest.mark.long
 def test_the_black_ducks(case_data):
     fates = pd.read_csv(case_data / "black_duck" / "fates.csv").filter(like="week")
     for shape, evidence in [((), -70.3884), ((8,), -81.1634)]:

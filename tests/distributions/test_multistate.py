@@ -154,6 +154,7 @@ def test_faults_name_the_animal_and_the_occasion(moves, detection, message):
         )
 
 
+@pytest.mark.long
 def test_it_works_beside_a_population_and_in_smc_and_checks():
     """With certain detection, survival has a beta posterior."""
     with pm.Model(coords={"year": range(3)}) as model:

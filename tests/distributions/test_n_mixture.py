@@ -137,6 +137,7 @@ def test_draws_share_each_sites_abundance():
     np.testing.assert_allclose(np.cov(drawn[:, :2].T), [[3, 1.5], [1.5, 3]], atol=0.2)
 
 
+@pytest.mark.long
 def test_abundances_are_recovered():
     dist, pmf = ABUNDANCES["negative binomial"]
     model = build(dist, dims=("site", "visit"))

@@ -160,6 +160,7 @@ def test_many_sites_are_summed_out(caplog):
     assert abs(residuals["y"].mean()) < 4 / np.sqrt(data.size)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "step",
     [

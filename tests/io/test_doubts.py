@@ -103,6 +103,7 @@ def test_workbooks():
     assert ps.read_table(io.BytesIO(misleading.getvalue()))["n"].tolist() == [5, 6, 7]
 
 
+@pytest.mark.long
 @given(
     counts=st.integers(0, 2**32).map(lambda s: np.random.default_rng(s).integers(0, 5000, (4, 3))),
     layout=st.sampled_from(["by year", "by site", "long"]),

@@ -28,6 +28,7 @@ def terms(first, second, total):
     return log_masses(*first, x) + log_masses(*second, total - x)
 
 
+@pytest.mark.long
 @settings(max_examples=150)
 @given(pairs, st.integers(0, 500), st.integers(1, 60), st.integers(-2, 2))
 def test_rows_are_convolutions(pair, low, width, offset):

@@ -133,6 +133,7 @@ def simulated_herons():
     return ps.models.simulate_grey_heron(range(1970, 1990), n_ages=3, random_seed=1)
 
 
+@pytest.mark.long
 def test_every_heron_productivity_reduces_to_the_constant_one(simulated_herons):
     *data, truth = simulated_herons
     psi = float(truth["psi"])

@@ -101,6 +101,7 @@ def test_a_name_in_use_is_refused_before_anything_is_added(model):
     assert list(model.named_vars) == ["birds_adult"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cores", [1, 2])
 def test_data_that_no_path_can_produce(model, cores):
     birds().observe("seen", lambda n: pm.Binomial.dist(n["adult"], 0.9), [30, 25, 70, 20])

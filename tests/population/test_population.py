@@ -37,6 +37,7 @@ def test_forward_draws_have_the_closed_form_moments():
     assert (abs(paths.var(0) / means - 1) < 4 * np.sqrt(2.1 / 4000)).all()
 
 
+@pytest.mark.long
 def test_the_rest_of_pymc_works():
     model, _ = herd(counts=[20, np.nan, 23, 19, 21])
     assert [rv.name for rv in model.free_RVs] == ["survival", "herd_path_counts"]
@@ -106,6 +107,7 @@ def test_row_t_of_an_input_takes_year_t_to_the_next():
     assert list(Evaluator()(population["n"])) == [0, 1, 11, 111]
 
 
+@pytest.mark.long
 def test_a_population_without_draws_is_sampled_by_nuts():
     with pm.Model(coords=years(4)) as model:
         growth = pm.Normal("growth", 1, 1)
@@ -114,6 +116,7 @@ def test_a_population_without_draws_is_sampled_by_nuts():
     assert sample(model).posterior["growth"].mean() == pytest.approx(2, abs=0.01)
 
 
+@pytest.mark.long
 def test_every_draw_works_in_one_chain_with_year_effects_in_a_nested_model():
     with pm.Model(coords=years(4) | {"interval": range(3)}) as model, pm.Model("site"):
         effect = pm.Normal("effect", 0, 0.1, dims="interval")

@@ -27,6 +27,7 @@ def sites(**options):
         return model, small_sites._birds(pm.Beta("p", 3, 2), **options)
 
 
+@pytest.mark.long
 def test_plain_sampling_of_a_long_table_matches_enumeration(fitted):
     case, idata = fitted
     case.check(idata.posterior, min_ess=1000)
@@ -51,6 +52,7 @@ def test_each_record_has_its_log_likelihood_in_the_tables_order(fitted):
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
+@pytest.mark.long
 def test_each_record_is_replicated(fitted):
     case, idata = fitted
     with case.model:

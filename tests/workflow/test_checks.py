@@ -43,6 +43,7 @@ def right():
     return model, sample(model, 500, 300, chains=2)
 
 
+@pytest.mark.long
 def test_the_checks_pass_the_right_model_and_flag_a_wrong_one(right):
     model, idata = right
     table = ps.predictive_check(idata, model=model, random_seed=1)

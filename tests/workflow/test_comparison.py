@@ -121,6 +121,7 @@ def test_a_worker_that_dies_fails_only_its_own_task():
     assert outcomes == {"slow": None, "fatal": "died", "late": 2}
 
 
+@pytest.mark.long
 def test_the_result_does_not_depend_on_the_workers(herds):
     models, expected = herds
     assert_same(compare(models, cores=2), expected)

@@ -129,6 +129,7 @@ def test_a_mean_that_does_not_exist_is_refused():
         projection(lambda n: {"n": pm.Poisson.dist(n["n"] / pm.Uniform.dist(0, 1))}, n=50)
 
 
+@pytest.mark.long
 def test_the_seals_need_no_integration():
     pups, truth = ps.models.simulate_grey_seal(years=range(1984, 1987), random_seed=1)
     model = ps.models.grey_seal(pups)

@@ -40,6 +40,7 @@ def without(idata, *names):
     return edited(idata, lambda group: group.drop_vars(names, errors="ignore"))
 
 
+@pytest.mark.long
 def test_a_fit_extended_in_a_new_process_keeps_its_draws_and_matches_enumeration(fit, tmp_path):
     old, file = fit[1], tmp_path / "fit.nc"
     old.to_netcdf(file)
@@ -202,6 +203,7 @@ def test_a_constraint_that_no_draw_touches_is_not_loosened(monkeypatch):
         ps.extend(old, model=capped(501))
 
 
+@pytest.mark.long
 @pytensor.config.change_flags(mode="FAST_COMPILE")
 def test_no_group_covers_the_old_draws_alone_and_none_is_lost(tmp_path, caplog):
     model, file = STEPS["compiled NUTS"][0](), tmp_path / "fit.nc"

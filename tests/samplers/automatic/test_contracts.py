@@ -54,6 +54,7 @@ def pmd():
         return pytest.importorskip("pymc.dims")
 
 
+@pytest.mark.long
 def test_variables_with_named_dims_have_the_posterior_of_plain_ones(pmd):
     def fit(module, plain):
         with pm.Model(coords={"year": range(4), "site": range(3)}):

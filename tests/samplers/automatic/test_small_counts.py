@@ -29,6 +29,7 @@ def cases(quick, *others):
     return [*quick, *(pytest.param(b, marks=pytest.mark.long) for b in others if b not in quick)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("build", cases([small_sites.varying_rates], *small_sites.INDEPENDENT))
 def test_summing_out_matches_enumeration(build):
     case = build()
@@ -37,6 +38,7 @@ def test_summing_out_matches_enumeration(build):
     case.check(sample(case.model, 5000, 300, step=step).posterior)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "build",
     cases(
@@ -53,6 +55,7 @@ def test_local_moves_match_enumeration(build):
     case.check(sample(case.model, 12_000, 500, step=step).posterior)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "build", cases([small_sites.read_by_a_potential], small_sites.read_by_a_population)
 )
@@ -86,6 +89,7 @@ def thinned(counts, detection, abundance, coupling=0.0):
 COUNTS = np.random.default_rng(1).poisson(2, (3, 10))
 
 
+@pytest.mark.long
 def test_plain_sampling_sums_out_counts_far_above_the_data(caplog):
     model = thinned(COUNTS, lambda: 0.05, lambda: pm.Gamma("mean", 2, 0.02))
     posterior = sample(model, 3000, quiet=False).posterior
@@ -117,6 +121,7 @@ def vague(sd):
     return thinned(COUNTS, detection, lambda: pt.exp(pm.Normal("log", 0, sd)))
 
 
+@pytest.mark.long
 def test_counts_are_not_summed_out_if_a_ridge_leads_to_any_size():
     with pytest.raises(Unbounded, match="too large to sum out"):
         step_of(vague(10), "summed")
@@ -131,6 +136,7 @@ def test_plain_sampling_follows_such_a_ridge():
     assert_matches(draws, log[:, 0], special.softmax(logs).sum(axis=1), 200)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("coupling", [0.0, 0.2])
 def test_impossible_data_name_the_year_and_the_site(coupling):
     counts = COUNTS.copy()

@@ -58,6 +58,7 @@ def test_a_few_particles_give_an_unbiased_likelihood_and_paths_that_meet_the_cou
     assert (paths["a_young"] + paths["a_adult"] == TOTALS).all()
 
 
+@pytest.mark.long
 def test_the_evidence(census, posterior):
     runs = smc(census, 300, chains=3).sample_stats["log_marginal_likelihood"].values
     assert special.logsumexp(runs) - np.log(3) == pytest.approx(posterior[0], abs=0.1)

@@ -69,6 +69,7 @@ def slow_log_likelihood(drift, first, switches, n_surveyed, merges):
     return logsumexp([f[0] for f in filters])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("first", "switches", "n_surveyed"),
     [([1.0], True, 1), ([0.3, 0.7], True, 2), ([0.2, 0.5, 0.3], False, 1)],

@@ -31,6 +31,7 @@ def assert_unbiased(particle_filter, parameters, exact, n_runs=3000):
     return ratios.var()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("threshold", [0.6, 1.0])
 @pytest.mark.parametrize("resampling", SCHEMES)
 @pytest.mark.parametrize("method", METHODS)

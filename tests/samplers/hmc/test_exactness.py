@@ -24,6 +24,7 @@ def fit(model, draws=14_000, step=None, **options):
     return sample(model, draws, tune=500, step=step).posterior
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("data", "observation", "density"),
     [
@@ -49,6 +50,7 @@ def test_one_stage(data, observation, density):
     check(posterior, one_stage_oracle(likelihoods(data, density)), {"a_n": K})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_tries", [2, pytest.param(5, marks=pytest.mark.long)])
 def test_a_correction_among_several_points_of_the_trajectory(n_tries, monkeypatch):
     monkeypatch.setattr(
@@ -100,6 +102,7 @@ def test_regimes(automatic):
     check_posterior(posterior)
 
 
+@pytest.mark.long
 def test_a_real_path_matches_the_gaussian_posterior():
     data = np.array([1.0, np.nan, 2.5, 1.8, 3.1])
     with pm.Model(coords=years(5)) as model:

@@ -132,6 +132,7 @@ EDGES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("edge", EDGES)
 def test_guided_scores_reach_every_possible_path(edge):
     first, transition, survey, datum = EDGES[edge]
@@ -156,6 +157,7 @@ def test_guided_scores_reach_every_possible_path(edge):
             assert abs(position).max() < 6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("observation", "density"),
     [
@@ -201,6 +203,7 @@ def test_an_exact_count_after_a_cull_that_may_take_every_animal():
     assert_matches(posterior["a_n"][..., 2], K, joint.sum(axis=0) / joint.sum())
 
 
+@pytest.mark.long
 def test_an_exact_count_after_a_small_cull_is_guided():
     left, shot = np.array([300, 260, 190, 170]), np.array([10, 30, 0])
     with pm.Model(coords=years(4)) as model:
@@ -271,6 +274,7 @@ def walk_posterior():
     return sd, error, weights / weights.sum(), mean, variance
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "written", ["centred", *(pytest.param(w, marks=pytest.mark.long) for w in ("scaled", "inside"))]
 )
@@ -296,6 +300,7 @@ def test_a_walk_with_both_sds_unknown_is_gaussian_however_it_is_written(written)
         np.testing.assert_allclose(posterior["effect"], np.diff(posterior["a_x"]), atol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("correlated", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_effects_beside_a_population_whose_sd_may_be_zero(correlated):
     """Two effects in each of six groups, each measured with a known error."""
@@ -334,6 +339,7 @@ def test_a_binomial_surveys_stand_in_has_no_false_peak_as_detection_nears_one(se
         assert heights.sum() * 0.02 == pytest.approx(1 / chance, rel=0.15)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("survey", [lambda n: n, lambda n: pm.Binomial.dist(n, 0.7)])
 @pytest.mark.parametrize("year", [0, 3])
 def test_impossible_data_are_named_by_stream_year_and_site(survey, year):

@@ -46,6 +46,7 @@ def test_a_model_without_a_population_is_left_to_pymc():
     assert chosen(plain) == {pm.NUTS: ["rate_log__"], pm.Metropolis: ["k"]}
 
 
+@pytest.mark.long
 def test_parameters_without_their_path_go_to_nuts():
     model, population = herd()
     idata = sample(model, step=ps.CountHMC(population["adult"], model=model))
@@ -67,6 +68,7 @@ def test_statistics_reach_the_result_and_the_progress_bar(model, monkeypatch):
     assert all(heading in shown for heading in ("Divergences", "Accept", "Correction"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(model, method):
     serial = sample(model, 40, 120, chains=2).posterior
@@ -234,6 +236,7 @@ def test_the_step_needs_a_path(model):
         ps.CountHMC([model["survival"]], model=model)
 
 
+@pytest.mark.long
 def test_chains_do_not_start_where_a_large_covariate_saturates_a_rate():
     rng = np.random.default_rng(1)
     snow, counts = rng.integers(6, 53, 19), [500]

@@ -1,11 +1,13 @@
 import numpy as np
 import pymc as pm
+import pytest
 from scipy import stats
 
 from pymc_popssm.samplers.hmc.parameter_nuts import CompiledNUTS
 from tests.helpers import assert_matches, sample
 
 
+@pytest.mark.long
 def test_a_steep_wall_is_met_exactly_and_does_not_shorten_every_step():
     with pm.Model() as model:
         x = pm.Normal("x", shape=9)

@@ -225,6 +225,7 @@ def test_a_chain_that_has_stopped_moving_says_what_to_try():
         sample(model, 1000, 100, step=step)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(method):
     model, _ = herd()
@@ -256,6 +257,7 @@ def small(year_effects, carried=False):
     return model
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("build", "choice"),
     [
@@ -279,6 +281,7 @@ def test_plain_sampling_says_what_it_chose_and_why(build, choice, caplog):
     assert first.posterior.equals(second.posterior)
 
 
+@pytest.mark.long
 def test_counts_too_small_for_gradients_get_a_warning_whose_advice_works():
     with pm.Model(coords=years(60)) as model:
         p = pm.Beta("p", 3, 2)

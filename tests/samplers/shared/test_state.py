@@ -38,6 +38,7 @@ def test_a_step_and_its_state_go_through_plain_pickle(name):
     assert set(step.vars) <= set(model.value_vars)
 
 
+@pytest.mark.long
 def test_a_zarr_trace_holds_the_tuning(monkeypatch):
     pytest.importorskip("zarr")
     if importlib.metadata.version("zarr").startswith("2") == _compat.PYMC_6:

@@ -101,6 +101,7 @@ def masses(values, log_masses):
     return values, weights / weights.sum()
 
 
+@pytest.mark.long
 def test_integers_of_an_ordinary_model_with_awkward_conditionals():
     with pm.Model() as model:
         large = pm.Poisson("large", 5000)
@@ -204,6 +205,7 @@ def test_a_density_that_is_not_log_concave_is_refused_or_corrected(make, cdf):
         assert stats.kstest(draws, cdf).pvalue > 0.001
 
 
+@pytest.mark.long
 def test_products_and_conjugate_variables_leave_the_posterior_as_it_is():
     data = np.array([0.3, -1.2, 2.0, 0.8])
     with pm.Model() as model:

@@ -182,6 +182,7 @@ def switching_counts():
     return model, np.log(mass.sum()), is_good
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_particles", [4, 64])
 @pytest.mark.usefixtures("no_summing_out")
 def test_regimes_from_kalman_filters_are_corrected_exactly(switching_counts, n_particles):
@@ -207,6 +208,7 @@ def test_a_regime_whose_chance_depends_on_the_counts_is_left_to_the_particles():
     assert not smc(model, 50, chains=1, n_particles=64).sample_stats["bridged"].any()
 
 
+@pytest.mark.long
 def test_the_approximation_uses_the_means_and_variances_of_the_draws():
     def transition(n):
         cells = pm.Multinomial.dist(n["n"].sum(), [0.5, 0.2, 0.3])

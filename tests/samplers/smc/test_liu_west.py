@@ -49,6 +49,7 @@ def evidence(weights, prior=PRIOR):
     return np.log(np.mean(prior(nodes) * totals))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "approximation"),
     [
@@ -134,6 +135,7 @@ def yearly_effects(n_years):
     return model
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("continued", [False, True])
 def test_a_precision_is_integrated_out_and_new_years_can_be_added(continued):
     start = liu_west(yearly_effects(4)) if continued else None
@@ -218,6 +220,7 @@ def test_counts_that_are_computed_from_a_parameter_stay_possible():
     assert_close(idata.posterior["a_n"].values[..., -1], K, states[-1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sampler", ["pm.sample", "sample_liu_west"])
 def test_a_start_of_another_model_is_refused(sampler):
     old = doubling(3, cap=9)
@@ -338,6 +341,7 @@ def test_years_keep_their_order_whatever_their_labels():
         fit([1, 2, 1, 2])
 
 
+@pytest.mark.long
 def test_workers_do_not_matter_and_faults_are_named():
     model = one_stage(DATA, pm.Poisson.dist)[0]
     one, other = (liu_west(model, 8000, cores=cores) for cores in (1, 2))
