@@ -27,7 +27,7 @@ _FLAT_FALLS, _FLAT_SPAN = np.array([[4.0], [2.5]]), 12.0  # a span is in the pea
 #: Trajectories that a mean is taken over, which gives it to about a tenth.
 _N_RECENT = 30
 #: What an update costs beside its trajectory, in steps; and the gain worth giving up U-turns for.
-_FIXED_STEPS, _LEAST_GAIN = 3, 1.25
+_FIXED_STEPS, _LEAST_GAIN = 5, 1.25
 _MAX_STORED = 8_000_000  # numbers, among the draws of one window
 
 
