@@ -56,8 +56,8 @@ def test_the_salmon_simulator_and_scheme_fit_together():
 def test_the_joint_move_crosses_the_salmons_ridge():
     model = ps.models.chinook_salmon(*ps.models.simulate_chinook_salmon(6, random_seed=1)[:3])
     plain = sample(model, 1000, 500, chains=2).posterior
-    tailored = sample(model, 500, 200, chains=2, step=ps.models.chinook_salmon_steps(model, 3))
-    assert az.ess(tailored, var_names=["phi2_before"])["phi2_before"].min() > 200
+    tailored = sample(model, 1250, 200, chains=2, step=ps.models.chinook_salmon_steps(model, 3))
+    assert az.ess(tailored, var_names=["phi2_before"])["phi2_before"].min() > 500
     for name in SALMON:
         assert_agrees(tailored.posterior[name], float(plain[name].mean()), float(plain[name].std()))
 
