@@ -191,7 +191,7 @@ class KalmanPrograms:
         for draw, normals in zip(dynamics.draws, results, strict=True):
             if draw.levels:
                 years = 0 if draw in first.draws else slice(1, None)
-                pins = pt.set_subtensor(pins[years, columns[draw]], normals[0])
+                pins = pt.set_subtensor(pins[years, pt.as_tensor(columns[draw])], normals[0])
         inputs = {"choices": [choices], "table": [blocks.table]}
         return Program(inputs, [pins], [choices.type.shape, blocks.table.type.shape])
 
