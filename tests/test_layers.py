@@ -48,6 +48,7 @@ def test_every_folder_has_a_layer_and_says_what_belongs_in_it():
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), folder
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("layer", DEPTH)
 def test_imports_point_down_the_layers(layer):
     names = [n for path in MODULES if layer_of_file(path) == layer for n in imports(path)]

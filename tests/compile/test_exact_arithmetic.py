@@ -170,6 +170,7 @@ def cell_by_cell(outputs, rows):
     return found
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(i, marks=pytest.mark.slow) for i in range(4, 60))]
 )

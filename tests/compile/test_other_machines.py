@@ -37,6 +37,7 @@ def programs():
     return [target.smooth, target.exact, target.to_normals, Program([x], outputs, [(3,)])]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("triple", "cpu"),
     [

@@ -132,6 +132,7 @@ def test_a_nest_with_a_short_last_axis_reads_every_layout_rightly():
     np.testing.assert_allclose(program(x, rows)[0], formula(np, x, rows), rtol=1e-14)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("shape", [(2, 3), (9, 9), (5, 26), (31, 2), (1, 7), (13, 6), (27, 33)])
 def test_sums_of_every_length_count_each_entry_once(shape, exact):

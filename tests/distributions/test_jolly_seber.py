@@ -35,6 +35,7 @@ def statistics(histories):
     return ps.read_capture_histories(io.StringIO(text)).jolly_seber_statistics() if text else None
 
 
+@pytest.mark.long
 def test_the_likelihood_and_the_draws_are_those_of_listed_lives():
     by_history, chances = collections.Counter(), collections.Counter()
     for (_, _, history), chance in lives(S ** np.array([1, 2])):
@@ -51,6 +52,7 @@ def test_the_likelihood_and_the_draws_are_those_of_listed_lives():
         assert stats.binomtest(drawn[key], 4000, chance).pvalue > 1e-4
 
 
+@pytest.mark.long
 def test_births_and_deaths_are_drawn_from_their_conditional():
     seen, posterior = [(0, 1, 0), (1, 0, 0)], collections.Counter()
     options = [[pair for pair in lives() if pair[0][2] == h] for h in [*seen, (0, 0, 0)]]
@@ -146,6 +148,7 @@ def test_rates_that_depend_on_abundance():
     assert abs(gibbs.std() / single_site.std() - 1) < 0.08
 
 
+@pytest.mark.long
 def test_an_occasion_that_was_not_sampled_says_nothing_of_capture():
     data = ps.read_capture_histories(io.StringIO("1.1 30; 1.0 20; 0.1 25;"))
     table = ps.read_capture_histories(io.StringIO("101 30; 100 20; 001 25;"))

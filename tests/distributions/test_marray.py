@@ -168,6 +168,7 @@ def test_leading_dims_give_what_separate_m_arrays_do(kind):
     np.testing.assert_array_equal(drawn.sum(-1), tables.sum(-1))
 
 
+@pytest.mark.long
 def test_a_plain_model_gets_compiled_nuts_unless_an_option_is_for_pymcs():
     with pm.Model() as model:
         ps.CormackJollySeber("m", pm.Beta("s", 1, 1), pm.Beta("p", 1, 1), observed=MARRAY)

@@ -50,6 +50,7 @@ def test_observed_movement_informs_a_parameter():
     assert_matches(sample(model, 1500).posterior["p"], values, np.full(2, 0.5), min_ess=300)
 
 
+@pytest.mark.long
 def test_unobserved_movement_does_not_freeze():
     with pm.Model() as model:
         moved = ps.MovementMultinomial("moved", COUNTS, MOVES)

@@ -44,6 +44,7 @@ def each(rate, core):
     return np.broadcast_to(rate, (6, 3, *rate.shape[-core:]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("leading", LEADING)
 @pytest.mark.parametrize("unsampled", [None, (slice(None), 1), (0, 1)])
 def test_multistate_histories_are_sums_over_states(leading, unsampled):

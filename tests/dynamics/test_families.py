@@ -106,6 +106,7 @@ def test_a_draw_that_crowds_the_edge_of_its_support_keeps_a_finite_score(family,
     assert np.isfinite(scores).all()
 
 
+@pytest.mark.long
 def test_multinomial_draws_follow_their_mass_function():
     p, scores = (
         np.array([0.5, 0.0, 0.2, 0.3, 0.0]),

@@ -61,6 +61,7 @@ def as_captures(animals):
 ANIMAL = st.tuples(st.integers(1, 31).map("{:05b}".format), st.booleans(), st.sampled_from("fm"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("write", [as_mark, as_rmark, as_e_surge, as_columns, as_captures])
 @given(animals=st.lists(ANIMAL, max_size=12))
 def test_every_format_gives_the_same_summaries(write, animals):

@@ -8,6 +8,7 @@ from pymc_popssm.kernels import hmc, nuts
 from pymc_popssm.kernels.variates import new_stream
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("step_size", "min_depth", "refines", "fixed"),
     [

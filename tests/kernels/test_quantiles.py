@@ -42,6 +42,7 @@ def assert_brackets(x, z, cdf, sf):
         assert above >= sf(x) * (1 - ROUNDING)
 
 
+@pytest.mark.long
 @settings(max_examples=600)
 @given(scores, sizes, probabilities)
 @example(-30, 10**9, 0.5)

@@ -40,6 +40,7 @@ def test_rows_are_convolutions(pair, low, width, offset):
     np.testing.assert_allclose(table, expected + [0] * 16, rtol=1e-8, atol=1e-140)
 
 
+@pytest.mark.long
 @settings(max_examples=100)
 @given(pairs, st.integers(0, 300))
 def test_the_first_count_given_the_sum(pair, total):

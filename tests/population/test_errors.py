@@ -109,6 +109,7 @@ def test_data_that_no_path_can_produce(model, cores):
         sample(model, chains=2, cores=cores)
 
 
+@pytest.mark.long
 def test_a_probability_that_is_invalid_for_every_parameter_value(model):
     excess = pm.HalfNormal("excess", shape=3)
     population = birds(

@@ -118,6 +118,7 @@ def test_labels_that_do_not_fit_are_named(at, message):
     assert set(model.named_vars) == before
 
 
+@pytest.mark.long
 def test_a_site_is_empty_until_it_joins_and_then_carries_on():
     model = small_sites.joining_late().model
     prior = pm.draw(model["a_n"], 4000, random_seed=1, mode="FAST_COMPILE")

@@ -72,6 +72,7 @@ def test_year_effects_and_draws_for_one_cell_are_accepted(step):
     assert build(step)["n"].type.shape == (2, 3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shared", [False, True])
 def test_both_ways_to_write_it_have_their_own_posterior(shared):
     """The stage is 5 and then 5 plus recruits, which two of the sites count with error."""

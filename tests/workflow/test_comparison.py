@@ -139,6 +139,7 @@ def test_a_dask_cluster_gives_the_same_result(herds):
         assert_same(compare(models, executor=client), expected)
 
 
+@pytest.mark.long
 def test_a_killed_comparison_resumes_where_it_stopped(herds, tmp_path, monkeypatch):
     models, expected = herds
     step, started = EvidenceRun.step, set()

@@ -79,6 +79,7 @@ def no_warm_up(monkeypatch):
     return lambda: monkeypatch.setattr(driver, "run_leg", run_without_tuning)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", STEPS)
 def test_every_step_goes_on_with_its_tuning(name, no_warm_up):
     build, make = STEPS[name]
@@ -193,6 +194,7 @@ def test_a_result_that_cannot_be_checked_needs_trust(fit):
     assert ps.extend(once, 5, model=fit[0], **QUIET).posterior.sizes["draw"] == 115
 
 
+@pytest.mark.long
 def test_a_constraint_that_no_draw_touches_is_not_loosened(monkeypatch):
     old = sample(capped(500), 10, 20)
     with pytest.raises(ValueError, match="constraints that no draw has touched"):

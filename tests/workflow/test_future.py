@@ -126,6 +126,7 @@ def test_an_input_that_is_named_as_time_goes_on():
     np.testing.assert_allclose(future(lambda: STEPS, name="t")[:, 0], [9, 10, 11])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("build", "message"),
     [

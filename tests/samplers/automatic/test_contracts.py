@@ -107,6 +107,7 @@ def test_what_cannot_be_honoured_is_refused():
             pm.find_MAP(progressbar=False)
 
 
+@pytest.mark.long
 def test_predictions_from_a_result_without_its_path_are_refused():
     with plain_model():
         idata = pm.sample(5, tune=5, var_names=["s", "pop_n"], random_seed=1, **QUICK)

@@ -18,6 +18,7 @@ def test_a_model_that_does_not_compile_is_left_to_pymc_which_jitters_its_starts(
     assert list(assign_step_methods(model)[1]) == [pm.NUTS]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("culprit", ["heard", "plain"])
 def test_impossible_data_name_their_variable(culprit):
     with pm.Model() as model:

@@ -47,6 +47,7 @@ def posterior():
     return np.log(weights.sum()), nodes, weights / weights.sum(), weights @ young / weights.sum()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["bootstrap", "auxiliary"])
 def test_a_few_particles_give_an_unbiased_likelihood_and_paths_that_meet_the_counts(census, method):
     few, rng = ps.ParticleFilter("a", 8, method=method, model=census), np.random.default_rng(1)

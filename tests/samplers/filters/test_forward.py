@@ -72,6 +72,7 @@ def test_particles_run_where_they_are_asked_for_or_needed():
     assert not is_exact(small_sites.real_noise().model)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("build", "options"),
     [

@@ -43,6 +43,7 @@ def test_the_estimate_is_unbiased_for_the_forward_algorithm(
     assert_unbiased(ps.ParticleFilter(population, 12, **options), P, exact)
 
 
+@pytest.mark.long
 def test_the_estimate_is_unbiased_for_the_kalman_filter_and_guides_reduce_its_variance():
     data = np.array([[0.8, 0.1], [np.nan, 1.0], [np.nan, np.nan], [2.0, 0.4], [1.1, 1.5]])
     step, noise = np.array([[0.8, 0.3], [-0.2, 0.6]]), np.array([[0.5, 0.2], [0.2, 0.4]])
@@ -69,6 +70,7 @@ def test_the_estimate_is_unbiased_for_the_kalman_filter_and_guides_reduce_its_va
     assert filters[-1]._runner.approximate() == pytest.approx(exact, abs=1e-5)
 
 
+@pytest.mark.long
 def test_a_run_reports_each_year_and_draws_smoothed_paths(population):
     result = ps.ParticleFilter(population, 200_000, method="bootstrap").run(P, 1, n_paths=1500)
     totals, states = zip(

@@ -27,6 +27,7 @@ class Herd(particles.FeynmanKac):
         return stats.poisson.logpmf(DATA[t], x)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("resampling", ["systematic", "multinomial"])
 def test_our_filter_and_our_export_match_particles_in_distribution(resampling):
     np.random.seed(1)  # noqa: NPY002  (the package resamples with the global generator)

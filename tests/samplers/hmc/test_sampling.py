@@ -133,6 +133,7 @@ def test_new_data_take_effect_without_compiling_again():
             sample(model)
 
 
+@pytest.mark.long
 def test_two_populations_share_a_parameter_and_one_drives_the_other():
     with pm.Model(coords=years(6)) as model:
         survival = pm.Beta("survival", 2, 2)
@@ -154,6 +155,7 @@ def test_two_populations_share_a_parameter_and_one_drives_the_other():
     assert idata.sample_stats["correction_rate"].mean() > 0.9
 
 
+@pytest.mark.long
 def test_a_start_is_found_far_from_the_prior_when_the_data_rule_most_paths_out():
     with pm.Model(coords=years(8)) as model:
         growth = pm.LogNormal("growth", -1, 1)
@@ -170,6 +172,7 @@ def test_a_start_is_found_far_from_the_prior_when_the_data_rule_most_paths_out()
     assert posterior["growth"].mean() == pytest.approx(1.3, abs=0.03)
 
 
+@pytest.mark.long
 def test_a_complete_census_leaves_the_conjugate_posterior():
     with pm.Model(coords=years(6)) as model:
         survival = pm.Beta("survival", 2, 2)

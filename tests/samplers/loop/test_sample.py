@@ -55,6 +55,7 @@ def assert_same_form(ours, theirs):
             xr.testing.assert_equal(ours[name][dim], group[dim])
 
 
+@pytest.mark.long
 def test_it_goes_on_until_it_has_converged_and_matches_enumeration():
     idata = ps.sample(until_ess=8000, model=herd()[0], **QUIET)
     n, counts = np.arange(70), np.array([20, 18, 23, 19, 21])
@@ -71,6 +72,7 @@ def test_it_goes_on_until_it_has_converged_and_matches_enumeration():
     assert_matches(idata.posterior["herd_adult"][..., -1], n, states[-1], 3000)
 
 
+@pytest.mark.long
 @pytensor.config.change_flags(mode="FAST_COMPILE")
 def test_the_result_is_what_pymc_returns(deer):
     options, idata = deer
@@ -103,6 +105,7 @@ def mixed():
     return model
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [name if name == "CountHMC" else pytest.param(name, marks=pytest.mark.long) for name in STEPS],
@@ -159,6 +162,7 @@ def interrupt():
     raise KeyboardInterrupt
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("n_legs", "left"), [(3, 160), (9, 50)], ids=["in warm-up", "later"])
 def test_a_killed_run_goes_on_to_the_same_draws(deer, tmp_path, monkeypatch, n_legs, left):
     file = tmp_path / "fit.nc"
@@ -227,6 +231,7 @@ def saved(deer, tmp_path_factory):
     return file.read_bytes()
 
 
+@pytest.mark.long
 def test_a_file_without_the_path_goes_on_under_other_software(deer, saved, tmp_path, monkeypatch):
     (file := tmp_path / "fit.nc").write_bytes(saved)
     options = deer[0] | {"save": file, "var_names": ["survival"]}
@@ -243,6 +248,7 @@ def test_a_file_without_the_path_goes_on_under_other_software(deer, saved, tmp_p
     )
 
 
+@pytest.mark.long
 def test_a_file_of_anything_else_is_refused_and_kept(deer, saved, tmp_path):
     file = tmp_path / "fit.nc"
     options = deer[0] | {"save": file, "var_names": ["survival"], "step": None}

@@ -174,6 +174,7 @@ def test_particle_gibbs_is_exact_when_extinction_shrinks_a_real_draw_to_a_point(
     assert_matches(extinct, np.array([1, 0]), np.array([np.exp(-1), 1 - np.exp(-1)]), min_ess=4000)
 
 
+@pytest.mark.long
 def test_particle_gibbs_starts_when_populations_constrain_each_other():
     model, first = herd([20] * 30)
     with model:

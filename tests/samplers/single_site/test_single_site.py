@@ -128,6 +128,7 @@ def test_integers_of_an_ordinary_model_with_awkward_conditionals():
     assert_matches(draws["two_modes"], k, mixed, min_ess=300)
 
 
+@pytest.mark.long
 def test_an_operation_that_is_not_compiled_is_called_back():
     with pm.Model() as model:
         pm.Potential("larger", -0.3 * pt.sort(pm.Poisson("pair", 9, shape=2))[1])

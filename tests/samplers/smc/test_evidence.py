@@ -60,6 +60,7 @@ def no_summing_out(monkeypatch):
     monkeypatch.setattr(scoring.ExactPrograms, "of", lambda view: None)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [
@@ -96,6 +97,7 @@ def test_the_reported_error_is_the_spread_of_runs(importance_stage):
     assert_evidence(idata, exact)
 
 
+@pytest.mark.long
 def test_whole_numbers_and_a_variable_that_depends_on_the_path():
     with pm.Model(coords=years(2)) as model:
         start = pm.DiscreteUniform("start", 3, 12)
@@ -140,6 +142,7 @@ def test_a_linear_gaussian_model(linear_gaussian):
     assert idata.sample_stats["bridged"].all() != linear_gaussian
 
 
+@pytest.mark.long
 def test_the_discrete_particle_filter_sums_over_regimes():
     switching, shifts = np.array([[0.8, 0.2], [0.3, 0.7]]), np.array([-0.5, 1.0])
 

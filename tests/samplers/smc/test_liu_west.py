@@ -90,6 +90,7 @@ def test_the_posterior_and_the_evidence_of_every_year(options, approximation):
     assert 1e-4 < idata.monte_carlo_error["p"] < 0.005
 
 
+@pytest.mark.long
 def test_other_data_and_a_potential_are_weighed():
     model, _ = with_potential(DATA)
     with model:
@@ -175,6 +176,7 @@ def doubling(n_years, sd=1.0, noise=0.5, error=1.0, prior=0.0, cap=None, covaria
     return model
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "how", ["afresh", pytest.param("plain", marks=pytest.mark.slow), "continued"]
 )
@@ -198,6 +200,7 @@ def test_stages_that_are_computed_from_a_parameter_are_those_that_the_data_weigh
     assert found.std() == pytest.approx(np.hypot(expected.std(), 0.5), rel=0.05)
 
 
+@pytest.mark.long
 def test_counts_that_are_computed_from_a_parameter_stay_possible():
     data = [9, 12, 10, 11, 7, 8]
     with pm.Model(coords=years(6)) as model:
@@ -236,6 +239,7 @@ def test_a_start_of_another_model_is_refused(sampler):
         liu_west(doubling(4, cap=9), start=_compat.inference_data(bare))
 
 
+@pytest.mark.long
 def test_the_error_of_a_continued_run_includes_that_of_its_start():
     start = liu_west(yearly_effects(4), 8000, draws=100)
     idata = liu_west(yearly_effects(6), start=start)
@@ -272,6 +276,7 @@ def drifting(data, step, error, prior_sd):
     return model, gain @ data, prior_sd * np.sqrt(1 - gain @ t), evidence
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("step", "error", "prior_sd"),
     [(1.0, 0.001, 2.0), (0.02, 1.0, 300.0)],
@@ -291,6 +296,7 @@ def test_what_leaves_the_plain_filter_a_few_ancestors(step, error, prior_sd):
     assert idata.filtered.sizes["through"] == len(data)
 
 
+@pytest.mark.long
 def test_a_fit_that_smoothing_depletes_is_made_again_by_exact_moves(caplog):
     data = np.array([0.3, 1.1, 0.9, 2.8, 18.0])
     start = liu_west(drifting(data[:-1], 0.02, 1.0, 3.0)[0], 8000, draws=100)
@@ -315,6 +321,7 @@ def test_draws_from_a_few_ancestors_are_refused_where_moves_cannot_help(why, mon
     assert error.value.result.sample_stats.attrs["effective_ancestors"] < 5
 
 
+@pytest.mark.long
 def test_counts_with_no_error_are_met():
     data = [9, 12, np.nan, 5, 7]
     weights = np.where(np.isnan(data)[:, None], 1.0, np.array(data)[:, None] == K)
@@ -325,6 +332,7 @@ def test_counts_with_no_error_are_met():
     assert idata.sample_stats.attrs["log_evidence"] == pytest.approx(evidence(weights), abs=0.03)
 
 
+@pytest.mark.long
 def test_years_keep_their_order_whatever_their_labels():
     def fit(labels):
         with pm.Model(coords={"month": labels}) as model:
