@@ -235,9 +235,8 @@ def _last_resort(structure: Structure) -> float:
     return math.inf
 
 
-HAMILTONIAN = Plan("CountHMC", _least_hamiltonian, _hamiltonian)
 PLANS = (
-    HAMILTONIAN,
+    Plan("CountHMC", _least_hamiltonian, _hamiltonian),
     Plan("summing out", _least_summed, _summed),
     Plan("local moves", _least_local, _local),
     Plan("PMMH", _least_marginal, _marginal),
