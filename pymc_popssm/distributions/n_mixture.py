@@ -238,18 +238,30 @@ class NMixture:
             raise ValueError(f"{name!r} has {cell}, which is not a count.")
         if max_missed is not None and (not max_missed >= 1 or max_missed % 1):
             raise ValueError(f"`max_missed` must be 1 or more, and whole, not {max_missed}.")
-        abundance = _checked_abundance(name, abundance, is_made.any(axis=1), axes[0], model)
-        closure = Closure(model)
         rate = rate_by_cell("detection", detection, is_made, axes)
-        abundance, rate = closure.detach([abundance, rate])
-        shape = np.shape(closure.example(abundance))
-        if shape not in ((), (1,), (len(data),)):
-            raise ValueError(
-                f"{name!r} has {len(data)} sites, but its abundance has shape {shape}."
-            )
-        reach = max(_LEAST_REACH, int(max_missed or 0))
-        op = NMixtureRV(closure.shared, abundance, max(shape, default=1), rate, data, reach)
-        return op.register(name, [closure.arguments[v] for v in closure.shared], dims, model)
+        return n_mixture_variable(name, abundance, rate, data, axes[0], dims, model, max_missed)
+
+
+def n_mixture_variable(
+    name: str,
+    abundance: Any,
+    rate: Variable,
+    data: Array,
+    sites: Dim | None,
+    dims: Any,
+    model: pm.Model,
+    max_missed: int | None = None,
+) -> Variable:
+    """Add the variable to the model, once its data and its detection have been checked."""
+    abundance = _checked_abundance(name, abundance, ~np.isnan(data).all(axis=1), sites, model)
+    closure = Closure(model)
+    abundance, rate = closure.detach([abundance, rate])
+    shape = np.shape(closure.example(abundance))
+    if shape not in ((), (1,), (len(data),)):
+        raise ValueError(f"{name!r} has {len(data)} sites, but its abundance has shape {shape}.")
+    reach = max(_LEAST_REACH, int(max_missed or 0))
+    op = NMixtureRV(closure.shared, abundance, max(shape, default=1), rate, data, reach)
+    return op.register(name, [closure.arguments[v] for v in closure.shared], dims, model)
 
 
 def _checked_abundance(

@@ -1,14 +1,18 @@
-"""Draw the abundances that an N-mixture model summed out."""
+"""Draw the abundances that a likelihood summed out."""
 
+import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.distributions.n_mixture import NMixtureRV
-from pymc_popssm.samplers.shared.ancestral import Formulas
+from pymc_popssm.dynamics.labels import Dim
+from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.workflow.fitted import fitted_draws, fitted_model
 
 
@@ -27,29 +31,54 @@ def _draws(op: NMixtureRV, params: list[Any], n: int, rng: np.random.Generator) 
     return drawn
 
 
+def _caught_and_missed(
+    model: pm.Model, rv: Variable, posterior: Draws, n: int, rng: np.random.Generator
+) -> Any:
+    """For a likelihood that knows the distribution of the animals that it missed."""
+    missed, sessions, caught = rv.owner.op.missed(*rv.owner.inputs[1:])
+    redraw, totals = Redraw(model, missed), np.zeros((sessions.max() + 1, n), np.int64)
+    np.add.at(totals, sessions, (redraw(posterior, n, rng) + caught.astype(np.int64)).T)
+    return totals.T
+
+
 def n_mixture_abundance(
     idata: Any,
     *,
     model: pm.Model | None = None,
     random_seed: int | np.random.Generator | None = None,
 ) -> xr.Dataset:
-    """Each site's abundance given its counts, for each draw of the posterior.
+    """The abundances that were summed out, given the data, for each draw of the posterior.
 
     Returns
     -------
     xarray.Dataset
-        A variable for each `NMixture` of the model, under its name, by chain, draw and site.
+        A variable for each `NMixture` and each capture study of the model, under its name: by
+        chain, draw, and site or session. A study of one session has no third dim.
     """
     model, rng = fitted_model(model), np.random.default_rng(random_seed)
     posterior, result = fitted_draws(model, idata)
-    n_chains, n_draws = result.sizes["chain"], result.sizes["draw"]
-    for rv in (v for v in model.observed_RVs if isinstance(v.owner.op, NMixtureRV)):
-        op, n = rv.owner.op, n_chains * n_draws
-        draws = _draws(op, Formulas(model, op.dist_params(rv.owner))(posterior, n), n, rng)
-        dim = model.named_vars_to_dims.get(rv.name, [None])[0] or f"{rv.name}_dim_0"
-        result[rv.name] = ("chain", "draw", dim), draws.reshape(n_chains, n_draws, -1)
-        if model.coords.get(dim):
-            result.coords[dim] = list(model.coords[dim])
+    shape = result.sizes["chain"], result.sizes["draw"]
+    for rv in model.observed_RVs:
+        op, n = rv.owner.op, math.prod(shape)
+        sessions = getattr(op, "sessions", None)
+        if isinstance(op, NMixtureRV):
+            draws = _draws(op, Formulas(model, op.dist_params(rv.owner))(posterior, n), n, rng)
+        elif sessions is not None:
+            draws = _caught_and_missed(model, rv, posterior, n, rng)
+        else:
+            continue
+        sites = model.named_vars_to_dims.get(rv.name, [None])[0] or f"{rv.name}_dim_0"
+        name, dim, is_single = sessions or (
+            rv.name,
+            Dim(sites, model.coords.get(sites) or ()),
+            False,
+        )
+        dim = Dim(f"{name}_session", ()) if dim is None else dim
+        result[name] = ("chain", "draw", dim.name), draws.reshape(*shape, -1)
+        if is_single:
+            result[name] = result[name].squeeze(dim.name)
+        elif len(dim):
+            result.coords[dim.name] = pd.Index(list(dim.labels), tupleize_cols=False)
     if not result.data_vars:
-        raise ValueError("The model has no `NMixture`.")
+        raise ValueError("The model has no `NMixture`, and no capture study with an abundance.")
     return result
