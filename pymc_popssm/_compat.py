@@ -29,13 +29,18 @@ PYMC_6 = int(pm.__version__.partition(".")[0]) >= 6
 
 if PYMC_6:
     from pytensor.tensor.linalg.decomposition.cholesky import Cholesky
+    from pytensor.tensor.linalg.inverse import MatrixInverse
+    from pytensor.tensor.linalg.solvers.general import Solve
+    from pytensor.tensor.linalg.solvers.psd import CholeskySolve
     from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
+    from pytensor.tensor.linalg.summary import Det
 
     TAKE_OPS: tuple[type, ...] = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
     PUT_OPS: tuple[type, ...] = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
     SOFTMAX_OPS: tuple[type, ...] = ()  # these have inner graphs
 else:
-    from pytensor.tensor.slinalg import Cholesky, SolveTriangular
+    from pytensor.tensor.nlinalg import Det, MatrixInverse
+    from pytensor.tensor.slinalg import Cholesky, CholeskySolve, Solve, SolveTriangular
 
     TAKE_OPS = (subtensor.Subtensor, subtensor.AdvancedSubtensor, subtensor.AdvancedSubtensor1)
     PUT_OPS = (
@@ -45,7 +50,15 @@ else:
     )
     SOFTMAX_OPS = (special.Softmax, special.LogSoftmax, special.SoftmaxGrad)
 
-__all__ = ["CheckParameterValue", "Cholesky", "SolveTriangular"]
+__all__ = [
+    "CheckParameterValue",
+    "Cholesky",
+    "CholeskySolve",
+    "Det",
+    "MatrixInverse",
+    "Solve",
+    "SolveTriangular",
+]
 
 register_logp = _logprob.register
 register_support_point = _support_point.register

@@ -47,6 +47,7 @@ _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "log_gammas": (sums.log_gammas, _of_arrays(1)),
     "block_quantiles": (variates.block_quantiles, _of_arrays(4)),
     "cholesky": (linalg.cholesky, _of_arrays(1)),
+    "eliminate": (linalg.eliminate, _of_arrays(1)),
     "solve_lower": (linalg.solve_lower, _of_arrays(2)),
 }
 

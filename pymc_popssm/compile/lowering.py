@@ -17,7 +17,7 @@ from pytensor.tensor import basic, blockwise, elemwise, extra_ops, math, special
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_popssm import _compat
-from pymc_popssm.compile import indexing
+from pymc_popssm.compile import indexing, matrices
 from pymc_popssm.compile.fallback import Callback, Deferred, HandlerCallback
 from pymc_popssm.compile.graphs import (
     inner_graph,
@@ -309,6 +309,8 @@ def _softmax(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
 def _blockwise(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     if isinstance(op.core_op, math.Dot):
         return _dot(op, lowering, node, args)
+    if type(op.core_op) in matrices.RULES:
+        return _of_matrices(op.core_op, lowering, node, args)
     arrays, n_batch = [lowering.addresses(a) for a in args], op.batch_ndim(node)
     batch = np.broadcast_shapes(*(a.shape[:n_batch] for a in arrays))
     if not 0 < np.prod(batch) <= 200:
@@ -325,27 +327,7 @@ def _blockwise(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any
     return [np.reshape(each, batch + each[0].shape) for each in zip(*parts, strict=True)]
 
 
-def _matrix_kernel(tape: Tape, name: str, *matrices: Addresses) -> Addresses:
-    """A kernel whose result has the shape of its last argument."""
-    shape = matrices[-1].shape
-    return tape.call(f"@kernel:{name}", (shape[0], int(np.prod(shape[1:]))), *matrices).reshape(
-        shape
-    )
-
-
-@_register(_compat.Cholesky)
-def _cholesky(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
-    matrix = lowering.addresses(args[0])
-    matrix = matrix if op.lower else matrix.T
-    factor = _matrix_kernel(lowering.tape, "cholesky", matrix)
-    return factor if op.lower else factor.T
-
-
-@_register(_compat.SolveTriangular)
-def _solve_triangular(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
-    matrix, right = map(lowering.addresses, args)
-    if op.unit_diagonal:
-        matrix = np.where(np.eye(len(matrix), dtype=bool), lowering.tape.one, matrix)
-    if op.lower:
-        return _matrix_kernel(lowering.tape, "solve_lower", matrix, right)
-    return _matrix_kernel(lowering.tape, "solve_lower", matrix[::-1, ::-1], right[::-1])[::-1]
+@_register(*matrices.RULES)
+def _of_matrices(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
+    result = matrices.lower_matrices(lowering.tape, op, list(map(lowering.addresses, args)))
+    return narrowed(lowering.tape, result, node.out.dtype)

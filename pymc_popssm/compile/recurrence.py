@@ -124,10 +124,7 @@ class Recurrence(OwnOp):
         def row_of(sequence: Value) -> Value:
             if isinstance(sequence, Known) and (sequence.value == sequence.value[0]).all():
                 return Known(sequence.value[0, ...])
-            source = lowering.addresses(sequence)[: self.length]
-            row = tape.allocate(source.shape[1:])
-            tape.items.append(Statement("read", row, (source,)))
-            return row
+            return tape.row_of(lowering.addresses(sequence)[: self.length])
 
         positions = [i for i, keep in enumerate(wanted) if keep or i < self.n_carried]
         with tape.loop(self.length):

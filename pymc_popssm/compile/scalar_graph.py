@@ -63,6 +63,8 @@ _FORMULAS: dict[str, Callable[..., Variable]] = {k: v.tensor for k, v in OPERATI
 
 
 class _CellTape(Tape):
+    has_loops = False
+
     def apply(self, operation: str, *operands: Addresses | float) -> Addresses:
         """A product with a constant zero reads nothing, so a sparse matrix joins few cells."""
         out = super().apply(operation, *operands)

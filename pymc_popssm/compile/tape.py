@@ -83,6 +83,9 @@ Item: TypeAlias = Statement | Call | Loop
 class Tape:
     """Allocates memory and records statements, simplifying and sharing them as they arrive."""
 
+    #: Whether `loop` may be used.
+    has_loops = True
+
     def __init__(self) -> None:
         self.items: list[Item] = []
         #: Whether results must round as PyTensor's do, or may differ in the last bits for speed.
@@ -192,9 +195,11 @@ class Tape:
         return out
 
     def call(self, kernel: str, shape: tuple[int, int], *args: Addresses) -> Addresses:
-        copies, out = tuple(map(self.copy, args)), self.allocate(shape)
-        self.items.append(Call(kernel, out, copies))
-        return out
+        key = (kernel, shape, *map(fingerprint, args))
+        if key not in self._shared:
+            copies, self._shared[key] = tuple(map(self.copy, args)), self.allocate(shape)
+            self.items.append(Call(kernel, self._shared[key], copies))
+        return self._shared[key]
 
     def reduce(self, operation: str, identity: float, x: Addresses, axes: Sequence[int]) -> Any:
         kept = tuple(n for axis, n in enumerate(x.shape) if axis not in axes)
@@ -224,6 +229,12 @@ class Tape:
         self.depth -= 1
         outer.append(Loop(length, self.items))
         self.items, self._shared = outer, shared
+
+    def row_of(self, rows: Addresses) -> Addresses:
+        """In a loop's body, the row of the present pass."""
+        row = self.allocate(rows.shape[1:])
+        self.items.append(Statement("read", row, (rows,)))
+        return row
 
     def _apply_to_distinct(self, operation: str, args: tuple[Addresses, ...]) -> Any:
         """Compute once for each distinct set of arguments, if indexing has repeated many."""

@@ -260,7 +260,7 @@ def test_a_program_unpickles_without_compiling(monkeypatch):
     ("build", "reason"),
     [
         (lambda: pt.sort(m @ v) * v, "Sort"),
-        (lambda: pt.linalg.det(m * s) + pt.linalg.solve(m, v), "Det|Solve"),
+        (lambda: pt.linalg.pinv(m * s) @ v, "Pinv"),
         (lambda: (v[v > s] ** 2).sum() * v, "mask"),
         (lambda: v[: i + 3].prod() + pt.arange(picks[0]).sum(), "slice|ARange"),
     ],
