@@ -60,6 +60,8 @@ from pymc_popssm.workflow.extending import extend
 from pymc_popssm.workflow.forecasting.forecast import forecast, quasi_extinction
 from pymc_popssm.workflow.jolly_seber import jolly_seber_mle, jolly_seber_posterior
 from pymc_popssm.workflow.ltre import ltre
+from pymc_popssm.workflow.mle.fit import find_mle
+from pymc_popssm.workflow.mle.result import MaximumLikelihood
 from pymc_popssm.workflow.recapture_tests import recapture_tests
 from pymc_popssm.workflow.residuals import one_step_residuals
 
@@ -88,6 +90,7 @@ __all__ = [
     "KnownFate",
     "LifeCycle",
     "Maturation",
+    "MaximumLikelihood",
     "Movement",
     "MovementMultinomial",
     "MultieventRecapture",
@@ -110,6 +113,7 @@ __all__ = [
     "compute_log_likelihood",
     "demography",
     "extend",
+    "find_mle",
     "forecast",
     "in_turn",
     "jolly_seber_mle",

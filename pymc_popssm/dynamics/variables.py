@@ -127,7 +127,7 @@ def _path_logp(op: PathRV, values: Any, rng: Variable, *inputs: Variable, **kwar
         raise ValueError(
             f"`pm.find_MAP` cannot integrate out the path of {op.dynamics.name!r}. It cannot move "
             "counts, and the joint mode of real stages and their parameters is no estimate of "
-            "those: it shrinks the process noise. Use `pm.sample`, which needs no start."
+            "those: it shrinks the process noise. Use `ps.find_mle`, or `pm.sample`."
         )
     vectors = [v.astype(t.dtype) for v, t in zip(values, op.output_types, strict=True)]
     return op.logp_op(*vectors, *inputs)
