@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 import xarray as xr
 
+import pymc_popssm as ps
+
 ROOT = Path(__file__).parents[1]
 SEALS = ROOT / "examples" / "grey_seals.py"
 
@@ -55,6 +57,9 @@ def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {}
     exec(code_in(page).replace("pm.sample(", "pm.sample(20, tune=20, cores=1, "), scope)
+    if isinstance(scope.get("fit"), ps.MaximumLikelihood):
+        assert scope["fit"].converged
+        return
     assert any(
         name.endswith(("_adult", "superpopulation")) for name in scope["idata"].posterior.data_vars
     )
