@@ -34,7 +34,7 @@ from pymc_popssm.population.processes import (
     SexAssignment,
     Survival,
 )
-from pymc_popssm.population.rates import BevertonHolt, Ricker
+from pymc_popssm.population.rates import BevertonHolt, Ricker, Rule
 from pymc_popssm.samplers import automatic as _automatic  # noqa: F401  (registers with pm.sample)
 from pymc_popssm.samplers.filters.particle_filter import ParticleFilter
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC
@@ -105,6 +105,7 @@ __all__ = [
     "Release",
     "Ricker",
     "RingRecovery",
+    "Rule",
     "SexAssignment",
     "Survival",
     "by_age",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,8 @@ class Survey:
     """
 
     records: RecordGrid | None = None
+    #: What users call the rows that are not stages.
+    input_names: Mapping[Variable, str] = {}
 
     def __init__(
         self,

@@ -55,7 +55,7 @@ def observation_variable(
     filler = 1.0 if data is None else float(max(data[~missing], default=1.0))
     symbols = list(series.values()), list(series), closure.shared
     survey = Survey(name, years, dist, shape, *symbols, filler, gappy, closure.examples())
-    survey.records = records
+    survey.records, survey.input_names = records, {row: key for key, row in rows.items()}
     if data is not None:
         _check_support(what, data, survey)
     _check_parameters(what, survey, missing, closure)

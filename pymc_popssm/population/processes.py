@@ -1,7 +1,8 @@
 """The built-in processes of a life cycle.
 
 Every rate is a number or tensor, the name of one of the population's inputs, a `BevertonHolt` or
-`Ricker` rate, or a function ``rate(n, **inputs)`` of the stages at the start of the year.
+`Ricker` rate, or a function ``rate(n, **inputs)`` of the stages at the start of the year. In a
+forecast's scenario it may also be a `Rule`, or have a row for each future year.
 
 Where each animal of a count has some probability, a real stage such as a biomass has that share.
 """
@@ -75,7 +76,7 @@ class Survival(Process):
     rates: Mapping[str, Rate]
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
-        return {s: _part(self, n, s, year.value(rate)) for s, rate in self.rates.items()}
+        return {s: _part(self, n, s, year.value(rate, s)) for s, rate in self.rates.items()}
 
 
 @dataclasses.dataclass(repr=False, eq=False)
@@ -131,7 +132,7 @@ class SexAssignment(Process):
         _distinct(self, [self.females, self.males])
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
-        females = _part(self, n, self.stage, year.value(self.female_share))
+        females = _part(self, n, self.stage, year.value(self.female_share, self.stage))
         changes = {self.stage: pt.zeros_like(n[self.stage])}
         for stage, animals in ((self.females, females), (self.males, n[self.stage] - females)):
             if stage is not None:
@@ -158,7 +159,7 @@ class Maturation(Process):
         _distinct(self, [self.stage, self.into])
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
-        matured = _part(self, n, self.stage, year.value(self.probability))
+        matured = _part(self, n, self.stage, year.value(self.probability, self.stage))
         return {self.stage: n[self.stage] - matured, self.into: n[self.into] + matured}
 
 
@@ -190,9 +191,9 @@ class Birth(Process):
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
         if self.rate is not None:
             parents = sum(n[stage] for stage in names(self.parents))
-            young = pm.Poisson.dist(parents * year.value(self.rate))
+            young = pm.Poisson.dist(parents * year.value(self.rate, self.into))
         else:
-            young = _part(self, n, self.parents, year.value(self.probability))
+            young = _part(self, n, self.parents, year.value(self.probability, self.into))
         return {self.into: n[self.into] + young}
 
 
@@ -216,7 +217,7 @@ class Immigration(Process):
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
         residents = 1 if self.per is None else sum(year.start[s] for s in names(self.per))
-        mean = residents * year.value(self.rate)
+        mean = residents * year.value(self.rate, self.into)
         return {self.into: n[self.into] + pm.Poisson.dist(mean, shape=n[self.into].shape)}
 
 
@@ -239,7 +240,7 @@ class Release(Process):
         _not_negative(self, self.number, "release")
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
-        number = year.value(self.number)
+        number = year.value(self.number, self.into)
         if is_real(number) and is_whole(n[self.into]):
             number = pt.round(number).astype("int64")
         return {self.into: n[self.into] + number}
@@ -275,12 +276,12 @@ class Harvest(Process):
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
         present = n[self.stage]
         if self.probability is not None:
-            taken = _part(self, n, self.stage, year.value(self.probability))
+            taken = _part(self, n, self.stage, year.value(self.probability, self.stage))
         elif not is_whole(present):
-            taken = pt.maximum(pt.minimum(present, year.value(self.number)), 0)
+            taken = pt.maximum(pt.minimum(present, year.value(self.number, self.stage)), 0)
         else:
-            taken = pt.minimum(present, pt.maximum(pt.round(1.0 * year.value(self.number)), 0))
-            taken = taken.astype(present.dtype)
+            number = pt.round(1.0 * year.value(self.number, self.stage))
+            taken = pt.minimum(present, pt.maximum(number, 0)).astype(present.dtype)
         return {self.stage: present - taken} | ({self.record: taken} if self.record else {})
 
 
@@ -302,7 +303,7 @@ class Movement(Process):
     per_origin: bool = dataclasses.field(default=False, kw_only=True)
 
     def apply(self, n: Stages, year: Year) -> dict[str, Any]:
-        present, shares = n[self.stage], year.value(self.transition)
+        present, shares = n[self.stage], year.value(self.transition, self.stage, is_matrix=True)
         if not _is_count(n, self.stage):
             is_valid = (shares >= 0) & pt.isclose(shares.sum(-1, keepdims=True), 1)
             return {self.stage: (present[..., None] * _checked(self, shares, is_valid)).sum(-2)}

@@ -1,4 +1,4 @@
-"""Vital rates that depend on the size of the population."""
+"""The kinds of rate that a process takes."""
 
 import dataclasses
 import inspect
@@ -11,6 +11,42 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_popssm.population.labelling import Labelling
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Rule:
+    """A decision that is made in each year of a forecast, from what has been seen so far.
+
+    It is given to `forecast` as an input's value, or as the rate of a scenario's process.
+
+    Parameters
+    ----------
+    decide : callable
+        Plain NumPy or xarray code. ``decide(past)`` returns the value that takes this year to the
+        next: one number, one year's values, or shape (chain, draw, ...). ``past`` maps the names of
+        streams, stages, inputs and yearly variables to DataArrays of shape (chain, draw, years so
+        far, ...), which are real and then simulated; and those of parameters to their draws. Its
+        dim of years is the population's ``time``, and each array is a copy.
+
+    Examples
+    --------
+    A tenth of the last index, but within 20% of last year's catch:
+
+    >>> def quota(past):
+    ...     last = past["catch"].isel(year=-1)
+    ...     return (0.1 * past["index"].isel(year=-1)).clip(0.8 * last, 1.2 * last)
+    >>> ps.Rule(quota)
+    Rule(quota)
+    """
+
+    decide: Callable[[Mapping[str, Any]], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.decide):
+            raise TypeError(f"A Rule takes a function of the past, not {self.decide!r}.")
+
+    def __repr__(self) -> str:
+        return f"Rule({describe(self.decide)})"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,13 +65,22 @@ class Year:
     inputs: Mapping[str, Variable]
     _labelling: Labelling = dataclasses.field(default_factory=Labelling, repr=False)
 
-    def value(self, rate: "Rate") -> Variable:
+    def value(self, rate: "Rate", stage: str | None = None, *, is_matrix: bool = False) -> Variable:
         """This year's value of a rate.
 
         A rate is a number or tensor, the name of an input, a density-dependent rate, or a
         function ``rate(n, **inputs)`` of the stages at the start of the year and of whichever
         inputs it names. A pandas or xarray object is matched to the stages' dims by its labels.
+
+        In a forecast's scenario it may also be a `Rule`, or have a row for each future year. Those
+        take their dims from the ``stage`` that the rate is for, with the last one twice if the rate
+        ``is_matrix``. With no stage, a rule gives one number.
         """
+        if isinstance(rate, Rule):
+            raise ValueError(
+                "A Rule acts only in a forecast. Name an input as this rate, and give the rule "
+                "under that name in a scenario."
+            )
         if isinstance(rate, str):
             if rate not in self.inputs:
                 raise ValueError(
@@ -44,7 +89,8 @@ class Year:
             return self.inputs[rate]
         if isinstance(rate, _DensityDependence):
             density = pt.add(0, 0, *(self.start[stage] for stage in names(rate.stages)))
-            return self.value(rate.maximum) * rate._decline(self.value(rate.strength) * density)
+            maximum, strength = (self.value(v, stage) for v in (rate.maximum, rate.strength))
+            return maximum * rate._decline(strength * density)
         if callable(rate) and not isinstance(rate, Variable):
             accepted = inspect.signature(rate).parameters
             takes_all = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
@@ -101,7 +147,7 @@ class Ricker(_DensityDependence):
         return pt.exp(-crowding)
 
 
-Rate: TypeAlias = ArrayLike | Variable | str | _DensityDependence | Callable[..., Any]
+Rate: TypeAlias = ArrayLike | Variable | str | _DensityDependence | Rule | Callable[..., Any]
 
 
 def names(stages: str | Sequence[str]) -> list[str]:

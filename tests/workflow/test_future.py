@@ -14,7 +14,7 @@ import pymc_popssm as ps
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.samplers.shared.results import inference_data
-from pymc_popssm.workflow.forecasting.given import later_labels
+from pymc_popssm.workflow.forecasting.years import later_labels
 from tests.workflow.test_forecast import assert_moments
 
 YEARS = np.arange(2010, 2020)
@@ -332,7 +332,7 @@ def test_a_name_that_is_both_data_and_input_must_mean_one_thing():
         future(lambda: pm.Data("r", PAST) - 3, {"r": 5})
 
 
-def test_a_result_has_no_deterministic_that_a_scenario_went_round():
+def test_a_result_follows_an_input_that_is_set_or_is_left_out():
     def build():
         rate = pm.Deterministic("r", pt.exp(z()), **BY_YEAR)
         pm.Deterministic("double", 2 * rate, **BY_YEAR)
@@ -340,7 +340,11 @@ def test_a_result_has_no_deterministic_that_a_scenario_went_round():
 
     model, idata = driven(build)
     assert {"r", "double", "z"} <= set(ps.forecast(idata, model=model).predictions)
-    assert set(ps.forecast(idata, model=model, inputs={"r": 1}).predictions) == {"a_x"}
+    assert (ps.forecast(idata, model=model, inputs={"r": 3}).predictions["double"] == 6).all()
+    model, idata = driven(build, name="rate")
+    found = ps.forecast(idata, model=model, inputs={"rate": 1}).predictions
+    assert set(found) == {"a_x", "rate"}
+    assert "'double': it reads what the input 'rate' would have been" in found.attrs["left_out"]
 
 
 def by_site():
@@ -375,7 +379,8 @@ def test_labelled_futures_reach_their_own_years_and_sites(value, expected):
         (TABLE[["east"]], "no number for 2019"),
         ([1, 2, 3], r"shape \(3, 2\)"),
         (np.inf, "infinity"),
-        (lambda x: x, "must be numbers"),
+        ("dry", "must be numbers"),
+        (lambda x: x, "'x' have no future"),
     ],
 )
 def test_a_future_that_does_not_fit_is_refused(value, message):

@@ -106,9 +106,10 @@ class HeldSimulator(Simulator):
 
     def _results(self, stages: list[Variable]) -> list[Variable]:
         results = []
-        for stage, symbol in zip(stages, self._state, strict=True):
+        for stage, symbol in zip(stages, self._state, strict=False):
             ceiling = MAX_REAL if is_real(symbol) else self._max_count
             result, is_over = capped(stage, ceiling, self._symbols)
             results.append(result)
             self._held.append(is_over)
-        return [*results, _any(self._held)]
+        others = [v.astype("float64") for v in stages[len(results) :]]
+        return [*results, *others, _any(self._held)]

@@ -4,7 +4,7 @@ import functools
 import logging
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,15 @@ import xarray as xr
 
 from pymc_popssm import _compat
 from pymc_popssm.population.life_cycle import Process
-from pymc_popssm.population.stages import UnknownStage
-from pymc_popssm.samplers.shared.results import Quantity, labelled, total_of
+from pymc_popssm.samplers.shared.results import Quantity, total_of
 from pymc_popssm.workflow.fitted import check_stages, fitted_draws, fitted_model, populations_of
+from pymc_popssm.workflow.forecasting import series
 from pymc_popssm.workflow.forecasting.ceiling import MAX_REAL, count_ceiling
-from pymc_popssm.workflow.forecasting.future import Future
-from pymc_popssm.workflow.forecasting.given import GivenReader, later_labels
 from pymc_popssm.workflow.forecasting.recipes import Calendar
+from pymc_popssm.workflow.forecasting.scenario import Outcome, Scenario
+from pymc_popssm.workflow.forecasting.settings import Frame
 from pymc_popssm.workflow.forecasting.step import YearStep
+from pymc_popssm.workflow.forecasting.years import later_years, result_intervals
 
 _log = logging.getLogger("pymc.popssm")
 
@@ -30,74 +31,104 @@ class _Forecaster:
     """What the scenarios of one forecast share."""
 
     def __init__(self, model: pm.Model, idata: Any, n_years: int, seed: int) -> None:
-        self._model, self._n_years, self._seed = model, n_years, seed
-        self._populations = populations = populations_of(model)
-        self._draws, self._leading = fitted_draws(model, idata)
+        self._model, self._seed, populations = model, seed, populations_of(model)
+        self._draws, leading = fitted_draws(model, idata)
         for each in populations:
             check_stages(each, self._draws)
-        stages = [self._draws[name] for each in populations for name in each.stage_names]
-        self._n, self.max_count = len(stages[0]), count_ceiling(stages)
+        names = [name for each in populations for name in each.stage_names]
+        self.max_count = count_ceiling([self._draws[name] for name in names])
         self._transitions = [YearStep.of_transition(each, self.max_count) for each in populations]
         self._calendar = functools.cache(
             functools.partial(Calendar, model, populations, self._draws)
         )
-        self._reader = GivenReader(self._calendar(frozenset()), self._leading, n_years)
+        self._replaceable = {v.name: v for v in model.deterministics if v.name not in names}
+        for v in series.imputed(model):
+            del self._replaceable[v.name]
+        sites = [dim for name in names for dim in model.named_vars_to_dims[name][1:]]
+        self.frame = Frame(model, leading, sites, n_years)
+        times = [later_years(each, n_years) for each in populations]
+        times += [result_intervals(model, each, n_years) for each in populations]
         #: The labels of the future, for each dim of years or intervals.
-        self.times: dict[str, list[Any]] = {}
-        for each in populations:
-            years, interval = each.dynamics.years, each.dynamics.interval
-            self.times[each.time] = later_labels(years, n_years)
-            if interval is not None:
-                labels = model.coords[interval] or range(len(years) - 1)
-                self.times[interval] = later_labels(labels, n_years)
-        #: The inputs whose trend went on, and the most draws that any scenario held at a ceiling.
-        self.trends: dict[str, None] = {}
-        self.n_held = 0
+        self.times = {dim.name: dim.labels for dim in times}
 
-    def _actions(self, processes: list[Process]) -> list[YearStep | None]:
-        """They act on each population that has their stages."""
-        actions: list[YearStep | None] = [None] * len(self._populations)
-        for i, each in enumerate(self._populations if processes else ()):
-            try:
-                actions[i] = YearStep.of_processes(
-                    self._model, each, self._draws, processes, self.max_count
-                )
-            except UnknownStage:
-                if i + 1 == len(actions) and not any(actions):
-                    raise
-        return actions
+    def scenario(self, name: str, inputs: Mapping[str, Any], scenario: Any) -> Scenario:
+        changes, processes = _parts(name, scenario)
+        values: dict[str, list[Any]] = {}
+        for each in (inputs, *changes):
+            for key, value in each.items():
+                values.setdefault(key, []).append(value)
+        replaced = frozenset(self._replaceable[key] for key in values if key in self._replaceable)
+        found = Scenario(self._calendar(replaced), self.frame, self._draws, values, self._seed)
+        found.prepare(self._transitions, processes, self.max_count)
+        return found
 
-    def run(self, inputs: Mapping[str, Any], processes: list[Process]) -> xr.Dataset:
-        given, actions = self._reader.read(inputs), self._actions(processes)
-        replaced = frozenset(v for v, _ in given if v in self._model.deterministics)
-        future = Future(self._calendar(replaced), self._draws, given, self._n, self._seed)
-        for year in range(1, self._n_years + 1):
-            for each, step, action in zip(
-                self._populations, self._transitions, actions, strict=True
-            ):
-                future.advance(each, year, step, action)
-        found = future.results(self._n_years)
-        self.trends |= dict.fromkeys(future.trends)
-        self.n_held = max(self.n_held, int(future.held.sum()))
-        leading = {dim: self._leading[dim].values for dim in ("chain", "draw")}
-        shape = tuple(map(len, leading.values()))
-        arrays = {name: array.reshape(shape + array.shape[1:]) for name, array in found.items()}
-        return labelled(self._model, arrays, list(leading), self.times | leading)
-
-
-def _parts(name: str, scenario: Any) -> tuple[dict[str, Any], list[Process]]:
-    inputs: dict[str, Any] = {}
-    processes = []
-    for part in scenario if isinstance(scenario, list | tuple) else [scenario]:
-        if isinstance(part, Process):
-            processes.append(part)
-        elif isinstance(part, Mapping):
-            inputs.update(part)
-        elif part is not None:
-            raise TypeError(
-                f"Scenario {name!r} must be a dict of inputs, a Process, or a list of those."
+    def run(self, inputs: Mapping[str, Any], scenarios: Mapping[str, Any]) -> list[Outcome]:
+        """A name must serve its own scenario, or any if it is one of the ``inputs``."""
+        waiting = [self.scenario(name, inputs, each) for name, each in scenarios.items()]
+        names, rates = waiting[0].names, [key for each in waiting for key in each.rate_names]
+        wanted = {key for each in waiting for key in each.values}
+        for owner, key in _idle(inputs, scenarios, [each.strays for each in waiting]):
+            names.refuse(owner, key, rates)
+        outcomes = [waiting.pop(0).run(wanted) for _ in scenarios]
+        for owner, key in _idle(inputs, scenarios, [each.unread for each in outcomes]):
+            raise ValueError(
+                f"{owner} has {key!r}, which changes nothing: no future year reads it. What has no "
+                "years keeps its fitted draws, whatever its prior is made of, so set that instead."
             )
-    return inputs, processes
+        return outcomes
+
+
+def _idle(
+    inputs: Mapping[str, Any], scenarios: Mapping[str, Any], unused: Sequence[set[str]]
+) -> list[tuple[str, str]]:
+    """Who gave each name that serves no purpose, and that name."""
+    found = [("`inputs`", key) for key in inputs if all(key in each for each in unused)]
+    for name, keys in zip(scenarios, unused, strict=True):
+        own = [key for changes in _parts(name, scenarios[name])[0] for key in changes]
+        found += [(f"Scenario {name!r}", key) for key in own if key in keys]
+    return found
+
+
+def _parts(name: str, scenario: Any) -> tuple[list[Mapping[str, Any]], list[Process]]:
+    parts = scenario if isinstance(scenario, list | tuple) else [scenario]
+    for part in parts:
+        if not isinstance(part, Process | Mapping | None):
+            raise TypeError(
+                f"Scenario {name!r} must be a dict of inputs, a Process, or a list of those. A "
+                'function or a rule goes under the name of what it sets, as in {"catch": rule}.'
+            )
+    return [v for v in parts if isinstance(v, Mapping)], [
+        v for v in parts if isinstance(v, Process)
+    ]
+
+
+def _joined(outcomes: Sequence[Outcome], names: Sequence[str] | None) -> xr.Dataset:
+    """The scenarios' results in one dataset, whose ``left_out`` says why any is missing."""
+    left_out = {key: why for each in outcomes for key, why in each.left_out.items()}
+    found: dict[str, xr.DataArray] = {}
+
+    def join(key: str, arrays: list[Any]) -> None:
+        given = [v for v in arrays if v is not None]
+        if len(given) < len(arrays):
+            if "absent" not in given[0].attrs:
+                return
+            filler = xr.full_like(given[0], given[0].attrs["absent"])
+            arrays = [filler if v is None else v for v in arrays]
+        index = pd.Index(names or [], object, name="scenario")
+        found[key] = (arrays[0] if names is None else xr.concat(arrays, index)).drop_attrs()
+
+    for key in dict.fromkeys(key for each in outcomes for key in each.variables):
+        join(key, [each.variables.get(key) for each in outcomes])
+    # An input has its own name, unless another input or a result that differs from it has that.
+    entries = list(dict.fromkeys(entry for each in outcomes for entry in each.inputs))
+    for entry in entries:
+        is_shared = sum(other.name == entry.name for other in entries) > 1
+        if not (entry.is_variable and entry.name in found):
+            key = entry.full_name if is_shared or entry.name in found else entry.name
+            join(key, [each.inputs.get(entry) for each in outcomes])
+    predictions = xr.Dataset(found).transpose("chain", "draw", *["scenario"] * bool(names), ...)
+    lines = [f"{key!r}: {why}." for key, why in left_out.items() if key not in found]
+    return predictions.assign_attrs(left_out="\n".join(lines))
 
 
 def forecast(
@@ -123,44 +154,52 @@ def forecast(
     years : int, default 10
     model : pymc.Model, optional
     inputs : dict, optional
-        Future values, by the name of a population's input, a ``pm.Data`` or a yearly variable. Each
-        is one number, or one year's values, or has shape (years, ...) or (chain, draw, years, ...).
-        A pandas or xarray object is matched to the future years and the sites by its labels.
+        Future values, by the name of a population's or a survey's input, a ``pm.Data``, a yearly
+        variable, a parameter, or a rate of a scenario's process. Each is one of these:
+
+        - one number, one year's values, or shape (years, ...) or (chain, draw, years, ...). A
+          pandas or xarray object is matched to the future years and the sites by its labels;
+        - a function of what it would have been, which is a DataArray of shape
+          (chain, draw, years, ...);
+        - a `Rule`, which decides each year's value from what has been seen.
     scenarios : dict, optional
-        By name: a dict of inputs that replace some of ``inputs``, a `Process` that acts at the end
-        of every future year, or a list of those. All scenarios share their random numbers.
+        By name: a dict like ``inputs``, which is applied after that; a `Process` that acts at the
+        end of every future year, whose rates may be rules or have a row for each of those years; or
+        a list of those. All scenarios share their random numbers.
     random_seed : int or Generator, optional
 
     Returns
     -------
     InferenceData or DataTree
-        A copy, whose ``predictions`` group has the future stages, the year effects, and any yearly
-        Deterministic that follows from them. With ``scenarios`` they have the dim ``scenario``.
+        A copy, whose ``predictions`` group has the future stages, surveys, inputs, year effects and
+        yearly Deterministics, and what each process took. With ``scenarios`` they have the dim
+        ``scenario``. Any whose future is unknown is named in the log, and in the group's attribute
+        ``left_out``.
     """
     if not isinstance(years, numbers.Real) or not 1 <= years <= 1000 or years % 1:
         raise ValueError(f"`years` is how many years to forecast, from 1 to 1,000, not {years!r}.")
     model, seed = fitted_model(model), int(np.random.default_rng(random_seed).integers(2**63))
-    forecaster, datasets = _Forecaster(model, idata, int(years), seed), []
-    for name, scenario in (scenarios or {"": None}).items():
-        changes, processes = _parts(name, scenario)
-        datasets.append(forecaster.run({**(inputs or {}), **changes}, processes))
-    for name in forecaster.trends:
+    forecaster = _Forecaster(model, idata, int(years), seed)
+    outcomes = forecaster.run(inputs or {}, scenarios or {"": None})
+    for name in dict.fromkeys(name for each in outcomes for name in each.trends):
         _log.info("The input %r has a trend in time, which was carried on.", name)
-    if forecaster.n_held:
+    n_held = max(each.n_held for each in outcomes)
+    if n_held:
         warnings.warn(
-            f"{forecaster.n_held} of the draws grew without bound, and were held at a ceiling: "
+            f"{n_held} of the draws grew without bound, and were held at a ceiling: "
             f"{forecaster.max_count:.0e} for a count, and {MAX_REAL:.0e} for a real stage. "
             "They rule the forecast's means, so use its quantiles.",
             stacklevel=2,
         )
-    predictions = datasets[0]
-    if scenarios:
-        common = [name for name in predictions.data_vars if all(name in each for each in datasets)]
-        stacked = xr.concat(
-            [each[common] for each in datasets], pd.Index(list(scenarios), object, name="scenario")
-        )
-        predictions = stacked.transpose("chain", "draw", "scenario", ...)
-    predictions.attrs["time_dims"] = list(forecaster.times)
+    predictions = _joined(outcomes, list(scenarios) if scenarios else None)
+    if predictions.left_out:
+        _log.warning("The forecast leaves these out.\n%s", predictions.left_out)
+    numbered = {
+        d: np.arange(n) for d, n in predictions.sizes.items() if d not in predictions.coords
+    }
+    leading = {dim.name: dim.labels for dim in forecaster.frame.leading}
+    predictions = predictions.assign_coords(numbered | leading)
+    predictions.attrs["time_dims"] = [dim for dim in forecaster.times if dim in predictions.dims]
     return _compat.inference_data(_compat.groups(idata) | {"predictions": predictions})
 
 

@@ -1,109 +1,108 @@
 """One scenario's future: its stages, inputs and year effects, a year at a time."""
 
-import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import Evaluator, used
+from pymc_popssm.compile.graphs import Evaluator, is_real
 from pymc_popssm.samplers.filters.view import PopulationView
-from pymc_popssm.samplers.shared.ancestral import Draws, Redraw
+from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.workflow.forecasting.bases import MOST_DISTORTION
-from pymc_popssm.workflow.forecasting.given import Given, Target, Unknown
-from pymc_popssm.workflow.forecasting.recipes import Calendar, Recipe
+from pymc_popssm.workflow.forecasting.recipes import Calendar, Input, Recipe
 from pymc_popssm.workflow.forecasting.rows import Source, Use
+from pymc_popssm.workflow.forecasting.sampler import Sampler
+from pymc_popssm.workflow.forecasting.settings import Array, ByYear, Setting, Target, Unknown
 from pymc_popssm.workflow.forecasting.step import YearStep
 from pymc_popssm.workflow.forecasting.time_axis import carried_on
-
-Array = NDArray[Any]
 
 
 class Future:
     """Year 0 is the present, and every array has the draws first. A value is found when it is first
-    needed, so only what the populations and the results read must have a future.
+    needed, so only what the populations, the rules and the results read must have a future.
 
     ``held`` marks the draws that have reached a ceiling, and ``trends`` names the inputs in which
     time went on.
     """
 
     def __init__(
-        self, calendar: Calendar, draws: Draws, given: Mapping[Target, Given], n: int, seed: int
+        self,
+        calendar: Calendar,
+        draws: Draws,
+        settings: Mapping[Target, Setting],
+        n: int,
+        seed: int,
     ) -> None:
-        self._calendar, self._given, self._n, self._seed = calendar, given, n, seed
-        self._stored = {*calendar.model.basic_RVs, *calendar.stages}
-        self._fitted = {v: draws[v.name] for v in self._stored if v.name in draws}
-        #: The future rows of the stages and the year effects.
-        self._rows: dict[tuple[Variable, int], list[Array]] = {(v, 0): [] for v in calendar.stages}
+        self._calendar, self._settings, self._n, self._seed = calendar, settings, n, seed
+        self._stored = {*calendar.model.free_RVs, *calendar.stages}
+        named = calendar.model.named_vars.values()
+        self._fitted = {v: draws[v.name] for v in named if v.name in draws and v.owner}
+        #: The future rows of the stages and of the variables by year, before any setting.
+        self.rows: dict[tuple[Variable, int], list[Array]] = {(v, 0): [] for v in calendar.stages}
+        #: By year, for each step and each of its `taken`.
+        self.taken: dict[tuple[YearStep, int], list[Array]] = {}
         self._has_read_time = False
         self.held = np.zeros(n, bool)
         self.trends: list[str] = []
 
-    def advance(
-        self, population: PopulationView, year: int, transition: YearStep, action: YearStep | None
-    ) -> None:
-        """Take a population into a year, at whose end a scenario's processes act."""
-        variables, key = (
-            [self._calendar.model[v] for v in population.stage_names],
-            population.stage_names[0],
-        )
+    def advance(self, population: PopulationView, year: int, steps: Sequence[YearStep]) -> None:
+        """Take a population into a year: by its transition, and then by a scenario's processes."""
+        variables = [self._calendar.model[v] for v in population.stage_names]
+        key = population.stage_names[0]
         stages = [self._at(Source(v, 0, 1), year)[:, 0] for v in variables]
         inputs = self._inputs(population, year)
-        for step, stream in ((transition, key), (action, f"scenario {key}")):
-            if step is not None:
-                inputs |= {v: self._constant(graph, year) for v, graph in step.shared.items()}
-                stages = step(year, stages, inputs, self.held, self._rng(stream, year))
+        for step, stream in zip(steps, (key, f"scenario {key}"), strict=False):
+            inputs |= {v: self._constant(graph, year) for v, graph in step.shared.items()}
+            inputs |= {v: self.rate(v, year) for v in step.rows if v not in inputs}
+            found = step(year, stages, inputs, self.held, self._rng(stream, year))
+            stages = found[: len(stages)]
+            for i, taken in enumerate(found[len(stages) :]):
+                self.taken.setdefault((step, i), []).append(taken)
         for v, values in zip(variables, stages, strict=True):
-            self._rows[v, 0].append(values[:, None].astype(v.dtype))
+            self.rows[v, 0].append(values[:, None].astype(v.dtype))
 
-    def results(self, n_years: int) -> Draws:
-        """The stages, the Deterministics whose future is known, and the year effects."""
-        calendar, model, found = self._calendar, self._calendar.model, {}
-        years, bypassed = range(1, n_years + 1), self._bypassed()
-        settled = {*calendar.stages, *(v for v, _ in self._given)}
-        for v in model.deterministics:
-            is_new = v in calendar.axes and v not in settled
-            if is_new and bypassed.isdisjoint(used([*bypassed, *calendar.stages], [v])):
-                with contextlib.suppress(Unknown):
-                    recipe = calendar.row(v, calendar.axes[v], Use(), is_result=True)
-                    rows, are_held = zip(*(self._run(recipe, year) for year in years), strict=True)
-                    found[v.name] = np.concatenate(rows, calendar.axes[v] + 1).astype(v.dtype)
-                    self.held |= np.any(are_held, axis=0)
-        for v, axis in list(self._rows):
-            has_other_dims = v.name in model.named_vars_to_dims and v not in calendar.axes
-            if v in self._stored and not has_other_dims and v not in bypassed:
-                with contextlib.suppress(Unknown):
-                    drawn = [self._at(Source(v, axis, 0), year) for year in years]
-                    found[v.name] = np.concatenate(drawn, axis + 1)
-        return {v.name: found.pop(v.name) for v in calendar.stages} | found
-
-    def _bypassed(self) -> set[Variable]:
-        """What the inputs that were given would have been, which is not what happened."""
-        calendar, found = self._calendar, set()
-        for _, name, symbol, graph in calendar.inputs:
-            if (symbol, 0) in self._given:
-                found |= {graph, calendar.model.named_vars.get(name, graph)}
-        return found - {*calendar.stages, *(v for v, _ in self._given)}
-
-    def _given_or(self, target: Target, year: int, otherwise: Callable[[], Array]) -> Array:
+    def _given_or(self, target: Target, year: int, own: ByYear) -> Array:
         """A year's value, with no axis of years. Every value that a scenario can set comes through
-        here, and ``otherwise`` finds what it would have been."""
-        return self._given[target].at(year) if target in self._given else otherwise()
+        here, and ``own`` finds what it would have been."""
+        return self._settings[target].at(year, own) if target in self._settings else own(year)
+
+    def rate(self, symbol: Variable, year: int) -> Array:
+        """Of a scenario's process."""
+        setting = self._settings[symbol, 0]
+
+        def own(year: int) -> Array:
+            raise Unknown(f"{setting.slot.name!r} has a function, but no value for it to change")
+
+        try:
+            return setting.at(year, own)
+        except Unknown as why:
+            raise type(why)(f"A process lacks its rate: {why}.") from None
+
+    def input(self, entry: Input, year: int) -> Array:
+        def own(year: int) -> Array:
+            return self._run(self._calendar.input(entry), year)[0][:, 0]
+
+        return self._given_or((entry.symbol, 0), year, own)
+
+    def variable(self, variable: Variable, axis: int | None, year: int) -> Array:
+        """A year of any variable of the model, with no axis of years."""
+        if axis is None:
+            return self._constant(variable, year)
+        if variable in self._calendar.stages or variable in self._calendar.model.basic_RVs:
+            return self._at(Source(variable, axis, 0), year).squeeze(axis + 1)
+        row, is_held = self._run(self._calendar.row(variable, axis, Use(), is_result=True), year)
+        self.held |= is_held
+        return row.squeeze(axis + 1).astype(variable.dtype if variable.owner else float)
 
     def _inputs(self, population: PopulationView, year: int) -> dict[Variable, Array]:
         """This year's row of each of a population's inputs."""
         calendar, dynamics, faults = self._calendar, population.dynamics, []
         values = {v: np.full((self._n, *v.type.shape), x) for v, x in dynamics.lasting.items()}
         for entry in (entry for entry in calendar.inputs if entry.population is population):
-
-            def own(entry: Any = entry) -> Array:
-                return self._run(calendar.input(entry), year)[0][:, 0]
-
             self._has_read_time = False
             try:
-                values[entry.symbol] = self._given_or((entry.symbol, 0), year, own)
+                values[entry.symbol] = self.input(entry, year)
             except Unknown as why:
                 faults.append(f"{entry.name!r} ({why})")
             if self._has_read_time and entry.name not in self.trends:
@@ -121,36 +120,42 @@ class Future:
         """The same in every scenario."""
         return np.random.default_rng([self._seed, year, *name.encode()])
 
-    def _past(self, variable: Variable) -> Array:
+    def fitted(self, variable: Variable) -> Array:
         """Its value in the fit."""
         if variable not in self._fitted:
             if variable in self._stored:
                 raise Unknown(f"{variable.name!r} is not in the posterior")
-            if variable.owner is None:
-                value = np.asarray(Evaluator()(variable))
+            data = self._calendar.model.rvs_to_values.get(variable, variable)
+            if data.owner is None or data is not variable:
+                value = np.asarray(Evaluator()(data))
                 self._fitted[variable] = np.broadcast_to(value, (self._n, *value.shape))
             else:
-                self._fitted[variable] = self._constant(variable, 0)
+                is_replaced = variable in self._calendar.replaced
+                graph = variable.owner.inputs[0] if is_replaced else variable
+                self._fitted[variable] = self._constant(graph, 0)
         return self._fitted[variable]
 
     def _constant(self, graph: Variable, year: int) -> Array:
-        """A graph that has no axis of years. Only data that are given anew can change it."""
+        """A graph that has no axis of years. Only a setting can change it."""
         formulas = self._calendar.whole(graph)
         return formulas({name: self._whole(name, year) for name in formulas.names}, self._n)[0]
 
     def _whole(self, name: str, year: int) -> Array:
         variable = self._calendar.model[name]
-        if not year:
-            return self._past(variable)
-        return self._given_or((variable, None), year, lambda: self._past(variable))
 
-    def _run(self, recipe: Recipe, year: int, *rng: np.random.Generator) -> Any:
-        """The results of a recipe's program. One that draws needs a generator."""
+        def own(year: int) -> Array:
+            if variable in self._calendar.replaced:
+                return self._constant(variable.owner.inputs[0], year)
+            return self.fitted(variable)
+
+        return self._given_or((variable, None), year, own) if year else self.fitted(variable)
+
+    def _run(self, recipe: Recipe, year: int, of: Variable | None = None) -> Any:
+        """The results of a recipe's program, which may be that ``of`` a variable's next row."""
         program, check, sources = recipe.program, recipe.distortions, recipe.sources
-        names: Sequence[Any] = program.parents if isinstance(program, Redraw) else program.names
         arguments = {
-            name: self._at(sources[name], year) if name in sources else self._whole(name, year)
-            for name in [*names, *check.names]
+            name: self._at(sources[name], year, of) if name in sources else self._whole(name, year)
+            for name in [*program.names, *check.names]
         }
         for subject, distortion in zip(recipe.guarded, check(arguments, self._n), strict=True):
             if not distortion.mean() <= MOST_DISTORTION:
@@ -158,43 +163,75 @@ class Future:
                     f"{subject} is a Gaussian process or another sum of waves, whose basis does "
                     f"not reach future year {year}: fit it with a wider boundary, `L` or `c`"
                 )
-        return program(arguments, self._n, *rng)
+        if isinstance(program, Sampler):
+            return self._drawn(of, program, arguments, year)
+        return program(arguments, self._n)
 
-    def _at(self, source: Source, year: int) -> Array:
-        """A source's row, with its axis of years."""
-        variable, axis, ahead = source.variable, source.axis, year - source.lag
-        if ahead <= 0:
-            return np.take(self._past(variable), [ahead - 1], axis + 1)
-        row = self._given_or((variable, axis), ahead, lambda: self._own(source, ahead))
-        return np.expand_dims(row, axis + 1)
+    def _drawn(self, variable: Any, sampler: Sampler, arguments: Any, year: int) -> Array:
+        try:
+            return sampler(arguments, self._n, self._rng(variable.name, year))
+        except NotImplementedError:
+            raise Unknown(f"the distribution of {variable.name!r} cannot be drawn from") from None
+        except ValueError as error:  # NumPy's generators check their parameters
+            raise Unknown(f"{variable.name!r} is invalid in future year {year}: {error}") from None
+
+    def _at(self, source: Source, year: int, of: Variable | None = None) -> Array:
+        """A source's row, with its axis of years. A walk goes on from what it would have been, so
+        a change to it does not compound."""
+        target, ahead = (source.variable, source.axis), year - source.lag
+        lead = self._settings[target].slot.lead if target in self._settings else 0
+        if ahead + lead <= 0 or source.variable is of:
+            row = self._own(source, ahead)
+        else:
+            row = self._given_or(target, ahead + lead, lambda t: self._own(source, t - lead))
+        return np.expand_dims(row, source.axis + 1)
 
     def _own(self, source: Source, year: int) -> Array:
-        """What the model says of a source in a future year."""
+        """What the model says of a source in a year."""
         variable, axis = source.variable, source.axis
+        if year <= 0:
+            return np.take(self.fitted(variable), year - 1, axis + 1)
         if source.fault:
             raise Unknown(source.fault)
         if source.is_time:
             self._has_read_time = True
-            row = carried_on(np.moveaxis(self._past(variable)[0], axis, 0), year)
+            row = carried_on(np.moveaxis(self.fitted(variable)[0], axis, 0), year)
             return np.repeat(np.expand_dims(row, 0), self._n, 0)
-        rows = self._rows.setdefault((variable, axis), [])
+        rows = self.rows.setdefault((variable, axis), [])
         while len(rows) < year:
             rows.append(self._next_row(variable, axis, len(rows) + 1))
         return rows[year - 1].squeeze(axis + 1)
 
     def _next_row(self, variable: Variable, axis: int, year: int) -> Array:
-        name, last = variable.name, self._at(Source(variable, axis, 1), year)
-        recipe = self._calendar.step(variable, axis)
+        if variable in self._calendar.streams and not axis:
+            return self._survey(variable, year)[:, None]
+        name, recipe = variable.name, self._calendar.step(variable, axis)
         if recipe is None:
             raise Unknown(f"the years of {name!r} cannot be drawn one at a time")
-        if isinstance(recipe.program, Redraw):
-            try:
-                drawn = self._run(recipe, year, self._rng(name, year))
-            except NotImplementedError:
-                raise Unknown(f"the prior of {name!r} cannot be drawn from") from None
+        if isinstance(recipe.program, Sampler):
             # The years are the first axis of a walk's steps, wherever they lie in the walk.
-            row = np.expand_dims(drawn.take(-1, 1 if recipe.join else axis + 1), axis + 1)
+            row = self._run(recipe, year, variable).take(-1, 1 if recipe.join else axis + 1)
+            is_lost = np.isnan(row).reshape(self._n, -1).any(axis=1)
+            if (is_lost & ~self.held).any() and variable in self._stored:
+                raise Unknown(f"the prior of {name!r} is invalid in future year {year}")
+            row = np.expand_dims(row, axis + 1)
+            row = row if is_real(variable) or is_lost.any() else row.astype(variable.dtype)
         else:
-            [row] = self._run(recipe, year)
+            [row] = self._run(recipe, year, variable)
+        if recipe.join is None:
+            return row
         with np.errstate(over="ignore"):
-            return recipe.join(last, row) if recipe.join else row
+            return recipe.join(self._at(Source(variable, axis, 1), year, variable), row)
+
+    def _survey(self, stream: Variable, year: int) -> Array:
+        calendar, survey = self._calendar, stream.owner.op.survey
+        if survey.records is not None and survey.records.n_slots == len(survey.records.slots):
+            raise Unknown(f"the records of {stream.name!r} have no layout that each year repeats")
+        graphs = stream.owner.inputs[1 + len(survey.rows) :]
+        values = {v: self._constant(g, year) for v, g in zip(survey.shared, graphs, strict=True)}
+        for entry in calendar.survey_inputs(stream):
+            try:
+                values[entry.symbol] = self.input(entry, year)
+            except Unknown as why:
+                raise type(why)(f"its input {entry.name!r} is not known, as {why}") from None
+        return self._drawn(stream, calendar.survey(stream), values, year)

@@ -1,101 +1,24 @@
-"""Check the future values that a user gives, and match them to the forecast's years and sites."""
+"""Find what each name in a scenario stands for: an input, data, a variable or a parameter."""
 
-import dataclasses
-import itertools
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import xarray as xr
-from numpy.typing import NDArray
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_popssm.compile.graphs import Evaluator
-from pymc_popssm.dynamics.labels import LABELLED, Dim, dims_of, is_default, matched, places
+from pymc_popssm.compile.graphs import Evaluator, used
+from pymc_popssm.dynamics.labels import Dim, is_default, places
+from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.workflow.forecasting.recipes import Calendar, Input
+from pymc_popssm.workflow.forecasting.settings import Frame, Slot, Target
+from pymc_popssm.workflow.forecasting.years import later_intervals, later_labels, later_years
 
 _SELECTING = (Subtensor, TypeCastingOp)
-
-#: What a scenario sets: the symbol of an input's row, or a model variable; and its axis of years.
-Target = tuple[Variable, int | None]
-
-
-class Unknown(ValueError):
-    """Something has no known future. The message says what."""
-
-
-@dataclasses.dataclass
-class Given:
-    """Future ``values`` by draw and year, and the labels of those ``years``."""
-
-    name: str
-    values: NDArray[np.float64]
-    years: Sequence[Any]
-
-    def at(self, year: int) -> NDArray[np.float64]:
-        values = self.values[:, year - 1]
-        if np.isnan(values).any():
-            raise Unknown(f"the future of {self.name!r} has no number for {self.years[year - 1]}")
-        return values
-
-
-def later_labels(labels: Sequence[Any], n: int) -> list[Any]:
-    """The next n numbers, dates, or texts such as "2019/20"."""
-    index, ahead = pd.Index(list(labels)), range(1, n + 1)
-    if isinstance(index, pd.DatetimeIndex) and len(index) > 1:
-        months = np.unique(np.diff(12 * index.year + index.month))
-        if len(months) == 1 and index.day.nunique() == 1:
-            return [index[-1] + pd.DateOffset(months=int(months[0]) * i) for i in ahead]
-        frequency = pd.infer_freq(index) if len(index) > 2 else None
-        if frequency:
-            return list(pd.date_range(index[-1], periods=n + 1, freq=frequency)[1:])
-        if len(index) > 2 and (np.diff(index.year) == 1).all():  # a survey on any day of each year
-            return [index[-1] + pd.DateOffset(years=i) for i in ahead]
-    if isinstance(index[-1], str) and all(_raised(a, 1) == b for a, b in itertools.pairwise(index)):
-        return [_raised(index[-1], i) for i in ahead]
-    try:
-        step = index[-1] - index[-2] if len(index) > 1 else 1
-        return [index[-1] + step * i for i in ahead]
-    except TypeError:
-        return [f"{index[-1]} + {i}" for i in ahead]
-
-
-def _raised(label: Any, by: int) -> str:
-    """A text with every number in it raised. The second year of "1998/99" goes on to "00"."""
-
-    def raised(found: re.Match[str]) -> str:
-        digits = str(int(found[0]) + by).zfill(len(found[0]))
-        is_short_year = len(found[0]) == 2 and re.search(r"\d{4}", found.string)
-        return digits[-2:] if is_short_year else digits
-
-    text, n_numbers = re.subn(r"\d+", raised, str(label))
-    return text if n_numbers else f"{label} + {by}"
-
-
-def later_intervals(
-    model: pm.Model, population: PopulationView, n: int, by_end: bool | None = None
-) -> Dim:
-    """The forecast's intervals. They are labelled as the past ones were: ``by_end`` or by start, or
-    else as the dim of intervals is. If nothing shows how, either way will do."""
-    years, interval = population.dynamics.years, population.dynamics.interval
-    later = later_labels(years, n)
-    starts, ends = Dim(population.time, [years[-1], *later[:-1]]), Dim(population.time, later)
-    readings = [starts, ends] if by_end is None else [ends if by_end else starts]
-    labels = model.coords.get(interval)
-    if interval is not None and labels is not None:
-        own = Dim(interval, later_labels(labels, n))
-        if (places(labels, years) < 0).all():
-            readings.append(own)
-        elif by_end is None:
-            readings = [own]
-    return Dim(readings[0].name, readings[0].labels, readings[1:])
 
 
 def _without_past(data: Variable, value: Any, past: Dim) -> Any:
@@ -114,53 +37,82 @@ def _without_past(data: Variable, value: Any, past: Dim) -> Any:
     return value[at < 0]
 
 
-class GivenReader:
-    """Reads the ``inputs`` of a forecast. ``leading`` has its chains and draws."""
+class Names:
+    """The names that a scenario may set. A slot has labels for one year more than the forecast, as
+    the last year's results may need the input that follows them."""
 
-    def __init__(self, calendar: Calendar, leading: xr.Dataset, n_years: int) -> None:
-        self._calendar, self._n_years = calendar, n_years
+    def __init__(self, calendar: Calendar, frame: Frame) -> None:
+        self._calendar, self._frame, self._n = calendar, frame, frame.n_years + 1
         self._model = model = calendar.model
-        self._leading = [Dim(dim, leading[dim].values) for dim in ("chain", "draw")]
-        self._dims = {dim.name: dim for dim in dims_of(model.coords)}
-        names = [d for v in calendar.stages for d in model.named_vars_to_dims[v.name][1:]]
-        self._sites = [self._dims[name] for name in dict.fromkeys(names) if name in self._dims]
         graphs = [graph for each in calendar.populations for graph in each.inputs]
-        yearly = set(calendar.axes) - set(calendar.stages)
-        #: The variables by year that the inputs are made of.
-        self._yearly = {v.name: v for v in ancestors(graphs, calendar.stages) if v in yearly}
+        graphs += [graph for rv in calendar.surveys for graph in rv.owner.inputs]
+        causes = set(ancestors(graphs, calendar.behind_stages)) - set(calendar.stages)
+        named = [v for v in model.free_RVs if not is_path(v)]
+        named += [v for v in model.deterministics if v in causes]
+        self._variables = {v.name: v for v in named}
 
-    def read(self, inputs: Mapping[str, Any]) -> dict[Target, Given]:
+    def targets(self, name: str) -> dict[Target, Slot]:
+        """Those of a name, if it has any. Inputs may share one."""
         calendar = self._calendar
-        found: dict[Target, Given] = {}
-        for name, value in inputs.items():
-            matches = [entry for entry in calendar.inputs if entry.name == name]
-            if name in calendar.data:
-                for entry in matches:
-                    self._check_same(calendar.data[name], entry)
-                found |= self._of_variable(calendar.data[name], value)
-            elif matches:
-                found |= {(entry.symbol, 0): self._of_input(entry, value) for entry in matches}
-            elif name in self._yearly:
-                found |= self._of_variable(self._yearly[name], value)
-            else:
-                names = [entry.name for entry in calendar.inputs]
-                known = list(dict.fromkeys([*names, *calendar.data, *self._yearly]))
-                raise ValueError(f"`inputs` has {name!r}, but the inputs and data are {known}.")
-        return found
+        entries = [entry for entry in calendar.inputs if name in entry.names]
+        if name in calendar.data:
+            for entry in entries:
+                self._check_same(calendar.data[name], entry)
+            return dict([self.of_variable(calendar.data[name])])
+        if not entries and name in self._variables:
+            return dict([self.of_variable(self._variables[name])])
+        entries = entries or [entry for entry in calendar.covariates if name in entry.names]
+        return dict(map(self.of_input, entries))
 
-    def _declared(self, variable: Variable) -> list[Dim | None]:
-        is_named = self._model.named_vars.get(variable.name) is variable
-        names = self._model.named_vars_to_dims.get(variable.name) if is_named else None
-        return [self._dims.get(name) for name in names or [None] * variable.ndim]
+    def refuse(self, owner: str, name: str, rates: Collection[str]) -> None:
+        calendar = self._calendar
+        if any(name == v.name for v in calendar.stages):
+            raise ValueError(
+                f"{owner} has {name!r}, which is a stage. Change it by a process, such as "
+                "`ps.Harvest` or `ps.Release`."
+            )
+        inputs = [entry.name for entry in calendar.inputs + calendar.covariates]
+        known = list(dict.fromkeys([*inputs, *calendar.data, *rates]))
+        raise ValueError(
+            f"{owner} has {name!r}, but the inputs and data are {known}, and the variables that "
+            f"may be set are {[key for key in self._variables if key not in known]}."
+        )
 
-    def _of_input(self, entry: Input, value: Any) -> Given:
-        population, name, _, graph = entry
-        by_end = population.dynamics.labelled_by_end.get(name)
+    def dims(self, graph: Variable, axis: int | None, name: str) -> list[str]:
+        """Those of one year: its own, or those of the stages of its shape, or else numbered."""
+        model, shape = self._model, self._calendar.shape(graph)
+        whole = self._calendar.years_of(graph)[0]
+        is_named = model.named_vars.get(whole.name) is whole
+        declared = model.named_vars_to_dims.get(whole.name) if is_named else None
+        others = [i for i in range(len(shape)) if i != axis]
+        alike = {
+            tuple(model.named_vars_to_dims[v.name][1:])
+            for v in self._calendar.stages
+            if v.type.shape[1:] == tuple(shape[i] for i in others)
+        }
+        if declared is None and len(alike) == 1 and not is_named:
+            return list(*alike)
+        return [(declared and declared[i]) or f"{name}_dim_{i}" for i in others]
+
+    def of_input(self, entry: Input) -> tuple[Target, Slot]:
+        """An input that is a variable of its own name, or all but one of its years, is that
+        variable, so the results that read the variable follow it. No other input may do so."""
+        calendar, population, graph = self._calendar, entry.population, entry.graph
+        years = later_years(population, self._n)
+        dims, shape = self.dims(graph, 0, entry.name), calendar.shape(graph)[1:]
+        if entry.stream is not None:
+            return (entry.symbol, 0), Slot(entry.name, years, dims, shape)
+        by_end = population.dynamics.labelled_by_end.get(entry.name)
         if graph.owner and isinstance(graph.owner.op, Subtensor) and by_end is None:
             by_end = self._is_by_end(population, graph)
-        years = later_intervals(self._model, population, self._n_years, by_end)
-        dims, shape = [years, *self._declared(graph)[1:]], self._calendar.shape(graph)[1:]
-        return Given(name, self._array(name, value, dims, shape), years.labels)
+        years = later_intervals(self._model, population, self._n, by_end)
+        whole, lag = calendar.years_of(graph)
+        others = [g for each in calendar.populations for g in each.inputs if g is not graph]
+        is_alone = sum(each.graph is graph for each in calendar.inputs) == 1
+        is_alone &= whole not in used([whole, *calendar.behind_stages], others)
+        if self._variables.get(entry.name) is whole and is_alone:
+            return (whole, 0), Slot(entry.name, years, dims, shape, lead=lag)
+        return (entry.symbol, 0), Slot(entry.name, years, dims, shape)
 
     def _is_by_end(self, population: PopulationView, graph: Variable) -> bool | None:
         """For an input that is all but one year of a variable: whether it lacks the first."""
@@ -171,49 +123,37 @@ class GivenReader:
         rows = Evaluator({whole: cells})(graph)
         return bool(rows.min()) if len(np.unique(rows)) == len(rows) else None
 
-    def _of_variable(self, variable: Variable, value: Any) -> dict[Target, Given]:
-        axis, population = self._calendar.axis_of(variable), self._calendar.populations[0]
-        dims, shape = self._declared(variable), list(self._calendar.shape(variable))
-        years = later_intervals(self._model, population, self._n_years)
+    def of_variable(self, variable: Variable) -> tuple[Target, Slot]:
+        calendar, name = self._calendar, variable.name
+        axis, population = calendar.axis_of(variable), calendar.population_of(variable)
+        dims, shape = self.dims(variable, axis, name), list(calendar.shape(variable))
+        years, delay = later_intervals(self._model, population, self._n), 0
         if axis is not None:
-            past, length = dims.pop(axis), shape.pop(axis)
-            if past is None and length == len(population.dynamics.years):
-                past = Dim(population.time, population.dynamics.years)
-            is_interval = past is None or past.name == population.dynamics.interval
-            if past is not None and not is_interval:
-                years = Dim(past.name, later_labels(past.labels, self._n_years))
-            if past is not None and variable.owner is None and not shape:
-                value = _without_past(variable, value, past)
-        array = self._array(variable.name, value, [years, *dims], tuple(shape))
-        return {(variable, axis): Given(variable.name, array, years.labels)}
+            past = self._past_years(variable, axis)
+            if past is not None and past.name != population.dynamics.interval:
+                years = Dim(past.name, later_labels(past.labels, self._n))
+            # Last year's catch, if the data have it, takes the fit to the first future year.
+            n_beyond = shape.pop(axis) - (len(population.dynamics.years) - 1)
+            delay = max(min(n_beyond, calendar.lag_of(variable)), 0)
+        return (variable, axis), Slot(name, years, dims, tuple(shape), delay=delay)
 
-    def _array(
-        self, name: str, value: Any, dims: list[Dim | None], shape: tuple[int, ...]
-    ) -> NDArray[np.float64]:
-        """By draw and year. ``shape`` is that of one year. A year that a table lacks is NaN."""
-        what = f"The future of {name!r}"
-        full = (*map(len, self._leading), self._n_years, *shape)
-        is_labelled = isinstance(value, LABELLED)
-        if isinstance(value, xr.DataArray) and ("draw" in value.dims or value.ndim == len(full)):
-            dims = [*self._leading, *dims]
-        n_axes, others = len(dims), list(self._dims.values())
-        if isinstance(value, pd.DataFrame) and value.shape[1] == n_axes == 1:
-            value = value.iloc[:, 0]
-        value = matched(what, value, dims, likely=self._sites, others=others, gaps=True)
-        try:
-            array = np.ma.filled(np.ma.asarray(value, float), np.nan)
-        except (TypeError, ValueError):
-            raise ValueError(f"{what} must be numbers, not a {type(value).__name__}.") from None
-        if np.isinf(array).any() or (np.isnan(array).any() and not is_labelled):
-            raise ValueError(f"{what} holds NaN or infinity, but must be numbers.")
-        lengths = zip(array.shape[::-1], full[::-1], strict=False)
-        is_spread = is_labelled and array.ndim <= n_axes and all(n in (1, k) for n, k in lengths)
-        if not is_spread and array.shape not in ((), shape, full[2:], full):
-            raise ValueError(
-                f"{what} must be one number, or one year's values, or have shape {full[2:]} or "
-                f"{full}; it has shape {array.shape}."
-            )
-        return np.broadcast_to(array, full).reshape(-1, *full[2:])
+    def _past_years(self, variable: Variable, axis: int) -> Dim | None:
+        model, population = self._model, self._calendar.population_of(variable)
+        is_named = model.named_vars.get(variable.name) is variable
+        declared = model.named_vars_to_dims.get(variable.name) if is_named else None
+        if declared and declared[axis] in self._frame.dims:
+            return self._frame.dims[declared[axis]]
+        years = population.dynamics.years
+        is_by_year = self._calendar.shape(variable)[axis] == len(years)
+        return Dim(population.time, years) if is_by_year else None
+
+    def future_part(self, target: Target, value: Any) -> Any:
+        """Of a value for this target."""
+        variable, axis = target
+        if variable.owner is not None or variable.ndim != 1 or axis is None or not variable.name:
+            return value
+        past = self._past_years(variable, axis)
+        return value if past is None else _without_past(variable, value, past)
 
     def _check_same(self, data: Variable, entry: Input) -> None:
         """An input may share the name of a covariate only if it is that, or some of its years."""
