@@ -99,6 +99,25 @@ def take_rows(tensor: Variable, take: Callable[[Any], Any]) -> Variable:
     return tensor if rows is tensor.data else pt.constant(rows)
 
 
+def at_each_step(series: Variable, steps: int) -> Variable:
+    """Each interval's row, once for each of its steps."""
+    if steps == 1:
+        return series
+    n_rows = series.type.shape[0] or len(Evaluator()(series))
+    return take_rows(series, lambda x: x[np.arange(n_rows * steps) // steps])
+
+
+def by_interval(series: Variable, steps: int) -> Variable:
+    """What `at_each_step` was given."""
+    is_taken = steps > 1 and series.owner is not None
+    return series.owner.inputs[0] if is_taken else at_times(series, steps)
+
+
+def at_times(by_step: Variable, steps: int) -> Variable:
+    """The rows of the user's times."""
+    return by_step if steps == 1 else take_rows(by_step, lambda x: x[::steps])
+
+
 def check_counts(what: str, data: NDArray[Any], years: Sequence[Any], signed: bool) -> None:
     """Refuse data that a distribution of whole numbers cannot give."""
     missing = "counts cannot be negative; mark a missing survey with NaN"

@@ -18,12 +18,20 @@ from pymc_popssm.dynamics.scan import Symbols, over_years
 from pymc_popssm.dynamics.year import ByDraw, Draw, DrawRule, Outcome, YearGraph
 
 
+def history_name(stage: str) -> str:
+    return f"{stage} (lags)"
+
+
 @dataclasses.dataclass(eq=False)
 class Dynamics:
     """The first year, the transition, and the symbols that they are written in.
 
     Methods take ``inputs``, the tensors for ``series + shared``, and one array for each of
     ``draws``. The array of a transition's draw has a leading axis of intervals.
+
+    ``state`` has the ``stages``, and then the history of each that is ``lagged``: its earlier
+    values, oldest first. With several ``steps`` between two of the user's ``times``, each step is
+    one of the ``years``.
     """
 
     name: str
@@ -35,6 +43,10 @@ class Dynamics:
     series: Tensors
     rows: Tensors
     shared: Tensors
+    lagged: tuple[str, ...] = ()
+    steps: int = 1
+    #: The row that numbers the steps of each interval from zero, if the transition takes it.
+    clock: Variable | None = None
     #: What users call the series, and the dim that their year effects carry.
     input_names: tuple[str, ...] = ()
     interval: str | None = None
@@ -44,6 +56,14 @@ class Dynamics:
     lasting: dict[Variable, Any] = dataclasses.field(default_factory=dict)
     #: A plausible value for each symbol.
     examples: dict[Variable, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def times(self) -> tuple[Any, ...]:
+        return self.years[:: self.steps]
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return (*self.stages, *map(history_name, self.lagged))
 
     @property
     def inputs(self) -> Tensors:

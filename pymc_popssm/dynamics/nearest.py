@@ -31,16 +31,18 @@ class NearestPath(Op):
 
     def __init__(self, dynamics: Dynamics, wanted: Mapping[str, ArrayLike]) -> None:
         self.dynamics, self._names = dynamics, list(wanted)
-        shapes = [(len(dynamics.years), *v.type.shape) for v in dynamics.state]
-        arrays = []
-        for stage, shape in zip(dynamics.stages, shapes, strict=True):
-            values = np.asarray(wanted.get(stage, np.nan), float)
+        arrays = [np.full((len(dynamics.years), *v.type.shape), np.nan) for v in dynamics.state]
+        for stage, array in zip(dynamics.stages, arrays, strict=False):
+            values, shape = (
+                np.asarray(wanted.get(stage, np.nan), float),
+                array[:: dynamics.steps].shape,
+            )
             if values.ndim and values.shape != shape:
                 raise ValueError(
                     f"`initvals` for stage {stage!r} of {dynamics.name!r} has shape "
                     f"{values.shape}, and not {shape}."
                 )
-            arrays.append(np.broadcast_to(values, shape))
+            array[:: dynamics.steps] = values
         self._wanted = np.concatenate(arrays, axis=None)
         self._sd = np.sqrt(1 + abs(np.nan_to_num(self._wanted)))
 

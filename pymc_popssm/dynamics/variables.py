@@ -14,9 +14,10 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.scalar import Identity
 from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.subtensor import Subtensor
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import placeholder, split
+from pymc_popssm.compile.graphs import placeholder, split, used
 from pymc_popssm.compile.ops import Compiled, OwnOp, check_shapes
 from pymc_popssm.dynamics import rules
 from pymc_popssm.dynamics.dynamics import Dynamics
@@ -88,6 +89,17 @@ class PathRV(Random):
         totals = [pt.switch(pt.isnan(total), -np.inf, total) for total in totals]
         return Compiled(vectors + dynamics.inputs, totals)
 
+    @functools.cached_property
+    def _stages_op(self) -> "Stages":
+        dynamics, vectors = self.dynamics, [t() for t in self.output_types]
+        outputs = dynamics.replay(dynamics.unpack(vectors), dynamics.inputs)
+        return Stages(vectors + used(dynamics.inputs, outputs), outputs, dynamics.steps)
+
+    def states(self, vectors: Sequence[Variable], inputs: Sequence[Variable]) -> list[Variable]:
+        """All of the state, at every step."""
+        op, given = self._stages_op, dict(zip(self.dynamics.inputs, inputs, strict=True))
+        return op(*vectors, *(given[v] for v in op.inputs[len(vectors) :]), return_list=True)
+
     def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         check_shapes(node.inputs[1:], self.dynamics.inputs, inputs)
         vectors = self._at_normals.program(rng.standard_normal(self._n_normals), *inputs)
@@ -144,7 +156,11 @@ def _path_support_point(op: PathRV, rv: Variable, rng: Variable, *inputs: Variab
 
 
 class Stages(Compiled):
-    """The stages that a path leads to. Its first inputs are the path's vectors."""
+    """The state that a path leads to, at every step. Its first inputs are the path's vectors."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable], steps: int) -> None:
+        super().__init__(inputs, outputs)
+        self.steps = steps
 
 
 def is_path(rv: Variable) -> bool:
@@ -158,14 +174,17 @@ def stage_names(vector: Variable) -> list[str]:
 
 
 def stage_source(variable: Variable) -> Variable | None:
-    """The output of a `Stages` node that the variable is a plain copy of, if there is one."""
-    while variable.owner is not None:
-        op = variable.owner.op
+    """The output of a `Stages` node that the variable is a plain copy of, at the user's times."""
+    while variable.owner is not None and variable.owner.inputs:
+        op, first = variable.owner.op, variable.owner.inputs[0]
         if isinstance(op, Stages):
-            return variable if variable.owner.inputs else None
-        if not isinstance(op, ViewOp) and not isinstance(getattr(op, "scalar_op", None), Identity):
+            return variable
+        is_copy = isinstance(op, ViewOp) or isinstance(getattr(op, "scalar_op", None), Identity)
+        # Users are never handed the steps themselves, so a slice of those is that of `at_times`.
+        source = first.owner.op if isinstance(op, Subtensor) and first.owner else None
+        if not is_copy and not (isinstance(source, Stages) and source.steps > 1):
             break
-        variable = variable.owner.inputs[0]
+        variable = first
     return None
 
 

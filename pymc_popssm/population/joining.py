@@ -81,6 +81,9 @@ def join(
 ) -> None:
     """``first`` is the position of each site's first year, and ``site_of`` has the site of each
     cell of each stage. ``arrivals`` is the first year again, in the symbols of a later one."""
+    histories = zip(dynamics.lagged, dynamics.state[len(site_of) :], strict=True)
+    of_stage = dict(zip(dynamics.stages, site_of, strict=True))
+    site_of = [*site_of, *(np.broadcast_to(of_stage[s], v.type.shape) for s, v in histories)]
     later = np.arange(1, len(dynamics.years))[:, None]
     has_joined, joins = (
         closure.add_series(pt.constant(v)) for v in (later > first, later == first)

@@ -1,6 +1,7 @@
 """A transition written as an ordered list of processes."""
 
 import abc
+import functools
 import html
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -105,9 +106,10 @@ class LifeCycle:
 
     def _after(self, start: State, inputs: Any, integers: Collection[str]) -> dict[str, Variable]:
         state = {stage: pt.as_tensor_variable(start[stage]) for stage in self.stages}
-        year = Year(State(start.population, state), inputs, start.labelling)
+        view = functools.partial(State, start.population, histories=start.histories)
+        year = Year(view(state), inputs, start.labelling)
         for process in self.processes:
-            changes = process.apply(State(start.population, state, integers=integers), year)
+            changes = process.apply(view(state, integers=integers), year)
             if not isinstance(changes, Mapping):
                 raise TypeError(f"{process!r} must return a dict of the stages that it changes.")
             for stage, value in changes.items():

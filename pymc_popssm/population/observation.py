@@ -95,7 +95,7 @@ def _distribution(what: str, result: Any, state: State, closure: Closure) -> Var
         [result] = closure.detach([result])
         if any(map(is_random, ancestors([result]))):
             return result
-        stages = used(list(state.values()), [result])
+        stages = used([*state.values(), *state.histories.values()], [result])
         if stages and (is_whole(result) or not any(map(is_real, stages))):
             return pm.DiracDelta.dist(result)
     raise ValueError(
@@ -143,8 +143,9 @@ def shape_of_a_year(
 
 def _one_year(paths: State, closure: Closure) -> State:
     # Only a stage's shape matters here, and finding its real values would compile the path.
-    closure.example.values |= {v: np.ones(v.type.shape, v.dtype) for v in paths.values()}
-    return State(paths.population, {stage: closure.add_series(v) for stage, v in paths.items()})
+    series = [*paths.values(), *paths.histories.values()]
+    closure.example.values |= {v: np.ones(v.type.shape, v.dtype) for v in series}
+    return paths.mapped(closure.add_series)
 
 
 def records_variable(
@@ -173,7 +174,11 @@ def records_variable(
     def laid_out(records: RecordGrid) -> Variable:
         def by_slot(state: State, **rows: Variable) -> Variable:
             stages = {stage: records.of_stage(v, dims_of[stage]) for stage, v in state.items()}
-            dist = distribution(State(paths.population, stages), **rows)
+            histories = {
+                stage: records.of_stage(v, ("", *dims_of[stage])).swapaxes(0, 1)
+                for stage, v in state.histories.items()
+            }
+            dist = distribution(State(paths.population, stages, histories=histories), **rows)
             n_rows = dist.type.shape[:1] if isinstance(dist, Variable) else (None,)
             if data is None and n_rows not in ((None,), (records.n_slots,)):
                 raise ValueError(f"Observation {name!r} must have a row for each record.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile import numba_backend  # noqa: F401  (registers our operations)
@@ -21,10 +22,11 @@ from pymc_popssm.dynamics.label_tags import refuse_misordered
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.dynamics.records import positions
 from pymc_popssm.dynamics.tracing import Closure
-from pymc_popssm.dynamics.variables import PathRV, Stages
+from pymc_popssm.dynamics.variables import PathRV
 from pymc_popssm.io.years import disorder
 from pymc_popssm.population.joining import join
 from pymc_popssm.population.labelling import Labelling, by_record, is_by_end
+from pymc_popssm.population.lags import Lags, is_positive_whole
 from pymc_popssm.population.observation import (
     about_input,
     observation_variable,
@@ -32,6 +34,7 @@ from pymc_popssm.population.observation import (
     shape_of_a_year,
 )
 from pymc_popssm.population.stages import State, check_size, trace_arrivals, trace_dynamics
+from pymc_popssm.population.steps import step_labels, step_length, takes
 
 Dims = str | Sequence[str] | None
 
@@ -77,6 +80,14 @@ class Population:
     first_year : array_like, dict or pandas.Series, optional
         For sites that join in different years: each site's first, as a label of ``time``. A site's
         stages are zero before then, and are drawn from ``initial`` in that year.
+    lags : dict, optional
+        By stage, how many of its values a step may read. With ``{"adult": 3}`` those are
+        ``n["adult", -2]``, ``n["adult", -1]`` and ``n["adult"]``, and ``initial`` gives all three,
+        oldest first and ending with the first year's. `observe` may read them too.
+    steps : int, optional
+        How many times the transition runs between two times, each with that interval's inputs. It
+        may take ``dt``, a step's length in the units of ``time``, and ``step``, which counts from
+        0 in each interval. Lags then count steps.
     model : pymc.Model, optional
         Defaults to the model in context.
 
@@ -110,6 +121,8 @@ class Population:
         interval: str | None = None,
         dims: Dims | Mapping[str, Dims] = None,
         first_year: Any = None,
+        lags: Mapping[str, int] | None = None,
+        steps: int | None = None,
         model: pm.Model | None = None,
     ) -> None:
         self._model = model = pm.modelcontext(model)
@@ -119,11 +132,25 @@ class Population:
         if not callable(transition):
             raise TypeError(f"The transition of {name!r} must be a function or a LifeCycle.")
 
+        has_steps = steps is not None
+        if has_steps and not is_positive_whole(steps):
+            raise ValueError(
+                f"Population {name!r}: `steps` must be a whole number, 1 or more, not {steps!r}."
+            )
+        self._steps = steps = int(steps or 1)
+        check_size(name, len(years) * steps)
+        dt = step_length(years, steps)
+        held = Lags(name, lags, time, None if dt is None else (years[0], dt))
+
         closure = Closure(model)
         # The stages are not known yet, so "" stands for any that `dims` does not name.
         declared = {"": None, **dims} if isinstance(dims, Mapping) else {"": dims}
         self._labelling = self._labelling_of(declared, time, interval)
         rows, first_rows, gaps = self._add_inputs(closure, inputs or {}, _needs(initial), interval)
+        wanted = [k for k in ("dt", "step") if k not in rows and takes(transition, k, has_steps)]
+        timing: dict[str, Any] = {"dt": np.float64(dt or 1 / steps)} if "dt" in wanted else {}
+        if "step" in wanted:
+            timing["step"] = closure.add_series(pt.constant(np.tile(range(steps), len(years) - 1)))
 
         def first(given: Mapping[str, Variable]) -> Mapping[str, Any]:
             return (
@@ -134,18 +161,21 @@ class Population:
             self._dims = self._dims_by_stage(dims, stages)
             return {stage: self._shape(names) for stage, names in self._dims.items()}
 
-        in_year_one = functools.partial(first, first_rows)
-        dynamics = trace_dynamics(
-            name, years, in_year_one, transition, rows, shapes_of, closure, self._labelling
+        in_year_one, labels_of_steps = (
+            functools.partial(first, first_rows),
+            step_labels(years, steps),
         )
+        tracing = closure, self._labelling, held
+        dynamics = trace_dynamics(
+            name, labels_of_steps, in_year_one, transition, rows | timing, shapes_of, *tracing
+        )
+        dynamics.steps, dynamics.clock = steps, timing.get("step")
         starts = np.zeros(1, int)
         if first_year is not None:
             starts, site_of = self._first_years(first_year, dynamics.stages)
             if starts.any():
-                arrivals = trace_arrivals(
-                    dynamics, functools.partial(first, rows), closure, self._labelling
-                )
-                join(dynamics, arrivals, starts, site_of, closure)
+                arrivals = trace_arrivals(dynamics, functools.partial(first, rows), *tracing)
+                join(dynamics, arrivals, starts * steps, site_of, closure)
         self._check_gaps(gaps, starts)
         read = used(list(rows.values()), dynamics.transition.graphs)
         unread = [key for key, row in rows.items() if row not in read and key not in first_rows]
@@ -175,21 +205,20 @@ class Population:
     def _register(self, dynamics: Dynamics, closure: Closure) -> State:
         """Add the path and its stages to the model, and return the stages."""
         name, model, path = self._name, self._model, PathRV(dynamics)
-        symbols = [kind() for kind in path.output_types]
-        path_names = [f"{name}_path_{'reals' if is_real(v) else 'counts'}" for v in symbols]
+        path_names = [
+            f"{name}_path_{'reals' if is_real(t()) else 'counts'}" for t in path.output_types
+        ]
         stage_names = [f"{name}_{stage}" for stage in dynamics.stages]
         self._check_names(path_names + stage_names)
 
-        vectors = path.variables([closure.arguments[symbol] for symbol in dynamics.inputs])
+        inputs = [closure.arguments[symbol] for symbol in dynamics.inputs]
+        vectors = path.variables(inputs)
         for vector, vector_name in zip(vectors, path_names, strict=True):
             model.register_rv(vector, vector_name)
-        outputs = dynamics.replay(dynamics.unpack(symbols), dynamics.inputs)
-        needed = used(dynamics.inputs, outputs)
-        stages = Stages(symbols + needed, outputs)(
-            *vectors, *(closure.arguments[symbol] for symbol in needed), return_list=True
-        )
-        paths = State(name, {})
-        for stage, stage_name, value in zip(dynamics.stages, stage_names, stages, strict=True):
+        states = [arrays.at_times(v, dynamics.steps) for v in path.states(vectors, inputs)]
+        histories = dict(zip(dynamics.lagged, states[len(stage_names) :], strict=True))
+        paths = State(name, {}, histories=histories)
+        for stage, stage_name, value in zip(dynamics.stages, stage_names, states, strict=False):
             stage_dims = self._complete(self._dims.get(stage), value, stage_name)
             paths[stage] = pm.Deterministic(stage_name, value, model=model, dims=stage_dims)
         return paths
@@ -229,7 +258,7 @@ class Population:
             if key in of_first:
                 first_rows[key] = arrays.take_rows(tensor, lambda x: x[0])
                 tensor = arrays.take_rows(tensor, lambda x: x[1:])
-            rows[key] = closure.add_series(tensor)
+            rows[key] = closure.add_series(arrays.at_each_step(tensor, self._steps))
         return rows, first_rows, gaps
 
     def _check_gaps(self, gaps: Mapping[str, Any], starts: Any) -> None:

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -111,7 +112,7 @@ class _DensityDependence:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        stages = names(self.stages)
+        stages = list(map(str, names(self.stages)))
         density = stages[0] if len(stages) == 1 else f"({' + '.join(stages)})"
         return self._formula.format(describe(self.maximum), describe(self.strength), density)
 
@@ -151,7 +152,9 @@ Rate: TypeAlias = ArrayLike | Variable | str | _DensityDependence | Rule | Calla
 
 
 def names(stages: str | Sequence[str]) -> list[str]:
-    return [stages] if isinstance(stages, str) else list(stages)
+    """A pair such as ``("adult", -2)`` is one stage, at a lag."""
+    is_lag = isinstance(stages, tuple) and len(stages) == 2 and isinstance(stages[1], Integral)
+    return [stages] if isinstance(stages, str) or is_lag else list(stages)  # type: ignore[list-item]
 
 
 def describe(value: Any) -> str:

@@ -13,10 +13,11 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_popssm.compile.graphs import is_random, is_real, nodes_between
 from pymc_popssm.compile.tape import check_memory
-from pymc_popssm.dynamics.dynamics import Dynamics
+from pymc_popssm.dynamics.dynamics import Dynamics, history_name
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
 from pymc_popssm.dynamics.year import YearGraph, drawn_as, split_year
 from pymc_popssm.population.labelling import Labelling
+from pymc_popssm.population.lags import BeyondLags, Lags, lagged_value, shifted
 from pymc_popssm.population.sharing import refuse_shared_counts
 
 #: The most values that the draws of one population's path may hold.
@@ -27,7 +28,7 @@ Shapes = dict[str, tuple[int, ...]]
 
 class State(dict[str, Variable]):
     """One year's stages by name. Labelled rates are matched by the ``labelling``. ``integers`` are
-    the stages that start as counts."""
+    the stages that start as counts. ``n[stage, -1]`` and earlier come from the ``histories``."""
 
     def __init__(
         self,
@@ -35,6 +36,7 @@ class State(dict[str, Variable]):
         stages: Mapping[str, Variable],
         labelling: Labelling | None = None,
         integers: Collection[str] = (),
+        histories: Mapping[str, Variable] | None = None,
     ) -> None:
         super().__init__(stages)
         self.population, self.labelling, self.integers = (
@@ -42,6 +44,18 @@ class State(dict[str, Variable]):
             labelling or Labelling(),
             integers,
         )
+        self.histories = dict(histories or {})
+
+    def __getitem__(self, key: Any) -> Variable:
+        if not isinstance(key, tuple) or len(key) != 2:
+            return super().__getitem__(key)
+        stage, lag = key
+        return lagged_value(self.population, stage, lag, self[stage], self.histories.get(stage))
+
+    def mapped(self, function: Callable[[Variable], Variable]) -> "State":
+        """With the function applied to each stage and each history."""
+        stages, histories = ({k: function(v) for k, v in d.items()} for d in (self, self.histories))
+        return State(self.population, stages, histories=histories)
 
     def __missing__(self, stage: str) -> NoReturn:
         raise UnknownStage(
@@ -76,13 +90,15 @@ def _broadcasts(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
 
 
 def _as_stages(
-    owner: str, result: Any, closure: Closure, labelling: Labelling
+    owner: str, result: Any, closure: Closure, labelling: Labelling, lags: Lags | None = None
 ) -> dict[str, Variable]:
     if not isinstance(result, Mapping) or not result or not all(isinstance(k, str) for k in result):
         raise ValueError(f"{owner} must give a dict from stage names to values, not {result!r}.")
     tensors = []
     for stage, value in result.items():
-        array = labelling.of_stage(stage).matched(f"{owner}: stage {stage!r}", value)
+        what, own = f"{owner}: stage {stage!r}", labelling.of_stage(stage)
+        is_lagged = lags is not None and stage in lags
+        array = lags.matched(what, value, own, stage) if is_lagged else own.matched(what, value)
         try:
             tensors.append(pt.as_tensor_variable(array))
         except (TypeError, ValueError, NotImplementedError) as error:
@@ -147,6 +163,30 @@ def _with_settled_dtypes(
     return state, later
 
 
+def _first_state(
+    name: str,
+    years: tuple[Any, ...],
+    initial: Callable[[], Mapping[str, Any]],
+    shapes_of: Callable[[list[str]], Shapes],
+    closure: Closure,
+    labelling: Labelling,
+    lags: Lags,
+) -> tuple[list[str], dict[str, Variable], Shapes]:
+    """The stages' names; and by name, the first value and the shape of each part of the state."""
+    owner = f"The initial state of {name!r}"
+    first = _as_stages(owner, call_on_symbols(owner, initial), closure, labelling, lags)
+    shapes = shapes_of(list(first))
+    lags.check(list(first))
+    for stage, value in first.items():
+        if stage in lags:
+            given = shape_of(f"{owner}: stage {stage!r}", value, closure)
+            first[stage], shapes[stage] = lags.laid_out(
+                owner, stage, value, given, shapes.get(stage)
+            )
+    check_size(name, len(years) * max(map(math.prod, shapes.values()), default=0))
+    return list(first), lags.split(_conform(owner, first, shapes, closure), shapes), shapes
+
+
 def trace_dynamics(
     name: str,
     years: tuple[Any, ...],
@@ -156,13 +196,12 @@ def trace_dynamics(
     shapes_of: Callable[[list[str]], Shapes],
     closure: Closure,
     labelling: Labelling,
+    lags: Lags,
 ) -> Dynamics:
     """``shapes_of`` gives the shapes of those stages whose dims were declared."""
     owner = f"The initial state of {name!r}"
-    first = _as_stages(owner, call_on_symbols(owner, initial), closure, labelling)
-    shapes = shapes_of(list(first))
-    check_size(name, len(years) * max((int(np.prod(s)) for s in shapes.values()), default=0))
-    first = _conform(owner, first, shapes, closure)
+    stages, first, shapes = _first_state(name, years, initial, shapes_of, closure, labelling, lags)
+    lagged = tuple(stage for stage in stages if history_name(stage) in first)
     first_year = split_year(owner, first, closure.example)
     refuse_shared_counts(owner, first_year, closure.example)
 
@@ -170,12 +209,20 @@ def trace_dynamics(
     integers = {stage for stage, value in first.items() if not is_real(value)}
 
     def following(state: dict[str, Variable]) -> dict[str, Variable]:
-        given = State(name, state, labelling, integers)
-        return _as_stages(
-            owner, call_on_symbols(owner, transition, given, **rows), closure, labelling
-        )
+        histories = {stage: state[history_name(stage)] for stage in lagged}
+        given = State(name, {s: state[s] for s in stages}, labelling, integers, histories)
+        result = call_on_symbols(owner, transition, given, **rows)
+        moved = {history_name(s): shifted(history, state[s]) for s, history in histories.items()}
+        return _as_stages(owner, result, closure, labelling) | moved
 
-    state, later = _with_settled_dtypes(owner, first, following, closure)
+    try:
+        state, later = _with_settled_dtypes(owner, first, following, closure)
+    except BeyondLags as fault:
+        if not lags.lengthen(fault):
+            raise
+        return trace_dynamics(
+            name, years, initial, transition, rows, shapes_of, closure, labelling, lags
+        )
     later_year = split_year(owner, _conform(owner, later, shapes, closure), closure.example)
     later_year.stages = [later_year.stages[list(later).index(stage)] for stage in first]
     coins = [draw.value for draw in first_year.draws if draw.levels == range(2)]
@@ -184,7 +231,7 @@ def trace_dynamics(
     ]
     refuse_shared_counts(owner, later_year, closure.example, indicators)
     symbols = list(state.values()), closure.series, closure.rows, closure.shared
-    return Dynamics(name, tuple(first), years, first_year, later_year, *symbols)
+    return Dynamics(name, tuple(stages), years, first_year, later_year, *symbols, lagged)
 
 
 def trace_arrivals(
@@ -192,12 +239,15 @@ def trace_arrivals(
     initial: Callable[[], Mapping[str, Any]],
     closure: Closure,
     labelling: Labelling,
+    lags: Lags,
 ) -> YearGraph:
     """The first year of a site that joins later."""
     owner = f"The initial state of {dynamics.name!r}"
-    shapes = {stage: v.type.shape for stage, v in zip(dynamics.stages, dynamics.state, strict=True)}
-    stages = _as_stages(owner, call_on_symbols(owner, initial), closure, labelling)
-    return split_year(owner, _conform(owner, stages, shapes, closure), closure.example)
+    shapes = {name: v.type.shape for name, v in zip(dynamics.stages, dynamics.state, strict=False)}
+    _, state, _ = _first_state(
+        dynamics.name, dynamics.years, initial, lambda _: shapes, closure, labelling, lags
+    )
+    return split_year(owner, state, closure.example)
 
 
 def check_size(name: str, size: int) -> None:

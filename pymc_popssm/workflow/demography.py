@@ -78,6 +78,10 @@ def demography(
     changes from that state. The expectation is over all of the transition's draws but its regimes,
     and is found by numerical integration where it has no closed form.
 
+    With ``lags``, a stage's earlier values are stages of the matrix too, labelled as "adult, -1".
+    With ``steps``, the matrix spans all the steps between two times, and each step starts from the
+    expectation of the one before. That is an approximation if a step's expectation is not linear.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
@@ -93,7 +97,7 @@ def demography(
     -------
     xarray.Dataset
         ``projection``, ``sensitivity`` and ``elasticity``, by ``to_stage`` and ``stage``; the
-        asymptotic ``growth_rate``; the ``stable_stages``, which sum to one; the
+        asymptotic ``growth_rate``; the ``stable_stages``, which sum to one but for lags; the
         ``reproductive_value``, whose mean over those is one; and the ``realised_growth`` of the
         total, by ``from_year``.
     """
@@ -107,6 +111,7 @@ def demography(
         raise ValueError(f"The transition of {dynamics.name!r} has no slope at some draws' states.")
 
     (growth, stable), (_, value) = _dominant(matrix), _dominant(matrix.transpose(0, 2, 1))
+    stable /= stable[:, : expected.n_present].sum(axis=1, keepdims=True)
     value /= (value * stable).sum(axis=1, keepdims=True)
     sensitivity = value[:, :, None] * stable[:, None, :]
     with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """A population's expected year, and the posterior draws of all that it depends on."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +11,16 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.dynamics.families import counts
 from pymc_popssm.population.population import Population
-from pymc_popssm.samplers.shared.ancestral import Formulas
+from pymc_popssm.samplers.filters.view import PopulationView
+from pymc_popssm.samplers.shared.ancestral import Draws, Formulas
 from pymc_popssm.samplers.shared.results import entry_labels
 from pymc_popssm.workflow.fitted import check_stages, fitted_draws, fitted_model, population_of
-from pymc_popssm.workflow.mean_transition import MeanTransition
+from pymc_popssm.workflow.mean_transition import MeanOfSteps, MeanTransition, at_step
 
 
 class ExpectedYear:
-    """``chosen`` are the stages that are animals. Each array has the draws first.
+    """``chosen`` are the parts of the state that are animals: stages, whose ``n_present`` entries
+    come first, and then their histories. Each array has the draws first.
 
     A stage that is a categorical draw is a regime, and the expectation is given its fitted value.
     """
@@ -30,17 +33,18 @@ class ExpectedYear:
         model: pm.Model | None,
     ) -> None:
         self.model = fitted_model(model or getattr(population, "model", None))
-        self.fitted = fitted = population_of(self.model, population)
+        by_step = population_of(self.model, population)
+        self.fitted = fitted = by_step.on_times()
         draws, self.result = fitted_draws(self.model, idata)
         check_stages(fitted, draws)
         self.dynamics = dynamics = fitted.dynamics
         year, self.n = dynamics.transition, len(draws[fitted.stage_names[0]])
         categories = [d.value for d in year.draws if d.family is counts.Categorical]
-        self.is_category = [v in categories for v in year.stages]
+        #: For each part of the state, the position of its stage.
+        self._stage_of = [dynamics.stages.index(s) for s in (*dynamics.stages, *dynamics.lagged)]
+        self.is_category = [year.stages[i] in categories for i in self._stage_of]
         if stages is None:
-            stages = [
-                s for s, skip in zip(dynamics.stages, self.is_category, strict=True) if not skip
-            ]
+            stages = [s for i, s in enumerate(dynamics.stages) if not self.is_category[i]]
         stages = [stages] if isinstance(stages, str) else stages
         for name in stages:
             if name not in dynamics.stages:
@@ -48,9 +52,12 @@ class ExpectedYear:
                     f"Population {dynamics.name!r} has no stage {name!r}, only {dynamics.stages}."
                 )
         self.chosen = [dynamics.stages.index(name) for name in stages]
+        self.n_present = sum(math.prod(dynamics.state[i].type.shape) for i in self.chosen)
+        self.chosen += [i for i, j in enumerate(self._stage_of) if i != j and j in self.chosen]
 
         inputs = Formulas(self.model, fitted.inputs)(draws, self.n)
         self.stages = [draws[name] for name in fitted.stage_names]
+        self.stages += by_step.histories(self.model, draws)
         self.rows, shared = inputs[: len(dynamics.rows)], inputs[len(dynamics.rows) :]
         self._shared = dict(zip(dynamics.shared, shared, strict=True))
         self._yearly = dict(
@@ -59,26 +66,50 @@ class ExpectedYear:
         for symbol, values in zip(year.stages, self.stages, strict=True):
             if symbol in categories:
                 self._yearly[symbol] = values[:, 1:]
+        self._stepwise = self._within_years(by_step, draws) if fitted.steps > 1 else {}
 
-    def mean(self, varied: Sequence[Variable]) -> MeanTransition:
+    def _within_years(self, by_step: PopulationView, draws: Draws) -> dict[Variable, Any]:
+        """The regimes, and the rows that are no inputs of the user's, by draw, year and step."""
+        dynamics, graphs = self.dynamics, {}
+        for i in np.flatnonzero(self.is_category):
+            graphs[dynamics.state[i]] = by_step.states[i][:-1]
+            if i < len(dynamics.stages):
+                graphs[dynamics.transition.stages[i]] = by_step.states[i][1:]
+        graphs |= list(zip(dynamics.rows, by_step.inputs, strict=False))[
+            len(dynamics.input_names) :
+        ]
+        arrays = Formulas(self.model, list(graphs.values()))(draws, self.n)
+        shape = self.n, len(dynamics.years) - 1, by_step.steps
+        return {v: x.reshape(shape + v.type.shape) for v, x in zip(graphs, arrays, strict=True)}
+
+    def mean(self, varied: Sequence[Variable]) -> MeanTransition | MeanOfSteps:
         """Next year's chosen stages, as a function of these of the stages' and inputs' symbols."""
-        year = self.dynamics.transition
-        fixed = [v for v in [*self._yearly, *self._shared] if v not in varied]
-        state = self.dynamics.state
+        state, steps = self.dynamics.state, self.fitted.steps
+        if steps == 1:
+            return self._mean_of_a_step(varied, self.chosen)
+        others = [i for i, is_fitted in enumerate(self.is_category) if not is_fitted]
+        carried = list(dict.fromkeys(self.chosen + others))
+        symbols = [v for v in varied if v not in state], [state[i] for i in carried]
+        one_step = self._mean_of_a_step([*symbols[0], *symbols[1]], carried)
+        return MeanOfSteps(one_step, steps, varied, *symbols, len(self.chosen))
 
-        def case(t: int) -> tuple[dict[Variable, Any], NDArray[np.float64]]:
-            values = self.values(t)
+    def _mean_of_a_step(self, varied: Sequence[Variable], parts: list[int]) -> MeanTransition:
+        year, state = self.dynamics.transition, self.dynamics.state
+        fixed = [v for v in [*self._yearly, *self._shared] if v not in varied]
+
+        def case(t: int, step: int) -> tuple[dict[Variable, Any], NDArray[np.float64]]:
+            values = at_step(self.values(t), step)
             # An empty stage has a slope too, which is that of its first animal.
             each = [values[v] + (values[v] == 0) * (v in state) for v in varied]
             return values, np.column_stack([x.reshape(self.n, -1) for x in each]).astype(float)
 
-        cases = map(case, range(len(self.dynamics.years) - 1))
-        stages = [year.stages[i] for i in self.chosen]
-        return MeanTransition(year.draws, stages, varied, fixed, cases)
+        n_steps = self.fitted.steps if self._stepwise else 1
+        cases = (case(*at) for at in np.ndindex(len(self.dynamics.years) - 1, n_steps))
+        return MeanTransition(year.draws, [year.stages[i] for i in parts], varied, fixed, cases)
 
     def values(self, t: int) -> dict[Variable, NDArray[Any]]:
-        """The value of each symbol, from year t to the next."""
-        return {v: values[:, t] for v, values in self._yearly.items()} | self._shared
+        """The value of each symbol, from year t to the next. Some have a second axis of steps."""
+        return {v: x[:, t] for v, x in (self._yearly | self._stepwise).items()} | self._shared
 
     @property
     def animals(self) -> NDArray[np.float64]:
@@ -88,13 +119,18 @@ class ExpectedYear:
 
     @property
     def realised_growth(self) -> NDArray[np.float64]:
-        totals = self.animals.sum(axis=2)
+        totals = self.animals[:, :, : self.n_present].sum(axis=2)
         return totals[:, 1:] / totals[:, :-1]
 
     def labels(self, i: int) -> list[str]:
-        """One for each entry of a stage."""
-        stage, shape = self.dynamics.stages[i], self.dynamics.state[i].type.shape
-        return entry_labels(self.model, self.fitted.stage_names[i], stage, shape, 1)
+        """One for each entry of a stage, or of a history."""
+        dynamics, j = self.dynamics, self._stage_of[i]
+        name, shape = self.fitted.stage_names[j], dynamics.state[j].type.shape
+        labels = entry_labels(self.model, name, dynamics.stages[j], shape, 1)
+        if i == j:
+            return labels
+        lags = range(-dynamics.state[i].type.shape[0], 0)
+        return [f"{label}, {lag}" for lag in lags for label in labels]
 
     def dataset(self, arrays: dict[str, tuple[list[str], Any]], **coords: Any) -> Any:
         """Arrays with their dims, by chain and draw."""

@@ -84,8 +84,8 @@ def population_of(model: pm.Model, population: Population | str | None) -> Popul
 
 
 def check_stages(population: PopulationView, draws: Draws) -> None:
-    n_years = len(population.dynamics.years)
-    for name, symbol in zip(population.stage_names, population.dynamics.state, strict=True):
+    n_years = len(population.dynamics.times)
+    for name, symbol in zip(population.stage_names, population.dynamics.state, strict=False):
         if name not in draws or draws[name].shape[1:] != (n_years, *symbol.type.shape):
             raise ValueError(f"The posterior has no {name!r} of {n_years} years, as the model has.")
 

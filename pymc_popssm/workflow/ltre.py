@@ -57,7 +57,7 @@ def _parts(year: ExpectedYear, by_element: bool) -> tuple[list[_Part], list[_Par
     for name, symbol, values in zip(dynamics.input_names, dynamics.rows, year.rows, strict=False):
         entries = [f"{name}{list(index) or ''}" for index in np.ndindex(symbol.type.shape)]
         rates.append(part(symbol, values, name, entries))
-    for i, (name, symbol) in enumerate(zip(dynamics.stages, dynamics.state, strict=True)):
+    for i, (name, symbol) in enumerate(zip(dynamics.state_names, dynamics.state, strict=True)):
         if i not in year.chosen and not year.is_category[i]:
             rates.append(part(symbol, year.stages[i][:, :-1], name, year.labels(i)))
     for i in year.chosen:
@@ -77,7 +77,7 @@ class _Growth:
     def __init__(self, year: ExpectedYear, by_element: bool) -> None:
         dynamics, self._year = year.dynamics, year
         rates, animals = _parts(year, by_element)
-        totals = year.animals[:, :-1].sum(axis=2, keepdims=True)
+        totals = year.animals[:, :-1, : year.n_present].sum(axis=2, keepdims=True)
         columns = [part.values for part in rates] + [part.values / totals for part in animals]
         self.x = np.concatenate([*columns, totals], axis=2)
         self._first_share = sum(len(part.sources) for part in rates)
@@ -99,7 +99,11 @@ class _Growth:
         """The rates and the stages. A share counts only relative to the sum of all, so its slope is
         its stage's growth less that of the whole population."""
         rates, shares, total = np.split(x, [self._first_share, -1], axis=1)
-        return np.column_stack([rates, shares / shares.sum(axis=1, keepdims=True) * total])
+        return np.column_stack([rates, shares / self._total(shares)[:, None] * total])
+
+    def _total(self, animals: Array) -> Array:
+        """Those of earlier years do not count."""
+        return animals[:, : self._year.n_present].sum(axis=1)
 
     def _terms(
         self, expectations: Expectations, point: Array, change: Array, t: int, before: int
@@ -123,11 +127,11 @@ class _Growth:
                 old, new = (
                     expectations(fixed, *[self._values(v)] * 3)[0] for v in (earlier, point)
                 )
-                found[:, i] = (new - old).sum(axis=1) / point[:, -1]
+                found[:, i] = self._total(new - old) / point[:, -1]
             elif step.any():
                 low, high = point - step, point + step
                 below, above = expectations(fixed, centre, self._values(low), self._values(high))
-                rise = above.sum(axis=1) / high[:, -1] - below.sum(axis=1) / low[:, -1]
+                rise = self._total(above) / high[:, -1] - self._total(below) / low[:, -1]
                 found[:, i] = rise / (2 * share)
         return found
 

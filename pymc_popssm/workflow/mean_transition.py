@@ -6,6 +6,7 @@ randomised quasi-Monte Carlo, which is unbiased, with the linear part of the res
 variate. Where that leaves nothing, as with a harvest that never runs out, their means are used.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -30,7 +31,7 @@ from pymc_popssm.compile.graphs import (
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.tracing import are_affine
-from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph
+from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph, unpacked
 from pymc_popssm.workflow.real_counts import in_reals, near
 
 Array = NDArray[np.float64]
@@ -227,3 +228,52 @@ class MeanTransition:
             log_points += math.ceil(math.log2(2 * excess))  # at best, the error falls as 1 / points
             if 2**log_points > _MOST_POINTS:
                 raise self._refusal("the result varies too much with them for its mean to settle")
+
+
+def at_step(values: Mapping[Variable, Array], step: int) -> dict[Variable, Array]:
+    """One step's values, where some have an axis of steps after that of the posterior draws."""
+    return {v: x[:, step] if x.ndim > v.ndim + 1 else x for v, x in values.items()}
+
+
+@dataclasses.dataclass
+class MeanOfSteps:
+    """Each step's expectation, taken from the one before. That is the expectation of the last only
+    if a step's is affine in the stages, and otherwise the deterministic skeleton.
+
+    ``one_step`` takes the ``held`` inputs and then the ``carried`` state to the next such state.
+    This takes the ``varied`` among those symbols to the first ``n_results`` of the carried.
+    """
+
+    one_step: MeanTransition
+    n_steps: int
+    varied: Sequence[Variable]
+    held: Sequence[Variable]
+    carried: Sequence[Variable]
+    n_results: int
+
+    @property
+    def integrated(self) -> list[Draw]:
+        return self.one_step.integrated
+
+    def summarise(self, summary: Callable[[Expectations], Array], n: int, tolerance: Any) -> Array:
+        def of_steps(expectations: Expectations) -> Array:
+            return summary(functools.partial(self._in_turn, expectations))
+
+        return self.one_step.summarise(of_steps, n, tolerance)
+
+    def _in_turn(
+        self, expectations: Expectations, fixed: Mapping[Variable, Any], *points: Array
+    ) -> Sequence[Array]:
+        def side_by_side(point: Array, symbols: Sequence[Variable]) -> Array:
+            values = at_step(fixed, 0) | unpacked(point, {v: v.type.shape for v in self.varied})
+            return np.hstack([point[:, :0], *(values[v].reshape(len(point), -1) for v in symbols)])
+
+        inputs = [side_by_side(point, self.held) for point in points]
+        states = [side_by_side(point, self.carried) for point in points]
+        for step in range(self.n_steps):
+            centre, *ends = map(np.hstack, zip(inputs, states, strict=True))
+            values = at_step(fixed, step)
+            moved = expectations(values, centre, centre, centre)[0]
+            states = [moved, *expectations(values, centre, *ends)]
+        size = sum(math.prod(v.type.shape) for v in self.carried[: self.n_results])
+        return [state[:, :size] for state in states[1:]]

@@ -139,7 +139,12 @@ def one_step_residuals(
             *stages, invalid = (later if t else first)(values | state, n * n_particles, rng)
             state = dict(zip(dynamics.state, stages, strict=True))
             terms = [np.where(invalid, -np.inf, 0.0)[:, None]]
-            terms += [survey.weigh(t, state, rng) for survey in surveys]
+            if t % dynamics.steps == 0:
+                terms += [survey.weigh(t // dynamics.steps, state, rng) for survey in surveys]
+            elif not invalid.any():
+                continue
+            else:
+                terms += [np.zeros((len(invalid), len(of_cells)))]
             logs = np.nan_to_num(np.hstack(terms), nan=-1e100, neginf=-1e100, posinf=-1e100)
             chosen = np.empty((len(logs), max(part.max() for part in of_stages) + 1), int)
             for part, column in enumerate(chosen.T):

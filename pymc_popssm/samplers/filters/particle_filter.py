@@ -191,7 +191,15 @@ class ParticleFilter:
             record.increments[failed + 1 :] = record.ess[failed + 1 :] = np.nan
             record.moments[failed:], n_paths = np.nan, 0
         draws = [[v.copy() for v in runner.draw_path(rng).outputs] for _ in range(n_paths)]
-        return self._result(log_likelihood, record.increments, record.ess, record.moments, draws)
+        # A time has the steps that lead to it. Those after a failure add nothing.
+        steps = self._view.steps
+        firsts = np.r_[0, 1 : len(record.ess) : steps]
+        increments = np.add.reduceat(
+            np.where(np.isnan(record.increments), 0, record.increments), firsts
+        )
+        increments[np.isnan(record.increments[firsts])] = np.nan
+        found = increments, record.ess[::steps], record.moments[::steps]
+        return self._result(log_likelihood, *found, draws)
 
     def _run_exactly(self, exact: ExactFilter, n_paths: int, rng: Any) -> FilterResult:
         """Each year's summary comes from the series that ends there."""
@@ -199,7 +207,7 @@ class ParticleFilter:
         log_likelihood, totals, moments = exact.log_likelihood(), [0.0], []
         draws = [[v.copy() for v in exact.path(rng)] for _ in range(n_paths)]
         n_vectors = len(self._view.vectors)
-        for t in range(len(table)):
+        for t in range(0, len(table), self._view.steps):
             so_far = ExactFilter(exact.programs, exact.windows[:, :, : t + 1])
             so_far.load(table)
             totals.append(so_far.log_likelihood())
@@ -208,23 +216,24 @@ class ParticleFilter:
                 for _ in range(n)
             ]
             moments.append([np.mean(states, axis=0), np.std(states, axis=0)])
-        found = np.diff(totals), np.full(len(table), float(n)), np.array(moments), draws
+        found = np.diff(totals), np.full(len(moments), float(n)), np.array(moments), draws
         return dataclasses.replace(self._result(log_likelihood, *found), is_exact=True)
 
     def _result(
         self, log_likelihood: float, increments: Array, ess: Array, moments: Array, draws: list
     ) -> FilterResult:
         stages, dynamics = self._view.stage_names, self._view.dynamics
-        shapes = {name: v.type.shape for name, v in zip(stages, dynamics.state, strict=True)}
+        shapes = {name: v.type.shape for name, v in zip(stages, dynamics.state, strict=False)}
         mean, sd = (labelled(self._model, unpacked(moments[:, i].copy(), shapes)) for i in (0, 1))
         names = [v.name for v in self._view.vectors] + stages
         paths = {
             name: np.array(values, self._model[name].dtype)
             for name, values in zip(names, zip(*draws, strict=True), strict=False)
         }
+        paths |= {name: paths[name][:, :: dynamics.steps] for name in stages if name in paths}
         time = self._view.time
         summaries = {"log_increment": (time, increments.copy()), "ess": (time, ess.copy())}
-        by_year = xr.Dataset(summaries, {time: list(dynamics.years)})
+        by_year = xr.Dataset(summaries, {time: list(dynamics.times)})
         return FilterResult(
             log_likelihood, by_year, mean, sd, labelled(self._model, paths, ["draw"])
         )
@@ -232,7 +241,8 @@ class ParticleFilter:
     def feynman_kac(self, parameters: Mapping[str, ArrayLike], random_seed: Seed = None) -> Any:
         """The bootstrap model as a ``particles.FeynmanKac``, for ``particles.SMC`` to run.
 
-        A particle is a row: the stages end to end, and last its log-weight.
+        A particle is a row: the stages end to end, then any lags, and last its log-weight. Each of
+        a population's ``steps`` is a time.
         """
         from pymc_popssm.samplers.filters.particles_package import PopulationFeynmanKac
 

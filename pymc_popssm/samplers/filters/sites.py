@@ -55,7 +55,7 @@ class SiteView:
 
         terms = [v for v in model.basic_RVs + model.potentials if v not in self.own]
         self.readers = [v for v in terms if inputs_of(v)]
-        stages = [stage_source(model.root[name]) for name in filtered.stage_names]
+        stages = stage_source(model.root[filtered.stage_names[0]]).owner.outputs  # type: ignore[union-attr]
         read = _cells_read(model, stages, [x for v in self.readers for x in inputs_of(v)], vectors)
         self.network = Network(dynamics, filtered.blocks.streams, read)
         for year in (dynamics.initial, dynamics.transition):

@@ -194,7 +194,8 @@ def _make_possible(
             return 0, 0
         failures = evaluator.failures()
         remaining = sum(entries - entry[0] for _, entry, entries in failures)
-        years = [entry[0] for _, entry, entries in failures if entries > 1]
+        # A survey has a row for each time, and there may be several steps between those.
+        years = [at[0] * max((n_years - 1) // (n - 1), 1) for _, at, n in failures if n > 1]
         return max(remaining, 1), min(years, default=int(rng.integers(n_years)))
 
     (gap, year), idle, origin = distance(position), 0, position

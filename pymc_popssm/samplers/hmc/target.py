@@ -151,9 +151,8 @@ class Guides(Posterior):
             taken = [effect for path in self.paths for effect in path.effects]
             unused = [e for e in self.effects if e not in taken and not used([e.rv], earlier)]
             self.paths.append(path := GuidedPath(view, unused))
-            stages = [model[name] for name in view.stage_names]
             self._graphs.append(
-                [self.plain(model.replace_rvs_by_values(g)) for g in (path.inputs, stages)]
+                [self.plain(model.replace_rvs_by_values(g)) for g in (path.inputs, view.states)]
             )
         self._has_counted = any(
             isinstance(rv.owner.op, SurveyRV) and rv.owner.op.survey.counted is not None

@@ -76,10 +76,12 @@ class Action:
             self._state[stage] = closure.example_symbol(np.ones(symbol.type.shape), dtype)
             self._dims[stage] = model.named_vars_to_dims[name][1:]
         self._labelling = Labelling.of(model.coords, self._dims)
-        closure.example.values |= {row: dynamics.examples[row] for row in dynamics.rows}
+        histories = dict(zip(dynamics.lagged, dynamics.state[len(self._state) :], strict=True))
+        rows = [*dynamics.rows, *histories.values()]
+        closure.example.values |= {row: dynamics.examples[row] for row in rows}
         inputs = dict(zip(dynamics.input_names, dynamics.rows, strict=False))
         cycle = LifeCycle(dynamics.stages, [_InScenario(each, self) for each in processes])
-        before = State(dynamics.name, self._state, self._labelling)
+        before = State(dynamics.name, self._state, self._labelling, histories=histories)
         try:
             after = call_on_symbols(owner, functools.partial(cycle, before, **inputs))
         except UnknownStage:
@@ -100,7 +102,7 @@ class Action:
         refuse_shared_counts(owner, year, closure.example)
         shared = {symbol: closure.arguments[symbol] for symbol in closure.shared}
         taken = [(*v[:2], x) for v, x in zip(self.taken, whole.stages[len(after) :], strict=True)]
-        rows = [*dynamics.rows, *self.rates]
+        rows += self.rates
         self.step = YearStep(str(processes), year, self._state, rows, shared, max_count, taken)
 
     def symbol(self, rate: Any, process: str, stage: str | None, is_matrix: bool) -> Any:

@@ -31,7 +31,8 @@ class _Forecaster:
     """What the scenarios of one forecast share."""
 
     def __init__(self, model: pm.Model, idata: Any, n_years: int, seed: int) -> None:
-        self._model, self._seed, populations = model, seed, populations_of(model)
+        self._model, self._seed = model, seed
+        populations = [each.on_times() for each in populations_of(model)]
         self._draws, leading = fitted_draws(model, idata)
         for each in populations:
             check_stages(each, self._draws)

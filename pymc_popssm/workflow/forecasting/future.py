@@ -7,6 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import Evaluator, is_real
+from pymc_popssm.dynamics.variables import stage_source
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.workflow.forecasting.bases import MOST_DISTORTION
@@ -45,6 +46,8 @@ class Future:
         self._has_read_time = False
         self.held = np.zeros(n, bool)
         self.trends: list[str] = []
+        # By population and year, those of its lagged stages.
+        self._histories = {each: [present] for each, present in calendar.histories.items()}
 
     def advance(self, population: PopulationView, year: int, steps: Sequence[YearStep]) -> None:
         """Take a population into a year: by its transition, and then by a scenario's processes."""
@@ -52,10 +55,19 @@ class Future:
         key = population.stage_names[0]
         stages = [self._at(Source(v, 0, 1), year)[:, 0] for v in variables]
         inputs = self._inputs(population, year)
-        for step, stream in zip(steps, (key, f"scenario {key}"), strict=False):
-            inputs |= {v: self._constant(graph, year) for v, graph in step.shared.items()}
+        (transition, *actions), dynamics = steps, population.dynamics
+        inputs |= {v: self._constant(g, year) for step in steps for v, g in step.shared.items()}
+        state, rng = [*stages, *self._histories[population][-1]], self._rng(key, year)
+        for i in range(population.steps):
+            if dynamics.clock is not None:
+                inputs[dynamics.clock] = np.full(self._n, i)
+            state = transition(year, state, inputs, self.held, rng)
+        stages, histories = state[: len(stages)], state[len(stages) :]
+        self._histories[population].append(histories)
+        inputs |= zip(dynamics.state[len(stages) :], histories, strict=True)
+        for step in actions:
             inputs |= {v: self.rate(v, year) for v in step.rows if v not in inputs}
-            found = step(year, stages, inputs, self.held, self._rng(stream, year))
+            found = step(year, stages, inputs, self.held, self._rng(f"scenario {key}", year))
             stages = found[: len(stages)]
             for i, taken in enumerate(found[len(stages) :]):
                 self.taken.setdefault((step, i), []).append(taken)
@@ -80,6 +92,12 @@ class Future:
             raise type(why)(f"A process lacks its rate: {why}.") from None
 
     def input(self, entry: Input, year: int) -> Array:
+        source = stage_source(entry.graph)
+        for each, histories in self._histories.items():
+            is_own = source is not None and source.owner.inputs[0] is each.vectors[0]
+            if is_own and source.index >= len(each.stage_names):  # a survey reads a lag
+                return histories[year][source.index - len(each.stage_names)]
+
         def own(year: int) -> Array:
             return self._run(self._calendar.input(entry), year)[0][:, 0]
 

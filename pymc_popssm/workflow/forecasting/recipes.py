@@ -16,7 +16,7 @@ from pytensor.tensor.subtensor import Subtensor
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, used
-from pymc_popssm.dynamics.variables import Random, SurveyRV
+from pymc_popssm.dynamics.variables import Random, SurveyRV, stage_source
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, shape_of
 from pymc_popssm.workflow.forecasting import series
@@ -83,9 +83,16 @@ class Calendar:
                 each.dynamics.input_names, each.dynamics.rows, each.inputs, strict=False
             )
         ]
+        #: Those of each population's lagged stages, in its last year.
+        self.histories = {
+            each: [x[:, 0] for x in each.histories(model, draws, len(each.dynamics.years) - 1)]
+            for each in populations
+        }
         #: What hides the paths from a graph that reads the stages, also after `pm.do`.
         self.behind_stages = [*self.stages, *(v.owner.inputs[0] for v in self.stages)]
         self.streams = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, SurveyRV)]
+        read = (v for rv in self.streams for v in rv.owner.inputs[1:])
+        self.behind_stages += [v for v in read if stage_source(v) is not None]  # lags too
         dims = [d for each in populations for d in (each.time, each.dynamics.interval) if d]
         self._time = TimeAxis(populations[0].dynamics.years, dims)
         #: The axis of the years, for each variable that has a dim of years or intervals.

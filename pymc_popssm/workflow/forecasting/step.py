@@ -43,7 +43,7 @@ class YearStep:
     @classmethod
     def of_transition(cls, population: PopulationView, max_count: float) -> "YearStep":
         dynamics = population.dynamics
-        state = dict(zip(dynamics.stages, dynamics.state, strict=True))
+        state = dict(zip(dynamics.state_names, dynamics.state, strict=True))
         shared = dict(zip(dynamics.shared, population.inputs[len(dynamics.rows) :], strict=True))
         return cls(
             repr(dynamics.name), dynamics.transition, state, dynamics.rows, shared, max_count, []

@@ -28,35 +28,43 @@ def earlier_posterior(
     groups, marginal = _compat.groups(idata), sequential.marginal
     _check_data(groups, model, sequential)
     stored, _ = stored_draws(idata)
-    stages, draws, earlier = {}, {}, []
+    stages, draws, earlier, paths = {}, {}, [], {}
     for i, population in enumerate(marginal.populations):
         dynamics, vectors = population.dynamics, population.vectors
         names = population.stage_names
         for name in {*names, *(v.name for v in vectors), *sequential.names} - stored.keys():
             raise ValueError(f"`start` has no variable {name!r}, so it is not of this model.")
         years = tuple(groups["posterior"][model.named_vars_to_dims[names[0]][0]].values.tolist())
-        old = dataclasses.replace(dynamics, years=years)
+        n_steps = (len(years) - 1) * dynamics.steps + 1
+        old = dataclasses.replace(dynamics, years=dynamics.years[:n_steps])
         earlier.append(old)
-        if years != dynamics.years[: len(years)]:
+        if years != old.times:
             raise ValueError(f"The years of `start` are not the first years of {dynamics.name!r}.")
         if [stored[v.name].shape[1] for v in vectors] != old.part_sizes:
             raise ValueError(f"`start` has other draws in {dynamics.name!r} than this model has.")
         path = np.concatenate([stored[v.name] for v in vectors], axis=1, dtype=float)
+        whole = np.zeros((len(path), sum(dynamics.part_sizes)))
+        whole[:, dynamics.places[:n_steps]] = path[:, old.places]
+        parts = np.split(whole, np.cumsum(dynamics.part_sizes)[:-1], axis=1)
+        paths |= {v.name: part for v, part in zip(vectors, parts, strict=True)}
         for t, places in enumerate(old.places):
-            stages[i, t] = np.concatenate(
-                [stored[k][:, t].reshape(len(path), -1) for k in names], 1
-            )
             year = dynamics.transition if t else dynamics.initial
             draws[i, t] = path[:, places[: sum(math.prod(draw.shape) for draw in year.draws)]]
 
     done = [step for step in sequential.steps if (step.population, step.t) in draws]
     if done != sequential.steps[: len(done)] or len(done) == len(sequential.steps):
         raise ValueError("The model must have the years of `start`, and then one or more new ones.")
-    states = [np.zeros((len(path), sequential.n_states))]
-    for step in done:
-        states.append(states[-1].copy())
-        states[-1][:, step.columns] = stages[step.population, step.t]
     natural = _lengthened(stored, sequential, len(path), rng)
+    for i, view in enumerate(marginal.populations):
+        stages[i] = [stored[name] for name in view.stage_names]
+        stages[i] += view.histories(model, stored | natural | paths)
+    states = [np.zeros((len(path), sequential.n_states))]
+    for step in done:  # a step between two times has no data, so its state is never read
+        t = step.t // marginal.populations[step.population].steps
+        states.append(states[-1].copy())
+        states[-1][:, step.columns] = np.hstack(
+            [x[:, t].reshape(len(path), -1) for x in stages[step.population]]
+        )
     _EarlierYears(model, sequential, earlier, groups).check(natural, trust)
     parameters = sequential.prior.unconstrained(marginal.parameters, natural, len(path))
     start = EarlierPosterior(parameters, states[1:], [draws[s.population, s.t] for s in done])

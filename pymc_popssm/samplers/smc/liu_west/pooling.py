@@ -182,11 +182,11 @@ class PooledBatches:
         columns = iter(np.moveaxis(states, 2, 0))
         for population in sequential.marginal.populations:
             dynamics = population.dynamics
-            absent = np.where([year in dynamics.years for year in through], 0, np.nan)[:, None]
+            absent = np.where([year in dynamics.times for year in through], 0, np.nan)[:, None]
             block = np.array([next(columns) + absent for _ in range(population.blocks.n_states)])
             shapes = [v.type.shape + block.shape[1:] for v in dynamics.state]
             for name, values in zip(
-                population.stage_names, split(block.ravel(), shapes), strict=True
+                population.stage_names, split(block.ravel(), shapes), strict=False
             ):
                 dims = model.named_vars_to_dims[name][1:]
                 dataset[name] = ("through", "draw", *dims), np.moveaxis(values, (-2, -1), (0, 1))

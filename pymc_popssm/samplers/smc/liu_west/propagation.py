@@ -44,7 +44,8 @@ class IntegratedVariable:
 
 @dataclasses.dataclass
 class PopulationYear:
-    """Year ``t`` of a population, whose stages are the ``columns`` of a particle's state."""
+    """Step ``t`` of a population, whose stages are the ``columns`` of a particle's state. It leads
+    to the time ``year``."""
 
     population: int
     t: int
@@ -82,14 +83,15 @@ class SequentialModel:
             blocks = population.blocks
             columns = slice(self.n_states, self.n_states + blocks.n_states)
             self.n_states = columns.stop
-            data = [Evaluator()(model.rvs_to_values[rv]) for rv in population.observed]
-            for t, year in enumerate(blocks.dynamics.years):
+            data = [Evaluator()(population.surveyed[each.survey.datum]) for each in blocks.streams]
+            for t in range(len(blocks.dynamics.years)):
+                year = blocks.dynamics.times[math.ceil(t / population.steps)]
                 seen = any(not np.isnan(rows[t]).all() for rows in data)
                 self.steps.append(
                     PopulationYear(i, t, year, columns, blocks.n_normals[bool(t)], seen)
                 )
         self.years = _common_years(
-            [population.dynamics.years for population in marginal.populations]
+            [population.dynamics.times for population in marginal.populations]
         )
         self.steps.sort(key=lambda step: (self.years.index(step.year), step.population))
 
@@ -196,7 +198,7 @@ class SequentialModel:
         That is found for year effects that have a fixed prior and no other data.
         """
         marginal, first = self.marginal, np.zeros(self.n)
-        lengths = {len(each.dynamics.years) - i for each in marginal.populations for i in (0, 1)}
+        lengths = {len(each.dynamics.times) - i for each in marginal.populations for i in (0, 1)}
         columns: list[int] = []
         sources = {}
         for rv, start in self._starts.items():
