@@ -58,6 +58,7 @@ _FORMULAS: dict[str, Callable[..., Variable]] = {k: v.tensor for k, v in OPERATI
     "max": lambda *args: functools.reduce(pt.maximum, args),
     "min": lambda *args: functools.reduce(pt.minimum, args),
     "single": lambda x: x.astype("float32"),
+    "whole": lambda x: x.astype("int64"),
     "choose": _chosen,
 }
 
@@ -126,6 +127,8 @@ class _Recorder(Lowering):
             return functools.reduce(functools.partial(self.tape.apply, name), arrays)
         if (name in ("sub", "neg") and is_wide) or (name == "select" and node.out.dtype != "bool"):
             return self.tape.apply(name, *arrays)
+        if kind is ps.Cast and node.out.dtype == "int64":
+            return self.tape.apply("whole", *arrays)
         op, dtypes = node.op, [v.dtype for v in node.inputs]
         name = f"{kind.__name__} {op} of {dtypes}"
         self.formulas[name] = lambda *xs: op(*map(pt.cast, xs, dtypes))
@@ -257,6 +260,34 @@ class ScalarGraph:
         while (front := front @ step).nnz:
             found = found + front[:, sources]
         return found
+
+    def varies(self, cells: Addresses) -> NDArray[np.bool_]:
+        """Whether each depends on a source."""
+        return self._varies[cells]
+
+    def multiples(self, cells: Addresses) -> tuple[Addresses, NDArray[np.bool_]]:
+        """For sources that are whole numbers: which of their cells, end to end, each of these cells
+        is a fixed multiple of, or -1; and whether it is that source itself."""
+        starts, read, numbers = self._arguments
+
+        @functools.cache
+        def follow(cell: int) -> tuple[int, bool]:
+            if self._is_source[cell]:
+                return cell - self.sources[0].flat[0], True
+            args = read[starts[cell] : starts[cell + 1]]
+            if self._varies[args].sum() != 1:
+                return -1, False
+            operation = self._edges[numbers[starts[cell + 1] - 1]][0]
+            source, is_equal = follow(args[self._varies[args]][0])
+            others = self.tape.known(args[~self._varies[args]])
+            if operation in ("add", "copy") and others is not None and not others.any():
+                return source, is_equal
+            if operation == "mul" or (operation.startswith("TrueDiv") and self._varies[args[0]]):
+                return source, False
+            return (source, True) if operation == "whole" and is_equal else (-1, False)
+
+        sources, are_equal = np.array(list(map(follow, cells)), int).reshape(-1, 2).T
+        return sources, are_equal > 0
 
     def signatures(self, of_sources: Sequence[Hashes]) -> Hashes:
         """By address: equal for cells that have one formula, of sources with equal signatures."""

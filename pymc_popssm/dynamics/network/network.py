@@ -99,7 +99,7 @@ class Network:
         if (self.is_real & self.is_rigid).any():
             raise Refusal(f"A real stage of {dynamics.name!r} is carried from year to year.")
         self._stages = as_tensors(state, self.now, representatives(self.total_of))
-        self.survey_terms = _with_tables(rebuild(logps, dict(self._stages)))
+        self.survey_terms = _with_tables(self.on_nodes(logps))
         data = [stream.survey.datum for stream in streams]
         self.survey_graph = ScalarGraph(symbols, self.survey_terms, self.examples, data)
         self.survey_cells = np.concatenate([np.empty(0, int), *self.survey_graph.outputs], None)
@@ -109,6 +109,10 @@ class Network:
             [self.survey_cells], [np.arange(n_cells)], n_cells
         )
         self.is_read_outside = np.isin(np.arange(self.size), self.total_of[read_outside])
+
+    def on_nodes(self, graphs: Tensors) -> Tensors:
+        """Graphs of a year's stages, as graphs of ``now``."""
+        return rebuild(graphs, dict(self._stages))
 
     @property
     def is_rigid(self) -> NDArray[np.bool_]:
@@ -141,7 +145,8 @@ class Network:
             graphs_of(1), {**given, **later}, self.n_years - 1
         )
 
-    def _stacked(self, graph_of: Callable[[YearLaws], Variable], given: Given, rows: Given) -> Any:
+    def stacked(self, graph_of: Callable[[YearLaws], Variable], given: Given, rows: Given) -> Any:
+        """A graph of the nodes of each kind of year, with a row for each year."""
         [first], [later] = self._first_and_later(lambda i: [graph_of(self.years[i])], given, rows)
         shape = self.n_years, *(None,) * (first.ndim - 1), self.size
         return pt.specify_shape(pt.concatenate([first[None], later]), shape)
@@ -149,7 +154,7 @@ class Network:
     def completed(self, nodes: Variable, given: Given) -> Variable:
         if not any(year.is_derived.any() for year in self.years):
             return nodes
-        return self._stacked(YearLaws.completed, given, {self.now: nodes})
+        return self.stacked(YearLaws.completed, given, {self.now: nodes})
 
     def logp(self, before: Variable, now: Variable, given: Given, wanted: Variable) -> Variable:
         """Each completed node's log-density in ``now``, with last year's taken from ``before``.
@@ -168,7 +173,7 @@ class Network:
             return for_each(logps, {self.now: versions, mask: wanted}, n_versions)[0]
 
         rows = {self.before: before, versions: now.swapaxes(0, 1)}
-        return self._stacked(of_year, given, rows).swapaxes(0, 1)
+        return self.stacked(of_year, given, rows).swapaxes(0, 1)
 
     def survey_logp(self, nodes: Variable, given: Given, chosen: Any = None) -> Variable:
         """By year and cell, for all the streams or for those that are marked as chosen."""

@@ -111,8 +111,15 @@ def _least_summed(structure: Structure) -> float:
     return 0.1 * MILLISECOND + passes
 
 
-def _summable(view: SiteView) -> tuple[int, ...]:
-    """The rows of the factors whose data are small."""
+def _summable(view: SiteView) -> Collapse:
+    """All the counts if they fall into stars, or else the sites whose data are small."""
+    try:
+        view.stars.check(view.data)
+        _ = view.stars.programs
+    except Refusal as reason:
+        _log.debug("Not summed as stars: %s", reason)
+    else:
+        return Collapse(view, as_stars=True)
     parts, (part_of, of_cells), data = view.factors.parts, view.network.parts, view.data
     totals, counts = (
         np.bincount(of_cells, v.sum(axis=0), part_of.max() + 1)
@@ -121,14 +128,14 @@ def _summable(view: SiteView) -> tuple[int, ...]:
     chosen = np.flatnonzero((totals <= LARGE * counts)[parts])
     if np.isin(part_of, parts[chosen]).mean() < 1 - _FEW_HELD:
         raise Refusal(f"Too many sites of {view.network.dynamics.name!r} are large or linked.")
-    return tuple(chosen.tolist())
+    return Collapse(view, tuple(chosen.tolist()))
 
 
 def _summed(pilots: Pilots) -> Choice:
     collapses, refusals = [], []
     for view in pilots.once(SiteView, pilots.site_views):
         try:
-            collapses.append(Collapse(view, _summable(view)))
+            collapses.append(_summable(view))
         except Refusal as refusal:
             collapses.append(Collapse(view))
             refusals.append(refusal)

@@ -26,6 +26,7 @@ from pymc_popssm.dynamics.variables import Stages, is_path, stage_source
 from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.filters.forward.factors import SiteFactors
 from pymc_popssm.samplers.filters.forward.trellis import LARGE
+from pymc_popssm.samplers.filters.stars import Stars
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import shape_of
 from pymc_popssm.samplers.shared.posterior import ContextLoader, Point, Posterior, Vector
@@ -89,6 +90,11 @@ class SiteView:
     def factors(self) -> SiteFactors:
         """Raises `Refusal` if no site can be summed out."""
         return SiteFactors(self.network, self._varying)
+
+    @functools.cached_property
+    def stars(self) -> Stars:
+        """Raises `Refusal` if the network does not fall into stars."""
+        return Stars(self.network)
 
     def graphs(self, model: pm.Model, posterior: Posterior) -> dict[Variable, Variable]:
         """``given``, as plain graphs of value variables."""

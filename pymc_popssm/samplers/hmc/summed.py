@@ -1,8 +1,9 @@
 """A target for NUTS with small counts summed out, and the draw that puts them back.
 
-A population's independent sites are summed out whole, by the forward algorithm. Of its other sites
-the nodes are held fixed, and only the splits that nothing reads are summed out. After each
-trajectory, all that was summed out is drawn again.
+A population that falls into stars is summed out whole, and so are the independent sites of any
+other, by the forward algorithm. Of the remaining sites the nodes are held fixed, and only the
+splits that nothing reads are summed out. After each trajectory, all that was summed out is drawn
+again.
 """
 
 import dataclasses
@@ -24,6 +25,7 @@ from pymc_popssm.kernels.forward import GRADIENT
 from pymc_popssm.samplers.filters.forward.filter import ForwardFilter, hull
 from pymc_popssm.samplers.filters.forward.trellis import TooLarge, Trellis, check_cost
 from pymc_popssm.samplers.filters.sites import NodeCoder, NodePrograms, SiteView
+from pymc_popssm.samplers.filters.stars import StarSum
 from pymc_popssm.samplers.hmc import start
 from pymc_popssm.samplers.hmc.effects import first_centring
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
@@ -54,14 +56,16 @@ class Unbounded(Refusal):
 
 @dataclasses.dataclass(frozen=True)
 class Collapse:
-    """A population, and the rows of its factors that are summed out; perhaps none."""
+    """A population, and the rows of its factors that are summed out; perhaps none. Or else all of
+    it is summed out, ``as_stars``."""
 
     view: SiteView
     summed: tuple[int, ...] = ()
+    as_stars: bool = False
 
     @property
     def held(self) -> Any:
-        held = np.ones(self.view.network.size, bool)
+        held = np.full(self.view.network.size, not self.as_stars)
         if self.summed:
             held[self.view.factors.nodes[list(self.summed)]] = False
         return held
@@ -92,7 +96,11 @@ class CollapsedTarget(Target):
             self.sources = [v for v in self.sources if v not in view.own]
             self.context = [v for v in self.context if v not in vectors]
             given, term = view.graphs(model, self), pt.zeros(())
-            if collapse.summed:
+            if collapse.as_stars:
+                term, leaves = view.stars.leaves(given)
+                term += HandlerCall(i)(leaves)[0]
+                self._fixed_leaves.append(view.stars.thinnings.data(given))
+            elif collapse.summed:
                 term += HandlerCall(i)(view.factors.leaves(given, True))[0]
                 self._fixed_leaves.append(view.factors.leaves(given, False))
             self.nodes_names.append(f"{vectors[0].name} nodes" if held.any() else None)
@@ -160,6 +168,13 @@ class _Sum:
         self.wide.load(self._leaves)
         return self.wide
 
+    @property
+    def cost(self) -> float:
+        return (self.wide if self.is_wide or self.narrow is None else self.narrow).trellis.cost
+
+    def sample(self, nodes: Vector, rng: np.random.Generator) -> None:
+        self.at_exact().sample(nodes, rng)
+
     def learn(self) -> None:
         """Let the narrow windows hold the bulk of the posterior where `exact` last ran."""
         wide = self.at_exact()
@@ -208,11 +223,15 @@ class SummedCounts:
     ) -> None:
         self._limit, self._ceiling, self._point = limit, ceiling, point
         self._names = " and ".join(repr(c.view.network.dynamics.name) for c in collapses)
-        self._sums = {
-            i: _Sum(c.view, np.array(c.summed), _UNTRIMMED * limit)
-            for i, c in enumerate(collapses)
-            if c.summed
-        }
+        self._sums: dict[int, _Sum | StarSum] = {}
+        for i, c in enumerate(collapses):
+            if c.as_stars:
+                self._sums[i] = StarSum(c.view.stars, ceiling)
+            elif c.summed:
+                self._sums[i] = _Sum(c.view, np.array(c.summed), _UNTRIMMED * limit)
+        self._windowed = [each for each in self._sums.values() if isinstance(each, _Sum)]
+        #: Whether any sum grows with the counts, and so has a limit.
+        self._can_grow = any(c.summed or (c.as_stars and len(c.view.stars.tips)) for c in collapses)
         paths = [[model.rvs_to_values[rv] for rv in c.view.vectors] for c in collapses]
         others = [v for v in variables if not any(v in vectors for vectors in paths)]
         self._coders = [
@@ -233,11 +252,11 @@ class SummedCounts:
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds that the sums add to a gradient of the surrogate."""
-        return sum((each.narrow or each.wide).trellis.cost for each in self._sums.values())
+        return sum(each.cost for each in self._sums.values())
 
     @property
     def _wide_cost(self) -> float:
-        return sum(each.wide.trellis.cost for each in self._sums.values())
+        return self.cost + sum(each.wide.trellis.cost - each.cost for each in self._windowed)
 
     def with_nodes(self, point: Point) -> Point:
         """The point, and the held nodes that were last loaded."""
@@ -252,14 +271,15 @@ class SummedCounts:
         """Settle the windows that each chain begins with. Raises `Refusal`."""
         if self._was_truncated():
             raise TooLarge(f"The counts of {self._names} range too widely.")
-        if self._sums:
+        if self._can_grow:
             self._follow_ridges(pilot)
         self._trim(pilot.starts)
-        for each in self._sums.values():
+        self.evaluator.smooth(pilot.starts[0])  # stars tell their cost where they last ran
+        for each in self._windowed:
             each.keep_windows()
 
     def start_chain(self) -> None:
-        for each in self._sums.values():
+        for each in self._windowed:
             each.start_chain()
 
     def load(self, point: Point) -> bool:
@@ -282,10 +302,10 @@ class SummedCounts:
 
     def learn(self, position: Vector) -> None:
         """In warm-up only: let the surrogate's narrow windows hold the counts at a position."""
-        if self._sums and len(position) > _MANY:
+        if self._windowed and len(position) > _MANY:
             if not self.evaluator.is_at(position):
                 self.evaluator.exact(position)
-            for each in self._sums.values():
+            for each in self._windowed:
                 each.learn()
 
     def before_trajectory(self, rng: np.random.Generator) -> None:
@@ -308,12 +328,12 @@ class SummedCounts:
         values = dict(values)
         for i, (coder, nodes) in enumerate(zip(self._coders, self._nodes, strict=True)):
             if i in self._sums:
-                self._sums[i].at_exact().sample(nodes, rng)
+                self._sums[i].sample(nodes, rng)
             values |= coder.path(nodes, {**self._point, **values}, rng)
         return values
 
     def _use_wide(self, is_wide: bool) -> None:
-        for each in self._sums.values():
+        for each in self._windowed:
             each.is_wide = is_wide
 
     def _fit_windows(self, point: Point) -> Point:
@@ -324,7 +344,7 @@ class SummedCounts:
         parameters = evaluator.parameters(point)
         position = start.jittered(evaluator, parameters, rng, by=0.1)
         evaluator.exact(position)
-        filters, limit = [each.wide for each in self._sums.values()], _UNTRIMMED * self._limit
+        filters, limit = [each.wide for each in self._windowed], _UNTRIMMED * self._limit
         for forward in filters:
             forward.make_possible(limit)
         self._check_cost(_UNTRIMMED)
@@ -343,9 +363,11 @@ class SummedCounts:
                 if forward.trellis.cost > self._limit:  # spare the climb if trimming will not help
                     Trellis(forward.trellis.alike, forward.needed(), self._limit)
             position = start.climb(evaluator, position)[1]
-        for each in self._sums.values():
+        for each in self._windowed:
             each.widens = True
+        self._was_truncated()  # at a first guess, which is of no account
         self._trim(position[None])
+        evaluator.smooth(position)
         self._check_cost(1)
         reached = evaluator.values(position)
         return {**point, **{v.name: reached[v.name] for v in evaluator.target.parameters}}
@@ -353,7 +375,7 @@ class SummedCounts:
     def _follow_ridges(self, pilot: Pilot) -> None:
         """Windows grow only as a chain presses on them, so it could take longer than a run to find
         that a vague prior lets abundance rise as detection falls."""
-        evaluator, sums = self.evaluator, self._sums.values()
+        evaluator, sums = self.evaluator, self._windowed
         spreads = pilot.geometry.metric.sd[: min(evaluator.target.n_parameters, _MOST_RIDGES)]
         loose = np.flatnonzero(spreads > _RIDGE_STEP / 2)
         if not len(loose):
@@ -387,13 +409,13 @@ class SummedCounts:
             raise TooLarge(f"Summing out the counts of {self._names} would be slow.")
 
     def _trim(self, positions: Vector) -> None:
-        needs: dict[int, list[Any]] = {i: [] for i in self._sums}
+        needs: dict[_Sum, list[Any]] = {each: [] for each in self._windowed}
         for position in positions if needs else ():
             self.evaluator.exact(position)
-            for i, each in self._sums.items():
-                needs[i].append(each.wide.needed())
-        for i, each in self._sums.items():
-            each.wide.cover(hull(needs[i]))
+            for each, windows in needs.items():
+                windows.append(each.wide.needed())
+        for each, windows in needs.items():
+            each.wide.cover(hull(windows))
 
     def _was_truncated(self) -> bool:
         """Whether any sum has been cut short since this was last asked."""

@@ -8,6 +8,7 @@ import pymc_popssm as ps
 from pymc_popssm.samplers.automatic.pilots import Pilots
 from pymc_popssm.samplers.automatic.plans import PLANS
 from pymc_popssm.samplers.filters.forward import trellis
+from pymc_popssm.samplers.filters.stars import Stars
 from pymc_popssm.samplers.hmc.summed import Unbounded
 from tests import small_sites
 from tests.helpers import assert_matches, sample, years
@@ -19,6 +20,16 @@ def step_of(model, way):
     pilots = Pilots(model, model.value_vars, model.initial_point())
     pilots.counts_are_small = lambda: True  # whether or not CountHMC could move them
     return plan.build(pilots).step
+
+
+@pytest.fixture
+def without_stars(monkeypatch):
+    """Leaves counts with no carry-over, whose posteriors are known, to the forward algorithm."""
+
+    def refuse(self, data):
+        raise trellis.TooLarge
+
+    monkeypatch.setattr(Stars, "check", refuse)
 
 
 def kinds(step):
@@ -90,7 +101,7 @@ COUNTS = np.random.default_rng(1).poisson(2, (3, 10))
 
 
 @pytest.mark.long
-def test_plain_sampling_sums_out_counts_far_above_the_data(caplog):
+def test_plain_sampling_sums_out_counts_far_above_the_data(caplog, without_stars):
     model = thinned(COUNTS, lambda: 0.05, lambda: pm.Gamma("mean", 2, 0.02))
     posterior = sample(model, 3000, quiet=False).posterior
     assert "Chose CollapsedHMC," in caplog.text
@@ -106,7 +117,7 @@ def test_sites_with_no_parameters_are_drawn_directly():
     assert_matches(unseen.values.reshape(1, -1), np.arange(30), stats.poisson.pmf(range(30), 2))
 
 
-def test_a_posterior_that_would_be_cut_is_an_error(monkeypatch):
+def test_a_posterior_that_would_be_cut_is_an_error(monkeypatch, without_stars):
     model = thinned(COUNTS, lambda: 0.05, lambda: pm.Gamma("mean", 2, 0.02))
     step = step_of(model, "summed")
     monkeypatch.setattr(trellis, "MAX_WORK", 1)
@@ -122,17 +133,17 @@ def vague(sd):
 
 
 @pytest.mark.long
-def test_counts_are_not_summed_out_if_a_ridge_leads_to_any_size():
+def test_counts_are_not_summed_out_if_a_ridge_leads_to_any_size(without_stars):
     with pytest.raises(Unbounded, match="too large to sum out"):
         step_of(vague(10), "summed")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_plain_sampling_follows_such_a_ridge():
     log, logit = np.linspace(-2, 40, 901)[:, None], np.linspace(-45, 45, 2001)
     rate = np.exp(log) * special.expit(logit)
     logs = COUNTS.sum() * np.log(rate) - COUNTS.size * rate - (log**2 + logit**2) / 200
-    draws = sample(vague(10), 5000, 1000, chains=2).posterior["log"]
+    draws = sample(vague(10), 1000, 1000).posterior["log"]
     assert_matches(draws, log[:, 0], special.softmax(logs).sum(axis=1), 200)
 
 

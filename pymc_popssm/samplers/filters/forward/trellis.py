@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_popssm.compile.scalar_graph import mixed
+from pymc_popssm.dynamics.network.thinnings import ragged
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels import forward, sums
 from pymc_popssm.kernels.forward import BEGIN, CHANCES, FIRST, PLACE, SOURCE, TARGET, WIDTH
@@ -18,7 +19,7 @@ from pymc_popssm.samplers.filters.forward.alike import Alike, distinct
 from pymc_popssm.samplers.filters.forward.factors import Factor, Places, SiteFactors, Step
 
 #: The most chunks that one pass may add up, and the greatest count. They bound the memory.
-MAX_WORK, _MAX_COUNT = 12_000_000, 3000
+MAX_WORK, MAX_COUNT = 12_000_000, 3000
 #: A site whose data average more than this is not worth summing out.
 LARGE = 60
 #: A bundle takes about as long as this many single sites with its windows.
@@ -50,12 +51,6 @@ class _Draw(NamedTuple):
 
 def _padded(width: Any) -> Any:
     return (width + CHUNK - 1) // CHUNK * CHUNK
-
-
-def _ragged(sizes: Places) -> tuple[Places, Places]:
-    """For runs of these lengths, laid end to end: each entry's run, and its place in the run."""
-    run = np.repeat(np.arange(len(sizes)), sizes)
-    return run, np.arange(len(run)) - (np.cumsum(sizes) - sizes)[run]
 
 
 def _hulls(windows: Places, groups: Places) -> Places:
@@ -161,7 +156,7 @@ class Trellis:
         windows, rates = _hulls(self.windows, copy_of), distinct(hashes[self._distinct])[1]
         order = np.lexsort((-_work(windows), rates))
         lane, run = np.empty((2, len(order)), int)
-        lane[order] = _ragged(np.bincount(rates))[1] % CHUNK
+        lane[order] = ragged(np.bincount(rates))[1] % CHUNK
         run[order] = np.cumsum(lane[order] == 0) - 1
         pays = _BUNDLE_COST * _work(_hulls(windows, run)) < np.bincount(run, _work(windows))
         keys = np.where(pays[run], run, len(pays) + np.arange(len(run)))
@@ -186,7 +181,7 @@ class Trellis:
                 self.step_years[numbers], self.step_nodes[numbers] = years, step.node
         spans = _padded(widths * lanes)
         n_chunks = (n_states * spans).sum() / CHUNK
-        if n_chunks > MAX_WORK or abs(self.windows).max() > _MAX_COUNT:
+        if n_chunks > MAX_WORK or abs(self.windows).max() > MAX_COUNT:
             raise TooLarge(f"The counts of {self.alike.factors.name!r} range too widely.")
         self.cost = _CALL + _pass_cost(n_states, widths, lanes)
         self._check(limit)
@@ -207,7 +202,7 @@ class Trellis:
     def _list(self, chains: Places, years: Places, live: list[int]) -> tuple[Any, Any, Any]:
         """For each state of these cells: its cell, its number there, and its place by window."""
         widths = self._width[chains, years][:, live]
-        cell, number = _ragged(widths.prod(axis=1))
+        cell, number = ragged(widths.prod(axis=1))
         digits, left = {}, number
         for i in range(len(live) - 1, 0, -1):
             left, digits[live[i]] = np.divmod(left, widths[cell, i])
@@ -294,7 +289,7 @@ class Trellis:
         owners, logs = [np.empty(0, int)], [np.empty(0, int)]
         for factor, cells, places, record_kinds in self.alike.records:
             begins = np.searchsorted(cells, first_cells)
-            weight, record = _ragged(np.searchsorted(cells, first_cells + 1) - begins)
+            weight, record = ragged(np.searchsorted(cells, first_cells + 1) - begins)
             record += begins[weight]
             if len(record):
                 counts = [values[slot][first[weight]] for slot in factor.reads]
