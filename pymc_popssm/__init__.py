@@ -55,6 +55,7 @@ from pymc_popssm.workflow.abundance import n_mixture_abundance
 from pymc_popssm.workflow.calibration import Calibration, calibrate
 from pymc_popssm.workflow.checks import compute_log_likelihood, predictive_check, prior_overlap
 from pymc_popssm.workflow.comparison import Comparison, compare_models
+from pymc_popssm.workflow.decisions import decision_table
 from pymc_popssm.workflow.demography import demography
 from pymc_popssm.workflow.extending import extend
 from pymc_popssm.workflow.forecasting.forecast import forecast, quasi_extinction
@@ -112,6 +113,7 @@ __all__ = [
     "calibrate",
     "compare_models",
     "compute_log_likelihood",
+    "decision_table",
     "demography",
     "extend",
     "find_mle",

@@ -4,9 +4,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from pymc.backends.arviz import find_observations
 
+import pymc_popssm as ps
 from pymc_popssm.samplers.shared.identity import terms_at
 from tests.helpers import sample
 
@@ -62,3 +64,37 @@ def test_a_case_prints_its_table_and_saves_its_figure(name, written, tmp_path):
     command = [sys.executable, FOLDER / f"{name}.py", "--data", written, "--draws", "50"]
     assert "mean" in subprocess.check_output(command, cwd=tmp_path, text=True)
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.fixture
+def woodchat_tables(module, case_data, tmp_path):
+    """From the R package's list, which is made again of independent tables."""
+    rdata, field = pytest.importorskip("rdata"), case_data.parent / "field" / "data"
+    years = pd.read_csv(field / "woodchat10_years.csv")
+    data = {
+        k: years[v].to_numpy(float)
+        for k, v in {"count": "count", "J": "young", "B": "broods"}.items()
+    }
+    for age in "ja":
+        data[f"marr.{age}"] = np.loadtxt(field / f"woodchat10_marray_{age}.csv", delimiter=",")
+    rdata.write_rda(tmp_path / "woodchat10.rda", {"woodchat10": data})
+    module("tables").write_tables(tmp_path, tmp_path)
+    return tmp_path
+
+
+@pytest.mark.slow
+def test_the_woodchats_have_the_published_risk_of_extinction(module, woodchat_tables):
+    case = module("woodchat")
+    model = case.build(woodchat_tables)
+    idata = sample(model, 2000, 1000, chains=2)
+    assert (
+        abs(module("presentation").beside_published("woodchat", idata.posterior)["z"]) < 4
+    ).all()
+    future = ps.forecast(idata, 15, model=model, scenarios=case.OPTIONS, random_seed=1)
+    risks = ps.decision_table(future, case.TARGETS).xs("extinct", level="measure")
+    risk, published_error = risks.loc["do nothing"], 0.421 / np.sqrt(15_000)
+    assert abs(risk["estimate"] - 0.229) < 4 * np.hypot(risk["error"], published_error)
+    better = risks.loc[["20% more young", "releases"]]
+    assert (better["difference"] < -4 * better["difference_error"]).all()
+    with model:
+        assert case.plot(idata).get_ylabel() == "total"

@@ -156,15 +156,31 @@ def kestrel(data):
     }
 
 
+def woodchat10(data):
+    """The data are simulated, and have no calendar years."""
+    tables = {"years": by_year(columns(data, pairs="count", fledglings="J", broods="B"), 1)}
+    for age, name in (("juvenile", "marr.j"), ("adult", "marr.a")):
+        cells = np.asarray(data[name])
+        later = [*range(2, len(cells) + 2), "never"]
+        tables[f"marray_{age}"] = by_year(pd.DataFrame(cells, columns=later), 1)
+    return tables
+
+
+CONVERTERS = elk, grouse, cormorant, bats, swallow, hoopoe, catbird, kestrel, woodchat10
 FOLDERS = {grouse: "black_grouse", bats: "horseshoe_bat", swallow: "barn_swallow"}
+FOLDERS |= {woodchat10: "woodchat"}
 
 
 def write_tables(source, target):
     import rdata
 
-    for convert in (elk, grouse, cormorant, bats, swallow, hoopoe, catbird, kestrel):
-        if not (file := source / f"{convert.__name__}.rda").is_file():
-            raise SystemExit(f"There is no {file}. Name the folder 'data' of IPMbook's source.")
+    files = {convert: source / f"{convert.__name__}.rda" for convert in CONVERTERS}
+    if not any(file.is_file() for file in files.values()):
+        raise SystemExit(f"There is no {files[elk]}. Name the folder 'data' of IPMbook's source.")
+    for convert, file in files.items():
+        if not file.is_file():
+            print(f"There is no {file}, so that case has no tables.")
+            continue
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Unknown encoding")
             [data] = rdata.read_rda(file).values()

@@ -29,6 +29,17 @@ def rhat_and_ess(draws: NDArray) -> tuple[Vector, Vector]:
     return rhat, ess
 
 
+def errors_of_means(draws: NDArray) -> Vector:
+    """The Monte Carlo standard errors, of draws as `rhat_and_ess` takes them."""
+    half, sds = draws.shape[1] // 2, draws.std(axis=(0, 1))
+    if half < 4:  # too few for a pair of lags after the first
+        return np.full(len(sds), np.nan)
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]], dtype=float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = sds / np.sqrt(_ess(halves.transpose(2, 0, 1)))
+    return np.where(np.ptp(draws, axis=(0, 1)) > 0, errors, 0.0)
+
+
 def _rank_normalised(draws: Vector) -> tuple[Vector, Vector]:
     """The normal quantiles of the draws' ranks, by entry, chain and draw; and the medians."""
     flat = draws.reshape(len(draws), -1)

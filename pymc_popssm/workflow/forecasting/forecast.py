@@ -25,6 +25,10 @@ from pymc_popssm.workflow.forecasting.step import YearStep
 from pymc_popssm.workflow.forecasting.years import later_years, result_intervals
 
 _log = logging.getLogger("pymc.popssm")
+_LEFT_OUT = (
+    "The forecast leaves these out. To have one, give its data in `inputs`; a plain array must "
+    "first become a pm.Data, for which there is no need to fit again.\n%s"
+)
 
 
 class _Forecaster:
@@ -194,13 +198,13 @@ def forecast(
         )
     predictions = _joined(outcomes, list(scenarios) if scenarios else None)
     if predictions.left_out:
-        _log.warning("The forecast leaves these out.\n%s", predictions.left_out)
+        _log.warning(_LEFT_OUT, predictions.left_out)
     numbered = {
         d: np.arange(n) for d, n in predictions.sizes.items() if d not in predictions.coords
     }
     leading = {dim.name: dim.labels for dim in forecaster.frame.leading}
     predictions = predictions.assign_coords(numbered | leading)
-    predictions.attrs["time_dims"] = [dim for dim in forecaster.times if dim in predictions.dims]
+    predictions.attrs["time_dims"] = list(forecaster.times)
     return _compat.inference_data(_compat.groups(idata) | {"predictions": predictions})
 
 
@@ -209,6 +213,15 @@ def predictions_of(idata: Any) -> xr.Dataset:
     if "predictions" not in groups:
         raise ValueError("The result has no predictions. Pass it through `ps.forecast` first.")
     return groups["predictions"]
+
+
+def total_by_year(predictions: xr.Dataset, quantity: Quantity) -> tuple[xr.DataArray, Any]:
+    """The quantity, and its dim of years."""
+    values = total_of(predictions, quantity)
+    times = [dim for dim in values.dims if dim in np.atleast_1d(predictions.attrs["time_dims"])]
+    if len(times) != 1:
+        raise ValueError(f"The quantity must have one dim of years, but has dims {values.dims}.")
+    return values, times[0]
 
 
 def quasi_extinction(idata: Any, quantity: Quantity, threshold: float) -> xr.DataArray:
@@ -223,12 +236,7 @@ def quasi_extinction(idata: Any, quantity: Quantity, threshold: float) -> xr.Dat
         ``predictions``, whose other dims are kept.
     threshold : float
     """
-    predictions = predictions_of(idata)
-    values = total_of(predictions, quantity)
-    times = [dim for dim in values.dims if dim in np.atleast_1d(predictions.attrs["time_dims"])]
-    if len(times) != 1:
-        raise ValueError(f"The quantity must have one dim of years, but has dims {values.dims}.")
-    [time] = times
+    values, time = total_by_year(predictions_of(idata), quantity)
     if not callable(quantity):
         values = values.sum(set(values.dims) - {"chain", "draw", "scenario", time})
     has_fallen = (values <= threshold).cumsum(time) > 0

@@ -17,8 +17,8 @@ from pymc_popssm.workflow.forecasting.ceiling import HeldSimulator
 class YearStep:
     """A population's transition, or a scenario's processes.
 
-    ``shared`` has the model's graph for each symbol that is the same in all years. ``taken`` has the
-    name of a process, that of a stage, and the graph of what one takes from the other.
+    ``shared`` has the model's graph for each symbol that is the same in all years. ``taken`` has
+    the name of a process, that of a stage, and the graph of what one takes from the other.
     """
 
     def __init__(
