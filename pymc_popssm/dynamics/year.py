@@ -101,12 +101,22 @@ class Outcome(NamedTuple):
         return joined([v for results in self.results for v in results]).sum()
 
 
+class Taken(NamedTuple):
+    """The ``amount`` that a process takes from a stage, or adds to it if that is what it does."""
+
+    process: str
+    stage: str
+    amount: Variable
+
+
 @dataclasses.dataclass
 class YearGraph:
     """``stages`` are graphs of the draws' values, of last year's stages and of the inputs."""
 
     draws: list[Draw]
     stages: Tensors
+    #: What some processes take, for forecasts to report.
+    taken: Sequence[Taken] = dataclasses.field(default=(), kw_only=True)
 
     def apply(self, rule: DrawRule, symbols: Symbols, *given: ByDraw) -> Outcome:
         """Make each draw in turn by the rule, which is handed the draw's entries in ``given``.
@@ -180,7 +190,9 @@ def drawn_as(rv: Variable) -> tuple[type[Family] | None, list[Variable]]:
     return family, list(op.dist_params(rv.owner)) if family else []
 
 
-def split_year(owner: str, stages: Mapping[str, Variable], example: Evaluator) -> YearGraph:
+def split_year(
+    owner: str, stages: Mapping[str, Variable], example: Evaluator, taken: Sequence[Taken] = ()
+) -> YearGraph:
     """Separate the draws from the stages' graphs. ``example`` gains a value for each draw."""
     mapping: dict[Variable, Variable] = {}
     draws = []
@@ -209,7 +221,10 @@ def split_year(owner: str, stages: Mapping[str, Variable], example: Evaluator) -
         direct = set(ancestors([output]))
         for draw in draws:  # name a draw after a stage that it enters without another draw between
             draw.stage = stage if draw.value in direct else draw.stage
-    return YearGraph(draws, outputs)
+    # A draw that reaches no stage is no part of the year, so what it takes is not known.
+    taken = [each._replace(amount=rebuild([each.amount], mapping)[0]) for each in taken]
+    taken = [each for each in taken if not any(map(is_random, ancestors([each.amount])))]
+    return YearGraph(draws, outputs, taken=taken)
 
 
 def _levels(family: type[Family], params: list[Variable], example: Evaluator) -> range | None:

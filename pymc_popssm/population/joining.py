@@ -98,4 +98,8 @@ def join(
     old = _only_at(dynamics.transition, has_joined, site_of, examples)
     new = _only_at(arrivals, joins, site_of, examples)
     stages = [a + b for a, b in zip(old.stages, new.stages, strict=True)]
-    dynamics.transition = YearGraph(old.draws + new.draws, stages)
+    taken = [
+        each._replace(amount=pt.switch(has_joined[of_stage[each.stage]], each.amount, 0))
+        for each in dynamics.transition.taken
+    ]
+    dynamics.transition = YearGraph(old.draws + new.draws, stages, taken=taken)

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.dynamics.tracing import is_whole
+from pymc_popssm.dynamics.year import Taken
 from pymc_popssm.population.rates import Year, describe, names
 from pymc_popssm.population.stages import State
 
@@ -49,6 +50,10 @@ class Process(abc.ABC):
             ``year.value(rate)`` is this year's value of a rate; ``year.start`` holds the stages
             at the start of the year, and ``year.inputs`` the inputs.
         """
+
+    def _taken(self, n: Mapping[str, Variable], after: Mapping[str, Variable]) -> list[Taken]:
+        """What a forecast reports of it, from the stages before it and those that it changed."""
+        return []
 
     def _settings(self) -> str:
         shown = {k: v for k, v in vars(self).items() if v is not None and v is not False}
@@ -99,24 +104,32 @@ class LifeCycle:
         if odd:
             lacking = "life cycle" if odd[0] in n else "initial state"
             raise ValueError(f"The {lacking} of {start.population!r} lacks the stage {odd[0]!r}.")
-        after = self._after(start, inputs, start.integers)
+        after, taken = self._after(start, inputs, start.integers)
         # A biomass may start at a whole number. The year's end shows that it is no count.
         counts = {stage for stage in start.integers if may_be_whole(after[stage])}
-        return after if counts == set(start.integers) else self._after(start, inputs, counts)
+        if counts != set(start.integers):
+            after, taken = self._after(start, inputs, counts)
+        start.taken += taken
+        return after
 
-    def _after(self, start: State, inputs: Any, integers: Collection[str]) -> dict[str, Variable]:
+    def _after(
+        self, start: State, inputs: Any, integers: Collection[str]
+    ) -> tuple[dict[str, Variable], list[Taken]]:
         state = {stage: pt.as_tensor_variable(start[stage]) for stage in self.stages}
         view = functools.partial(State, start.population, histories=start.histories)
         year = Year(view(state), inputs, start.labelling)
+        taken = []
         for process in self.processes:
-            changes = process.apply(view(state, integers=integers), year)
+            before = view(state, integers=integers)
+            changes = process.apply(before, year)
             if not isinstance(changes, Mapping):
                 raise TypeError(f"{process!r} must return a dict of the stages that it changes.")
             for stage, value in changes.items():
                 if stage not in state:
                     raise ValueError(f"{process!r} sets {stage!r}, which is not a stage.")
                 state[stage] = pt.as_tensor_variable(value)
-        return state
+            taken += process._taken(before, {stage: state[stage] for stage in changes})
+        return state, taken
 
     def __repr__(self) -> str:
         lines = [f"  {i}. {process!r}" for i, process in enumerate(self.processes, start=1)]

@@ -20,6 +20,7 @@ from pymc_popssm.compile.graphs import Evaluator, is_real
 from pymc_popssm.distributions.movement import MovementMultinomial
 from pymc_popssm.dynamics.labels import LABELLED
 from pymc_popssm.dynamics.tracing import is_constant, is_whole
+from pymc_popssm.dynamics.year import Taken
 from pymc_popssm.population.life_cycle import Process, may_be_whole
 from pymc_popssm.population.rates import Rate, Year, names
 
@@ -245,6 +246,9 @@ class Release(Process):
             number = pt.round(number).astype("int64")
         return {self.into: n[self.into] + number}
 
+    def _taken(self, n: Stages, after: Stages) -> list[Taken]:
+        return [Taken("release", self.into, after[self.into] - n[self.into])]
+
 
 @dataclasses.dataclass(repr=False, eq=False)
 class Harvest(Process):
@@ -283,6 +287,9 @@ class Harvest(Process):
             number = pt.round(1.0 * year.value(self.number, self.stage))
             taken = pt.minimum(present, pt.maximum(number, 0)).astype(present.dtype)
         return {self.stage: present - taken} | ({self.record: taken} if self.record else {})
+
+    def _taken(self, n: Stages, after: Stages) -> list[Taken]:
+        return [Taken("harvest", self.stage, n[self.stage] - after[self.stage])]
 
 
 @dataclasses.dataclass(repr=False, eq=False)

@@ -15,7 +15,7 @@ from pymc_popssm.compile.graphs import is_random, is_real, nodes_between
 from pymc_popssm.compile.tape import check_memory
 from pymc_popssm.dynamics.dynamics import Dynamics, history_name
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
-from pymc_popssm.dynamics.year import YearGraph, drawn_as, split_year
+from pymc_popssm.dynamics.year import Taken, YearGraph, drawn_as, split_year
 from pymc_popssm.population.labelling import Labelling
 from pymc_popssm.population.lags import BeyondLags, Lags, lagged_value, shifted
 from pymc_popssm.population.sharing import refuse_shared_counts
@@ -45,6 +45,8 @@ class State(dict[str, Variable]):
             integers,
         )
         self.histories = dict(histories or {})
+        #: A life cycle that starts from these stages adds to this.
+        self.taken: list[Taken] = []
 
     def __getitem__(self, key: Any) -> Variable:
         if not isinstance(key, tuple) or len(key) != 2:
@@ -89,8 +91,21 @@ def _broadcasts(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
     return len(shape) <= len(wanted) and all(have in (1, want) for have, want in pairs)
 
 
+def detached(stages: list[Variable], taken: list[Taken], closure: Closure) -> list[Variable]:
+    """The stages in the closure's symbols. ``taken`` follows suit, so that both have one set of
+    draws."""
+    graphs = closure.detach([*stages, *(each.amount for each in taken)])
+    taken[:] = [v._replace(amount=x) for v, x in zip(taken, graphs[len(stages) :], strict=True)]
+    return graphs[: len(stages)]
+
+
 def _as_stages(
-    owner: str, result: Any, closure: Closure, labelling: Labelling, lags: Lags | None = None
+    owner: str,
+    result: Any,
+    closure: Closure,
+    labelling: Labelling,
+    lags: Lags | None = None,
+    taken: list[Taken] | None = None,
 ) -> dict[str, Variable]:
     if not isinstance(result, Mapping) or not result or not all(isinstance(k, str) for k in result):
         raise ValueError(f"{owner} must give a dict from stage names to values, not {result!r}.")
@@ -103,7 +118,7 @@ def _as_stages(
             tensors.append(pt.as_tensor_variable(array))
         except (TypeError, ValueError, NotImplementedError) as error:
             raise ValueError(f"{owner} gives stage {stage!r} the value {value!r}.") from error
-    tensors = closure.detach(tensors)
+    tensors = detached(tensors, [] if taken is None else taken, closure)
     computed = (node.outputs[0] for node in nodes_between((), tensors) if type(node.op) is Elemwise)
     check_memory(sum(math.prod(n or 1 for n in v.type.shape) for v in computed))
     return dict(zip(result, tensors, strict=True))
@@ -208,12 +223,15 @@ def trace_dynamics(
     owner = f"The transition of {name!r}"
     integers = {stage for stage, value in first.items() if not is_real(value)}
 
+    taken: list[Taken] = []
+
     def following(state: dict[str, Variable]) -> dict[str, Variable]:
         histories = {stage: state[history_name(stage)] for stage in lagged}
         given = State(name, {s: state[s] for s in stages}, labelling, integers, histories)
         result = call_on_symbols(owner, transition, given, **rows)
         moved = {history_name(s): shifted(history, state[s]) for s, history in histories.items()}
-        return _as_stages(owner, result, closure, labelling) | moved
+        taken[:] = given.taken
+        return _as_stages(owner, result, closure, labelling, taken=taken) | moved
 
     try:
         state, later = _with_settled_dtypes(owner, first, following, closure)
@@ -223,7 +241,7 @@ def trace_dynamics(
         return trace_dynamics(
             name, years, initial, transition, rows, shapes_of, closure, labelling, lags
         )
-    later_year = split_year(owner, _conform(owner, later, shapes, closure), closure.example)
+    later_year = split_year(owner, _conform(owner, later, shapes, closure), closure.example, taken)
     later_year.stages = [later_year.stages[list(later).index(stage)] for stage in first]
     coins = [draw.value for draw in first_year.draws if draw.levels == range(2)]
     indicators = [

@@ -104,14 +104,12 @@ def test_the_kobe_plot_has_the_last_known_years_chances_and_each_scenarios_track
 
 @pytest.mark.slow
 def test_the_lynx_get_the_published_advice(case_data):
-    """Its figures are rounded, and of another run: a group in 67 is the gap that matters."""
-    case = runpy.run_path(case_data.parent / "field" / "lynx.py")
-    model, advice = case["build"](), case["ADVICE"]
+    """Its source ran the model twice, for 67 (58 to 78) with 37%, and 68 (58 to 76) with 38%."""
+    model = runpy.run_path(case_data.parent / "field" / "lynx.py")["build"]()
     idata = sample(model, 2000, 1000, chains=2)
     future = ps.forecast(idata, 1, model=model, inputs={"shot": 28}, random_seed=1)
-    low, median, high = np.quantile(future.predictions["families"], [0.125, 0.5, 0.875])
-    # The error of such a quantile of 4,000 draws is about 0.3, and rounding adds up to 0.5.
-    assert median == pytest.approx(advice["median"], abs=1.7)
-    assert (low, high) == pytest.approx(advice["interval_75"], abs=1.7)
+    quantiles = np.quantile(future.predictions["families"], [0.125, 0.5, 0.875])
+    # Such a quantile of 4,000 draws has an error of about 0.25, and rounding adds up to 0.5.
+    np.testing.assert_allclose(quantiles, [58, 67.5, 77], atol=4 * 0.25 + 0.5)
     [row] = ps.decision_table(future, {"low": lambda f: f["families"] < 65}).itertuples()
-    assert abs(row.estimate - advice["below_65"]) < 4 * row.error + 0.005
+    assert abs(row.estimate - 0.375) < 4 * row.error + 0.005

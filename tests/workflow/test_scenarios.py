@@ -281,6 +281,22 @@ def test_processes_have_rates_by_future_year_and_report_what_they_took():
     np.testing.assert_array_equal(found["released"][:, 0], [np.nan] * 2 + [3, 6] + [np.nan] * 3)
 
 
+@pytest.mark.parametrize("options", [{}, {"steps": 2}, {"first_year": [2000, 2001]}])
+def test_a_life_cycles_own_harvest_is_reported(options):
+    """It is less than the quota once the birds run out."""
+    cycle = ps.LifeCycle(["n"], [ps.Harvest("n", probability=0.1), ps.Harvest("n", number="quota")])
+    with pm.Model(coords=COORDS) as model:
+        inputs = {"quota": np.zeros(3)}
+        ps.Population("a", {"n": 100}, cycle, inputs=inputs, dims="site", **TIME, **options)
+    forecast = forecaster(model, result(model, a_n=np.full((4, 2), 100)))
+    found = forecast(3, {"quota": ps.Rule(lambda past: last(past, "quota") + 30)})
+    assert found["quota"][0, 0].values.tolist() == [30, 60, 90]
+    assert (found["a_n_harvest_2"][:, :, 0] == 30 * options.get("steps", 1)).all()
+    taken = (found["a_n_harvest"] + found["a_n_harvest_2"]).cumsum("year")
+    np.testing.assert_array_equal(taken, 100 - found["a_n"])
+    assert not found["a_n"][:, :, -1].any()
+
+
 def test_rates_by_year_reach_their_own_sites():
     table = pd.DataFrame({"east": [1, 2, 3], "north": [0, 0, 9]}, [2004, 2005, 2006])
     swap, stay = np.eye(2)[::-1], np.eye(2)

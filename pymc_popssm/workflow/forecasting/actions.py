@@ -14,14 +14,14 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics import labels
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
-from pymc_popssm.dynamics.year import YearGraph, split_year
+from pymc_popssm.dynamics.year import Taken, split_year
 from pymc_popssm.io.years import are_calendar, times_of
 from pymc_popssm.population.labelling import Labelling
 from pymc_popssm.population.life_cycle import LifeCycle, Process
-from pymc_popssm.population.processes import Birth, Harvest, Immigration, Release
+from pymc_popssm.population.processes import Birth, Immigration
 from pymc_popssm.population.rates import Rate, Rule, Year
 from pymc_popssm.population.sharing import refuse_shared_counts
-from pymc_popssm.population.stages import State, UnknownStage, shape_of
+from pymc_popssm.population.stages import State, UnknownStage, detached, shape_of
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.workflow.forecasting.settings import Slot
@@ -61,7 +61,6 @@ class Action:
         dynamics, closure, owner = population.dynamics, Closure(model), f"The scenario {processes}"
         self.named, self._closure = named, closure
         self.rates: dict[Variable, tuple[Slot, list[Any]]] = {}
-        self.taken: list[tuple[str, str, Variable]] = []
         self._years, self._interval = later_years(population, n_years), dynamics.interval
         self._state, self._dims = {}, {}
         symbols = dynamics.state + dynamics.rows + dynamics.shared
@@ -88,22 +87,19 @@ class Action:
             raise
         except ValueError as error:
             raise ValueError(f"{owner} does not fit {dynamics.name!r}: {error}") from error
-        graphs = closure.detach([*after.values(), *(graph for _, _, graph in self.taken)])
-        for stage, value in zip(after, graphs, strict=False):
+        after = dict(zip(after, detached([*after.values()], before.taken, closure), strict=True))
+        for stage, value in after.items():
             shape, wanted = shape_of(owner, value, closure), self._state[stage].type.shape
             if shape != wanted:
                 raise ValueError(
                     f"{owner} gives stage {stage!r} the shape {shape}, but the stage has shape "
                     f"{wanted}. A rate must fit its stage, or have a row for each future year."
                 )
-        keys = [*after, *(f"taken {i}" for i in range(len(self.taken)))]
-        whole = split_year(owner, dict(zip(keys, graphs, strict=True)), closure.example)
-        year = YearGraph(whole.draws, whole.stages[: len(after)])
+        year = split_year(owner, after, closure.example, before.taken)
         refuse_shared_counts(owner, year, closure.example)
         shared = {symbol: closure.arguments[symbol] for symbol in closure.shared}
-        taken = [(*v[:2], x) for v, x in zip(self.taken, whole.stages[len(after) :], strict=True)]
         rows += self.rates
-        self.step = YearStep(str(processes), year, self._state, rows, shared, max_count, taken)
+        self.step = YearStep(str(processes), year, self._state, rows, shared, max_count)
 
     def symbol(self, rate: Any, process: str, stage: str | None, is_matrix: bool) -> Any:
         """For a rate that has a name, or that varies by year or by draw. None for any other."""
@@ -203,13 +199,13 @@ class _InScenario(Process):
     def apply(self, n: Mapping[str, Variable], year: Year) -> Mapping[str, Any]:
         process = self._process
         own = _FutureYear(year.start, year.inputs, year._labelling, self._action, repr(process))
-        changes = process.apply(n, own)
-        if isinstance(changes, Mapping):
-            stages = [process.stage] if isinstance(process, Harvest) else changes
-            sign = -1 if isinstance(process, Release | Immigration | Birth) else 1
-            name = type(process).__name__.lower()
-            self._action.taken += [(name, s, sign * (n[s] - changes[s])) for s in stages if s in n]
-        return changes
+        return process.apply(n, own)
+
+    def _taken(self, n: Mapping[str, Variable], after: Mapping[str, Variable]) -> list[Taken]:
+        name = type(self._process).__name__.lower()
+        sign = -1 if isinstance(self._process, Immigration | Birth) else 1
+        changes = [Taken(name, stage, sign * (n[stage] - new)) for stage, new in after.items()]
+        return self._process._taken(n, after) or changes
 
     def __repr__(self) -> str:
         return repr(self._process)

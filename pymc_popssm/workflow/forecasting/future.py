@@ -41,8 +41,8 @@ class Future:
         self._fitted = {v: draws[v.name] for v in named if v.name in draws and v.owner}
         #: The future rows of the stages and of the variables by year, before any setting.
         self.rows: dict[tuple[Variable, int], list[Array]] = {(v, 0): [] for v in calendar.stages}
-        #: By year, for each step and each of its `taken`.
-        self.taken: dict[tuple[YearStep, int], list[Array]] = {}
+        #: By step, position in its `taken`, and year.
+        self.taken: dict[tuple[YearStep, int, int], Array] = {}
         self._has_read_time = False
         self.held = np.zeros(n, bool)
         self.trends: list[str] = []
@@ -61,18 +61,22 @@ class Future:
         for i in range(population.steps):
             if dynamics.clock is not None:
                 inputs[dynamics.clock] = np.full(self._n, i)
-            state = transition(year, state, inputs, self.held, rng)
+            state = self._take(transition, year, state, inputs, rng)
         stages, histories = state[: len(stages)], state[len(stages) :]
         self._histories[population].append(histories)
         inputs |= zip(dynamics.state[len(stages) :], histories, strict=True)
         for step in actions:
             inputs |= {v: self.rate(v, year) for v in step.rows if v not in inputs}
-            found = step(year, stages, inputs, self.held, self._rng(f"scenario {key}", year))
-            stages = found[: len(stages)]
-            for i, taken in enumerate(found[len(stages) :]):
-                self.taken.setdefault((step, i), []).append(taken)
+            stages = self._take(step, year, stages, inputs, self._rng(f"scenario {key}", year))
         for v, values in zip(variables, stages, strict=True):
             self.rows[v, 0].append(values[:, None].astype(v.dtype))
+
+    def _take(self, step: YearStep, year: int, state: list[Array], inputs: Any, rng: Any) -> Any:
+        """The state after a step. What it took is added to the year's."""
+        found = step(year, state, inputs, self.held, rng)
+        for i, amount in enumerate(found[len(state) :]):
+            self.taken[step, i, year] = self.taken.get((step, i, year), 0) + amount
+        return found[: len(state)]
 
     def _given_or(self, target: Target, year: int, own: ByYear) -> Array:
         """A year's value, with no axis of years. Every value that a scenario can set comes through

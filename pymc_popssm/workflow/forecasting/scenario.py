@@ -192,7 +192,7 @@ class Scenario:
                     name = f"{variable.name}_{process}_{count}"
 
                 def taken(year: int, key: Any = (step, i), dtype: str = variable.dtype) -> Array:
-                    return future.taken[key][year - 1].astype(dtype)
+                    return future.taken[*key, year].astype(dtype)
 
                 fitted = self._before(population, variable.type.shape[1:], before)
                 dims = model.named_vars_to_dims[variable.name][1:]

@@ -1,6 +1,6 @@
 """Take a population's stages to new ones, for all draws at once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,7 @@ from pymc_popssm.workflow.forecasting.ceiling import HeldSimulator
 class YearStep:
     """A population's transition, or a scenario's processes.
 
-    ``shared`` has the model's graph for each symbol that is the same in all years. ``taken`` has
-    the name of a process, that of a stage, and the graph of what one takes from the other.
+    ``shared`` has the model's graph for each symbol that is the same in all years.
     """
 
     def __init__(
@@ -29,13 +28,12 @@ class YearStep:
         rows: list[Variable],
         shared: Mapping[Variable, Variable],
         max_count: float,
-        taken: Sequence[tuple[str, str, Variable]],
     ) -> None:
         # A real stage that nothing reads only keeps a record, such as a ratio, which may be 0 / 0.
         read = used(list(state.values()), year.graphs)
         self._may_be_nan = [name for name, v in state.items() if is_real(v) and v not in read]
-        self._title, self._year, self._state, self.taken = title, year, state, taken
-        year = YearGraph(year.draws, [*year.stages, *(graph for _, _, graph in taken)])
+        self._title, self._year, self._state, self.taken = title, year, state, year.taken
+        year = YearGraph(year.draws, [*year.stages, *(each.amount for each in year.taken)])
         self.rows = rows
         self.shared = {v: shared[v] for v in used(list(shared), year.graphs)}
         self._simulate = HeldSimulator(year, list(state.values()), [*rows, *self.shared], max_count)
@@ -46,7 +44,7 @@ class YearStep:
         state = dict(zip(dynamics.state_names, dynamics.state, strict=True))
         shared = dict(zip(dynamics.shared, population.inputs[len(dynamics.rows) :], strict=True))
         return cls(
-            repr(dynamics.name), dynamics.transition, state, dynamics.rows, shared, max_count, []
+            repr(dynamics.name), dynamics.transition, state, dynamics.rows, shared, max_count
         )
 
     def __call__(
@@ -78,4 +76,4 @@ class YearStep:
             )
         for old, new in zip(before, after, strict=True):  # rates may fail far beyond the data
             new[invalid] = np.where(abs(new) > abs(old), new, old)[invalid]
-        return after + taken
+        return after + [np.where(invalid, 0, amount.T).T for amount in taken]
