@@ -36,6 +36,14 @@ def case_data(real_data):
     return folder
 
 
+@pytest.fixture(scope="session")
+def field_data(case_data):
+    """The tables of other people's analyses."""
+    if not (folder := case_data.parent / "field" / "data").is_dir():
+        pytest.skip("the tables of the field analyses are absent")
+    return folder
+
+
 @pytest.fixture(autouse=True)
 def _no_open_figures():
     yield

@@ -1,7 +1,10 @@
 """State-space models of wild populations, as a block of a PyMC model."""
 
 from pymc_popssm import models, plots
+from pymc_popssm.distributions.cells import CellCounts
+from pymc_popssm.distributions.closed import ClosedCaptures
 from pymc_popssm.distributions.complete_data import CompleteJollySeber
+from pymc_popssm.distributions.detection import distance_cells, removal_cells
 from pymc_popssm.distributions.external import ParticlesLikelihood
 from pymc_popssm.distributions.fates import KnownFate, NestSurvival
 from pymc_popssm.distributions.individuals import IndividualCormackJollySeber
@@ -14,7 +17,9 @@ from pymc_popssm.distributions.multistate import (
     state_transition,
 )
 from pymc_popssm.distributions.n_mixture import NMixture
+from pymc_popssm.distributions.robust import RobustDesign
 from pymc_popssm.io.captures import read_capture_histories
+from pymc_popssm.io.distances import distance_bands
 from pymc_popssm.io.histories import CaptureHistories
 from pymc_popssm.io.mark import read_nests
 from pymc_popssm.io.marrays import read_marray, tabulate_marray
@@ -76,6 +81,8 @@ __all__ = [
     "Birth",
     "Calibration",
     "CaptureHistories",
+    "CellCounts",
+    "ClosedCaptures",
     "Comparison",
     "CompleteJollySeber",
     "ContinuousTMetropolis",
@@ -106,6 +113,7 @@ __all__ = [
     "Release",
     "Ricker",
     "RingRecovery",
+    "RobustDesign",
     "Rule",
     "SexAssignment",
     "Survival",
@@ -115,6 +123,8 @@ __all__ = [
     "compute_log_likelihood",
     "decision_table",
     "demography",
+    "distance_bands",
+    "distance_cells",
     "extend",
     "find_mle",
     "forecast",
@@ -138,6 +148,7 @@ __all__ = [
     "read_traps",
     "read_visits",
     "recapture_tests",
+    "removal_cells",
     "sample",
     "sample_liu_west",
     "sample_smc",

@@ -71,7 +71,7 @@ class Sessions:
             abundance = abundance.to_numpy()
         self.abundance = None if abundance is None else pt.as_tensor_variable(abundance)
         shape = () if abundance is None else np.shape(self._example(self.abundance))
-        if self.dim is not None and self.dim.borrowed:
+        if shape not in ((), (1,)) if self.dim is None else self.dim.borrowed:
             self.dim = self._model_dim(index, shape) or self.dim
         order = pd.Series(np.arange(len(index)), index)
         order = labels.matched(repr(name), order, [self.dim], gaps=True)
@@ -119,7 +119,9 @@ class Sessions:
             self.model.register_rv(rv, name, observed=data, dims=time)
         else:
             rate = pt.broadcast_to(seen, (self.size,))[:, None]
-            dims = self.dim_name and (self.dim_name, None)
+            dims = self.dim_name and (self.dim_name, f"{name}_column")
+            if dims:
+                self.model.add_coord(dims[1], length=1)
             rv = n_mixture_variable(name, abundance, rate, caught[:, None], None, dims, self.model)
         rv.owner.op.sessions = self.description
         return rv
@@ -189,8 +191,8 @@ class CaughtRV(SurveyRV):
         self._was_sought = ~np.isnan(data[times])
 
     def missed(self, *inputs: Variable) -> tuple[Variable, Array, Array]:
-        """A distribution of animals that were not caught; and for each of its entries, the session
-        and the number that were."""
+        """A distribution of animals that were not caught; the session of each of its entries; and
+        by session, the number that were, or NaN if the abundance is unknown."""
         survey = self.survey
         given = dict(zip(survey.rows + survey.shared, inputs, strict=True))
         *size, chance, seen = (

@@ -36,7 +36,7 @@ def _is_valid(*rates: Variable) -> Variable:
     return pt.all([(rate >= 0).all() & (rate.sum(-1) <= 1 + SLACK).all() for rate in rates])
 
 
-def _pick(chances: Any, rng: np.random.Generator) -> NDArray[np.int64]:
+def pick(chances: Any, rng: np.random.Generator) -> NDArray[np.int64]:
     """An index for each row; what a row lacks of one gives the index past its end."""
     return (chances.cumsum(-1) < rng.random((len(chances), 1))).sum(-1)
 
@@ -73,13 +73,13 @@ class EventsRV(Likelihood):
         )
         joint = start.reshape(n, -1)
         state, event = np.divmod(
-            _pick(joint / joint.sum(1, keepdims=True) * (1 + SLACK), rng), n_events
+            pick(joint / joint.sum(1, keepdims=True) * (1 + SLACK), rng), n_events
         )
         seen[rows, self.first] = event + 1
         for t in range(m):
             moves = self.followed[:, t] & (state < n_states)
-            state = np.where(moves, _pick(transition[rows, t, state % n_states], rng), state)
-            event = _pick(events[rows, t, state % n_states], rng)
+            state = np.where(moves, pick(transition[rows, t, state % n_states], rng), state)
+            event = pick(events[rows, t, state % n_states], rng)
             is_seen = self.sought[:, t] & (state < n_states) & (event < n_events)
             seen[is_seen, t + 1] = event[is_seen] + 1
         return seen

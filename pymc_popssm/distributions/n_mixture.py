@@ -14,25 +14,34 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
-from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
-from scipy.special import gammaln, logsumexp
+from scipy.special import logsumexp
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild
+from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild, stabilised
 from pymc_popssm.distributions.abundance_sum import AbundanceSum, log_choose
+from pymc_popssm.distributions.cells import CellsRV, as_visits, cell_table
 from pymc_popssm.distributions.likelihood import Array, Likelihood
-from pymc_popssm.distributions.rates import LOG_ZERO, are_chances, only_if, rate_by_cell, safe_log
+from pymc_popssm.distributions.rates import (
+    LOG_ZERO,
+    are_chances,
+    log_sum,
+    only_if,
+    rate_by_cell,
+    safe_log,
+)
 from pymc_popssm.distributions.tables import are_counts, data_table
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.families.counts import log_rising
 from pymc_popssm.dynamics.gaps import filled
 from pymc_popssm.dynamics.label_tags import refuse_misordered
 from pymc_popssm.dynamics.labels import Dim
-from pymc_popssm.dynamics.tracing import Closure
+from pymc_popssm.dynamics.tracing import Closure, is_constant
 
 #: Beyond this many animals, a midpoint rule is as good as the sum, for a smooth density.
 _LEAST_REACH = 2**14
+#: Up to this many terms, it is quicker to compile a whole sum than to stop one early in Python.
+_MOST_LISTED = 2**15
 
 
 @functools.lru_cache(4096)
@@ -46,12 +55,6 @@ def _log_coefficients(counts: tuple[int, ...]) -> Any:
     with np.errstate(invalid="ignore"):
         ways = log_choose(m, a) + log_choose(a, m - y)
     return logsumexp(np.where((a <= m) & (m <= a + y), old[:, None] + ways, -np.inf), axis=0)
-
-
-def _log_sum(logs: Variable) -> Variable:
-    """Along the last axis, of logs that are all finite."""
-    top = disconnected_grad(logs.max(-1))
-    return top + pt.log(pt.exp(logs - top[..., None]).sum(-1))
 
 
 def _parts(dist: Variable) -> list[tuple[Any, type, list[Variable]]] | None:
@@ -73,26 +76,36 @@ def _parts(dist: Variable) -> list[tuple[Any, type, list[Variable]]] | None:
     return None
 
 
+def _upper_bound(dist: Variable) -> float:
+    """The largest value of a distribution, if that is known to be fixed; or else infinity."""
+    op, bound = dist.owner.op, None
+    if type(op) is pm.DiscreteUniform.rv_type:
+        bound = op.dist_params(dist.owner)[-1]
+    elif type(op) is pm.BetaBinomial.rv_type:
+        bound = op.dist_params(dist.owner)[0]
+    return np.max(Evaluator()(bound)) if bound is not None and is_constant(bound) else np.inf
+
+
 def _log_derivative(kind: type, params: Sequence[Variable], m: Any, q: Variable) -> Variable:
     """The log of the mean of ``choose(N, m) q^(N - m)``."""
     if kind is pm.Poisson:
         [mu] = params
         return pt.switch(
-            (mu > 0) | (m == 0), m * safe_log(mu) - mu * (1 - q) - gammaln(m + 1), LOG_ZERO
+            (mu > 0) | pt.eq(m, 0), m * safe_log(mu) - mu * (1 - q) - pt.gammaln(m + 1), LOG_ZERO
         )
     n, p = params
     if kind is pm.NegativeBinomial:
         odds = (1 - p) / p
         logs = (
             log_rising(n, m)
-            - gammaln(m + 1)
+            - pt.gammaln(m + 1)
             + m * safe_log(odds)
             - (n + m) * pt.log1p(odds * (1 - q))
         )
-        return pt.switch((odds > 0) | (m == 0), logs, LOG_ZERO)
+        return pt.switch((odds > 0) | pt.eq(m, 0), logs, LOG_ZERO)
     rest, most = 1 - p + p * q, pt.maximum(n, m)
     logs = log_choose(most, m, pt.gammaln) + m * safe_log(p) + (most - m) * safe_log(rest)
-    return pt.switch((m <= n) & ((p > 0) | (m == 0)), logs, LOG_ZERO)
+    return pt.switch((m <= n) & ((p > 0) | pt.eq(m, 0)), logs, LOG_ZERO)
 
 
 class NMixtureRV(Likelihood):
@@ -151,15 +164,43 @@ class NMixtureRV(Likelihood):
 
     def terms(self, value: Variable, *params: Variable) -> Variable:
         y, is_visited = pt.switch(self._made, value, 0.0), self._made.any(axis=1)
-        log_sums = self.sum(y, pt.switch(is_visited, self.all_missed, np.nan), *self.symbols)
+        parts, most = _parts(self._abundance), _upper_bound(self._abundance)
+        if parts is not None and self.data.shape[1] == 1:
+            log_sums = self._closed_form(parts, np.arange(len(self.data)), 0.0, y)
+        elif most * len(self.data) < _MOST_LISTED:
+            log_sums = self._listed(y, np.arange(int(most) + 1))
+        else:
+            log_sums = self.sum(y, pt.switch(is_visited, self.all_missed, np.nan), *self.symbols)
         return self._given(self._of_counts(y, pt.switch(is_visited, log_sums, 0.0)), params)
+
+    def _listed(self, y: Variable, n: Array) -> Variable:
+        """The log of each site's sum over these abundances, which are all that it can have."""
+        [prior] = stabilised([pm.logp(self._abundance, n[:, None], warn_rvs=False)])
+        y = y[..., None]
+        ways = pt.switch(y <= n, log_choose(pt.maximum(n, y), y, pt.gammaln), LOG_ZERO).sum(1)
+        prior = pt.switch(prior > LOG_ZERO, prior, LOG_ZERO).T
+        return log_sum(ways + prior + self.all_missed[:, None] * n)
+
+    def _closed_form(self, parts: list[Any], sites: Array, coefficients: Any, m: Any) -> Variable:
+        """The log of these sites' sums, from the `_log_coefficients` of each ``choose(N, m)``."""
+
+        def here(v: Variable) -> Variable:
+            return pt.broadcast_to(v, (len(self.data),))[sites][:, None]
+
+        log_q, logs = here(self.all_missed), []
+        for weight, kind, given in parts:
+            log_weight = pt.switch(here(weight) > 0, safe_log(here(weight)), LOG_ZERO)
+            log_mean = _log_derivative(kind, list(map(here, given)), m, pt.exp(log_q))
+            logs.append(coefficients + m * log_q + log_mean + log_weight)
+        chances = [w for w, *_ in parts] + [v[1] for _, kind, v in parts if kind is not pm.Poisson]
+        is_valid = are_chances(*chances) & pt.all([(v[0] >= 0).all() for *_, v in parts])
+        return pt.switch(is_valid, log_sum(pt.concatenate(logs, axis=1)), LOG_ZERO)
 
     def data_terms(self, *params: Variable) -> Variable:
         parts = _parts(self._abundance)
         if parts is None:
             return super().data_terms(*params)
-        y, n_sites = np.nan_to_num(self.data).astype(int), len(self.data)
-        all_missed = self.all_missed
+        y = np.nan_to_num(self.data).astype(int)
         coefficients = [_log_coefficients(tuple(row)) for row in np.sort(y)[:, ::-1].tolist()]
         sizes = np.array([len(each) for each in coefficients])
         # Sites with about as many terms are summed together.
@@ -169,20 +210,9 @@ class NMixtureRV(Likelihood):
             for row, i in zip(table, chosen, strict=True):
                 row[: sizes[i]] = coefficients[i]
             m = y[chosen].max(1, keepdims=True) + np.arange(table.shape[1]) * 1.0
-
-            def here(v: Variable, chosen: Any = chosen) -> Variable:
-                return pt.broadcast_to(v, (n_sites,))[chosen][:, None]
-
-            q, logs = pt.exp(here(all_missed)), []
-            for weight, kind, given in parts:
-                log_weight = pt.switch(here(weight) > 0, safe_log(here(weight)), LOG_ZERO)
-                log_mean = _log_derivative(kind, list(map(here, given)), m, q)
-                logs.append(table + m * here(all_missed) + log_mean + log_weight)
-            totals.append(_log_sum(pt.concatenate(logs, axis=1)))
+            totals.append(self._closed_form(parts, chosen, table, m))
         log_sums = pt.concatenate(totals)[np.argsort(np.argsort(classes, kind="stable"))]
-        chances = [w for w, *_ in parts] + [v[1] for _, kind, v in parts if kind is not pm.Poisson]
-        is_valid = are_chances(*chances) & pt.all([(v[0] >= 0).all() for *_, v in parts])
-        return self._given(only_if(is_valid, self._of_counts(y, log_sums)), params)
+        return self._given(self._of_counts(y, log_sums), params)
 
 
 class NMixture:
@@ -199,10 +229,16 @@ class NMixture:
         ``Binomial`` and ``Bernoulli``, and their zero-inflated forms and other mixtures. For any
         other it goes on until the rest is under 1e-9 of the whole, at each value of the parameters.
     detection : tensor_like
-        A scalar, or of shape (visits,), (sites, 1) or (sites, visits).
+        A scalar, or of shape (visits,), (sites, 1) or (sites, visits). With ``cells`` it is the
+        chance of being available on a visit, and by default one.
     observed : array_like, shape (sites, visits)
         NaN marks a visit that was not made. Its covariates may then be NaN too; and so may those of
         a site with no visit, whose abundance then has their means.
+    cells : tensor_like, optional
+        The chance that an animal is counted in each distance band, removal pass or other cell, as
+        from `distance_cells` or `removal_cells`. The counts then have the shape (sites, cells) or
+        (sites, visits, cells), or are a Dataset with a variable for each cell; and this broadcasts
+        against them.
     max_missed : int, optional
         How far above the largest count such a sum takes every abundance; at least 16,384. Further
         out it is a midpoint rule, whose points are under 1 part in 5,000 apart.
@@ -221,25 +257,38 @@ class NMixture:
         cls,
         name: str,
         abundance: Variable,
-        detection: Any,
+        detection: Any = None,
         *,
         observed: Any,
+        cells: Any = None,
         max_missed: int | None = None,
         dims: Any = None,
         model: pm.Model | None = None,
     ) -> Variable:
         model = pm.modelcontext(model)
-        layout = "a row for each site, and a column for each visit"
-        data, axes = data_table(name, observed, layout, dims, model)
-        is_made = ~np.isnan(data)
-        if not are_counts(data[is_made]).all():
-            site, visit = np.argwhere(is_made & ~are_counts(data))[0]
-            cell = f"{digits(data[site, visit])} in row {site}, column {visit}"
-            raise ValueError(f"{name!r} has {cell}, which is not a count.")
         if max_missed is not None and (not max_missed >= 1 or max_missed % 1):
             raise ValueError(f"`max_missed` must be 1 or more, and whole, not {max_missed}.")
-        rate = rate_by_cell("detection", detection, is_made, axes)
+        if cells is not None:
+            data, axes = cell_table(name, observed, dims, model)
+            _check_counts(name, data)
+            totals, rate, log_cells = as_visits(name, data, axes, detection, cells)
+            op, params = _operation(name, abundance, rate, totals, axes[0], model, max_missed)
+            return CellsRV(op, data).register(name, [*params, log_cells], dims, model)
+        if detection is None:
+            raise ValueError(f"{name!r} needs `detection`, or `cells`.")
+        layout = "a row for each site, and a column for each visit"
+        data, axes = data_table(name, observed, layout, dims, model)
+        _check_counts(name, data)
+        rate = rate_by_cell("detection", detection, ~np.isnan(data), axes)
         return n_mixture_variable(name, abundance, rate, data, axes[0], dims, model, max_missed)
+
+
+def _check_counts(name: str, data: Array) -> None:
+    is_wrong = ~np.isnan(data) & ~are_counts(data)
+    if is_wrong.any():
+        site, *columns = np.argwhere(is_wrong)[0]
+        cell = f"{digits(data[is_wrong][0])} in row {site}, column {', '.join(map(str, columns))}"
+        raise ValueError(f"{name!r} has {cell}, which is not a count.")
 
 
 def n_mixture_variable(
@@ -253,6 +302,19 @@ def n_mixture_variable(
     max_missed: int | None = None,
 ) -> Variable:
     """Add the variable to the model, once its data and its detection have been checked."""
+    op, params = _operation(name, abundance, rate, data, sites, model, max_missed)
+    return op.register(name, params, dims, model)
+
+
+def _operation(
+    name: str,
+    abundance: Any,
+    rate: Variable,
+    data: Array,
+    sites: Dim | None,
+    model: pm.Model,
+    max_missed: int | None,
+) -> tuple[NMixtureRV, list[Variable]]:
     abundance = _checked_abundance(name, abundance, ~np.isnan(data).all(axis=1), sites, model)
     closure = Closure(model)
     abundance, rate = closure.detach([abundance, rate])
@@ -261,7 +323,7 @@ def n_mixture_variable(
         raise ValueError(f"{name!r} has {len(data)} sites, but its abundance has shape {shape}.")
     reach = max(_LEAST_REACH, int(max_missed or 0))
     op = NMixtureRV(closure.shared, abundance, max(shape, default=1), rate, data, reach)
-    return op.register(name, [closure.arguments[v] for v in closure.shared], dims, model)
+    return op, [closure.arguments[v] for v in closure.shared]
 
 
 def _checked_abundance(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
@@ -42,6 +43,12 @@ def log_complement(p: Any) -> Any:
 def safe_log(p: Variable) -> Variable:
     """A log whose value and slope are finite. Callers rule out a p of zero themselves."""
     return pt.log(pt.maximum(p, 1e-150))
+
+
+def log_sum(logs: Variable) -> Variable:
+    """Along the last axis, of logs that are all finite."""
+    top = disconnected_grad(logs.max(-1))
+    return top + pt.log(pt.exp(logs - top[..., None]).sum(-1))
 
 
 def only_if(possible: Variable, logp: Variable) -> Variable:

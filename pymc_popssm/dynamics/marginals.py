@@ -12,7 +12,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_popssm.dynamics import thinning
 from pymc_popssm.dynamics.families.base import x_log_y
+from pymc_popssm.dynamics.families.counts import Binomial
 
 
 def _total(values: Variable, cells: Variable) -> Variable:
@@ -78,12 +80,18 @@ def _dirichlet(y: Variable, seen: Variable, a: Variable) -> Variable:
     return pt.switch((a > 0).all(-1) & inside, logp, -np.inf)
 
 
+def _cell_counts(y: Variable, seen: Variable, n: Variable, p: Variable) -> Variable:
+    total, found, shares = thinning.as_binomial(y, seen, p)
+    return Binomial(total.type.shape, n, found).logp(total) + shares
+
+
 MARGINALS: dict[type, Callable[..., Variable]] = {
     pm.MvNormal.rv_type: _normal,
     pm.MvStudentT.rv_type: _student,
     pm.Multinomial.rv_type: _multinomial,
     pm.DirichletMultinomial.rv_type: _dirichlet_multinomial,
     pm.Dirichlet.rv_type: _dirichlet,
+    thinning.CellCountsRV: _cell_counts,
 }
 
 

@@ -28,6 +28,7 @@ from pymc_popssm.dynamics.marginals import marginal_of
 from pymc_popssm.dynamics.records import RecordGrid
 from pymc_popssm.dynamics.scan import for_each
 from pymc_popssm.dynamics.summands import WIDENING, SumOfCounts
+from pymc_popssm.dynamics.thinning import CellCountsRV, as_binomial
 from pymc_popssm.dynamics.tracing import kinks_of
 
 #: The surrogate's variance for a count with no error. The next count is eight sds away.
@@ -184,6 +185,9 @@ class Survey:
             n, p = laws[0].params
             outside = pt.sqr(pt.minimum(p, 0)) + pt.sqr(pt.maximum(p - 1, 0))
             return self._masked(_binomial_surrogate(y, n, p) - 1e4 * outside + extra)
+        if isinstance(self.dist.owner.op, CellCountsRV):
+            total, p, shares = as_binomial(y, self.seen, self.params[1])
+            return self._masked(_binomial_surrogate(total, self.params[0], p) + shares)
         if self.counted is not None:
             variance = EXACT_VARIANCE if kinks_of(self.counted, self.rows) == [] else 1.0
             return self._masked(_log_normal(self.counted - y, variance))

@@ -116,6 +116,19 @@ class CaptureHistories:
         labels = [*dict.fromkeys(self._periods or self.occasions)]
         return dataclasses.replace(self, _records=records, occasions=labels, _periods=None)
 
+    def by_period(self) -> dict[Any, "CaptureHistories"]:
+        """Each primary period that had effort, with the animals that were caught in it."""
+        found, old, ends = {}, self._records, np.cumsum(self.sessions)
+        labels = dict.fromkeys(self._periods or self.occasions)
+        for label, start, end in zip(labels, ends - self.sessions, ends, strict=True):
+            seen, sampled = old.seen[:, start:end], old.sampled[:, start:end]
+            lost = old.lost & ~old.caught[:, end:].any(axis=1)
+            records = dataclasses.replace(old, seen=seen, sampled=sampled, lost=lost)
+            if sampled.any():
+                own = records[seen.any(axis=1)], self.occasions[start:end]
+                found[label] = CaptureHistories(*own, self.groups, self.states, None, self._source)
+        return found
+
     def _need_one_state(self) -> None:
         if len(self.states) > 1:
             remedy = "Use `MultistateRecapture`, or pool them with `.without_states()`."

@@ -36,9 +36,9 @@ def _caught_and_missed(
 ) -> Any:
     """For a likelihood that knows the distribution of the animals that it missed."""
     missed, sessions, caught = rv.owner.op.missed(*rv.owner.inputs[1:])
-    redraw, totals = Redraw(model, missed), np.zeros((sessions.max() + 1, n), np.int64)
-    np.add.at(totals, sessions, (redraw(posterior, n, rng) + caught.astype(np.int64)).T)
-    return totals.T
+    totals = np.tile(caught[:, None], n)
+    np.add.at(totals, sessions, Redraw(model, missed)(posterior, n, rng).T)
+    return totals.T if np.isnan(caught).any() else totals.T.astype(np.int64)
 
 
 def n_mixture_abundance(
@@ -53,16 +53,18 @@ def n_mixture_abundance(
     -------
     xarray.Dataset
         A variable for each `NMixture` and each capture study of the model, under its name: by
-        chain, draw, and site or session. A study of one session has no third dim.
+        chain, draw, and site or session. A study of one session has no third dim. One that was
+        given no abundance has Horvitz and Thompson's, as under a prior of 1 / N.
     """
     model, rng = fitted_model(model), np.random.default_rng(random_seed)
     posterior, result = fitted_draws(model, idata)
     shape = result.sizes["chain"], result.sizes["draw"]
     for rv in model.observed_RVs:
-        op, n = rv.owner.op, math.prod(shape)
+        op, n = getattr(rv.owner.op, "totals", rv.owner.op), math.prod(shape)
         sessions = getattr(op, "sessions", None)
         if isinstance(op, NMixtureRV):
-            draws = _draws(op, Formulas(model, op.dist_params(rv.owner))(posterior, n), n, rng)
+            params = op.dist_params(rv.owner)[: len(op.symbols)]
+            draws = _draws(op, Formulas(model, params)(posterior, n), n, rng)
         elif sessions is not None:
             draws = _caught_and_missed(model, rv, posterior, n, rng)
         else:

@@ -19,6 +19,13 @@ BUILDERS = {
     "open": lambda p: ps.JollySeber("y", p, 0.4, [0.5, 0.5], observed=HISTORIES),
     "fates": lambda p: ps.KnownFate("y", p, observed=[[1, 0], [np.nan, 1]]),
     "counts": lambda p: ps.NMixture("y", pm.Poisson.dist(3), p, observed=HISTORIES),
+    "closed": lambda p: ps.ClosedCaptures("y", None, p, observed=HISTORIES, recapture=0.3),
+    "robust": lambda p: ps.RobustDesign(
+        "y", p, 0.4, observed=HISTORIES, sessions=[2, 1], leave=0.2
+    ),
+    "cells": lambda p: ps.NMixture(
+        "y", pm.Poisson.dist(3), cells=ps.removal_cells(p, 3), observed=HISTORIES
+    ),
 }
 
 

@@ -25,6 +25,10 @@ ABUNDANCES = {
         lambda mu: pm.ZeroInflatedPoisson.dist(0.7, mu),
         lambda n, mu: 0.3 * (n == 0) + 0.7 * stats.poisson.pmf(n, mu),
     ),
+    "geometric": (
+        lambda mu: pm.Geometric.dist(1 / (1 + mu)),
+        lambda n, mu: stats.geom.pmf(n, 1 / (1 + mu)),
+    ),
     "beta-binomial": (
         lambda mu: pm.BetaBinomial.dist(n=30, alpha=mu, beta=np.float64(9)),
         lambda n, mu: stats.betabinom.pmf(n, 30, mu, 9),

@@ -19,6 +19,7 @@ from pymc_popssm.dynamics.survey import (
     missed_moments,
     skewed_share,
 )
+from pymc_popssm.dynamics.thinning import CellCountsRV, as_binomial
 
 #: The variance of a cell that says nothing.
 UNSEEN = np.float64(1e100)
@@ -119,8 +120,7 @@ def _straightest_link(prediction: Variable, stream: FilteredSurvey) -> str:
     return min(bends, key=bends.__getitem__)
 
 
-def _of_binomial(survey: Survey) -> Readings:
-    (n, p), y = survey.params, survey.filled
+def _of_binomial(n: Variable, p: Variable, y: Variable) -> Readings:
     missed, variance = missed_moments(y, p)
     variance += EXACT_VARIANCE + WIDENING * IS_SMOOTH
     skew = (y + 1) * (1 - p) * (2 - p) * (1 + IS_SMOOTH * (skewed_share(missed) - 1))
@@ -147,13 +147,17 @@ def _of_any(stream: FilteredSurvey) -> Readings | None:
 
 def readings_of(stream: FilteredSurvey) -> Readings | None:
     """None if the survey has no mean and variance, or its mean does not depend on a stage."""
-    survey = stream.survey
-    cells = _of_binomial(survey) if family_of(survey.dist) is counts.Binomial else _of_any(stream)
+    survey, seen = stream.survey, stream.survey.seen
+    if isinstance(survey.dist.owner.op, CellCountsRV):  # only the total says anything of a stage
+        total, p, _ = as_binomial(survey.filled, seen, survey.params[1])
+        cells, seen = _of_binomial(survey.params[0], p, total), seen.any(axis=-1)
+    elif family_of(survey.dist) is counts.Binomial:
+        cells = _of_binomial(*survey.params, survey.filled)
+    else:
+        cells = _of_any(stream)
     if cells is None:
         return None
-    variance, slack = (
-        pt.switch(survey.seen, v + 1e-100, UNSEEN) for v in (cells.variance, cells.slack)
-    )
+    variance, slack = (pt.switch(seen, v + 1e-100, UNSEEN) for v in (cells.variance, cells.slack))
     graphs = cells._replace(variance=variance, slack=slack)
-    flat = [pt.broadcast_to(v.astype("float64"), survey.shape).ravel() for v in graphs]
+    flat = [pt.broadcast_to(v.astype("float64"), survey.shape[: seen.ndim]).ravel() for v in graphs]
     return Readings(*survey.without_gaps(flat))

@@ -1,0 +1,202 @@
+"""Counts that are split among cells, such as distance bands or removal passes (Royle 2004).
+
+Each visit's total follows an N-mixture, whose detection is the sum of the cells.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Variable
+from scipy.special import gammaln
+
+from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.distributions.discrepancies import freeman_tukey, tenths
+from pymc_popssm.distributions.likelihood import Array, Likelihood
+from pymc_popssm.distributions.rates import checked_rate, rate_by_cell, shape_of
+from pymc_popssm.distributions.tables import labelled_table, matched_rate
+from pymc_popssm.dynamics import thinning
+from pymc_popssm.dynamics.labels import Dim
+from pymc_popssm.dynamics.tracing import is_constant
+
+#: A predictive check finds what to expect of the totals from this many simulations. Their noise
+#: adds a tenth to the variance, for the data and the replicate alike.
+_N_REFERENCES = 10
+
+
+class CellsRV(Likelihood):
+    """Parameters: those of the N-mixture of the ``totals``, and then the logs of the cells."""
+
+    title = "NMixture"
+
+    def __init__(self, totals: Likelihood, data: Array) -> None:
+        super().__init__(data.shape, data, "float64" if np.isnan(data).any() else "int64")
+        self.totals, self._made = totals, ~np.isnan(self._by_visit(data))
+
+    def _by_visit(self, table: Any) -> Any:
+        return table[:, None] if self.data.ndim == 2 else table
+
+    def _shares(self, log_cells: Array) -> Array:
+        logs = np.where(self._made | ~self._made.any(axis=2, keepdims=True), log_cells, -np.inf)
+        shares = np.exp(logs - logs.max(axis=2, keepdims=True))
+        return shares / shares.sum(axis=2, keepdims=True)
+
+    def simulate(self, rng: np.random.Generator, *params: Array) -> Array:
+        totals = np.nan_to_num(self.totals.simulate(rng, *params[:-1])).astype(np.int64)
+        counts = rng.multinomial(totals, self._shares(params[-1]))
+        return np.where(self._made, counts, np.nan).reshape(self.data.shape)
+
+    def terms(self, value: Variable, *params: Variable) -> Variable:
+        y = pt.switch(self._made, self._by_visit(value), 0.0)
+        shares = thinning.log_shares(y, self._made, params[-1]).sum(axis=1)
+        return self.totals.terms(y.sum(axis=2), *params[:-1]) + shares
+
+    def data_terms(self, *params: Variable) -> Variable:
+        shares = thinning.log_shares(self._by_visit(self.data), self._made, params[-1])
+        return self.totals.data_terms(*params[:-1]) + shares.sum(axis=1)
+
+    def data_total(self, *params: Variable) -> Variable:
+        """Visits that have the same cells are pooled."""
+        y, shape = np.nan_to_num(self._by_visit(self.data)), (1, 1, *params[-1].type.shape)[-3:]
+        is_made = self._made.any(axis=2, keepdims=True)
+        if (self._made != is_made).any():
+            return super().data_total(*params)
+        pooled = y.sum(axis=tuple(i for i in range(2) if shape[i] == 1), keepdims=True)
+        shares = thinning.log_shares(pooled, np.array(True), params[-1]).sum()
+        return self.totals.data_total(*params[:-1]) + shares + (_log_ways(y) - _log_ways(pooled))
+
+    def discrepancies(self, data: Array, params: list[Array], rng: np.random.Generator) -> Any:
+        """The cells are pooled over all visits, and in tenths of the first one's share; that shows
+        a wrong curve. The totals are taken by site, by visit, and as the number of sites that had
+        each; that shows the wrong spread. Each part is scaled to about the same sd."""
+        shares, found = self._shares(params[-1]), []
+        groupings = np.zeros(shares.size // shares.shape[2], int), tenths(shares[..., 0].ravel())
+        others = [self.totals.simulate(rng, *params[:-1]) for _ in range(_N_REFERENCES)]
+        others = np.nan_to_num(others).astype(int)
+        for y in (data, self.simulate(rng, *params)):
+            y = np.nan_to_num(self._by_visit(y)).astype(int)
+            totals, size = (
+                y.sum(axis=2),
+                max(y.sum(axis=(1, 2)).max(), others.sum(axis=2).max()) + 1,
+            )
+            pairs = [(totals.sum(axis), others.sum(axis + 1).mean(axis=0)) for axis in (0, 1)]
+            sites = (np.bincount(v.sum(axis=-1).ravel(), minlength=size) for v in (totals, others))
+            pairs.append((next(sites), next(sites) / _N_REFERENCES))
+            for group in groupings:
+                cells = (v.reshape(len(group), -1).T for v in (y, totals[..., None] * shares))
+                pairs.append(
+                    tuple(np.array([np.bincount(group, v) for v in each]) for each in cells)
+                )
+            found.append(sum(freeman_tukey(*v) / np.sqrt(max((v[1] > 0).sum(), 1)) for v in pairs))
+        return found
+
+
+def _log_ways(y: Array) -> float:
+    return float(gammaln(y.sum(axis=-1) + 1).sum() - gammaln(y + 1).sum())
+
+
+def cell_table(
+    name: str, observed: Any, dims: Any, model: pm.Model
+) -> tuple[Array, list[Dim | None]]:
+    """The counts by site, perhaps visit, and cell; and what those axes stand for."""
+    if isinstance(observed, xr.Dataset):
+        observed = observed.to_dataarray("cell").transpose(..., "cell")
+    elif isinstance(observed, pd.DataFrame) and observed.index.names[1:] == ["visit"]:
+        observed = observed.to_xarray().to_dataarray("cell").transpose(..., "cell")
+    observed, axes = labelled_table(name, observed, dims, model)
+    layout = "by site and cell, or by site, visit and cell"
+    try:
+        data = np.array(observed, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name!r} must be numbers, {layout}.") from None
+    if data.ndim not in (2, 3) or not data.size:
+        raise ValueError(f"{name!r} has shape {data.shape}, but with `cells` it must be {layout}.")
+    return data, [*axes, None, None, None][: data.ndim]
+
+
+def as_visits(
+    name: str, data: Array, axes: list[Dim | None], detection: Any, cells: Any
+) -> tuple[Array, Variable, Variable]:
+    """By site and visit, the total and its chance; and the logs of the cells."""
+    cells, is_made = pt.as_tensor_variable(matched_rate("cells", cells, axes)), ~np.isnan(data)
+    *leading, n_cells = data.shape
+    n_given = shape_of(pt.atleast_1d(cells))[-1]
+    if n_given != n_cells:
+        beyond = np.nan_to_num(data[..., n_given:]).reshape(len(data), -1).any(axis=1)
+        row = f" Row {beyond.argmax()} has a count beyond the last." if beyond.any() else ""
+        raise ValueError(
+            f"{name!r} has {n_cells} columns of counts, but there are {n_given} cells.{row} "
+            "Select the columns, or give each its cell."
+        )
+    shapes = [(*shape, n_cells) for shape in itertools.product(*([n, 1] for n in leading))]
+    shapes = list(dict.fromkeys([(n_cells,), data.shape[1:], *shapes]))
+    cells = checked_rate("cells", cells, shapes, ~is_made)
+    _check_sums(cells)
+    if data.ndim == 2:
+        data, is_made, cells = data[:, None], is_made[:, None], cells[..., None, :]
+        if detection is not None:
+            detection = pt.as_tensor_variable(matched_rate("detection", detection, axes[:1]))
+            detection = detection[:, None] if detection.ndim == 1 else detection
+    is_visited = is_made.any(axis=2)
+    is_whole = (is_made == is_visited[..., None]).all()
+    rate = thinning.chance_counted(np.array(True) if is_whole else is_made, cells)
+    if detection is not None:
+        by = [axes[0], axes[1] if len(axes) == 3 else None]
+        rate = pt.switch(
+            rate > 1, rate, rate * rate_by_cell("detection", detection, is_visited, by)
+        )
+    log_cells = pt.specify_shape(thinning.log_of(cells), shape_of(cells))
+    return np.where(is_visited, np.nansum(data, axis=2), np.nan), rate, log_cells
+
+
+def _check_sums(cells: Variable) -> None:
+    sums = np.atleast_1d(Evaluator()(cells.sum(-1))) if is_constant(cells) else np.zeros(1)
+    is_over = sums > 1 + thinning.SLACK
+    if is_over.any():
+        raise ValueError(
+            f"`cells` must add up to at most one, but in row {np.argwhere(is_over)[0, 0]} the sum "
+            f"is {sums[is_over][0]:.12g}. Each is the chance of being counted in that cell."
+        )
+
+
+class CellCounts(pm.Discrete):
+    """How many of ``n`` animals are counted in each cell, for `Population.observe`.
+
+    It is a multinomial without its last cell, that of the animals that were missed.
+
+    Parameters
+    ----------
+    n : tensor_like of int
+    cells : tensor_like, shape (..., cells)
+        As from `distance_cells` or `removal_cells`. They add up to at most one.
+
+    Examples
+    --------
+    >>> passes = ps.CellCounts.dist(2, ps.removal_cells(0.5, 2))
+    >>> float(np.exp(pm.logp(passes, [1, 0]).eval()).round(6))
+    0.25
+    """
+
+    rv_op = thinning.CellCountsRV()
+
+    @classmethod
+    def dist(cls, n: Any, cells: Any, **kwargs: Any) -> Variable:
+        cells = pt.as_tensor_variable(cells).astype("float64")
+        if not cells.ndim:
+            raise ValueError("`cells` must have a last axis, with a chance for each cell.")
+        _check_sums(cells)
+        return super().dist([pt.as_tensor_variable(n), cells], **kwargs)
+
+    def support_point(rv: Variable, size: Variable, n: Variable, cells: Variable) -> Variable:  # type: ignore[misc]
+        return pt.zeros_like(rv) + pt.floor(n[..., None] * cells).astype(rv.dtype)
+
+    def logp(value: Variable, n: Variable, cells: Variable) -> Variable:  # type: ignore[misc]
+        y = value.astype("float64")
+        total, found, shares = thinning.as_binomial(y, pt.ones_like(y, dtype="bool"), cells)
+        return pt.switch(
+            (y >= 0).all(-1), pm.logp(pm.Binomial.dist(n, found), total) + shares, -np.inf
+        )
