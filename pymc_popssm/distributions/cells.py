@@ -12,20 +12,16 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 from pymc_popssm.compile.graphs import Evaluator
-from pymc_popssm.distributions.discrepancies import freeman_tukey, tenths
+from pymc_popssm.distributions.discrepancies import of_cells
 from pymc_popssm.distributions.likelihood import Array, Likelihood
 from pymc_popssm.distributions.rates import checked_rate, rate_by_cell, shape_of
 from pymc_popssm.distributions.tables import labelled_table, matched_rate
 from pymc_popssm.dynamics import thinning
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.dynamics.tracing import is_constant
-
-#: A predictive check finds what to expect of the totals from this many simulations. Their noise
-#: adds a tenth to the variance, for the data and the replicate alike.
-_N_REFERENCES = 10
 
 
 class CellsRV(Likelihood):
@@ -40,14 +36,10 @@ class CellsRV(Likelihood):
     def _by_visit(self, table: Any) -> Any:
         return table[:, None] if self.data.ndim == 2 else table
 
-    def _shares(self, log_cells: Array) -> Array:
-        logs = np.where(self._made | ~self._made.any(axis=2, keepdims=True), log_cells, -np.inf)
-        shares = np.exp(logs - logs.max(axis=2, keepdims=True))
-        return shares / shares.sum(axis=2, keepdims=True)
-
     def simulate(self, rng: np.random.Generator, *params: Array) -> Array:
         totals = np.nan_to_num(self.totals.simulate(rng, *params[:-1])).astype(np.int64)
-        counts = rng.multinomial(totals, self._shares(params[-1]))
+        logs = np.where(self._made | ~self._made.any(axis=2, keepdims=True), params[-1], -np.inf)
+        counts = rng.multinomial(totals, softmax(logs, axis=2))
         return np.where(self._made, counts, np.nan).reshape(self.data.shape)
 
     def terms(self, value: Variable, *params: Variable) -> Variable:
@@ -70,29 +62,7 @@ class CellsRV(Likelihood):
         return self.totals.data_total(*params[:-1]) + shares + (_log_ways(y) - _log_ways(pooled))
 
     def discrepancies(self, data: Array, params: list[Array], rng: np.random.Generator) -> Any:
-        """The cells are pooled over all visits, and in tenths of the first one's share; that shows
-        a wrong curve. The totals are taken by site, by visit, and as the number of sites that had
-        each; that shows the wrong spread. Each part is scaled to about the same sd."""
-        shares, found = self._shares(params[-1]), []
-        groupings = np.zeros(shares.size // shares.shape[2], int), tenths(shares[..., 0].ravel())
-        others = [self.totals.simulate(rng, *params[:-1]) for _ in range(_N_REFERENCES)]
-        others = np.nan_to_num(others).astype(int)
-        for y in (data, self.simulate(rng, *params)):
-            y = np.nan_to_num(self._by_visit(y)).astype(int)
-            totals, size = (
-                y.sum(axis=2),
-                max(y.sum(axis=(1, 2)).max(), others.sum(axis=2).max()) + 1,
-            )
-            pairs = [(totals.sum(axis), others.sum(axis + 1).mean(axis=0)) for axis in (0, 1)]
-            sites = (np.bincount(v.sum(axis=-1).ravel(), minlength=size) for v in (totals, others))
-            pairs.append((next(sites), next(sites) / _N_REFERENCES))
-            for group in groupings:
-                cells = (v.reshape(len(group), -1).T for v in (y, totals[..., None] * shares))
-                pairs.append(
-                    tuple(np.array([np.bincount(group, v) for v in each]) for each in cells)
-                )
-            found.append(sum(freeman_tukey(*v) / np.sqrt(max((v[1] > 0).sum(), 1)) for v in pairs))
-        return found
+        return of_cells(data, lambda: self.simulate(rng, *params))
 
 
 def _log_ways(y: Array) -> float:

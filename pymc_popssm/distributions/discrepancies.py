@@ -4,7 +4,7 @@ The deviance of single outcomes, such as captures or deaths, depends on them onl
 that the parameters have been fitted to. So outcomes are first counted in groups.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,11 @@ from pymc_popssm.distributions.likelihood import Array
 
 #: Animals that have been unseen for this many intervals or more are counted together.
 _LONGEST_WAIT = 3
+#: What to expect of counts in cells is found from this many simulations. Their noise adds a quarter
+#: to the variance, for the data and the replicate alike.
+_N_OTHERS = 4
+#: Surveys are counted in classes of their total, which start at 1, 2, 3, 4, 6, 8, 11 and so on.
+_TOTALS = np.unique(np.round(2 ** np.arange(0, 20, 0.5)))
 
 
 def freeman_tukey(counts: Array, expected: Array) -> float:
@@ -43,6 +48,29 @@ def of_trials(happened: Array, chances: Array, groupings: Sequence[Array]) -> fl
         / np.sqrt(np.count_nonzero(np.bincount(group)))
         for group in [tenths(chances), *groupings]
     )
+
+
+def of_cells(data: Array, simulate: Callable[[], Array]) -> list[float]:
+    """For the data and a replicate, whose last axis is the cells. The shares of each cell show a
+    wrong curve of detection. Those along each other axis, and the number of surveys that had each
+    total, show a wrong mean or spread. Each part is scaled to about the same sd."""
+    is_made = ~np.isnan(data)
+    tables = [np.where(is_made, y, 0) for y in (data, *(simulate() for _ in range(1 + _N_OTHERS)))]
+    size, found = np.mean([y.sum() for y in tables[2:]]), np.zeros(2)
+
+    def summaries(y: Array) -> list[Array]:
+        sums = [np.moveaxis(y, i, 0).reshape(n, -1).sum(axis=1) for i, n in enumerate(y.shape)]
+        classes = np.searchsorted(_TOTALS, y.sum(axis=-1)[is_made.any(axis=-1)], side="right")
+        surveys = np.bincount(classes, minlength=len(_TOTALS) + 1)
+        return [surveys, *(each * size / max(y.sum(), 1) for each in sums)]
+
+    for real, again, *others in zip(*map(summaries, tables), strict=True):
+        expected = np.mean(others, axis=0)
+        n_groups = max(np.count_nonzero(expected), 1)
+        # The square root of a Poisson count has a variance of a quarter.
+        dispersion = max(4 * np.sqrt(others).var(axis=0, ddof=1).sum() / n_groups, 1)
+        found += [freeman_tukey(y, expected) / dispersion / n_groups**0.5 for y in (real, again)]
+    return list(found)
 
 
 def of_encounters(

@@ -1,5 +1,7 @@
 """Does the model fit each data stream, and what do the data leave to the prior?"""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from pymc_popssm.compile.graphs import Evaluator, placeholder
 from pymc_popssm.distributions import discrepancies
 from pymc_popssm.distributions.complete_data import CompleteDataRV
 from pymc_popssm.distributions.likelihood import Array
+from pymc_popssm.dynamics.thinning import CellCountsRV
 from pymc_popssm.dynamics.variables import SurveyRV, is_path, stage_source
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.samplers.shared.results import entry_labels, observed_data, stored_draws, thinned
@@ -43,13 +46,13 @@ class Replicates:
         given = {name: np.repeat(self._given[name], each, axis=0) for name in redraw.parents}
         return redraw(given, self.n * each, self._rng)
 
-    def _by_draw(self, rv: Variable, data: Array) -> Array:
+    def _by_draw(self, rv: Variable, data: Array, statistics: Callable[..., Any]) -> Array:
         """One draw at a time, since the parameters may be as large as the data."""
         op = rv.owner.op
         formulas, found = Formulas(self._model, op.dist_params(rv.owner), self._leaves), []
         for i in range(self.n):
             params = formulas({name: v[i : i + 1] for name, v in self._given.items()}, 1)
-            found.append(op.discrepancies(data, [v[0] for v in params], self._rng))
+            found.append(statistics(data, [v[0] for v in params], self._rng))
         return np.transpose(found)
 
     def _at(self, graph: Variable, value: Variable, values: Array) -> Array:
@@ -71,7 +74,9 @@ class Replicates:
         """The name of the statistic; and by draw, its values for the data and for a replicate."""
         op = rv.owner.op
         if hasattr(op, "discrepancies"):
-            return _FREEMAN_TUKEY, self._by_draw(rv, data)
+            return _FREEMAN_TUKEY, self._by_draw(rv, data, op.discrepancies)
+        if isinstance(op, SurveyRV) and isinstance(op.survey.dist.owner.op, CellCountsRV):
+            return _FREEMAN_TUKEY, self._by_draw(rv, data, functools.partial(_of_cells, rv))
         parts = _compat.partly_observed(rv)
         if parts is not None:
             return "deviance", self._with_gaps_filled(data, *parts)
@@ -93,6 +98,10 @@ class Replicates:
             for i, p in enumerate(chances):
                 found[:, i] += [discrepancies.of_trials(y, p, groupings) for y in (real, again[i])]
         return _FREEMAN_TUKEY, found
+
+
+def _of_cells(rv: Variable, data: Array, params: list[Array], rng: np.random.Generator) -> Any:
+    return discrepancies.of_cells(data, lambda: rv.owner.op.draw(rng, rv.owner, params)[0])
 
 
 def _outcomes(rv: Variable, samples: Array, n_axes: int) -> list[Any]:
@@ -131,9 +140,9 @@ def predictive_check(
     """A posterior predictive test of each observed variable.
 
     Each draw's discrepancy from the data is compared with its discrepancy from a replicate. That is
-    the Freeman-Tukey statistic for an m-array, and for histories, fates and binary or categorical
-    data, which are first counted in groups. For any other data it is the deviance. Unseen states
-    bend to fit their counts, so also look at `one_step_residuals`.
+    the Freeman-Tukey statistic for an m-array, and for histories, fates, counts in cells and binary
+    or categorical data, which are first counted in groups. For any other data it is the deviance.
+    Unseen states bend to fit their counts, so also look at `one_step_residuals`.
 
     Parameters
     ----------
