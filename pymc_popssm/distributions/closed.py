@@ -202,7 +202,7 @@ class ClosedCaptures:
         if abundance is None:
             op.sessions = sessions.description
         else:
-            sessions.register(caught, arrays[0].seen(*params))
+            sessions.register(caught, arrays[0].seen_in(np.arange(sessions.size), *params))
         return rv
 
 

@@ -225,7 +225,7 @@ class RobustDesign:
         rv = op.register(name, [transition, *params], dims, model)
         caught, source = np.full(given.size, np.nan), np.zeros(given.size, int)
         caught[given.places], source[given.places] = op.caught, np.arange(periods.size)
-        given.register(caught, op.trapping.seen(*params)[source])
+        given.register(caught, op.trapping.seen_in(source, *params))
         return rv
 
 

@@ -64,6 +64,11 @@ class Trapping:
         seen = (weights * self._seen_by_class(capture)).sum(axis=1)
         return array_module(seen).minimum(seen, 1.0)
 
+    def seen_in(self, units: Array, *params: Variable) -> Variable:
+        """One chance if all units have the same, which a forecast can then carry on."""
+        is_same = self.shape[0] == 1 and (self.effort == self.effort[0]).all()
+        return self.seen(*params)[0 if is_same else units]
+
     def _sought(self, y: Any, units: Array, most: Array) -> tuple[Any, Any]:
         """By record and occasion: the earlier captures, and whether there could be another."""
         earlier = y.cumsum(axis=1) - y
