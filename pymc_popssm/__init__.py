@@ -18,6 +18,8 @@ from pymc_popssm.distributions.multistate import (
 )
 from pymc_popssm.distributions.n_mixture import NMixture
 from pymc_popssm.distributions.robust import RobustDesign
+from pymc_popssm.distributions.spatial.mask import trap_mask
+from pymc_popssm.distributions.spatial.recapture import SpatialRecapture
 from pymc_popssm.io.captures import read_capture_histories
 from pymc_popssm.io.distances import distance_bands
 from pymc_popssm.io.histories import CaptureHistories
@@ -70,6 +72,7 @@ from pymc_popssm.workflow.mle.fit import find_mle
 from pymc_popssm.workflow.mle.result import MaximumLikelihood
 from pymc_popssm.workflow.recapture_tests import recapture_tests
 from pymc_popssm.workflow.residuals import one_step_residuals
+from pymc_popssm.workflow.spatial import spatial_abundance, spatial_density
 
 __version__ = "0.1.0"
 
@@ -116,6 +119,7 @@ __all__ = [
     "RobustDesign",
     "Rule",
     "SexAssignment",
+    "SpatialRecapture",
     "Survival",
     "by_age",
     "calibrate",
@@ -152,6 +156,9 @@ __all__ = [
     "sample",
     "sample_liu_west",
     "sample_smc",
+    "spatial_abundance",
+    "spatial_density",
     "state_transition",
     "tabulate_marray",
+    "trap_mask",
 ]

@@ -10,7 +10,7 @@ import llvmlite.binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
 from pymc_popssm.compile.instructions import symbol_name
-from pymc_popssm.kernels import cache, cells, linalg, quantiles, sums, variates
+from pymc_popssm.kernels import cache, cells, detectors, linalg, quantiles, sums, variates
 from pymc_popssm.kernels.jit import c_function, once
 from pymc_popssm.kernels.special import scipy_symbol
 
@@ -29,9 +29,9 @@ def _of_scalars(count: int) -> str:
     return f"float64({', '.join(['float64'] * count)})"
 
 
-def _of_arrays(count: int) -> str:
+def _of_arrays(count: int, pointer: str = "CPointer(float64)") -> str:
     """The output and the inputs, and then the output's two lengths."""
-    return f"void({'CPointer(float64), ' * (1 + count)}int64, int64)"
+    return f"void({f'{pointer}, ' * (1 + count)}int64, int64)"
 
 
 _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
@@ -46,6 +46,8 @@ _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "law_slope": (sums.law_slope, _of_scalars(6)),
     "log_gammas": (sums.log_gammas, _of_arrays(1)),
     "block_quantiles": (variates.block_quantiles, _of_arrays(4)),
+    "trap_hazards": (detectors.trap_hazards, _of_arrays(9, "int64")),
+    "centre_integrals": (detectors.centre_integrals, _of_arrays(12, "int64")),
     "cholesky": (linalg.cholesky, _of_arrays(1)),
     "eliminate": (linalg.eliminate, _of_arrays(1)),
     "solve_lower": (linalg.solve_lower, _of_arrays(2)),

@@ -60,11 +60,13 @@ class Statement:
 
 @dataclasses.dataclass(eq=False)
 class Call:
-    """A kernel by name, or a callback by number, applied to contiguous arrays."""
+    """A kernel by name, or a callback by number, applied to contiguous arrays. ``cost`` is its
+    nanoseconds, beyond a pass over those."""
 
     function: str | int
     out: Addresses
     args: tuple[Addresses, ...]
+    cost: float = 0.0
 
     @property
     def reads(self) -> tuple[Addresses, ...]:
@@ -180,13 +182,14 @@ class Tape:
         if out is None:
             out = self._apply_to_distinct(operation, args)
         if out is None:
-            key = (operation, *map(fingerprint, args))
+            key = (operation, *(fingerprint(a.squeeze()) for a in args))
             if key not in self._shared:
                 self._shared[key] = out = self.allocate(args[0].shape)
                 self.items.append(statement := Statement(operation, out, args))
                 if operation == "select":
                     self._selections[out.item(0)] = statement
             out = self._shared[key]
+            out = out if out.shape == args[0].shape else out.reshape(args[0].shape)
         return spread(out, shape)
 
     def copy(self, source: Addresses, out: Addresses | None = None) -> Addresses:
@@ -194,11 +197,13 @@ class Tape:
         self.items.append(Statement("copy", out, (np.broadcast_to(source, out.shape),)))
         return out
 
-    def call(self, kernel: str, shape: tuple[int, int], *args: Addresses) -> Addresses:
+    def call(
+        self, kernel: str, shape: tuple[int, int], *args: Addresses, cost: float = 0.0
+    ) -> Addresses:
         key = (kernel, shape, *map(fingerprint, args))
         if key not in self._shared:
             copies, self._shared[key] = tuple(map(self.copy, args)), self.allocate(shape)
-            self.items.append(Call(kernel, self._shared[key], copies))
+            self.items.append(Call(kernel, self._shared[key], copies, cost))
         return self._shared[key]
 
     def reduce(self, operation: str, identity: float, x: Addresses, axes: Sequence[int]) -> Any:

@@ -116,7 +116,7 @@ class Sessions:
         if used(self._stages, [abundance]) and kind in (pm.Poisson.rv_type, pm.Binomial.rv_type):
             rv, data, time = self._survey(name, abundance, caught, seen)
             data = pt.constant(data) if is_real(rv) else data.astype(rv.dtype)
-            self.model.register_rv(rv, name, observed=data, dims=time)
+            self.model.register_rv(rv, name, observed=data, dims=time and (time,))
         else:
             rate = pt.broadcast_to(seen, (self.size,))[:, None]
             dims = self.dim_name and (self.dim_name, f"{name}_column")
@@ -201,7 +201,7 @@ class CaughtRV(SurveyRV):
         seen = seen * self._was_sought
         if size:
             share = chance * (1 - seen) / pt.maximum(1 - chance * seen, 1e-300)
-            missed = pm.Binomial.dist(size[0] - self._caught, pt.minimum(share, 1.0))
+            missed = pm.Binomial.dist((size[0] - self._caught).astype("int64"), share.clip(0, 1))
         else:
             missed = pm.Poisson.dist(chance * (1 - seen))
         return missed, np.arange(len(self._times)), self._caught

@@ -15,7 +15,8 @@ from pymc_popssm.io.sources import Document, Source
 def read_traps(source: Source, *, columns: Any = None, **options: Any) -> pd.DataFrame:
     """Read a list of traps, into ``x``, ``y`` and any other columns, indexed by ``trap``.
 
-    ``columns`` names these three. With no header they come first, in the order trap, x, y.
+    ``columns`` names these three. With no header they come first, in the order trap, x, y; and a
+    fourth of zeros and ones, one for each occasion, is named ``usage``.
     """
     cells = read_cells(Document(source, **options))
     roles = Roles(cells, columns, "trap x y")
@@ -29,6 +30,10 @@ def read_traps(source: Source, *, columns: Any = None, **options: Any) -> pd.Dat
     table = {"x": cells.numbers(x) * 1.0, "y": cells.numbers(y) * 1.0}
     table |= {name: cells.covariate(name) for name in cells.names if name not in (trap, x, y)}
     traps = pd.DataFrame(table, pd.Index(cells.covariate(trap), name="trap"))
+    if not cells.header_line and not columns and len(cells.names) > 3:
+        words = traps[cells.names[3]].astype(str)
+        if words.str.fullmatch(f"[01]{{{len(words.iloc[0])}}}").all() and len(words.iloc[0]) > 1:
+            traps = traps.rename(columns={cells.names[3]: "usage"})
     traps.attrs["columns"] = describe({"trap": trap, "x": x, "y": y})
     return traps
 

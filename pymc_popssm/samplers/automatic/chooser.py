@@ -20,6 +20,7 @@ from pymc_popssm.samplers.hmc.parameter_nuts import CompiledNUTS, check_compiles
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
 from pymc_popssm.samplers.hmc.target import check_gradient_memory
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
+from pymc_popssm.samplers.shared.accuracy import WatchedNUTS, checked_variables
 from pymc_popssm.samplers.shared.posterior import Point, compiled
 from pymc_popssm.samplers.shared.progress import stage
 from pymc_popssm.samplers.single_site.transfer import TransferMetropolis
@@ -86,7 +87,8 @@ class AutomaticStep(BlockedStep):
             step = CompiledNUTS(vars, model=model, **kwargs)
             why = "the whole model compiles"
         else:
-            return pm.NUTS(vars, model=model, **kwargs)
+            kind = WatchedNUTS if checked_variables(model) else pm.NUTS
+            return kind(vars, model=model, **kwargs)
         steps = step.steps or [step]
         _log.info("Chose %s, because %s.", " + ".join(type(s).__name__ for s in steps), why)
         unused = sorted(kwargs.keys() & {"target_accept", "max_treedepth"})
@@ -101,9 +103,13 @@ class AutomaticStep(BlockedStep):
         if model is not None and claimed:  # before PyMC spends time on a starting point
             check_gradient_memory(model, var.owner)
         if model is not None and is_real(var):
+            is_watched = checked_variables(model) and not _compat.asks_for_own_nuts(
+                _GRADIENT_OPTIONS
+            )
+            is_ours = any(map(is_path, model.free_RVs)) or bool(is_watched)
             claimed |= (
                 has_grad
-                and (any(map(is_path, model.free_RVs)) or _wants_compiled_nuts(model))
+                and (is_ours or _wants_compiled_nuts(model))
                 and not _compat.has_ideal_step(var, has_grad, AutomaticStep)
             )
             claimed |= any(map(external_node, model.potentials))

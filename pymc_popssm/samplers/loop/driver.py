@@ -19,6 +19,7 @@ from pymc_popssm.samplers.loop.chains import BLOCK, ChainRunner, run_leg
 from pymc_popssm.samplers.loop.goal import Goal, Verdict, parameter_names
 from pymc_popssm.samplers.loop.run import Run
 from pymc_popssm.samplers.shared import progress
+from pymc_popssm.samplers.shared.accuracy import check_posterior
 from pymc_popssm.samplers.shared.workers import Cloudpickled, Workers
 
 _log = logging.getLogger("pymc.popssm")
@@ -66,6 +67,7 @@ class Driver:
             _log.warning("Interrupted. The result has the draws that every chain had finished.")
         else:
             self._save()
+            check_posterior(self._model, self.run.posterior)
             self._warn()
 
     def _runner(self, steps: list[Any]) -> Cloudpickled[ChainRunner]:

@@ -16,6 +16,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm import _compat
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.distributions.external import external_node
+from pymc_popssm.samplers.shared.accuracy import check_posterior
 from pymc_popssm.samplers.shared.identity import ModelIdentity
 from pymc_popssm.samplers.shared.posterior import ContextLoader, Point, Posterior, Vector
 
@@ -147,6 +148,7 @@ def inference_data(
     model: pm.Model, posterior: Arrays, attrs: Mapping[str, Any], **groups: xr.Dataset
 ) -> Any:
     """``attrs`` go on the posterior, and must be numbers or strings to be saved as netCDF."""
+    check_posterior(model, posterior)
     groups = {"posterior": labelled(model, posterior, ("chain", "draw")), **groups}
     now = datetime.datetime.now(datetime.UTC).isoformat()
     groups["posterior"].attrs = {"created_at": now, "inference_library": "pymc_popssm", **attrs}

@@ -21,6 +21,7 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.samplers.shared import identity, stored_tuning
+from pymc_popssm.samplers.shared.accuracy import ChainWatch
 from pymc_popssm.samplers.shared.posterior import Point, Posterior, compiled
 from pymc_popssm.samplers.shared.stored_tuning import STATISTIC, Tuning
 
@@ -119,7 +120,7 @@ class RestorableStep(_compat.StepMethod):
     def _note_model(self, model: pm.Model, point: Point) -> None:
         self._identity = identity.ModelIdentity.of(model)
         self._reference = compiled(identity.ReferencePoint, model, [], point).stored
-        self._n_model_variables = len(model.value_vars)
+        self._n_model_variables, self._watch = len(model.value_vars), ChainWatch(model)
 
     @property
     def tuning_statistic(self) -> str:
@@ -153,6 +154,7 @@ class RestorableStep(_compat.StepMethod):
     def start_chain(self) -> None:
         self._is_resumed, self._n_stored = False, 0
         self._identifiers: dict[str, float] = {}
+        self._watch.restart()
 
     def go_on(self, attributes: Mapping[str, Any]) -> None:
         """Let the new chain go on from its first point, with these stored values by their paths."""
@@ -204,6 +206,8 @@ class RestorableStep(_compat.StepMethod):
     def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         point, stats = self.advance(point)
         self._identifiers = self._identifiers or self._identity.statistics()
+        if not self.tune:
+            self._watch.see(point)
         row = np.zeros(self._width)
         if self._width and not self.tune:
             if not self._n_stored:

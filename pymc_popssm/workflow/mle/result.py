@@ -14,6 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import used
 from pymc_popssm.kernels.threads import one_thread
+from pymc_popssm.samplers.shared.accuracy import N_DRAWS, checked_variables
 from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.results import entry_labels
 from pymc_popssm.workflow.mle import surface
@@ -89,6 +90,18 @@ class MaximumLikelihood:
             if not self.exact:
                 self.error, self.error_se = estimated_error(likelihood.log_weights(_PAIRS))
         self.table = self._table(joint.estimated, 0.95)
+        for rv in checked_variables(model):
+            self._check_accuracy(rv.owner.op, rv.owner.op.dist_params(rv.owner))
+
+    def _check_accuracy(self, op: Any, params: Sequence[Variable]) -> None:
+        """As for a posterior, with draws from the estimates' normal distribution."""
+        at, axes = self._peak.x, self._shape.axes
+        if isinstance(self._likelihood, Laplace) and self._is_latent(params):
+            self._likelihood(at)
+            at, axes = self._position, self._likelihood.axes(axes)
+        rows = at + np.random.default_rng(0).standard_normal((N_DRAWS, len(axes))) @ axes
+        program = self._evaluator.joint.report(self._model, params)
+        op.check_draws(self._evaluator.workspace(program).run_each(rows))
 
     def __repr__(self) -> str:
         how = "exact"
