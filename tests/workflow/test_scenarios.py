@@ -226,6 +226,24 @@ def test_a_rule_for_data_starts_where_the_data_end():
     np.testing.assert_allclose(found[:, 0], [3, 6, 12], 1e-6)
 
 
+def test_data_whose_last_year_is_not_known_are_given_from_that_year():
+    def build():
+        data = pt.constant(np.r_[PAST, np.nan], name="r")
+        pm.Deterministic("double", 2 * data, dims="year")
+        return data[:-1]
+
+    forecast = forecaster(*driven(build))
+    found = forecast(
+        2,
+        rule={"r": ps.Rule(lambda past: last(past, "r") + 1)},
+        array={"r": [3, 4, 5]},
+        series={"r": pd.Series([2, 3, 4, 5], range(2018, 2022))},
+    )
+    np.testing.assert_allclose(found["a_x"][0, 0], [[3, 4]] * 3, 1e-6)
+    np.testing.assert_allclose(found["double"][0, 0], [[8, 10]] * 3)
+    assert "'double': the future of 'r' ends" in forecast(2, {"r": [3, 4]}).attrs["left_out"]
+
+
 def test_an_input_that_another_input_reads_is_set_alone():
     with pm.Model(coords=COORDS) as model:
         rate = z()
@@ -359,5 +377,5 @@ def test_every_kind_of_stream_goes_on():
     np.testing.assert_array_equal(
         seen[1], [[np.nan, 1], [3, 2], [np.nan, 4], [np.nan] * 2, [100, 0]]
     )
-    assert "'count': its input 'effort' is not known" in found.attrs["left_out"]
+    assert "'count': its input 'effort', or 'count_effort', is unknown" in found.attrs["left_out"]
     assert forecast(2, {"effort": [0, 1]})["count"][0, 0].values.tolist() == [[0, 0], [100, 100]]

@@ -255,5 +255,12 @@ class Future:
             try:
                 values[entry.symbol] = self.input(entry, year)
             except Unknown as why:
-                raise type(why)(f"its input {entry.name!r} is not known, as {why}") from None
+                name, full_name = entry.names
+                if survey.records is not None and (entry.symbol, 0) not in self._settings:
+                    why = type(why)(
+                        f"it is by record, and each of {survey.shape[0]} slots needs it"
+                    )
+                raise type(why)(
+                    f"its input {name!r}, or {full_name!r}, is unknown: {why}"
+                ) from None
         return self._drawn(stream, calendar.survey(stream), values, year)

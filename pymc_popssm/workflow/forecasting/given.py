@@ -15,7 +15,7 @@ from pymc_popssm.dynamics.labels import Dim, is_default, places
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.workflow.forecasting.recipes import Calendar, Input
-from pymc_popssm.workflow.forecasting.settings import Frame, Slot, Target
+from pymc_popssm.workflow.forecasting.settings import Frame, Slot, Target, first
 from pymc_popssm.workflow.forecasting.years import later_intervals, later_labels, later_years
 
 _SELECTING = (Subtensor, TypeCastingOp)
@@ -127,25 +127,35 @@ class Names:
         calendar, name = self._calendar, variable.name
         axis, population = calendar.axis_of(variable), calendar.population_of(variable)
         dims, shape = self.dims(variable, axis, name), list(calendar.shape(variable))
-        years, delay = later_intervals(self._model, population, self._n), 0
-        if axis is not None:
-            past = self._past_years(variable, axis)
-            if past is not None and past.name != population.dynamics.interval:
-                years = Dim(past.name, later_labels(past.labels, self._n))
-            # Last year's catch, if the data have it, takes the fit to the first future year.
-            n_beyond = shape.pop(axis) - (len(population.dynamics.years) - 1)
-            delay = max(min(n_beyond, calendar.lag_of(variable)), 0)
-        return (variable, axis), Slot(name, years, dims, tuple(shape), delay=delay)
+        years = later_intervals(self._model, population, self._n)
+        if axis is None:
+            return (variable, None), Slot(name, years, dims, tuple(shape))
+        past, lead = self._past_years(variable, axis), self._is_open(variable, axis)
+        if past is not None and past.name != population.dynamics.interval:
+            years = Dim(past.name, later_labels(past.labels, self._n))
+        # Last year's catch, if the data have it, takes the fit to the first future year.
+        n_beyond = shape.pop(axis) - lead - (len(population.dynamics.years) - 1)
+        delay = max(min(n_beyond, calendar.lag_of(variable)), 0)
+        return (variable, axis), Slot(name, years, dims, tuple(shape), lead, delay)
+
+    def _is_open(self, variable: Variable, axis: int) -> bool:
+        """Whether it is data whose last year is NaN, and takes the fit to the first future year."""
+        if variable.owner is not None or not self._calendar.lag_of(variable):
+            return False
+        return bool(np.isnan(np.take(Evaluator()(variable), -1, axis)).all())
 
     def _past_years(self, variable: Variable, axis: int) -> Dim | None:
         model, population = self._model, self._calendar.population_of(variable)
         is_named = model.named_vars.get(variable.name) is variable
         declared = model.named_vars_to_dims.get(variable.name) if is_named else None
-        if declared and declared[axis] in self._frame.dims:
-            return self._frame.dims[declared[axis]]
         years = population.dynamics.years
-        is_by_year = self._calendar.shape(variable)[axis] == len(years)
-        return Dim(population.time, years) if is_by_year else None
+        if declared and declared[axis] in self._frame.dims:
+            past = self._frame.dims[declared[axis]]
+        elif self._calendar.shape(variable)[axis] == len(years):
+            past = Dim(population.time, years)
+        else:
+            return None
+        return first(past, len(past) - self._is_open(variable, axis))
 
     def future_part(self, target: Target, value: Any) -> Any:
         """Of a value for this target."""

@@ -150,12 +150,20 @@ class Setting:
 
 
 class Given(Setting):
-    """Numbers. Those that have no axis of years hold beyond the forecast too."""
+    """Numbers. Those that have no axis of years hold beyond the forecast too, and a slot with a
+    lead may be given that one year more."""
 
     def __init__(self, value: Any, slot: Slot, frame: Frame, earlier: Setting | None) -> None:
         super().__init__(value, slot, frame, earlier)
         what = f"The future of {slot.name!r}"
-        self._values = self._by_year(what, value, first(slot.years, frame.n_years))
+        try:
+            self._values = self._by_year(what, value, first(slot.years, frame.n_years))
+        except ValueError:
+            if not slot.lead or not (
+                isinstance(value, LABELLED) or len(slot.years) in np.shape(value)
+            ):
+                raise
+            self._values = self._by_year(what, value, slot.years)
         if np.isinf(self._values).any() or (
             np.isnan(self._values).any() and not isinstance(value, LABELLED)
         ):
@@ -163,9 +171,10 @@ class Given(Setting):
         self._lasts = not isinstance(value, LABELLED) and np.ndim(value) <= len(slot.shape)
 
     def _at(self, year: int, own: ByYear) -> Array:
-        if year > self._frame.n_years and not self._lasts:
+        n_years = self._values.shape[1]
+        if year > n_years and not self._lasts:
             raise Unknown(f"the future of {self.slot.name!r} ends a year too soon for it")
-        return self._values[:, min(year, self._frame.n_years) - 1]
+        return self._values[:, min(year, n_years) - 1]
 
 
 class Changed(Setting):
