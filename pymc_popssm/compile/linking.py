@@ -10,7 +10,7 @@ import llvmlite.binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
 from pymc_popssm.compile.instructions import symbol_name
-from pymc_popssm.kernels import cache, cells, detectors, linalg, quantiles, sums, variates
+from pymc_popssm.kernels import cache, cells, detectors, linalg, quantiles, roots, sums, variates
 from pymc_popssm.kernels.jit import c_function, once
 from pymc_popssm.kernels.special import scipy_symbol
 
@@ -42,6 +42,7 @@ _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "normal_within": (cells.normal_within, _of_scalars(3)),
     "truncated_quantile": (cells.truncated_quantile, _of_scalars(3)),
     "truncated_inverse": (cells.truncated_inverse, _of_scalars(3)),
+    "log_gamma_normal": (roots.log_gamma_normal, _of_scalars(3)),
     "given_sum": (sums.given_sum, _of_scalars(8)),
     "law_slope": (sums.law_slope, _of_scalars(6)),
     "log_gammas": (sums.log_gammas, _of_arrays(1)),

@@ -141,6 +141,7 @@ class KernelCall(OwnOp):
     arguments of one shape."""
 
     __props__ = ("kernel",)
+    library = "kernel"
 
     def __init__(self, kernel: str, slopes: Callable[..., list[Variable]] | None = None) -> None:
         self.kernel, self._slopes = kernel, slopes
@@ -164,7 +165,13 @@ class KernelCall(OwnOp):
                 0
             ]
             return [counts.reshape(shape)]
-        return [tape.apply(f"@kernel:{self.kernel}", *arrays)]
+        return [tape.apply(f"@{self.library}:{self.kernel}", *arrays)]
+
+
+class SciPyCall(KernelCall):
+    """One of SciPy's special functions that PyTensor lacks."""
+
+    library = "scipy"
 
 
 class HandlerCall(OwnOp):

@@ -25,7 +25,11 @@ def _describe(dynamics: Dynamics, draw: Draw, year: int, fault: str) -> str:
 
 def _first_failure(holds: Any, value: Any, requirement: str) -> str | None:
     holds, value = np.broadcast_arrays(np.array(holds), np.array(value))
-    return None if holds.all() else f"{requirement}, but it is {digits(value[~holds][0])}"
+    if holds.all():
+        return None
+    if value.dtype == bool:
+        return requirement
+    return f"{requirement}, but it is {digits(value[~holds][0])}"
 
 
 def _fault_of(draw: Draw, evaluate: Evaluator) -> str | None:

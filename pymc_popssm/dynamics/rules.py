@@ -48,7 +48,7 @@ QUANTILE = DrawRule(_quantile)
 FROM_NORMAL = DrawRule(lambda draw, law, z: _listed(law.from_normal(z)), of_levels=_held)
 RELAXED = DrawRule(lambda draw, law, z: _listed(law.surrogate(z)), relax, of_levels=_held)
 GAUSSIAN = DrawRule(lambda draw, law, z: [law.gaussian(z)], relax, of_levels=_held)
-MEAN = DrawRule(lambda draw, law, *_: [law.mean()], relax, of_levels=_held)
+MEAN = DrawRule(lambda draw, law, *_: [law.centre()], relax, of_levels=_held)
 INVERSE = DrawRule(
     lambda draw, law, x, u: [x, law.to_normal(x, u)], of_levels=lambda draw, law, x, u: [x, x]
 )

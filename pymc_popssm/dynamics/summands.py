@@ -26,6 +26,7 @@ _CODES: dict[type[Family], float] = {
     counts.NegativeBinomial: sums.NEGATIVE_BINOMIAL,
     counts.DiscreteUniform: sums.UNIFORM,
     counts.Categorical: sums.TABLE,
+    counts.BetaBinomial: sums.BETA_BINOMIAL,
 }
 
 

@@ -26,12 +26,16 @@ from pymc_popssm.compile.graphs import (
     same_operation,
 )
 from pymc_popssm.compile.recurrence import Tensors
-from pymc_popssm.dynamics.families import FAMILIES, Family, counts, family_of
+from pymc_popssm.dynamics.families import Family, counts, family_of
+from pymc_popssm.dynamics.families.composed import WRITERS, Writer, plain
+from pymc_popssm.dynamics.families.unsupported import advice
 from pymc_popssm.dynamics.scan import Symbols
 from pymc_popssm.dynamics.tracing import is_constant
 
 #: A draw with at most this many possible values is a label rather than a count.
 _FEW_LEVELS = 5
+
+_WRITERS = {getattr(pm, name).rv_type: write for name, write in WRITERS.items()}
 
 Key = TypeVar("Key")
 
@@ -190,32 +194,51 @@ def drawn_as(rv: Variable) -> tuple[type[Family] | None, list[Variable]]:
     return family, list(op.dist_params(rv.owner)) if family else []
 
 
+def writer_of(rv: Variable) -> Writer | None:
+    """What writes a draw in terms of the families, or None if a year cannot have it."""
+    family = drawn_as(rv)[0]
+    return plain(family) if family else _WRITERS.get(type(rv.owner.op))
+
+
+def _writer(owner: str, stage: str, rv: Variable) -> Writer:
+    """Ask for the last draw's first, so that an error names a mixture and not one of its parts."""
+    name, write = distribution_name(rv), writer_of(rv)
+    if write is None:
+        raise ValueError(
+            f"{owner}: stage {stage!r} uses a {name} draw, which is not supported. {advice(name)}"
+        )
+    return write
+
+
+def _with_shape(graph: Variable, example: Evaluator) -> Variable:
+    return pt.specify_shape(graph, np.shape(example(graph))) if None in graph.type.shape else graph
+
+
 def split_year(
     owner: str, stages: Mapping[str, Variable], example: Evaluator, taken: Sequence[Taken] = ()
 ) -> YearGraph:
     """Separate the draws from the stages' graphs. ``example`` gains a value for each draw."""
     mapping: dict[Variable, Variable] = {}
-    draws = []
+    draws: list[Draw] = []
+
+    def new(family: type[Family], params: list[Variable], plausible: Any) -> Variable:
+        value = placeholder(rv.dtype if family.discrete else "float64", np.shape(plausible))
+        example.values[value] = plausible
+        params = [_with_shape(p, example) for p in params]
+        draws.append(Draw(family, params, value, stage, _levels(family, params, example)))
+        return value
+
     for stage, output in stages.items():
-        for node in nodes_between(mapping, [output]):
-            if not is_random(node.outputs[0]):
-                continue
-            rv = node.outputs[-1]
-            family, given = drawn_as(rv)
-            if family is None:
-                raise ValueError(
-                    f"{owner}: stage {stage!r} uses a {distribution_name(rv)} draw, which is not "
-                    "supported. The draws are Bernoulli, "
-                    f"{', '.join(f.__name__ for f in FAMILIES)}."
-                )
+        nodes = [node for node in nodes_between(mapping, [output]) if is_random(node.outputs[0])]
+        writers = {node: _writer(owner, stage, node.outputs[-1]) for node in reversed(nodes)}
+        for node in nodes:
+            rv, write = node.outputs[-1], writers[node]
             params = [
-                pt.specify_shape(new, np.shape(example(old)))
-                for old in given
-                for new in rebuild([old], mapping)
+                pt.specify_shape(param, np.shape(example(old)))
+                for old in drawn_as(rv)[1] or node.op.dist_params(node)
+                for param in rebuild([old], mapping)
             ]
-            mapping[rv] = value = placeholder(rv.dtype, np.shape(example(rv)))
-            example.values[value] = example(rv)
-            draws.append(Draw(family, params, value, stage, _levels(family, params, example)))
+            mapping[rv] = _with_shape(write(new, example, rv, *params), example)
     outputs = rebuild(stages.values(), mapping)
     for stage, output in reversed(list(zip(stages, outputs, strict=True))):
         direct = set(ancestors([output]))

@@ -15,8 +15,9 @@ from pymc_popssm.kernels.quantiles import BINOMIAL, NEGATIVE_BINOMIAL, POISSON
 from pymc_popssm.kernels.special import gammaln
 from pymc_popssm.kernels.vectors import CHUNK, add_scaled, dot
 
-#: Two more laws, which only the first count of a row may have. A table has any number of chances.
-UNIFORM, TABLE = 3.0, 4.0
+#: More laws, which a row may have only as its one count. A table has any number of chances, and a
+#: beta-binomial n, alpha and beta.
+UNIFORM, TABLE, BETA_BINOMIAL = 3.0, 4.0, 5.0
 #: What `given_sum` can return, apart from quantiles.
 LOG_MASS, MEAN, MEAN_DIGAMMA = -1.0, -2.0, -3.0
 #: The parameters of a row: a constant that is added to the sum, the second law's, the first law's.
@@ -149,6 +150,33 @@ def given_sum(
 
 
 @helper
+def _beta_binomial_masses(n: float, a: float, b: float, most: int, out: Any) -> int:
+    """From zero on; returns their number. They go by logarithms, as the first may underflow."""
+    log_mass, stop = 0.0, int(min(n, most)) + 1
+    for j in range(int(n)):
+        log_mass -= math.log1p(a / (b + j))
+    for k in range(stop):
+        out[k] = math.exp(log_mass) if log_mass > math.log(_TINY) else 0.0
+        log_mass += math.log((n - k) * (a + k) / ((k + 1) * (b + (n - k - 1)))) if k < n else 0.0
+    return stop
+
+
+@helper
+def _beta_binomial_slopes(
+    n: float, a: float, b: float, low: int, slopes: Any, chances: Any
+) -> tuple[float, float]:
+    """Those in alpha and beta, from the slopes in the masses of the counts from ``low`` on."""
+    of_a = of_b = in_a = in_b = 0.0
+    for j in range(int(n)):
+        of_a, of_b = of_a - 1 / (a + b + j), of_b + 1 / (b + j) - 1 / (a + b + j)
+    for k in range(int(min(n + 1, low + len(slopes)))):
+        share = slopes[k - low] * chances[k - low] if k >= low else 0.0
+        in_a, in_b = in_a + share * of_a, in_b + share * of_b
+        of_a, of_b = of_a + 1 / (a + k), of_b - 1 / (b + (n - k - 1))
+    return in_a, in_b
+
+
+@helper
 def _masses(code: float, params: Any, r: int, at: int, most: int, out: Any) -> tuple[int, int]:
     """Fill ``out`` with a law's masses. Returns the range that it wrote, which ends by ``most``."""
     if code == TABLE:
@@ -157,6 +185,8 @@ def _masses(code: float, params: Any, r: int, at: int, most: int, out: Any) -> t
             out[k] = params[at + k, r]
         return 0, stop
     a, b = params[at, r], params[at + 1, r]
+    if code == BETA_BINOMIAL:
+        return 0, _beta_binomial_masses(a, b, params[at + 2, r], most, out)
     if code == UNIFORM:
         start, stop = int(min(a, most + 1)), int(min(b, most)) + 1
         for k in range(start, stop):
@@ -319,6 +349,12 @@ def row_slopes(
             for x in range(max(low, 0), min(len(params) - FIRST, most + 1)):
                 out[FIRST + x, r] = slopes[start + x - low]
             continue
+        if codes[0] == BETA_BINOMIAL:
+            trials, a, b = params[FIRST, r], params[FIRST + 1, r], params[FIRST + 2, r]
+            out[FIRST + 1, r], out[FIRST + 2, r] = _beta_binomial_slopes(
+                trials, a, b, low, slopes[start : start + width], table[start : start + width]
+            )
+            continue
         digammas = 0.0
         if codes[1] == POISSON and codes[0] != NEGATIVE_BINOMIAL:  # k mass(k) = mu mass(k - 1)
             own = total - params[SECOND, r] * dot(slopes, start + 1, table, start, n)
@@ -346,6 +382,8 @@ def _mean(code: float, params: Any, r: int, at: int) -> float:
             total += k * params[at + k, r]
         return total
     a, b = params[at, r], params[at + 1, r]
+    if code == BETA_BINOMIAL:
+        return a * b / (b + params[at + 2, r])
     if code == UNIFORM:
         return 0.5 * (a + b)
     return a if code == POISSON else a * b if code == BINOMIAL else a * (1 - b) / b

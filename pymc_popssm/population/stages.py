@@ -15,7 +15,7 @@ from pymc_popssm.compile.graphs import is_random, is_real, nodes_between
 from pymc_popssm.compile.tape import check_memory
 from pymc_popssm.dynamics.dynamics import Dynamics, history_name
 from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
-from pymc_popssm.dynamics.year import Taken, YearGraph, drawn_as, split_year
+from pymc_popssm.dynamics.year import Taken, YearGraph, split_year, writer_of
 from pymc_popssm.population.labelling import Labelling
 from pymc_popssm.population.lags import BeyondLags, Lags, lagged_value, shifted
 from pymc_popssm.population.sharing import refuse_shared_counts
@@ -136,7 +136,7 @@ def _conform(
             others = [v for name, v in stages.items() if name != stage]
             if not any(map(is_random, ancestors([value]))) and _broadcasts(shape, wanted):
                 value = pt.broadcast_to(value, wanted)
-            elif is_random(value) and drawn_as(value)[0] and value not in set(ancestors(others)):
+            elif is_random(value) and writer_of(value) and value not in set(ancestors(others)):
                 value = resized(value, shape, wanted)
             else:
                 value = None

@@ -18,6 +18,15 @@ UNIVARIATE = [
     (reals.LogNormal, (1, 0.5), stats.lognorm(0.5, scale=np.e)),
     (reals.Gamma, (0.7, 2), stats.gamma(0.7, scale=2)),
     (reals.Beta, (0.8, 3), stats.beta(0.8, 3)),
+    (reals.StudentT, (4.5, 1, 2), stats.t(4.5, 1, 2)),
+    (reals.StudentT, (0.6, 1, 2), stats.t(0.6, 1, 2)),
+    (reals.StudentT, (1e6, 1, 2), stats.t(1e6, 1, 2)),
+    (reals.TruncatedNormal, (1, 2, 0, 4), stats.truncnorm(-0.5, 1.5, 1, 2)),
+    (reals.TruncatedNormal, (-40, 2, 0, np.inf), stats.truncnorm(20, np.inf, -40, 2)),
+    (reals.TruncatedNormal, (1, 2, -np.inf, 2), stats.truncnorm(-np.inf, 0.5, 1, 2)),
+    (reals.LogGamma, (0.001,), stats.loggamma(0.001)),
+    (reals.LogGamma, (0.7,), stats.loggamma(0.7)),
+    (reals.LogGamma, (300,), stats.loggamma(300)),
 ]
 
 
@@ -52,6 +61,39 @@ def test_a_real_score_has_the_density_of_its_change_of_variable(family, params, 
     np.testing.assert_allclose(back, SCORES, atol=1e-9)
 
 
+@pytest.mark.parametrize(("family", "params", "oracle"), UNIVARIATE[4:])
+def test_a_real_quantile_leads_back_to_its_latent_normal(family, params, oracle):
+    law = make(family, params)
+    [back] = run(lambda z: [law.inverse_quantile(law.quantile(z), 0.5)])
+    np.testing.assert_allclose(back, SCORES, atol=1e-8)
+
+
+@pytest.mark.parametrize(("family", "params", "oracle"), UNIVARIATE[9:])
+def test_a_smooth_map_has_slopes_in_its_parameters_and_finite_tails(family, params, oracle):
+    given = placeholder("float64", [len(params)])
+    z = pt.as_tensor([-200.0, -30, -2, 0, 0.5, 30, 200])
+    x, weight = family((7,), *(given[i][None] for i in range(len(params)))).from_normal(z)
+    x = x if weight is None else x + weight
+    totals = [x.sum(), x[2:5].sum()]
+    program = Program([given], [*totals, *(pt.grad(v, given) for v in totals)], [(len(params),)])
+    far, _, far_slopes, slopes = program(params)
+    assert np.isfinite([far, *far_slopes]).all()
+    for i in np.flatnonzero(np.isfinite(params)):
+        step = np.eye(len(params))[i] * 1e-4 * (abs(params[i]) or 1)
+        change = program(params + step)[1] - program(params - step)[1]
+        assert slopes[i] == pytest.approx(change / (2 * step[i]), rel=1e-5, abs=1e-9)
+
+
+@pytest.mark.parametrize("a", [1e-6, 0.01, 0.3, 1, 20, 1e5])
+def test_the_map_of_a_log_gamma_is_near_its_quantile_for_any_shape(a):
+    """As a proposal, it has an effective sample size of over 90%."""
+    scores = np.arange(-9, 9, 0.01)
+    [weight] = run(lambda z: [make(reals.LogGamma, [a], scores.shape).from_normal(z)[1]], scores)
+    chances = 0.01 * stats.norm.pdf(scores)
+    assert chances @ np.exp(weight) == pytest.approx(1)
+    assert 1 / (chances @ np.exp(2 * weight)) > 0.9
+
+
 @pytest.mark.parametrize(("family", "params", "oracle"), UNIVARIATE[:4])
 def test_a_surrogate_is_within_one_animal_and_a_latent_normal_leads_back(family, params, oracle):
     law = make(family, params)
@@ -79,6 +121,8 @@ def test_a_surrogate_is_within_one_animal_and_a_latent_normal_leads_back(family,
         (reals.Normal, (3, 0), 3),
         (reals.LogNormal, (-np.inf, 1), 0),
         (reals.Gamma, (0, 1), 0),
+        (reals.StudentT, (4, 3, 0), 3),
+        (reals.TruncatedNormal, (-1, 0, 0, 5), 0),
     ],
 )
 def test_degenerate_parameters_give_a_point_mass_and_a_finite_surrogate(family, params, only):

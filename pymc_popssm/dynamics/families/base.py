@@ -23,9 +23,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_popssm.compile.ops import KernelCall
+
 
 class Condition(NamedTuple):
-    """Something that valid parameters satisfy, for each element of a draw."""
+    """Something that valid parameters satisfy, for each element of a draw. An error shows the
+    ``value``, unless that is a truth."""
 
     holds: Variable
     value: Variable
@@ -72,6 +75,27 @@ def inverse_hyperbola(x: Variable, bend: Variable) -> tuple[Variable, Variable]:
 
 def normal_density(z: Variable) -> Variable:
     return pt.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+
+
+def log_normal_density(z: Variable) -> Variable:
+    return -0.5 * (z * z + math.log(2 * math.pi))
+
+
+def _mass_slopes(log_mass: Variable, low: Variable, high: Variable) -> list[Variable]:
+    below, above = (pt.exp(log_normal_density(at) - log_mass) for at in (low, high))
+    return [-below, above]
+
+
+def _quantile_slopes(x: Variable, z: Variable, low: Variable, high: Variable) -> list[Variable]:
+    masses = normal_log_mass(low, high), normal_log_mass(z, np.inf), normal_log_mass(-np.inf, z)
+    pairs = zip((z, low, high), masses, strict=True)
+    return [pt.exp(0.5 * (x - at) * (x + at) + log_mass) for at, log_mass in pairs]
+
+
+#: Those of `kernels.cells`. They have gradients for arguments of one shape.
+normal_log_mass = KernelCall("normal_log_mass", _mass_slopes)
+truncated_quantile = KernelCall("truncated_quantile", _quantile_slopes)
+truncated_inverse = KernelCall("truncated_inverse")
 
 
 def x_log_y(x: Variable, y: Variable) -> Variable:
@@ -129,6 +153,10 @@ class Family:
 
     def mean(self) -> Variable:
         return pt.broadcast_to(self.moments()[0], self.shape)
+
+    def centre(self) -> Variable:
+        """Where the linear-Gaussian approximation is taken."""
+        return self.mean()
 
     def gaussian(self, z: Variable) -> Variable:
         """A normal draw with the same moments."""

@@ -237,6 +237,30 @@ class NegativeBinomial(_Count):
         return weight * series + (1 - weight) * soft_floor(value), -4 * excess * excess
 
 
+class BetaBinomial(Family):
+    """A binomial whose beta probability is integrated out, as `dynamics.network` sees the pair."""
+
+    discrete = True
+
+    def conditions(self) -> list[Condition]:
+        n, a, b = self.params
+        valid = (pt.minimum(a, b) > 0) & (a + b < np.inf)
+        return [_count_condition(n), Condition(valid, valid, "alpha and beta must be positive")]
+
+    def moments(self) -> tuple[Variable, Variable]:
+        n, a, b = self.params
+        return n * a / (a + b), n * a * b * (a + b + n) / (pt.sqr(a + b) * (a + b + 1))
+
+    def bounds(self) -> tuple[Variable | float, Variable | float]:
+        return 0.0, self.params[0]
+
+    def _logp(self, x: Variable) -> Variable:
+        n, a, b = self.params
+        ways = _log_factorial(n) - _log_factorial(x) - _log_factorial(n - x)
+        chance = log_rising(a, x) + log_rising(b, n - x) - log_rising(a + b, n)
+        return pt.switch((x >= 0) & (x <= n), ways + chance, -np.inf)
+
+
 class Multinomial(Family):
     """Successive binomials along the last axis, one for each cell but the last."""
 

@@ -1,7 +1,6 @@
 """The proposal for one element of a guided draw: its surrogate, its exact map and the inverse."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,26 +12,19 @@ from pymc_popssm.compile.pointwise import Pointwise
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import soft_floor
 from pymc_popssm.dynamics.families import Family, counts
-from pymc_popssm.dynamics.families.base import Weighted, above_zero, hyperbola, inverse_hyperbola
+from pymc_popssm.dynamics.families.base import (
+    Weighted,
+    above_zero,
+    hyperbola,
+    inverse_hyperbola,
+    log_normal_density,
+    normal_log_mass,
+    truncated_inverse,
+    truncated_quantile,
+)
 from pymc_popssm.dynamics.guide.readings import UNSEEN
 
-
-def _log_phi(z: Variable) -> Variable:
-    return -0.5 * (z * z + math.log(2 * math.pi))
-
-
-def _mass_slopes(log_mass: Variable, low: Variable, high: Variable) -> Tensors:
-    return [-pt.exp(_log_phi(low) - log_mass), pt.exp(_log_phi(high) - log_mass)]
-
-
-def _quantile_slopes(z: Variable, e: Variable, low: Variable, high: Variable) -> Tensors:
-    parts = (e, _log_mass(low, high)), (low, _log_mass(e, np.inf)), (high, _log_mass(-np.inf, e))
-    return [pt.exp(0.5 * (z - at) * (z + at) + log_mass) for at, log_mass in parts]
-
-
-_log_mass, _within = KernelCall("normal_log_mass", _mass_slopes), KernelCall("normal_within")
-_truncated_quantile = KernelCall("truncated_quantile", _quantile_slopes)
-_truncated_inverse = KernelCall("truncated_inverse")
+_within = KernelCall("normal_within")
 
 
 def _less_rounding(variance: Variable) -> Variable:
@@ -152,14 +144,14 @@ class _Proposal:
         return pt.switch(tight & ~pt.isnan(x), pt.floor(centre + sd * e + 0.5), x)
 
     def _log_probability(self, x: Variable) -> Variable:
-        return _log_mass(self.law.edge(x - 1), self.law.edge(x))
+        return normal_log_mass(self.law.edge(x - 1), self.law.edge(x))
 
     def exact(self, e: Variable) -> Tensors:
         """As `surrogate`. A count's weight is its probability over that of its cell of e."""
         if not self.law.discrete:
             return self._weighted(e, self.law.from_normal)
         x = pt.clip(self._count(self._skewed(e)[0]), *self._bounds)
-        return [x, self._log_probability(x) - _log_mass(*self._cell(x)), pt.ones_like(x)]
+        return [x, self._log_probability(x) - normal_log_mass(*self._cell(x)), pt.ones_like(x)]
 
     def inverse(self, x: Variable, uniform: Variable) -> Tensors:
         if self.law.discrete:
@@ -190,21 +182,21 @@ class _UniformProposal(_Proposal):
         outside = above_zero(abs(self._centre - self.mean) - self._width / 2, blur)
         ends = self._ends(pt.sqrt(self._variance + blur * (blur + outside)))
         (skewed, slope), sd = self._skewed(e), pt.sqrt(self._variance)
-        z = _truncated_quantile(skewed, *ends)
+        z = truncated_quantile(skewed, *ends)
         above = self._centre + sd * z - self.law.params[0]
         x = self.law.params[0] + above + self._variance_ratio * (soft_floor(above) - above)
-        weight = _log_mass(*ends) - _log_phi(z) + 0.5 * (e * e - skewed * skewed)
+        weight = normal_log_mass(*ends) - log_normal_density(z) + 0.5 * (e * e - skewed * skewed)
         return [x, weight, slope * sd / self._width]
 
     def _edges(self, x: Variable) -> Tensors:
         sd = _less_rounding(self._variance)
         return [
-            _truncated_inverse((at + 0.5 - self._centre) / sd, *self._ends(sd)) for at in (x - 1, x)
+            truncated_inverse((at + 0.5 - self._centre) / sd, *self._ends(sd)) for at in (x - 1, x)
         ]
 
     def _count(self, e: Variable) -> Variable:
         sd = _less_rounding(self._variance)
-        x = pt.floor(self._centre + sd * _truncated_quantile(e, *self._ends(sd)) + 0.5)
+        x = pt.floor(self._centre + sd * truncated_quantile(e, *self._ends(sd)) + 0.5)
         return pt.switch(self.law.valid(), x, np.nan)
 
     def _log_probability(self, x: Variable) -> Variable:

@@ -134,6 +134,12 @@ class YearLaws:
         terms = [law.logp(take(self.now, g.nodes), take(wanted, g.nodes)) for g, law in pairs]
         return take(joined(terms), np.where(self.is_free, self._order, -1))
 
+    @property
+    def needs_noise(self) -> bool:
+        """Whether the nodes leave some of the stored draws to chance."""
+        sizes = (sum(summand.cells.shape[1] for summand in g.summands) for g in self.groups)
+        return max(sizes, default=0) > 1 or bool(self._year.noise)
+
     def draws(self, noise: Variable) -> list[Variable]:
         """The stored draws. Uniform ``noise``, one for each of their cells, splits the sums."""
         values, places = [], [np.empty(0, int)]
@@ -153,4 +159,7 @@ class YearLaws:
                 places += list(cells)
         symbols = [draw.value for draw in self._year.draws]
         drawn = as_tensors(symbols, joined(values), np.argsort(np.concatenate(places)))
+        for draw, symbol in self._year.noise.items():
+            [cells] = split(np.arange(self._starts[draw], len(self.node_of)), [draw.shape])
+            drawn[symbol] = take(noise, cells)
         return rebuild(self._year.stored, self._state | drawn)

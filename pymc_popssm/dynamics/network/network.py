@@ -27,11 +27,12 @@ from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
 from pymc_popssm.compile.scalars import TabledGammaLn
 from pymc_popssm.dynamics.dynamics import Dynamics
-from pymc_popssm.dynamics.families import counts
+from pymc_popssm.dynamics.families import composed, counts
 from pymc_popssm.dynamics.network.laws import YearLaws, as_tensors, gathered, representatives
 from pymc_popssm.dynamics.network.nodes import PlainYear, YearReads, find_totals
 from pymc_popssm.dynamics.scan import for_each
 from pymc_popssm.dynamics.survey import FilteredSurvey
+from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.errors import Refusal
 
 #: A tensor for each symbol of the dynamics and the surveys. Some have a leading axis of years.
@@ -49,6 +50,13 @@ def _with_tables(graphs: Tensors) -> Tensors:
         elif any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
             mapping.update(zip(node.outputs, same_operation(node, inputs), strict=True))
     return [mapping.get(v, v) for v in graphs]
+
+
+def _plain_cells(draw: Draw, x: Variable) -> Variable:
+    """Those of a stored draw's cells that a `PlainYear` draws."""
+    if draw.family is composed.BetaBinomial:
+        return x.ravel()[:0]
+    return x[..., :-1] if draw.family is counts.Multinomial else x
 
 
 class Network:
@@ -191,14 +199,17 @@ class Network:
         dynamics, n_years = self.dynamics, self.n_years
 
         def by_year(arrays: Tensors, n: int, places: Any) -> Variable:
-            rows = [pt.zeros((n, 0)), *(v.astype("float64").reshape((n, -1)) for v in arrays)]
+            rows = [
+                pt.zeros((n, 0)),
+                *(v.astype("float64").reshape((n, v.size // n)) for v in arrays),
+            ]
             rows = pt.specify_shape(pt.concatenate(rows, axis=1), (n, len(places)))
             return gathered(rows, places, self.size)
 
         values, n_first = dynamics.unpack(vectors), len(dynamics.initial.draws)
         totals = by_year(dynamics.replay(values, inputs), n_years, self.total_of)
         pairs = zip(dynamics.draws, values, strict=True)
-        plain = [x[..., :-1] if draw.family is counts.Multinomial else x for draw, x in pairs]
+        plain = [_plain_cells(draw, x) for draw, x in pairs]
         first = by_year(plain[:n_first], 1, self.years[0].node_of)
         later = by_year(plain[n_first:], n_years - 1, self.years[1].node_of)
         return totals + pt.concatenate([first, later])

@@ -13,7 +13,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import is_real, joined, placeholder, rebuild
 from pymc_popssm.compile.scalar_graph import Hashes, ScalarGraph, mixed
-from pymc_popssm.dynamics.families import counts
+from pymc_popssm.dynamics.families import composed, counts, reals
+from pymc_popssm.dynamics.families.base import phi_inverse
 from pymc_popssm.dynamics.year import Draw, YearGraph
 
 Places = NDArray[np.int64]
@@ -37,16 +38,30 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass
 class PlainYear(YearGraph):
-    """A year with binomials in turn for each multinomial. ``stored`` gives the original draws."""
+    """A year with binomials in turn for each multinomial, and each beta-binomial as one draw.
+
+    ``stored`` gives the original draws. A beta-binomial's probability is drawn given its count,
+    from the uniform noise that has a symbol in ``noise``.
+    """
 
     stored: list[Variable]
+    noise: dict[Draw, Variable]
 
     @classmethod
     def of(cls, year: YearGraph) -> "PlainYear":
         mapping: dict[Variable, Variable] = {}
-        draws = []
+        draws, noise, beta = [], {}, None
         for draw in year.draws:
             draw = dataclasses.replace(draw, params=rebuild(draw.params, mapping))
+            if draw.family is composed.BetaBinomial:
+                beta = draw
+                continue
+            if beta is not None:
+                n, (a, b), x = draw.params[0], beta.params, draw.value
+                draw = Draw(counts.BetaBinomial, [n, a, b], x, draw.stage, None)
+                noise[draw] = placeholder("float64", draw.shape)
+                given = reals.Beta(draw.shape, a + x, b + (n - x))
+                mapping[beta.value], beta = given.quantile(phi_inverse(noise[draw])), None
             if draw.family is counts.Multinomial:
                 law: Any = draw.law().defined()
                 value = placeholder("int64", law.normal_shape(draw.shape))
@@ -58,7 +73,7 @@ class PlainYear(YearGraph):
                 draw = Draw(counts.Binomial, [left[..., :-1], chances], value, draw.stage, None)
             draws.append(draw)
         stored = rebuild([draw.value for draw in year.draws], mapping)
-        return cls(draws, rebuild(year.stages, mapping), stored)
+        return cls(draws, rebuild(year.stages, mapping), stored, noise)
 
 
 class YearReads:

@@ -147,11 +147,7 @@ class NodePrograms(Posterior):
         self.encode = self.program(self.vectors, [network.encode(self.vectors, inputs)])
         vectors = network.decode(network.completed(nodes, given), noise, given)
         self.decode = self.program([nodes, noise], [pt.as_tensor(v) for v in vectors])
-        self.has_splits = any(
-            sum(summand.cells.shape[1] for summand in group.summands) > 1
-            for year in network.years
-            for group in year.groups
-        )
+        self.has_splits = any(year.needs_noise for year in network.years)
 
 
 class NodeCoder:

@@ -29,7 +29,8 @@ MAX_REAL = 1e30
 HUGE = np.float64(1e100)
 
 _GROWING = (scalar.Exp, scalar.Expm1, scalar.Pow)
-_UNBOUNDED = (counts.Poisson, counts.NegativeBinomial, reals.Normal, reals.Gamma)
+_SIGNED = (reals.Normal, reals.StudentT, reals.TruncatedNormal)
+_UNBOUNDED = (counts.Poisson, counts.NegativeBinomial, reals.Gamma, *_SIGNED)
 
 
 def count_ceiling(stages: Sequence[NDArray[Any]]) -> float:
@@ -94,8 +95,9 @@ class HeldSimulator(Simulator):
         if not isinstance(law, _UNBOUNDED):
             return x
         has_overflowed = _has_huge_part(law.params, self._symbols)
-        if type(law) is reals.Normal:
-            ceiling = pt.switch(first < 0, -ceiling, ceiling)
+        if isinstance(law, _SIGNED) and not isinstance(law, reals.LogNormal):
+            mu = others[0] if isinstance(law, reals.StudentT) else first
+            ceiling = pt.switch(mu < 0, -ceiling, ceiling)
         elif not isinstance(law, reals.LogNormal):
             has_overflowed &= ~(first < 0)  # no growth makes a mean or a shape negative
         is_over = (abs(x) > abs(ceiling)) | (pt.isnan(x) & (law.valid() | has_overflowed))
