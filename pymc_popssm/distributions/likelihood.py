@@ -70,6 +70,7 @@ class Likelihood(Random):
     ) -> Variable:
         """Add the variable to the model, with its data."""
         rv = self.variable(*params)
+        dims = (dims,) if isinstance(dims, str) else dims
         # PyMC would impute the gaps of an array, and would hide a constant of integers in a cast.
         observed = pt.constant(self.data) if is_real(rv) else self.data.astype(rv.dtype)
         return pm.modelcontext(model).register_rv(rv, name, observed=observed, dims=dims)
