@@ -137,6 +137,16 @@ class Survey:
     def params(self) -> list[Variable]:
         return list(self.dist.owner.op.dist_params(self.dist.owner))
 
+    @property
+    def binomial(self) -> tuple[Variable, ...] | None:
+        """If all that the data say of a count is binomial: n, p, the datum and whether it was
+        surveyed. Counts in cells say it through their total."""
+        if isinstance(self.dist.owner.op, CellCountsRV):
+            total, p, _ = as_binomial(self.filled, self.seen, self.params[1])
+            return self.params[0], p, total, self.seen.any(axis=-1)
+        is_binomial = family_of(self.dist) is counts.Binomial
+        return (*self.params, self.filled, self.seen) if is_binomial else None
+
     def _exact_logp(self) -> Variable:
         family, marginal = family_of(self.dist), marginal_of(self.dist)
         if marginal:

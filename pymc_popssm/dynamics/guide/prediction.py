@@ -15,7 +15,7 @@ from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.compile.scalar_graph import ScalarGraph
-from pymc_popssm.dynamics.families import Family, counts, family_of
+from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.guide.readings import IS_SMOOTH, UNSEEN, Readings, readings_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.tracing import kinks_of
@@ -49,7 +49,7 @@ class Prediction:
         self.is_hard = np.concatenate([np.empty(0, bool), *(each.is_hard for each in found)])
         self._margins = [margin for each in found for margin in each.margins]
         self._is_kinked = np.array([bool(each.margins) for each in found for _ in each.is_hard])
-        self.has_binomial = any(family_of(s.survey.dist) is counts.Binomial for s in streams)
+        self.has_binomial = any(s.survey.binomial for s in streams)
         self.draws = _read_by(self._cells.prediction, later)
         self._spread = _read_by(pt.add(*self._cells), later)
 
@@ -133,13 +133,13 @@ def _usable(
         return None
     values = used([d.value for d in draws], [cells.prediction])
     kinks, is_counted = kinks_of(cells.prediction, values), stream.survey.counted is not None
-    is_binomial = family_of(stream.survey.dist) is counts.Binomial
+    is_binomial = stream.survey.binomial is not None
     is_hard = kinks is not None if is_counted else is_binomial and kinks == []
     is_hard &= not any(map(is_real, values)) and not used(values, cells[1:])
     if is_counted and not is_hard:
         return None
-    size = math.prod(stream.survey.shape)
-    return _Usable(cells, np.full(size, is_hard), kinks if kinks and is_counted else [])
+    shape = (stream.survey.binomial or [stream.survey.seen])[-1].type.shape
+    return _Usable(cells, np.full(math.prod(shape), is_hard), kinks if kinks and is_counted else [])
 
 
 class FiniteDifferences:

@@ -19,7 +19,6 @@ from pymc_popssm.dynamics.survey import (
     missed_moments,
     skewed_share,
 )
-from pymc_popssm.dynamics.thinning import CellCountsRV, as_binomial
 
 #: The variance of a cell that says nothing.
 UNSEEN = np.float64(1e100)
@@ -147,14 +146,9 @@ def _of_any(stream: FilteredSurvey) -> Readings | None:
 
 def readings_of(stream: FilteredSurvey) -> Readings | None:
     """None if the survey has no mean and variance, or its mean does not depend on a stage."""
-    survey, seen = stream.survey, stream.survey.seen
-    if isinstance(survey.dist.owner.op, CellCountsRV):  # only the total says anything of a stage
-        total, p, _ = as_binomial(survey.filled, seen, survey.params[1])
-        cells, seen = _of_binomial(survey.params[0], p, total), seen.any(axis=-1)
-    elif family_of(survey.dist) is counts.Binomial:
-        cells = _of_binomial(*survey.params, survey.filled)
-    else:
-        cells = _of_any(stream)
+    survey, binomial = stream.survey, stream.survey.binomial
+    cells = _of_binomial(*binomial[:3]) if binomial else _of_any(stream)
+    seen = binomial[3] if binomial else survey.seen
     if cells is None:
         return None
     variance, slack = (pt.switch(seen, v + 1e-100, UNSEEN) for v in (cells.variance, cells.slack))
