@@ -74,8 +74,8 @@ def test_a_rule_sees_the_years_so_far_and_cannot_write_into_them():
     def vandal(past):
         kept.append(past)
         quota = 0.1 * last(past, "index").to_numpy()
-        for name in ("index", "a_x", "x", "catch", "growth", "q", "tonnes", "change"):
-            past[name].values[...] = -1
+        for values in past.values():
+            values.values[...] = -1
         return quota
 
     honest = ps.Rule(lambda past: 0.1 * last(past, "index"))
@@ -90,7 +90,8 @@ def test_a_rule_sees_the_years_so_far_and_cannot_write_into_them():
             assert past[name]["year"].values.tolist() == list(range(2000, 2003 + t))
     np.testing.assert_array_equal(kept[0]["index"][0, 0], [45, np.nan, 49, 52])
     np.testing.assert_array_equal(kept[0]["growth"], np.full((2, 2), 1.1))
-    assert "a_path_reals" not in kept[0]
+    assert {"a_path_reals", "rate"}.isdisjoint(kept[1])
+    assert {"x", "q"} < set(kept[1])
 
 
 def test_scenarios_change_inputs_and_parameters_and_share_their_random_numbers():
@@ -102,6 +103,7 @@ def test_scenarios_change_inputs_and_parameters_and_share_their_random_numbers()
         later={"catch": lambda catch: catch * [1, 0, 0]},
         labelled={"catch": lambda catch: catch.where(catch.year < 2004, 0)},
         rule={"catch": ps.Rule(lambda past: 8)},
+        same={"growth": xr.DataArray(np.full((2, 2), 1.1), dims=["chain", "draw"])},
         calm={"sd": lambda sd: sd / 2},
         still={"sd": 0, "growth": [1.1, 1, 1]},
         blind={"q": 0},
@@ -112,7 +114,7 @@ def test_scenarios_change_inputs_and_parameters_and_share_their_random_numbers()
     np.testing.assert_allclose(x["half"] - x["now"], np.tile([4, 8.4, 13.24], (2, 2, 1)))
     np.testing.assert_allclose(x["later"] - x["now"], np.tile([0, 8, 16.8], (2, 2, 1)))
     np.testing.assert_array_equal(x["later"], x["labelled"])
-    np.testing.assert_array_equal(x["rule"], x["now"])
+    np.testing.assert_array_equal([x["rule"], x["same"]], [x["now"]] * 2)
     np.testing.assert_allclose(2 * (x["calm"] - mean), x["now"] - mean)
     np.testing.assert_allclose(x["still"][0, 0], [102, 94, 86])
     errors = found["index"] - found["q"] * found["a_x"]
@@ -120,7 +122,7 @@ def test_scenarios_change_inputs_and_parameters_and_share_their_random_numbers()
     np.testing.assert_allclose(
         found["q"].sel(scenario=["now", "blind", "sharp"])[0, 0, :, 0], [0.5, 0, 1]
     )
-    assert found["sd"].sel(scenario="calm").dims == ("chain", "draw", "year")
+    assert found["sd"].sel(scenario="calm").dims == ("chain", "draw", "interval")
 
 
 def test_a_result_has_what_can_be_carried_on_and_names_the_rest(caplog):
@@ -160,6 +162,19 @@ def test_a_result_has_what_can_be_carried_on_and_names_the_rest(caplog):
 def test_what_does_not_fit_is_named(scenario, error, message):
     with pytest.raises(error, match=message):
         stock()(3, {"catch": 1}, a=scenario)
+
+
+def test_an_input_and_a_stream_may_share_a_name():
+    def transition(n, catch):
+        return {"x": pm.Normal.dist(n["x"] - catch, 0.0)}
+
+    with pm.Model(coords=COORDS) as model:
+        fish = ps.Population("a", {"x": 9.5}, transition, inputs={"catch": [1, 2, 3]}, **TIME)
+        fish.observe("catch", lambda n: pm.Normal.dist(n["x"] / 2, 1e-9), [4, 3, 2, 1])
+    rule = ps.Rule(lambda past: last(past, "catch") + last(past, "a_catch"))
+    found = forecaster(model, result(model, a_x=[10.0] * 4))(2, {"catch": rule})
+    np.testing.assert_allclose(found["a_catch"][0, 0], [4, 7], 1e-6)
+    np.testing.assert_allclose(found["catch"][0, 0], [3, -0.5], 1e-6)
 
 
 def test_a_rule_is_refused_in_a_fit():

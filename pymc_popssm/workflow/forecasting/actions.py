@@ -104,13 +104,13 @@ class Action:
     def symbol(self, rate: Any, process: str, stage: str | None, is_matrix: bool) -> Any:
         """For a rate that has a name, or that varies by year or by draw. None for any other."""
         is_named = isinstance(rate, str) and rate in self.named
-        for symbol, (slot, _) in self.rates.items():
-            if is_named and slot.name == rate:
-                return symbol
         if not (is_named or isinstance(rate, Rule) or _is_array(rate)):
             return None
         values = self.named[rate] if is_named else [rate]
         dims, shape = self._layout(stage, is_matrix, values)
+        for symbol, (slot, _) in self.rates.items():
+            if is_named and (slot.name, slot.dims) == (rate, dims):
+                return symbol
         if _is_array(rate) and not self._varies(rate, shape):
             return None
         values = [self._spread(v, shape) for v in values]

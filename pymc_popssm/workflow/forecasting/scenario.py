@@ -89,7 +89,8 @@ class Series:
 
 
 class Past(Mapping[str, xr.DataArray]):
-    """What a rule is given. Each array is made when it is asked for."""
+    """What a rule is given. Each array is made when it is asked for, and one whose future is
+    unknown is not listed."""
 
     def __init__(self, names: Collection[str], find: Callable[[str], xr.DataArray]) -> None:
         self._names, self._find = names, find
@@ -100,13 +101,16 @@ class Past(Mapping[str, xr.DataArray]):
         return self._find(name)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._names
+        try:
+            return super().__contains__(name)
+        except Unknown:
+            return False
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
+        return (name for name in self._names if name in self)
 
     def __len__(self) -> int:
-        return len(self._names)
+        return sum(1 for _ in self)
 
 
 class Scenario:
@@ -207,7 +211,7 @@ class Scenario:
         return Series(population, is_by_interval, slot.dims, fitted, future, 0, is_by_end)
 
     def _series_of(self, variable: Variable) -> Series:
-        """One that has no years is repeated for each."""
+        """One that has no years is repeated for each interval."""
         calendar, future, name = self._calendar, self._future, variable.name
         population = calendar.population_of(variable)
         survey = variable.owner.op.survey if variable in calendar.streams else None
@@ -224,7 +228,7 @@ class Scenario:
                 grid = survey.gridded(values[0].astype(float))
                 return np.broadcast_to(grid, (self._n, *grid.shape))
             if axis is None:
-                return np.repeat(values[:, None], len(years), 1)
+                return np.repeat(values[:, None], len(years) - 1, 1)
             return np.moveaxis(values, axis + 1, 1)
 
         def row(year: int) -> Array:
@@ -232,7 +236,7 @@ class Scenario:
                 self._check_not_bypassed(variable)
             return future.variable(variable, axis, year)
 
-        is_short = axis is not None and not survey and calendar.shape(variable)[axis] < len(years)
+        is_short = axis is None or (not survey and calendar.shape(variable)[axis] < len(years))
         is_by_end = list(calendar.model.coords.get(interval) or ()) == list(years[1:])
         return Series(population, is_short, dims, fitted, row, axis or 0, is_by_end)
 
@@ -243,6 +247,7 @@ class Scenario:
         for entry in calendar.inputs:
             if (entry.symbol, 0) in self._settings:
                 same = {entry.graph, calendar.model.named_vars.get(entry.name, entry.graph)}
+                same -= set(calendar.surveys)
                 if (same - set(settled)) & set(used([*same, *settled], [variable])):
                     raise Unknown(
                         f"it reads what the input {entry.name!r} would have been; set the variable "

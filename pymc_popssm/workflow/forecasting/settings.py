@@ -133,7 +133,8 @@ class Setting:
 
     def at(self, year: int, own: ByYear) -> Array:
         """``own`` has what the model says of each year."""
-        values, self.is_read = self._at(year, own), True
+        self.is_read = True
+        values = self._at(year, own)
         if not np.isfinite(values).all():
             raise Unknown(self._fault(self.slot.years.labels[year - 1]))
         return values
