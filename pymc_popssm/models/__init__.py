@@ -5,7 +5,13 @@ from pymc_popssm.models._chinook_salmon import (
     chinook_salmon_steps,
     simulate_chinook_salmon,
 )
-from pymc_popssm.models._fisheries import deriso_schnute, ricker, schaefer, simulate_fishery
+from pymc_popssm.models._fisheries import (
+    deriso_schnute,
+    pella_tomlinson,
+    ricker,
+    schaefer,
+    simulate_fishery,
+)
 from pymc_popssm.models._grey_heron import grey_heron, simulate_grey_heron
 from pymc_popssm.models._grey_seal import grey_seal, grey_seal_steps, simulate_grey_seal
 from pymc_popssm.models._jolly_seber import jolly_seber, meadow_voles
@@ -21,6 +27,7 @@ __all__ = [
     "jolly_seber",
     "little_owl",
     "meadow_voles",
+    "pella_tomlinson",
     "ricker",
     "schaefer",
     "simulate_chinook_salmon",

@@ -56,3 +56,31 @@ def test_the_first_count_given_the_sum(pair, total):
     assert found(sums.MEAN) == pytest.approx(shares @ np.arange(total + 1), abs=1e-7)
     draws = np.array([found(u) for u in (np.arange(200) + 0.5) / 200], int)
     np.testing.assert_allclose(np.bincount(draws, minlength=total + 1) / 200, shares, atol=0.0051)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("n", "a", "b", "low"), [(0, 1, 2, -1), (9, 0.3, 0.1, -1), (30, 4, 2, 9), (2000, 900, 30, 1920)]
+)
+def test_a_row_of_beta_binomial_masses_and_its_slopes(n, a, b, low):
+    codes, rows, work = (
+        (sums.BETA_BINOMIAL, sums.POISSON),
+        np.array([[0, low, 16]]),
+        np.zeros((2, 9000)),
+    )
+    params, table, out = (
+        np.array([[0, 0, 0, n, a, b]], float).T.copy(),
+        np.zeros(32),
+        np.zeros((6, 1)),
+    )
+    sums.fill_rows(codes, params, rows, table, work)
+
+    def masses(a, b):
+        return stats.betabinom.pmf(np.arange(low, low + 16), n, a, b)
+
+    np.testing.assert_allclose(table[:16], masses(a, b), rtol=1e-9)
+    slopes = np.arange(32.0) * (np.arange(32) < 16)
+    sums.row_slopes(codes, params, rows, table, slopes, work, out)
+    for found, step in zip(out[4:, 0], 1e-5 * np.diag([a, b]), strict=True):
+        change = slopes[:16] @ (masses(*np.add([a, b], step)) - masses(*np.subtract([a, b], step)))
+        assert found == pytest.approx(change / (2 * step.sum()), rel=1e-4, abs=1e-9)
