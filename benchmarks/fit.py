@@ -94,7 +94,8 @@ def run(job: Job, report: Report) -> None:
         elif job.first_draw_only:
             report(status="skipped", why="it has no first draw")
         else:
-            report(**contents["measure"](model, job.seed), seconds=cpu_seconds() - start)
+            figures = contents["measure"](model, job.seed)
+            report(**{"seconds": cpu_seconds() - start} | figures)
             report(status="done")
     except ValueError as error:
         # A refusal is raised on purpose. An error of NumPy's, say, is a failure.

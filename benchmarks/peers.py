@@ -53,11 +53,11 @@ def run(job: Job, report: Callable[..., None]) -> None:
 
 def jags(job: Job, folder: Path, data: Values, starts: list[Values], names: list[str]) -> Result:
     shutil.copy(program_of(job.case, "jags"), folder / "model.bug")
-    (folder / "data.R").write_text(_r_dump(data))
+    (folder / "data.R").write_text(r_dump(data))
     opening = ['model in "model.bug"', 'data in "data.R"', "compile, nchains(2)"]
     for chain, start in enumerate(starts, start=1):
         seed = f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {2 * job.seed + chain}\n'
-        (folder / f"start{chain}.R").write_text(_r_dump(start) + seed)
+        (folder / f"start{chain}.R").write_text(r_dump(start) + seed)
         opening.append(f'parameters in "start{chain}.R", chain({chain})')
 
     def iterate(n: int) -> process.Finished:
@@ -66,7 +66,7 @@ def jags(job: Job, folder: Path, data: Values, starts: list[Values], names: list
         script += [f"monitor {name}, thin({thin})" for name in names]
         script += [f"update {n - warm_up}", "coda *", "exit\n"]
         (folder / "script").write_text("\n".join(script))
-        return _call([executable("jags"), "script"], folder, job.limit, "CODAindex.txt")
+        return call([executable("jags"), "script"], folder, job.limit, "CODAindex.txt")
 
     # JAGS tells no times, so a run of two iterations stands for its compiling.
     compiling, n = iterate(2).seconds, 10
@@ -91,7 +91,7 @@ def stan(job: Job, folder: Path, data: Values, starts: list[Values], names: list
             (folder / f"{name}.json").write_text(json.dumps(lists))
         command = f"id={chain} sample num_warmup={n} num_samples={n} random seed={job.seed} "
         command += "data file=data.json init=start.json output file=draws.csv refresh=0"
-        seconds += _call([program, *command.split()], folder, job.limit, "draws.csv").seconds
+        seconds += call([program, *command.split()], folder, job.limit, "draws.csv").seconds
         chains.append(pd.read_csv(folder / "draws.csv", comment="#"))
     found = {name: np.array([chain[name] for chain in chains]) for name in chains[0]}
     version = re.findall(r"stan_version_\w+ = (\d+)", (folder / "draws.csv").read_text())
@@ -110,16 +110,16 @@ def _compiled_stan(source: Path) -> Path:
     program = process.cache("stan") / f"{source.parent.name}_{digest}"
     if not program.exists():
         program.with_suffix(".stan").write_text(text, "utf-8")
-        _call(["make", "-C", cmdstan, program], program.parent, 0, program.name)
+        call(["make", "-C", cmdstan, program], program.parent, 0, program.name)
     return program
 
 
 def nimble(job: Job, folder: Path, data: Values, starts: list[Values], names: list[str]) -> Result:
     for name, values in zip(("data", "start1", "start2"), (data, *starts), strict=True):
-        (folder / f"{name}.R").write_text(_r_dump(values))
+        (folder / f"{name}.R").write_text(r_dump(values))
     command = [executable("nimble"), Path(__file__).with_name("nimble.R")]
     command += [program_of(job.case, "nimble"), job.seed, job.length, WARM_UP, MOST_DRAWS, *names]
-    finished = _call(command, folder, job.limit, "report")
+    finished = call(command, folder, job.limit, "report")
     chains = [pd.read_csv(folder / f"chain{i}.csv") for i in (1, 2)]
     sampling, version = (folder / "report").read_text().split()
     return {name: np.array([chain[name] for chain in chains]) for name in chains[0]}, {
@@ -129,7 +129,7 @@ def nimble(job: Job, folder: Path, data: Values, starts: list[Values], names: li
     }
 
 
-def _call(command: list[Any], folder: Path, limit: float, product: str) -> process.Finished:
+def call(command: list[Any], folder: Path, limit: float, product: str) -> process.Finished:
     """Run a program that must write the file ``product``, since JAGS exits well after an error."""
     (folder / product).unlink(missing_ok=True)
     finished = process.run(command, limit, cwd=folder)
@@ -146,7 +146,7 @@ def _from_zero(name: str) -> str:
     return diagnostics.label(variable, tuple(int(i) - 1 for i in index))
 
 
-def _r_dump(values: Values) -> str:
+def r_dump(values: Values) -> str:
     lines = []
     for name, value in values.items():
         array = np.asarray(value, dtype=float)

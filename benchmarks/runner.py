@@ -24,7 +24,10 @@ Row = dict[str, Any]
 
 #: ``script`` is a whole process, imports included, with warm caches or with empty ones.
 SAMPLERS = ["pm", "ps", "script", "cold-script"]
-PROGRAMS = {"jags": "model.bug", "stan": "model.stan", "nimble": "model.R"}
+#: The peers that maximise a likelihood, and then all.
+MAXIMISERS = {"tmb": "model.cpp", "unmarked": "unmarked.R"}
+PROGRAMS = {"jags": "model.bug", "stan": "model.stan", "nimble": "model.R"} | MAXIMISERS
+R_PACKAGES = {"nimble": "nimble", "tmb": "TMB", "unmarked": "unmarked"}
 #: A shared machine's speed drifts, so the unit is measured again after this many seconds.
 UNIT_LIFETIME = 600
 
@@ -66,7 +69,7 @@ class Runner:
         folders = [folder.resolve() for folder in options.data]
         if not folders and os.environ.get("POPSSM_DATA"):  # where the tests look
             data = Path(os.environ["POPSSM_DATA"]).resolve()
-            folders = [data, data.parent / "cases" / "data"]
+            folders = [data, *(data.parent / "cases" / each for each in ("data", "field/data"))]
         self._environment = os.environ | {
             "POPSSM_BENCHMARK_DATA": os.pathsep.join(map(str, folders)),
             "OPENBLAS_NUM_THREADS": "1",  # idle threads would count as CPU time
@@ -199,7 +202,8 @@ def serve(description: str) -> None:
     """Do a job in this process. Each report is a line of the file ``news``, for the runner."""
     fields = json.loads(description)
     job = Job(**fields | {"case": Case(**fields["case"])})
-    module = importlib.import_module(f"benchmarks.{'peers' if job.sampler in PROGRAMS else 'fit'}")
+    of_peers = "likelihood" if job.sampler in MAXIMISERS else "peers"
+    module = importlib.import_module(f"benchmarks.{of_peers if job.sampler in PROGRAMS else 'fit'}")
     with open(Path(job.folder, "news"), "w", encoding="utf-8", buffering=1) as file:
 
         def report(**news: Any) -> None:
@@ -236,15 +240,17 @@ def program_of(case: Case, peer: str) -> Path:
 
 
 def executable(peer: str) -> str:
-    """JAGS, an Rscript that has NIMBLE, or CmdStan's folder, which conda puts on the PATH."""
+    """JAGS, an Rscript that has the package, or CmdStan's folder, which conda puts on the PATH."""
     if peer == "stan":
         named = [os.environ["CMDSTAN"]] if os.environ.get("CMDSTAN") else []
         folders = named or [os.path.join(folder, "cmdstan") for folder in os.get_exec_path()]
         found = next((folder for folder in folders if Path(folder, "makefile").exists()), None)
+    elif peer in R_PACKAGES:
+        paths = filter(None, (shutil.which("Rscript", path=each) for each in os.get_exec_path()))
+        test = f"find.package('{R_PACKAGES[peer]}')"
+        found = next((path for path in paths if not process.run([path, "-e", test]).code), None)
     else:
-        found = shutil.which({"jags": "jags", "nimble": "Rscript"}[peer])
-    if found and peer == "nimble" and process.run([found, "-e", "find.package('nimble')"]).code:
-        found = None
+        found = shutil.which(peer)
     if not found:
         raise Absent("it is not installed")
     return found

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from benchmarks.case import ROOT, every_name
-from benchmarks.runner import PROGRAMS, Row
+from benchmarks.runner import MAXIMISERS, PROGRAMS, Row
 
 PAGES = [ROOT / "docs" / "benchmarks.md", ROOT / "docs" / "casebook.md"]
 CASEBOOK = ["elk", "grouse", "cormorant", "bats", "swallow", "hoopoe", "catbird", "kestrel"]
 NAMES = {"pm": "`pm.sample`", "ps": "`ps.sample`", "script": "warm", "cold-script": "empty"}
-NAMES |= {"jags": "JAGS", "stan": "Stan", "nimble": "NIMBLE"}
+NAMES |= {"jags": "JAGS", "stan": "Stan", "nimble": "NIMBLE", "tmb": "TMB", "unmarked": "unmarked"}
 
 
 def rounded(value: float, digits: int = 3) -> str:
@@ -23,6 +23,8 @@ FIGURES: dict[str, tuple[str, Callable[[list[Any]], Any], Callable[[Any], str]]]
     "seconds": ("CPU s", statistics.median, rounded),
     "wall": ("wall s", statistics.median, rounded),
     "compiling": ("compiling, s", statistics.median, "{:.1f}".format),
+    "fitting": ("without compiling, s", statistics.median, rounded),
+    "maximum": ("log-likelihood", statistics.mode, str),
     "units": ("units", statistics.median, "{:.1f}".format),
     "units_to_first_draw": ("units to the first draw", statistics.median, "{:.1f}".format),
     "silence": ("longest silence, s", max, "{:.1f}".format),
@@ -39,6 +41,7 @@ FIGURES: dict[str, tuple[str, Callable[[list[Any]], Any], Callable[[Any], str]]]
     "error": ("mean reported error", statistics.mean, "{:.2f}".format),
 }
 FIT = "seconds units compiling rate gradients ess r_hat diverged gap megabytes"
+MAXIMUM = "seconds units fitting maximum"
 
 
 def batches(rows: Iterable[Row]) -> list[list[Row]]:
@@ -92,7 +95,8 @@ def listed(
 def against_peers(rows: list[Row], cases: list[str]) -> list[dict[str, str]]:
     """Each peer's latest runs, beside our latest on the same hardware."""
     lines = []
-    for peer in filter(None, (latest(rows, case, name) for case in cases for name in PROGRAMS)):
+    samplers = [name for name in PROGRAMS if name not in MAXIMISERS]
+    for peer in filter(None, (latest(rows, case, name) for case in cases for name in samplers)):
         case, theirs = peer[0]["case"], figure(peer, "rate")
         alike = [row for row in rows if row["hardware"] == peer[0]["hardware"]]
         entry = {"case": f"`{case}`", "peer": NAMES[peer[0]["sampler"]]}
@@ -123,7 +127,8 @@ def tables(rows: list[Row]) -> dict[str, list[dict[str, str]]]:
     """The docs' tables, which hold only the cases in this repository."""
     cases, whole = every_name(), [row for row in rows if not row.get("stops")]
     evidence = [name for name in cases if name.startswith("evidence")]
-    others = [name for name in cases if name not in CASEBOOK + evidence]
+    maximised = [name for name in cases if name.startswith("mle_")]
+    others = [name for name in cases if name not in CASEBOOK + evidence + maximised]
     started = [row for row in rows if "silence" in row]
     settings = {(row["hardware"], row.get("version")) for row in rows}
     return {
@@ -134,6 +139,10 @@ def tables(rows: list[Row]) -> dict[str, list[dict[str, str]]]:
         "evidence": [
             each | {"by": ""}
             for each in listed(whole, evidence, "pm", "runs seconds log_evidence spread error")
+        ],
+        "maximum likelihood": [
+            each | {"by": each["by"].replace("pm.sample", "ps.find_mle")}
+            for each in listed(whole, maximised, "pm tmb unmarked", MAXIMUM)
         ],
         "hardware": [
             {"machine": name, "with": ", ".join(sorted(v for h, v in settings if h == name and v))}
@@ -158,7 +167,7 @@ def everything(rows: list[Row], cases: list[str]) -> str:
     """Every batch of these cases, outside ones and earlier commits included, and the ratios."""
     rows = [row for row in rows if not cases or row["case"] in cases]
     found = sorted(batches(rows), key=lambda batch: (batch[0]["case"], batch[0]["sampler"]))
-    lines = [line(batch, f"units_to_first_draw silence {FIT}") for batch in found]
+    lines = [line(batch, f"units_to_first_draw silence {FIT} fitting maximum") for batch in found]
     whole = [row for row in rows if not row.get("stops")]
     ratios = against_peers(whole, sorted({row["case"] for row in rows}))
     return f"{markdown(lines)}\n\n{markdown(ratios)}"
