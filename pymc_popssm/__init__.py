@@ -72,6 +72,8 @@ from pymc_popssm.workflow.mle.fit import find_mle
 from pymc_popssm.workflow.mle.result import MaximumLikelihood
 from pymc_popssm.workflow.recapture_tests import recapture_tests
 from pymc_popssm.workflow.residuals import one_step_residuals
+from pymc_popssm.workflow.retrospective import Retrospective, retrospective
+from pymc_popssm.workflow.sensitivity import prior_sensitivity
 from pymc_popssm.workflow.spatial import spatial_abundance, spatial_density
 
 __version__ = "0.1.0"
@@ -114,6 +116,7 @@ __all__ = [
     "Population",
     "Process",
     "Release",
+    "Retrospective",
     "Ricker",
     "RingRecovery",
     "RobustDesign",
@@ -143,6 +146,7 @@ __all__ = [
     "plots",
     "predictive_check",
     "prior_overlap",
+    "prior_sensitivity",
     "quasi_extinction",
     "read_capture_histories",
     "read_marray",
@@ -153,6 +157,7 @@ __all__ = [
     "read_visits",
     "recapture_tests",
     "removal_cells",
+    "retrospective",
     "sample",
     "sample_liu_west",
     "sample_smc",

@@ -1,5 +1,8 @@
 """A result's groups of log-densities, which can be computed again for more draws."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import pymc as pm
 import xarray as xr
 
@@ -14,11 +17,13 @@ _DENSITIES = {
 }
 
 
-def densities(model: pm.Model, posterior: xr.Dataset, group: str, like: xr.Dataset) -> xr.Dataset:
-    """One of the groups of log-densities, with the variables of an earlier one."""
+def densities(
+    model: pm.Model, posterior: xr.Dataset, group: str, like: Iterable[Any]
+) -> xr.Dataset:
+    """One of the groups of log-densities, with these variables, or those of an earlier one."""
     return _DENSITIES[group](
         _compat.inference_data({"posterior": posterior}),
-        var_names=list(like.data_vars),
+        var_names=list(like),
         extend_inferencedata=False,
         model=model,
         progressbar=False,

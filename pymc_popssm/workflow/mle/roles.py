@@ -39,13 +39,19 @@ class Roles(NamedTuple):
     paths: tuple[Variable, ...]
 
 
+def find_effects(model: pm.Model) -> list[Variable]:
+    """The variables but paths whose prior has an unknown parameter, in a centred form or not."""
+    others = [rv for rv in model.free_RVs if not is_path(rv)]
+    centred = [rv for rv in others if used(model.free_RVs, rv.owner.inputs)]
+    fixed, terms = [rv for rv in others if rv not in centred], _written_out(model)
+    return centred + [v for v in fixed if _is_standard(v) and _is_scaled(v, fixed, terms, model)]
+
+
 def find_roles(model: pm.Model, random: Sequence[str] | None = None) -> Roles:
     """``random`` names the effects, in place of those that would be found."""
     others = [rv for rv in model.free_RVs if not is_path(rv)]
     if random is None:
-        effects = [rv for rv in others if used(model.free_RVs, rv.owner.inputs)]
-        fixed, terms = [rv for rv in others if rv not in effects], _written_out(model)
-        effects += [rv for rv in fixed if _is_standard(rv) and _is_scaled(rv, fixed, terms, model)]
+        effects = find_effects(model)
     else:
         names = [random] if isinstance(random, str) else list(random)
         if not set(names) <= {rv.name for rv in model.free_RVs}:

@@ -1,0 +1,244 @@
+"""Fit a model again without its last years, to see how far those years change what it said."""
+
+import concurrent.futures
+import logging
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.dynamics.labels import places
+from pymc_popssm.dynamics.variables import is_path, stage_names
+from pymc_popssm.plots._retrospective import plot_retrospective
+from pymc_popssm.samplers.loop.sampling import sample
+from pymc_popssm.samplers.shared.progress import progress_bar
+from pymc_popssm.samplers.shared.results import observed_data
+from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, compiling
+from pymc_popssm.workflow.hindcast import COLUMNS, hindcast
+
+Build = Callable[[Any], pm.Model]
+
+
+class Retrospective:
+    """What `retrospective` returns. The fit of the latest year is the reference, and the others are
+    *peels*.
+
+    Attributes
+    ----------
+    mohn_rho : Series
+        By variable: the mean, over the peels, of the relative difference of a peel's posterior
+        median in its last year from the reference's in that year (Mohn 1999). A variable that has
+        other dims has a row for its total, and one for each entry.
+    differences : DataFrame
+        Those relative differences, with a row for each peel.
+    hindcasts : DataFrame
+        A row for each peel and each datum that it left out, within the horizon: the ``observed``
+        value, the ``predicted`` median, the ``lower`` and ``upper`` ends of its interval, and the
+        ``naive`` forecast, which is the last datum that the peel had.
+    skill : DataFrame
+        By stream: the number ``n`` of those data; ``mase``, the mean absolute error of their
+        predictions over that of the naive forecast, in logs for a log-normal survey; and the
+        ``coverage`` of their intervals.
+    fits : dict
+        Each result of `sample`, by its last year.
+    """
+
+    def __init__(
+        self, fits: dict[Any, Any], times: Mapping[str, str | None], hindcasts: pd.DataFrame
+    ) -> None:
+        self.fits, self.hindcasts, self._times = fits, hindcasts, times
+        *peels, latest = fits
+        rows: dict[Any, dict[str, float]] = {year: {} for year in peels}
+        for name, time in times.items():
+            reference = self._medians(name, latest)
+            for year in peels:
+                own = self._medians(name, year)
+                for label in (label for label in own if label in reference):
+                    peel, whole = own[label], reference[label]
+                    if time is not None:
+                        peel = peel.dropna(time)[-1]
+                        whole = whole.sel({time: peel[time]})
+                    rows[year][label] = float((peel - whole) / whole)
+        self.differences = pd.DataFrame.from_dict(rows, "index").rename_axis("last_year")
+        self.mohn_rho = self.differences.mean(skipna=False).rename("mohn_rho")
+        skill = {name: _skill(table) for name, table in hindcasts.groupby("stream", sort=False)}
+        self.skill = pd.DataFrame.from_dict(skill, "index", columns=["n", "mase", "coverage"])
+
+    def _draws(self, name: str, year: Any) -> xr.DataArray:
+        """As far as the fit's last year, since a model may go on beyond its data."""
+        draws, time = _compat.groups(self.fits[year])["posterior"][name], self._times[name]
+        [at] = [-1] if time is None else places([year], draws[time].values)
+        return draws if at < 0 else draws.isel({time: slice(at + 1)})
+
+    def _total(self, name: str, year: Any) -> xr.DataArray:
+        draws = self._draws(name, year)
+        return draws.sum(set(draws.dims) - {"chain", "draw", self._times[name]}, skipna=False)
+
+    def _medians(self, name: str, year: Any) -> dict[str, xr.DataArray]:
+        found = {name: self._total(name, year).median(["chain", "draw"], skipna=False)}
+        medians = self._draws(name, year).median(["chain", "draw"], skipna=False)
+        others = [dim for dim in medians.dims if dim != self._times[name]]
+        for index in np.ndindex(*(medians.sizes[dim] for dim in others)) if others else ():
+            entry = medians.isel(dict(zip(others, index, strict=True)))
+            found[f"{name}[{', '.join(str(entry[dim].values) for dim in others)}]"] = entry
+        return found
+
+    def __repr__(self) -> str:
+        *peels, latest = self.fits
+        lines = [f"Retrospective of {len(peels)} peels, against the fit up to {latest}"]
+        lines += [f"Mohn's rho of {name}: {self.mohn_rho[name]:.3f}" for name in self._times]
+        return "\n".join(lines + [self.skill.to_string()] * bool(len(self.skill)))
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """A panel for each variable's total, with each peel against the reference and its 95%
+        interval; and one for each stream's hindcasts. ``ax`` may give the Axes."""
+        totals = {key: {year: self._total(key, year) for year in self.fits} for key in self._times}
+        return plot_retrospective(totals, self.mohn_rho, self.hindcasts, self.skill, ax)
+
+
+def _skill(table: pd.DataFrame) -> tuple[int, float, float]:
+    values = table[["observed", "predicted", "naive"]].dropna().astype(float)
+    values = np.log(values) if table["in_logs"].all() else values
+    errors = values.sub(values["observed"], axis=0).abs().mean()
+    mase = errors["predicted"] / errors["naive"] if errors["naive"] > 0 else np.nan
+    return len(table), mase, table["observed"].between(table["lower"], table["upper"]).mean()
+
+
+def _built(build: Build, year: Any) -> pm.Model:
+    model = build(year)
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"`build({year!r})` must return a PyMC model, not {type(model).__name__}.")
+    return model
+
+
+def _peel(
+    build: Cloudpickled[Build], years: tuple[Any, Any], options: Any, seed: int, *of_hindcast: Any
+) -> tuple[Any, pd.DataFrame | None, list[str]]:
+    """A fit up to the first year, its hindcasts of the model up to the second, and any warnings."""
+    (year, latest), log, table, faults = years, logging.getLogger("pymc.popssm"), None, []
+    with compiling, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        model, level = _built(build.open(), year), log.level
+        idata = sample(**options, model=model, cores=1, random_seed=seed, progressbar=False)
+        log.setLevel(logging.ERROR)  # a forecast lists what it leaves out
+        try:
+            if year != latest:
+                whole = _built(build.open(), latest)
+                table, faults = hindcast(model, idata, whole, year, *of_hindcast, seed)
+        finally:
+            log.setLevel(level)
+    return idata, table, [str(each.message) for each in caught] + faults
+
+
+def _time_dims(short: pm.Model, whole: pm.Model, names: Any) -> dict[str, str | None]:
+    """Each variable's dim of years: that of a population, or one that the peels have less of."""
+    paths = [rv for rv in whole.free_RVs if is_path(rv)]
+    stages = [name for rv in paths for name in stage_names(rv)]
+    known = [v.name for v in whole.unobserved_RVs if v not in paths]
+    names = stages if names is None else [names] if isinstance(names, str) else list(names)
+    names = list(dict.fromkeys(names))
+    if not names or not set(names) <= set(known):
+        raise ValueError(f"`var_names` must list some of {known}, not {names}.")
+    times = [whole.named_vars_to_dims[name][0] for name in stages]
+    times += [rv.owner.op.dynamics.interval for rv in paths]
+    times += [d for d, x in whole.coords.items() if len(short.coords.get(d) or ()) < len(x or ())]
+    found = {}
+    for name in names:
+        dims = whole.named_vars_to_dims.get(name, ())
+        found[name] = next((dim for dim in times if dim and dim in dims), None)
+        shapes = [np.shape(Evaluator()(model[name])) for model in (short, whole)]
+        if found[name] is None and shapes[0] != shapes[1]:
+            raise ValueError(f"{name!r} grows with the years, so give it their dim in `dims`.")
+    return found
+
+
+def retrospective(
+    build: Build,
+    years: Iterable[Any],
+    *,
+    var_names: Sequence[str] | None = None,
+    horizon: int = 1,
+    level: float = 0.95,
+    cores: int | None = None,
+    executor: concurrent.futures.Executor | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Retrospective:
+    """Fit a model up to each of several years, and compare the earlier fits with the latest.
+
+    Each is run by `sample` until it has converged. Each earlier fit also predicts the surveys that
+    it left out, given the inputs that really followed, such as the catches.
+
+    Parameters
+    ----------
+    build : callable
+        ``build(last_year)`` gives the model of the data up to that year. Its years may stop there,
+        or go on with NaN for data.
+    years : iterable
+        The last years. The latest is the reference, so ``range(2016, 2022)`` gives five peels.
+    var_names : list of str, optional
+        The variables for Mohn's rho and the plot. The default is the stages.
+    horizon : int, default 1
+        How many years each peel predicts.
+    level : float, default 0.95
+        Of the predictions' intervals.
+    cores : int, optional
+        The number of processes, each of which makes whole fits. The default is all the cores.
+    executor : concurrent.futures.Executor, optional
+        Makes the fits in place of those processes. A Dask client will do.
+    random_seed : int or Generator, optional
+        The result depends on neither ``cores`` nor ``executor``.
+    progressbar : bool, default True
+    **options
+        For `sample`, such as ``chains``, ``until_ess`` or ``target_accept``.
+
+    Returns
+    -------
+    Retrospective
+    """
+    years = sorted(set(years))
+    if len(years) < 2:
+        raise ValueError(f"`years` must have the latest year and some earlier ones, not {years}.")
+    if not horizon >= 1 or horizon % 1 or not 0 < level < 1:
+        raise ValueError("`horizon` must be a whole number of years, and `level` between 0 and 1.")
+    unshared = sorted({"model", "save", "step"} & set(options))
+    if unshared or not callable(build):
+        raise TypeError(
+            f"Each fit has a model of its own, so {unshared or 'a model'} cannot be given. Pass a "
+            "function `build(last_year)` that makes one."
+        )
+    if pm.Model.get_context(error_if_none=False) is not None:
+        raise TypeError("Call this outside any `with model:`, or each fit would join that model.")
+    short, whole = _built(build, years[0]), _built(build, years[-1])
+    times, data = _time_dims(short, whole, var_names), [*map(observed_data, (short, whole))]
+    if data[1] and all(np.array_equal(data[0].get(k, ()), x, True) for k, x in data[1].items()):
+        raise ValueError(f"`build` gives the same data for {years[0]} as for {years[-1]}.")
+    seeds = np.random.default_rng(random_seed).integers(2**63, size=len(years)).tolist()
+    workers, packed, results = Workers(executor, cores, len(years)), Cloudpickled(build), {}
+    with progress_bar("Retrospective", len(years), progressbar) as report:
+
+        def task(year: Any, seed: int) -> Task:
+            try:
+                ends = year, years[-1]
+                results[year] = yield _peel, packed, ends, options, seed, int(horizon), level
+            except Exception as error:
+                error.add_note(f"This was in the fit up to {year}.")
+                raise
+            report(year, 1.0, "")
+
+        for pair in zip(years[::-1], seeds, strict=True):  # the longest first
+            workers.add(task(*pair))
+        workers.run()
+    for message in dict.fromkeys(message for year in years for message in results[year][2]):
+        whose = ", ".join(str(year) for year in years if message in results[year][2])
+        warnings.warn(f"Up to {whose}: {message}", stacklevel=2)
+    tables = [results[year][1] for year in years[:-1] if len(results[year][1])]
+    hindcasts = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+    return Retrospective({year: results[year][0] for year in years}, times, hindcasts)
