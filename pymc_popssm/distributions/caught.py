@@ -71,7 +71,8 @@ class Sessions:
             abundance = abundance.to_numpy()
         self.abundance = None if abundance is None else pt.as_tensor_variable(abundance)
         shape = () if abundance is None else np.shape(self._example(self.abundance))
-        if shape not in ((), (1,)) if self.dim is None else self.dim.borrowed:
+        may_have_dim = shape not in ((), (1,)) if self.dim is None else self.dim.borrowed
+        if may_have_dim:
             self.dim = self._model_dim(index, shape) or self.dim
         order = pd.Series(np.arange(len(index)), index)
         order = labels.matched(repr(name), order, [self.dim], gaps=True)

@@ -8,7 +8,7 @@ from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.distributions.caught import Sessions
 from pymc_popssm.samplers.shared.results import inference_data
 from pymc_popssm.workflow.fitted import population_of
-from tests.helpers import assert_matches, years
+from tests.helpers import assert_matches, draw, years
 
 N = np.arange(600)
 
@@ -101,6 +101,17 @@ def test_the_animals_about_a_real_stage_are_recovered():
     found = ps.n_mixture_abundance(idata, model=model, random_seed=1)["y"]
     assert_matches(found.sel(year=2000), N, stats.poisson.pmf(N - 11, 30))
     assert_matches(found.sel(year=2001), N, stats.poisson.pmf(N, 40))
+
+
+@pytest.mark.long
+def test_a_stage_of_counts_is_its_own_abundance():
+    with pm.Model(coords=years(3)) as model:
+        Sessions("y", two_stages(model)["young"], [2001], model).register([np.nan, 2, np.nan], 0.3)
+    assert list(model.coords) == ["year", "herd_adult_dim_1"]
+    [path] = model.free_RVs
+    paths, young = draw([path, model["herd_young"]], 5)
+    found = ps.n_mixture_abundance(inference_data(model, {path.name: paths[None]}, {}), model=model)
+    np.testing.assert_array_equal(found["y"][0], young)
 
 
 def test_sessions_that_do_not_fit_the_abundance_are_refused():

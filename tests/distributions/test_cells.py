@@ -154,7 +154,8 @@ def test_labelled_counts_are_matched_to_the_sites():
 
 
 @pytest.mark.long
-def test_cells_survey_a_population():
+@pytest.mark.parametrize("step", [None, ps.CountHMC])
+def test_cells_survey_a_population(step):
     counts, states = np.array([[3, 1, 1], GAP, [2, 2, np.nan], [4, 0, 1]]), np.arange(45)
     with pm.Model(coords=years(4)) as model:
         p = pm.Beta("p", 4, 4)
@@ -172,7 +173,7 @@ def test_cells_survey_a_population():
         return stats.poisson.pmf(states, 7), moves, seen
 
     nodes, weights, by_year = enumerate_posterior(stats.beta(4, 4).pdf, system, 20)
-    idata = sample(model, 1500)
+    idata = sample(model, 1500, step=step and step(model=model))
     assert_matches(idata.posterior["p"], nodes, weights, 400)
     assert_matches(idata.posterior["fish_all"][..., 2], states, by_year[2], 400)
 

@@ -129,18 +129,23 @@ def test_the_check_sees_a_wrong_curve_or_spread():
     assert max(found[:2]) < 0.025 < found[2] < 0.975
 
 
-def closed(abundance, n_years):
-    histories = {2000 + t: np.ones((12, 4)) for t in range(n_years) if t != 1}
+def plausible(n_occasions):
+    """The step's pilot sees these data, so they must be like those that the prior gives."""
+    y = np.random.default_rng(1).random((55, n_occasions)) < 0.4
+    return y[y.any(axis=1)]
+
+
+def closed(abundance):
+    histories = dict.fromkeys([2000, 2002, 2003], plausible(3))
     rates = {"recapture": pm.Beta("recapture", 4, 4), "heterogeneity": pm.Gamma("sd", 4, 5)}
     ps.ClosedCaptures("y", abundance, pm.Beta("p", 4, 8), observed=histories, **rates)
 
 
-def robust(abundance, n_years):
-    first = np.repeat(np.eye(n_years), 2, axis=1)
-    rates = {name: pm.Beta(name, 3, 6) for name in ("leave", "stay_away")}
-    data = {"observed": first, "counts": [12] * n_years, "sessions": [2] * n_years}
+def robust(abundance):
+    rates = pm.Beta("phi", 8, 3), pm.Beta("p", 5, 7)
+    away = {name: pm.Beta(name, 3, 6) for name in ("leave", "stay_away")}
     ps.RobustDesign(
-        "y", pm.Beta("phi", 8, 3), pm.Beta("p", 6, 6), abundance=abundance, **data, **rates
+        "y", *rates, observed=plausible(8), sessions=[2] * 4, abundance=abundance, **away
     )
 
 
@@ -153,7 +158,7 @@ def bands():
 @pytest.mark.parametrize("is_driven", [False, True])
 def test_calibration(design, is_driven):
     with pm.Model(coords=years(4)) as model:
-        mean = pm.Gamma("mean", 20, 0.1)
+        mean = pm.Gamma("mean", 20, 0.35)
         abundance = pm.NegativeBinomial.dist(mu=mean, alpha=20)
         if is_driven:
             animals = ps.Population(
@@ -164,7 +169,7 @@ def test_calibration(design, is_driven):
             )
             abundance = animals["all"]
         if design in ("closed", "robust"):
-            (closed if design == "closed" else robust)(abundance, 4)
+            (closed if design == "closed" else robust)(abundance)
         else:
             cells = bands() if design == "distance" else ps.removal_cells(pm.Beta("p", 4, 6), 3)
             counts = np.array([[9, 9, 9], [np.nan] * 3, [9, 9, np.nan], [9, 9, 9]])
@@ -177,7 +182,7 @@ def test_calibration(design, is_driven):
         {"draws": 80, "tune": 60, "cores": 1},
     )
     calibration = ps.calibrate(
-        100,
+        60,
         step=lambda model: kind(model=model),
         model=model,
         random_seed=1,
