@@ -177,10 +177,8 @@ def test_calibration(design, is_driven):
                 animals.observe("y", lambda n: ps.CellCounts.dist(n["all"], cells), counts)
             else:
                 ps.NMixture("y", abundance, cells=cells, observed=counts)
-    kind, options = (
-        ps.CountHMC if is_driven else CompiledNUTS,
-        {"draws": 80, "tune": 60, "cores": 1},
-    )
+    kind = ps.CountHMC if is_driven else CompiledNUTS
+    options = {"draws": 80, "tune": 60, "cores": 1}
     calibration = ps.calibrate(
         60,
         step=lambda model: kind(model=model),
