@@ -160,7 +160,8 @@ def _hub(layout: Any, row: int, leaves: Any, work: Any, n_filled: int, tolerance
     the table has, if it did not end. The table is filled as far as that.
 
     The sum ends when the hub's own terms fall, and would be below the tolerance even if the tips
-    favoured them as much as any value so far.
+    favoured them as much as any value so far. They fade out on the way, as slopes that jumped
+    would spoil any curvature that is found from their differences.
     """
     (counts, roots, ratios, n_tips), (program, _, table, _, shares, by_tip) = layout, work
     hub, first_tip = counts[row], len(counts) - n_tips
@@ -204,7 +205,10 @@ def _hub(layout: Any, row: int, leaves: Any, work: Any, n_filled: int, tolerance
         for i in range(hub[FIRST_ROOT], hub[END_ROOT]):
             rise *= 1 + 1 / (value - roots[np.uint64(i)])
         own, value = own * rise, value + 1
-        if own == 0 or own * best < tolerance * total * (1 - rise):
+        negligible = tolerance * total * (1 - rise)
+        if own * best < 2 * negligible:
+            own *= max(own * best / negligible - 1, 0.0)
+        if own == 0:
             break
         if own > _RANGE:
             _rescale(shares, least, value, 1 / own)
