@@ -109,7 +109,7 @@ def varying_rates():
         seen = lambda n, q: pm.Binomial.dist(n["old"] + n["new"], q)  # noqa: E731
         birds.observe("y", seen, data, inputs={"q": p * effort})
 
-    old, new = np.array(list(itertools.product(K[:26], K[:18]))).T
+    old, new = np.array(list(itertools.product(K[:28], K[:21]))).T
 
     def system(p, i):
         first = stats.poisson.pmf(old, 4) * (new == 0)
@@ -196,6 +196,36 @@ def two_stages():
         return first, moves, np.nan_to_num(stats.poisson.pmf(data[:, i, None], adult + 0.1), nan=1)
 
     return Case(model, _by_site(system, {"a_young": young, "a_adult": adult}))
+
+
+def three_stages():
+    """The two young stages are counted together."""
+    young, old = np.array([[1, 0, 2], [2, 1, np.nan], [0, 1, 3], [1, 0, 0]]), COUNTS // 3
+    with _model() as model:
+        p, draw = pm.Beta("p", 3, 2), pm.Binomial.dist
+
+        def transition(n):
+            return {
+                "first": draw(2, p * n["adult"] / (1 + n["adult"])),
+                "second": draw(n["first"], 0.6),
+                "adult": draw(n["second"], p) + draw(n["adult"], 0.5),
+            }
+
+        initial = {stage: draw(2, 0.5) for stage in ("first", "second", "adult")}
+        newts = ps.Population("a", initial, transition, time="year", dims="site")
+        newts.observe("young", lambda n: draw(n["first"] + n["second"], p / 2), young)
+        newts.observe("old", lambda n: draw(n["adult"], 0.7), old)
+
+    a, b, c = states = np.array(list(itertools.product(range(3), range(3), range(9)))).T
+    mass, (from_a, from_b, from_c) = stats.binom.pmf, states[..., None]
+
+    def system(p, i):
+        moves = mass(a, 2, p * from_c / (1 + from_c)) * mass(b, from_a, 0.6)
+        moves *= sum(mass(k, from_b, p) * mass(c - k, from_c, 0.5) for k in range(3))
+        seen = [mass(young[:, i, None], a + b, p / 2), mass(old[:, i, None], c, 0.7)]
+        return mass(states, 2, 0.5).prod(axis=0), moves, np.nanprod(seen, axis=0)
+
+    return Case(model, _by_site(system, {"a_first": a, "a_second": b, "a_adult": c}))
 
 
 def deaths_and_clumped_arrivals():

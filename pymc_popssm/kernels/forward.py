@@ -40,8 +40,8 @@ SOURCE, TARGET, CHANCES, PLACE = range(4)
 #: The columns of a step: its first and end state; where its masses begin and stop; its number of
 #: values, and the least; and whether its states are weighted by data.
 FIRST, END, BEGIN, STOP, WIDTH, LOW, IS_WEIGHED = range(7)
-#: How far `advance` has gone at the present leaves.
-NOTHING, FORWARD, BACKWARD, GRADIENT = range(4)
+#: How far `advance` has gone at the present leaves. First comes what no varying leaf affects.
+NOTHING, FIXED, FORWARD, BACKWARD, GRADIENT = range(5)
 
 #: A smaller mass counts as zero, so that no product of two is subnormal.
 _TINY = 1e-150
@@ -54,7 +54,7 @@ TABLE = np.dtype(
         (name, np.int64)
         for name in (
             *("factor", "n_columns", "places", "n_inputs", "n_wanted"),
-            *("values", "n_outputs", "row", "first_code", "second_code"),
+            *("values", "n_outputs", "row", "first_code", "second_code", "is_fixed"),
         )
     ]
 )
@@ -71,7 +71,8 @@ class Layout(NamedTuple):
     #: For each lane, how many sites it stands for.
     copies: Any
     #: For each place of a state, its weight. That is the exponential of a sum of the surveys'
-    #: values, less the greatest sum in its group. ``terms`` lists those values, end to end.
+    #: values, less the greatest sum in its group. ``terms`` lists those values, end to end: each
+    #: weight's fixed ones, and then each weight's others.
     weight_of: Any
     terms: Any
     term_ends: Any
@@ -94,6 +95,7 @@ class Work(NamedTuple):
     value_slopes: Any
     chances: Any
     chance_slopes: Any
+    fixed_logs: Any
     weights: Any
     log_weight_slopes: Any
     group_tops: Any
@@ -212,16 +214,27 @@ def _log_likelihood(scales: Any, copies: Any, logs: Any) -> float:
 
 
 @inline_helper
+def _terms(layout: Any, i: int) -> Any:
+    return range(layout.term_ends[i - 1] if i else np.uint32(0), layout.term_ends[i])
+
+
+@inline_helper
+def _add_terms(layout: Any, work: Any, i: int) -> float:
+    log = 0.0
+    for k in _terms(layout, i):
+        log += work.values[layout.terms[k]]
+    return log
+
+
+@inline_helper
 def _weigh(layout: Any, work: Any) -> float:
     """Returns what the groups' tops add to the log-likelihood."""
-    weights, tops, groups, start = work.weights, work.group_tops, layout.groups, np.uint32(0)
+    weights, tops, groups = work.weights, work.group_tops, layout.groups
     tops[:] = -1e300
     for i in range(len(weights)):
-        log = 0.0
-        for k in range(start, layout.term_ends[i]):
-            log += work.values[layout.terms[k]]
+        log = work.fixed_logs[i] + _add_terms(layout, work, len(weights) + i)
         weights[i] = log = log if log < math.inf else -math.inf
-        tops[groups[i]], start = max(tops[groups[i]], log), layout.term_ends[i]
+        tops[groups[i]] = max(tops[groups[i]], log)
     for i in range(len(weights)):
         weights[i] -= tops[groups[i]]
     for i in range(len(weights)):
@@ -277,11 +290,15 @@ def advance(layout: Any, work: Any, done: int, wanted: int, out: Any) -> None:
     first entries of the source."""
     if done < FORWARD:
         for table in layout.tables:
+            if table.is_fixed and done >= FIXED:
+                continue
             places = _matrix(layout.places, table.places, table.n_inputs, table)
             values = _matrix(work.values, table.values, table.n_outputs, table)
             _run_factor(work.programs[table.factor, 0], work.source, places, 0, values, out)
             if table.row >= 0:
                 sums.fill_rows(*_rows(layout, work, table), work.scratch)
+        for i in range(len(work.weights) if done < FIXED else 0):
+            work.fixed_logs[i] = _add_terms(layout, work, i)
         tops = _weigh(layout, work)
         for chain in range(layout.n_bundles):
             _forward(layout, work, chain, chunk(1.0))
@@ -299,11 +316,9 @@ def advance(layout: Any, work: Any, done: int, wanted: int, out: Any) -> None:
 
     if done < GRADIENT <= wanted:
         work.value_slopes[:] = work.source_slopes[: len(out) - 1] = 0.0
-        start = np.uint32(0)
         for i in range(len(work.weights)):
-            for k in range(start, layout.term_ends[i]):
+            for k in _terms(layout, len(work.weights) + i):
                 work.value_slopes[layout.terms[k]] += work.log_weight_slopes[i]
-            start = layout.term_ends[i]
         for table in layout.tables:
             if table.n_wanted and out[0] > -math.inf:
                 places = _matrix(layout.places, table.places, table.n_inputs, table)

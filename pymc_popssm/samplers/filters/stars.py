@@ -86,13 +86,11 @@ class Stars:
             raise Refusal(self._refusal)
         self.thinnings = Thinnings(network)
         symbols = network.dynamics.rows + network.dynamics.shared
-        laws = [law for year in network.years for law in self._laws_of(year)]
-        self._inputs = used(symbols, laws) if len(tips) else []
-        is_poisson = (
-            isinstance(v.laws[0], counts.Poisson) for y in network.years for v in y.laws if v.laws
-        )
-        #: Whether the table has the means alone, or the excesses too.
-        self.n_params = 1 if all(is_poisson) else 2
+        laws = [law.laws[0] for year in network.years for law in year.laws if law.laws]
+        of_tips = [law for law in laws if used([network.before, network.now], law.params)]
+        self._inputs = used(symbols, [param for law in of_tips for param in law.params])
+        #: Whether the table of the tips' laws has the means alone, or the excesses too.
+        self.n_params = 1 if all(isinstance(law, counts.Poisson) for law in of_tips) else 2
 
     def _copies(self, year: YearLaws) -> Places:
         """The node whose law each count has: itself, or for a total the draw that it copies."""

@@ -4,13 +4,15 @@ import pytest
 from scipy import special, stats
 
 import pymc_popssm as ps
+from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
+from pymc_popssm.samplers.filters.forward.trellis import _draws
 from pymc_popssm.samplers.filters.sites import SiteView
 from pymc_popssm.samplers.hmc.summed import Collapse, SummedCounts
 from pymc_popssm.samplers.smc.scoring import CompiledModel, TermEvaluator
 from tests import small_sites
-from tests.helpers import smc, smooth_exactly, years
-from tests.small_populations import K, one_stage, survive_and_recruit
+from tests.helpers import sample, smc, smooth_exactly, years
+from tests.small_populations import PRIOR, K, one_stage, survive_and_recruit
 
 
 @pytest.mark.parametrize("build", small_sites.INDEPENDENT)
@@ -115,6 +117,45 @@ def test_a_sampler_gets_the_likelihood_of_counts_that_are_too_many_to_sum(is_rou
     np.testing.assert_allclose(drawn[:, 1:].mean(axis=1), states[:, 0], rtol=0.01)
 
 
+def summed_sites(model):
+    vectors, point = list(filter(is_path, model.free_RVs)), model.initial_point()
+    view = SiteView(model, vectors)
+    collapse = Collapse(view, tuple(range(len(view.factors.nodes))))
+    summed = SummedCounts(model, model.value_vars, [collapse], point, np.inf, np.inf)
+    summed.prepare(point)
+    return summed
+
+
+def check_density(evaluator, likelihood, logit):
+    """For a parameter with the prior Beta(3, 2)."""
+    chances = special.expit(logit + np.array([0, -1e-5, 1e-5]))
+    at, below, above = np.log([likelihood(p) * PRIOR(p) * p * (1 - p) for p in chances])
+    assert evaluator.exact(np.array([logit])) == pytest.approx(at, abs=1e-6)
+    logp, slope = evaluator.smooth(np.array([logit]))
+    assert (logp, slope[0]) == pytest.approx((at, (above - below) / 2e-5), abs=1e-5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("build", [small_sites.varying_rates, small_sites.long_table])
+def test_records_with_rates_of_their_own_are_collapsed(build):
+    case = build()
+    summed = summed_sites(case.model)
+    for logit in (0.3, -1.5, 2.0):
+        check_density(summed.evaluator, lambda p: case.at(p)[0], logit)
+    layout = summed._sums[0].wide.trellis.layout
+    assert np.diff(layout.term_ends[len(layout.groups) :]).max() == 1
+
+
+@pytest.mark.long
+def test_stages_are_drawn_in_the_order_that_keeps_the_state_small():
+    case = small_sites.three_stages()
+    summed = summed_sites(case.model)
+    for logit in (0.3, -1.5):
+        check_density(summed.evaluator, lambda p: case.at(p)[0], logit)
+    assert max(len(draw.live) for draw in _draws(summed._sums[0].wide.factors, 4)) == 3
+    case.check(sample(case.model, 2000, 200).posterior, min_ess=800)
+
+
 def many_sites():
     """Sites of two habitats, of which some repeat, one is far larger, and one has its own rate."""
     rng = np.random.default_rng(1)
@@ -137,7 +178,7 @@ def many_sites():
         birds.observe("calls", lambda n: pm.Poisson.dist(0.5 * n["n"]), calls)
 
     def enumerated(p):
-        """The log-posterior of logit p, and each site's smoothed states."""
+        """The likelihood, and each site's smoothed states."""
         found = [
             smooth_exactly(
                 stats.poisson.pmf(K, 3),
@@ -146,14 +187,9 @@ def many_sites():
             )
             for rate, column, other in zip(recruits, data.get_value().T, heard, strict=True)
         ]
-        prior = stats.beta.logpdf(p, 3, 2) + np.log(p * (1 - p))
-        return prior + sum(np.log(total) for total, _ in found), [states for _, states in found]
+        return np.prod([total for total, _ in found]), [states for _, states in found]
 
-    vectors, point = [rv for rv in model.free_RVs if rv is not p], model.initial_point()
-    collapse = Collapse(SiteView(model, vectors), tuple(range(29)))
-    summed = SummedCounts(model, model.value_vars, [collapse], point, np.inf, np.inf)
-    summed.prepare(point)
-    return model, summed, enumerated
+    return model, summed_sites(model), enumerated
 
 
 def test_bundled_and_repeated_sites_match_enumeration():
@@ -161,10 +197,7 @@ def test_bundled_and_repeated_sites_match_enumeration():
     evaluator, rng = summed.evaluator, np.random.default_rng(1)
 
     def check(logit):
-        at, below, above = (enumerated(special.expit(logit + h))[0] for h in (0, -1e-5, 1e-5))
-        assert evaluator.exact(np.array([logit])) == pytest.approx(at, abs=1e-6)
-        logp, slope = evaluator.smooth(np.array([logit]))
-        assert (logp, slope[0]) == pytest.approx((at, (above - below) / 2e-5), abs=1e-5)
+        check_density(evaluator, lambda p: enumerated(p)[0], logit)
 
     for logit in (0.3, -1.5, 2.0):
         check(logit)

@@ -1,5 +1,6 @@
 """Cut a network into sites of one form, and compile the laws and the surveys of a single site."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -18,6 +19,7 @@ from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
 from pymc_popssm.compile.scalars import Unsupported
 from pymc_popssm.dynamics.network.network import Given, Network
+from pymc_popssm.dynamics.network.thinnings import Thinnings
 from pymc_popssm.dynamics.scan import for_each
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.blocks import LANES
@@ -48,6 +50,8 @@ class Factor:
     outputs: list[Variable]
     #: The first leaves, which need slopes.
     n_wanted: int
+    #: Whether it reads no leaf that varies.
+    is_fixed: bool = False
 
     @functools.cached_property
     def programs(self) -> tuple[Program, Program]:
@@ -77,7 +81,8 @@ class Step:
 
 class SiteFactors:
     """``nodes`` has a row for each site that can be summed out. ``steps`` are for the first year
-    and for later ones, and end with the totals. ``parts`` are the sites' parts of the network.
+    and for later ones; each ends with a total, and draws the ``totals`` in their order. ``parts``
+    are the sites' parts of the network.
 
     The leaves lie in one vector: the ``n_varying`` that depend on the symbols ``varying``, and get
     slopes; the fixed ones; and ``constants``. Raises `Refusal` if no site can be summed out.
@@ -89,8 +94,12 @@ class SiteFactors:
         self.all: list[Factor] = []
         #: The kind of each factor: of the first year, of the later ones, or of a survey.
         self._kinds: list[int] = []
+        self._choose_surveys()
         try:
-            self.steps = [self._steps(kind) for kind in (0, 1)]
+            first, later = self._steps(0), self._in_order(self._steps(1))
+            self.totals = [step.node for step in later if step.node < self.n_totals]
+            ranks = {node: rank for rank, node in enumerate(self.totals)}
+            self.steps = [sorted(first, key=lambda step: ranks.get(step.node, -1)), later]
             self.surveys = self._surveys()
         except Unsupported as reason:
             raise Refusal(f"A site of {self.name!r} uses {reason}.") from None
@@ -125,6 +134,39 @@ class SiteFactors:
         self._site = np.full(len(forms), -1)
         self._site[self.parts] = np.arange(len(self.parts))
 
+    def _choose_surveys(self) -> None:
+        """Records that share a count are collapsed, if they have rates of their own. With common
+        rates, those that saw the same number already share their work."""
+        network = self.network
+        self._survey_graph, self._cell_parts = network.survey_graph, network.parts[1]
+        self._data = [stream.survey.datum for stream in network.streams]
+        leaves = network.survey_graph.leaves
+        if sum(at.size for v, at in leaves.items() if used(self._varying, [v])) > network.n_totals:
+            with contextlib.suppress(Refusal):
+                terms, nodes, self._data = Thinnings(network).terms()
+                symbols = network.before, network.now
+                self._survey_graph = ScalarGraph(symbols, terms, network.examples, self._data)
+                self._cell_parts = network.parts[0][nodes]
+
+    def _in_order(self, steps: list[Step]) -> list[Step]:
+        """The order of elimination: each draw in turn is the one that leaves the fewest counts in
+        the state. The work of a step is the product of their windows."""
+        n_slots, left, order = self.nodes.shape[1], list(steps), []
+        totals, known = {n_slots + i for i in range(self.n_totals)}, set(range(self.n_totals))
+
+        def n_kept(step: Step) -> int:
+            needed = totals.union(*(other.reads for other in left if other is not step))
+            return len((known | {n_slots + step.node}) & needed)
+
+        while left:
+            ready = [step for step in left if step.reads <= known]
+            if len(totals - known) == 1:  # a year ends with a total
+                ready = [step for step in ready if step.node >= self.n_totals] or ready
+            order.append(min(ready, key=n_kept))
+            left.remove(order[-1])
+            known.add(n_slots + order[-1].node)
+        return order
+
     def _signatures(self, graph: ScalarGraph) -> Any:
         return graph.signatures([mixed(2 + i, self._slot) for i in range(2)])
 
@@ -143,13 +185,13 @@ class SiteFactors:
         return sorted(steps.values(), key=lambda step: (step.node < self.n_totals, step.node))
 
     def _surveys(self) -> list[Factor]:
-        graph, cells = self.network.survey_graph, self.network.survey_cells
-        sites = self._site[self.network.parts[1]]
+        graph, sites = self._survey_graph, self._site[self._cell_parts]
+        cells = np.concatenate([np.empty(0, int), *graph.outputs], axis=None)
         groups = _alike(self._signatures(graph)[cells], sites >= 0)
         return [self._factor(_SURVEY, [cells[chosen]], sites[chosen]) for chosen in groups]
 
     def _graph(self, kind: int) -> ScalarGraph:
-        return self.network.survey_graph if kind == _SURVEY else self.network.years[kind].graph
+        return self._survey_graph if kind == _SURVEY else self.network.years[kind].graph
 
     def _factor(self, kind: int, outputs: list[Places], sites: Places) -> Factor:
         """Until `_lay_out`, its places are addresses in its graph."""
@@ -167,7 +209,7 @@ class SiteFactors:
         wanted = [v for v, at in formula.leaves.items() if np.isin(at, moving).any()]
         leaves = list(dict.fromkeys([*wanted, *formula.leaves]))
         places = np.array([formula.leaves[v] for v in leaves], int).reshape(-1, len(sites))
-        data = addresses_of(stream.survey.datum for stream in self.network.streams)
+        data = addresses_of(self._data)
 
         is_data, inputs = np.isin(places, data).all(axis=1), [*leaves, *formula.sources]
         graphs = inputs, formula.outputs, len(wanted)
@@ -213,6 +255,8 @@ class SiteFactors:
                 places[kind][factor.places],
                 strides[kind][factor.places],
             )
+            in_second_year = factor.places + factor.strides * (kind == 1)
+            factor.is_fixed = bool((in_second_year >= self.n_varying).all())
 
     def leaves(self, given: Given, varying: bool) -> Variable:
         """Those that vary, or the fixed ones."""

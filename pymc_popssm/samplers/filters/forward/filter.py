@@ -55,7 +55,7 @@ class ForwardFilter:
         self._first_windows = np.indices((2, *shape))[0] if windows is None else windows
         self._source = np.concatenate([np.zeros(factors.n_leaves), factors.constants])
         self._trellis: Trellis | None = None
-        self._is_checked = False
+        self._is_checked, self._done = False, forward.NOTHING
         self._workspaces = [list(map(Workspace, factor.programs)) for factor in factors.all]
         self._programs = np.array([list(map(_addresses, pair)) for pair in self._workspaces])
         self._result = np.zeros(1 + factors.n_varying)
@@ -92,6 +92,7 @@ class ForwardFilter:
             value_slopes=np.zeros(new.n_values),
             chances=_chunks(n_chances + 2 * CHUNK),
             chance_slopes=_chunks(n_chances + 2 * CHUNK),
+            fixed_logs=np.zeros(len(layout.groups)),
             weights=np.zeros(len(layout.groups)),
             log_weight_slopes=np.zeros(len(layout.groups)),
             group_tops=np.zeros(len(layout.group_sizes)),
@@ -114,10 +115,11 @@ class ForwardFilter:
         """Take the leaves from this one on: those that vary, the fixed ones, or all."""
         like = np.empty(0, np.uint32) if self._trellis is None else self._trellis.alike.like
         n_varying, bits = self.factors.n_varying, self._source.view(np.int64)
-        n_checked = len(like) if start + len(leaves) > n_varying else min(n_varying, len(like))
+        has_fixed = start + len(leaves) > n_varying
+        n_checked = len(like) if has_fixed else min(n_varying, len(like))
         has_changed, are_alike = forward.put(leaves.view(np.int64), bits, start, like, n_checked)
         if has_changed:
-            self._done = forward.NOTHING
+            self._done = min(self._done, forward.NOTHING if has_fixed else forward.FIXED)
         self._is_checked = self._is_checked and are_alike
 
     def _check_alike(self) -> None:

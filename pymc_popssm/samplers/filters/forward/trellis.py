@@ -74,7 +74,7 @@ def _slots(windows: Places) -> tuple[Places, Places]:
 
 
 def _draws(factors: SiteFactors, n_years: int) -> list[_Draw]:
-    totals, n_slots, start, draws = list(range(factors.n_totals)), factors.nodes.shape[1], 0, []
+    totals, n_slots, start, draws = factors.totals, factors.nodes.shape[1], 0, []
     for steps, years in zip(factors.steps, np.split(np.arange(n_years), [1]), strict=True):
         live = totals if years.any() else []
         for i, step in enumerate(steps if len(years) else ()):
@@ -216,9 +216,9 @@ class Trellis:
         places = np.vstack([places, *(zero + each for each in counts)])
         n_inputs, n_columns = places.shape
         inputs = sum(each.size for each in self._places), n_inputs, factor.n_wanted
-        self._tables.append(
-            (factor.number, n_columns, *inputs, self.n_values, len(factor.outputs), *law)
-        )
+        values = self.n_values, len(factor.outputs)
+        self._tables.append((factor.number, n_columns, *inputs, *values, *law, factor.is_fixed))
+        self.cost += _VALUE * n_columns * (law[0] < 0 and not factor.is_fixed)
         self._places.append(places)
         self.n_values += len(factor.outputs) * n_columns
 
@@ -273,7 +273,7 @@ class Trellis:
         n_years, kinds = self.windows.shape[2], self.alike.data.ravel()
         sites = np.repeat(self._distinct, n_years)
         years, chains = np.arange(len(sites)) % n_years, self._chains[sites]
-        totals = [self._n_slots + j for j in range(self.alike.factors.n_totals)]
+        totals = [self._n_slots + j for j in self.alike.factors.totals]
         cell, number, digits = self._list(chains, years, totals)
         values = {slot: self._low[chains, years, slot][cell] + digits[slot] for slot in totals}
         first, weights = distinct(kinds[sites * n_years + years][cell], *values.values())
@@ -294,15 +294,15 @@ class Trellis:
             if len(record):
                 counts = [values[slot][first[weight]] for slot in factor.reads]
                 chosen, log = distinct(record_kinds[record], *counts)
-                owners.append(weight)
+                owners.append(weight + len(first) * (not factor.is_fixed))
                 logs.append(self.n_values + log)
                 self._add_table(
                     factor, places[:, record[chosen]], [each[chosen] for each in counts]
                 )
         owner, group_of = np.concatenate(owners), distinct(kinds)[1]
         terms = np.concatenate(logs)[np.argsort(owner, kind="stable")]
-        ends = np.bincount(owner, minlength=len(first)).cumsum()
-        self.cost += _WEIGHT * len(first) + _VALUE * self.n_values
+        ends = np.bincount(owner, minlength=2 * len(first)).cumsum()
+        self.cost += _WEIGHT * len(first)
         indices = {"terms": terms, "term_ends": ends, "groups": group_of[first_cells]}
         fields = {"weight_of": weight_of, "group_sizes": np.bincount(group_of) * 1.0}
         return fields | {name: each.astype(np.uint32) for name, each in indices.items()}
