@@ -72,8 +72,8 @@ def folder_with(entry: str) -> Path:
 
 
 def example(name: str) -> ModuleType:
-    """A script of ``examples/`` or of its casebook."""
-    sys.path += [str(ROOT / "examples"), str(ROOT / "examples" / "casebook")]
+    """A script of ``examples/`` or of one of its folders."""
+    sys.path += [str(ROOT / "examples" / folder) for folder in ("", "casebook", "assessments")]
     return importlib.import_module(name)
 
 

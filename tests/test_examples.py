@@ -61,6 +61,6 @@ def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
         assert scope["fit"].converged
         return
     assert any(
-        name.endswith(("_adult", "_depletion", "superpopulation"))
+        name.endswith(("_adult", "_depletion", "_ill", "superpopulation"))
         for name in scope["idata"].posterior.data_vars
     )

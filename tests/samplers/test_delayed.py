@@ -23,7 +23,13 @@ COUNTS, EARLIER = np.array([4, 1, np.nan, 9]), np.array([1, np.nan, 3, 2])
 QUIET = {"chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 
 
-def delayed(steps=2, n_years=4):
+def delayed(steps=2, n_years=4, n_sites=None):
+    """Any sites have the same data."""
+    shape = (n_sites,) if n_sites else ()
+
+    def by_site(x):
+        return np.multiply.outer(x, np.ones(shape))
+
     with pm.Model(coords=years(n_years)) as model:
         p = pm.Beta("p", 3, 2)
 
@@ -32,7 +38,7 @@ def delayed(steps=2, n_years=4):
 
         population = ps.Population(
             "a",
-            {"n": pm.Poisson.dist([2, 3])},
+            {"n": pm.Poisson.dist(by_site([2, 3]))},
             transition,
             inputs={"rate": RATES[: n_years - 1]},
             time="year",
@@ -42,11 +48,11 @@ def delayed(steps=2, n_years=4):
         population.observe(
             "count",
             lambda n, effort: pm.Poisson.dist(effort * n["n"] + 0.1),
-            COUNTS[:n_years],
+            by_site(COUNTS[:n_years]),
             inputs={"effort": EFFORT[:n_years]},
         )
         population.observe(
-            "earlier", lambda n: pm.Binomial.dist(n["n", -1], 0.6), EARLIER[:n_years]
+            "earlier", lambda n: pm.Binomial.dist(n["n", -1], 0.6), by_site(EARLIER[:n_years])
         )
     return model
 
@@ -65,15 +71,20 @@ def system(p, steps=2, n_years=4):
 
 
 @functools.cache
-def exact(steps=2):
-    return enumerate_posterior(PRIOR, lambda p: system(p, steps), 16)
+def exact(steps=2, n_sites=1):
+    def given_the_other_sites(nodes):
+        totals = np.array([smooth_exactly(*system(p, steps))[0] for p in nodes])
+        return PRIOR(nodes) * totals ** (n_sites - 1)
+
+    return enumerate_posterior(given_the_other_sites, lambda p: system(p, steps), 16)
 
 
-def check(idata, steps=2):
-    nodes, weights, states = exact(steps)
+def check(idata, steps=2, n_sites=1):
+    nodes, weights, states = exact(steps, n_sites)
+    stage = idata.posterior["a_n"].values
     assert_matches(idata.posterior["p"], nodes, weights)
     for t, chances in enumerate(states):
-        assert_matches(idata.posterior["a_n"][:, :, t], NOW, chances)
+        assert_matches(stage[:, :, t, -1] if n_sites > 1 else stage[:, :, t], NOW, chances)
 
 
 def check_means(idata, within=0.05):
@@ -86,9 +97,13 @@ def check_means(idata, within=0.05):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("steps", [pytest.param(1, marks=pytest.mark.slow), 2])
-def test_the_default_sampler(steps):
-    check(ps.sample(model=delayed(steps), draws=24_000, **QUIET), steps)
+def test_the_default_sampler():
+    check(ps.sample(model=delayed(), draws=24_000, **QUIET))
+
+
+@pytest.mark.slow
+def test_the_default_sampler_at_several_sites():
+    check(ps.sample(model=delayed(1, n_sites=3), draws=24_000, **QUIET), 1, 3)
 
 
 @pytest.mark.slow
@@ -108,11 +123,32 @@ def test_each_step(step, draws):
 
 
 @pytest.mark.slow
-def test_local_moves(monkeypatch):
+def test_local_moves_take_steps(monkeypatch):
+    """They refuse lags of such counts, which are carried on with no draw."""
     only = [plan for plan in PLANS if plan.name == "local moves"]
     monkeypatch.setattr(chooser, "choose", lambda pilots: choose(pilots, only))
     monkeypatch.setattr(chooser.Pilots, "counts_are_small", lambda self: True)
-    check(ps.sample(model=delayed(), draws=60_000, **QUIET))
+    with pm.Model(coords=years(4)):
+        p = pm.Beta("p", 3, 2)
+        population = ps.Population(
+            "a",
+            {"n": pm.Poisson.dist(3)},
+            lambda n: {"n": pm.Binomial.dist(n["n"], p) + pm.Poisson.dist(1)},
+            time="year",
+            steps=2,
+        )
+        population.observe("count", lambda n: pm.Binomial.dist(n["n"], 0.6), EARLIER)
+        idata = ps.sample(draws=30_000, **QUIET)
+
+    def of_two_steps(p):
+        matrix = stats.binom.pmf(K, K[:, None], p) @ stats.poisson.pmf(K - K[:, None], 1)
+        seen = np.nan_to_num(stats.binom.pmf(EARLIER[:, None], K, 0.6), nan=1)
+        return stats.poisson.pmf(K, 3), matrix @ matrix, seen
+
+    nodes, weights, states = enumerate_posterior(PRIOR, of_two_steps)
+    assert_matches(idata.posterior["p"], nodes, weights)
+    for t, chances in enumerate(states):
+        assert_matches(idata.posterior["a_n"][:, :, t], K, chances)
 
 
 @pytest.mark.long
