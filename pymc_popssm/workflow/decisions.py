@@ -105,7 +105,7 @@ def decision_table(
     by_measure = [v.sel(scenario=scenarios).transpose(*_LEADING) for v in measures.values()]
     draws = np.stack(by_measure, axis=-1, dtype=float)
     base = 0 if baseline is None else scenarios.index(baseline)
-    columns = {}
+    columns: dict[str, Any] = {}
     for names, values in (
         (("estimate", "error"), draws),
         (("difference", "difference_error"), draws - draws[:, :, [base]]),

@@ -357,6 +357,7 @@ def test_rates_by_year_reach_their_own_sites():
     ("survey", "mean", "variance"),
     [
         (lambda n: pm.Binomial.dist(n, 0.3) + pm.Poisson.dist(5), 35, 26),
+        (lambda n: pm.BetaBinomial.dist(1, 1, n), 50, 850),
         (lambda n: pm.StudentT.dist(10, mu=n, sigma=2), 100, 5),
         (lambda n: pm.ZeroInflatedPoisson.dist(0.5, n / 10), 5, 30),
         (lambda n: pm.Censored.dist(pm.Normal.dist(n - 100), 0, None), 0.39894, 0.34085),
@@ -366,6 +367,16 @@ def test_rates_by_year_reach_their_own_sites():
 def test_a_future_survey_has_its_distribution(survey, mean, variance):
     forecast = flock(surveys=lambda birds: birds.observe("y", lambda n: survey(n["n"])), n=4000)
     assert_moments(forecast(2)["y"], mean, variance)
+
+
+@pytest.mark.parametrize(
+    "survey",
+    [lambda n: pm.BetaBinomial.dist(2, 3, n), lambda n: pm.ZeroInflatedPoisson.dist(0.5, n / 5)],
+)
+def test_a_smaller_population_never_has_a_larger_survey(survey):
+    forecast = flock(surveys=lambda birds: birds.observe("y", lambda n: survey(n["n"])), n=200)
+    found = forecast(2, now={}, less=ps.Harvest("n", number=30))["y"]
+    assert (found.diff("scenario") <= 0).all()
 
 
 def test_every_kind_of_stream_goes_on():

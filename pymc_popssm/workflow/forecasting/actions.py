@@ -154,7 +154,8 @@ class Action:
         sites = (labels.places(axis, dim.labels) for dim in self._labelling.likely)
         if labels.is_default(axis) or any((found >= 0).all() for found in sites):
             return False
-        return (labels.places(axis, self._years.labels) >= 0).any() or are_calendar(times_of(axis))
+        is_future = labels.places(axis, self._years.labels) >= 0
+        return bool(is_future.any() or are_calendar(times_of(axis)))
 
     def _spread(self, value: Any, shape: tuple[int, ...]) -> Any:
         """Plain numbers in the shape of a year, or with a row of that shape for each year."""

@@ -98,8 +98,9 @@ class Future:
     def input(self, entry: Input, year: int) -> Array:
         source = stage_source(entry.graph)
         for each, histories in self._histories.items():
-            is_own = source is not None and source.owner.inputs[0] is each.vectors[0]
-            if is_own and source.index >= len(each.stage_names):  # a survey reads a lag
+            if source is None or source.owner.inputs[0] is not each.vectors[0]:
+                continue
+            if source.index >= len(each.stage_names):  # a survey reads a lag
                 return histories[year][source.index - len(each.stage_names)]
 
         def own(year: int) -> Array:

@@ -24,30 +24,42 @@ from pymc_popssm.compile.graphs import (
     placeholder,
     rebuild,
 )
-from pymc_popssm.dynamics.families import reals
-from pymc_popssm.dynamics.year import drawn_as
+from pymc_popssm.dynamics.families import Family, reals
+from pymc_popssm.dynamics.year import drawn_as, writer_of
 from pymc_popssm.samplers.shared.ancestral import Formulas, Redraw, shape_of
 from pymc_popssm.workflow.forecasting.series import inlined
 
 
+def _has_quantiles(rv: Variable) -> bool:
+    """NumPy's multivariate normal is already a fixed map of standard normals."""
+    return writer_of(rv) is not None and not isinstance(rv.owner.op, pm.MvNormal.rv_type)
+
+
 class _Quantile:
-    """As `Redraw`, for a draw that has a family. It is real, and NaN where it is invalid."""
+    """As `Redraw`, for a draw that a transition could make. It is real, and NaN if it is invalid."""
 
     def __init__(
-        self, model: pm.Model, rv: Variable, shape: tuple[int, ...], leaves: Sequence[Variable]
+        self, model: pm.Model, rv: Variable, leaves: Sequence[Variable], example: Evaluator
     ) -> None:
-        family, params = drawn_as(rv)
-        assert family is not None
-        self._normal = placeholder("float64", family.normal_shape(shape))
-        value = family(shape, *params).quantile(self._normal)
+        self._normals: list[Variable] = []
+        write: Any = writer_of(rv)
+        given = drawn_as(rv)[1] or rv.owner.op.dist_params(rv.owner)
+        params = [pt.specify_shape(v, shape_of(v, example)) for v in given]
+        value = write(self._new, example, rv, *params)
+        self._formulas = Formulas(model, [value], [*leaves, *self._normals])
+        self.parents = [name for name in self._formulas.names if name not in self._normals]
+
+    def _new(self, family: type[Family], params: list[Variable], plausible: Any) -> Variable:
+        shape = np.shape(plausible)
+        self._normals.append(placeholder("float64", family.normal_shape(shape)))
+        value = family(shape, *params).quantile(self._normals[-1])
         if family is reals.LogNormal:  # an index of a population that has died out
             value = pt.switch(pt.eq(params[0], -np.inf), 0.0, value)
-        self._formulas = Formulas(model, [pt.broadcast_to(value, shape)], [*leaves, self._normal])
-        self.parents = [name for name in self._formulas.names if name is not self._normal]
+        return pt.broadcast_to(value, shape)
 
     def __call__(self, given: Mapping[Any, Any], n: int, rng: np.random.Generator) -> NDArray[Any]:
-        normals = rng.standard_normal((n, *self._normal.type.shape))
-        return self._formulas({**given, self._normal: normals}, n)[0]
+        normals = {z: rng.standard_normal((n, *z.type.shape)) for z in self._normals}
+        return self._formulas({**given, **normals}, n)[0]
 
 
 def _draws_in(dist: Variable, leaves: Sequence[Variable]) -> list[Variable]:
@@ -60,7 +72,7 @@ def _draws_in(dist: Variable, leaves: Sequence[Variable]) -> list[Variable]:
 def _is_composite(rv: Variable) -> bool:
     """Whether it is arithmetic on other draws, as a mixture is, and has no loop."""
     inner = inner_graph(rv.owner)
-    if inner is None or drawn_as(rv)[0] is not None:
+    if inner is None or _has_quantiles(rv):
         return False
     return not any(isinstance(node.op, Scan) for node in nodes_between((), inner[1]))
 
@@ -82,9 +94,10 @@ class Sampler:
             [own], shape = rebuild([rv], dict(symbols)), shape_of(rv, example)
             known = [*leaves, *symbols.values()]
             symbols[rv] = placeholder(rv.dtype, shape)
+            example.values[symbols[rv]] = example(rv)
             self._draws[symbols[rv]] = (
-                _Quantile(model, own, shape, known)
-                if drawn_as(own)[0]
+                _Quantile(model, own, known, example)
+                if _has_quantiles(own)
                 else Redraw(model, own, known)
             )
         self._last = symbols.get(dist)

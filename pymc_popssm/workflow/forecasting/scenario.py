@@ -196,7 +196,7 @@ class Scenario:
                     name = f"{variable.name}_{process}_{count}"
 
                 def taken(year: int, key: Any = (step, i), dtype: str = variable.dtype) -> Array:
-                    return future.taken[*key, year].astype(dtype)
+                    return future.taken[key[0], key[1], year].astype(dtype)
 
                 fitted = self._before(population, variable.type.shape[1:], before)
                 dims = model.named_vars_to_dims[variable.name][1:]
@@ -292,8 +292,8 @@ class Scenario:
         years = [*population.dynamics.years, *later_years(population, year).labels][start:]
         n_known = len(population.dynamics.years) + year - found.is_by_interval
         values = np.concatenate([found.fitted(), *rows], 1)[:, :n_known]
-        dims = [Dim(population.time, years[: values.shape[1]]), *found.dims]
-        return self._frame.labelled(values, dims)
+        time = Dim(population.time, years[: values.shape[1]])
+        return self._frame.labelled(values, [time, *found.dims])
 
     def run(self, wanted: Collection[str]) -> Outcome:
         """``wanted`` are the names that any scenario sets, which every result has."""
