@@ -358,12 +358,15 @@ def test_rates_by_year_reach_their_own_sites():
     [
         (lambda n: pm.Binomial.dist(n, 0.3) + pm.Poisson.dist(5), 35, 26),
         (lambda n: pm.BetaBinomial.dist(1, 1, n), 50, 850),
+        (lambda n: pm.HurdlePoisson.dist(0.5, n / 100), 0.79099, 0.95631),
+        (lambda n: pm.Truncated.dist(pm.Binomial.dist(n // 25, 0.5), 1, 2), 1.6, 0.24),
         (lambda n: pm.StudentT.dist(10, mu=n, sigma=2), 100, 5),
         (lambda n: pm.ZeroInflatedPoisson.dist(0.5, n / 10), 5, 30),
         (lambda n: pm.Censored.dist(pm.Normal.dist(n - 100), 0, None), 0.39894, 0.34085),
         (lambda n: pm.Truncated.dist(pm.Exponential.dist(1), lower=n / 10), 11, 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Scan return signature:DeprecationWarning")  # in PyMC 5
 def test_a_future_survey_has_its_distribution(survey, mean, variance):
     forecast = flock(surveys=lambda birds: birds.observe("y", lambda n: survey(n["n"])), n=4000)
     assert_moments(forecast(2)["y"], mean, variance)
@@ -377,6 +380,14 @@ def test_a_smaller_population_never_has_a_larger_survey(survey):
     forecast = flock(surveys=lambda birds: birds.observe("y", lambda n: survey(n["n"])), n=200)
     found = forecast(2, now={}, less=ps.Harvest("n", number=30))["y"]
     assert (found.diff("scenario") <= 0).all()
+
+
+def test_a_survey_that_cannot_be_drawn_is_named():
+    def survey(n):
+        return pm.CustomDist.dist(n["n"], logp=lambda y, n: -((y - n) ** 2))
+
+    found = flock(surveys=lambda birds: birds.observe("y", survey))(2)
+    assert "'y': the distribution of 'y' cannot be drawn from" in found.attrs["left_out"]
 
 
 def test_every_kind_of_stream_goes_on():

@@ -95,7 +95,8 @@ class Redraw:
         if op is None:  # PyMC's composite distributions are drawn by PyTensor, one at a time
             function = _compat.pytensor_function(formulas.symbols, formulas.graphs, quick=True)
             reseed_rngs(find_rng_nodes(formulas.graphs), int(rng.integers(2**63)))
-            parents = [given[name] for name in self.parents]
+            pairs = zip(self.parents, formulas.symbols, strict=True)
+            parents = [given[name].astype(symbol.dtype) for name, symbol in pairs]
             return np.array([function(*(np.asarray(v[i]) for v in parents))[0] for i in range(n)])
         size, params = (n, *self.shape[: len(self.shape) - op.ndim_supp]), []
         for value, n_core in zip(formulas(given, n), op.ndims_params, strict=True):

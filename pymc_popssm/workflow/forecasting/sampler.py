@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
@@ -24,28 +25,45 @@ from pymc_popssm.compile.graphs import (
     placeholder,
     rebuild,
 )
-from pymc_popssm.dynamics.families import Family, reals
+from pymc_popssm.dynamics.families import Family, counts, family_of, reals
 from pymc_popssm.dynamics.year import drawn_as, writer_of
+from pymc_popssm.kernels.quantiles import MAX_COUNT
 from pymc_popssm.samplers.shared.ancestral import Formulas, Redraw, shape_of
 from pymc_popssm.workflow.forecasting.series import inlined
+
+_TRUNCATABLE = (counts.Poisson, counts.Binomial, counts.NegativeBinomial)
+
+
+def _truncated_count(rv: Variable) -> Variable | None:
+    """The count that it truncates, as in a hurdle. PyMC draws those one at a time, by rejection."""
+    op = rv.owner.op
+    if not isinstance(op, TruncatedRV):
+        return None
+    base = op.base_rv_op.make_node(*rv.owner.inputs[:-2]).default_output()
+    return base if family_of(base) in _TRUNCATABLE else None
 
 
 def _has_quantiles(rv: Variable) -> bool:
     """NumPy's multivariate normal is already a fixed map of standard normals."""
-    return writer_of(rv) is not None and not isinstance(rv.owner.op, pm.MvNormal.rv_type)
+    is_written = writer_of(rv) is not None and not isinstance(rv.owner.op, pm.MvNormal.rv_type)
+    return is_written or _truncated_count(rv) is not None
 
 
 class _Quantile:
-    """As `Redraw`, for a draw that a transition could make. It is real, and NaN if it is invalid."""
+    """As `Redraw`, for a draw that a transition could make. It is real, and NaN if invalid."""
 
     def __init__(
         self, model: pm.Model, rv: Variable, leaves: Sequence[Variable], example: Evaluator
     ) -> None:
         self._normals: list[Variable] = []
-        write: Any = writer_of(rv)
-        given = drawn_as(rv)[1] or rv.owner.op.dist_params(rv.owner)
-        params = [pt.specify_shape(v, shape_of(v, example)) for v in given]
-        value = write(self._new, example, rv, *params)
+        base = _truncated_count(rv)
+        if base is None:
+            write: Any = writer_of(rv)
+            given = drawn_as(rv)[1] or rv.owner.op.dist_params(rv.owner)
+            params = [pt.specify_shape(v, shape_of(v, example)) for v in given]
+            value = write(self._new, example, rv, *params)
+        else:
+            value = self._between(base, *rv.owner.inputs[-2:], example(rv))
         self._formulas = Formulas(model, [value], [*leaves, *self._normals])
         self.parents = [name for name in self._formulas.names if name not in self._normals]
 
@@ -56,6 +74,17 @@ class _Quantile:
         if family is reals.LogNormal:  # an index of a population that has died out
             value = pt.switch(pt.eq(params[0], -np.inf), 0.0, value)
         return pt.broadcast_to(value, shape)
+
+    def _between(
+        self, base: Variable, lower: Variable, upper: Variable, plausible: Any
+    ) -> Variable:
+        """The count's quantile, at a normal that is kept to where it lies within the bounds."""
+        family: Any = family_of(base)
+        law = family(np.shape(plausible), *drawn_as(base)[1])
+        low = pt.switch(lower > 0, law.edge(pt.maximum(lower - 1.0, 0)), -np.inf)
+        high = pt.switch(upper < MAX_COUNT, law.edge(pt.minimum(upper, MAX_COUNT)), np.inf)
+        normal = self._new(reals.TruncatedNormal, [pt.zeros(()), pt.ones(()), low, high], plausible)
+        return law.quantile(normal)
 
     def __call__(self, given: Mapping[Any, Any], n: int, rng: np.random.Generator) -> NDArray[Any]:
         normals = {z: rng.standard_normal((n, *z.type.shape)) for z in self._normals}
