@@ -92,7 +92,7 @@ class _Stock:
     def __init__(self, catch: pd.Series, index: Indices, se: Errors, priors: Priors) -> None:
         catch, table = _by_year(catch, index)
         self._largest = _shared.complete("catch", catch.iloc[:-1]).max()
-        self._catches = catch.dropna().to_numpy()  # the last year's may not be known
+        self._catches = catch.to_numpy(float)  # the last year's may be NaN
         is_odd = (catch < 0) | (table <= 0).any(axis=1)
         if is_odd.any():
             year = is_odd.idxmax()
@@ -149,7 +149,7 @@ class _Stock:
             "stock",
             initial,
             lambda n, catch: transition(n, catch / self.capacity),
-            inputs={"catch": catches[: len(self._years) - 1]},
+            inputs={"catch": catches[:-1]},
             time="year",
             interval="interval",
         )
@@ -159,8 +159,6 @@ class _Stock:
         b_msy = pm.Deterministic("b_msy", self.capacity * best)
         pm.Deterministic("msy", b_msy * pm.Deterministic("f_msy", rate))
         pm.Deterministic("b_bmsy", stock["depletion"] / best, dims="year")
-        if len(self._catches) < len(self._years):
-            catches = pt.concatenate([catches, [np.nan]])
         pm.Deterministic("f_fmsy", catches / biomass / rate, dims="year")
 
         def survey(n: Mapping[str, Any], se: Any = self._se) -> Any:

@@ -18,6 +18,8 @@ _QUADRANTS = {
     (True, False): ("#fbf3b0", "overfished"),
     (True, True): ("#f4b0a8", "both"),
 }
+#: These tell scenarios apart once the styles run out.
+_MARKERS = "os^D"
 #: More points than this only blacken the cloud.
 _MOST_POINTS = 1000
 
@@ -107,10 +109,11 @@ def kobe(
         for i, name in enumerate(future["scenario"].values):
             own = future.sel(scenario=name, drop=True)
             shown.append(np.c_[track[:, -1], _medians(_status(own, biomass, harvest))])
-            colour, line = STYLES[1 + i % (len(STYLES) - 1)]
+            turn, place = divmod(i, len(STYLES) - 1)
+            (colour, line), marker = STYLES[1 + place], _MARKERS[turn % len(_MARKERS)]
             label = plain(name)
             ax.plot(
-                *shown[-1], color=colour, linestyle=line, marker="o", markevery=[-1], label=label
+                *shown[-1], color=colour, linestyle=line, marker=marker, markevery=[-1], label=label
             )
     # A collapsed stock's harvest rate is huge, and would leave nothing else to see.
     fitted, whole = (np.concatenate(v, axis=1).max(axis=1) for v in (shown[:2], shown))
