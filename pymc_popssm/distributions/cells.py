@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from scipy.special import gammaln, softmax
 
 from pymc_popssm.compile.graphs import Evaluator
@@ -32,6 +32,9 @@ class CellsRV(Likelihood):
     def __init__(self, totals: Likelihood, data: Array) -> None:
         super().__init__(data.shape, data, "float64" if np.isnan(data).any() else "int64")
         self.totals, self._made = totals, ~np.isnan(self._by_visit(data))
+
+    def written_out(self, node: Apply) -> list[Variable]:
+        return self.totals.written_out(node)
 
     def _by_visit(self, table: Any) -> Any:
         return table[:, None] if self.data.ndim == 2 else table

@@ -16,7 +16,14 @@ from pymc_popssm.distributions.rates import (
     rate_by_cell,
     safe_log,
 )
-from pymc_popssm.distributions.tables import aligned_columns, between, check_years, data_table
+from pymc_popssm.distributions.resizing import NewRows, lengths_of
+from pymc_popssm.distributions.tables import (
+    aligned_columns,
+    between,
+    check_years,
+    data_table,
+    matched_rate,
+)
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.io.histories import CaptureHistories
@@ -70,7 +77,14 @@ def _register(
     name: str, survival: Any, data: Any, spans: Any, axes: Any, dims: Any, model: Any
 ) -> Variable:
     rate = rate_by_cell("survival", survival, ~np.isnan(data) | spans, axes)
-    return FatesRV(data, spans).register(name, [pt.broadcast_to(rate, data.shape)], dims, model)
+    given = matched_rate("survival", survival, axes), lengths_of(data.shape, dims, model)
+    params, new = [pt.broadcast_to(rate, data.shape)], NewRows(_followed_to_death, given)
+    return FatesRV(data, spans).register(name, params, dims, model, new)
+
+
+def _followed_to_death(rng: np.random.Generator, survival: Array, shape: Array) -> Array:
+    dies = rng.random(np.broadcast_shapes(survival.shape, shape)) >= survival
+    return np.where(dies.cumsum(axis=1) > dies, np.nan, ~dies)
 
 
 class KnownFate:

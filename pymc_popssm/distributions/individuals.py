@@ -12,6 +12,7 @@ from pymc_popssm.distributions.discrepancies import of_encounters
 from pymc_popssm.distributions.encounters import Encounters, distinct
 from pymc_popssm.distributions.likelihood import Array, Likelihood
 from pymc_popssm.distributions.rates import log, log_complement, only_if, rate_by_cell
+from pymc_popssm.distributions.resizing import NewRows
 from pymc_popssm.distributions.tables import matched_rate
 from pymc_popssm.distributions.unseen import log_waiting, never_after, never_seen
 from pymc_popssm.io.histories import CaptureHistories
@@ -153,7 +154,8 @@ class IndividualCormackJollySeber:
         op = HistoriesRV(data.first[animals], data.end[animals], k, kinds, data.seen)
         places = data.rows[animals] if own else None
         rates = _rates(op, survival, recapture, data.sampled[animals, 1:], data.n_rows, places)
-        return op.register(name, rates, None, model)
+        new = NewRows(_marked_at_once, [survival, recapture, k])
+        return op.register(name, rates, None, model, new)
 
     @classmethod
     def dist(cls, survival: Any, recapture: Any, *, first: Any, n_occasions: int) -> Variable:
@@ -167,6 +169,12 @@ class IndividualCormackJollySeber:
         return op.variable(
             *_rates(op, survival, recapture, True, len(first), np.arange(len(first)))
         )
+
+
+def _marked_at_once(rng: np.random.Generator, survival: Array, recapture: Array, k: Any) -> Array:
+    *rates, _ = np.broadcast_arrays(survival, recapture, np.ones((1, k - 1)))
+    first = np.zeros(len(rates[0]), int)
+    return HistoriesRV(first, first + k - 1, int(k)).simulate(rng, *rates)
 
 
 def _rates(

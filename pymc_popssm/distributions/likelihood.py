@@ -15,12 +15,15 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.exceptions import ShapeError
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import building_quickly, is_real, placeholder
 from pymc_popssm.compile.ops import Compiled
+from pymc_popssm.distributions.rates import shape_of
+from pymc_popssm.distributions.resizing import NewRows, Resizable
 from pymc_popssm.dynamics.variables import Random
 
 Array = NDArray[Any]
@@ -40,9 +43,11 @@ class Likelihood(Random):
     #: Whether PyTensor sees the density as one compiled operation, whose insides it need not
     #: optimise. Otherwise ``terms`` has only PyTensor's own operations, and JAX can run it too.
     is_opaque = True
+    resizable: Resizable | None = None
 
     def __init__(self, shape: Sequence[int | None], data: Any = None, dtype: str = "int64") -> None:
         self.output_types, self.data = [pt.TensorType(dtype, shape)], data
+        self._shape: Any = tuple(shape)
         #: The static shapes of the parameters, by default those that the variable is given.
         self.shapes: list[tuple[int, ...]] = []
         self._operations: dict[bool, Any] = {}
@@ -61,22 +66,51 @@ class Likelihood(Random):
     def data_total(self, *params: Variable) -> Variable:
         return self.data_terms(*params).sum()
 
-    def variable(self, *params: Variable) -> Variable:
-        self.shapes = self.shapes or [v.type.shape for v in params]
-        return self.variables(params)[0]
+    def variable(
+        self, *params: Variable, model: pm.Model | None = None, new: NewRows | None = None
+    ) -> Variable:
+        """With a ``model``, its ``pm.Data`` may change size, and ``new`` then draws the value."""
+        self.shapes = self.shapes or [shape_of(v) if model else v.type.shape for v in params]
+        self.resizable, [kind] = Resizable.of(model, params, new), self.output_types
+        if self.resizable and new:
+            self.output_types = [kind.clone(shape=[None] * kind.ndim)]
+        return self.variables(self.resizable.inputs if self.resizable else params)[0]
 
     def register(
-        self, name: str, params: Sequence[Variable], dims: Any, model: pm.Model | None
+        self,
+        name: str,
+        params: Sequence[Variable],
+        dims: Any,
+        model: pm.Model | None,
+        new: NewRows | None = None,
     ) -> Variable:
         """Add the variable to the model, with its data."""
-        rv = self.variable(*params)
+        rv = self.variable(*params, model=pm.modelcontext(model), new=new)
         dims = (dims,) if isinstance(dims, str) else dims
         # PyMC would impute the gaps of an array, and would hide a constant of integers in a cast.
         observed = pt.constant(self.data) if is_real(rv) else self.data.astype(rv.dtype)
         return pm.modelcontext(model).register_rv(rv, name, observed=observed, dims=dims)
 
     def draw(self, rng: np.random.Generator, node: Apply, inputs: list[Any]) -> Sequence[Any]:
-        return [self.simulate(rng, *inputs)]
+        if self.resizable and self.resizable.is_resized(inputs):
+            return [self.resizable.new_rows(node.outputs[1].name or self.title, rng, inputs)]
+        return [self.simulate(rng, *(self.resizable.values(inputs) if self.resizable else inputs))]
+
+    def params_of(self, inputs: Sequence[Variable]) -> list[Variable]:
+        """The parameters, from a node's inputs after its generator."""
+        return self.resizable.params(inputs) if self.resizable else list(inputs)
+
+    def dist_params(self, node: Apply) -> list[Variable]:
+        return self.params_of(node.inputs[1:])
+
+    def written_out(self, node: Apply) -> list[Variable]:
+        """Its rates, as graphs of the model's variables."""
+        return self.dist_params(node)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        if None in self.output_types[0].shape:
+            raise ShapeError
+        return super().infer_shape(*arguments)
 
     def logp(self, value: Variable, params: Sequence[Variable]) -> Variable:
         if isinstance(value, Constant) and self._is_data(value.data):
@@ -104,7 +138,7 @@ class Likelihood(Random):
                 if of_data:
                     self._operations[True] = _DataTerms(self, symbols)
                 else:
-                    value = placeholder("float64", self.output_types[0].shape)
+                    value = placeholder("float64", self._shape)
                     outputs = [self.terms(value, *symbols)]
                     self._operations[False] = Compiled([value, *symbols], outputs)
         return self._operations[of_data]
@@ -118,7 +152,7 @@ class _DataTerms(Compiled):
 
 @_compat.register_logp(Likelihood)
 def _logp(op: Likelihood, values: Any, rng: Any, *params: Variable, **kwargs: Any) -> Variable:
-    return op.logp(values[0], params)
+    return op.logp(values[0], op.params_of(params))
 
 
 @register_canonicalize

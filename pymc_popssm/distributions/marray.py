@@ -27,6 +27,7 @@ from pymc_popssm.distributions.rates import (
     only_if,
     shape_of,
 )
+from pymc_popssm.distributions.resizing import NewRows
 from pymc_popssm.distributions.tables import (
     OR_PLAIN,
     are_counts,
@@ -127,6 +128,8 @@ class MarrayRV(Likelihood):
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         """Its leading dims follow those of the data, which ``pm.set_data`` may change."""
+        if self.resizable:
+            return super().infer_shape(*arguments)
         return [None, (*arguments[-1][1], self._k + 1)]
 
     def log_chances(self, survival: Any, detection: Any) -> Any:
@@ -146,6 +149,16 @@ class MarrayRV(Likelihood):
             raise ValueError("The rates of an m-array must lie in [0, 1].")
         chances = np.exp(self.log_chances(*rates))
         return rng.multinomial(released, chances / chances.sum(axis=-1, keepdims=True))
+
+    def at_new_sites(self, rng: np.random.Generator, released: Array, *rates: Array) -> Array:
+        """From the rates as they were given, with a class for each time since release."""
+        (*batch, k), tables = released.shape, []
+        lags = (np.arange(k) - np.arange(k)[:, None]).clip(0)
+        for rate in rates:
+            n_axes = _n_axes("a rate", rate.shape, tuple(batch), k)
+            matrix = np.expand_dims(rate, tuple(range(-2, -n_axes)))
+            tables.append(np.broadcast_to(matrix, (*batch, k, k))[..., lags, np.arange(k)])
+        return MarrayRV(batch, k, k, self._fates).simulate(rng, released, *tables)
 
     def terms(self, value: Variable, *params: Variable) -> Variable:
         released, *rates = params
@@ -179,7 +192,8 @@ class MarrayRV(Likelihood):
 
 
 @_compat.register_support_point(MarrayRV)
-def _support_point(op: MarrayRV, rv: Any, rng: Any, released: Any, *rates: Variable) -> Variable:
+def _support_point(op: MarrayRV, rv: Any, rng: Any, *inputs: Variable) -> Variable:
+    released, *rates = op.params_of(inputs)
     return rounded_shares(released, pt.exp(op.log_chances(*rates)))
 
 
@@ -233,9 +247,14 @@ class _Marray(pm.Discrete):
             table = pt.broadcast_to(pt.switch(after_release[ages], table, 0.5), full)
             tables[i] = pt.specify_shape(table, full)
         size = find_size(convert_shape(shape), convert_size(size), ndim_supp=1)
-        released = released if size is None else pt.broadcast_to(released, size)
-        op = MarrayRV(released.type.shape[:-1], k, len(ages), cls._fates)
-        return op.variable(released.astype("int64"), *tables)
+        sized = released if size is None else pt.broadcast_to(released, size)
+        op = MarrayRV(sized.type.shape[:-1], k, len(ages), cls._fates)
+        model = pm.Model.get_context(error_if_none=False)
+        if not full[:-2] or model is None:  # shared rates suit any number of sites
+            return op.variable(sized.astype("int64"), *tables)
+        given = [released.astype("int64"), *(matched_rate(*each, axes) for each in rates.items())]
+        new = NewRows(op.at_new_sites, given)
+        return op.variable(sized.astype("int64"), *tables, model=model, new=new)
 
 
 class CormackJollySeber(_Marray):

@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from scipy.special import logsumexp
 
 from pymc_popssm import _compat
@@ -30,7 +30,8 @@ from pymc_popssm.distributions.rates import (
     rate_by_cell,
     safe_log,
 )
-from pymc_popssm.distributions.tables import are_counts, data_table
+from pymc_popssm.distributions.resizing import NewRows, lengths_of
+from pymc_popssm.distributions.tables import are_counts, data_table, matched_rate
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.families.counts import log_rising
 from pymc_popssm.dynamics.gaps import filled
@@ -142,6 +143,12 @@ class NMixtureRV(Likelihood):
         reseed_rngs(find_rng_nodes([sized]), int(rng.integers(2**63)))
         n, p = function(*params)
         return np.where(self._made, rng.binomial(n[:, None], p), np.nan)
+
+    def written_out(self, node: Apply) -> list[Variable]:
+        """Also for the node of a `CellsRV`, whose last parameter is its own."""
+        params, n = node.op.dist_params(node), len(self.symbols)
+        given = dict(zip(self.symbols, params, strict=False))
+        return rebuild([*self._abundance.owner.inputs, self._detection], given) + params[n:]
 
     def _given(self, graph: Variable, params: Sequence[Variable]) -> Variable:
         return rebuild([graph], dict(zip(self.symbols, params, strict=True)))[0]
@@ -273,14 +280,37 @@ class NMixture:
             _check_counts(name, data)
             totals, rate, log_cells = as_visits(name, data, axes, detection, cells)
             op, params = _operation(name, abundance, rate, totals, axes[0], model, max_missed)
-            return CellsRV(op, data).register(name, [*params, log_cells], dims, model)
+            by_visit = matched_rate("detection", 1.0 if detection is None else detection, axes[:-1])
+            chances = pt.as_tensor(by_visit)[..., None] * matched_rate("cells", cells, axes)
+            new = _new_sites(abundance, chances, data, dims, model, has_cells=True)
+            return CellsRV(op, data).register(name, [*params, log_cells], dims, model, new)
         if detection is None:
             raise ValueError(f"{name!r} needs `detection`, or `cells`.")
         layout = "a row for each site, and a column for each visit"
         data, axes = data_table(name, observed, layout, dims, model)
         _check_counts(name, data)
         rate = rate_by_cell("detection", detection, ~np.isnan(data), axes)
-        return n_mixture_variable(name, abundance, rate, data, axes[0], dims, model, max_missed)
+        op, params = _operation(name, abundance, rate, data, axes[0], model, max_missed)
+        new = _new_sites(abundance, matched_rate("detection", detection, axes), data, dims, model)
+        return op.register(name, params, dims, model, new)
+
+
+def _new_sites(
+    abundance: Variable, chances: Any, data: Array, dims: Any, model: Any, has_cells: bool = False
+) -> NewRows:
+    lengths, chances = lengths_of(data.shape, dims, model), pt.atleast_Nd(chances, n=data.ndim)
+    n_sites = pt.max([lengths[0], chances.shape[0], abundance.size])
+    graphs = [change_dist_size(abundance, n_sites), chances, lengths]
+    return NewRows(functools.partial(_counts, has_cells), graphs)
+
+
+def _counts(has_cells: bool, rng: np.random.Generator, n: Array, p: Array, shape: Array) -> Array:
+    p = np.broadcast_to(p, (len(n), *shape[1:]))
+    if not has_cells:
+        return rng.binomial(n[:, None], p)
+    missed = np.maximum(1 - p.sum(axis=-1, keepdims=True), 0)
+    chances = np.concatenate([p, missed], axis=-1)
+    return rng.multinomial(n.reshape(-1, *[1] * (p.ndim - 2)), chances)[..., :-1]
 
 
 def _check_counts(name: str, data: Array) -> None:

@@ -54,6 +54,8 @@ class Dynamics:
     labelled_by_end: dict[str, bool] = dataclasses.field(default_factory=dict)
     #: The value that some rows, which users do not give, keep in all future years.
     lasting: dict[Variable, Any] = dataclasses.field(default_factory=dict)
+    #: The transition's vital rates that have names, as parts of its graphs.
+    rates: dict[str, Variable] = dataclasses.field(default_factory=dict)
     #: A plausible value for each symbol.
     examples: dict[Variable, Any] = dataclasses.field(default_factory=dict)
 

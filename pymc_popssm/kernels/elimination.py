@@ -7,7 +7,34 @@ has an entry for each row.
 
 from typing import Any
 
-from pymc_popssm.kernels.jit import kernel
+import numpy as np
+
+from pymc_popssm.kernels.jit import allocating_kernel, kernel
+
+
+@allocating_kernel
+def lay_out(own_starts: Any, own_columns: Any) -> Any:
+    """The layout for a matrix with these compressed rows, which include its diagonal."""
+    n = len(own_starts) - 1
+    starts, diagonal = np.zeros(n + 1, np.int64), np.zeros(n, np.int64)
+    columns, last_row, p = np.empty(n, np.uint32), np.full(n, -1), 0
+    for i in range(n):
+        for q in range(own_starts[i], own_starts[i + 1]):
+            last_row[own_columns[q]] = i
+        if p + n > len(columns):
+            columns = np.concatenate((columns, columns))
+        for k in range(n):
+            if last_row[k] != i:
+                continue
+            if k < i:
+                for q in range(diagonal[k], starts[k + 1]):
+                    last_row[columns[q]] = i
+            elif k == i:
+                diagonal[i] = p
+            columns[p] = k
+            p += 1
+        starts[i + 1] = p
+    return starts, columns[:p].copy(), diagonal
 
 
 @kernel
@@ -49,17 +76,16 @@ def selected_inverse(layout: Any, factors: Any, out: Any, work: Any) -> None:
 
 @kernel
 def substitute(layout: Any, factors: Any, sides: Any, upper_only: bool) -> None:
-    """Solve with LU, or with U alone, in place, for each column of ``sides``."""
+    """Solve with LU, or with U alone, in place, for each row of ``sides``."""
     starts, columns, diagonal = layout
-    for i in range(0 if upper_only else len(diagonal)):
-        for p in range(starts[i], diagonal[i]):
-            k, factor = columns[p], factors[p]
-            for j in range(sides.shape[1]):
-                sides[i, j] -= factor * sides[k, j]
-    for i in range(len(diagonal) - 1, -1, -1):
-        for p in range(diagonal[i] + 1, starts[i + 1]):
-            k, factor = columns[p], factors[p]
-            for j in range(sides.shape[1]):
-                sides[i, j] -= factor * sides[k, j]
-        for j in range(sides.shape[1]):
-            sides[i, j] /= factors[diagonal[i]]
+    for j in range(len(sides)):
+        for i in range(0 if upper_only else len(diagonal)):
+            rest = sides[j, i]
+            for p in range(starts[i], diagonal[i]):
+                rest -= factors[p] * sides[j, columns[p]]
+            sides[j, i] = rest
+        for i in range(len(diagonal) - 1, -1, -1):
+            rest = sides[j, i]
+            for p in range(diagonal[i] + 1, starts[i + 1]):
+                rest -= factors[p] * sides[j, columns[p]]
+            sides[j, i] = rest / factors[diagonal[i]]

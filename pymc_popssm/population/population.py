@@ -33,8 +33,10 @@ from pymc_popssm.population.observation import (
     records_variable,
     shape_of_a_year,
 )
+from pymc_popssm.population.rates import Rate
 from pymc_popssm.population.stages import State, check_size, trace_arrivals, trace_dynamics
 from pymc_popssm.population.steps import step_labels, step_length, takes
+from pymc_popssm.population.vital_rates import WithRates, by_interval
 
 Dims = str | Sequence[str] | None
 
@@ -73,6 +75,11 @@ class Population:
         Arrays, tables or tensors of T - 1 rows. Row t takes year t to year t + 1, and may be
         labelled by either. An input that ``initial`` names has T rows, one for each year, and the
         transition into a year gets that year's.
+    rates : dict, optional
+        Vital rates that depend on the stages, by name: each a `BevertonHolt`, a `Ricker`, or a
+        function of last year's stages and of any inputs that it names. The transition gets each as
+        it would an input. ``population[name]`` has its T - 1 values, for an m-array or other data,
+        and `ltre` reports it.
     interval : str, optional
         The model coordinate of length T - 1 that year effects carry.
     dims : str, tuple of str or dict, optional
@@ -118,6 +125,7 @@ class Population:
         *,
         time: str,
         inputs: Mapping[str, Any] | None = None,
+        rates: Mapping[str, Rate] | None = None,
         interval: str | None = None,
         dims: Dims | Mapping[str, Dims] = None,
         first_year: Any = None,
@@ -166,10 +174,13 @@ class Population:
             step_labels(years, steps),
         )
         tracing = closure, self._labelling, held
+        if rates:
+            transition = WithRates(name, transition, rates, [*rows, *timing], steps, closure)
         dynamics = trace_dynamics(
             name, labels_of_steps, in_year_one, transition, rows | timing, shapes_of, *tracing
         )
         dynamics.steps, dynamics.clock = steps, timing.get("step")
+        dynamics.rates = transition.graphs if isinstance(transition, WithRates) else {}
         starts = np.zeros(1, int)
         if first_year is not None:
             starts, site_of = self._first_years(first_year, dynamics.stages)
@@ -177,7 +188,7 @@ class Population:
                 arrivals = trace_arrivals(dynamics, functools.partial(first, rows), *tracing)
                 join(dynamics, arrivals, starts * steps, site_of, closure)
         self._check_gaps(gaps, starts)
-        read = used(list(rows.values()), dynamics.transition.graphs)
+        read = used(list(rows.values()), [*dynamics.transition.graphs, *dynamics.rates.values()])
         unread = [key for key, row in rows.items() if row not in read and key not in first_rows]
         arrays.warn_of_unused(f"population {name!r}", unread)
         check_size(name, sum(dynamics.part_sizes))
@@ -209,7 +220,7 @@ class Population:
             f"{name}_path_{'reals' if is_real(t()) else 'counts'}" for t in path.output_types
         ]
         stage_names = [f"{name}_{stage}" for stage in dynamics.stages]
-        self._check_names(path_names + stage_names)
+        self._check_names(path_names + stage_names + [f"{name}_{key}" for key in dynamics.rates])
 
         inputs = [closure.arguments[symbol] for symbol in dynamics.inputs]
         vectors = path.variables(inputs)
@@ -221,6 +232,14 @@ class Population:
         for stage, stage_name, value in zip(dynamics.stages, stage_names, states, strict=False):
             stage_dims = self._complete(self._dims.get(stage), value, stage_name)
             paths[stage] = pm.Deterministic(stage_name, value, model=model, dims=stage_dims)
+        self._rates = {}
+        for key, value in by_interval(dynamics, [*paths.values(), *histories.values()], inputs):
+            own = {
+                dims for dims in self._dims.values() if self._shape(dims) == value.type.shape[1:]
+            }
+            dims = self._complete(own.pop() if len(own) == 1 else None, value, f"{name}_{key}")
+            dims = dynamics.interval and (dynamics.interval, *dims[1:])
+            self._rates[key] = pm.Deterministic(f"{name}_{key}", value, model=model, dims=dims)
         return paths
 
     def _labelling_of(self, dims: Mapping[str, Dims], *not_of_stages: str | None) -> Labelling:
@@ -307,8 +326,9 @@ class Population:
         return tuple(self._paths)
 
     def __getitem__(self, stage: str) -> Variable:
-        """A stage in all years, as a tensor of shape (T, ...)."""
-        return self._paths[stage]
+        """A stage in all years, as a tensor of shape (T, ...); or one of the ``rates``, of shape
+        (T - 1, ...)."""
+        return self._rates[stage] if stage in self._rates else self._paths[stage]
 
     def __repr__(self) -> str:
         span = f"{self._time} {self._years[0]} to {self._years[-1]}"

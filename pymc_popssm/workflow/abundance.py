@@ -35,7 +35,7 @@ def _caught_and_missed(
     model: pm.Model, rv: Variable, posterior: Draws, n: int, rng: np.random.Generator
 ) -> Any:
     """For a likelihood that knows the distribution of the animals that it missed."""
-    missed, sessions, caught = rv.owner.op.missed(*rv.owner.inputs[1:])
+    missed, sessions, caught = rv.owner.op.missed(*rv.owner.op.dist_params(rv.owner))
     totals = np.tile(caught[:, None], n)
     np.add.at(totals, sessions, Redraw(model, missed)(posterior, n, rng).T)
     return totals.T if np.isnan(caught).any() else totals.T.astype(np.int64)

@@ -1,5 +1,7 @@
 """A population's expected year, and the posterior draws of all that it depends on."""
 
+import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,13 +11,36 @@ import pymc as pm
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
+from pymc_popssm.compile.graphs import placeholder, rebuild, used
 from pymc_popssm.dynamics.families import counts
+from pymc_popssm.dynamics.year import YearGraph
 from pymc_popssm.population.population import Population
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas
 from pymc_popssm.samplers.shared.results import entry_labels
 from pymc_popssm.workflow.fitted import check_stages, fitted_draws, fitted_model, population_of
 from pymc_popssm.workflow.mean_transition import MeanOfSteps, MeanTransition, at_step
+
+
+def _make_rates_inputs(view: PopulationView, model: pm.Model) -> None:
+    """Put each named rate's fitted values in place of its formula. An input that only those read
+    is then no input."""
+    dynamics, year = view.dynamics, view.dynamics.transition
+    prefix = view.stage_names[0].removesuffix(dynamics.stages[0])
+    series = [model[prefix + name] for name in dynamics.rates]
+    rows = [placeholder(v.dtype, v.type.shape[1:]) for v in series]
+    mapping = dict(zip(dynamics.rates.values(), rows, strict=True))
+    draws = [dataclasses.replace(d, params=rebuild(d.params, mapping)) for d in year.draws]
+    year = YearGraph(draws, rebuild(year.stages, mapping))
+    gone = set(used(dynamics.rows, dynamics.rates.values())) - set(used(dynamics.rows, year.graphs))
+    kept = [row not in gone for row in dynamics.rows + dynamics.shared]
+    view.inputs = [*series, *itertools.compress(view.inputs, kept)]
+    view.dynamics = dataclasses.replace(
+        dynamics,
+        transition=year,
+        rows=[*rows, *itertools.compress(dynamics.rows, kept)],
+        input_names=(*dynamics.rates, *itertools.compress(dynamics.input_names, kept)),
+    )
 
 
 class ExpectedYear:
@@ -31,12 +56,15 @@ class ExpectedYear:
         population: Population | str | None,
         stages: Sequence[str] | None,
         model: pm.Model | None,
+        rates_as_inputs: bool = False,
     ) -> None:
         self.model = fitted_model(model or getattr(population, "model", None))
         by_step = population_of(self.model, population)
         self.fitted = fitted = by_step.on_times()
         draws, self.result = fitted_draws(self.model, idata)
         check_stages(fitted, draws)
+        if rates_as_inputs and fitted.dynamics.rates:
+            _make_rates_inputs(fitted, self.model)
         self.dynamics = dynamics = fitted.dynamics
         year, self.n = dynamics.transition, len(draws[fitted.stage_names[0]])
         categories = [d.value for d in year.draws if d.family is counts.Categorical]
@@ -55,7 +83,8 @@ class ExpectedYear:
         self.n_present = sum(math.prod(dynamics.state[i].type.shape) for i in self.chosen)
         self.chosen += [i for i, j in enumerate(self._stage_of) if i != j and j in self.chosen]
 
-        inputs = Formulas(self.model, fitted.inputs)(draws, self.n)
+        leaves = [*self.model.basic_RVs, *(self.model[name] for name in fitted.stage_names)]
+        inputs = Formulas(self.model, fitted.inputs, leaves)(draws, self.n)
         self.stages = [draws[name] for name in fitted.stage_names]
         self.stages += by_step.histories(self.model, draws)
         self.rows, shared = inputs[: len(dynamics.rows)], inputs[len(dynamics.rows) :]

@@ -159,9 +159,9 @@ def ltre(
     """What made a population's growth vary between years, for every posterior draw.
 
     Realised growth is the ratio of one year's total to the last. Its sources are each of the
-    population's ``inputs``, the stage ``structure`` and the ``population size``. Each contributes
-    through the slope of the expected growth in it (Koons et al. 2016, 2017). What they leave is
-    ``other``: chance in the transition's draws, and curvature.
+    population's ``rates`` and ``inputs``, the stage ``structure`` and the ``population size``. Each
+    contributes through the slope of the expected growth in it (Koons et al. 2016, 2017). What they
+    leave is ``other``: chance in the transition's draws, and curvature.
 
     Parameters
     ----------
@@ -182,7 +182,7 @@ def ltre(
         ``source``: the part of the ``change`` in growth since the interval before. A draw whose
         population is ever empty before the last year has NaN.
     """
-    year = ExpectedYear(idata, population, stages, model)
+    year = ExpectedYear(idata, population, stages, model, rates_as_inputs=True)
     k = len(year.dynamics.years) - 1
     if k < 2:
         raise ValueError("Growth can vary only over three or more years.")

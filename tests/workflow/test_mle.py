@@ -378,7 +378,9 @@ def test_effects_are_found_however_they_are_written():
         )
         level = slopes[0] + slopes[1] * sd + sd * walk.cumsum()
         pm.Normal("y", mice["x"][:, 0] + level, observed=np.zeros(4))
-    assert {v.name for v in find_roles(model).effects} == {"inside", "walk", "by_site"}
+        mean = pt.exp(sd * pm.Normal("summed", shape=2))
+        ps.NMixture("counts", pm.Poisson.dist(mean), 0.5, observed=[[1], [2]])
+    assert {v.name for v in find_roles(model).effects} == {"inside", "walk", "by_site", "summed"}
     assert [v.name for v in find_roles(model, ["slopes"]).effects] == ["slopes"]
     with pytest.raises(ValueError, match="`random` must list some of"):
         find_roles(model, ["slope"])

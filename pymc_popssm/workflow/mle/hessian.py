@@ -29,24 +29,6 @@ def _coloured(pattern: Any, read: Any) -> Any:
     return colours
 
 
-def _with_fill(matrix: Any) -> tuple[Any, Any, Any]:
-    """The layout of a matrix's factors. A row's columns are the bits of a whole number."""
-    rows, uppers, n = [], [], matrix.shape[0]
-    for i, columns in enumerate(np.split(matrix.indices, matrix.indptr[1:-1])):
-        bits, k = sum(1 << j for j in columns.tolist()), -1
-        while k < i:
-            rest = bits >> (k + 1)
-            k += (rest & -rest).bit_length()
-            if k < i:
-                bits |= uppers[k]
-        uppers.append(bits >> i << i)
-        packed = np.frombuffer(bits.to_bytes(n // 8 + 1, "little"), np.uint8)
-        rows.append(np.flatnonzero(np.unpackbits(packed, bitorder="little")))
-    starts = np.cumsum([0, *map(len, rows)])
-    diagonal = starts[:-1] + [np.searchsorted(row, i) for i, row in enumerate(rows)]
-    return starts.astype(np.int64), np.concatenate(rows).astype(np.uint32), diagonal
-
-
 class Sparsity:
     """``pattern`` has a row for each latent entry, and a column for each but the multipliers.
 
@@ -76,11 +58,12 @@ class Sparsity:
         row_of, column_of = np.argsort(self._row_order), np.argsort(self._column_order)
         at = row_of[np.r_[rows, columns]], column_of[np.r_[columns, rows]]
         matrix = scipy.sparse.csr_array((np.ones(len(at[0]), bool), at), (size, size))
-        self.layout = starts, filled, diagonal = _with_fill(matrix)
+        self.layout = elimination.lay_out(matrix.indptr.astype(int), matrix.indices.astype(int))
+        starts, filled, diagonal = self.layout
         keys = np.repeat(np.arange(size), np.diff(starts)) * size + filled
         self._places = np.searchsorted(keys, at[0].astype(np.int64) * size + at[1]).reshape(2, -1)
         self._pivots, self._work = diagonal[column_of[:n_random]], np.empty(size)
-        own = np.flatnonzero(rows == columns)
+        self._column_of, own = column_of, np.flatnonzero(rows == columns)
         #: Where each column's diagonal entry is among those that are read.
         self.diagonal = own[np.argsort(rows[own])]
 
@@ -105,8 +88,6 @@ class Sparsity:
         """For a vector, or for each row. With the upper factor alone, a random entry's side is its
         pivot times its departure from its mean given earlier years, and a multiplier's is the gap
         that its stage is to close."""
-        work = np.ascontiguousarray(np.atleast_2d(sides).T[self._row_order])
+        work = np.atleast_2d(sides).take(self._row_order, axis=1)
         elimination.substitute(self.layout, factors, work, upper_only)
-        solved = np.empty_like(work)
-        solved[self._column_order] = work
-        return solved.T.reshape(sides.shape)
+        return work.take(self._column_of, axis=1).reshape(sides.shape)

@@ -14,6 +14,7 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_real, nodes_between, rebuild, used
+from pymc_popssm.distributions.likelihood import Likelihood
 from pymc_popssm.dynamics.variables import PathRV, Stages, SurveyRV, is_path
 from pymc_popssm.errors import Refusal
 
@@ -98,7 +99,7 @@ def _written_out(model: pm.Model) -> list[Variable]:
         elif isinstance(node.op, SurveyRV):
             source, inner = node.op.survey, node.op.survey.dist.owner.inputs
         else:
-            graphs += node.inputs
+            graphs += node.op.written_out(node) if isinstance(node.op, Likelihood) else node.inputs
             continue
         pairs = zip(source.rows + source.shared, node.inputs[1:], strict=True)
         graphs += rebuild(inner, {v: x[0] if x.ndim > v.ndim else x for v, x in pairs})
