@@ -54,7 +54,7 @@ def test_ltre_reports_the_rates_and_a_forecast_carries_them_on():
         rates.append([expit(1 - path[-1] / 500 + 0.3 * rain), 0.9 / (1 + 0.002 * path[-1])])
         path.append(round(path[-1] * sum(rates[-1])))
     with pm.Model(coords=COORDS) as model:
-        birds(interval="interval")
+        birds(interval="interval", inputs={"rain": pm.Data("rain", RAIN, dims="interval")})
     idata = inference_data(model, {"birds_adult": np.array([[path]])}, {})
     found = ps.ltre(idata, model=model)["contribution"][0, 0].to_series()
     assert list(found.index) == ["survival", "young", "structure", "population size", "other"]
