@@ -2,11 +2,8 @@
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 
-import pymc_popssm as ps
-from benchmarks.case import folder_with
+from benchmarks.case import find, folder_with
 from benchmarks.likelihood import measure  # noqa: F401
 
 FILE = folder_with("harbour_seals.csv") / "harbour_seals.csv"
@@ -14,19 +11,7 @@ COUNTS = pd.read_csv(FILE, index_col=0).iloc[:, :4]
 
 
 def build():
-    with pm.Model(coords={"year": COUNTS.index, "site": COUNTS.columns}) as model:
-        drift, correlation = pm.Flat("drift"), pm.Uniform("correlation", -0.3, 1)
-        process, error = pm.HalfNormal("process", 0.3), pm.HalfNormal("error", 0.3, dims="site")
-        root = process * pt.linalg.cholesky(correlation + (1 - correlation) * np.eye(4))
-        seals = ps.Population(
-            "seals",
-            {"x": pm.Normal.dist(6.5, 2)},
-            lambda n: {"x": n["x"] + drift + root @ pm.Normal.dist(shape=4)},
-            time="year",
-            dims="site",
-        )
-        seals.observe("count", lambda n: pm.Normal.dist(n["x"], error), COUNTS)
-    return model
+    return find(["harbour_seals"])[0].load()["build"]()
 
 
 def tmb():
