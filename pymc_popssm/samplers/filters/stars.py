@@ -37,9 +37,9 @@ from pymc_popssm.samplers.shared.posterior import Vector
 
 #: The share of a star's likelihood that a sum may leave out.
 _TOLERANCE = 1e-9
-#: The same for a surrogate, and what all its stars may leave out together. The exact correction
-#: feels only how much that varies.
-_SURROGATE_TOLERANCE, _SURROGATE_LOSS = 1e-3, 2.0
+#: The same for a surrogate, and what all its stars may leave out together. Its slopes ignore how
+#: that loss changes, so the change is an error in energy that no step is short enough to remove.
+_SURROGATE_TOLERANCE, _SURROGATE_LOSS = 1e-5, 0.03
 #: With more roots, the ratio of two coefficients of a polynomial may overflow.
 _MOST_ROOTS = 500
 #: Nanoseconds of a gradient: in all; for each count or hub's value; and for each animal seen.
