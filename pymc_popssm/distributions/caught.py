@@ -137,17 +137,18 @@ class Sessions:
         abundance: Variable = self.abundance
         if is_random(abundance) and abundance not in self.model.root.basic_RVs:
             return abundance
-        if not is_whole(abundance):
-            return pm.Poisson.dist(abundance)
         if is_constant(abundance):
             sizes = np.broadcast_to(self._example(abundance), self.size)
-            if (sizes < caught).any():
-                i = (sizes < caught).argmax()
+            is_short = sizes < (caught if is_whole(abundance) else 0)
+            if is_short.any():
+                i = is_short.argmax()
                 raise ValueError(
                     f"{self.name!r} has {digits(caught[i])} animals in session {i}, but an "
                     f"abundance of {digits(sizes[i])}."
                 )
-        return pm.Binomial.dist(abundance, 1.0)
+        return (
+            pm.Binomial.dist(abundance, 1.0) if is_whole(abundance) else pm.Poisson.dist(abundance)
+        )
 
     def _survey(
         self, name: str, abundance: Variable, caught: Array, seen: Variable

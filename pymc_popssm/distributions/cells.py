@@ -17,7 +17,7 @@ from scipy.special import gammaln, softmax
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.distributions.discrepancies import of_cells
 from pymc_popssm.distributions.likelihood import Array, Likelihood
-from pymc_popssm.distributions.rates import checked_rate, rate_by_cell, shape_of
+from pymc_popssm.distributions.rates import checked_rate, is_ruled_out, log, rate_by_cell, shape_of
 from pymc_popssm.distributions.tables import labelled_table, matched_rate
 from pymc_popssm.dynamics import thinning
 from pymc_popssm.dynamics.labels import Dim
@@ -123,6 +123,13 @@ def as_visits(
             rate > 1, rate, rate * rate_by_cell("detection", detection, is_visited, by)
         )
     log_cells = pt.specify_shape(thinning.log_of(cells), shape_of(cells))
+    is_wrong = (data > 0) & is_ruled_out(log_cells + log(rate)[..., None])
+    if is_wrong.any():
+        row, *_, cell = np.argwhere(is_wrong)[0]
+        raise ValueError(
+            f"{name!r} has a count in row {row}, cell {cell}, where the chance of detection is zero. "
+            "Check the rates, and any effort in them."
+        )
     return np.where(is_visited, np.nansum(data, axis=2), np.nan), rate, log_cells
 
 

@@ -125,8 +125,8 @@ class ClosedCaptures:
         A scalar, or of shape (occasions,), (rows, 1) or (rows, occasions). The rows are the
         sessions; or, with no abundance, they may be the animals.
     observed : CaptureHistories, array_like of shape (animals, occasions), or a dict of those
-        NaN marks an occasion with no effort. A dict has a session under each label, such as a year;
-        one that caught nothing has no rows. Histories that were read are split by their primary
+        NaN marks an occasion with no effort. A dict has a session under each label, such as a year,
+        and a list has them in order; one that caught nothing has no rows. Histories that were read are split by their primary
         periods, or by their groups if the abundance is a vector.
     recapture : tensor_like, optional
         Like ``capture``, for an animal that has been caught before. The default is no response.
@@ -185,14 +185,19 @@ class ClosedCaptures:
         most = np.where(data.lost, data.seen.sum(axis=1), np.inf)
         is_own = params[1].type.shape[0] > 1 or (data.sampled != effort[session]).any()
         if abundance is None and is_own:
-            arrays = Trapping(data.sampled, params), np.arange(len(session)), most, session, caught
+            trapping, units, of_units = (
+                Trapping(data.sampled, params),
+                np.arange(len(most)),
+                session,
+            )
         else:  # a session with no effort is predicted as if it had all
             effort = effort | np.isnan(caught)[:, None]
-            arrays = Trapping(effort, params), session, most, np.arange(sessions.size), caught
+            trapping, units, of_units = Trapping(effort, params), session, np.arange(sessions.size)
+        trapping.refuse_impossible(name, data.rows, data.seen, units, *params)
         if occasions is None:
-            op = ClosedRV(data.seen, *arrays)
-        elif recapture is None and lost is None and arrays[0].shape[1] == 1:
-            op = FrequenciesRV(data.seen.sum(axis=1), *arrays)
+            op = ClosedRV(data.seen, trapping, units, most, of_units, caught)
+        elif recapture is None and lost is None and trapping.shape[1] == 1:
+            op = FrequenciesRV(data.seen.sum(axis=1), trapping, units, most, of_units, caught)
         else:
             raise ValueError(
                 f"{name!r}: numbers of captures cannot show rates that change with the occasion, a "
@@ -202,13 +207,13 @@ class ClosedCaptures:
         if abundance is None:
             op.sessions = sessions.description
         else:
-            sessions.register(caught, arrays[0].seen_in(np.arange(sessions.size), *params))
+            sessions.register(caught, trapping.seen_in(of_units, *params))
         return rv
 
 
 def _by_session(observed: Any, abundance: Any) -> tuple[Any, list[Any]]:
     """The labels of the sessions, or None for just one; and their data."""
-    if isinstance(observed, Mapping):
+    if isinstance(observed, Mapping) and observed:
         return list(observed), list(observed.values())
     if isinstance(observed, CaptureHistories):
         if max(observed.sessions) > 1 and len(observed.sessions) > 1:
@@ -216,7 +221,13 @@ def _by_session(observed: Any, abundance: Any) -> tuple[Any, list[Any]]:
             return unless_numbered(list(periods)), list(periods.values())
         if len(observed.groups) > 1 and np.ndim(abundance):
             return unless_numbered(observed.groups), list(map(observed.select, observed.groups))
+    if isinstance(observed, list | tuple) and all(map(_is_table, observed)) and observed:
+        return range(len(observed)), list(observed)
     return None, [observed]
+
+
+def _is_table(observed: Any) -> bool:
+    return isinstance(observed, CaptureHistories) or getattr(observed, "ndim", 0) == 2
 
 
 def _session(name: str, observed: Any, occasions: int | None, options: Any) -> Encounters:

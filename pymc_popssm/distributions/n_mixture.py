@@ -277,8 +277,8 @@ class NMixture:
             raise ValueError(f"`max_missed` must be 1 or more, and whole, not {max_missed}.")
         if cells is not None:
             data, axes = cell_table(name, observed, dims, model)
-            _check_counts(name, data)
             totals, rate, log_cells = as_visits(name, data, axes, detection, cells)
+            _check_counts(name, data)
             op, params = _operation(name, abundance, rate, totals, axes[0], model, max_missed)
             by_visit = matched_rate("detection", 1.0 if detection is None else detection, axes[:-1])
             chances = pt.as_tensor(by_visit)[..., None] * matched_rate("cells", cells, axes)

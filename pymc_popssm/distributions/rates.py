@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import disconnected_grad
@@ -63,6 +64,21 @@ def are_chances(*rates: Variable) -> Variable:
 def can_evaluate(*values: Variable) -> bool:
     """False if any depends on a bare symbolic input, as when a user builds a function by hand."""
     return all(v.owner or isinstance(v, Constant | SharedVariable) for v in ancestors(values))
+
+
+def is_ruled_out(log_chances: Variable) -> Any:
+    """Where a chance is zero at the centre of the priors and in draws from them, as it is when an
+    effort of zero multiplies it."""
+    if not can_evaluate(log_chances):
+        return np.array(False)
+    is_zero = Evaluator()(log_chances) < LOG_ZERO / 2
+    if not is_zero.any() or is_constant(log_chances):
+        return is_zero
+    try:
+        draws = pm.draw(log_chances, 20, random_seed=0, mode="FAST_COMPILE")
+    except NotImplementedError:  # an improper prior
+        return np.array(False)
+    return is_zero & (draws < LOG_ZERO / 2).all(axis=0)
 
 
 def shape_of(value: Variable) -> tuple[int, ...]:

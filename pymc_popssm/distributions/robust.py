@@ -90,7 +90,7 @@ class RobustRV(Likelihood):
         is_tensor = array_module(detection) is pt
         return transition, pt.specify_shape(detection, shape) if is_tensor else detection
 
-    def _records(self, y: Array) -> tuple[Array, Array, Array]:
+    def records(self, y: Array) -> tuple[Array, Array, Array]:
         """The histories within the periods in which an animal was caught, as `Trapping` takes."""
         within = self._periods.split(y)
         is_caught = within.any(axis=2)
@@ -111,14 +111,14 @@ class RobustRV(Likelihood):
         return between + pt.switch(is_caught, within, 0.0).sum(axis=1)
 
     def data_terms(self, *params: Variable) -> Variable:
-        terms, places, counts = self.trapping.distinct_terms(*self._records(self.data), *params[1:])
+        terms, places, counts = self.trapping.distinct_terms(*self.records(self.data), *params[1:])
         table = np.full(self._units.shape, len(counts))
         table[self._between.data > 0] = places
         within = pt.concatenate([terms, pt.zeros(1)])[table].sum(axis=1)
         return self._between.data_terms(*self._primary_rates(*params)) + within
 
     def data_total(self, *params: Variable) -> Variable:
-        terms, _, counts = self.trapping.distinct_terms(*self._records(self.data), *params[1:])
+        terms, _, counts = self.trapping.distinct_terms(*self.records(self.data), *params[1:])
         return self._between.data_total(*self._primary_rates(*params)) + (counts * terms).sum()
 
     def discrepancies(self, data: Array, params: list[Array], rng: np.random.Generator) -> Any:
@@ -126,7 +126,7 @@ class RobustRV(Likelihood):
         between, found = self._between, []
         rates = between.followed, between.sought, *between.parts(*self._primary_rates(*params))
         for y in (data.astype(int), self.simulate(rng, *params)):
-            records = self._records(y)
+            records = self.records(y)
             primary = of_encounters(self._periods.split(y).max(axis=2), *rates)
             within = self.trapping.discrepancy(
                 *records, records[1] % self._periods.size, *params[1:]
@@ -136,7 +136,7 @@ class RobustRV(Likelihood):
 
     def missed(self, transition: Variable, *params: Variable) -> tuple[Variable, Array, Array]:
         """As `CaughtRV.missed`."""
-        missed, units = self.trapping.missed(self._records(self.data)[1], *params)
+        missed, units = self.trapping.missed(self.records(self.data)[1], *params)
         return missed, units % self._periods.size, self.caught
 
 
@@ -209,6 +209,8 @@ class RobustDesign:
         weights, *chances = class_parameters(rates, laid_out, mixture, heterogeneity, k)
         params = [weights, *(_by_unit(periods, each) for each in chances)]
         op = RobustRV(periods, transition, *params)
+        rows = data.rows[np.nonzero(periods.primary.seen)[0]]
+        op.trapping.refuse_impossible(name, rows, *op.records(data.seen)[:2], *params)
         labels = periods.primary.occasions
         if abundance is None:
             dim = next((d for d in dims_of(model.coords) if list(d.labels) == labels), None)

@@ -13,7 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.compile.graphs import Evaluator, is_random
 from pymc_popssm.distributions.discrepancies import of_trials
 from pymc_popssm.distributions.encounters import Encounters
 from pymc_popssm.distributions.hidden_states import SLACK, pick
@@ -21,6 +21,7 @@ from pymc_popssm.distributions.likelihood import Array
 from pymc_popssm.distributions.rates import (
     are_chances,
     array_module,
+    is_ruled_out,
     log,
     log_complement,
     log_sum,
@@ -103,6 +104,21 @@ class Trapping:
         )
         tallies = [each[chosen] * 1.0 for each in tallies]
         return self._of_tallies(tallies, units[chosen], *params), places.ravel(), counts
+
+    def refuse_impossible(
+        self, name: str, rows: Array, y: Array, units: Array, *params: Variable
+    ) -> None:
+        """Name the row of any record that has a capture with no chance."""
+        first, later = (
+            np.broadcast_to(is_ruled_out(log(params[i].max(axis=2))), self.effort.shape)[units]
+            for i in (1, -1)
+        )
+        is_wrong = (np.where(y.cumsum(axis=1) > 1, later, first) & (y > 0)).any(axis=1)
+        if is_wrong.any():
+            raise ValueError(
+                f"{name!r}: the animal in row {rows[is_wrong.argmax()]} was caught when its chance "
+                "of capture was zero. Check the rates, and any effort in them."
+            )
 
     def simulate(
         self, rng: np.random.Generator, units: Array, most: Array, *params: Array
@@ -191,6 +207,11 @@ def class_parameters(
     weights = pt.constant(np.ones(1)) if mixture is None else _checked_weights(mixture)
     [n_classes], tables = weights.type.shape, []
     for what, rate in rates.items():
+        if isinstance(rate, Variable) and is_random(rate) and rate.name is None:
+            raise ValueError(
+                f"`{what}` is an unnamed distribution. Name it, to make it a parameter. For animals "
+                "that differ, use `heterogeneity` or `mixture`."
+            )
         if rate is not None:
             classes = [rate] if mixture is None else _by_class(what, rate, n_classes)
             tables.append([laid_out(what, each) for each in classes])

@@ -204,6 +204,12 @@ def test_distances_are_counted_in_bands():
         (lambda: ps.distance_bands(DETECTIONS, EDGES, DETECTIONS[:2]), "Row 13.*no survey"),
         (lambda: ps.distance_bands(DETECTIONS, EDGES), "which surveys found nothing"),
         (lambda: build(Y[::-1], CELLS[0, 0, :2]), "Row 0 has a count beyond the last"),
+        (
+            lambda: ps.NMixture(
+                "y", pm.Poisson.dist(1), cells=ps.removal_cells([0.5, 0.5, 0], 3), observed=Y[::-1]
+            ),
+            "count in row 0, cell 2, where the chance of detection is zero",
+        ),
         (lambda: build(Y / 2, CELLS), "0.5 in row 0, column 0, 1"),
         (lambda: build(Y, CELLS[:, 0]), r"`cells` has shape \(3, 3\)"),
         (lambda: ps.CellCounts.dist(3, [[0.1, 0.2], [0.6, 0.6]]), "in row 1 the sum is 1.2"),

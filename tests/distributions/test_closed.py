@@ -185,6 +185,10 @@ def test_files_are_split_by_period_or_by_group(tmp_path):
         ({"capture": np.full((5, 1), 0.5)}, "Huggins"),
         ({"capture": [0.5, 0.5]}, r"`capture` has shape \(2,\)"),
         ({"capture": [0.1, 0.2, 0.3], "mixture": 0.5}, "2 classes"),
+        ({"capture": [0.5, 0.0, 0.5]}, "row 1 was caught when its chance of capture was zero"),
+        ({"recapture": [1.0, 0.0, 0.5]}, "row 2 was caught when"),
+        ({"capture": pm.Beta.dist(2, 2)}, "unnamed distribution"),
+        ({"observed": [Y, 0 * Y]}, r"'y\[1\]': the animal in row 0"),
         ({"mixture": [0.5, 0.6]}, "add up to one"),
         ({"heterogeneity": -1}, "sd of the logit"),
     ],
@@ -192,3 +196,8 @@ def test_files_are_split_by_period_or_by_group(tmp_path):
 def test_bad_input_is_named(options, message):
     with pm.Model(), pytest.raises(ValueError, match=message):
         ps.ClosedCaptures("y", pm.Poisson.dist(9), **{"capture": 0.5, "observed": Y} | options)
+
+
+def test_a_capture_under_an_effort_of_zero_is_named():
+    with pm.Model(), pytest.raises(ValueError, match="row 1 was caught when"):
+        ps.ClosedCaptures("y", None, pm.Uniform("p") * np.array([1, 0, 1]), observed=Y)

@@ -110,6 +110,7 @@ def test_the_abundance_in_each_period():
         ({"sessions": None}, "needs `sessions`"),
         ({"sessions": [2, 2]}, "has 5 occasions"),
         ({"sessions": {2001: 2, 2002: 1, 2004: 2}}, "skips from 2002 to 2004"),
+        ({"recapture": [0.5, 0.5, 0.0]}, "row 2 was caught when its chance"),
         ({"stay_away": 0.5}, "Give `leave` too"),
         ({"leave": [0.1, 0.2, 0.3]}, r"`leave` has shape \(3,\)"),
         ({"recapture": np.full((31, 1), 0.5), "abundance": 99}, "Leave out the `abundance`"),
