@@ -127,8 +127,8 @@ def as_visits(
     if is_wrong.any():
         row, *_, cell = np.argwhere(is_wrong)[0]
         raise ValueError(
-            f"{name!r} has a count in row {row}, cell {cell}, where the chance of detection is zero. "
-            "Check the rates, and any effort in them."
+            f"{name!r} has a count in row {row}, cell {cell}, where the chance of detection is "
+            "zero. Check the rates, and any effort in them."
         )
     return np.where(is_visited, np.nansum(data, axis=2), np.nan), rate, log_cells
 

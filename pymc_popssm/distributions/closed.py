@@ -94,7 +94,7 @@ class FrequenciesRV(ClosedRV):
 
     def terms(self, value: Variable, *params: Variable) -> Variable:
         y = self._in_a_row(value)
-        ways = log_choose(self._trapping.effort.shape[1], y.sum(axis=1), pt.gammaln)
+        ways = log_choose(np.float64(self._trapping.effort.shape[1]), y.sum(axis=1), pt.gammaln)
         return only_if(pt.eq(y.sum(axis=1), value), super().terms(y, *params) + ways)
 
     def _distinct_terms(self, *params: Variable) -> tuple[Variable, Array, Array]:
@@ -126,8 +126,8 @@ class ClosedCaptures:
         sessions; or, with no abundance, they may be the animals.
     observed : CaptureHistories, array_like of shape (animals, occasions), or a dict of those
         NaN marks an occasion with no effort. A dict has a session under each label, such as a year,
-        and a list has them in order; one that caught nothing has no rows. Histories that were read are split by their primary
-        periods, or by their groups if the abundance is a vector.
+        and a list has them in order; one that caught nothing has no rows. Histories that were read
+        are split by their primary periods, or by their groups if the abundance is a vector.
     recapture : tensor_like, optional
         Like ``capture``, for an animal that has been caught before. The default is no response.
     mixture : tensor_like, shape (classes,), optional

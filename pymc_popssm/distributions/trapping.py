@@ -209,8 +209,8 @@ def class_parameters(
     for what, rate in rates.items():
         if isinstance(rate, Variable) and is_random(rate) and rate.name is None:
             raise ValueError(
-                f"`{what}` is an unnamed distribution. Name it, to make it a parameter. For animals "
-                "that differ, use `heterogeneity` or `mixture`."
+                f"`{what}` is an unnamed distribution. Name it, to make it a parameter. For "
+                "animals that differ, use `heterogeneity` or `mixture`."
             )
         if rate is not None:
             classes = [rate] if mixture is None else _by_class(what, rate, n_classes)

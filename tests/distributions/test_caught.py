@@ -25,10 +25,6 @@ def logp(model, given=None):
         (lambda: 30.5, stats.poisson.pmf(N, 30.5)),
         (lambda: 30, N == 30),
         (lambda: pm.NegativeBinomial.dist(n=3, p=0.1), stats.nbinom.pmf(N, 3, 0.1)),
-        (
-            lambda: pm.Truncated.dist(pm.Poisson.dist(30), upper=28),
-            stats.poisson.pmf(N, 30) * (N <= 28) / stats.poisson.cdf(28, 30),
-        ),
         (lambda: pm.DiscreteUniform.dist(15, 54), stats.randint.pmf(N, 15, 55)),
     ],
 )

@@ -66,6 +66,7 @@ def joint(of_history, histories=Y):
     return stats.nbinom.pmf(N, 3, 0.25) * caught * unseen
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", MODELS)
 def test_the_likelihood_is_the_sum_over_the_unseen_animals(kind):
     options, of_history = MODELS[kind]

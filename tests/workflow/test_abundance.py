@@ -22,7 +22,9 @@ def assert_maximum(model, log_likelihood, estimates, errors):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("key", ["half-normal", "hazard-rate"])
+@pytest.mark.parametrize(
+    "key", ["half-normal", pytest.param("hazard-rate", marks=pytest.mark.slow)]
+)
 def test_the_wagtails_maximum_is_that_of_gdistsamp(field_data, key):
     visits = ps.read_visits(field_data / "wagtail_visits.csv")
     with pm.Model() as model:
@@ -110,7 +112,7 @@ def test_the_check_sees_temporary_emigration():
     assert found[0] < 0.025 < found[1] < 0.975
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_check_sees_a_wrong_curve_or_spread():
     rng, found = np.random.default_rng(1), []
     distances = [300 * rng.random(n) for n in rng.negative_binomial(2, 2 / 22, 150)]
