@@ -120,7 +120,8 @@ def _joined(outcomes: Sequence[Outcome], names: Sequence[str] | None) -> xr.Data
             filler = xr.full_like(given[0], given[0].attrs["absent"])
             arrays = [filler if v is None else v for v in arrays]
         index = pd.Index(names or [], object, name="scenario")
-        found[key] = (arrays[0] if names is None else xr.concat(arrays, index)).drop_attrs()
+        found[key] = arrays[0] if names is None else xr.concat(arrays, index)
+        found[key].attrs = {}
 
     for key in dict.fromkeys(key for each in outcomes for key in each.variables):
         join(key, [each.variables.get(key) for each in outcomes])

@@ -63,7 +63,8 @@ class _Quantile:
             params = [pt.specify_shape(v, shape_of(v, example)) for v in given]
             value = write(self._new, example, rv, *params)
         else:
-            value = self._between(base, *rv.owner.inputs[-2:], example(rv))
+            lower, upper = rv.owner.inputs[-2:]
+            value = self._between(base, lower, upper, example(rv))
         self._formulas = Formulas(model, [value], [*leaves, *self._normals])
         self.parents = [name for name in self._formulas.names if name not in self._normals]
 
