@@ -10,7 +10,17 @@ import llvmlite.binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
 from pymc_popssm.compile.instructions import symbol_name
-from pymc_popssm.kernels import cache, cells, detectors, linalg, quantiles, roots, sums, variates
+from pymc_popssm.kernels import (
+    cache,
+    cells,
+    detectors,
+    information,
+    linalg,
+    quantiles,
+    roots,
+    sums,
+    variates,
+)
 from pymc_popssm.kernels.jit import c_function, once
 from pymc_popssm.kernels.special import scipy_symbol
 
@@ -34,6 +44,11 @@ def _of_arrays(count: int, pointer: str = "CPointer(float64)") -> str:
     return f"void({f'{pointer}, ' * (1 + count)}int64, int64)"
 
 
+def _with_table(count: int) -> str:
+    """As `_of_arrays`, with a table of integers before the inputs."""
+    return f"void(CPointer(float64), CPointer(int64), {'CPointer(float64), ' * count}int64, int64)"
+
+
 _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "count_quantile": (quantiles.count_quantile, _of_scalars(4)),
     "count_to_normal": (quantiles.count_to_normal, _of_scalars(5)),
@@ -45,6 +60,8 @@ _KERNELS: dict[str, tuple[Callable[..., Any], str]] = {
     "log_gamma_normal": (roots.log_gamma_normal, _of_scalars(3)),
     "given_sum": (sums.given_sum, _of_scalars(8)),
     "law_slope": (sums.law_slope, _of_scalars(6)),
+    "filter_back": (information.filter_back, _with_table(3)),
+    "filter_back_adjoint": (information.filter_back_adjoint, _with_table(4)),
     "log_gammas": (sums.log_gammas, _of_arrays(1)),
     "block_quantiles": (variates.block_quantiles, _of_arrays(4)),
     "trap_hazards": (detectors.trap_hazards, _of_arrays(9, "int64")),

@@ -3,6 +3,10 @@
 This is the multinomial form (Hoffman and Gelman 2014; Betancourt 2017). It is reversible, which
 the exact correction that follows it requires. `samplers.hmc.metric` defines the mass matrix, and
 `samplers.hmc.warp` the change of variable that positions have been through.
+
+If the metric has a centre, it describes a normal distribution near the posterior. A step follows
+that one's orbit exactly, and only the rest of the gradient kicks it (Shahbaba, Lan, Johnson and
+Neal 2014). So latent normals that are still standard normal given the data add no energy error.
 """
 
 import math
@@ -18,9 +22,10 @@ _ROUGH, _CUT, _FINEST = 4.0, 4, 256
 #: A step that changes the energy by less than this is idle: it could have been much longer.
 _IDLE = 1e-3
 
-# A point on a trajectory is five rows of the workspace. The first two are all that a U-turn needs.
-_POSITION, _MOMENTUM, _VELOCITY, _GRADIENT, _ACCELERATION = range(5)
-_BACK, _FRONT, _SPARE, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 5, 10, 15, 16, 17, 19
+# A point on a trajectory is six rows of the workspace. The first two are all that a U-turn needs,
+# and the last is the mass matrix times the distance from the centre.
+_POSITION, _MOMENTUM, _VELOCITY, _GRADIENT, _ACCELERATION, _PULL, _POINT = range(7)
+_BACK, _FRONT, _SPARE, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 6, 12, 18, 19, 20, 22
 
 #: The entries of the report that `transition` fills.
 START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH, WORST_ERROR = range(8)
@@ -58,13 +63,13 @@ def _add(factor: float, source: Any, target: Any) -> None:
 
 
 @vector_helper
-def _stretch(x: Any, metric: Any, inverse_root: bool, scratch: Any) -> None:
-    """Multiply x along each basis vector by its variance, or that to the power -1/2, in place."""
-    _, support, basis, variances = metric
+def _stretch(x: Any, metric: Any, power: float, scratch: Any) -> None:
+    """Multiply x in place along each basis vector by its variance to the power 1, -1/2 or -1."""
+    _, support, basis, variances, _ = metric
     part = scratch[: len(support)]
     for i in range(len(support)):
         part[i] = x[support[i]]
-    n_grouped = 0 if inverse_root else len(basis) // 4 * 4
+    n_grouped = len(basis) // 4 * 4 if power > 0 else 0
     for k in range(0, n_grouped, 4):  # four at a time keep the memory busy
         a, b, c, d = basis[k], basis[k + 1], basis[k + 2], basis[k + 3]
         s = t = u = v = 0.0
@@ -80,7 +85,8 @@ def _stretch(x: Any, metric: Any, inverse_root: bool, scratch: Any) -> None:
         for i in range(len(part)):
             part[i] += s * a[i] + t * b[i] + u * c[i] + v * d[i]
     for k in range(n_grouped, len(basis)):
-        factor = 1.0 / math.sqrt(variances[k]) if inverse_root else variances[k]
+        factor = variances[k] if power > 0 else 1.0 / variances[k]
+        factor = math.sqrt(factor) if power == -0.5 else factor
         _add((factor - 1.0) * _dot(basis[k], part), basis[k], part)
     for i in range(len(support)):
         x[support[i]] = part[i]
@@ -91,7 +97,7 @@ def _solve_mass(x: Any, out: Any, metric: Any, scratch: Any) -> None:
     scale = metric[0]
     for i in range(len(x)):
         out[i] = scale[i] * x[i]
-    _stretch(out, metric, False, scratch)
+    _stretch(out, metric, 1.0, scratch)
     for i in range(len(x)):
         out[i] *= scale[i]
 
@@ -163,7 +169,7 @@ def _save(work: Any, source: int, target: int) -> None:
 
 @helper
 def _clone(work: Any, source: int, target: int) -> None:
-    for row in range(5):
+    for row in range(_POINT):
         copy(work[source + row], work[target + row])
 
 
@@ -185,26 +191,54 @@ def _start(
     report[START_LOGP] = report[END_LOGP] = logp
     momentum = work[_BACK + _MOMENTUM]
     fill_normal(stream, momentum)
-    _stretch(momentum, metric, True, work[_SCRATCH])
+    _stretch(momentum, metric, -0.5, work[_SCRATCH])
+    scale, centre, pull = metric[0], metric[4], work[_BACK + _PULL]
     for i in range(len(position)):
-        momentum[i] /= metric[0][i]
+        momentum[i] /= scale[i]
+    if len(centre):
+        for i in range(len(position)):
+            pull[i] = (position[i] - centre[i]) / scale[i]
+        _stretch(pull, metric, -1.0, work[_SCRATCH])
+        for i in range(len(position)):
+            pull[i] /= scale[i]
     _solve_mass(momentum, work[_BACK + _VELOCITY], metric, work[_SCRATCH])
     _solve_mass(work[_BACK + _GRADIENT], work[_BACK + _ACCELERATION], metric, work[_SCRATCH])
     return 0.5 * _dot(momentum, work[_BACK + _VELOCITY]) - logp - log_jacobian
 
 
+@vector_helper
+def _kick(time: float, centre: Any, work: Any, edge: int) -> None:
+    q, p, v = work[edge + _POSITION], work[edge + _MOMENTUM], work[edge + _VELOCITY]
+    _add(time, work[edge + _GRADIENT], p)
+    _add(time, work[edge + _ACCELERATION], v)
+    _add(time, work[edge + _PULL], p[: len(centre)])
+    for i in range(len(centre)):
+        v[i] += time * (q[i] - centre[i])
+
+
+@vector_helper
+def _orbit(time: float, centre: Any, work: Any, edge: int) -> None:
+    q, p, v = work[edge + _POSITION], work[edge + _MOMENTUM], work[edge + _VELOCITY]
+    pull, cos, sin = work[edge + _PULL], math.cos(time), math.sin(time)
+    for i in range(len(q)):
+        offset = q[i] - centre[i]
+        q[i], v[i] = centre[i] + cos * offset + sin * v[i], cos * v[i] - sin * offset
+    for i in range(len(q)):
+        pull[i], p[i] = cos * pull[i] + sin * p[i], cos * p[i] - sin * pull[i]
+
+
 @inline_helper
 def _leap(program: Any, warp: Any, metric: Any, step: float, work: Any, edge: int) -> Any:
-    """One leapfrog step of an edge. Returns what `_evaluate` does."""
-    q, p, v = work[edge + _POSITION], work[edge + _MOMENTUM], work[edge + _VELOCITY]
-    gradient, acceleration, half = work[edge + _GRADIENT], work[edge + _ACCELERATION], 0.5 * step
-    _add(half, gradient, p)
-    _add(half, acceleration, v)
-    _add(2.0 * half, v, q)
+    """One step of an edge: with no centre, a leapfrog step. Returns what `_evaluate` does."""
+    q, gradient, centre = work[edge + _POSITION], work[edge + _GRADIENT], metric[4]
+    _kick(0.5 * step, centre, work, edge)
+    if len(centre):
+        _orbit(step, centre, work, edge)
+    else:
+        _add(step, work[edge + _VELOCITY], q)
     logp, log_jacobian = _evaluate(program, warp, q, gradient)
-    _solve_mass(gradient, acceleration, metric, work[_SCRATCH])
-    _add(half, gradient, p)
-    _add(half, acceleration, v)
+    _solve_mass(gradient, work[edge + _ACCELERATION], metric, work[_SCRATCH])
+    _kick(0.5 * step, centre, work, edge)
     return logp, log_jacobian
 
 
@@ -273,7 +307,7 @@ def transition(
     """Move ``position`` in place, and describe the move in ``report``.
 
     ``program`` is (address, memory, first input, first output) of a function that gives the
-    log-density and then its gradient. ``metric`` is (scale, support, basis, variances).
+    log-density and then its gradient. ``metric`` is (scale, support, basis, variances, centre).
     A tree ends once it has ``2**min_depth`` points and holds a U-turn anywhere.
     With ``refines``, a rough step is taken in parts.
     If ``leaves`` has ``2**max_depth`` rows, row i is left with the point that lies i steps from the

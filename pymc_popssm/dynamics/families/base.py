@@ -167,6 +167,10 @@ class Family:
         """The surrogate's value at z = 0, and roughly its variance."""
         return self.surrogate(pt.zeros(()))[0], self.moments()[1]
 
+    def log_moments(self) -> tuple[Variable, Variable] | None:
+        """If the surrogate's logarithm is linear in z: its value at zero, and its slope."""
+        return None
+
     def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
         """The z that takes the surrogate this far from its value at zero, or as near as the
         support allows; and the surrogate's slope there."""

@@ -71,6 +71,11 @@ def normalised(p: Variable) -> Variable:
     return p / p.sum(-1, keepdims=True)
 
 
+def with_rare_tail(variance: Variable) -> Variable:
+    """A rare count has a longer tail than its variance suggests, so a guide takes it to be more."""
+    return variance + 0.25 * variance / (abs(variance) + 0.08)
+
+
 def _smooth_count(z: Variable, mean: Variable, dispersion: Variable) -> Weighted:
     """Three terms of the Cornish-Fisher series, fading to the mean as the variance vanishes.
 

@@ -154,6 +154,9 @@ class LogNormal(Normal):
     def _quantile(self, z: Variable) -> Variable:
         return pt.exp(super()._quantile(z))
 
+    def log_moments(self) -> tuple[Variable, Variable]:
+        return self.params[0], self.params[1]
+
     def bulk(self) -> tuple[Variable, Variable]:
         median, variance = pt.exp(self.params[0]), pt.minimum(pt.sqr(self.params[1]), 20.0)
         return median, median * median * pt.expm1(variance)
@@ -308,9 +311,12 @@ class Gamma(_Weighted):
         weight = density + 0.5 * z * z + _LOG_ROOT_TWO_PI
         return present * pt.clip(scale * pt.exp(log_x), _TINY, 1 / _TINY), present * weight
 
+    def log_moments(self) -> tuple[Variable, Variable]:
+        mean, variance = _log_gamma_moments(pt.switch(self.params[0] > 0, self.params[0], 1.0))
+        return mean + pt.log(self.params[1]), pt.sqrt(variance)
+
     def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
-        variance = _log_gamma_moments(pt.switch(self.params[0] > 0, self.params[0], 1.0))[1]
-        return _invert_log_linear(shift, self.bulk()[0], pt.sqrt(variance))
+        return _invert_log_linear(shift, self.bulk()[0], self.log_moments()[1])
 
     def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         shape, scale = self.params
@@ -378,9 +384,10 @@ class LogGamma(_Weighted):
         return x, self._logp(pt.minimum(x, np.log(_HUGE))) + pt.log(slope) - log_normal_density(z)
 
     def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
-        """As if it were straight."""
-        slope = self._mapped(pt.zeros(()))[1]
-        return shift / slope, slope
+        """By one step of Newton's method from where a straight line leads."""
+        centre, slope = self._mapped(pt.zeros(()))
+        x, new_slope = self._mapped(shift / slope)
+        return shift / slope + (centre + shift - x) / new_slope, new_slope
 
     def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         intercept, slope = self._line

@@ -34,14 +34,10 @@ class Innovations(NamedTuple):
 
 
 @dataclasses.dataclass
-class GuidedDraw:
-    """Takes the place of a `Family` in a rule. Elements that share a cell are drawn in turn."""
+class ProposedDraw:
+    """Takes the place of a `Family` in a rule. A subclass says how its elements are proposed."""
 
     law: Family
-    rounds: Rounds
-    innovations: Innovations
-    #: Whether any cell has a skew or a slack.
-    has_binomial: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,9 +65,21 @@ class GuidedDraw:
         return x, weight + pt.log(factor)
 
     def _each(self, method: str, *arrays: Variable) -> Tensors:
-        """Apply a method of `guide.proposals` to each element, with its entries of ``arrays``.
+        """Apply a method of `guide.proposals` to each element, with its entries of ``arrays``."""
+        raise NotImplementedError
 
-        The elements go in rounds, and each one changes what is left for the later ones. So the loop
+
+@dataclasses.dataclass
+class GuidedDraw(ProposedDraw):
+    """Elements that share a cell are drawn in turn."""
+
+    rounds: Rounds
+    innovations: Innovations
+    #: Whether any cell has a skew or a slack.
+    has_binomial: bool
+
+    def _each(self, method: str, *arrays: Variable) -> Tensors:
+        """The elements go in rounds, and each changes what is left for the later ones. So the loop
         carries a vector of *remainders*: the residual of each cell, a spare entry that padding
         writes to, and for a multinomial the animals that each of its splits has yet to place.
         """

@@ -43,7 +43,7 @@ def _groups(reads: Pattern) -> Iterator[list[int]]:
     yield from groups.values()
 
 
-def _padded(rows: list[list[int]], filler: int) -> Index:
+def padded(rows: list[list[int]], filler: int) -> Index:
     table = np.full((len(rows), max(1, *map(len, rows))), filler)
     for i, row in enumerate(rows):
         table[i, : len(row)] = row
@@ -68,7 +68,7 @@ def grouped(reads: Pattern, order: Index) -> list[Groups]:
         elements = order[reads[cells].any(axis=0)[order]].tolist()
         alike[len(cells), (len(elements) - 1).bit_length()].append((cells, elements))
     return [
-        Groups(np.array([cells for cells, _ in each]), _padded([e for _, e in each], -1).T)
+        Groups(np.array([cells for cells, _ in each]), padded([e for _, e in each], -1).T)
         for each in alike.values()
     ]
 
@@ -106,9 +106,9 @@ def in_rounds(
             rounds.append([])
         rounds[turn].append(element)
         last |= dict.fromkeys(needs, turn)
-    table = _padded(rounds, -1)
-    cells = _padded([*([cell for cell, _ in each] for each in pairs), []], n_cells)[table]
-    positions = _padded([*([at for _, at in each] for each in pairs), []], -1)[table]
+    table = padded(rounds, -1)
+    cells = padded([*([cell for cell, _ in each] for each in pairs), []], n_cells)[table]
+    positions = padded([*([at for _, at in each] for each in pairs), []], -1)[table]
     places = np.argsort(table, axis=None, kind="stable")[(table < 0).sum() :]
     size = int(totals.max()) + 1
     return Rounds(table.clip(0), cells, np.append(totals, n_cells)[table], positions, places, size)

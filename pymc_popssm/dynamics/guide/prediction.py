@@ -82,7 +82,7 @@ class Prediction:
         """
         shifts, graph = list(self.shifts.values()), self.start.prediction
         zeros = {v: np.zeros(v.type.shape) for v in (*shifts, IS_SMOOTH)}
-        scalars = ScalarGraph(shifts, [graph], {**examples, **zeros}, _symbols([graph], shifts))
+        scalars = ScalarGraph(shifts, [graph], {**examples, **zeros}, roots_of([graph], shifts))
         hard = np.flatnonzero(self.is_hard)
         return scalars.reads([scalars.outputs[0][hard]], [hard], len(self.is_hard)).toarray()
 
@@ -99,7 +99,7 @@ def _at_centre(draw: Draw, law: Family, shift: Variable | None = None) -> Tensor
     return [pt.broadcast_to(x, draw.shape), variance]
 
 
-def _symbols(graphs: Tensors, but: Tensors) -> Tensors:
+def roots_of(graphs: Tensors, but: Tensors) -> Tensors:
     roots = [v for v in ancestors(graphs) if v.owner is None and not isinstance(v, Constant)]
     return [v for v in roots if v not in but]
 
@@ -148,7 +148,7 @@ class FiniteDifferences:
     def __init__(self, prediction: Prediction) -> None:
         shifts, start = list(prediction.shifts.values()), prediction.start
         outputs = [start.prediction, start.variance, prediction.variances]
-        self.symbols = _symbols(outputs, shifts)
+        self.symbols = roots_of(outputs, shifts)
         shapes = [v.type.shape for v in shifts + self.symbols]
         program = Program({"shifts": shifts, "symbols": self.symbols}, outputs, shapes)
         self._workspace = Workspace(program)

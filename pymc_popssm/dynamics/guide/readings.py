@@ -127,13 +127,14 @@ def _of_binomial(n: Variable, p: Variable, y: Variable) -> Readings:
     return Readings(n * p, (y + missed) * p, variance * p * p, skew, slack)
 
 
-def _of_any(stream: FilteredSurvey) -> Readings | None:
+def _of_any(stream: FilteredSurvey, straightened: bool) -> Readings | None:
     survey = stream.survey
     reading = _reading(survey)
     if reading is None or not used(list(stream.stages), reading[:1]):
         return None
     prediction, datum, variance = reading
-    link = "identity" if survey.counted is not None else _straightest_link(prediction, stream)
+    straightened &= survey.counted is None
+    link = _straightest_link(prediction, stream) if straightened else "identity"
     if link == "exp":
         prediction, datum = pt.exp(prediction), pt.exp(datum)
         variance = datum * datum * pt.expm1(pt.minimum(variance, 20.0))
@@ -144,10 +145,11 @@ def _of_any(stream: FilteredSurvey) -> Readings | None:
     return Readings(prediction, datum, variance, pt.zeros(()), pt.constant(UNSEEN))
 
 
-def readings_of(stream: FilteredSurvey) -> Readings | None:
-    """None if the survey has no mean and variance, or its mean does not depend on a stage."""
+def readings_of(stream: FilteredSurvey, straightened: bool = True) -> Readings | None:
+    """None if the survey has no mean and variance, or its mean does not depend on a stage. If they
+    are ``straightened``, they are on the scale that is most nearly linear in the stages."""
     survey, binomial = stream.survey, stream.survey.binomial
-    cells = _of_binomial(*binomial[:3]) if binomial else _of_any(stream)
+    cells = _of_binomial(*binomial[:3]) if binomial else _of_any(stream, straightened)
     seen = binomial[3] if binomial else survey.seen
     if cells is None:
         return None

@@ -129,8 +129,7 @@ class GuidedYear(YearGraph):
         (flat, colours), size = self._slopes(start), self._reads.shape[1]
         whole = np.concatenate([[d.family.discrete] * len(e) for d, e in self._elements.items()])
         variances = self._prediction.variances
-        # A rare count has a longer tail than its variance suggests.
-        variances = variances + pt.switch(whole, 0.25 * variances / (variances + 0.08), 0.0)
+        variances = pt.switch(whole, counts.with_rare_tail(variances), variances)
         variances = joined([variances, pt.zeros(1)])
         ratio = pt.switch(_positive(start), start.datum / start.prediction, 1.0)
         all_slopes, all_gains, n_pairs = [], [], 0

@@ -26,13 +26,12 @@ from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH, proposals_per_effective_draw
 from pymc_popssm.samplers.shared.base import NoStart, PopulationStep
 from pymc_popssm.samplers.shared.progress import announce
-from pymc_popssm.samplers.shared.work import MILLISECOND, SECOND, SET_UP
+from pymc_popssm.samplers.shared.work import MILLISECOND, SECOND, SET_UP, repays
 
 _log = logging.getLogger("pymc.popssm")
 
-#: The work of compiling one more plan. It must be repaid over the effective draws of a default
-#: fit, with half as much again for its pilot.
-_COMPILING, _EFFECTIVE_DRAWS = 2 * SECOND, 1000
+#: The work of compiling one more plan.
+_COMPILING = 2 * SECOND
 #: PMMH proposes all parameters at once. A fitted t distribution serves for up to about this many,
 #: and beside other steps, where they are also proposed one by one, for this many.
 _FEW_PARAMETERS, _FEW_IN_TURN = 24, 8
@@ -293,7 +292,7 @@ def _could_repay(plan: Plan, best: Choice, pilots: Pilots) -> bool:
     cost = plan.known_cost(pilots)
     if pilots.budget.left >= _COMPILING:
         cost = min(cost, plan.least_cost(pilots.structure))
-    return (best.cost - cost) * _EFFECTIVE_DRAWS > 1.5 * _COMPILING
+    return repays(best.cost - cost, _COMPILING)
 
 
 def _along_ridge(pilots: Pilots, ridge: Unbounded) -> Choice:

@@ -15,10 +15,10 @@ _MAX_LEAF_ENTRIES = 16_000_000
 
 
 def least_depth(reach: float, step_size: float, max_depth: int) -> int:
-    """That of a trajectory which lasts a little over half an orbit of the slowest parameter. The
+    """That of a trajectory which lasts about half an orbit of the slowest parameter. The
     many latent normals would otherwise turn it back sooner."""
     steps = 1.15 * math.pi * reach / step_size
-    return max(min(math.ceil(math.log2(max(steps, 1.0))), max_depth - 2), 0)
+    return max(min(round(math.log2(max(steps, 1.0))), max_depth - 2), 0)
 
 
 class HamiltonianChain:
@@ -67,7 +67,7 @@ class HamiltonianChain:
         """The outputs and the statistics of n draws, as `hmc.run` gives them."""
         evaluator, target = self.evaluator, self.evaluator.target
         n_uniforms, groups = target.size - target.n_parameters, (self._entries, self._group_starts)
-        matrix = metric.scale, metric.support, metric.basis, metric.variances
+        matrix = metric.scale, metric.support, metric.basis, metric.variances, metric.centre
         draws, statistics = np.empty((n, len(self.state.outputs))), np.zeros((n, hmc.N_STATISTICS))
         hmc.run(
             hmc.Programs(*evaluator.handles, n_uniforms, *groups, target.levels),

@@ -1,24 +1,37 @@
 """Hamiltonian Monte Carlo for integer counts, with no approximation in the result."""
 
+import contextlib
+import functools
 import warnings
+from collections.abc import Callable
 
 import pymc as pm
 
 from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
-from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, Target
+from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, LookAheadTarget, Target
+from pymc_popssm.samplers.shared import work
 from pymc_popssm.samplers.shared.base import NoStart
 from pymc_popssm.samplers.shared.posterior import Point, compiled
 from pymc_popssm.samplers.shared.progress import stage
 from pymc_popssm.samplers.shared.work import Budget
 
+#: The steps of a trajectory when looking ahead works, and when it plainly does not.
+_GOOD_STEPS, _POOR_STEPS = 10, 100
+#: A look-ahead that is no slower than this is used without trying a simpler map first.
+_QUICK_GRADIENT = 2 * work.QUICK_DRAW / _GOOD_STEPS
+#: The work of compiling one.
+_COMPILING = 4 * work.SECOND
+#: With a lower acceptance than this, the counts are too small for any map.
+_HOPELESS = 0.1
+
 
 class CountHMC(HamiltonianStep):
     """Sample populations' integer paths and the continuous parameters together, by gradients.
 
-    Each draw of a path is written as the exact quantile of a latent normal, which is guided by that
-    year's data. Hierarchical effects get coordinates that suit them, centred or not. NUTS moves
+    Each draw of a path is written as the exact quantile of a latent normal, which is guided by the
+    later data. Hierarchical effects get coordinates that suit them, centred or not. NUTS moves
     the latent normals and the parameters under a smooth surrogate for the quantiles, and a
     Metropolis-Hastings test with the exact ones then accepts or rejects the move. The posterior is
     therefore exact.
@@ -53,12 +66,32 @@ class CountHMC(HamiltonianStep):
         self._need_path(model)
         with stage("Looking for effects, and for surveys that can guide the draws"):
             guides = compiled(Guides, model, self.vars, point)
-            is_guided = guides.are_needed(point)
+            # Real draws need no rounding, so they lose nothing by a guide however weak it is.
+            is_real = not any(d.family.discrete for p in guides.paths for d in p.dynamics.draws)
+            is_guided = is_real or guides.are_needed(point)
+            # Only the one-year guide knows that a binomial survey sets a floor.
+            is_first = is_guided and not guides.has_binomial and guides.cost_ahead < _QUICK_GRADIENT
         self._names = " and ".join(repr(node.op.dynamics.name) for node in guides.nodes)
-        if is_guided or not self._does_without(guides, model, point, budget):
-            self._use(GuidedTarget, model, point, budget)
-            if is_guided and not self._pilot.has_moved:  # a guide's linearisation may be undefined
-                self._use(Target, model, point, budget)
+        ways = [self._look_ahead, functools.partial(self._look_at_year, guides)]
+        first, second = ways if is_first else ways[::-1]
+        import os
+
+        if kind := os.environ.get("MAP"):
+            return self._use(
+                {"ahead": LookAheadTarget, "year": GuidedTarget, "plain": Target}[kind],
+                model,
+                point,
+                budget,
+            )
+        try:
+            first(model, point, budget)
+        except NoStart:
+            if not is_first:
+                raise
+            second(model, point, budget)
+        else:
+            if self._looks_poor() if is_first else self._could_gain(guides):
+                self._keep_better(functools.partial(second, model, point, budget))
         if self._evaluator.target.without_gradient:
             warnings.warn(
                 f"There is no gradient for {', '.join(self._evaluator.target.without_gradient)}. "
@@ -66,6 +99,36 @@ class CountHMC(HamiltonianStep):
                 SlowPathWarning,
                 stacklevel=4,
             )
+
+    def _looks_poor(self) -> bool:
+        return not self._pilot.has_moved or self._pilot.n_steps > _POOR_STEPS
+
+    def _could_gain(self, guides: Guides) -> bool:
+        """Looking ahead shortens trajectories, but cannot save a correction that fails."""
+        cost = self._pilot.n_steps * self._evaluator.gradient_cost
+        if not work.repays(cost, _COMPILING) or self._pilot.correction_rate < _HOPELESS:
+            return False
+        saving = cost - _GOOD_STEPS * (guides.cost_ahead + self._evaluator.gradient_cost)
+        return work.repays(saving, _COMPILING)
+
+    def _keep_better(self, other_way: Callable[[], None]) -> None:
+        kept, cost = (self._evaluator, self._chain, self._pilot), self._pilot_cost
+        with contextlib.suppress(NoStart):
+            other_way()
+            if self._pilot_cost <= cost:
+                return
+        self._evaluator, self._chain, self._pilot = kept
+
+    def _look_ahead(self, model: pm.Model, point: Point, budget: Budget) -> None:
+        self._use(LookAheadTarget, model, point, budget)
+
+    def _look_at_year(self, guides: Guides, model: pm.Model, point: Point, budget: Budget) -> None:
+        """Use the one-year guides, or none."""
+        is_guided = guides.are_needed(point)
+        if is_guided or not self._does_without(guides, model, point, budget):
+            self._use(GuidedTarget, model, point, budget)
+            if is_guided and not self._pilot.has_moved:  # a guide's linearisation may be undefined
+                self._use(Target, model, point, budget)
 
     def _does_without(self, guides: Guides, model: pm.Model, point: Point, budget: Budget) -> bool:
         """Guides that look weak at the first point are left out if they do so after a pilot too."""

@@ -25,6 +25,7 @@ class TargetEvaluator:
         self.context = ContextLoader(target, [self._smooth, self._exact, self._to_normals])
         self.context.load(point)
         self.centring = np.zeros((2, len(target.effect_entries)))
+        self.reference = np.zeros(len(self._smooth["reference"]))
         #: What the programs' callbacks add to the work of a gradient.
         self.callback_cost = 0.0
 
@@ -46,12 +47,28 @@ class TargetEvaluator:
     def centring(self, centring: Vector) -> None:
         self._centring = centring
         for workspace in self.context.workspaces:
-            workspace["centring"][:] = centring.ravel()
+            workspace["centring"][:] = (centring * self.target.is_centred).ravel()
+
+    @property
+    def reference(self) -> Vector:
+        """The paths that a look-ahead is linearised at. What a position means depends on them."""
+        return self._reference
+
+    @reference.setter
+    def reference(self, reference: Vector) -> None:
+        self._reference = reference
+        for workspace in self.context.workspaces:
+            workspace["reference"][:] = reference
+
+    def paths(self, positions: Vector) -> Vector:
+        """The surrogate's paths by position, as a reference holds them."""
+        return self._smooth.run_rows(positions)[:, -len(self._smooth["paths"]) :]
 
     def effects(self, positions: Vector) -> list[Vector]:
         """By position: the gradient in the effects' entries, the effects, and their slopes."""
         outputs, entries = self._smooth.run_rows(positions)[:, 1:], self.target.effect_entries
-        return [outputs[:, entries], *np.split(outputs[:, self.target.n_smooth :], 2, axis=1)]
+        of_effects = outputs[:, self.target.n_smooth :][:, : 2 * len(entries)]
+        return [outputs[:, entries], *np.split(of_effects, 2, axis=1)]
 
     def smooth(self, position: Vector) -> tuple[float, Vector]:
         """The surrogate's log-density and its gradient."""
@@ -103,9 +120,13 @@ class TargetEvaluator:
             self.centring = centring
             positions[:, serial] = self._to_normals.run_rows(parameters)[:, serial]
         self.centring = centring
+        # A look-ahead standardises its own effects under any centring.
+        is_kept = np.isin(self.target.effect_entries, self.target.informed_entries)
+        is_kept &= self.target.looks_ahead
         for _ in range(8):  # more than one pass is needed where an effect's guide reads others
             _, now, slopes = self.effects(positions)
             change = np.nan_to_num((effects - now) / slopes, posinf=0, neginf=0)
+            change[:, is_kept] = 0.0
             positions[:, self.target.effect_entries] += change
             if abs(change).max() < 0.05:
                 break

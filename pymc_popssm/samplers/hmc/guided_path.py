@@ -1,6 +1,8 @@
 """A population's dynamics with its surveys, and its year effects, brought inside each year."""
 
 import dataclasses
+import functools
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,10 +28,14 @@ from pymc_popssm.compile.graphs import (
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import reals
 from pymc_popssm.dynamics.guide import GuidedYear
+from pymc_popssm.dynamics.lookahead import LookAhead
 from pymc_popssm.dynamics.year import Draw, YearGraph
+from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.hmc.effects import Effect
 from pymc_popssm.samplers.shared.ancestral import shape_of
+
+_log = logging.getLogger("pymc.popssm")
 
 _MANY_SITES = 7
 
@@ -109,10 +115,11 @@ class _OneYear:
 
 
 class GuidedPath:
-    """``dynamics`` takes ``inputs``, which are graphs of the model's random variables.
+    """``dynamics`` takes ``inputs``, which are graphs of the model's random variables. It is not
+    guided itself: `one_year` and `look_ahead` are made from it.
 
-    The transition's first draw, ``effect_draw``, is the standard normals of the ``effects``, end to
-    end. ``places`` has the axis and the first index of each one's years.
+    The transition's first draw, ``effect_draw``, is the ``effects`` end to end; or of a
+    correlated one, its standard normals. ``places`` has the axis and the first index of each one's years.
     """
 
     def __init__(self, view: PopulationView, effects: Sequence[Effect]) -> None:
@@ -152,18 +159,32 @@ class GuidedPath:
         examples |= one_year.examples
         transition = self._with_effects(plain.transition, inside, one_year.rows, examples)
 
-        self.years = [
-            GuidedYear(year, plain.state, streams, examples) for year in (plain.initial, transition)
-        ]
+        self._streams, self._examples = streams, examples
         self.inputs = [*self._series.values(), *self._shared.values()]
         self.dynamics: Dynamics = dataclasses.replace(
             plain,
-            initial=self.years[0],
-            transition=self.years[1],
+            transition=transition,
             series=[placeholder(v.dtype, (n, *v.type.shape)) for v in self._series],
             rows=list(self._series),
             shared=list(self._shared),
         )
+
+    @functools.cached_property
+    def years(self) -> list[GuidedYear]:
+        years, state = (self.dynamics.initial, self.dynamics.transition), self.dynamics.state
+        return [GuidedYear(year, state, self._streams, self._examples) for year in years]
+
+    @property
+    def one_year(self) -> Dynamics:
+        return dataclasses.replace(self.dynamics, initial=self.years[0], transition=self.years[1])
+
+    @functools.cached_property
+    def look_ahead(self) -> LookAhead | None:
+        try:
+            return LookAhead(self.dynamics, self._streams, self._examples)
+        except Refusal as reason:
+            _log.debug("No look-ahead for %r: %s", self.dynamics.name, reason)
+            return None
 
     def _with_effects(
         self,
@@ -174,20 +195,25 @@ class GuidedPath:
     ) -> YearGraph:
         shapes = [rows[effect].type.shape for effect in self.effects]
         value = placeholder("float64", [sum(map(math.prod, shapes))])
-        self.effect_draw = Draw(reals.Normal, [pt.zeros(()), pt.ones(())], value, "", None)
+        self.effect_draw = Draw(reals.Normal, [value.type(), value.type()], value, "", None)
         if not self.effects:
             return year
-        mapping = {}
-        for effect, z in zip(self.effects, split(value, shapes), strict=True):
-            shape = z.type.shape
-            slopes = (*shape, shape[-1]) if effect.is_correlated else shape
-            base, slope = placeholder("float64", shape), placeholder("float64", slopes)
-            moved = (slope * z[..., None, :]).sum(-1) if effect.is_correlated else slope * z
-            mapping[rows[effect]] = base + moved
-            for symbol, graph in zip((base, slope), effect.affine(effect.graphs), strict=True):
-                self._series[symbol] = self.by_year(effect, graph)
-            typical = Evaluator()(effect.graphs[0]).mean()
-            examples |= {base: np.full(shape, typical), slope: np.full(slopes, 0.01)}
+        mapping, moments, typical = {}, {}, {}
+        for effect, x in zip(self.effects, split(value, shapes), strict=True):
+            shape, centre = x.type.shape, Evaluator()(effect.graphs[0]).mean()
+            mapping[rows[effect]], moments[effect] = x, effect.affine(effect.graphs)
+            typical[effect] = np.full(shape, centre), np.full(shape, 0.01)
+            if effect.is_correlated:
+                base, slope = (placeholder("float64", s) for s in (shape, (*shape, shape[-1])))
+                mapping[rows[effect]] = base + (slope * x[..., None, :]).sum(-1)
+                for symbol, graph in zip((base, slope), moments[effect], strict=True):
+                    self._series[symbol] = self.by_year(effect, graph)
+                examples |= {base: np.full(shape, centre), slope: np.full(slope.type.shape, 0.01)}
+                moments[effect] = pt.zeros(effect.shape), pt.ones(effect.shape)
+                typical[effect] = np.zeros(shape), np.ones(shape)
+        for i, symbol in enumerate(self.effect_draw.params):
+            self._series[symbol] = self.gather({e: each[i] for e, each in moments.items()})
+            examples[symbol] = np.concatenate([each[i] for each in typical.values()], axis=None)
         mapping = dict(zip(inside, rebuild(inside.values(), mapping), strict=True))
         draws = [dataclasses.replace(d, params=rebuild(d.params, mapping)) for d in year.draws]
         return YearGraph([self.effect_draw, *draws], rebuild(year.stages, mapping))
@@ -203,8 +229,11 @@ class GuidedPath:
     def gather(self, arrays: Mapping[Effect, Variable]) -> Variable:
         """From arrays shaped like the effects, one shaped like ``effect_draw``."""
         parts = [self.by_year(e, arrays[e]).reshape((self._n, -1)) for e in self.effects]
-        shape = self.dynamics.value_shape(self.effect_draw)
-        return pt.specify_shape(pt.concatenate(parts, axis=1), shape)
+        return pt.specify_shape(pt.concatenate(parts, axis=1), (self._n, *self.effect_draw.shape))
+
+    def effect_moments(self, inputs: Sequence[Variable]) -> list[Variable]:
+        """Those of the inputs that are the mean and the sd of ``effect_draw``."""
+        return [inputs[self.dynamics.rows.index(v)] for v in self.effect_draw.params]
 
     def scatter(self, drawn: Variable, arrays: Mapping[Effect, Variable]) -> dict[Effect, Variable]:
         """The arrays, with what `gather` takes from them replaced."""

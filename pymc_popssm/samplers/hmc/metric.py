@@ -35,6 +35,8 @@ class Metric:
 
     Along a curved ridge, a parameter ranges more widely than any step that stays on the ridge
     would suggest. ``reach`` is the largest such ratio.
+
+    With a ``centre``, it is a normal distribution, whose orbits `kernels.nuts` follows exactly.
     """
 
     scale: Array
@@ -45,6 +47,7 @@ class Metric:
     warp: Warp = dataclasses.field(default_factory=Warp)
     #: The gradients that it took for each anchor.
     n_probes: int = 1
+    centre: Array = dataclasses.field(default_factory=lambda: np.empty(0))
 
     def cost(self, gradient_cost: float, n_anchors: int) -> float:
         """The work of estimating it: two rounds of probes, and their linear algebra."""
@@ -55,6 +58,14 @@ class Metric:
         relative = np.ones_like(self.scale)
         relative[self.support] += np.einsum("k,ki->i", self.variances - 1, self.basis**2)
         return self.scale * np.sqrt(abs(relative))
+
+    def times(self, vector: Array) -> Array:
+        """The covariance times a vector."""
+        scaled = vector * self.scale
+        scaled[self.support] += (
+            (self.variances - 1) * (self.basis @ scaled[self.support]) @ self.basis
+        )
+        return scaled * self.scale
 
 
 def estimate_metric(
@@ -124,7 +135,11 @@ def estimate_metric(
     if draws is None:
         return metric
     ratios = (draws.std(axis=0) / metric.sd)[:n_parameters]
-    return dataclasses.replace(metric, reach=float(ratios.max(initial=0)))
+    # The mean gradient should be zero, so it shows the error in the mean of the draws.
+    error = metric.times(gradients.mean(axis=0))
+    limit = draws.std(axis=0)
+    centre = draws.mean(axis=0) + error.clip(-limit, limit)
+    return dataclasses.replace(metric, reach=float(ratios.max(initial=0)), centre=centre)
 
 
 def _bounded(values: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_popssm.kernels import nuts
-from pymc_popssm.samplers.hmc import start
+from pymc_popssm.samplers.hmc import reference, start
 from pymc_popssm.samplers.hmc.chain import HamiltonianChain
 from pymc_popssm.samplers.hmc.effects import first_centring
 from pymc_popssm.samplers.hmc.metric import Metric
@@ -105,7 +105,11 @@ def run(
     evaluator, target, rng = chain.evaluator, chain.evaluator.target, np.random.default_rng(0)
     budget = budget.for_pilot()
     evaluator.centring = first_centring(target.effects_at(point))
-    if climbs:
+    if target.looks_ahead:
+        position = reference.highest_peak(
+            evaluator, evaluator.parameters(point), rng, budget.part(0.3)
+        ).position
+    elif climbs:
         position = start.highest_peak(
             evaluator, evaluator.parameters(point), rng, budget.part(0.3)
         )[1]
@@ -118,7 +122,8 @@ def run(
     n_windows = 3 if len(target.effect_entries) else 2 if target.size < 2000 else 1
     n_tuning = _FIRST_WINDOW * (2**n_windows - 1)
     explorer = _Explorer(chain, budget, _SPREADING + n_tuning + _SETTLING + _JUDGING, rng)
-    geometry = Geometry(evaluator.centring, metric, 0.5 * max(target.size, 1) ** -0.25)
+    step_size = 0.5 * max(target.size, 1) ** -0.25
+    geometry = Geometry(evaluator.centring, evaluator.reference, metric, step_size)
     position, geometry = explorer.spread(position, geometry)
     tuning = Tuning(geometry, target_accept, _FIRST_WINDOW)
 
@@ -192,8 +197,14 @@ def start_chain(
     evaluator, budget = chain.evaluator, Budget(SECOND)
     jittered = start.jittered(evaluator, evaluator.parameters(point), rng, by=1.0)
     origin = start.with_given_path(evaluator, jittered, point, rng)
-    peak = start.climb(evaluator, origin, budget.part(0.5))[1]
-    chain.place(_Explorer(chain, budget, _SPREADING, rng).spread(peak, pilot.geometry)[0])
-    is_lost = evaluator.smooth(chain.position)[0] < pilot.floor - start.MINOR_PEAK
+    if evaluator.target.looks_ahead:  # the peak is then judged by the pilot's own map
+        peak = reference.climb(evaluator, origin, budget.part(0.3)).position
+        evaluator.reference = pilot.geometry.reference
+    else:
+        peak = start.climb(evaluator, origin, budget.part(0.5))[1]
+    is_lost = evaluator.target.looks_ahead and evaluator.smooth(peak)[0] < pilot.floor
+    if not is_lost:
+        chain.place(_Explorer(chain, budget, _SPREADING, rng).spread(peak, pilot.geometry)[0])
+        is_lost = evaluator.smooth(chain.position)[0] < pilot.floor - start.MINOR_PEAK
     if is_lost or chain.logp == -math.inf:
         chain.place(pilot.starts[rng.integers(len(pilot.starts))])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.optimize
+from numpy.typing import NDArray
 
 from pymc_popssm.kernels.threads import one_thread
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
@@ -14,6 +15,8 @@ from pymc_popssm.samplers.shared.work import MILLISECOND, SECOND, SET_UP, Budget
 
 #: A peak this far below another, in log units, is of no account.
 MINOR_PEAK = 25
+#: Climbs that must end at a finite height, and how far the start of each try is jittered.
+N_CLIMBS, SPREADS = 3, (0.0, 1.0, 1.0, *np.linspace(1, 5, 50))
 _PATIENCE = 4000  # tries without progress before the search for a possible path gives up
 #: The work that Python and SciPy add to each try of a search: in all, and for each entry.
 _TRY_COST, _ENTRY_COST = 0.1 * MILLISECOND, 100
@@ -57,10 +60,10 @@ def climb(
     position: Vector,
     budget: Budget | None = None,
     units: Vector | float = 1.0,
-    fixed: int | None = None,
+    fixed: int | NDArray[np.int64] | None = None,
 ) -> tuple[float, Vector]:
     """Go uphill on the smooth density until progress is slow or the budget is spent, and return
-    the height reached. One entry of the position may stay ``fixed``."""
+    the height reached. Some entries of the position may stay ``fixed``."""
     size, position = evaluator.target.n_smooth, position.copy()
     best, best_position = evaluator.smooth(position)[0], position.copy()
     if not size or best == -math.inf:
@@ -112,9 +115,9 @@ def highest_peak(
     tight, one climb that ends is worth more than several that are cut short."""
     budget = budget or Budget(2 * SECOND)
     peaks: list[tuple[float, Vector]] = []
-    for by in [0.0, 1.0, 1.0, *np.linspace(1, 5, 50)]:
+    for by in SPREADS:
         n_found = sum(height > -math.inf for height, _ in peaks)
-        if n_found == 3 or (n_found and not budget.left):
+        if n_found == N_CLIMBS or (n_found and not budget.left):
             break
         peaks.append(climb(evaluator, jittered(evaluator, parameters, rng, by), budget))
     best = max(peaks, key=lambda entry: entry[0])

@@ -14,6 +14,7 @@ from pymc.stats.convergence import SamplerWarning
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.fallback import give_notice
+from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.kernels import hmc
 from pymc_popssm.samplers.hmc import pilot
 from pymc_popssm.samplers.hmc.chain import HamiltonianChain, least_depth
@@ -69,6 +70,7 @@ class HamiltonianStep(PopulationStep):
     )
     tuned: ClassVar[dict[str, str]] = {
         "centring": "_evaluator.centring",
+        "reference": "_evaluator.reference",
         "metric": "_tuning.metric",
         "sd": "_tuning.sd",
         "log_step_size": "_tuning.step_size._log_average",
@@ -141,20 +143,27 @@ class HamiltonianStep(PopulationStep):
 
     @property
     def cost(self) -> float:
-        n_steps = self._tuning.n_steps or self._pilot.n_steps
+        return self._cost_of(self._tuning.n_steps or self._pilot.n_steps)
+
+    def _cost_of(self, n_steps: float) -> float:
         return (n_steps + 1) * self._evaluator.gradient_cost + self._evaluator.exact_cost
+
+    @property
+    def _pilot_cost(self) -> float:
+        """The work of an effective draw, of which a trajectory is worth about half. Rejections come
+        in runs, so they cost more than in proportion; and where most diverge, no step will do."""
+        if self._pilot_rate <= 0.01 or self._pilot.divergent >= 0.5:
+            return math.inf
+        return 2 * self._cost_of(self._pilot.n_steps) / self._pilot_rate**1.3
 
     def trial(self) -> Trial:
         correction, divergent = self._pilot_rate, self._pilot.divergent
         finding = f"in a pilot the exact correction accepted {correction:.0%} of trajectories"
         finding += f" and {divergent:.0%} diverged" * bool(divergent > 0.005)
-        # A trajectory is worth about half an independent draw. Rejections come in runs, so they
-        # cost more than in proportion; and where most diverge, no step size will do.
-        moves = correction > 0.01 and divergent < 0.5
-        cost = 2 * self.cost / correction**1.3 if moves else math.inf
+        cost = self._pilot_cost
         self._chain.place(self._pilot.starts[0])
         point = {**self._default, **self._values(np.random.default_rng(0))}
-        return Trial(moves and not self._is_failing, cost, finding, point)
+        return Trial(cost < math.inf and not self._is_failing, cost, finding, point)
 
     def take_turns(self) -> None:
         super().take_turns()
@@ -179,12 +188,13 @@ class HamiltonianStep(PopulationStep):
         window = _FIRST_WINDOW * (4 if is_large else 1)
         self._tuning = Tuning(self._pilot.geometry, self._target_accept, window)
         self._evaluator.centring = self._tuning.centring
+        self._evaluator.reference = self._tuning.reference
 
     @property
     def _tuning_key(self) -> str:
         target = self._evaluator.target
         sizes = target.is_guided, target.n_parameters, target.n_smooth, len(target.effect_entries)
-        return f"{super()._tuning_key} {sizes}"
+        return f"{super()._tuning_key} {sizes}" + " looking ahead" * target.looks_ahead
 
     def stop_tuning(self) -> None:
         self.tune = False
@@ -242,7 +252,7 @@ class HamiltonianStep(PopulationStep):
             n_updates=1 if self.tune else self._n_updates,
             n_tries=n_tries,
             refreshes=refreshes,
-            walks=self._rounds,
+            walks=not all(map(is_real, self._evaluator.target.vectors)),
             n_level_moves=_LEVEL_MOVES if self._alone else _SHARED_LEVEL_MOVES,
             fixed_share=_FIXED_SHARE if fixed_steps or (mirrors and n_tries == 1) else 0.0,
             fixed_steps=fixed_steps,

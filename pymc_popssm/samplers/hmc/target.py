@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.null_type import NullType
+from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.graphs import (
     placeholder,
@@ -30,6 +31,7 @@ from pymc_popssm.compile.relax import relax
 from pymc_popssm.compile.tape import check_memory
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.faults import invalid_draw
+from pymc_popssm.dynamics.lookahead import LookAhead
 from pymc_popssm.dynamics.records import RecordGrid
 from pymc_popssm.dynamics.variables import Stages, SurveyRV
 from pymc_popssm.dynamics.year import Draw
@@ -57,6 +59,11 @@ class _Path:
     stored_inputs: list[Variable]
     guide: GuidedPath | None
     normals: dict[Draw, Variable]
+    ahead: LookAhead | None = None
+
+    def completed(self, inputs: list[Variable], smooth: bool) -> list[Variable]:
+        """All that ``dynamics`` takes, given graphs for ``inputs``."""
+        return self.ahead.inputs(inputs, smooth) if self.ahead else inputs
 
     @property
     def effects(self) -> list[Effect]:
@@ -88,6 +95,7 @@ class _Graphs(NamedTuple):
     log_jacobian: Variable
     effects: list[Variable]
     slopes: list[Variable]
+    centres: list[Variable]
 
 
 class Check(NamedTuple):
@@ -154,10 +162,16 @@ class Guides(Posterior):
             self._graphs.append(
                 [self.plain(model.replace_rvs_by_values(g)) for g in (path.inputs, view.states)]
             )
-        self._has_counted = any(
-            isinstance(rv.owner.op, SurveyRV) and rv.owner.op.survey.counted is not None
-            for rv in model.observed_RVs
-        )
+        surveys = [
+            rv.owner.op.survey for rv in model.observed_RVs if isinstance(rv.owner.op, SurveyRV)
+        ]
+        self._has_counted = any(survey.counted is not None for survey in surveys)
+        self.has_binomial = any(survey.binomial for survey in surveys)
+
+    @property
+    def cost_ahead(self) -> float:
+        """Roughly the work of a gradient that looks ahead; infinite, if no path can."""
+        return sum(path.look_ahead.cost for path in self.paths if path.look_ahead) or math.inf
 
     def are_needed(self, point: Point) -> bool:
         """Whether some survey is precise, beside what a year's draws add to the population."""
@@ -173,10 +187,11 @@ class Guides(Posterior):
 
 
 class Target(Posterior):
-    """Three programs, whose inputs all end with a centring and then the values of ``context``.
+    """Three programs, whose inputs all end with a centring, a reference and the ``context``.
 
     ``smooth``
-        position -> the surrogate's log-density, its gradient, the effects, their slopes
+        position -> the surrogate's log-density, its gradient, the effects, their slopes, and the
+        paths as a reference holds them
     ``exact``
         position -> the log-density, the parameters and the paths' vectors, the log-density without
         the effects' change of variable, the ``checks``
@@ -184,7 +199,7 @@ class Target(Posterior):
         parameters, the paths' vectors, uniform noise -> the position
     """
 
-    is_guided = False
+    is_guided = looks_ahead = False
     #: Whether it holds counts fixed that another step moves.
     is_conditional = False
 
@@ -206,7 +221,8 @@ class Target(Posterior):
         positions = {effect.value: effect.position for effect in self.effects}
         positions |= {covariance.value: covariance.position for covariance in self._covariances}
         self._position = [positions.get(v, v) for v in self.parameters] + self._normals
-        self._centring = [e.pull for e in self.effects] + [e.precision for e in self.effects]
+        centring = [e.pull for e in self.effects] + [e.precision for e in self.effects]
+        self._tunable = {"centring": centring, "reference": self._lay_out_reference()}
         self.smooth, self.exact = self._smooth(terms), self._exact(terms)
         self.to_normals = self._to_normals()
 
@@ -216,6 +232,14 @@ class Target(Posterior):
         inside = [effect for path in filter(None, guided) for effect in path.effects]
         self.effects = [e for e in guides.effects if e.is_hierarchical and e not in inside]
         self.effects += inside
+        #: For each element of each effect: whether it has a centring. A look-ahead needs none for
+        #: an effect that only the paths read.
+        ahead = [p for p in guides.paths if self.looks_ahead and p.look_ahead]
+        known = [e for p in ahead for e in p.effects if e.described and self._only_in_paths(e)]
+        self.is_centred = np.repeat(
+            np.array([e not in known for e in self.effects], bool),
+            np.array([math.prod(e.shape) for e in self.effects], int),
+        )
         groups = [e.graphs for e in self.effects]
         for node, guide in zip(self.nodes, guided, strict=True):
             groups += [node.inputs[1:], guide.inputs if guide else []]
@@ -230,9 +254,18 @@ class Target(Posterior):
             stored, own, inputs = node.op.dynamics, groups.pop(0), groups.pop(0)
             normals = {d: placeholder("float64", stored.normal_shape(d)) for d in stored.draws}
             vectors = [model.rvs_to_values[rv] for rv in node.outputs[1:]]
-            dynamics, inputs = (guide.dynamics, inputs) if guide else (stored, own)
-            self._paths.append(_Path(stored, dynamics, vectors, inputs, own, guide, normals))
+            path = _Path(stored, stored, vectors, inputs if guide else own, own, guide, normals)
+            if guide and self.looks_ahead and guide.look_ahead:
+                path.ahead, path.dynamics = guide.look_ahead, guide.look_ahead.dynamics
+            elif guide:
+                path.dynamics = guide.one_year
+            self._paths.append(path)
         return terms
+
+    def _only_in_paths(self, effect: Effect) -> bool:
+        graphs = [v for each in self.sources if each is not effect.rv for v in each.owner.inputs]
+        stages = [v for v in ancestors(graphs) if v.owner and isinstance(v.owner.op, Stages)]
+        return effect.rv not in used([effect.rv, *stages], graphs)
 
     def _lay_out(self, normals: list[tuple[_Path, Draw, Variable]]) -> None:
         years = [np.full(self.n_parameters, -1)]
@@ -256,6 +289,25 @@ class Target(Posterior):
         self.effect_entries = np.array([i for e in self.effects for i in places[e.value].flat], int)
         series = [e for e in self.effects if e.is_serial]
         self.serial_entries = np.array([i for e in series for i in places[e.value].flat], int)
+        inside = [i for p in self._paths for e in p.effects for i in places[e.value].flat]
+        #: The entries that a guide makes nearly standard normal, given the others.
+        self.informed_entries = np.array([*inside, *range(self.n_parameters, self.n_smooth)], int)
+
+    def _lay_out_reference(self) -> list[Variable]:
+        """A reference is all the centres, then all their choices of curves, and the trusts."""
+        aheads = [path.ahead for path in self._paths if path.ahead]
+        centres = [v for ahead in aheads for v in ahead.centres]
+        choices = [v for ahead in aheads for v in ahead.is_curved]
+        symbols = [*centres, *choices, *(ahead.trust for ahead in aheads)]
+        size = sum(math.prod(v.type.shape) for v in symbols)
+        entries = [x.ravel() for x in split(np.arange(size), [v.type.shape for v in symbols])]
+        curves = [curve for ahead in aheads for curve in ahead.curves]
+        #: For each array that has a curve: that, and the entries of its centre and of its choices.
+        self.curves = [
+            x for x in zip(curves, entries, entries[len(curves) :], strict=False) if x[0]
+        ]
+        self.trust_entries = np.arange(size - len(aheads), size)
+        return symbols
 
     def _graphs_at(self, terms: list[Variable], smooth: bool) -> _Graphs:
         mapping: dict[Variable, Variable] = {}
@@ -267,13 +319,15 @@ class Target(Posterior):
             return relax(node, inputs) if smooth else same_operation(node, inputs)
 
         positions = {effect: effect.position for effect in self.effects}
-        logps, draws, normals = [], [], dict(positions)
+        logps, draws, centres, normals = [], [], [], dict(positions)
         for path in self._paths:
-            inputs = rebuild(path.inputs, mapping, build)
+            inputs = path.completed(rebuild(path.inputs, mapping, build), smooth)
             given = path.with_effects([*path.normals.values()], positions)
             stages, values, parts = path.dynamics.from_normals(given, inputs, smooth)
-            if path.effects:  # their priors are among the other terms
-                n = len(path.stored.initial.draws)
+            centres += [*values, *stages] if path.ahead else []
+            if path.guide and path.effects:  # their priors are among the other terms
+                n, (mean, sd) = len(path.stored.initial.draws), path.guide.effect_moments(inputs)
+                values[n] = (values[n] - mean) / sd
                 parts[n].append(0.5 * pt.sqr(values[n]))
             if smooth:
                 logps.append(_total([term for part in parts for term in part]))
@@ -303,11 +357,11 @@ class Target(Posterior):
             effects.append(graphs[2] + graphs[3] * value)
             slopes.append(graphs[3] * slope)
             jacobian.append(pt.log(slope))
-        groups = [self.parameters, logps, terms, [_total(jacobian)], effects, slopes, *draws]
-        parameters, logps, terms, [log_jacobian], effects, slopes, *draws = (
-            rebuild(group, natural) for group in groups
+        groups = [self.parameters, logps, terms, [_total(jacobian)], effects, slopes, centres]
+        parameters, logps, terms, [log_jacobian], effects, slopes, centres, *draws = (
+            rebuild(group, natural) for group in groups + draws
         )
-        return _Graphs(parameters, logps, draws, terms, log_jacobian, effects, slopes)
+        return _Graphs(parameters, logps, draws, terms, log_jacobian, effects, slopes, centres)
 
     def _gradient(self, terms: list[Variable], labels: list[str], wrt: list[Variable]) -> list[Any]:
         """The gradient of the terms that have one. Leaving one out costs acceptance only."""
@@ -333,13 +387,16 @@ class Target(Posterior):
         gradient = self._gradient(
             terms, [*labels, ""], [v for v in self._position if v not in held]
         )
+        others = [v for v in self.context if v not in self._symbols]
+        #: Whether another step moves anything that the density reads, and so its centre.
+        self.is_tethered = self.is_conditional or bool(used(others, terms))
         outputs = {
             "logp": [_total(terms)],
             "gradient": gradient,
             "effects": graphs.effects + graphs.slopes,
+            "paths": graphs.centres,
         }
-        inputs = {"position": self._position, "centring": self._centring}
-        return self.program(inputs, outputs, exact=False)
+        return self.program({"position": self._position, **self._tunable}, outputs, exact=False)
 
     def _exact(self, terms: list[Variable]) -> Program:
         graphs = self._graphs_at(terms, smooth=False)
@@ -356,7 +413,7 @@ class Target(Posterior):
             "model_logp": [total],
             "checks": checks,
         }
-        return self.program({"position": self._position, "centring": self._centring}, outputs)
+        return self.program({"position": self._position, **self._tunable}, outputs)
 
     def _to_normals(self) -> Program:
         standard = {
@@ -370,15 +427,21 @@ class Target(Posterior):
         found |= {covariance.position: covariance.at_value() for covariance in self._covariances}
         for path in self._paths:
             values = path.with_effects(path.stored.unpack(path.vectors), standard)
+            if path.guide and path.effects:
+                n, (mean, sd) = (
+                    len(path.stored.initial.draws),
+                    path.guide.effect_moments(path.inputs),
+                )
+                values[n] = mean + sd * values[n]
             uniforms = path.with_effects([noise[z] for z in path.normals.values()], standard)
-            normals = path.dynamics.to_normals(values, uniforms, path.inputs)
+            normals = path.dynamics.to_normals(values, uniforms, path.completed(path.inputs, False))
             normals, drawn = path.without_effects(normals, standard)
             found.update(zip(path.normals.values(), normals, strict=True))
             found |= {effect.position: normal for effect, normal in drawn.items()}
         inputs = {
             "values": self.parameters + self.vectors,
             "uniforms": list(noise.values()),
-            "centring": self._centring,
+            **self._tunable,
         }
         return self.program(inputs, {"position": [found.get(v, v) for v in self._position]})
 
@@ -399,6 +462,10 @@ class Target(Posterior):
 
 class GuidedTarget(Target):
     is_guided = True
+
+
+class LookAheadTarget(Target):
+    is_guided = looks_ahead = True
 
 
 def _total(terms: Sequence[Variable]) -> Variable:

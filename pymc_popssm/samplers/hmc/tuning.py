@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from pymc_popssm.kernels import nuts
+from pymc_popssm.samplers.hmc import reference
 from pymc_popssm.samplers.hmc.effects import learn_centring
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric, estimate_metric
@@ -28,6 +29,10 @@ _FLAT_FALLS, _FLAT_SPAN = np.array([[4.0], [2.5]]), 12.0  # a span is in the pea
 _N_RECENT = 30
 #: What an update costs beside its trajectory, in steps; and the gain worth giving up U-turns for.
 _FIXED_STEPS, _LEAST_GAIN = 5, 1.25
+#: A sixth of an orbit. Longer steps could be exact, but would leave NUTS too few points to choose.
+_LONGEST_STEP = 1.0
+#: A trajectory of this time, give or take half, forgets its start if the sd is one.
+_FORGETTING = 2.0
 _MAX_STORED = 8_000_000  # numbers, among the draws of one window
 
 
@@ -59,7 +64,7 @@ class StepSize:
         gain = 2.0 * math.exp(0.5 * self.caution) / (self._count + 1) ** 0.6
         rise = rejection - (1 - acceptance)
         self._log += gain * (max(rise, _ESCAPE) if self._idle_share > _MOSTLY_IDLE else rise)
-        self._log = min(max(self._log, -20.0), 1.0)
+        self._log = min(max(self._log, -20.0), math.log(_LONGEST_STEP))
         self._log_average += (self._log - self._log_average) * 3 / (self._count + 2)
 
     @property
@@ -81,6 +86,7 @@ class Geometry:
     """What a trajectory needs to know of the posterior."""
 
     centring: Vector
+    reference: Vector
     metric: Metric
     step_size: float
     #: How far the target acceptance has been raised to avoid divergences; see `StepSize`.
@@ -92,6 +98,7 @@ class Tuning:
 
     def __init__(self, start: Geometry, target_accept: float, first_window: int) -> None:
         self.centring, self.metric, self.sd = start.centring, start.metric, start.metric.sd
+        self.reference = start.reference
         self.step_size = StepSize(start.step_size, target_accept, start.caution)
         self._window_length, self._in_window = first_window, 0
         self._window: list[Vector] = []
@@ -104,7 +111,8 @@ class Tuning:
 
     @property
     def geometry(self) -> Geometry:
-        return Geometry(self.centring, self.metric, self.step_size.average, self.step_size.caution)
+        step_size, caution = self.step_size.average, self.step_size.caution
+        return Geometry(self.centring, self.reference, self.metric, step_size, caution)
 
     def learn(
         self, proposal: Vector, parameters: Vector, report: Vector, correction: float
@@ -141,6 +149,7 @@ class Tuning:
     ) -> Vector:
         """End a window. Returns its last position, in the evaluator's new centring."""
         draws, target = np.array(self._window), evaluator.target
+        renewed = reference.amid(evaluator, draws) if target.looks_ahead else self.reference
         if len(target.effect_entries):
             with np.errstate(all="ignore"):
                 gradients, effects, slopes = evaluator.effects(draws)
@@ -149,7 +158,11 @@ class Tuning:
                 self.centring = learn_centring(self.centring, *found)
                 draws = evaluator.recentre(self.centring, draws, effects)
             self._parameters.clear()
-        affordable = max(_CURVATURE_BUDGET, self._window_length * self.n_steps / 4)
+        if target.looks_ahead:  # the latent normals stay typical, as both maps standardise them
+            self.reference = evaluator.reference = renewed
+        # A map that looks ahead has left little curvature to find.
+        least = 0 if target.looks_ahead else _CURVATURE_BUDGET
+        affordable = max(least, self._window_length * self.n_steps / 4)
         if budget is not None:
             affordable = min(affordable, budget.left / 8 / evaluator.gradient_cost)
         n_anchors = int(np.clip(affordable / self.metric.n_probes, 2, _N_ANCHORS))
@@ -184,8 +197,10 @@ class Tuning:
         distance = sum(self._distances) / len(self._distances)
         # Until it has been measured, the chance is taken to be the usual target.
         chance = (sum(self._end_chances) + 0.8 * _N_RECENT) / (len(self._end_chances) + _N_RECENT)
-        gain = chance * (2 * distance + _FIXED_STEPS) / (distance + _FIXED_STEPS)
-        return distance if gain > _LEAST_GAIN else 0.0
+        # One that went further would only mirror its start, and the next would undo that.
+        steps = min(distance, _FORGETTING * max(self.metric.reach, 1) / self.step_size.average)
+        gain = chance * (2 * distance + _FIXED_STEPS) / (steps + _FIXED_STEPS)
+        return steps if gain > _LEAST_GAIN else 0.0
 
     def autocorrelation_time(self) -> float:
         """In updates; one, if warm-up has been too short to tell."""
@@ -228,4 +243,5 @@ def curvature_metric(
         target = evaluator.target
         sides = None if draws is None or target.is_conditional else _flat_tails(evaluator, draws)
         given = rng, draws, target.is_conditional, sides
-        return estimate_metric(evaluator.gradients, anchors, target.n_parameters, *given)
+        metric = estimate_metric(evaluator.gradients, anchors, target.n_parameters, *given)
+    return dataclasses.replace(metric, centre=np.empty(0)) if target.is_tethered else metric

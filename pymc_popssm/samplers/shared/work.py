@@ -21,6 +21,7 @@ QUICK_DRAW, _SLOWEST_DRAW = 6 * MILLISECOND, 50 * MILLISECOND
 #: An ESS of 400 from those needs an autocorrelation time of 5 draws, and warm-up's estimate of a
 #: time can be half the truth.
 _LONGEST_TIME = 2.5
+_EFFECTIVE_DRAWS = 1000
 
 
 class Budget:
@@ -42,6 +43,12 @@ class Budget:
         """Under half of what is left, so that a rival can still be compiled and tried. A pilot
         that begins after others have failed gets enough to be of use."""
         return Budget(max(0.4 * self.left, SET_UP / 5), self)
+
+
+def repays(saving: float, compiling: float) -> bool:
+    """Whether a saving on each effective draw of a default fit is worth compiling another sampler,
+    and half as much again for its pilot."""
+    return saving * _EFFECTIVE_DRAWS > 1.5 * compiling
 
 
 def updates_per_draw(time: float, cost: float) -> int:

@@ -1,0 +1,178 @@
+"""Plan the work of `kernels.information` from which variable reads which, and put it in graphs.
+
+A year's variables are the constant one, last year's state, and then its nodes: the draws' elements,
+the new state and the surveys' cells. The *message* is the part of a form that has only the constant
+and a state.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_popssm.compile.graphs import is_connected, placeholder
+from pymc_popssm.compile.lowering import Lowering, Value
+from pymc_popssm.compile.ops import OwnOp
+from pymc_popssm.compile.tape import Call
+from pymc_popssm.dynamics.guide import layout
+from pymc_popssm.errors import Refusal
+from pymc_popssm.kernels import information
+from pymc_popssm.kernels.information import OBSERVED, RANDOM
+
+Index = NDArray[np.int64]
+Pattern = NDArray[np.bool_]
+
+#: For the average node. A gradient then costs a hundred times a plain one, and saves no more.
+_MOST_PRODUCTS = 1500
+
+
+@dataclasses.dataclass(frozen=True)
+class Nodes:
+    """``reads`` has a row for each node and a column for each variable, and ``kinds`` are the
+    kernel's. ``state`` are the variables of the new state."""
+
+    reads: Pattern
+    kinds: Index
+    state: Index
+
+    @property
+    def first(self) -> int:
+        """The variable of the first node."""
+        return 1 + len(self.state)
+
+    def filled(self, message: Pattern) -> Pattern:
+        """The pairs of variables that come to have a coefficient, given those of the later data."""
+        pairs, carried = np.zeros((self.reads.shape[1],) * 2, bool), np.append(0, self.state)
+        pairs[np.ix_(carried, carried)] = pairs[: self.first, : self.first] = message
+        room = _MOST_PRODUCTS * len(self.kinds)
+        for node in reversed(range(len(self.kinds))):
+            own = self.first + node
+            if self.kinds[node] == OBSERVED or pairs[own, own]:
+                pairs[own, : own + 1] |= self.reads[node, : own + 1]
+                pairs[own, own] = True
+                row = np.flatnonzero(pairs[own, :own])
+                tied = row if self.kinds[node] == RANDOM else np.flatnonzero(self.reads[node])
+                room -= len(tied) * len(row)
+                if room < 0:
+                    raise Refusal("The data tie too many stages together.")
+                pairs[np.ix_(tied, row)] = pairs[np.ix_(row, tied)] = True
+        return np.tril(pairs)
+
+    def lasting_message(self) -> Pattern:
+        """The pairs that any number of these years can tie together."""
+        message = np.zeros((self.first, self.first), bool)
+        while True:
+            found = self.filled(message)[: self.first, : self.first]
+            if ((found | found.T) == message).all():
+                return message
+            message = found | found.T
+
+
+class Plan:
+    """``places`` has where the coefficient of each pair of variables is in a year's form, which is
+    a spare zero if they have none. The message comes first.
+
+    ``colours`` are those of the variables' probes, from one; two of a colour share no reader.
+    """
+
+    def __init__(self, nodes: Nodes, message: Pattern) -> None:
+        self.nodes, self.pairs = nodes, nodes.filled(message)
+        self._message, self.n_message = np.tril(message), int(np.tril(message).sum())
+        self.spare = int(self.pairs.sum())
+        places = np.where(self.pairs, self.pairs.cumsum().reshape(self.pairs.shape) - 1, self.spare)
+        self.places = np.minimum(places, places.T)
+        self._informed = np.flatnonzero(self.pairs.diagonal()[nodes.first :])
+        reads, lengths = nodes.reads[self._informed], self.pairs.sum(axis=1)
+        self.colours = np.append(0, 1 + _colours(reads[:, 1:].T))
+        self.widest = int(lengths.max(initial=1))
+        self.size = max(self.spare + 1, 2 * self.widest)
+        self.n_probes = (1 + self.colours.max()) * 2 * len(nodes.kinds)
+        own = lengths[nodes.first + self._informed]
+        is_random = nodes.kinds[self._informed] == RANDOM
+        #: The multiplications of a year.
+        self.work = int(own @ reads.sum(axis=1) + own @ (own * is_random) / 2)
+
+    def table(self) -> NDArray[np.float64]:
+        """Whole numbers, as the doubles that have their bits, since a tape holds nothing else."""
+        nodes, carried = self.nodes, np.append(0, self.nodes.state)
+        entries = list(map(self._entry, self._informed))
+        header = np.zeros(information.HEADER, np.int64)
+        header[information.N_NODES], header[information.N_VALUES] = len(entries), len(nodes.kinds)
+        header[information.N_PROBES], header[information.N_MESSAGE] = self.n_probes, self.n_message
+        header[information.N_STEPS] = nodes.first - 1 + (nodes.kinds != OBSERVED).sum()
+        header[information.SIZE], header[information.WIDEST] = self.size, self.widest
+        message = self.places[np.ix_(carried, carried)][self._message]
+        starts = len(header) + len(message) + len(entries) + np.cumsum([0, *map(len, entries)])
+        return np.concatenate([header, message, starts[:-1], *entries]).view(np.float64)
+
+    def _entry(self, node: int) -> Index:
+        own, kind = self.nodes.first + node, self.nodes.kinds[node]
+        row, parents = np.flatnonzero(self.pairs[own, :own]), np.flatnonzero(self.nodes.reads[node])
+        probes = self.colours[parents] * 2 * len(self.nodes.kinds)
+        parts = [
+            [kind, node, self.places[own, 0], len(row), len(parents)],
+            np.column_stack([np.searchsorted(row, parents), probes, np.maximum(parents - 1, 0)]),
+            self.places[np.ix_(parents, row)],
+        ]
+        if kind == RANDOM:
+            parts.append(self.places[np.ix_(row, row)][np.tril_indices(len(row))])
+        return np.concatenate(parts, axis=None)
+
+
+def _colours(readers: Pattern) -> Index:
+    """From zero, for rows that have any reader; and -1 for the others."""
+    found, read = np.full(len(readers), -1), readers.any(axis=1)
+    found[read] = layout.colours(readers[read])
+    return found
+
+
+class Eliminate(OwnOp):
+    """(probes, inverse steps, the later data's message) -> the forms, and each of the ``picks``.
+
+    All but the message have a leading axis of years. A pick is an array of places in a form, and
+    only the picks carry gradients.
+    """
+
+    def __init__(self, plan: Plan, picks: Sequence[Index]) -> None:
+        self.table, self.picks = plan.table(), list(picks)
+        self.size, self.n_scratch = plan.size, plan.n_message + 5 * plan.widest
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        shapes = [(self.size,), *(pick.shape for pick in self.picks)]
+        n_years = inputs[0].type.shape[0]
+        return Apply(self, list(inputs), [placeholder("float64", (n_years, *s)) for s in shapes])
+
+    def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
+        tape, arrays = lowering.tape, list(map(lowering.addresses, args))
+        shape = len(arrays[0]) + 1, self.size
+        forms = tape.call("@kernel:filter_back", shape, tape.constant(self.table), *arrays)[:-1]
+        return [forms, *(forms[:, pick] for pick in self.picks)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        pairs = zip(outputs[1:], cotangents[1:], strict=True)
+        given = [c if is_connected(c) else pt.zeros(v.type.shape) for v, c in pairs]
+        by_probes, by_message = _Adjoint(self)(*inputs, outputs[0], *given)
+        return [by_probes, pt.zeros(inputs[1].type.shape), by_message]
+
+
+class _Adjoint(OwnOp):
+    def __init__(self, forward: Eliminate) -> None:
+        self._forward = forward
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type(), inputs[2].type()])
+
+    def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
+        tape, forward = lowering.tape, self._forward
+        probes, steps, message, forms, *cotangents = map(lowering.addresses, args)
+        adjoints = tape.copy(tape.zero, tape.allocate(forms.shape))
+        for pick, cotangent in zip(forward.picks, cotangents, strict=True):
+            tape.copy(cotangent, adjoints[:, pick])
+        out = tape.allocate((len(probes) + 1, max(probes[0].size, forward.n_scratch)))
+        copies = map(tape.copy, (tape.constant(forward.table), probes, steps))
+        tape.items.append(Call("@kernel:filter_back_adjoint", out, (*copies, forms, adjoints)))
+        return [out[:-1, : probes[0].size].reshape(probes.shape), out[-1, : message.size]]

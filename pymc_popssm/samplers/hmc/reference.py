@@ -1,0 +1,156 @@
+"""Find and renew the reference paths of a target that looks ahead. Any give the exact posterior.
+
+If the map is good, the log-density at any fixed latent normals is that of the parameters alone, up
+to a constant: Laplace's approximation. Unlike the joint density it stays finite as an sd goes to
+zero, so its peak is a safe start. The latent normals are fixed at a standard normal draw, and not at
+zero. Where the map is poor the height is then too low, and never a spike that would draw a climb.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_popssm.samplers.hmc import start
+from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
+from pymc_popssm.samplers.shared.posterior import Vector
+from pymc_popssm.samplers.shared.work import Budget
+
+#: Newton steps for one value of the parameters, and climbs between those. Both end sooner once
+#: they gain less than a log unit.
+_MOST_STEPS, _MOST_CLIMBS = 40, 20
+#: The shares of a Newton step that are tried if the whole goes downhill.
+_SHORT_STEPS = 0.5 ** np.arange(1, 8)
+#: Two maps are compared by this many draws, which cannot tell a gain of less than about this.
+_N_COMPARED, _CLEAR_GAIN = 8, 2.0
+#: An array with no more entries in a year has a curve chosen for each.
+_FEW = 6
+#: Paths whose median is the next reference, which gives it to about a tenth of an sd.
+_N_AVERAGED = 150
+
+
+class Peak(NamedTuple):
+    height: float
+    position: Vector
+    reference: Vector
+
+
+def amid(evaluator: TargetEvaluator, positions: Vector) -> Vector:
+    """A reference in the middle of these positions' paths."""
+    reference = evaluator.reference.copy()
+    centres = np.median(evaluator.paths(positions[:: math.ceil(len(positions) / _N_AVERAGED)]), 0)
+    reference[: len(centres)] = np.where(np.isfinite(centres), centres, reference[: len(centres)])
+    reference[evaluator.target.trust_entries] = 1.0
+    return reference
+
+
+def _heights(evaluator: TargetEvaluator, positions: Vector, budget: Budget) -> Vector:
+    budget.spend(len(positions) * evaluator.gradient_cost)
+    heights = evaluator.heights(positions)
+    return np.where(np.isfinite(heights), heights, -math.inf)
+
+
+def _with_normals(evaluator: TargetEvaluator, position: Vector, scales: Vector) -> Vector:
+    """A row for each scale, with latent normals of that sd. They are the same in every call."""
+    entries, rows = evaluator.target.informed_entries, np.tile(position, (len(scales), 1))
+    normals = np.random.default_rng(0).standard_normal((len(scales), len(entries)))
+    rows[:, entries] = normals * scales[:, None]
+    return rows
+
+
+def settle(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Vector:
+    """Gauss-Newton steps of the reference, from the position's path to the peak for its parameters.
+
+    Each map's origin is a whole step from its reference. A zero would be taken for a constant, so
+    the latent normals are kept a little away from it.
+    """
+    [origin], rng = _with_normals(evaluator, position, np.array([0.01])), np.random.default_rng(0)
+    [height] = _heights(evaluator, position[None], budget)
+    for _ in range(_MOST_STEPS):
+        before, tries = evaluator.reference, origin[None]
+        with np.errstate(invalid="ignore"):  # an impossible count may be NaN
+            values = evaluator.values(position)
+        evaluator.reference = amid(evaluator, position[None])
+        budget.spend(2 * evaluator.gradient_cost)
+        heights = _heights(evaluator, tries, budget)
+        if heights[0] < height - 1:
+            here = np.nan_to_num(evaluator.position(values, rng), posinf=0, neginf=0)
+            tries = np.vstack([origin, here + _SHORT_STEPS[:, None] * (origin - here), here])
+            heights = _heights(evaluator, tries, budget)
+        if heights.max() == -math.inf:
+            evaluator.reference = before
+            break
+        change, height, position = heights.max() - height, heights.max(), tries[heights.argmax()]
+        if abs(change) < 1:
+            break
+    return position
+
+
+def choose_curves(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> None:
+    """Measure the positive arrays in logarithms and no others on a curve, unless another choice
+    gives standard normal draws a clearly higher mean log-density. Its map is then nearer to the
+    posterior, in the sense of Kullback and Leibler."""
+    target, draws = evaluator.target, _with_normals(evaluator, position, np.ones(_N_COMPARED))
+    positive: list[set[int]] = []
+    others: list[set[int]] = []
+    for curve, centre, choices in target.curves:
+        if curve != "log":  # a few entries are likely to be different effects
+            others += map(set, np.array_split(choices, len(choices) if len(choices) <= _FEW else 1))
+        elif evaluator.reference[centre].min() >= 0:
+            positive.append(set(choices))
+    logs, entries = set().union(*positive), [i for *_, choices in target.curves for i in choices]
+
+    def use(chosen: set[int]) -> None:
+        reference = evaluator.reference.copy()
+        reference[entries] = [i in chosen for i in entries]
+        evaluator.reference = reference
+
+    def score(chosen: set[int]) -> tuple[int, float]:
+        use(chosen)
+        heights = _heights(evaluator, draws, budget)
+        mean = heights[np.isfinite(heights)].sum() / _N_COMPARED
+        return int(np.isfinite(heights).sum()), mean
+
+    # A stage and the draw that it copies may do well only together, so all are changed at first.
+    best, changes = logs, [logs] * (len(positive) > 1) + positive + others
+    highest = score(best) if changes else (0, 0.0)
+    for change in changes:
+        n_finite, mean = score(best ^ change)
+        if (n_finite, mean - _CLEAR_GAIN) > highest:
+            best, highest = best ^ change, (n_finite, mean)
+    use(best)
+
+
+def climb(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Peak:
+    """Settle the reference, and climb in the parameters, in turn. The first map ignores the data."""
+    evaluator.reference = np.zeros_like(evaluator.reference)
+    best, origin = Peak(-math.inf, position, evaluator.reference), position
+    for _ in range(_MOST_CLIMBS):
+        origin = settle(evaluator, origin, budget)
+        choose_curves(evaluator, origin, budget)
+        tries = np.vstack([_with_normals(evaluator, origin, np.ones(1)), origin])
+        position = tries[np.argmax(np.isfinite(_heights(evaluator, tries, budget)))]
+        fixed = evaluator.target.informed_entries
+        height, position = start.climb(evaluator, position, budget.part(0.15), fixed=fixed)
+        gain = height - best.height
+        best = Peak(height, position, evaluator.reference) if gain > 0 else best
+        if not gain > 1:
+            break
+        [origin] = _with_normals(evaluator, position, np.array([0.01]))
+    evaluator.reference = best.reference
+    return best
+
+
+def highest_peak(
+    evaluator: TargetEvaluator, parameters: Vector, rng: np.random.Generator, budget: Budget
+) -> Peak:
+    """As `start.highest_peak`. The evaluator is left with the peak's reference."""
+    peaks: list[Peak] = []
+    for by in start.SPREADS:
+        n_found = sum(peak.height > -math.inf for peak in peaks)
+        if n_found == start.N_CLIMBS or (n_found and not budget.left):
+            break
+        peaks.append(climb(evaluator, start.jittered(evaluator, parameters, rng, by), budget))
+    best = max(peaks, key=lambda peak: peak.height)
+    evaluator.reference = best.reference
+    return best

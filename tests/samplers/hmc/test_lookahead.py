@@ -1,0 +1,167 @@
+"""The map that looks ahead, against Gaussian algebra, the plain map and a particle filter."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_popssm as ps
+from pymc_popssm.samplers.hmc import reference, start
+from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
+from pymc_popssm.samplers.hmc.target import Guides, LookAheadTarget
+from pymc_popssm.samplers.shared.work import Budget
+from tests.helpers import assert_matches, logp_at, sample, years
+from tests.samplers.hmc.test_guided import every_family
+
+NAN = np.nan
+N_YEARS = 7
+WALKS = np.random.default_rng(3).normal(0, 0.3, (N_YEARS, 1)).cumsum(axis=0) + np.array([0, 0.05])
+WALKS[2], WALKS[4, 0] = NAN, NAN
+
+
+def settled(model, parameters=None):
+    point = model.initial_point()
+    evaluator = TargetEvaluator(LookAheadTarget(model, model.value_vars, point), point)
+    parameters = evaluator.parameters(point) if parameters is None else parameters
+    position = start.jittered(evaluator, parameters, np.random.default_rng(0), by=0.0)
+    return evaluator, reference.settle(evaluator, position, Budget())
+
+
+def two_walks(noise=None):
+    """Correlated steps, of which a share returns after a year; so half the state has no draw."""
+    with pm.Model(coords=years(N_YEARS)) as model:
+        sd, rho = pm.HalfNormal("sd", 0.5), pm.Uniform("rho", 0, 1)
+        noise = noise or pm.HalfNormal("noise", 0.5)
+        cov = sd**2 * (rho + (1 - rho) * np.eye(2))
+
+        def transition(n):
+            return {"x": pm.MvNormal.dist(n["x"] + 0.3 * n["last"], cov), "last": n["x"]}
+
+        first = {"x": pm.Normal.dist(0, 2, shape=2), "last": np.zeros(2)}
+        walks = ps.Population("a", first, transition, time="year")
+        walks.observe("y", lambda n: pm.Normal.dist(n["x"], noise), WALKS)
+    return model
+
+
+def walks_likelihood(sd, rho, noise):
+    responses = [0.0, 1.0]
+    for _ in range(N_YEARS):
+        responses.append(responses[-1] + 0.3 * responses[-2])
+    lags = np.subtract.outer(range(N_YEARS), range(N_YEARS))
+    weights = np.array(responses)[np.maximum(lags + 1, 0)]
+    cov = np.kron(weights[:, 1:] @ weights[:, 1:].T, sd**2 * (rho + (1 - rho) * np.eye(2)))
+    cov += np.kron(np.outer(weights[:, 0], weights[:, 0]), 4 * np.eye(2))
+    seen = ~np.isnan(WALKS.ravel())
+    cov, data = cov[np.ix_(seen, seen)] + noise**2 * np.eye(seen.sum()), WALKS.ravel()[seen]
+    quadratic = data @ np.linalg.solve(cov, data)
+    return -0.5 * (np.linalg.slogdet(2 * np.pi * cov)[1] + quadratic)
+
+
+@pytest.mark.long
+def test_a_linear_gaussian_path_is_integrated_out_exactly_from_any_reference():
+    evaluator, position = settled(two_walks())
+    rng = np.random.default_rng(1)
+    for sd, rho, noise in (0.3, 0.5, 0.2), (1e-6, 0.5, 0.3), (2, 0.999999, 0.1), (0.4, 0.2, 1e-3):
+        position[:3] = np.log([sd, rho / (1 - rho), noise])
+        position[3:] = normals = rng.standard_normal(len(position) - 3)
+        prior = stats.halfnorm.logpdf([sd, noise], scale=0.5).sum()
+        prior += np.log(sd * noise * rho * (1 - rho))
+        expected = walks_likelihood(sd, rho, noise) + prior - 0.5 * normals @ normals
+        height, gradient = evaluator.smooth(position)
+        assert height == pytest.approx(expected, abs=1e-4)
+        assert evaluator.exact(position) == pytest.approx(expected, abs=1e-4)
+        np.testing.assert_allclose(gradient[3:], -normals, atol=1e-4)
+
+
+@pytest.mark.long
+def test_a_default_fit_reaches_a_correlation_near_one():
+    model = two_walks(noise=0.02)
+    step = ps.CountHMC(model=model)
+    assert step._evaluator.target.looks_ahead
+    posterior = sample(model, 6000, 500, step=step).posterior
+    sds, rhos = np.linspace(0.02, 2.2, 110), 1 / (1 + np.exp(-np.linspace(-5, 16, 100)))
+    logs = np.array([[walks_likelihood(sd, rho, 0.02) for rho in rhos] for sd in sds])
+    weights = np.exp(logs - logs.max() - 2 * sds[:, None] ** 2) * rhos * (1 - rhos)
+    weights /= weights.sum()
+    assert weights.sum(axis=0) @ rhos > 0.99
+    assert_matches(posterior["sd"], sds, weights.sum(axis=1))
+    assert_matches(np.log1p(-posterior["rho"]), np.log1p(-rhos), weights.sum(axis=0))
+
+
+@pytest.mark.long
+def test_the_map_of_every_family_inverts_and_agrees_with_a_particle_filter():
+    model, rng, fixed = every_family(), np.random.default_rng(1), np.array([0.6, -1.2])
+    evaluator, origin = settled(model, np.append(fixed, [0, 0]))
+    reference.choose_curves(evaluator, origin, Budget())
+    positions = rng.standard_normal((40_000, len(origin)))
+    positions[:, :2] = fixed
+    logs = np.array([evaluator.exact(position) for position in positions])
+    for position in positions[np.isfinite(logs)][:50]:
+        values = evaluator.values(position)
+        again = evaluator.values(evaluator.position(values, rng))
+        for name, value in values.items():
+            np.testing.assert_allclose(again[name], value, rtol=1e-6, atol=1e-8)
+
+    shifts = 1e-6 * np.eye(len(origin))
+    slopes = evaluator.heights(positions[0] + shifts) - evaluator.heights(positions[0] - shifts)
+    np.testing.assert_allclose(evaluator.smooth(positions[0])[1], slopes / 2e-6, 1e-3, atol=1e-3)
+
+    at = {**model.initial_point(), "p_logodds__": fixed[0], "sd_log__": fixed[1]}
+    p, sd = 1 / (1 + np.exp(-fixed[0])), np.exp(fixed[1])
+    prior = logp_at(model, model["p"], at) + logp_at(model, model["sd"], at)
+    prior += np.log(p * (1 - p) * sd) - np.log(2 * np.pi)  # the constant of the two effects
+    ours = np.exp(logs + 0.5 * np.square(positions[:, 2:]).sum(axis=1) - prior)
+    particles = ps.ParticleFilter("a", 256, method="bootstrap", model=model)
+    theirs = [
+        np.exp(particles.log_likelihood({"p": p, "sd": sd, "effect": effect}, rng))
+        for effect in rng.normal(0, sd, (600, 2))
+    ]
+    error = np.hypot(stats.sem(ours), stats.sem(theirs))
+    assert error < 0.04 * np.mean(theirs)
+    assert abs(ours.mean() - np.mean(theirs)) < 4 * error
+
+
+def harvested_stock():
+    with pm.Model(coords=years(4)) as model:
+        size = pm.LogNormal("size", 0, 1)
+
+        def transition(n):
+            return {"x": pm.LogNormal.dist(pt.log(n["x"] - 0.1 * size), 0.1)}
+
+        stock = ps.Population(
+            "a", {"x": pm.LogNormal.dist(pt.log(size), 0.1)}, transition, time="year"
+        )
+        stock.observe(
+            "y", lambda n: pm.LogNormal.dist(pt.log(n["x"] / size), 0.2), [1, 0.9, 0.8, 0.7]
+        )
+    return model
+
+
+@pytest.mark.long
+def test_parameters_that_make_the_reference_impossible_are_not_ruled_out():
+    evaluator, position = settled(harvested_stock())
+    position[0] = np.log(12)  # a tenth of it is more than the reference holds
+    evaluator.reference = np.where(
+        np.arange(len(evaluator.reference)) < 8, 1.0, evaluator.reference
+    )
+    values = {"size_log__": position[0], "a_path_reals": 12 * np.array([1, 0.9, 0.8, 0.7])}
+    position = evaluator.position(values, np.random.default_rng(1))
+    height, gradient = evaluator.smooth(position)
+    assert height == pytest.approx(evaluator.exact(position))
+    assert np.isfinite([height, *gradient]).all()
+
+
+@pytest.mark.parametrize(
+    "transition",
+    [
+        lambda n: pt.maximum(pm.Binomial.dist(n, 0.9) - 5, 0),
+        lambda n: n + pm.Bernoulli.dist(0.5),
+    ],
+    ids=["an exact count after a cull", "a draw with two levels"],
+)
+def test_it_is_not_used_where_a_line_could_hide_paths(transition):
+    with pm.Model(coords=years(3)) as model:
+        a = ps.Population("a", {"n": 30}, lambda n: {"n": transition(n["n"])}, time="year")
+        a.observe("y", lambda n: n["n"], [30, NAN, 30])
+    assert Guides(model, model.value_vars, model.initial_point()).cost_ahead == np.inf
