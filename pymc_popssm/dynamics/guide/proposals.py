@@ -250,7 +250,7 @@ def _gamma_fit(mean: Variable, sd: Variable, gradient: Variable, precision: Vari
 def formula_at_reference(
     family: type[Family], curve: str | None, method: str, n_params: int, n_own: int
 ) -> Pointwise:
-    """The parameters, what `_LinearProposal` takes of the data, and the method's arguments -> its results."""
+    """(parameters, the data as `_LinearProposal` takes them, a method's arguments) -> results."""
 
     def apply(*values: Variable) -> Tensors:
         law, is_exact = family((), *values[:n_params]), method != "surrogate"

@@ -40,7 +40,7 @@ from pymc_popssm.kernels.information import FIXED, OBSERVED, RANDOM
 #: A probe's step, as a share of its variable's size. A slope then has about that relative error,
 #: and far less rounding noise than would upset a trajectory.
 _STEP = 1e-4
-#: A curve stops at this ratio to the reference, or its inverse, so that a departure is always finite.
+#: A curve stops at this ratio to the reference, or its inverse, so that a departure is finite.
 _LEAST_RATIO = 1e-8
 
 

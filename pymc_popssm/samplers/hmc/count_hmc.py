@@ -74,15 +74,6 @@ class CountHMC(HamiltonianStep):
         self._names = " and ".join(repr(node.op.dynamics.name) for node in guides.nodes)
         ways = [self._look_ahead, functools.partial(self._look_at_year, guides)]
         first, second = ways if is_first else ways[::-1]
-        import os
-
-        if kind := os.environ.get("MAP"):
-            return self._use(
-                {"ahead": LookAheadTarget, "year": GuidedTarget, "plain": Target}[kind],
-                model,
-                point,
-                budget,
-            )
         try:
             first(model, point, budget)
         except NoStart:

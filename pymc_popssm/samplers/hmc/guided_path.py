@@ -119,7 +119,8 @@ class GuidedPath:
     guided itself: `one_year` and `look_ahead` are made from it.
 
     The transition's first draw, ``effect_draw``, is the ``effects`` end to end; or of a
-    correlated one, its standard normals. ``places`` has the axis and the first index of each one's years.
+    correlated one, its standard normals.
+    ``places`` has the axis and the first index of each one's years.
     """
 
     def __init__(self, view: PopulationView, effects: Sequence[Effect]) -> None:

@@ -2,7 +2,7 @@
 
 If the map is good, the log-density at any fixed latent normals is that of the parameters alone, up
 to a constant: Laplace's approximation. Unlike the joint density it stays finite as an sd goes to
-zero, so its peak is a safe start. The latent normals are fixed at a standard normal draw, and not at
+zero, so its peak is a safe start. The latent normals are fixed at a standard normal draw, not at
 zero. Where the map is poor the height is then too low, and never a spike that would draw a climb.
 """
 
@@ -111,7 +111,7 @@ def choose_curves(evaluator: TargetEvaluator, position: Vector, budget: Budget) 
         mean = heights[np.isfinite(heights)].sum() / _N_COMPARED
         return int(np.isfinite(heights).sum()), mean
 
-    # A stage and the draw that it copies may do well only together, so all are changed at first.
+    # A stage and the draw that it copies may do well only together, so all change at first.
     best, changes = logs, [logs] * (len(positive) > 1) + positive + others
     highest = score(best) if changes else (0, 0.0)
     for change in changes:

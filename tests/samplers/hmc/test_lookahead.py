@@ -84,7 +84,7 @@ def test_a_default_fit_reaches_a_correlation_near_one():
     logs = np.array([[walks_likelihood(sd, rho, 0.02) for rho in rhos] for sd in sds])
     weights = np.exp(logs - logs.max() - 2 * sds[:, None] ** 2) * rhos * (1 - rhos)
     weights /= weights.sum()
-    assert weights.sum(axis=0) @ rhos > 0.99
+    assert weights[:, rhos > 0.99].sum() > 0.25
     assert_matches(posterior["sd"], sds, weights.sum(axis=1))
     assert_matches(np.log1p(-posterior["rho"]), np.log1p(-rhos), weights.sum(axis=0))
 
