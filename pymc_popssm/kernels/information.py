@@ -55,7 +55,7 @@ def filter_back(
             forms[form + i] = 0.0
         for i in range(n_message):
             later = message[i] if t == n_years - 1 else forms[form + size + i]
-            forms[form + plan[HEADER + i]] = later
+            forms[form + plan[HEADER + i]] += later
         for node in range(plan[N_NODES] - 1, -1, -1):
             at = plan[HEADER + n_message + node]
             row, length = form + plan[at + ROW], plan[at + LENGTH]

@@ -41,12 +41,12 @@ class _Turns:
             self.starts_split = self.cells % draw.shape[-1] == 0
             tied |= np.diag(~self.starts_split[1:], -1)
         n_groups, labels = connected_components(tied, directed=False)
-        table = layout.padded([list(np.flatnonzero(labels == i)) for i in range(n_groups)], -1).T
+        table = layout.padded([np.flatnonzero(labels == i).tolist() for i in range(n_groups)], -1).T
         is_made, self.elements = table >= 0, np.maximum.accumulate(table, axis=0)
         self.places = np.flatnonzero(is_made)[np.argsort(table[is_made])]
 
         variables = own[self.elements]
-        rows = [list(np.flatnonzero(plan.pairs[v, :first])) for v in own]
+        rows = [np.flatnonzero(plan.pairs[v, :first]).tolist() for v in own]
         earlier = layout.padded(rows, -1)[self.elements]
         self.earlier = np.maximum(earlier, 0)
         n_turns = len(table)
@@ -130,7 +130,7 @@ class InformedYear(YearGraph):
         first = plan.nodes.first
         for draw in year.draws:
             stop = first + math.prod(draw.shape)
-            if plan.pairs.diagonal()[first:stop].any() and math.prod(draw.normal_shape):
+            if plan.pairs.diagonal()[first:stop].any() and all(draw.normal_shape):
                 turns = _Turns(draw, first, plan)
                 self._informed[draw] = turns, [placeholder("float64", p.shape) for p in turns.picks]
             first = stop

@@ -1,8 +1,8 @@
 """Plan the work of `kernels.information` from which variable reads which, and put it in graphs.
 
 A year's variables are the constant one, last year's state, and then its nodes: the draws' elements,
-the new state and the surveys' cells. The *message* is the part of a form that has only the constant
-and a state.
+any other new stages, and the surveys' cells. The *message* is the part of a form that has only the
+constant and a state.
 """
 
 import dataclasses
@@ -26,36 +26,48 @@ from pymc_popssm.kernels.information import OBSERVED, RANDOM
 Index = NDArray[np.int64]
 Pattern = NDArray[np.bool_]
 
-#: For the average node. A gradient then costs a hundred times a plain one, and saves no more.
+#: For each number of a year. A gradient then costs a hundred times a plain one, and saves no more.
 _MOST_PRODUCTS = 1500
 
 
 @dataclasses.dataclass(frozen=True)
 class Nodes:
-    """``reads`` has a row for each node and a column for each variable, and ``kinds`` are the
-    kernel's. ``state`` are the variables of the new state."""
+    """``reads`` has a row for each node, and a column for each of its possible arguments: the
+    constant, last year's state, the draws' elements and the new state. ``variables`` has the
+    variable of each argument, and ``kinds`` are the kernel's."""
 
     reads: Pattern
     kinds: Index
-    state: Index
+    variables: Index
+    n_states: int
 
     @property
     def first(self) -> int:
         """The variable of the first node."""
-        return 1 + len(self.state)
+        return 1 + self.n_states
+
+    @property
+    def carried(self) -> Index:
+        """The variables that the later data's message is in."""
+        return np.append(0, self.variables[-self.n_states :])
+
+    def arguments(self, node: int) -> Index:
+        """A node that the compiler cannot see into seems to read later ones too."""
+        return np.flatnonzero(self.reads[node] & (self.variables < self.first + node))
 
     def filled(self, message: Pattern) -> Pattern:
         """The pairs of variables that come to have a coefficient, given those of the later data."""
-        pairs, carried = np.zeros((self.reads.shape[1],) * 2, bool), np.append(0, self.state)
-        pairs[np.ix_(carried, carried)] = pairs[: self.first, : self.first] = message
-        room = _MOST_PRODUCTS * len(self.kinds)
+        pairs = np.zeros((self.first + len(self.kinds),) * 2, bool)
+        pairs[: self.first, : self.first] = message
+        pairs[tuple(self.carried[each] for each in message.nonzero())] = True
+        room = _MOST_PRODUCTS * len(self.variables)
         for node in reversed(range(len(self.kinds))):
             own = self.first + node
             if self.kinds[node] == OBSERVED or pairs[own, own]:
-                pairs[own, : own + 1] |= self.reads[node, : own + 1]
-                pairs[own, own] = True
+                parents = self.variables[self.arguments(node)]
+                pairs[own, parents] = pairs[own, own] = True
                 row = np.flatnonzero(pairs[own, :own])
-                tied = row if self.kinds[node] == RANDOM else np.flatnonzero(self.reads[node])
+                tied = row if self.kinds[node] == RANDOM else parents
                 room -= len(tied) * len(row)
                 if room < 0:
                     raise Refusal("The data tie too many stages together.")
@@ -76,7 +88,7 @@ class Plan:
     """``places`` has where the coefficient of each pair of variables is in a year's form, which is
     a spare zero if they have none. The message comes first.
 
-    ``colours`` are those of the variables' probes, from one; two of a colour share no reader.
+    ``colours`` are those of the arguments' probes, from one; two of a colour share no reader.
     """
 
     def __init__(self, nodes: Nodes, message: Pattern) -> None:
@@ -98,12 +110,12 @@ class Plan:
 
     def table(self) -> NDArray[np.float64]:
         """Whole numbers, as the doubles that have their bits, since a tape holds nothing else."""
-        nodes, carried = self.nodes, np.append(0, self.nodes.state)
-        entries = list(map(self._entry, self._informed))
+        nodes, carried = self.nodes, self.nodes.carried
+        entries = list(map(self._entry, self._informed.tolist()))
         header = np.zeros(information.HEADER, np.int64)
         header[information.N_NODES], header[information.N_VALUES] = len(entries), len(nodes.kinds)
         header[information.N_PROBES], header[information.N_MESSAGE] = self.n_probes, self.n_message
-        header[information.N_STEPS] = nodes.first - 1 + (nodes.kinds != OBSERVED).sum()
+        header[information.N_STEPS] = len(nodes.variables) - 1
         header[information.SIZE], header[information.WIDEST] = self.size, self.widest
         message = self.places[np.ix_(carried, carried)][self._message]
         starts = len(header) + len(message) + len(entries) + np.cumsum([0, *map(len, entries)])
@@ -111,11 +123,12 @@ class Plan:
 
     def _entry(self, node: int) -> Index:
         own, kind = self.nodes.first + node, self.nodes.kinds[node]
-        row, parents = np.flatnonzero(self.pairs[own, :own]), np.flatnonzero(self.nodes.reads[node])
-        probes = self.colours[parents] * 2 * len(self.nodes.kinds)
-        parts = [
+        row, arguments = np.flatnonzero(self.pairs[own, :own]), self.nodes.arguments(node)
+        parents, steps = self.nodes.variables[arguments], np.maximum(arguments - 1, 0)
+        probes = self.colours[arguments] * 2 * len(self.nodes.kinds)
+        parts: list[Any] = [
             [kind, node, self.places[own, 0], len(row), len(parents)],
-            np.column_stack([np.searchsorted(row, parents), probes, np.maximum(parents - 1, 0)]),
+            np.column_stack([np.searchsorted(row, parents), probes, steps]),
             self.places[np.ix_(parents, row)],
         ]
         if kind == RANDOM:

@@ -30,7 +30,7 @@ from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics.families import Family, counts, reals
 from pymc_popssm.dynamics.guide.prediction import roots_of
 from pymc_popssm.dynamics.guide.readings import IS_SMOOTH, UNSEEN, readings_of
-from pymc_popssm.dynamics.lookahead.elimination import Nodes
+from pymc_popssm.dynamics.lookahead.elimination import Index, Nodes
 from pymc_popssm.dynamics.scan import Symbols, for_each
 from pymc_popssm.dynamics.survey import FilteredSurvey
 from pymc_popssm.dynamics.tracing import elementwise, kinks_of
@@ -124,8 +124,12 @@ class LinearisedYear:
             kinds = np.full(draw.shape, FIXED)
             kinds[tuple(map(slice, draw.normal_shape))] = RANDOM
             nodes.append((*_of_draw(law, given[draw.value], centre.value), kinds, draw.shape))
-        for stage, centre in zip(rebuild(year.stages, given, relax), self.after, strict=True):
-            nodes.append((centre.departure(stage), 0.0, FIXED, centre.value.type.shape))
+        stages = rebuild(year.stages, given, relax)
+        variables, computed = self._form_variables(stages, examples)
+        for stage, centre, own in zip(stages, self.after, computed, strict=True):
+            value, is_curved = (v.ravel()[own] for v in (centre.value, centre.is_curved))
+            departure = Centre(value, is_curved, centre.curve).departure(stage.ravel()[own])
+            nodes.append((departure, 0.0, FIXED, own.shape))
         for stream in streams:
             if (cells := readings_of(stream, straightened=False)) is not None:
                 rows = {row: now[stage] for row, stage in stream.stages.items()}
@@ -138,21 +142,34 @@ class LinearisedYear:
             pt.specify_shape(joined([pt.broadcast_to(n[i], n[3]) for n in nodes]), len(kinds))
             for i in range(2)
         )
+        graph, n = self._cells([self._values], examples), len(kinds)
+        reads = graph.reads(graph.outputs, [np.arange(n)], n).toarray()
         n_states = sum(math.prod(v.type.shape) for v in state)
-        first_state = 1 + (kinds != OBSERVED).sum()
-        self.nodes = Nodes(
-            self._reads(examples, n_states), kinds, first_state + np.arange(n_states)
-        )
+        self.nodes = Nodes(np.hstack([np.ones((n, 1), bool), reads]), kinds, variables, n_states)
 
-    def _reads(self, examples: Mapping[Variable, Any], n_states: int) -> np.ndarray:
-        others = roots_of([self._values], self._variables)
+    def _cells(self, graphs: Tensors, examples: Mapping[Variable, Any]) -> ScalarGraph:
+        others = roots_of(graphs, self._variables)
         own = {v: np.ones(v.type.shape) for v in others + self._variables}
-        graph = ScalarGraph(self._variables, [self._values], {**own, **examples}, others)
-        [n] = self._values.type.shape
-        found = graph.reads(graph.outputs, [np.arange(n)], n).toarray()
-        reads = np.zeros((n, 1 + n_states + n), bool)
-        reads[:, 0], reads[:, 1 : 1 + found.shape[1]] = True, found
-        return np.tril(reads, n_states)
+        return ScalarGraph(self._variables, graphs, {**own, **examples}, others)
+
+    def _form_variables(
+        self, stages: Tensors, examples: Mapping[Variable, Any]
+    ) -> tuple[Index, list[Index]]:
+        """`Nodes.variables`, and the entries of each stage that need a node. One that only copies
+        another number, as a lag does, is that number's variable."""
+        graph = self._cells(stages, examples)
+        earlier = np.concatenate([[-1], *graph.sources[: -len(stages)]], axis=None).tolist()
+        variable_of = {cell: i for i, cell in enumerate(earlier)}
+        variables, computed = list(variable_of.values()), []
+        for cells in graph.outputs:
+            own = []
+            for i, cell in enumerate(cells.ravel().tolist()):
+                if cell not in variable_of:
+                    variable_of[cell] = len(variable_of)
+                    own.append(i)
+                variables.append(variable_of[cell])
+            computed.append(np.array(own, int))
+        return np.array(variables), computed
 
     def probes(
         self, colours: np.ndarray, given: Symbols, n_years: int, trust: Variable, smooth: bool
@@ -172,7 +189,7 @@ class LinearisedYear:
             sizes.append((size + typical).reshape((n_years, math.prod(centre.value.type.shape))))
         steps = _STEP * pt.concatenate(sizes, axis=1)
         step = placeholder("float64", [sum(math.prod(v.type.shape) for v in self._variables)])
-        moved = np.arange(colours.max() + 1)[:, None] == colours[1 : 1 + step.type.shape[0]]
+        moved = np.arange(colours.max() + 1)[:, None] == colours[1:]
         moved[0] = False
         weights = self._weights * pt.switch(self.nodes.kinds == OBSERVED, trust, 1.0)
         result = pt.concatenate([self._values, weights])

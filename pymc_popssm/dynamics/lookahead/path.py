@@ -23,7 +23,7 @@ from pymc_popssm.dynamics.tracing import kinks_of
 from pymc_popssm.errors import Refusal
 
 #: The nanoseconds that a gradient takes for a multiplication of the filter, a probe and a node.
-_EACH_PRODUCT, _EACH_PROBE, _EACH_NODE = 2.0, 5.0, 80.0
+_EACH_PRODUCT, _EACH_PROBE, _EACH_NODE = 2.0, 5.0, 60.0
 #: A plan has a table of all pairs of a year's variables, which this many fit into 32 MB.
 _MOST_VARIABLES = 2000
 
@@ -107,10 +107,10 @@ class LookAhead:
         self.curves = [c.curve for c in first.drawn + later.drawn + later.after]
         yearly = _EACH_PRODUCT * self._plans[1].work + _EACH_PROBE * self._plans[1].n_probes
         #: Roughly the nanoseconds of a gradient.
-        self.cost = len(plain.years) * (yearly + _EACH_NODE * len(later.nodes.kinds))
+        self.cost = len(plain.years) * (yearly + _EACH_NODE * len(later.nodes.variables))
 
         parts = zip(years, self._linearised, self._plans, strict=True)
-        self._years = [InformedYear(year, plain.state, *rest) for year, *rest in parts]
+        self._years = [InformedYear(year, plain.state, own, plan) for year, own, plan in parts]
         self._own = [[*self._centred(i), *year.symbols] for i, year in enumerate(self._years)]
         n = len(plain.years) - 1
         self.dynamics = dataclasses.replace(
@@ -131,6 +131,7 @@ class LookAhead:
         ]
         n_first, n_draws = len(self._plain.initial.draws), len(self._plain.draws)
         stages, year = arrays[n_draws:], self._linearised[which]
+        parts: Sequence[tuple[Any, slice | None]]
         if which:
             parts = (
                 (stages, slice(-1)),

@@ -72,7 +72,10 @@ class CountHMC(HamiltonianStep):
             # Only the one-year guide knows that a binomial survey sets a floor.
             is_first = is_guided and not guides.has_binomial and guides.cost_ahead < _QUICK_GRADIENT
         self._names = " and ".join(repr(node.op.dynamics.name) for node in guides.nodes)
-        ways = [self._look_ahead, functools.partial(self._look_at_year, guides)]
+        ways: list[Callable[..., None]] = [
+            self._look_ahead,
+            functools.partial(self._look_at_year, guides),
+        ]
         first, second = ways if is_first else ways[::-1]
         try:
             first(model, point, budget)

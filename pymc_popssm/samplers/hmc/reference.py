@@ -88,7 +88,7 @@ def settle(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Vect
 
 def choose_curves(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> None:
     """Measure the positive arrays in logarithms and no others on a curve, unless another choice
-    gives standard normal draws a clearly higher mean log-density. Its map is then nearer to the
+    gives standard normal draws a clearly higher mean log-density. Its map is then nearer the
     posterior, in the sense of Kullback and Leibler."""
     target, draws = evaluator.target, _with_normals(evaluator, position, np.ones(_N_COMPARED))
     positive: list[set[int]] = []
@@ -122,7 +122,7 @@ def choose_curves(evaluator: TargetEvaluator, position: Vector, budget: Budget) 
 
 
 def climb(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Peak:
-    """Settle the reference, and climb in the parameters, in turn. The first map ignores the data."""
+    """Settle the reference, and climb in the parameters, in turn, from a map with no data."""
     evaluator.reference = np.zeros_like(evaluator.reference)
     best, origin = Peak(-math.inf, position, evaluator.reference), position
     for _ in range(_MOST_CLIMBS):
