@@ -17,7 +17,7 @@ from pymc_popssm.samplers.shared.posterior import Point
 #: A check takes this many draws, which give an sd to within an eighth.
 N_DRAWS = 30
 #: A chain is checked once it has them, and each time that it has grown this many times longer.
-_GROWTH = 4
+_GROWTH = 16
 
 
 def checked_variables(model: pm.Model) -> list[Variable]:
