@@ -131,7 +131,11 @@ class Sessions:
     def description(self) -> tuple[str, Dim | None, bool]:
         """For `n_mixture_abundance`: the name and dim of its result, and whether it has none."""
         name = self.dim_name or f"{self.name}_session"
-        return self.name, self.dim and Dim(name, self.dim.labels), self.is_single
+        return (
+            self.model.name_for(self.name),
+            self.dim and Dim(name, self.dim.labels),
+            self.is_single,
+        )
 
     def _distribution(self, caught: Array) -> Variable:
         abundance: Variable = self.abundance

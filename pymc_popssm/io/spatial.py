@@ -32,7 +32,7 @@ def read_traps(source: Source, *, columns: Any = None, **options: Any) -> pd.Dat
     traps = pd.DataFrame(table, pd.Index(cells.covariate(trap), name="trap"))
     if not cells.header_line and not columns and len(cells.names) > 3:
         words = traps[cells.names[3]].astype(str)
-        if words.str.fullmatch(f"[01]{{{len(words.iloc[0])}}}").all() and len(words.iloc[0]) > 1:
+        if words.str.fullmatch("[01]+").all() and words.str.len().max() > 1:
             traps = traps.rename(columns={cells.names[3]: "usage"})
     traps.attrs["columns"] = describe({"trap": trap, "x": x, "y": y})
     return traps

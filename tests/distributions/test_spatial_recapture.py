@@ -337,8 +337,7 @@ def test_calibration(kind):
     model = yearly() if kind == "population" else alone(kind)
     options = {"draws": 80, "tune": 60, "cores": 1, "random_seed": 1, "progressbar": False}
     result = ps.calibrate(50, step=lambda model: steps_for(model)[0], model=model, **options)
-    print(result)
-    assert result.passed
+    assert result.passed, result
 
 
 CAPTURES = pd.DataFrame({"animal": [7, 7, 8], "occasion": [1, 2, 2], "trap": [0, 1, 2]}, [4, 5, 6])
@@ -420,3 +419,9 @@ def test_labelled_effort_is_matched_to_traps_and_occasions():
             "y", 1, 0.3, 1, traps=TRAPS, buffer=4, effort=effort, observed=CAPTURES
         )
     np.testing.assert_array_equal(rv.owner.op.integrals.study.effort[0].T, EFFORT)
+
+
+def test_usage_that_has_lost_its_leading_zeros_is_refused():
+    traps = ps.read_traps(io.StringIO("0 0 0 110\n1 30 0 11\n2 60 0 111"))
+    with pm.Model(), pytest.raises(ValueError, match="usage of trap 1 is 11,"):
+        ps.SpatialRecapture("y", 1, 0.3, 9, traps=traps, buffer=40, occasions=3, observed=CAPTURES)

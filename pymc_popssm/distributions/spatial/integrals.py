@@ -67,7 +67,7 @@ class _Hazards(_Kernel):
     def record(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
         *others, shared = map(lowering.addresses, args)
         others[4] = lowering.tape.apply("add", others[4], shared[:, None])
-        return super().record(lowering, others, wanted)
+        return super().record(lowering, [*others], wanted)
 
     def _slopes(self, inputs: Any, outputs: Any, cotangent: Variable) -> dict[int, Variable]:
         settings, *middle, _, shared = inputs
@@ -162,14 +162,8 @@ class Integrals:
         is_exponential = self.detection == "exponential"
         joined = pt.concatenate([[*sizes, is_exponential * 1.0], [self.cutoff], np.array(settings)])
         by_trap = pt.broadcast_to(log_g0, (sizes[2], sizes[1]))
-        return [
-            joined,
-            self.points.xy.T,
-            self._boxes,
-            self.traps,
-            by_trap,
-            self._by_set(sigma)[:, 0],
-        ]
+        places = self.points.xy.T, self._boxes, self.traps
+        return [joined, *places, by_trap, self._by_set(sigma)[:, 0]]
 
     def hazards(self, g0: Variable, sigma: Variable) -> Variable:
         """By row and point."""
@@ -211,10 +205,8 @@ class Integrals:
         n_shares, n_animals, counts = shares.type.shape[0], len(study.session), exposure.counts
         rows = n_shares + exposure.rows[study.session]
         largest = disconnected_grad(shares.max())
-        fields, which = (
-            [safe_log(shares / largest), -hazards],
-            [study.session[:, None] % n_shares, rows],
-        )
+        fields = [safe_log(shares / largest), -hazards]
+        which = [study.session[:, None] % n_shares, rows]
         powers = [np.ones((n_animals, 1)), (is_at_risk[:, :, None] * counts[study.session]).sum(1)]
         if study.detector == "multi":  # being caught takes the place of being missed
             caught = (occasions[:, :, None] * counts[study.session]).sum(1)

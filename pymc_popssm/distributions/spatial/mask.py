@@ -52,7 +52,7 @@ def _grid_near(traps: Array, radius: float, origin: Array, step: Array) -> tuple
     around = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
     blocks = np.unique(np.concatenate((traps - origin) // (step * size) + around[:, None]), axis=0)
     _check_size(len(blocks) * size.prod() / len(around), step.max())
-    within = np.indices(size.astype(int)).reshape(2, -1).T
+    within = np.indices(size.astype(int).tolist()).reshape(2, -1).T
     places = np.concatenate(blocks[:, None] * size + within)
     distances = KDTree(traps).query(origin + places * step, distance_upper_bound=radius)[0]
     return places[distances < radius], distances[distances < radius]
@@ -113,7 +113,8 @@ class Mask:
         """With each cell cut into equal parts that are no wider than this."""
         parts = np.maximum(np.ceil(self.step / spacing - _ROUNDING), 1)
         _check_size(len(self.xy) * parts.prod(), spacing)
-        offsets = ((np.indices(parts.astype(int)).reshape(2, -1).T + 0.5) / parts - 0.5) * self.step
+        within = np.indices(parts.astype(int).tolist()).reshape(2, -1).T
+        offsets = ((within + 0.5) / parts - 0.5) * self.step
         xy, n = (self.xy[:, None] + offsets).reshape(-1, 2), len(offsets)
         return Mask(xy, self.area.repeat(n) / n, self.step / parts, self.cell.repeat(n))
 

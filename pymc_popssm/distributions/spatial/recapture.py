@@ -93,8 +93,10 @@ class SpatialRecaptureRV(Likelihood):
                 f"{params[1].min():.3g}, on a spacing of {self.integrals.mask.step.max():.3g}. "
                 "Give sigma a prior that keeps it from zero, such as a log-normal."
             )
-        draw = functools.partial(replicates.draw_detections, self.integrals, *params[:2], centres)
-        return [draw(rng) for _ in range(n)]
+        g0, sigma, _ = params
+        return [
+            replicates.draw_detections(self.integrals, g0, sigma, centres, rng) for _ in range(n)
+        ]
 
     def simulate(self, rng: np.random.Generator, *params: Array) -> Array:
         return self.integrals.study.value(self._detections(rng, params, 1)[0])
@@ -214,8 +216,8 @@ class SpatialRecapture:
         table = effort_table(captures, sessions, given, traps, occasions, effort)
         study = captures.study(sessions, given, table)
 
-        axes = [sessions.dim, Dim("occasion", range(1, table.shape[1] + 1), borrowed=True)]
-        axes.append(captures.trap_dim)
+        times = Dim("occasion", range(1, table.shape[1] + 1), borrowed=True)
+        axes = [sessions.dim, times, captures.trap_dim]
         params = [_by_axis(k, v, table, axes, model) for k, v in (("g0", g0), ("sigma", sigma))]
         params.append(relative)
         shapes = [v.type.shape for v in params]
@@ -226,7 +228,7 @@ class SpatialRecapture:
             study, exposure, region.refined(spacing), region.area, detection, guess
         )
         op = SpatialRecaptureRV(name, integrals, shapes, buffer, cells)
-        own = [captures.animal_labels, axes[1].labels, captures.trap_dim.labels][: op.data.ndim]
+        own = [captures.animal_labels, times.labels, captures.trap_dim.labels][: op.data.ndim]
         rv = op.register(name, params, _dims(name, dims, own, model), model)
         caught = np.where(table.any(axis=(1, 2)), study.caught, np.nan)
         sessions.register(caught, op.seen(*params))
@@ -299,7 +301,7 @@ def _by_cell(name: str, value: Any, cells: Dim | None) -> Variable:
         )
     is_bad = ~(values >= 0).all(axis=0)
     if is_bad.any():
-        row = labels.shown(cells.labels[is_bad.argmax()] if cells else 0)
+        row = labels.shown(cells.labels[int(is_bad.argmax())] if cells else 0)
         raise ValueError(f"`{name}` is NaN or negative in row {row} of `mask`.")
     return pt.specify_shape(tensor, values.shape)
 
