@@ -57,17 +57,17 @@ def shifted(history: Variable, now: Variable) -> Variable:
 class Lags:
     """How many values of some stages a population holds, counting the present one.
 
-    ``times`` are the first time's label and the length of a step, if time is in numbers.
+    ``first`` is the first label of ``time``, and ``dt`` a step's length, if time is in numbers.
     """
 
-    def __init__(self, name: str, lags: Any, time: str, times: tuple[Any, float] | None) -> None:
+    def __init__(self, name: str, lags: Any, time: str, first: Any, dt: float | None) -> None:
         lags = {} if lags is None else lags
         if not isinstance(lags, Mapping) or not all(map(is_positive_whole, lags.values())):
             raise ValueError(
                 f"Population {name!r}: `lags` must be a dict from stages to whole numbers of one "
                 f"or more, such as {{'adult': 3}}, not {lags!r}."
             )
-        self._name, self._time, self._times = name, time, times
+        self._name, self._time, self._first, self._dt = name, time, first, dt
         self._asked = {stage: int(n) for stage, n in lags.items()}
         #: The number held, for each stage whose one initial value stands for all of them.
         self._spread: dict[str, int] = {}
@@ -90,15 +90,16 @@ class Lags:
         if len(axes) <= len(layout) and not named:
             by_site = labelling.matched(what, value)
             return np.expand_dims(by_site, tuple(range(1 + len(layout) - by_site.ndim)))
-        if self._times is None and not labels.is_default((named or axes)[0]):
+        if self._dt is None and not labels.is_default((named or axes)[0]):
             raise ValueError(
                 f"{what} has labels, but those before {self._time!r} begins are known only if it "
                 "is in numbers. Pass its `.to_numpy()`, oldest first."
             )
-        (first, length), n = self._times or (0, 1), self._asked[stage]
-        n += n not in map(len, named or axes) and n + 1 in map(len, named or axes)
-        earlier = [first - length * back for back in reversed(range(n))]
-        return labelling.matched(what, value, Dim(self._time, earlier))
+        n, lengths = self._asked[stage], [len(axis) for axis in named or axes]
+        if lengths[0] == n + 1 or (n not in lengths and n + 1 in lengths):
+            n += 1
+        earlier = np.arange(n) if self._dt is None else self._first + self._dt * np.arange(1 - n, 1)
+        return labelling.matched(what, value, Dim(self._time, earlier.tolist()))
 
     def laid_out(
         self, owner: str, stage: str, value: Variable, given: Shape, declared: Shape | None
@@ -120,7 +121,7 @@ class Lags:
             f"{owner} gives stage {stage!r} the shape {given}, but with `lags={{{stage!r}: {n}}}` "
             f"it needs {(n, *own)}: {n} values, oldest first and ending with the first "
             f"{self._time}'s. A single number or draw, or a first axis of length one, stands for "
-            "all of them."
+            "all of them." + " If its first axis is sites, declare `dims`." * (declared is None)
         )
 
     def split(self, stages: Mapping[str, Variable], shapes: dict[str, Shape]) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile import numba_backend  # noqa: F401  (registers our operations)
@@ -26,7 +25,7 @@ from pymc_popssm.dynamics.variables import PathRV
 from pymc_popssm.io.years import disorder
 from pymc_popssm.population.joining import join
 from pymc_popssm.population.labelling import Labelling, by_record, is_by_end
-from pymc_popssm.population.lags import Lags, is_positive_whole
+from pymc_popssm.population.lags import Lags
 from pymc_popssm.population.observation import (
     about_input,
     observation_variable,
@@ -35,7 +34,7 @@ from pymc_popssm.population.observation import (
 )
 from pymc_popssm.population.rates import Rate
 from pymc_popssm.population.stages import State, check_size, trace_arrivals, trace_dynamics
-from pymc_popssm.population.steps import step_labels, step_length, takes
+from pymc_popssm.population.steps import Steps
 from pymc_popssm.population.vital_rates import WithRates, by_interval
 
 Dims = str | Sequence[str] | None
@@ -140,25 +139,15 @@ class Population:
         if not callable(transition):
             raise TypeError(f"The transition of {name!r} must be a function or a LifeCycle.")
 
-        has_steps = steps is not None
-        if has_steps and not is_positive_whole(steps):
-            raise ValueError(
-                f"Population {name!r}: `steps` must be a whole number, 1 or more, not {steps!r}."
-            )
-        self._steps = steps = int(steps or 1)
-        check_size(name, len(years) * steps)
-        dt = step_length(years, steps)
-        held = Lags(name, lags, time, None if dt is None else (years[0], dt))
+        self._steps = Steps(name, steps, years)
+        held = Lags(name, lags, time, years[0], self._steps.length)
 
         closure = Closure(model)
         # The stages are not known yet, so "" stands for any that `dims` does not name.
         declared = {"": None, **dims} if isinstance(dims, Mapping) else {"": dims}
         self._labelling = self._labelling_of(declared, time, interval)
         rows, first_rows, gaps = self._add_inputs(closure, inputs or {}, _needs(initial), interval)
-        wanted = [k for k in ("dt", "step") if k not in rows and takes(transition, k, has_steps)]
-        timing: dict[str, Any] = {"dt": np.float64(dt or 1 / steps)} if "dt" in wanted else {}
-        if "step" in wanted:
-            timing["step"] = closure.add_series(pt.constant(np.tile(range(steps), len(years) - 1)))
+        arguments = rows | self._steps.arguments(transition, rows, closure)
 
         def first(given: Mapping[str, Variable]) -> Mapping[str, Any]:
             return (
@@ -169,24 +158,22 @@ class Population:
             self._dims = self._dims_by_stage(dims, stages)
             return {stage: self._shape(names) for stage, names in self._dims.items()}
 
-        in_year_one, labels_of_steps = (
-            functools.partial(first, first_rows),
-            step_labels(years, steps),
-        )
+        in_year_one = functools.partial(first, first_rows)
         tracing = closure, self._labelling, held
         if rates:
-            transition = WithRates(name, transition, rates, [*rows, *timing], steps, closure)
+            transition = WithRates(name, transition, rates, list(arguments), self._steps.n, closure)
         dynamics = trace_dynamics(
-            name, labels_of_steps, in_year_one, transition, rows | timing, shapes_of, *tracing
+            name, self._steps.labels, in_year_one, transition, arguments, shapes_of, *tracing
         )
-        dynamics.steps, dynamics.clock = steps, timing.get("step")
+        dynamics.steps = self._steps.n
+        dynamics.clock = None if "step" in rows else arguments.get("step")
         dynamics.rates = transition.graphs if isinstance(transition, WithRates) else {}
         starts = np.zeros(1, int)
         if first_year is not None:
             starts, site_of = self._first_years(first_year, dynamics.stages)
             if starts.any():
                 arrivals = trace_arrivals(dynamics, functools.partial(first, rows), *tracing)
-                join(dynamics, arrivals, starts * steps, site_of, closure)
+                join(dynamics, arrivals, starts * dynamics.steps, site_of, closure)
         self._check_gaps(gaps, starts)
         read = used(list(rows.values()), [*dynamics.transition.graphs, *dynamics.rates.values()])
         unread = [key for key, row in rows.items() if row not in read and key not in first_rows]
@@ -277,7 +264,7 @@ class Population:
             if key in of_first:
                 first_rows[key] = arrays.take_rows(tensor, lambda x: x[0])
                 tensor = arrays.take_rows(tensor, lambda x: x[1:])
-            rows[key] = closure.add_series(arrays.at_each_step(tensor, self._steps))
+            rows[key] = closure.add_series(arrays.at_each_step(tensor, self._steps.n))
         return rows, first_rows, gaps
 
     def _check_gaps(self, gaps: Mapping[str, Any], starts: Any) -> None:

@@ -49,10 +49,9 @@ class State(dict[str, Variable]):
         self.taken: list[Taken] = []
 
     def __getitem__(self, key: Any) -> Variable:
-        if not isinstance(key, tuple) or len(key) != 2:
-            return super().__getitem__(key)
-        stage, lag = key
-        return lagged_value(self.population, stage, lag, self[stage], self.histories.get(stage))
+        stage, lag = key if isinstance(key, tuple) and len(key) == 2 else (key, 0)
+        now = super().__getitem__(stage)
+        return lagged_value(self.population, stage, lag, now, self.histories.get(stage))
 
     def mapped(self, function: Callable[[Variable], Variable]) -> "State":
         """With the function applied to each stage and each history."""
@@ -112,8 +111,10 @@ def _as_stages(
     tensors = []
     for stage, value in result.items():
         what, own = f"{owner}: stage {stage!r}", labelling.of_stage(stage)
-        is_lagged = lags is not None and stage in lags
-        array = lags.matched(what, value, own, stage) if is_lagged else own.matched(what, value)
+        if lags is not None and stage in lags:
+            array = lags.matched(what, value, own, stage)
+        else:
+            array = own.matched(what, value)
         try:
             tensors.append(pt.as_tensor_variable(array))
         except (TypeError, ValueError, NotImplementedError) as error:

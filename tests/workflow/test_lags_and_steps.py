@@ -201,3 +201,56 @@ def test_residuals_and_checks_are_on_the_users_times():
     np.testing.assert_allclose(found[is_seen], expected, atol=0.04)
     assert np.isnan(found[2])
     assert list(ps.predictive_check(idata, model=model, random_seed=1).index) == ["y"]
+
+
+def test_the_maximum_likelihood_is_that_of_gaussian_algebra():
+    series, rains = [0.2, 0.6, 0.7, 0.1, 0.6, 1.4, 1.1, 1.9, 1.2, 0.4], np.sin(range(9)) / 3
+    with pm.Model(coords=years(10)):
+        slope, sd = pm.Uniform("slope", -1, 1), pm.HalfNormal("sd")
+        population = ps.Population(
+            "a",
+            {"x": pm.Normal.dist()},
+            lambda n, rain: {"x": pm.Normal.dist(0.5 * n["x"] + slope * n["x", -1] + rain, sd)},
+            inputs={"rain": rains},
+            time="year",
+            lags={"x": 2},
+            steps=3,
+        )
+        population.observe("y", lambda n: pm.Normal.dist(n["x"], 0.3), series)
+        fit = ps.find_mle()
+    slope, sd = fit.table["estimate"][["slope", "sd"]]
+    constant, *sources = np.eye(30)
+    x = sources[:2]
+    for rain, noise in zip(np.repeat(rains, 3), sources[2:], strict=True):
+        x.append(0.5 * x[-1] + slope * x[-2] + rain * constant + sd * noise)
+    mean, factor = np.split(np.array(x[1::3]), [1], axis=1)
+    law = stats.multivariate_normal(mean.ravel(), factor @ factor.T + 0.09 * np.eye(10))
+    assert fit.log_likelihood == pytest.approx(law.logpdf(series))
+    assert len(fit.derived("a_x")) == 10
+
+
+def test_a_hindcast_goes_on_from_the_lags_with_the_real_inputs():
+    rain, x = np.array([1.0, -2.0, 4.0, 8.0]), [3.0, 5.0]
+    for each in np.repeat(rain, 3):
+        x.append(x[-2] + each)
+
+    def build(last):
+        n_years = last - 1999
+        with pm.Model(coords=years(n_years) | {"interval": range(2000, last)}) as model:
+            population = ps.Population(
+                "a",
+                {"x": x[:2]},
+                lambda n, rain: {"x": pm.Normal.dist(n["x", -1] + rain, 0.001)},
+                inputs={"rain": pm.Data("rain", rain[: n_years - 1], dims="interval")},
+                time="year",
+                interval="interval",
+                lags={"x": 2},
+                steps=3,
+            )
+            sd = pm.Uniform("sd", 0.001, 0.002)
+            population.observe("y", lambda n: pm.Normal.dist(n["x"], sd), x[1::3][:n_years])
+        return model
+
+    options = {"draws": 50, "tune": 100, "chains": 1, "cores": 1, "progressbar": False}
+    found = ps.retrospective(build, years=[2003, 2004], var_names=["a_x"], random_seed=1, **options)
+    np.testing.assert_allclose(found.hindcasts["predicted"], [x[-1]], atol=0.01)

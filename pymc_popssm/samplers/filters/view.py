@@ -79,6 +79,8 @@ class PopulationView:
     def on_times(self) -> "PopulationView":
         """A copy whose years and inputs are the user's, for code that takes the ``steps`` of an
         interval by itself."""
+        if self.dynamics.steps == 1:
+            return self
         view, dynamics, n_series = copy.copy(self), self.dynamics, len(self.dynamics.series)
         view.dynamics = dataclasses.replace(dynamics, years=dynamics.times, steps=1)
         view.inputs = [by_interval(v, dynamics.steps) for v in self.inputs[:n_series]]

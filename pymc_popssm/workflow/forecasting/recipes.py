@@ -74,7 +74,9 @@ class Calendar:
         draws: Draws,
         replaced: Collection[Variable] = (),
     ) -> None:
+        populations = [each.on_times() for each in populations]
         self.model, self.populations, self.replaced = model, populations, replaced
+        self._draws = draws
         self.stages = [model[name] for each in populations for name in each.stage_names]
         self.inputs = [
             Input(each, *entry)
@@ -83,11 +85,6 @@ class Calendar:
                 each.dynamics.input_names, each.dynamics.rows, each.inputs, strict=False
             )
         ]
-        #: Those of each population's lagged stages, in its last year.
-        self.histories = {
-            each: [x[:, 0] for x in each.histories(model, draws, len(each.dynamics.years) - 1)]
-            for each in populations
-        }
         #: What hides the paths from a graph that reads the stages, also after `pm.do`.
         self.behind_stages = [*self.stages, *(v.owner.inputs[0] for v in self.stages)]
         self.streams = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, SurveyRV)]
@@ -118,6 +115,15 @@ class Calendar:
         self.row = functools.cache(self._row)
         self.step = functools.cache(self._step)
         self.survey = functools.cache(self._survey)
+
+    @functools.cached_property
+    def histories(self) -> dict[PopulationView, list[Any]]:
+        """Those of each population's lagged stages, in its last year."""
+        found = {}
+        for each in self.populations:
+            last = len(each.dynamics.years) - 1
+            found[each] = [x[:, 0] for x in each.histories(self.model, self._draws, last)]
+        return found
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         return shape_of(variable, self._example)

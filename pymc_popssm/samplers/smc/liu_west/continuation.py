@@ -28,7 +28,8 @@ def earlier_posterior(
     groups, marginal = _compat.groups(idata), sequential.marginal
     _check_data(groups, model, sequential)
     stored, _ = stored_draws(idata)
-    stages, draws, earlier, paths = {}, {}, [], {}
+    stages, draws, earlier = {}, {}, []
+    paths: Draws = {}
     for i, population in enumerate(marginal.populations):
         dynamics, vectors = population.dynamics, population.vectors
         names = population.stage_names
