@@ -299,7 +299,9 @@ class Gamma(_Weighted):
 
     def _quantile(self, z: Variable) -> Variable:
         shape, scale = self.params
-        x = pt.switch(z < 0, pt.gammaincinv(shape, phi(z)), pt.gammainccinv(shape, phi(-z)))
+        # The nearer tail keeps its digits. The other inverse is zero, which SciPy finds at once.
+        below, above = pt.switch(z < 0, phi(z), 0.0), pt.switch(z < 0, 1.0, phi(-z))
+        x = pt.gammaincinv(shape, below) + pt.gammainccinv(shape, above)
         return pt.switch(shape > 0, pt.maximum(scale * x, _TINY), 0.0)
 
     def surrogate(self, z: Variable) -> Weighted:
