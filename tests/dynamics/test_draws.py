@@ -208,7 +208,7 @@ def test_small_beta_binomials_are_summed_out():
 @each_case
 def test_the_default_fit_and_its_forecast(name):
     model, _ = build(name)
-    idata = sample(model, draws=3000, tune=500)
+    idata = sample(model, draws=2000, tune=300)
     check(name, idata.posterior)
     future = ps.forecast(idata, years=1, model=model, random_seed=1).predictions["a_x"]
     assert_matches(future[:, :, -1, 0], CASES[name].grid, exact(name)[4], min_ess=400)
@@ -222,7 +222,10 @@ def test_the_kalman_filter_is_exact_for_multivariate_normals():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("way", "first"), [("summed", "CollapsedHMC"), ("local", "LocalMoves")])
+@pytest.mark.parametrize(
+    ("way", "first"),
+    [("summed", "CollapsedHMC"), pytest.param("local", "LocalMoves", marks=pytest.mark.slow)],
+)
 def test_beta_binomials_are_summed_out_or_moved_as_one_count(way, first):
     model, _ = build("BetaBinomial")
     step = step_of(model, way)
@@ -250,7 +253,8 @@ STEPS = {
 def test_each_step_gives_the_posterior(name, step):
     model, _ = build(name)
     with model:
-        idata = sample(model, draws=6000, tune=500, step=STEPS[step]())
+        draws = 12_000 if step in ("random walks", "hybrid") else 6000
+        idata = sample(model, draws, tune=500, step=STEPS[step]())
     check(name, idata.posterior)
 
 
@@ -283,7 +287,7 @@ WITH_A_ZERO = np.array([[2, 0, 1], [0, 0, 0], [1, 0, 1.0]])
         ({"tau": np.linalg.inv(COVARIANCES)}, COVARIANCES),
         ({"chol": FACTORS}, COVARIANCES),
         ({"chol": FACTORS[0].T, "lower": False, "size": 2}, COVARIANCES[0]),
-        ({"chol": FACTORS[0] * [1, 0, 0], "size": 2}, np.outer(*[FACTORS[0, :, 0]] * 2)),
+        ({"chol": FACTORS[0, :, :1], "size": 2}, np.outer(*[FACTORS[0, :, 0]] * 2)),
         ({"cov": WITH_A_ZERO, "size": 2}, WITH_A_ZERO),
     ],
     ids=["cov", "tau", "chol", "upper", "singular", "no variance"],

@@ -60,8 +60,7 @@ def _written_factor(cov: Variable) -> Variable | None:
     if not isinstance(getattr(op, "core_op", op), Dot):
         return None
     factor, other = cov.owner.inputs
-    op = other.owner and other.owner.op
-    is_flipped = isinstance(op, DimShuffle) and op.is_matrix_transpose
+    is_flipped = other.owner is not None and other.owner.op == factor.mT.owner.op
     return factor if is_flipped and other.owner.inputs[0] is factor else None
 
 
