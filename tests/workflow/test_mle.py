@@ -363,6 +363,30 @@ def test_large_counts_are_near_the_forward_algorithm(survey):
     assert [true - below, true - above] == pytest.approx([0.5, 0.5], abs=0.05)
 
 
+@pytest.mark.long
+def test_a_fixed_stage_may_lie_at_a_jump_and_a_stage_may_be_lagged():
+    y = np.random.default_rng(5).normal(size=30).cumsum()
+    with pm.Model(coords={"year": range(30)}):
+        a, sd = pm.Uniform("a", -1, 1), pm.HalfNormal("sd")
+
+        def transition(n):
+            mean = pt.switch(n["age"] > 0, a * n["x", -1], 5.0)
+            return {"x": pm.Normal.dist(mean, sd), "age": n["age"] + 0.5}
+
+        first = {"x": pm.Normal.dist(0, 1, shape=2), "age": 0.0}
+        series = ps.Population("series", first, transition, time="year", lags={"x": 2})
+        series.observe("y", lambda n: pm.Normal.dist(n["x"], 0.5), y)
+        fit = ps.find_mle()
+
+    def likelihood(x):
+        root = np.linalg.inv(np.eye(30) - np.tanh(x[0]) * np.eye(30, k=-2))
+        spread = root * np.r_[1, np.full(29, np.exp(x[1]))]
+        return st.multivariate_normal.logpdf(y, 5 * root[:, 1], spread @ spread.T + np.eye(30) / 4)
+
+    assert fit.exact
+    assert fit.log_likelihood == pytest.approx(maximum(likelihood, [0.5, 0])[1], abs=1e-5)
+
+
 def test_effects_are_found_however_they_are_written():
     with pm.Model(coords={"year": range(4), "interval": range(3)}) as model:
         sd, slopes = pm.HalfNormal("sd"), pm.Normal("slopes", shape=2)

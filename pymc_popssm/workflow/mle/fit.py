@@ -15,7 +15,7 @@ from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.threads import one_thread
-from pymc_popssm.samplers.automatic.structure import PopulationFacts
+from pymc_popssm.samplers.automatic.structure import SMALL, PopulationFacts
 from pymc_popssm.samplers.filters.sites import SiteView
 from pymc_popssm.samplers.loop.starts import initial_points
 from pymc_popssm.samplers.shared.posterior import Point, Vector, compiled
@@ -98,6 +98,8 @@ def find_mle(
         n_starts = int(starts or (1 if joint.n_random else 3))
         peak, shape, converged = _search(likelihood, start[: joint.n_parameters], n_starts, rng)
         fit = MaximumLikelihood(model, evaluator, likelihood, peak, shape, converged)
+    if not fit.error_se < _UNSURE:
+        _refuse_small_counts(model, joint, point)
     if not converged:
         warnings.warn(
             "`find_mle` stopped where the likelihood still rises, so this is no maximum. The "
@@ -158,6 +160,17 @@ def _evaluator(model: pm.Model, roles: Roles, point: Point) -> JointEvaluator:
         _log.debug("The counts are not summed out. %s", reason)
         evaluator = JointEvaluator(compiled(Joint, model, [roles, *needed], point))
     return evaluator
+
+
+def _refuse_small_counts(model: pm.Model, joint: Joint, point: Point) -> None:
+    """For a fit whose check has failed, as these are far from their smooth surrogates."""
+    for node in joint.nodes:
+        facts = PopulationFacts(model, node, point)
+        if facts.has_counts and facts.n_small and facts.low_count < SMALL:
+            raise Refusal(
+                f"The counts of {node.op.dynamics.name!r} cannot be summed out, and are too small "
+                "for Laplace's method, which failed its check. Use `ps.sample`."
+            )
 
 
 def _whole_view(model: pm.Model, facts: PopulationFacts) -> SiteView:

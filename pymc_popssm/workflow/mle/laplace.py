@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.workflow.mle.hessian import Sparsity
 from pymc_popssm.workflow.mle.joint import JointEvaluator
+from pymc_popssm.workflow.mle.surface import units
 
 #: The steps for second and for third derivatives, in sds. Each balances truncation and rounding.
 _SECOND, _THIRD = 1e-3, 1e-2
@@ -47,9 +48,11 @@ class Laplace:
         self._free = slice(self._first, joint.size - joint.n_stages)
         self._stages = slice(self._first + joint.n_random, self._free.stop)
         self._multipliers = slice(self._free.stop, None)
-        self._start, self._sparsity = start, None
-        self._last = self._best = None
-        self._highest = -math.inf
+        self._start, self._highest = start, -math.inf
+        self._sparsity: Any = None
+        self._changes: Any = None
+        self._last: Any = None
+        self._best: Any = None
 
     @property
     def position(self) -> Vector:
@@ -94,20 +97,29 @@ class Laplace:
     def learn_pattern(self, position: Vector) -> bool:
         """Add the entries of the Hessian that are not zero near a position, and say if any are new.
         A term such as a maximum has some in one place and not in another."""
-        scales, moved = self._scales(_Mode(position)), position.copy()
+        steps = np.concatenate([units(position[: self._first]), self._scales(_Mode(position))])
+        moved, n, blocks = position.copy(), len(steps), []
         moved[self._latent] += 1e-6 * self._rng.random(len(moved) - self._first)
-        base, n, blocks = self._evaluate(moved)[1], len(scales), []
+        moved[self._stages] = position[self._stages]
+        base = self._evaluate(moved)[1]
         for chosen in np.array_split(np.arange(n), 1 + n * len(moved) // _BATCH):
             probes = np.tile(moved, (len(chosen), 1))
-            probes[np.arange(len(chosen)), self._first + chosen] += _SECOND * scales[chosen]
-            changed = (self._evaluate.gradients(probes) != base)[:, self._latent]
-            blocks.append(scipy.sparse.csr_array(changed))
-        pattern, old = scipy.sparse.vstack(blocks).T.tocsr(), self._sparsity
-        if old is not None:
-            pattern = pattern + old.pattern
-            if pattern.nnz == old.pattern.nnz:
-                return False
-        self._sparsity = Sparsity(pattern.tocsr(), self._evaluate.joint.years, self._n_random)
+            probes[np.arange(len(chosen)), chosen] += _SECOND * steps[chosen]
+            blocks.append(scipy.sparse.csr_array(self._evaluate.gradients(probes) != base))
+        changes, old = scipy.sparse.vstack(blocks).T.tocsr(), self._sparsity
+        self._changes = changes = changes if old is None else changes + self._changes
+
+        # A stage that is the same on every path is never moved, as it may lie at a jump.
+        varies, reads = np.arange(len(moved)) < self._stages.start, changes[self._multipliers]
+        while (reads @ varies[:n] > varies[self._stages]).any():
+            varies[self._stages] |= reads @ varies[:n]
+        varies[self._multipliers], self._varies = True, varies[self._free]
+        pattern = changes.multiply(varies[:, None]).multiply(varies[:n]).tocsr()
+        pattern.eliminate_zeros()
+        pattern = pattern[self._latent, self._free]
+        if old is not None and (pattern + old.pattern).nnz == old.pattern.nnz:
+            return False
+        self._sparsity = Sparsity(pattern, self._evaluate.joint.years, self._n_random)
         self._last = self._best = self._last and self._last._replace(factors=None)
         return True
 
@@ -115,7 +127,7 @@ class Laplace:
         """For each colour, a move of each of its entries by its scale."""
         colours = self._sparsity.colours
         probes = np.zeros((colours.max() + 1, len(self._start)))
-        probes[colours, self._first + np.arange(len(colours))] = scales
+        probes[colours, self._first + np.arange(len(colours))] = scales * self._varies
         return probes
 
     def _factorise(self, mode: _Mode) -> tuple[Vector | None, bool]:
@@ -125,6 +137,7 @@ class Laplace:
         changes = gradients(mode.position - probes) - gradients(mode.position + probes)
         entries = changes[sparsity.colours[sparsity.columns], self._first + sparsity.rows]
         entries /= 2 * _SECOND * scales[sparsity.columns]
+        entries = np.where(self._varies[sparsity.columns], entries, sparsity.rows >= len(scales))
         own = sparsity.diagonal[: self._n_random]
         diagonal = entries[own]
         for damping in _DAMPINGS if np.isfinite(entries).all() else ():
