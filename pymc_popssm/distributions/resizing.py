@@ -44,7 +44,8 @@ class Resizable:
         self.inputs = used([*model.named_vars.values(), *lengths], graphs)
         self._symbols, example = [v.type() for v in self.inputs], Evaluator()
         graphs = rebuild(graphs, dict(zip(self.inputs, self._symbols, strict=True)))
-        self._params, self._new = graphs[: len(params)], new and (new.draw, graphs[len(params) :])
+        self._params, self._graphs = graphs[: len(params)], graphs[len(params) :]
+        self._draw = None if new is None else new.draw
         self._shapes = [
             np.shape(example(v)) if None in v.type.shape else v.type.shape for v in self.inputs
         ]
@@ -86,17 +87,17 @@ class Resizable:
 
     @functools.cached_property
     def _new_values(self) -> Any:
-        return _compat.pytensor_function(self._symbols, self._new[1], quick=True)
+        return _compat.pytensor_function(self._symbols, self._graphs, quick=True)
 
     def new_rows(self, name: str, rng: np.random.Generator, values: Sequence[Any]) -> Any:
-        if self._new is None:
+        if self._draw is None:
             raise ValueError(
                 f"`pm.set_data` has changed the size of a rate of {name!r}, whose rows are the "
                 "animals that were caught. Predict a Deterministic of the rate, by `var_names`."
             )
-        reseed_rngs(find_rng_nodes(self._new[1]), int(rng.integers(2**63)))
+        reseed_rngs(find_rng_nodes(self._graphs), int(rng.integers(2**63)))
         try:
-            return self._new[0](rng, *self._new_values(*values))
+            return self._draw(rng, *self._new_values(*values))
         except ValueError as error:
             raise ValueError(
                 f"{name!r} cannot be drawn at its new size. Make all that varies by row a pm.Data, "

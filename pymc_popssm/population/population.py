@@ -225,8 +225,8 @@ class Population:
                 dims for dims in self._dims.values() if self._shape(dims) == value.type.shape[1:]
             }
             dims = self._complete(own.pop() if len(own) == 1 else None, value, f"{name}_{key}")
-            dims = dynamics.interval and (dynamics.interval, *dims[1:])
-            self._rates[key] = pm.Deterministic(f"{name}_{key}", value, model=model, dims=dims)
+            by = (dynamics.interval, *dims[1:]) if dynamics.interval else None
+            self._rates[key] = pm.Deterministic(f"{name}_{key}", value, model=model, dims=by)
         return paths
 
     def _labelling_of(self, dims: Mapping[str, Dims], *not_of_stages: str | None) -> Labelling:

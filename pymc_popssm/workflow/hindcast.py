@@ -1,5 +1,6 @@
 """A shortened fit's predictions of the surveys that it left out, with the inputs that happened."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def _survey_of(rv: Variable | None) -> Any:
     return rv.owner.op.survey if rv is not None and isinstance(rv.owner.op, SurveyRV) else None
 
 
-def _in_slots(values: Array, axis: int, rv: Variable | None, whole: pm.Model) -> Array:
+def _in_slots(values: Array, axis: int, rv: Any, whole: pm.Model) -> Array:
     """For a long table: from the slots of the whole model's grid, those of this stream's."""
     if getattr(_survey_of(rv), "records", None) is None:
         return values
@@ -56,7 +57,7 @@ def _real_inputs(
 ) -> dict[str, Array]:
     """The whole model's inputs for n later years, at the short fit's parameters. One that has year
     effects or stages in it is left to the forecast, which is given the data that it reads."""
-    theirs, found, size = Calendar(whole, populations_of(whole), {}), {}, np.prod(leading)
+    theirs, found, size = Calendar(whole, populations_of(whole), {}), {}, math.prod(leading)
     entries = {entry.names: entry for entry in theirs.inputs + theirs.covariates}
     for entry in own.inputs + own.covariates:
         graph = entries[entry.names].graph if entry.names in entries else None

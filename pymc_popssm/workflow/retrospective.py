@@ -118,21 +118,27 @@ def _built(build: Build, year: Any) -> pm.Model:
 
 
 def _peel(
-    build: Cloudpickled[Build], years: tuple[Any, Any], options: Any, seed: int, *of_hindcast: Any
+    build: Cloudpickled[Build],
+    years: tuple[Any, Any],
+    options: Any,
+    seed: int,
+    horizon: int,
+    level: float,
 ) -> tuple[Any, pd.DataFrame | None, list[str]]:
     """A fit up to the first year, its hindcasts of the model up to the second, and any warnings."""
-    (year, latest), log, table, faults = years, logging.getLogger("pymc.popssm"), None, []
+    (year, latest), log, table = years, logging.getLogger("pymc.popssm"), None
+    faults: list[str] = []
     with compiling, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        model, level = _built(build.open(), year), log.level
+        model, loudness = _built(build.open(), year), log.level
         idata = sample(**options, model=model, cores=1, random_seed=seed, progressbar=False)
         log.setLevel(logging.ERROR)  # a forecast lists what it leaves out
         try:
             if year != latest:
                 whole = _built(build.open(), latest)
-                table, faults = hindcast(model, idata, whole, year, *of_hindcast, seed)
+                table, faults = hindcast(model, idata, whole, year, horizon, level, seed)
         finally:
-            log.setLevel(level)
+            log.setLevel(loudness)
     return idata, table, [str(each.message) for each in caught] + faults
 
 

@@ -82,6 +82,6 @@ def prior_sensitivity(
     for name in names:
         labels = entry_labels(model, name, name, draws[name].shape[1:])
         for label, values in zip(labels, draws[name].reshape(n, -1).T.astype(float), strict=True):
-            found = [_sensitivity(values, each) for each in logs]
-            rows[label] = *found, _DIAGNOSES.get(tuple(x > _SENSITIVE for x in found), "")
+            prior, data = (_sensitivity(values, each) for each in logs)
+            rows[label] = prior, data, _DIAGNOSES.get((prior > _SENSITIVE, data > _SENSITIVE), "")
     return pd.DataFrame.from_dict(rows, "index", columns=["prior", "likelihood", "diagnosis"])

@@ -387,6 +387,28 @@ def test_a_fixed_stage_may_lie_at_a_jump_and_a_stage_may_be_lagged():
     assert fit.log_likelihood == pytest.approx(maximum(likelihood, [0.5, 0])[1], abs=1e-5)
 
 
+@pytest.mark.long
+def test_entries_of_the_hessian_that_the_start_hides_are_found():
+    y = np.random.default_rng(6).normal(size=25).cumsum()
+    with pm.Model(coords={"year": range(25)}):
+        a = pm.Normal("a", -1)
+
+        def transition(n):
+            return {"x": pm.Normal.dist(a * n["x"], 1), "last": n["x"]}
+
+        first = {"x": pm.Normal.dist(), "last": 0.0}
+        series = ps.Population("series", first, transition, time="year")
+        series.observe("y", lambda n: pm.Normal.dist(n["x"] + pt.maximum(a, 0) * n["last"], 1), y)
+        fit = ps.find_mle()
+
+    def likelihood(x):
+        lag = np.eye(25, k=-1)
+        root = (np.eye(25) + max(x[0], 0) * lag) @ np.linalg.inv(np.eye(25) - x[0] * lag)
+        return st.multivariate_normal.logpdf(y, cov=root @ root.T + np.eye(25))
+
+    assert fit.log_likelihood == pytest.approx(maximum(likelihood, [0.5])[1], abs=1e-5)
+
+
 def test_effects_are_found_however_they_are_written():
     with pm.Model(coords={"year": range(4), "interval": range(3)}) as model:
         sd, slopes = pm.HalfNormal("sd"), pm.Normal("slopes", shape=2)

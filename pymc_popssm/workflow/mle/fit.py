@@ -196,11 +196,6 @@ def _search(
         rival = surface.climb(likelihood, rival, surface.CLEAR)
         if rival.value > peak.value:
             found = surface.maximise(likelihood, rival, tolerance)
-    x = found[0].x
-    if isinstance(likelihood, Laplace):
-        likelihood(x)
-        if likelihood.learn_pattern(likelihood.position):
-            found = surface.maximise(likelihood, surface.begin(likelihood, x), tolerance)
     return found
 
 

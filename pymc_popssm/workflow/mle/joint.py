@@ -175,7 +175,8 @@ class Joint(Posterior):
 
     def _at_position(self, graphs: Tensors, smooth: bool) -> tuple[Tensors, Tensors, Tensors]:
         """The graphs; each path's log-density; and the gap of each stage."""
-        mapping, stages_of = dict(self._free_of), {}
+        mapping = dict(self._free_of)
+        stages_of: dict[Variable, Tensors] = {}
         smooth = smooth and self.has_counts
 
         def build(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:

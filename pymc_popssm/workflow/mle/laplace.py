@@ -25,6 +25,10 @@ _AT_MODE, _SHORT, _ROUNDING = 1e-8, 1e-2, 1e-5
 _MOST_STEPS, _MOST_HALVINGS = 300, 20
 #: Added to the diagonal, in turn, as shares of it, until the curvature is that of a maximum.
 _DAMPINGS = (0.0, *np.logspace(-2, 12, 15))
+#: The pattern is found this far from a position, where a factor of exactly zero hides no entry.
+_OFF_ZERO = 1e-4
+#: An error in the curvature of over this share is not that of its differences.
+_MISSING = 1e-5
 #: The most numbers in one batch of positions.
 _BATCH = 2**21
 
@@ -34,7 +38,7 @@ class _Mode(NamedTuple):
 
     position: Vector
     scales: Vector | None = None
-    factors: Vector | None = None
+    factors: Any = None
 
 
 class Laplace:
@@ -48,7 +52,7 @@ class Laplace:
         self._free = slice(self._first, joint.size - joint.n_stages)
         self._stages = slice(self._first + joint.n_random, self._free.stop)
         self._multipliers = slice(self._free.stop, None)
-        self._start, self._highest = start, -math.inf
+        self._start, self._highest, self._tolerated = start, -math.inf, _MISSING
         self._sparsity: Any = None
         self._changes: Any = None
         self._last: Any = None
@@ -62,14 +66,16 @@ class Laplace:
     def __call__(self, parameters: Vector) -> tuple[float, Vector]:
         for begun in (self._last, self._best if self._best is not self._last else None):
             found = begun and self._climb(parameters, begun)
+            if found and self._lacked_entries(found):
+                self._last = found._replace(factors=None)
+                return self(parameters)
             if found:
                 return self._at_mode(found)
         for position in self._fresh_starts(parameters) if self._last is None else ():
-            self.learn_pattern(position)
+            self._learn_pattern(position)
             found = self._climb(parameters, _Mode(position))
             if found:
                 self._at_mode(found)  # which finds the scales
-                self.learn_pattern(self.position)
                 return self(parameters)
         return -math.inf, np.zeros(len(parameters))
 
@@ -94,12 +100,26 @@ class Laplace:
             return 0.01 * (sizes + 0.1)
         return mode.scales + _LEAST_SCALE * (sizes + _LEAST_SCALE)
 
-    def learn_pattern(self, position: Vector) -> bool:
+    def _lacked_entries(self, mode: _Mode) -> bool:
+        """Whether the factors are wrong along a random move, and a new look finds more entries. If
+        it finds none, an error of that size is put down to the differences from then on."""
+        move, scales = np.zeros(len(self._start)), self._scales(mode)
+        move[self._free] = scales * self._varies * self._rng.uniform(-1, 1, len(scales))
+        below, above = self._evaluate.gradients(mode.position + _SECOND * np.array([-move, move]))
+        found = self._sparsity.solve(mode.factors, (below - above)[self._latent] / (2 * _SECOND))
+        error = abs((found[: len(scales)] - move[self._free]) / scales).max()
+        if not error > self._tolerated:
+            return False
+        has_grown = self._learn_pattern(mode.position)
+        self._tolerated = self._tolerated if has_grown else 3 * error
+        return has_grown
+
+    def _learn_pattern(self, position: Vector) -> bool:
         """Add the entries of the Hessian that are not zero near a position, and say if any are new.
         A term such as a maximum has some in one place and not in another."""
         steps = np.concatenate([units(position[: self._first]), self._scales(_Mode(position))])
         moved, n, blocks = position.copy(), len(steps), []
-        moved[self._latent] += 1e-6 * self._rng.random(len(moved) - self._first)
+        moved += _OFF_ZERO * self._rng.random(len(moved))
         moved[self._stages] = position[self._stages]
         base = self._evaluate(moved)[1]
         for chosen in np.array_split(np.arange(n), 1 + n * len(moved) // _BATCH):
@@ -159,7 +179,7 @@ class Laplace:
                     return None
             step = np.zeros(len(position))
             step[self._latent] = self._sparsity.solve(factors, gradient[self._latent])
-            length = abs(step[self._free] / self._scales(mode)).max()
+            length = float(abs(step[self._free] / self._scales(mode)).max())
             unbalanced = abs(gradient[self._stages] * self._scales(mode)[self._n_random :])
             length = max(length, min(unbalanced.max(initial=0), _SHORT / 2))
             if is_fresh and (length < _AT_MODE or before / 2 < length < _ROUNDING):
@@ -186,7 +206,7 @@ class Laplace:
         penalties = 2 * abs(start + step)[ties]
 
         def merit(position: Vector, value: float, gradient: Vector) -> float:
-            return value - position[ties] @ gradient[ties] - penalties @ abs(gradient[ties])
+            return value - float(position[ties] @ gradient[ties] + penalties @ abs(gradient[ties]))
 
         least = merit(start, value, slopes)
         for share in 0.5 ** np.arange(_MOST_HALVINGS):

@@ -1,7 +1,7 @@
 """Which of a model's free variables are estimated, and which are integrated out."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -94,7 +94,7 @@ def _written_out(model: pm.Model) -> list[Variable]:
     graphs = list(model.potentials)
     for node in dict.fromkeys(rv.owner for rv in model.basic_RVs):
         if isinstance(node.op, PathRV):
-            source = node.op.dynamics
+            source: Any = node.op.dynamics
             inner = source.initial.graphs + source.transition.graphs
         elif isinstance(node.op, SurveyRV):
             source, inner = node.op.survey, node.op.survey.dist.owner.inputs

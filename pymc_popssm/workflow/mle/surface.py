@@ -4,6 +4,7 @@ A ``surface`` takes the unconstrained parameters, and gives a value and a gradie
 -inf where there is none.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -73,7 +74,7 @@ def _trusted_step(peak: Peak, radius: float) -> tuple[Vector, float, float]:
     return (
         moves @ directions,
         float(np.linalg.norm(moves)),
-        moves @ (slopes - stiffness * moves / 2),
+        float(moves @ (slopes - stiffness * moves / 2)),
     )
 
 
@@ -149,7 +150,8 @@ def maximise(surface: Surface, peak: Peak, tolerance: float) -> tuple[Peak, Shap
 
 def _shape(surface: Surface, peak: Peak, tolerance: float) -> tuple[Shape, Vector | None]:
     """Also a higher point, if one turns up. Single parameters are tried before combinations."""
-    unit, seen = units(peak.x), [(peak.value + _FLAT, None)]
+    unit = units(peak.x)
+    seen: list[tuple[float, Vector | None]] = [(peak.value + _FLAT, None)]
 
     def fall(x: Vector) -> float:
         seen.append((surface(x)[0], x))
@@ -168,7 +170,9 @@ def _shape(surface: Surface, peak: Peak, tolerance: float) -> tuple[Shape, Vecto
         return found
 
     curvature, is_free = peak.curvature * np.outer(unit, unit), np.ones(len(unit), bool)
-    axes, boundaries, ridges = [], [], []
+    axes: list[Vector] = []
+    boundaries: list[Vector] = []
+    ridges: list[Vector] = []
     for i in np.flatnonzero(np.diag(curvature) < _SUSPECT):
         direction = unit * (np.arange(len(unit)) == i)
         least, most = sorted(falls(direction))
@@ -182,10 +186,10 @@ def _shape(surface: Surface, peak: Peak, tolerance: float) -> tuple[Shape, Vecto
             if least < _FLAT and most > CLEAR:
                 boundaries.append(direction)
                 continue
-            normal = direction / np.square(unit)
+            distance = functools.partial(np.inner, direction / np.square(unit))
             for sign in (1, -1):
                 start = peak.x + sign * _ALONG_RIDGE * direction
-                top = _held(surface, lambda x, a=normal: x @ a, direction, start, peak, tolerance)
+                top = _held(surface, distance, direction, start, peak, tolerance)
                 seen.append((top.value, top.x))
                 least = min(least, peak.value - top.value)
             if least < _FLAT or not stiffness > 0:
