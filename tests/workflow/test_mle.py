@@ -406,7 +406,8 @@ def test_entries_of_the_hessian_that_the_start_hides_are_found():
         root = (np.eye(25) + max(x[0], 0) * lag) @ np.linalg.inv(np.eye(25) - x[0] * lag)
         return st.multivariate_normal.logpdf(y, cov=root @ root.T + np.eye(25))
 
-    assert fit.log_likelihood == pytest.approx(maximum(likelihood, [0.5])[1], abs=1e-5)
+    top = maximum(lambda x: likelihood(1.1 * np.tanh(x)), [0.5])[1]
+    assert fit.log_likelihood == pytest.approx(top, abs=1e-5)
 
 
 def test_effects_are_found_however_they_are_written():
