@@ -83,7 +83,7 @@ class Sessions:
                 "its entries, or give the data of each session under its label in the model."
             )
         refuse_misordered(
-            f"The abundance of {name!r}", [self.abundance], [self.dim] * bool(self.dim)
+            f"The abundance of {name!r}", [self.abundance], [self.dim] if self.dim else []
         )
 
     def _model_dim(self, index: pd.Index, shape: tuple[int, ...]) -> Dim | None:

@@ -66,7 +66,7 @@ def of_cells(data: Array, simulate: Callable[[], Array]) -> list[float]:
 
     for real, again, *others in zip(*map(summaries, tables), strict=True):
         expected = np.mean(others, axis=0)
-        n_groups = max(np.count_nonzero(expected), 1)
+        n_groups = max(int(np.count_nonzero(expected)), 1)
         # The square root of a Poisson count has a variance of a quarter.
         dispersion = max(4 * np.sqrt(others).var(axis=0, ddof=1).sum() / n_groups, 1)
         found += [freeman_tukey(y, expected) / dispersion / n_groups**0.5 for y in (real, again)]
