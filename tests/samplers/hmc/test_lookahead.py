@@ -79,7 +79,7 @@ def test_a_default_fit_reaches_a_correlation_near_one():
     model = two_walks(noise=0.02)
     step = ps.CountHMC(model=model)
     assert step._evaluator.target.looks_ahead
-    posterior = sample(model, 6000, 500, step=step).posterior
+    posterior = sample(model, 10_000, 500, step=step).posterior
     sds, rhos = np.linspace(0.02, 2.2, 110), 1 / (1 + np.exp(-np.linspace(-5, 16, 100)))
     logs = np.array([[walks_likelihood(sd, rho, 0.02) for rho in rhos] for sd in sds])
     weights = np.exp(logs - logs.max() - 2 * sds[:, None] ** 2) * rhos * (1 - rhos)
