@@ -461,3 +461,9 @@ def test_the_crossbills_match_unmarked(case_data):
         birds.observe("seen", lambda n: pm.Bernoulli.dist(p * n["z"]), rows["detected"], at=at)
         fit = ps.find_mle()
     assert fit.exact
+    # From colext in unmarked 1.5.1, with its standard errors on the natural scale.
+    assert fit.log_likelihood == pytest.approx(-2592.7486, abs=1e-4)
+    assert fit.table["estimate"].tolist() == pytest.approx(
+        [0.31137, 0.12281, 0.17227, 0.51609], abs=2e-5
+    )
+    assert fit.table["se"].tolist() == pytest.approx([0.03308, 0.01205, 0.02185, 0.01409], abs=2e-5)
