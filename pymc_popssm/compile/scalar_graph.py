@@ -273,7 +273,7 @@ class ScalarGraph:
         @functools.cache
         def follow(cell: int) -> tuple[int, bool]:
             if self._is_source[cell]:
-                return cell - self.sources[0].flat[0], True
+                return cell - self.sources[0].item(0), True
             args = read[starts[cell] : starts[cell + 1]]
             if self._varies[args].sum() != 1:
                 return -1, False

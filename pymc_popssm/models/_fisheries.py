@@ -3,7 +3,7 @@
 import contextlib
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,8 @@ _FLOOR = 0.001  # of K
 _NEAR_FOX = 1e-8
 
 Priors = Mapping[str, Any] | None
-Indices = pd.Series | pd.DataFrame
-Errors = pd.Series | pd.DataFrame | float | None
+Indices: TypeAlias = pd.Series | pd.DataFrame
+Errors: TypeAlias = pd.Series | pd.DataFrame | float | None
 
 
 def _with_years(name: str, data: Any) -> Any:
@@ -81,9 +81,10 @@ def _known_errors(se: Errors, index: pd.DataFrame, dims: list[Dim]) -> Any:
         se = table.fillna(0.0).to_numpy().reshape([len(dim) for dim in dims])
     elif not isinstance(se, numbers.Real):
         raise ValueError("`se` must be a number, or be labelled as `index` is.")
-    if not np.all((se >= 0) & (se < np.inf)):
+    errors = np.asarray(se, float)
+    if not np.all((errors >= 0) & (errors < np.inf)):
         raise ValueError("`se` must be finite and not negative.")
-    return se
+    return errors if errors.ndim else float(errors)
 
 
 class _Stock:
@@ -128,6 +129,7 @@ class _Stock:
         """A variable with the user's prior or the default one; or a number, if that is one."""
         prior = self._priors.pop(name, default)
         if isinstance(prior, numbers.Real):
+            prior = float(prior)
             is_allowed = prior > 0 or name == "log_q" or (prior == 0 and "variance" in name)
             if not (is_allowed and np.isfinite(prior)):
                 raise ValueError(f"{name!r} cannot be fixed at {prior}.")
@@ -166,7 +168,7 @@ class _Stock:
             variance = self._variances[1] if se is None else self._variances[1] + se**2
             return pm.LogNormal.dist(median, pt.sqrt(variance))
 
-        inputs = {"se": self._se} if np.ndim(self._se) else {}
+        inputs = {"se": self._se} if isinstance(self._se, np.ndarray) else {}
         stock.observe("index", survey, self._index, inputs=inputs, dims=series)
 
 

@@ -18,6 +18,7 @@ CPUE, SE = (table.drop(columns="BRA_LL1") for table in (CPUE, SE))
 CPUE, SE = CPUE / CPUE.mean(), np.sqrt(SE.fillna(0.3) ** 2 + 0.04)
 #: By importance sampling in a separate program, with an effective size of 12,000.
 REFERENCE = {"K": (147_600, 31_500), "r": (0.283, 0.065), "process_variance": (0.00305, 0.0017)}
+PEER_PARAMETERS = ["K", "r", "initial_depletion", "log_q", "process_precision", "index_precision"]
 
 
 def build():
@@ -36,4 +37,5 @@ def jags(seen, draw):
     year, series = np.nonzero(CPUE.notna().to_numpy())
     data = {"catch": CATCH["Catch"].to_numpy(), "year": year + 1, "series": series + 1}
     data |= {"log_index": np.log(CPUE.to_numpy()[year, series]), "se": SE.to_numpy()[year, series]}
-    return data, {"log_p": np.log(draw["stock_depletion"])}
+    start = {f"{kind}_precision": 1 / draw[f"{kind}_variance"] for kind in ("process", "index")}
+    return data, start | {"log_p": np.log(draw["stock_depletion"])}

@@ -108,7 +108,7 @@ class Uniform(_LocationScale):
 
 
 class Normal(_LocationScale):
-    collapsing = (1,)
+    collapsing: tuple[int, ...] = (1,)
 
     def conditions(self) -> list[Condition]:
         mu, sigma = self.params[:2]
