@@ -84,7 +84,7 @@ class Thinnings:
         """A year's least counts, by node."""
         size, order = self._network.size, np.argsort(self._node_of, kind="stable")
         sizes = np.bincount(self._node_of, minlength=size)
-        cells = np.full((max(sizes.max(), 1), size), len(order))
+        cells = np.full((sizes.max(initial=1), size), len(order))
         cells[ragged(sizes)[::-1]] = order
         by_cell = [v.count if v.is_binomial else pt.minimum(v.count, 1) for v in self._streams]
         return joined([*by_cell, pt.zeros(1)])[cells].max(axis=0)

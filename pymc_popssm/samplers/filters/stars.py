@@ -237,9 +237,9 @@ class StarSum:
         structure.check(data)
         least, owners, roots, constant = structure.thinnings.polynomials(data)
         others = np.flatnonzero(structure.is_count & (structure.hub_of < 0))
-        places, sides = np.concatenate([others, tips]), ("left", "right")
-        of_roots = [np.searchsorted(owners, places, side) for side in sides]
-        of_tips = [len(others) + np.searchsorted(structure.hub_of[tips], places, s) for s in sides]
+        places = np.concatenate([others, tips])
+        of_roots = np.searchsorted(owners, [places, places + 1])
+        of_tips = len(others) + np.searchsorted(structure.hub_of[tips], [places, places + 1])
         table = np.column_stack([places, least[places], *of_roots, *of_tips])
         self._layout = table, roots * 1.0, np.zeros(len(roots)), len(tips)
         self._constant = constant + stars.expand(*self._layout[:3], np.zeros(_MOST_ROOTS + 1))

@@ -189,9 +189,9 @@ class Trellis:
         n_masses = n_targets * spans
         ends, stops = n_states.cumsum().reshape(shape), CHUNK + n_masses.cumsum().reshape(shape)
         columns = ends - n_states, ends, stops - n_masses, stops, widths, lows, is_weighed
-        self._steps = np.stack(columns, axis=-1).astype(np.int64)
+        self._steps: Any = np.stack(columns, axis=-1).astype(np.int64)
         lanes = np.repeat(self._n_lanes, n_states.sum(axis=1).astype(int))
-        self._states = np.zeros((len(lanes), 4), np.uint32)
+        self._states: Any = np.zeros((len(lanes), 4), np.uint32)
         self._states[:, PLACE] = np.cumsum(lanes) - lanes
         self.n_masses, self._n_places = int(stops[-1, -1]), lanes.sum()
 
