@@ -21,8 +21,8 @@ from pymc_popssm.samplers.shared.work import Budget
 _MOST_STEPS, _MOST_CLIMBS = 40, 20
 #: The shares of a Newton step that are tried if the whole goes downhill.
 _SHORT_STEPS = 0.5 ** np.arange(1, 8)
-#: Two maps are compared by this many draws, which cannot tell a gain of less than about this.
-_N_COMPARED, _CLEAR_GAIN = 8, 2.0
+#: Two maps are compared by this many draws, which give the logarithm of an error to about this.
+_N_COMPARED, _CLEAR_GAIN = 8, 0.2
 #: An array with no more entries in a year has a curve chosen for each.
 _FEW = 6
 #: Paths whose median is the next reference, which gives it to about a tenth of an sd.
@@ -52,7 +52,8 @@ def _heights(evaluator: TargetEvaluator, positions: Vector, budget: Budget) -> V
 
 def _with_normals(evaluator: TargetEvaluator, position: Vector, scales: Vector) -> Vector:
     """A row for each scale, with latent normals of that sd. They are the same in every call."""
-    entries, rows = evaluator.target.informed_entries, np.tile(position, (len(scales), 1))
+    entries = evaluator.target.informed_entries
+    rows = np.broadcast_to(position, (len(scales), position.shape[-1])).copy()
     normals = np.random.default_rng(0).standard_normal((len(scales), len(entries)))
     rows[:, entries] = normals * scales[:, None]
     return rows
@@ -86,11 +87,12 @@ def settle(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Vect
     return position
 
 
-def choose_curves(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> None:
+def choose_curves(evaluator: TargetEvaluator, positions: Vector, budget: Budget) -> None:
     """Measure the positive arrays in logarithms and no others on a curve, unless another choice
-    gives standard normal draws a clearly higher mean log-density. Its map is then nearer the
-    posterior, in the sense of Kullback and Leibler."""
-    target, draws = evaluator.target, _with_normals(evaluator, position, np.ones(_N_COMPARED))
+    leaves the gradient clearly nearer to a standard normal's. That is judged at the parameters of
+    these positions, with standard normal draws."""
+    target, rows = evaluator.target, np.linspace(0, len(positions) - 1, _N_COMPARED, dtype=int)
+    draws = _with_normals(evaluator, positions[rows], np.ones(_N_COMPARED))
     positive: list[set[int]] = []
     others: list[set[int]] = []
     for curve, centre, choices in target.curves:
@@ -107,9 +109,11 @@ def choose_curves(evaluator: TargetEvaluator, position: Vector, budget: Budget) 
 
     def score(chosen: set[int]) -> tuple[int, float]:
         use(chosen)
-        heights = _heights(evaluator, draws, budget)
-        mean = heights[np.isfinite(heights)].sum() / _N_COMPARED
-        return int(np.isfinite(heights).sum()), mean
+        budget.spend(len(draws) * evaluator.gradient_cost)
+        with np.errstate(all="ignore"):
+            errors = (evaluator.gradients(draws) + draws)[:, target.informed_entries]
+            sizes = np.log1p(np.square(errors).sum(axis=1))
+        return int(np.isfinite(sizes).sum()), -sizes[np.isfinite(sizes)].sum() / _N_COMPARED
 
     # A stage and the draw that it copies may do well only together, so all change at first.
     best, changes = logs, [logs] * (len(positive) > 1) + positive + others
@@ -127,7 +131,7 @@ def climb(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Peak:
     best, origin = Peak(-math.inf, position, evaluator.reference), position
     for _ in range(_MOST_CLIMBS):
         origin = settle(evaluator, origin, budget)
-        choose_curves(evaluator, origin, budget)
+        choose_curves(evaluator, origin[None], budget)
         tries = np.vstack([_with_normals(evaluator, origin, np.ones(1)), origin])
         position = tries[np.argmax(np.isfinite(_heights(evaluator, tries, budget)))]
         fixed = evaluator.target.informed_entries

@@ -159,7 +159,9 @@ class Tuning:
                 draws = evaluator.recentre(self.centring, draws, effects)
             self._parameters.clear()
         if target.looks_ahead:  # the latent normals stay typical, as both maps standardise them
-            self.reference = evaluator.reference = renewed
+            evaluator.reference = renewed
+            reference.choose_curves(evaluator, draws, budget or Budget())
+            self.reference = evaluator.reference
         # A map that looks ahead has left little curvature to find.
         least = 0 if target.looks_ahead else _CURVATURE_BUDGET
         affordable = max(least, self._window_length * self.n_steps / 4)

@@ -93,7 +93,7 @@ def test_a_default_fit_reaches_a_correlation_near_one():
 def test_the_map_of_every_family_inverts_and_agrees_with_a_particle_filter():
     model, rng, fixed = every_family(), np.random.default_rng(1), np.array([0.6, -1.2])
     evaluator, origin = settled(model, np.append(fixed, [0, 0]))
-    reference.choose_curves(evaluator, origin, Budget())
+    reference.choose_curves(evaluator, origin[None], Budget())
     positions = rng.standard_normal((40_000, len(origin)))
     positions[:, :2] = fixed
     logs = np.array([evaluator.exact(position) for position in positions])
