@@ -176,6 +176,11 @@ class Family:
         support allows; and the surrogate's slope there."""
         raise NotImplementedError
 
+    def near(self, x: Variable) -> tuple[Variable, Variable]:
+        """For a real draw: the mean and variance of a normal one that is like it around x."""
+        z, slope = self.invert_surrogate(x - self.bulk()[0])
+        return self.surrogate(z)[0] - slope * z, slope * slope
+
     def guided_surrogate(self, z: Variable, variance_ratio: Variable) -> Weighted:
         """The surrogate that `invert_surrogate` inverts.
 

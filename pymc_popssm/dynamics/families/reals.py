@@ -34,7 +34,16 @@ _HUGE = np.float64(1e100)
 _LOG_EPSILON = -37.0
 
 _t_below, _t_quantile = SciPyCall("stdtr"), SciPyCall("stdtrit")
-_log_gamma_normal = KernelCall("log_gamma_normal")
+
+
+def _root_slopes(z: Variable, x: Variable, slope: Variable, a: Variable) -> list[Variable]:
+    """Those of the z for which ``slope z + log Phi(z) / a`` is x."""
+    log_phi = normal_log_mass(pt.full_like(z, -np.inf), z)
+    inverse = 1 / (slope + pt.exp(log_normal_density(z) - log_phi) / a)
+    return [inverse, -z * inverse, log_phi / (a * a) * inverse]
+
+
+_log_gamma_normal = KernelCall("log_gamma_normal", _root_slopes)
 
 
 def _invert_log_linear(
@@ -131,6 +140,9 @@ class Normal(_LocationScale):
     def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
         return shift / (self.params[1] + 1e-100), self.params[1]
 
+    def near(self, x: Variable) -> tuple[Variable, Variable]:
+        return self.bulk()
+
 
 class LogNormal(Normal):
     """A mu of -inf, which is the logarithm of an extinct population, gives zero."""
@@ -214,6 +226,11 @@ class StudentT(_Weighted, _LocationScale):
         nu, _, sigma = self.params
         ratio = shift / (sigma * pt.sqrt(nu) + 1e-100)
         return pt.sqrt(nu) * pt.arcsinh(ratio), sigma * pt.sqrt(1 + ratio * ratio)
+
+    def near(self, x: Variable) -> tuple[Variable, Variable]:
+        """Its log-density has the same slope at x, so it gives way to a jump."""
+        nu, mu, sigma = self.params
+        return mu, (nu * sigma * sigma + pt.sqr(x - mu)) / (nu + 1)
 
     def inverse_quantile(self, x: Variable, uniform: Variable) -> Variable:
         nu, mu, sigma = self.params
@@ -386,10 +403,8 @@ class LogGamma(_Weighted):
         return x, self._logp(pt.minimum(x, np.log(_HUGE))) + pt.log(slope) - log_normal_density(z)
 
     def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
-        """By one step of Newton's method from where a straight line leads."""
-        centre, slope = self._mapped(pt.zeros(()))
-        x, new_slope = self._mapped(shift / slope)
-        return shift / slope + (centre + shift - x) / new_slope, new_slope
+        z = self.to_normal(self.bulk()[0] + shift, shift)
+        return z, self._mapped(z)[1]
 
     def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         intercept, slope = self._line

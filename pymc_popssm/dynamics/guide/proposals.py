@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -77,7 +78,10 @@ class _Proposal:
         law, gradient, precision = self.law, self._gradient, self._precision
         centre, variance = law.bulk()
         gradient = gradient - precision * (centre - self.mean) if law.discrete else gradient
-        shift = variance * gradient / (1 + variance * precision)
+        return self._aim(variance * gradient / (1 + variance * precision))
+
+    def _aim(self, shift: Variable) -> Variable:
+        law, precision = self.law, self._precision
         self._a, slope = (self._safe(v, 0.0) for v in law.invert_surrogate(shift))
         self._variance_ratio = 1 / (1 + precision * slope * slope)
         self._b = pt.sqrt(self._variance_ratio)
@@ -203,6 +207,19 @@ class _UniformProposal(_Proposal):
         return -pt.log(self._width)
 
 
+class _CurvedProposal(_Proposal):
+    """Any other real draw, whose prior is taken as it is around a ``centre``."""
+
+    def __init__(self, centre: Variable, *arguments: Any) -> None:
+        self._centre = centre
+        super().__init__(*arguments)
+
+    def _fit(self) -> Variable:
+        mean, variance = self.law.near(self._centre)
+        pull = mean - self.mean + variance * self._gradient
+        return self._aim(pull / (1 + variance * self._precision))
+
+
 class _LinearProposal(_Proposal):
     """A real draw that is linear in its latent normal, or whose logarithm is. The data's
     ``gradient`` and ``precision`` are in its departure from a ``centre``, as `dynamics.lookahead`
@@ -259,7 +276,8 @@ def formula_at_reference(
         if isinstance(law, reals.Normal) or law.log_moments() is not None:
             proposal = _LinearProposal(law, is_exact, curve, *of_data)
         else:
-            kind = _UniformProposal if family is counts.DiscreteUniform else _Proposal
+            kind: Any = _UniformProposal if family is counts.DiscreteUniform else _Proposal
+            kind = kind if law.discrete else functools.partial(_CurvedProposal, centre)
             mean = law.defined().moments()[0] if law.discrete else law.bulk()[0]
             at_zero = gradient + precision * centre
             proposal = kind(

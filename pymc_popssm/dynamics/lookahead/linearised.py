@@ -93,7 +93,7 @@ def _of_draw(law: Family, x: Variable, centre: Variable) -> tuple[Variable, Vari
         left = law.params[0][..., None] - pt.concatenate([first, x[..., :-1].cumsum(-1)], axis=-1)
         hazards = pt.broadcast_to(law.hazards(), law.normal_shape(law.shape))
         law = counts.Binomial(law.shape, left, pt.concatenate([hazards, first + 1], axis=-1))
-    mean, variance = law.moments() if law.discrete else law.bulk()
+    mean, variance = law.moments() if law.discrete else law.near(centre)
     return mean - centre, counts.with_rare_tail(variance) if law.discrete else variance
 
 
