@@ -16,15 +16,24 @@ _LEADING = ("chain", "draw", "scenario")
 
 
 def with_parameters(idata: Any) -> xr.Dataset:
-    """The predictions by scenario, and the variables of the posterior that have no years."""
+    """The predictions by scenario, and the variables of the posterior that have no years.
+
+    One that the forecast set is still given no years, if it is the same in all of them.
+    """
     predictions, posterior = predictions_of(idata), _compat.groups(idata).get("posterior")
     if "scenario" not in predictions.dims:
         predictions = predictions.expand_dims(scenario=["forecast"], axis=2)
-    times = set(np.atleast_1d(predictions.attrs["time_dims"]))
-    parameters = {} if posterior is None else posterior.data_vars
-    return predictions.assign(
-        {k: v for k, v in parameters.items() if k not in predictions and times.isdisjoint(v.dims)}
-    )
+    parameters = {}
+    for name, fitted in ({} if posterior is None else posterior.data_vars).items():
+        values = predictions.get(name, fitted)
+        if not _times_in(fitted, predictions) and set(fitted.dims) <= set(values.dims):
+            first = values.isel(dict.fromkeys(_times_in(values, predictions), 0), drop=True)
+            parameters[name] = first if values is fitted or (values == first).all() else values
+    return predictions.assign(parameters)
+
+
+def _times_in(values: xr.DataArray, predictions: xr.Dataset) -> list[str]:
+    return [dim for dim in values.dims if dim in np.atleast_1d(predictions.attrs["time_dims"])]
 
 
 def _of_target(name: str, target: Any, predictions: xr.Dataset) -> xr.DataArray:
@@ -33,6 +42,13 @@ def _of_target(name: str, target: Any, predictions: xr.Dataset) -> xr.DataArray:
         raise ValueError(
             f"The target {name!r} must be a function of the predictions that keeps the dims "
             f'{_LEADING}, such as `lambda future: future["biomass"] > 100`.'
+        )
+    times = _times_in(values, predictions)
+    if len(times) > 1:
+        raise ValueError(
+            f"The target {name!r} has the dims {times}, so it pairs each year with every other. "
+            'Match them by label, as in `future["catch"].rename(interval="year")`, or reduce each '
+            "over its own years first."
         )
     others = [dim for dim in values.dims if dim not in _LEADING]
     if not values.size:

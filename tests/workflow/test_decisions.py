@@ -79,6 +79,24 @@ def test_what_cannot_be_tabled_is_named(options, message):
         ps.decision_table(small(), **options)
 
 
+def test_a_target_does_not_pair_each_year_with_every_interval():
+    """K is set, to the same in all years; r is set by year."""
+    ones, by_interval = np.ones((2, 8, 1, 2)), (*DIMS[:3], "interval")
+    variables = {"stock": (DIMS, ones * [4, 8]), "K": (by_interval, 20 * ones)}
+    coords = {"scenario": ["a"], "year": [2001, 2002], "interval": [2000, 2001]}
+    variables["r"] = (by_interval, ones * [1, 2])
+    predictions = xr.Dataset(variables, coords, {"time_dims": ["year", "interval"]})
+    posterior = xr.Dataset(dict.fromkeys("Kr", (DIMS[:2], np.ones((2, 8)))))
+    idata = _compat.inference_data({"posterior": posterior, "predictions": predictions})
+    targets = {
+        "share": lambda future: future["stock"] / future["K"],
+        "matched": lambda future: future["stock"] * future["r"].rename(interval="year"),
+    }
+    np.testing.assert_allclose(ps.decision_table(idata, targets)["estimate"], [0.3, 8])
+    with pytest.raises(ValueError, match="pairs each year with every other"):
+        ps.decision_table(idata, {"t": lambda future: future["stock"] * future["r"]})
+
+
 def test_the_trade_off_has_a_point_for_each_scenario():
     table = ps.decision_table(small(), TARGETS, catch="catch").rename({"a": "$5^$"})
     ax = ps.plots.trade_off(table)

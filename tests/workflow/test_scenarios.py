@@ -416,3 +416,82 @@ def test_every_kind_of_stream_goes_on():
     )
     assert "'count': its input 'effort', or 'count_effort', is unknown" in found.attrs["left_out"]
     assert forecast(2, {"effort": [0, 1]})["count"][0, 0].values.tolist() == [[0, 0], [100, 100]]
+
+
+def test_a_rule_cannot_release_a_negative_number():
+    top_up = ps.Rule(lambda past: 90 - last(past, "n"))
+    with pytest.raises(ValueError, match="negative in 2004"):
+        flock()(1, a=ps.Release("n", top_up))
+
+
+def test_each_process_and_function_finds_its_own_population():
+    def hares(n):
+        return {"hare": pm.Binomial.dist(n["hare"], 1.0), "young": n["young"]}
+
+    def lynx(n, shot):
+        return {"lynx": pm.Normal.dist(n["lynx"] - shot, 0.0), "young": n["young"]}
+
+    with pm.Model(coords=COORDS | {"season": [1, 2, 3, 4]}) as model:
+        ps.Population("a", {"hare": 9, "young": 9}, hares, **TIME)
+        inputs = {"shot": [1, 2, 3]}
+        ps.Population("b", {"lynx": 9.5, "young": 9}, lynx, inputs=inputs, time="season")
+    stages = dict.fromkeys(["a_hare", "a_young", "b_lynx", "b_young"], np.full(4, 50))
+    forecast = forecaster(model, result(model, **stages))
+    processes = [ps.Harvest("hare", number=1), ps.Release("lynx", [2, 3]), ps.Release("young", 4)]
+    found = forecast(2, {"shot": 1}, a=[*processes, {"shot": lambda shot: shot * shot.season}])
+    found = [found[name][0, 0, 0].values.tolist() for name in stages]
+    assert found == [[49, 48], [54, 58], [48, 46], [54, 58]]
+    with pytest.raises(ValueError, match="no stage 'fox'"):
+        forecast(2, {"shot": 1}, a=[*processes, ps.Release("fox", 1)])
+
+
+def test_a_survey_does_not_read_what_some_years_of_a_set_input_would_have_been():
+    def transition(n, rate):
+        return {"n": pm.Binomial.dist(n["n"], 1 - rate)}
+
+    with pm.Model(coords=COORDS) as model:
+        h = pm.Beta("h", 2, 8, dims="year")
+        birds = ps.Population("a", {"n": 100}, transition, inputs={"rate": h[:-1]}, **TIME)
+        birds.observe("bag", lambda n, h: pm.Binomial.dist(n["n"], h), inputs={"h": h})
+    forecast = forecaster(model, result(model, h=[0.2] * 4, a_n=[100] * 4))
+    assert "'bag': it reads what the input 'rate'" in forecast(2, {"rate": 0}).attrs["left_out"]
+    assert not forecast(2, {"h": 0})["bag"].any()
+
+
+@pytest.mark.parametrize(
+    ("first", "stop", "is_labelled"),
+    [(2010, 2024, False), (2007, 2019, False), (2010, 2024, True), (2007, 2020, True)],
+)
+def test_data_of_more_years_than_the_fit_are_in_their_own_years(first, stop, is_labelled):
+    """Each value is its year's square. Only labels can say that one is seen before it acts."""
+
+    def build():
+        pm.modelcontext(None).add_coord("all", range(first, stop))
+        data = pm.Data("x", np.arange(first, stop) ** 2.0, dims="all" if is_labelled else None)
+        return data[2010 - first : 2019 - first]
+
+    def rule(past):
+        np.testing.assert_array_equal(past["x"][0, 0], past["x"].year ** 2)
+        seen.append(int(past["x"].year[-1]))
+        return 0
+
+    seen, given = [], {"x": np.arange(stop, stop + 2) ** 2}
+    found = forecaster(*driven(build))(2, given, a=ps.Release("x", ps.Rule(rule)))["x"]
+    assert seen == ([2019, 2020] if is_labelled else [2018, 2019])
+    np.testing.assert_array_equal(found[0, 0, 0], found[found.dims[-1]] ** 2)
+
+
+@pytest.mark.long
+def test_a_rule_sees_the_harvest_rate_of_a_last_catch_that_it_decided():
+    def rule(past):
+        seen.append(last(past, "f_fmsy")[0, 0])
+        return 0.1 * last(past, "biomass")
+
+    catch = pd.Series([40, 70, 80, np.nan], YEARS)
+    model = ps.models.schaefer(catch, pd.Series(1.0, YEARS))
+    values = {"K": 1000, "r": 0.4, "log_q": -6, "process_variance": 0.01, "index_variance": 0.01}
+    idata, seen = result(model, stock_depletion=[1, 0.9, 0.5, 0.7], **values), []
+    found = forecaster(model, idata)(2, {"catch": ps.Rule(rule)})
+    assert [int(each.year) for each in seen] == [2002, 2003, 2004]
+    np.testing.assert_allclose(seen, [0.8, 0.5, 0.5])
+    np.testing.assert_allclose(found["f_fmsy"], 0.5)

@@ -18,7 +18,7 @@ from pymc_popssm.dynamics.year import Taken, split_year
 from pymc_popssm.io.years import are_calendar, times_of
 from pymc_popssm.population.labelling import Labelling
 from pymc_popssm.population.life_cycle import LifeCycle, Process
-from pymc_popssm.population.processes import Birth, Immigration
+from pymc_popssm.population.processes import Birth, Immigration, Release
 from pymc_popssm.population.rates import Rate, Rule, Year
 from pymc_popssm.population.sharing import refuse_shared_counts
 from pymc_popssm.population.stages import State, UnknownStage, detached, shape_of
@@ -45,7 +45,8 @@ class Action:
     """The processes of one scenario on one population, as a ``step``.
 
     ``named`` has the values of the names that rates may have, beside the population's inputs.
-    ``rates`` gains the slot and the values of each symbol.
+    ``rates`` gains the slot and the values of each symbol. ``faults`` has the place of each process
+    that needs a stage which the population lacks; if all do, there is no ``step``.
     """
 
     def __init__(
@@ -61,6 +62,8 @@ class Action:
         dynamics, closure, owner = population.dynamics, Closure(model), f"The scenario {processes}"
         self.named, self._closure = named, closure
         self.rates: dict[Variable, tuple[Slot, list[Any]]] = {}
+        self.faults: dict[int, UnknownStage] = {}
+        self.step: YearStep | None = None
         self._years, self._interval = later_years(population, n_years), dynamics.interval
         self._state, self._dims = {}, {}
         symbols = dynamics.state + dynamics.rows + dynamics.shared
@@ -79,14 +82,14 @@ class Action:
         rows = [*dynamics.rows, *histories.values()]
         closure.example.values |= {row: dynamics.examples[row] for row in rows}
         inputs = dict(zip(dynamics.input_names, dynamics.rows, strict=False))
-        cycle = LifeCycle(dynamics.stages, [_InScenario(each, self) for each in processes])
+        cycle = LifeCycle(dynamics.stages, [_InScenario(*v, self) for v in enumerate(processes)])
         before = State(dynamics.name, self._state, self._labelling, histories=histories)
         try:
             after = call_on_symbols(owner, functools.partial(cycle, before, **inputs))
-        except UnknownStage:
-            raise
         except ValueError as error:
             raise ValueError(f"{owner} does not fit {dynamics.name!r}: {error}") from error
+        if len(self.faults) == len(processes):
+            return
         after = dict(zip(after, detached([*after.values()], before.taken, closure), strict=True))
         for stage, value in after.items():
             shape, wanted = shape_of(owner, value, closure), self._state[stage].type.shape
@@ -101,7 +104,7 @@ class Action:
         rows += self.rates
         self.step = YearStep(str(processes), year, self._state, rows, shared, max_count)
 
-    def symbol(self, rate: Any, process: str, stage: str | None, is_matrix: bool) -> Any:
+    def symbol(self, rate: Any, process: Process, stage: str | None, is_matrix: bool) -> Any:
         """For a rate that has a name, or that varies by year or by draw. None for any other."""
         is_named = isinstance(rate, str) and rate in self.named
         if not (is_named or isinstance(rate, Rule) or _is_array(rate)):
@@ -115,7 +118,8 @@ class Action:
             return None
         values = [self._spread(v, shape) for v in values]
         symbol = self._closure.example_symbol(np.ones(shape), "float64")
-        self.rates[symbol] = Slot(rate if is_named else process, self._years, dims, shape), values
+        name = rate if is_named else repr(process)
+        self.rates[symbol] = Slot(name, self._years.name, self._years, dims, shape), values
         return symbol
 
     def _layout(
@@ -177,7 +181,7 @@ class Action:
 @dataclasses.dataclass(frozen=True)
 class _FutureYear(Year):
     _action: Any = None
-    _process: str = ""
+    _process: Any = None
 
     def value(self, rate: Rate, stage: str | None = None, *, is_matrix: bool = False) -> Variable:
         if stage is not None:
@@ -188,21 +192,31 @@ class _FutureYear(Year):
             ]
             rate = functools.partial(rate, **{key: self.value(key, stage) for key in wanted})
         symbol = self._action.symbol(rate, self._process, stage, is_matrix)
-        return super().value(rate, stage) if symbol is None else symbol
+        if symbol is None:
+            return super().value(rate, stage)
+        if isinstance(self._process, Release) and rate is self._process.number:
+            self._action.rates[symbol][0].may_be_negative = False
+        return symbol
 
 
 class _InScenario(Process):
     """A process that may have a scenario's rates, and that records what it takes or adds."""
 
-    def __init__(self, process: Process, action: Action) -> None:
-        self._process, self._action = process, action
+    def __init__(self, place: int, process: Process, action: Action) -> None:
+        self._place, self._process, self._action = place, process, action
 
     def apply(self, n: Mapping[str, Variable], year: Year) -> Mapping[str, Any]:
-        process = self._process
-        own = _FutureYear(year.start, year.inputs, year._labelling, self._action, repr(process))
-        return process.apply(n, own)
+        action, rates = self._action, dict(self._action.rates)
+        own = _FutureYear(year.start, year.inputs, year._labelling, action, self._process)
+        try:
+            return self._process.apply(n, own)
+        except UnknownStage as fault:  # it may be meant for another population
+            action.faults[self._place], action.rates = fault, rates
+            return {}
 
     def _taken(self, n: Mapping[str, Variable], after: Mapping[str, Variable]) -> list[Taken]:
+        if not after:
+            return []
         name = type(self._process).__name__.lower()
         sign = -1 if isinstance(self._process, Immigration | Birth) else 1
         changes = [Taken(name, stage, sign * (n[stage] - new)) for stage, new in after.items()]

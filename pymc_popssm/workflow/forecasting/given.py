@@ -101,7 +101,7 @@ class Names:
         years = later_years(population, self._n)
         dims, shape = self.dims(graph, 0, entry.name), calendar.shape(graph)[1:]
         if entry.stream is not None:
-            return (entry.symbol, 0), Slot(entry.name, years, dims, shape)
+            return (entry.symbol, 0), Slot(entry.name, population.time, years, dims, shape)
         by_end = population.dynamics.labelled_by_end.get(entry.name)
         if graph.owner and isinstance(graph.owner.op, Subtensor) and by_end is None:
             by_end = self._is_by_end(population, graph)
@@ -111,8 +111,8 @@ class Names:
         is_alone = sum(each.graph is graph for each in calendar.inputs) == 1
         is_alone &= whole not in used([whole, *calendar.behind_stages], others)
         if self._variables.get(entry.name) is whole and is_alone:
-            return (whole, 0), Slot(entry.name, years, dims, shape, lead=lag)
-        return (entry.symbol, 0), Slot(entry.name, years, dims, shape)
+            return (whole, 0), Slot(entry.name, population.time, years, dims, shape, lead=lag)
+        return (entry.symbol, 0), Slot(entry.name, population.time, years, dims, shape)
 
     def _is_by_end(self, population: PopulationView, graph: Variable) -> bool | None:
         """For an input that is all but one year of a variable: whether it lacks the first."""
@@ -129,14 +129,25 @@ class Names:
         dims, shape = self.dims(variable, axis, name), list(calendar.shape(variable))
         years = later_intervals(self._model, population, self._n)
         if axis is None:
-            return (variable, None), Slot(name, years, dims, tuple(shape))
+            return (variable, None), Slot(name, population.time, years, dims, tuple(shape))
         past, lead = self._past_years(variable, axis), self._is_open(variable, axis)
         if past is not None and past.name != population.dynamics.interval:
             years = Dim(past.name, later_labels(past.labels, self._n))
         # Last year's catch, if the data have it, takes the fit to the first future year.
         n_beyond = shape.pop(axis) - lead - (len(population.dynamics.years) - 1)
         delay = max(min(n_beyond, calendar.lag_of(variable)), 0)
-        return (variable, axis), Slot(name, years, dims, tuple(shape), lead, delay)
+        return (variable, axis), Slot(name, population.time, years, dims, tuple(shape), lead, delay)
+
+    def overhang(self, variable: Variable, axis: int) -> tuple[int, bool]:
+        """How many of its entries lie beyond the fit, and whether it is by interval. One of an
+        unusual length is placed by its labels, or else by the interval in which it is read."""
+        years = self._calendar.population_of(variable).dynamics.years
+        length = self._calendar.shape(variable)[axis]
+        if length in (len(years), len(years) - 1):
+            return 0, length < len(years)
+        past = self._past_years(variable, axis)
+        last = -1 if past is None else int(places(years[-1:], past.labels)[0])
+        return (self._calendar.lag_of(variable), True) if last < 0 else (length - 1 - last, False)
 
     def _is_open(self, variable: Variable, axis: int) -> bool:
         """Whether it is data whose last year is NaN, and takes the fit to the first future year."""

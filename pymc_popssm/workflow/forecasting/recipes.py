@@ -248,8 +248,9 @@ class Calendar:
         return [source for source in sources if source.variable is variable]
 
     def lag_of(self, variable: Variable) -> int:
-        """How many years pass before a population reads it."""
-        return min((source.lag for source in self._readings(variable, self.inputs)), default=0)
+        """How many years pass before a population reads it, or else a survey."""
+        sources = self._readings(variable, self.inputs) or self._readings(variable, self.covariates)
+        return min((source.lag for source in sources), default=0)
 
     def axis_of(self, variable: Variable) -> int | None:
         """That of its years: by its dims, by how the inputs use it, or by what it is made of."""

@@ -12,7 +12,6 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.graphs import used
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.population.life_cycle import Process
-from pymc_popssm.population.stages import UnknownStage
 from pymc_popssm.samplers.filters.view import PopulationView
 from pymc_popssm.samplers.shared.ancestral import Draws
 from pymc_popssm.workflow.forecasting.actions import Action
@@ -88,6 +87,14 @@ class Series:
             return list(self._rows)
 
 
+def _last_years(values: Array, n: int) -> Array:
+    """A copy of so many, with NaN before a series that starts late."""
+    if values.shape[1] >= n:
+        return values[:, -n:].copy()
+    gap = np.full((len(values), n - values.shape[1], *values.shape[2:]), np.nan)
+    return np.concatenate([gap, values], 1)
+
+
 class Past(Mapping[str, xr.DataArray]):
     """What a rule is given. Each array is made when it is asked for, and one whose future is
     unknown is not listed."""
@@ -132,8 +139,7 @@ class Scenario:
         for name, targets in self._targets.items():
             for target, slot in targets.items():
                 own = [self.names.future_part(target, value) for value in values[name]]
-                time = calendar.population_of(target[0]).time
-                self._settings[target] = setting_of(own, slot, frame, time, self._look_back)
+                self._settings[target] = setting_of(own, slot, frame, self._look_back)
         self._future = Future(calendar, draws, self._settings, self._n, seed)
         self._variable = functools.cache(self._series_of)
         self._inputs: dict[Label, Series] = {}
@@ -146,38 +152,37 @@ class Scenario:
     def prepare(
         self, transitions: Sequence[YearStep], processes: Sequence[Process], max_count: float
     ) -> None:
-        """The processes act on each population that has their stages."""
+        """Each process acts on every population that has its stages."""
         calendar, n_years = self._calendar, self._frame.n_years
         named = {name: values for name, values in self.values.items() if not self._targets[name]}
         self._steps, faults = [[step] for step in transitions], []
         for each, steps in zip(calendar.populations, self._steps, strict=True):
-            try:
-                if processes:
-                    known = calendar.model, each, self._draws, processes, named
-                    steps.append(self._adopt(each, Action(*known, n_years, max_count)))
-            except UnknownStage as fault:
-                faults.append(fault)
+            if processes:
+                known = calendar.model, each, self._draws, processes, named
+                action = Action(*known, n_years, max_count)
+                faults.append(action.faults)
+                if action.step is not None:
+                    steps.append(action.step)
+                    self._adopt(each, action)
             self._record_taken(each, steps)
-        if len(faults) == len(transitions):
-            raise faults[-1]
+        for place in range(len(processes)):
+            if all(place in each for each in faults):
+                raise faults[-1][place]
 
     @property
     def strays(self) -> set[str]:
         """The names that stand for nothing."""
         return {name for name, found in self._targets.items() if not found} - set(self.rate_names)
 
-    def _adopt(self, population: PopulationView, action: Action) -> YearStep:
+    def _adopt(self, population: PopulationView, action: Action) -> None:
         for symbol, (slot, values) in action.rates.items():
-            self._settings[symbol, 0] = setting_of(
-                values, slot, self._frame, population.time, self._look_back
-            )
+            self._settings[symbol, 0] = setting_of(values, slot, self._frame, self._look_back)
             if slot.name in self.values:
                 self.rate_names.append(slot.name)
                 label = Label(slot.name, f"{population.dynamics.name}_{slot.name}")
                 fitted = self._before(population, slot.shape, np.nan)
                 rate = functools.partial(self._future.rate, symbol)
                 self._inputs[label] = Series(population, False, slot.dims, fitted, rate)
-        return action.step
 
     def _before(self, population: PopulationView, shape: Any, value: float) -> Callable[[], Array]:
         return lambda: np.broadcast_to(value, (self._n, len(population.dynamics.years), *shape))
@@ -221,6 +226,9 @@ class Scenario:
         if survey is not None and survey.records is not None:
             places = [f"{i}: {v}" if v else str(i) for i, v in enumerate(survey.records.labels)]
             dims = [Dim(f"{name}_slot", places), *dims]
+        overhang, is_short = 0, axis is None
+        if axis is not None and survey is None:
+            overhang, is_short = self.names.overhang(variable, axis)
 
         def fitted() -> Array:
             values = future.fitted(variable)
@@ -229,14 +237,22 @@ class Scenario:
                 return np.broadcast_to(grid, (self._n, *grid.shape))
             if axis is None:
                 return np.repeat(values[:, None], len(years) - 1, 1)
-            return np.moveaxis(values, axis + 1, 1)
+            values = np.moveaxis(values, axis + 1, 1)
+            values = _last_years(values[:, : values.shape[1] - overhang], len(years) - is_short)
+            if variable in calendar.model.deterministics and np.isnan(values[:, -1]).all():
+                try:  # it may read what the forecast gives for that year, such as the last catch
+                    values[:, -1] = future.variable(variable, axis, 0)
+                except NotYet:
+                    return values[:, :-1]
+                except Unknown:
+                    pass
+            return values
 
         def row(year: int) -> Array:
             if year == 1:
                 self._check_not_bypassed(variable)
-            return future.variable(variable, axis, year)
+            return future.variable(variable, axis, year - overhang)
 
-        is_short = axis is None or (not survey and calendar.shape(variable)[axis] < len(years))
         is_by_end = list(calendar.model.coords.get(interval) or ()) == list(years[1:])
         return Series(population, is_short, dims, fitted, row, axis or 0, is_by_end)
 
@@ -247,7 +263,7 @@ class Scenario:
         for entry in calendar.inputs:
             if (entry.symbol, 0) in self._settings:
                 same = {entry.graph, calendar.model.named_vars.get(entry.name, entry.graph)}
-                same -= set(calendar.surveys)
+                same = (same | {calendar.years_of(entry.graph)[0]}) - set(calendar.surveys)
                 if (same - set(settled)) & set(used([*same, *settled], [variable])):
                     raise Unknown(
                         f"it reads what the input {entry.name!r} would have been; set the variable "

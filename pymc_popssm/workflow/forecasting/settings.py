@@ -111,17 +111,20 @@ class Frame:
 @dataclasses.dataclass
 class Slot:
     """What a name stands for: the labels of its future ``years``, and one year's dims and shape.
+    ``time`` is the dim of its population's years.
 
     Its first value takes the place of a fitted one if it has a ``lead`` of one. A rule decides each
     value after the year before it, or ``delay`` years later.
     """
 
     name: str
+    time: str
     years: Dim
     dims: Sequence[str]
     shape: tuple[int, ...]
     lead: int = 0
     delay: int = 0
+    may_be_negative: bool = True
 
 
 class Setting:
@@ -134,9 +137,14 @@ class Setting:
     def at(self, year: int, own: ByYear) -> Array:
         """``own`` has what the model says of each year."""
         self.is_read = True
-        values = self._at(year, own)
+        slot, values = self.slot, self._at(year, own)
         if not np.isfinite(values).all():
-            raise Unknown(self._fault(self.slot.years.labels[year - 1]))
+            raise Unknown(self._fault(slot.years.labels[year - 1]))
+        if not slot.may_be_negative and (values < 0).any():
+            raise ValueError(
+                f"The number for {slot.name!r} is negative in {slot.years.labels[year - 1]}. To "
+                "release none in that case, use `np.maximum(number, 0)`."
+            )
         return values
 
     def _at(self, year: int, own: ByYear) -> Array:
@@ -180,13 +188,10 @@ class Given(Setting):
 
 class Changed(Setting):
     """A function of all the future years. Any that depend on stages yet to come are NaN, and it is
-    called again when those are known. ``time`` names their dim."""
+    called again when those are known."""
 
-    def __init__(
-        self, value: Any, slot: Slot, frame: Frame, earlier: Setting | None, time: str
-    ) -> None:
+    def __init__(self, value: Any, slot: Slot, frame: Frame, earlier: Setting | None) -> None:
         super().__init__(value, slot, frame, earlier)
-        self._time = time
         self._before: list[Array] = []
         self._after: dict[int, Array] = {}
 
@@ -203,7 +208,7 @@ class Changed(Setting):
         skipped = max(year - n_years, 0)  # a result may need one year more
         rows = before[skipped:]
         rows += [np.full(rows[0].shape, np.nan)] * (n_years - len(rows))
-        years = Dim(self._time, self.slot.years.labels[skipped : skipped + n_years])
+        years = Dim(self.slot.time, self.slot.years.labels[skipped : skipped + n_years])
         argument = self._frame.labelled(np.stack(rows, 1, dtype=float), [years, *self.slot.dims])
         what = f"The function for {self.slot.name!r}"
         try:
@@ -257,16 +262,14 @@ def first(years: Dim, n: int) -> Dim:
     return Dim(years.name, years.labels[:n], [first(alias, n) for alias in years.aliases])
 
 
-def setting_of(
-    values: Sequence[Any], slot: Slot, frame: Frame, time: str, look_back: LookBack
-) -> Setting:
+def setting_of(values: Sequence[Any], slot: Slot, frame: Frame, look_back: LookBack) -> Setting:
     """From each of the values that a name was given in turn."""
     setting: Any = None
     for value in values:
         if isinstance(value, Rule):
             setting = Ruled(value, slot, frame, look_back)
         elif callable(value):
-            setting = Changed(value, slot, frame, setting, time)
+            setting = Changed(value, slot, frame, setting)
         else:
             setting = Given(value, slot, frame, setting)
     return setting
