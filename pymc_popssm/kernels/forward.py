@@ -72,7 +72,7 @@ class Layout(NamedTuple):
     copies: Any
     #: For each place of a state, its weight. That is the exponential of a sum of the surveys'
     #: values, less the greatest sum in its group. ``terms`` lists those values, end to end: each
-    #: weight's fixed ones, and then each weight's others.
+    #: weight's fixed ones, and then each weight's others. ``term_ends`` has a row for each kind.
     weight_of: Any
     terms: Any
     term_ends: Any
@@ -214,27 +214,27 @@ def _log_likelihood(scales: Any, copies: Any, logs: Any) -> float:
 
 
 @inline_helper
-def _terms(layout: Any, i: int) -> Any:
-    return range(layout.term_ends[i - 1] if i else np.uint32(0), layout.term_ends[i])
-
-
-@inline_helper
-def _add_terms(layout: Any, work: Any, i: int) -> float:
-    log = 0.0
-    for k in _terms(layout, i):
-        log += work.values[layout.terms[k]]
-    return log
+def _add_fixed_terms(layout: Any, work: Any) -> None:
+    start = np.uint32(0)
+    for i in range(len(work.weights)):
+        log = 0.0
+        for k in range(start, layout.term_ends[0, i]):
+            log += work.values[layout.terms[k]]
+        work.fixed_logs[i], start = log, layout.term_ends[0, i]
 
 
 @inline_helper
 def _weigh(layout: Any, work: Any) -> float:
     """Returns what the groups' tops add to the log-likelihood."""
     weights, tops, groups = work.weights, work.group_tops, layout.groups
+    start, ends = layout.term_ends[0, -1], layout.term_ends[1]
     tops[:] = -1e300
     for i in range(len(weights)):
-        log = work.fixed_logs[i] + _add_terms(layout, work, len(weights) + i)
+        log = work.fixed_logs[i]
+        for k in range(start, ends[i]):
+            log += work.values[layout.terms[k]]
         weights[i] = log = log if log < math.inf else -math.inf
-        tops[groups[i]] = max(tops[groups[i]], log)
+        tops[groups[i]], start = max(tops[groups[i]], log), ends[i]
     for i in range(len(weights)):
         weights[i] -= tops[groups[i]]
     for i in range(len(weights)):
@@ -297,8 +297,8 @@ def advance(layout: Any, work: Any, done: int, wanted: int, out: Any) -> None:
             _run_factor(work.programs[table.factor, 0], work.source, places, 0, values, out)
             if table.row >= 0:
                 sums.fill_rows(*_rows(layout, work, table), work.scratch)
-        for i in range(len(work.weights) if done < FIXED else 0):
-            work.fixed_logs[i] = _add_terms(layout, work, i)
+        if done < FIXED:
+            _add_fixed_terms(layout, work)
         tops = _weigh(layout, work)
         for chain in range(layout.n_bundles):
             _forward(layout, work, chain, chunk(1.0))
@@ -316,9 +316,11 @@ def advance(layout: Any, work: Any, done: int, wanted: int, out: Any) -> None:
 
     if done < GRADIENT <= wanted:
         work.value_slopes[:] = work.source_slopes[: len(out) - 1] = 0.0
+        start, ends = layout.term_ends[0, -1], layout.term_ends[1]
         for i in range(len(work.weights)):
-            for k in _terms(layout, len(work.weights) + i):
+            for k in range(start, ends[i]):
                 work.value_slopes[layout.terms[k]] += work.log_weight_slopes[i]
+            start = ends[i]
         for table in layout.tables:
             if table.n_wanted and out[0] > -math.inf:
                 places = _matrix(layout.places, table.places, table.n_inputs, table)

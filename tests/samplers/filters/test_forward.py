@@ -143,7 +143,7 @@ def test_records_with_rates_of_their_own_are_collapsed(build):
     for logit in (0.3, -1.5, 2.0):
         check_density(summed.evaluator, lambda p: case.at(p)[0], logit)
     layout = summed._sums[0].wide.trellis.layout
-    assert np.diff(layout.term_ends[len(layout.groups) :]).max() == 1
+    assert np.diff(layout.term_ends[1]).max() == 1
 
 
 @pytest.mark.long

@@ -301,7 +301,7 @@ class Trellis:
                 )
         owner, group_of = np.concatenate(owners), distinct(kinds)[1]
         terms = np.concatenate(logs)[np.argsort(owner, kind="stable")]
-        ends = np.bincount(owner, minlength=2 * len(first)).cumsum()
+        ends = np.bincount(owner, minlength=2 * len(first)).cumsum().reshape(2, -1)
         self.cost += _WEIGHT * len(first)
         indices = {"terms": terms, "term_ends": ends, "groups": group_of[first_cells]}
         fields = {"weight_of": weight_of, "group_sizes": np.bincount(group_of) * 1.0}
