@@ -23,6 +23,7 @@ from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, perform, placeholder, used
 from pymc_popssm.distributions.likelihood import Array
 from pymc_popssm.distributions.n_mixture import n_mixture_variable
+from pymc_popssm.distributions.rates import shape_of
 from pymc_popssm.dynamics import labels
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.label_tags import refuse_misordered
@@ -41,8 +42,9 @@ class Sessions:
     name : str
         That of the histories.
     abundance : unnamed distribution of counts, tensor_like or None
-        One for all sessions, or one for each. A tensor of integers is the abundance, and a real one
-        its Poisson mean. None stands for a likelihood that is conditional on the number caught.
+        One for all sessions, or one for each. What is certain to be whole is the abundance, and any
+        other tensor its Poisson mean. None stands for a likelihood that is conditional on the
+        number caught.
     given : list or None
         The labels of the sessions that have data, or None for a study of one. They are matched to
         the model's dim, so the abundance may have others too. ``range(n)`` counts by position.
@@ -88,16 +90,36 @@ class Sessions:
 
     def _model_dim(self, index: pd.Index, shape: tuple[int, ...]) -> Dim | None:
         """That of the abundance's entries; or else the one that the labels point to."""
-        model = self.model.root
-        dims = labels.dims_of(model.coords)
-        if shape in ((), (1,)):
-            dims = [d for d in dims if len(d) == len(index) or labels.is_distinctive(index)]
-            dims = [d for d in dims if (labels.places(index, d.labels) >= 0).all()]
-        else:
-            dims_of = model.named_vars_to_dims
-            names = {name for v in ancestors([self.abundance]) for name in dims_of.get(v.name, ())}
-            dims = [d for d in dims if d.name in names and (len(d),) == shape]
-        return max(dims, key=lambda d: (labels.places(index, d.labels) >= 0).sum(), default=None)
+        dims = labels.dims_of(self.model.root.coords)
+        if shape not in ((), (1,)):
+            dims = [d for d in dims if (len(d),) == shape]
+            own = [d for d in self._dims_in(self.abundance) if (len(d),) == shape]
+            if own or labels.is_default(index):
+                return max(
+                    own, key=lambda d: (labels.places(index, d.labels) >= 0).sum(), default=None
+                )
+        dims = [d for d in dims if len(d) == len(index) or labels.is_distinctive(index)]
+        return next((d for d in dims if (labels.places(index, d.labels) >= 0).all()), None)
+
+    def _dims_in(self, graph: Variable) -> list[Dim]:
+        """Those of the model's variables that it is made of."""
+        dims_of = self.model.root.named_vars_to_dims
+        names = {name for v in ancestors([graph]) for name in dims_of.get(v.name, ())}
+        return [d for d in labels.dims_of(self.model.root.coords) if d.name in names]
+
+    def is_by_session(self, what: str, rate: Variable, n_occasions: int) -> bool:
+        """Whether the dims of a vector show that it is by session, and not by occasion."""
+        if self.dim is None or shape_of(rate) != (self.size,):
+            return False
+        dims = [d for d in self._dims_in(rate) if len(d) == self.size]
+        alike = [d.name for d in dims if list(d.labels) == list(self.dim.labels)]
+        is_clear = len(dims) == 1 and labels.is_distinctive(self.dim.labels)
+        if alike and self.size == n_occasions and not is_clear:
+            raise ValueError(
+                f"The entries of `{what}` could be those of the sessions or of the occasions. "
+                "Index it with `[:, None]` if it is by session, or `[None, :]` if by occasion."
+            )
+        return self.dim_name in alike
 
     @property
     def dim_name(self) -> str | None:

@@ -4,6 +4,7 @@ Each visit's total follows an N-mixture, whose detection is the sum of the cells
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 from scipy.special import gammaln, softmax
 
 from pymc_popssm.compile.graphs import Evaluator
@@ -72,14 +74,50 @@ def _log_ways(y: Array) -> float:
     return float(gammaln(y.sum(axis=-1) + 1).sum() - gammaln(y + 1).sum())
 
 
+def check_sites_first(name: str, observed: Any, dims: Any) -> None:
+    """Our readers put the years first, and the sites would then pass for visits."""
+    names = list(dims or observed.dims) if isinstance(observed, xr.DataArray) else []
+    if "site" in names[1:] and names[0] in ("year", "visit"):
+        raise ValueError(
+            f"{name!r} is by {names}, but each row must be a closed population. Put the sites "
+            "first. For years, select one, or use `.stack(row=['year', 'site']).transpose('row', "
+            "...)`, or a `Population`."
+        )
+
+
+def _shapes(leading: Sequence[Any], n_cells: int) -> list[tuple[int, ...]]:
+    """Those that the cells may have, for surveys of this shape."""
+    whole = [(*shape, n_cells) for shape in itertools.product(*([n, 1] for n in leading))]
+    return list(dict.fromkeys([(n_cells,), (*leading[1:], n_cells), *whole]))
+
+
+def cells_for(cells: Any, leading: Sequence[Any]) -> Any:
+    """With the one reading of any `removal_cells` that fits surveys of this shape."""
+    for v in list(ancestors([cells])) if isinstance(cells, Variable) else ():
+        other = getattr(v.tag, "if_not_by_pass", None)
+        shapes = [] if other is None else _shapes(leading, shape_of(v)[-1])
+        if other is None or shape_of(other) not in shapes:
+            continue
+        if v is not cells or shape_of(v) in shapes:
+            raise ValueError(
+                f"The last axis of `p` in `removal_cells` could be the passes, or one of the "
+                f"surveys', which have shape {tuple(leading)}. Give `p` all {len(leading) + 1} "
+                "axes, with the passes last, and a length of one where it does not vary."
+            )
+        return other
+    return cells
+
+
 def cell_table(
     name: str, observed: Any, dims: Any, model: pm.Model
 ) -> tuple[Array, list[Dim | None]]:
     """The counts by site, perhaps visit, and cell; and what those axes stand for."""
+    if isinstance(observed, pd.DataFrame) and observed.index.names[1:] == ["visit"]:
+        sites = observed.index.unique(0)  # in their own order, where xarray would sort them
+        observed = observed.to_xarray().sel({sites.name or "level_0": sites.to_numpy()})
     if isinstance(observed, xr.Dataset):
         observed = observed.to_dataarray("cell").transpose(..., "cell")
-    elif isinstance(observed, pd.DataFrame) and observed.index.names[1:] == ["visit"]:
-        observed = observed.to_xarray().to_dataarray("cell").transpose(..., "cell")
+    check_sites_first(name, observed, dims)
     observed, axes = labelled_table(name, observed, dims, model)
     layout = "by site and cell, or by site, visit and cell"
     try:
@@ -105,9 +143,7 @@ def as_visits(
             f"{name!r} has {n_cells} columns of counts, but there are {n_given} cells.{row} "
             "Select the columns, or give each its cell."
         )
-    shapes = [(*shape, n_cells) for shape in itertools.product(*([n, 1] for n in leading))]
-    shapes = list(dict.fromkeys([(n_cells,), data.shape[1:], *shapes]))
-    cells = checked_rate("cells", cells, shapes, ~is_made)
+    cells = checked_rate("cells", cells, _shapes(leading, n_cells), ~is_made)
     _check_sums(cells)
     if data.ndim == 2:
         data, is_made, cells = data[:, None], is_made[:, None], cells[..., None, :]
@@ -165,11 +201,12 @@ class CellCounts(pm.Discrete):
 
     @classmethod
     def dist(cls, n: Any, cells: Any, **kwargs: Any) -> Variable:
-        cells = pt.as_tensor_variable(cells).astype("float64")
+        n = pt.as_tensor_variable(n)
+        cells = pt.as_tensor_variable(cells_for(cells, n.type.shape)).astype("float64")
         if not cells.ndim:
             raise ValueError("`cells` must have a last axis, with a chance for each cell.")
         _check_sums(cells)
-        return super().dist([pt.as_tensor_variable(n), cells], **kwargs)
+        return super().dist([n, cells], **kwargs)
 
     def support_point(rv: Variable, size: Variable, n: Variable, cells: Variable) -> Variable:  # type: ignore[misc]
         return pt.zeros_like(rv) + pt.floor(n[..., None] * cells).astype(rv.dtype)

@@ -10,7 +10,6 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.distributions.abundance_sum import log_choose
 from pymc_popssm.distributions.caught import Sessions
@@ -27,6 +26,7 @@ from pymc_popssm.distributions.trapping import (
     unless_numbered,
 )
 from pymc_popssm.dynamics.arrays import digits
+from pymc_popssm.dynamics.labels import LABELLED, Dim
 from pymc_popssm.io.histories import CaptureHistories
 
 
@@ -118,9 +118,9 @@ class ClosedCaptures:
     ----------
     name : str
     abundance : unnamed distribution of counts, tensor_like or None
-        One for all sessions, or one for each. A tensor of integers, such as a population's stage,
-        is the abundance itself, and a real one is its Poisson mean. None conditions on the number
-        caught (Huggins 1989), as covariates of single animals require.
+        One for all sessions, or one for each. What is certain to be whole, such as a stage of
+        counts, is the abundance itself; any other tensor is its Poisson mean. None conditions on
+        the number caught (Huggins 1989), as covariates of single animals require.
     capture : tensor_like
         A scalar, or of shape (occasions,), (rows, 1) or (rows, occasions). The rows are the
         sessions; or, with no abundance, they may be the animals.
@@ -185,14 +185,11 @@ class ClosedCaptures:
         most = np.where(data.lost, data.seen.sum(axis=1), np.inf)
         is_own = params[1].type.shape[0] > 1 or (data.sampled != effort[session]).any()
         if abundance is None and is_own:
-            trapping, units, of_units = (
-                Trapping(data.sampled, params),
-                np.arange(len(most)),
-                session,
-            )
+            trapping = Trapping(data.sampled, params)
+            units, of_units = np.arange(len(most)), session
         else:  # a session with no effort is predicted as if it had all
-            effort = effort | np.isnan(caught)[:, None]
-            trapping, units, of_units = Trapping(effort, params), session, np.arange(sessions.size)
+            trapping = Trapping(effort | np.isnan(caught)[:, None], params)
+            units, of_units = session, np.arange(sessions.size)
         trapping.refuse_impossible(name, data.rows, data.seen, units, *params)
         if occasions is None:
             op = ClosedRV(data.seen, trapping, units, most, of_units, caught)
@@ -232,7 +229,9 @@ def _is_table(observed: Any) -> bool:
 
 def _session(name: str, observed: Any, occasions: int | None, options: Any) -> Encounters:
     if occasions is not None:
-        captures = np.asarray(labelled_table(name, observed, *options[2:])[0], float)
+        counts, lost, dims, model = options
+        captures, axes = labelled_table(name, observed, dims if counts is None else None, model)
+        captures, animals = np.asarray(captures, float), [*axes, None][0]
         if captures.size != len(np.atleast_1d(captures)) or not occasions >= 2 or occasions % 1:
             raise ValueError(
                 f"{name!r} needs one number for each animal, and 2 or more `occasions`."
@@ -244,7 +243,9 @@ def _session(name: str, observed: Any, occasions: int | None, options: Any) -> E
                 f"{name!r}: the animal in row {is_wrong.argmax()} has "
                 f"{digits(captures[is_wrong][0])} captures on {occasions} occasions."
             )
-        observed, options = captures[:, None] > np.arange(occasions), options[:2]
+        observed, options = captures[:, None] > np.arange(occasions), (counts, lost)
+        if animals is not None:
+            observed = pd.DataFrame(observed, pd.Index(animals.labels, tupleize_cols=False))
     elif isinstance(observed, CaptureHistories) and not len(observed):
         observed = np.zeros((0, len(observed.occasions)))
     if isinstance(observed, np.ndarray | pd.DataFrame) and observed.shape[:1] == (0,):
@@ -268,7 +269,13 @@ def _joined(name: str, parts: list[Encounters], sessions: Sessions) -> tuple[Any
     data = dataclasses.replace(parts[0], sampled=stacked(map(effort_of, parts)))
     if not sessions.is_single:
         seen, lost = stacked(v.seen for v in parts), np.concatenate([v.lost for v in parts])
-        data = Encounters(seen, data.sampled, lost, np.arange(len(seen)), len(seen), [*range(k)])
+        given = [part for part in parts if len(part.seen)]
+        is_alike = all(part.occasions == given[0].occasions for part in given)
+        occasions = given[0].occasions if is_alike and given[0].seen.shape[1] == k else [*range(k)]
+        names = [label for part in given if part.animals for label in part.animals.labels]
+        animals = Dim(name, names, borrowed=True) if len(names) == len(seen) else None
+        rows = np.arange(len(seen))
+        data = Encounters(seen, data.sampled, lost, rows, len(rows), occasions, animals=animals)
     return data, np.repeat(sessions.places, sizes), effort
 
 
@@ -276,14 +283,15 @@ def _laid_out(
     data: Encounters, session: Array, effort: Array, sessions: Sessions, what: str, rate: Any
 ) -> Variable:
     """With a row for each session; or, if there is no abundance, for each animal."""
-    animals, occasions = data.by_occasion
-    rate = matched_rate(what, rate, [animals if sessions.is_single else sessions.dim, occasions])
-    rate, is_conditional = pt.as_tensor_variable(rate), sessions.abundance is None
-    dims_of = sessions.model.named_vars_to_dims
-    if rate.ndim == 1 and any(
-        dims_of.get(v.name) == (sessions.dim_name,) for v in ancestors([rate])
-    ):
-        rate = rate[:, None] if shape_of(rate) == (sessions.size,) else rate
+    (animals, occasions), is_conditional = data.by_occasion, sessions.abundance is None
+    lengths = rate.shape if isinstance(rate, LABELLED) else shape_of(pt.as_tensor(rate))
+    is_by_animal = sessions.is_single or (data.n_rows in lengths and data.n_rows != sessions.size)
+    rate = matched_rate(what, rate, [animals if is_by_animal else sessions.dim, occasions])
+    rate = pt.as_tensor_variable(rate)
+    if sessions.is_by_session(what, rate, effort.shape[1]):
+        rate = rate[:, None]
+    elif shape_of(rate) == (1, effort.shape[1]):
+        rate = rate[0]
     n, rows, is_used = shape_of(pt.atleast_2d(rate))[0], session, effort
     if n == data.n_rows > 1 and is_conditional:
         rows, is_used = data.rows, np.zeros((n, effort.shape[1]), bool)

@@ -118,8 +118,9 @@ def removal_cells(p: Any, passes: Any) -> Variable:
     Parameters
     ----------
     p : tensor_like
-        The chance on one pass, for an animal that is still there. A last axis of length one or
-        ``passes`` is by pass; any other axes are by site and visit.
+        The chance on one pass, for an animal that is still there. Its axes are by site and visit,
+        and may end with one by pass. If the counts fit both readings, as with three sites and
+        three passes, it must have every axis that they have.
     passes : int, or array_like
         Their number; or their lengths, if ``p`` is for one unit of time or effort.
 
@@ -136,7 +137,15 @@ def removal_cells(p: Any, passes: Any) -> Variable:
     p = pt.as_tensor_variable(p).astype("float64")
     if is_constant(p) and (abs(Evaluator()(p) - 0.5) > 0.5).any():
         raise ValueError("`p` must lie in [0, 1].")
-    p = p if shape_of(p)[-1:] in ((1,), lengths.shape) else p[..., None]
+    if shape_of(p)[-1:] not in ((1,), lengths.shape):
+        return _first_caught(p[..., None], lengths)
+    cells = _first_caught(p, lengths)
+    if math.prod(shape_of(p)) > 1:  # only the counts can tell whether its last axis is the passes
+        cells.tag.if_not_by_pass = _first_caught(p[..., None], lengths)
+    return cells
+
+
+def _first_caught(p: Variable, lengths: Array) -> Variable:
     missed = log_complement(p) * lengths
     earlier = (missed[..., None] * np.tri(len(lengths), k=-1).T).sum(-2)
     return pt.switch(p <= 1, pt.exp(earlier) * -pt.expm1(missed), -1.0)

@@ -20,7 +20,13 @@ from scipy.special import logsumexp
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild, stabilised
 from pymc_popssm.distributions.abundance_sum import AbundanceSum, log_choose
-from pymc_popssm.distributions.cells import CellsRV, as_visits, cell_table
+from pymc_popssm.distributions.cells import (
+    CellsRV,
+    as_visits,
+    cell_table,
+    cells_for,
+    check_sites_first,
+)
 from pymc_popssm.distributions.likelihood import Array, Likelihood
 from pymc_popssm.distributions.rates import (
     LOG_ZERO,
@@ -277,6 +283,7 @@ class NMixture:
             raise ValueError(f"`max_missed` must be 1 or more, and whole, not {max_missed}.")
         if cells is not None:
             data, axes = cell_table(name, observed, dims, model)
+            cells = cells_for(cells, data.shape[:-1])
             totals, rate, log_cells = as_visits(name, data, axes, detection, cells)
             _check_counts(name, data)
             op, params = _operation(name, abundance, rate, totals, axes[0], model, max_missed)
@@ -286,6 +293,7 @@ class NMixture:
             return CellsRV(op, data).register(name, [*params, log_cells], dims, model, new)
         if detection is None:
             raise ValueError(f"{name!r} needs `detection`, or `cells`.")
+        check_sites_first(name, observed, dims)
         layout = "a row for each site, and a column for each visit"
         data, axes = data_table(name, observed, layout, dims, model)
         _check_counts(name, data)

@@ -20,11 +20,7 @@ from pymc_popssm.distributions.discrepancies import of_encounters
 from pymc_popssm.distributions.encounters import Encounters
 from pymc_popssm.distributions.hidden_states import StatesRV
 from pymc_popssm.distributions.likelihood import Array, Likelihood
-from pymc_popssm.distributions.rates import (
-    array_module,
-    rate_by_cell,
-    shape_of,
-)
+from pymc_popssm.distributions.rates import array_module, rate_by_cell, shape_of
 from pymc_popssm.distributions.tables import are_counts
 from pymc_popssm.distributions.trapping import (
     Trapping,
@@ -167,6 +163,8 @@ class RobustDesign:
         The same for one that was away. The default is ``leave``, which is random emigration.
     abundance : unnamed distribution of counts or tensor_like, optional
         The animals present in each period, as for `ClosedCaptures`. It adds ``<name>_caught``.
+        That is an approximation: marked animals are in both variables, whose likelihoods are
+        multiplied as if they were independent.
     recapture, mixture, heterogeneity : optional
         As for `ClosedCaptures`. They act within a period, and start afresh in the next.
     counts, lost, dims, model
@@ -215,7 +213,8 @@ class RobustDesign:
         if abundance is None:
             dim = next((d for d in dims_of(model.coords) if list(d.labels) == labels), None)
             is_named = dim is not None and is_distinctive(labels)
-            op.sessions = name, dim if is_named else Dim(f"{name}_session", labels), False
+            dim = dim if is_named else Dim(f"{name}_session", labels)
+            op.sessions = model.name_for(name), dim, False
             return op.register(name, [transition, *params], dims, model)
         refuse_own_effort(name, data)
         if len(op.trapping.effort) > periods.size:

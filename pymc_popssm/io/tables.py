@@ -113,7 +113,8 @@ def _key_readings(cells: Cells, year: list[str], by: list[str], names: list[str]
 def _roles(roles: Roles, stated: Any, keys: Any, totals: Any) -> dict[str, list[str]]:
     """The column of years, unless they are the header; the columns of labels; and the values."""
     cells, year, by = roles.cells, roles.find(stated), roles.find(keys)
-    cells.refuse(len(cells.names) < 2, "there is only one column. Give the `separator=`.")
+    why = "there is only one column, and so no years beside values. If there should be more, give"
+    cells.refuse(len(cells.names) < 2, f"{why} the `separator=`. {_AS_RECORDS}")
     across = [] if year else _years_across(cells)
     if across:
         summaries = [v for v in roles.free("total") if _drops(cells, totals, v, False)]

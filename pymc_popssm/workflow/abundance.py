@@ -70,11 +70,8 @@ def n_mixture_abundance(
         else:
             continue
         sites = model.named_vars_to_dims.get(rv.name, [None])[0] or f"{rv.name}_dim_0"
-        name, dim, is_single = sessions or (
-            rv.name,
-            Dim(sites, model.coords.get(sites) or ()),
-            False,
-        )
+        by_site = rv.name, Dim(sites, model.coords.get(sites) or ()), False
+        name, dim, is_single = sessions or by_site
         dim = Dim(f"{name}_session", ()) if dim is None else dim
         result[name] = ("chain", "draw", dim.name), draws.reshape(*shape, -1)
         if is_single:

@@ -224,3 +224,52 @@ def test_distances_are_counted_in_bands():
 def test_bad_input_is_named(call, message):
     with pm.Model(), pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("shape", "given", "meant"),
+    [
+        ((4, 2, 3), (4, 1), (4, 1, 1)),
+        ((4, 3, 3), (4, 3), (4, 3, 1)),
+        ((4, 2, 3), (3,), (1, 1, 3)),
+        ((3, 3), (3, 1), (3, 1)),
+        ((3, 3), (1, 3), (1, 3)),
+    ],
+)
+def test_the_counts_settle_whether_a_removal_rate_is_by_pass(shape, given, meant):
+    p, y = np.linspace(0.2, 0.6, np.prod(given)), np.arange(np.prod(shape)).reshape(shape) % 4
+    whole, found = np.broadcast_to(p.reshape(meant), shape), []
+    by_hand = whole * np.cumprod(1 - whole, axis=-1) / (1 - whole)
+    for cells in (ps.removal_cells(p.reshape(given), 3), by_hand):
+        with pm.Model() as model:
+            ps.NMixture("y", pm.Poisson.dist(9), cells=cells, observed=y)
+        found.append(pointwise(model, {}))
+    np.testing.assert_allclose(*found)
+
+
+def test_a_removal_rate_that_could_be_by_pass_or_by_site_is_refused():
+    cells = ps.removal_cells([0.2, 0.3, 0.4], 3)
+    for call in (
+        lambda: build(Y[:, 0], cells),
+        lambda: build(np.ones((5, 3, 3)), cells),
+        lambda: ps.CellCounts.dist([5, 6, 7], cells),
+    ):
+        with pytest.raises(ValueError, match="could be the passes"):
+            call()
+
+
+def test_a_long_table_keeps_its_order_of_sites():
+    index = pd.MultiIndex.from_product([["s9", "s10", "s1"], [1, 2]], names=["site", "visit"])
+    model = build(pd.DataFrame(Y.reshape(6, 3), index), CELLS)
+    np.testing.assert_allclose(pointwise(model, ONE), np.log(joint(Y, CELLS).sum(axis=1)))
+
+
+def test_years_do_not_pass_for_sites():
+    rows = DETECTIONS.rename(columns={"visit": "year"})
+    bands = ps.distance_bands(rows, EDGES, rows)
+    with pytest.raises(ValueError, match="each row must be a closed population"):
+        build(bands, np.full(4, 0.1))
+    with pm.Model(), pytest.raises(ValueError, match="each row must be a closed population"):
+        ps.NMixture("y", pm.Poisson.dist(5), 0.5, observed=bands.sum("band"))
+    stacked = bands.stack(row=["year", "site"]).transpose("row", ...)
+    assert pointwise(build(stacked, np.full(4, 0.1)), ONE).shape == (4,)

@@ -202,3 +202,47 @@ def test_bad_input_is_named(options, message):
 def test_a_capture_under_an_effort_of_zero_is_named():
     with pm.Model(), pytest.raises(ValueError, match="row 1 was caught when"):
         ps.ClosedCaptures("y", None, pm.Uniform("p") * np.array([1, 0, 1]), observed=Y)
+
+
+def density(abundance, capture, observed, coords=None, **options):
+    with pm.Model(coords=coords) as model:
+        capture = capture() if callable(capture) else capture
+        ps.ClosedCaptures("y", abundance, capture, observed=observed, **options)
+    return total_logp(model, {})[0]
+
+
+def test_an_abundance_with_no_dims_is_in_the_order_of_the_models_years():
+    means, p = pm.Poisson.dist([9.0, 3.0]), [[0.2], [0.5]]
+    found = density(means, p, {2001: Y[:2], 2000: Y}, years(2))
+    assert found == pytest.approx(density(means, p, [Y, Y[:2]]))
+
+
+@pytest.mark.parametrize("dims", [["night"], ["night", "grid"], ["grid", "night"]])
+def test_numbered_sessions_are_not_mistaken_for_occasions(dims):
+    studies = [Y, Y[:2], Y[1:]]
+
+    def given(index):
+        numbered, coords = dict(enumerate(studies, 1)), dict.fromkeys(dims, (1, 2, 3))
+        return density(None, lambda: pm.Data("p", BY_TIME, dims="night")[index], numbered, coords)
+
+    with pytest.raises(ValueError, match="sessions or of the occasions"):
+        given(np.s_[:])
+    assert given(np.s_[None, :]) == pytest.approx(density(None, BY_TIME, studies))
+    assert given(np.s_[:, None]) == pytest.approx(density(None, BY_TIME[:, None], studies))
+
+
+def test_labels_are_kept_for_numbers_of_captures():
+    captures = pd.Series([1, 2, 3], list("abc"))
+    own, counts = captures.to_frame("p") / 5, 4 - captures
+    expected = counts @ (
+        stats.binom.logpmf(captures, 4, own["p"]) - np.log1p(-((1 - own["p"]) ** 4))
+    )
+    found = density(None, own[::-1], captures, occasions=4, counts=counts[::-1])
+    assert found == pytest.approx(expected)
+
+
+def test_labels_are_kept_for_several_sessions():
+    table = pd.DataFrame(Y, list("abcde"), ["mon", "tue", "wed"])
+    studies, own = {"wood": table[:3], "field": table[3:]}, np.linspace(0.2, 0.6, 5)[:, None]
+    for rate in (pd.Series(BY_TIME, table.columns), pd.DataFrame(own, table.index)):
+        assert density(None, rate[::-1], studies) == pytest.approx(density(None, rate.values, Y))

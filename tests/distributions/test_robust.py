@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
+from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.samplers.shared.results import inference_data
 from tests.distributions.test_closed import ONE, chance
-from tests.helpers import assert_gradient, draw, pointwise, total_logp
+from tests.helpers import assert_gradient, draw, pointwise, total_logp, years
 
 SESSIONS, PERIODS = [2, 1, 2], [slice(0, 2), slice(2, 3), slice(3, 5)]
 EVERY = np.array(list(itertools.product([0, 1], repeat=5))[1:])
@@ -120,3 +121,24 @@ def test_the_abundance_in_each_period():
 def test_bad_input_is_named(options, message):
     with pm.Model(), pytest.raises(ValueError, match=message):
         ps.RobustDesign("y", 0.5, 0.5, **{"observed": EVERY, "sessions": SESSIONS} | options)
+
+
+def test_a_stage_may_include_the_animals_that_are_away():
+    with pm.Model(coords=years(3)) as model:
+        first = {"all": pm.Poisson.dist(50)}
+        voles = ps.Population(
+            "voles", first, lambda n: {"all": pm.Poisson.dist(n["all"])}, time="year"
+        )
+        options = {"leave": 0.25, "abundance": pm.Binomial.dist(voles["all"], 0.75)}
+        ps.RobustDesign("y", SURVIVAL, CAPTURE, observed=EVERY, sessions=SESSIONS, **options)
+    rv, sizes = model["y_caught"], np.array([60, 40, 55])
+    found = Evaluator({voles["all"]: sizes})(pm.logp(rv, [24, 16, 24], warn_rvs=False))
+    expected = stats.binom.logpmf([24, 16, 24], sizes, 0.75 * np.array([0.65, 0.6, 0.52]))
+    np.testing.assert_allclose(found, expected)
+
+
+def test_the_abundance_of_a_nested_model_has_its_full_name():
+    with pm.Model() as model, pm.Model("wood"):
+        ps.RobustDesign("y", 0.5 + pm.Flat("x"), 0.5, observed=EVERY, sessions=SESSIONS)
+    idata = inference_data(model, {"wood::x": np.zeros((1, 2))}, {})
+    assert list(ps.n_mixture_abundance(idata, model=model)) == ["wood::y"]

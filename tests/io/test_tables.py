@@ -162,3 +162,10 @@ def test_an_m_array_whose_layout_is_unclear_or_wrong():
         read("year,a,b,c\n2001,9,4,1\n2002,0,12,3\n2003,0,0,10", ps.read_marray)
     longer = read("ringed,a,b,c\n50,9,4,1\n80,0,12,3\n", ps.read_marray)
     assert longer.to_numpy().tolist() == [*MARRAY[:2], [0] * 4]
+
+
+def test_the_advice_for_a_single_column_works():
+    text = "captures\n5\n2\n2\n"
+    with pytest.raises(ValueError, match=r"only one column.*`records=True`"):
+        ps.read_table(io.StringIO(text))
+    assert ps.read_table(io.StringIO(text), records=True)["captures"].tolist() == [5, 2, 2]
