@@ -32,7 +32,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.random.basic import BinomialRV
 from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.shape import Reshape
+from pytensor.tensor.shape import Reshape, Shape, Shape_i
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.ties import Hidden, deciding_ties
@@ -53,6 +53,14 @@ def nodes_between(inputs: Collection[Variable], outputs: Iterable[Variable]) -> 
 def used(candidates: Sequence[Variable], outputs: Iterable[Variable]) -> list[Variable]:
     """The candidates that the outputs depend on."""
     reached = set(ancestors(list(outputs), blockers=candidates))
+    return [v for v in candidates if v in reached]
+
+
+def used_by_value(candidates: Sequence[Variable], outputs: Iterable[Variable]) -> list[Variable]:
+    """The candidates of which the outputs depend on more than the shape."""
+    outputs = list(outputs)
+    shapes = [v for v in ancestors(outputs) if v.owner and isinstance(v.owner.op, Shape | Shape_i)]
+    reached = set(ancestors(outputs, blockers=[*candidates, *shapes]))
     return [v for v in candidates if v in reached]
 
 

@@ -19,6 +19,7 @@ from pymc_popssm.workflow.checks import Replicates
 from pymc_popssm.workflow.fitted import fitted_draws, populations_of
 from pymc_popssm.workflow.forecasting.forecast import forecast
 from pymc_popssm.workflow.forecasting.recipes import Calendar
+from pymc_popssm.workflow.forecasting.series import imputed
 from pymc_popssm.workflow.forecasting.settings import Array, Unknown
 
 COLUMNS = ["stream", "last_year", "year", "horizon", "cell", "observed", "naive"]
@@ -42,13 +43,14 @@ def _in_slots(values: Array, axis: int, rv: Any, whole: pm.Model) -> Array:
 
 def _later(name: str, own: Array, whole: Array, n: int) -> Array:
     """The n years that follow. Both arrays have draws and then years. A gap is filled, as it can
-    only be in a year with no survey."""
+    only be in a year with no survey; and so are the years after a population has ended."""
     past, later = np.split(whole.astype(float), [own.shape[1]], axis=1)
     if past.shape != own.shape or not (np.isclose(own, past) | np.isnan(own)).all():
         raise Unknown(
             f"the early years of {name!r} differ from the whole model's. If it is standardised, do "
             "that by the same numbers in every model"
         )
+    later = np.concatenate([later, np.full((len(later), n, *later.shape[2:]), np.nan)], axis=1)
     return np.where(np.isnan(later), np.nanmean(whole), later)[:, :n]
 
 
@@ -94,6 +96,20 @@ def _by_year(rv: Variable, axis: int, values: Array) -> Array:
     return survey.gridded(values) if survey else np.moveaxis(values, axis, 0)
 
 
+def _spans(
+    model: pm.Model, whole: pm.Model, last: Any, horizon: int
+) -> dict[str, tuple[int, int, list[Any]]]:
+    """By population: how many years it has; how many of those are up to the ``last``; and the
+    years to predict."""
+    times, found = {each.dynamics.name: each.dynamics.times for each in populations_of(whole)}, {}
+    for dynamics in (each.dynamics for each in populations_of(model)):
+        [at] = places([last], dynamics.times)
+        n_seen = len(dynamics.times) if at < 0 else at + 1
+        ahead = list(times.get(dynamics.name, ())[n_seen : n_seen + horizon])
+        found[dynamics.name] = len(dynamics.times), n_seen, ahead
+    return found
+
+
 def hindcast(
     model: pm.Model, idata: Any, whole: pm.Model, last: Any, horizon: int, level: float, seed: int
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -103,11 +119,14 @@ def hindcast(
         return pd.DataFrame(columns=COLUMNS), []
     (draws, leading), rng = fitted_draws(model, idata), np.random.default_rng(seed)
     calendar = Calendar(model, populations_of(model), draws)
-    years, all_years = (populations_of(each)[0].dynamics.times for each in (model, whole))
-    [at] = places([last], years)
-    n_seen = len(years) if at < 0 else at + 1
-    n_ahead = min(n_seen + horizon, len(all_years)) - len(years)
-    future, faults, tables = xr.Dataset(attrs={"left_out": ""}), [], []
+    spans = _spans(model, whole, last, horizon)
+    n_ahead = max(n_seen + len(ahead) - n_years for n_years, n_seen, ahead in spans.values())
+    future, tables = xr.Dataset(attrs={"left_out": ""}), []
+    faults = [
+        f"{v.name!r}: PyMC imputes its gaps. Make it a survey, with `observe`."
+        for v, gaps in imputed(model).items()
+        if v in calendar.axes and any(map(is_path, used(model.free_RVs, gaps.owner.inputs)))
+    ]
     if n_ahead > 0:
         shape = leading.sizes["chain"], leading.sizes["draw"]
         try:
@@ -121,9 +140,12 @@ def hindcast(
     for rv in (rv for rv in calendar.surveys if rv.name in everything):
         axis = calendar.axes.get(rv, 0)
         own = _by_year(rv, axis, seen[rv.name])
-        start = n_seen - (len(years) - len(own))  # data by interval have a row fewer
+        n_years, n_seen, ahead = spans[calendar.population_of(rv).dynamics.name]
+        start = n_seen - (n_years - len(own))  # data by interval have a row fewer
         if not np.isnan(own[start:]).all():
             raise ValueError(f"The model for {last} has data of {rv.name!r} after that year.")
+        if not ahead:
+            continue
         parts = []
         if start < len(own):
             again = Replicates(model, idata, len(draws[calendar.stages[0].name]), rng).of(rv)
@@ -141,7 +163,7 @@ def hindcast(
         elif parts:
             predicted = np.concatenate(parts, axis=1)[:, : len(data)]
             table = _table(model, rv, own[:start], data, predicted, level)
-            table["year"] = [all_years[n_seen + ahead - 1] for ahead in table["horizon"]]
+            table["year"] = [ahead[i - 1] for i in table["horizon"]]
             tables.append(table.assign(stream=rv.name, last_year=last)[COLUMNS])
     faults = [f"There is no hindcast of {fault}" for fault in faults]
     return pd.concat(tables or [pd.DataFrame(columns=COLUMNS)], ignore_index=True), faults

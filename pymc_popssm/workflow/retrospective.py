@@ -1,10 +1,11 @@
 """Fit a model again without its last years, to see how far those years change what it said."""
 
 import concurrent.futures
+import itertools
 import logging
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,13 @@ from pymc_popssm.samplers.shared.workers import Cloudpickled, Task, Workers, com
 from pymc_popssm.workflow.hindcast import COLUMNS, hindcast
 
 Build = Callable[[Any], pm.Model]
+
+
+class _Time(NamedTuple):
+    """A variable's dim of years or of intervals, if any; and the dim of those years."""
+
+    dim: str | None
+    years: str | None
 
 
 class Retrospective:
@@ -50,21 +58,21 @@ class Retrospective:
     """
 
     def __init__(
-        self, fits: dict[Any, Any], times: Mapping[str, str | None], hindcasts: pd.DataFrame
+        self, fits: dict[Any, Any], times: Mapping[str, _Time], hindcasts: pd.DataFrame
     ) -> None:
         self.fits, self.hindcasts, self._times = fits, hindcasts, times
         *peels, latest = fits
         rows: dict[Any, dict[str, float]] = {year: {} for year in peels}
-        for name, time in times.items():
-            reference = self._medians(name, latest)
+        for name, (time, _) in times.items():
             for year in peels:
-                own = self._medians(name, year)
-                for label in (label for label in own if label in reference):
-                    peel, whole = own[label], reference[label]
-                    if time is not None:
-                        peel = peel.dropna(time)[-1]
-                        whole = whole.sel({time: peel[time]})
-                    rows[year][label] = float((peel - whole) / whole)
+                pair = self._draws(name, year), self._draws(name, latest)
+                if time is not None:
+                    end = pair[0].dropna(time, how="all")[time].values[-1]
+                    pair = pair[0].sel({time: end}), pair[1].sel({time: end})
+                # The reference's total leaves out any site that the peel lacks.
+                pair = xr.align(*pair, join="inner", exclude=["chain", "draw"])
+                peel, whole = (_medians(name, draws) for draws in pair)
+                rows[year] |= ((peel - whole) / whole).to_dict()
         self.differences = pd.DataFrame.from_dict(rows, "index").rename_axis("last_year")
         self.mohn_rho = self.differences.mean(skipna=False).rename("mohn_rho")
         skill = {name: _skill(table) for name, table in hindcasts.groupby("stream", sort=False)}
@@ -72,22 +80,16 @@ class Retrospective:
 
     def _draws(self, name: str, year: Any) -> xr.DataArray:
         """As far as the fit's last year, since a model may go on beyond its data."""
-        draws, time = _compat.groups(self.fits[year])["posterior"][name], self._times[name]
-        [at] = [-1] if time is None else places([year], draws[time].values)
-        return draws if at < 0 else draws.isel({time: slice(at + 1)})
+        posterior, (time, years) = _compat.groups(self.fits[year])["posterior"], self._times[name]
+        [at] = [-1] if years is None else places([year], posterior[years].values)
+        if at < 0:
+            return posterior[name]
+        n_later = posterior.sizes[years] - at - 1
+        return posterior[name].isel({time: slice(posterior.sizes[time] - n_later)})
 
     def _total(self, name: str, year: Any) -> xr.DataArray:
         draws = self._draws(name, year)
-        return draws.sum(set(draws.dims) - {"chain", "draw", self._times[name]}, skipna=False)
-
-    def _medians(self, name: str, year: Any) -> dict[str, xr.DataArray]:
-        found = {name: self._total(name, year).median(["chain", "draw"], skipna=False)}
-        medians = self._draws(name, year).median(["chain", "draw"], skipna=False)
-        others = [dim for dim in medians.dims if dim != self._times[name]]
-        for index in np.ndindex(*(medians.sizes[dim] for dim in others)) if others else ():
-            entry = medians.isel(dict(zip(others, index, strict=True)))
-            found[f"{name}[{', '.join(str(entry[dim].values) for dim in others)}]"] = entry
-        return found
+        return draws.sum(set(draws.dims) - {"chain", "draw", self._times[name].dim}, skipna=False)
 
     def __repr__(self) -> str:
         *peels, latest = self.fits
@@ -100,6 +102,17 @@ class Retrospective:
         interval; and one for each stream's hindcasts. ``ax`` may give the Axes."""
         totals = {key: {year: self._total(key, year) for year in self.fits} for key in self._times}
         return plot_retrospective(totals, self.mohn_rho, self.hindcasts, self.skill, ax)
+
+
+def _medians(name: str, draws: xr.DataArray) -> pd.Series:
+    """Of the total, and of each entry if there are several."""
+    values = draws.to_numpy().reshape(draws.sizes["chain"] * draws.sizes["draw"], -1)
+    found = {name: np.median(values.sum(axis=1))}
+    if draws.ndim > 2:
+        cells = itertools.product(*(map(str, draws[dim].values) for dim in draws.dims[2:]))
+        labels = (f"{name}[{', '.join(cell)}]" for cell in cells)
+        found |= zip(labels, np.median(values, axis=0), strict=True)
+    return pd.Series(found)
 
 
 def _skill(table: pd.DataFrame) -> tuple[int, float, float]:
@@ -142,8 +155,9 @@ def _peel(
     return idata, table, [str(each.message) for each in caught] + faults
 
 
-def _time_dims(short: pm.Model, whole: pm.Model, names: Any) -> dict[str, str | None]:
-    """Each variable's dim of years: that of a population, or one that the peels have less of."""
+def _time_dims(short: pm.Model, whole: pm.Model, names: Any, first: Any) -> dict[str, _Time]:
+    """Each variable's dim of years: that of a population, or one that the peels have less of.
+    ``short`` is the model up to the ``first`` year."""
     paths = [rv for rv in whole.free_RVs if is_path(rv)]
     stages = [name for rv in paths for name in stage_names(rv)]
     known = [v.name for v in whole.unobserved_RVs if v not in paths]
@@ -151,15 +165,26 @@ def _time_dims(short: pm.Model, whole: pm.Model, names: Any) -> dict[str, str | 
     names = list(dict.fromkeys(names))
     if not names or not set(names) <= set(known):
         raise ValueError(f"`var_names` must list some of {known}, not {names}.")
-    times = [whole.named_vars_to_dims[name][0] for name in stages]
-    times += [rv.owner.op.dynamics.interval for rv in paths]
-    times += [d for d, x in whole.coords.items() if len(short.coords.get(d) or ()) < len(x or ())]
+    own = [(whole.named_vars_to_dims[stage_names(rv)[0]][0], rv.owner.op.dynamics) for rv in paths]
+    lacks = {d: len(x or ()) - len(short.coords.get(d) or ()) for d, x in whole.coords.items()}
+    # Sites or records may be fewer too, but seldom by as many as the years.
+    peeled = [lacks[dim] for dim, _ in own]
+    shorter = [d for d, n in lacks.items() if n > 0 and (n in peeled or not own)]
+    dated = [d for d, x in short.coords.items() if x and places([first], x)[0] >= 0]
+    if own and not any(dim in shorter + dated for dim, _ in own):
+        raise ValueError(
+            f"The model for {first} has all the years, and none is labelled {first}, so it is not "
+            f"known where its data end. Label {own[0][0]!r} as `years` is."
+        )
+    times = {dim: dim for dim, _ in own} | {each.interval: dim for dim, each in own}
+    times |= {d: d for d in sorted(shorter, key=lambda d: d not in dated) if d not in times}
     found = {}
     for name in names:
         dims = whole.named_vars_to_dims.get(name, ())
-        found[name] = next((dim for dim in times if dim and dim in dims), None)
+        dim = next((dim for dim in times if dim and dim in dims), None)
+        found[name] = _Time(dim, dim and times[dim])
         shapes = [np.shape(Evaluator()(model[name])) for model in (short, whole)]
-        if found[name] is None and shapes[0] != shapes[1]:
+        if dim is None and shapes[0] != shapes[1] and not any(map(lacks.get, dims)):
             raise ValueError(f"{name!r} grows with the years, so give it their dim in `dims`.")
     return found
 
@@ -223,7 +248,8 @@ def retrospective(
     if pm.Model.get_context(error_if_none=False) is not None:
         raise TypeError("Call this outside any `with model:`, or each fit would join that model.")
     short, whole = _built(build, years[0]), _built(build, years[-1])
-    times, data = _time_dims(short, whole, var_names), [*map(observed_data, (short, whole))]
+    times = _time_dims(short, whole, var_names, years[0])
+    data = [*map(observed_data, (short, whole))]
     if data[1] and all(np.array_equal(data[0].get(k, ()), x, True) for k, x in data[1].items()):
         raise ValueError(f"`build` gives the same data for {years[0]} as for {years[-1]}.")
     seeds = np.random.default_rng(random_seed).integers(2**63, size=len(years)).tolist()

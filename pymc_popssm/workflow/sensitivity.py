@@ -63,7 +63,7 @@ def prior_sensitivity(
         the first is over 0.05. That is a conflict between the two if the second is too.
     """
     model = fitted_model(model)
-    (draws, leading), effects = fitted_draws(model, idata), find_effects(model)
+    (draws, leading), effects = fitted_draws(model, idata), find_effects(model)[0]
     parameters = [rv.name for rv in model.free_RVs if not is_path(rv) and rv not in effects]
     names = [var_names] if isinstance(var_names, str) else list(var_names or parameters)
     missing = [name for name in [*names, *(rv.name for rv in model.free_RVs)] if name not in draws]

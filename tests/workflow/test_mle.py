@@ -433,6 +433,71 @@ def test_effects_are_found_however_they_are_written():
         find_roles(model, ["slope"])
 
 
+@pytest.mark.filterwarnings("ignore:Data in rain contains missing")
+def test_effects_are_told_from_loadings_and_from_what_only_borrows_a_shape():
+    def z(name):
+        return pm.Normal(name, shape=3)
+
+    with pm.Model() as model:
+        sd, centred = pm.HalfNormal("sd"), z("centred")
+        terms = [
+            sd * (centred - centred.mean()),
+            sd * pt.zeros(3)[1:].set(z("placed")[1:]),
+            pm.HalfNormal("sds", sd, shape=3) * z("own_sd"),
+            sd * pm.StudentT("heavy", nu=4, shape=3),
+            sd * pm.GaussianRandomWalk("walk", init_dist=pm.Normal.dist(), steps=2),
+            z("loadings") * (sd * z("shared")),
+            z("slopes") * pm.Normal("rain", observed=np.array([1, np.nan, np.nan])),
+            sd * pm.Dirichlet("shares", np.ones(3)),
+            pm.Normal("alike", 0, 10, shape=centred.shape),
+        ]
+        pm.Normal("y", sum(terms), observed=np.zeros(3))
+        estimated = {v.name for v in find_roles(model).parameters}
+        assert estimated == {"sd", "loadings", "slopes", "shares", "alike"}
+        pm.Normal("other", z("a") * z("b"), observed=np.zeros(3))
+        with pytest.raises(ValueError, match=r"\['a', 'b'\] multiply each other"):
+            ps.find_mle()
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Data in x contains missing")
+def test_an_imputed_covariate_with_a_known_distribution_is_integrated_out():
+    rng = np.random.default_rng(7)
+    x = rng.normal(size=20)
+    y, is_gap = x + rng.normal(0, 0.5, 20), np.arange(20) < 6
+    with pm.Model():
+        covariate = pm.Normal("x", observed=np.where(is_gap, np.nan, x))
+        pm.Normal("y", pm.Normal("slope") * covariate, pm.HalfNormal("sd"), observed=y)
+        fit = ps.find_mle()
+
+    def likelihood(parameters):
+        slope, sd = parameters
+        terms = st.norm.logpdf(y, slope * x * ~is_gap, np.hypot(sd, slope * is_gap))
+        return terms.sum() + st.norm.logpdf(x[~is_gap]).sum()
+
+    estimates, top = maximum(likelihood, [1, 0.5])
+    assert fit.table["estimate"].to_numpy() == pytest.approx(estimates, abs=1e-4)
+    assert fit.aic == pytest.approx(4 - 2 * top, abs=1e-5)
+
+
+@pytest.mark.long
+def test_small_linked_counts_that_fail_the_check_are_refused():
+    with pm.Model(coords={"year": range(8), "site": range(12)}):
+        young = pm.HalfNormal("young")
+
+        def transition(n):
+            recruits = pm.Poisson.dist(young * n["n"].mean() + 0.1, size=12)
+            return {"n": pm.Binomial.dist(n["n"], 0.5) + recruits}
+
+        owls = ps.Population(
+            "owls", {"n": pm.Poisson.dist(1.5)}, transition, time="year", dims="site"
+        )
+        counts = np.random.default_rng(1).poisson(1, (8, 12))
+        owls.observe("count", lambda n: pm.Binomial.dist(n["n"], 0.9), counts)
+        with pytest.raises(Refusal, match="'owls' cannot be summed out, and are too small"):
+            ps.find_mle()
+
+
 def test_what_has_no_maximum_likelihood_is_refused():
     with pm.Model():
         p = pm.Uniform("p")

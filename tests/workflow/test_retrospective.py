@@ -140,6 +140,61 @@ def test_an_input_that_each_model_scales_differently_gives_no_hindcast():
     assert np.isfinite(retro.mohn_rho["fish_x"])
 
 
+def rising(name, last, **options):
+    """It gains one a year, from ten in 2000. Its years are the dim of its name."""
+    years = np.array(pm.modelcontext(None).coords[name])
+    population = ps.Population(
+        name,
+        {"x": pm.Normal.dist(10, 2)},
+        lambda n, gain: {"x": pm.Normal.dist(n["x"] + gain, 0.1)},
+        inputs={"gain": np.ones(len(years) - 1)},
+        time=name,
+        **options,
+    )
+    data = np.where(years <= last, years - 1990, np.nan)
+    data = np.tile(data[:, None], population["x"].type.shape[1]) if "dims" in options else data
+    population.observe(f"{name}_index", lambda n: pm.Normal.dist(n["x"], 0.1), data)
+    return population, data
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*Data in plain contains missing")
+@pytest.mark.parametrize("blank", [False, True])
+def test_each_population_and_interval_ends_in_its_own_year(blank):
+    def build(last):
+        end = 2008 if blank else last
+        coords = {"old": range(2000, 2004), "new": range(2002, end + 1), "step": range(2002, end)}
+        with pm.Model(coords=coords) as model:
+            rising("old", last)
+            new, data = rising("new", last, interval="step")
+            pm.Deterministic("start", new["x"][:-1] + last - 2008, dims="step")
+            pm.Normal("plain", new["x"], observed=np.r_[np.nan, data[1:]], dims="new")
+        return model
+
+    with pytest.warns(UserWarning, match="no hindcast of 'plain': PyMC imputes"):
+        retro = ps.retrospective(build, [2006, 2008], var_names="start", cores=1, **OPTIONS)
+    # The last interval starts at 15, which the peel lowers by two. The sd is under 0.1.
+    assert retro.mohn_rho["start"] == pytest.approx(-2 / 15, abs=0.002)
+    [row] = retro.hindcasts.itertuples()
+    assert (row.stream, row.year, row.observed, row.naive) == ("new_index", 2007, 17, 16)
+    assert row.predicted == pytest.approx(17, abs=0.05)
+
+
+@pytest.mark.long
+def test_a_total_leaves_out_the_sites_that_a_peel_lacks():
+    def build(last):
+        coords = {"site": list("abcd" if last > 2004 else "ab"), "all": range(2000, last + 1)}
+        with pm.Model(coords=coords) as model:
+            pm.Deterministic("first", rising("all", last, dims="site")[0]["x"][0], dims="site")
+        return model
+
+    names = ["all_x", "first"]
+    with pytest.warns(UserWarning, match="other columns"):
+        retro = ps.retrospective(build, [2004, 2005], var_names=names, **OPTIONS)
+    expected = {name + site: 0 for name in names for site in ("", "[a]", "[b]")}
+    assert retro.mohn_rho.to_dict() == pytest.approx(expected, abs=0.002)
+
+
 @pytest.mark.long
 def test_bad_arguments_are_refused_before_any_fit():
     with pytest.raises(ValueError, match="some earlier ones"):
@@ -152,5 +207,7 @@ def test_bad_arguments_are_refused_before_any_fit():
         ps.retrospective(pm.Model(), [2016, 2017])
     with pm.Model(), pytest.raises(TypeError, match="outside any"):
         ps.retrospective(stock, [2016, 2017])
+    with pytest.raises(ValueError, match="none is labelled 6"):
+        ps.retrospective(lambda last: stock(2010 + last, blank=True), [6, 7])
     with pytest.raises(ValueError, match="same data"):
         ps.retrospective(lambda last: stock(2017), [2016, 2017])

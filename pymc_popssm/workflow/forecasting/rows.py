@@ -19,22 +19,27 @@ import pytensor.tensor as pt
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, extra_ops
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Argmax, Dot
-from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import Evaluator, is_random, perform, placeholder, used
+from pymc_popssm.compile.graphs import (
+    Evaluator,
+    is_random,
+    perform,
+    placeholder,
+    used,
+    used_by_value,
+)
 from pymc_popssm.samplers.shared.ancestral import shape_of
 from pymc_popssm.workflow.forecasting import bases
 from pymc_popssm.workflow.forecasting.series import inlined
 from pymc_popssm.workflow.forecasting.time_axis import TimeAxis
 
-_SHAPES = (Shape, Shape_i)
 _UNCHANGING = (TypeCastingOp, SpecifyShape, CheckAndRaise)
 _REARRANGING = (*_compat.TAKE_OPS, basic.Alloc, basic.Split, Reshape, extra_ops.Repeat)
 _ASSEMBLING = (*_compat.PUT_OPS, basic.Join, basic.MakeVector)
@@ -244,8 +249,7 @@ class Rows:
 
     def _varies(self, index: Variable) -> bool:
         """Whether it depends on more than the shapes of the model's variables."""
-        shapes = [v for v in ancestors([index]) if isinstance(v.owner and v.owner.op, _SHAPES)]
-        return not self._leaves.keys().isdisjoint(ancestors([index], blockers=shapes))
+        return bool(used_by_value(list(self._leaves), [index]))
 
     def _looked_up(self, node: Apply, axis: int, lag: int, use: Use) -> Variable | None:
         """A table read at an index that is itself a variable. One of the two has the years."""

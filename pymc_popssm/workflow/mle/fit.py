@@ -49,8 +49,8 @@ def find_mle(
     """Maximum-likelihood estimates, with their standard errors and intervals, and the AIC.
 
     The paths of populations are integrated out. So is any variable whose prior has an unknown
-    parameter, and any array of standard normals that one multiplies. Every other prior gives only
-    its support and a start. A ``pm.Potential`` counts as likelihood.
+    parameter, any array of standard normals that one multiplies, and any imputed data. Every other
+    prior gives only its support and a start. A ``pm.Potential`` counts as likelihood.
 
     Small counts at independent sites are summed out exactly. All else is integrated by Laplace's
     method, which is exact for a linear Gaussian model; importance sampling measures its error.

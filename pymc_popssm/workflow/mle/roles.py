@@ -13,10 +13,11 @@ from pytensor.tensor import basic, elemwise, extra_ops, math
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import Evaluator, is_real, nodes_between, rebuild, used
+from pymc_popssm.compile.graphs import Evaluator, is_real, nodes_between, rebuild, used_by_value
 from pymc_popssm.distributions.likelihood import Likelihood
 from pymc_popssm.dynamics.variables import PathRV, Stages, SurveyRV, is_path
 from pymc_popssm.errors import Refusal
+from pymc_popssm.workflow.forecasting.series import imputed
 
 #: Operations that rearrange or add up the entries of their input.
 _LINEAR = (
@@ -30,6 +31,9 @@ _LINEAR = (
     Reshape,
     SpecifyShape,
 )
+_PRODUCTS = (scalar.Mul, scalar.TrueDiv, math.Dot)
+#: These are as good as linear, unless they bring in another variable.
+_ARITHMETIC = (*_PRODUCTS, *_compat.PUT_OPS, scalar.Add, scalar.Sub, scalar.Neg)
 
 
 class Roles(NamedTuple):
@@ -40,19 +44,31 @@ class Roles(NamedTuple):
     paths: tuple[Variable, ...]
 
 
-def find_effects(model: pm.Model) -> list[Variable]:
-    """The variables but paths whose prior has an unknown parameter, in a centred form or not."""
-    others = [rv for rv in model.free_RVs if not is_path(rv)]
-    centred = [rv for rv in others if used(model.free_RVs, rv.owner.inputs)]
-    fixed, terms = [rv for rv in others if rv not in centred], _written_out(model)
-    return centred + [v for v in fixed if _is_standard(v) and _is_scaled(v, fixed, terms, model)]
+def find_effects(model: pm.Model) -> tuple[list[Variable], list[Variable]]:
+    """The variables but paths whose prior has an unknown parameter, in a centred form or not, with
+    any imputed data. Also those that only multiply each other, so that either may be the effect."""
+    others, gaps = [rv for rv in model.free_RVs if not is_path(rv)], imputed(model).values()
+    centred = [v for v in others if v in gaps or used_by_value(model.free_RVs, v.owner.inputs)]
+    standard = [rv for rv in others if rv not in centred and _is_standard(rv, model)]
+    # An effect that is bounded may be an sd. Any other is a latent covariate.
+    bounded = [rv for rv in centred if rv not in gaps and model.rvs_to_transforms[rv]]
+    scales, terms = {*others} - {*centred} | {*bounded}, _written_out(model)
+    scaled = [rv for rv in standard if _is_scaled(rv, scales, terms, model)]
+    sure = [rv for rv in scaled if _is_scaled(rv, scales - {*scaled}, terms, model)]
+    rest = [rv for rv in scaled if rv not in sure]
+    return centred + sure, [rv for rv in rest if _is_scaled(rv, scales - {*sure}, terms, model)]
 
 
 def find_roles(model: pm.Model, random: Sequence[str] | None = None) -> Roles:
     """``random`` names the effects, in place of those that would be found."""
     others = [rv for rv in model.free_RVs if not is_path(rv)]
     if random is None:
-        effects = find_effects(model)
+        effects, doubtful = find_effects(model)
+        if doubtful:
+            raise ValueError(
+                f"{[rv.name for rv in doubtful]} multiply each other, so any may be the random "
+                "effect. List all that is to be integrated out in `random=`."
+            )
     else:
         names = [random] if isinstance(random, str) else list(random)
         if not set(names) <= {rv.name for rv in model.free_RVs}:
@@ -77,16 +93,17 @@ def find_roles(model: pm.Model, random: Sequence[str] | None = None) -> Roles:
     return roles
 
 
-def _is_standard(rv: Variable) -> bool:
-    """Whether it is an array of standard normals, perhaps with a sum of zero."""
+def _is_standard(rv: Variable, model: pm.Model) -> bool:
+    """Whether it is an array about zero with no scale of its own to estimate: standard normals or
+    Student's t, or unbounded with a joint prior, such as a walk."""
     op, example = rv.owner.op, Evaluator()
-    if isinstance(op, pm.Normal.rv_type):
-        mean, sd = map(example, op.dist_params(rv.owner))
+    if isinstance(op, pm.Normal.rv_type | pm.StudentT.rv_type):
+        is_unit: Any = np.all(example(op.dist_params(rv.owner)[-1]) == 1)
     elif isinstance(op, pm.ZeroSumNormal.rv_type):
-        mean, sd = 0, example(op.dist_params(rv.owner)[0])
+        is_unit = np.all(example(op.dist_params(rv.owner)[0]) == 1)
     else:
-        return False
-    return bool(np.all(mean == 0) and np.all(sd == 1) and np.size(example(rv)) > 1)
+        is_unit = getattr(op, "ndim_supp", 0) and is_real(rv) and not model.rvs_to_transforms[rv]
+    return bool(is_unit and np.size(example(rv)) > 1 and not np.any(example(rv)))
 
 
 def _written_out(model: pm.Model) -> list[Variable]:
@@ -107,9 +124,9 @@ def _written_out(model: pm.Model) -> list[Variable]:
 
 
 def _is_scaled(
-    rv: Variable, fixed: Sequence[Variable], terms: Sequence[Variable], model: pm.Model
+    rv: Variable, scales: set[Variable], terms: Sequence[Variable], model: pm.Model
 ) -> bool:
-    """Whether each use multiplies it by something of other parameters alone. That is how a
+    """Whether each use multiplies it by something of the other ``scales`` alone. That is how a
     non-centred effect is written, and the product's prior then has an unknown parameter."""
     stages = [v for v in ancestors(terms) if v.owner and isinstance(v.owner.op, Stages)]
     leaves, unscaled, found = [*model.basic_RVs, *stages], {rv}, False
@@ -119,11 +136,10 @@ def _is_scaled(
         if unscaled.isdisjoint(node.inputs) or isinstance(node.op, Shape | Shape_i):
             continue
         op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
-        factors = used(leaves, [v for v in node.inputs if v not in unscaled])
-        is_product = isinstance(op, scalar.Mul | scalar.TrueDiv | math.Dot)
-        if is_product and factors and set(factors) <= set(fixed) - {rv}:
+        factors = used_by_value(leaves, [v for v in node.inputs if v not in unscaled])
+        if isinstance(op, _PRODUCTS) and factors and set(factors) <= scales - {rv}:
             found = True
-        elif (is_product and not factors) or isinstance(op, (*_LINEAR, scalar.Identity)):
+        elif isinstance(op, (*_LINEAR, scalar.Identity, *(() if factors else _ARITHMETIC))):
             unscaled.update(node.outputs)
         else:
             return False
