@@ -4,7 +4,11 @@ import pytest
 from scipy import stats
 
 from pymc_popssm.compile.program import Program
-from pymc_popssm.dynamics.guide.proposals import _log_mass, _truncated_inverse, _truncated_quantile
+from pymc_popssm.dynamics.families.base import (
+    normal_log_mass,
+    truncated_inverse,
+    truncated_quantile,
+)
 
 SCORES = np.array([-5.0, -1.0, 0.0, 0.3, 4.0])
 
@@ -12,10 +16,10 @@ SCORES = np.array([-5.0, -1.0, 0.0, 0.3, 4.0])
 @pytest.mark.parametrize(("low", "high"), [(-1, 2), (-0.01, 0.02), (3, 50), (-90, -60), (-70, 70)])
 def test_a_truncated_normals_quantile_with_its_inverse_and_its_gradient(low, high):
     inputs = [pt.tensor(dtype="float64", shape=(5,)) for _ in range(3)]
-    x, log_mass = _truncated_quantile(*inputs), _log_mass(*inputs[1:])
+    x, log_mass = truncated_quantile(*inputs), normal_log_mass(*inputs[1:])
     gradient = pt.grad((x + log_mass).sum(), inputs)
     program = Program(
-        inputs, [x, log_mass, _truncated_inverse(x, *inputs[1:]), *gradient], [(5,)] * 3
+        inputs, [x, log_mass, truncated_inverse(x, *inputs[1:]), *gradient], [(5,)] * 3
     )
     at = np.array(np.broadcast_arrays(SCORES, low, high))
     found, _, scores, *slopes = program(*at)

@@ -216,8 +216,9 @@ class _CurvedProposal(_Proposal):
 
     def _fit(self) -> Variable:
         mean, variance = self.law.near(self._centre)
-        pull = mean - self.mean + variance * self._gradient
-        return self._aim(pull / (1 + variance * self._precision))
+        # With no data it keeps its own centre, wherever the reference is.
+        weak = 1 / (1 + variance * self._precision)
+        return self._aim(weak * ((1 - weak) * (mean - self.mean) + variance * self._gradient))
 
 
 class _LinearProposal(_Proposal):

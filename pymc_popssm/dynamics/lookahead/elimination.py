@@ -100,7 +100,7 @@ class Plan:
         self._informed = np.flatnonzero(self.pairs.diagonal()[nodes.first :])
         reads, lengths = nodes.reads[self._informed], self.pairs.sum(axis=1)
         self.colours = np.append(0, 1 + _colours(reads[:, 1:].T))
-        self.widest = int(lengths.max(initial=1))
+        self.widest = int(max(lengths.max(), reads.sum(axis=1).max(initial=1)))
         self.size = max(self.spare + 1, 2 * self.widest)
         self.n_probes = (1 + self.colours.max()) * 2 * len(nodes.kinds)
         own = lengths[nodes.first + self._informed]

@@ -135,7 +135,8 @@ class LinearisedYear:
                 rows = {row: now[stage] for row, stage in stream.stages.items()}
                 prediction, datum, variance = rebuild(cells[:3], rows, relax)
                 precision = pt.switch(variance < UNSEEN, 1 / variance, 0.0)
-                size = math.prod(stream.survey.shape)
+                seen = stream.survey.binomial[3] if stream.survey.binomial else stream.survey.seen
+                size = math.prod(stream.survey.shape[: seen.ndim])
                 nodes.append((prediction - datum, precision, OBSERVED, (size,)))
         kinds = np.concatenate([np.broadcast_to(n[2], n[3]) for n in nodes], axis=None)
         self._values, self._weights = (

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import pymc as pm
 
 from pymc_popssm.compile.fallback import SlowPathWarning
+from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
 from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, LookAheadTarget, Target
@@ -19,6 +20,8 @@ from pymc_popssm.samplers.shared.work import Budget
 
 #: The steps of a trajectory when looking ahead works, and when it plainly does not.
 _GOOD_STEPS, _POOR_STEPS = 10, 100
+#: Nor does it work if this share of the pilot's trajectories diverge.
+_DIVERGING = 0.1
 #: A look-ahead that is no slower than this is used without trying a simpler map first.
 _QUICK_GRADIENT = 2 * work.QUICK_DRAW / _GOOD_STEPS
 #: The work of compiling one.
@@ -79,7 +82,7 @@ class CountHMC(HamiltonianStep):
         first, second = ways if is_first else ways[::-1]
         try:
             first(model, point, budget)
-        except NoStart:
+        except Refusal:
             if not is_first:
                 raise
             second(model, point, budget)
@@ -95,7 +98,8 @@ class CountHMC(HamiltonianStep):
             )
 
     def _looks_poor(self) -> bool:
-        return not self._pilot.has_moved or self._pilot.n_steps > _POOR_STEPS
+        pilot = self._pilot
+        return not pilot.has_moved or pilot.n_steps > _POOR_STEPS or pilot.divergent > _DIVERGING
 
     def _could_gain(self, guides: Guides) -> bool:
         """Looking ahead shortens trajectories, but cannot save a correction that fails."""
@@ -107,7 +111,7 @@ class CountHMC(HamiltonianStep):
 
     def _keep_better(self, other_way: Callable[[], None]) -> None:
         kept, cost = (self._evaluator, self._chain, self._pilot), self._pilot_cost
-        with contextlib.suppress(NoStart):
+        with contextlib.suppress(Refusal):
             other_way()
             if self._pilot_cost <= cost:
                 return

@@ -25,7 +25,10 @@ class TargetEvaluator:
         self.context = ContextLoader(target, [self._smooth, self._exact, self._to_normals])
         self.context.load(point)
         self.centring = np.zeros((2, len(target.effect_entries)))
-        self.reference = np.zeros(len(self._smooth["reference"]))
+        self.first_reference = np.zeros(len(self._smooth["reference"]))
+        centres = target.centres_at(point)
+        self.first_reference[: len(centres)] = np.nan_to_num(centres, posinf=0, neginf=0)
+        self.reference = self.first_reference
         #: What the programs' callbacks add to the work of a gradient.
         self.callback_cost = 0.0
 

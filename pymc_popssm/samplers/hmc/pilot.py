@@ -197,14 +197,12 @@ def start_chain(
     evaluator, budget = chain.evaluator, Budget(SECOND)
     jittered = start.jittered(evaluator, evaluator.parameters(point), rng, by=1.0)
     origin = start.with_given_path(evaluator, jittered, point, rng)
-    if evaluator.target.looks_ahead:  # the peak is then judged by the pilot's own map
+    if evaluator.target.looks_ahead:  # another mode needs a reference of its own
         peak = reference.climb(evaluator, origin, budget.part(0.3)).position
-        evaluator.reference = pilot.geometry.reference
     else:
         peak = start.climb(evaluator, origin, budget.part(0.5))[1]
-    is_lost = evaluator.target.looks_ahead and evaluator.smooth(peak)[0] < pilot.floor
-    if not is_lost:
-        chain.place(_Explorer(chain, budget, _SPREADING, rng).spread(peak, pilot.geometry)[0])
-        is_lost = evaluator.smooth(chain.position)[0] < pilot.floor - start.MINOR_PEAK
+    chain.place(_Explorer(chain, budget, _SPREADING, rng).spread(peak, pilot.geometry)[0])
+    is_lost = evaluator.smooth(chain.position)[0] < pilot.floor - start.MINOR_PEAK
     if is_lost or chain.logp == -math.inf:
+        evaluator.reference = pilot.geometry.reference
         chain.place(pilot.starts[rng.integers(len(pilot.starts))])

@@ -127,7 +127,7 @@ def choose_curves(evaluator: TargetEvaluator, positions: Vector, budget: Budget)
 
 def climb(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Peak:
     """Settle the reference, and climb in the parameters, in turn, from a map with no data."""
-    evaluator.reference = np.zeros_like(evaluator.reference)
+    evaluator.reference = evaluator.first_reference
     best, origin = Peak(-math.inf, position, evaluator.reference), position
     for _ in range(_MOST_CLIMBS):
         origin = settle(evaluator, origin, budget)

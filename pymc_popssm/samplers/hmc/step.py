@@ -228,6 +228,7 @@ class HamiltonianStep(PopulationStep):
             if self._holds_paths or self._chain.logp > -math.inf:
                 return
         pilot.start_chain(self._chain, self._pilot, point, self.rng)
+        self._tuning.reference = self._evaluator.reference
         if self._chain.logp == -math.inf:  # the data or another step's variables have changed
             self._pilot = pilot.run(self._chain, point, self._target_accept, Budget())
             self._start_tuning()

@@ -450,6 +450,17 @@ class Target(Posterior):
         effects = [evaluate(g[2] + g[3] * e.value) for e, g in self._graphs.items()]
         return np.concatenate([[], *effects], axis=None)
 
+    def centres_at(self, point: Point) -> Vector:
+        """The point's paths, as a reference holds them."""
+        graphs = []
+        for path in (path for path in self._paths if path.ahead):
+            values = path.stored.unpack(path.vectors)
+            graphs += path.with_effects(values, {e: e.value for e in path.effects})
+            graphs += path.stored.replay(values, path.stored_inputs)
+        if not graphs:
+            return np.empty(0)
+        return np.concatenate(list(map(self.evaluator(point), graphs)), axis=None)
+
     def explain(self, index: int, point: Point, vectors: Sequence[NDArray[Any]]) -> str | None:
         """Which draw of a path is invalid, given the exact program's vectors for all paths."""
         given = dict(zip(self.vectors, vectors, strict=True))

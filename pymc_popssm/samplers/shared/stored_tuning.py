@@ -160,6 +160,9 @@ def shaped_like(present: Any, stored: Any) -> Any:
     """A stored value, in the classes that the present one has."""
     if dataclasses.is_dataclass(present) and not isinstance(present, type):
         fields = {name: shaped_like(getattr(present, name), v) for name, v in stored.items()}
+        for field in dataclasses.fields(present):  # one that was not stored is not another run's
+            if field.default_factory is not dataclasses.MISSING:
+                fields.setdefault(field.name, field.default_factory())
         return dataclasses.replace(present, **fields)
     if isinstance(present, collections.deque):
         return collections.deque(stored, present.maxlen)

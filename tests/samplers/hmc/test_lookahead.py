@@ -165,3 +165,62 @@ def test_it_is_not_used_where_a_line_could_hide_paths(transition):
         a = ps.Population("a", {"n": 30}, lambda n: {"n": transition(n["n"])}, time="year")
         a.observe("y", lambda n: n["n"], [30, NAN, 30])
     assert Guides(model, model.value_vars, model.initial_point()).cost_ahead == np.inf
+
+
+def walk(step, survey, data, first=None):
+    with pm.Model(coords=years(len(data))) as model:
+        sd = pm.HalfNormal("sd")
+        first = {"x": pm.Normal.dist() if first is None else first}
+        a = ps.Population("a", first, lambda n: {"x": step(n["x"], sd)}, time="year")
+        a.observe("y", lambda n: survey(n["x"]), data)
+    return model
+
+
+@pytest.mark.long
+def test_a_survey_may_read_many_copies_of_one_draw():
+    model = walk(
+        lambda x, sd: pt.repeat(pm.Normal.dist(x[0], sd), 40),
+        lambda x: pm.Normal.dist(x.mean(), 0.2),
+        [0.1, 0.5, 0.2, 0.9],
+        first=pt.repeat(pm.Normal.dist(), 40),
+    )
+    evaluator, position = settled(model)
+    position[1:] = normals = np.random.default_rng(1).standard_normal(4)
+    np.testing.assert_allclose(evaluator.smooth(position)[1][1:], -normals, atol=1e-6)
+
+
+@pytest.mark.long
+def test_a_first_map_with_no_data_leaves_bounded_draws_alone():
+    model = walk(
+        lambda x, sd: pm.Beta.dist(20 * x / sd, 20 * (1 - x) / sd),
+        lambda x: pm.Normal.dist(x, 0.1),
+        [0.5, 0.55, 0.4, 0.6],
+        first=pm.Beta.dist(4, 4),
+    )
+    evaluator, position = settled(model)
+    assert abs(evaluator.smooth(position)[1][1:]).max() < 1
+
+
+def test_counts_in_cells_are_one_reading_for_each_site():
+    with pm.Model(coords=years(3)) as model:
+        cells = ps.removal_cells(pm.Beta("p", 2, 2), 3)
+        first = {"n": pm.Poisson.dist(300, shape=2)}
+        a = ps.Population("a", first, lambda n: {"n": pm.Poisson.dist(n["n"])}, time="year")
+        a.observe(
+            "y", lambda n: ps.CellCounts.dist(n["n"], cells), np.tile([150, 75, 37], (3, 2, 1))
+        )
+    assert Guides(model, model.value_vars, model.initial_point()).cost_ahead < np.inf
+
+
+@pytest.mark.long
+def test_chains_can_start_in_a_second_mode():
+    with pm.Model(coords=years(12)) as model:
+        mu = pm.Normal("mu", 0.3, 2)
+
+        def transition(n):
+            return {"x": pm.Normal.dist(mu + 0.5 * (n["x"] - mu), 0.2)}
+
+        a = ps.Population("a", {"x": pm.Normal.dist(mu, 0.2)}, transition, time="year")
+        a.observe("y", lambda n: pm.Normal.dist(n["x"] ** 2, 0.1), 4 + 0.5 * np.sin(np.arange(12)))
+    means = sample(model, 20, 20, chains=12).posterior["mu"].mean("draw")
+    assert set(np.round(means.values)) == {-2, 2}
