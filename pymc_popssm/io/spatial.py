@@ -11,12 +11,16 @@ from pymc_popssm.io.header import read_cells
 from pymc_popssm.io.roles import Reading, Roles, date_parts, describe
 from pymc_popssm.io.sources import Document, Source
 
+#: What follows a trap's coordinates in secr's format: several numbers, or one word of digits.
+_USAGES = r"^([\d.]+(?: [\d.]+)+)(?=$| ?/)", r"^([01]+)(?=$|[ /])"
+
 
 def read_traps(source: Source, *, columns: Any = None, **options: Any) -> pd.DataFrame:
     """Read a list of traps, into ``x``, ``y`` and any other columns, indexed by ``trap``.
 
-    ``columns`` names these three. With no header they come first, in the order trap, x, y; and a
-    fourth of zeros and ones, one for each occasion, is named ``usage``.
+    ``columns`` names these three. With no header they come first, in the order trap, x, y. A
+    word of zeros and ones after them, or several numbers before any "/", are the ``usage`` on each
+    occasion.
     """
     cells = read_cells(Document(source, **options))
     roles = Roles(cells, columns, "trap x y")
@@ -31,9 +35,12 @@ def read_traps(source: Source, *, columns: Any = None, **options: Any) -> pd.Dat
     table |= {name: cells.covariate(name) for name in cells.names if name not in (trap, x, y)}
     traps = pd.DataFrame(table, pd.Index(cells.covariate(trap), name="trap"))
     if not cells.header_line and not columns and len(cells.names) > 3:
-        words = traps[cells.names[3]].astype(str)
-        if words.str.fullmatch("[01]+").all() and words.str.len().max() > 1:
-            traps = traps.rename(columns={cells.names[3]: "usage"})
+        rest = traps[list(cells.names[3:])].map(str).agg(" ".join, axis=1)
+        numbers, word = (rest.str.extract(pattern, expand=False) for pattern in _USAGES)
+        usage = word if word.notna().all() and word.str.len().max() > 1 else numbers
+        if usage.notna().all():
+            is_its_column = (usage == traps[cells.names[3]].map(str)).all()
+            traps = traps.drop(columns=[cells.names[3]] * int(is_its_column)).assign(usage=usage)
     traps.attrs["columns"] = describe({"trap": trap, "x": x, "y": y})
     return traps
 
@@ -55,12 +62,16 @@ def read_spatial_captures(
     cells = read_cells(Document(source, **options))
     roles = Roles(cells, columns, "session animal occasion trap x y")
     chosen = roles.only(_readings(roles, traps, bool(period)))
+    sessions = pd.Index(cells.covariate(chosen["session"]) if chosen.get("session") else [])
     who, found = animals_of(cells, chosen["animal"]), _trap_of(cells, chosen, traps)
     cells.refuse(found < 0, "is not in the list of traps.", chosen.get("trap") or chosen["x"])
     time = chosen["occasion"]
     labels, when = occasions_of(cells, time, period, dayfirst)
     numbers = cells.numbers(time) if isinstance(labels[0], int) and not period else when + 1
     table = {"session": cells.covariate(chosen["session"])} if chosen.get("session") else {}
+    emptied = sessions.dropna().difference(table.get("session", []), sort=False)
+    if len(emptied):  # such as by secr's line for a session with no captures
+        table["session"] = pd.Categorical(table["session"]).add_categories(emptied)
     table["animal"] = cells.covariate(chosen["animal"])[np.unique(who, return_index=True)[1][who]]
     table |= {"occasion": abs(numbers), "trap": traps.index[found]}
     table |= {"lost": numbers < 0} if (numbers < 0).any() else {}  # secr's mark of a death

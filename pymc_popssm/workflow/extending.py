@@ -104,7 +104,7 @@ def extend(
             _log.warning("%s came from the old draws alone, and are not in the new result.", stale)
     if file is not None and (derived or new.n_draws == old.n_draws):
         files.write(model, new, file)
-    return _compat.inference_data(new.result())
+    return driver.checked(_compat.inference_data(new.result()))
 
 
 def _stopped_run(model: pm.Model, idata: Any, seed: int, trust: bool) -> Run:

@@ -68,6 +68,21 @@ class _Fit:
             yield i, shares, missed / missed.sum(axis=1, keepdims=True).clip(min=1e-300), found
 
 
+def _crosses_itself(corners: Array) -> bool:
+    """Two sides cross if each has the ends of the other on opposite sides of it."""
+    starts = corners @ [1, 1j]
+    ends = np.roll(starts, -1)
+
+    def parts(a: Any, b: Any, c: Any, d: Any) -> Any:
+        left, right = ((b - a).real * v.imag - (b - a).imag * v.real for v in (c - a, d - a))
+        return left * right < 0
+
+    return any(
+        (parts(a, b, starts, ends) & parts(starts, ends, a, b)).any()
+        for a, b in zip(starts, ends, strict=True)
+    )
+
+
 def _inside(op: SpatialRecaptureRV, region: Any) -> tuple[Array, float]:
     """The share of each point's cell that is in a region, and the region's area beyond the mask."""
     points = op.integrals.points
@@ -84,12 +99,17 @@ def _inside(op: SpatialRecaptureRV, region: Any) -> tuple[Array, float]:
         return chosen[points.cell] * 1.0, 0.0
     if np.ndim(region) != 2 or len(region) < 3:
         raise ValueError(
-            "`region` must be the x and y of three or more corners, or cells of `mask`."
+            "`region` must be the x and y of three or more corners, or true or false by cell."
         )
     from matplotlib.path import Path
 
     table = region if isinstance(region, pd.DataFrame) else pd.DataFrame(region, columns=["x", "y"])
     corners = coordinates("`region`", table)
+    if _crosses_itself(corners):
+        raise ValueError(
+            "The sides of `region` cross, so it is no polygon. List its corners in order around "
+            "it. To choose cells, pass true or false for each row of `mask`."
+        )
     offsets = (np.indices((_PROBES, _PROBES)).reshape(2, -1).T + 0.5) / _PROBES - 0.5
     probes = (Path(corners).contains_points(points.xy + v * points.step) for v in offsets)
     inside = np.mean(list(probes), axis=0)

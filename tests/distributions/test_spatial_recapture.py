@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+import xarray as xr
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
@@ -207,8 +208,6 @@ def with_a_switch():
         ({"buffer": 1.5}, sample, "too near the traps"),
         ({"spacing": 2}, sample, "too coarse"),
         ({"buffer": None, "mask": grid(np.arange(-1, 7.5, 0.5))}, sample, "as on an island"),
-        ({"buffer": 1.5}, lambda model: ps.find_mle(model=model), "too near the traps"),
-        ({"buffer": 1.5}, lambda m: ps.sample(40, tune=40, model=m, cores=1), "too near the traps"),
         pytest.param(
             {"buffer": 1.5, "sigma": with_a_switch}, sample, "too near", marks=pytest.mark.slow
         ),
@@ -218,6 +217,38 @@ def with_a_switch():
 def test_a_fit_on_a_mask_that_biases_it_is_refused(options, fit, message):
     with pytest.raises(ValueError, match=message):
         fit(mice(trapping(), **options))
+
+
+@pytest.mark.long
+def test_a_finished_fit_is_kept_when_its_mask_is_refused():
+    model = mice(trapping(), buffer=1.5)
+
+    def kept(fit, *args, **options):
+        with pytest.raises(ValueError, match="too near the traps") as refused:
+            fit(*args, model=model, **options)
+        return refused.value.result
+
+    assert kept(ps.find_mle, starts=1).converged
+    idata = kept(ps.sample, 40, tune=40, chains=2, cores=1, random_seed=1)
+    assert idata.posterior["sigma"].shape == (2, 40)
+    assert kept(ps.extend, idata, draws=10, cores=1).posterior["sigma"].shape == (2, 50)
+    idata = kept(ps.sample_smc, 60, chains=1, cores=1, random_seed=1)
+    assert idata.posterior["sigma"].shape == (1, 60)
+
+
+@pytest.mark.slow
+def test_the_check_has_a_path_that_the_result_leaves_out():
+    with pm.Model(coords=years(2)):
+        walk = ps.Population(
+            "walk",
+            {"x": pm.Normal.dist(0, 0.1)},
+            lambda x: {"x": pm.Normal.dist(x["x"], 0.1)},
+            time="year",
+        )
+        study, sigma = trapping(), pm.math.exp(walk["x"][-1])
+        ps.SpatialRecapture("y", pm.LogNormal("density"), 0.3, sigma, buffer=5, **study)
+        idata = ps.sample(30, tune=30, chains=1, var_names=["density"], random_seed=1)
+    assert list(idata.posterior) == ["density"]
 
 
 @pytest.mark.long
@@ -365,6 +396,15 @@ CAPTURES = pd.DataFrame({"animal": [7, 7, 8], "occasion": [1, 2, 2], "trap": [0,
         ({"effort": EFFORT.T}, "6 traps and 3 occasions"),
         ({"occasions": None}, "number of `occasions`"),
         ({"occasions": {1: 3}}, "no 'session'"),
+        (
+            {
+                "observed": CAPTURES.assign(session=1),
+                "occasions": {1: 3},
+                "effort": {1: 1, 2: 1},
+            },
+            "`occasions` has nothing for session 2",
+        ),
+        ({"traps": TRAPS.assign(trap=TRAPS.index + 1)}, "set_index"),
         ({"detector": "single"}, "close to 'multi'"),
         ({"traps": TRAPS.assign(x=[0, 0, np.nan, 1, 1, 1])}, "in row 2"),
         ({"buffer": None}, "Give a `buffer`"),
@@ -401,7 +441,85 @@ def test_a_year_with_no_captures_must_be_said_to_have_had_traps_or_not():
     np.testing.assert_array_equal(caught({2002: 2, 2001: 1, 2000: 3}), [1, 0, 1])
 
 
-@pytest.mark.parametrize("text", ["trap x y usage\nA 0 0 110\nB 30 0 011", "A 0 0 110\nB 30 0 011"])
+def built(**changes):
+    arguments = {"density": 1.0, "g0": 0.3, "sigma": 1.0, "observed": CAPTURES, "occasions": 3}
+    return ps.SpatialRecapture("y", **(AS_IT_IS | arguments | changes))
+
+
+def test_a_session_with_no_animals_is_not_dropped():
+    with pm.Model():
+        rv = built(observed=CAPTURES.assign(session=[1, 1, 2], count=[1, 1, 0]))
+    np.testing.assert_array_equal(rv.owner.op.integrals.study.caught, [1, 0])
+    text = io.StringIO("a 7 1 0\na 7 2 1\na 8 2 1\nb NONE 3 0")
+    captures = ps.read_spatial_captures(text, TRAPS, missing=["NONE"])
+    with pm.Model(), pytest.raises(ValueError, match="1 of 2 sessions"):
+        built(observed=captures)
+    with pm.Model():
+        rv = built(observed=captures, occasions={"a": 3, "b": 3})
+    np.testing.assert_array_equal(rv.owner.op.integrals.study.caught, [2, 0])
+
+
+SEASONS = CAPTURES.assign(session=["spring", "spring", "autumn"])
+
+
+@pytest.mark.parametrize(
+    ("argument", "dim", "order"),
+    [
+        ("g0", "trap", TRAPS.index[::-1]),
+        ("sigma", "season", ["spring", "autumn"]),
+        ("sigma", "occasion", [3, 1, 2]),
+        ("density", "cell", MASK.index[::-1]),
+    ],
+)
+def test_a_variable_whose_dim_is_in_another_order_is_refused(argument, dim, order):
+    with pm.Model(coords={dim: order}):
+        changes = {"density": pm.HalfFlat("d", shape=2), argument: pm.Beta("v", 1, 1, dims=dim) / 2}
+        with pytest.raises(ValueError, match=f"varies along '{dim}'"):
+            built(observed=SEASONS, **changes)
+
+
+def test_a_vector_by_session_is_not_taken_for_one_by_occasion():
+    with pm.Model(coords={"session": [1, 2, 3]}), pytest.raises(ValueError, match="varies by"):
+        built(g0=pm.Beta("g0", 1, 1, dims="session"), observed=CAPTURES.assign(session=[1, 1, 3]))
+
+
+@pytest.mark.parametrize("argument", ["density", "habitat"])
+def test_a_table_by_session_and_cell_is_matched_to_the_sessions(argument):
+    table = pd.DataFrame([SLOPE, 1 / SLOPE], ["spring", "autumn"])
+    with pm.Model():
+        changes = {"density": pm.Poisson.dist(9), argument: table}
+        node = built(observed=SEASONS, **changes).owner
+    np.testing.assert_allclose(Evaluator()(node.op.dist_params(node)[2]), table.sort_index())
+
+
+def test_effort_by_session_is_matched_on_every_axis():
+    coords = {"session": ["autumn", "spring"], "trap": TRAPS.index, "occasion": [1, 2, 3]}
+    effort = xr.DataArray([EFFORT, 2 * EFFORT], coords)
+    with pm.Model():
+        rv = built(observed=SEASONS, effort=effort[::-1, ::-1, ::-1].T)
+    np.testing.assert_array_equal(rv.owner.op.integrals.study.effort, effort.values.swapaxes(1, 2))
+
+
+def test_a_named_sum_of_real_stages_is_a_number_of_animals():
+    with pm.Model(coords=years(2)) as model:
+        start = dict.fromkeys("ab", pm.LogNormal.dist(3, 0.1))
+        mice = ps.Population("mice", start, lambda n: {"a": n["b"], "b": n["a"]}, time="year")
+        total = pm.Deterministic("total", mice["a"] + mice["b"], dims="year")
+        built(density=total, observed=CAPTURES.assign(session=[2000, 2000, 2001]))
+    assert "y_expected" not in model.named_vars
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "trap x y usage\nA 0 0 110\nB 30 0 011",
+        "A 0 0 110\nB 30 0 011",
+        "A 0 0 110 35\nB 30 0 011 7",
+        "A 0 0 110/wood\nB 30 0 011/bog",
+        "A 0 0 1 1 0\nB 30 0 0 1 1",
+        "A 0 0 1.0 1 0 / 5\nB 30 0 0.0 1 1 / 6",
+    ],
+)
 def test_usage_and_losses_come_from_the_files(text):
     traps = ps.read_traps(io.StringIO(text))
     captures = ps.read_spatial_captures(io.StringIO("wood 7 1 A\nwood 7 -2 B\nwood 8 3 B"), traps)

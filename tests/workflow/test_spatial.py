@@ -60,3 +60,10 @@ def test_a_polygon_may_reach_beyond_a_buffer():
         found = ps.spatial_abundance(idata, [(0, 0), (100, 0), (0, 100)], random_seed=1)
     np.testing.assert_allclose(found["expected"], 4000)
     assert abs(found["realised"].mean() - 4000) < 4 * np.sqrt(4000 / 50 + 0.8 * 50)
+
+
+@pytest.mark.parametrize("region", [[(0, 0), (3, 3), (3, 0), (0, 3)], MASK[MASK["x"] > 1]])
+@pytest.mark.long
+def test_points_that_are_no_polygon_are_refused(known, region):
+    with pytest.raises(ValueError, match="no polygon"):
+        ps.spatial_abundance(known[1], region, model=known[0])

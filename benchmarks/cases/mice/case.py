@@ -38,4 +38,5 @@ def jags(seen, draw):
     data = {"traps": traps, "low": low, "high": high, "hectares": np.prod(high - low) / HECTARE}
     data |= {"M": AUGMENTED, "K": len(traps), "T": OCCASIONS, "caught": (y > 0).sum(axis=1)}
     data |= {"n_captures": len(animal), "animal": animal + 1, "trap": y[animal, occasion]}
-    return data | {"ones": np.ones(len(animal))}, {"centre": centres, "real": is_real}
+    start = {"centre": centres, "real": is_real, "inclusion": is_real.mean()}
+    return data | {"ones": np.ones(len(animal))}, start

@@ -1,6 +1,7 @@
 """The distribution of spatial capture histories, and its arguments."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
@@ -205,7 +207,9 @@ class SpatialRecapture:
         cells = None if mask is None else Dim(str(mask.index.name or "cell"), list(mask.index))
         given = session_labels(captures, occasions, effort)
 
-        abundance, relative, is_density = _abundance(density, habitat, region, cells, given)
+        abundance, relative, is_density = _abundance(density, region, cells, given, model)
+        if is_density and habitat is not None:
+            raise ValueError("`habitat` goes with a number of animals. Multiply a `density` by it.")
         is_one = len(given or ()) == 1 and not np.ndim(abundance)
         if is_one and not is_by_session(occasions, effort):
             given = None
@@ -219,6 +223,8 @@ class SpatialRecapture:
         times = Dim("occasion", range(1, table.shape[1] + 1), borrowed=True)
         axes = [sessions.dim, times, captures.trap_dim]
         params = [_by_axis(k, v, table, axes, model) for k, v in (("g0", g0), ("sigma", sigma))]
+        if habitat is not None:
+            relative = _by_cell("habitat", habitat, sessions.dim, cells, model)
         params.append(relative)
         shapes = [v.type.shape for v in params]
         if shapes[2][0] not in (1, sessions.size):
@@ -256,27 +262,28 @@ def _is_stage(variable: Variable) -> bool:
     if stage_source(variable) is not None:
         return True
     node = variable.owner
-    if node is not None and isinstance(node.op, (*_compat.TAKE_OPS, DimShuffle, Sum)):
+    if node is not None and isinstance(node.op, (*_compat.TAKE_OPS, DimShuffle, Sum, ViewOp)):
         return _is_stage(node.inputs[0])
     return node is not None and node.op == pt.add and all(map(_is_stage, node.inputs))
 
 
 def _abundance(
-    density: Any, habitat: Any, region: Mask, cells: Dim | None, sessions: list[Any] | None
+    density: Any, region: Mask, cells: Dim | None, sessions: list[Any] | None, model: pm.Model
 ) -> tuple[Any, Variable, bool]:
     """The number of animals or its mean, the relative density by session and cell, and whether
     ``density`` was one."""
     is_drawn = isinstance(density, Variable) and not is_constant(density)
     if is_drawn and (not is_real(density) or _is_stage(density)):
-        return density, _by_cell("habitat", 1.0 if habitat is None else habitat, cells), False
-    if habitat is not None:
-        raise ValueError("`habitat` goes with a number of animals. Multiply a `density` by it.")
+        return density, pt.ones((1, 1)), False
     tensor = density if isinstance(density, Variable) else pt.constant(np.asarray(density, float))
     shape = shape_of(tensor)
     if cells is not None and shape == (len(cells),) == (len(sessions or ()),):
         raise ValueError("`density` could be by cell or by session. Give it both axes.")
     if cells is not None and shape[-1:] == (len(cells),):
-        relative = _by_cell("density", density, cells)
+        # `Sessions` takes its order from the dims of a tensor.
+        is_table = sessions is not None and isinstance(density, labels.LABELLED)
+        rows = Dim("session", sessions or (), borrowed=True) if is_table else None
+        relative = _by_cell("density", density, rows, cells, model)
         mean = (relative * region.area).sum(1)
         return mean if len(shape) > 1 else mean[0], relative, True
     if len(shape) > 1 and shape[1:] != (1,):
@@ -289,11 +296,29 @@ def _abundance(
     return mean * region.area.sum(), pt.ones((1, 1)), True
 
 
-def _by_cell(name: str, value: Any, cells: Dim | None) -> Variable:
-    if cells is not None:
-        refuse_misordered(f"`{name}`", [value], [cells])
-        value = labels.matched(f"`{name}`", value, [None] * (np.ndim(value) - 1) + [cells])
-    tensor = pt.atleast_2d(pt.as_tensor_variable(value).astype("float64"))
+def _in_order(name: str, value: Any, axes: list[Dim | None], model: pm.Model) -> Variable:
+    """A table is put in the order of its axes. A tensor in another order is refused, as it may have
+    been combined with arrays that have no labels."""
+    ours = [dim for dim in axes if dim is not None]
+    refuse_misordered(f"`{name}`", [value], ours)
+    for dim, theirs in itertools.product(ours, _dims_of(value, model)):
+        if not isinstance(value, Variable) or len(theirs) != len(dim):
+            continue
+        at = labels.places(theirs.labels, dim.labels)
+        is_same = theirs.name == dim.name or labels.is_distinctive(dim.labels)
+        if is_same and (at >= 0).all() and (np.diff(at) < 0).any():
+            raise ValueError(
+                f"`{name}` varies along {theirs.name!r}, which has {labels.span(theirs)}, but each "
+                f"{dim.name} is taken in the order {labels.span(dim)}. Use that in `coords`."
+            )
+    return pt.as_tensor_variable(labels.matched(f"`{name}`", value, axes)).astype("float64")
+
+
+def _by_cell(
+    name: str, value: Any, sessions: Dim | None, cells: Dim | None, model: pm.Model
+) -> Variable:
+    axes = [sessions, cells][2 - np.ndim(value) :]
+    tensor = pt.atleast_2d(_in_order(name, value, axes, model))
     values = np.asarray(Evaluator()(tensor))
     if values.ndim > 2 or values.shape[1] not in (1, len(cells or ())):
         raise ValueError(
@@ -316,10 +341,9 @@ def _by_axis(
     shape = shape_of(value) if isinstance(value, Variable) else np.shape(value)
     order = ["session", "trap", "occasion"][max(3 - len(shape), 0) :]
     if len(shape) == 1 and shape != (1,):
-        order = [word for word in words if (sizes[word],) == shape]
-        if len(order) > 1:
-            named = _dim_names(value, model)
-            order = [w for w in order if {w, getattr(dims[w], "name", w)} & named] or order
+        named = {dim.name for dim in _dims_of(value, model) if (len(dim),) == shape}
+        order = [w for w in words if {w, getattr(dims[w], "name", w)} & named] or list(words)
+        order = [word for word in order if (sizes[word],) == shape]
     elif len(shape) == 2 and shape == (sizes["session"], 1) != (sizes["trap"], 1):
         order = ["session", "occasion"]
     if len(order) != len(shape) or any(
@@ -331,8 +355,7 @@ def _by_axis(
             f"{sizes['session'], sizes['trap'], sizes['occasion']}, as with `[:, None, None]`."
         )
     own = [dims[w] if n > 1 else None for w, n in zip(order, shape, strict=True)]
-    refuse_misordered(f"`{name}`", [value], [dim for dim in own if dim is not None])
-    tensor = pt.as_tensor_variable(labels.matched(f"`{name}`", value, own)).astype("float64")
+    tensor = _in_order(name, value, own, model)
     pattern = [order.index(w) if w in order else "x" for w in words]
     tensor = pt.specify_shape(tensor, shape).dimshuffle(pattern)
     if name == "g0":
@@ -345,11 +368,14 @@ def _by_axis(
     return tensor if is_used.all() else pt.switch(is_used, tensor, 0.5)
 
 
-def _dim_names(value: Any, model: pm.Model) -> set[Any]:
+def _dims_of(value: Any, model: pm.Model) -> list[Dim]:
+    """The axes of a table, or the dims of all that a tensor is made from."""
     if isinstance(value, labels.LABELLED):
-        return {axis.name for axis in labels.unpacked("", value)[1]}
+        return [Dim(axis.name, list(axis)) for axis in labels.unpacked("", value)[1]]
     sources = ancestors([value]) if isinstance(value, Variable) else ()
-    return {name for v in sources for name in model.named_vars_to_dims.get(v.name, ())}
+    names = {name for v in sources for name in model.named_vars_to_dims.get(v.name, ()) if name}
+    sizes = {name: int(Evaluator()(model.dim_lengths[name])) for name in sorted(names)}
+    return [Dim(name, model.coords[name] or range(n)) for name, n in sizes.items()]
 
 
 def _dims(name: str, dims: Any, own: list[Any], model: pm.Model) -> list[str]:

@@ -65,6 +65,8 @@ class Captures:
             raise ValueError(
                 f"`traps` has {shown(traps.index[traps.index.duplicated()][0])} twice."
             )
+        if "trap" in traps and traps.index.name is None and (traps["trap"] != traps.index).any():
+            raise ValueError("`traps` must be indexed by trap. Pass `traps.set_index('trap')`.")
         self.trap_dim, columns = Dim("trap", list(traps.index)), ["animal", "occasion", "trap"]
         if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table):
             raise ValueError(
@@ -75,6 +77,9 @@ class Captures:
         self.refuse(table[self._columns].isna().any(axis=1), "which lacks a value")
         count = pd.to_numeric(table.get("count", np.ones(len(table))), errors="coerce")
         self.refuse(~are_counts(count), "whose 'count' is not a whole number")
+        self.sessions = list(table["session"].unique()) if "session" in table else None
+        #: Categories may name further sessions, with no word on whether they had traps.
+        self.n_named = len(pd.Categorical(table.get("session", [])).categories)
         self._table, self.count = table[count > 0], np.asarray(count[count > 0], int)
         table = self._table
         if table.empty:
@@ -84,7 +89,6 @@ class Captures:
         occasion = pd.to_numeric(table["occasion"], errors="coerce").to_numpy(float)
         self.refuse(~are_counts(occasion - 1), "but occasions are numbered from 1")
         self.occasion = occasion.astype(int) - 1
-        self.sessions = list(table["session"].unique()) if "session" in table else None
         who = pd.MultiIndex.from_frame(table[self._columns[:-2]])
         self.animal, animals = who.factorize()
         is_one = len(self.sessions or ()) < 2
@@ -131,19 +135,17 @@ def is_by_session(occasions: Any, effort: Any) -> bool:
 
 def session_labels(captures: Captures, occasions: Any, effort: Any) -> list[Any] | None:
     """Those of the captures, and any that the other arguments list, where nothing was caught."""
+    lists = {"occasions": occasions.keys()} if isinstance(occasions, Mapping | pd.Series) else {}
+    lists |= {"effort": effort.keys()} if isinstance(effort, Mapping) else {}
     found = list(captures.sessions or ())
-    for what, value, kinds in (
-        ("occasions", occasions, Mapping | pd.Series),
-        ("effort", effort, Mapping),
-    ):
-        if isinstance(value, kinds):
-            listed = list(value.keys())
-            if captures.sessions is None:
-                raise ValueError(f"`{what}` is by session, but the captures have no 'session'.")
-            missing = labels.places(found, listed) < 0
+    for what, listed in lists.items():
+        if captures.sessions is None:
+            raise ValueError(f"`{what}` is by session, but the captures have no 'session'.")
+        for needed in map(list, (captures.sessions, *lists.values())):
+            missing = labels.places(needed, listed) < 0
             if missing.any():
-                raise ValueError(f"`{what}` has nothing for session {found[missing.argmax()]}.")
-            found = listed
+                raise ValueError(f"`{what}` has nothing for session {needed[missing.argmax()]}.")
+        found = list(listed)
     return sorted(found, key=lambda v: (isinstance(v, str), v)) or None
 
 
@@ -159,14 +161,14 @@ def effort_table(
     if effort is None:
         effort = next((v for v in traps if str(v).lower() in ("effort", "usage")), None)
     effort = fixed_data("`effort`", effort)
-    is_listed = is_by_session(occasions, effort)
+    is_listed, n_sessions = is_by_session(occasions, effort), max(sessions.size, captures.n_named)
     if np.ndim(effort) == 3:
-        by_session = labels.matched("`effort`", effort, [sessions.dim, captures.trap_dim, None])
+        by_session = _by_occasion(effort, [sessions.dim, captures.trap_dim])
         if len(by_session) != sessions.size:
             raise ValueError(f"`effort` has {len(by_session)} sessions, not {sessions.size}.")
-    elif sessions.size > len(sessions.places) and not is_listed:
+    elif n_sessions > len(sessions.places) and not is_listed:
         raise ValueError(
-            f"{captures.name!r} caught some in {len(sessions.places)} of {sessions.size} sessions. "
+            f"{captures.name!r} caught some in {len(sessions.places)} of {n_sessions} sessions. "
             "The others may have caught nothing, or had no traps. Give `occasions` as a dict that "
             "lists just the sessions that had traps."
         )
@@ -191,6 +193,13 @@ def effort_table(
     return table
 
 
+def _by_occasion(effort: Any, dims: list[Dim | None]) -> Any:
+    """In the order of these dims, and then of the occasions."""
+    width = np.shape(labels.matched("`effort`", effort, [*dims, None]))[-1]
+    occasions = Dim("occasion", range(1, width + 1), borrowed=True)
+    return labels.matched("`effort`", effort, [*dims, occasions])
+
+
 def _session_effort(effort: Any, n: Any, traps: pd.DataFrame, dim: Dim, may_end: bool) -> Array:
     """By occasion and trap. If the session ``may_end`` early, the effort may have more columns."""
     if n is not None and not (isinstance(n, int | float | np.number) and are_counts(n)):
@@ -200,9 +209,7 @@ def _session_effort(effort: Any, n: Any, traps: pd.DataFrame, dim: Dim, may_end:
             raise ValueError(f"`effort` is {effort!r}, but `traps` has only {list(traps)}.")
         effort = _usage(traps[effort], n)
     if isinstance(effort, labels.LABELLED) and effort.ndim == 2:
-        width = labels.matched("`effort`", effort, [dim, None]).shape[1]
-        columns = Dim("occasion", range(1, width + 1), borrowed=True)
-        effort = labels.matched("`effort`", effort, [dim, columns])
+        effort = _by_occasion(effort, [dim])
     try:
         table = np.array(labels.matched("`effort`", 1 if effort is None else effort, [dim]), float)
     except TypeError:
@@ -229,15 +236,18 @@ def _session_effort(effort: Any, n: Any, traps: pd.DataFrame, dim: Dim, may_end:
 
 
 def _usage(column: pd.Series, n: Any) -> Any:
-    """A column of effort. One named "usage" has a digit for each occasion, as in secr."""
+    """A column of effort. One named "usage" has, as in secr, a digit for each occasion, or numbers
+    with spaces between them."""
     words = column.astype(str)
     if str(column.name).lower() != "usage" or (words.str.len() == 1).all():
         return pd.to_numeric(column, errors="coerce")
-    width = len(words.iloc[0]) if n is None else int(n)
-    is_bad = ~words.str.fullmatch(f"[0-9]{{{width}}}")
+    rows = [pd.to_numeric(v.split() if " " in v else list(v), "coerce") for v in map(str, words)]
+    width = len(rows[0]) if n is None else int(n)
+    is_bad = pd.Series([len(v) != width or np.isnan(v).any() for v in rows], column.index)
     if is_bad.any():
         raise ValueError(
             f"The usage of trap {shown(is_bad.idxmax())} is {words[is_bad].iloc[0]}, but needs a "
-            f"digit for each of {width} occasions. Name the column 'effort' if it is a number."
+            f"digit, or a number and a space, for each of {width} occasions. Name the column "
+            "'effort' if it is one number, or drop it if it is no effort."
         )
-    return np.array(list(map(list, words)), float)
+    return np.array(rows, float)

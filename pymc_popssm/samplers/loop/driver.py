@@ -19,7 +19,7 @@ from pymc_popssm.samplers.loop.chains import BLOCK, ChainRunner, run_leg
 from pymc_popssm.samplers.loop.goal import Goal, Verdict, parameter_names
 from pymc_popssm.samplers.loop.run import Run
 from pymc_popssm.samplers.shared import progress
-from pymc_popssm.samplers.shared.accuracy import check_posterior
+from pymc_popssm.samplers.shared.accuracy import check_posterior, checked_names, keeping
 from pymc_popssm.samplers.shared.workers import Cloudpickled, Workers
 
 _log = logging.getLogger("pymc.popssm")
@@ -67,8 +67,13 @@ class Driver:
             _log.warning("Interrupted. The result has the draws that every chain had finished.")
         else:
             self._save()
-            check_posterior(self._model, self.run.posterior)
             self._warn()
+
+    def checked(self, result: Any) -> Any:
+        """The run's result, unless a likelihood finds that it has biased the draws."""
+        with keeping(result):
+            check_posterior(self._model, self.run.posterior)
+        return result
 
     def _runner(self, steps: list[Any]) -> Cloudpickled[ChainRunner]:
         for step in steps:
@@ -78,7 +83,9 @@ class Driver:
                 )
         self._steps, model = steps, self._model
         self.run = self._saved = self.run.prepared(model, steps)
-        names = list(dict.fromkeys([*self.run.names, *parameter_names(model)]))
+        names = list(
+            dict.fromkeys([*self.run.names, *parameter_names(model), *checked_names(model)])
+        )
         return Cloudpickled(ChainRunner(model, steps, names, self.run.chains[0].point))
 
     def _sample(

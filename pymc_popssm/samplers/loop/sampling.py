@@ -135,7 +135,7 @@ def sample(
     if goal.draws is not None and driver.run.n_draws > goal.draws:
         first = {"draw": slice(goal.draws)}
         groups = {name: group.isel(first, missing_dims="ignore") for name, group in groups.items()}
-    return _compat.inference_data(groups)
+    return driver.checked(_compat.inference_data(groups))
 
 
 def check_lengths(draws: int | None, until_ess: float | None, tune: int) -> None:

@@ -4,7 +4,8 @@ Such a likelihood has ``check_draws(params)``, which takes draws of its paramete
 error if it has biased them. It cannot do so by itself, since warm-up visits absurd values.
 """
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,23 @@ def checked_variables(model: pm.Model) -> list[Variable]:
     """Not those whose data a calibration has replaced, which come from the model as it is."""
     rvs = [rv for rv in model.observed_RVs if hasattr(rv.owner.op, "check_draws")]
     return [rv for rv in rvs if isinstance(model.rvs_to_values[rv], Constant)]
+
+
+def checked_names(model: pm.Model) -> list[str]:
+    """The free variables whose draws the checks read."""
+    params = [v for rv in checked_variables(model) for v in rv.owner.op.dist_params(rv.owner)]
+    return [v.name for v in used(model.free_RVs, params)]
+
+
+@contextlib.contextmanager
+def keeping(result: Any) -> Iterator[None]:
+    """An error from the check of a finished fit carries that fit."""
+    try:
+        yield
+    except Exception as error:
+        error.result = result  # type: ignore[attr-defined]
+        error.add_note("The fit is this error's `.result`; in a notebook, `sys.last_value.result`.")
+        raise
 
 
 def _check(op: Any, params: Sequence[Variable], draws: Mapping[Variable, Any], n: int) -> None:

@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm import _compat
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.distributions.external import external_node
-from pymc_popssm.samplers.shared.accuracy import check_posterior
+from pymc_popssm.samplers.shared.accuracy import check_posterior, keeping
 from pymc_popssm.samplers.shared.identity import ModelIdentity
 from pymc_popssm.samplers.shared.posterior import ContextLoader, Point, Posterior, Vector
 
@@ -148,7 +148,6 @@ def inference_data(
     model: pm.Model, posterior: Arrays, attrs: Mapping[str, Any], **groups: xr.Dataset
 ) -> Any:
     """``attrs`` go on the posterior, and must be numbers or strings to be saved as netCDF."""
-    check_posterior(model, posterior)
     groups = {"posterior": labelled(model, posterior, ("chain", "draw")), **groups}
     now = datetime.datetime.now(datetime.UTC).isoformat()
     groups["posterior"].attrs = {"created_at": now, "inference_library": "pymc_popssm", **attrs}
@@ -158,4 +157,7 @@ def inference_data(
             groups["sample_stats"][name] = ("chain", "draw"), np.full(sizes, value)
     data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
     groups |= {group: labelled(model, arrays) for group, arrays in data.items() if arrays}
-    return _compat.inference_data(groups)
+    result = _compat.inference_data(groups)
+    with keeping(result):
+        check_posterior(model, posterior)
+    return result

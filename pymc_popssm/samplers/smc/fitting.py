@@ -140,7 +140,10 @@ class _Fit:
         report((self.name, index), 1.0, "")
         finished = [stored.outcome for stored in self._runs if stored is not None]
         if len(finished) == len(self._runs) and self.result is None:
-            self.result = self._assemble(finished)
+            try:
+                self.result = self._assemble(finished)
+            except ValueError as error:  # a refused mask must not stop the other models' fits
+                self.error = error
 
     def _assemble(self, outcomes: list[FinishedRun]) -> Any:
         records, densities = zip(*map(self._record, outcomes), strict=True)

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import used
 from pymc_popssm.kernels.threads import one_thread
-from pymc_popssm.samplers.shared.accuracy import N_DRAWS, checked_variables
+from pymc_popssm.samplers.shared.accuracy import N_DRAWS, checked_variables, keeping
 from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.results import entry_labels
 from pymc_popssm.workflow.mle import surface
@@ -91,7 +91,8 @@ class MaximumLikelihood:
                 self.error, self.error_se = estimated_error(likelihood.log_weights(_PAIRS))
         self.table = self._table(joint.estimated, 0.95)
         for rv in checked_variables(model):
-            self._check_accuracy(rv.owner.op, rv.owner.op.dist_params(rv.owner))
+            with keeping(self):
+                self._check_accuracy(rv.owner.op, rv.owner.op.dist_params(rv.owner))
 
     def _check_accuracy(self, op: Any, params: Sequence[Variable]) -> None:
         """As for a posterior, with draws from the estimates' normal distribution."""
