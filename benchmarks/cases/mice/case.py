@@ -3,6 +3,7 @@ traps on 5 occasions. JAGS augments the data to 200 animals."""
 
 import numpy as np
 import pymc as pm
+from scipy.spatial.distance import cdist
 
 import pymc_popssm as ps
 from benchmarks.case import folder_with
@@ -31,11 +32,17 @@ def jags(seen, draw):
     traps, caught = read()[0][["x", "y"]].to_numpy(), seen["mice"]
     low, high = traps.min(axis=0) - BUFFER, traps.max(axis=0) + BUFFER
     y = np.pad(caught, [(0, AUGMENTED - len(caught)), (0, 0)])
-    centres = np.random.default_rng(1).uniform(low, high, (AUGMENTED, 2))
+    rng, hectares = np.random.default_rng(1), np.prod(high - low) / HECTARE
+    centres = rng.uniform(low, high, (AUGMENTED, 2))
     centres[: len(caught)] = [traps[row[row > 0] - 1].mean(axis=0) for row in caught]
-    is_real = y.any(axis=1) | (abs(centres - (low + high) / 2).max(axis=1) > np.ptp(traps) / 2 + 60)
+    # Centres move slowly, so the missed animals start as the posterior has them.
+    animals = rng.uniform(low, high, (round(float(draw["density"]) * hectares), 2))
+    chances = draw["g0"] * np.exp(-cdist(animals, traps, "sqeuclidean") / (2 * draw["sigma"] ** 2))
+    missed = animals[rng.random(len(animals)) < (1 - chances).prod(axis=1) ** OCCASIONS]
+    centres[len(caught) : len(caught) + len(missed)] = missed
+    is_real = np.arange(AUGMENTED) < len(caught) + len(missed)
     animal, occasion = np.nonzero(y)
-    data = {"traps": traps, "low": low, "high": high, "hectares": np.prod(high - low) / HECTARE}
+    data = {"traps": traps, "low": low, "high": high, "hectares": hectares}
     data |= {"M": AUGMENTED, "K": len(traps), "T": OCCASIONS, "caught": (y > 0).sum(axis=1)}
     data |= {"n_captures": len(animal), "animal": animal + 1, "trap": y[animal, occasion]}
     start = {"centre": centres, "real": is_real, "inclusion": is_real.mean()}
