@@ -19,7 +19,7 @@ from pymc_popssm.samplers.shared.progress import stage
 from pymc_popssm.samplers.shared.work import Budget
 
 #: The steps of a trajectory when looking ahead works, and when it plainly does not.
-_GOOD_STEPS, _POOR_STEPS = 10, 100
+_GOOD_STEPS, _POOR_STEPS = 10, 30
 #: Nor does it work if this share of the pilot's trajectories diverge.
 _DIVERGING = 0.1
 #: A look-ahead that is no slower than this is used without trying a simpler map first.
@@ -28,6 +28,20 @@ _QUICK_GRADIENT = 2 * work.QUICK_DRAW / _GOOD_STEPS
 _COMPILING = 4 * work.SECOND
 #: With a lower acceptance than this, the counts are too small for any map.
 _HOPELESS = 0.1
+
+
+def _looks_ahead_first(guides: Guides, point: Point) -> bool:
+    """Real draws are wide enough to tie the years together, and lose nothing by a weak guide.
+
+    Counts alone are narrow, and do better with the one-year guide, whose slopes follow the present
+    stages. Only that one knows that a binomial survey sets a floor.
+    """
+    dynamics = [path.dynamics for path in guides.paths]
+    if any(draw.family.discrete for each in dynamics for draw in each.draws):
+        has_reals = any(not d.family.discrete for each in dynamics for d in each.transition.draws)
+        if not has_reals or guides.has_binomial or not guides.are_needed(point):
+            return False
+    return guides.cost_ahead < _QUICK_GRADIENT
 
 
 class CountHMC(HamiltonianStep):
@@ -69,11 +83,7 @@ class CountHMC(HamiltonianStep):
         self._need_path(model)
         with stage("Looking for effects, and for surveys that can guide the draws"):
             guides = compiled(Guides, model, self.vars, point)
-            # Real draws need no rounding, so they lose nothing by a guide however weak it is.
-            is_real = not any(d.family.discrete for p in guides.paths for d in p.dynamics.draws)
-            is_guided = is_real or guides.are_needed(point)
-            # Only the one-year guide knows that a binomial survey sets a floor.
-            is_first = is_guided and not guides.has_binomial and guides.cost_ahead < _QUICK_GRADIENT
+            is_first = _looks_ahead_first(guides, point)
         self._names = " and ".join(repr(node.op.dynamics.name) for node in guides.nodes)
         ways: list[Callable[..., None]] = [
             self._look_ahead,
