@@ -135,11 +135,17 @@ def estimate_metric(
     if draws is None:
         return metric
     ratios = (draws.std(axis=0) / metric.sd)[:n_parameters]
+    metric = dataclasses.replace(metric, reach=float(ratios.max(initial=0)))
+    # In the metric's units a gradient's variance is its ratio squared, of which orbits leave twice
+    # the excess over one. An energy error's variance is the sum of the squares of what is left.
+    whole = np.append(ratios**2, np.ones(size - len(ratios)))
+    if not np.square(2 * (whole - 1)).sum() < np.square(whole).sum():
+        return metric
     # The mean gradient should be zero, so it shows the error in the mean of the draws.
     error = metric.times(gradients.mean(axis=0))
     limit = draws.std(axis=0)
     centre = draws.mean(axis=0) + error.clip(-limit, limit)
-    return dataclasses.replace(metric, reach=float(ratios.max(initial=0)), centre=centre)
+    return dataclasses.replace(metric, centre=centre)
 
 
 def _bounded(values: Array) -> Array:
