@@ -198,7 +198,7 @@ def test_an_exact_count_after_a_cull_that_may_take_every_animal():
         a, b, c, d = (grow @ (np.maximum(K - s, 0)[:, None] == K) for s in shot)
         unseen.append(a[9, 5] * b[5] * c[:, 0] * d[0, 2])
     joint = np.array(unseen) * (weights * PRIOR(nodes))[:, None]
-    posterior = sample(model, 14_000, 500).posterior
+    posterior = sample(model, 21_000, 500).posterior
     assert_matches(posterior["p"], nodes, joint.sum(axis=1) / joint.sum())
     assert_matches(posterior["a_n"][..., 2], K, joint.sum(axis=0) / joint.sum())
 
