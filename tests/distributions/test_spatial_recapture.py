@@ -466,7 +466,6 @@ SEASONS = CAPTURES.assign(session=["spring", "spring", "autumn"])
     ("argument", "dim", "order"),
     [
         ("g0", "trap", TRAPS.index[::-1]),
-        ("sigma", "season", ["spring", "autumn"]),
         ("sigma", "occasion", [3, 1, 2]),
         ("density", "cell", MASK.index[::-1]),
     ],
@@ -476,6 +475,18 @@ def test_a_variable_whose_dim_is_in_another_order_is_refused(argument, dim, orde
         changes = {"density": pm.HalfFlat("d", shape=2), argument: pm.Beta("v", 1, 1, dims=dim) / 2}
         with pytest.raises(ValueError, match=f"varies along '{dim}'"):
             built(observed=SEASONS, **changes)
+
+
+@pytest.mark.long
+def test_sessions_take_the_order_of_the_models_dim():
+    sigmas, found = pd.Series({"autumn": 0.9, "spring": 1.2}), []
+    for order in (["autumn", "spring"], ["spring", "autumn"]):
+        with pm.Model(coords={"season": order}) as model:
+            sigma = pm.Data("sigma", sigmas[order].to_numpy(), dims="season")
+            built(observed=SEASONS, sigma=sigma, density=pm.Poisson.dist(9))
+        found.append(float(model.compile_logp(mode="FAST_COMPILE")(model.initial_point())))
+    assert np.isfinite(found[0])
+    assert found[0] == pytest.approx(found[1])
 
 
 def test_a_vector_by_session_is_not_taken_for_one_by_occasion():
