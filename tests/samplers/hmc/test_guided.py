@@ -49,14 +49,8 @@ def every_family():
     return model
 
 
-@pytest.mark.long
-def test_the_exact_map_inverts_and_its_weights_agree_with_a_particle_filter():
-    model = every_family()
-    point, rng = model.initial_point(), np.random.default_rng(1)
-    evaluator = TargetEvaluator(compiled(GuidedTarget, model, model.value_vars, point), point)
-    target, fixed = evaluator.target, np.array([0.6, -1.2])
-    positions = rng.standard_normal((60_000, target.size))
-    positions[:, :2] = fixed
+def assert_inverts_and_agrees_with_a_filter(model, evaluator, positions, rng):
+    """For `every_family`, at positions that are standard normal but for its two parameters."""
     logs = np.array([evaluator.exact(position) for position in positions])
     for position in positions[np.isfinite(logs)][:50]:
         values = evaluator.values(position)
@@ -64,7 +58,8 @@ def test_the_exact_map_inverts_and_its_weights_agree_with_a_particle_filter():
         for name, value in values.items():
             np.testing.assert_allclose(again[name], value, rtol=1e-6, atol=1e-8)
 
-    at = {**point, "p_logodds__": fixed[0], "sd_log__": fixed[1]}
+    fixed = positions[0, :2]
+    at = {**model.initial_point(), "p_logodds__": fixed[0], "sd_log__": fixed[1]}
     p, sd = 1 / (1 + np.exp(-fixed[0])), np.exp(fixed[1])
     prior = logp_at(model, model["p"], at) + logp_at(model, model["sd"], at)
     prior += np.log(p * (1 - p) * sd) - np.log(2 * np.pi)  # the two effects' scores' constant
@@ -77,6 +72,17 @@ def test_the_exact_map_inverts_and_its_weights_agree_with_a_particle_filter():
     error = np.hypot(stats.sem(ours), stats.sem(theirs))
     assert error < 0.04 * np.mean(theirs)
     assert abs(ours.mean() - np.mean(theirs)) < 4 * error
+
+
+@pytest.mark.long
+def test_the_exact_map_inverts_and_its_weights_agree_with_a_particle_filter():
+    model = every_family()
+    point, rng = model.initial_point(), np.random.default_rng(1)
+    evaluator = TargetEvaluator(compiled(GuidedTarget, model, model.value_vars, point), point)
+    target, fixed = evaluator.target, np.array([0.6, -1.2])
+    positions = rng.standard_normal((60_000, target.size))
+    positions[:, :2] = fixed
+    assert_inverts_and_agrees_with_a_filter(model, evaluator, positions, rng)
 
 
 def uneven_split(n):

@@ -11,8 +11,8 @@ from pymc_popssm.samplers.hmc import reference, start
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.target import Guides, LookAheadTarget
 from pymc_popssm.samplers.shared.work import Budget
-from tests.helpers import assert_matches, logp_at, sample, years
-from tests.samplers.hmc.test_guided import every_family
+from tests.helpers import assert_matches, sample, years
+from tests.samplers.hmc.test_guided import assert_inverts_and_agrees_with_a_filter, every_family
 
 NAN = np.nan
 N_YEARS = 7
@@ -96,30 +96,11 @@ def test_the_map_of_every_family_inverts_and_agrees_with_a_particle_filter():
     reference.choose_curves(evaluator, origin[None], Budget())
     positions = rng.standard_normal((40_000, len(origin)))
     positions[:, :2] = fixed
-    logs = np.array([evaluator.exact(position) for position in positions])
-    for position in positions[np.isfinite(logs)][:50]:
-        values = evaluator.values(position)
-        again = evaluator.values(evaluator.position(values, rng))
-        for name, value in values.items():
-            np.testing.assert_allclose(again[name], value, rtol=1e-6, atol=1e-8)
+    assert_inverts_and_agrees_with_a_filter(model, evaluator, positions, rng)
 
     shifts = 1e-6 * np.eye(len(origin))
     slopes = evaluator.heights(positions[0] + shifts) - evaluator.heights(positions[0] - shifts)
     np.testing.assert_allclose(evaluator.smooth(positions[0])[1], slopes / 2e-6, 1e-3, atol=1e-3)
-
-    at = {**model.initial_point(), "p_logodds__": fixed[0], "sd_log__": fixed[1]}
-    p, sd = 1 / (1 + np.exp(-fixed[0])), np.exp(fixed[1])
-    prior = logp_at(model, model["p"], at) + logp_at(model, model["sd"], at)
-    prior += np.log(p * (1 - p) * sd) - np.log(2 * np.pi)  # the constant of the two effects
-    ours = np.exp(logs + 0.5 * np.square(positions[:, 2:]).sum(axis=1) - prior)
-    particles = ps.ParticleFilter("a", 256, method="bootstrap", model=model)
-    theirs = [
-        np.exp(particles.log_likelihood({"p": p, "sd": sd, "effect": effect}, rng))
-        for effect in rng.normal(0, sd, (600, 2))
-    ]
-    error = np.hypot(stats.sem(ours), stats.sem(theirs))
-    assert error < 0.04 * np.mean(theirs)
-    assert abs(ours.mean() - np.mean(theirs)) < 4 * error
 
 
 def harvested_stock():
