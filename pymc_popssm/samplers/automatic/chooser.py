@@ -16,9 +16,9 @@ from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.automatic.pilots import Pilots
 from pymc_popssm.samplers.automatic.plans import choose
+from pymc_popssm.samplers.hmc.guides import check_gradient_memory
 from pymc_popssm.samplers.hmc.parameter_nuts import CompiledNUTS, check_compiles_whole
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
-from pymc_popssm.samplers.hmc.target import check_gradient_memory
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
 from pymc_popssm.samplers.shared.accuracy import WatchedNUTS, checked_variables
 from pymc_popssm.samplers.shared.posterior import Point, compiled

@@ -10,8 +10,9 @@ import pymc as pm
 from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
+from pymc_popssm.samplers.hmc.guides import Guides
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
-from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, LookAheadTarget, Target
+from pymc_popssm.samplers.hmc.target import GuidedTarget, LookAheadTarget, Target
 from pymc_popssm.samplers.shared import work
 from pymc_popssm.samplers.shared.base import NoStart
 from pymc_popssm.samplers.shared.posterior import Point, compiled

@@ -105,14 +105,11 @@ def run(
     evaluator, target, rng = chain.evaluator, chain.evaluator.target, np.random.default_rng(0)
     budget = budget.for_pilot()
     evaluator.centring = first_centring(target.effects_at(point))
+    search = evaluator, evaluator.parameters(point), rng, budget.part(0.3)
     if target.looks_ahead:
-        position = reference.highest_peak(
-            evaluator, evaluator.parameters(point), rng, budget.part(0.3)
-        ).position
+        _, position, evaluator.reference = start.best_climb(reference.climb, *search)
     elif climbs:
-        position = start.highest_peak(
-            evaluator, evaluator.parameters(point), rng, budget.part(0.3)
-        )[1]
+        _, position = start.highest_peak(*search)
     else:
         position = evaluator.position(point, rng)
     metric = curvature_metric(evaluator, position[None], rng)

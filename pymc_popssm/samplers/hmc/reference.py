@@ -143,18 +143,3 @@ def climb(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Peak:
         [origin] = _with_normals(evaluator, position, np.array([0.01]))
     evaluator.reference = best.reference
     return best
-
-
-def highest_peak(
-    evaluator: TargetEvaluator, parameters: Vector, rng: np.random.Generator, budget: Budget
-) -> Peak:
-    """As `start.highest_peak`. The evaluator is left with the peak's reference."""
-    peaks: list[Peak] = []
-    for by in start.SPREADS:
-        n_found = sum(peak.height > -math.inf for peak in peaks)
-        if n_found == start.N_CLIMBS or (n_found and not budget.left):
-            break
-        peaks.append(climb(evaluator, start.jittered(evaluator, parameters, rng, by), budget))
-    best = max(peaks, key=lambda peak: peak.height)
-    evaluator.reference = best.reference
-    return best

@@ -1,7 +1,8 @@
 """Find where a chain can start: near the bulk of the posterior, on a path that the data allow."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.optimize
@@ -13,10 +14,12 @@ from pymc_popssm.samplers.shared.base import NoStart
 from pymc_popssm.samplers.shared.posterior import Point, Vector
 from pymc_popssm.samplers.shared.work import MILLISECOND, SECOND, SET_UP, Budget
 
+Climbed = TypeVar("Climbed", bound=tuple[Any, ...])
+
 #: A peak this far below another, in log units, is of no account.
 MINOR_PEAK = 25
 #: Climbs that must end at a finite height, and how far the start of each try is jittered.
-N_CLIMBS, SPREADS = 3, (0.0, 1.0, 1.0, *np.linspace(1, 5, 50))
+_N_CLIMBS, _SPREADS = 3, (0.0, 1.0, 1.0, *np.linspace(1, 5, 50))
 _PATIENCE = 4000  # tries without progress before the search for a possible path gives up
 #: The work that Python and SciPy add to each try of a search: in all, and for each entry.
 _TRY_COST, _ENTRY_COST = 0.1 * MILLISECOND, 100
@@ -105,22 +108,33 @@ def climb(
     return best, best_position
 
 
+def best_climb(
+    climb: Callable[[TargetEvaluator, Vector, Budget], Climbed],
+    evaluator: TargetEvaluator,
+    parameters: Vector,
+    rng: np.random.Generator,
+    budget: Budget,
+) -> Climbed:
+    """The best of three climbs, each of which gives its height first. If the budget is tight, one
+    climb that ends is worth more than several that are cut short."""
+    peaks: list[Climbed] = []
+    for by in _SPREADS:
+        n_found = sum(peak[0] > -math.inf for peak in peaks)
+        if n_found == _N_CLIMBS or (n_found and not budget.left):
+            break
+        peaks.append(climb(evaluator, jittered(evaluator, parameters, rng, by), budget))
+    return max(peaks, key=lambda peak: peak[0])
+
+
 def highest_peak(
     evaluator: TargetEvaluator,
     parameters: Vector,
     rng: np.random.Generator,
     budget: Budget | None = None,
 ) -> tuple[float, Vector]:
-    """The best of three climbs, unless one in `_even_units` ends far higher. If the budget is
-    tight, one climb that ends is worth more than several that are cut short."""
+    """The `best_climb`, unless one in `_even_units` ends far higher."""
     budget = budget or Budget(2 * SECOND)
-    peaks: list[tuple[float, Vector]] = []
-    for by in SPREADS:
-        n_found = sum(height > -math.inf for height, _ in peaks)
-        if n_found == N_CLIMBS or (n_found and not budget.left):
-            break
-        peaks.append(climb(evaluator, jittered(evaluator, parameters, rng, by), budget))
-    best = max(peaks, key=lambda entry: entry[0])
+    best = best_climb(climb, evaluator, parameters, rng, budget)
     if not budget.left:
         return best
     centre = jittered(evaluator, parameters, rng.spawn(1)[0], 0.0)

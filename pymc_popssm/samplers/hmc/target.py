@@ -26,25 +26,18 @@ from pymc_popssm.compile.graphs import (
     used,
 )
 from pymc_popssm.compile.program import Program
-from pymc_popssm.compile.recurrence import invariants_of
 from pymc_popssm.compile.relax import relax
-from pymc_popssm.compile.tape import check_memory
 from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.faults import invalid_draw
 from pymc_popssm.dynamics.lookahead import LookAhead
-from pymc_popssm.dynamics.records import RecordGrid
-from pymc_popssm.dynamics.variables import Stages, SurveyRV
+from pymc_popssm.dynamics.variables import Stages
 from pymc_popssm.dynamics.year import Draw
-from pymc_popssm.samplers.filters.view import PopulationView
+from pymc_popssm.samplers.hmc.checks import Check, check_of
 from pymc_popssm.samplers.hmc.covariances import find_covariances
-from pymc_popssm.samplers.hmc.effects import Effect, find_effects
+from pymc_popssm.samplers.hmc.effects import Effect
 from pymc_popssm.samplers.hmc.guided_path import GuidedPath
+from pymc_popssm.samplers.hmc.guides import Guides
 from pymc_popssm.samplers.shared.posterior import Point, Posterior, Vector, compiled
-
-#: Below this ratio of a year's variance to a survey's, a guide costs more than it gains.
-_WEAK_GUIDE = 0.25
-#: Assumed of a year effect whose prior does not say, when judging that.
-_TYPICAL_PRECISION = 100.0
 
 
 @dataclasses.dataclass
@@ -98,94 +91,6 @@ class _Graphs(NamedTuple):
     centres: list[Variable]
 
 
-class Check(NamedTuple):
-    """An output of the exact program that is finite wherever the posterior is positive.
-
-    It has a row for each of ``years``, or else just one entry. ``cells`` labels a row's axes.
-    """
-
-    label: str
-    years: tuple[Any, ...] | None = None
-    path: int | None = None
-    cells: tuple[tuple[str, Any], ...] = ()
-    records: RecordGrid | None = None
-
-    def blame(self, row: int, cell: Sequence[int]) -> str:
-        if self.years is None:
-            return (
-                f"No start was found at which {self.label} has a positive probability. Check its "
-                "data against the values that its distribution allows, and its parameters."
-            )
-        if self.path is not None:
-            return f"In year {self.years[row]}, {self.label} has a draw that cannot occur."
-        places = [
-            f", {dim} {i if labels is None else labels[i]}"
-            for (dim, labels), i in zip(self.cells, cell, strict=False)
-        ]
-        if self.records is not None and self.records.places:
-            places = [f", {self.records.labels[cell[0]]}"]
-        return (
-            f"No path was found that can produce the data of {self.label} in year "
-            f"{self.years[row]}{''.join(places)}. Check that datum, the parameters of its "
-            "distribution, and any input that removes animals before then."
-        )
-
-
-def check_gradient_memory(model: pm.Model, path: Apply) -> None:
-    """The gradient holds, for every year, a slope in whatever the years share of the parameters."""
-    dynamics = path.op.dynamics
-    year, shared = dynamics.transition, path.inputs[1 + len(dynamics.series) :]
-    unknown = [s for s, v in zip(dynamics.shared, shared, strict=True) if used(model.free_RVs, [v])]
-    common = invariants_of(
-        [*year.stages, *(p for draw in year.draws for p in draw.params)],
-        {*dynamics.state, *dynamics.rows, *(draw.value for draw in year.draws)},
-    )
-    sizes = (math.prod(n or 1 for n in v.type.shape) for v in common if used(unknown, [v]))
-    check_memory((len(dynamics.years) - 1) * sum(sizes))
-
-
-class Guides(Posterior):
-    """A model's effects, and for each path the guide that it would have."""
-
-    def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
-        super().__init__(model, variables, point)
-        self.effects = find_effects(model, self.parameters, point)
-        self.paths: list[GuidedPath] = []
-        self._graphs = []
-        for i, node in enumerate(self.nodes):
-            check_gradient_memory(model, node)
-            view = PopulationView(model, node, [v for n in self.nodes[i:] for v in n.outputs[1:]])
-            earlier = [v for path in self.paths for v in path.inputs] + list(view.surveyed.values())
-            taken = [effect for path in self.paths for effect in path.effects]
-            unused = [e for e in self.effects if e not in taken and not used([e.rv], earlier)]
-            self.paths.append(path := GuidedPath(view, unused))
-            self._graphs.append(
-                [self.plain(model.replace_rvs_by_values(g)) for g in (path.inputs, view.states)]
-            )
-        surveys = [
-            rv.owner.op.survey for rv in model.observed_RVs if isinstance(rv.owner.op, SurveyRV)
-        ]
-        self._has_counted = any(survey.counted is not None for survey in surveys)
-        self.has_binomial = any(survey.binomial for survey in surveys)
-
-    @property
-    def cost_ahead(self) -> float:
-        """Roughly the work of a gradient that looks ahead; infinite, if no path can."""
-        return sum(path.look_ahead.cost for path in self.paths if path.look_ahead) or math.inf
-
-    def are_needed(self, point: Point) -> bool:
-        """Whether some survey is precise, beside what a year's draws add to the population."""
-        evaluate = self.evaluator(point)
-        for effect in self.effects:
-            precision = np.full(effect.shape, 0.0 if effect.described else _TYPICAL_PRECISION)
-            pull = precision * point[effect.value.name]
-            evaluate.values |= {effect.pull: pull, effect.precision: precision}
-        return self._has_counted or any(
-            path.strength(*([evaluate(v) for v in each] for each in graphs)) > _WEAK_GUIDE
-            for path, graphs in zip(self.paths, self._graphs, strict=True)
-        )
-
-
 class Target(Posterior):
     """Three programs, whose inputs all end with a centring, a reference and the ``context``.
 
@@ -216,7 +121,7 @@ class Target(Posterior):
             Check(f"population {p.stored.name!r}", p.stored.years, i)
             for i, p in enumerate(self._paths)
         ]
-        self.checks += [_check_of(model, source) for source in self.sources]
+        self.checks += [check_of(model, source) for source in self.sources]
         self._covariances = find_covariances(model, self.parameters, point)
         positions = {effect.value: effect.position for effect in self.effects}
         positions |= {covariance.value: covariance.position for covariance in self._covariances}
@@ -481,11 +386,3 @@ class LookAheadTarget(Target):
 
 def _total(terms: Sequence[Variable]) -> Variable:
     return pt.add(pt.constant(0.0, dtype="float64"), 0.0, *(term.sum() for term in terms))
-
-
-def _check_of(model: pm.Model, source: Variable) -> Check:
-    if not isinstance(op := source.owner.op if source.owner else None, SurveyRV):
-        return Check(repr(source.name))
-    dims = model.named_vars_to_dims.get(source.name, ())[1:]
-    cells = tuple((dim, model.coords.get(dim)) for dim in dims)
-    return Check(repr(source.name), op.survey.years, None, cells, op.survey.records)

@@ -11,7 +11,8 @@ from scipy import stats
 import pymc_popssm as ps
 from pymc_popssm.dynamics.survey import _binomial_surrogate
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
-from pymc_popssm.samplers.hmc.target import GuidedTarget, Guides, Target
+from pymc_popssm.samplers.hmc.guides import Guides
+from pymc_popssm.samplers.hmc.target import GuidedTarget, Target
 from pymc_popssm.samplers.shared.posterior import compiled
 from tests.helpers import assert_matches, enumerate_posterior, logp_at, sample, years
 from tests.small_populations import PRIOR, K, likelihoods, one_stage, one_stage_oracle

@@ -9,7 +9,8 @@ from scipy import stats
 import pymc_popssm as ps
 from pymc_popssm.samplers.hmc import reference, start
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
-from pymc_popssm.samplers.hmc.target import Guides, LookAheadTarget
+from pymc_popssm.samplers.hmc.guides import Guides
+from pymc_popssm.samplers.hmc.target import LookAheadTarget
 from pymc_popssm.samplers.shared.work import Budget
 from tests.helpers import assert_matches, sample, years
 from tests.samplers.hmc.test_guided import assert_inverts_and_agrees_with_a_filter, every_family
