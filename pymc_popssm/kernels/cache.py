@@ -51,6 +51,8 @@ def load(key: str) -> bytes | None:
         stored = _file(key).read_bytes()
         digest, contents = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
         if hashlib.sha256(key.encode() + contents).digest() == digest:
+            with contextlib.suppress(OSError):  # many systems note a read only once a day
+                os.utime(_file(key))
             return contents
     return None
 
@@ -63,5 +65,5 @@ def save(key: str, contents: bytes) -> None:
             draft.write_bytes(hashlib.sha256(key.encode() + contents).digest() + contents)
         entries = list(file.parent.glob("*.popssm"))
         if len(entries) > _MAX_ENTRIES:
-            for entry in sorted(entries, key=os.path.getatime)[: _MAX_ENTRIES // 2]:
+            for entry in sorted(entries, key=os.path.getmtime)[: _MAX_ENTRIES // 2]:
                 entry.unlink(missing_ok=True)

@@ -45,6 +45,16 @@ def test_the_cache_does_not_grow_without_end(folder, monkeypatch):
     assert 0 < len(list(folder.iterdir())) <= 4
 
 
+def test_an_old_entry_that_is_in_use_is_kept(folder, monkeypatch):
+    monkeypatch.setattr(cache, "_MAX_ENTRIES", 4)
+    for i in range(4):
+        cache.save(str(i), b"code")
+        os.utime(cache._file(str(i)), (2e9, i))
+    cache.load("0")
+    cache.save("4", b"code")
+    assert [cache.load(str(i)) is not None for i in range(5)] == [True, False, False, True, True]
+
+
 @pytest.mark.long
 def test_a_new_process_reuses_sound_code_and_recompiles_damaged_code(folder):
     def run():
