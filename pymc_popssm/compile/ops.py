@@ -21,6 +21,9 @@ from pymc_popssm.compile.tape import Call
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.kernels.variates import output_rows
 
+#: The nanoseconds of each of a block of quantiles.
+_QUANTILE_COST = 10
+
 
 def check_shapes(
     outer: Sequence[Variable], inner: Sequence[Variable], values: Sequence[Any]
@@ -136,9 +139,16 @@ class _Pullback(Compiled):
         ]
 
 
+def _summed_to(like: Variable, product: Variable) -> Variable:
+    """The total over the axes along which ``like`` was broadcast."""
+    if product.ndim > like.ndim:
+        product = product.sum(tuple(range(product.ndim - like.ndim)))
+    axes = [i for i, n in enumerate(like.type.shape) if n == 1 != product.type.shape[i]]
+    return product.sum(axes, keepdims=True) if axes else product
+
+
 class KernelCall(OwnOp):
-    """A scalar kernel applied elementwise. ``slopes(result, *arguments)`` is its gradient, for
-    arguments of one shape."""
+    """A scalar kernel applied elementwise. ``slopes(result, *arguments)`` is its gradient."""
 
     __props__ = ("kernel",)
     library = "kernel"
@@ -149,7 +159,8 @@ class KernelCall(OwnOp):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         if self._slopes is None:
             raise NotImplementedError(f"{self.kernel} has no gradient.")
-        return [cotangents[0] * slope for slope in self._slopes(*outputs, *inputs)]
+        slopes = self._slopes(*outputs, *inputs)
+        return [_summed_to(v, cotangents[0] * x) for v, x in zip(inputs, slopes, strict=True)]
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(v).astype("float64") for v in inputs]
@@ -161,10 +172,9 @@ class KernelCall(OwnOp):
         size = math.prod(shape)
         if self.kernel == "count_quantile" and size >= LANES and tape.vectorises:
             family, *rows = arrays[0], *(np.broadcast_to(a, shape) for a in arrays[1:])
-            counts = tape.call("@kernel:block_quantiles", (output_rows(size), size), *rows, family)[
-                0
-            ]
-            return [counts.reshape(shape)]
+            room, cost = (output_rows(size), size), _QUANTILE_COST * size
+            out = tape.call("@kernel:block_quantiles", room, *rows, family, cost=cost)
+            return [out[0].reshape(shape)]
         return [tape.apply(f"@{self.library}:{self.kernel}", *arrays)]
 
 

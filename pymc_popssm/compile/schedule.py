@@ -40,7 +40,7 @@ def cost_of(phases: Sequence[Phase]) -> float:
         if isinstance(phase, SerialLoop):
             total += phase.length * cost_of(phase.body)
         elif isinstance(phase, Call):
-            total += phase.cost + 2 * (phase.out.size + sum(each.size for each in phase.args))
+            total += (phase.cost or 2 * phase.out.size) + 2 * sum(each.size for each in phase.args)
         else:
             n_passes = math.prod(phase.shape)
             for statement in phase.statements:

@@ -61,7 +61,7 @@ class Statement:
 @dataclasses.dataclass(eq=False)
 class Call:
     """A kernel by name, or a callback by number, applied to contiguous arrays. ``cost`` is its
-    nanoseconds, beyond a pass over those."""
+    nanoseconds beyond a pass over the arguments, if that is not just a pass over the result."""
 
     function: str | int
     out: Addresses

@@ -39,7 +39,7 @@ def _slopes(log_mass: Variable, what: Variable, total: Variable, *laws: Variable
     return slopes
 
 
-#: For arguments of one shape. Only the log-mass has a gradient.
+#: Only the log-mass has a gradient.
 _given_sum, _law_slope = KernelCall("given_sum", _slopes), KernelCall("law_slope")
 
 

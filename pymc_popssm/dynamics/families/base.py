@@ -92,7 +92,7 @@ def _quantile_slopes(x: Variable, z: Variable, low: Variable, high: Variable) ->
     return [pt.exp(0.5 * (x - at) * (x + at) + log_mass) for at, log_mass in pairs]
 
 
-#: Those of `kernels.cells`. They have gradients for arguments of one shape.
+#: Those of `kernels.cells`.
 normal_log_mass = KernelCall("normal_log_mass", _mass_slopes)
 truncated_quantile = KernelCall("truncated_quantile", _quantile_slopes)
 truncated_inverse = KernelCall("truncated_inverse")
