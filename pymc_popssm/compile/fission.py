@@ -26,7 +26,7 @@ from pymc_popssm.compile.tape import (
     without_broadcast,
 )
 
-#: A loop is left whole if it has fewer passes, or if its statements are longer on average.
+#: A loop is left whole if it has fewer passes, or if most of its statements are longer.
 _FEW_PASSES, _WIDE = 8, 6
 _MOST_ENTRIES = 4_000_000
 
@@ -38,7 +38,7 @@ def split_loops(tape: Tape, outputs: Addresses) -> None:
         if isinstance(item, Loop) and item.length >= _FEW_PASSES:
             sizes = [leaf.out.size for leaf in leaves_of(item.body) if not _is(leaf, "write")]
             room = min(_MOST_ENTRIES, MAX_MEMORY / 2 - tape.size)
-            if 0 < sum(sizes) < min(_WIDE * len(sizes), room / item.length):
+            if 0 < sum(sizes) < room / item.length and np.median(sizes) <= _WIDE:
                 _Fission(tape, item.length).record(item.body)
                 continue
         tape.items.append(item)

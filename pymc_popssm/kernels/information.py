@@ -5,8 +5,8 @@ first is the constant one. Each *node* is ``y = c . parents + noise``. Going bac
 into the form and its noise is integrated out, which leaves a form in the earlier variables. Nothing
 is divided by a variance, so one may be zero. `dynamics.lookahead.elimination` writes the ``plan``.
 
-A row of ``probes`` has, for each colour, every node's value and then its weight. The first colour
-is the reference, and a slope is a difference from that. A number that is not finite counts as zero.
+A row of ``probes`` has each node's weight and value at the reference, and its values with some of
+its parents moved. A slope is a difference of those. A number that is not finite counts as zero.
 """
 
 from typing import Any
@@ -16,10 +16,10 @@ from pymc_popssm.kernels.jit import inline_helper
 #: A node's weight is nothing, its variance, or the precision with which it is seen to be zero.
 FIXED, RANDOM, OBSERVED = range(3)
 #: The plan's first entries. The places of the message follow, and then where each node's entry is.
-N_NODES, N_VALUES, N_PROBES, N_STEPS, N_MESSAGE, SIZE, WIDEST, HEADER = range(8)
+N_NODES, N_PROBES, N_STEPS, N_MESSAGE, SIZE, WIDEST, HEADER = range(7)
 #: A node's first entries. Each parent then has its place in the row, its probe and its step; and
 #: last come the places in the form that the node changes.
-KIND, VALUE, ROW, LENGTH, N_PARENTS, NODE_HEADER = range(6)
+KIND, VALUE, WEIGHT, ROW, LENGTH, N_PARENTS, NODE_HEADER = range(7)
 
 _HUGE = 1e60
 
@@ -46,7 +46,7 @@ def filter_back(
 ) -> None:
     """Fill ``forms`` with a row for each year, and use the last row as scratch space. A node's part
     of a row is its coefficients with the earlier variables, and then that of its square."""
-    n_years, n_message, n_values = n_rows - 1, plan[N_MESSAGE], plan[N_VALUES]
+    n_years, n_message = n_rows - 1, plan[N_MESSAGE]
     c = n_years * size
     w = c + plan[WIDEST]
     for t in range(n_years - 1, -1, -1):
@@ -61,7 +61,7 @@ def filter_back(
             row, length = form + plan[at + ROW], plan[at + LENGTH]
             n_parents, own = plan[at + N_PARENTS], t * plan[N_PROBES] + plan[at + VALUE]
             _coefficients(plan, at, probes, own, inverse_steps, t * plan[N_STEPS], forms, c)
-            weight = max(_usable(probes[own + n_values]), 0.0)
+            weight = max(_usable(probes[t * plan[N_PROBES] + plan[at + WEIGHT]]), 0.0)
             square = 0.5 * weight if plan[at + KIND] == OBSERVED else forms[row + length]
             forms[row + length] = square = max(square, 0.0)
             for i in range(length):
@@ -98,7 +98,7 @@ def filter_back_adjoint(
 ) -> None:
     """Fill ``out`` with the gradient in each year's probes. Its last row starts with the gradient
     in the message, and the rest is scratch space. ``adjoints``, that in the forms, is spoilt."""
-    n_years, n_message, n_values = n_rows - 1, plan[N_MESSAGE], plan[N_VALUES]
+    n_years, n_message = n_rows - 1, plan[N_MESSAGE]
     size, widest, n_probes = plan[SIZE], plan[WIDEST], plan[N_PROBES]
     c = n_years * width + n_message
     w, by_c, by_w, by_u = c + widest, c + 2 * widest, c + 3 * widest, c + 4 * widest
@@ -127,7 +127,7 @@ def filter_back_adjoint(
                     out[by_w + i] += adjoint * slope
                 out[by_c + p] = total
                 places += length
-            result = t * width + plan[at + VALUE]
+            result, by_weight = t * width + plan[at + VALUE], t * width + plan[at + WEIGHT]
             if plan[at + KIND] == RANDOM:
                 for p in range(n_parents):
                     out[w + plan[parents + 3 * p]] += square * out[c + p]
@@ -140,14 +140,14 @@ def filter_back_adjoint(
                         out[by_u + j] += adjoint * u
                     out[by_u + i] = total
                     places += i + 1
-                weight = max(_usable(probes[own + n_values]), 0.0)
+                weight = max(_usable(probes[t * n_probes + plan[at + WEIGHT]]), 0.0)
                 shrinkage = 1 / (1 + 2 * square * weight)
                 variance, by_variance = weight * shrinkage, 0.0
                 for i in range(length):
                     by_variance -= 0.5 * out[w + i] * out[by_u + i]
                     out[by_u + i] *= -variance
                 by_square -= 2 * variance * variance * by_variance
-                out[result + n_values] = by_variance * shrinkage * shrinkage
+                out[by_weight] = by_variance * shrinkage * shrinkage
             for i in range(length):
                 adjoints[row + i] += out[by_w + i] + out[by_u + i]
             for p in range(n_parents):
@@ -161,6 +161,6 @@ def filter_back_adjoint(
                 out[result] += -by_slope if p else by_slope
             adjoints[row + length] += by_square
             if plan[at + KIND] == OBSERVED:
-                out[result + n_values] = 0.5 * adjoints[row + length]
+                out[by_weight] = 0.5 * adjoints[row + length]
     for i in range(n_message):
         out[n_years * width + i] = adjoints[(n_years - 1) * size + plan[HEADER + i]]

@@ -32,18 +32,11 @@ _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _HUGE = np.float64(1e100)
 #: Below its exponential, the first term of a gamma's distribution function is exact in doubles.
 _LOG_EPSILON = -37.0
+#: log Phi(z) is within 0.15 of ``-0.28 max(1.6 - z, 0)^2`` for z above -2.
+_PARABOLA = 0.28, 1.6
 
 _t_below, _t_quantile = SciPyCall("stdtr"), SciPyCall("stdtrit")
-
-
-def _root_slopes(z: Variable, x: Variable, slope: Variable, a: Variable) -> list[Variable]:
-    """Those of the z for which ``slope z + log Phi(z) / a`` is x."""
-    log_phi = normal_log_mass(pt.full_like(z, -np.inf), z)
-    inverse = 1 / (slope + pt.exp(log_normal_density(z) - log_phi) / a)
-    return [inverse, -z * inverse, log_phi / (a * a) * inverse]
-
-
-_log_gamma_normal = KernelCall("log_gamma_normal", _root_slopes)
+_log_gamma_normal = KernelCall("log_gamma_normal")
 
 
 def _invert_log_linear(
@@ -402,9 +395,23 @@ class LogGamma(_Weighted):
         x, slope = self._mapped(z)
         return x, self._logp(pt.minimum(x, np.log(_HUGE))) + pt.log(slope) - log_normal_density(z)
 
+    def _tangent(self, x: Variable) -> tuple[Variable, Variable]:
+        """The map's tangent near x: its value at zero, and its slope. The place comes from a
+        parabola for log Phi(z), since the true inverse takes many times as long as the map."""
+        [a], (intercept, slope), (bend, top) = self.params, self._line, _PARABOLA
+        gap = intercept + slope * top - x
+        z = top - 2 * gap / (slope + pt.sqrt(slope * slope + 4 * bend * pt.maximum(gap, 0) / a))
+        value, slope = self._mapped(z)
+        return value - slope * z, slope
+
     def invert_surrogate(self, shift: Variable) -> tuple[Variable, Variable]:
-        z = self.to_normal(self.bulk()[0] + shift, shift)
-        return z, self._mapped(z)[1]
+        x = self.bulk()[0] + shift
+        at_zero, slope = self._tangent(x)
+        return (x - at_zero) / slope, slope
+
+    def near(self, x: Variable) -> tuple[Variable, Variable]:
+        at_zero, slope = self._tangent(x)
+        return at_zero, slope * slope
 
     def to_normal(self, x: Variable, uniform: Variable) -> Variable:
         intercept, slope = self._line

@@ -34,12 +34,14 @@ _MOST_PRODUCTS = 1500
 class Nodes:
     """``reads`` has a row for each node, and a column for each of its possible arguments: the
     constant, last year's state, the draws' elements and the new state. ``variables`` has the
-    variable of each argument, and ``kinds`` are the kernel's."""
+    variable of each argument, and ``kinds`` are the kernel's. Each of the ``groups`` of nodes is
+    probed by itself."""
 
     reads: Pattern
     kinds: Index
     variables: Index
     n_states: int
+    groups: Sequence[Index]
 
     @property
     def first(self) -> int:
@@ -88,7 +90,8 @@ class Plan:
     """``places`` has where the coefficient of each pair of variables is in a year's form, which is
     a spare zero if they have none. The message comes first.
 
-    ``colours`` are those of the arguments' probes, from one; two of a colour share no reader.
+    ``colours`` has, for each group of nodes, those of the arguments' probes. Zero is the reference,
+    and two arguments of another colour share no reader in the group.
     """
 
     def __init__(self, nodes: Nodes, message: Pattern) -> None:
@@ -99,10 +102,18 @@ class Plan:
         self.places = np.minimum(places, places.T)
         self._informed = np.flatnonzero(self.pairs.diagonal()[nodes.first :])
         reads, lengths = nodes.reads[self._informed], self.pairs.sum(axis=1)
-        self.colours = np.append(0, 1 + _colours(reads[:, 1:].T))
+        self.colours = [
+            np.append(0, 1 + _colours(reads[np.isin(self._informed, group), 1:].T))
+            for group in nodes.groups
+        ]
+        #: By node: where its value is among the probes, after the weights; and its group.
+        self._values, self._group_of = np.zeros((2, len(nodes.kinds)), int)
+        self.n_probes = len(nodes.kinds)
+        for i, (group, colours) in enumerate(zip(nodes.groups, self.colours, strict=True)):
+            self._values[group], self._group_of[group] = self.n_probes + np.arange(len(group)), i
+            self.n_probes += len(group) * (1 + int(colours.max()))
         self.widest = int(max(lengths.max(), reads.sum(axis=1).max(initial=1)))
         self.size = max(self.spare + 1, 2 * self.widest)
-        self.n_probes = (1 + self.colours.max()) * 2 * len(nodes.kinds)
         own = lengths[nodes.first + self._informed]
         is_random = nodes.kinds[self._informed] == RANDOM
         #: The multiplications of a year.
@@ -113,7 +124,7 @@ class Plan:
         nodes, carried = self.nodes, self.nodes.carried
         entries = list(map(self._entry, self._informed.tolist()))
         header = np.zeros(information.HEADER, np.int64)
-        header[information.N_NODES], header[information.N_VALUES] = len(entries), len(nodes.kinds)
+        header[information.N_NODES] = len(entries)
         header[information.N_PROBES], header[information.N_MESSAGE] = self.n_probes, self.n_message
         header[information.N_STEPS] = len(nodes.variables) - 1
         header[information.SIZE], header[information.WIDEST] = self.size, self.widest
@@ -125,9 +136,10 @@ class Plan:
         own, kind = self.nodes.first + node, self.nodes.kinds[node]
         row, arguments = np.flatnonzero(self.pairs[own, :own]), self.nodes.arguments(node)
         parents, steps = self.nodes.variables[arguments], np.maximum(arguments - 1, 0)
-        probes = self.colours[arguments] * 2 * len(self.nodes.kinds)
+        group = self._group_of[node]
+        probes = self.colours[group][arguments] * len(self.nodes.groups[group])
         parts: list[Any] = [
-            [kind, node, self.places[own, 0], len(row), len(parents)],
+            [kind, self._values[node], node, self.places[own, 0], len(row), len(parents)],
             np.column_stack([np.searchsorted(row, parents), probes, steps]),
             self.places[np.ix_(parents, row)],
         ]
@@ -139,7 +151,8 @@ class Plan:
 def _colours(readers: Pattern) -> Index:
     """From zero, for rows that have any reader; and -1 for the others."""
     found, read = np.full(len(readers), -1), readers.any(axis=1)
-    found[read] = layout.colours(readers[read])
+    if read.any():
+        found[read] = layout.colours(readers[read])
     return found
 
 

@@ -6,6 +6,8 @@ without compiling again.
 """
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -97,6 +99,12 @@ def _of_draw(law: Family, x: Variable, centre: Variable) -> tuple[Variable, Vari
     return mean - centre, counts.with_rare_tail(variance) if law.discrete else variance
 
 
+def _end_to_end(nodes: Sequence[tuple[Any, ...]], column: int) -> Variable:
+    """One column of the rows (values, weights, kinds, shape), as a vector."""
+    vector = joined([pt.broadcast_to(node[column], node[3]) for node in nodes])
+    return pt.specify_shape(vector, sum(math.prod(node[3]) for node in nodes))
+
+
 class LinearisedYear:
     """``before``, ``drawn`` and ``after`` are the centres of last year's stages, the draws and this
     year's stages. ``examples`` has a plausible value for each symbol of the year and the surveys.
@@ -124,6 +132,7 @@ class LinearisedYear:
             kinds = np.full(draw.shape, FIXED)
             kinds[tuple(map(slice, draw.normal_shape))] = RANDOM
             nodes.append((*_of_draw(law, given[draw.value], centre.value), kinds, draw.shape))
+        ends = [0, len(nodes), len(nodes) + len(state)]
         stages = rebuild(year.stages, given, relax)
         variables, computed = self._form_variables(stages, examples)
         for stage, centre, own in zip(stages, self.after, computed, strict=True):
@@ -139,14 +148,16 @@ class LinearisedYear:
                 size = math.prod(stream.survey.shape[: seen.ndim])
                 nodes.append((prediction - datum, precision, OBSERVED, (size,)))
         kinds = np.concatenate([np.broadcast_to(n[2], n[3]) for n in nodes], axis=None)
-        self._values, self._weights = (
-            pt.specify_shape(joined([pt.broadcast_to(n[i], n[3]) for n in nodes]), len(kinds))
-            for i in range(2)
-        )
-        graph, n = self._cells([self._values], examples), len(kinds)
+        # The draws, the stages and the surveys differ in how many variables a node reads.
+        parts = [nodes[slice(*pair)] for pair in itertools.pairwise([*ends, None])]
+        values = [_end_to_end(part, 0) for part in parts]
+        self._values, self._weights = [v for v in values if v.type.shape[0]], _end_to_end(nodes, 1)
+        graph, n = self._cells([joined(self._values)], examples), len(kinds)
         reads = graph.reads(graph.outputs, [np.arange(n)], n).toarray()
         n_states = sum(math.prod(v.type.shape) for v in state)
-        self.nodes = Nodes(np.hstack([np.ones((n, 1), bool), reads]), kinds, variables, n_states)
+        groups = split(np.arange(n), [v.type.shape for v in self._values])
+        reads = np.hstack([np.ones((n, 1), bool), reads])
+        self.nodes = Nodes(reads, kinds, variables, n_states, groups)
 
     def _cells(self, graphs: Tensors, examples: Mapping[Variable, Any]) -> ScalarGraph:
         others = roots_of(graphs, self._variables)
@@ -173,9 +184,9 @@ class LinearisedYear:
         return np.array(variables), computed
 
     def probes(
-        self, colours: np.ndarray, given: Symbols, n_years: int, trust: Variable, smooth: bool
+        self, colours: list[Index], given: Symbols, n_years: int, trust: Variable, smooth: bool
     ) -> tuple[Variable, Variable]:
-        """By year: the nodes' values and weights for each colour, and the steps' inverses.
+        """By year: the nodes' weights, and each group's values by colour; and the steps' inverses.
 
         ``given`` has the year's symbols and the centres, as `for_each` takes them. The surveys'
         precisions are multiplied by ``trust``.
@@ -190,20 +201,24 @@ class LinearisedYear:
             sizes.append((size + typical).reshape((n_years, math.prod(centre.value.type.shape))))
         steps = _STEP * pt.concatenate(sizes, axis=1)
         step = placeholder("float64", [sum(math.prod(v.type.shape) for v in self._variables)])
-        moved = np.arange(colours.max() + 1)[:, None] == colours[1:]
-        moved[0] = False
-        weights = self._weights * pt.switch(self.nodes.kinds == OBSERVED, trust, 1.0)
-        result = pt.concatenate([self._values, weights])
 
-        def of_colour(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
-            changes = split(step * rows[0], [v.type.shape for v in self._variables])
-            values = [c.value + change for c, change in zip(self._centres, changes, strict=True)]
+        def at(graph: Variable, values: Tensors) -> Variable:
             mapping = dict(zip(self._variables, values, strict=True))
             mapping[IS_SMOOTH] = pt.constant(np.float64(smooth))
-            return [], [pt.specify_shape(rebuild([result], mapping)[0], 2 * len(self.nodes.kinds))]
+            return pt.specify_shape(rebuild([graph], mapping)[0], graph.type.shape)
 
-        [probes] = recur(of_colour, [], [pt.constant(moved.astype(float))], len(moved))[1]
-        read = {v: given[v] for v in used(list(given), [probes])}
-        [probes] = for_each([probes], read | {step: steps}, n_years)
+        def of_colour(graph: Variable, _: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
+            changes = split(step * rows[0], [v.type.shape for v in self._variables])
+            pairs = zip(self._centres, changes, strict=True)
+            return [], [at(graph, [centre.value + change for centre, change in pairs])]
+
+        weights = at(self._weights, [centre.value for centre in self._centres])
+        parts = [weights * pt.switch(self.nodes.kinds == OBSERVED, trust, 1.0)]
+        for graph, own in zip(self._values, colours, strict=True):
+            moved = (np.arange(own.max() + 1)[:, None] == own[1:]) & (own[1:] > 0)
+            body = functools.partial(of_colour, graph)
+            parts += recur(body, [], [pt.constant(moved.astype(float))], len(moved))[1]
+        row = pt.specify_shape(joined(parts), sum(math.prod(v.type.shape) for v in parts))
+        [probes] = for_each([row], given | {step: steps}, n_years)
         inverses = pt.switch(steps > 0, 1 / steps, 0.0)
         return probes, pt.specify_shape(inverses, (n_years, *step.type.shape))
