@@ -16,6 +16,8 @@ Index = NDArray[np.int64]
 Pattern = NDArray[np.bool_]
 
 _MAX_GROUP = 6
+#: A slope of this share of another carries a sixteenth of its information.
+_WEAK = 0.25
 
 
 def colours(reads: Pattern) -> Index:
@@ -31,15 +33,27 @@ def colours(reads: Pattern) -> Index:
     return np.array(found)
 
 
+def _tangles(reads: Pattern) -> tuple[Index, Pattern]:
+    """A label for each cell, which those that are linked by elements share; and whether it is one
+    of too many to weigh jointly."""
+    matrix = scipy.sparse.csr_array(reads, dtype=float)
+    labels = connected_components(matrix @ matrix.T)[1]
+    return labels, np.bincount(labels)[labels] > _MAX_GROUP
+
+
+def weak(slopes: NDArray[np.floating]) -> Pattern:
+    """Those of a large tangle that say far less of an element than another cell does, as when a few
+    animals move to each of many regions. To follow them all would cost the cube of the regions."""
+    shares = abs(slopes) / (abs(slopes).max(axis=1, keepdims=True) + 1e-300)
+    return (slopes != 0) & _tangles(slopes != 0)[1][:, None] & (shares < _WEAK * shares.max(axis=0))
+
+
 def _groups(reads: Pattern) -> Iterator[list[int]]:
     """Cells that are weighed jointly. In a large tangle, only those that read the same elements
     are: the rest count as independent, which costs speed only."""
-    matrix = scipy.sparse.csr_array(reads, dtype=float)
-    labels = connected_components(matrix @ matrix.T)[1]
-    sizes, groups = np.bincount(labels), collections.defaultdict(list)
+    (labels, is_large), groups = _tangles(reads), collections.defaultdict(list)
     for cell in np.flatnonzero(reads.any(axis=1)):
-        large = sizes[labels[cell]] > _MAX_GROUP
-        groups[labels[cell], reads[cell].tobytes() if large else b""].append(int(cell))
+        groups[labels[cell], reads[cell].tobytes() if is_large[cell] else b""].append(int(cell))
     yield from groups.values()
 
 

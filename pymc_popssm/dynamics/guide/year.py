@@ -56,6 +56,10 @@ class GuidedYear(YearGraph):
         _, variances, slopes, in_logs = map(np.array, zip(*found, strict=True))
         #: By cell and element: whether the one depends on the other, and is linear in logarithms.
         self._reads, self._in_logs = (slopes != 0).any(axis=0), in_logs.any(axis=0)
+        is_weak = layout.weak(abs(slopes).max(axis=0)) & ~prediction.is_hard[:, None]
+        self._reads &= ~is_weak
+        #: By cell. The slopes that are left out then cancel each other in those of a colour.
+        self._signs = np.where(is_weak.any(axis=1), (-1.0) ** np.arange(len(is_weak)), 1.0)
         if prediction.is_hard.any():
             self._reads |= prediction.hard_reads(self._examples)
         #: For each element, the most variance that it adds to any prediction.
@@ -117,7 +121,7 @@ class GuidedYear(YearGraph):
         def of_colour(_: Tensors, rows: Tensors) -> tuple[Tensors, Tensors]:
             return [], rebuild([row], {seed: rows[0]})
 
-        table = pt.constant(seeds.astype(float))
+        table = pt.constant(seeds * self._signs)
         slopes = (
             of_colour([], [table[0]])
             if len(seeds) == 1
@@ -138,6 +142,7 @@ class GuidedYear(YearGraph):
             cells, elements = np.broadcast_arrays(groups.cells, groups.elements[..., None])
             read = self._reads[cells, elements] & (elements >= 0)
             slopes = flat[np.where(read, colours[cells] * size + elements, -1)]
+            slopes *= self._signs[cells]
             in_logs = read & self._in_logs[cells, elements]
             if in_logs.any():
                 slopes *= pt.switch(in_logs, ratio[cells], 1.0)
