@@ -9,9 +9,6 @@ from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.student import Student
 from pymc_popssm.samplers.shared.work import autocorrelation_time
 
-#: Of the independent proposal. With a normal's tails, the chain could stick beyond them.
-_DEGREES = 15
-
 
 class Proposal:
     """A random walk, mixed with independent draws from a t distribution fitted to the chain.
@@ -28,9 +25,11 @@ class Proposal:
         self._jumps = np.full((2, 2), 1e-9)  # for each kind: squared distance moved, proposals
 
     def _fit(self, mean: Vector, covariance: Vector) -> None:
+        """With a normal's tails, the chain could stick beyond them. Degrees of freedom that follow
+        the dimension lose about as few proposals in any."""
         self._covariance = covariance
         with one_thread():
-            self._student = Student(mean, np.linalg.cholesky(covariance), _DEGREES)
+            self._student = Student(mean, np.linalg.cholesky(covariance), len(mean) + 2)
 
     @property
     def mean(self) -> Vector:
