@@ -16,7 +16,7 @@ from pymc_popssm.kernels.jit import helper, inline_helper, run_program, vector_h
 from pymc_popssm.kernels.variates import fill_normal, uniform
 
 #: An energy error above this ends a trajectory as divergent.
-_MAX_ENERGY_ERROR = 1000.0
+MAX_ENERGY_ERROR = 1000.0
 #: A step over which the energy ranges further than this is cut into four, up to four times.
 _ROUGH, _CUT, _FINEST = 4.0, 4, 256
 #: A step that changes the energy by less than this is idle: it could have been much longer.
@@ -25,7 +25,7 @@ _IDLE = 1e-3
 # A point on a trajectory is six rows of the workspace. The first two are all that a U-turn needs,
 # and the last is the mass matrix times the distance from the centre.
 _POSITION, _MOMENTUM, _VELOCITY, _GRADIENT, _ACCELERATION, _PULL, _POINT = range(7)
-_BACK, _FRONT, _SPARE, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 6, 12, 18, 19, 20, 22
+BACK, _FRONT, _SPARE, _CANDIDATE, _SCRATCH, _OLD_EDGE, _SAVED = 0, 6, 12, 18, 19, 20, 22
 
 #: The entries of the report that `transition` fills.
 START_LOGP, END_LOGP, ACCEPTANCE, N_STEPS, DEPTH, DIVERGED, HIT_MAX_DEPTH, WORST_ERROR = range(8)
@@ -182,17 +182,17 @@ def _record(leaves: Any, index: int, log_weight: float, logp: float, position: A
 
 
 @helper
-def _start(
+def start(
     program: Any, position: Any, warp: Any, metric: Any, stream: Any, work: Any, report: Any
 ) -> float:
     """Set up the back edge with a fresh momentum, and return its energy."""
-    copy(position, work[_BACK + _POSITION])
-    logp, log_jacobian = _evaluate(program, warp, position, work[_BACK + _GRADIENT])
+    copy(position, work[BACK + _POSITION])
+    logp, log_jacobian = _evaluate(program, warp, position, work[BACK + _GRADIENT])
     report[START_LOGP] = report[END_LOGP] = logp
-    momentum = work[_BACK + _MOMENTUM]
+    momentum = work[BACK + _MOMENTUM]
     fill_normal(stream, momentum)
     _stretch(momentum, metric, -0.5, work[_SCRATCH])
-    scale, centre, pull = metric[0], metric[4], work[_BACK + _PULL]
+    scale, centre, pull = metric[0], metric[4], work[BACK + _PULL]
     for i in range(len(position)):
         momentum[i] /= scale[i]
     if len(centre):
@@ -201,9 +201,18 @@ def _start(
         _stretch(pull, metric, -1.0, work[_SCRATCH])
         for i in range(len(position)):
             pull[i] /= scale[i]
-    _solve_mass(momentum, work[_BACK + _VELOCITY], metric, work[_SCRATCH])
-    _solve_mass(work[_BACK + _GRADIENT], work[_BACK + _ACCELERATION], metric, work[_SCRATCH])
-    return 0.5 * _dot(momentum, work[_BACK + _VELOCITY]) - logp - log_jacobian
+    _solve_mass(momentum, work[BACK + _VELOCITY], metric, work[_SCRATCH])
+    _solve_mass(work[BACK + _GRADIENT], work[BACK + _ACCELERATION], metric, work[_SCRATCH])
+    return 0.5 * _dot(momentum, work[BACK + _VELOCITY]) - logp - log_jacobian
+
+
+@helper
+def evaluate_edge(program: Any, warp: Any, metric: Any, work: Any) -> tuple[float, float]:
+    """Take the back edge's gradient again, and return its log-density and its energy."""
+    gradient = work[BACK + _GRADIENT]
+    logp, log_jacobian = _evaluate(program, warp, work[BACK + _POSITION], gradient)
+    _solve_mass(gradient, work[BACK + _ACCELERATION], metric, work[_SCRATCH])
+    return logp, 0.5 * _dot(work[BACK + _MOMENTUM], work[BACK + _VELOCITY]) - logp - log_jacobian
 
 
 @vector_helper
@@ -258,7 +267,7 @@ def _in_parts(
 
 
 @helper
-def _advance(
+def advance(
     program: Any,
     warp: Any,
     metric: Any,
@@ -313,8 +322,8 @@ def transition(
     If ``leaves`` has ``2**max_depth`` rows, row i is left with the point that lies i steps from the
     start, where i may be negative: its log-weight in the tree, its log-density and its position.
     """
-    start_energy = _start(program, position, warp, metric, stream, work, report)
-    _clone(work, _BACK, _FRONT)
+    start_energy = start(program, position, warp, metric, stream, work, report)
+    _clone(work, BACK, _FRONT)
     energy = other_energy = start_energy  # of the edge that last grew, and of the other
     last_edge = _FRONT
 
@@ -327,7 +336,7 @@ def transition(
     log_unit = 0.0  # weights are in units of exp(log_unit), so that they cannot overflow
     while depth < max_depth and not stopped:
         direction = 1.0 if uniform(stream) < 0.5 else -1.0
-        edge, far_edge = (_FRONT, _BACK) if direction > 0 else (_BACK, _FRONT)
+        edge, far_edge = (_FRONT, BACK) if direction > 0 else (BACK, _FRONT)
         q = work[edge + _POSITION]
         end = LATEST if direction > 0 else EARLIEST
         _save(work, edge, _OLD_EDGE)
@@ -335,14 +344,14 @@ def transition(
             energy, other_energy, last_edge = other_energy, energy, edge
         new_weight = candidate_logp = candidate_error = candidate_index = 0.0
         for leaf in range(1 << depth):
-            logp, reached, reverses = _advance(
+            logp, reached, reverses = advance(
                 program, warp, metric, direction * step_size, work, edge, energy, refines
             )
             n_idle += abs(reached - energy) < _IDLE
             n_steps, energy, error = n_steps + 1, reached, reached - start_energy
-            if not -math.inf < error < _MAX_ENERGY_ERROR:
+            if not -math.inf < error < MAX_ENERGY_ERROR:
                 stopped = diverged = True
-                report[WORST_ERROR] = _MAX_ENERGY_ERROR
+                report[WORST_ERROR] = MAX_ENERGY_ERROR
                 break
             if not reverses:
                 stopped = True
@@ -408,17 +417,17 @@ def glide(
     report: Any,
 ) -> None:
     """As `transition`, for a trajectory of fixed length whose end is accepted or rejected."""
-    energy = start_energy = _start(program, position, warp, metric, stream, work, report)
+    energy = start_energy = start(program, position, warp, metric, stream, work, report)
     logp = acceptance = worst = 0.0
     taken, n_idle, diverged, reverses = 0, 0, False, True
     while taken < n_steps and reverses and not diverged:
-        logp, reached, reverses = _advance(
-            program, warp, metric, step_size, work, _BACK, energy, refines
+        logp, reached, reverses = advance(
+            program, warp, metric, step_size, work, BACK, energy, refines
         )
         n_idle += abs(reached - energy) < _IDLE
         taken, energy, error = taken + 1, reached, reached - start_energy
-        diverged = not abs(error) < _MAX_ENERGY_ERROR
-        worst = _MAX_ENERGY_ERROR if diverged else max(worst, error)
+        diverged = not abs(error) < MAX_ENERGY_ERROR
+        worst = MAX_ENERGY_ERROR if diverged else max(worst, error)
         acceptance += 0.0 if diverged else math.exp(min(-error, 0.0))
     chance = math.exp(min(start_energy - energy, 0.0)) if reverses and not diverged else 0.0
     report[ACCEPTANCE], report[N_STEPS], report[IDLE_SHARE] = (
@@ -432,4 +441,4 @@ def glide(
     report[START_ENERGY], report[END_ERROR] = start_energy, 0.0
     if uniform(stream) < chance:
         report[END_LOGP], report[END_ERROR] = logp, energy - start_energy
-        copy(work[_BACK + _POSITION], position)
+        copy(work[BACK + _POSITION], position)

@@ -72,7 +72,8 @@ class YearLaws:
                 self.node_of[cells] = np.where(nodes < n_totals, -1, nodes)[:, None]
         self._state = as_tensors(state, self.before, representatives(total_of))
         self._mapping = self._state | as_tensors(values, self.now, representatives(self.node_of))
-        self._offsets = gathered(joined(rebuild(year.stages, self._mapping)), total_of, size)
+        #: What is added to each node's draws.
+        self.offsets = gathered(joined(rebuild(year.stages, self._mapping)), total_of, size)
         self.laws = [self._law(group) for group in groups]
 
         self._order = np.full(size, -1)
@@ -110,7 +111,7 @@ class YearLaws:
         return [[take(p, cells) for p in self._params[draw]] for draw, cells in pairs]
 
     def _law(self, group: Group) -> SumOfCounts:
-        laws, offset = [], take(self._offsets, group.nodes)
+        laws, offset = [], take(self.offsets, group.nodes)
         for summand in group.summands:
             family = summand.draws[0].family
             params = [sum(each[1:], each[0]) for each in zip(*self._columns(summand), strict=True)]
@@ -125,7 +126,7 @@ class YearLaws:
         """``now``, with its derived totals worked out."""
         if not self.is_derived.any():
             return self.now
-        offsets = rebuild([self._offsets], {self.before: pt.zeros_like(self.now)})[0]
+        offsets = rebuild([self.offsets], {self.before: pt.zeros_like(self.now)})[0]
         return pt.specify_shape(pt.switch(self.is_derived, offsets, self.now), self.now.type.shape)
 
     def logp(self, wanted: Variable) -> Variable:

@@ -183,6 +183,12 @@ class Network:
         rows = {self.before: before, versions: now.swapaxes(0, 1)}
         return self.stacked(of_year, given, rows).swapaxes(0, 1)
 
+    def logp_by_year(self, nodes: Variable, given: Given, wanted: Variable) -> Variable:
+        """The same for one path, whose ``wanted`` nodes differ by year."""
+        mask = placeholder("float64", [self.size])
+        rows = {self.before: nodes, self.now: nodes, mask: wanted}
+        return self.stacked(lambda year: _with_tables([year.logp(mask)])[0], given, rows)
+
     def survey_logp(self, nodes: Variable, given: Given, chosen: Any = None) -> Variable:
         """By year and cell, for all the streams or for those that are marked as chosen."""
         chosen = np.ones(len(self.streams), bool) if chosen is None else chosen

@@ -14,7 +14,7 @@ from pymc_popssm.compile.fallback import SlowPathWarning
 from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.automatic.structure import SMALL, Structure
 from pymc_popssm.samplers.filters.sites import SiteView
-from pymc_popssm.samplers.hmc.collapsed import CollapsedHMC
+from pymc_popssm.samplers.hmc.collapsed import CollapsedHMC, ZigzagHMC
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC
 from pymc_popssm.samplers.hmc.summed import Collapse
 from pymc_popssm.samplers.local.local_moves import LocalMoves
@@ -151,29 +151,30 @@ class Pilots:
                     near = point if moves else self.nearest
                     moves.append(LocalMoves(collapse.view.vectors, initial_point=near, **options))
                     point = moves[-1].settled(near)
-        options = self.arguments(point) | self.options
-        tried = self._tried(
-            CollapsedHMC(self.variables, collapses=collapses, limit=limit, **options)
-        )
+        options, kind = self.arguments(point) | self.options, CollapsedHMC
+        is_alone = len(self.structure.populations) == 1 and self.structure.n_parameters
+        if is_alone and collapses[0].held.all() and not moves[0].lists_all_values:
+            collapses, kind = [dataclasses.replace(collapses[0], is_carried=True)], ZigzagHMC
+        tried = self._tried(kind(self.variables, collapses=collapses, limit=limit, **options))
         return self._with_local_moves(moves, tried) if moves else tried
 
     def _with_local_moves(self, moves: list[LocalMoves], nuts: Tried) -> Tried:
         starts, point = _PilotStarts([]), nuts.trial.point
-        cycle = self.in_turn([*moves, nuts.step], starts)
-        n_rounds = int(
-            np.clip(self.budget.for_pilot().left / cycle.cost, _FEWEST_ROUNDS, _MOST_ROUNDS)
-        )
-        self.budget.spend(n_rounds * cycle.cost)
+        # Beside trajectories that carry the counts, local moves are only for jumps.
+        once = moves if isinstance(nuts.step, ZigzagHMC) else []
+        cycle = self.in_turn([*moves, nuts.step], starts, once=once)
         cycle.set_rng(np.random.default_rng(0))
-        trace = []
+        budget, trace, points = self.budget.for_pilot(), [], []
         with stage("Running a pilot of local moves"):
-            for i in range(n_rounds):
+            while len(trace) < (_MOST_ROUNDS if budget.left else _FEWEST_ROUNDS):
                 for step in cycle.steps:
                     point = step.advance(point)[0]
+                budget.spend(cycle.cost + sum(step.cost for step in once))
                 totals = [step.totals.sum(axis=1) for step in moves]  # by year
                 trace.append(np.concatenate([cycle.parameters_at(point), *totals]))
-                if 2 * i >= n_rounds and i % math.ceil(n_rounds / 2 / _N_STARTS) == 0:
-                    starts.points.append({v.name: point[v.name] for v in self.variables})
+                points.append({v.name: point[v.name] for v in self.variables})
+        n_rounds = len(trace)
+        starts.points.extend(points[n_rounds // 2 :: math.ceil(n_rounds / 2 / _N_STARTS)])
         for step in moves:
             step.keep_tuning()
         self.structure.n_small = sum(int((step.totals < SMALL).sum()) for step in moves)

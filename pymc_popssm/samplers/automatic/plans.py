@@ -226,9 +226,10 @@ def _particles_in_turn(pilots: Pilots) -> Choice:
 
 
 def _known_in_turn(pilots: Pilots) -> float:
-    """A CountHMC that moves, but cannot be trusted alone, does as well with others beside it."""
+    """A CountHMC that moves, but cannot be trusted alone, does as well with others beside it,
+    which take about as long again."""
     trial = pilots.hamiltonian_trial
-    return math.inf if trial is None or trial.suits else trial.cost
+    return math.inf if trial is None or trial.suits else 2 * trial.cost
 
 
 def _hamiltonian_regardless(pilots: Pilots) -> Choice:

@@ -67,12 +67,11 @@ class HamiltonianChain:
         """The outputs and the statistics of n draws, as `hmc.run` gives them."""
         evaluator, target = self.evaluator, self.evaluator.target
         n_uniforms, groups = target.size - target.n_parameters, (self._entries, self._group_starts)
-        matrix = metric.scale, metric.support, metric.basis, metric.variances, metric.centre
         draws, statistics = np.empty((n, len(self.state.outputs))), np.zeros((n, hmc.N_STATISTICS))
         hmc.run(
             hmc.Programs(*evaluator.handles, n_uniforms, *groups, target.levels),
             self.state,
-            hmc.Scales(metric.warp.table, matrix, sd),
+            hmc.Scales(metric.warp.table, metric.arrays, sd),
             recipe,
             new_stream(rng),
             draws,

@@ -1,14 +1,17 @@
 """NUTS for the parameters, with small counts summed out as far as they can be."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_popssm.kernels import hmc
+from pymc_popssm.samplers.hmc.carrying import Carrier
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
 from pymc_popssm.samplers.hmc.summed import Collapse, SummedCounts
+from pymc_popssm.samplers.hmc.tuning import FORGETTING
 from pymc_popssm.samplers.shared.base import Values
 from pymc_popssm.samplers.shared.posterior import Point, Vector
 from pymc_popssm.samplers.shared.progress import stage
@@ -17,6 +20,8 @@ from pymc_popssm.samplers.shared.work import Budget
 
 #: The far end of a ridge may cost this many times the limit, as nothing else follows it as well.
 _RIDGE_COST = 6
+#: Assumed until warm-up has seen more, so that the first trajectories are long enough to see it.
+_LEAST_REACH = 2.0
 
 
 class CollapsedHMC(HamiltonianStep):
@@ -72,3 +77,37 @@ class CollapsedHMC(HamiltonianStep):
         outputs, table, values = zip(*draws, strict=True)
         paths = [{v.name: each[v.name] for v in self.vars} for each in values]
         return stacked(paths), np.vstack(outputs), np.vstack(table)
+
+
+class ZigzagHMC(CollapsedHMC):
+    """For one population whose counts are all held. Its trajectories carry them too."""
+
+    tuned: ClassVar[dict[str, str]] = CollapsedHMC.tuned | {"strides": "_carrier.strides"}
+    adapting = (*CollapsedHMC.adapting, "_carrier.n_tuned")
+
+    def _prepare(self, model: pm.Model, point: Point, budget: Budget) -> None:
+        super()._prepare(model, point, budget)
+        assert self._summed.count_terms is not None
+        self._carrier = Carrier(self._summed.count_terms, self._chain)
+
+    def start_chain(self) -> None:
+        super().start_chain()
+        self._carrier.start_chain()
+
+    @property
+    def cost(self) -> float:
+        recipe = self._recipe()
+        sweeps = self._carrier.cost(recipe.fixed_steps, recipe.step_size)
+        return self._cost_of(recipe.fixed_steps) + sweeps
+
+    def _recipe(self) -> hmc.Recipe:
+        """The metric is that of the parameters given the counts, and its reach is how much further
+        they range as those move."""
+        recipe, reach = super()._recipe(), max(self._tuning.metric.reach, _LEAST_REACH)
+        n_steps = min(FORGETTING * reach / recipe.step_size, 2**self._chain.max_depth)
+        return recipe._replace(fixed_steps=n_steps)
+
+    def _run_chain(self, recipe: hmc.Recipe, n: int) -> tuple[Vector, Vector]:
+        nodes, statistics = self._carrier.run(self._tuning.metric, recipe, self.rng, self.tune)
+        self._summed.hold(nodes)
+        return self._chain.state.outputs[None].copy(), statistics[None]

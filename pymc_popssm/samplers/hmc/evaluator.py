@@ -63,13 +63,33 @@ class TargetEvaluator:
         for workspace in self.context.workspaces:
             workspace["reference"][:] = reference
 
+    def _held(self, workspace: Workspace) -> Vector:
+        """A view of the nodes that another step moves, which end the context."""
+        return workspace["context"][len(workspace["context"]) - self.target.n_held :]
+
+    def with_held(self, position: Vector) -> Vector:
+        """The position, and then the nodes that are held now. The methods that take positions in
+        rows take these too, and evaluate each with its own nodes."""
+        return np.concatenate([position, self._held(self._smooth)])
+
+    def _rows(self, workspace: Workspace, positions: Vector) -> Vector:
+        size, held, rows = self.target.size, self._held(workspace), []
+        if positions.shape[1] == size:
+            return workspace.run_rows(positions)
+        before = held.copy()
+        for position in positions:
+            held[:] = position[size:]
+            rows.append(workspace.run_rows(position[None, :size]))
+        held[:] = before
+        return np.vstack(rows)
+
     def paths(self, positions: Vector) -> Vector:
         """The surrogate's paths by position, as a reference holds them."""
-        return self._smooth.run_rows(positions)[:, -len(self._smooth["paths"]) :]
+        return self._rows(self._smooth, positions)[:, -len(self._smooth["paths"]) :]
 
     def effects(self, positions: Vector) -> list[Vector]:
         """By position: the gradient in the effects' entries, the effects, and their slopes."""
-        outputs, entries = self._smooth.run_rows(positions)[:, 1:], self.target.effect_entries
+        outputs, entries = self._rows(self._smooth, positions)[:, 1:], self.target.effect_entries
         of_effects = outputs[:, self.target.n_smooth :][:, : 2 * len(entries)]
         return [outputs[:, entries], *np.split(of_effects, 2, axis=1)]
 
@@ -78,16 +98,26 @@ class TargetEvaluator:
         return self._smooth.log_density(position), self._smooth["gradient"].copy()
 
     def gradients(self, positions: Vector) -> Vector:
-        return self._smooth.run_rows(positions)[:, 1 : 1 + self.target.n_smooth]
+        return self._rows(self._smooth, positions)[:, 1 : 1 + self.target.n_smooth]
 
     def heights(self, positions: Vector) -> Vector:
         """The surrogate's log-density, by position."""
-        return self._smooth.run_rows(positions)[:, 0]
+        return self._rows(self._smooth, positions)[:, 0]
 
     @property
     def handles(self) -> tuple[Any, Any, Any]:
         """The three programs, as kernels take them."""
         return self._smooth.handle, self._exact.handle, self._to_normals.handle
+
+    def carried(self) -> tuple[Vector, Vector, Vector]:
+        """Views of the surrogate's held nodes, and of their leaves and terms."""
+        return self._held(self._smooth), self._smooth["leaves"], self._smooth["count terms"]
+
+    def hold(self, nodes: Vector) -> None:
+        """Replace those nodes in all the programs."""
+        self.context.forget()
+        for workspace in self.context.workspaces:
+            self._held(workspace)[:] = nodes
 
     def raise_pending(self) -> None:
         """Raise any error that a kernel met in a callback."""
@@ -119,7 +149,7 @@ class TargetEvaluator:
         positions, serial = positions.copy(), self.target.serial_entries
         if len(serial):  # each element moves all that follow, so the passes below would diverge
             stop = self.target.n_parameters + 1
-            parameters = self._exact.run_rows(positions)[:, 1:stop]
+            parameters = self._rows(self._exact, positions)[:, 1:stop]
             self.centring = centring
             positions[:, serial] = self._to_normals.run_rows(parameters)[:, serial]
         self.centring = centring
@@ -140,11 +170,18 @@ class TargetEvaluator:
 
     def position(self, point: Point, rng: np.random.Generator) -> Vector:
         """A draw from the positions that lead to a point."""
-        target, workspace = self.target, self._to_normals
-        workspace["values"][:] = target.flatten(target.parameters + target.vectors, point)
-        workspace["uniforms"][:] = rng.random(target.size - target.n_parameters) + 1e-300
-        workspace.run()
-        return workspace["position"].copy()
+        values = self.target.flatten(self.target.parameters + self.target.vectors, point)
+        return self.positions(values[None], rng)[0]
+
+    def positions(self, values: Vector, rng: np.random.Generator) -> Vector:
+        """The same for rows of parameters and paths."""
+        uniforms = rng.random((len(values), self.target.size - self.target.n_parameters)) + 1e-300
+        return self._to_normals.run_rows(np.hstack([values, uniforms]))
+
+    def value_rows(self, positions: Vector) -> Vector:
+        """By position: the parameters and the paths, or NaN if those are impossible."""
+        rows = self._rows(self._exact, positions)
+        return np.where(np.isfinite(rows[:, :1]), rows[:, 1 : 1 + self.target.n_values], np.nan)
 
     def failures(self) -> list[tuple[int, tuple[int, ...], int]]:
         """For each check that failed when `exact` last ran: (check, first bad entry, rows)."""

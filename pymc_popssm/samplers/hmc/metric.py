@@ -54,6 +54,11 @@ class Metric:
         return self.n_probes * (2 * n_anchors * gradient_cost + self.n_probes * len(self.scale))
 
     @property
+    def arrays(self) -> tuple[Any, ...]:
+        """As `kernels.nuts` takes it."""
+        return self.scale, self.support, self.basis, self.variances, self.centre
+
+    @property
     def sd(self) -> Array:
         relative = np.ones_like(self.scale)
         relative[self.support] += np.einsum("k,ki->i", self.variances - 1, self.basis**2)
@@ -75,17 +80,16 @@ def estimate_metric(
     rng: np.random.Generator,
     draws: Array | None = None,
     conditional: bool = False,
-    flat_sides: Array | None = None,
+    tails: Array | None = None,
 ) -> Metric:
     """Average the curvature over the anchors. ``gradient`` takes positions in rows, which may be
     longer than its own. If the density is ``conditional`` on counts that changed between the
-    draws, it is narrower than they are, and they give no more than its rough scales.
-    ``flat_sides`` are for `fit_warp`."""
+    draws, it is narrower than they are, and only their gradients show its width.
+    ``tails`` are for `fit_warp`."""
     warp = Warp()
     if draws is not None:
         gradients = _bounded(gradient(draws))
-        if not conditional:
-            warp = fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters], flat_sides)
+        warp = fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters], tails)
         anchors, draws = warp.straighten(anchors), warp.straighten(draws[:, : gradients.shape[1]])
         gradients = warp.pull_back(draws, gradients)
 
@@ -105,8 +109,9 @@ def estimate_metric(
 
     n_axes = min(n_parameters, _MAX_AXES, _MAX_ENTRIES // (3 * size))
     axes, scale = np.eye(n_axes, size), np.ones(size)
+    variance = _inverse_information if conditional else _matched_variance
     if draws is not None:
-        scale[:n_parameters] = _matched_variance(draws, gradients, 1.0)[:n_parameters] ** 0.5
+        scale[:n_parameters] = variance(draws, gradients, 1.0)[:n_parameters] ** 0.5
         scale = np.clip(np.nan_to_num(scale, nan=1.0), 1 / _HUGE, _HUGE)
     along_axes = curvature(axes * scale)
     if draws is None:
@@ -124,9 +129,9 @@ def estimate_metric(
         stiffness, rotation = np.linalg.eigh(0.5 * (projected + projected.T))
         basis = rotation.T @ space
         variances = 1 / np.clip(abs(stiffness), 1e-6, 1e12)
-        if draws is not None and not conditional:
+        if draws is not None:
             along = (draws / scale) @ basis.T, (gradients * scale) @ basis.T
-            variances = _matched_variance(*along, variances).clip(1 / _HUGE, _HUGE)
+            variances = variance(*along, variances).clip(1 / _HUGE, _HUGE)
         keep = abs(np.log(variances)) > _NEGLIGIBLE
         if keep.sum() * min(size, n_parameters) > _MANY_ENTRIES:
             keep = abs(np.log(variances)) > 2.5 * _NEGLIGIBLE
@@ -182,6 +187,11 @@ def _thinned(basis: Array, variances: Array) -> tuple[NDArray[np.uint64], Array]
     support = np.sort(order[min(n_dropped, len(order) - len(basis)) :])
     left, _, right = np.linalg.svd(basis[:, support], full_matrices=False)
     return support.astype(np.uint64), np.ascontiguousarray(left @ right)
+
+
+def _inverse_information(draws: Array, gradients: Array, otherwise: Any) -> Array:
+    information = gradients.var(axis=0)
+    return np.where(information > 0, 1 / np.where(information > 0, information, 1), otherwise)
 
 
 def _matched_variance(draws: Array, gradients: Array, otherwise: Any) -> Array:

@@ -7,6 +7,7 @@ zero. Where the map is poor the height is then too low, and never a spike that w
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ _MOST_STEPS, _MOST_CLIMBS = 40, 20
 #: The shares of a Newton step that are tried if the whole goes downhill.
 _SHORT_STEPS = 0.5 ** np.arange(1, 8)
 #: Two maps are compared by this many draws, which give the logarithm of an error to about this.
-_N_COMPARED, _CLEAR_GAIN = 8, 0.2
+N_COMPARED, _CLEAR_GAIN = 8, 0.2
 #: An array with no more entries in a year has a curve chosen for each.
 _FEW = 6
 #: Paths whose median is the next reference, which gives it to about a tenth of an sd.
@@ -87,12 +88,23 @@ def settle(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Vect
     return position
 
 
-def choose_curves(evaluator: TargetEvaluator, positions: Vector, budget: Budget) -> None:
+def leading_to(evaluator: TargetEvaluator, values: Vector, otherwise: Vector) -> Vector:
+    """The positions that the present map takes to these rows of values, where there are any.
+
+    Old latent normals will not do under a new map: if either is imperfect, a few lead to paths so
+    unlikely that their gradients would ruin a metric.
+    """
+    found = evaluator.positions(values, np.random.default_rng(0))
+    return np.where(np.isfinite(found).all(axis=1, keepdims=True), found, otherwise)
+
+
+def choose_curves(
+    evaluator: TargetEvaluator, typical: Callable[[], Vector], budget: Budget
+) -> None:
     """Measure the positive arrays in logarithms and no others on a curve, unless another choice
-    leaves the gradient clearly nearer to a standard normal's. That is judged at the parameters of
-    these positions, with standard normal draws."""
-    target, rows = evaluator.target, np.linspace(0, len(positions) - 1, _N_COMPARED, dtype=int)
-    draws = _with_normals(evaluator, positions[rows], np.ones(_N_COMPARED))
+    leaves the gradient clearly nearer to a standard normal's. That is judged at the positions which
+    ``typical`` gives under each choice."""
+    target = evaluator.target
     positive: list[set[int]] = []
     others: list[set[int]] = []
     for curve, centre, choices in target.curves:
@@ -109,11 +121,12 @@ def choose_curves(evaluator: TargetEvaluator, positions: Vector, budget: Budget)
 
     def score(chosen: set[int]) -> tuple[int, float]:
         use(chosen)
+        draws = typical()
         budget.spend(len(draws) * evaluator.gradient_cost)
         with np.errstate(all="ignore"):
             errors = (evaluator.gradients(draws) + draws)[:, target.informed_entries]
             sizes = np.log1p(np.square(errors).sum(axis=1))
-        return int(np.isfinite(sizes).sum()), -sizes[np.isfinite(sizes)].sum() / _N_COMPARED
+        return int(np.isfinite(sizes).sum()), -sizes[np.isfinite(sizes)].sum() / len(draws)
 
     # A stage and the draw that it copies may do well only together, so all change at first.
     best, changes = logs, [logs] * (len(positive) > 1) + positive + others
@@ -131,7 +144,7 @@ def climb(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Peak:
     best, origin = Peak(-math.inf, position, evaluator.reference), position
     for _ in range(_MOST_CLIMBS):
         origin = settle(evaluator, origin, budget)
-        choose_curves(evaluator, origin[None], budget)
+        choose_curves(evaluator, _with_normals(evaluator, origin, np.ones(N_COMPARED)).copy, budget)
         tries = np.vstack([_with_normals(evaluator, origin, np.ones(1)), origin])
         position = tries[np.argmax(np.isfinite(_heights(evaluator, tries, budget)))]
         fixed = evaluator.target.informed_entries

@@ -135,6 +135,7 @@ def highest_peak(
     """The `best_climb`, unless one in `_even_units` ends far higher."""
     budget = budget or Budget(2 * SECOND)
     best = best_climb(climb, evaluator, parameters, rng, budget)
+    budget.spend(min(len(parameters), _MOST_PROBES) * evaluator.gradient_cost)
     if not budget.left:
         return best
     centre = jittered(evaluator, parameters, rng.spawn(1)[0], 0.0)

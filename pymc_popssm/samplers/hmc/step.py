@@ -80,7 +80,8 @@ class HamiltonianStep(PopulationStep):
         "distances": "_tuning._distances",
         "end_chances": "_tuning._end_chances",
     }
-    adapting, running = ("_tuning",), ("rng", "_position")
+    adapting: ClassVar[tuple[str, ...]] = ("_tuning",)
+    running = "rng", "_position"
     _saved_position: Vector | None = None
     #: Whether the density is given counts that another step moves, and so has found a start for.
     _holds_paths = False
@@ -154,7 +155,7 @@ class HamiltonianStep(PopulationStep):
         in runs, so they cost more than in proportion; and where most diverge, no step will do."""
         if self._pilot_rate <= 0.01 or self._pilot.divergent >= 0.5:
             return math.inf
-        return 2 * self._cost_of(self._pilot.n_steps) / self._pilot_rate**1.3
+        return 2 * self._cost_of(self._pilot.n_steps) / self._pilot_rate**2
 
     def trial(self) -> Trial:
         correction, divergent = self._pilot_rate, self._pilot.divergent
@@ -264,15 +265,19 @@ class HamiltonianStep(PopulationStep):
         wanted = int(max(self._tuning.n_steps, 16) * (1 - correction_rate) ** 2 / 2.2)
         return min(wanted, hmc.MAX_TRIES) if wanted > 1 and self._chain.make_room_for_tries() else 1
 
+    def _run_chain(self, recipe: hmc.Recipe, n: int) -> tuple[Vector, Vector]:
+        return self._chain.run(self._tuning.metric, self._tuning.sd, recipe, self.rng, n)
+
     def _draw(self, n: int) -> tuple[Vector, Vector]:
         """The outputs and the statistics of n draws; in warm-up, of one, which is learnt from."""
         chain, tuning, recipe = self._chain, self._tuning, self._recipe()
-        outputs, table = chain.run(tuning.metric, tuning.sd, recipe, self.rng, n)
+        outputs, table = self._run_chain(recipe, n)
         self._step_size = recipe.step_size
         if self.tune and self._evaluator.target.n_smooth:
             state, correction = chain.state, table[0, hmc.CORRECTION]
             parameters = state.position[: self._evaluator.target.n_parameters]
-            if tuning.learn(state.proposal, parameters, state.report, correction):
+            reached = self._evaluator.with_held(state.proposal)
+            if tuning.learn(reached, parameters, state.report, correction):
                 # A new centring gives the chain's values a new position.
                 values = self._evaluator.named(chain.values)
                 tuning.refit(self._evaluator, self.rng)

@@ -27,6 +27,7 @@ from pymc_popssm.samplers.filters.forward.trellis import TooLarge, Trellis, chec
 from pymc_popssm.samplers.filters.sites import NodeCoder, NodePrograms, SiteView
 from pymc_popssm.samplers.filters.stars import StarSum
 from pymc_popssm.samplers.hmc import start
+from pymc_popssm.samplers.hmc.carrying import CountTerms
 from pymc_popssm.samplers.hmc.effects import first_centring
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.pilot import Pilot
@@ -62,6 +63,8 @@ class Collapse:
     view: SiteView
     summed: tuple[int, ...] = ()
     as_stars: bool = False
+    #: Whether trajectories carry its counts. It must then be the only population, and all held.
+    is_carried: bool = False
 
     @property
     def held(self) -> Any:
@@ -80,12 +83,16 @@ class CollapsedTarget(Target):
     """
 
     is_guided = True
+    count_terms: CountTerms | None = None
 
     def __init__(self, model: pm.Model, variables: Sequence[Any], point: Point) -> None:
         self._collapses = [v for v in variables if isinstance(v, Collapse)]
         super().__init__(model, variables[: -len(self._collapses)], point)
         self.fixed_leaves = self.program([], self._fixed_leaves)
+        if self.count_terms:
+            self.count_terms.compile(self.smooth.outputs.shapes[1 - len(self.carried) :])
         del self._collapses, self._fixed_leaves
+        self.carried = ()
 
     def _read_model(self, model: pm.Model, guides: Any) -> list[Variable]:
         self._replaced, self._fixed_leaves, terms = [], [], []
@@ -108,11 +115,21 @@ class CollapsedTarget(Target):
                 nodes = placeholder("float64", (network.n_years, network.size))
                 nodes.name = self.nodes_names[-1]
                 self.context.append(nodes)
-                self._shapes[nodes], nodes = nodes.type.shape, network.completed(nodes, given)
+                self._shapes[nodes] = nodes.type.shape
+                self.n_held += math.prod(nodes.type.shape)
+                if collapse.is_carried:
+                    self.count_terms = CountTerms(network, given, nodes)
+                    self.carried = [self.count_terms.graph, *self.count_terms.leaves]
+                nodes = network.completed(nodes, given)
                 cells = np.flatnonzero(np.isin(network.parts[1], network.parts[0][held]))
-                logps = network.logp(nodes, nodes[None], given, pt.constant(held[None]))
-                term += logps[0][:, np.flatnonzero(held)].sum()
-                term += network.survey_logp(nodes, given)[:, cells].sum()
+                if self.count_terms:
+                    term += self.count_terms.graph.sum()
+                else:
+                    wanted = pt.constant(np.tile(held * 1.0, (network.n_years, 1)))
+                    term += network.logp_by_year(nodes, given, wanted)[
+                        :, np.flatnonzero(held)
+                    ].sum()
+                    term += network.survey_logp(nodes, given)[:, cells].sum()
                 self._replaced.append((view, vectors[0], nodes))
             terms.append(term)
         terms = super()._read_model(model, guides) + self.plain(terms)
@@ -239,7 +256,7 @@ class SummedCounts:
             for vectors, collapse in zip(paths, collapses, strict=True)
         ]
         target = compiled(CollapsedTarget, model, [*others, *collapses], point)
-        self._nodes_names = target.nodes_names
+        self._nodes_names, self.count_terms = target.nodes_names, target.count_terms
         #: Whether some nodes are held, for another step to move.
         self.is_held = any(self._nodes_names)
         self._nodes = [coder.nodes(point) for coder in self._coders]
@@ -292,6 +309,10 @@ class SummedCounts:
         if has_changed and self._sums:
             self._load_fixed(point)
         return has_changed
+
+    def hold(self, nodes: Vector) -> None:
+        """Take the nodes that a trajectory has carried."""
+        self._nodes = [nodes.reshape(self._nodes[0].shape)]
 
     def _load_fixed(self, point: Point) -> None:
         self._fixed.load(point)

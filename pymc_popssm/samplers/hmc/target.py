@@ -81,11 +81,12 @@ class _Path:
 class _Graphs(NamedTuple):
     """Graphs of a position. ``logps`` and ``draws`` are by path, and exact ``logps`` by year."""
 
+    log_jacobian: Variable
+    draws: list[list[Variable]]
     parameters: list[Variable]
     logps: list[Variable]
-    draws: list[list[Variable]]
     terms: list[Variable]
-    log_jacobian: Variable
+    carried: list[Variable]
     effects: list[Variable]
     slopes: list[Variable]
     centres: list[Variable]
@@ -95,8 +96,8 @@ class Target(Posterior):
     """Three programs, whose inputs all end with a centring, a reference and the ``context``.
 
     ``smooth``
-        position -> the surrogate's log-density, its gradient, the effects, their slopes, and the
-        paths as a reference holds them
+        position -> the surrogate's log-density, its gradient, the effects, their slopes, what is
+        ``carried``, and the paths as a reference holds them
     ``exact``
         position -> the log-density, the parameters and the paths' vectors, the log-density without
         the effects' change of variable, the ``checks``
@@ -107,6 +108,10 @@ class Target(Posterior):
     is_guided = looks_ahead = False
     #: Whether it holds counts fixed that another step moves.
     is_conditional = False
+    #: The number of those.
+    n_held = 0
+    #: If trajectories carry counts: their terms, and the leaves of those.
+    carried: Sequence[Variable] = ()
 
     def __init__(self, model: pm.Model, variables: Sequence[Variable], point: Point) -> None:
         super().__init__(model, variables, point)
@@ -245,7 +250,7 @@ class Target(Posterior):
             for vector, packed in zip(path.vectors, path.stored.pack(values), strict=True):
                 mapping[vector] = packed if smooth else packed.astype(vector.dtype)
             draws.append(values)
-        terms = rebuild(terms, mapping, build)
+        terms, carried = (rebuild(each, mapping, build) for each in (terms, self.carried))
 
         natural: dict[Variable, Variable] = {}
         effects, slopes, jacobian = [], [], []
@@ -262,11 +267,9 @@ class Target(Posterior):
             effects.append(graphs[2] + graphs[3] * value)
             slopes.append(graphs[3] * slope)
             jacobian.append(pt.log(slope))
-        groups = [self.parameters, logps, terms, [_total(jacobian)], effects, slopes, centres]
-        parameters, logps, terms, [log_jacobian], effects, slopes, centres, *draws = (
-            rebuild(group, natural) for group in groups + draws
-        )
-        return _Graphs(parameters, logps, draws, terms, log_jacobian, effects, slopes, centres)
+        groups = self.parameters, logps, terms, carried, effects, slopes, centres
+        [log_jacobian], *draws = (rebuild(each, natural) for each in ([_total(jacobian)], *draws))
+        return _Graphs(log_jacobian, draws, *(rebuild(group, natural) for group in groups))
 
     def _gradient(self, terms: list[Variable], labels: list[str], wrt: list[Variable]) -> list[Any]:
         """The gradient of the terms that have one. Leaving one out costs acceptance only."""
@@ -299,6 +302,8 @@ class Target(Posterior):
             "logp": [_total(terms)],
             "gradient": gradient,
             "effects": graphs.effects + graphs.slopes,
+            "count terms": graphs.carried[:1],
+            "leaves": graphs.carried[1:],
             "paths": graphs.centres,
         }
         return self.program({"position": self._position, **self._tunable}, outputs, exact=False)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -23,8 +24,10 @@ _CURVATURE_BUDGET = 3000
 _WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
 #: While more than this share of steps are idle, the log step size rises at least at this rate.
 _MOSTLY_IDLE, _ESCAPE = 0.5, 0.1
-#: A tail is flat if the log-density falls by less than these in two spans beyond the draws.
-_FLAT_FALLS, _FLAT_SPAN = np.array([[4.0], [2.5]]), 12.0  # a span is in the peak's sds
+#: The log-density is probed over two spans beyond the draws, each of this many of the peak's sds. A
+#: tail is long if the second falls by under a half for each sd. It holds a thousandth of the mass
+#: or more, unless the first falls by this much further.
+_SPAN, _LONG_FALL, _REMOTE = 12.0, 6.0, 3.0
 #: Trajectories that a mean is taken over, which gives it to about a tenth.
 _N_RECENT = 30
 #: What an update costs beside its trajectory, in steps; and the gain worth giving up U-turns for.
@@ -32,7 +35,7 @@ _FIXED_STEPS, _LEAST_GAIN = 5, 1.25
 #: A sixth of an orbit. Longer steps could be exact, but would leave NUTS too few points to choose.
 _LONGEST_STEP = 1.0
 #: A trajectory of this time, give or take half, forgets its start if the sd is one.
-_FORGETTING = 2.0
+FORGETTING = 2.0
 _MAX_STORED = 8_000_000  # numbers, among the draws of one window
 
 
@@ -149,7 +152,8 @@ class Tuning:
     ) -> Vector:
         """End a window. Returns its last position, in the evaluator's new centring."""
         draws, target = np.array(self._window), evaluator.target
-        renewed = reference.amid(evaluator, draws) if target.looks_ahead else self.reference
+        if target.looks_ahead:
+            renewed, values = reference.amid(evaluator, draws), evaluator.value_rows(draws)
         if len(target.effect_entries):
             with np.errstate(all="ignore"):
                 gradients, effects, slopes = evaluator.effects(draws)
@@ -158,10 +162,14 @@ class Tuning:
                 self.centring = learn_centring(self.centring, *found)
                 draws = evaluator.recentre(self.centring, draws, effects)
             self._parameters.clear()
-        if target.looks_ahead:  # the latent normals stay typical, as both maps standardise them
+        if target.looks_ahead:
             evaluator.reference = renewed
-            reference.choose_curves(evaluator, draws, budget or Budget())
-            self.reference = evaluator.reference
+            few = np.linspace(0, len(draws) - 1, reference.N_COMPARED, dtype=int)
+            same_paths = functools.partial(reference.leading_to, evaluator)
+            reference.choose_curves(
+                evaluator, lambda: same_paths(values[few], draws[few]), budget or Budget()
+            )
+            self.reference, draws = evaluator.reference, same_paths(values, draws)
         # A map that looks ahead has left little curvature to find.
         least = 0 if target.looks_ahead else _CURVATURE_BUDGET
         affordable = max(least, self._window_length * self.n_steps / 4)
@@ -200,8 +208,8 @@ class Tuning:
         # Until it has been measured, the chance is taken to be the usual target.
         chance = (sum(self._end_chances) + 0.8 * _N_RECENT) / (len(self._end_chances) + _N_RECENT)
         # One that went further would only mirror its start, and the next would undo that.
-        steps = min(distance, _FORGETTING * max(self.metric.reach, 1) / self.step_size.average)
-        gain = chance * (2 * distance + _FIXED_STEPS) / (steps + _FIXED_STEPS)
+        steps = min(2 * distance, FORGETTING * max(self.metric.reach, 1) / self.step_size.average)
+        gain = chance * (2 * distance + _FIXED_STEPS) / (min(steps, distance) + _FIXED_STEPS)
         return steps if gain > _LEAST_GAIN else 0.0
 
     def autocorrelation_time(self) -> float:
@@ -214,23 +222,26 @@ class Tuning:
         return max(time, min(time_of_spread(self._parameters), 32 / self.n_steps))
 
 
-def _flat_tails(evaluator: TargetEvaluator, draws: Vector) -> Vector:
-    """For each parameter, the side on which its density levels off, or else zero.
+def _long_tails(evaluator: TargetEvaluator, draws: Vector) -> Vector:
+    """For each parameter with a long tail: its length in the peak's sds, signed by its side.
 
-    A rate that may be one leaves such a tail under a vague prior on its logit. Warm-up can miss it,
-    and a chain that found it later would stay for hundreds of draws.
+    An sd that may be zero leaves such a tail in its logarithm, and so does a rate that may be one
+    under a vague prior on its logit. Warm-up can miss it, and a chain that found it later would
+    stay for hundreds of draws.
     """
     target, sds = evaluator.target, peak_sd(draws)
-    sides, steps = np.zeros(target.n_parameters), _FLAT_SPAN * np.outer(range(3), [-1, 1]).ravel()
-    for i in np.setdiff1d(np.flatnonzero(sds[: len(sides)]), target.effect_entries):
+    lengths, steps = np.zeros(target.n_parameters), _SPAN * np.outer(range(3), [-1, 1]).ravel()
+    for i in np.setdiff1d(np.flatnonzero(sds[: len(lengths)]), target.effect_entries):
         probes = draws[[draws[:, i].argmin(), draws[:, i].argmax()] * 3]
         probes[:, i] += sds[i] * steps
         falls = -np.diff(evaluator.heights(probes).reshape(3, 2), axis=0)
-        if (falls[1] < _FLAT_FALLS[1]).any():  # the first fall is less if the others can follow
+        if (falls[1] < _LONG_FALL).any():  # the first fall is less if the others can follow
             slopes = evaluator.gradients(draws[:: math.ceil(len(draws) / 20)])[:, i]
             falls[0] /= max(slopes.var() * sds[i] ** 2, 1)
-            sides[i] = (falls < _FLAT_FALLS).all(axis=0) @ [-1, 1]
-    return sides
+            is_long = (falls[1] < _LONG_FALL) & (falls[0] < falls[1] + _REMOTE)
+            if is_long.sum() == 1:
+                lengths[i] = is_long @ [-1, 1] * _SPAN / max(falls[1, is_long.argmax()], 1)
+    return lengths
 
 
 def curvature_metric(
@@ -243,7 +254,7 @@ def curvature_metric(
         return Metric(np.empty(0), np.empty(0, np.uint64), np.empty((0, 0)), np.empty(0))
     with np.errstate(all="ignore"):
         target = evaluator.target
-        sides = None if draws is None or target.is_conditional else _flat_tails(evaluator, draws)
-        given = rng, draws, target.is_conditional, sides
+        tails = None if draws is None or target.is_conditional else _long_tails(evaluator, draws)
+        given = rng, draws, target.is_conditional, tails
         metric = estimate_metric(evaluator.gradients, anchors, target.n_parameters, *given)
     return dataclasses.replace(metric, centre=np.empty(0)) if target.is_tethered else metric

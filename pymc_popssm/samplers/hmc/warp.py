@@ -68,12 +68,12 @@ def peak_sd(draws: Array) -> Array:
     return 1.48 * np.median(abs(draws - np.median(draws, axis=0)), axis=0)
 
 
-def fit_warp(draws: Array, gradients: Array, flat_sides: Array | None = None) -> Warp:
+def fit_warp(draws: Array, gradients: Array, tails: Array | None = None) -> Warp:
     """The warp that makes each column's spread times its gradient's spread smallest.
 
     That product is one for a normal distribution and more for any other. A vague prior can leave a
     tail far longer than the peak is wide, and a column with such a tail may get a sharper bend.
-    It always does if its entry of ``flat_sides`` is -1 or 1, as the draws may have missed the tail.
+    It always does if ``tails`` gives that ratio, signed by the side: the draws may have missed it.
     """
     centre, sd = np.median(draws, axis=0), draws.std(axis=0) + 1e-12
     gentle = [np.column_stack([centre, 2 * sd, s + 0 * sd]) for s in np.linspace(-0.8, 0.8, 33)]
@@ -86,8 +86,11 @@ def fit_warp(draws: Array, gradients: Array, flat_sides: Array | None = None) ->
         ]
         found, less = _best(draws[:, poor], gradients[:, poor], [each[poor] for each in sharp])
         table[poor] = np.where((less < loss[poor] - _GAIN)[:, None], found, table[poor])
-    if flat_sides is not None:
-        width, is_unbent = 5.5 * peak_sd(draws), table[:, 2] * flat_sides < 0.9 * abs(flat_sides)
-        bends = np.column_stack([centre + flat_sides * width, width, 0.96 * flat_sides])
+    if tails is not None:
+        # The peak then lies a width from the bend, where the slope is 1 - skew / sqrt(2).
+        width, sides = 5.5 * peak_sd(draws), np.sign(tails)
+        skews = ((abs(tails) - 1) / (1 + abs(tails) / np.sqrt(2))).clip(max=0.96)
+        bends = np.column_stack([centre + sides * width, width, sides * skews])
+        is_unbent = table[:, 2] * sides < 0.9 * abs(sides)
         table[is_unbent] = bends[is_unbent]
     return Warp(table)

@@ -7,6 +7,7 @@ import pandas as pd
 import scipy.sparse
 
 from pymc_popssm.dynamics.network.network import Network
+from pymc_popssm.dynamics.network.reads import coloured, free_reads, reach_outside
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels import pools
 
@@ -29,24 +30,6 @@ def _sites(network: Network) -> Any:
     return pd.factorize(network.parts[0] * (longest + 1) + place)[0]
 
 
-def _free_reads(network: Network) -> list[tuple[Any, Any]]:
-    """By kind of year: which free nodes each term reads in the year before, and in its own. The
-    terms are the nodes' and then the surveys'."""
-    size, found = network.size, []
-
-    def through(kind: int) -> Any:
-        year = network.years[kind]
-        free, derived = (scipy.sparse.diags_array(v * 1.0) for v in (year.is_free, year.is_derived))
-        return free + derived @ year.reads[:, size:]
-
-    for kind, year in enumerate(network.years):
-        free = scipy.sparse.diags_array(year.is_free * 1.0)
-        own = free @ year.reads + scipy.sparse.hstack([0 * free, free])
-        reads = scipy.sparse.vstack([own, network.survey_reads]).tocsr()
-        found.append((reads[:, :size] @ (through(0) + through(1)), reads[:, size:] @ through(kind)))
-    return found
-
-
 def lay_out(network: Network, is_held: Any) -> tuple[pools.Layout, Any]:
     """For the held nodes; and which streams have a cell that several sites share. Raises `Refusal`
     if an exact count ties several sites together."""
@@ -54,7 +37,7 @@ def lay_out(network: Network, is_held: Any) -> tuple[pools.Layout, Any]:
     site_of[is_held] = pd.factorize(_sites(network)[is_held])[0]
     n_sites, held = site_of.max() + 1, np.flatnonzero(is_held)
     members = scipy.sparse.csr_array((np.ones(len(held)), (held, site_of[held])), (size, n_sites))
-    touches = [[(reads @ members) > 0 for reads in pair] for pair in _free_reads(network)]
+    touches = [[(reads @ members) > 0 for reads in pair] for pair in free_reads(network)]
 
     is_tie = [(before + now).sum(axis=1) > 1 for before, now in touches]
     is_exact = np.array([stream.survey.counted is not None for stream in network.streams], bool)
@@ -71,11 +54,7 @@ def lay_out(network: Network, is_held: Any) -> tuple[pools.Layout, Any]:
         [pools.BOTH] * size, np.where(in_shared, pools.SHARED_SURVEY, pools.OWN_SURVEY)
     )
 
-    every = scipy.sparse.vstack([before + now for before, now in touches])
-    clashes, colour_of = (every.T @ every).tocsr(), np.full(n_sites, -1)
-    for site in range(n_sites):
-        taken = set(colour_of[clashes.indices[clashes.indptr[site] : clashes.indptr[site + 1]]])
-        colour_of[site] = next(colour for colour in range(n_sites) if colour not in taken)
+    colour_of = coloured(scipy.sparse.vstack([before + now for before, now in touches]))
     order = np.argsort(colour_of, kind="stable")
     number, colours = np.argsort(order), np.arange(colour_of.max() + 2)
 
@@ -95,10 +74,7 @@ def lay_out(network: Network, is_held: Any) -> tuple[pools.Layout, Any]:
         term_starts.append(sum(map(len, terms)) + np.searchsorted(colour_of[site[listed]], colours))
         terms.append(np.column_stack([place[term], number[site], what])[listed])
 
-    outside = sum(
-        network.is_read_outside @ year.reads[:, size:] * year.is_free for year in network.years
-    )
-    is_read = ((network.is_read_outside + outside) @ members > 0)[order]
+    is_read = (reach_outside(network) @ members > 0)[order]
     return pools.Layout(
         np.searchsorted(colour_of[order], colours),
         np.array(node_starts),

@@ -134,7 +134,7 @@ class LocalMoves(PopulationStep):
         spreads = np.where(network.is_real, 0.3, np.sqrt(abs(self._nodes)) / 2 + 0.5)
         self._first = np.array([self._nodes, spreads]), 0, self._nodes[:, self._held].max()
         self.start_chain()
-        if self._size == pools.MAX_SIZE and (network.is_rigid & self._held).any():
+        if not self.lists_all_values and (network.is_rigid & self._held).any():
             raise Refusal(f"Some counts of {self._name!r} are carried on with no draw.")
 
     def settled(self, point: Point) -> Point:
@@ -224,6 +224,11 @@ class LocalMoves(PopulationStep):
     @property
     def _size(self) -> int:
         return self._size_for(self._highest)
+
+    @property
+    def lists_all_values(self) -> bool:
+        """Whether the counts are so few that a move draws from their exact conditional."""
+        return self._size < pools.MAX_SIZE
 
     @property
     def _tuning_key(self) -> str:

@@ -84,8 +84,8 @@ class Cycle(RestorableStep):
 
     @property
     def cost(self) -> float:
-        """The work of a round."""
-        return sum(step.cost + _TURN for step in self.steps)
+        """The work of a round after the first."""
+        return sum(step.cost + _TURN for step in self.steps if step not in self._once)
 
     def parameters_at(self, point: Point) -> Vector:
         return np.concatenate([[], *(point[name] for name in self._parameters)], axis=None)

@@ -117,6 +117,10 @@ class ContextLoader:
         self._posterior, self.workspaces = posterior, workspaces
         self._loaded: bytes | None = None
 
+    def forget(self) -> None:
+        """Say that something else has written to those inputs."""
+        self._loaded = None
+
     def load(self, point: Point) -> bool:
         """Returns whether anything has changed."""
         values = self._posterior.context_values(point)

@@ -61,7 +61,7 @@ def test_a_random_model_has_its_exact_posterior(seed, caplog):
 BY_PLAN = [
     ("CountHMC", 10, "CountHMC"),
     ("summing out", 12, "CollapsedHMC"),
-    ("local moves", 30, "LocalMoves + CollapsedHMC"),
+    ("local moves", 30, "LocalMoves + ZigzagHMC"),
     ("PMMH", 17, "PMMH"),
     ("particles and gradients in turn", 27, "CountHMC + ParticleGibbs"),
     ("particles and gradients in turn", 29, "CountHMC + PMMH + ParameterNUTS"),

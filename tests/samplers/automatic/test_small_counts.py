@@ -62,8 +62,32 @@ def test_summing_out_matches_enumeration(build):
 def test_local_moves_match_enumeration(build):
     case = build()
     step = step_of(case.model, "local")
-    assert kinds(step) == ["LocalMoves", "CollapsedHMC"]
-    case.check(sample(case.model, 12_000, 500, step=step).posterior)
+    is_listed = build.__name__ in ("coupled_patches", "entering_once", "occupancy", "categories")
+    assert kinds(step) == ["LocalMoves", "CollapsedHMC" if is_listed else "ZigzagHMC"]
+    case.check(sample(case.model, 12_000 if is_listed else 6000, 500, step=step).posterior)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("build", [small_sites.two_stages, small_sites.real_noise])
+def test_trajectories_that_carry_counts_match_enumeration_by_themselves(build):
+    case = build()
+    step = step_of(case.model, "local")
+    step.steps = step.steps[1:]
+    assert kinds(step) == ["ZigzagHMC"]
+    case.check(sample(case.model, 6000, 500, step=step).posterior)
+
+
+@pytest.mark.long
+def test_hundreds_of_counts_travel_along_their_ridge_with_detection():
+    counts = np.random.default_rng(1).poisson(6, (3, 100))
+    model = thinned(counts, lambda: pm.Beta("p", 12, 12), lambda: pm.Gamma("mean", 12, 1))
+    idata = sample(model, 800, 400, step=step_of(model, "local"))
+    assert idata.sample_stats["acceptance_rate"].mean() > 0.65
+    # Given p, the mean has a gamma distribution, which is integrated out.
+    p = np.linspace(0.005, 0.995, 199)
+    logs = stats.beta.logpdf(p, 12, 12) + counts.sum() * np.log(p)
+    logs -= (12 + counts.sum()) * np.log(1 + p * counts.size)
+    assert_matches(idata.posterior["p"], p, special.softmax(logs), 100)
 
 
 @pytest.mark.long

@@ -133,3 +133,19 @@ def test_a_flat_tail_that_warm_up_never_saw_is_bent_in():
     skews = curvature_metric(evaluator, draws[:3], rng, draws).warp.table[:, 2]
     assert skews[0] >= 0.9
     assert abs(skews[1]) < 0.5
+
+
+def test_so_is_the_tail_of_an_sd_that_may_be_zero():
+    """At zero, the first sd's log-likelihood is 4 below its peak; the second's, 200."""
+    with pm.Model() as model:
+        pm.Normal("seen", pm.HalfNormal("sd", 5, shape=2), [0.35, 0.05], observed=[1, 1])
+    point, rng = model.initial_point(), np.random.default_rng(1)
+    evaluator = TargetEvaluator(compiled(Target, model, model.value_vars, point), point)
+    draws = rng.normal(0, [0.3, 0.05], (200, 2))
+    warp = curvature_metric(evaluator, draws[:3], rng, draws).warp
+    slopes = np.diff(
+        warp.bend(warp.straighten(np.array([[0, 0], [-6, -6]]))[:, None] + [[0], [1e-3]]), axis=1
+    )
+    at_peak, in_tail = slopes[:, 0]
+    assert in_tail[0] > 3 * at_peak[0]
+    assert in_tail[1] < 1.5 * at_peak[1]

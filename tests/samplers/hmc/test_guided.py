@@ -386,3 +386,35 @@ def test_a_rough_survey_needs_no_guide_though_the_first_path_dies_out_in_the_end
         herd.observe("y", lambda n: pm.Normal.dist(n["n"], 100), 900 * 0.9 ** np.arange(20))
     point = model.initial_point()
     assert not Guides(model, model.value_vars, point).are_needed(point)
+
+
+@pytest.mark.long
+def test_a_guide_that_leaves_out_weak_movement_has_the_exact_likelihood():
+    """Poisson numbers that move one by one are Poisson again, and independent."""
+    means, moves = np.arange(20.0, 100, 10), 0.92 * np.eye(8) + 0.01
+    seen = np.array([np.full(8, NAN), [25, 28, 47, 45, 66, 61, 88, 83]])
+    with pm.Model(coords=years(2)) as model:
+
+        def transition(n):
+            return {
+                "n": ps.MovementMultinomial.dist(
+                    pm.Poisson.dist(means), moves, per_origin=True
+                ).sum(0)
+            }
+
+        a = ps.Population("a", {"n": np.zeros(8, int)}, transition, time="year")
+        a.observe("y", lambda n: pm.Normal.dist(n["n"], 4), seen)
+    point = model.initial_point()
+    [path] = compiled(Guides, model, model.value_vars, point).paths
+    assert path.years[1]._reads[:, :8].sum() == 8  # each region's own animals
+    evaluator = TargetEvaluator(compiled(GuidedTarget, model, model.value_vars, point), point)
+    positions = np.random.default_rng(1).standard_normal((20_000, evaluator.target.size))
+    weights = np.exp([evaluator.exact(z) + 0.5 * z @ z for z in positions])
+    counts = np.arange(200)[:, None]
+    exact = (
+        (stats.poisson.pmf(counts, means @ moves) * stats.norm.pdf(seen[1], counts, 4))
+        .sum(0)
+        .prod()
+    )
+    assert stats.sem(weights) < 0.03 * exact
+    assert abs(weights.mean() - exact) < 4 * stats.sem(weights)

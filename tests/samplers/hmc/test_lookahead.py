@@ -7,10 +7,12 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
+from pymc_popssm.kernels import nuts
 from pymc_popssm.samplers.hmc import reference, start
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.guides import Guides
 from pymc_popssm.samplers.hmc.target import LookAheadTarget
+from pymc_popssm.samplers.hmc.tuning import Geometry, Tuning, curvature_metric
 from pymc_popssm.samplers.shared.work import Budget
 from tests.helpers import assert_matches, sample, years
 from tests.samplers.hmc.test_guided import assert_inverts_and_agrees_with_a_filter, every_family
@@ -94,9 +96,9 @@ def test_a_default_fit_reaches_a_correlation_near_one():
 def test_the_map_of_every_family_inverts_and_agrees_with_a_particle_filter():
     model, rng, fixed = every_family(), np.random.default_rng(1), np.array([0.6, -1.2])
     evaluator, origin = settled(model, np.append(fixed, [0, 0]))
-    reference.choose_curves(evaluator, origin[None], Budget())
     positions = rng.standard_normal((40_000, len(origin)))
     positions[:, :2] = fixed
+    reference.choose_curves(evaluator, lambda: positions[:8], Budget())
     assert_inverts_and_agrees_with_a_filter(model, evaluator, positions, rng)
 
     shifts = 1e-6 * np.eye(len(origin))
@@ -206,3 +208,36 @@ def test_chains_can_start_in_a_second_mode():
         a.observe("y", lambda n: pm.Normal.dist(n["x"] ** 2, 0.1), 4 + 0.5 * np.sin(np.arange(12)))
     means = sample(model, 20, 20, chains=12).posterior["mu"].mean("draw")
     assert set(np.round(means.values)) == {-2, 2}
+
+
+@pytest.mark.long
+def test_draws_that_share_a_concentration_have_the_right_gradient():
+    with pm.Model(coords=years(3)) as model:
+        concentration = pm.LogNormal("concentration", 1, 1) * np.array([0.1, 1, 3])
+
+        def shares(_=None):
+            return {"x": pm.Dirichlet.dist(concentration, shape=(2, 3))}
+
+        a = ps.Population("a", shares, shares, time="year")
+        a.observe(
+            "y", lambda n: pm.Normal.dist(n["x"][:, 1], 0.1), [[0.2, 0.3], [0.4, 0.1], [0.3, NAN]]
+        )
+    evaluator, position = settled(model)
+    position += np.random.default_rng(1).standard_normal(len(position))
+    shifts = 1e-6 * np.eye(len(position))
+    slopes = evaluator.heights(position + shifts) - evaluator.heights(position - shifts)
+    np.testing.assert_allclose(evaluator.smooth(position)[1], slopes / 2e-6, 1e-3, atol=1e-3)
+
+
+@pytest.mark.long
+def test_warm_up_keeps_its_paths_when_it_renews_the_map():
+    evaluator, position = settled(harvested_stock())
+    draws = position + np.random.default_rng(1).standard_normal((30, len(position))) / 2
+    metric = curvature_metric(evaluator, draws[:1], np.random.default_rng(1))
+    tuning = Tuning(Geometry(evaluator.centring, evaluator.reference, metric, 0.5), 0.8, 30)
+    for draw in draws:
+        tuning.learn(draw, draw[:1], np.ones(nuts.REPORT_SIZE), 1.0)
+    before, old = evaluator.value_rows(draws[-1:]), evaluator.reference
+    moved = tuning.refit(evaluator, np.random.default_rng(1))
+    assert not np.allclose(evaluator.reference, old)
+    np.testing.assert_allclose(evaluator.value_rows(moved[None]), before)
