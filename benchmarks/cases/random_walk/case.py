@@ -1,4 +1,4 @@
-"""Log abundance with a drift, and both sds unknown."""
+"""Log abundance with a drift, and both sds unknown. A variant is the number of years."""
 
 import numpy as np
 import pymc as pm
@@ -7,9 +7,9 @@ import pymc_popssm as ps
 from benchmarks.case import with_simulated_data
 
 
-def build():
+def build(n_years=25):
     def given(data):
-        with pm.Model(coords={"year": range(25)}) as model:
+        with pm.Model(coords={"year": range(int(n_years))}) as model:
             drift, sd, error = pm.Normal("drift"), pm.Uniform("sd"), pm.Uniform("error")
             walk = ps.Population(
                 "walk",
