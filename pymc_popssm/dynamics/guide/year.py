@@ -56,12 +56,16 @@ class GuidedYear(YearGraph):
         _, variances, slopes, in_logs = map(np.array, zip(*found, strict=True))
         #: By cell and element: whether the one depends on the other, and is linear in logarithms.
         self._reads, self._in_logs = (slopes != 0).any(axis=0), in_logs.any(axis=0)
-        is_weak = layout.weak(abs(slopes).max(axis=0)) & ~prediction.is_hard[:, None]
-        self._reads &= ~is_weak
-        #: By cell. The slopes that are left out then cancel each other in those of a colour.
-        self._signs = np.where(is_weak.any(axis=1), (-1.0) ** np.arange(len(is_weak)), 1.0)
         if prediction.is_hard.any():
             self._reads |= prediction.hard_reads(self._examples)
+        # A slope that is left out is added to the others of its colour. That must not happen to a
+        # hard cell's, which would then rule possible paths out.
+        is_weak = layout.weak(abs(slopes).max(axis=0)) & ~self._reads[prediction.is_hard].any(
+            axis=0
+        )
+        self._reads &= ~is_weak
+        #: By cell, so that those slopes mostly cancel each other.
+        self._signs = np.where(is_weak.any(axis=1), (-1.0) ** np.arange(len(is_weak)), 1.0)
         #: For each element, the most variance that it adds to any prediction.
         self._influence = np.nan_to_num(variances[-1]) * np.square(slopes[-1]).max(axis=0)
         ends = np.cumsum([0, *(math.prod(d.normal_shape) for d in prediction.draws)])

@@ -418,3 +418,21 @@ def test_a_guide_that_leaves_out_weak_movement_has_the_exact_likelihood():
     )
     assert stats.sem(weights) < 0.03 * exact
     assert abs(weights.mean() - exact) < 4 * stats.sem(weights)
+
+
+@pytest.mark.long
+def test_weak_slopes_beside_a_binomial_count_rule_no_path_out():
+    spill = np.eye(8) + 0.15 * (np.eye(8, k=1) + np.eye(8, k=-1))
+    with pm.Model(coords=years(2)) as model:
+        a = ps.Population(
+            "a",
+            {"n": np.zeros(8, int)},
+            lambda n: {"n": pm.Poisson.dist(100, shape=8)},
+            time="year",
+        )
+        a.observe("seen", lambda n: pm.Binomial.dist(n["n"][0], 0.99), [NAN, 85])
+        a.observe("heard", lambda n: pm.Normal.dist(spill @ n["n"], 8), [[NAN] * 8, [130] * 8])
+    point = model.initial_point()
+    evaluator = TargetEvaluator(compiled(GuidedTarget, model, model.value_vars, point), point)
+    positions = np.random.default_rng(1).standard_normal((300, evaluator.target.size))
+    assert evaluator.value_rows(positions)[:, 0].min() == 85
