@@ -16,7 +16,7 @@ from pymc_popssm.kernels.jit import helper, inline_helper, run_program, vector_h
 from pymc_popssm.kernels.variates import fill_normal, uniform
 
 #: An energy error above this ends a trajectory as divergent.
-MAX_ENERGY_ERROR = 1000.0
+_MAX_ENERGY_ERROR = 1000.0
 #: A step over which the energy ranges further than this is cut into four, up to four times.
 _ROUGH, _CUT, _FINEST = 4.0, 4, 256
 #: A step that changes the energy by less than this is idle: it could have been much longer.
@@ -267,7 +267,7 @@ def _in_parts(
 
 
 @helper
-def advance(
+def _advance(
     program: Any,
     warp: Any,
     metric: Any,
@@ -296,6 +296,23 @@ def advance(
         if _in_parts(program, warp, metric, -step, n, work, _SPARE, reached)[2]:
             return logp, reached, False
     return logp, reached, True
+
+
+@helper
+def step_or_turn(
+    program: Any, warp: Any, metric: Any, step: float, work: Any, energy: float, refines: bool
+) -> tuple[float, float, bool]:
+    """Step the back edge. Returns its log-density and energy; or NaN, if the step diverged or could
+    not be reversed, and the edge has turned round where it was. Last is whether it diverged."""
+    _clone(work, BACK, _FRONT)
+    logp, reached, reverses = _advance(program, warp, metric, step, work, BACK, energy, refines)
+    diverged = not abs(reached - energy) < _MAX_ENERGY_ERROR
+    if reverses and not diverged:
+        return logp, reached, False
+    _clone(work, _FRONT, BACK)
+    _add(-2.0, work[_FRONT + _MOMENTUM], work[BACK + _MOMENTUM])
+    _add(-2.0, work[_FRONT + _VELOCITY], work[BACK + _VELOCITY])
+    return math.nan, math.nan, diverged
 
 
 @helper
@@ -344,14 +361,14 @@ def transition(
             energy, other_energy, last_edge = other_energy, energy, edge
         new_weight = candidate_logp = candidate_error = candidate_index = 0.0
         for leaf in range(1 << depth):
-            logp, reached, reverses = advance(
+            logp, reached, reverses = _advance(
                 program, warp, metric, direction * step_size, work, edge, energy, refines
             )
             n_idle += abs(reached - energy) < _IDLE
             n_steps, energy, error = n_steps + 1, reached, reached - start_energy
-            if not -math.inf < error < MAX_ENERGY_ERROR:
+            if not -math.inf < error < _MAX_ENERGY_ERROR:
                 stopped = diverged = True
-                report[WORST_ERROR] = MAX_ENERGY_ERROR
+                report[WORST_ERROR] = _MAX_ENERGY_ERROR
                 break
             if not reverses:
                 stopped = True
@@ -421,13 +438,13 @@ def glide(
     logp = acceptance = worst = 0.0
     taken, n_idle, diverged, reverses = 0, 0, False, True
     while taken < n_steps and reverses and not diverged:
-        logp, reached, reverses = advance(
+        logp, reached, reverses = _advance(
             program, warp, metric, step_size, work, BACK, energy, refines
         )
         n_idle += abs(reached - energy) < _IDLE
         taken, energy, error = taken + 1, reached, reached - start_energy
-        diverged = not abs(error) < MAX_ENERGY_ERROR
-        worst = MAX_ENERGY_ERROR if diverged else max(worst, error)
+        diverged = not abs(error) < _MAX_ENERGY_ERROR
+        worst = _MAX_ENERGY_ERROR if diverged else max(worst, error)
         acceptance += 0.0 if diverged else math.exp(min(-error, 0.0))
     chance = math.exp(min(start_energy - energy, 0.0)) if reverses and not diverged else 0.0
     report[ACCEPTANCE], report[N_STEPS], report[IDLE_SHARE] = (

@@ -109,7 +109,8 @@ def travel(
     report: Any,
 ) -> float:
     """Move ``position`` and the nodes in place, and return what the steps and the sweeps added to
-    the energy, apart from the log-density; or infinity, if the trajectory had to end early.
+    the energy, apart from the log-density. At a wall the parameters turn round as counts do, and
+    the report's acceptance is the share of steps that did not.
 
     ``program`` gives the parameters' log-density and gradient. ``shared`` are views of the nodes
     that it takes, and of the leaves and the terms that it gives. ``plan`` is the step size, the
@@ -118,20 +119,19 @@ def travel(
     """
     (nodes, leaves, present), (step_size, n_between, refines, backwards) = shared, plan
     energy = nuts.start(program, position, warp, metric, stream, work, report)
-    logp = report[nuts.START_LOGP]
-    gain, error, worst, n_steps = -energy - logp, 0.0, 0.0, 0
+    logp, report[nuts.START_ENERGY] = report[nuts.START_LOGP], energy
+    gain, error, worst, n_steps, n_turns, diverged = -energy - logp, 0.0, 0.0, 0, 0, False
     copy(nodes, terms.nodes)
     for sweep in range(len(momenta.totals)):
         for _ in range(n_between if sweep else 0):
-            logp, reached, reverses = nuts.advance(
-                program, warp, metric, step_size, work, nuts.BACK, energy, refines
+            logp, reached, failed = nuts.step_or_turn(
+                program, warp, metric, step_size, work, energy, refines
             )
-            n_steps, error, energy = n_steps + 1, error + reached - energy, reached
-            worst = max(worst, error) if abs(error) < nuts.MAX_ENERGY_ERROR else math.inf
-            report[nuts.N_STEPS], report[nuts.WORST_ERROR] = n_steps, worst
-            if worst == math.inf or not reverses:
-                return math.inf
-        if program[1][program[3]] != logp:  # a step in parts ends by checking the way back
+            n_steps, n_turns, diverged = n_steps + 1, n_turns + math.isnan(logp), diverged or failed
+            if not math.isnan(logp):
+                error, energy = error + reached - energy, reached
+                worst = max(worst, error)
+        if program[1][program[3]] != logp:  # it turned round, or checked the way back
             nuts.evaluate_edge(program, warp, metric, work)
         copy(leaves, terms.leaves)
         _rescale(momenta.energies, momenta.totals[sweep])
@@ -139,6 +139,9 @@ def travel(
         gain += momenta.energies.sum() - momenta.totals[sweep]
         copy(terms.nodes, nodes)
         logp, energy = nuts.evaluate_edge(program, warp, metric, work)
+    report[nuts.N_STEPS], report[nuts.ACCEPTANCE] = n_steps, 1 - n_turns / n_steps
+    report[nuts.WORST_ERROR], report[nuts.DIVERGED] = worst, diverged
+    report[nuts.DEPTH], report[nuts.IDLE_SHARE] = 1.0, 0.0
     copy(work[nuts.BACK], position)
     return gain + energy + logp
 

@@ -57,22 +57,19 @@ class Carrier:
     """One chain's working copy. Warm-up learns the length of each direction's ``strides``."""
 
     def __init__(self, terms: CountTerms, chain: HamiltonianChain) -> None:
-        self._directions, self._terms, self._chain = (
-            terms.directions,
-            Workspace(terms.program),
-            chain,
-        )
+        self._directions, self._chain = terms.directions, chain
+        self._terms = Workspace(terms.program)
         self.start_chain()
 
     def start_chain(self) -> None:
         self.strides, self.n_tuned = np.where(self._directions.is_real, 0.1, 1.0), 0
 
-    def cost(self, n_steps: float, step_size: float) -> float:
+    def cost(self, recipe: hmc.Recipe) -> float:
         """The work of the sweeps in such a trajectory. Each colour computes every term, but the
         sums in about half of them only where those are wanted."""
         sweep = len(self._directions.colours) * self._terms.program.cost / 2
         sweep += _TERM_COST * len(self._directions.terms) + self._chain.evaluator.gradient_cost
-        return _CALL_COST + sweep * (1 + n_steps / _steps_between(step_size))
+        return _CALL_COST + sweep * (1 + recipe.fixed_steps / _steps_between(recipe))
 
     def _momenta(self, n_sweeps: int, rng: np.random.Generator) -> zigzag.Momenta:
         n = len(self.strides)
@@ -88,7 +85,7 @@ class Carrier:
         has, and the statistics."""
         chain, evaluator = self._chain, self._chain.evaluator
         state, terms, step_size = chain.state, self._terms, recipe.step_size * rng.uniform(0.8, 1.2)
-        n_between = _steps_between(recipe.step_size)
+        n_between = _steps_between(recipe)
         n_sweeps = 1 + math.ceil(recipe.fixed_steps * rng.uniform(0.5, 1.5) / n_between)
         momenta, shared = self._momenta(n_sweeps, rng), evaluator.carried()
         before, moving = shared[0].copy(), metric.warp.straighten(state.position)
@@ -108,12 +105,12 @@ class Carrier:
         )
         terms.raise_pending()
         evaluator.raise_pending()
-        nodes, proposal, chance = shared[0].copy(), metric.warp.bend(moving), 0.0
-        if gain < math.inf:
-            evaluator.hold(nodes)
-            chance = math.exp(min(evaluator.exact(proposal) - chain.logp - gain, 0))
-            if tunes:
-                self._learn(momenta.n_taken / n_sweeps)
+        nodes, proposal = shared[0].copy(), metric.warp.bend(moving)
+        evaluator.hold(nodes)
+        change = evaluator.exact(proposal) - chain.logp - gain
+        chance = 0.0 if math.isnan(change) else math.exp(min(change, 0))
+        if tunes:
+            self._learn(momenta.n_taken / n_sweeps)
         if rng.random() < chance:
             chain.place(proposal)
         else:
@@ -129,17 +126,12 @@ class Carrier:
     def _statistics(self, chance: float) -> Vector:
         """Also complete the report, which warm-up learns from."""
         report, row = self._chain.state.report, np.zeros(hmc.N_STATISTICS)
-        report[[nuts.ACCEPTANCE, nuts.END_CHANCE, nuts.DEPTH, nuts.IDLE_SHARE]] = (
-            chance,
-            chance,
-            1,
-            0,
-        )
-        row[[hmc.ACCEPTANCE, hmc.CORRECTION, hmc.N_STEPS]] = chance, 1, report[nuts.N_STEPS]
-        row[hmc.DIVERGED] = report[nuts.WORST_ERROR] == math.inf
-        row[hmc.ENERGY] = report[nuts.START_ENERGY]
+        report[nuts.ACCEPTANCE] *= chance
+        report[nuts.END_CHANCE], row[hmc.CORRECTION] = chance, 1
+        known = report[[nuts.ACCEPTANCE, nuts.N_STEPS, nuts.DIVERGED, nuts.START_ENERGY]]
+        row[[hmc.ACCEPTANCE, hmc.N_STEPS, hmc.DIVERGED, hmc.ENERGY]] = known
         return row
 
 
-def _steps_between(step_size: float) -> int:
-    return max(round(_BETWEEN_SWEEPS / step_size), 1)
+def _steps_between(recipe: hmc.Recipe) -> int:
+    return max(round(min(_BETWEEN_SWEEPS / recipe.step_size, recipe.fixed_steps)), 1)

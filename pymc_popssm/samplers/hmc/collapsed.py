@@ -97,8 +97,7 @@ class ZigzagHMC(CollapsedHMC):
     @property
     def cost(self) -> float:
         recipe = self._recipe()
-        sweeps = self._carrier.cost(recipe.fixed_steps, recipe.step_size)
-        return self._cost_of(recipe.fixed_steps) + sweeps
+        return self._cost_of(recipe.fixed_steps) + self._carrier.cost(recipe)
 
     def _recipe(self) -> hmc.Recipe:
         """The metric is that of the parameters given the counts, and its reach is how much further

@@ -78,6 +78,24 @@ def test_trajectories_that_carry_counts_match_enumeration_by_themselves(build):
 
 
 @pytest.mark.long
+def test_trajectories_that_carry_counts_turn_round_at_a_wall():
+    def mean():
+        value = pm.Gamma("mean", 2, 0.1)
+        pm.Potential("wall", pt.switch(value < 11.5, 0.0, -np.inf))
+        return value
+
+    counts = COUNTS + 4
+    model = thinned(counts, lambda: 0.5, mean)
+    model.set_initval(model["mean"], 10.0)
+    idata = sample(model, 2000, 300, step=step_of(model, "local"))
+    grid = np.linspace(6, 11.5, 1101)[1::2]
+    density = stats.gamma.pdf(grid, 2 + counts.sum(), scale=1 / (0.1 + 0.5 * counts.size))
+    assert_matches(idata.posterior["mean"], grid, density / density.sum(), 800)
+    assert idata.sample_stats["step_size"].min() > 0.01
+    assert idata.sample_stats["energy"].std() > 1
+
+
+@pytest.mark.long
 def test_hundreds_of_counts_travel_along_their_ridge_with_detection():
     counts = np.random.default_rng(1).poisson(6, (3, 100))
     model = thinned(counts, lambda: pm.Beta("p", 12, 12), lambda: pm.Gamma("mean", 12, 1))
