@@ -1,4 +1,8 @@
-"""Influenza among 763 boys at a boarding school, in twelve binomial steps a day."""
+"""Influenza among 763 boys at a boarding school, in twelve binomial steps a day.
+
+The reference is what independent.py prints. Its importance sample is worth only 40 draws, so the
+Monte Carlo errors are 0.10 to 0.15 sd, and the sds are rough.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,6 +15,7 @@ from benchmarks.case import folder_with
 IN_BED = pd.read_csv(folder_with("bsflu.csv") / "bsflu.csv", index_col=0)["B"]
 #: 512 boys spent 1,540 days in bed between them.
 RECOVERY = 512 / 1540
+REFERENCE = {"beta": (3.396, 0.399), "mu_i": (1.722, 0.313), "rho": (0.9094, 0.0567)}
 
 
 def build():
