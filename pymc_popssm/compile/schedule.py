@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 from pymc_popssm.compile.operations import COMPARISONS, ROUNDINGS, is_call
 from pymc_popssm.compile.tape import Addresses, Call, Item, Loop, Statement, Tape, fingerprint
 
-#: The nanoseconds of a call of a function, and of one that inverts another by iteration.
-_CALL_COST, _INVERSE_COST = 40, 1500
+#: The nanoseconds of a call of a function; of one that inverts another by iteration; and of one
+#: that is only a few divisions.
+_CALL_COST, _INVERSE_COST, _SLOPE_COST = 40, 1500, 5
 #: A comparison with a constant of this size guards against overflow, and meets no tie.
 _VAST = 1e15
 
@@ -44,9 +45,16 @@ def cost_of(phases: Sequence[Phase]) -> float:
         else:
             n_passes = math.prod(phase.shape)
             for statement in phase.statements:
-                each = _INVERSE_COST if statement.operation.endswith("inv") else _CALL_COST
-                total += 0.4 + n_passes * (each if is_call(statement.operation) else 0.2)
+                total += 0.4 + n_passes * _cost_of_one(statement.operation)
     return total
+
+
+def _cost_of_one(operation: str) -> float:
+    if not is_call(operation):
+        return 0.2
+    if operation.endswith("slope"):
+        return _SLOPE_COST
+    return _INVERSE_COST if operation.endswith("inv") else _CALL_COST
 
 
 def loop_shape(statement: Statement) -> tuple[int, ...]:
