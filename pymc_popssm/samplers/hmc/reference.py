@@ -23,7 +23,7 @@ _MOST_STEPS, _MOST_CLIMBS = 40, 20
 #: The shares of a Newton step that are tried if the whole goes downhill.
 _SHORT_STEPS = 0.5 ** np.arange(1, 8)
 #: Two maps are compared by this many draws, which give the logarithm of an error to about this.
-N_COMPARED, _CLEAR_GAIN = 8, 0.2
+_N_COMPARED, _CLEAR_GAIN = 8, 0.2
 #: An array with no more entries in a year has a curve chosen for each.
 _FEW = 6
 #: Paths whose median is the next reference, which gives it to about a tenth of an sd.
@@ -88,14 +88,31 @@ def settle(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Vect
     return position
 
 
-def leading_to(evaluator: TargetEvaluator, values: Vector, otherwise: Vector) -> Vector:
-    """The positions that the present map takes to these rows of values, where there are any.
+def renew(
+    evaluator: TargetEvaluator, reference: Vector, values: Vector, positions: Vector, budget: Budget
+) -> Vector:
+    """Take a new reference and choose its curves. Returns the positions that now lead to the rows
+    of ``values`` which are possible, as these positions did before.
 
     Old latent normals will not do under a new map: if either is imperfect, a few lead to paths so
-    unlikely that their gradients would ruin a metric.
+    unlikely that their gradients would ruin a metric. They serve only if few paths are possible.
     """
-    found = evaluator.positions(values, np.random.default_rng(0))
-    return np.where(np.isfinite(found).all(axis=1, keepdims=True), found, otherwise)
+    evaluator.reference, values = reference, values[np.isfinite(values).all(axis=1)]
+    rows = np.linspace(0, len(positions) - 1, _N_COMPARED, dtype=int)
+    normals = _with_normals(evaluator, positions[rows], np.ones(_N_COMPARED))
+    if 2 * len(values) < len(positions):
+        choose_curves(evaluator, normals.copy, budget)
+        return positions
+
+    def leading_to(values: Vector) -> Vector:
+        return evaluator.positions(values, np.random.default_rng(0))
+
+    # The paths show how well a map fits the posterior, and standard normals any wall beside it.
+    few = values[np.linspace(0, len(values) - 1, _N_COMPARED, dtype=int)]
+    choose_curves(evaluator, lambda: np.vstack([leading_to(few), normals]), budget)
+    found = leading_to(values)
+    is_found = np.isfinite(found).all(axis=1)
+    return found[is_found] if 2 * is_found.sum() >= len(positions) else positions
 
 
 def choose_curves(
@@ -144,7 +161,9 @@ def climb(evaluator: TargetEvaluator, position: Vector, budget: Budget) -> Peak:
     best, origin = Peak(-math.inf, position, evaluator.reference), position
     for _ in range(_MOST_CLIMBS):
         origin = settle(evaluator, origin, budget)
-        choose_curves(evaluator, _with_normals(evaluator, origin, np.ones(N_COMPARED)).copy, budget)
+        choose_curves(
+            evaluator, _with_normals(evaluator, origin, np.ones(_N_COMPARED)).copy, budget
+        )
         tries = np.vstack([_with_normals(evaluator, origin, np.ones(1)), origin])
         position = tries[np.argmax(np.isfinite(_heights(evaluator, tries, budget)))]
         fixed = evaluator.target.informed_entries

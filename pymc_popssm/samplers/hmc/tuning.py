@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import math
 
 import numpy as np
@@ -163,13 +162,8 @@ class Tuning:
                 draws = evaluator.recentre(self.centring, draws, effects)
             self._parameters.clear()
         if target.looks_ahead:
-            evaluator.reference = renewed
-            few = np.linspace(0, len(draws) - 1, reference.N_COMPARED, dtype=int)
-            same_paths = functools.partial(reference.leading_to, evaluator)
-            reference.choose_curves(
-                evaluator, lambda: same_paths(values[few], draws[few]), budget or Budget()
-            )
-            self.reference, draws = evaluator.reference, same_paths(values, draws)
+            draws = reference.renew(evaluator, renewed, values, draws, budget or Budget())
+            self.reference = evaluator.reference
         # A map that looks ahead has left little curvature to find.
         least = 0 if target.looks_ahead else _CURVATURE_BUDGET
         affordable = max(least, self._window_length * self.n_steps / 4)

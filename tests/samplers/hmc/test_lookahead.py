@@ -241,3 +241,8 @@ def test_warm_up_keeps_its_paths_when_it_renews_the_map():
     moved = tuning.refit(evaluator, np.random.default_rng(1))
     assert not np.allclose(evaluator.reference, old)
     np.testing.assert_allclose(evaluator.value_rows(moved[None]), before)
+
+    values = evaluator.value_rows(draws)
+    values[3] = NAN  # as for a proposal that the exact density rules out
+    moved = reference.renew(evaluator, old, values, draws, Budget())
+    np.testing.assert_allclose(evaluator.value_rows(moved), np.delete(values, 3, axis=0))
