@@ -21,7 +21,7 @@ from pymc_popssm.samplers.local.local_moves import LocalMoves
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
 from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Trial, Values
 from pymc_popssm.samplers.shared.cycle import Cycle
-from pymc_popssm.samplers.shared.posterior import Point, compiled
+from pymc_popssm.samplers.shared.posterior import Point, Vector, compiled
 from pymc_popssm.samplers.shared.progress import stage
 from pymc_popssm.samplers.shared.work import Budget, autocorrelation_time
 
@@ -164,7 +164,8 @@ class Pilots:
         once = moves if isinstance(nuts.step, ZigzagHMC) else []
         cycle = self.in_turn([*moves, nuts.step], starts, once=once)
         cycle.set_rng(np.random.default_rng(0))
-        budget, trace, points = self.budget.for_pilot(), [], []
+        budget, points = self.budget.for_pilot(), []
+        trace: list[Vector] = []
         with stage("Running a pilot of local moves"):
             while len(trace) < (_MOST_ROUNDS if budget.left else _FEWEST_ROUNDS):
                 for step in cycle.steps:
