@@ -22,7 +22,7 @@ from pytensor.tensor.math import Sum
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, perform, placeholder, used
 from pymc_popssm.distributions.likelihood import Array
-from pymc_popssm.distributions.n_mixture import n_mixture_variable
+from pymc_popssm.distributions.n_mixture import n_mixture, new_sites
 from pymc_popssm.distributions.rates import shape_of
 from pymc_popssm.dynamics import labels
 from pymc_popssm.dynamics.arrays import digits
@@ -134,7 +134,7 @@ class Sessions:
         is an animal's chance of being caught at all, or one chance for all sessions.
         """
         caught, seen = np.asarray(caught, float).reshape(self.size), pt.minimum(seen, 1.0)
-        abundance, name = self._distribution(caught), f"{self.name}_caught"
+        abundance, name = self.distribution(caught), f"{self.name}_caught"
         kind = type(abundance.owner.op)
         if used(self._stages, [abundance]) and kind in (pm.Poisson.rv_type, pm.Binomial.rv_type):
             rv, data, time = self._survey(name, abundance, caught, seen)
@@ -145,7 +145,10 @@ class Sessions:
             dims = self.dim_name and (self.dim_name, f"{name}_column")
             if dims:
                 self.model.add_coord(dims[1], length=1)
-            rv = n_mixture_variable(name, abundance, rate, caught[:, None], None, dims, self.model)
+            op, params = n_mixture(name, abundance, rate, caught[:, None], None, self.model)
+            # A new site's chance of capture is known only if all sessions have the same.
+            new = None if seen.ndim else new_sites(abundance, seen, op.data, dims, self.model)
+            rv = op.register(name, params, dims, self.model, new)
         rv.owner.op.sessions = self.description
         return rv
 
@@ -159,7 +162,8 @@ class Sessions:
             self.is_single,
         )
 
-    def _distribution(self, caught: Array) -> Variable:
+    def distribution(self, caught: Any = 0) -> Variable:
+        """That of the abundance. A constant is checked against the numbers ``caught``."""
         abundance: Variable = self.abundance
         if is_random(abundance) and abundance not in self.model.root.basic_RVs:
             return abundance
@@ -167,7 +171,7 @@ class Sessions:
             sizes = np.broadcast_to(self._example(abundance), self.size)
             is_short = sizes < (caught if is_whole(abundance) else 0)
             if is_short.any():
-                i = is_short.argmax()
+                i, caught = is_short.argmax(), np.broadcast_to(caught, self.size)
                 raise ValueError(
                     f"{self.name!r} has {digits(caught[i])} animals in session {i}, but an "
                     f"abundance of {digits(sizes[i])}."

@@ -286,10 +286,10 @@ class NMixture:
             cells = cells_for(cells, data.shape[:-1])
             totals, rate, log_cells = as_visits(name, data, axes, detection, cells)
             _check_counts(name, data)
-            op, params = _operation(name, abundance, rate, totals, axes[0], model, max_missed)
+            op, params = n_mixture(name, abundance, rate, totals, axes[0], model, max_missed)
             by_visit = matched_rate("detection", 1.0 if detection is None else detection, axes[:-1])
             chances = pt.as_tensor(by_visit)[..., None] * matched_rate("cells", cells, axes)
-            new = _new_sites(abundance, chances, data, dims, model, has_cells=True)
+            new = new_sites(abundance, chances, data, dims, model, has_cells=True)
             return CellsRV(op, data).register(name, [*params, log_cells], dims, model, new)
         if detection is None:
             raise ValueError(f"{name!r} needs `detection`, or `cells`.")
@@ -298,12 +298,12 @@ class NMixture:
         data, axes = data_table(name, observed, layout, dims, model)
         _check_counts(name, data)
         rate = rate_by_cell("detection", detection, ~np.isnan(data), axes)
-        op, params = _operation(name, abundance, rate, data, axes[0], model, max_missed)
-        new = _new_sites(abundance, matched_rate("detection", detection, axes), data, dims, model)
+        op, params = n_mixture(name, abundance, rate, data, axes[0], model, max_missed)
+        new = new_sites(abundance, matched_rate("detection", detection, axes), data, dims, model)
         return op.register(name, params, dims, model, new)
 
 
-def _new_sites(
+def new_sites(
     abundance: Variable, chances: Any, data: Array, dims: Any, model: Any, has_cells: bool = False
 ) -> NewRows:
     lengths, chances = lengths_of(data.shape, dims, model), pt.atleast_Nd(chances, n=data.ndim)
@@ -329,30 +329,16 @@ def _check_counts(name: str, data: Array) -> None:
         raise ValueError(f"{name!r} has {cell}, which is not a count.")
 
 
-def n_mixture_variable(
+def n_mixture(
     name: str,
     abundance: Any,
     rate: Variable,
     data: Array,
     sites: Dim | None,
-    dims: Any,
     model: pm.Model,
     max_missed: int | None = None,
-) -> Variable:
-    """Add the variable to the model, once its data and its detection have been checked."""
-    op, params = _operation(name, abundance, rate, data, sites, model, max_missed)
-    return op.register(name, params, dims, model)
-
-
-def _operation(
-    name: str,
-    abundance: Any,
-    rate: Variable,
-    data: Array,
-    sites: Dim | None,
-    model: pm.Model,
-    max_missed: int | None,
 ) -> tuple[NMixtureRV, list[Variable]]:
+    """The operation and its parameters, once the data and the detection have been checked."""
     abundance = _checked_abundance(name, abundance, ~np.isnan(data).all(axis=1), sites, model)
     closure = Closure(model)
     abundance, rate = closure.detach([abundance, rate])

@@ -92,8 +92,8 @@ class Resizable:
     def new_rows(self, name: str, rng: np.random.Generator, values: Sequence[Any]) -> Any:
         if self._draw is None:
             raise ValueError(
-                f"`pm.set_data` has changed the size of a rate of {name!r}, whose rows are the "
-                "animals that were caught. Predict a Deterministic of the rate, by `var_names`."
+                f"`pm.set_data` has changed the size of a rate of {name!r}, which is laid out for "
+                "its own animals and efforts. Predict a Deterministic of the rate, by `var_names`."
             )
         reseed_rngs(find_rng_nodes(self._graphs), int(rng.integers(2**63)))
         try:

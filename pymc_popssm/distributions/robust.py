@@ -30,6 +30,7 @@ from pymc_popssm.distributions.trapping import (
     refuse_own_effort,
     unless_numbered,
 )
+from pymc_popssm.distributions.unmarked import UnmarkedRV
 from pymc_popssm.dynamics.labels import LABELLED, Dim, dims_of, is_distinctive
 from pymc_popssm.dynamics.tracing import is_constant
 from pymc_popssm.io.histories import CaptureHistories
@@ -76,8 +77,6 @@ class RobustRV(Likelihood):
         self._between = StatesRV(primary)
         n_states = transition.type.shape[-1]
         self._between.shapes = [transition.type.shape, (len(units), periods.size - 1, n_states)]
-        sought = primary.sampled.any(axis=0)
-        self.caught = np.where(sought, primary.seen.sum(axis=0), np.nan)
 
     def _primary_rates(self, transition: Any, *params: Any) -> tuple[Any, Any]:
         shape = self._between.shapes[1]
@@ -133,7 +132,9 @@ class RobustRV(Likelihood):
     def missed(self, transition: Variable, *params: Variable) -> tuple[Variable, Array, Array]:
         """As `CaughtRV.missed`."""
         missed, units = self.trapping.missed(self.records(self.data)[1], *params)
-        return missed, units % self._periods.size, self.caught
+        primary = self._periods.primary
+        caught = np.where(primary.sampled.any(axis=0), primary.seen.sum(axis=0), np.nan)
+        return missed, units % self._periods.size, caught
 
 
 class RobustDesign:
@@ -161,10 +162,10 @@ class RobustDesign:
         Like ``survival``: the chance that a survivor that was present is away in the next period.
     stay_away : tensor_like, optional
         The same for one that was away. The default is ``leave``, which is random emigration.
-    abundance : unnamed distribution of counts or tensor_like, optional
-        The animals present in each period, as for `ClosedCaptures`. It adds ``<name>_caught``.
-        That is an approximation: marked animals are in both variables, whose likelihoods are
-        multiplied as if they were independent.
+    abundance : tensor_like or unnamed Poisson, optional
+        The expected number present in each period, had none been lost on capture, such as a real
+        stage of a population. It adds ``<name>_unmarked``, the numbers caught for the first time.
+        A stage of counts is refused, as it does not say which of its animals are marked.
     recapture, mixture, heterogeneity : optional
         As for `ClosedCaptures`. They act within a period, and start afresh in the next.
     counts, lost, dims, model
@@ -210,24 +211,44 @@ class RobustDesign:
         rows = data.rows[np.nonzero(periods.primary.seen)[0]]
         op.trapping.refuse_impossible(name, rows, *op.records(data.seen)[:2], *params)
         labels = periods.primary.occasions
+        dim = next((d for d in dims_of(model.coords) if list(d.labels) == labels), None)
+        if dim is None or not is_distinctive(labels):
+            dim = Dim(f"{name}_session", labels)
         if abundance is None:
-            dim = next((d for d in dims_of(model.coords) if list(d.labels) == labels), None)
-            is_named = dim is not None and is_distinctive(labels)
-            dim = dim if is_named else Dim(f"{name}_session", labels)
             op.sessions = model.name_for(name), dim, False
             return op.register(name, [transition, *params], dims, model)
         refuse_own_effort(name, data)
-        if len(op.trapping.effort) > periods.size:
+        if len(op.trapping.effort) > periods.size or transition.type.shape[0] > 1:
             raise ValueError(
-                f"{name!r}: rates of capture for each animal say nothing of those that were never "
-                "caught. Leave out the `abundance`, which `n_mixture_abundance` then estimates."
+                f"{name!r}: rates for each animal say nothing of those that were never caught. "
+                "Leave out the `abundance`, which `n_mixture_abundance` then estimates."
             )
         given = Sessions(name, abundance, unless_numbered(labels), model)
+        moves = transition[0, np.arange(periods.size) % transition.type.shape[1]]
+        by_period = _expected_abundance(given), op.trapping.seen(*params), moves
         rv = op.register(name, [transition, *params], dims, model)
-        caught, source = np.full(given.size, np.nan), np.zeros(given.size, int)
-        caught[given.places], source[given.places] = op.caught, np.arange(periods.size)
-        given.register(caught, op.trapping.seen_in(source, *params))
+        if given.dim_name and given.places.tolist() == list(range(given.size)):
+            dim = given.dim
+        new, along = UnmarkedRV(periods.primary), dim.name if dim.name in model.coords else None
+        new.sessions = model.name_for(name), dim, False
+        new.register(f"{name}_unmarked", by_period, along, model)
         return rv
+
+
+def _expected_abundance(given: Sessions) -> Variable:
+    """By period."""
+    node = given.distribution().owner
+    if type(node.op) is not pm.Poisson.rv_type:
+        raise ValueError(
+            f"{given.name!r}: `abundance` must be the expected number present, such as a real "
+            "stage or `pm.Poisson.dist(mean)`. A count, or any other distribution, does not say "
+            "which of its animals are the marked ones, so those would be counted twice. Write the "
+            "population in expected numbers, with `n * (survival + recruitment)` for its draws. Or "
+            "give the counts to `ClosedCaptures`, with each period as a session, which leaves out "
+            "the recaptures between periods."
+        )
+    [mean] = node.op.dist_params(node)
+    return pt.broadcast_to(mean.astype("float64"), (given.size,))[given.places]
 
 
 def _checked_sessions(

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.distributions.n_mixture import NMixtureRV
+from pymc_popssm.distributions.unmarked import UnmarkedRV
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.samplers.shared.ancestral import Draws, Formulas, Redraw
 from pymc_popssm.workflow.fitted import fitted_draws, fitted_model
@@ -65,6 +66,10 @@ def n_mixture_abundance(
         if isinstance(op, NMixtureRV):
             params = op.dist_params(rv.owner)[: len(op.symbols)]
             draws = _draws(op, Formulas(model, params)(posterior, n), n, rng)
+        elif isinstance(op, UnmarkedRV):
+            params = op.dist_params(rv.owner)
+            rates = Formulas(model, [op.expected(*params), *params[1:]])(posterior, n)
+            draws = op.abundances(rng, *rates)
         elif sessions is not None:
             draws = _caught_and_missed(model, rv, posterior, n, rng)
         else:

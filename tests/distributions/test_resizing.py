@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
+from scipy.special import expit
 
 import pymc_popssm as ps
 from pymc_popssm import _compat
@@ -88,6 +90,27 @@ def test_new_sites_or_animals_have_the_right_means(case):
 def test_the_density_is_that_of_a_plain_covariate(case):
     fits = [ps.find_mle(model=fitted(CASES[case][0], x)[0], starts=1) for x in (None, OLD)]
     assert fits[0].log_likelihood == pytest.approx(fits[1].log_likelihood, abs=1e-7)
+
+
+def closed_sites(p):
+    ps.ClosedCaptures("y", 40 * p, 0.4, observed=[HISTORIES] * 4)
+
+
+def spatial_sites(p):
+    traps = pd.DataFrame({"x": [0, 30], "y": [0, 0]})
+    captures = pd.DataFrame({"session": range(4), "animal": 7, "occasion": 1, "trap": 0})
+    study = {"traps": traps, "buffer": 100, "occasions": 2, "observed": captures}
+    ps.SpatialRecapture("y", p / 100, 0.3, 20.0, **study)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("likelihood", [closed_sites, spatial_sites])
+def test_the_catch_at_new_sites_has_the_chance_of_capture_of_the_old(likelihood):
+    model, idata = fitted(likelihood)
+    old, new = (predicted(model, idata, x)["y_caught"].to_numpy()[0, ..., 0] for x in (OLD, NEW))
+    expected = old.mean() / expit(OLD).mean() * expit(NEW)
+    errors = expected * np.sqrt(1 / old.sum() + 1 / (N * expected))
+    assert (abs(new.mean(axis=0) - expected) < 4 * errors).all()
 
 
 @pytest.mark.long

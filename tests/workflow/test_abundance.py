@@ -143,8 +143,15 @@ def closed(abundance):
     ps.ClosedCaptures("y", abundance, pm.Beta("p", 4, 8), observed=histories, **rates)
 
 
-def robust(abundance):
+def robust(abundance, is_driven):
     rates = pm.Beta("phi", 8, 3), pm.Beta("p", 5, 7)
+    if is_driven:
+        abundance = ps.Population(
+            "animals",
+            {"all": pm.Gamma.dist(mu=abundance, sigma=5)},
+            lambda n: {"all": n["all"] * (rates[0] + pm.LogNormal.dist(-1.2, 0.3))},
+            time="year",
+        )["all"]
     away = {name: pm.Beta(name, 3, 6) for name in ("leave", "stay_away")}
     ps.RobustDesign(
         "y", *rates, observed=plausible(8), sessions=[2] * 4, abundance=abundance, **away
@@ -162,7 +169,7 @@ def test_calibration(design, is_driven):
     with pm.Model(coords=years(4)) as model:
         mean = pm.Gamma("mean", 20, 0.35)
         abundance = pm.NegativeBinomial.dist(mu=mean, alpha=20)
-        if is_driven:
+        if is_driven and design != "robust":
             animals = ps.Population(
                 "animals",
                 {"all": pm.Poisson.dist(mean)},
@@ -170,8 +177,10 @@ def test_calibration(design, is_driven):
                 time="year",
             )
             abundance = animals["all"]
-        if design in ("closed", "robust"):
-            (closed if design == "closed" else robust)(abundance)
+        if design == "closed":
+            closed(abundance)
+        elif design == "robust":
+            robust(mean, is_driven)
         else:
             cells = bands() if design == "distance" else ps.removal_cells(pm.Beta("p", 4, 6), 3)
             counts = np.array([[9, 9, 9], [np.nan] * 3, [9, 9, np.nan], [9, 9, 9]])

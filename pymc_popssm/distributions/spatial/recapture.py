@@ -82,10 +82,12 @@ class SpatialRecaptureRV(Likelihood):
         return Compiled(self.symbols, [seen * integrals.shares(habitat)])
 
     def seen(self, *params: Variable) -> Variable:
-        """By session: the chance of being caught at all. Where there was no effort it is unused."""
-        total = self.caught_from.outputs[0].sum(1)
-        is_surveyed = self.integrals.study.effort.any(axis=(1, 2))
-        return Compiled(self.symbols, [pt.switch(is_surveyed, total, 0.5)])(*params)
+        """The chance of being caught at all: by session, or one if all sessions have the same.
+        Where there was no effort it is unused."""
+        total, effort = self.caught_from.outputs[0].sum(1), self.integrals.study.effort
+        seen = Compiled(self.symbols, [pt.switch(effort.any(axis=(1, 2)), total, 0.5)])(*params)
+        is_same = all(shape[0] == 1 for shape in self.shapes) and (effort == effort[0]).all()
+        return seen[0] if is_same else seen
 
     def _detections(self, rng: np.random.Generator, params: Sequence[Array], n: int) -> list[Array]:
         [centres] = self.caught_from.program(*params)
@@ -292,7 +294,7 @@ def _abundance(
     if is_constant(tensor) and not (Evaluator()(tensor) >= 0).all():
         raise ValueError("`density` must be 0 or more, with no gaps.")
     is_labelled = isinstance(density, labels.LABELLED) and len(shape) == 1
-    mean = density if is_labelled else tensor.reshape(shape[:1])
+    mean = density if is_labelled else tensor[:, 0] if len(shape) > 1 else tensor
     return mean * region.area.sum(), pt.ones((1, 1)), True
 
 
