@@ -227,7 +227,7 @@ class RobustDesign:
         moves = transition[0, np.arange(periods.size) % transition.type.shape[1]]
         by_period = _expected_abundance(given), op.trapping.seen(*params), moves
         rv = op.register(name, [transition, *params], dims, model)
-        if given.dim_name and given.places.tolist() == list(range(given.size)):
+        if given.dim and given.dim_name and given.places.tolist() == list(range(given.size)):
             dim = given.dim
         new, along = UnmarkedRV(periods.primary), dim.name if dim.name in model.coords else None
         new.sessions = model.name_for(name), dim, False
