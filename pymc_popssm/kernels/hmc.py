@@ -13,6 +13,7 @@ from pymc_popssm.kernels import nuts
 from pymc_popssm.kernels.jit import helper, kernel, run_program, view_helper
 from pymc_popssm.kernels.nuts import copy
 from pymc_popssm.kernels.variates import fill_normal, uniform
+from pymc_popssm.kernels.warp import bend, straighten
 
 #: The columns of a draw's statistics. The first two are means over its updates, the next three are
 #: totals, and the rest describe its last trajectory.
@@ -101,21 +102,6 @@ _part = view_helper
 
 
 @helper
-def _bend(warp: Any, x: Any) -> None:
-    for i in range(len(warp)):
-        centre, width, skew = warp[i, 0], warp[i, 1], warp[i, 2]
-        x[i] += skew * (math.sqrt((x[i] - centre) ** 2 + width * width) - width)
-
-
-@helper
-def _straighten(warp: Any, x: Any) -> None:
-    for i in range(len(warp)):
-        centre, width, skew = warp[i, 0], warp[i, 1], warp[i, 2]
-        shifted, room = x[i] - centre + skew * width, 1 - skew * skew
-        x[i] = centre + (shifted - skew * math.sqrt(shifted**2 + room * width * width)) / room
-
-
-@helper
 def _exact(program: Any, position: Any, outputs: Any) -> float:
     """The exact log-density. The program's outputs are copied into as much room as is given."""
     address, memory, first_input, first_output = program
@@ -196,7 +182,7 @@ def _propose(
     copy(state.position, program[1][program[2] : program[2] + len(state.position)])
     copy(state.position, state.proposal)
     moving = state.proposal[: len(scales.sd)]
-    _straighten(warp, moving)
+    straighten(warp, moving)
     if uniform(stream) < recipe.fixed_share:
         # Either length is jittered, so that no parameter always comes back to where it began.
         step_size = recipe.step_size
@@ -223,7 +209,7 @@ def _propose(
             state.leaves,
             state.report,
         )
-    _bend(warp, moving)
+    bend(warp, moving)
 
 
 @_part
@@ -244,7 +230,7 @@ def _place_leaf(start: Any, leaf: Any, warp: Any, position: Any) -> None:
     """The position of a point of the last trajectory."""
     copy(start, position)
     copy(leaf[2:], position[: len(leaf) - 2])
-    _bend(warp, position)
+    bend(warp, position)
 
 
 @helper

@@ -14,6 +14,7 @@ from typing import Any
 
 from pymc_popssm.kernels.jit import helper, inline_helper, run_program, vector_helper
 from pymc_popssm.kernels.variates import fill_normal, uniform
+from pymc_popssm.kernels.warp import bend, pull_back
 
 #: An energy error above this ends a trajectory as divergent.
 _MAX_ENERGY_ERROR = 1000.0
@@ -107,23 +108,10 @@ def _evaluate(program: Any, warp: Any, position: Any, gradient: Any) -> tuple[fl
     """The program's log-density, and the log Jacobian of the warp. The gradient is of their sum."""
     address, memory, inputs, outputs = program
     copy(position, memory[inputs : inputs + len(position)])
-    for i in range(len(warp)):
-        centre, width, skew = warp[i, 0], warp[i, 1], warp[i, 2]
-        offset = position[i] - centre
-        memory[inputs + i] += skew * (math.sqrt(offset * offset + width * width) - width)
+    bend(warp, memory[inputs : inputs + len(position)])
     run_program(address, memory)
     copy(memory[outputs + 1 :], gradient)
-    log_jacobian, jacobian = 0.0, 1.0
-    for i in range(len(warp)):
-        centre, width, skew = warp[i, 0], warp[i, 1], warp[i, 2]
-        offset = position[i] - centre
-        inverse = 1.0 / math.sqrt(offset * offset + width * width)
-        slope = 1.0 + skew * offset * inverse
-        gradient[i] = gradient[i] * slope + skew * width * width * inverse**3 / slope
-        jacobian *= slope
-        if i % 128 == 127:  # before the product can overflow
-            log_jacobian, jacobian = log_jacobian + math.log(jacobian), 1.0
-    return memory[outputs], log_jacobian + math.log(jacobian)
+    return memory[outputs], pull_back(warp, position, gradient)
 
 
 @vector_helper

@@ -6,6 +6,7 @@ from scipy import stats
 from pymc_popssm.compile.program import Program, Workspace
 from pymc_popssm.kernels import hmc, nuts
 from pymc_popssm.kernels.variates import new_stream
+from pymc_popssm.samplers.hmc.warp import Warp
 
 
 @pytest.mark.long
@@ -71,7 +72,7 @@ def test_steps_of_any_length_are_exact_for_the_metrics_own_normal_distribution()
     workspace, none = Workspace(Program([x], [logp, pt.grad(logp, x)], [(3,)])), np.zeros(0, int)
     target = hmc.Programs(*[workspace.handle] * 3, 0, none, none, np.zeros((0, 2)))
     metric = scale, support, np.array([[0.6, 0.8]]), np.array([2.5]), centre
-    geometry, state = hmc.Scales(np.empty((0, 3)), metric, np.ones(3)), hmc.new_state(3, 3, 0, 6)
+    geometry, state = hmc.Scales(Warp().arrays, metric, np.ones(3)), hmc.new_state(3, 3, 0, 6)
     statistics, stream = np.zeros((50, hmc.N_STATISTICS)), new_stream(np.random.default_rng(1))
     recipe = hmc.Recipe(1.3, 3, 6, False)
     hmc.run(target, state, geometry, recipe, stream, np.zeros((50, 2)), statistics)

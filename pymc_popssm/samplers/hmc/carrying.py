@@ -96,7 +96,7 @@ class Carrier:
             self._directions,
             momenta,
             moving,
-            metric.warp.table,
+            metric.warp.arrays,
             metric.arrays,
             (step_size, n_between, bool(recipe.refines), bool(rng.random() < 0.5)),
             new_stream(rng),

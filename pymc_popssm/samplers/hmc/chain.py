@@ -71,7 +71,7 @@ class HamiltonianChain:
         hmc.run(
             hmc.Programs(*evaluator.handles, n_uniforms, *groups, target.levels),
             self.state,
-            hmc.Scales(metric.warp.table, metric.arrays, sd),
+            hmc.Scales(metric.warp.arrays, metric.arrays, sd),
             recipe,
             new_stream(rng),
             draws,

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_popssm.kernels.threads import one_thread
-from pymc_popssm.samplers.hmc.warp import Warp, fit_warp
+from pymc_popssm.samplers.hmc.warp import Warp
 
 Array = NDArray[np.float64]
 
@@ -80,16 +80,16 @@ def estimate_metric(
     rng: np.random.Generator,
     draws: Array | None = None,
     conditional: bool = False,
-    tails: Array | None = None,
+    fit: Callable[[Array, Array], Warp] = lambda draws, gradients: Warp(),
 ) -> Metric:
     """Average the curvature over the anchors. ``gradient`` takes positions in rows, which may be
     longer than its own. If the density is ``conditional`` on counts that changed between the
     draws, it is narrower than they are, and only their gradients show its width.
-    ``tails`` are for `fit_warp`."""
+    ``fit`` gives the warp, from the draws and the parameters' gradients."""
     warp = Warp()
     if draws is not None:
         gradients = _bounded(gradient(draws))
-        warp = fit_warp(draws[:, :n_parameters], gradients[:, :n_parameters], tails)
+        warp = fit(draws, gradients[:, :n_parameters])
         anchors, draws = warp.straighten(anchors), warp.straighten(draws[:, : gradients.shape[1]])
         gradients = warp.pull_back(draws, gradients)
 

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -11,7 +12,7 @@ from pymc_popssm.samplers.hmc import reference
 from pymc_popssm.samplers.hmc.effects import learn_centring
 from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric, estimate_metric
-from pymc_popssm.samplers.hmc.warp import peak_sd
+from pymc_popssm.samplers.hmc.warp import fit_warp
 from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.work import Budget, autocorrelation_time, time_of_spread
 
@@ -23,10 +24,6 @@ _CURVATURE_BUDGET = 3000
 _WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
 #: While more than this share of steps are idle, the log step size rises at least at this rate.
 _MOSTLY_IDLE, _ESCAPE = 0.5, 0.1
-#: The log-density is probed over two spans beyond the draws, each of this many of the peak's sds. A
-#: tail is long if the second falls by under a half for each sd. It holds a thousandth of the mass
-#: or more, unless the first falls by this much further.
-_SPAN, _LONG_FALL, _REMOTE = 12.0, 6.0, 3.0
 #: Trajectories that a mean is taken over, which gives it to about a tenth.
 _N_RECENT = 30
 #: What an update costs beside its trajectory, in steps; and the gain worth giving up U-turns for.
@@ -216,28 +213,6 @@ class Tuning:
         return max(time, min(time_of_spread(self._parameters), 32 / self.n_steps))
 
 
-def _long_tails(evaluator: TargetEvaluator, draws: Vector) -> Vector:
-    """For each parameter with a long tail: its length in the peak's sds, signed by its side.
-
-    An sd that may be zero leaves such a tail in its logarithm, and so does a rate that may be one
-    under a vague prior on its logit. Warm-up can miss it, and a chain that found it later would
-    stay for hundreds of draws.
-    """
-    target, sds = evaluator.target, peak_sd(draws)
-    lengths, steps = np.zeros(target.n_parameters), _SPAN * np.outer(range(3), [-1, 1]).ravel()
-    for i in np.setdiff1d(np.flatnonzero(sds[: len(lengths)]), target.effect_entries):
-        probes = draws[[draws[:, i].argmin(), draws[:, i].argmax()] * 3]
-        probes[:, i] += sds[i] * steps
-        falls = -np.diff(evaluator.heights(probes).reshape(3, 2), axis=0)
-        if (falls[1] < _LONG_FALL).any():  # the first fall is less if the others can follow
-            slopes = evaluator.gradients(draws[:: math.ceil(len(draws) / 20)])[:, i]
-            falls[0] /= max(slopes.var() * sds[i] ** 2, 1)
-            is_long = (falls[1] < _LONG_FALL) & (falls[0] < falls[1] + _REMOTE)
-            if is_long.sum() == 1:
-                lengths[i] = is_long @ [-1, 1] * _SPAN / max(falls[1, is_long.argmax()], 1)
-    return lengths
-
-
 def curvature_metric(
     evaluator: TargetEvaluator,
     anchors: Vector,
@@ -246,9 +221,12 @@ def curvature_metric(
 ) -> Metric:
     if not evaluator.target.n_smooth:
         return Metric(np.empty(0), np.empty(0, np.uint64), np.empty((0, 0)), np.empty(0))
+    target = evaluator.target
+    # Given counts that another step moves, a density shows neither ridges nor tails.
+    searched = np.arange(0 if target.is_conditional else target.n_parameters)
+    columns = np.setdiff1d(searched, target.effect_entries)
+    fit = functools.partial(fit_warp, heights=evaluator.heights, columns=columns)
     with np.errstate(all="ignore"):
-        target = evaluator.target
-        tails = None if draws is None or target.is_conditional else _long_tails(evaluator, draws)
-        given = rng, draws, target.is_conditional, tails
+        given = rng, draws, target.is_conditional, fit
         metric = estimate_metric(evaluator.gradients, anchors, target.n_parameters, *given)
     return dataclasses.replace(metric, centre=np.empty(0)) if target.is_tethered else metric
