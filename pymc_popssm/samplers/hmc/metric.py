@@ -116,6 +116,7 @@ def estimate_metric(
     along_axes = curvature(axes * scale)
     if draws is None:
         scale[:n_axes] = np.maximum(abs(along_axes.diagonal()), 1e-8) ** -0.5
+        _equilibrate(curvature, scale, slice(n_axes, n_parameters), rng)
 
     with one_thread():
         spanning = [axes, along_axes * scale, *_stiff_range(curvature, scale, n_axes, rng)]
@@ -155,6 +156,18 @@ def estimate_metric(
 
 def _bounded(values: Array) -> Array:
     return np.nan_to_num(values, posinf=0, neginf=0).clip(-_HUGE, _HUGE)
+
+
+def _equilibrate(
+    curvature: Callable[[Array], Array], scale: Array, entries: slice, rng: np.random.Generator
+) -> None:
+    """Scale entries that are too many to probe one by one, until their rows of the curvature have
+    about unit length (Bradley and Murray 2011). None is widened, as its prior may be all it has."""
+    for _ in range(3 if len(scale[entries]) else 0):
+        probes = np.zeros((16, len(scale)))
+        probes[:, entries] = rng.standard_normal(probes[:, entries].shape)
+        lengths = np.sqrt(np.square(curvature(probes * scale) * scale).mean(axis=0))
+        scale[entries] = np.minimum(scale / np.sqrt(lengths + 1e-300), 1)[entries]
 
 
 def _stiff_range(

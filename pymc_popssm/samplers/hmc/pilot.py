@@ -112,6 +112,7 @@ def run(
         _, position = start.highest_peak(*search)
     else:
         position = evaluator.position(point, rng)
+    visit(position)
     metric = curvature_metric(evaluator, position[None], rng)
     budget.spend(metric.cost(evaluator.gradient_cost, 1))
 

@@ -36,8 +36,6 @@ _FAILING_CORRECTION = 0.25
 _SHARED_DEPTH, _FAILING_DEPTH = 7, 5
 #: Draws in the first window of warm-up; each later one is twice as long.
 _FIRST_WINDOW = 100
-#: With more parameters than this, so early a metric would cost more than its window did.
-_MANY_PARAMETERS = 1000
 #: Draws with a few levels that get a move after each trajectory, alone and in turn with others.
 _LEVEL_MOVES, _SHARED_LEVEL_MOVES = 64, 16
 #: The share of trajectories whose length is fixed, where that pays. The rest are NUTS's, which
@@ -185,9 +183,7 @@ class HamiltonianStep(PopulationStep):
         self._start_tuning()
 
     def _start_tuning(self) -> None:
-        is_large = self._evaluator.target.n_parameters > _MANY_PARAMETERS
-        window = _FIRST_WINDOW * (4 if is_large else 1)
-        self._tuning = Tuning(self._pilot.geometry, self._target_accept, window)
+        self._tuning = Tuning(self._pilot.geometry, self._target_accept, _FIRST_WINDOW)
         self._evaluator.centring = self._tuning.centring
         self._evaluator.reference = self._tuning.reference
 

@@ -16,8 +16,9 @@ SECOND, MILLISECOND = 1e9, 1e6
 SET_UP = 8 * SECOND
 #: What PyMC takes to store a draw.
 _STORING = 0.15 * MILLISECOND
-#: With draws of these costs, the default 2,000 take a dozen seconds, and a couple of minutes.
-QUICK_DRAW, _SLOWEST_DRAW = 6 * MILLISECOND, 50 * MILLISECOND
+#: With draws of these costs, the default 2,000 take a dozen seconds, a couple of minutes, and a
+#: quarter of an hour.
+QUICK_DRAW, _SLOW_DRAW, _SLOWEST_DRAW = 6 * MILLISECOND, 50 * MILLISECOND, 450 * MILLISECOND
 #: An ESS of 400 from those needs an autocorrelation time of 5 draws, and warm-up's estimate of a
 #: time can be half the truth.
 _LONGEST_TIME = 2.5
@@ -55,7 +56,7 @@ def updates_per_draw(time: float, cost: float) -> int:
     """How many updates of this cost go between stored draws, given their autocorrelation time.
 
     Quick draws are made independent. Slower ones get what a default fit needs to converge, unless
-    that would take so long that the user had better see a result first, and extend it.
+    that would take so long that the user had better see a result soon, and extend it.
     """
     cost = max(cost, 1.0)
     if time * cost > QUICK_DRAW:
@@ -64,7 +65,7 @@ def updates_per_draw(time: float, cost: float) -> int:
         wanted = min(max(time, _STORING / cost), 2 * time)
     else:
         wanted = 1
-    return max(min(round(wanted), int(_SLOWEST_DRAW / cost)), 1)
+    return max(round(wanted) if wanted * cost <= _SLOWEST_DRAW else int(_SLOW_DRAW / cost), 1)
 
 
 def autocorrelation_time(trace: Any) -> float:

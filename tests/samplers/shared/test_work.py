@@ -24,13 +24,13 @@ def test_the_autocorrelation_time_of_a_long_trace(time):
 
 
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("cost", [0.01, 1, 8])
+@pytest.mark.parametrize("cost", [0.01, 1, 8, 60])
 def test_a_slow_chain_gets_enough_updates_for_400_effective_draws(cost, seed):
     measured = work.autocorrelation_time(series(8, 400, seed))
     assert 2000 * work.updates_per_draw(measured, cost * MILLISECOND) / 8 >= 400
 
 
-@pytest.mark.parametrize(("time", "cost"), [(1, 0.001), (1, 8), (20, 60)])
+@pytest.mark.parametrize(("time", "cost"), [(1, 0.001), (1, 8), (40, 60)])
 def test_a_chain_that_mixes_or_is_very_costly_gets_one_update(time, cost):
     assert work.updates_per_draw(time, cost * MILLISECOND) == 1
 
