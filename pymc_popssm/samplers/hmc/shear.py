@@ -36,7 +36,7 @@ class Shear:
     def apply(self, points: Array, sign: float = 1.0) -> Array:
         """x from v; or v from x, if the sign is negative."""
         (moved, leading), (centre, width, slope, curve) = self.pairs, self.ridges[:, 2:].T
-        offset, points = points[..., leading] - centre, points.copy()
+        offset, points = points[..., leading] - centre, points.astype(float)
         points[..., moved] += sign * (slope * offset + curve * (np.hypot(offset, width) - width))
         return points
 
@@ -61,6 +61,7 @@ def candidates(draws: Array, gradients: Array, columns: NDArray[np.intp]) -> She
     middle, sd, squares, products = np.median(x, axis=0), x.std(axis=0) + 1e-12, g * g, g.T @ g
     own = products.diagonal() + 1e-300
     linear = own - products**2 / own[:, None]  # by moved and by leading, as are all these
+    np.fill_diagonal(linear, np.inf)
     best, found = np.zeros((size, size)), np.zeros((4, size, size))
     for shift, width in _FORMS:
         centre = middle + shift * sd
@@ -72,7 +73,6 @@ def candidates(draws: Array, gradients: Array, columns: NDArray[np.intp]) -> She
         slope = -products / own[:, None] - curve * mean
         form = np.broadcast_arrays(centre, width * sd, slope, curve)
         found, best = np.where(gain > best, form, found), np.maximum(gain, best)
-    np.fill_diagonal(best, 0)
     ridges = []
     for _ in range(size // 2):
         i, j = np.unravel_index(best.argmax(), best.shape)

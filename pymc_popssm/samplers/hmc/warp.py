@@ -19,6 +19,9 @@ Array = NDArray[np.float64]
 
 #: In logs of the product that `_bends` minimises: a poor fit, and a gain worth a sharper bend.
 _POOR, _GAIN = 0.3, 0.15
+#: Over the number of draws: what the best of thousands of candidate ridges gains by chance, if
+#: the draws have an autocorrelation time of about three.
+_CHANCE_GAIN = 45
 #: Fewer draws than this show no more than a skew.
 _MANY_DRAWS = 100
 #: The log-density is probed over two spans beyond the draws, each of this many of the peak's sds. A
@@ -120,7 +123,7 @@ def _shear(draws: Array, gradients: Array, columns: NDArray[np.intp]) -> Shear:
         return shear
     sheared = shear.apply(draws, -1), shear.pull_back(draws, gradients)
     gains = _misfits(draws, gradients, shear.pairs) - _misfits(*sheared, shear.pairs)
-    return Shear(shear.ridges[gains > 0])
+    return Shear(shear.ridges[gains > _CHANCE_GAIN / len(draws)])
 
 
 def _long_tails(
