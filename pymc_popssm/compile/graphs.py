@@ -1,10 +1,9 @@
-"""Walk, rebuild, evaluate and differentiate PyTensor graphs without compiling them."""
+"""Walk, rebuild and evaluate PyTensor graphs without compiling them."""
 
 import contextlib
 import copy
 import functools
 import gc
-import itertools
 import math
 import warnings
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
@@ -15,34 +14,28 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.null_type import NullType
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.graph.type import Type
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import All
 from pytensor.tensor.random.basic import BinomialRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape, Shape, Shape_i
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.ties import Hidden, deciding_ties
 
 Builder = Callable[[Apply, list[Variable]], Sequence[Variable]]
 
 #: The results that are remembered for an operation and its input types. A model has a few hundred.
-_MOST_TEMPLATES = 4096
+MOST_TEMPLATES = 4096
 #: The types of these operations' inputs settle those of their outputs, and their pullbacks.
-_BY_TYPES = Elemwise, DimShuffle, CAReduce
+BY_TYPES = Elemwise, DimShuffle, CAReduce
 
 
 def nodes_between(inputs: Collection[Variable], outputs: Iterable[Variable]) -> list[Apply]:
@@ -105,7 +98,7 @@ def without_named_dims(outputs: Sequence[Variable]) -> list[Variable]:
     """The same values as plain tensors, by operations on plain tensors. Any draws are new ones."""
     if not any(map(has_named_dims, ancestors(outputs))):
         return list(outputs)
-    plain = [v.values if has_named_dims(v) else v for v in _copied(outputs, same_operation)]
+    plain = [v.values if has_named_dims(v) else v for v in copied(outputs, same_operation)]
     return list(rewrite_graph(plain, include=["lower_xtensor"]))
 
 
@@ -119,7 +112,7 @@ def inner_graph(node: Apply) -> tuple[list[Variable], list[Variable]] | None:
     return inputs, without_named_dims(node.op.make_node(*inputs).outputs)
 
 
-@functools.lru_cache(maxsize=_MOST_TEMPLATES)
+@functools.lru_cache(maxsize=MOST_TEMPLATES)
 def _output_types(op: Op, *types: Type) -> list[Type] | None:
     """None if the operation would convert an input of these types."""
     inputs = [kind() for kind in types]
@@ -127,7 +120,7 @@ def _output_types(op: Op, *types: Type) -> list[Type] | None:
     return [v.type for v in node.outputs] if node.op is op and node.inputs == inputs else None
 
 
-def _applied(op: Op, inputs: Sequence[Variable]) -> list[Variable]:
+def applied(op: Op, inputs: Sequence[Variable]) -> list[Variable]:
     """For an operation whose outputs' types follow from those of its inputs. PyTensor takes ten
     times as long to work those out as to make the node."""
     types = _output_types(op, *(v.type for v in inputs))
@@ -136,7 +129,7 @@ def _applied(op: Op, inputs: Sequence[Variable]) -> list[Variable]:
     return Apply(op, inputs, [kind.make_variable() for kind in types]).outputs
 
 
-def _copy(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+def copy_node(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
     """For inputs whose types are those of the node's own."""
     return Apply(node.op, inputs, [v.type.make_variable() for v in node.outputs]).outputs
 
@@ -144,12 +137,12 @@ def _copy(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
 def same_operation(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
     """The node's operation on other inputs."""
     changed = [(new, old) for new, old in zip(inputs, node.inputs, strict=True) if new is not old]
-    by_types = isinstance(node.op, _BY_TYPES)
+    by_types = isinstance(node.op, BY_TYPES)
     # A whole number may be a length, and so bear on the type of an output.
     if all(new.type == old.type and (by_types or is_real(new)) for new, old in changed):
-        return _copy(node, inputs)
+        return copy_node(node, inputs)
     if by_types and all(type(v.type) is pt.TensorType for v in inputs):
-        return _applied(node.op, inputs)
+        return applied(node.op, inputs)
     inputs = [
         pytensor.xtensor.as_xtensor(new, dims=old.type.dims)
         if has_named_dims(old) and not has_named_dims(new)
@@ -186,7 +179,8 @@ def rebuild(
     return [mapping.get(v, v) for v in outputs]
 
 
-def _copied(outputs: Sequence[Variable], build: Builder) -> list[Variable]:
+def copied(outputs: Sequence[Variable], build: Builder) -> list[Variable]:
+    """As `rebuild`, but every node is built again."""
     mapping: dict[Variable, Variable] = {}
     for node in nodes_between((), outputs):
         inputs = [mapping.get(v, v) for v in node.inputs]
@@ -194,7 +188,7 @@ def _copied(outputs: Sequence[Variable], build: Builder) -> list[Variable]:
     return [mapping.get(v, v) for v in outputs]
 
 
-def _is_dense_constant(variable: Variable) -> bool:
+def is_dense_constant(variable: Variable) -> bool:
     return isinstance(variable, Constant) and isinstance(variable.data, np.ndarray)
 
 
@@ -205,150 +199,12 @@ def duplicates(nodes: Iterable[Apply]) -> dict[Variable, Variable]:
     results: dict[Hashable, Apply] = {}
     for node in nodes:
         for v in node.inputs:
-            if _is_dense_constant(v) and v not in found:
+            if is_dense_constant(v) and v not in found:
                 found[v] = constants.setdefault((v.type, v.data.shape, v.data.tobytes()), v)
         first = results.setdefault((node.op, *(found.get(v, v) for v in node.inputs)), node)
         if first is not node:
             found.update(zip(node.outputs, first.outputs, strict=True))
     return found
-
-
-def _conditions(check: Variable) -> list[Variable]:
-    """Tensors that are all true just if this one is."""
-    op = check.owner and check.owner.op
-    if isinstance(op, All | MakeVector | ScalarFromTensor):
-        return [each for v in check.owner.inputs for each in _conditions(v)]
-    return [check]
-
-
-def stabilised(outputs: Sequence[Variable], example: "Evaluator | None" = None) -> list[Variable]:
-    """Log-densities rewritten as PyMC does before it differentiates them, but for their ties.
-
-    With an ``example`` to find shapes, an invalid parameter makes only its own cells impossible.
-    """
-
-    def fits(condition: Variable, value: Variable) -> bool:
-        if example is None or condition.ndim > value.ndim:
-            return False
-        shapes = (np.shape(example(v))[::-1] for v in (condition, value))
-        return all(own in (1, other) for own, other in zip(*shapes, strict=False))
-
-    def without_checks(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
-        if isinstance(node.op, _BY_TYPES) and all(map(_is_dense_constant, inputs)):
-            values = perform(node, [v.data for v in inputs])  # the rewriter is slower at this
-            return [
-                pt.constant(x, dtype=v.dtype) for x, v in zip(values, node.outputs, strict=True)
-            ]
-        if not isinstance(node.op, _compat.CheckParameterValue):
-            return same_operation(node, inputs)
-        value, *checks = inputs
-        for check in [c for v in checks for c in _conditions(v)] if example else [pt.all(checks)]:
-            value = pt.switch(check if fits(check, inputs[0]) else pt.all(check), value, -np.inf)
-        return [value.astype(inputs[0].dtype)]
-
-    def hide(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
-        if node.outputs[0] not in deciding:
-            return same_operation(node, inputs)
-        return list(map(Hidden(), same_operation(node, list(map(Hidden(), inputs)))))
-
-    def reveal(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
-        return inputs if isinstance(node.op, Hidden) else same_operation(node, inputs)
-
-    graphs = _copied(without_named_dims(outputs), without_checks)
-    deciding = deciding_ties(graphs)
-    if not deciding:
-        return list(rewrite_pregrad(graphs))
-    return _copied(rewrite_pregrad(_copied(graphs, hide)), reveal)
-
-
-def pull_back(
-    outputs: Sequence[Variable], cotangents: Sequence[Variable], inputs: Sequence[Variable]
-) -> list[Variable]:
-    """The vector-Jacobian product for each input: zero if it has no effect, null if undefined.
-
-    The rules are PyTensor's, but its `grad` is not used: that derives each elementwise rule anew
-    for every node, and differentiates a repeated expression as often as it occurs.
-    """
-    if not outputs or not inputs:
-        return [pt.zeros_like(v) for v in inputs]
-    cost = pt.add(*((o * c).sum() for o, c in zip(outputs, cotangents, strict=True)))
-    nodes = nodes_between(inputs, [cost])
-    earlier, varying = duplicates(nodes), _varying(nodes, inputs)
-    totals = {cost: pt.constant(1.0, dtype="float64")}
-    for node in reversed(nodes):
-        if totals.keys().isdisjoint(node.outputs) or varying.isdisjoint(node.outputs):
-            continue
-        arguments = [earlier.get(v, v) for v in node.inputs]
-        wanted = tuple(v in varying for v in arguments)
-        products = _products(node, arguments, [totals.get(v) for v in node.outputs], wanted)
-        for v, product in zip(itertools.compress(arguments, wanted), products, strict=True):
-            if is_connected(product):
-                totals[v] = _total(totals[v], product) if v in totals else product
-    return [totals[v] if v in totals else pt.zeros_like(v, dtype="float64") for v in inputs]
-
-
-def _varying(nodes: Iterable[Apply], inputs: Iterable[Variable]) -> set[Variable]:
-    """The real variables that have a slope in some input."""
-    found = set(filter(is_real, inputs))
-    for node in nodes:
-        if found.isdisjoint(node.inputs):
-            continue
-        outputs = node.outputs
-        if hasattr(node.op, "connection_pattern"):
-            pairs = zip(node.inputs, node.op.connection_pattern(node), strict=True)
-            columns = zip(*(row for v, row in pairs if v in found), strict=True)
-            outputs = itertools.compress(outputs, map(any, columns))
-        found.update(filter(is_real, outputs))
-    return found
-
-
-def _total(a: Variable, b: Variable) -> Variable:
-    if isinstance(a.type, NullType) or isinstance(b.type, NullType):
-        return NullType()()
-    return _applied(pt.add, [a, b])[0] if type(a.type) is pt.TensorType else a + b
-
-
-def _products(
-    node: Apply, inputs: list[Variable], totals: list[Variable | None], wanted: tuple[bool, ...]
-) -> list[Variable]:
-    """One node's vector-Jacobian product for each wanted input."""
-    if any(total is not None and isinstance(total.type, NullType) for total in totals):
-        return [NullType()()] * sum(wanted)
-    cotangents = [
-        DisconnectedType()() if total is None else total.astype(v.type.dtype)
-        for total, v in zip(totals, node.outputs, strict=True)
-    ]
-    if not isinstance(node.op, _BY_TYPES):
-        products = _compat.pullback(node.op, inputs, node.outputs, cotangents)
-        return list(itertools.compress(products, wanted))
-    given = [*inputs, *node.outputs, *cotangents]
-    symbols, steps, products = _template(node.op, wanted, *(v.type for v in given))
-    mapping = dict(zip(symbols, given, strict=True))
-    for step in steps:
-        copies = _copy(step, [mapping.get(v, v) for v in step.inputs])
-        mapping.update(zip(step.outputs, copies, strict=True))
-    return [mapping.get(v, v) for v in products]
-
-
-@functools.lru_cache(maxsize=_MOST_TEMPLATES)
-def _template(
-    op: Op, wanted: tuple[bool, ...], *types: Type
-) -> tuple[list[Variable], list[Apply], list[Variable]]:
-    """A pullback to copy: symbols for the inputs, the outputs and their cotangents; the nodes that
-    depend on those; and the wanted products."""
-    symbols = [kind() for kind in types]
-    ends = len(wanted), (len(symbols) + len(wanted)) // 2
-    parts = symbols[: ends[0]], symbols[ends[0] : ends[1]], symbols[ends[1] :]
-    products = list(itertools.compress(_compat.pullback(op, *parts), wanted))
-    return (
-        symbols,
-        [node for node in nodes_between(symbols, products) if used(symbols, node.inputs)],
-        products,
-    )
-
-
-def is_connected(cotangent: Variable) -> bool:
-    return not isinstance(cotangent.type, DisconnectedType)
 
 
 def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
@@ -362,7 +218,7 @@ def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
     if isinstance(op, CAReduce) and not np.ndim(values[0]):  # PyMC's CAR sums a scalar's axis
         return [np.asarray(values[0], node.outputs[0].dtype)]
     # A copy, because preparing a node leaves unpicklable functions on it.
-    node = _copy(node, [v.type.make_variable() for v in node.inputs])[0].owner
+    node = copy_node(node, [v.type.make_variable() for v in node.inputs])[0].owner
     storage = {v: [value] for v, value in zip(node.inputs, values, strict=True)}
     storage |= {v: [None] for v in node.outputs}
     computed = {v: [v.owner is None] for v in storage}

@@ -14,7 +14,8 @@ from pytensor.graph.null_type import NullType
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.fallback import HandlerCallback
-from pymc_popssm.compile.graphs import is_connected, is_real, placeholder, pull_back, rebuild
+from pymc_popssm.compile.gradients import is_connected, pull_back
+from pymc_popssm.compile.graphs import is_real, placeholder, rebuild
 from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.tape import Call

@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_popssm.compile.graphs import Evaluator, is_connected, nodes_between, pull_back
+from pymc_popssm.compile.gradients import is_connected, pull_back
+from pymc_popssm.compile.graphs import Evaluator, nodes_between
 from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.ops import OwnOp
 from pymc_popssm.compile.scalars import lower_scalar

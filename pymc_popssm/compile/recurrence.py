@@ -10,15 +10,8 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.null_type import NullType
 
 from pymc_popssm.compile.fallback import Deferred
-from pymc_popssm.compile.graphs import (
-    duplicates,
-    is_connected,
-    is_real,
-    nodes_between,
-    pull_back,
-    rebuild,
-    same_operation,
-)
+from pymc_popssm.compile.gradients import is_connected, pull_back
+from pymc_popssm.compile.graphs import duplicates, is_real, nodes_between, rebuild, same_operation
 from pymc_popssm.compile.lowering import Known, Lowering, Value
 from pymc_popssm.compile.nests import VECTOR
 from pymc_popssm.compile.ops import OwnOp

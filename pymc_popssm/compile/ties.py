@@ -1,4 +1,4 @@
-"""Keep PyTensor's rewriter from moving a tie.
+"""Stabilise a log-density with PyTensor's rewriter, and keep that from moving a tie.
 
 It turns ``n / 10`` into ``0.1 * n``, which is harmless in a smooth density. But ``7 / 10 > 0.7`` is
 false and ``0.1 * 7 > 0.7`` is true, and counts do land on such ties. So the arithmetic that leads
@@ -8,12 +8,28 @@ to a comparison or a rounding is hidden from it, unless that arithmetic needs st
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import All
 
+from pymc_popssm import _compat
+from pymc_popssm.compile.graphs import (
+    BY_TYPES,
+    Evaluator,
+    copied,
+    is_dense_constant,
+    is_real,
+    perform,
+    same_operation,
+    without_named_dims,
+)
 from pymc_popssm.compile.operations import COMPARISONS, OPERATIONS, ROUNDINGS
 
 _JUMPS = (
@@ -41,16 +57,12 @@ class Hidden(Op):
         return False
 
 
-def _is_float(variable: Variable) -> bool:
-    return getattr(variable.type, "dtype", "").startswith("float")
-
-
 def _is_jump(node: Apply) -> bool:
     op = getattr(node.op, "scalar_op", None)
-    return isinstance(op, _JUMPS) or (isinstance(op, ps.Cast) and not _is_float(node.outputs[0]))
+    return isinstance(op, _JUMPS) or (isinstance(op, ps.Cast) and not is_real(node.outputs[0]))
 
 
-def deciding_ties(outputs: Sequence[Variable]) -> set[Variable]:
+def _deciding_ties(outputs: Sequence[Variable]) -> set[Variable]:
     """The real results of elementwise arithmetic that must stay as it was written.
 
     An exponential or a logarithm of a real input is left out, with all that follows from it: it
@@ -58,10 +70,10 @@ def deciding_ties(outputs: Sequence[Variable]) -> set[Variable]:
     """
     nodes = list(toposort(list(outputs)))
     leaves = (v for node in nodes for v in node.inputs if v.owner is None)
-    of_reals = {v for v in leaves if _is_float(v) and not isinstance(v, Constant)}
+    of_reals = {v for v in leaves if is_real(v) and not isinstance(v, Constant)}
     transcendental: set[Variable] = set()
     for node in nodes:
-        op, results = getattr(node.op, "scalar_op", None), list(filter(_is_float, node.outputs))
+        op, results = getattr(node.op, "scalar_op", None), list(filter(is_real, node.outputs))
         if of_reals.isdisjoint(node.inputs):
             continue
         of_reals.update(results)
@@ -74,4 +86,52 @@ def deciding_ties(outputs: Sequence[Variable]) -> set[Variable]:
         if _is_jump(node) or not deciding.isdisjoint(node.outputs):
             deciding.update(v for v in node.inputs if v not in transcendental)
     elementwise = (node for node in nodes if isinstance(node.op, Elemwise))
-    return {v for node in elementwise for v in node.outputs if v in deciding and _is_float(v)}
+    return {v for node in elementwise for v in node.outputs if v in deciding and is_real(v)}
+
+
+def _conditions(check: Variable) -> list[Variable]:
+    """Tensors that are all true just if this one is."""
+    op = check.owner and check.owner.op
+    if isinstance(op, All | MakeVector | ScalarFromTensor):
+        return [each for v in check.owner.inputs for each in _conditions(v)]
+    return [check]
+
+
+def stabilised(outputs: Sequence[Variable], example: "Evaluator | None" = None) -> list[Variable]:
+    """Log-densities rewritten as PyMC does before it differentiates them, but for their ties.
+
+    With an ``example`` to find shapes, an invalid parameter makes only its own cells impossible.
+    """
+
+    def fits(condition: Variable, value: Variable) -> bool:
+        if example is None or condition.ndim > value.ndim:
+            return False
+        shapes = (np.shape(example(v))[::-1] for v in (condition, value))
+        return all(own in (1, other) for own, other in zip(*shapes, strict=False))
+
+    def without_checks(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+        if isinstance(node.op, BY_TYPES) and all(map(is_dense_constant, inputs)):
+            values = perform(node, [v.data for v in inputs])  # the rewriter is slower at this
+            return [
+                pt.constant(x, dtype=v.dtype) for x, v in zip(values, node.outputs, strict=True)
+            ]
+        if not isinstance(node.op, _compat.CheckParameterValue):
+            return same_operation(node, inputs)
+        value, *checks = inputs
+        for check in [c for v in checks for c in _conditions(v)] if example else [pt.all(checks)]:
+            value = pt.switch(check if fits(check, inputs[0]) else pt.all(check), value, -np.inf)
+        return [value.astype(inputs[0].dtype)]
+
+    def hide(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+        if node.outputs[0] not in deciding:
+            return same_operation(node, inputs)
+        return list(map(Hidden(), same_operation(node, list(map(Hidden(), inputs)))))
+
+    def reveal(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+        return inputs if isinstance(node.op, Hidden) else same_operation(node, inputs)
+
+    graphs = copied(without_named_dims(outputs), without_checks)
+    deciding = _deciding_ties(graphs)
+    if not deciding:
+        return list(rewrite_pregrad(graphs))
+    return copied(rewrite_pregrad(copied(graphs, hide)), reveal)

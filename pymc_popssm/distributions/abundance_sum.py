@@ -17,9 +17,11 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.null_type import NullType
 from scipy.special import gammaln
 
-from pymc_popssm.compile.graphs import is_real, joined, placeholder, pull_back, split, stabilised
+from pymc_popssm.compile.gradients import pull_back
+from pymc_popssm.compile.graphs import is_real, joined, placeholder, split
 from pymc_popssm.compile.ops import OwnOp
 from pymc_popssm.compile.program import Program, Workspace
+from pymc_popssm.compile.ties import stabilised
 from pymc_popssm.distributions.rates import LOG_ZERO
 
 #: The share of a site's likelihood that a sum may leave out.

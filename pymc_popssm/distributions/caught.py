@@ -29,8 +29,8 @@ from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.label_tags import refuse_misordered
 from pymc_popssm.dynamics.labels import Dim
 from pymc_popssm.dynamics.scan import for_each
+from pymc_popssm.dynamics.structure import is_constant, is_whole
 from pymc_popssm.dynamics.survey import Survey
-from pymc_popssm.dynamics.tracing import is_constant, is_whole
 from pymc_popssm.dynamics.variables import SurveyRV, stage_source
 
 

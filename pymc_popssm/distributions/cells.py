@@ -23,7 +23,7 @@ from pymc_popssm.distributions.rates import checked_rate, is_ruled_out, log, rat
 from pymc_popssm.distributions.tables import labelled_table, matched_rate
 from pymc_popssm.dynamics import thinning
 from pymc_popssm.dynamics.labels import Dim
-from pymc_popssm.dynamics.tracing import is_constant
+from pymc_popssm.dynamics.structure import is_constant
 
 
 class CellsRV(Likelihood):

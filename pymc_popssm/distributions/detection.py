@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.distributions.likelihood import Array
 from pymc_popssm.distributions.rates import log_complement, shape_of
-from pymc_popssm.dynamics.tracing import is_constant
+from pymc_popssm.dynamics.structure import is_constant
 from pymc_popssm.io.distances import checked_edges
 
 #: The hazard-rate curve is 1 - exp(-exp(-v)), where v is the shape times log(distance / sigma).

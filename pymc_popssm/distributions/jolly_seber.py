@@ -26,7 +26,7 @@ from pymc_popssm.distributions.rates import (
 )
 from pymc_popssm.distributions.tables import between, column
 from pymc_popssm.dynamics.labels import LABELLED
-from pymc_popssm.dynamics.tracing import is_constant
+from pymc_popssm.dynamics.structure import is_constant
 
 Rates = tuple[Variable, Variable, Variable]
 

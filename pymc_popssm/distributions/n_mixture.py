@@ -18,7 +18,8 @@ from pytensor.graph.basic import Apply, Variable
 from scipy.special import logsumexp
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild, stabilised
+from pymc_popssm.compile.graphs import Evaluator, is_random, is_real, rebuild
+from pymc_popssm.compile.ties import stabilised
 from pymc_popssm.distributions.abundance_sum import AbundanceSum, log_choose
 from pymc_popssm.distributions.cells import (
     CellsRV,
@@ -43,7 +44,8 @@ from pymc_popssm.dynamics.families.counts import log_rising
 from pymc_popssm.dynamics.gaps import filled
 from pymc_popssm.dynamics.label_tags import refuse_misordered
 from pymc_popssm.dynamics.labels import Dim
-from pymc_popssm.dynamics.tracing import Closure, is_constant
+from pymc_popssm.dynamics.structure import is_constant
+from pymc_popssm.dynamics.tracing import Closure
 
 #: Beyond this many animals, a midpoint rule is as good as the sum, for a smooth density.
 _LEAST_REACH = 2**14

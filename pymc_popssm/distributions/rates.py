@@ -16,7 +16,7 @@ from pymc_popssm.distributions.tables import matched_rate
 from pymc_popssm.dynamics.arrays import digits
 from pymc_popssm.dynamics.gaps import all_over, with_gaps_found
 from pymc_popssm.dynamics.labels import Dim
-from pymc_popssm.dynamics.tracing import is_constant
+from pymc_popssm.dynamics.structure import is_constant
 
 #: The logarithm of zero, kept finite so that no sum or gradient is NaN. A log-probability is below
 #: half of it only if the event is impossible.

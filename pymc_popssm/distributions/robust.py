@@ -32,7 +32,7 @@ from pymc_popssm.distributions.trapping import (
 )
 from pymc_popssm.distributions.unmarked import UnmarkedRV
 from pymc_popssm.dynamics.labels import LABELLED, Dim, dims_of, is_distinctive
-from pymc_popssm.dynamics.tracing import is_constant
+from pymc_popssm.dynamics.structure import is_constant
 from pymc_popssm.io.histories import CaptureHistories
 
 

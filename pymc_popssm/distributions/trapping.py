@@ -29,7 +29,7 @@ from pymc_popssm.distributions.rates import (
     safe_log,
     shape_of,
 )
-from pymc_popssm.dynamics.tracing import is_constant
+from pymc_popssm.dynamics.structure import is_constant
 from pymc_popssm.io.histories import CaptureHistories
 
 #: The nodes reach this many sds, beyond which a normal has under 1e-15 of its mass.

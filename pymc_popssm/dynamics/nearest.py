@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
-from pymc_popssm.compile.graphs import placeholder, pull_back, split
+from pymc_popssm.compile.gradients import pull_back
+from pymc_popssm.compile.graphs import placeholder, split
 from pymc_popssm.compile.program import Program
 from pymc_popssm.dynamics.dynamics import Dynamics
 

@@ -13,23 +13,17 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.graphs import (
-    Evaluator,
-    is_random,
-    placeholder,
-    rebuild,
-    same_operation,
-    stabilised,
-)
+from pymc_popssm.compile.graphs import Evaluator, is_random, placeholder, rebuild, same_operation
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.relax import relax, soft_floor
+from pymc_popssm.compile.ties import stabilised
 from pymc_popssm.dynamics.families import counts, family_of
 from pymc_popssm.dynamics.marginals import marginal_of
 from pymc_popssm.dynamics.records import RecordGrid
 from pymc_popssm.dynamics.scan import for_each
+from pymc_popssm.dynamics.structure import kinks_of
 from pymc_popssm.dynamics.summands import WIDENING, SumOfCounts
 from pymc_popssm.dynamics.thinning import CellCountsRV, as_binomial
-from pymc_popssm.dynamics.tracing import kinks_of
 
 #: The surrogate's variance for a count with no error. The next count is eight sds away.
 EXACT_VARIANCE = 0.004

@@ -16,7 +16,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_popssm import _compat
-from pymc_popssm.dynamics.tracing import elementwise
+from pymc_popssm.dynamics.structure import elementwise
 
 #: How far rounding, or a quadrature rule, may take the sum of the cells past one.
 SLACK = 1e-6

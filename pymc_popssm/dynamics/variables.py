@@ -24,8 +24,8 @@ from pymc_popssm.dynamics.dynamics import Dynamics
 from pymc_popssm.dynamics.families import family_of
 from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.dynamics.nearest import NearestPath
+from pymc_popssm.dynamics.structure import is_constant
 from pymc_popssm.dynamics.survey import Survey
-from pymc_popssm.dynamics.tracing import is_constant
 
 
 class Random(MeasurableOp, RNGConsumerOp, _compat.RandomOp, OwnOp):

@@ -30,7 +30,7 @@ from pymc_popssm.dynamics.families import Family, counts, family_of
 from pymc_popssm.dynamics.families.composed import WRITERS, Writer, plain
 from pymc_popssm.dynamics.families.unsupported import advice
 from pymc_popssm.dynamics.scan import Symbols
-from pymc_popssm.dynamics.tracing import is_constant
+from pymc_popssm.dynamics.structure import is_constant
 
 #: A draw with at most this many possible values is a label rather than a count.
 _FEW_LEVELS = 5

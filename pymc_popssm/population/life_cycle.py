@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.dynamics.tracing import is_whole
+from pymc_popssm.dynamics.structure import is_whole
 from pymc_popssm.dynamics.year import Taken
 from pymc_popssm.population.rates import Year, describe, names
 from pymc_popssm.population.stages import State

@@ -19,8 +19,9 @@ from pymc_popssm.dynamics.faults import fixed_faults
 from pymc_popssm.dynamics.gaps import filled
 from pymc_popssm.dynamics.marginals import MARGINALS, marginal_of
 from pymc_popssm.dynamics.records import RecordGrid
+from pymc_popssm.dynamics.structure import is_whole
 from pymc_popssm.dynamics.survey import Survey
-from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
+from pymc_popssm.dynamics.tracing import Closure, call_on_symbols
 from pymc_popssm.dynamics.variables import SurveyRV
 from pymc_popssm.dynamics.year import distribution_name
 from pymc_popssm.population.stages import State, resized, shape_of

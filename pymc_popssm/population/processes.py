@@ -19,7 +19,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm.compile.graphs import Evaluator, is_real
 from pymc_popssm.distributions.movement import MovementMultinomial
 from pymc_popssm.dynamics.labels import LABELLED
-from pymc_popssm.dynamics.tracing import is_constant, is_whole
+from pymc_popssm.dynamics.structure import is_constant, is_whole
 from pymc_popssm.dynamics.year import Taken
 from pymc_popssm.population.life_cycle import Process, may_be_whole
 from pymc_popssm.population.rates import Rate, Year, names

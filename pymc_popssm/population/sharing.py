@@ -18,7 +18,7 @@ from pytensor.tensor.shape import SpecifyShape
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator, nodes_between
 from pymc_popssm.dynamics.families import counts
-from pymc_popssm.dynamics.tracing import is_constant, is_whole
+from pymc_popssm.dynamics.structure import is_constant, is_whole
 from pymc_popssm.dynamics.year import Draw, YearGraph
 
 _SUMS = ps.Add, ps.Sub, ps.Minimum, ps.Maximum, ps.Clip, ps.Switch

@@ -14,7 +14,8 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_popssm.compile.graphs import is_random, is_real, nodes_between
 from pymc_popssm.compile.tape import check_memory
 from pymc_popssm.dynamics.dynamics import Dynamics, history_name
-from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
+from pymc_popssm.dynamics.structure import is_whole
+from pymc_popssm.dynamics.tracing import Closure, call_on_symbols
 from pymc_popssm.dynamics.year import Taken, YearGraph, split_year, writer_of
 from pymc_popssm.population.labelling import Labelling
 from pymc_popssm.population.lags import BeyondLags, Lags, lagged_value, shifted

@@ -30,7 +30,7 @@ from pymc_popssm.compile.graphs import (
 )
 from pymc_popssm.compile.program import RowProgram
 from pymc_popssm.dynamics.families import Family, counts
-from pymc_popssm.dynamics.tracing import are_affine
+from pymc_popssm.dynamics.structure import are_affine
 from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph, unpacked
 from pymc_popssm.workflow.real_counts import in_reals, near
 

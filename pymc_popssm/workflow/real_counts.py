@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Builder, is_real, rebuild, same_operation
 from pymc_popssm.compile.relax import relax
-from pymc_popssm.dynamics.tracing import elementwise, is_rounding, is_whole
+from pymc_popssm.dynamics.structure import elementwise, is_rounding, is_whole
 
 
 def in_reals(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:

@@ -11,11 +11,12 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
-from pymc_popssm.compile.graphs import placeholder, stabilised
+from pymc_popssm.compile.graphs import placeholder
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import recur
 from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.compile.scalars import Unsupported
+from pymc_popssm.compile.ties import stabilised
 from pymc_popssm.kernels.blocks import LANES
 from pymc_popssm.samplers.single_site.circuit import Circuit, as_code
 from pymc_popssm.samplers.single_site.unroll import unroll

@@ -5,7 +5,8 @@ import pytest
 from pytensor.gradient import undefined_grad
 from pytensor.graph.null_type import NullType
 
-from pymc_popssm.compile.graphs import Evaluator, nodes_between, placeholder, pull_back, rebuild
+from pymc_popssm.compile.gradients import pull_back
+from pymc_popssm.compile.graphs import Evaluator, nodes_between, placeholder, rebuild
 from pymc_popssm.compile.recurrence import recur
 
 GRAPHS = {

@@ -7,9 +7,11 @@ import pytest
 import scipy.stats
 
 from pymc_popssm import _compat
-from pymc_popssm.compile.graphs import placeholder, pull_back, stabilised
+from pymc_popssm.compile.gradients import pull_back
+from pymc_popssm.compile.graphs import placeholder
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import recur
+from pymc_popssm.compile.ties import stabilised
 
 N = 4
 la = pt.linalg

@@ -14,9 +14,10 @@ import scipy.special
 from pytensor.compile.ops import wrap_py
 
 from pymc_popssm.compile import program as programs
-from pymc_popssm.compile.graphs import Evaluator, stabilised
+from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import recur
+from pymc_popssm.compile.ties import stabilised
 from pymc_popssm.dynamics.families.counts import log_gamma
 from pymc_popssm.kernels import linalg
 from pymc_popssm.kernels.jit import c_function

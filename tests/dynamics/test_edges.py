@@ -9,8 +9,9 @@ import pytest
 from scipy import stats
 
 import pymc_popssm as ps
-from pymc_popssm.compile.graphs import Evaluator, placeholder, stabilised
+from pymc_popssm.compile.graphs import Evaluator, placeholder
 from pymc_popssm.compile.program import Program
+from pymc_popssm.compile.ties import stabilised
 from pymc_popssm.dynamics.families import counts, reals
 from tests.helpers import logp_at, total_logp
 

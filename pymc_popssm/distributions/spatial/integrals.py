@@ -13,7 +13,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply, Variable
 
-from pymc_popssm.compile.graphs import is_connected, placeholder, split
+from pymc_popssm.compile.gradients import is_connected
+from pymc_popssm.compile.graphs import placeholder, split
 from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.ops import OwnOp
 from pymc_popssm.distributions.likelihood import Array

@@ -35,7 +35,7 @@ from pymc_popssm.distributions.spatial.study import (
 from pymc_popssm.dynamics import labels
 from pymc_popssm.dynamics.label_tags import refuse_misordered
 from pymc_popssm.dynamics.labels import Dim
-from pymc_popssm.dynamics.tracing import is_constant
+from pymc_popssm.dynamics.structure import is_constant
 from pymc_popssm.dynamics.variables import stage_source
 
 #: A predictive check expects the mean of this many replicates. More would add little power.

@@ -17,8 +17,8 @@ from pymc_popssm.compile.relax import relax
 from pymc_popssm.compile.scalar_graph import ScalarGraph
 from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.guide.readings import IS_SMOOTH, UNSEEN, Readings, readings_of
+from pymc_popssm.dynamics.structure import kinks_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
-from pymc_popssm.dynamics.tracing import kinks_of
 from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph
 
 Array = NDArray[np.float64]

@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.null_type import NullType
 
-from pymc_popssm.compile.graphs import joined, pull_back, rebuild, used
+from pymc_popssm.compile.gradients import pull_back
+from pymc_popssm.compile.graphs import joined, rebuild, used
 from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.dynamics.families import counts
 from pymc_popssm.dynamics.guide import layout

@@ -15,9 +15,9 @@ from pymc_popssm.compile.recurrence import Tensors, recur
 from pymc_popssm.dynamics.families import counts
 from pymc_popssm.dynamics.guide import layout
 from pymc_popssm.dynamics.guide.draws import ProposedDraw
-from pymc_popssm.dynamics.guide.proposals import formula_at_reference
 from pymc_popssm.dynamics.lookahead.elimination import Index, Plan
 from pymc_popssm.dynamics.lookahead.linearised import Centre, LinearisedYear
+from pymc_popssm.dynamics.lookahead.proposals import formula_at_reference
 from pymc_popssm.dynamics.scan import Symbols
 from pymc_popssm.dynamics.year import Draw, DrawRule, YearGraph
 

@@ -14,7 +14,8 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Apply, Variable
 
-from pymc_popssm.compile.graphs import is_connected, placeholder
+from pymc_popssm.compile.gradients import is_connected
+from pymc_popssm.compile.graphs import placeholder
 from pymc_popssm.compile.lowering import Lowering, Value
 from pymc_popssm.compile.ops import OwnOp
 from pymc_popssm.compile.tape import Call

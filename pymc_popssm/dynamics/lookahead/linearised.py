@@ -34,8 +34,8 @@ from pymc_popssm.dynamics.guide.prediction import roots_of
 from pymc_popssm.dynamics.guide.readings import IS_SMOOTH, UNSEEN, readings_of
 from pymc_popssm.dynamics.lookahead.elimination import Index, Nodes
 from pymc_popssm.dynamics.scan import Symbols, for_each
+from pymc_popssm.dynamics.structure import elementwise, kinks_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
-from pymc_popssm.dynamics.tracing import elementwise, kinks_of
 from pymc_popssm.dynamics.year import Draw, YearGraph
 from pymc_popssm.kernels.information import FIXED, OBSERVED, RANDOM
 

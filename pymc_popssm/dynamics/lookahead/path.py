@@ -18,8 +18,8 @@ from pymc_popssm.dynamics.lookahead.draws import InformedYear
 from pymc_popssm.dynamics.lookahead.elimination import Eliminate, Plan
 from pymc_popssm.dynamics.lookahead.linearised import LinearisedYear
 from pymc_popssm.dynamics.scan import Symbols
+from pymc_popssm.dynamics.structure import kinks_of
 from pymc_popssm.dynamics.survey import FilteredSurvey
-from pymc_popssm.dynamics.tracing import kinks_of
 from pymc_popssm.errors import Refusal
 
 #: The nanoseconds that a gradient takes for a multiplication of the filter, a probe and a node.

@@ -14,12 +14,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.null_type import NullType
 
+from pymc_popssm.compile.gradients import pull_back
 from pymc_popssm.compile.graphs import (
     building_quickly,
     is_real,
     joined,
     placeholder,
-    pull_back,
     rebuild,
     split,
     used,

@@ -17,14 +17,8 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.null_type import NullType
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.graphs import (
-    placeholder,
-    pull_back,
-    rebuild,
-    same_operation,
-    split,
-    used,
-)
+from pymc_popssm.compile.gradients import pull_back
+from pymc_popssm.compile.graphs import placeholder, rebuild, same_operation, split, used
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.relax import relax
 from pymc_popssm.dynamics.dynamics import Dynamics

@@ -12,9 +12,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_popssm.compile.graphs import Evaluator, building_quickly, is_array, rebuild, stabilised
+from pymc_popssm.compile.graphs import Evaluator, building_quickly, is_array, rebuild
 from pymc_popssm.compile.ops import check_shapes
 from pymc_popssm.compile.program import Ports, Program, Workspace, listed
+from pymc_popssm.compile.ties import stabilised
 from pymc_popssm.dynamics.tracing import fixed_dim_lengths
 from pymc_popssm.dynamics.variables import PathRV, SurveyRV, is_path
 

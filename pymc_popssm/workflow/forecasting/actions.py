@@ -13,7 +13,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile.graphs import is_real
 from pymc_popssm.dynamics import labels
-from pymc_popssm.dynamics.tracing import Closure, call_on_symbols, is_whole
+from pymc_popssm.dynamics.structure import is_whole
+from pymc_popssm.dynamics.tracing import Closure, call_on_symbols
 from pymc_popssm.dynamics.year import Taken, split_year
 from pymc_popssm.io.years import are_calendar, times_of
 from pymc_popssm.population.labelling import Labelling

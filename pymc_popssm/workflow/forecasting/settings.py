@@ -18,7 +18,7 @@ from pytensor.graph.basic import Variable
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.dynamics.labels import LABELLED, Dim, dims_of, matched
-from pymc_popssm.dynamics.tracing import is_constant
+from pymc_popssm.dynamics.structure import is_constant
 from pymc_popssm.population.rates import Rule
 
 Array = NDArray[Any]

@@ -17,12 +17,12 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.null_type import NullType
 
 from pymc_popssm import _compat
+from pymc_popssm.compile.gradients import pull_back
 from pymc_popssm.compile.graphs import (
     building_quickly,
     is_real,
     joined,
     placeholder,
-    pull_back,
     rebuild,
     same_operation,
     split,

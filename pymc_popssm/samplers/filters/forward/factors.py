@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.null_type import NullType
 
-from pymc_popssm.compile.graphs import building_quickly, is_real, joined, pull_back, rebuild, used
+from pymc_popssm.compile.gradients import pull_back
+from pymc_popssm.compile.graphs import building_quickly, is_real, joined, rebuild, used
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
 from pymc_popssm.compile.scalars import Unsupported
