@@ -11,7 +11,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_popssm.compile import numba_backend  # noqa: F401  (registers our operations)
-from pymc_popssm.compile.graphs import Evaluator, is_real, used
+from pymc_popssm.compile.graphs import is_real, used
 from pymc_popssm.distributions.tables import check_years
 from pymc_popssm.dynamics import arrays, labels
 from pymc_popssm.dynamics.dynamics import Dynamics
@@ -23,21 +23,15 @@ from pymc_popssm.dynamics.records import positions
 from pymc_popssm.dynamics.tracing import Closure
 from pymc_popssm.dynamics.variables import PathRV
 from pymc_popssm.io.years import disorder
+from pymc_popssm.population.coordinates import Coordinates, Dims
 from pymc_popssm.population.joining import join
-from pymc_popssm.population.labelling import Labelling, by_record, is_by_end
+from pymc_popssm.population.labelling import is_by_end
 from pymc_popssm.population.lags import Lags
-from pymc_popssm.population.observation import (
-    about_input,
-    observation_variable,
-    records_variable,
-    shape_of_a_year,
-)
+from pymc_popssm.population.observer import Observer
 from pymc_popssm.population.rates import Rate
 from pymc_popssm.population.stages import State, check_size, trace_arrivals, trace_dynamics
 from pymc_popssm.population.steps import Steps
 from pymc_popssm.population.vital_rates import WithRates, by_interval
-
-Dims = str | Sequence[str] | None
 
 _EVERY_YEAR = (
     "List every year once and in order, as `range(first, last + 1)` does; those that labelled "
@@ -134,7 +128,8 @@ class Population:
     ) -> None:
         self._model = model = pm.modelcontext(model)
         self._name, self._time = name, time
-        self._years = years = self._coordinate(time)
+        self._coords = Coordinates(model, name, time)
+        self._years = years = self._coords.years
         self._check_time(interval)
         if not callable(transition):
             raise TypeError(f"The transition of {name!r} must be a function or a LifeCycle.")
@@ -145,7 +140,7 @@ class Population:
         closure = Closure(model)
         # The stages are not known yet, so "" stands for any that `dims` does not name.
         declared = {"": None, **dims} if isinstance(dims, Mapping) else {"": dims}
-        self._labelling = self._labelling_of(declared, time, interval)
+        self._labelling = self._coords.labelling_of(declared, time, interval)
         rows, first_rows, gaps = self._add_inputs(closure, inputs or {}, _needs(initial), interval)
         arguments = rows | self._steps.arguments(transition, rows, closure)
 
@@ -156,7 +151,7 @@ class Population:
 
         def shapes_of(stages: list[str]) -> dict[str, tuple[int, ...]]:
             self._dims = self._dims_by_stage(dims, stages)
-            return {stage: self._shape(names) for stage, names in self._dims.items()}
+            return {stage: self._coords.shape(names) for stage, names in self._dims.items()}
 
         in_year_one = functools.partial(first, first_rows)
         tracing = closure, self._labelling, held
@@ -194,7 +189,7 @@ class Population:
         if fault is not None:
             raise ValueError(f"{where}, {fault}, but each label is one step. {_EVERY_YEAR}")
         check_years(f"{where}, the list", years, _EVERY_YEAR)
-        if interval is not None and len(self._coordinate(interval)) != len(years) - 1:
+        if interval is not None and len(self._coords.labels(interval)) != len(years) - 1:
             raise ValueError(
                 f"Population {name!r}: the coordinate {interval!r} must have length "
                 f"{len(years) - 1}, one less than {time!r}."
@@ -202,12 +197,12 @@ class Population:
 
     def _register(self, dynamics: Dynamics, closure: Closure) -> State:
         """Add the path and its stages to the model, and return the stages."""
-        name, model, path = self._name, self._model, PathRV(dynamics)
+        name, model, coords, path = self._name, self._model, self._coords, PathRV(dynamics)
         path_names = [
             f"{name}_path_{'reals' if is_real(t()) else 'counts'}" for t in path.output_types
         ]
         stage_names = [f"{name}_{stage}" for stage in dynamics.stages]
-        self._check_names(path_names + stage_names + [f"{name}_{key}" for key in dynamics.rates])
+        coords.check_names(path_names + stage_names + [f"{name}_{key}" for key in dynamics.rates])
 
         inputs = [closure.arguments[symbol] for symbol in dynamics.inputs]
         vectors = path.variables(inputs)
@@ -217,23 +212,24 @@ class Population:
         histories = dict(zip(dynamics.lagged, states[len(stage_names) :], strict=True))
         paths = State(name, {}, histories=histories)
         for stage, stage_name, value in zip(dynamics.stages, stage_names, states, strict=False):
-            stage_dims = self._complete(self._dims.get(stage), value, stage_name)
+            stage_dims = coords.complete(self._dims.get(stage), value, stage_name)
             paths[stage] = pm.Deterministic(stage_name, value, model=model, dims=stage_dims)
         self._rates = {}
         for key, value in by_interval(dynamics, [*paths.values(), *histories.values()], inputs):
-            own = {
-                dims for dims in self._dims.values() if self._shape(dims) == value.type.shape[1:]
-            }
-            dims = self._complete(own.pop() if len(own) == 1 else None, value, f"{name}_{key}")
+            fitting = {d for d in self._dims.values() if coords.shape(d) == value.type.shape[1:]}
+            own = fitting.pop() if len(fitting) == 1 else None
+            dims = coords.complete(own, value, f"{name}_{key}")
             by = (dynamics.interval, *dims[1:]) if dynamics.interval else None
             self._rates[key] = pm.Deterministic(f"{name}_{key}", value, model=model, dims=by)
         return paths
 
-    def _labelling_of(self, dims: Mapping[str, Dims], *not_of_stages: str | None) -> Labelling:
-        names = {key: None if v is None else self._without_time(v) for key, v in dims.items()}
-        coords = {k: v for k, v in self._model.coords.items() if k not in not_of_stages}
-        coords |= {dim: self._coordinate(dim) for each in names.values() for dim in each or ()}
-        return Labelling.of(coords, names)
+    def _dims_by_stage(self, dims: Any, stages: list[str]) -> dict[str, tuple[str, ...]]:
+        if not isinstance(dims, Mapping):
+            dims = {} if dims is None else dict.fromkeys(stages, dims)
+        strays = [stage for stage in dims if stage not in stages]
+        if strays:
+            raise ValueError(f"Population {self._name!r}: `dims` names no stage: {strays[0]!r}.")
+        return {stage: self._coords.without_time(names) for stage, names in dims.items()}
 
     def _add_inputs(
         self, closure: Closure, inputs: Mapping[str, Any], of_first: list[str], interval: str | None
@@ -249,7 +245,7 @@ class Population:
         starts, ends = Dim(self._time, years[:-1]), Dim(self._time, years[1:])
         between = Dim(self._time, starts.labels, [ends])
         if interval is not None:
-            between = Dim(interval, self._coordinate(interval), [starts, ends])
+            between = Dim(interval, self._coords.labels(interval), [starts, ends])
             check_years(f"Population {self._name!r}: the coordinate {interval!r}", between.labels)
         for key, value in inputs.items():
             what = f"Input {key!r} of population {self._name!r}"
@@ -282,7 +278,7 @@ class Population:
         """The position of each site's first year, and the site of each cell of each stage."""
         what = f"`first_year` of population {self._name!r}"
         common = set.intersection(*(set(self._dims.get(stage, ())) for stage in stages))
-        candidates = [Dim(dim, self._coordinate(dim)) for dim in sorted(common)]
+        candidates = [Dim(dim, self._coords.labels(dim)) for dim in sorted(common)]
         first_year = arrays.fixed_data(what, first_year)
         first_year = pd.Series(first_year) if isinstance(first_year, dict) else first_year
         dims = [dim for dim in candidates if (len(dim),) == np.shape(first_year)]
@@ -295,7 +291,9 @@ class Population:
                 f"dims are {sorted(common)}. If two are equally long, pass a labelled Series."
             )
         own = (self._dims[stage] for stage in stages)
-        site_of = [np.indices(self._shape(names))[names.index(dims[0].name)] for names in own]
+        site_of = [
+            np.indices(self._coords.shape(names))[names.index(dims[0].name)] for names in own
+        ]
         first_year = labels.matched(what, first_year, dims)
         return positions(what, self._time, first_year, self._years), site_of
 
@@ -359,147 +357,8 @@ class Population:
         TensorVariable
             The observed variable, of shape (T, ...) or (records, ...).
         """
-        self._check_names([name])
-        if at is not None:
-            return self._observe_records(name, distribution, observed, inputs or {}, dims, at)
-        declared = None if dims is None else self._without_time(dims)
-        candidates = set(self._dims.values()) if declared is None else {declared}
-        shapes = {names: self._shape(names) for names in candidates}
-        observed, inputs = self._by_year(name, distribution, observed, inputs or {}, declared)
-        distribution = self._of_stages().checking(f"Observation {name!r}", distribution)
-        rv = observation_variable(
-            self._model, name, self._paths, self._years, distribution, observed, inputs
-        )
-        matches = [names for names, shape in shapes.items() if shape == rv.type.shape[1:]]
-        if declared is not None and not matches:
-            raise ValueError(
-                f"Observation {name!r} has shape {rv.type.shape[1:]} in each year, but its dims "
-                f"{declared} have shape {shapes[declared]}."
-            )
-        if observed is None:
-            observed = arrays.as_tensor(name, np.full(rv.type.shape, np.nan))
-        rv_dims = self._complete(matches[0] if len(matches) == 1 else None, rv, name)
-        return self._model.register_rv(rv, name, observed=observed, dims=rv_dims)
-
-    def _by_year(
-        self, name: str, distribution: Any, observed: Any, inputs: Mapping[str, Any], dims: Dims
-    ) -> tuple[Variable | None, dict[str, Any]]:
-        """The data and the inputs in the model's order, with NaN for what they leave out."""
-        what, year = f"Observation {name!r}", Dim(self._time, self._years)
-        about = {key: about_input(key, name) for key in inputs}
-        of_data = of_stages = self._of_stages()
-        observed = of_data.rows_first(what, self._model, observed, year)
-        inputs = {k: of_data.rows_first(about[k], self._model, v, year) for k, v in inputs.items()}
-        if dims is not None:
-            of_data = self._labelling_of({name: dims}, self._time)
-        elif isinstance(observed, labels.LABELLED) and of_stages.likely:
-            # Columns may be sites, or visits to their total. The distribution's shape tells.
-            given = {k: labels.matched(about[k], v, [year], gaps=True) for k, v in inputs.items()}
-            shape, is_permuted = shape_of_a_year(self._model, self._paths, distribution, given)
-            of_data = of_stages.keeping(lambda dim: shape is None or len(dim) in shape)
-            of_data.check_axes(what, observed, year, shape or (), is_permuted)
-        if observed is not None:
-            observed = arrays.as_tensor(what, of_data.matched(what, observed, year, gaps=True))
-        likely = {dim.name: dim for dim in (*of_stages.likely, *of_data.likely)}
-        both = Labelling(of_data.layouts | of_stages.layouts, [*likely.values()], of_data.others)
-        return observed, {k: both.matched(about[k], v, year, gaps=True) for k, v in inputs.items()}
-
-    def _of_stages(self) -> Labelling:
-        """Without the borrowed labels that no stage can have."""
-        undeclared = (v for stage, v in self._paths.items() if stage not in self._dims)
-        lengths = {length for v in undeclared for length in v.type.shape[1:]}
-        return self._labelling.keeping(lambda dim: not dim.borrowed or len(dim) in lengths)
-
-    def _observe_records(
-        self, name: str, distribution: Any, observed: Any, inputs: Any, dims: Dims, at: Any
-    ) -> Variable:
-        model, what = self._model, f"Observation {name!r}"
-        known = dict.fromkeys(
-            d for v in self._paths.values() for d in model.named_vars_to_dims[v.name]
-        )
-        if not hasattr(at, "keys") or self._time not in at or set(at.keys()) - set(known):
-            raise ValueError(
-                f"{what}: `at` must be a dict of labels by dim. It needs {self._time!r}, and may "
-                f"have {list(known)[1:]}."
-            )
-        coords = {dim: self._coordinate(dim) for dim in at}
-        at, rows = by_record(what, at, [observed, *inputs.values()])
-        labelling = self._of_stages()
-        distribution = labelling.checking(what, distribution, rows)
-        # A record's columns can stand only for what a stage has beside the dims of `at`.
-        columns = labelling.keeping(lambda dim: dim.name not in at)
-        observed = columns.matched(what, observed, rows)
-        inputs = {k: columns.matched(about_input(k, name), v, rows) for k, v in inputs.items()}
-        places = {dim: positions(what, dim, at[dim], coords[dim]) for dim in coords}
-        lengths = {dim: len(v) for dim, v in places.items()}
-        if len(set(lengths.values())) > 1 or not lengths[self._time]:
-            raise ValueError(
-                f"{what}: `at` needs a label of each dim for each record, but has {lengths}."
-            )
-        rv, observed = records_variable(
-            model, name, self._paths, coords, self._time, places, distribution, observed, inputs
-        )
-        return self._register_records(name, rv, observed, dims, places)
-
-    def _register_records(
-        self, name: str, rv: Variable, observed: Variable, dims: Dims, places: Mapping[str, Any]
-    ) -> Variable:
-        model, what, prefix = self._model, f"Observation {name!r}", self._model.name_for(name)
-        names = [dims] if isinstance(dims, str) else list(dims or [f"{prefix}_record"])
-        names += [f"{prefix}_dim_{i}" for i in range(len(names), rv.ndim)]
-        pairs = list(zip(names, rv.type.shape, strict=False))
-        if len(names) > rv.ndim or any(
-            d in model.dim_lengths and self._shape([d]) != (k,) for d, k in pairs
-        ):
-            raise ValueError(f"{what} has shape {rv.type.shape}, which its dims {names} do not.")
-        self._check_names([f"{name}_{dim}_index" for dim in places])
-        for dim, length in pairs:
-            if dim not in model.dim_lengths:
-                model.add_coord(dim, np.arange(length))
-        for dim, values in places.items():  # so that a result shows where each record was
-            index = pm.Data(f"{name}_{dim}_index", values, dims=names[0], model=model)
-            arrays.fixed_data(what, index)
-        return model.register_rv(rv, name, observed=observed, dims=names)
-
-    def _coordinate(self, dim: str) -> tuple[Any, ...]:
-        if dim not in self._model.dim_lengths:
-            raise ValueError(
-                f"Population {self._name!r}: the model has no coordinate {dim!r}. Add it with "
-                f"`pm.Model(coords={{{dim!r}: ...}})`."
-            )
-        labels = self._model.coords.get(dim)
-        length = int(Evaluator()(self._model.dim_lengths[dim]))
-        return tuple(range(length) if labels is None else labels)
-
-    def _shape(self, dims: Sequence[str]) -> tuple[int, ...]:
-        return tuple(len(self._coordinate(dim)) for dim in dims)
-
-    def _without_time(self, dims: Dims) -> tuple[str, ...]:
-        names = (dims,) if isinstance(dims, str) else tuple(dims or ())
-        return names[1:] if names[:1] == (self._time,) else names
-
-    def _dims_by_stage(self, dims: Any, stages: list[str]) -> dict[str, tuple[str, ...]]:
-        if not isinstance(dims, Mapping):
-            dims = {} if dims is None else dict.fromkeys(stages, dims)
-        strays = [stage for stage in dims if stage not in stages]
-        if strays:
-            raise ValueError(f"Population {self._name!r}: `dims` names no stage: {strays[0]!r}.")
-        return {stage: self._without_time(names) for stage, names in dims.items()}
-
-    def _complete(
-        self, dims: tuple[str, ...] | None, value: Variable, name: str
-    ) -> tuple[str, ...]:
-        """All of a variable's dims. Undeclared ones are numbered and added to the model."""
-        if dims is None:
-            dims = tuple(f"{self._model.name_for(name)}_dim_{i}" for i in range(1, value.ndim))
-            for dim, length in zip(dims, value.type.shape[1:], strict=True):
-                self._model.add_coord(dim, np.arange(length))
-        return (self._time, *dims)
-
-    def _check_names(self, names: list[str]) -> None:
-        """Refuse a clash before anything is added, so that an error leaves the model as it was."""
-        taken = {*self._model.root.named_vars, *self._model.dim_lengths}
-        for name in map(self._model.name_for, names):
-            if name in taken:
-                raise ValueError(f"Population {self._name!r}: the name {name!r} is already in use.")
-            taken.add(name)
+        self._coords.check_names([name])
+        observer = Observer(self._coords, self._paths, self._dims, self._labelling)
+        if at is None:
+            return observer.add_years(name, distribution, observed, inputs or {}, dims)
+        return observer.add_records(name, distribution, observed, inputs or {}, dims, at)
