@@ -12,7 +12,7 @@ from pymc_popssm.io.cells import Cells, listed
 from pymc_popssm.io.encounters import CAUGHT, MISSED, UNSAMPLED, Timing
 from pymc_popssm.io.histories import CaptureHistories, HistoryRows
 from pymc_popssm.io.mark import MarkFile, Names
-from pymc_popssm.io.roles import Roles, capture_roles, describe
+from pymc_popssm.io.roles import Roles, capture_roles, describe, warn_of_stray_text
 from pymc_popssm.io.sources import Document, Source
 from pymc_popssm.io.years import left_out, times_of
 
@@ -85,6 +85,7 @@ def read_capture_histories(
     names = names or (chosen["frequency"] if chosen["frequency"][1:] else [1])
     group, names = _groups(cells, roles.find(by), names, column)
     cells.refuse(isinstance(groups, int) and groups != len(names), "`groups=` must name columns.")
+    warn_of_stray_text(cells, roles.free() + roles.find(kept))
     records = HistoryRows(seen, sampled, count, lost, group, _covariates(cells, chosen), found)
     used = describe(chosen | {"group": by})
     return CaptureHistories(records[count > 0], labels, names, states, timing.periods, used)
@@ -95,6 +96,11 @@ def _groups(cells: Cells, by: list[str], names: list[Any], column: Any) -> tuple
     if not by:
         return np.array(names, object)[column], names
     cells.labels(*by)  # none may be missing
+    for name in by:
+        words = pd.Index(cells.distinct(name))
+        twins = words[words.str.casefold().str.rstrip(".").duplicated(keep=False)].tolist()
+        if twins:
+            cells.document.warn(f"{twins} in {name!r} are separate groups. Check their spelling.")
     parts = [cells.covariate(name).astype(object) for name in by]
     group = np.fromiter(zip(*parts, strict=True), object) if by[1:] else parts[0]
     return group, list(dict.fromkeys(group.tolist()))
@@ -175,7 +181,9 @@ def _decoded(cells: Cells, events: np.ndarray, are_pairs: bool) -> tuple[Any, An
     """Each state from one, the effort, when each was found dead, and the states' labels."""
     caught, sampled = events > MISSED, events != UNSAMPLED
     why = "For sites, whose empty rows matter to occupancy and `NMixture`, use `read_visits`."
-    cells.refuse(~caught.any(axis=1), f"this animal was never caught. {why}")
+    cells.refuse(
+        ~caught.any(axis=1), f"this animal was never caught. Remove any row of units. {why}"
+    )
     codes, numbers = np.flatnonzero(np.bincount(events[caught])), np.zeros(128, np.int8)
     states: list[Any] = list(map(chr, codes))
     cells.refuse(len({v.upper() for v in states}) < len(states), f"its states {states} repeat.")

@@ -37,6 +37,11 @@ def listed(names: Any) -> list[Any]:
     return [] if names is None else [names] if np.isscalar(names) else list(names)
 
 
+def _tidied(text: str) -> str:
+    """With one spelling for what looks the same: an accent, and a space of any kind or length."""
+    return normalize("NFC", " ".join(text.split()))
+
+
 class Cells:
     """The rows that are not empty, as ``codes`` of the distinct values. Code 0 is an empty cell.
 
@@ -50,14 +55,14 @@ class Cells:
         self.title: list[str] = []
         self.lengths = np.fromiter(map(len, rows), int)
         codes, raw = pd.factorize(np.fromiter(itertools.chain([""], *rows), object))
-        trimmed = (normalize("NFC", v.strip()) if isinstance(v, str) else v for v in raw)
+        trimmed = (_tidied(v) if isinstance(v, str) else v for v in raw)
         merged, self.values = pd.factorize(np.fromiter(trimmed, object))
         self.codes = np.zeros((len(rows), self.lengths.max(initial=0)), np.int64)
         self.codes[np.arange(self.codes.shape[1]) < self.lengths[:, None]] = merged[codes[1:]]
         self.keep_rows(self.codes.any(axis=1))
 
         self.words = np.array([_WHOLE.sub(r"\1", str(value)) for value in self.values], object)
-        marks = [str(mark).strip().lower() for mark in listed(document.missing)]
+        marks = [_tidied(str(mark)).lower() for mark in listed(document.missing)]
         is_absent = pd.Index(self.words).str.lower().isin([*_MISSING, *marks])
         dot, comma = (np.array([parse(v, mark) for v in self.values]) for mark in ".,")
         self.is_missing = is_absent | np.isin(dot, [parse(mark, ".") for mark in marks])

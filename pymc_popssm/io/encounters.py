@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_popssm.io.cells import Cells, listed
-from pymc_popssm.io.roles import TRUTHS, date_parts, numbers_in
+from pymc_popssm.io.roles import TRUTHS, date_parts, has_role, numbers_in
 from pymc_popssm.io.years import are_calendar, every_label, times_of, with_centuries
 
 UNSAMPLED, MISSED, CAUGHT = b".01"  # in rising order, and every state is higher
@@ -65,6 +65,8 @@ def _flags(cells: Cells, name: str | None, default: int = MISSED) -> np.ndarray:
 
 def word_events(cells: Cells, name: str, n_occasions: int = 0) -> np.ndarray:
     """From a column of histories, whose leading zeros are restored if their number is given."""
+    if has_role(cells.words[cells[name][-1]], "total"):
+        cells.refuse_total()
     places, codes = pd.factorize(cells[name])
     values = cells.values[codes]  # as text, 1.0 is a history with a dot
     words = [v.lstrip("'") if isinstance(v, str) else format(v, ".15g") for v in values]

@@ -38,6 +38,7 @@ def read_marray(
         except ValueError as error:
             fault = error
     if not fits:
+        cells.refuse_total()
         raise ValueError(f"{fault} It needs the releases first, or those never seen again last.")
     # Fewer releases than intervals fit by chance, so a square comes first.
     readings, arrays, _ = zip(*([fit for fit in fits if fit[2]] or fits), strict=True)

@@ -2,6 +2,8 @@
 
 import itertools
 import re
+import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +58,19 @@ def has_role(name: str, *roles: str) -> bool:
     """Whether the name is usual for one of these roles; by default, for one that labels rows."""
     roles = roles or ("history", "animal", "year", "session", "visit", "day", "site", "trap")
     return any(re.fullmatch(NAMES[role], _key(name)) for role in roles)
+
+
+def warn_of_stray_text(cells: Cells, names: Iterable[str]) -> None:
+    """Name the cell that keeps a column of numbers as text. Tags and remarks may mix the two, and
+    so may codes of one letter or digit."""
+    for name in filter(cells.is_numeric, names):
+        is_label = not name or has_role(name) or has_role(name, "remarks")
+        if is_label or all(len(word) == 1 for word in cells.distinct(name)):
+            continue
+        try:
+            cells.numbers(name)
+        except ValueError as error:
+            warnings.warn(f"{error} The column is kept as text.", stacklevel=3)
 
 
 def date_parts(names: list[str]) -> list[str]:

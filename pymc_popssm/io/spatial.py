@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_popssm.io.cells import Cells
 from pymc_popssm.io.encounters import animals_of, occasions_of
 from pymc_popssm.io.header import read_cells
-from pymc_popssm.io.roles import Reading, Roles, date_parts, describe
+from pymc_popssm.io.roles import Reading, Roles, date_parts, describe, warn_of_stray_text
 from pymc_popssm.io.sources import Document, Source
 
 #: What follows a trap's coordinates in secr's format: several numbers, or one word of digits.
@@ -29,11 +29,14 @@ def read_traps(source: Source, *, columns: Any = None, **options: Any) -> pd.Dat
         trap, x, y = cells.names[:3]
     trap = trap or cells.names[0]
     cells.refuse(len({trap, x, y} - {None}) < 3, "name the 'trap', 'x' and 'y' in `columns=`.")
+    cells.refuse_total()
     cells.labels(trap, x, y)  # none may be missing
     cells.refuse(cells.repeats(trap), "is there twice.", trap)
     table = {"x": cells.numbers(x) * 1.0, "y": cells.numbers(y) * 1.0}
     table |= {name: cells.covariate(name) for name in cells.names if name not in (trap, x, y)}
     traps = pd.DataFrame(table, pd.Index(cells.covariate(trap), name="trap"))
+    if cells.header_line:  # otherwise they are secr's usage
+        warn_of_stray_text(cells, [name for name in cells.names if name != trap])
     if not cells.header_line and not columns and len(cells.names) > 3:
         rest = traps[list(cells.names[3:])].map(str).agg(" ".join, axis=1)
         numbers, word = (rest.str.extract(pattern, expand=False) for pattern in _USAGES)
@@ -76,6 +79,7 @@ def read_spatial_captures(
     table |= {"occasion": abs(numbers), "trap": traps.index[found]}
     table |= {"lost": numbers < 0} if (numbers < 0).any() else {}  # secr's mark of a death
     captures = pd.DataFrame(table | {v: cells.covariate(v) for v in roles.free() if v not in table})
+    warn_of_stray_text(cells, roles.free())
     captures.attrs["columns"] = describe(chosen)
     return captures
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_popssm.io.cells import Cells
 from pymc_popssm.io.header import read_cells
-from pymc_popssm.io.roles import Reading, Roles, describe, has_role
+from pymc_popssm.io.roles import Reading, Roles, describe, has_role, warn_of_stray_text
 from pymc_popssm.io.sources import Document, Source
 from pymc_popssm.io.years import SUMMARY_WORD, YEAR_WORD, are_calendar, every_label, times_of
 
@@ -53,6 +53,7 @@ def read_table(
     cells.refuse(twice is not None, f"the header has {twice!r} twice. See `header=`.")
     if records:
         table = pd.DataFrame({v or "label": cells.measured(v, False) for v in _data(cells, [])})
+        warn_of_stray_text(cells, _data(cells, []))
     else:
         chosen = _roles(Roles(cells), year, by, totals)
         table = _without_sums(cells, _arranged(cells, *chosen.values()), totals, chosen["labels"])
@@ -127,6 +128,8 @@ def _roles(roles: Roles, stated: Any, keys: Any, totals: Any) -> dict[str, list[
     is_long = bool(across) or cells.repeats(*year).any()
     for name in year + (by or others * int(is_long)):
         _drop_total_rows(cells, name, name in year and _holds_years(cells, name), totals)
+    if year:
+        cells.labels(*year)  # a row with none, such as one of units, would hide the labels
     twice = cells.repeats(*year, *by) if year + by else np.ones(1, bool)
     if twice.any():
         label = " ".join(f"{v} {cells.words[cells[v][twice.argmax()]]}" for v in year + by)
@@ -175,9 +178,8 @@ def _arranged(cells: Cells, year: list[str], by: list[str], values: list[str]) -
         table.index = pd.Index(times.astype(np.int64), name=table.index.name)
     table, times = table.iloc[np.argsort(times, kind="stable")], np.sort(times)
     after = times[np.diff(times, prepend=times[0]) > _LONGEST_GAP]
-    cells.refuse(
-        len(after), f"the years jump to {after}. Correct them, or see `year=`. {_AS_RECORDS}"
-    )
+    why = "Correct them, or see `year=`. If they are a spreadsheet's days, format them as dates."
+    cells.refuse(len(after), f"the years jump to {after}. {why} {_AS_RECORDS}")
     return table.reindex(every_label(list(table.index)) or table.index)
 
 

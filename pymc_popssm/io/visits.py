@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_popssm.io.cells import Cells, listed
 from pymc_popssm.io.encounters import CAUGHT, MISSED, UNSAMPLED, word_events
 from pymc_popssm.io.mark import MarkFile, Names
-from pymc_popssm.io.roles import Roles, describe, families, has_role, numbers_in
+from pymc_popssm.io.roles import Roles, describe, families, has_role, numbers_in, warn_of_stray_text
 from pymc_popssm.io.sources import Document, Source
 from pymc_popssm.io.years import are_calendar, every_label, times_of, with_centuries
 
@@ -50,6 +50,7 @@ def read_visits(
         values = pd.Series(cells.measured(name, name in counts), index)
         key = f"{name}_covariate" if name in found else name or "label"
         found[key] = values if name in counts else _narrowed(values)
+    warn_of_stray_text(cells, roles.free())
     if len(frequency) > 1:
         found["group"] = pd.Series(np.array(names or frequency)[group], index)
     data = _in_order(

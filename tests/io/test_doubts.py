@@ -232,3 +232,63 @@ def test_a_long_table_is_added_up_into_m_arrays():
     ]:
         with pytest.raises(ValueError, match=message):
             ps.tabulate_marray(**rows | options | change)
+
+
+@pytest.mark.parametrize("space", ["\u00a0", "  ", "\n"])
+def test_a_label_is_the_same_with_any_space(space):
+    found = table(f'year,site,n\n2001,North Rona,5\n2002,"North{space}Rona",6\n2002,May,7\n')
+    assert list(found) == ["North Rona", "May"]
+    assert found["North Rona"].tolist() == [5, 6]
+
+
+@pytest.mark.parametrize("stray", ["#DIV/0!", "about 12"])
+def test_a_stray_word_among_a_covariates_numbers_is_named(stray):
+    text = f"ch,ring,mass\n101,1,11.5\n110,2b,{stray}\n011,3,13\n"
+    named = f"line 3: '{stray}', in column 'mass'.*kept as text"
+    with pytest.warns(UserWarning, match=named):
+        histories(text)
+    with pytest.warns(UserWarning, match=named):
+        table(text, records=True)
+    masses = histories(text, missing=[stray]).covariates["mass"]
+    np.testing.assert_array_equal(masses, [11.5, np.nan, 13])
+
+
+@pytest.mark.parametrize("twin", ["female", "Female."])
+def test_groups_that_are_spelt_nearly_alike_are_named(twin):
+    with pytest.warns(UserWarning, match=f"'Female', '{twin}'.*separate groups"):
+        histories(f"ch,sex\n101,Female\n110,Male\n011,{twin}\n", groups="sex")
+
+
+@pytest.mark.parametrize(
+    ("reader", "text", "message"),
+    [
+        (histories, "ch,freq\n10100,3\n01101,2\nTotal,5\n", "line 4: remove this total"),
+        (histories, "mass,y1,y2,y3\n(g),,,\n9,1,0,1\n8,0,1,1\n", "line 2.*row of units"),
+        (table, "year,site,n\n,,-\n2001,A,1\n2001,B,2\n2002,A,3\n", "line 2: there is no year"),
+        (table, "date,n\n40312,1\n40666,2\n", "format them as dates"),
+    ],
+)
+def test_what_a_spreadsheet_adds_is_named(reader, text, message):
+    options = {"blank": "missed"} if reader is histories else {}
+    with pytest.raises(ValueError, match=message):
+        reader(text, **options)
+
+
+def test_the_other_readers_name_a_stray_word_and_a_total():
+    traps = ps.read_traps(io.StringIO("A1 0 0\nA2 30 0"))
+    for read, text in [
+        (ps.read_visits, "site,y.1,y.2,cover\nA,0,1,0.5\nB,2,0,#REF!"),
+        (ps.read_traps, "trap,x,y,cover\nA1,0,0,0.5\nA2,30,0,#REF!"),
+        (
+            lambda file: ps.read_spatial_captures(file, traps),
+            "animal,occasion,trap,cover\n7,1,A1,0.5\n8,2,A2,#REF!",
+        ),
+    ]:
+        with pytest.warns(UserWarning, match="line 3: '#REF!', in column 'cover'"):
+            read(io.StringIO(text))
+    for read, text in [
+        (ps.read_traps, "trap,x,y\nA1,0,5\nA2,30,5\nTotal,30,10"),
+        (ps.read_marray, "year,released,2002,2003\n2001,50,9,4\n2002,80,0,12\nTotal,130,9,16"),
+    ]:
+        with pytest.raises(ValueError, match="line 4: remove this total"):
+            read(io.StringIO(text))
