@@ -15,6 +15,7 @@ import pymc as pm
 import scipy
 from scipy.special import logsumexp
 
+from pymc_popssm import _compat
 from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.samplers.shared.identity import ModelIdentity, objection
 from pymc_popssm.samplers.shared.posterior import Vector
@@ -67,7 +68,7 @@ class _Fit:
     def __init__(
         self, name: str, model: pm.Model, options: SMCOptions, chains: int, folder: Any, seed: Any
     ) -> None:
-        self.name, self.model, self.options = name, model, options
+        self.name, self.model, self.options = name, _compat.whole_model(model), options
         self.result: Any = None
         self.error: Exception | None = None
         self._runs: list[StoredRun | None] = [None] * chains

@@ -247,3 +247,13 @@ def test_errors_name_their_cause(enumerated):
     impossible, _ = one_stage([20, 3], lambda n: pm.Binomial.dist(n, 0.5))
     with pytest.raises(ValueError, match=r"year 2000 of population 'a', where 'y' is 20"):
         smc(impossible, 50, n_particles=64)
+
+
+def test_a_model_can_be_fitted_after_predicting_from_it():
+    """PyMC 5 then lists each observed variable twice."""
+    with pm.Model() as model:
+        pm.Binomial("heads", 9, pm.Uniform("p"), observed=6)
+    before = smc(model, 100, chains=1)
+    pm.sample_posterior_predictive(before, model=model, progressbar=False)
+    after = smc(model, 100, chains=1)
+    assert after.sample_stats.attrs["log_evidence"] == before.sample_stats.attrs["log_evidence"]

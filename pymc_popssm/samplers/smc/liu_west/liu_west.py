@@ -161,7 +161,7 @@ def sample_liu_west(
     if resample_move and start is not None:
         raise ValueError("`resample_move` moves whole paths, so it cannot continue from `start`.")
 
-    model = pm.modelcontext(model).root
+    model = _compat.whole_model(model)
     sequential, rng = SequentialModel(model, guided=not plain), np.random.default_rng(random_seed)
     give_notice(
         [sequential.marginal.cheap, *(program for pair in sequential.advance for program in pair)]
