@@ -66,8 +66,6 @@ def _eliminated(tape: Tape, matrix: Addresses, right: Addresses) -> tuple[Addres
     n = matrix.shape[-1]
     if n > _MOST_ELIMINATED:
         raise Unsupported(f"a solve, inverse or determinant of over {_MOST_ELIMINATED} rows")
-    if not tape.vectorises:  # a circuit cannot exchange rows
-        raise Unsupported("a solve, inverse or determinant in a single-site step")
     out = _kernel(tape, "eliminate", np.concatenate(_broadcast(matrix, right), axis=-1))
     return out[..., range(n), range(n)], out[..., n:]
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_popssm.compile.fallback import Callback, CallbackServer
+from pymc_popssm.compile.fallback import CallbackServer
 from pymc_popssm.compile.operations import COMPARISONS, OPERATIONS, ROUNDINGS
 from pymc_popssm.compile.program import Program
 from pymc_popssm.errors import Refusal
@@ -40,7 +40,8 @@ class Circuit:
         self.constants: dict[int, float] = {}
         self.whole: set[int] = set()
         self.functions: dict[tuple[str, int], Program] = {}
-        self.callbacks: dict[int, Callback] = {}
+        #: By number. Each is called with the spill.
+        self.callbacks: dict[int, Any] = {}
         self.spill_size = ops.ARGUMENTS
         self._truths: set[int] = set()
         self._known: dict[Any, int] = {}
@@ -220,7 +221,7 @@ class Memory:
 
     values: NDArray[np.float64]
     functions: list[Program]
-    callbacks: dict[int, Callback]
+    callbacks: dict[int, Any]
     spill_size: int
 
     @functools.cached_property

@@ -20,6 +20,7 @@ from tests.small_populations import (
     regime_population,
     with_potential,
 )
+from tests.spatial_studies import trapping
 
 slow = pytest.mark.slow
 
@@ -244,3 +245,19 @@ def test_new_data_take_effect_and_seeds_repeat_in_workers():
     one, other = (sample(model, step=step, chains=2, cores=c).posterior["n"] for c in (1, 2))
     assert one.equals(other)
     assert abs(one.mean() - 350) < 2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("term", ["spatial captures", "determinant"])
+def test_a_likelihood_that_is_a_kernel_of_arrays_is_run(term):
+    with pm.Model() as model:
+        sigma = pm.Uniform("sigma", 0.6, 1.6, default_transform=None)
+        if term == "determinant":
+            pm.Potential("d", -50 * pt.linalg.det(sigma * np.eye(2) - np.eye(2)[::-1]) ** 2)
+        else:
+            ps.SpatialRecapture("mice", 0.77, 0.3, sigma, buffer=6, **trapping())
+        step = ps.ContinuousTMetropolis()
+    draws = run_chain(pickle.loads(cloudpickle.dumps(step)), model, 600)
+    grid, logp = np.linspace(0.6, 1.6, 201), model.compile_logp(mode="FAST_COMPILE")
+    logs = np.array([logp({"sigma": x}) for x in grid])
+    assert_matches(draws["sigma"], *masses(grid, logs), min_ess=300)
