@@ -204,10 +204,12 @@ class Emitter:
         """An inner loop, along which each lane's totals stay in registers."""
         values = {s: (self._code.kind(), self._load(out)) for s, out in sums.items()}
         if length * len(statements) <= _UNROLLED:
-            for self._indices[-2] in map(str, range(length)):
+            for index in range(length):
+                self._indices[-2] = str(index)
                 self._statements(statements, values, is_new)
         else:
-            with self._loop(length, 1, values) as self._indices[-2]:
+            with self._loop(length, 1, values) as counter:
+                self._indices[-2] = counter
                 self._statements(statements, values, is_new)
         for s, (_, value) in values.items():
             self._store(value, sums[s])
@@ -246,11 +248,10 @@ class Emitter:
         inline = self._passes >= _MANY_PASSES if self._exact else code.width > 1
 
         def load(addresses: Addresses) -> str:
-            if (key := register_key(addresses)) not in registers:
-                first = addresses.item(0)
-                if first in self._tape.constants and (
-                    addresses.size == 1 or (addresses == first).all()
-                ):
+            key, first = register_key(addresses), addresses.item(0)
+            if key not in registers:
+                is_constant = first in self._tape.constants
+                if is_constant and (addresses.size == 1 or (addresses == first).all()):
                     registers[key] = code.literal(self._tape.constants[first][0])
                 else:
                     registers[key] = self._load(self._arranged(addresses))
@@ -259,9 +260,8 @@ class Emitter:
         for s in statements:
             if s.accumulate:
                 value, identity = load(s.args[0]), code.literal(_IDENTITIES[s.operation])
-                self._accumulate(
-                    s, code.select(is_new, value, identity) if is_new else value, totals
-                )
+                value = code.select(is_new, value, identity) if is_new else value
+                self._accumulate(s, value, totals)
                 continue
             if s.operation == "read":
                 value = self._load(self._arranged(s.args[0], by_pass=True))
@@ -338,10 +338,8 @@ class Emitter:
         if addresses.shape[-1] == self._nest.width:
             addresses, lane = addresses[..., lane : lane + 1], 0
         steps = [step_along(addresses, axis) for axis in range(addresses.ndim)]
-        base, offset = (
-            self._moved("%memory", "double", [s or 0 for s in steps]),
-            lane * (steps[-1] or 0),
-        )
+        base = self._moved("%memory", "double", [s or 0 for s in steps])
+        offset = lane * (steps[-1] or 0)
         if None not in steps:
             return self._pointer(addresses.item(0) + offset, base)
         listed = addresses[tuple(slice(None if s is None else 1) for s in steps)]

@@ -71,13 +71,14 @@ def placeholder(dtype: str, shape: Sequence[int]) -> Variable:
     return pt.tensor(dtype=dtype, shape=tuple(int(n) for n in shape))
 
 
-def split(vector: Any, shapes: Any) -> list[Any]:
-    """Consecutive pieces of a vector, with the given shapes."""
+def split(packed: Any, shapes: Iterable[Sequence[int]]) -> list[Any]:
+    """Consecutive pieces of the last axis of a tensor or an array. Other axes lead each piece."""
+    leading = (packed.type if isinstance(packed, Variable) else packed).shape[:-1]
     pieces, start = [], 0
     for shape in shapes:
-        size = math.prod(shape)
-        pieces.append(vector[start : start + size].reshape(shape))
-        start += size
+        stop = start + math.prod(shape)
+        pieces.append(packed[..., start:stop].reshape((*leading, *shape)))
+        start = stop
     return pieces
 
 
@@ -209,7 +210,8 @@ def duplicates(nodes: Iterable[Apply]) -> dict[Variable, Variable]:
 
 def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
     """Run one node in Python."""
-    if type(op := node.op) is DimShuffle:
+    op = node.op
+    if type(op) is DimShuffle:
         x = np.asarray(values[0])
         shape = [1 if axis == "x" else x.shape[axis] for axis in op.new_order]
         return [x.transpose([*op.shuffle, *op.drop]).reshape(shape)]
@@ -230,7 +232,8 @@ def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
 
 def _with_real_parameters(draw: Variable) -> Variable:
     """PyMC cannot find a binomial's support point if its probability is written as 0 or 1."""
-    if not isinstance(op := draw.owner.op, BinomialRV) or is_real(draw.owner.inputs[-1]):
+    op = draw.owner.op
+    if not isinstance(op, BinomialRV) or is_real(draw.owner.inputs[-1]):
         return draw
     *others, p = draw.owner.inputs
     return op.make_node(*others, p.astype("float64")).outputs[1]
@@ -278,7 +281,8 @@ class Evaluator:
         values = [self(v) for v in node.inputs]
         if isinstance(node.op, CheckAndRaise | TypeCastingOp):
             return values[:1]
-        if inner := inner_graph(node):
+        inner = inner_graph(node)
+        if inner:
             evaluate = Evaluator(dict(zip(inner[0], values, strict=True)))
             return [evaluate(v) for v in inner[1][::-1]][::-1]  # a draw before its generator
         return perform(node, values)

@@ -39,8 +39,9 @@ class Instructions:
         return f"v{next(self._names)}"
 
     def value(self, instruction: str) -> str:
-        self.lines.append(f"%{(name := self.name())} = {instruction}")
-        return f"%{name}"
+        name = f"%{self.name()}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
 
     def literal(self, value: float) -> str:
         return literal(value) if self.width == 1 else f"splat (double {literal(value)})"
@@ -66,9 +67,11 @@ class Instructions:
         scalars, width, self.width = list(map(self.lanes, args)), self.width, 1
         results = [function(i, *(each[i] for each in scalars)) for i in range(width)]
         self.width, out = width, "poison"
-        for i, result in enumerate(results if width > 1 else ()):
+        if width == 1:
+            return results[0]
+        for i, result in enumerate(results):
             out = self.value(f"insertelement {self.kind()} {out}, double {result}, i32 {i}")
-        return out if width > 1 else results[0]
+        return out
 
     def select(self, holds: str, a: str, b: str) -> str:
         return self.value(f"select {self.kind('i1')} {holds}, {self.kind()} {a}, {self.kind()} {b}")
@@ -77,7 +80,8 @@ class Instructions:
         return self.value(f"fcmp {test} {self.kind()} {a}, {b}")
 
     def _indicator(self, holds: str) -> str:
-        self._truths[value := self.select(holds, self.literal(1.0), self.literal(0.0))] = holds
+        value = self.select(holds, self.literal(1.0), self.literal(0.0))
+        self._truths[value] = holds
         return value
 
     def compute(self, operation: str, args: Sequence[str], inline: bool = False) -> str:
@@ -96,7 +100,8 @@ class Instructions:
             return self.select(holds, *args[1:])
         if inline and operation in INLINE:
             self._declare(self._intrinsic("llvm.fmuladd"), [real] * 3)
-            self.lines += inlined(operation, args[0], name := self.name(), self.width)
+            name = self.name()
+            self.lines += inlined(operation, args[0], name, self.width)
             return f"%{name}"
         _, kind, llvm, _ = OPERATIONS.get(operation, (None, Kind.LIBRARY, operation, None))
         if kind is Kind.ARITHMETIC:

@@ -106,9 +106,10 @@ def object_code(text: str, machine: Any) -> bytes:
 @global_compiler_lock
 def machine_code(text: str) -> bytes:
     key = f"{host()} {llvm.llvm_version_info} {text}"
-    if (code := cache.load(key)) is not None:
-        return code
-    cache.save(key, code := object_code(text, _target_machine()))
+    code = cache.load(key)
+    if code is None:
+        code = object_code(text, _target_machine())
+        cache.save(key, code)
     return code
 
 
@@ -119,9 +120,9 @@ def _supply_c_library() -> None:
     names = ["ucrtbase", "vcruntime140", "ntdll"] if os.name == "nt" else [None]
     libraries = [ctypes.CDLL(name) for name in names]
     for name in C_LIBRARY:
-        found = (getattr(library, name) for library in libraries if hasattr(library, name))
-        if not llvm.address_of_symbol(name) and (function := next(found, None)):
-            llvm.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
+        found = [getattr(library, name) for library in libraries if hasattr(library, name)]
+        if found and not llvm.address_of_symbol(name):
+            llvm.add_symbol(name, ctypes.cast(found[0], ctypes.c_void_p).value)
 
 
 @once

@@ -73,7 +73,8 @@ class Lowering:
         op = node.op
         if hasattr(op, "record"):  # this package's own operations
             return op.record(self, args, wanted)
-        if inner := inner_graph(node):
+        inner = inner_graph(node)
+        if inner:
             inputs, outputs = inner
             return self.graph(outputs, dict(zip(inputs, args, strict=True)))
         if all(isinstance(a, Known) for a in args) and not isinstance(op, CheckAndRaise):
@@ -101,12 +102,10 @@ class Lowering:
         for variable, arg in zip(node.inputs, args, strict=True):
             if isinstance(arg, Deferred):
                 inputs.append(arg.variable)
+            elif isinstance(arg, Known) and type(variable.type) is pt.TensorType:
+                inputs.append(pt.constant(np.asarray(arg.value, variable.dtype)))
             elif isinstance(arg, Known):
-                is_tensor = type(variable.type) is pt.TensorType
-                make = pt.constant if is_tensor else variable.type.make_constant
-                inputs.append(
-                    make(np.asarray(arg.value, variable.dtype) if is_tensor else arg.value)
-                )
+                inputs.append(variable.type.make_constant(arg.value))
             else:
                 inputs.append(placeholder(variable.type.dtype, arg.shape))
                 self._leaves[inputs[-1]] = arg
@@ -150,11 +149,11 @@ def _rule(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     raise Unsupported(f"the operation {type(op).__name__}")
 
 
-def _register(*op_types: type | None) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Register a rule for the operations that the installed PyTensor has."""
+def _register(*op_types: type) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Register one rule for several operations."""
 
     def decorate(rule: Callable[..., Any]) -> Callable[..., Any]:
-        for op_type in filter(None, op_types):
+        for op_type in op_types:
             _rule.register(op_type, rule)
         return rule
 

@@ -50,7 +50,7 @@ def step_along(addresses: Addresses, axis: int = -1) -> int | None:
         return step if rest == [first + step * i for i in range(1, addresses.size)] else None
     along = addresses.swapaxes(axis, -1)
     steps = along[..., 1:] - along[..., :-1]
-    return first if (steps == (first := steps.item(0))).all() else None
+    return steps.item(0) if (steps == steps.item(0)).all() else None
 
 
 def may_reorder(statement: Statement, exact: bool) -> bool:
@@ -60,10 +60,8 @@ def may_reorder(statement: Statement, exact: bool) -> bool:
 def _keeps_apart(arrays: list[Addresses]) -> bool:
     """Whether no address is touched at two places along the last axis."""
     low = min(a.min() for a in arrays)
-    owners, places = (
-        np.empty(max(a.max() for a in arrays) - low + 1, int),
-        np.arange(arrays[0].shape[-1]),
-    )
+    owners = np.empty(max(a.max() for a in arrays) - low + 1, int)
+    places = np.arange(arrays[0].shape[-1])
     for addresses in arrays:
         owners[addresses - low] = places
     return all((owners[addresses - low] == places).all() for addresses in arrays)
@@ -92,12 +90,14 @@ def plan(fused: FusedLoop, tape: Tape, stored: set[int], exact: bool) -> Nest:
     for s in statements:
         block, is_read = tape.blocks(s.out)[0], s.operation == "read"
         for addresses in s.args:
-            if (key := register_key(addresses)) not in known:
+            key = register_key(addresses)
+            if key not in known:
                 known.add(key)
                 accesses.append((addresses, is_read))
                 if block in tape.blocks(addresses):  # a running sum
                     chains.append([s.out, addresses])
-        known.update([register_key(s.out)] * yields_register(s))
+        if yields_register(s):
+            known.add(register_key(s.out))
         if block in stored:
             accesses.append((s.out, s.operation == "write"))
     n_inline = sum(s.operation in INLINE for s in statements)

@@ -22,6 +22,7 @@ from pymc_popssm.compile import linking
 from pymc_popssm.compile.emit import Emitter
 from pymc_popssm.compile.fallback import CallbackServer, Handler
 from pymc_popssm.compile.fission import split_loops
+from pymc_popssm.compile.graphs import split
 from pymc_popssm.compile.lowering import Lowering
 from pymc_popssm.compile.tape import CALLBACK_ADDRESS, Tape
 from pymc_popssm.kernels import blocks
@@ -51,8 +52,7 @@ class Layout:
 
     @functools.cached_property
     def bounds(self) -> list[int]:
-        sizes = [int(np.prod(shape, dtype=np.int64)) for shape in self.shapes]
-        return np.cumsum([self.start, *sizes]).tolist()
+        return list(itertools.accumulate(map(math.prod, self.shapes), initial=self.start))
 
     @property
     def span(self) -> slice:
@@ -66,10 +66,7 @@ class Layout:
         return {name: slice(*pair) for (name, _), pair in zip(self.runs, pairs, strict=True)}
 
     def views(self, memory: NDArray[Any]) -> list[NDArray[Any]]:
-        return [
-            memory[low:high].reshape(shape)
-            for low, high, shape in zip(self.bounds, self.bounds[1:], self.shapes, strict=False)
-        ]
+        return split(memory[self.span], self.shapes)
 
 
 class Program:
@@ -204,13 +201,7 @@ class Workspace:
 
     def run_each(self, rows: NDArray[np.float64]) -> list[NDArray[np.float64]]:
         """As `run_rows`, with each output apart and in its own shape."""
-        out, layout = self.run_rows(rows), Layout(0, self.program.outputs.shapes)
-        return [
-            out[:, low:high].reshape(len(out), *shape)
-            for low, high, shape in zip(
-                layout.bounds, layout.bounds[1:], layout.shapes, strict=False
-            )
-        ]
+        return split(self.run_rows(rows), self.program.outputs.shapes)
 
     def log_density(self, leading: NDArray[np.float64]) -> float:
         """The first output after `run_at`, as a log-density: -inf in place of NaN or inf."""
@@ -249,9 +240,8 @@ class RowProgram:
 
     def __call__(self, values: Mapping[Variable, ArrayLike], n: int) -> list[NDArray[Any]]:
         columns = [np.reshape(values[v], (n, -1)) for v in self.symbols]
-        outputs = Workspace(self.program).run_each(
-            np.concatenate([np.empty((n, 0)), *columns], axis=1)
-        )
+        rows = np.concatenate([np.empty((n, 0)), *columns], axis=1)
+        outputs = Workspace(self.program).run_each(rows)
         return [
             (x if v.dtype.startswith("float") else np.nan_to_num(x)).astype(v.dtype)
             for x, v in zip(outputs, self.graphs, strict=True)

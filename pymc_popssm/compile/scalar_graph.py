@@ -6,6 +6,7 @@ depends on the *sources* is recorded. The tensors at which the rest joins in are
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -69,18 +70,17 @@ class _CellTape(Tape):
     def apply(self, operation: str, *operands: Addresses | float) -> Addresses:
         """A product with a constant zero reads nothing, so a sparse matrix joins few cells."""
         out = super().apply(operation, *operands)
-        for operand in operands if operation == "mul" else ():
-            if not isinstance(operand, float) and (values := self.known(operand)) is not None:
-                out = np.where(values == 0, self.zero, out)
+        if operation == "mul":
+            for operand in operands:
+                values = None if isinstance(operand, float) else self.known(operand)
+                if values is not None:
+                    out = np.where(values == 0, self.zero, out)
         return out
 
     def cumulate(self, operation: str, identity: float, x: Addresses, axis: int) -> Addresses:
-        running = functools.reduce(
-            lambda done, row: [*done, self.apply(operation, done[-1], row[...])],
-            np.moveaxis(x, axis, 0)[1:],
-            [np.moveaxis(x, axis, 0)[0, ...]],
-        )
-        return np.stack(running, axis)
+        rows = map(np.asarray, np.moveaxis(x, axis, 0))
+        running = itertools.accumulate(rows, functools.partial(self.apply, operation))
+        return np.stack(list(running), axis)
 
     def _sink_into_selection(self, operation: str, args: tuple[Addresses, ...]) -> None:
         return None
@@ -167,7 +167,8 @@ class ScalarGraph:
         examples: Mapping[Variable, Any],
         data: Sequence[Variable] = (),
     ) -> None:
-        recorder = _Recorder(example := Evaluator(dict(examples)))
+        example = Evaluator(dict(examples))
+        recorder = _Recorder(example)
         self.tape, self._formulas = recorder.tape, recorder.formulas
         self.sources = [self.tape.allocate(v.type.shape) for v in sources]
         given: dict[Variable, Value] = dict(zip(sources, self.sources, strict=True))
@@ -229,19 +230,10 @@ class ScalarGraph:
     @functools.cached_property
     def _arguments(self) -> tuple[Addresses, Addresses, Addresses]:
         """Where each cell's list begins; and in the lists, the cell read and the statement."""
-        none = [(np.empty(0, np.int64),) * 3]
-        out, read, numbers = map(
-            np.concatenate,
-            zip(
-                *none,
-                *(
-                    (out, read, np.full(len(out), number))
-                    for number, (_, pairs) in enumerate(self._edges)
-                    for out, read in pairs
-                ),
-                strict=True,
-            ),
-        )
+        edges = [np.empty((3, 0), np.int64)]
+        for number, (_, pairs) in enumerate(self._edges):
+            edges += [np.array([out, read, np.full(len(out), number)]) for out, read in pairs]
+        out, read, numbers = np.concatenate(edges, axis=1)
         order = np.argsort(out, kind="stable")
         starts = np.searchsorted(out[order], np.arange(self.tape.size + 1))
         return starts, read[order], numbers[order]
@@ -257,7 +249,8 @@ class ScalarGraph:
         at = tuple(np.concatenate([np.empty(0, np.int64), *v], axis=None) for v in (rows, cells))
         front = scipy.sparse.csr_array((np.ones(len(at[0]), bool), at), (n_rows, size))
         found = front[:, sources]
-        while (front := front @ step).nnz:
+        while front.nnz:
+            front = front @ step
             found = found + front[:, sources]
         return found
 
@@ -307,7 +300,8 @@ class ScalarGraph:
         built: dict[bytes, Variable] = {}
 
         def build(cells: Addresses) -> Variable:
-            if (key := cells.tobytes()) not in built:
+            key = cells.tobytes()
+            if key not in built:
                 built[key] = new(cells).astype("float64")
             return built[key]
 
@@ -344,13 +338,13 @@ def frontier(sources: Sequence[Variable], outputs: Sequence[Variable]) -> dict[V
             free.update(node.outputs)
     found, seen = {}, set(varying)
     while pending:
-        if (v := pending.pop()) in seen or isinstance(v, Constant):
+        v = pending.pop()
+        if v in seen or isinstance(v, Constant):
             continue
         seen.add(v)
         op, is_fixed = v.owner and v.owner.op, v.owner is not None and v not in free
-        spreads = isinstance(op, DimShuffle | Alloc | SpecifyShape) or isinstance(
-            getattr(op, "scalar_op", None), ps.Second
-        )
+        is_fill = isinstance(getattr(op, "scalar_op", None), ps.Second)
+        spreads = is_fill or isinstance(op, DimShuffle | Alloc | SpecifyShape)
         if not is_fixed and (spreads or not isinstance(v.type, pt.TensorType)):
             pending += v.owner.inputs
         else:

@@ -211,21 +211,21 @@ def lower_scalar(tape: Tape, scalar_op: Any, node: Any, args: list[Addresses]) -
     if isinstance(scalar_op, PositiveDigamma):
         return _positive_digamma(tape, args[0])
     # A user's own operation may share a name with one of PyTensor's.
-    if type(scalar_op).__module__.startswith("pytensor.") and "c" not in (source.kind, target.kind):
-        if name == "Cast":
-            return cast(tape, args[0], source, target)
-        if target.kind == "b" and name in ("Add", "Mul", "AND", "OR"):
-            return _fold("max" if name in ("Add", "OR") else "min", tape, *args)
-        if target.kind == "b" and name == "Invert":
-            return tape.apply("sub", 1.0, args[0])
-        if name in ("Add", "Mul"):
-            return functools.reduce(
-                lambda x, y: narrowed(tape, tape.apply(name.lower(), x, y), target), args
-            )
-        result = _in_doubles(tape, scalar_op, target.kind == "f", args)
-        is_closed = name in _CLOSED or name_of(scalar_op) in _CLOSED
-        return result if is_closed else narrowed(tape, result, target)
-    raise Unsupported(f"the operation {name}")
+    if not type(scalar_op).__module__.startswith("pytensor.") or "c" in (source.kind, target.kind):
+        raise Unsupported(f"the operation {name}")
+    if name == "Cast":
+        return cast(tape, args[0], source, target)
+    if target.kind == "b" and name in ("Add", "Mul", "AND", "OR"):
+        return _fold("max" if name in ("Add", "OR") else "min", tape, *args)
+    if target.kind == "b" and name == "Invert":
+        return tape.apply("sub", 1.0, args[0])
+    if name in ("Add", "Mul"):
+        return functools.reduce(
+            lambda x, y: narrowed(tape, tape.apply(name.lower(), x, y), target), args
+        )
+    result = _in_doubles(tape, scalar_op, target.kind == "f", args)
+    is_closed = name in _CLOSED or name_of(scalar_op) in _CLOSED
+    return result if is_closed else narrowed(tape, result, target)
 
 
 def _in_doubles(tape: Tape, scalar_op: Any, is_real: bool, args: list[Addresses]) -> Addresses:

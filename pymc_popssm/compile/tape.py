@@ -185,7 +185,8 @@ class Tape:
             key = (operation, *(fingerprint(a.squeeze()) for a in args))
             if key not in self._shared:
                 self._shared[key] = out = self.allocate(args[0].shape)
-                self.items.append(statement := Statement(operation, out, args))
+                statement = Statement(operation, out, args)
+                self.items.append(statement)
                 if operation == "select":
                     self._selections[out.item(0)] = statement
             out = self._shared[key]

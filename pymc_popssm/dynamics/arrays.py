@@ -71,6 +71,13 @@ def check_rows(what: str, array: NDArray[Any], count: int, reason: str) -> None:
         raise ValueError(f"{what} has {found}, but needs {count}: {reason}.")
 
 
+def check_whole(name: str, value: Any, least: int = 1) -> None:
+    """Refuse an argument that should count something, and does not."""
+    is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf"
+    if not is_number or not value >= least or value % 1:
+        raise ValueError(f"`{name}` must be {least} or more, and whole, not {value!r}.")
+
+
 def digits(number: Any) -> str:
     """A number for an error, with every digit that tells 1.0000001 from 1."""
     short = f"{number:g}"

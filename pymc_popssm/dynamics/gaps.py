@@ -45,9 +45,8 @@ def filled(tensor: Variable, leaves: Sequence[Variable] | None = None) -> Variab
         is_data = v not in varying and is_real(v) and isinstance(v.type, pt.TensorType)
         if is_data and np.isnan(example(v)).any():
             values = example(v)
-            mean = np.nan_to_num(
-                values[np.isfinite(values)].mean() if np.isfinite(values).any() else 0.5
-            )
+            finite = values[np.isfinite(values)]
+            mean = np.nan_to_num(finite.mean() if finite.size else 0.5)
             whole = np.where(np.isnan(values), mean, values).astype(v.dtype)
             is_fixed = isinstance(v, Constant)
             mapping[v] = pt.constant(whole) if is_fixed else pt.switch(pt.isnan(v), mean, v)

@@ -34,10 +34,8 @@ class NearestPath(Op):
         self.dynamics, self._names = dynamics, list(wanted)
         arrays = [np.full((len(dynamics.years), *v.type.shape), np.nan) for v in dynamics.state]
         for stage, array in zip(dynamics.stages, arrays, strict=False):
-            values, shape = (
-                np.asarray(wanted.get(stage, np.nan), float),
-                array[:: dynamics.steps].shape,
-            )
+            values = np.asarray(wanted.get(stage, np.nan), float)
+            shape = array[:: dynamics.steps].shape
             if values.ndim and values.shape != shape:
                 raise ValueError(
                     f"`initvals` for stage {stage!r} of {dynamics.name!r} has shape "

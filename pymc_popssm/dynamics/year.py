@@ -24,6 +24,7 @@ from pymc_popssm.compile.graphs import (
     placeholder,
     rebuild,
     same_operation,
+    split,
 )
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.dynamics.families import Family, counts, family_of
@@ -171,14 +172,8 @@ class YearGraph:
 
 
 def unpacked(packed: Any, shapes: Mapping[Key, tuple[int, ...]]) -> dict[Key, Any]:
-    """Consecutive pieces of the last axis of a tensor or an array. Other axes lead each piece."""
-    leading = (packed.type if isinstance(packed, Variable) else packed).shape[:-1]
-    pieces, start = {}, 0
-    for key, shape in shapes.items():
-        stop = start + math.prod(shape)
-        pieces[key] = packed[..., start:stop].reshape((*leading, *shape))
-        start = stop
-    return pieces
+    """`split`, by key."""
+    return dict(zip(shapes, split(packed, shapes.values()), strict=True))
 
 
 def distribution_name(draw: Variable) -> str:

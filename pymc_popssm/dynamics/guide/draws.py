@@ -8,10 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.compile.recurrence import Body, Tensors, recur
 from pymc_popssm.dynamics.families import Family, counts
 from pymc_popssm.dynamics.families.base import Weighted
-from pymc_popssm.dynamics.guide.layout import Rounds
+from pymc_popssm.dynamics.guide.layout import Index, Rounds
 from pymc_popssm.dynamics.guide.proposals import formula
 from pymc_popssm.dynamics.guide.readings import UNSEEN
 
@@ -68,6 +68,15 @@ class ProposedDraw:
         """Apply a method of `guide.proposals` to each element, with its entries of ``arrays``."""
         raise NotImplementedError
 
+    def _in_turn(self, body: Body, start: Tensors, tables: Tensors, places: Index) -> Tensors:
+        """What a loop over the tables' rows emits, with each element put back in its place."""
+        n_turns, shape = tables[0].type.shape[0], self.law.normal_shape(self.shape)
+        if n_turns == 1:
+            results = body(start, [v[0] for v in tables])[1]
+        else:
+            results = recur(body, start, tables, n_turns)[1]
+        return [pt.specify_shape(v.ravel()[places].reshape(shape), shape) for v in results]
+
 
 @dataclasses.dataclass
 class GuidedDraw(ProposedDraw):
@@ -97,11 +106,7 @@ class GuidedDraw(ProposedDraw):
         tables += [pt.constant(rounds.cells), pt.constant(rounds.totals), *self.innovations[1:]]
 
         one_round = functools.partial(self._round, method, len(params))
-        if len(rounds.elements) == 1:
-            results = one_round([start], [v[0] for v in tables])[1]
-        else:
-            results = recur(one_round, [start], tables, len(rounds.elements))[1]
-        return [pt.specify_shape(v.ravel()[rounds.places].reshape(shape), shape) for v in results]
+        return self._in_turn(one_round, [start], tables, rounds.places)
 
     def _round(
         self, method: str, n_params: int, carried: Tensors, rows: Tensors

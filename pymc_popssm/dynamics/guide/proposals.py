@@ -57,12 +57,10 @@ class Proposal:
         if is_exact:
             known, law = abs(gradient) + abs(precision) < UNSEEN, law.defined()
             gradient, precision = (pt.switch(known, v, 0) for v in (gradient, precision))
-        self.law, self._gradient, self._precision, self._data_gradient = (
-            law,
-            gradient,
-            precision,
-            data_gradient,
-        )
+        self.law = law
+        self._gradient = gradient
+        self._precision = precision
+        self._data_gradient = data_gradient
         self._floor = None if floor is None else self._safe(floor, -UNSEEN)
         # A real draw is predicted at its centre, as its mean may be remote.
         self.mean = law.moments()[0] if law.discrete else law.bulk()[0]

@@ -41,11 +41,6 @@ class Readings(NamedTuple):
     slack: Variable
 
 
-def _beta_binomial(n: Variable, a: Variable, b: Variable) -> Moments:
-    p = a / (a + b)
-    return n * p, n * p * (1 - p) * (a + b + n) / (a + b + 1)
-
-
 #: For distributions with no family. Heavy tails count as extra variance, so that an outlier does
 #: not drag a draw with it.
 _MOMENTS: dict[type, Callable[..., Moments]] = {
@@ -56,7 +51,7 @@ _MOMENTS: dict[type, Callable[..., Moments]] = {
     pm.TruncatedNormal.rv_type: lambda mu, sigma, *_: (mu, sigma**2),
     pm.Wald.rv_type: lambda mu, lam, shift: (mu + shift, mu**3 / lam),
     pm.MvNormal.rv_type: lambda mu, cov: (mu, pt.diagonal(cov, axis1=-2, axis2=-1)),
-    pm.BetaBinomial.rv_type: _beta_binomial,
+    pm.BetaBinomial.rv_type: lambda *params: counts.BetaBinomial((), *params).moments(),
     pm.Multinomial.rv_type: lambda n, p: (n[..., None] * p,) * 2,
 }
 

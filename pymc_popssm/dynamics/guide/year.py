@@ -61,9 +61,8 @@ class GuidedYear(YearGraph):
             self._reads |= prediction.hard_reads(self._examples)
         # A slope that is left out is added to the others of its colour. That must not happen to a
         # hard cell's, which would then rule possible paths out.
-        is_weak = layout.weak(abs(slopes).max(axis=0)) & ~self._reads[prediction.is_hard].any(
-            axis=0
-        )
+        is_read_by_hard = self._reads[prediction.is_hard].any(axis=0)
+        is_weak = layout.weak(abs(slopes).max(axis=0)) & ~is_read_by_hard
         self._reads &= ~is_weak
         #: By cell, so that those slopes mostly cancel each other.
         self._signs = np.where(is_weak.any(axis=1), (-1.0) ** np.arange(len(is_weak)), 1.0)
@@ -113,10 +112,8 @@ class GuidedYear(YearGraph):
         """The Jacobian of the predictions, compressed by colouring the cells. Returns its entries
         by colour and element, end to end and then a zero for padding; and each cell's colour."""
         prediction, colours = self._prediction, layout.colours(self._reads)
-        shifts, seeds = (
-            list(prediction.shifts.values()),
-            np.arange(colours.max() + 1)[:, None] == colours,
-        )
+        shifts = list(prediction.shifts.values())
+        seeds = np.arange(colours.max() + 1)[:, None] == colours
         seed = pt.tensor(dtype="float64", shape=(len(colours),))
         products = pull_back([start.prediction], [seed], shifts)
         pairs = zip(products, shifts, strict=True)
@@ -127,12 +124,11 @@ class GuidedYear(YearGraph):
             return [], rebuild([row], {seed: rows[0]})
 
         table = pt.constant(seeds * self._signs)
-        slopes = (
-            of_colour([], [table[0]])
-            if len(seeds) == 1
-            else recur(of_colour, [], [table], len(seeds))
-        )
-        return joined([*slopes[1], pt.zeros(1)]), colours
+        if len(seeds) == 1:
+            _, slopes = of_colour([], [table[0]])
+        else:
+            _, slopes = recur(of_colour, [], [table], len(seeds))
+        return joined([*slopes, pt.zeros(1)]), colours
 
     def _gains(self, start: Readings) -> _Gains:
         (flat, colours), size = self._slopes(start), self._reads.shape[1]

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from scipy.sparse.csgraph import connected_components
 
 from pymc_popssm.compile.graphs import joined, placeholder
-from pymc_popssm.compile.recurrence import Tensors, recur
+from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.dynamics.families import counts
 from pymc_popssm.dynamics.guide import layout
 from pymc_popssm.dynamics.guide.draws import ProposedDraw
@@ -90,11 +90,7 @@ class _InformedDraw(ProposedDraw):
 
         one_turn = functools.partial(self._turn, method, len(params))
         start = [self.message.linear, pt.zeros(turns.elements.shape[1:])]
-        if len(turns.elements) == 1:
-            results = one_turn(start, [v[0] for v in tables])[1]
-        else:
-            results = recur(one_turn, start, tables, len(turns.elements))[1]
-        return [pt.specify_shape(v.ravel()[turns.places].reshape(shape), shape) for v in results]
+        return self._in_turn(one_turn, start, tables, turns.places)
 
     def _turn(
         self, method: str, n_params: int, carried: Tensors, rows: Tensors

@@ -88,7 +88,8 @@ def _curve_of(draw: Draw, year: YearGraph) -> str | None:
 def _of_draw(law: Family, x: Variable, centre: Variable) -> tuple[Variable, Variable]:
     """The mean and variance of each element's departure, given all before it."""
     law = law.defined()
-    if (logs := law.log_moments()) is not None:
+    logs = law.log_moments()
+    if logs is not None:
         return centre * (logs[0] - pt.log(centre)), pt.sqr(centre * logs[1])
     if isinstance(law, counts.Multinomial):
         first = pt.zeros((*law.shape[:-1], 1))
@@ -140,7 +141,8 @@ class LinearisedYear:
             departure = Centre(value, is_curved, centre.curve).departure(stage.ravel()[own])
             nodes.append((departure, 0.0, FIXED, own.shape))
         for stream in streams:
-            if (cells := readings_of(stream, straightened=False)) is not None:
+            cells = readings_of(stream, straightened=False)
+            if cells is not None:
                 rows = {row: now[stage] for row, stage in stream.stages.items()}
                 prediction, datum, variance = rebuild(cells[:3], rows, relax)
                 precision = pt.switch(variance < UNSEEN, 1 / variance, 0.0)

@@ -54,7 +54,9 @@ def _check_applies(dynamics: Dynamics, streams: Sequence[FilteredSurvey]) -> Non
     # A survey that rules counts out makes a proposal so narrow that a wrong slope would hide paths.
     hard = [(s.survey.counted, list(s.stages)) for s in streams if s.survey.counted is not None]
     hard += [(s.survey.binomial[0], list(s.stages)) for s in streams if s.survey.binomial]
-    for year in (dynamics.initial, dynamics.transition) if hard else ():
+    if not hard:
+        return
+    for year in (dynamics.initial, dynamics.transition):
         symbols = [*dynamics.state, *(draw.value for draw in year.draws)]
         pairs = zip(dynamics.state, year.stages, strict=True)
         hard += [(stage, symbols) for v, stage in pairs if not is_real(v)]

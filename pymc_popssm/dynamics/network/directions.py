@@ -53,10 +53,8 @@ def directions(network: Network) -> Directions:
     by_kind = [
         _of_year(network, *pair) for pair in zip(network.years, (r[1] for r in reads), strict=True)
     ]
-    own, later = (
-        [abs(reads[k][1]) @ abs(v) for k, v in enumerate(by_kind)],
-        [abs(reads[1][0]) @ abs(v) for v in by_kind],
-    )
+    own = [abs(reads[k][1]) @ abs(v) for k, v in enumerate(by_kind)]
+    later = [abs(reads[1][0]) @ abs(v) for v in by_kind]
     # A term reads two years, so directions of alternate years share none.
     colours = [coloured(scipy.sparse.vstack(pair)) for pair in zip(own, later, strict=True)]
     kinds = np.minimum(np.arange(n_years), 1)

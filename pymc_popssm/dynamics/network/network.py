@@ -21,7 +21,6 @@ from pymc_popssm.compile.graphs import (
     nodes_between,
     placeholder,
     rebuild,
-    same_operation,
 )
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
@@ -44,12 +43,10 @@ def _with_tables(graphs: Tensors) -> Tensors:
     tabled = Elemwise(_compat.float_operation(TabledGammaLn))
     mapping: dict[Variable, Variable] = {}
     for node in nodes_between((), graphs):
-        inputs = [mapping.get(v, v) for v in node.inputs]
         if isinstance(getattr(node.op, "scalar_op", None), ps.GammaLn):
-            mapping[node.out] = tabled(inputs[0].astype("float64"))
-        elif any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
-            mapping.update(zip(node.outputs, same_operation(node, inputs), strict=True))
-    return [mapping.get(v, v) for v in graphs]
+            [x] = rebuild(node.inputs, mapping)
+            mapping[node.out] = tabled(x.astype("float64"))
+    return rebuild(graphs, mapping)
 
 
 def _plain_cells(draw: Draw, x: Variable) -> Variable:
@@ -83,11 +80,11 @@ class Network:
 
         plain = [PlainYear.of(year) for year in (dynamics.initial, dynamics.transition)]
         readers = [YearReads(year, state, self.examples) for year in plain]
-        self.total_of, weights = find_totals(state, readers[1], slopes)
+        reals = np.concatenate([np.full(math.prod(v.type.shape), is_real(v)) for v in state])
+        self.total_of, weights = find_totals(reals, readers[1], slopes)
         self.size = self.n_totals = len(weights)
         if not self.n_totals:
             raise Refusal(f"Nothing reads the stages of {dynamics.name!r}.")
-        reals = np.concatenate([np.full(math.prod(v.type.shape), is_real(v)) for v in state])
         whole = ~np.isin(np.arange(self.n_totals), self.total_of[reals])
         groups = []
         for reader in readers:
@@ -149,9 +146,8 @@ class Network:
         first |= {v: array[0, : v.type.shape[0]] for v, array in rows.items()}
         later = {v: array[:-1] if v is self.before else array[1:] for v, array in rows.items()}
         first = {v: pt.specify_shape(value, v.type.shape) for v, value in first.items()}
-        return rebuild(graphs_of(0), first), for_each(
-            graphs_of(1), {**given, **later}, self.n_years - 1
-        )
+        of_first = rebuild(graphs_of(0), first)
+        return of_first, for_each(graphs_of(1), {**given, **later}, self.n_years - 1)
 
     def stacked(self, graph_of: Callable[[YearLaws], Variable], given: Given, rows: Given) -> Any:
         """A graph of the nodes of each kind of year, with a row for each year."""

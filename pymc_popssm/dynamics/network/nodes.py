@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import is_real, joined, placeholder, rebuild
+from pymc_popssm.compile.graphs import joined, placeholder, rebuild
 from pymc_popssm.compile.scalar_graph import Hashes, ScalarGraph, mixed
 from pymc_popssm.dynamics.families import composed, counts, reals
 from pymc_popssm.dynamics.families.base import phi_inverse
@@ -155,26 +155,21 @@ def _grouped(ids: list[int], nodes: list[list[list[_Cell]]]) -> list[Group]:
     for i, summands in enumerate(nodes):
         kind = tuple((tuple(cell.draw for cell in each), each[0].reflected) for each in summands)
         members.setdefault(kind, []).append(i)
-    return [
-        Group(
-            np.array([ids[i] for i in chosen]),
-            tuple(
-                Summand(
-                    draws, np.array([[c.place for c in nodes[i][k]] for i in chosen]), reflected
-                )
-                for k, (draws, reflected) in enumerate(kind)
-            ),
-        )
-        for kind, chosen in members.items()
-    ]
+    groups = []
+    for kind, chosen in members.items():
+        parts = []
+        for k, (draws, reflected) in enumerate(kind):
+            cells = np.array([[cell.place for cell in nodes[i][k]] for i in chosen])
+            parts.append(Summand(draws, cells, reflected))
+        groups.append(Group(np.array([ids[i] for i in chosen]), tuple(parts)))
+    return groups
 
 
 def find_totals(
-    state: Sequence[Variable], transition: YearReads, read_outside: Hashes
+    is_real_cell: NDArray[np.bool_], transition: YearReads, read_outside: Hashes
 ) -> tuple[Places, Hashes]:
     """The total that each cell of the stages belongs to, or -1 if nothing reads it; and a random
     weight for each total. ``read_outside`` are the cells' slopes in all but the transition."""
-    is_real_cell = np.concatenate([np.full(math.prod(v.type.shape), is_real(v)) for v in state])
     apart = mixed(4, np.arange(len(is_real_cell))) * is_real_cell
     weights, before = np.zeros(len(is_real_cell), np.uint64), None
     while True:

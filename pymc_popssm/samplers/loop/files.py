@@ -90,7 +90,8 @@ def saved_run(
         raise UnusableFile("is not as `ps.sample` saves a run. To add to a fit, use `ps.extend`")
     groups = dict(groups)
     state = groups.pop(GROUP)
-    if (version := state.attrs.get("format_version")) != FORMAT_VERSION:
+    version = state.attrs.get("format_version")
+    if version != FORMAT_VERSION:
         raise UnusableFile(f"has format {version}, from a later pymc_popssm")
     try:
         record = stored_tuning.unpacked(state[_RECORD].values.tobytes())

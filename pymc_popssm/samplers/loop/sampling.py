@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_popssm import _compat
+from pymc_popssm.dynamics.arrays import check_whole
 from pymc_popssm.samplers.automatic import steps_for
 from pymc_popssm.samplers.loop import files
 from pymc_popssm.samplers.loop.chains import Chain
@@ -96,7 +97,7 @@ def sample(
     """
     model = _compat.whole_model(model)
     check_lengths(draws, until_ess, tune)
-    _check_whole("chains", chains, least=1)
+    check_whole("chains", chains, least=1)
     chains, names = int(chains), _recorded_names(model, var_names)
     options = dict(nuts or {})
     if target_accept is not None:
@@ -139,15 +140,10 @@ def sample(
 
 
 def check_lengths(draws: int | None, until_ess: float | None, tune: int) -> None:
-    _check_whole("draws", 1 if draws is None else draws, least=1)
-    _check_whole("tune", tune, least=0)
+    check_whole("draws", 1 if draws is None else draws, least=1)
+    check_whole("tune", tune, least=0)
     if until_ess is not None and not 0 < until_ess < math.inf:
         raise ValueError(f"`until_ess` must be a positive number, not {until_ess}.")
-
-
-def _check_whole(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, int | float | np.integer) or not value >= least or value % 1 != 0:
-        raise ValueError(f"`{name}` must be {least} or more, and whole, not {value!r}.")
 
 
 def _recorded_names(model: pm.Model, var_names: Sequence[str] | None) -> list[str]:

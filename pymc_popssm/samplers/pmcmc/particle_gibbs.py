@@ -142,22 +142,18 @@ class ParticleGibbs(PopulationStep):
             estimator.context.load(self._point)
             state = estimator.state(self._point)
             if self.tune and self._n_tuned in (20, 100, 300):
-                most = (
-                    _MAX_WITH_ANCESTOR_SAMPLING
-                    if estimator.settings.sample_ancestors
-                    else _MAX_PARTICLES
-                )
-                filter_tuning.choose_filter(
-                    estimator, state, self.rng, methods, most if self._tunes_size else None
-                )
+                most = None
+                if self._tunes_size:
+                    is_costly = estimator.settings.sample_ancestors
+                    most = _MAX_WITH_ANCESTOR_SAMPLING if is_costly else _MAX_PARTICLES
+                filter_tuning.choose_filter(estimator, state, self.rng, methods, most)
             log_likelihood, drawn = estimator.estimate(state, self.rng, keep=True)
             log_ratio = estimator.rest(drawn) - estimator.rest(state)
             accepted = log_likelihood > -math.inf and log_ratio > -self.rng.exponential()
             self._point |= estimator.values(drawn if accepted else state)
             places = estimator.marginal.populations[0].dynamics.places
-            changed.append(
-                accepted * (~np.isclose(drawn, state, 1e-12, 0))[places].any(axis=1).mean()
-            )
+            is_new = ~np.isclose(drawn, state, 1e-12, 0)
+            changed.append(accepted * is_new[places].any(axis=1).mean())
         values = {v.name: self._point[v.name] for v in self.vars}
         return values, {"path_update_rate": sum(changed) / len(changed)}
 
@@ -186,10 +182,7 @@ def _plan(
         )
     if ancestor_sampling is False or clash or not blocks.allows_ancestor_sampling:
         return settings, [method] if method else METHODS
-    every_year: dict[str, Any] = {
-        "resampling": "multinomial",
-        "ess_threshold": 1.0,
-        "sample_ancestors": True,
-    }
-    methods = [settings.method] if method or only_bootstrap else METHODS
-    return dataclasses.replace(settings, **every_year), methods
+    every_year = dataclasses.replace(
+        settings, resampling="multinomial", ess_threshold=1.0, sample_ancestors=True
+    )
+    return every_year, [settings.method] if method or only_bootstrap else METHODS

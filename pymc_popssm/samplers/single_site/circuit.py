@@ -62,10 +62,12 @@ class Circuit:
         return self._add((ops.INPUT, 0, 0, 0), whole)
 
     def constant(self, value: float) -> int:
-        if (key := float(value).hex()) not in self._known:
+        key = float(value).hex()
+        if key not in self._known:
             self._known[key] = node = self._add((ops.CONSTANT, 0, 0, 0), float(value).is_integer())
             self.constants[node] = float(value)
-            self._truths.update([node] if value in (0, 1) else [])
+            if value in (0, 1):
+                self._truths.add(node)
         return self._known[key]
 
     def operate(self, operation: str, *args: int) -> int:
@@ -92,16 +94,19 @@ class Circuit:
         return node
 
     def apply(self, op: int, a: int, b: int = 0, c: int = 0) -> int:
-        if (node := self._known.get(row := (op, a, b, c))) is None:
+        row = op, a, b, c
+        if row not in self._known:
             node = self._simplified(*row)
-            if node is None:
-                values = (b, c) if op == ops.SELECT else (a, b)
-                whole = op in _ALWAYS_WHOLE or (op in _KEEPS_WHOLE and self.whole >= {*values})
-                node = self._add(row, whole)
-                logical = op in (ops.MIN, ops.MAX) or (op == ops.SUB and a == self.one)
-                if op in _COMPARISONS or (logical and self._truths >= {a, b}):
-                    self._truths.add(node)
-            self._known[row] = node
+            self._known[row] = self._new(*row) if node is None else node
+        return self._known[row]
+
+    def _new(self, op: int, a: int, b: int, c: int) -> int:
+        values = {b, c} if op == ops.SELECT else {a, b}
+        whole = op in _ALWAYS_WHOLE or (op in _KEEPS_WHOLE and self.whole >= values)
+        node = self._add((op, a, b, c), whole)
+        logical = op in (ops.MIN, ops.MAX) or (op == ops.SUB and a == self.one)
+        if op in _COMPARISONS or (logical and self._truths >= {a, b}):
+            self._truths.add(node)
         return node
 
     def _simplified(self, op: int, a: int, b: int, c: int) -> int | None:
@@ -135,7 +140,8 @@ class Circuit:
         """The roots and all that they need, in order, apart from the known nodes."""
         found, pending = set(), list(roots)
         while pending:
-            if (node := pending.pop()) not in found and node not in known:
+            node = pending.pop()
+            if node not in found and node not in known:
                 found.add(node)
                 pending += self.rows[node][1:]
         return sorted(found)
@@ -178,13 +184,15 @@ class Circuit:
         for root in roots:
             give(root, 1.0)
         while pending:
-            weight, (op, a, b, c) = weights[node := -heapq.heappop(pending)], self.rows[node]
+            node = -heapq.heappop(pending)
+            weight, (op, a, b, c) = weights[node], self.rows[node]
             fails = [self.constants.get(branch) == -math.inf for branch in (b, c)]
             if op in (ops.ADD, ops.SUB, ops.NEG):
                 give(a, -weight if op == ops.NEG else weight)
                 give(b, -weight if op == ops.SUB else weight)
             elif op == ops.SELECT and weight > 0 and any(fails):
-                give(live := c if fails[0] else b, weight)
+                live = c if fails[0] else b
+                give(live, weight)
                 if self.rows[a] != (ops.NE, live, live, 0):  # NaN is impossible in any case
                     terms |= dict.fromkeys(self.requirements(a, not fails[0]), 1.0)
             elif weight and not math.isfinite(self.constants.get(node, math.nan)):

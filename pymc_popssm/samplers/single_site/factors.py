@@ -79,11 +79,8 @@ class DensityCircuit(Posterior):
         for follower, leader in request.products:
             starts[follower] = self._each(ops.MUL, starts[follower], starts[leader])
             scales = np.broadcast_to(sites[leader], sites[follower].shape)
-            terms += (
-                self._each(ops.NEG, self._each(ops.LOG, self._each(ops.ABS, scales)))
-                .ravel()
-                .tolist()
-            )
+            log_scales = self._each(ops.LOG, self._each(ops.ABS, scales))
+            terms += self._each(ops.NEG, log_scales).ravel().tolist()
         self.entering = {
             int(site): int(node)
             for rv in natural
@@ -160,10 +157,12 @@ class DensityCircuit(Posterior):
         found = {key: [next(results) for _ in group] for key, group in graphs.items()}
         terms = [node for nodes in found["terms"] for node in nodes.ravel().tolist()]
         for draw in (draw for node in self.nodes for draw in node.op.dynamics.draws):
-            terms += self._add_draw(draw, *found[draw])
-        named = zip(("starts", "ends", "stages"), (natural, natural, stages), strict=True)
-        starts, ends, by_stage = (dict(zip(keys, found[key], strict=True)) for key, keys in named)
-        return terms, starts, ends, by_stage
+            if draw.family in _SPLITTING:
+                self._add_splits(draw, *found[draw])
+            else:
+                terms += self._add_draw(draw, *found[draw])
+        starts, ends = (dict(zip(natural, found[key], strict=True)) for key in ("starts", "ends"))
+        return terms, starts, ends, dict(zip(stages, found["stages"], strict=True))
 
     def _path_graphs(
         self, node: Apply, vectors: list[Variable], inputs: list[Variable], given: Any, fresh: bool
@@ -180,39 +179,39 @@ class DensityCircuit(Posterior):
             drawn = [law.quantile(pt.broadcast_to(normal, draw.shape))] if fresh else []
             return [x, x, law.logp(x), *drawn]
 
-        emitted = dynamics.scan(
-            DrawRule(describe), inputs, dynamics.by_draw(dynamics.unpack(vectors))
-        ).results
-        return dict(zip(dynamics.draws, emitted, strict=True))
+        values = dynamics.by_draw(dynamics.unpack(vectors))
+        results = dynamics.scan(DrawRule(describe), inputs, values).results
+        return dict(zip(dynamics.draws, results, strict=True))
 
-    def _add_draw(self, draw: Draw, values: Nodes, *rest: Nodes) -> list[int]:
-        """Note a draw's splits, or else return its terms."""
-        circuit = self.circuit
-        if draw.family in _SPLITTING:
-            binomial = draw.family is counts.Binomial
-            width = 1 if binomial else draw.shape[-1]
-            cells, chances = (a.reshape(-1, width).tolist() for a in (values, rest[0]))
-            rows = zip(
-                rest[1].ravel().tolist(), cells, chances, rest[2].ravel().tolist(), strict=True
-            )
-            self.splits += [Split(*row, binomial) for row in rows]
-            return []
-        terms, sites = rest[0].ravel().tolist(), values.ravel().tolist()
-        if len(rest) > 1:
-            self.own |= dict(
-                zip(sites, zip(rest[1].ravel().tolist(), terms, strict=True), strict=True)
-            )
-        for site in sites if draw.levels else ():
-            low, high = (circuit.constant(draw.levels[i]) for i in (0, -1))  # type: ignore[index]
-            for a, b in ((low, site), (site, high)):
-                terms += circuit.requirements(circuit.apply(ops.LE, a, b))
+    def _add_splits(
+        self, draw: Draw, values: Nodes, chances: Nodes, totals: Nodes, valid: Nodes
+    ) -> None:
+        binomial = draw.family is counts.Binomial
+        width = 1 if binomial else draw.shape[-1]
+        by_cell = (a.reshape(-1, width).tolist() for a in (values, chances))
+        rows = zip(totals.ravel().tolist(), *by_cell, valid.ravel().tolist(), strict=True)
+        self.splits += [Split(total, cells, p, ok, binomial) for total, cells, p, ok in rows]
+
+    def _add_draw(
+        self, draw: Draw, values: Nodes, logps: Nodes, fresh: Nodes | None = None
+    ) -> list[int]:
+        """The terms of a draw that is not a split."""
+        circuit, terms, sites = self.circuit, logps.ravel().tolist(), values.ravel().tolist()
+        if fresh is not None:
+            for site, node, term in zip(sites, fresh.ravel().tolist(), terms, strict=True):
+                self.own[site] = node, term
+        if draw.levels:
+            low, high = circuit.constant(draw.levels[0]), circuit.constant(draw.levels[-1])
+            for site in sites:
+                terms += circuit.requirements(circuit.apply(ops.LE, low, site))
+                terms += circuit.requirements(circuit.apply(ops.LE, site, high))
         return terms
 
     def _hidden(
         self, integrated: Sequence[Variable], stages: Mapping[Variable, Nodes], terms: list[int]
     ) -> set[int]:
         """The counts of the named stages, and those of their paths that belong to no stage."""
-        named = {source: v.name for v in integrated if (source := stage_source(v)) is not None}
+        named = [source for source in map(stage_source, integrated) if source is not None]
         if not named:
             return set()
         paths = [source.owner.inputs[0] for source in named]
@@ -232,7 +231,8 @@ class DensityCircuit(Posterior):
         """Replace the terms that use a conjugate variable by their integral, an entry at a time."""
         circuit, typical = self.circuit, np.broadcast_to(Evaluator()(rv), sites.shape)
         for site, value in zip(sites.ravel().tolist(), typical.flat, strict=True):
-            if (form := Conjugate.of(rv, float(value))) is None:
+            form = Conjugate.of(rv, float(value))
+            if form is None:
                 raise ValueError(
                     f"{rv.name!r} cannot be integrated out: that needs a Beta, Gamma, Exponential "
                     "or InverseGamma prior."

@@ -65,7 +65,8 @@ class _Study:
     def update(self, point: Values, rng: np.random.Generator) -> bool:
         """Change the point in place, and say whether the births and deaths were accepted."""
         self._context.load(point)
-        old = self._rates_at(before := point[self._name])
+        before = point[self._name]
+        old = self._rates_at(before)
         survival, capture, entry = old[:3]
         complete = open_population.draw_complete_data(self._counts, survival, capture, entry, rng)
         accepted = True

@@ -161,7 +161,8 @@ class SingleSiteStep(PopulationStep):
         self._load(self._point)
         for sweep in range(self._n_sweeps + _REPAIR_SWEEPS):
             self._sweep(tally, stream)
-            if sweep + 1 >= self._n_sweeps and (possible := self._is_possible()):
+            possible = sweep + 1 >= self._n_sweeps and self._is_possible()
+            if possible:
                 break
         values[self._normals] = self.rng.standard_normal(len(self._normals))
         values[self._uniforms] = self.rng.random(len(self._uniforms))

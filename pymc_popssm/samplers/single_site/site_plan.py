@@ -50,7 +50,8 @@ class Planner:
         self._n_code = 0
         self._terms: list[int] = []
         self._bounds: list[tuple[int, int, bool, float]] = []
-        found = {site: own for site in factors.sites if (own := self._moves(site, from_transition))}
+        found = {site: self._moves(site, from_transition) for site in factors.sites}
+        found = {site: own for site, own in found.items() if own}
         code = np.concatenate([as_code([]), *self._code])
         # Sites with like code follow each other, so that the interpreter's branches are predicted.
         order = sorted(
@@ -98,14 +99,16 @@ class Planner:
                 )
                 if free and len({*cells}) == len(cells) and not self._leads_to(cells, other):
                     partners = sorted(cells, key=lambda cell: -values[cell])[:_MAX_PARTNERS]
-                    self._tie_of |= dict.fromkeys(cells, tie := _Tie(cells, other, partners))
+                    tie = _Tie(cells, other, partners)
+                    self._tie_of |= dict.fromkeys(cells, tie)
                     self._ties_on[other].append(tie)
                     break
 
     def _leads_to(self, cells: Sequence[int], node: int) -> bool:
         seen, pending = set(), [node]
         while pending:
-            if (node := pending.pop()) not in seen:
+            node = pending.pop()
+            if node not in seen:
                 seen.add(node)
                 pending += self._sources(node)
         return not seen.isdisjoint(cells)
@@ -119,12 +122,15 @@ class Planner:
         for root in sorted(self._live):
             pending = [root]
             while pending:
-                if waiting := [n for n in self._sources(pending[-1]) if n not in rank]:
+                waiting = [n for n in self._sources(pending[-1]) if n not in rank]
+                if waiting:
                     pending += waiting
-                else:
-                    rank.setdefault(node := pending.pop(), len(rank))
-                    # A callback's results must be fetched before it is called again.
-                    for user in self._users[node] if self._rows[node][0] == ops.CALL else ():
+                    continue
+                node = pending.pop()
+                rank.setdefault(node, len(rank))
+                # A callback's results must be fetched before it is called again.
+                if self._rows[node][0] == ops.CALL:
+                    for user in self._users[node]:
                         rank.setdefault(user, len(rank))
         return rank
 
@@ -179,13 +185,15 @@ class Planner:
             disturb(self._tie_of[site])
         while pending:
             node = heapq.heappop(pending)[1]
-            if (tie := self._tie_of.get(node)) is not None:
+            if node in self._tie_of:
+                tie = self._tie_of[node]
                 code.append((ops.COPY, node, tie.total, 0, 0))
                 code += [(ops.SUB, node, node, cell, 0) for cell in tie.cells if cell != node]
                 slope = -1.0 if site in tie.cells else slopes[tie.total]
-            elif (slope := self._slope(node, slopes)) == 0 and exact:
-                continue
             else:
+                slope = self._slope(node, slopes)
+                if slope == 0 and exact:
+                    continue
                 code.append((self._rows[node][0], node, *self._rows[node][1:]))
             changed(node, slope)
         return interleaved(code), slopes, partners
@@ -229,7 +237,8 @@ class Planner:
     def _proposal(self, site: int, partner: int | None) -> list[int]:
         """The node and the code of a draw from the site's own distribution, and of its density."""
         factors, circuit = self._factors, self._factors.circuit
-        if (split := self._split_of.get(site)) is None:
+        split = self._split_of.get(site)
+        if split is None:
             nodes = factors.own[site]
         else:
             chance_of = dict(zip(split.cells, split.chances, strict=True))

@@ -112,7 +112,8 @@ class Cohorts:
                 share = chance / (sum(p for _, p in fates[i:]) + 1e-300)
                 count = binomial_draw(self._scalar(self._normal()), left, share.apply(ops.MIN, 1.0))
                 left -= count
-            if later := self._next.get(cell):
+            if cell in self._next:
+                later = self._next[cell]
                 [valid] = circuit.substitute([later.valid], {cell: circuit.one})
                 self.terms += circuit.requirements(valid)
                 self._draw_back(later, count)

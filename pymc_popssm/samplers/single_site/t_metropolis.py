@@ -18,8 +18,9 @@ _REAL_DEGREES = 4.0
 
 class _TMetropolis(SingleSiteStep):
     def _set_degrees(self, real: float, whole: float) -> None:
-        if not 0 < (given := min(real, whole)) <= max(real, whole) < np.inf:
-            raise ValueError(f"`degrees_of_freedom` must be positive and finite, not {given}.")
+        """``real`` is the default, or the same as ``whole``."""
+        if not 0 < whole < np.inf:
+            raise ValueError(f"`degrees_of_freedom` must be positive and finite, not {whole}.")
         self._degrees = np.array([real, whole], float)
 
     def _sweep(self, tally: np.ndarray, stream: np.ndarray) -> None:

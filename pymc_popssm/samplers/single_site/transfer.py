@@ -40,11 +40,8 @@ class TransferMetropolis(_compat.StepMethod):
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
-        return (
-            Competence.IDEAL
-            if isinstance(var.owner.op, MovementRV | MarrayRV)
-            else Competence.INCOMPATIBLE
-        )
+        ours = isinstance(var.owner.op, MovementRV | MarrayRV)
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         point, rng, accepted = dict(point), self.rng, []
@@ -52,7 +49,9 @@ class TransferMetropolis(_compat.StepMethod):
         for variable in self.vars:
             counts = point[variable.name] = point[variable.name].copy()
             n_regions = counts.shape[-1]
-            for *row, source in np.ndindex(counts.shape) if n_regions > 1 else ():
+            if n_regions < 2:
+                continue
+            for *row, source in np.ndindex(counts.shape):
                 pair = (*row, [source, (source + rng.integers(1, n_regions)) % n_regions])
                 before = counts[pair]
                 # The pair's sum does not change, so a jump whose size depends on it is symmetric.

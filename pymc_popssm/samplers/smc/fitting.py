@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.fallback import give_notice
+from pymc_popssm.dynamics.arrays import check_whole
 from pymc_popssm.samplers.shared.identity import ModelIdentity, objection
 from pymc_popssm.samplers.shared.posterior import Vector
 from pymc_popssm.samplers.shared.progress import Report, progress_bar
@@ -96,13 +97,11 @@ class _Fit:
         for run in range(len(self._runs)):
             workers.add(self._run(run, report), rank)
 
-    def _states(self, outcome: FinishedRun) -> Vector:
+    def _record(self, outcome: FinishedRun) -> tuple[dict[str, np.ndarray], Vector]:
         marginal = self._compiled.marginal
         arrays = [outcome.values[v.name] for v in marginal.parameters + marginal.vectors]
-        return np.concatenate([a.reshape(len(a), -1) for a in arrays], axis=1, dtype=float)
-
-    def _record(self, outcome: FinishedRun) -> tuple[dict[str, np.ndarray], Vector]:
-        return self._compiled.recorder.record(self._states(outcome))
+        states = np.concatenate([a.reshape(len(a), -1) for a in arrays], axis=1, dtype=float)
+        return self._compiled.recorder.record(states)
 
     def _verify(self, run: int, stored: StoredRun) -> None:
         assert self._checkpoints is not None
@@ -132,11 +131,10 @@ class _Fit:
             share, words = run.progress
             report((self.name, index), share, f"{self.name}, run {index + 1}: {words}")
             if run.outcome is not None:
-                self._runs[index] = stored = StoredRun(
-                    run.outcome, self._seed, self._record(run.outcome)[1]
-                )
+                log_density = self._record(run.outcome)[1]
+                stored = StoredRun(run.outcome, self._seed, log_density, identity=self._identity)
+                self._runs[index] = stored
                 if self._checkpoints is not None:
-                    stored.identity = self._identity
                     self._checkpoints.save(index, stored)
         report((self.name, index), 1.0, "")
         finished = [stored.outcome for stored in self._runs if stored is not None]
@@ -178,8 +176,7 @@ def fit_models(
     progressbar: bool,
 ) -> dict[str, Any]:
     """For each model, its result or the exception that stopped it."""
-    if not chains >= 1 or chains % 1:
-        raise ValueError(f"`chains` must be 1 or more, and whole, not {chains}.")
+    check_whole("chains", chains)
     n_runs = int(chains) * len(models)
     workers = Workers(executor, cores, n_runs)
     seed = None if random_seed is None else int(np.random.default_rng(random_seed).integers(2**63))

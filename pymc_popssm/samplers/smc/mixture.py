@@ -29,9 +29,8 @@ class Mixture:
         self.noise, self.squared_length = whole.noise, whole.squared_length
 
     def _by_component(self, points: Vector) -> Vector:
-        return np.array(
-            [component.log_density(points) for component in self._components]
-        ).T + np.log(self._shares)
+        densities = np.array([component.log_density(points) for component in self._components])
+        return densities.T + np.log(self._shares)
 
     def log_density(self, points: Vector) -> Vector:
         return logsumexp(self._by_component(points), axis=1)

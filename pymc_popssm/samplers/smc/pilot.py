@@ -74,9 +74,8 @@ class LikelihoodChoice:
         if self.uses_surrogate(evaluator):  # so the particles are already near the posterior
             self._choose_filter(evaluator, particles.states, harm=1.0)
         for i, exact in estimator.exact.items():
-            exact.load(
-                estimator.table(i, np.nanmedian(evaluator.rounded(particles.states), axis=0))
-            )
+            median = np.nanmedian(evaluator.rounded(particles.states), axis=0)
+            exact.load(estimator.table(i, median))
             exact.make_possible()
         target.estimate(particles.states, particles.terms, self._rng)
         while (
@@ -90,22 +89,17 @@ class LikelihoodChoice:
 
     def adapt(self, target: PosteriorTarget, particles: Particles, power: float) -> None:
         """Keep up with the particles, whose counts' likelihood has this power."""
-        evaluator, states, before = (
-            target.evaluator,
-            particles.states,
-            target.evaluator.estimator.settings,
-        )
+        evaluator, estimator = target.evaluator, target.evaluator.estimator
+        states, before = particles.states, estimator.settings
         best = weighted(particles.terms, np.array(Density.POSTERIOR.value)).argmax()
-        widened = evaluator.estimator.fit_windows(
-            evaluator.rounded(states[[best]]), False, self._rng
-        )
+        widened = estimator.fit_windows(evaluator.rounded(states[[best]]), False, self._rng)
         if self._is_tunable(evaluator):
             probes = _spaced(evaluator, states, _N_NOISE_PROBES)
-            noise = filter_tuning.noise(evaluator.estimator, probes, self._rng)
+            noise = filter_tuning.noise(estimator, probes, self._rng)
             if power**2 * noise >= _STICKING_VARIANCE:
                 # A pilot need not mix well, so noise does it half the harm.
                 self._choose_filter(evaluator, states, harm=0.5 * power**2)
-        if widened or evaluator.estimator.settings != before:
+        if widened or estimator.settings != before:
             stale = particles.terms[:, COUNTS].copy()
             target.estimate(states, particles.terms, self._rng)
             fresh = particles.terms[:, COUNTS]
@@ -113,9 +107,8 @@ class LikelihoodChoice:
 
     def settle(self, evaluator: TermEvaluator, states: Vector) -> None:
         """Choose for the next pass, from draws of the posterior."""
-        evaluator.estimator.fit_windows(
-            _spaced(evaluator, states, _N_WINDOW_PROBES), True, self._rng
-        )
+        probes = _spaced(evaluator, states, _N_WINDOW_PROBES)
+        evaluator.estimator.fit_windows(probes, True, self._rng)
         if not self.uses_surrogate(evaluator):
             self._choose_filter(evaluator, states, harm=1.0)
 

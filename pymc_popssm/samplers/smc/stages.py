@@ -5,6 +5,7 @@ import enum
 import itertools
 import math
 
+from pymc_popssm.dynamics.arrays import check_whole
 from pymc_popssm.samplers.filters.runner import FilterSettings
 from pymc_popssm.samplers.smc.posterior import WELL_MIXED, Density
 
@@ -30,8 +31,7 @@ class SMCOptions:
     linear_gaussian: bool = False
 
     def __post_init__(self) -> None:
-        if not self.draws >= 50 or self.draws % 1:
-            raise ValueError(f"`draws` must be 50 or more, and whole, not {self.draws}.")
+        check_whole("draws", self.draws, least=50)
         if self.tempering not in ("refined", "standard"):
             raise ValueError(f"`tempering` is 'refined' or 'standard', not {self.tempering!r}.")
         FilterSettings(1 if self.n_particles is None else self.n_particles)

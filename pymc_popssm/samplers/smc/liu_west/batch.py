@@ -117,14 +117,12 @@ class LiuWestFilter:
                 yield particles, [self._advance(particles, steps[i]) for i in indices]
 
         total = round(settings.n_particles * settings.oversampling)
-        level = _cutoff(
-            next(chunks(min(total, PILOT_PARTICLES)))[0].log_weights, 1 / settings.oversampling
-        )
+        pilot, _ = next(chunks(min(total, PILOT_PARTICLES)))
+        level = _cutoff(pilot.log_weights, 1 / settings.oversampling)
         kept, records = [], []
         for particles, history in chunks(total):
-            chosen = particles.log_weights > level + np.log(
-                self._rng.random(len(particles.log_weights))
-            )
+            uniforms = self._rng.random(len(particles.log_weights))
+            chosen = particles.log_weights > level + np.log(uniforms)
             kept.append(particles[chosen])
             records.append([(values[chosen], before[chosen]) for values, before in history])
         particles = WeightedParticles(
@@ -162,9 +160,8 @@ class LiuWestFilter:
         return columns, axes * np.sqrt((1 - shrinkage**2) * np.maximum(variances, 0))
 
     def _smooth(self, particles: WeightedParticles, columns: Index, root: Vector) -> None:
-        particles.parameters[:, columns] += (
-            normals((len(particles.lineage), len(columns)), self._rng) @ root.T
-        )
+        noise = normals((len(particles.lineage), len(columns)), self._rng)
+        particles.parameters[:, columns] += noise @ root.T
 
     def _rejuvenated(self, particles: WeightedParticles, index: int) -> WeightedParticles:
         """Resample, leaning towards the next year's data, and give the copies new parameters."""
@@ -226,13 +223,10 @@ class LiuWestFilter:
         return found[::-1]
 
     def _picked(self, particles: WeightedParticles, n: int) -> WeightedParticles:
-        particles = particles[
-            self._rng.permutation(systematic(particles.log_weights, n, self._rng))
-        ]
-        particles.parameters = self._propagator.drawn_back(
-            particles.parameters, particles.sums, self._rng
-        )
-        return particles
+        rng = self._rng
+        few = particles[rng.permutation(systematic(particles.log_weights, n, rng))]
+        few.parameters = self._propagator.drawn_back(few.parameters, few.sums, rng)
+        return few
 
     def _summarise(self, particles: WeightedParticles, year: int) -> None:
         few = self._picked(particles, YEARLY_DRAWS)
@@ -252,15 +246,13 @@ class LiuWestFilter:
             few.ancestors //= self._settings.start.family_size
         states = np.pad(few.parameters, [(0, 0), (0, marginal.size - self._model.n)])
         for step, draws in zip(self._model.steps, drawn, strict=True):
-            population = marginal.populations[step.population]
-            states[:, marginal.spans[step.population]][
-                :, population.dynamics.places[step.t, : draws.shape[1]]
-            ] = draws
+            places = marginal.populations[step.population].dynamics.places
+            path = states[:, marginal.spans[step.population]]
+            path[:, places[step.t, : draws.shape[1]]] = draws
         chosen = np.arange(n)
         if marginal.rest_names:
-            rest = np.nan_to_num(
-                self._propagator.run(marginal.rest, states)[0], nan=-math.inf, neginf=-math.inf
-            )
+            rest = self._propagator.run(marginal.rest, states)[0]
+            rest = np.nan_to_num(rest, nan=-math.inf, neginf=-math.inf)
             if rest.max() == -math.inf:
                 return
             log_evidence += float(logsumexp(rest)) - math.log(len(rest))

@@ -33,7 +33,9 @@ def earlier_posterior(
     for i, population in enumerate(marginal.populations):
         dynamics, vectors = population.dynamics, population.vectors
         names = population.stage_names
-        for name in {*names, *(v.name for v in vectors), *sequential.names} - stored.keys():
+        missing = {*names, *(v.name for v in vectors), *sequential.names} - stored.keys()
+        if missing:
+            name = min(missing)
             raise ValueError(f"`start` has no variable {name!r}, so it is not of this model.")
         years = tuple(groups["posterior"][model.named_vars_to_dims[names[0]][0]].values.tolist())
         n_steps = (len(years) - 1) * dynamics.steps + 1
@@ -169,10 +171,10 @@ class _EarlierYears:
 
 def _check_data(groups: Any, model: pm.Model, sequential: SequentialModel) -> None:
     """All that is new must be the later rows of the populations' observations."""
-    yearly = {
-        rv.name for population in sequential.marginal.populations for rv in population.observed
-    }
-    for name in sequential.marginal.rest_names:
+    marginal = sequential.marginal
+    yearly = {rv.name for population in marginal.populations for rv in population.observed}
+    if marginal.rest_names:
+        name = marginal.rest_names[0]
         raise ValueError(
             f"{name!r} uses the whole path, so the model cannot continue from `start`."
         )

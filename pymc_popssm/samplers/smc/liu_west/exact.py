@@ -108,10 +108,8 @@ class ResampleMove:
         if (terms[:, 1] > -math.inf).sum() < (1 if self._settings.n_moves else _FEW_SURVIVORS):
             return False
         stages[:, step.columns] = drawn
-        particles.states, particles.terms = (
-            np.hstack([parameters, stages, sums + added, *latent]),
-            terms,
-        )
+        particles.states = np.hstack([parameters, stages, sums + added, *latent])
+        particles.terms = terms
         self._n_steps += 1
         # The first latent normals are as static as the parameters, and as tightly tied to them, so
         # one fitted distribution proposes both.

@@ -12,6 +12,7 @@ import pymc as pm
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.fallback import give_notice
+from pymc_popssm.dynamics.arrays import check_whole
 from pymc_popssm.samplers.shared.progress import progress_bar
 from pymc_popssm.samplers.shared.workers import Cloudpickled, Workers
 from pymc_popssm.samplers.smc.liu_west.batch import PILOT_PARTICLES, LiuWestFilter
@@ -152,10 +153,10 @@ def sample_liu_west(
     """
     if n_particles is None:
         n_particles = 200_000 if resample_move else 3_000_000 if plain else 1_000_000
-    wholes = {"n_particles": (n_particles, 1000), "draws": (draws, 1), "chains": (chains, 1)}
-    for name, (value, least) in (wholes | {"resample_move": (resample_move, 0)}).items():
-        if not value >= least or value % 1:
-            raise ValueError(f"`{name}` must be {least} or more, and whole, not {value}.")
+    check_whole("n_particles", n_particles, least=1000)
+    check_whole("draws", draws)
+    check_whole("chains", chains)
+    check_whole("resample_move", resample_move, least=0)
     if not 0 <= shrinkage <= 1 or not 1 <= oversampling < math.inf:
         raise ValueError("`shrinkage` must lie in [0, 1], and `oversampling` must be 1 or more.")
     if resample_move and start is not None:
@@ -163,9 +164,8 @@ def sample_liu_west(
 
     model = _compat.whole_model(model)
     sequential, rng = SequentialModel(model, guided=not plain), np.random.default_rng(random_seed)
-    give_notice(
-        [sequential.marginal.cheap, *(program for pair in sequential.advance for program in pair)]
-    )
+    advancing = [program for pair in sequential.advance for program in pair]
+    give_notice([sequential.marginal.cheap, *advancing])
     n_batches = _n_batches(sequential, n_particles, keeps_paths=bool(resample_move))
     size, n_steps = math.ceil(n_particles / n_batches), len(sequential.steps)
     settings = LiuWestSettings(size, int(draws * chains), shrinkage, oversampling)
@@ -176,10 +176,8 @@ def sample_liu_west(
     def run(
         settings: LiuWestSettings, exact: ExactStart | None, earlier: tuple[float, float] = (0, 0)
     ) -> Any:
-        pool, pickled = (
-            PooledBatches(sequential, n_batches),
-            Cloudpickled((sequential, settings, exact)),
-        )
+        pool = PooledBatches(sequential, n_batches)
+        pickled = Cloudpickled((sequential, settings, exact))
         workers = Workers(executor, cores, n_batches)
         seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(n_batches)
         with progress_bar("Liu-West", n_batches, progressbar) as report:

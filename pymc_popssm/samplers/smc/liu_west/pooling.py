@@ -179,18 +179,15 @@ class PooledBatches:
             for name, values in zip(sequential.names, natural, strict=True)
         }
         dataset = labelled(model, arrays, ("through", "draw"), {"through": through})
-        columns = iter(np.moveaxis(states, 2, 0))
-        for population in sequential.marginal.populations:
+        populations = sequential.marginal.populations
+        blocks = split(states, [(population.blocks.n_states,) for population in populations])
+        for population, block in zip(populations, blocks, strict=True):
             dynamics = population.dynamics
-            absent = np.where([year in dynamics.times for year in through], 0, np.nan)[:, None]
-            block = np.array([next(columns) + absent for _ in range(population.blocks.n_states)])
-            shapes = [v.type.shape + block.shape[1:] for v in dynamics.state]
-            for name, values in zip(
-                population.stage_names, split(block.ravel(), shapes), strict=False
-            ):
+            absent = np.where([year in dynamics.times for year in through], 0, np.nan)
+            stages = split(block + absent[:, None, None], [v.type.shape for v in dynamics.state])
+            for name, values in zip(population.stage_names, stages, strict=False):
                 dims = model.named_vars_to_dims[name][1:]
-                dataset[name] = ("through", "draw", *dims), np.moveaxis(values, (-2, -1), (0, 1))
-                dataset = dataset.assign_coords(
-                    {d: list(model.coords[d] or range(dataset.sizes[d])) for d in dims}
-                )
+                dataset[name] = ("through", "draw", *dims), values
+                labels = {d: list(model.coords[d] or range(dataset.sizes[d])) for d in dims}
+                dataset = dataset.assign_coords(labels)
         return dataset
