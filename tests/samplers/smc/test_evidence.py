@@ -249,6 +249,7 @@ def test_errors_name_their_cause(enumerated):
         smc(impossible, 50, n_particles=64)
 
 
+@pytest.mark.long
 def test_a_model_can_be_fitted_after_predicting_from_it():
     """PyMC 5 then lists each observed variable twice."""
     with pm.Model() as model:
