@@ -9,12 +9,12 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-import charset_normalizer
+import chardet
 import pandas as pd
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any] | pd.DataFrame
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
 
 
 @dataclasses.dataclass
@@ -48,7 +48,10 @@ class Document:
         if isinstance(contents, bytes) and self.encoding:
             contents = contents.decode(self.encoding)
         elif isinstance(contents, bytes):
-            contents = charset_normalizer.from_bytes(contents, cp_isolation=_ENCODINGS).best()
+            found = chardet.detect(
+                contents, include_encodings=_ENCODINGS, max_bytes=len(contents) + 1
+            )
+            contents = contents.decode(found["encoding"]) if found["encoding"] else None
         self.text = re.sub(r"\r+\n?", "\n", str(contents)).replace("\ufeff", "").rstrip("\x1a\x00")
         if contents is None or re.search(r"[\x00-\x08]", self.text):
             raise self.error(None, "this is not text. If it should be, give its `encoding=`.")

@@ -169,3 +169,10 @@ def test_the_advice_for_a_single_column_works():
     with pytest.raises(ValueError, match=r"only one column.*`records=True`"):
         ps.read_table(io.StringIO(text))
     assert ps.read_table(io.StringIO(text), records=True)["captures"].tolist() == [5, 2, 2]
+
+
+@pytest.mark.parametrize("site", ["Föhr", "Île", "Ü"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le"])
+def test_a_short_file_with_a_few_accents(site, encoding):
+    text = f"year,site,n\n2001,{site},\u22120.5\n2002,{site},4\n"
+    assert read(text.encode(encoding)).to_dict("list") == {"site": [site] * 2, "n": [-0.5, 4]}
