@@ -7,6 +7,7 @@ loop if they read nothing that is carried, and otherwise after it.
 """
 
 import collections
+import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
@@ -178,7 +179,7 @@ class _Fission:
             return Loop(item.length, list(map(self._widened, item.body)))
         assert isinstance(item, Statement)
         out, *args = map(self._of, (item.out, *item.args))
-        return Statement(item.operation, out, tuple(args), item.accumulate)
+        return dataclasses.replace(item, out=out, args=tuple(args))
 
     def _take_out(self, item: Item) -> None:
         if isinstance(item, Statement) and item.operation == "write":

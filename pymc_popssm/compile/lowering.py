@@ -32,6 +32,9 @@ from pymc_popssm.compile.operations import IDENTITIES, name_of
 from pymc_popssm.compile.scalars import Unsupported, cast, lower_scalar, narrowed
 from pymc_popssm.compile.tape import Addresses, Call, Tape
 
+#: BLAS too splits a product of this many terms among vector lanes, and so fixes no order for it.
+_LONG_PRODUCT = 32
+
 
 @dataclasses.dataclass
 class Known:
@@ -272,7 +275,8 @@ def _cumulate(op: Any, lowering: Lowering, node: Any, args: list[Value]) -> Any:
 def _dot(op: Op, lowering: Lowering, node: Any, args: list[Value]) -> Any:
     a, b = map(lowering.addresses, args)
     products = lowering.tape.apply("mul", a[..., :, :, None], b[..., None, :, :])
-    totals = lowering.tape.reduce("add", 0.0, products, (products.ndim - 2,))
+    is_short = a.shape[-1] < _LONG_PRODUCT
+    totals = lowering.tape.reduce("add", 0.0, products, (products.ndim - 2,), ordered=is_short)
     return narrowed(lowering.tape, totals, node.out.dtype)
 
 

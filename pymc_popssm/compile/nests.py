@@ -54,7 +54,7 @@ def step_along(addresses: Addresses, axis: int = -1) -> int | None:
 
 
 def may_reorder(statement: Statement, exact: bool) -> bool:
-    return not exact or statement.operation in ("min", "max")
+    return not (exact and statement.ordered) or statement.operation in ("min", "max")
 
 
 def _keeps_apart(arrays: list[Addresses]) -> bool:

@@ -44,7 +44,8 @@ class Statement:
     An ``accumulate`` statement is ``out[i] = operation(out[i], args[0][i])``, and its ``out`` may
     repeat addresses. ``gather`` and ``scatter_*`` take their first argument as a run-time position
     in the contiguous ``table``. ``read`` and ``write`` copy into and out of a loop's body: the
-    outer side has a leading axis for the loop's counter.
+    outer side has a leading axis for the loop's counter. A sum that is not ``ordered`` may be taken
+    in any order, even on an exact tape.
     """
 
     operation: str
@@ -52,6 +53,7 @@ class Statement:
     args: tuple[Addresses, ...]
     accumulate: bool = False
     table: Addresses | None = None
+    ordered: bool = True
 
     @property
     def reads(self) -> tuple[Addresses, ...]:
@@ -207,15 +209,23 @@ class Tape:
             self.items.append(Call(kernel, self._shared[key], copies, cost))
         return self._shared[key]
 
-    def reduce(self, operation: str, identity: float, x: Addresses, axes: Sequence[int]) -> Any:
+    def reduce(
+        self,
+        operation: str,
+        identity: float,
+        x: Addresses,
+        axes: Sequence[int],
+        ordered: bool = True,
+    ) -> Any:
         kept = tuple(n for axis, n in enumerate(x.shape) if axis not in axes)
         if x.size == np.prod(kept, dtype=np.int64):
             return x.reshape(kept)
         key = (operation, tuple(axes), fingerprint(x))
         if key not in self._shared:
             self._shared[key] = out = self.copy(self.constant(identity), self.allocate(kept))
+            self.items.insert(0, self.items.pop())  # so that the total can join its terms' loop
             target = np.broadcast_to(np.expand_dims(out, tuple(axes)), x.shape)
-            self.items.append(Statement(operation, target, (x,), accumulate=True))
+            self.items.append(Statement(operation, target, (x,), True, ordered=ordered))
         return self._shared[key]
 
     def cumulate(self, operation: str, identity: float, x: Addresses, axis: int) -> Addresses:

@@ -14,12 +14,12 @@ from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric, estimate_metric
 from pymc_popssm.samplers.hmc.warp import fit_warp
 from pymc_popssm.samplers.shared.posterior import Vector
-from pymc_popssm.samplers.shared.work import Budget, autocorrelation_time, time_of_spread
+from pymc_popssm.samplers.shared.work import SECOND, Budget, autocorrelation_time, time_of_spread
 
 _N_ANCHORS = 6
-#: The curvature has fewer anchors if they would take more than this many gradients, and more than
-#: a quarter as many as the window did.
-_CURVATURE_BUDGET = 3000
+#: The curvature has fewer anchors if their gradients would take more than this, and more than a
+#: quarter as long as the window's did.
+_CURVATURE_BUDGET = SECOND / 2
 # The share of trajectories whose energy may stray this far. Most of those do not go on to diverge.
 _WILD_SHARE, _WILD_ERROR, _MAX_CAUTION = 0.004, 30.0, 2.5
 #: While more than this share of steps are idle, the log step size rises at least at this rate.
@@ -162,7 +162,7 @@ class Tuning:
             draws = reference.renew(evaluator, renewed, values, draws, budget or Budget())
             self.reference = evaluator.reference
         # A map that looks ahead has left little curvature to find.
-        least = 0 if target.looks_ahead else _CURVATURE_BUDGET
+        least = 0 if target.looks_ahead else _CURVATURE_BUDGET / evaluator.gradient_cost
         affordable = max(least, self._window_length * self.n_steps / 4)
         if budget is not None:
             affordable = min(affordable, budget.left / 8 / evaluator.gradient_cost)
