@@ -122,6 +122,11 @@ SURVEYS = {
     ),
     "exact": (lambda n, p: n, lambda n, p: stats.randint(n, n + 1)),
 }
+#: A binomial survey that misses hardly any animal.
+NEAR_ONE = (
+    lambda n, p: pm.Binomial.dist(n, 1 - 0.03 * p),
+    lambda n, p: stats.binom(n, 1 - 0.03 * p),
+)
 PAIRS = ["stages", "movement", "populations"]
 
 
@@ -142,11 +147,15 @@ class RandomModel:
     has_potential: bool | None = None
     #: Whether the model has thirty more parameters, with data of their own.
     is_wide: bool | None = None
+    #: Whether last year's ``n`` bears on this year's counts. If not, they fall into stars.
+    carries_over: bool | None = None
+    #: Whether a binomial survey is `NEAR_ONE`.
+    misses_few: bool | None = None
 
     def __post_init__(self):
         self._rng = rng = np.random.default_rng(self.seed)
 
-        def choose(name, options):
+        def choose(name, options, rng=rng):
             drawn = options[rng.integers(len(options))]
             setattr(self, name, drawn if getattr(self, name) is None else getattr(self, name))
 
@@ -161,6 +170,10 @@ class RandomModel:
         choose("has_records", [False, False, self.survey != "exact"])
         choose("has_potential", [False, False, False, True])
         choose("is_wide", [False, False, True])
+        apart, may_be_stars = np.random.default_rng([self.seed, 1]), self.pair in (False, "stages")
+        choose("carries_over", [True] * 3 + [not may_be_stars], apart)
+        choose("misses_few", [False, self.survey == "binomial"], apart)
+        self._survey = NEAR_ONE if self.misses_few else SURVEYS[self.survey]
         self._k = np.arange(21 if self.pair else 32 + 4 * self.size)
         #: For each state of a unit, its one or two counts.
         self.states = np.array(list(itertools.product(self._k, repeat=1 + bool(self.pair)))).T
@@ -176,7 +189,7 @@ class RandomModel:
     @functools.cache  # noqa: B019
     def _born(self, weather):
         """By last year's count: the masses of the recruits."""
-        means = self._mean_recruits(self._k[:, None], weather)
+        means = self._mean_recruits(self._k[:, None] * self.carries_over, weather)
         return RECRUITS[self.recruits].pmf(self._k[None], means)
 
     __hash__ = object.__hash__
@@ -185,7 +198,7 @@ class RandomModel:
         """From each state to each, by year. What passes the largest count is left out."""
         k, size = self._k, len(self._k)
         chance = self._survival(np, p, k[:, None])
-        kept = SURVIVORS[self.survivors].pmf(k, k[:, None], chance)
+        kept = SURVIVORS[self.survivors].pmf(k, k[:, None] * self.carries_over, chance)
         for born in map(self._born, self._weather):
             # By the count that survives, that which breeds, and the sum that they lead to.
             shifted = np.array([np.pad(born, [(0, 0), (j, 0)])[:, :size] for j in k])
@@ -196,7 +209,8 @@ class RandomModel:
             if self.pair == "stages":  # the young, and the adults that both become
                 everyone = np.arange(2 * size)[:, None]
                 chance = self._survival(np, p, everyone)
-                adults = SURVIVORS[self.survivors].pmf(k, everyone, chance)[k[:, None] + k]
+                adults = SURVIVORS[self.survivors].pmf(k, everyone, chance)
+                adults = adults[k[:, None] + k * self.carries_over]
                 joint = born[None, :, :, None] * adults[:, :, None, :]
             elif self.pair == "populations":  # the second is recruited from the first
                 joint = sums[k, k][:, None, :, None] * sums.swapaxes(0, 1)[:, :, None, :]
@@ -231,7 +245,7 @@ class RandomModel:
                 chances = matrices[min(t, len(matrices) - 1)][state]
                 for member in members:
                     n_visits = rng.integers(3) if self.has_records else rng.random() < 0.8
-                    law = SURVEYS[self.survey][1](self.states[member, state], p)
+                    law = self._survey[1](self.states[member, state], p)
                     data = law.rvs(int(max(n_visits, t == 0)), random_state=rng)
                     self._records += [(t, unit, member, y) for y in data]
         rng.shuffle(self._records)
@@ -246,7 +260,7 @@ class RandomModel:
         for p in NODES:
             weights = np.ones((self.n_units, self.n_years, self.states.shape[1]))
             for t, unit, member, y in self._records:
-                law = SURVEYS[self.survey][1](self.states[member], p)
+                law = self._survey[1](self.states[member], p)
                 weights[unit, t] *= law.pmf(y) if hasattr(law.dist, "pmf") else law.pdf(y)
             if self.has_potential:
                 weights[0] *= np.exp(self._log_potential(np, p, self.states[-1]))
@@ -297,9 +311,13 @@ class RandomModel:
             return ps.Population(name, first, transition, inputs=inputs, time="year", dims=dims)
 
         def alone(n, weather):
+            if not self.carries_over:
+                return {"n": born(0, weather)}
             return {"n": kept(n["n"]) + born(n["n"], weather)}
 
         def staged(n, weather):
+            if not self.carries_over:
+                return {"young": born(0, weather), "n": kept(n["young"])}
             return {"young": born(n["n"], weather), "n": kept(n["young"] + n["n"])}
 
         def moving(n, weather):
@@ -321,7 +339,7 @@ class RandomModel:
         site = member if self.pair == "movement" else unit
 
         def survey(n):
-            return SURVEYS[self.survey][0](n["n"], p)
+            return self._survey[0](n["n"], p)
 
         if self.has_records:
             at = {"year": 2000 + t} | ({"site": site} if shape else {})

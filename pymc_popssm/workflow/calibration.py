@@ -202,9 +202,7 @@ def calibrate(
         raise ValueError(
             "`replicates` must be 10 or more, and only one of `step` and `sampler` given."
         )
-    trials = Cloudpickled(
-        _Trials(pm.modelcontext(model).root, step, sampler, int(draws), int(tune))
-    )
+    trials = Cloudpickled(_Trials(_compat.whole_model(model), step, sampler, int(draws), int(tune)))
     seeds = np.random.SeedSequence(int(np.random.default_rng(random_seed).integers(2**63)))
     workers, ranks, failures = Workers(executor, cores, int(replicates)), {}, {}
     with progress_bar("Calibration", int(replicates), progressbar) as report:

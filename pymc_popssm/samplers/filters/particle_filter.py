@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
+from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import used
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.dynamics.year import unpacked
@@ -125,7 +126,7 @@ class ParticleFilter:
         settings = FilterSettings(n_particles, kind, resampling, ess_threshold)
         if isinstance(population, Population):
             model, population = model or population.model, population.name
-        self._model = model = pm.modelcontext(model).root
+        self._model = model = _compat.whole_model(model)
         paths = [rv for rv in model.free_RVs if is_path(rv)]
         path = [rv for rv in paths if rv.owner.op.dynamics.name == population]
         if len({rv.owner for rv in path}) != 1:

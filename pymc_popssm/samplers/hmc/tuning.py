@@ -102,6 +102,8 @@ class Tuning:
         self._window_length, self._in_window = first_window, 0
         self._window: list[Vector] = []
         self._parameters: collections.deque[Vector] = collections.deque(maxlen=400)
+        #: The autocorrelation time before a new centring last made that trace useless.
+        self._earlier_time = 1.0
         self._steps: collections.deque[float] = collections.deque(maxlen=100)
         self._corrections: collections.deque[float] = collections.deque(maxlen=400)
         #: Since the last metric: how far NUTS went, and the acceptance of straight trajectories.
@@ -157,6 +159,7 @@ class Tuning:
                 found = effects, slopes, residuals, target.effects
                 self.centring = learn_centring(self.centring, *found)
                 draws = evaluator.recentre(self.centring, draws, effects)
+            self._earlier_time = self.autocorrelation_time()
             self._parameters.clear()
         if target.looks_ahead:
             draws = reference.renew(evaluator, renewed, values, draws, budget or Budget())
@@ -206,7 +209,7 @@ class Tuning:
     def autocorrelation_time(self) -> float:
         """In updates; one, if warm-up has been too short to tell."""
         if len(self._parameters) < 100:
-            return 1.0
+            return self._earlier_time
         # Rejections come in runs, which a short trace may have missed.
         time = max(autocorrelation_time(self._parameters), max(self.correction_rate, 0.01) ** -2)
         # Only short trajectories, of about half an orbit, keep their distance from the centre.

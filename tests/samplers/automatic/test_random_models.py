@@ -80,4 +80,28 @@ def test_a_plan_has_the_exact_posterior(name, number, steps, caplog, monkeypatch
     monkeypatch.setattr(chooser, "choose", lambda pilots: choose(pilots, only))
     if name == "local moves":  # whether or not CountHMC could move these few counts
         monkeypatch.setattr(chooser.Pilots, "counts_are_small", lambda self: True)
-    assert check(RandomModel(number), caplog) == steps
+    assert check(RandomModel(number, carries_over=True, misses_few=False), caplog) == steps
+
+
+PLAIN = {"survey": "binomial", "survival": "plain", "survivors": "binomial", "has_potential": False}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("pair", [False, "stages"])
+def test_counts_with_no_carry_over_are_summed_as_stars(pair, caplog, monkeypatch):
+    only = [plan for plan in PLANS if plan.name == "summing out"]
+    monkeypatch.setattr(chooser, "choose", lambda pilots: choose(pilots, only))
+    caplog.set_level("DEBUG", "pymc.popssm")
+    check(RandomModel(1, pair, recruits="negative binomial", carries_over=False, **PLAIN), caplog)
+    assert "Not summed as stars" not in caplog.text
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "size"), [("CountHMC", 25), ("local moves", 6)])
+def test_a_chance_near_one_has_the_exact_posterior(name, size, caplog, monkeypatch):
+    only = [plan for plan in PLANS if plan.name == name]
+    monkeypatch.setattr(chooser, "choose", lambda pilots: choose(pilots, only))
+    if name == "local moves":
+        monkeypatch.setattr(chooser.Pilots, "counts_are_small", lambda self: True)
+    options = {"recruits": "Poisson", "carries_over": True, "misses_few": True} | PLAIN
+    check(RandomModel(2, pair=False, size=size, n_units=1, n_years=12, **options), caplog)
