@@ -128,7 +128,8 @@ def tables(rows: list[Row]) -> dict[str, list[dict[str, str]]]:
     cases, whole = every_name(), [row for row in rows if not row.get("stops")]
     evidence = [name for name in cases if name.startswith("evidence")]
     maximised = [name for name in cases if name.startswith("mle_")]
-    others = [name for name in cases if name not in CASEBOOK + evidence + maximised]
+    casebook = [name for first in CASEBOOK for name in cases if name.partition(":")[0] == first]
+    others = [name for name in cases if name not in casebook + evidence + maximised]
     started = [row for row in rows if "silence" in row]
     settings = {(row["hardware"], row.get("version")) for row in rows}
     return {
@@ -148,7 +149,7 @@ def tables(rows: list[Row]) -> dict[str, list[dict[str, str]]]:
             {"machine": name, "with": ", ".join(sorted(v for h, v in settings if h == name and v))}
             for name in sorted({hardware for hardware, _ in settings})
         ],
-        "casebook": listed(whole, CASEBOOK, "pm ps", FIT),
+        "casebook": listed(whole, casebook, "pm ps", FIT),
         "casebook peers": against_peers(whole, CASEBOOK),
     }
 

@@ -1,4 +1,4 @@
-"""The model of examples/casebook/bats.py."""
+"""The model of examples/casebook/bats.py. The JAGS program is of its first variant alone."""
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ PARAMETERS = ["s_mean", "root_stds", "q_mean", "q_sd", "rho_mean", "rho_sd", "sh
 PARAMETERS += ["partial"]
 
 
-def build():
-    return example("bats").build(FOLDER)
+def build(variant=1):
+    return example("bats").build(FOLDER, int(variant))
 
 
 def jags(seen, draw):

@@ -1,4 +1,7 @@
-"""30 colonies of 5 to 500 over 20 years, with effects of both. A third are missed each year."""
+"""30 colonies of 5 to 500 over 20 years, with effects of both. A third are missed each year.
+
+A variant is another number of colonies.
+"""
 
 import numpy as np
 import pymc as pm
@@ -7,8 +10,8 @@ import pytensor.tensor as pt
 import pymc_popssm as ps
 
 
-def build():
-    rng, n_sites = np.random.default_rng(3), 30
+def build(n_sites=30):
+    rng, n_sites = np.random.default_rng(3), int(n_sites)
     n, own = [np.geomspace(5, 500, n_sites).round()], rng.normal(0.01, 0.04, n_sites)
     while len(n) < 20:
         n.append(rng.poisson(n[-1] * np.exp(own + rng.normal(0, 0.1))))
@@ -34,4 +37,4 @@ def jags(seen, draw):
     """The effects are centred, which suits JAGS best."""
     start = {"n": draw["birds_n"], "own": draw["site_sd"] * draw["site_effect"]}
     start["growth"] = draw["trend"] + draw["year_sd"] * draw["year_effect"]
-    return {"y": seen["count"], "Y": 20, "S": 30}, start
+    return {"y": seen["count"], "Y": 20, "S": len(draw["first"])}, start

@@ -22,6 +22,8 @@ QUICK_DRAW, _SLOW_DRAW, _SLOWEST_DRAW = 6 * MILLISECOND, 50 * MILLISECOND, 450 *
 #: An ESS of 400 from those needs an autocorrelation time of 5 draws, and warm-up's estimate of a
 #: time can be half the truth.
 _LONGEST_TIME = 2.5
+#: The worst of many short times is overstated by chance, by about this share of that.
+_CHANCE = 0.4
 _EFFECTIVE_DRAWS = 1000
 
 
@@ -60,7 +62,7 @@ def updates_per_draw(time: float, cost: float) -> int:
     """
     cost = max(cost, 1.0)
     if time * cost > QUICK_DRAW:
-        wanted = max(QUICK_DRAW / cost, math.ceil(time / _LONGEST_TIME - 0.1))
+        wanted = max(QUICK_DRAW / cost, math.ceil(time / _LONGEST_TIME - _CHANCE))
     elif time > 1.25:  # the estimate is rough, and more updates may cost less than storing does
         wanted = min(max(time, _STORING / cost), 2 * time)
     else:
