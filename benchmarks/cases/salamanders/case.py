@@ -16,6 +16,7 @@ STAGES = ["first", "second", "adult"]
 
 def build():
     coords = {dim: np.unique(ROWS[dim]) for dim in ("year", "site")}
+    n_sites = len(coords["site"])
     with pm.Model(coords=coords) as model:
         start, fecundity = pm.Uniform("start", 0, 50, shape=3), pm.Uniform("fecundity", 0, 50)
         arrivals = pm.Uniform("arrivals", 0, 50, shape=2)
@@ -26,8 +27,8 @@ def build():
             stayed = pm.Binomial.dist(n["adult"], survival[1])
             return {
                 "first": pm.Poisson.dist(fecundity * n["adult"] + arrivals[0]),
-                "second": grown[0] + pm.Poisson.dist(arrivals[0]),
-                "adult": grown[1] + stayed + pm.Poisson.dist(arrivals[1]),
+                "second": grown[0] + pm.Poisson.dist(arrivals[0], shape=n_sites),
+                "adult": grown[1] + stayed + pm.Poisson.dist(arrivals[1], shape=n_sites),
             }
 
         first = {stage: pm.Poisson.dist(start[i]) for i, stage in enumerate(STAGES)}

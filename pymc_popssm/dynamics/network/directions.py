@@ -4,6 +4,7 @@ Each changes one node of one year, along with the totals that it is part of. Whe
 several nodes as one, there are also directions that trade each for the next, which it cannot see.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,8 @@ def _of_year(network: Network, year: YearLaws, reads: Any) -> Any:
     return every[:, (reach_outside(network) | ~year.is_drawn) @ abs(every) == 0]
 
 
-def directions(network: Network) -> Directions:
-    """For the nodes and the terms of all years, end to end. No direction changes a term of the
-    model that is not the network's."""
+def _of_network(network: Network) -> tuple[Any, Any, Any]:
+    """Sparse matrices of nodes by directions, and of terms by directions; and those' colours."""
     n_years, reads = network.n_years, free_reads(network)
     by_kind = [
         _of_year(network, *pair) for pair in zip(network.years, (r[1] for r in reads), strict=True)
@@ -59,20 +59,28 @@ def directions(network: Network) -> Directions:
     colours = [coloured(scipy.sparse.vstack(pair)) for pair in zip(own, later, strict=True)]
     kinds = np.minimum(np.arange(n_years), 1)
     colour_of = np.concatenate([2 * colours[kind] + t % 2 for t, kind in enumerate(kinds)])
-    order = np.argsort(colour_of, kind="stable")
 
     def over_years(blocks: list[Any]) -> Any:
         return scipy.sparse.block_diag([blocks[kind] for kind in kinds], format="csr")
 
     n_terms = own[0].shape[0]
     next_year = scipy.sparse.eye_array(n_years * n_terms, k=-n_terms)
+    return over_years(by_kind), over_years(own) + next_year @ over_years(later), colour_of
+
+
+def directions(networks: Sequence[Network]) -> Directions:
+    """For the nodes and the terms of all networks and years, end to end. No direction changes a
+    term of the model that is not its own network's."""
+    *matrices, colours = zip(*map(_of_network, networks), strict=True)
+    colour_of = np.concatenate(colours)
+    order = np.argsort(colour_of, kind="stable")
     changes, terms = (
-        scipy.sparse.csc_array(each)[:, order]
-        for each in (over_years(by_kind), over_years(own) + next_year @ over_years(later))
+        scipy.sparse.csc_array(scipy.sparse.block_diag(blocks))[:, order] for blocks in matrices
     )
     for each in (changes, terms):
         each.eliminate_zeros()
     starts = np.append(0, np.unique(colour_of, return_counts=True)[1].cumsum())
     lists = starts, changes.indptr, changes.indices, terms.indptr, terms.indices
-    is_real = np.tile(~network.is_real, n_years) @ abs(changes) == 0
+    is_count = np.concatenate([np.tile(~each.is_real, each.n_years) for each in networks])
+    is_real = is_count @ abs(changes) == 0
     return Directions._make([*(v.astype(np.uint64) for v in lists), changes.data, is_real])

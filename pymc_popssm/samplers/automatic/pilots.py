@@ -152,16 +152,19 @@ class Pilots:
                     moves.append(LocalMoves(collapse.view.vectors, initial_point=near, **options))
                     point = moves[-1].settled(near)
         options, kind = self.arguments(point) | self.options, CollapsedHMC
-        is_alone = len(self.structure.populations) == 1 and self.structure.n_parameters
-        if is_alone and collapses[0].held.all() and not moves[0].lists_all_values:
-            collapses, kind = [dataclasses.replace(collapses[0], is_carried=True)], ZigzagHMC
+        n_held = sum(collapse.held.all() for collapse in collapses)
+        can_carry = n_held == len(self.structure.populations) and self.structure.n_parameters
+        if can_carry and not all(step.needs_every_round for step in moves):
+            collapses = [dataclasses.replace(each, is_carried=True) for each in collapses]
+            kind = ZigzagHMC
         tried = self._tried(kind(self.variables, collapses=collapses, limit=limit, **options))
         return self._with_local_moves(moves, tried) if moves else tried
 
     def _with_local_moves(self, moves: list[LocalMoves], nuts: Tried) -> Tried:
         starts, point = _PilotStarts([]), nuts.trial.point
         # Beside trajectories that carry the counts, local moves are only for jumps.
-        once = moves if isinstance(nuts.step, ZigzagHMC) else []
+        carried = moves if isinstance(nuts.step, ZigzagHMC) else []
+        once = [step for step in carried if not step.needs_every_round]
         cycle = self.in_turn([*moves, nuts.step], starts, once=once)
         cycle.set_rng(np.random.default_rng(0))
         budget, points = self.budget.for_pilot(), []

@@ -1,14 +1,16 @@
-"""Trajectories that carry a population's held counts with the parameters, by `kernels.zigzag`."""
+"""Trajectories that carry held counts with the parameters, by `kernels.zigzag`."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import placeholder, rebuild
+from pymc_popssm.compile.graphs import joined, placeholder, rebuild, split
 from pymc_popssm.compile.program import Program, Workspace
+from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.scalar_graph import frontier
 from pymc_popssm.dynamics.network.directions import directions
 from pymc_popssm.dynamics.network.network import Given, Network
@@ -28,29 +30,39 @@ _TERM_COST, _CALL_COST = 8, 100e3
 
 
 class CountTerms:
-    """A network's terms at the ``nodes``, as ``graph``; and its directions. ``program`` gives the
-    same terms from the ``leaves``, which are all that they need of the parameters and the data."""
+    """Some networks' terms at their nodes, as ``graph``, with each network's total; and their
+    directions. ``program`` gives the same terms from the ``leaves``, which are all that they need
+    of the parameters and the data.
 
-    def __init__(self, network: Network, given: Given, nodes: Variable) -> None:
-        self.directions, whole = directions(network), network.completed(nodes, given)
-        surveys = network.survey_logp(whole, given)
-        self._wanted = placeholder(
-            "float64", (network.n_years, network.size + surveys.type.shape[1])
-        )
-        laws = network.logp_by_year(whole, given, self._wanted[:, : network.size])
-        self._nodes, self._terms = nodes, pt.concatenate([laws, surveys], axis=1)
-        [self.graph] = rebuild([self._terms], {self._wanted: pt.ones(self._wanted.type.shape)})
-        found = frontier([nodes, self._wanted], [self._terms])
+    ``plain`` writes a graph that reads one of these populations in terms of its nodes.
+    """
+
+    def __init__(
+        self, held: Sequence[tuple[Network, Given, Variable]], plain: Callable[[Tensors], Tensors]
+    ) -> None:
+        self.directions = directions([network for network, *_ in held])
+        self._nodes, self._wanted, terms = [nodes for *_, nodes in held], [], []
+        for network, given, nodes in held:
+            whole = network.completed(nodes, given)
+            surveys = network.survey_logp(whole, given)
+            wanted = placeholder("float64", (network.n_years, network.size + surveys.type.shape[1]))
+            laws = network.logp_by_year(whole, given, wanted[:, : network.size])
+            self._wanted.append(wanted)
+            terms.append(pt.concatenate([laws, surveys], axis=1))
+        self._terms = joined(plain(terms))
+        [self.graph] = rebuild([self._terms], {v: pt.ones(v.type.shape) for v in self._wanted})
+        self.totals = [v.sum() for v in split(self.graph, [v.type.shape for v in self._wanted])]
+        found = frontier([*self._nodes, *self._wanted], [self._terms])
         self.leaves = [v for v, is_constant in found.items() if not is_constant]
 
     def compile(self, shapes: Any) -> None:
         """``shapes`` are the leaves'. The graphs are dropped, as workers do not need them."""
         symbols = list(map(placeholder, (v.dtype for v in self.leaves), shapes))
         terms = rebuild([self._terms], dict(zip(self.leaves, symbols, strict=True)))
-        inputs = {"nodes": [self._nodes], "wanted": [self._wanted], "leaves": symbols}
+        inputs = {"nodes": self._nodes, "wanted": self._wanted, "leaves": symbols}
         shapes = [v.type.shape for each in inputs.values() for v in each]
         self.program = Program(inputs, {"logps": terms}, shapes, exact=False)
-        del self._nodes, self._wanted, self._terms, self.graph, self.leaves
+        del self._nodes, self._wanted, self._terms, self.graph, self.totals, self.leaves
 
 
 class Carrier:

@@ -80,7 +80,7 @@ class CollapsedHMC(HamiltonianStep):
 
 
 class ZigzagHMC(CollapsedHMC):
-    """For one population whose counts are all held. Its trajectories carry them too."""
+    """For populations whose counts are all held. Its trajectories carry them too."""
 
     tuned: ClassVar[dict[str, str]] = CollapsedHMC.tuned | {"strides": "_carrier.strides"}
     adapting = (*CollapsedHMC.adapting, "_carrier.n_tuned")

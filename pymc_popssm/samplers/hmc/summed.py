@@ -17,7 +17,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import placeholder
+from pymc_popssm.compile.graphs import placeholder, split
 from pymc_popssm.compile.ops import HandlerCall
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.errors import Refusal
@@ -63,7 +63,7 @@ class Collapse:
     view: SiteView
     summed: tuple[int, ...] = ()
     as_stars: bool = False
-    #: Whether trajectories carry its counts. It must then be the only population, and all held.
+    #: Whether trajectories carry its counts. They must then carry every population, all held.
     is_carried: bool = False
 
     @property
@@ -95,7 +95,7 @@ class CollapsedTarget(Target):
         self.carried = ()
 
     def _read_model(self, model: pm.Model, guides: Any) -> list[Variable]:
-        self._replaced, self._fixed_leaves, terms = [], [], []
+        self._replaced, self._fixed_leaves, terms, carried = [], [], [], []
         self.nodes_names: list[str | None] = []
         for i, collapse in enumerate(self._collapses):
             view, network, held = collapse.view, collapse.view.network, collapse.held
@@ -117,22 +117,22 @@ class CollapsedTarget(Target):
                 self.context.append(nodes)
                 self._shapes[nodes] = nodes.type.shape
                 self.n_held += math.prod(nodes.type.shape)
+                whole = network.completed(nodes, given)
                 if collapse.is_carried:
-                    self.count_terms = CountTerms(network, given, nodes)
-                    self.carried = [self.count_terms.graph, *self.count_terms.leaves]
-                nodes = network.completed(nodes, given)
-                cells = np.flatnonzero(np.isin(network.parts[1], network.parts[0][held]))
-                if self.count_terms:
-                    term += self.count_terms.graph.sum()
+                    carried.append((network, given, nodes))
                 else:
+                    cells = np.flatnonzero(np.isin(network.parts[1], network.parts[0][held]))
                     wanted = pt.constant(np.tile(held * 1.0, (network.n_years, 1)))
-                    term += network.logp_by_year(nodes, given, wanted)[
-                        :, np.flatnonzero(held)
-                    ].sum()
-                    term += network.survey_logp(nodes, given)[:, cells].sum()
-                self._replaced.append((view, vectors[0], nodes))
+                    laws = network.logp_by_year(whole, given, wanted)
+                    term += laws[:, np.flatnonzero(held)].sum()
+                    term += network.survey_logp(whole, given)[:, cells].sum()
+                self._replaced.append((view, vectors[0], whole))
             terms.append(term)
         terms = super()._read_model(model, guides) + self.plain(terms)
+        if carried:
+            self.count_terms = CountTerms(carried, self.plain)
+            self.carried = [self.count_terms.graph, *self.count_terms.leaves]
+            terms[-len(carried) :] = self.count_terms.totals
         self.sources += [collapse.view.vectors[0] for collapse in self._collapses]
         self._replaced, self.is_conditional = [], any(self.nodes_names) and not self.vectors
         return terms
@@ -312,7 +312,7 @@ class SummedCounts:
 
     def hold(self, nodes: Vector) -> None:
         """Take the nodes that a trajectory has carried."""
-        self._nodes = [nodes.reshape(self._nodes[0].shape)]
+        self._nodes = split(nodes, [each.shape for each in self._nodes])
 
     def _load_fixed(self, point: Point) -> None:
         self._fixed.load(point)

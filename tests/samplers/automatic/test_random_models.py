@@ -97,6 +97,15 @@ def test_counts_with_no_carry_over_are_summed_as_stars(pair, caplog, monkeypatch
 
 
 @pytest.mark.long
+def test_two_populations_are_carried_in_one_trajectory(caplog, monkeypatch):
+    only = [plan for plan in PLANS if plan.name == "local moves"]
+    monkeypatch.setattr(chooser, "choose", lambda pilots: choose(pilots, only))
+    monkeypatch.setattr(chooser.Pilots, "counts_are_small", lambda self: True)
+    case = RandomModel(3, "populations", size=2, n_units=2, recruits="Poisson", **PLAIN)
+    assert check(case, caplog, 3000) == "LocalMoves + LocalMoves + ZigzagHMC"
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "size"), [("CountHMC", 25), ("local moves", 6)])
 def test_a_chance_near_one_has_the_exact_posterior(name, size, caplog, monkeypatch):
     only = [plan for plan in PLANS if plan.name == name]
