@@ -26,7 +26,7 @@ def listed(starts, entries):
 )
 def test_each_lists_all_the_terms_that_it_changes_and_shares_none_within_a_colour(build):
     view = network_of(build)
-    network, found, example = view.network, directions(view.network), Evaluator()
+    network, found, example = view.network, directions([view.network]), Evaluator()
     given = {v: np.asarray(example(graph)) for v, graph in view.given.items()}
     given = {v: pt.constant(x, dtype=v.dtype) for v, x in given.items()}
     symbol = placeholder("float64", (network.n_years, network.size))
@@ -60,7 +60,7 @@ def test_each_lists_all_the_terms_that_it_changes_and_shares_none_within_a_colou
     ],
 )
 def test_each_site_and_year_has_a_direction_for_two_nodes_that_are_tied(build, pair, count):
-    found = directions(network_of(build).network)
+    found = directions([network_of(build).network])
     pairs = [
         tuple(sorted(each)) for each in listed(found.node_starts, found.changes) if len(each) > 1
     ]

@@ -35,7 +35,8 @@ def test_a_transition_is_reversible_and_keeps_its_target(
     target = hmc.Programs(*[workspace.handle] * 3, 0, none, none, np.zeros((0, 2)))
     support, basis = np.array([0, 2], np.uint64), np.array([[0.6, 0.8]])
     metric = (np.array([0.7, 1.0, 0.5]), support, basis, np.array([2.5]), np.array(centre, float))
-    geometry = hmc.Scales(np.array([[0.3, 1.0, -0.5]]), metric, np.ones(3))
+    warp = np.array([[0.3, 1.0, -0.5]]), np.array([[2, 0, 0.5, 1.0, 0.2, -0.3]])
+    geometry = hmc.Scales(warp, metric, np.ones(3))
     moves = hmc.Recipe(
         step_size,
         min_depth,

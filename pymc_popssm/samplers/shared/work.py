@@ -63,8 +63,8 @@ def updates_per_draw(time: float, cost: float) -> int:
     cost = max(cost, 1.0)
     if time * cost > QUICK_DRAW:
         wanted = max(QUICK_DRAW / cost, math.ceil(time / _LONGEST_TIME - _CHANCE))
-    elif time > 1.25:  # the estimate is rough, and more updates may cost less than storing does
-        wanted = min(max(time, _STORING / cost), 2 * time)
+    elif time > 1.25:  # the estimate is rough, so a margin that costs what storing does is added
+        wanted = min(time + _STORING / cost, 2 * time)
     else:
         wanted = 1
     return max(round(wanted) if wanted * cost <= _SLOWEST_DRAW else int(_SLOW_DRAW / cost), 1)
