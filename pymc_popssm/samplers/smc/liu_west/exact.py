@@ -26,6 +26,9 @@ _BEFORE, _AFTER = (1, 0), (1, 1)
 #: The excess variance that moves leave in the slowest column, so that each particle is worth half a
 #: draw. With twice this, a sample of many dimensions loses its spread over the years.
 _TOLERANCE = 1.0
+#: The same where there is no budget, as the moves must take a datum that smoothing could not. That
+#: needs dozens of temperatures, and particles that lag behind each one lower the evidence.
+_CLOSE_TOLERANCE = 0.1
 #: After each resampling. Moves that have not spread the particles by then have stopped working.
 _MOST_MOVES = 120
 #: A start ends before a year that fewer than this survive: the full sample does better.
@@ -131,7 +134,8 @@ class ResampleMove:
         if self._settings.n_moves:
             self._moves.run(self._particles, self, powers, -math.inf, self._settings.n_moves)
         else:
-            self._moves.run(self._particles, self, powers, _TOLERANCE, _MOST_MOVES)
+            tolerance = _TOLERANCE if self._settings.budget < math.inf else _CLOSE_TOLERANCE
+            self._moves.run(self._particles, self, powers, tolerance, _MOST_MOVES)
             self._is_stuck |= self._particles.excess_variance > _TOLERANCE
 
     def fit(self, points: Vector) -> Student:
