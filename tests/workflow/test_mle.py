@@ -107,6 +107,17 @@ def test_boundaries_and_parameters_with_no_data_are_marked(trials):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("logit", [20, 28, 34])
+def test_a_profile_from_a_boundary_does_not_depend_on_where_the_climb_ended(logit):
+    with pm.Model():
+        pm.Binomial("alive", [40, 12], pm.Uniform("p", shape=2), observed=[30, 12])
+        fit = ps.find_mle()
+    fit._peak.x[1] = logit
+    profile = fit.profile("p[1]")
+    assert [profile.lower, profile.upper] == pytest.approx([np.exp(-Z * Z / 24), 1], rel=1e-3)
+
+
+@pytest.mark.long
 def test_profiles_match_the_binomial_likelihood_ratio(trials):
     def ends(y, n):
         def excess(p):

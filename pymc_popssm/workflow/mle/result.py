@@ -144,11 +144,12 @@ class MaximumLikelihood:
 
         points, ends = {quantity(peak.x[None])[0]: peak.value}, []
         with one_thread(), np.errstate(all="ignore"):
+            start = surface.off_boundaries(self._likelihood, quantity, peak, self._shape.boundaries)
             for sign in (-1, 1):
-                self._likelihood(peak.x)
+                self._likelihood(start.x)
                 roots = {0.0: quantity(peak.x[None])[0]}
                 for found in surface.profile(
-                    self._likelihood, quantity, peak, self._shape.axes, sign, _PROFILE_STEP
+                    self._likelihood, quantity, start, self._shape.axes, sign, _PROFILE_STEP
                 ):
                     root = math.sqrt(2 * max(peak.value - found.value, 0))
                     roots[max(root, *roots)] = value = quantity(found.x[None])[0]

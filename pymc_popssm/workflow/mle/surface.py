@@ -200,6 +200,22 @@ def _shape(surface: Surface, peak: Peak, tolerance: float) -> tuple[Shape, Vecto
     return shape, max(seen, key=lambda entry: entry[0])[1]
 
 
+def off_boundaries(surface: Surface, quantity: Quantity, peak: Peak, boundaries: Vector) -> Peak:
+    """Go back from those that bear on a quantity, as far as the surface is level. A climb may have
+    ended so near to a bound that rounding hides the quantity's slopes."""
+    for direction in boundaries:
+        inward = -direction * (direction @ peak.x) / (direction @ direction) / _RUNGS[-1]
+        back = peak
+        for _ in range(int(_RUNGS[-1])):
+            value, gradient = surface(back.x + inward)
+            if not value > peak.value - _FLAT / 10:
+                break
+            back = Peak(back.x + inward, value, gradient, peak.curvature)
+        if quantity(back.x[None]) != quantity(peak.x[None]):
+            peak = back
+    return peak
+
+
 def slopes_of(quantity: Quantity, x: Vector, directions: Vector, step: float = STEP) -> Vector:
     return (quantity(x + step * directions) - quantity(x - step * directions)) / (2 * step)
 
