@@ -195,7 +195,8 @@ class HamiltonianStep(PopulationStep):
 
     def stop_tuning(self) -> None:
         self.tune = False
-        wanted = work.updates_per_draw(self._tuning.autocorrelation_time(), self.cost)
+        time, lasting = self._tuning.autocorrelation_time(), self._tuning.lasting_time
+        wanted = work.updates_per_draw(time, self.cost, lasting)
         self._n_updates = int(self._fixed_updates or wanted)
 
     def _context_changed(self, point: Point) -> bool:

@@ -14,7 +14,13 @@ from pymc_popssm.samplers.hmc.evaluator import TargetEvaluator
 from pymc_popssm.samplers.hmc.metric import Metric, estimate_metric
 from pymc_popssm.samplers.hmc.warp import fit_warp
 from pymc_popssm.samplers.shared.posterior import Vector
-from pymc_popssm.samplers.shared.work import SECOND, Budget, autocorrelation_time, time_of_spread
+from pymc_popssm.samplers.shared.work import (
+    SECOND,
+    Budget,
+    autocorrelation_time,
+    lasting_time,
+    time_of_spread,
+)
 
 _N_ANCHORS = 6
 #: The curvature has fewer anchors if their gradients would take more than this, and more than a
@@ -205,6 +211,13 @@ class Tuning:
         steps = min(2 * distance, FORGETTING * max(self.metric.reach, 1) / self.step_size.average)
         gain = chance * (2 * distance + _FIXED_STEPS) / (min(steps, distance) + _FIXED_STEPS)
         return steps if gain > _LEAST_GAIN else 0.0
+
+    @property
+    def lasting_time(self) -> float:
+        """The part of the `autocorrelation_time` that no single excursion explains."""
+        if len(self._parameters) < 100:
+            return 1.0
+        return max(lasting_time(self._parameters), max(self.correction_rate, 0.01) ** -2)
 
     def autocorrelation_time(self) -> float:
         """In updates; one, if warm-up has been too short to tell."""

@@ -54,20 +54,25 @@ def repays(saving: float, compiling: float) -> bool:
     return saving * _EFFECTIVE_DRAWS > 1.5 * compiling
 
 
-def updates_per_draw(time: float, cost: float) -> int:
+def updates_per_draw(time: float, cost: float, lasting_time: float = math.inf) -> int:
     """How many updates of this cost go between stored draws, given their autocorrelation time.
 
     Quick draws are made independent. Slower ones get what a default fit needs to converge, unless
-    that would take so long that the user had better see a result soon, and extend it.
+    that would take so long that the user had better see a result soon, and extend it. One excursion
+    can make a time look long, so minutes are spent only on a ``lasting_time``.
     """
     cost = max(cost, 1.0)
-    if time * cost > QUICK_DRAW:
-        wanted = max(QUICK_DRAW / cost, math.ceil(time / _LONGEST_TIME - _CHANCE))
-    elif time > 1.25:  # the estimate is rough, so a margin that costs what storing does is added
-        wanted = min(time + _STORING / cost, 2 * time)
-    else:
-        wanted = 1
-    return max(round(wanted) if wanted * cost <= _SLOWEST_DRAW else int(_SLOW_DRAW / cost), 1)
+    if time * cost <= QUICK_DRAW:
+        # The estimate is rough, so a margin that costs what storing does is added.
+        return round(min(time + _STORING / cost, 2 * time)) if time > 1.25 else 1
+
+    def needed(time: float) -> int:
+        return math.ceil(time / _LONGEST_TIME - _CHANCE)
+
+    lasting, most = needed(min(time, lasting_time)), int(_SLOW_DRAW / cost)
+    if lasting * cost <= _SLOWEST_DRAW:
+        most = max(most, lasting)
+    return max(min(max(round(QUICK_DRAW / cost), needed(time)), most), 1)
 
 
 def autocorrelation_time(trace: Any) -> float:
@@ -88,6 +93,11 @@ def autocorrelation_time(trace: Any) -> float:
         if not going.any():
             break
     return float(times.max(initial=1))
+
+
+def lasting_time(trace: Any) -> float:
+    """What every third of a trace bears out. So short a part can show only half of a long time."""
+    return 2 * min(map(autocorrelation_time, np.array_split(np.array(trace), 3)))
 
 
 def time_of_spread(trace: Any) -> float:

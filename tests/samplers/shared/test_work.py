@@ -35,6 +35,18 @@ def test_a_chain_that_mixes_or_is_very_costly_gets_one_update(time, cost):
     assert work.updates_per_draw(time, cost * MILLISECOND) == 1
 
 
+def test_one_excursion_does_not_buy_minutes_of_work_but_a_slow_chain_does():
+    def milliseconds(trace):
+        time, lasting = work.autocorrelation_time(trace), work.lasting_time(trace)
+        assert time > 20
+        return 10 * work.updates_per_draw(time, 10 * MILLISECOND, lasting)
+
+    strayed = np.random.default_rng(1).normal(size=(400, 20))
+    strayed[170:240, 0] += 6
+    assert milliseconds(strayed) == 50
+    assert milliseconds(np.hstack([series(40, 400, seed) for seed in range(3)])) > 50
+
+
 def test_parts_of_a_budget_spend_the_whole():
     whole = Budget(100)
     part = whole.part(0.5)
