@@ -55,6 +55,9 @@ def candidates(draws: Array, gradients: Array, columns: NDArray[np.intp]) -> She
 
     On a narrow ridge, that gradient is mostly the other's times the ridge's slope. So least
     squares on the gradients gives the slope and the curve, for all pairs at once.
+
+    Where either of a pair could lead, the more skewed does. The ridge's longer arm then flattens
+    out. The other way round it would turn ever more steeply, and hold any chain that reached it.
     """
     columns = columns[:_MOST_COLUMNS]
     x, g, size = draws[:, columns], gradients[:, columns], len(columns)
@@ -73,11 +76,13 @@ def candidates(draws: Array, gradients: Array, columns: NDArray[np.intp]) -> She
         slope = -products / own[:, None] - curve * mean
         form = np.broadcast_arrays(centre, width * sd, slope, curve)
         found, best = np.where(gain > best, form, found), np.maximum(gain, best)
-    ridges = []
+    ridges, skews = [], abs((((x - x.mean(axis=0)) / sd) ** 3).mean(axis=0))
     for _ in range(size // 2):
         i, j = np.unravel_index(best.argmax(), best.shape)
         if best[i, j] <= 0:
             break
+        if skews[i] > skews[j] and best[j, i] > best[i, j] / 2:
+            i, j = j, i
         ridges.append([columns[i], columns[j], *found[:, i, j]])
         best[[i, j]] = best[:, [i, j]] = 0
     return Shear(np.reshape(ridges, (-1, 6)))

@@ -64,6 +64,17 @@ def test_a_curved_ridge_is_found_among_other_parameters_and_nothing_else_is(n):
     assert warp.pull_back(warp.straighten(draws), gradients)[:, 7].std() < gradients[:, 7].std() / 3
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_abundance_leads_along_a_ridge_that_ends_at_its_bound(seed):
+    """The logits of a tenth of the abundance and of detection, whose product is known closely."""
+    rng = np.random.default_rng(seed)
+    x, noise = np.log(1 / rng.gamma(3, size=400)) + 0.3, rng.normal(0, 0.02, 400)
+    y = -2 + np.log1p(np.exp(-x)) + noise
+    across = -noise / 0.02**2
+    gradients = np.column_stack([np.exp(0.3 - x) - 3 + across / (1 + np.exp(x)), across])
+    assert fitted(np.column_stack([x, y]), gradients).shear.pairs.tolist() == [[1], [0]]
+
+
 def test_tuning_that_was_stored_with_no_shear_opens_with_none():
     assert not len(shaped_like(WARP, {"table": TABLE}).shear.ridges)
 
