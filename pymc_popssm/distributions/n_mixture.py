@@ -39,7 +39,7 @@ from pymc_popssm.distributions.rates import (
 )
 from pymc_popssm.distributions.resizing import NewRows, lengths_of
 from pymc_popssm.distributions.tables import are_counts, data_table, matched_rate
-from pymc_popssm.dynamics.arrays import digits
+from pymc_popssm.dynamics.arrays import check_whole, digits
 from pymc_popssm.dynamics.families.counts import log_rising
 from pymc_popssm.dynamics.gaps import filled
 from pymc_popssm.dynamics.label_tags import refuse_misordered
@@ -281,8 +281,8 @@ class NMixture:
         model: pm.Model | None = None,
     ) -> Variable:
         model = pm.modelcontext(model)
-        if max_missed is not None and (not max_missed >= 1 or max_missed % 1):
-            raise ValueError(f"`max_missed` must be 1 or more, and whole, not {max_missed}.")
+        if max_missed is not None:
+            check_whole("max_missed", max_missed)
         if cells is not None:
             data, axes = cell_table(name, observed, dims, model)
             cells = cells_for(cells, data.shape[:-1])

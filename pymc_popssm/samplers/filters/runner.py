@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_popssm.compile.program import Program, Workspace
+from pymc_popssm.dynamics.arrays import check_whole
 from pymc_popssm.dynamics.faults import explain_invalid_path
 from pymc_popssm.dynamics.year import unpacked
 from pymc_popssm.errors import Refusal
@@ -38,8 +39,7 @@ class FilterSettings:
     sample_ancestors: bool = False
 
     def __post_init__(self) -> None:
-        if not self.n_particles >= 1 or self.n_particles % 1:
-            raise ValueError(f"`n_particles` must be 1 or more, and whole, not {self.n_particles}.")
+        check_whole("n_particles", self.n_particles)
         for name, choices in (("method", METHODS), ("resampling", SCHEMES)):
             if getattr(self, name) not in choices:
                 raise ValueError(f"`{name}` must be one of {choices}, not {getattr(self, name)!r}.")

@@ -213,18 +213,22 @@ class Tuning:
         return steps if gain > _LEAST_GAIN else 0.0
 
     @property
+    def _time_of_rejections(self) -> float:
+        """They come in runs, which a short trace may have missed."""
+        return max(self.correction_rate, 0.01) ** -2
+
+    @property
     def lasting_time(self) -> float:
         """The part of the `autocorrelation_time` that no single excursion explains."""
         if len(self._parameters) < 100:
             return 1.0
-        return max(lasting_time(self._parameters), max(self.correction_rate, 0.01) ** -2)
+        return max(lasting_time(self._parameters), self._time_of_rejections)
 
     def autocorrelation_time(self) -> float:
-        """In updates; one, if warm-up has been too short to tell."""
+        """In updates. If the trace is too short to tell, it is the last that was known, or one."""
         if len(self._parameters) < 100:
             return self._earlier_time
-        # Rejections come in runs, which a short trace may have missed.
-        time = max(autocorrelation_time(self._parameters), max(self.correction_rate, 0.01) ** -2)
+        time = max(autocorrelation_time(self._parameters), self._time_of_rejections)
         # Only short trajectories, of about half an orbit, keep their distance from the centre.
         return max(time, min(time_of_spread(self._parameters), 32 / self.n_steps))
 

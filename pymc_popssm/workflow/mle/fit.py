@@ -12,6 +12,7 @@ import pymc as pm
 from pymc_popssm import _compat
 from pymc_popssm.compile.fallback import give_notice
 from pymc_popssm.compile.graphs import Evaluator
+from pymc_popssm.dynamics.arrays import check_whole
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.errors import Refusal
 from pymc_popssm.kernels.threads import one_thread
@@ -82,8 +83,8 @@ def find_mle(
     [0.75, 0.0685]
     """
     model, rng = _compat.whole_model(model), np.random.default_rng(random_seed)
-    if starts is not None and (not starts >= 1 or starts % 1):
-        raise ValueError(f"`starts` must be 1 or more, and whole, not {starts!r}.")
+    if starts is not None:
+        check_whole("starts", starts)
     roles = find_roles(model, random)
     if not roles.parameters:
         raise ValueError(
