@@ -344,6 +344,74 @@ def read_by_a_population():
     return case
 
 
+def read_over_all_years():
+    """One term reads every count, though it could be written as a term for each."""
+    with _model() as model:
+        birds = _birds(p := pm.Beta("p", 3, 2))
+        birds.observe("y", lambda n: pm.Poisson.dist(n["n"]), COUNTS)
+        pm.Potential("crowding", -0.1 * p * birds["n"].sum())
+
+    def system(p, i):
+        weights = poisson_weights(COUNTS[:, i]) * np.exp(-0.1 * p * K)
+        return stats.poisson.pmf(K, 3), _survivors(p, 1.5), weights
+
+    return Case(model, _by_site(system, {"a_n": K}))
+
+
+def two_species():
+    """One population hinders the other's recruits, and a plain likelihood sees them together."""
+    own, both = COUNTS[:, :2], np.array([[5, 1], [4, 3], [2, 6], [3, 0]])
+    with _model(n_sites=2) as model:
+        first = _birds(p := pm.Beta("p", 3, 2), 1.0)
+        first.observe("y", lambda n: pm.Binomial.dist(n["n"], 0.7), own)
+        second = ps.Population(
+            "b",
+            {"n": pm.Poisson.dist(1)},
+            lambda n, rivals: {"n": pm.Binomial.dist(n["n"], 0.5) + pm.Poisson.dist(2 * p**rivals)},
+            inputs={"rivals": first["n"][:-1]},
+            time="year",
+            dims="site",
+        )
+        pm.Poisson("calls", first["n"] + second["n"] + 0.1, observed=both)
+    a, b = np.array(list(itertools.product(range(15), repeat=2))).T
+
+    def system(p, i):
+        hindered = np.array([_survivors(0.5, 2 * p**rivals) for rivals in range(15)])
+        seen = np.nan_to_num(stats.binom.pmf(own[:, i, None], a, 0.7), nan=1)
+        seen *= stats.poisson.pmf(both[:, i, None], a + b + 0.1)
+        moves = _survivors(p, 1.0)[a][:, a] * hindered[a, b][:, b]
+        return stats.poisson.pmf(a, 3) * stats.poisson.pmf(b, 1), moves, seen
+
+    return Case(model, _by_site(system, {"a_n": a, "b_n": b}, 2))
+
+
+def moving_by_origin():
+    """No survivor leaves the first site, so its last destination is always empty."""
+    data, leaving = COUNTS[:, :2], np.array([[1.0, 0.0], [0.3, 0.7]])
+    with _model(n_sites=2) as model:
+        p = pm.Beta("p", 3, 2)
+
+        def transition(n):
+            alive = pm.Binomial.dist(n["n"], p)
+            flows = ps.MovementMultinomial.dist(alive, leaving, per_origin=True)
+            return {"n": flows.sum(axis=0) + pm.Poisson.dist(1, shape=2)}
+
+        birds = ps.Population("a", {"n": pm.Poisson.dist(3)}, transition, time="year", dims="site")
+        birds.observe("y", lambda n: pm.Binomial.dist(n["n"], 0.6), data)
+    a, b = np.array(list(itertools.product(range(16), repeat=2))).T
+    u, v = np.meshgrid(*[np.exp(2j * np.pi * np.arange(48) / 48)] * 2, indexing="ij")
+
+    def system(p):
+        """Next year's counts, from their generating function."""
+        first, second = (1 - p + p * (row[0] * u + row[1] * v) for row in leaving)
+        series = first ** a[:, None, None] * second ** b[:, None, None] * np.exp(u + v - 2)
+        moves = np.fft.fft2(series).real[:, a, b].clip(0) / u.size
+        seen = np.nanprod(stats.binom.pmf(data[..., None], [a, b], 0.6), axis=1)
+        return stats.poisson.pmf([a, b], 3).prod(0), moves, seen
+
+    return Case(model, [Chain(system, {("a_n", 0): a, ("a_n", 1): b})])
+
+
 def coupled_patches():
     """Each of two patches may die out, and is settled again only from the other."""
     data = np.array([[2, 0], [0, 0], [0, 1], [np.nan, 0], [2, 0]])

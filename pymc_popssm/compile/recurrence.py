@@ -107,7 +107,7 @@ class Recurrence(OwnOp):
         tape = lowering.tape
         args = [lowering.addresses(a) if isinstance(a, Deferred) else a for a in args]
         if tape.depth and not tape.is_exact and self._is_small(args[: self.n_carried]):
-            return self._unrolled(lowering, args, wanted)
+            return self.unrolled(lowering, args, wanted)
         initial, sequences, invariants = self._split(args)
         results: list[Any] = [None] * len(self.outputs)
         for i, value in enumerate(map(lowering.addresses, initial)):
@@ -140,7 +140,7 @@ class Recurrence(OwnOp):
         sizes = [np.size(v.value if isinstance(v, Known) else v) for v in initial]
         return 0 < self.n_operations <= _MOST_UNROLLED and max(sizes, default=0) <= VECTOR
 
-    def _unrolled(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
+    def unrolled(self, lowering: Lowering, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
         """Pass by pass, so that `fission` can take parts of it out of the loop that encloses it."""
         initial, sequences, invariants = self._split(args)
         rows: list[list[Addresses]] = [[lowering.addresses(value)] for value in initial]

@@ -25,7 +25,8 @@ from pymc_popssm.compile import indexing
 from pymc_popssm.compile.graphs import Evaluator, nodes_between, placeholder
 from pymc_popssm.compile.lowering import Known, Lowering, Value, numpy_index
 from pymc_popssm.compile.operations import OPERATIONS, name_of
-from pymc_popssm.compile.ops import KernelCall
+from pymc_popssm.compile.ops import Compiled, KernelCall
+from pymc_popssm.compile.recurrence import Recurrence
 from pymc_popssm.compile.scalars import Unsupported
 from pymc_popssm.compile.tape import Addresses, Call, Statement, Tape
 from pymc_popssm.kernels.blocks import LANES
@@ -98,6 +99,8 @@ class _Recorder(Lowering):
         if isinstance(op, KernelCall):
             self.formulas[op.kernel] = op
             return [tape.apply(op.kernel, *map(self.addresses, args))]
+        if isinstance(op, Compiled) or (isinstance(op, Recurrence) and not op.n_carried):
+            return self._inlined(op, args, wanted)
         if hasattr(op, "record"):
             return self._defer(node, args, "")
         if all(isinstance(arg, Known) for arg in args):
@@ -115,6 +118,13 @@ class _Recorder(Lowering):
         if isinstance(op, _compat.TAKE_OPS + _compat.PUT_OPS) and max(moving, default=0) > 1:
             return self._defer(node, args, "")
         return super().node(node, args, wanted)
+
+    def _inlined(self, op: Any, args: list[Value], wanted: Sequence[bool]) -> list[Any]:
+        for symbol, arg in zip(op.inputs, args, strict=True):
+            shape = self.addresses(arg).shape
+            example = np.ones(shape[len(shape) - symbol.ndim :], symbol.dtype)
+            self.example.values.setdefault(symbol, example)
+        return (op.unrolled if isinstance(op, Recurrence) else op.record)(self, args, wanted)
 
     def _elementwise(self, node: Any, args: list[Value]) -> Addresses:
         arrays, kind = [self.addresses(arg) for arg in args], type(node.op.scalar_op)

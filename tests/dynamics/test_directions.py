@@ -3,6 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 import pytest
+import scipy.sparse
 
 from pymc_popssm.compile.graphs import Evaluator, placeholder
 from pymc_popssm.compile.program import Program
@@ -16,17 +17,27 @@ def network_of(build):
     return SiteView(model, [rv for rv in model.free_RVs if "_path_" in rv.name])
 
 
+def directions_of(network):
+    return directions([network], scipy.sparse.csr_array((0, network.n_years * network.size)))
+
+
 def listed(starts, entries):
     return np.split(entries.astype(int), starts[1:-1].astype(int))
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "build", [small_sites.two_stages, small_sites.three_stages, small_sites.coupled_patches]
+    "build",
+    [
+        small_sites.two_stages,
+        small_sites.three_stages,
+        small_sites.coupled_patches,
+        small_sites.moving_by_origin,
+    ],
 )
 def test_each_lists_all_the_terms_that_it_changes_and_shares_none_within_a_colour(build):
     view = network_of(build)
-    network, found, example = view.network, directions([view.network]), Evaluator()
+    network, found, example = view.network, directions_of(view.network), Evaluator()
     given = {v: np.asarray(example(graph)) for v, graph in view.given.items()}
     given = {v: pt.constant(x, dtype=v.dtype) for v, x in given.items()}
     symbol = placeholder("float64", (network.n_years, network.size))
@@ -60,7 +71,7 @@ def test_each_lists_all_the_terms_that_it_changes_and_shares_none_within_a_colou
     ],
 )
 def test_each_site_and_year_has_a_direction_for_two_nodes_that_are_tied(build, pair, count):
-    found = directions([network_of(build).network])
+    found = directions_of(network_of(build).network)
     pairs = [
         tuple(sorted(each)) for each in listed(found.node_starts, found.changes) if len(each) > 1
     ]

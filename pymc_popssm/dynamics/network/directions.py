@@ -1,7 +1,8 @@
 """The directions in which `kernels.zigzag` moves a network's nodes.
 
-Each changes one node of one year, along with the totals that it is part of. Where a survey sees
-several nodes as one, there are also directions that trade each for the next, which it cannot see.
+Each changes one node of one year, along with the totals that it is part of. Two more kinds leave
+what a survey sees as it is: such a node alone, which trades it for the totals' other parts; and,
+where a survey sees several nodes as one, each of them for the next.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ import scipy.sparse
 from pymc_popssm.compile.graphs import Evaluator
 from pymc_popssm.dynamics.network.laws import YearLaws
 from pymc_popssm.dynamics.network.network import Network
-from pymc_popssm.dynamics.network.reads import coloured, free_reads, reach_outside
+from pymc_popssm.dynamics.network.reads import coloured, free_reads
 from pymc_popssm.kernels.zigzag import Directions
 
 
@@ -21,16 +22,17 @@ def _with_totals(network: Network, year: YearLaws) -> Any:
     """A column for each node: itself, and the free nodes that it is added to or taken from."""
     size, groups = network.size, [group.nodes for group in year.groups]
     offsets = [cells[0] for cells in year.cells]
-    totals, parts = year.graph.reads(offsets, groups, size)[:, size:].nonzero()
-    signs = np.zeros(len(totals))
-    for nodes in groups:
-        chosen = np.isin(parts, nodes) & year.is_free[totals]
-        if chosen.any():
-            low, high = (
-                Evaluator(network.examples | {network.now: now})(year.offsets)
-                for now in (np.ones(size), 1.0 + np.isin(np.arange(size), nodes))
-            )
-            signs[chosen] = np.sign(np.nan_to_num(high - low))[totals[chosen]]
+    reads = year.graph.reads(offsets, groups, size)[:, size:].multiply(year.is_free[:, None])
+    (totals, parts), colour_of = reads.nonzero(), coloured(scipy.sparse.csr_array(reads))
+
+    def offsets_at(now: Any) -> Any:
+        return Evaluator(network.examples | {network.now: now})(year.offsets)
+
+    signs, low = np.zeros(len(totals)), offsets_at(np.ones(size)) if len(totals) else 0
+    for colour in np.unique(colour_of[parts]):
+        chosen = colour_of[parts] == colour
+        rises = np.nan_to_num(offsets_at(1.0 + (colour_of == colour)) - low)
+        signs[chosen] = np.sign(rises)[totals[chosen]]
     added = scipy.sparse.csc_array((signs, (totals, parts)), (size, size))
     return scipy.sparse.eye_array(size, format="csc") + added
 
@@ -42,9 +44,12 @@ def _of_year(network: Network, year: YearLaws, reads: Any) -> Any:
     rows, nodes = cells.nonzero()
     is_pair = (rows[1:] == rows[:-1]) & (is_real[nodes[1:]] == is_real[nodes[:-1]])
     more, fewer = np.unique([nodes[1:][is_pair], nodes[:-1][is_pair]], axis=1)
-    every = scipy.sparse.hstack([singles[:, year.is_drawn], singles[:, more] - singles[:, fewer]])
+    is_part = year.is_drawn & (abs(singles).sum(axis=0) > 1)
+    alone = scipy.sparse.eye_array(network.size, format="csc")[:, is_part]
+    pairs = singles[:, more] - singles[:, fewer]
+    every = scipy.sparse.hstack([singles[:, year.is_drawn], alone, pairs])
     every = scipy.sparse.csc_array(every)
-    return every[:, (reach_outside(network) | ~year.is_drawn) @ abs(every) == 0]
+    return every[:, ~year.is_drawn @ abs(every) == 0]
 
 
 def _of_network(network: Network) -> tuple[Any, Any, Any]:
@@ -68,15 +73,36 @@ def _of_network(network: Network) -> tuple[Any, Any, Any]:
     return over_years(by_kind), over_years(own) + next_year @ over_years(later), colour_of
 
 
-def directions(networks: Sequence[Network]) -> Directions:
-    """For the nodes and the terms of all networks and years, end to end. No direction changes a
-    term of the model that is not its own network's."""
+def _read_across_years(networks: Sequence[Network], links: Any) -> Any:
+    """For each node: whether a term that reads it reads more than two years of its network."""
+    found, start = [], 0
+    for network in networks:
+        year_of = scipy.sparse.kron(
+            scipy.sparse.eye_array(network.n_years), np.ones((network.size, 1))
+        )
+        own = links[:, start : (start := start + year_of.shape[0])]
+        found.append(((own @ year_of > 0).sum(axis=1) > 2) @ own > 0)
+    return np.concatenate(found)
+
+
+def directions(networks: Sequence[Network], links: Any) -> Directions:
+    """For the nodes of all networks and years, end to end.
+
+    ``links`` is a sparse matrix of terms by nodes. Its rows are the networks' terms and then any
+    others, and it marks where a term reads a network that is not its own. A term that reads more
+    than two years would give each of their directions a colour, so those are left out.
+    """
     *matrices, colours = zip(*map(_of_network, networks), strict=True)
+    changes, terms = (scipy.sparse.csc_array(scipy.sparse.block_diag(each)) for each in matrices)
     colour_of = np.concatenate(colours)
+    if links.nnz:
+        terms.resize(links.shape[0], terms.shape[1])
+        terms = scipy.sparse.csc_array(terms + links @ abs(changes))
+        kept = np.flatnonzero(_read_across_years(networks, links) @ abs(changes) == 0)
+        changes, terms = changes[:, kept], terms[:, kept]
+        colour_of = coloured(terms)
     order = np.argsort(colour_of, kind="stable")
-    changes, terms = (
-        scipy.sparse.csc_array(scipy.sparse.block_diag(blocks))[:, order] for blocks in matrices
-    )
+    changes, terms = changes[:, order], terms[:, order]
     for each in (changes, terms):
         each.eliminate_zeros()
     starts = np.append(0, np.unique(colour_of, return_counts=True)[1].cumsum())

@@ -16,6 +16,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_popssm import _compat
 from pymc_popssm.compile.graphs import (
+    Evaluator,
     is_real,
     joined,
     nodes_between,
@@ -26,16 +27,17 @@ from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
 from pymc_popssm.compile.scalars import TabledGammaLn
 from pymc_popssm.dynamics.dynamics import Dynamics
-from pymc_popssm.dynamics.families import composed, counts
 from pymc_popssm.dynamics.network.laws import YearLaws, as_tensors, gathered, representatives
 from pymc_popssm.dynamics.network.nodes import PlainYear, YearReads, find_totals
 from pymc_popssm.dynamics.scan import for_each
+from pymc_popssm.dynamics.structure import is_constant
 from pymc_popssm.dynamics.survey import FilteredSurvey
-from pymc_popssm.dynamics.year import Draw
 from pymc_popssm.errors import Refusal
 
 #: A tensor for each symbol of the dynamics and the surveys. Some have a leading axis of years.
 Given = Mapping[Variable, Variable]
+#: Picking out a stream's years copies its inputs, which costs about a quarter as much as its terms.
+_MOST_YEARS = 0.75
 
 
 def _with_tables(graphs: Tensors) -> Tensors:
@@ -47,13 +49,6 @@ def _with_tables(graphs: Tensors) -> Tensors:
             [x] = rebuild(node.inputs, mapping)
             mapping[node.out] = tabled(x.astype("float64"))
     return rebuild(graphs, mapping)
-
-
-def _plain_cells(draw: Draw, x: Variable) -> Variable:
-    """Those of a stored draw's cells that a `PlainYear` draws."""
-    if draw.family is composed.BetaBinomial:
-        return x.ravel()[:0]
-    return x[..., :-1] if draw.family is counts.Multinomial else x
 
 
 class Network:
@@ -78,7 +73,8 @@ class Network:
         slopes = np.concatenate(surveys.pull(cells, mixed(1, np.arange(len(cells)))), axis=None)
         slopes += mixed(2, np.arange(len(slopes))) * read_outside
 
-        plain = [PlainYear.of(year) for year in (dynamics.initial, dynamics.transition)]
+        plain = [PlainYear.of(y, self.examples) for y in (dynamics.initial, dynamics.transition)]
+        self._places = plain[0].places + plain[1].places
         readers = [YearReads(year, state, self.examples) for year in plain]
         reals = np.concatenate([np.full(math.prod(v.type.shape), is_real(v)) for v in state])
         self.total_of, weights = find_totals(reals, readers[1], slopes)
@@ -188,9 +184,30 @@ class Network:
     def survey_logp(self, nodes: Variable, given: Given, chosen: Any = None) -> Variable:
         """By year and cell, for all the streams or for those that are marked as chosen."""
         chosen = np.ones(len(self.streams), bool) if chosen is None else chosen
-        terms = joined(list(itertools.compress(self.survey_terms, chosen)))
-        terms = pt.specify_shape(terms, int(chosen[self.stream_of].sum()))
-        return for_each([terms], {**given, self.now: nodes}, self.n_years)[0]
+        given, blocks = {**given, self.now: nodes}, [pt.zeros((self.n_years, 0))]
+        by_years = itertools.groupby(
+            np.flatnonzero(chosen), lambda i: self._years_of(given[self.streams[i].survey.datum])
+        )
+        for years, group in by_years:
+            streams = list(group)
+            terms = joined([self.survey_terms[i] for i in streams])
+            terms = pt.specify_shape(terms, int(np.isin(self.stream_of, streams).sum()))
+            if len(years) == self.n_years:
+                blocks += for_each([terms], given, self.n_years)
+            else:
+                rows = {v: x[years] if x.ndim > v.ndim else x for v, x in given.items()}
+                zeros = pt.zeros((self.n_years, *terms.type.shape))
+                blocks.append(pt.set_subtensor(zeros[years], *for_each([terms], rows, len(years))))
+        logps = blocks[1] if len(blocks) == 2 else pt.concatenate(blocks, axis=1)
+        return pt.specify_shape(logps, (self.n_years, int(chosen[self.stream_of].sum())))
+
+    def _years_of(self, data: Variable) -> list[int]:
+        """Those in which a stream was surveyed, if leaving out the rest repays picking them."""
+        if is_constant(data):
+            is_seen = ~np.isnan(Evaluator()(data)).reshape(self.n_years, -1).all(axis=1)
+            if 0 < is_seen.mean() < _MOST_YEARS:
+                return np.flatnonzero(is_seen).tolist()
+        return list(range(self.n_years))
 
     def stages(self, nodes: Variable) -> Tensors:
         """Right in the cells that are read from outside; a sum is all in its first cell."""
@@ -210,8 +227,12 @@ class Network:
 
         values, n_first = dynamics.unpack(vectors), len(dynamics.initial.draws)
         totals = by_year(dynamics.replay(values, inputs), n_years, self.total_of)
-        pairs = zip(dynamics.draws, values, strict=True)
-        plain = [_plain_cells(draw, x) for draw, x in pairs]
+        plain = [
+            x.reshape((1 if i < n_first else n_years - 1, math.prod(draw.shape)))[:, places]
+            for i, (draw, x, places) in enumerate(
+                zip(dynamics.draws, values, self._places, strict=True)
+            )
+        ]
         first = by_year(plain[:n_first], 1, self.years[0].node_of)
         later = by_year(plain[n_first:], n_years - 1, self.years[1].node_of)
         return totals + pt.concatenate([first, later])

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import joined, placeholder, rebuild
+from pymc_popssm.compile.graphs import Evaluator, joined, placeholder, rebuild
 from pymc_popssm.compile.scalar_graph import Hashes, ScalarGraph, mixed
 from pymc_popssm.dynamics.families import composed, counts, reals
 from pymc_popssm.dynamics.families.base import phi_inverse
@@ -40,21 +40,25 @@ class Group(NamedTuple):
 class PlainYear(YearGraph):
     """A year with binomials in turn for each multinomial, and each beta-binomial as one draw.
 
-    ``stored`` gives the original draws. A beta-binomial's probability is drawn given its count,
-    from the uniform noise that has a symbol in ``noise``.
+    ``stored`` gives the original draws, and ``places`` the cells of each that are drawn here. A
+    beta-binomial's probability is drawn given its count, from the uniform noise that has a symbol
+    in ``noise``.
     """
 
     stored: list[Variable]
+    places: list[Places]
     noise: dict[Draw, Variable]
 
     @classmethod
-    def of(cls, year: YearGraph) -> "PlainYear":
+    def of(cls, year: YearGraph, examples: Mapping[Variable, Any]) -> "PlainYear":
         mapping: dict[Variable, Variable] = {}
-        draws, noise, beta = [], {}, None
-        for draw in year.draws:
-            draw = dataclasses.replace(draw, params=rebuild(draw.params, mapping))
+        draws, places, noise, beta = [], [], {}, None
+        for original in year.draws:
+            draw = dataclasses.replace(original, params=rebuild(original.params, mapping))
+            cells = np.arange(math.prod(draw.shape))
             if draw.family is composed.BetaBinomial:
                 beta = draw
+                places.append(cells[:0])
                 continue
             if beta is not None:
                 n, (a, b), x = draw.params[0], beta.params, draw.value
@@ -63,17 +67,39 @@ class PlainYear(YearGraph):
                 given = reals.Beta(draw.shape, a + x, b + (n - x))
                 mapping[beta.value], beta = given.quantile(phi_inverse(noise[draw])), None
             if draw.family is counts.Multinomial:
-                law: Any = draw.law().defined()
+                order = _order_of_cells(year, original, examples)
+                chances = pt.broadcast_to(draw.params[1], draw.shape).ravel()[order]
+                law: Any = draw.law([draw.params[0], pt.specify_shape(chances, draw.shape)])
+                law, cells = law.defined(), order[..., :-1].ravel()
                 value = placeholder("int64", law.normal_shape(draw.shape))
                 n = pt.broadcast_to(draw.params[0], draw.shape[:-1])[..., None].astype("int64")
                 left = pt.concatenate([n, n - pt.cumsum(value, axis=-1)], axis=-1)
-                whole = pt.concatenate([value, left[..., -1:]], axis=-1)
+                whole = pt.concatenate([value, left[..., -1:]], axis=-1).ravel()
+                whole = whole[np.argsort(order, axis=None).reshape(draw.shape)]
                 mapping[draw.value] = pt.specify_shape(whole, draw.shape)
                 chances = pt.switch(law.valid()[..., None], pt.minimum(law.hazards(), 1), 2.0)
                 draw = Draw(counts.Binomial, [left[..., :-1], chances], value, draw.stage, None)
             draws.append(draw)
+            places.append(cells)
         stored = rebuild([draw.value for draw in year.draws], mapping)
-        return cls(draws, rebuild(year.stages, mapping), stored, noise)
+        return cls(draws, rebuild(year.stages, mapping), stored, places, noise)
+
+
+def _order_of_cells(year: YearGraph, draw: Draw, examples: Mapping[Variable, Any]) -> Places:
+    """A multinomial's cells, with the one that takes the remainder last in each row.
+
+    That one changes with every other and with the total, so it must not be empty: it is the
+    likeliest. But a last cell that nothing reads, such as the dead, stays last and needs no node.
+    """
+    examples = {d.value: np.ones(d.shape, d.value.dtype) for d in year.draws} | dict(examples)
+    readers = joined([*year.stages, *(p for each in year.draws for p in each.params)])
+    graph = ScalarGraph([draw.value], [readers], examples)
+    [slopes] = graph.pull(graph.outputs[0], mixed(1, np.arange(len(graph.outputs[0]))))
+    chances = np.broadcast_to(np.nan_to_num(Evaluator(examples)(draw.params[1])), draw.shape)
+    from_end = np.where(slopes[..., -1] == 0, 0, chances[..., ::-1].argmax(axis=-1))
+    is_last = np.arange(draw.shape[-1])[::-1] == from_end[..., None]
+    cells = np.arange(math.prod(draw.shape)).reshape(draw.shape)
+    return np.take_along_axis(cells, np.argsort(is_last, axis=-1, kind="stable"), axis=-1)
 
 
 class YearReads:

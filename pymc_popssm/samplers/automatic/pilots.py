@@ -1,6 +1,8 @@
 """The steps that plans are made of. Each is built and tried once, however many plans use it."""
 
+import contextlib
 import dataclasses
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,8 +17,9 @@ from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.automatic.structure import SMALL, Structure
 from pymc_popssm.samplers.filters.sites import SiteView
 from pymc_popssm.samplers.hmc.collapsed import CollapsedHMC, ZigzagHMC
+from pymc_popssm.samplers.hmc.collapsed_target import Collapse
 from pymc_popssm.samplers.hmc.count_hmc import CountHMC
-from pymc_popssm.samplers.hmc.summed import Collapse
+from pymc_popssm.samplers.hmc.count_terms import NothingToCarry
 from pymc_popssm.samplers.local.local_moves import LocalMoves
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH
 from pymc_popssm.samplers.shared.base import NoStart, PopulationStep, Trial, Values
@@ -33,6 +36,9 @@ _MOST_ROUNDS, _FEWEST_ROUNDS = 400, 8
 #: A trace that spans fewer autocorrelation times than this misses its slowest swings, and so
 #: understates that time about in proportion.
 _TIMES_IN_TRACE = 25
+#: But trajectories that carry the counts lengthen with the ridge, so tuned ones take about this
+#: many rounds in any model: from 5 to 18 in the benchmarks. Short pilots have missed that tenfold.
+_CARRIED_TIME = 10
 _N_STARTS = 8
 
 
@@ -69,6 +75,8 @@ class Pilots:
         #: The best point that any search has reached; possible, if one was found.
         self.nearest = point
         self.hamiltonian_trial: Trial | None = None
+        #: Whether CountHMC lost so much to rounding that the small counts on its path were counted.
+        self.has_counted = False
         self._known: dict[Any, Any] = {}
 
     def once(self, key: Any, build: Callable[[], Built]) -> Built:
@@ -104,6 +112,9 @@ class Pilots:
                     self.nearest = {**self.point, **failure.nearest}
                 raise
             self.hamiltonian_trial = tried.trial
+            if tried.trial.suits and tried.step.rounds_poorly:
+                self.structure.count_small(tried.trial.point)
+                self.has_counted = True
             return tried
 
         return self.once((CountHMC, *variables), build)
@@ -151,20 +162,25 @@ class Pilots:
                     near = point if moves else self.nearest
                     moves.append(LocalMoves(collapse.view.vectors, initial_point=near, **options))
                     point = moves[-1].settled(near)
-        options, kind = self.arguments(point) | self.options, CollapsedHMC
+        options = self.arguments(point) | self.options | {"limit": limit}
         n_held = sum(collapse.held.all() for collapse in collapses)
         can_carry = n_held == len(self.structure.populations) and self.structure.n_parameters
-        if can_carry and not all(step.needs_every_round for step in moves):
-            collapses = [dataclasses.replace(each, is_carried=True) for each in collapses]
-            kind = ZigzagHMC
-        tried = self._tried(kind(self.variables, collapses=collapses, limit=limit, **options))
-        return self._with_local_moves(moves, tried) if moves else tried
+        # Exact draws of a few values need no help.
+        if can_carry and not all(step.lists_all_values for step in moves):
+            carried = [dataclasses.replace(each, is_carried=True) for each in collapses]
+            with contextlib.suppress(NothingToCarry):
+                zigzag = ZigzagHMC(self.variables, collapses=carried, **options)
+                # Beside trajectories that carry the counts, local moves are only for jumps.
+                covered = itertools.compress(moves, zigzag.is_carried)
+                once = [step for step in covered if not step.lists_all_values]
+                return self._with_local_moves(moves, self._tried(zigzag), once)
+        tried = self._tried(CollapsedHMC(self.variables, collapses=collapses, **options))
+        return self._with_local_moves(moves, tried, []) if moves else tried
 
-    def _with_local_moves(self, moves: list[LocalMoves], nuts: Tried) -> Tried:
+    def _with_local_moves(
+        self, moves: list[LocalMoves], nuts: Tried, once: list[LocalMoves]
+    ) -> Tried:
         starts, point = _PilotStarts([]), nuts.trial.point
-        # Beside trajectories that carry the counts, local moves are only for jumps.
-        carried = moves if isinstance(nuts.step, ZigzagHMC) else []
-        once = [step for step in carried if not step.needs_every_round]
         cycle = self.in_turn([*moves, nuts.step], starts, once=once)
         cycle.set_rng(np.random.default_rng(0))
         budget, points = self.budget.for_pilot(), []
@@ -186,8 +202,11 @@ class Pilots:
         is_free = np.ptp(table, axis=0) > 0  # the data may fix a year's total
         is_free[: self.structure.n_parameters] = True
         time = autocorrelation_time(table[:, is_free])
-        time *= max(time * _TIMES_IN_TRACE / len(table), 1)
-        finding = f"a pilot of local moves took {time:.0f} rounds for an effective draw"
+        shortfall = time * _TIMES_IN_TRACE / len(table)
+        if shortfall > 1:
+            is_carried = isinstance(nuts.step, ZigzagHMC) and all(nuts.step.is_carried)
+            time = _CARRIED_TIME if is_carried else max(time * shortfall, _CARRIED_TIME)
+        finding = f"local moves should take about {time:.0f} rounds for an effective draw"
         return Tried(cycle, Trial(True, time * cycle.cost, finding, point))
 
     def in_turn(self, steps: Sequence[PopulationStep], starter: Any, **options: Any) -> Cycle:

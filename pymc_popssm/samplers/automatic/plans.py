@@ -20,8 +20,9 @@ from pymc_popssm.samplers.automatic.structure import Structure, informed_by_coun
 from pymc_popssm.samplers.filters import filter_tuning
 from pymc_popssm.samplers.filters.forward.trellis import LARGE
 from pymc_popssm.samplers.filters.sites import SiteView
+from pymc_popssm.samplers.hmc.collapsed_target import Collapse
 from pymc_popssm.samplers.hmc.parameter_nuts import ParameterNUTS
-from pymc_popssm.samplers.hmc.summed import Collapse, Unbounded
+from pymc_popssm.samplers.hmc.summed import Unbounded
 from pymc_popssm.samplers.pmcmc.particle_gibbs import ParticleGibbs
 from pymc_popssm.samplers.pmcmc.pmmh import PMMH, proposals_per_effective_draw
 from pymc_popssm.samplers.shared.base import NoStart, PopulationStep
@@ -94,6 +95,11 @@ def _hamiltonian(pilots: Pilots) -> Choice:
     return Choice(tried.step, tried.trial.cost, tried.trial.finding)
 
 
+def _known_hamiltonian(pilots: Pilots) -> float:
+    trial = pilots.hamiltonian_trial
+    return trial.cost if trial is not None and trial.suits else math.inf
+
+
 def _small_cells(structure: Structure) -> list[tuple[int, float]]:
     """The number of cells and a low count, of each population whose counts may be small."""
     _need_smooth(structure)
@@ -151,8 +157,17 @@ def _least_local(structure: Structure) -> float:
     return MILLISECOND + _EACH_LOCAL * sum(n for n, _ in _small_cells(structure))
 
 
+def _known_local(pilots: Pilots) -> float:
+    """If CountHMC's pilot lost its trajectories to many small counts, it has shown a saving."""
+    has_shown = pilots.has_counted and pilots.structure.n_small >= _MANY_SMALL
+    return _least_local(pilots.structure) if has_shown else math.inf
+
+
 def _local(pilots: Pilots) -> Choice:
-    if pilots.structure.n_small < _MANY_SMALL and not pilots.counts_are_small():
+    is_promising = pilots.structure.n_small >= _MANY_SMALL or pilots.counts_are_small()
+    if not is_promising and not repays(
+        _known_hamiltonian(pilots) - _known_local(pilots), _COMPILING
+    ):
         raise Refusal("Few counts are small, and gradients move the others further.")
     views = pilots.once(SiteView, pilots.site_views)
     tried = pilots.collapsed(list(map(Collapse, views)), 0.0)
@@ -243,9 +258,9 @@ def _last_resort(structure: Structure) -> float:
 
 
 PLANS = (
-    Plan("CountHMC", _least_hamiltonian, _hamiltonian),
+    Plan("CountHMC", _least_hamiltonian, _hamiltonian, _known_hamiltonian),
     Plan("summing out", _least_summed, _summed),
-    Plan("local moves", _least_local, _local),
+    Plan("local moves", _least_local, _local, _known_local),
     Plan("PMMH", _least_marginal, _marginal),
     Plan("particles and gradients in turn", _last_resort, _particles_in_turn, _known_in_turn),
     Plan("CountHMC regardless", _last_resort, _hamiltonian_regardless),

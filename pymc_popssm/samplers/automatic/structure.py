@@ -67,6 +67,15 @@ class Structure:
         #: The parameters that reach a population through a comparison.
         self.thresholds = [v for v in self.parameters if rvs[v] in compared]
         self.threshold_names = ", ".join(rvs[v].name for v in self.thresholds)
+        self._nodes, self._rvs = list(nodes), rvs
+
+    def count_small(self, point: Point) -> None:
+        """From a pilot's paths, as large data may be sums of small counts. A zero is left out,
+        since most are cells that cannot be filled."""
+        evaluate = Evaluator({self._rvs[v]: point[v.name] for v in self.paths})
+        stages = [v for n in self._nodes for v in n.op.states(n.outputs[1:], n.inputs[1:])]
+        counts = [evaluate(v) for v in stages if not is_real(v)]
+        self.n_small = sum(int(((x > 0) & (x < SMALL)).sum()) for x in counts)
 
 
 def informed_by_counts_alone(

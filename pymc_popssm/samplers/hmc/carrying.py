@@ -1,22 +1,14 @@
 """Trajectories that carry held counts with the parameters, by `kernels.zigzag`."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 
-from pymc_popssm.compile.graphs import joined, placeholder, rebuild, split
-from pymc_popssm.compile.program import Program, Workspace
-from pymc_popssm.compile.recurrence import Tensors
-from pymc_popssm.compile.scalar_graph import frontier
-from pymc_popssm.dynamics.network.directions import directions
-from pymc_popssm.dynamics.network.network import Given, Network
+from pymc_popssm.compile.program import Workspace
 from pymc_popssm.kernels import hmc, nuts, zigzag
 from pymc_popssm.kernels.variates import new_stream
 from pymc_popssm.samplers.hmc.chain import HamiltonianChain
+from pymc_popssm.samplers.hmc.count_terms import CountTerms
 from pymc_popssm.samplers.hmc.metric import Metric
 from pymc_popssm.samplers.shared.posterior import Vector
 
@@ -27,42 +19,6 @@ _BETWEEN_SWEEPS = 0.5
 _TAKEN = 0.65
 #: Nanoseconds, for each term that a direction changes and for the call.
 _TERM_COST, _CALL_COST = 8, 100e3
-
-
-class CountTerms:
-    """Some networks' terms at their nodes, as ``graph``, with each network's total; and their
-    directions. ``program`` gives the same terms from the ``leaves``, which are all that they need
-    of the parameters and the data.
-
-    ``plain`` writes a graph that reads one of these populations in terms of its nodes.
-    """
-
-    def __init__(
-        self, held: Sequence[tuple[Network, Given, Variable]], plain: Callable[[Tensors], Tensors]
-    ) -> None:
-        self.directions = directions([network for network, *_ in held])
-        self._nodes, self._wanted, terms = [nodes for *_, nodes in held], [], []
-        for network, given, nodes in held:
-            whole = network.completed(nodes, given)
-            surveys = network.survey_logp(whole, given)
-            wanted = placeholder("float64", (network.n_years, network.size + surveys.type.shape[1]))
-            laws = network.logp_by_year(whole, given, wanted[:, : network.size])
-            self._wanted.append(wanted)
-            terms.append(pt.concatenate([laws, surveys], axis=1))
-        self._terms = joined(plain(terms))
-        [self.graph] = rebuild([self._terms], {v: pt.ones(v.type.shape) for v in self._wanted})
-        self.totals = [v.sum() for v in split(self.graph, [v.type.shape for v in self._wanted])]
-        found = frontier([*self._nodes, *self._wanted], [self._terms])
-        self.leaves = [v for v, is_constant in found.items() if not is_constant]
-
-    def compile(self, shapes: Any) -> None:
-        """``shapes`` are the leaves'. The graphs are dropped, as workers do not need them."""
-        symbols = list(map(placeholder, (v.dtype for v in self.leaves), shapes))
-        terms = rebuild([self._terms], dict(zip(self.leaves, symbols, strict=True)))
-        inputs = {"nodes": self._nodes, "wanted": self._wanted, "leaves": symbols}
-        shapes = [v.type.shape for each in inputs.values() for v in each]
-        self.program = Program(inputs, {"logps": terms}, shapes, exact=False)
-        del self._nodes, self._wanted, self._terms, self.graph, self.totals, self.leaves
 
 
 class Carrier:

@@ -9,8 +9,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_popssm.kernels import hmc
 from pymc_popssm.samplers.hmc.carrying import Carrier
+from pymc_popssm.samplers.hmc.collapsed_target import Collapse
 from pymc_popssm.samplers.hmc.step import HamiltonianStep
-from pymc_popssm.samplers.hmc.summed import Collapse, SummedCounts
+from pymc_popssm.samplers.hmc.summed import SummedCounts
 from pymc_popssm.samplers.hmc.tuning import FORGETTING
 from pymc_popssm.samplers.shared.base import Values
 from pymc_popssm.samplers.shared.posterior import Point, Vector
@@ -89,6 +90,7 @@ class ZigzagHMC(CollapsedHMC):
         super()._prepare(model, point, budget)
         assert self._summed.count_terms is not None
         self._carrier = Carrier(self._summed.count_terms, self._chain)
+        self.is_carried = self._summed.count_terms.is_carried
 
     def start_chain(self) -> None:
         super().start_chain()

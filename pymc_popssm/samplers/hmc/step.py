@@ -136,6 +136,10 @@ class HamiltonianStep(PopulationStep):
         return self._pilot_rate - self._pilot.divergent < _FAILING_CORRECTION
 
     @property
+    def rounds_poorly(self) -> bool:
+        return self._pilot_rate < _POOR_CORRECTION
+
+    @property
     def _pilot_rate(self) -> float:
         """The correction's acceptance. Where nothing is rounded, warm-up will take it near one."""
         return self._pilot.correction_rate if self._rounds else 1.0
@@ -150,10 +154,11 @@ class HamiltonianStep(PopulationStep):
     @property
     def _pilot_cost(self) -> float:
         """The work of an effective draw, of which a trajectory is worth about half. Rejections come
-        in runs, so they cost more than in proportion; and where most diverge, no step will do."""
+        in runs, and warm-up shortens the steps for them, so the benchmarks' costs go as about the
+        cube of the acceptance. Where most trajectories diverge, no step will do."""
         if self._pilot_rate <= 0.01 or self._pilot.divergent >= 0.5:
             return math.inf
-        return 2 * self._cost_of(self._pilot.n_steps) / self._pilot_rate**2
+        return 2 * self._cost_of(self._pilot.n_steps) / self._pilot_rate**3
 
     def trial(self) -> Trial:
         correction, divergent = self._pilot_rate, self._pilot.divergent

@@ -231,12 +231,6 @@ class LocalMoves(PopulationStep):
         return self._size < pools.MAX_SIZE
 
     @property
-    def needs_every_round(self) -> bool:
-        """Whether trajectories that carry counts could not take its place: its draws are exact, or
-        some other term of the model reads every site."""
-        return self.lists_all_values or bool(self._layout.is_read.all())
-
-    @property
     def _tuning_key(self) -> str:
         return f"{super()._tuning_key} {self._nodes.shape}"
 

@@ -218,7 +218,8 @@ class PMMH(PopulationStep):
         self.tune = False
         if not self._fixed_updates and len(self._trace) >= 100:
             time = self._n_updates * work.autocorrelation_time(self._trace)
-            self._n_updates = work.updates_per_draw(time, self.cost)
+            lasting = self._n_updates * work.lasting_time(self._trace)
+            self._n_updates = work.updates_per_draw(time, self.cost, lasting)
 
     def _context_changed(self, point: Point) -> bool:
         return self._estimator.context.load(point)

@@ -17,8 +17,8 @@ from pymc_popssm.samplers.shared.state import RestorableStep
 
 #: The work of handing a point to a step, and of taking its new one.
 _TURN = 0.1 * work.MILLISECOND
-#: Warm-up draws after which it may take more rounds, and the most whose mixing is measured.
-_CHECKS, _TRACE = (200, 400), 600
+#: Warm-up draws after which it may take more rounds, and the fewest and most to measure mixing by.
+_CHECKS, _LEAST_TRACE, _TRACE = (200, 400), 100, 600
 _SUMMED = ("n_steps", "n_updates", "n_proposals", "n_failed_filters")
 
 
@@ -80,7 +80,9 @@ class Cycle(RestorableStep):
         for step in self.steps:
             step.stop_tuning()
         time = max(self._time(), 2)  # the paths are not traced, and one round seldom renews them
-        self._rounds = int(self._fixed_rounds or work.updates_per_draw(time, self.cost))
+        lasting = work.lasting_time(self._trace) if len(self._trace) >= _LEAST_TRACE else 1.0
+        wanted = work.updates_per_draw(time, self.cost, max(self._rounds * lasting, 2))
+        self._rounds = int(self._fixed_rounds or wanted)
 
     @property
     def cost(self) -> float:
@@ -92,7 +94,7 @@ class Cycle(RestorableStep):
 
     def _time(self) -> float:
         """The parameters' autocorrelation time, in rounds."""
-        if len(self._trace) < 100:
+        if len(self._trace) < _LEAST_TRACE:
             return self._rounds
         time = max(work.autocorrelation_time(self._trace), work.time_of_spread(self._trace))
         return self._rounds * time

@@ -79,6 +79,20 @@ def test_a_model_with_no_counts_is_not_one_of_small_counts():
                 each.least_cost(pilots.structure)
 
 
+def test_small_counts_behind_large_data_are_found_on_a_path():
+    means = np.array([0.0, 3.0, 4.0, 90.0])
+    with pm.Model(coords=years(5) | {"age": range(4)}) as model:
+        drawn = {"n": pm.Poisson.dist(means)}
+        herd = ps.Population(
+            "a", drawn, lambda n: {"n": pm.Poisson.dist(means)}, time="year", dims="age"
+        )
+        herd.observe("y", lambda n: pm.Poisson.dist(n["n"].sum()), np.full(5, 100))
+    structure = pilots_of(model).structure
+    assert structure.n_small == 0
+    structure.count_small(model.initial_point())
+    assert structure.n_small == 5 * 2
+
+
 def test_a_long_stage_is_not_silent(caplog, monkeypatch):
     monkeypatch.setattr(progress, "_PATIENCE", 0.01)
     caplog.set_level(logging.INFO, "pymc.popssm")

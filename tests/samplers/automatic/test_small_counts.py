@@ -56,23 +56,35 @@ def test_summing_out_matches_enumeration(build):
         [small_sites.coupled_patches],
         small_sites.entering_once,
         small_sites.real_noise,
+        small_sites.moving_by_origin,
+        small_sites.read_over_all_years,
         *small_sites.INDEPENDENT,
     ),
 )
 def test_local_moves_match_enumeration(build):
     case = build()
     step = step_of(case.model, "local")
-    is_listed = build.__name__ in ("coupled_patches", "entering_once", "occupancy", "categories")
-    assert kinds(step) == ["LocalMoves", "CollapsedHMC" if is_listed else "ZigzagHMC"]
-    case.check(sample(case.model, 12_000 if is_listed else 6000, 500, step=step).posterior)
+    listed = "coupled_patches", "entering_once", "occupancy", "categories"
+    is_held = build.__name__ in (*listed, "read_over_all_years")
+    assert kinds(step) == ["LocalMoves", "CollapsedHMC" if is_held else "ZigzagHMC"]
+    case.check(sample(case.model, 12_000 if is_held else 6000, 500, step=step).posterior)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("build", [small_sites.two_stages, small_sites.real_noise])
+@pytest.mark.parametrize(
+    "build",
+    [
+        small_sites.two_stages,
+        small_sites.real_noise,
+        small_sites.two_species,
+        small_sites.read_by_a_potential,
+        small_sites.moving_by_origin,
+    ],
+)
 def test_trajectories_that_carry_counts_match_enumeration_by_themselves(build):
     case = build()
     step = step_of(case.model, "local")
-    step.steps = step.steps[1:]
+    step.steps = step.steps[-1:]
     assert kinds(step) == ["ZigzagHMC"]
     case.check(sample(case.model, 6000, 500, step=step).posterior)
 

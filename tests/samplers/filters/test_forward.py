@@ -8,7 +8,8 @@ from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.samplers.filters.forward.exact import ExactFilter
 from pymc_popssm.samplers.filters.forward.trellis import _draws
 from pymc_popssm.samplers.filters.sites import SiteView
-from pymc_popssm.samplers.hmc.summed import Collapse, SummedCounts
+from pymc_popssm.samplers.hmc.collapsed_target import Collapse
+from pymc_popssm.samplers.hmc.summed import SummedCounts
 from pymc_popssm.samplers.smc.scoring import CompiledModel, TermEvaluator
 from tests import small_sites
 from tests.helpers import sample, smc, smooth_exactly, years

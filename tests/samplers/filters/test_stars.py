@@ -8,7 +8,8 @@ import pymc_popssm as ps
 from pymc_popssm.dynamics.variables import is_path
 from pymc_popssm.errors import Refusal
 from pymc_popssm.samplers.filters.sites import SiteView
-from pymc_popssm.samplers.hmc.summed import Collapse, SummedCounts
+from pymc_popssm.samplers.hmc.collapsed_target import Collapse
+from pymc_popssm.samplers.hmc.summed import SummedCounts
 from tests.helpers import assert_matches, sample, years
 
 N = np.arange(120)
