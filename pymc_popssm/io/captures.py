@@ -96,14 +96,22 @@ def _groups(cells: Cells, by: list[str], names: list[Any], column: Any) -> tuple
     if not by:
         return np.array(names, object)[column], names
     cells.labels(*by)  # none may be missing
-    for name in by:
-        words = pd.Index(cells.distinct(name))
-        twins = words[words.str.casefold().str.rstrip(".").duplicated(keep=False)].tolist()
-        if twins:
-            cells.document.warn(f"{twins} in {name!r} are separate groups. Check their spelling.")
-    parts = [cells.covariate(name).astype(object) for name in by]
+    parts = [_spelt_alike(cells, name) for name in by]
     group = np.fromiter(zip(*parts, strict=True), object) if by[1:] else parts[0]
     return group, list(dict.fromkeys(group.tolist()))
+
+
+def _spelt_alike(cells: Cells, name: str) -> np.ndarray:
+    """Words that differ only in case or a full stop take the first spelling. Letters that differ
+    so may be codes."""
+    values = pd.Series(cells.covariate(name), dtype=object)
+    if not isinstance(values[0], str):
+        return values.to_numpy()
+    keys = values.str.casefold().str.rstrip(".")
+    first = values.groupby(keys).transform("first")
+    why = "may or may not be the group of the same letter. Spell them alike, or use two letters."
+    cells.refuse(((keys.str.len() == 1) & (values.str[0] != first.str[0])).to_numpy(), why, name)
+    return first.to_numpy(object)
 
 
 def _covariates(cells: Cells, chosen: dict[str, Any]) -> pd.DataFrame:

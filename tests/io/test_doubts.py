@@ -254,9 +254,14 @@ def test_a_stray_word_among_a_covariates_numbers_is_named(stray):
 
 
 @pytest.mark.parametrize("twin", ["female", "Female."])
-def test_groups_that_are_spelt_nearly_alike_are_named(twin):
-    with pytest.warns(UserWarning, match=f"'Female', '{twin}'.*separate groups"):
-        histories(f"ch,sex\n101,Female\n110,Male\n011,{twin}\n", groups="sex")
+def test_groups_that_are_spelt_nearly_alike_are_one(twin):
+    read = histories(f"ch,sex\n101,Female\n110,Male\n011,{twin}\n", groups="sex")
+    assert list(read.group) == ["Female", "Male", "Female"]
+
+
+def test_a_group_that_is_one_letter_in_both_cases_is_refused():
+    with pytest.raises(ValueError, match=r"line 4: 'a', in column 'plot'.*same letter"):
+        histories("ch,plot\n101,A\n110,B\n011,a\n", groups="plot")
 
 
 @pytest.mark.parametrize(

@@ -168,15 +168,25 @@ class Binomial(_Count):
     def bounds(self) -> tuple[Variable | float, Variable | float]:
         return 0.0, self.params[0]
 
+    def _log_ways(self, x: Variable) -> Variable | float:
+        n = self.params[0]
+        return _log_factorial(n) - _log_factorial(x) - _log_factorial(n - x)
+
     def _logp(self, x: Variable) -> Variable:
         n, p = self.params
-        ways = _log_factorial(n) - _log_factorial(x) - _log_factorial(n - x)
         misses = pt.switch(pt.eq(n, x), 0.0, (n - x) * pt.log1p(-p))
-        return pt.switch((x >= 0) & (x <= n), ways + x_log_y(x, p) + misses, -np.inf)
+        return pt.switch((x >= 0) & (x <= n), self._log_ways(x) + x_log_y(x, p) + misses, -np.inf)
 
     def surrogate(self, z: Variable) -> Weighted:
         n, p = self.params
         return _smooth_count(z, n * p, 1 - p)
+
+
+class OneTrial(Binomial):
+    """A binomial whose n is at most one, and so has no factorials."""
+
+    def _log_ways(self, x: Variable) -> float:
+        return 0.0
 
 
 class Poisson(_Count):

@@ -131,8 +131,12 @@ class YearLaws:
 
     def logp(self, wanted: Variable) -> Variable:
         """Each node's log-density. One that is not ``wanted`` may be wrong, to save time."""
-        pairs = zip(self.groups, self.laws, strict=True)
-        terms = [law.logp(take(self.now, g.nodes), take(wanted, g.nodes)) for g, law in pairs]
+        terms = []
+        for (nodes, summands), law in zip(self.groups, self.laws, strict=True):
+            draws = [summand.draws[0] for summand in summands]
+            if [(draw.family, draw.levels) for draw in draws] == [(counts.Binomial, range(2))]:
+                law = law._replace(laws=[counts.OneTrial(nodes.shape, *law.laws[0].params)])
+            terms.append(law.logp(take(self.now, nodes), take(wanted, nodes)))
         return take(joined(terms), np.where(self.is_free, self._order, -1))
 
     @property

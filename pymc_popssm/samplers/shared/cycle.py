@@ -53,6 +53,8 @@ class Cycle(RestorableStep):
         self.vars, self.steps, self._fixed_rounds = list(vars), list(steps), rounds
         self._starter, self._once, self._spare = starter, list(once), spare
         self._parameters = [v.name for v in vars if not is_path(model.values_to_rvs[v])]
+        sizes = np.array([np.size(steps[0]._default[name]) for name in self._parameters], int)
+        self._singles = np.repeat(sizes == 1, sizes)
         self.stats_dtypes_shapes = {k: v for s in steps for k, v in s.stats_dtypes_shapes.items()}
         self._note_model(model, steps[0]._default)
         columns = {column[1]: column for step in steps[::-1] for column in step.progress_columns}
@@ -79,10 +81,14 @@ class Cycle(RestorableStep):
         self.tune = False
         for step in self.steps:
             step.stop_tuning()
-        time = max(self._time(), 2)  # the paths are not traced, and one round seldom renews them
-        lasting = work.lasting_time(self._trace) if len(self._trace) >= _LEAST_TRACE else 1.0
-        wanted = work.updates_per_draw(time, self.cost, max(self._rounds * lasting, 2))
+        # If a stuck entry of an array is past helping, the single parameters can still converge.
+        wanted = max(self._rounds_for(slice(None)), self._rounds_for(self._singles))
         self._rounds = int(self._fixed_rounds or wanted)
+
+    def _rounds_for(self, columns: Any) -> int:
+        # The paths are not traced, and one round seldom renews them.
+        time, lasting = (max(each, 2) for each in self._times(columns))
+        return work.updates_per_draw(time, self.cost, lasting)
 
     @property
     def cost(self) -> float:
@@ -92,18 +98,19 @@ class Cycle(RestorableStep):
     def parameters_at(self, point: Point) -> Vector:
         return np.concatenate([[], *(point[name] for name in self._parameters)], axis=None)
 
-    def _time(self) -> float:
-        """The parameters' autocorrelation time, in rounds."""
+    def _times(self, columns: Any = slice(None)) -> tuple[float, float]:
+        """These parameters' autocorrelation time and its `work.lasting_time`, in rounds."""
         if len(self._trace) < _LEAST_TRACE:
-            return self._rounds
-        time = max(work.autocorrelation_time(self._trace), work.time_of_spread(self._trace))
-        return self._rounds * time
+            return self._rounds, self._rounds
+        trace = np.array(self._trace)[:, columns]
+        time = max(work.autocorrelation_time(trace), work.time_of_spread(trace))
+        return self._rounds * time, self._rounds * work.lasting_time(trace)
 
     def _lengthen_warm_up(self) -> None:
         """Until its draws are few enough autocorrelation times apart for that to be measured."""
         self._n_tuned += 1
         if self._n_tuned in _CHECKS:
-            rounds = int(min(1 + self._time() / 4, work.QUICK_DRAW / self.cost))
+            rounds = int(min(1 + self._times()[0] / 4, work.QUICK_DRAW / self.cost))
             if rounds > self._rounds:
                 self._rounds = rounds
                 self._trace.clear()
