@@ -58,6 +58,12 @@ def test_the_elk_match_the_published_means(module, case_data):
     assert (abs(table["gap"]) < 0.15 + 3 * table["gap"] / table["z"]).all()  # as `assert_agrees`
 
 
+@pytest.mark.long
+def test_the_bats_small_counts_are_found_behind_their_large_totals(module, case_data, caplog):
+    sample(module("bats").build(case_data, variant=4), 2, 2, quiet=False)
+    assert "Chose LocalMoves + ZigzagHMC," in caplog.text
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_case_prints_its_table_and_saves_its_figure(name, written, tmp_path):

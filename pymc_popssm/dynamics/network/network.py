@@ -22,6 +22,7 @@ from pymc_popssm.compile.graphs import (
     nodes_between,
     placeholder,
     rebuild,
+    used,
 )
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.scalar_graph import ScalarGraph, mixed
@@ -195,7 +196,8 @@ class Network:
             if len(years) == self.n_years:
                 blocks += for_each([terms], given, self.n_years)
             else:
-                rows = {v: x[years] if x.ndim > v.ndim else x for v, x in given.items()}
+                read = {v: given[v] for v in used(list(given), [terms])}
+                rows = {v: x[years] if x.ndim > v.ndim else x for v, x in read.items()}
                 zeros = pt.zeros((self.n_years, *terms.type.shape))
                 blocks.append(pt.set_subtensor(zeros[years], *for_each([terms], rows, len(years))))
         logps = blocks[1] if len(blocks) == 2 else pt.concatenate(blocks, axis=1)
@@ -228,10 +230,8 @@ class Network:
         values, n_first = dynamics.unpack(vectors), len(dynamics.initial.draws)
         totals = by_year(dynamics.replay(values, inputs), n_years, self.total_of)
         plain = [
-            x.reshape((1 if i < n_first else n_years - 1, math.prod(draw.shape)))[:, places]
-            for i, (draw, x, places) in enumerate(
-                zip(dynamics.draws, values, self._places, strict=True)
-            )
+            x.reshape((-1, math.prod(draw.shape)))[:, places]
+            for draw, x, places in zip(dynamics.draws, values, self._places, strict=True)
         ]
         first = by_year(plain[:n_first], 1, self.years[0].node_of)
         later = by_year(plain[n_first:], n_years - 1, self.years[1].node_of)

@@ -68,21 +68,30 @@ class PlainYear(YearGraph):
                 mapping[beta.value], beta = given.quantile(phi_inverse(noise[draw])), None
             if draw.family is counts.Multinomial:
                 order = _order_of_cells(year, original, examples)
-                chances = pt.broadcast_to(draw.params[1], draw.shape).ravel()[order]
-                law: Any = draw.law([draw.params[0], pt.specify_shape(chances, draw.shape)])
-                law, cells = law.defined(), order[..., :-1].ravel()
-                value = placeholder("int64", law.normal_shape(draw.shape))
-                n = pt.broadcast_to(draw.params[0], draw.shape[:-1])[..., None].astype("int64")
-                left = pt.concatenate([n, n - pt.cumsum(value, axis=-1)], axis=-1)
-                whole = pt.concatenate([value, left[..., -1:]], axis=-1).ravel()
-                whole = whole[np.argsort(order, axis=None).reshape(draw.shape)]
-                mapping[draw.value] = pt.specify_shape(whole, draw.shape)
-                chances = pt.switch(law.valid()[..., None], pt.minimum(law.hazards(), 1), 2.0)
-                draw = Draw(counts.Binomial, [left[..., :-1], chances], value, draw.stage, None)
+                draw, mapping[original.value] = _as_binomials(draw, order)
+                cells = order[..., :-1].ravel()
             draws.append(draw)
             places.append(cells)
         stored = rebuild([draw.value for draw in year.draws], mapping)
         return cls(draws, rebuild(year.stages, mapping), stored, places, noise)
+
+
+def _as_binomials(draw: Draw, order: Places) -> tuple[Draw, Variable]:
+    """A multinomial's cells in this order, but for the last; and all of them, as they were."""
+
+    def taken(cells: Variable, places: Places) -> Variable:
+        if (np.diff(places.ravel()) == 1).all():  # rows that share their chances still do
+            return cells
+        return pt.specify_shape(pt.broadcast_to(cells, draw.shape).ravel()[places], draw.shape)
+
+    law: Any = draw.law([draw.params[0], taken(draw.params[1], order)]).defined()
+    value = placeholder("int64", law.normal_shape(draw.shape))
+    n = pt.broadcast_to(draw.params[0], draw.shape[:-1])[..., None].astype("int64")
+    left = pt.concatenate([n, n - pt.cumsum(value, axis=-1)], axis=-1)
+    whole = pt.specify_shape(pt.concatenate([value, left[..., -1:]], axis=-1), draw.shape)
+    chances = pt.switch(law.valid()[..., None], pt.minimum(law.hazards(), 1), 2.0)
+    binomials = Draw(counts.Binomial, [left[..., :-1], chances], value, draw.stage, None)
+    return binomials, taken(whole, np.argsort(order, axis=None).reshape(draw.shape))
 
 
 def _order_of_cells(year: YearGraph, draw: Draw, examples: Mapping[Variable, Any]) -> Places:

@@ -1,10 +1,16 @@
 """Counted work: budgets, and the updates between stored draws."""
 
+from unittest import mock
+
 import numpy as np
+import pymc as pm
 import pytest
 from scipy.signal import lfilter
 
+import pymc_popssm as ps
+from pymc_popssm.samplers.hmc.parameter_nuts import ParameterNUTS
 from pymc_popssm.samplers.shared import work
+from pymc_popssm.samplers.shared.cycle import Cycle
 from pymc_popssm.samplers.shared.work import MILLISECOND, Budget
 
 
@@ -45,6 +51,24 @@ def test_one_excursion_does_not_buy_minutes_of_work_but_a_slow_chain_does():
     strayed[170:240, 0] += 6
     assert milliseconds(strayed) == 50
     assert milliseconds(np.hstack([series(40, 400, seed) for seed in range(3)])) > 50
+
+
+@pytest.mark.parametrize(("stuck", "strays", "wanted"), [(False, True, 1), (True, False, 3)])
+def test_steps_in_turn_spend_on_neither_an_excursion_nor_a_stuck_entry(stuck, strays, wanted):
+    with pm.Model() as model:
+        pm.Normal("single")
+        pm.Normal("array", shape=2)
+        cycle = ps.in_turn([ParameterNUTS(model.value_vars)])
+    trace = np.random.default_rng(1).normal(size=(600, 3))
+    if strays:
+        trace[250:275, 1] += 6
+    if stuck:
+        trace[:, :2] = np.hstack([series(8, 600, 1), series(500, 600, 2)])
+    cycle._trace.extend(trace)
+    cycle._fixed_rounds = None
+    with mock.patch.object(Cycle, "cost", 60 * MILLISECOND):
+        cycle.stop_tuning()
+    assert cycle._rounds == pytest.approx(wanted, abs=wanted // 3)
 
 
 def test_parts_of_a_budget_spend_the_whole():
