@@ -137,7 +137,8 @@ class HamiltonianStep(PopulationStep):
 
     @property
     def rounds_poorly(self) -> bool:
-        return self._pilot_rate < _POOR_CORRECTION
+        """Whether the pilot lost most of its trajectories to the exact correction."""
+        return self._pilot_rate < 0.5
 
     @property
     def _pilot_rate(self) -> float:
