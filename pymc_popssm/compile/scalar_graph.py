@@ -81,7 +81,7 @@ class _CellTape(Tape):
     def cumulate(self, operation: str, identity: float, x: Addresses, axis: int) -> Addresses:
         rows = map(np.asarray, np.moveaxis(x, axis, 0))
         running = itertools.accumulate(rows, functools.partial(self.apply, operation))
-        return np.stack(list(running), axis)
+        return np.stack(list(running), axis) if x.shape[axis] else x
 
     def _sink_into_selection(self, operation: str, args: tuple[Addresses, ...]) -> None:
         return None

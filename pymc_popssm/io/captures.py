@@ -102,16 +102,27 @@ def _groups(cells: Cells, by: list[str], names: list[Any], column: Any) -> tuple
 
 
 def _spelt_alike(cells: Cells, name: str) -> np.ndarray:
-    """Words that differ only in case or a full stop take the first spelling. Letters that differ
-    so may be codes."""
-    values = pd.Series(cells.covariate(name), dtype=object)
-    if not isinstance(values[0], str):
-        return values.to_numpy()
-    keys = values.str.casefold().str.rstrip(".")
-    first = values.groupby(keys).transform("first")
-    why = "may or may not be the group of the same letter. Spell them alike, or use two letters."
-    cells.refuse(((keys.str.len() == 1) & (values.str[0] != first.str[0])).to_numpy(), why, name)
-    return first.to_numpy(object)
+    """A word takes its first spelling, whatever its case or full stop. But case may be all that
+    tells two codes apart, as with the genotypes Aa and aa."""
+    values = cells.covariate(name).astype(object)
+    first: dict[Any, Any] = {}
+    spelling = {}
+    for value in pd.unique(values):
+        key = value.rstrip(".") if isinstance(value, str) else value
+        spelling[value] = first.setdefault(key.casefold() if _is_word(key) else key, value)
+    kept = pd.Index([str(value) for value in first.values()])
+    twins = kept[kept.str.casefold().str.rstrip(".").duplicated(keep=False)].tolist()
+    if twins:
+        cells.document.warn(f"{twins} in {name!r} are separate groups. Check their spelling.")
+    return pd.Series(values).map(spelling).to_numpy(object)
+
+
+def _is_word(value: Any) -> bool:
+    """Four different letters or more, in one case or with capitals only at the start of words."""
+    if not isinstance(value, str):
+        return False
+    is_plain = value in (value.lower(), value.upper(), value.title(), value.capitalize())
+    return is_plain and len(set(filter(str.isalpha, value.casefold()))) >= 4
 
 
 def _covariates(cells: Cells, chosen: dict[str, Any]) -> pd.DataFrame:

@@ -259,9 +259,11 @@ def test_groups_that_are_spelt_nearly_alike_are_one(twin):
     assert list(read.group) == ["Female", "Male", "Female"]
 
 
-def test_a_group_that_is_one_letter_in_both_cases_is_refused():
-    with pytest.raises(ValueError, match=r"line 4: 'a', in column 'plot'.*same letter"):
-        histories("ch,plot\n101,A\n110,B\n011,a\n", groups="plot")
+@pytest.mark.parametrize("codes", [["AA", "Aa", "aa"], ["AABB", "AaBb", "aabb"], ["F", "M", "f"]])
+def test_codes_that_differ_in_case_stay_apart_and_are_named(codes):
+    with pytest.warns(UserWarning, match=f"'{codes[0]}', .*'{codes[2]}'.*separate groups"):
+        read = histories("ch,kind\n101,{}\n110,{}\n011,{}\n".format(*codes), groups="kind")
+    assert list(read.group) == codes
 
 
 @pytest.mark.parametrize(

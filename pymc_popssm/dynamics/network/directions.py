@@ -17,6 +17,10 @@ from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.dynamics.network.reads import coloured, free_reads
 from pymc_popssm.kernels.zigzag import Directions
 
+#: The nodes that one term reads each need a colour, and a sweep computes all terms for each colour.
+#: A network's own terms need up to about this many.
+MOST_LINKED = 64
+
 
 def _with_totals(network: Network, year: YearLaws) -> Any:
     """A column for each node: itself, and the free nodes that it is added to or taken from."""
@@ -73,24 +77,12 @@ def _of_network(network: Network) -> tuple[Any, Any, Any]:
     return over_years(by_kind), over_years(own) + next_year @ over_years(later), colour_of
 
 
-def _read_across_years(networks: Sequence[Network], links: Any) -> Any:
-    """For each node: whether a term that reads it reads more than two years of its network."""
-    found, start = [], 0
-    for network in networks:
-        year_of = scipy.sparse.kron(
-            scipy.sparse.eye_array(network.n_years), np.ones((network.size, 1))
-        )
-        own = links[:, start : (start := start + year_of.shape[0])]
-        found.append(((own @ year_of > 0).sum(axis=1) > 2) @ own > 0)
-    return np.concatenate(found)
-
-
 def directions(networks: Sequence[Network], links: Any) -> Directions:
     """For the nodes of all networks and years, end to end.
 
     ``links`` is a sparse matrix of terms by nodes. Its rows are the networks' terms and then any
-    others, and it marks where a term reads a network that is not its own. A term that reads more
-    than two years would give each of their directions a colour, so those are left out.
+    others, and it marks where a term reads a network that is not its own. No direction
+    moves a node that is linked to over `MOST_LINKED` others.
     """
     *matrices, colours = zip(*map(_of_network, networks), strict=True)
     changes, terms = (scipy.sparse.csc_array(scipy.sparse.block_diag(each)) for each in matrices)
@@ -98,7 +90,8 @@ def directions(networks: Sequence[Network], links: Any) -> Directions:
     if links.nnz:
         terms.resize(links.shape[0], terms.shape[1])
         terms = scipy.sparse.csc_array(terms + links @ abs(changes))
-        kept = np.flatnonzero(_read_across_years(networks, links) @ abs(changes) == 0)
+        is_held = ((links > 0).sum(axis=1) > MOST_LINKED) @ links
+        kept = np.flatnonzero(is_held @ abs(changes) == 0)
         changes, terms = changes[:, kept], terms[:, kept]
         colour_of = coloured(terms)
     order = np.argsort(colour_of, kind="stable")

@@ -56,11 +56,16 @@ class Network:
     """The nodes are the totals, then the first year's others, then the later years' others.
 
     ``read_outside`` marks the cells of the stages that something other than the ``streams`` reads.
+    If it ``reorders``, the likeliest cell of a multinomial may take the remainder.
     Raises `Refusal` for a population that has no such form.
     """
 
     def __init__(
-        self, dynamics: Dynamics, streams: Sequence[FilteredSurvey], read_outside: NDArray[np.bool_]
+        self,
+        dynamics: Dynamics,
+        streams: Sequence[FilteredSurvey],
+        read_outside: NDArray[np.bool_],
+        reorders: bool = True,
     ) -> None:
         self.dynamics, self.streams, state = dynamics, list(streams), dynamics.state
         self.n_years, self.examples = len(dynamics.years), dict(dynamics.examples)
@@ -74,7 +79,10 @@ class Network:
         slopes = np.concatenate(surveys.pull(cells, mixed(1, np.arange(len(cells)))), axis=None)
         slopes += mixed(2, np.arange(len(slopes))) * read_outside
 
-        plain = [PlainYear.of(y, self.examples) for y in (dynamics.initial, dynamics.transition)]
+        plain = [
+            PlainYear.of(year, self.examples, reorders)
+            for year in (dynamics.initial, dynamics.transition)
+        ]
         self._places = plain[0].places + plain[1].places
         readers = [YearReads(year, state, self.examples) for year in plain]
         reals = np.concatenate([np.full(math.prod(v.type.shape), is_real(v)) for v in state])

@@ -50,7 +50,7 @@ class PlainYear(YearGraph):
     noise: dict[Draw, Variable]
 
     @classmethod
-    def of(cls, year: YearGraph, examples: Mapping[Variable, Any]) -> "PlainYear":
+    def of(cls, year: YearGraph, examples: Mapping[Variable, Any], reorders: bool) -> "PlainYear":
         mapping: dict[Variable, Variable] = {}
         draws, places, noise, beta = [], [], {}, None
         for original in year.draws:
@@ -67,7 +67,9 @@ class PlainYear(YearGraph):
                 given = reals.Beta(draw.shape, a + x, b + (n - x))
                 mapping[beta.value], beta = given.quantile(phi_inverse(noise[draw])), None
             if draw.family is counts.Multinomial:
-                order = _order_of_cells(year, original, examples)
+                order = cells.reshape(draw.shape)
+                if reorders:
+                    order = _order_of_cells(year, original, examples)
                 draw, mapping[original.value] = _as_binomials(draw, order)
                 cells = order[..., :-1].ravel()
             draws.append(draw)

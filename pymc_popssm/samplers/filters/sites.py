@@ -13,6 +13,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_popssm.compile.graphs import (
     Evaluator,
+    is_array,
+    is_random,
     is_real,
     placeholder,
     rebuild,
@@ -21,6 +23,7 @@ from pymc_popssm.compile.graphs import (
 )
 from pymc_popssm.compile.program import Workspace
 from pymc_popssm.compile.scalar_graph import ScalarGraph
+from pymc_popssm.dynamics.families.counts import Multinomial
 from pymc_popssm.dynamics.network.network import Network
 from pymc_popssm.dynamics.variables import Stages, is_path, stage_source
 from pymc_popssm.errors import Refusal
@@ -59,6 +62,9 @@ class SiteView:
         stages = stage_source(model.root[filtered.stage_names[0]]).owner.outputs  # type: ignore[union-attr]
         read = _cells_read(model, stages, [x for v in self.readers for x in inputs_of(v)], vectors)
         self.network = Network(dynamics, filtered.blocks.streams, read)
+        has_cells = any(draw.family is Multinomial for draw in dynamics.transition.draws)
+        if has_cells and self.network.is_rigid.any():  # a whole stage may have become a remainder
+            self.network = Network(dynamics, filtered.blocks.streams, read, reorders=False)
         for year in (dynamics.initial, dynamics.transition):
             whole = [v for v, s in zip(year.stages, dynamics.state, strict=True) if not is_real(s)]
             sources = dynamics.state + [draw.value for draw in year.draws]
@@ -120,7 +126,11 @@ def _cells_read(
     if not graphs:
         return np.zeros(sum(sizes), bool)
     example = Evaluator()
-    leaves = used([*stages, *model.basic_RVs], graphs)
+    # A mixture or a censored variable has its parameters inside other distributions.
+    outer = [*stages, *model.basic_RVs]
+    inner = [v for v in ancestors(graphs, outer) if is_random(v) and is_array(v) and v not in outer]
+    graphs = graphs + [x for v in inner for x in v.owner.inputs if is_array(x)]
+    leaves = used(outer + inner, graphs)
     if set(leaves) & set(vectors):
         raise Refusal("A term of the model reads a path's draws, and not its stages.")
     symbols = {v: placeholder(v.dtype, shape_of(v, example)) for v in [*stages, *leaves]}

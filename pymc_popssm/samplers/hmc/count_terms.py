@@ -14,9 +14,11 @@ from pymc_popssm.compile.graphs import joined, placeholder, rebuild, split, used
 from pymc_popssm.compile.program import Program
 from pymc_popssm.compile.recurrence import Tensors
 from pymc_popssm.compile.scalar_graph import ScalarGraph, frontier
-from pymc_popssm.dynamics.network.directions import directions
+from pymc_popssm.dynamics.network.directions import MOST_LINKED, directions
 from pymc_popssm.dynamics.network.network import Given, Network
 from pymc_popssm.errors import Refusal
+
+_SAMPLE = 16
 
 
 class NothingToCarry(Refusal):
@@ -54,10 +56,11 @@ class CountTerms:
         shapes, links = _links(self._nodes, terms, examples)
         found = directions(networks, links)
 
-        #: For each network: whether most of its drawn counts are carried.
-        self.is_carried = _mostly_moved(networks, found.nodes)
-        if not any(self.is_carried):
+        shares = _shares_moved(networks, found.nodes)
+        if max(shares) <= 0.5:
             raise NothingToCarry
+        #: For each network: whether all of its drawn counts are carried.
+        self.is_carried = [share == 1 for share in shares]
         source_of = np.repeat(np.arange(len(terms)), list(map(math.prod, shapes)))
         is_kept = np.isin(np.arange(len(terms)), [*range(len(own)), *set(source_of[found.terms])])
         places = np.cumsum(is_kept[source_of], dtype=np.uint64) - np.uint64(1)
@@ -89,8 +92,7 @@ def _links(nodes: Tensors, terms: Tensors, examples: Mapping[Variable, Any]) -> 
         readers = [i for i, term in enumerate(terms) if i != j and used([source], [term])]
         graph = ScalarGraph([source], [terms[i] for i in readers], examples)
         for i, cells in zip(readers, graph.outputs, strict=True):
-            shapes[i], rows = cells.shape, np.arange(cells.size)
-            blocks[i, j] = graph.reads([cells], [rows], cells.size)
+            shapes[i], blocks[i, j] = cells.shape, _reads(graph, cells.ravel())
 
     def block(i: int, j: int) -> Any:
         empty = scipy.sparse.csr_array((math.prod(shapes[i]), math.prod(nodes[j].type.shape)))
@@ -100,10 +102,21 @@ def _links(nodes: Tensors, terms: Tensors, examples: Mapping[Variable, Any]) -> 
     return shapes, scipy.sparse.block_array(grid, format="csr", dtype=float)
 
 
-def _mostly_moved(networks: Sequence[Network], moved: Any) -> list[bool]:
+def _reads(graph: ScalarGraph, cells: Any) -> Any:
+    """A row for each cell. If a sample shows that they read too many nodes to be carried, the first
+    row stands for them all, since a whole matrix could take gigabytes."""
+    sample = cells[:: len(cells) // _SAMPLE + 1]
+    widths = graph.reads([sample], [np.arange(len(sample))], len(sample)).sum(axis=1)
+    rows = np.arange(len(cells)) * (widths.max(initial=0) <= MOST_LINKED)
+    return graph.reads([cells], [rows], len(cells))
+
+
+def _shares_moved(networks: Sequence[Network], moved: Any) -> list[float]:
+    """Of each one's drawn nodes."""
     shapes = [(each.n_years, each.size) for each in networks]
     marks = split(np.isin(np.arange(sum(map(math.prod, shapes))), moved), shapes)
-    return [
-        2 * is_moved[-1, network.years[1].is_drawn].sum() > network.years[1].is_drawn.sum()
-        for network, is_moved in zip(networks, marks, strict=True)
-    ]
+    shares = []
+    for network, is_moved in zip(networks, marks, strict=True):
+        is_drawn = np.array([network.years[min(t, 1)].is_drawn for t in range(network.n_years)])
+        shares.append((is_moved & is_drawn).sum() / max(is_drawn.sum(), 1))
+    return shares

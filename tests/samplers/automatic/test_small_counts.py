@@ -8,6 +8,7 @@ import pymc_popssm as ps
 from pymc_popssm.samplers.automatic.pilots import Pilots
 from pymc_popssm.samplers.automatic.plans import PLANS
 from pymc_popssm.samplers.filters.forward import trellis
+from pymc_popssm.samplers.filters.sites import SiteView
 from pymc_popssm.samplers.filters.stars import Stars
 from pymc_popssm.samplers.hmc.summed import Unbounded
 from tests import small_sites
@@ -57,17 +58,15 @@ def test_summing_out_matches_enumeration(build):
         small_sites.entering_once,
         small_sites.real_noise,
         small_sites.moving_by_origin,
-        small_sites.read_over_all_years,
         *small_sites.INDEPENDENT,
     ),
 )
 def test_local_moves_match_enumeration(build):
     case = build()
     step = step_of(case.model, "local")
-    listed = "coupled_patches", "entering_once", "occupancy", "categories"
-    is_held = build.__name__ in (*listed, "read_over_all_years")
-    assert kinds(step) == ["LocalMoves", "CollapsedHMC" if is_held else "ZigzagHMC"]
-    case.check(sample(case.model, 12_000 if is_held else 6000, 500, step=step).posterior)
+    is_listed = build.__name__ in ("coupled_patches", "entering_once", "occupancy", "categories")
+    assert kinds(step) == ["LocalMoves", "CollapsedHMC" if is_listed else "ZigzagHMC"]
+    case.check(sample(case.model, 12_000 if is_listed else 6000, 500, step=step).posterior)
 
 
 @pytest.mark.long
@@ -77,7 +76,7 @@ def test_local_moves_match_enumeration(build):
         small_sites.two_stages,
         small_sites.real_noise,
         small_sites.two_species,
-        small_sites.read_by_a_potential,
+        small_sites.read_over_all_years,
         small_sites.moving_by_origin,
     ],
 )
@@ -105,6 +104,46 @@ def test_trajectories_that_carry_counts_turn_round_at_a_wall():
     assert_matches(idata.posterior["mean"], grid, density / density.sum(), 800)
     assert idata.sample_stats["step_size"].min() > 0.01
     assert idata.sample_stats["energy"].std() > 1
+
+
+READERS = {
+    "each count": lambda n: pm.ZeroInflatedPoisson("z", 0.8, n + 0.1, observed=np.ones((3, 100))),
+    "one year's total": lambda n: pm.Normal("z", n[-1].sum(), 50, observed=400),
+    "two years' totals": lambda n: pm.Normal("z", n[:-1].sum(axis=1), 50, observed=[400, 400]),
+    "the mean": lambda n: pm.Normal("z", n - n.mean(), 5, observed=np.zeros((3, 100))),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("reads", "last", "n_once"),
+    [
+        ("each count", "ZigzagHMC", 1),
+        ("one year's total", "ZigzagHMC", 0),
+        ("two years' totals", "CollapsedHMC", 0),
+        ("the mean", "CollapsedHMC", 0),
+    ],
+)
+def test_counts_that_one_term_ties_together_get_local_moves_in_every_round(reads, last, n_once):
+    counts = np.random.default_rng(1).poisson(2, (3, 100))
+    with thinned(counts, lambda: 0.5, lambda: pm.Gamma("mean", 2, 0.5)) as model:
+        READERS[reads](model["a_n"])
+    step = step_of(model, "local")
+    assert (kinds(step), len(step._once)) == (["LocalMoves", last], n_once)
+
+
+@pytest.mark.parametrize("chances", [[0.1, 0.7, 0.2], [1.0]])
+def test_every_stage_of_a_multinomial_keeps_a_draw(chances):
+    def transition(n):
+        fates = pm.Multinomial.dist(n["young"], chances)
+        grown = fates[..., 1] if chances[1:] else pm.Poisson.dist(2)
+        return {"young": fates[..., -1] + pm.Poisson.dist(n["adult"] + 1), "adult": grown}
+
+    with pm.Model(coords=years(3)) as model:
+        first = {stage: pm.Poisson.dist(3) for stage in ("young", "adult")}
+        newts = ps.Population("a", first, transition, time="year")
+        newts.observe("y", lambda n: pm.Poisson.dist(n["adult"] + 0.1), [2, 3, 1])
+    assert not SiteView(model, model.free_RVs).network.is_rigid.any()
 
 
 @pytest.mark.long
