@@ -82,8 +82,8 @@ class Cycle(RestorableStep):
         for step in self.steps:
             step.stop_tuning()
         # If a stuck entry of an array is past helping, the single parameters can still converge.
-        wanted = max(self._rounds_for(slice(None)), self._rounds_for(self._singles))
-        self._rounds = int(self._fixed_rounds or wanted)
+        wanted = map(self._rounds_for, (slice(None), self._singles))
+        self._rounds = int(self._fixed_rounds or max(wanted))
 
     def _rounds_for(self, columns: Any) -> int:
         # The paths are not traced, and one round seldom renews them.
