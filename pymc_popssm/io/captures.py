@@ -83,51 +83,54 @@ def read_capture_histories(
     labels = _labels(cells, timing, seen.shape[1])
     cells.refuse(pairs and bool(timing.unsampled or intervals or left_out(labels)), _EVERY_YEAR)
     names = names or (chosen["frequency"] if chosen["frequency"][1:] else [1])
-    group, names = _groups(cells, roles.find(by), names, column)
+    grouping = {name: _spelt_alike(cells, name) for name in roles.find(by)}
+    group, names = _groups(list(grouping.values()), names, column)
     cells.refuse(isinstance(groups, int) and groups != len(names), "`groups=` must name columns.")
     warn_of_stray_text(cells, roles.free() + roles.find(kept))
-    records = HistoryRows(seen, sampled, count, lost, group, _covariates(cells, chosen), found)
+    table = _covariates(cells, chosen, grouping)
+    records = HistoryRows(seen, sampled, count, lost, group, table, found)
     used = describe(chosen | {"group": by})
     return CaptureHistories(records[count > 0], labels, names, states, timing.periods, used)
 
 
-def _groups(cells: Cells, by: list[str], names: list[Any], column: Any) -> tuple[Any, list[Any]]:
+def _groups(parts: list[np.ndarray], names: list[Any], column: Any) -> tuple[Any, list[Any]]:
     """Each row's group, and the list of them. ``names`` are those of the columns of frequencies."""
-    if not by:
+    if not parts:
         return np.array(names, object)[column], names
-    cells.labels(*by)  # none may be missing
-    parts = [_spelt_alike(cells, name) for name in by]
-    group = np.fromiter(zip(*parts, strict=True), object) if by[1:] else parts[0]
+    parts = [part.astype(object) for part in parts]
+    group = np.fromiter(zip(*parts, strict=True), object) if parts[1:] else parts[0]
     return group, list(dict.fromkeys(group.tolist()))
 
 
 def _spelt_alike(cells: Cells, name: str) -> np.ndarray:
     """A word takes its first spelling, whatever its case or full stop. But case may be all that
     tells two codes apart, as with the genotypes Aa and aa."""
-    values = cells.covariate(name).astype(object)
-    first: dict[Any, Any] = {}
+    cells.labels(name)  # none may be missing
+    values = cells.covariate(name)
+    if values.dtype != object:
+        return values
+    first: dict[str, str] = {}
     spelling = {}
     for value in pd.unique(values):
-        key = value.rstrip(".") if isinstance(value, str) else value
+        key = value.rstrip(".")
         spelling[value] = first.setdefault(key.casefold() if _is_word(key) else key, value)
-    kept = pd.Index([str(value) for value in first.values()])
+    kept = pd.Index(list(first.values()), object)
     twins = kept[kept.str.casefold().str.rstrip(".").duplicated(keep=False)].tolist()
     if twins:
         cells.document.warn(f"{twins} in {name!r} are separate groups. Check their spelling.")
     return pd.Series(values).map(spelling).to_numpy(object)
 
 
-def _is_word(value: Any) -> bool:
+def _is_word(value: str) -> bool:
     """Four different letters or more, in one case or with capitals only at the start of words."""
-    if not isinstance(value, str):
-        return False
     is_plain = value in (value.lower(), value.upper(), value.title(), value.capitalize())
     return is_plain and len(set(filter(str.isalpha, value.casefold()))) >= 4
 
 
-def _covariates(cells: Cells, chosen: dict[str, Any]) -> pd.DataFrame:
+def _covariates(cells: Cells, chosen: dict[str, Any], grouping: dict[str, Any]) -> pd.DataFrame:
     used = [name for role in chosen.keys() - {"animal"} for name in listed(chosen[role])]
     table = {name: cells.covariate(name) for name in cells.names if name not in used}
+    table |= {name: values for name, values in grouping.items() if name in table}
     table |= {name: cells.labels(name) for name in listed(chosen.get("animal"))}
     table = {re.sub(r"(?i)^\$?cov:(?=.)", "", name) or "label": v for name, v in table.items()}
     return pd.DataFrame(table, range(len(cells.codes)))

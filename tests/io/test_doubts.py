@@ -256,7 +256,7 @@ def test_a_stray_word_among_a_covariates_numbers_is_named(stray):
 @pytest.mark.parametrize("twin", ["female", "Female."])
 def test_groups_that_are_spelt_nearly_alike_are_one(twin):
     read = histories(f"ch,sex\n101,Female\n110,Male\n011,{twin}\n", groups="sex")
-    assert list(read.group) == ["Female", "Male", "Female"]
+    assert list(read.group) == list(read.covariates["sex"]) == ["Female", "Male", "Female"]
 
 
 @pytest.mark.parametrize("codes", [["AA", "Aa", "aa"], ["AABB", "AaBb", "aabb"], ["F", "M", "f"]])
