@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_popssm.io import encounters
-from pymc_popssm.io.cells import Cells, listed
+from pymc_popssm.io.cells import PLAIN_FORMS, Cells, listed
 from pymc_popssm.io.encounters import CAUGHT, MISSED, UNSAMPLED, Timing
 from pymc_popssm.io.histories import CaptureHistories, HistoryRows
 from pymc_popssm.io.mark import MarkFile, Names
@@ -112,7 +112,7 @@ def _spelt_alike(cells: Cells, name: str) -> np.ndarray:
     first: dict[str, str] = {}
     spelling = {}
     for value in pd.unique(values):
-        key = value.rstrip(".")
+        key = value.translate(PLAIN_FORMS).rstrip(".")
         spelling[value] = first.setdefault(key.casefold() if _is_word(key) else key, value)
     kept = pd.Index(list(first.values()), object)
     twins = kept[kept.str.casefold().str.rstrip(".").duplicated(keep=False)].tolist()

@@ -21,13 +21,17 @@ _NUMBER = {
 _DOUBTFUL = re.compile(r"[?*]+|(?:[<>~\u2248\u2264\u2265(\[]|ca?\.) ?[\d.,]+[)\]]?|[\d.,]+ ?[*?+]+")
 _WHOLE = re.compile(r"^(0|-?[1-9]\d*)(\.0|(\.0*)?[eE]\+?0+)$")  # 12.0 is the label 12
 _PLACEHOLDERS = (-1, -9, -99, -999, -9999, 999, 9999, 99999)
+#: Full-width letters, digits and signs, as East Asian keyboards type them; and minus signs.
+PLAIN_FORMS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
+    "\u2212\u2013", "--"
+)
 
 
 def parse(value: Any, decimal: str) -> float:
     """NaN if the value is not a number that is written with this decimal mark."""
     if not isinstance(value, str) or value.isdecimal():
         return float(value) if isinstance(value, str | int | float | np.number) else np.nan
-    match = _NUMBER[decimal].fullmatch(value.replace("\u2212", "-").replace("\u2013", "-"))
+    match = _NUMBER[decimal].fullmatch(value.translate(PLAIN_FORMS))
     if match is None or not (match[2] or match[3]):
         return np.nan
     return float(match[1] + re.sub(r"\D", "", match[2]) + f".{match[3] or 0}{match[4] or ''}")

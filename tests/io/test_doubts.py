@@ -253,10 +253,15 @@ def test_a_stray_word_among_a_covariates_numbers_is_named(stray):
     np.testing.assert_array_equal(masses, [11.5, np.nan, 13])
 
 
-@pytest.mark.parametrize("twin", ["female", "Female."])
+@pytest.mark.parametrize("twin", ["female", "Female.", "\uff26emale"])
 def test_groups_that_are_spelt_nearly_alike_are_one(twin):
     read = histories(f"ch,sex\n101,Female\n110,Male\n011,{twin}\n", groups="sex")
     assert list(read.group) == list(read.covariates["sex"]) == ["Female", "Male", "Female"]
+
+
+def test_full_width_numbers_are_numbers():
+    read = histories("ch,mass\n101,\uff11\uff11\uff0e\uff15\n110,12\n")
+    assert read.covariates["mass"].tolist() == [11.5, 12]
 
 
 @pytest.mark.parametrize("codes", [["AA", "Aa", "aa"], ["AABB", "AaBb", "aabb"], ["F", "M", "f"]])
