@@ -70,8 +70,8 @@ def updates_per_draw(time: float, cost: float, lasting_time: float = math.inf) -
         return math.ceil(time / _LONGEST_TIME - _CHANCE)
 
     lasting, most = needed(min(time, lasting_time)), int(_SLOW_DRAW / cost)
-    if lasting * cost <= _SLOWEST_DRAW:
-        most = max(most, lasting)
+    if lasting * cost <= 2 * _SLOWEST_DRAW:  # it may still converge, without the margin
+        most = max(most, min(lasting, int(_SLOWEST_DRAW / cost)))
     return max(min(max(round(QUICK_DRAW / cost), needed(time)), most), 1)
 
 

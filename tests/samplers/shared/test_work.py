@@ -41,6 +41,10 @@ def test_a_chain_that_mixes_or_is_very_costly_gets_one_update(time, cost):
     assert work.updates_per_draw(time, cost * MILLISECOND) == 1
 
 
+def test_a_costly_chain_gives_up_its_margin_before_its_chance_to_converge():
+    assert work.updates_per_draw(8, 200 * MILLISECOND) == 2
+
+
 def test_one_excursion_does_not_buy_minutes_of_work_but_a_slow_chain_does():
     def milliseconds(trace):
         time, lasting = work.autocorrelation_time(trace), work.lasting_time(trace)
