@@ -18,7 +18,7 @@ from pymc_popssm.dynamics.network.reads import coloured, free_reads
 from pymc_popssm.kernels.zigzag import Directions
 
 #: The nodes that one term reads each need a colour, and a sweep computes all terms for each colour.
-#: A network's own terms need up to about this many.
+#: Own terms need tens of colours too, so this keeps a sweep's cost of the same order.
 MOST_LINKED = 64
 
 

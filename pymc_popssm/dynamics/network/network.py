@@ -37,7 +37,7 @@ from pymc_popssm.errors import Refusal
 
 #: A tensor for each symbol of the dynamics and the surveys. Some have a leading axis of years.
 Given = Mapping[Variable, Variable]
-#: Picking out a stream's years copies its inputs, which costs about a quarter as much as its terms.
+#: Picking out a stream's years copies its inputs, so it is done only if under this share have data.
 _MOST_YEARS = 0.75
 
 

@@ -36,8 +36,8 @@ _MOST_ROUNDS, _FEWEST_ROUNDS = 400, 8
 #: A trace that spans fewer autocorrelation times than this misses its slowest swings, and so
 #: understates that time about in proportion.
 _TIMES_IN_TRACE = 25
-#: But trajectories that carry the counts lengthen with the ridge, so tuned ones take about this
-#: many rounds in any model: from 5 to 18 in the benchmarks. Short pilots have missed that tenfold.
+#: But trajectories that carry the counts lengthen with the ridge, so tuned ones typically take this
+#: many rounds, give or take a factor of four. Short pilots have missed their time tenfold.
 _CARRIED_TIME = 10
 _N_STARTS = 8
 

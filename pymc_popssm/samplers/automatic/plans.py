@@ -164,11 +164,11 @@ def _known_local(pilots: Pilots) -> float:
 
 
 def _local(pilots: Pilots) -> Choice:
-    is_promising = pilots.structure.n_small >= _MANY_SMALL or pilots.counts_are_small()
-    if not is_promising and not repays(
-        _known_hamiltonian(pilots) - _known_local(pilots), _COMPILING
-    ):
-        raise Refusal("Few counts are small, and gradients move the others further.")
+    if pilots.structure.n_small < _MANY_SMALL and not pilots.counts_are_small():
+        # That ran CountHMC's pilot, which may have found small counts that the data hid.
+        saving = _known_hamiltonian(pilots) - _known_local(pilots)
+        if not repays(saving, _COMPILING):
+            raise Refusal("Few counts are small, and gradients move the others further.")
     views = pilots.once(SiteView, pilots.site_views)
     tried = pilots.collapsed(list(map(Collapse, views)), 0.0)
     return Choice(tried.step, tried.trial.cost, f"many counts are small, and {tried.trial.finding}")

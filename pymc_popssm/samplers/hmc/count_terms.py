@@ -18,6 +18,7 @@ from pymc_popssm.dynamics.network.directions import MOST_LINKED, directions
 from pymc_popssm.dynamics.network.network import Given, Network
 from pymc_popssm.errors import Refusal
 
+#: The cells of a term that are looked at first. Most terms' cells all read alike.
 _SAMPLE = 16
 
 

@@ -81,9 +81,11 @@ class Cycle(RestorableStep):
         self.tune = False
         for step in self.steps:
             step.stop_tuning()
+        if self._fixed_rounds:  # such steps need not know their cost
+            self._rounds = int(self._fixed_rounds)
+            return
         # If a stuck entry of an array is past helping, the single parameters can still converge.
-        wanted = map(self._rounds_for, (slice(None), self._singles))
-        self._rounds = int(self._fixed_rounds or max(wanted))
+        self._rounds = max(self._rounds_for(slice(None)), self._rounds_for(self._singles))
 
     def _rounds_for(self, columns: Any) -> int:
         # The paths are not traced, and one round seldom renews them.
